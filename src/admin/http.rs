@@ -1,0 +1,114 @@
+//! Just enough HTTP for the admin routes, and for the commands that read them.
+
+use std::borrow::Cow;
+use std::convert::Infallible;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use http_body_util::{BodyExt, Empty, Full, Limited};
+use hyper::body::Bytes;
+use hyper::header::{CONTENT_TYPE, HOST, HeaderValue};
+use hyper::{Method, Request, Response, StatusCode};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+
+use crate::wire;
+
+/// Fits in the descriptors that the proxy keeps from its clients.
+const MOST_CONNECTIONS: usize = 16;
+const PATIENCE: Duration = Duration::from_secs(5);
+const TEXT: &str = "text/plain; charset=utf-8";
+
+pub struct Asked {
+    pub path: String,
+    /// From the same network namespace.
+    pub local: bool,
+}
+
+pub struct Answer {
+    pub status: StatusCode,
+    pub content_type: &'static str,
+    pub body: Cow<'static, str>,
+}
+
+impl Answer {
+    pub const OK: Self = Self { status: StatusCode::OK, content_type: TEXT, body: Cow::Borrowed("ok\n") };
+    pub const NOT_FOUND: Self = Self {
+        status: StatusCode::NOT_FOUND,
+        content_type: TEXT,
+        body: Cow::Borrowed("try /healthz, /readyz, /metrics or /ring\n"),
+    };
+
+    pub fn unavailable(why: &str) -> Self {
+        Self { status: StatusCode::SERVICE_UNAVAILABLE, content_type: TEXT, body: format!("{why}\n").into() }
+    }
+
+    pub fn json(value: &impl serde::Serialize) -> Self {
+        let body = serde_json::to_string_pretty(value).unwrap_or_default() + "\n";
+        Self { status: StatusCode::OK, content_type: "application/json", body: body.into() }
+    }
+}
+
+/// `[::]` means every address, also on a kernel without IPv6.
+pub async fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    match TcpListener::bind(address).await {
+        Err(_) if address.ip() == Ipv6Addr::UNSPECIFIED => {
+            TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port())).await
+        }
+        result => result,
+    }
+}
+
+pub async fn serve<F>(listener: TcpListener, answer: impl Fn(Asked) -> F + Clone + Send + 'static)
+where
+    F: Future<Output = Answer> + Send + 'static,
+{
+    let mut connections = JoinSet::new();
+    loop {
+        while connections.try_join_next().is_some() {}
+        if connections.len() >= MOST_CONNECTIONS {
+            connections.join_next().await;
+        }
+        let Ok((stream, peer)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        // Not any loopback address: a service mesh passes remote requests on from 127.0.0.6.
+        let local = [IpAddr::from(Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.into()].contains(&peer.ip().to_canonical());
+        let answer = answer.clone();
+        let service = hyper::service::service_fn(move |request: Request<_>| {
+            let reads = matches!(*request.method(), Method::GET | Method::HEAD);
+            let answer = reads.then(|| answer(Asked { path: request.uri().path().into(), local }));
+            async move {
+                let answer = match answer {
+                    Some(answer) => answer.await,
+                    None => Answer { status: StatusCode::METHOD_NOT_ALLOWED, body: "use GET\n".into(), ..Answer::OK },
+                };
+                let mut response = Response::new(Full::new(Bytes::from(answer.body.into_owned())));
+                *response.status_mut() = answer.status;
+                response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(answer.content_type));
+                Ok::<_, Infallible>(response)
+            }
+        });
+        let mut builder = hyper::server::conn::http1::Builder::new();
+        builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE).keep_alive(false).max_buf_size(16 << 10);
+        connections.spawn(builder.serve_connection(TokioIo::new(stream), service));
+    }
+}
+
+/// The body of a successful answer.
+pub async fn get(address: SocketAddr, path: &str) -> anyhow::Result<Bytes> {
+    let exchange = async {
+        let stream = TokioIo::new(wire::connect(address, PATIENCE).await?);
+        let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
+        tokio::spawn(connection);
+        let request = Request::get(path).header(HOST, address.to_string()).body(Empty::<Bytes>::new())?;
+        let (head, body) = sender.send_request(request).await?.into_parts();
+        let body = Limited::new(body, 16 << 20).collect().await.map_err(anyhow::Error::from_boxed)?.to_bytes();
+        anyhow::ensure!(head.status.is_success(), "{}: {}", head.status, String::from_utf8_lossy(&body).trim());
+        Ok(body)
+    };
+    tokio::time::timeout(PATIENCE, exchange).await?
+}

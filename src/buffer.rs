@@ -1,0 +1,270 @@
+//! Byte queues whose storage is pooled and counted per thread.
+//!
+//! The count is what the memory cap is enforced against. The pool is why a request allocates nothing.
+
+use std::cell::RefCell;
+use std::io::{self, Read};
+use std::mem;
+
+use memmap2::MmapMut;
+
+const SMALLEST: usize = 256;
+const LARGEST_POOLED: usize = 1 << 20;
+const CLASSES: usize = (LARGEST_POOLED / SMALLEST).ilog2() as usize + 1;
+/// From this size on storage is mapped: `malloc` would keep it resident after a burst.
+const MAPPED: usize = 16 << 10;
+const MOST_SPARE: usize = 4 << 20;
+
+enum Storage {
+    Heap(Box<[u8]>),
+    Mapped(MmapMut),
+}
+
+impl Default for Storage {
+    fn default() -> Self {
+        Self::Heap(Box::default())
+    }
+}
+
+impl Storage {
+    fn new(size: usize) -> Self {
+        let mapped = (size >= MAPPED).then(|| MmapMut::map_anon(size).ok()).flatten();
+        mapped.map_or_else(|| Self::Heap(vec![0; size].into()), Self::Mapped)
+    }
+
+    #[inline]
+    fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Heap(bytes) => bytes,
+            Self::Mapped(bytes) => bytes,
+        }
+    }
+
+    #[inline]
+    fn bytes_mut(&mut self) -> &mut [u8] {
+        match self {
+            Self::Heap(bytes) => bytes,
+            Self::Mapped(bytes) => bytes,
+        }
+    }
+}
+
+struct Pool {
+    spare: [Vec<Storage>; CLASSES],
+    spare_bytes: usize,
+    used_bytes: usize,
+}
+
+thread_local! {
+    static POOL: RefCell<Pool> =
+        const { RefCell::new(Pool { spare: [const { Vec::new() }; CLASSES], spare_bytes: 0, used_bytes: 0 }) };
+}
+
+impl Pool {
+    fn class(&mut self, size: usize) -> Option<&mut Vec<Storage>> {
+        (size <= LARGEST_POOLED).then(|| &mut self.spare[(size / SMALLEST).ilog2() as usize])
+    }
+
+    fn take(&mut self, least: usize) -> Storage {
+        let size = capacity_for(least);
+        self.used_bytes += size;
+        let spare = self.class(size).and_then(Vec::pop);
+        spare.inspect(|_| self.spare_bytes -= size).unwrap_or_else(|| Storage::new(size))
+    }
+
+    fn give(&mut self, storage: Storage) {
+        let size = storage.bytes().len();
+        self.used_bytes = self.used_bytes.saturating_sub(size);
+        if self.spare_bytes + size <= MOST_SPARE
+            && let Some(class) = self.class(size)
+        {
+            class.push(storage);
+            self.spare_bytes += size;
+        }
+    }
+}
+
+/// The storage that a buffer of `len` bytes takes.
+pub fn capacity_for(len: usize) -> usize {
+    if len <= LARGEST_POOLED { len.max(SMALLEST).next_power_of_two() } else { len.next_multiple_of(MAPPED) }
+}
+
+/// Bytes that this thread's buffers hold.
+pub fn used() -> usize {
+    POOL.with_borrow(|pool| pool.used_bytes)
+}
+
+/// Returns this thread's spare storage to the system.
+pub fn trim() {
+    POOL.with_borrow_mut(|pool| {
+        pool.spare = Default::default();
+        pool.spare_bytes = 0;
+    });
+}
+
+/// A queue of bytes that holds no storage while it is empty.
+#[derive(Default)]
+pub struct Buffer {
+    storage: Storage,
+    start: usize,
+    end: usize,
+}
+
+impl Buffer {
+    #[inline]
+    pub fn bytes(&self) -> &[u8] {
+        &self.storage.bytes()[self.start..self.end]
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.end - self.start
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.start == self.end
+    }
+
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.storage.bytes().len()
+    }
+
+    #[inline]
+    pub fn reserve(&mut self, more: usize) {
+        if self.capacity() - self.end < more {
+            self.make_room(more);
+        }
+    }
+
+    fn make_room(&mut self, more: usize) {
+        let len = self.len();
+        // Sliding only after as much was consumed as remains keeps the cost linear.
+        if len + more <= self.capacity() && (self.start >= len || len <= MAPPED) {
+            self.storage.bytes_mut().copy_within(self.start..self.end, 0);
+            (self.start, self.end) = (0, len);
+        } else {
+            self.relocate(len + more.max(len / 8));
+        }
+    }
+
+    fn relocate(&mut self, size: usize) {
+        let mut storage = POOL.with_borrow_mut(|pool| pool.take(size));
+        let end = self.len();
+        storage.bytes_mut()[..end].copy_from_slice(self.bytes());
+        *self = Self { storage, start: 0, end };
+    }
+
+    /// Moves a small remainder out of large storage, for a buffer that may now wait a long time.
+    pub fn shrink(&mut self) {
+        if self.is_empty() {
+            self.clear();
+        } else if capacity_for(self.len()) * 4 <= self.capacity() {
+            self.relocate(self.len());
+        }
+    }
+
+    #[inline]
+    pub fn put(&mut self, bytes: &[u8]) {
+        self.reserve(bytes.len());
+        self.storage.bytes_mut()[self.end..self.end + bytes.len()].copy_from_slice(bytes);
+        self.end += bytes.len();
+    }
+
+    #[inline]
+    pub fn put_all(&mut self, parts: &[&[u8]]) {
+        self.reserve(parts.iter().map(|part| part.len()).sum());
+        parts.iter().for_each(|part| self.put(part));
+    }
+
+    pub fn put_number(&mut self, number: impl itoa::Integer) {
+        self.put(itoa::Buffer::new().format(number).as_bytes());
+    }
+
+    /// Appends `other`, without a copy if this buffer is empty.
+    #[inline]
+    pub fn append(&mut self, other: Self) {
+        if self.is_empty() {
+            *self = other;
+        } else {
+            self.put(other.bytes());
+        }
+    }
+
+    #[inline]
+    pub fn consume(&mut self, count: usize) {
+        self.start = self.end.min(self.start + count);
+        if self.is_empty() {
+            self.clear();
+        }
+    }
+
+    pub fn clear(&mut self) {
+        *self = Self::default();
+    }
+
+    /// Reads once, into at least `room` bytes. Returns the count, and whether it filled the buffer: if not,
+    /// the source is drained, which saves the read that would only say so.
+    pub fn read_from(&mut self, source: &mut impl Read, room: usize) -> io::Result<(usize, bool)> {
+        self.reserve(room.max(1));
+        let result = source.read(&mut self.storage.bytes_mut()[self.end..]);
+        self.end += result.as_ref().copied().unwrap_or(0);
+        let full = self.end == self.capacity();
+        self.consume(0);
+        result.map(|count| (count, full))
+    }
+
+    /// Writes once. Returns the count, which is zero if the socket is full.
+    pub fn write_to(&mut self, sink: &mut impl io::Write) -> io::Result<usize> {
+        let count = match sink.write(self.bytes()) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => 0,
+            other => other?,
+        };
+        self.consume(count);
+        Ok(count)
+    }
+}
+
+impl Drop for Buffer {
+    #[inline]
+    fn drop(&mut self) {
+        if self.capacity() > 0 {
+            let storage = mem::take(&mut self.storage);
+            // The pool is gone if the thread is exiting; the storage is then simply freed.
+            let _ = POOL.try_with(|pool| pool.borrow_mut().give(storage));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::VecDeque;
+
+    use super::*;
+
+    #[test]
+    fn behaves_as_a_queue_and_returns_its_storage() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let (mut buffer, mut model) = (Buffer::default(), VecDeque::new());
+        for step in 0..1000 {
+            let size = 1 << random.usize(..18);
+            let count = random.usize(..size);
+            match random.u8(..5) {
+                0 | 1 => {
+                    buffer.put(&vec![step as u8; count]);
+                    model.extend(vec![step as u8; count]);
+                }
+                2 => buffer.shrink(),
+                _ => {
+                    buffer.consume(count);
+                    model.drain(..count.min(model.len()));
+                }
+            }
+            assert_eq!(buffer.bytes(), model.make_contiguous());
+            assert_eq!(used(), buffer.capacity());
+        }
+        buffer.consume(usize::MAX / 2);
+        assert_eq!(used(), 0);
+    }
+}

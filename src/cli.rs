@@ -1,0 +1,146 @@
+//! The command line.
+
+mod args;
+mod check;
+mod daemon;
+mod keys;
+mod logging;
+mod plan;
+mod status;
+mod svg;
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::parser::ValueSource;
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use crate::config;
+
+/// As for `grep`: 1 is an answer, 2 a mistake in the call, and 3 a failure.
+const NOT_FOUND: u8 = 1;
+const USAGE: u8 = 2;
+const FAILURE: u8 = 3;
+
+/// A memcached router for Kubernetes that scales without losing hits
+#[derive(Parser)]
+#[command(
+    name = "memring",
+    version,
+    after_help = "Exit codes: 0 success; 1 not found or not healthy; 2 wrong usage; 3 failure"
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Route memcached requests to the members that own their keys
+    Proxy(daemon::ProxyArgs),
+    /// Hand a memcached's keys over when the ring changes
+    Keeper(daemon::KeeperArgs),
+    /// Print a key's value, through a proxy
+    Get(keys::GetArgs),
+    /// Store a value, through a proxy
+    Set(keys::SetArgs),
+    /// Delete a key, through a proxy
+    Delete(keys::GetArgs),
+    /// Name the member that owns a key
+    Locate(keys::LocateArgs),
+    /// Show the members, their shares, health and hit rates, the handoff and the hot keys
+    Status(status::StatusArgs),
+    /// Show what a change in the number of members would move
+    Plan(plan::PlanArgs),
+    /// Round-trip a key to every member, through a proxy
+    Check(check::CheckArgs),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+/// A mistake in the flags or in a file that they name.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
+fn command() -> clap::Command {
+    Cli::command().mut_subcommands(config::with_variables)
+}
+
+fn parse(arguments: &[OsString]) -> Result<Cli, Usage> {
+    let mut command = command();
+    // Requirements may be met by the file, so this first reading checks none.
+    if let Ok(first) = command.clone().ignore_errors(true).try_get_matches_from(arguments)
+        && let Some((name, given)) = first.subcommand()
+        && let Ok(Some(path)) = given.try_get_one::<PathBuf>("config")
+        && let Some(subcommand) = command.find_subcommand_mut(name)
+    {
+        let is_given = |id: &&str| given.value_source(id).is_some_and(|source| source != ValueSource::DefaultValue);
+        let source_given = args::SOURCES.iter().any(is_given);
+        for (id, values) in config::load(subcommand, path).map_err(Usage)? {
+            if !(source_given && args::SOURCES.contains(&id.as_str())) {
+                *subcommand = std::mem::take(subcommand).mut_arg(id, |arg| arg.required(false).default_values(values));
+            }
+        }
+    }
+    Ok(Cli::from_arg_matches(&command.get_matches_from(arguments)).unwrap_or_else(|error| error.exit()))
+}
+
+async fn run(command: Command) -> anyhow::Result<ExitCode> {
+    let found = match command {
+        Command::Proxy(args) => daemon::proxy(args).await.map(|()| true),
+        Command::Keeper(args) => daemon::keeper(args).await.map(|()| true),
+        Command::Get(args) => keys::get(args).await,
+        Command::Set(args) => keys::set(args).await,
+        Command::Delete(args) => keys::delete(args).await,
+        Command::Locate(args) => keys::locate(args).await,
+        Command::Status(args) => status::run(args).await,
+        Command::Plan(args) => plan::run(args).await.map(|()| true),
+        Command::Check(args) => check::run(args).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut self::command(), "memring", &mut script);
+            print(script).map(|()| true)
+        }
+    };
+    Ok(if found? { ExitCode::SUCCESS } else { NOT_FOUND.into() })
+}
+
+/// Unlike `print!`, it does not panic when the reader has gone.
+fn print(bytes: impl AsRef<[u8]>) -> anyhow::Result<()> {
+    let mut out = io::stdout().lock();
+    Ok(out.write_all(bytes.as_ref()).and_then(|()| out.flush())?)
+}
+
+fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
+    print(serde_json::to_string(value)? + "\n")
+}
+
+fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    let mut table = comfy_table::Table::new();
+    table.load_style(comfy_table::presets::NOTHING).set_header(header).add_rows(rows);
+    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    table.trim_fmt() + "\n"
+}
+
+/// Runs the `memring` command.
+pub fn main() -> ExitCode {
+    let result = parse(&Vec::from_iter(std::env::args_os())).map_err(anyhow::Error::from).and_then(|cli| {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let result = runtime.block_on(run(cli.command));
+        // A name lookup that hangs must not hold up the exit.
+        runtime.shutdown_background();
+        result
+    });
+    result.unwrap_or_else(|error| {
+        if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+            && error.chain().len() == 1
+        {
+            return ExitCode::SUCCESS;
+        }
+        let _ = writeln!(io::stderr(), "memring: {error:#}");
+        ExitCode::from(if error.is::<Usage>() { USAGE } else { FAILURE })
+    })
+}

@@ -1,0 +1,149 @@
+//! Flags that several commands share.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Context;
+use clap::Args;
+
+use super::Usage;
+use crate::admin::{self, RingReport};
+use crate::discovery::{Family, Host, Selection, Service, Source};
+use crate::proxy::Address;
+use crate::ring::{Hash, HashTag, Placement, Scheme};
+
+/// The ids of the flags of which exactly one is given.
+pub const SOURCES: [&str; 4] = ["service", "members_file", "member", "dns"];
+
+#[derive(Args)]
+#[command(next_help_heading = "Members (give one source)")]
+pub struct SourceArgs {
+    /// A Kubernetes Service, watched in-cluster or through KUBECONFIG
+    #[arg(long, value_name = "[NAMESPACE/]NAME")]
+    service: Option<Service>,
+    /// A YAML list of members, reloaded when it changes
+    #[arg(long, value_name = "FILE")]
+    members_file: Option<PathBuf>,
+    /// A member; repeat the flag or separate with commas
+    #[arg(long, value_name = "NAME=HOST:PORT", value_delimiter = ',')]
+    member: Vec<Host>,
+    /// SRV records, or with a port address records, refreshed in the background
+    #[arg(long, value_name = "NAME[:PORT]")]
+    dns: Option<String>,
+    /// The Service's port, by name or number [default: its only port, or 11211]
+    #[arg(long, value_name = "NAME")]
+    port_name: Option<String>,
+    /// The address to use of a dual-stack pod
+    #[arg(long, value_name = "FAMILY", default_value = "ipv4")]
+    ip_family: Family,
+    /// Watch the Service's core/v1 Endpoints instead of its EndpointSlices
+    #[arg(long)]
+    endpoints: bool,
+    /// The server for --dns [default: from /etc/resolv.conf]
+    #[arg(long, value_name = "IP:PORT")]
+    dns_server: Option<SocketAddr>,
+}
+
+impl SourceArgs {
+    pub fn optional(self) -> Result<Option<Source>, Usage> {
+        let (selection, endpoints) = (Selection { port: self.port_name, family: self.ip_family }, self.endpoints);
+        let sources = [
+            self.service.map(|service| Source::Service(Service { selection, endpoints, ..service })),
+            self.members_file.map(Source::File),
+            (!self.member.is_empty()).then_some(Source::Members(self.member)),
+            self.dns.map(|name| Source::Dns { name, server: self.dns_server }),
+        ];
+        let mut sources = sources.into_iter().flatten();
+        match (sources.next(), sources.next()) {
+            (source, None) => Ok(source),
+            _ => Err(Usage(
+                "give only one of --service, --members-file, --member and --dns, MEMRING_* variables included".into(),
+            )),
+        }
+    }
+
+    pub fn required(self) -> Result<Source, Usage> {
+        self.optional()?
+            .ok_or_else(|| Usage("name the members with --service, --members-file, --member or --dns".into()))
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Placement (the same on every proxy and keeper)")]
+pub struct PlacementArgs {
+    /// How keys map to members
+    #[arg(long, value_name = "SCHEME", default_value = "memring")]
+    placement: Scheme,
+    /// The hash of keys [default: xxh3; fnv1a_64 for twemproxy and modulo; md5 for libmemcached]
+    #[arg(long)]
+    hash: Option<Hash>,
+    /// Virtual nodes per unit of weight, for the memring placement [default: 16384]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=65536))]
+    virtual_nodes: Option<u32>,
+    /// Hash only the part of a key between these two characters, such as "{}"
+    #[arg(long, value_name = "CHARS")]
+    hash_tag: Option<HashTag>,
+}
+
+impl PlacementArgs {
+    pub fn placement(&self) -> Result<Placement, Usage> {
+        Placement::new(self.placement, self.hash, self.virtual_nodes, self.hash_tag).map_err(Usage)
+    }
+}
+
+/// Where a command finds a running proxy's data port. In the sidecar, the proxy's own variable says.
+#[derive(Args)]
+pub struct ProxyAddress {
+    /// The proxy's address
+    #[arg(long, value_name = "ADDRESS", value_delimiter = ',', default_value = "127.0.0.1:11211")]
+    listen: Vec<Address>,
+}
+
+impl ProxyAddress {
+    pub fn address(&self) -> Result<Address, Usage> {
+        match self.listen.first().ok_or_else(|| Usage("--listen needs an address".into()))? {
+            Address::Tcp(address) => Ok(Address::Tcp(reachable(*address))),
+            unix => Ok(unix.clone()),
+        }
+    }
+}
+
+#[derive(Args)]
+pub struct AdminAddress {
+    /// The admin port of a proxy or a keeper
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:11290", value_parser = tcp_address)]
+    admin: SocketAddr,
+}
+
+impl AdminAddress {
+    pub async fn report(&self) -> anyhow::Result<RingReport> {
+        let address = reachable(self.admin);
+        let report = async { anyhow::Ok(serde_json::from_slice(&admin::get(address, "/ring").await?)?) };
+        report
+            .await
+            .with_context(|| format!("cannot read the ring from {address}: is a proxy running, and is --admin right?"))
+    }
+}
+
+fn reachable(address: SocketAddr) -> SocketAddr {
+    if address.ip().is_unspecified() { (Ipv4Addr::LOCALHOST, address.port()).into() } else { address }
+}
+
+pub fn tcp_address(text: &str) -> Result<SocketAddr, String> {
+    match text.parse()? {
+        Address::Tcp(address) => Ok(address),
+        Address::Unix(_) => Err("expected HOST:PORT".into()),
+    }
+}
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let duration = humantime::parse_duration(text).map_err(|error| format!("{error}; write it like 400ms or 2m"))?;
+    let sensible = Duration::from_millis(1)..=Duration::from_secs(24 * 3600);
+    sensible.contains(&duration).then_some(duration).ok_or_else(|| "expected between 1ms and 24h".into())
+}
+
+pub fn size(text: &str) -> Result<usize, String> {
+    let bytes = text.parse::<bytesize::ByteSize>().map_err(|_| "expected a size such as 64MiB")?.as_u64();
+    usize::try_from(bytes).ok().filter(|&bytes| bytes <= 1 << 40).ok_or_else(|| "expected at most 1TiB".into())
+}

@@ -1,0 +1,218 @@
+//! `memring proxy` and `memring keeper`: their flags, and the wiring of their parts.
+
+use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use clap::{Args, value_parser};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::{info, warn};
+
+use super::Usage;
+use super::args::{self, PlacementArgs, SourceArgs};
+use super::logging::LogArgs;
+use crate::admin::{self, KeeperAdmin, ProxyAdmin};
+use crate::discovery::Discovery;
+use crate::keeper::{self, KeeperStatus};
+use crate::proxy::{self, Address, Listener, Proxy};
+use crate::router::{self, BoundedLoad};
+use crate::status::ProxyStatus;
+
+const LEAST_MEMORY_PER_THREAD: usize = 4 << 20;
+
+#[derive(Args)]
+pub struct ProxyArgs {
+    /// A YAML file whose keys are the names of these flags
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Where clients connect: HOST:PORT or unix:PATH; repeat the flag or separate with commas
+    #[arg(long, value_name = "ADDRESS", value_delimiter = ',', default_value = "127.0.0.1:11211")]
+    listen: Vec<Address>,
+    /// Where /healthz, /readyz, /metrics and /ring are served
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:11290", value_parser = args::tcp_address)]
+    admin: SocketAddr,
+    /// Threads that serve clients, each with its own connections to the members
+    #[arg(long, value_name = "N", default_value = "1", value_parser = value_parser!(u8).range(1..))]
+    threads: u8,
+    /// How long a member may make no progress before it counts as down
+    #[arg(long, value_name = "DURATION", default_value = "400ms", value_parser = args::duration)]
+    timeout: Duration,
+    /// The cap on memory for requests and replies
+    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = args::size)]
+    memory_limit: usize,
+    /// The largest value [default and maximum: a quarter of a thread's share of --memory-limit]
+    #[arg(long, value_name = "SIZE", value_parser = args::size)]
+    max_value_size: Option<usize>,
+    /// The most clients at a time
+    #[arg(long, value_name = "N", default_value = "16384", value_parser = value_parser!(u32).range(1..=1 << 24))]
+    max_connections: u32,
+    /// Answer reads for a member that is down with an error instead of a miss
+    #[arg(long)]
+    read_errors: bool,
+    /// Refuse flush_all
+    #[arg(long)]
+    disable_flush_all: bool,
+    /// Finish each write before starting its client's next request, even on another member
+    #[arg(long)]
+    ordered: bool,
+    /// Spread reads of hot keys so that no member gets more than this times the mean; they may be 1-2 s stale
+    #[arg(long, value_name = "FACTOR", value_parser = load_factor)]
+    bounded_load: Option<f64>,
+    /// Apply --bounded-load only to keys with this prefix; repeat the flag or separate with commas
+    #[arg(long, value_name = "PREFIX", value_delimiter = ',')]
+    bounded_load_prefix: Vec<String>,
+    /// Show the names of hot keys to remote readers of /ring too
+    #[arg(long)]
+    expose_hot_keys: bool,
+    #[command(flatten)]
+    source: SourceArgs,
+    #[command(flatten)]
+    placement: PlacementArgs,
+    #[command(flatten)]
+    log: LogArgs,
+}
+
+fn load_factor(text: &str) -> Result<f64, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|&factor| factor > 1.0 && factor <= 100.0)
+        .ok_or("expected a number above 1 and up to 100, such as 1.25")
+}
+
+impl ProxyArgs {
+    fn settings(&self) -> Result<proxy::Settings, Usage> {
+        let threads = usize::from(self.threads);
+        let share = self.memory_limit / threads;
+        let most = proxy::Settings::largest_value_within(share);
+        let largest_value = self.max_value_size.unwrap_or(most);
+        if share < LEAST_MEMORY_PER_THREAD {
+            return Err(Usage("--memory-limit must be at least 4MiB per thread".into()));
+        } else if !(1024..=most).contains(&largest_value) {
+            return Err(Usage(format!(
+                "--max-value-size must be 1024 to {most} bytes; for more, raise --memory-limit"
+            )));
+        } else if self.bounded_load.is_none() && !self.bounded_load_prefix.is_empty() {
+            return Err(Usage("--bounded-load-prefix needs --bounded-load".into()));
+        }
+        let prefixes = self.bounded_load_prefix.clone();
+        let router = router::Settings {
+            timeout: self.timeout,
+            read_errors: self.read_errors,
+            allow_flush: !self.disable_flush_all,
+            bounded_load: self.bounded_load.map(|factor| BoundedLoad { factor, prefixes, writes: Arc::default() }),
+        };
+        let (memory_limit, most_clients, ordered) = (self.memory_limit, self.max_connections as usize, self.ordered);
+        Ok(proxy::Settings { threads, memory_limit, largest_value, most_clients, ordered, router })
+    }
+}
+
+/// What both commands start with.
+async fn start(log: &LogArgs, source: SourceArgs, admin: SocketAddr) -> anyhow::Result<(Discovery, TcpListener)> {
+    log.install();
+    let limit = getrlimit(Resource::Nofile);
+    // If this is refused, the lower limit is respected.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    let (discovery, watch) = source.required()?.open().await.map_err(Usage)?;
+    tokio::spawn(watch);
+    let listener = admin::bind(admin).await.with_context(|| format!("cannot listen on {admin} (--admin)"))?;
+    Ok((discovery, listener))
+}
+
+pub async fn proxy(args: ProxyArgs) -> anyhow::Result<()> {
+    let (settings, placement) = (args.settings()?, args.placement.placement()?);
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (discovery, admin) = start(&args.log, args.source, args.admin).await?;
+    let bind = |address| Listener::bind(address).with_context(|| format!("cannot listen on {address} (--listen)"));
+    let listeners = args.listen.iter().map(bind).collect::<Result<Vec<_>, _>>()?;
+    let addresses =
+        listeners.iter().map(|listener| Ok(listener.address()?.to_string())).collect::<anyhow::Result<Vec<_>>>()?;
+    info!(version = env!("CARGO_PKG_VERSION"), listen = %addresses.join(","), admin = %admin.local_addr()?, "proxy started");
+
+    let status = Arc::new(ProxyStatus::new(settings.threads));
+    let proxy = Proxy::start(&settings, listeners, status.clone())?;
+    tokio::spawn(proxy.follow(discovery.listings.clone(), placement));
+    let (memory_limit, expose_hot_keys) = (settings.memory_limit, args.expose_hot_keys);
+    tokio::spawn(ProxyAdmin { status, discovery, memory_limit, expose_hot_keys }.serve(admin));
+    tokio::select! {
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+        () = proxy.failed() => bail!("a proxy thread has stopped"),
+    }
+    info!("finishing the requests in flight");
+    Ok(tokio::task::spawn_blocking(|| proxy.stop()).await?)
+}
+
+#[derive(Args)]
+pub struct KeeperArgs {
+    /// A YAML file whose keys are the names of these flags
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// This member's name on the ring: in Kubernetes, the pod's
+    #[arg(long)]
+    name: String,
+    /// This member's memcached
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:11211", value_parser = args::tcp_address)]
+    memcached: SocketAddr,
+    /// Where /healthz, /readyz, /drained, /metrics and /ring are served
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:11291", value_parser = args::tcp_address)]
+    admin: SocketAddr,
+    /// Where other keepers send keys [default: the member's own IP, and any free port]
+    #[arg(long, value_name = "[IP:]PORT", value_parser = handoff_address)]
+    handoff_listen: Option<(Option<IpAddr>, u16)>,
+    /// The most keys to copy per second; 0 for no limit
+    #[arg(long, value_name = "KEYS", default_value = "0")]
+    copy_rate: u32,
+    /// After this long, report ready even without having been given any keys
+    #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = args::duration)]
+    warm_timeout: Duration,
+    /// After SIGTERM, how long a leaving member may take to hand its keys over
+    #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = args::duration)]
+    drain_timeout: Duration,
+    #[command(flatten)]
+    source: SourceArgs,
+    #[command(flatten)]
+    placement: PlacementArgs,
+    #[command(flatten)]
+    log: LogArgs,
+}
+
+fn handoff_address(text: &str) -> Result<(Option<IpAddr>, u16), String> {
+    text.parse()
+        .map(|port| (None, port))
+        .or_else(|_| args::tcp_address(text).map(|address| (Some(address.ip()), address.port())))
+}
+
+pub async fn keeper(args: KeeperArgs) -> anyhow::Result<()> {
+    let (handoff_ip, handoff_port) = args.handoff_listen.unwrap_or_default();
+    let (copy_rate, placement) = (NonZeroU32::new(args.copy_rate), args.placement.placement()?);
+    let settings =
+        keeper::Settings { name: args.name, memcached: args.memcached, handoff_ip, handoff_port, copy_rate, placement };
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (discovery, admin) = start(&args.log, args.source, args.admin).await?;
+    info!(version = env!("CARGO_PKG_VERSION"), admin = %admin.local_addr()?, "keeper started");
+
+    let status = Arc::new(KeeperStatus::default());
+    tokio::spawn(
+        KeeperAdmin { status: status.clone(), discovery: discovery.clone(), warm_timeout: args.warm_timeout }
+            .serve(admin),
+    );
+    let drained = async {
+        terminate.recv().await;
+        info!("stopping, after the handoff if this member is leaving");
+        if tokio::time::timeout(args.drain_timeout, status.drained()).await.is_err() {
+            warn!("the handoff did not finish within --drain-timeout: its keys will be misses");
+        }
+        // Lets a preStop hook that waits for the same moment have its answer.
+        tokio::time::sleep(Duration::from_millis(200)).await;
+    };
+    tokio::select! {
+        Err(error) = keeper::run(settings, discovery, status.clone()) => Err(error),
+        () = drained => Ok(()),
+        _ = interrupt.recv() => Ok(()),
+    }
+}

@@ -1,0 +1,137 @@
+//! `memring get`, `set`, `delete` and `locate`.
+
+use std::ffi::OsString;
+use std::io::{IsTerminal, Read};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::time::Duration;
+
+use anyhow::Context;
+use base64::Engine;
+use clap::Args;
+use serde_json::json;
+use tokio::net::UnixStream;
+
+use super::args::{AdminAddress, ProxyAddress};
+use super::{Usage, print, print_json};
+use crate::client::{Mode, Session, Value, check_key};
+use crate::proxy::Address;
+use crate::wire::Wire;
+
+const PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Args)]
+struct KeyArgs {
+    /// The key
+    key: OsString,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl KeyArgs {
+    fn key(&self) -> Result<&[u8], Usage> {
+        check_key(self.key.as_bytes()).map_err(|error| Usage(error.to_string()))
+    }
+
+    fn name(&self) -> String {
+        self.key.to_string_lossy().into()
+    }
+
+    /// Prints `field` and the key as JSON, or else one of two words.
+    fn conclude(&self, field: &str, success: bool, otherwise: &str) -> anyhow::Result<bool> {
+        match (self.json, success) {
+            (true, _) => print_json(&json!({"key": self.name(), field: success}))?,
+            (false, true) => print(format!("{field}\n"))?,
+            (false, false) => eprintln!("{otherwise}"),
+        }
+        Ok(success)
+    }
+}
+
+#[derive(Args)]
+pub struct GetArgs {
+    #[command(flatten)]
+    key: KeyArgs,
+    #[command(flatten)]
+    proxy: ProxyAddress,
+}
+
+#[derive(Args)]
+pub struct SetArgs {
+    #[command(flatten)]
+    target: GetArgs,
+    /// The value [default: standard input]
+    value: Option<OsString>,
+    /// Seconds until it expires; 0 for never
+    #[arg(long, value_name = "SECONDS", default_value = "0")]
+    ttl: u32,
+    /// The number that clients store beside a value
+    #[arg(long, default_value = "0")]
+    flags: u32,
+}
+
+#[derive(Args)]
+pub struct LocateArgs {
+    #[command(flatten)]
+    key: KeyArgs,
+    #[command(flatten)]
+    admin: AdminAddress,
+}
+
+async fn connect(proxy: &ProxyAddress) -> anyhow::Result<Session> {
+    let address = proxy.address()?;
+    let wire = match &address {
+        Address::Tcp(address) => Wire::connect(*address, PATIENCE).await,
+        Address::Unix(path) => UnixStream::connect(path).await.map(|stream| Wire::new(stream, PATIENCE)),
+    };
+    wire.map(Session::new)
+        .with_context(|| format!("cannot connect to {address}: is a proxy running, and is --listen right?"))
+}
+
+pub async fn get(GetArgs { key, proxy }: GetArgs) -> anyhow::Result<bool> {
+    let name = key.key()?;
+    let Some(item) = connect(&proxy).await?.get(name).await? else { return key.conclude("found", false, "not found") };
+    if key.json {
+        let mut json =
+            json!({"key": key.name(), "found": true, "flags": item.flags, "ttl": item.ttl.map(|ttl| ttl.as_secs())});
+        match str::from_utf8(&item.data) {
+            Ok(text) => json["value"] = text.into(),
+            Err(_) => json["value_base64"] = base64::engine::general_purpose::STANDARD.encode(&item.data).into(),
+        }
+        print_json(&json)?;
+    } else {
+        // A pipe gets the value and nothing else.
+        print([&item.data[..], if std::io::stdout().is_terminal() { b"\n" } else { b"" }].concat())?;
+    }
+    Ok(true)
+}
+
+pub async fn set(SetArgs { target: GetArgs { key, proxy }, value, ttl, flags }: SetArgs) -> anyhow::Result<bool> {
+    let name = key.key()?;
+    let mut data = Vec::new();
+    match value {
+        Some(value) => data = value.into_vec(),
+        None => _ = std::io::stdin().take(1 << 30).read_to_end(&mut data).context("cannot read the value")?,
+    }
+    let value = Value::new(&data).flags(flags).ttl(Duration::from_secs(ttl.into()));
+    let outcome = connect(&proxy).await?.store(Mode::Set, name, value).await?;
+    key.conclude("stored", outcome.is_stored(), "not stored")
+}
+
+pub async fn delete(GetArgs { key, proxy }: GetArgs) -> anyhow::Result<bool> {
+    let name = key.key()?;
+    key.conclude("deleted", connect(&proxy).await?.delete(name).await?, "not found")
+}
+
+pub async fn locate(LocateArgs { key, admin }: LocateArgs) -> anyhow::Result<bool> {
+    let name = key.key()?;
+    let ring = admin.report().await?.ring();
+    match ring.as_ref().and_then(|ring| ring.owner_identity(name)) {
+        Some(owner) if key.json => {
+            print_json(&json!({"key": key.name(), "member": owner.name, "address": owner.address}))?
+        }
+        Some(owner) => print(format!("{} {}\n", owner.name, owner.address))?,
+        None => return key.conclude("found", false, "the ring has no members"),
+    }
+    Ok(true)
+}

@@ -1,0 +1,176 @@
+//! `memring status`: the ring as a proxy sees it, and what each member says of itself.
+
+use std::io::IsTerminal;
+use std::time::Duration;
+
+use clap::Args;
+use futures::StreamExt;
+use serde::Serialize;
+
+use super::args::AdminAddress;
+use super::{print, print_json, table};
+use crate::admin::RingReport;
+use crate::handoff::{self, PULSE_KEY, Pulse};
+use crate::protocol::MetaVerb;
+use crate::ring::Member;
+use crate::wire::Wire;
+
+const PATIENCE: Duration = Duration::from_secs(1);
+const WATCH_EVERY: Duration = Duration::from_secs(1);
+
+#[derive(Args)]
+pub struct StatusArgs {
+    /// Show it again every second
+    #[arg(long)]
+    watch: bool,
+    /// Print JSON, one line each time
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    admin: AdminAddress,
+}
+
+#[derive(Serialize)]
+struct Row {
+    #[serde(flatten)]
+    member: Member,
+    /// `None` for a member that is still joining.
+    share: Option<f64>,
+    up: bool,
+    #[serde(flatten)]
+    inside: Option<Inside>,
+}
+
+#[derive(Serialize)]
+struct Inside {
+    items: u64,
+    bytes: u64,
+    /// Since the member started.
+    hit_rate: Option<f64>,
+    keeper: Option<Progress>,
+}
+
+#[derive(Serialize)]
+struct Progress {
+    keys_moved: u64,
+    keys_left: u64,
+    handoff_seconds: u64,
+}
+
+async fn ask(member: &Member, keepers: bool) -> std::io::Result<Inside> {
+    let mut wire = Wire::connect(member.identity.address, PATIENCE).await?;
+    let stats = wire.stats("stats").await?;
+    let stat = |name: &str| stats.get(name).and_then(|value| value.parse::<u64>().ok()).unwrap_or(0);
+    let pulse = match keepers {
+        true => wire
+            .push(format!("mg {PULSE_KEY} v"), None)
+            .meta(MetaVerb::Get)
+            .await?
+            .value
+            .and_then(|v| handoff::decode(v).ok()),
+        false => None,
+    };
+    let reads = stat("get_hits").saturating_add(stat("get_misses"));
+    Ok(Inside {
+        // The keeper's record and pulse are not the user's.
+        items: stat("curr_items").saturating_sub(u64::from(keepers) + u64::from(pulse.is_some())),
+        bytes: stat("bytes"),
+        hit_rate: (reads > 0).then(|| stat("get_hits") as f64 / reads as f64),
+        keeper: pulse.map(|Pulse { keys_moved, keys_left, handoff_seconds, .. }| Progress {
+            keys_moved,
+            keys_left,
+            handoff_seconds,
+        }),
+    })
+}
+
+async fn rows(report: &RingReport) -> Vec<Row> {
+    let on_ring = report.members.iter().map(|row| (&row.member, Some(row.share), row.up));
+    let is_new = |member: &&Member| report.members.iter().all(|row| row.member.identity != member.identity);
+    let joining =
+        report.handoff.iter().flat_map(|handoff| &handoff.members).filter(is_new).map(|member| (member, None, None));
+    let rows = on_ring.chain(joining).map(|(member, share, up)| async move {
+        let inside = ask(member, report.keepers).await.ok();
+        Row { member: member.clone(), share, up: up.unwrap_or(inside.is_some()), inside }
+    });
+    futures::stream::iter(rows).buffered(64).collect().await
+}
+
+fn percent(part: Option<f64>) -> String {
+    part.map_or("-".into(), |part| format!("{:.1}%", part * 100.0))
+}
+
+fn render(report: &RingReport, rows: &[Row]) -> String {
+    let mut text = match (&report.digest, report.placement) {
+        (Some(digest), Some(placement)) => {
+            let keepers = if report.keepers { "with keepers" } else { "without keepers" };
+            format!("ring {digest}: {} members, placement {placement}, {keepers}\n", report.members.len())
+        }
+        _ => "no ring is in force\n".into(),
+    };
+    if let Some(handoff) = &report.handoff {
+        text += &format!("handoff to {} members: {:?}\n", handoff.members.len(), handoff.phase).to_lowercase();
+    }
+    if let Some(error) = &report.discovery.error {
+        text += &format!("discovery: {error}\n");
+    }
+    let cells = rows.iter().map(|Row { member, share, up, inside }| {
+        let keeper = match inside.as_ref().and_then(|inside| inside.keeper.as_ref()) {
+            Some(p) if report.handoff.is_some() => {
+                format!("{} moved, {} left, {} s", p.keys_moved, p.keys_left, p.handoff_seconds)
+            }
+            Some(_) => "idle".into(),
+            None => (if report.keepers { "missing" } else { "-" }).into(),
+        };
+        vec![
+            member.identity.name.clone(),
+            member.identity.address.to_string(),
+            share.map_or("joining".into(), |share| percent(Some(share))),
+            (if *up { "up" } else { "down" }).into(),
+            inside.as_ref().map_or("-".into(), |inside| inside.items.to_string()),
+            inside.as_ref().map_or("-".into(), |inside| bytesize::ByteSize(inside.bytes).to_string()),
+            percent(inside.as_ref().and_then(|inside| inside.hit_rate)),
+            keeper,
+        ]
+    });
+    text += &format!(
+        "\n{}",
+        table(&["MEMBER", "ADDRESS", "SHARE", "HEALTH", "ITEMS", "SIZE", "HIT RATE", "KEEPER"], cells)
+    );
+    if !report.hot_keys.is_empty() {
+        let cells = report.hot_keys.iter().map(|hot| {
+            vec![
+                hot.key.clone().unwrap_or("(hidden)".into()),
+                format!("{:.0}", hot.reads_per_second),
+                hot.member.clone(),
+            ]
+        });
+        text += &format!("\n{}", table(&["HOT KEY", "READS/S", "OWNER"], cells));
+    }
+    text
+}
+
+/// Returns whether there are members, and all are up.
+async fn show(args: &StatusArgs) -> anyhow::Result<bool> {
+    let report = args.admin.report().await?;
+    let rows = rows(&report).await;
+    if args.json {
+        let mut json = serde_json::to_value(&report)?;
+        json["members"] = serde_json::to_value(&rows)?;
+        print_json(&json)?;
+    } else {
+        let clear = if args.watch && std::io::stdout().is_terminal() { "\x1b[H\x1b[2J" } else { "" };
+        print(format!("{clear}{}", render(&report, &rows)))?;
+    }
+    Ok(!rows.is_empty() && rows.iter().all(|row| row.up))
+}
+
+pub async fn run(args: StatusArgs) -> anyhow::Result<bool> {
+    loop {
+        let healthy = show(&args).await?;
+        if !args.watch {
+            return Ok(healthy);
+        }
+        tokio::time::sleep(WATCH_EVERY).await;
+    }
+}

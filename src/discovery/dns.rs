@@ -1,0 +1,111 @@
+//! SRV or address records.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use futures::future::try_join_all;
+use hickory_resolver::TokioResolver;
+use hickory_resolver::config::{NameServerConfig, ResolverConfig};
+use hickory_resolver::net::NetError;
+use hickory_resolver::proto::rr::{Name, RData};
+use tokio::time::sleep;
+
+use super::endpoints::DEFAULT_PORT;
+use super::{Listing, Reporter, Status};
+use crate::ring::{Identity, Member};
+use crate::time::jitter;
+
+const REFRESH: Duration = Duration::from_secs(4);
+
+pub(super) struct Query {
+    resolver: TokioResolver,
+    name: Name,
+    /// With a port, only address records are asked for.
+    port: Option<u16>,
+}
+
+impl Query {
+    pub fn new(text: &str, server: Option<SocketAddr>) -> Result<Self, String> {
+        let invalid = |why: &dyn std::fmt::Display| format!("--dns {text:?} is not NAME or NAME:PORT: {why}");
+        let (name, port) = match text.rsplit_once(':') {
+            Some((name, port)) => (name, Some(port.parse().map_err(|why| invalid(&why))?)),
+            None => (text, None),
+        };
+        let name = Name::from_str_relaxed(name).map_err(|why| invalid(&why))?;
+        let builder = match server {
+            Some(address) => {
+                let mut server = NameServerConfig::udp_and_tcp(address.ip());
+                server.connections.iter_mut().for_each(|connection| connection.port = address.port());
+                Ok(TokioResolver::builder_with_config(
+                    ResolverConfig::from_name_servers(vec![server]),
+                    Default::default(),
+                ))
+            }
+            None => TokioResolver::builder_tokio(),
+        };
+        let resolver = builder.and_then(|builder| builder.build());
+        Ok(Self {
+            resolver: resolver.map_err(|why| format!("cannot set up DNS (see --dns-server): {why}"))?,
+            name,
+            port,
+        })
+    }
+
+    async fn members(&self) -> Result<Vec<Identity>, NetError> {
+        self.resolver.clear_cache();
+        if self.port.is_none() {
+            match self.resolver.srv_lookup(self.name.clone()).await {
+                Ok(lookup) => {
+                    let services = lookup.answers().iter().filter_map(|record| match &record.data {
+                        RData::SRV(service) => Some(self.target(&record.name, &service.target, service.port)),
+                        _ => None,
+                    });
+                    return Ok(try_join_all(services).await?.into_iter().flatten().collect());
+                }
+                Err(error) if error.is_no_records_found() => {}
+                Err(error) => return Err(error),
+            }
+        }
+        let port = self.port.unwrap_or(DEFAULT_PORT);
+        let identity =
+            |ip: IpAddr| Identity { name: SocketAddr::new(ip, port).to_string(), address: (ip, port).into() };
+        Ok(self.addresses(&self.name).await?.into_iter().map(identity).collect())
+    }
+
+    /// Of one family, so that a dual-stack member counts once.
+    async fn addresses(&self, name: &Name) -> Result<Vec<IpAddr>, NetError> {
+        let mut addresses: Vec<_> = self.resolver.lookup_ip(name.clone()).await?.iter().collect();
+        let any_v4 = addresses.iter().any(IpAddr::is_ipv4);
+        addresses.retain(|address| address.is_ipv4() == any_v4);
+        Ok(addresses)
+    }
+
+    /// A pod of a headless Service gets the name that `--service` would give it.
+    async fn target(&self, service: &Name, target: &Name, port: u16) -> Result<Option<Identity>, NetError> {
+        let full = target.to_lowercase().to_ascii();
+        let host = match full.split_once('.') {
+            Some((label, _)) if target.base_name().zone_of(service) => label,
+            _ => full.trim_end_matches('.'),
+        };
+        let name = if port == DEFAULT_PORT { host.into() } else { format!("{host}:{port}") };
+        Ok(self.addresses(target).await?.into_iter().min().map(|ip| Identity { name, address: (ip, port).into() }))
+    }
+}
+
+pub(super) async fn watch(query: Query, reporter: Reporter) {
+    loop {
+        match query.members().await {
+            Ok(members) => {
+                reporter.publish(Listing::new(
+                    members.into_iter().map(|identity| (Member { identity, weight: 1 }, Status::Ready)),
+                ));
+                reporter.confirm();
+            }
+            Err(error) if error.is_no_records_found() => {
+                reporter.fail(format!("DNS has no records for {}", query.name))
+            }
+            Err(error) => reporter.fail(format!("cannot look up {}: {error}", query.name)),
+        }
+        sleep(jitter(REFRESH)).await;
+    }
+}

@@ -1,0 +1,211 @@
+//! Lists and watches a Service's endpoints.
+//!
+//! This drives `Api::list` and `Api::watch` itself. `kube`'s watcher hides bookmarks, so a quiet watch looks
+//! like a dead one, and its back-off does not grow while a list is refused.
+
+use std::collections::BTreeMap;
+use std::error::Error;
+use std::fmt::Debug;
+use std::time::Duration;
+
+use futures::TryStreamExt;
+use k8s_openapi::NamespaceResourceScope;
+use kube::api::{ListParams, WatchEvent, WatchParams};
+use kube::{Api, Client, Config, Resource, ResourceExt};
+use serde::de::DeserializeOwned;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use super::endpoints::{self, Group, Selection};
+use super::{Listing, Reporter};
+use crate::time::{Backoff, jitter};
+
+/// The server ends each watch within this time, so a watch that outlasts it is dead.
+const WATCH_FOR: Duration = Duration::from_secs(60);
+const ANSWER_WITHIN: Duration = Duration::from_secs(10);
+/// A watch that ends at once is not reopened in a hot loop.
+const SHORTEST_WATCH: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Debug)]
+pub struct Service {
+    /// The client's own if `None`.
+    pub namespace: Option<String>,
+    pub name: String,
+    pub selection: Selection,
+    /// Watch core/v1 Endpoints instead of EndpointSlices.
+    pub endpoints: bool,
+}
+
+impl std::str::FromStr for Service {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (namespace, name) = text.split_once('/').map_or((None, text), |(namespace, name)| (Some(namespace), name));
+        let is_label = |part: &str| {
+            (1..64).contains(&part.len()) && part.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
+        };
+        if !is_label(name) || !namespace.is_none_or(is_label) {
+            return Err("expected NAME or NAMESPACE/NAME, each of lower-case letters, digits and '-'".into());
+        }
+        Ok(Self {
+            namespace: namespace.map(Into::into),
+            name: name.into(),
+            selection: Selection::default(),
+            endpoints: false,
+        })
+    }
+}
+
+pub(super) async fn connect() -> Result<Client, String> {
+    // rustls panics if it must choose among providers. This fails only if the program has chosen one already.
+    #[allow(deprecated, reason = "ring is kube's default provider, and needs no C++ toolchain")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    let remedy = "in a pod, mount a service account token; elsewhere, set KUBECONFIG";
+    let mut config =
+        Config::infer().await.map_err(|error| format!("cannot find the API server ({remedy}): {error}"))?;
+    config.default_retry = false;
+    Client::try_from(config).map_err(|error| format!("cannot use the API server's settings: {}", causes(&error)))
+}
+
+fn causes(error: &(dyn Error + 'static)) -> String {
+    let last = std::iter::successors(Some(error), |&error| error.source()).last();
+    last.map(ToString::to_string).unwrap_or_default()
+}
+
+pub(super) async fn watch(client: Client, service: Service, reporter: Reporter) {
+    let namespace = service.namespace.clone().unwrap_or_else(|| client.default_namespace().into());
+    let (mut list, mut watch) = (ListParams::default(), WatchParams::default());
+    if service.endpoints {
+        list.field_selector = Some(format!("metadata.name={}", service.name));
+        watch.field_selector = list.field_selector.clone();
+        let api = Api::namespaced(client, &namespace);
+        Watcher { api, list, watch, groups_of: endpoints::of_endpoints, namespace, service, reporter }.run().await
+    } else {
+        list.label_selector = Some(format!("kubernetes.io/service-name={}", service.name));
+        watch.label_selector = list.label_selector.clone();
+        let api = Api::namespaced(client, &namespace);
+        Watcher { api, list, watch, groups_of: endpoints::of_slice, namespace, service, reporter }.run().await
+    }
+}
+
+enum Failure {
+    Api(kube::Error),
+    NoAnswer,
+}
+
+struct Watcher<K> {
+    api: Api<K>,
+    list: ListParams,
+    watch: WatchParams,
+    groups_of: fn(&K) -> Vec<Group>,
+    namespace: String,
+    service: Service,
+    reporter: Reporter,
+}
+
+async fn within<T>(limit: Duration, call: impl Future<Output = kube::Result<T>>) -> Result<T, Failure> {
+    timeout(limit, call).await.map_err(|_| Failure::NoAnswer)?.map_err(Failure::Api)
+}
+
+impl<K> Watcher<K>
+where
+    K: Resource<Scope = NamespaceResourceScope, DynamicType = ()> + Clone + DeserializeOwned + Debug + 'static,
+{
+    async fn run(self) {
+        let mut backoff = Backoff::new(Duration::from_millis(500), Duration::from_secs(15));
+        loop {
+            let Err(failure) = self.follow(&mut backoff).await;
+            // A version that has expired is routine, and mended by the next list.
+            if !matches!(&failure, Failure::Api(kube::Error::Api(status)) if status.code == 410) {
+                self.reporter.fail(self.explain(&failure));
+            }
+            sleep(backoff.next_delay()).await;
+        }
+    }
+
+    /// One list, then watches that each resume where the last one ended.
+    async fn follow(&self, backoff: &mut Backoff) -> Result<std::convert::Infallible, Failure> {
+        let list = within(ANSWER_WITHIN, self.api.list(&self.list)).await?;
+        let mut version = list.metadata.resource_version.clone().unwrap_or_default();
+        let mut objects: BTreeMap<_, _> =
+            list.into_iter().map(|object| (object.name_any(), (self.groups_of)(&object))).collect();
+        let mut problem = self.publish(&objects);
+        loop {
+            let (opened, length) = (Instant::now(), jitter(WATCH_FOR));
+            let parameters = self.watch.clone().timeout(length.as_secs() as u32);
+            let mut events = std::pin::pin!(within(ANSWER_WITHIN, self.api.watch(&parameters, &version)).await?);
+            self.reporter.report(problem.clone());
+            let remaining = || (length + ANSWER_WITHIN / 2).saturating_sub(opened.elapsed());
+            while let Some(event) = within(remaining(), events.try_next()).await? {
+                let (object, exists) = match event {
+                    WatchEvent::Added(object) | WatchEvent::Modified(object) => (object, true),
+                    WatchEvent::Deleted(object) => (object, false),
+                    WatchEvent::Bookmark(bookmark) => {
+                        version = bookmark.metadata.resource_version;
+                        continue;
+                    }
+                    WatchEvent::Error(status) => return Err(Failure::Api(kube::Error::Api(status))),
+                };
+                version = object.resource_version().unwrap_or(version);
+                match exists {
+                    true => objects.insert(object.name_any(), (self.groups_of)(&object)),
+                    false => objects.remove(&object.name_any()),
+                };
+                problem = self.publish(&objects);
+                self.reporter.report(problem.clone());
+                if opened.elapsed() > SHORTEST_WATCH {
+                    backoff.reset();
+                }
+            }
+            if opened.elapsed() > SHORTEST_WATCH {
+                backoff.reset();
+            }
+            sleep_until(opened + SHORTEST_WATCH).await;
+        }
+    }
+
+    /// Returns what is wrong with the Service, if anything.
+    fn publish(&self, objects: &BTreeMap<String, Vec<Group>>) -> Option<String> {
+        let Self { namespace, service: Service { name, selection, .. }, .. } = self;
+        let problem = match selection.listing(objects.values().flatten()) {
+            // Even a Service without pods has one slice.
+            _ if objects.is_empty() => format!(
+                "there is no Service {name} in namespace {namespace}: check --service against `kubectl get services -n {namespace}`"
+            ),
+            Ok(listing) => {
+                self.reporter.publish(listing);
+                return None;
+            }
+            Err(ports) => format!(
+                "Service {namespace}/{name} has no port {}: set --port-name to one of {}",
+                selection.port.as_deref().unwrap_or("11211"),
+                Vec::from_iter(ports).join(", ")
+            ),
+        };
+        // A proxy that started now would have no members, and all proxies must agree.
+        if self.reporter.has_published() {
+            self.reporter.publish(Listing::default());
+        }
+        Some(problem)
+    }
+
+    fn explain(&self, failure: &Failure) -> String {
+        let (namespace, resource) = (&self.namespace, K::plural(&()));
+        let blocked =
+            "if this lasts, look for an egress NetworkPolicy or a mesh proxy that starts after this container";
+        match failure {
+            Failure::Api(kube::Error::Api(status)) if status.code == 403 => format!(
+                "forbidden (403): bind this pod's service account to a Role in namespace {namespace} that allows list and watch \
+                 on {resource}; with the chart, add the pod's namespace to clientNamespaces"
+            ),
+            Failure::Api(kube::Error::Api(status)) if status.code == 401 => {
+                "the API server refuses the token (401): mount a projected service account token with no audience"
+                    .into()
+            }
+            Failure::Api(kube::Error::Api(status)) => {
+                format!("the API server answers {}: {}", status.code, status.message)
+            }
+            Failure::Api(error) => format!("cannot reach the API server ({}); {blocked}", causes(error)),
+            Failure::NoAnswer => format!("the API server does not answer; {blocked}"),
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! What the fuzz targets assert of the two parsers. The unit tests run it on seeded inputs too.
+
+#![allow(clippy::panic, missing_docs)]
+
+use crate::buffer::Buffer;
+use crate::member::{Answer, Entry, Pipeline, Sink};
+use crate::protocol::render::{self, Outcome};
+use crate::protocol::{Command, Decoded, Decoder, Query, Request, Scratch, Shape};
+use crate::time::Time;
+
+const LARGEST_VALUE: usize = 10_000;
+const ENTRY: Entry<()> = Entry { tag: (), sent: Time::START, until: Time::NEVER, salt: 0 };
+
+fn decode(input: &[u8], chunk: usize, mut each: impl FnMut(&Command)) {
+    let (mut decoder, mut scratch, mut start) = (Decoder::new(LARGEST_VALUE), Scratch::default(), 0);
+    for end in (0..input.len()).step_by(chunk).map(|from| input.len().min(from + chunk)) {
+        while start < end {
+            match decoder.decode(&input[start..end], &mut scratch) {
+                Decoded::Incomplete { next, whole } => {
+                    assert!(whole.is_none_or(|whole| whole > end - start && whole < 3 * LARGEST_VALUE));
+                    decoder = next;
+                    break;
+                }
+                Decoded::Command { command, consumed, next } => {
+                    each(&command);
+                    if matches!(command, Command::Close(_)) {
+                        return;
+                    }
+                    assert!(consumed > 0);
+                    (decoder, start) = (next, start + consumed);
+                }
+            }
+        }
+    }
+}
+
+fn wire_form(request: &Request) -> Vec<u8> {
+    let mut pipeline = Pipeline::default();
+    pipeline.push(ENTRY, &request.query, request.body);
+    pipeline.output().bytes().to_vec()
+}
+
+/// A client's bytes decode the same however they are split, and what goes to a member is exactly one request
+/// for the same key, which is always answered.
+pub fn requests(data: &[u8]) {
+    let Some((&chunk, input)) = data.split_first() else { return };
+    let commands = |chunk| {
+        let mut commands = Vec::new();
+        decode(input, chunk, |command| commands.push(format!("{command:?}")));
+        commands
+    };
+    assert_eq!(commands(usize::from(chunk) + 1), commands(input.len() + 1));
+    decode(input, input.len() + 1, |command| {
+        let Command::Keyed(request) = command else { return };
+        let (sent, mut count) = (wire_form(request), 0);
+        assert!(request.query.line.len() < 1024 && (1..=250).contains(&request.query.key.len()));
+        decode(&sent, sent.len(), |command| {
+            let Command::Keyed(again) = command else { panic!("{} is {command:?}", sent.escape_ascii()) };
+            assert_eq!(
+                (again.query.key, again.query.expect, again.body),
+                (request.query.key, request.query.expect, request.body)
+            );
+            assert!(matches!(
+                again.shape,
+                Shape::Value { last: true } | Shape::Line { noreply: false } | Shape::Meta { quiet: false }
+            ));
+            count += 1;
+        });
+        assert_eq!(count, 1, "{}", sent.escape_ascii());
+    });
+}
+
+#[derive(Default)]
+struct Rendered {
+    answered: Vec<usize>,
+    bytes: Buffer,
+}
+
+impl Sink<(usize, Shape)> for Rendered {
+    fn has_room(&mut self, (index, _): (usize, Shape), _: usize) -> bool {
+        index % 2 == 0
+    }
+
+    fn deliver(&mut self, entry: &Entry<(usize, Shape)>, query: &Query, answer: Answer, _: Time) {
+        self.answered.push(entry.tag.0);
+        let outcome = match answer {
+            Answer::Reply(reply) => Outcome::Reply { reply, salt: entry.salt },
+            Answer::Miss => Outcome::Miss,
+            _ => Outcome::Unavailable { as_miss: true },
+        };
+        render::render(entry.tag.1, query, &outcome, &mut self.bytes);
+    }
+}
+
+/// The requests are before the first 0xff, and a member's bytes after it. Whatever those are, each request is
+/// answered once, in order, and the same however they are split.
+pub fn replies(data: &[u8]) {
+    let Some((&chunk, data)) = data.split_first() else { return };
+    let (requests, replies) = data.split_at(data.iter().position(|&byte| byte == 0xff).unwrap_or(0));
+    let replies = replies.get(1..).unwrap_or_default();
+    let run = |chunk| {
+        let (mut pipeline, mut count, mut rendered, mut input) =
+            (Pipeline::default(), 0, Rendered::default(), Vec::new());
+        decode(requests, requests.len() + 1, |command| {
+            let Command::Keyed(request) = command else { return };
+            let entry = Entry { tag: (count, request.shape), sent: Time::START, until: Time::NEVER, salt: 1 << 50 };
+            pipeline.push(entry, &request.query, request.body);
+            if request.writes && count % 3 == 2 {
+                pipeline.push_journal("journal", request.query.key);
+            }
+            count += 1;
+        });
+        pipeline.output();
+        for bytes in replies.chunks(chunk) {
+            input.extend_from_slice(bytes);
+            let Ok((consumed, _)) = pipeline.receive(&input, Time::START, &mut rendered) else { break };
+            input.drain(..consumed);
+        }
+        pipeline.abandon(Time::START, &mut rendered);
+        assert!(rendered.answered.iter().copied().eq(0..count));
+        rendered.bytes.bytes().to_vec()
+    };
+    assert_eq!(run(usize::from(chunk) + 1), run(replies.len() + 1));
+}

@@ -1,0 +1,32 @@
+//! The handoff protocol, as state machines that own no socket and read no clock. See `docs/handoff.md`.
+//!
+//! [`View`] is the proxy's side and [`Machine`] the keeper's. They never talk to each other: both act on the
+//! [`Record`] that each member holds. The bounds below are part of the records' format.
+
+mod claim;
+mod machine;
+mod peers;
+mod record;
+#[cfg(test)]
+mod simulation;
+mod view;
+
+use std::time::Duration;
+
+pub use self::claim::Claim;
+pub use self::machine::{Job, Machine, Progress, Stage, Write};
+pub use self::peers::{Sight, Sighting};
+pub use self::record::*;
+pub use self::view::{Ask, MemberId, Route, View};
+
+/// A proxy trusts a reply only if it arrives within this time of asking for the member's record.
+pub const LEASE: Duration = Duration::from_secs(2);
+/// After this, no proxy still acts on a member's previous record. The excess covers clocks 10% apart in rate.
+pub const LEASE_WAIT: Duration = Duration::from_millis(2200);
+/// The lease on a moving key. Proxies hand it back early, so that the switch rarely has to wait it out.
+pub const PERMIT: Duration = Duration::from_millis(500);
+pub const PERMIT_WAIT: Duration = Duration::from_millis(550);
+/// The keeper adds this to its gate, a count of the permits that are out, to refuse further ones.
+pub const SEALED: u64 = 1 << 40;
+/// How long a handoff waits for a member that cannot be reached, and so cannot be told that it is off the ring.
+const SILENCE_WAIT: Duration = Duration::from_secs(5);

@@ -1,0 +1,82 @@
+//! What one member's record allows a proxy to do with a key.
+
+use std::sync::Arc;
+
+use super::{Epoch, Phase, Record, Stamp, Standing};
+use crate::ring::{Ring, Roster};
+
+/// One member's part of an epoch's ring.
+#[derive(Clone, Debug)]
+pub struct Part {
+    pub stamp: Stamp,
+    pub ring: Arc<Ring>,
+    member: Option<usize>,
+}
+
+impl Part {
+    #[inline]
+    fn has(&self, key: Option<&[u8]>) -> bool {
+        key.is_some_and(|key| self.member.is_some() && self.ring.owner(key) == self.member)
+    }
+}
+
+/// A record with its rings built.
+#[derive(Clone, Debug)]
+pub struct Claim {
+    standing: Standing,
+    pub(super) ring: Option<Part>,
+    pub(super) handoff: Option<(Part, Phase)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Verdict {
+    Serves,
+    /// Served with a permit from the handoff to this epoch.
+    Moving(Stamp),
+    /// The owner changes within moments.
+    Switching,
+    /// The keeper puts a lost record back within moments.
+    Unrecorded,
+    Refuses,
+}
+
+impl Claim {
+    /// `None` if `find` does not have one of the rings yet.
+    pub fn new(record: &Record, mut find: impl FnMut(&Arc<Roster>) -> Option<Arc<Ring>>) -> Option<Self> {
+        let mut part = |epoch: &Epoch| {
+            let member = epoch.roster.position(&record.member);
+            find(&epoch.roster).map(|ring| Part { stamp: epoch.stamp, ring, member })
+        };
+        let ring = record.ring.as_ref().map(&mut part);
+        let handoff = record.handoff.as_ref().map(|handoff| Some((part(&handoff.to)?, handoff.phase)));
+        if matches!(ring, Some(None)) || matches!(handoff, Some(None)) {
+            return None;
+        }
+        Some(Self { standing: record.standing, ring: ring.flatten(), handoff: handoff.flatten() })
+    }
+
+    pub(super) fn stamp(&self) -> Option<Stamp> {
+        self.ring.as_ref().map(|part| part.stamp)
+    }
+
+    /// For a key that the ring `in_force` gives to this member, or with no key for all that it stores.
+    #[inline]
+    pub(super) fn judge(&self, in_force: Stamp, key: Option<&[u8]>) -> Verdict {
+        let holding = self.standing == Standing::Holding;
+        match &self.handoff {
+            _ if self.standing == Standing::Recovering => Verdict::Unrecorded,
+            // Others have finished the handoff before this member: what it had already, it still serves.
+            Some((to, phase)) if to.stamp == in_force => match &self.ring {
+                Some(ring) if holding && ring.has(key) => Verdict::Serves,
+                _ if *phase >= Phase::Copied => Verdict::Switching,
+                _ => Verdict::Refuses,
+            },
+            _ if self.stamp() != Some(in_force) => Verdict::Refuses,
+            None if holding => Verdict::Serves,
+            Some((to, _)) if holding && to.has(key) => Verdict::Serves,
+            Some((_, Phase::Released)) => Verdict::Switching,
+            Some((to, _)) if holding || key.is_none() => Verdict::Moving(to.stamp),
+            _ => Verdict::Refuses,
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! A handoff's way from phase to phase. Safety rests on these rules.
+
+use super::*;
+use crate::handoff::{LEASE_WAIT, SILENCE_WAIT, Sight};
+use crate::ring::Roster;
+
+/// An older vote may be that of a member which has since frozen, and would keep the others waiting.
+const VOTE_AGE: Duration = Duration::from_millis(500);
+/// How long members that have released wait for one that has not, before they fence it.
+const PATIENCE: Duration = Duration::from_secs(4);
+const FENCE_EVERY: Duration = Duration::from_millis(200);
+
+impl Machine {
+    pub(super) fn advance(&mut self, own: &Record, now: Time, fences: &mut Vec<Write>) -> Option<Record> {
+        let Handoff { to, phase } = own.handoff.as_ref()?;
+        let wish = self.agreed_wish(own)?;
+        let rings = own.ring.iter().chain([to]);
+        let others: BTreeSet<_> =
+            rings.flat_map(|epoch| epoch.roster.identities()).filter(|id| **id != self.me).collect();
+        let waiting: Vec<_> =
+            others.into_iter().filter(|&identity| !self.attempt.released.contains(identity)).collect();
+        fences.extend(waiting.iter().filter_map(|identity| self.fence(identity, own, now)));
+
+        let with_phase = |phase| Record { handoff: Some(Handoff { to: to.clone(), phase }), ..own.clone() };
+        match (phase, self.attempt.progress) {
+            (Phase::Copying, Some(Progress::Copied { .. })) if !self.is_retrying() => Some(with_phase(Phase::Copied)),
+            (Phase::Copied, Some(Progress::Sealed)) => Some(with_phase(Phase::Released)),
+            (Phase::Copied, Some(Progress::Copied { .. })) => {
+                let agrees = |identity: &&Identity| {
+                    self.peers.get(*identity).is_some_and(|peer| match peer.record() {
+                        Some(record) if peer.is_kept() => {
+                            record.phase_in(to) == Some(Phase::Copied) && now.since(peer.asked) <= VOTE_AGE
+                        }
+                        _ => !to.roster.contains(identity) && self.is_out(identity, to, &wish),
+                    })
+                };
+                if self.is_decided(own) || waiting.iter().all(agrees) {
+                    self.attempt.stage = Stage::Seal;
+                }
+                None
+            }
+            (Phase::Released, Some(Progress::Settled)) => {
+                Some(Record { standing: Standing::Holding, ..Record::empty(self.me.clone(), Some(to.clone())) })
+            }
+            (Phase::Released, _) => {
+                let settling = matches!(self.attempt.stage, Stage::Settle(_));
+                if !settling && waiting.iter().all(|identity| self.is_out(identity, to, &wish)) {
+                    self.attempt.stage = Stage::Settle(self.attempt.released.clone());
+                }
+                None
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether no proxy can still be served by a member that has not released its keys.
+    fn is_out(&self, identity: &Identity, to: &Epoch, wish: &Roster) -> bool {
+        self.peers.get(identity).is_some_and(|peer| match peer.sight {
+            Sight::Silent => !wish.contains(identity) && peer.unchanged_for(self.attempt.started) >= SILENCE_WAIT,
+            _ => peer.is_fenced_for(to) && peer.unchanged_for(Time::LONG_AGO) >= LEASE_WAIT,
+        })
+    }
+
+    /// Empties the record of a member that is in the way and that no keeper will take out of it.
+    fn fence(&mut self, identity: &Identity, own: &Record, now: Time) -> Option<Write> {
+        let Handoff { to, phase } = own.handoff.as_ref()?;
+        let peer = self.peers.get_mut(identity).filter(|peer| peer.is_reachable() && !peer.is_fenced_for(to))?;
+        let due = match phase {
+            Phase::Released => peer.is_unkept() || peer.asked.since(self.attempt.released_at) >= PATIENCE,
+            _ => peer.is_unkept() && !to.roster.contains(identity),
+        };
+        if !due || now.since(peer.fenced) < FENCE_EVERY {
+            return None;
+        }
+        peer.fenced = now;
+        let cas = if let Sight::Record { cas, .. } = peer.sight { Some(cas) } else { None };
+        Some(Write { record: Record::empty(identity.clone(), own.decided().cloned()), cas })
+    }
+}

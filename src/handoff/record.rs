@@ -1,0 +1,224 @@
+//! What keepers store in their memcached. Two releases read each other's, so fields are only ever added.
+
+use std::cmp::Ordering;
+use std::fmt;
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::ring::{Identity, Roster};
+
+pub const FORMAT: u32 = 1;
+/// Keys that start with this belong to memring. They are never routed, moved or purged.
+pub const RESERVED_PREFIX: &str = "__memring:";
+pub const RECORD_KEY: &str = "__memring:record";
+pub const PULSE_KEY: &str = "__memring:pulse";
+
+#[inline]
+pub fn is_reserved(key: &[u8]) -> bool {
+    key.starts_with(RESERVED_PREFIX.as_bytes())
+}
+
+/// Names an epoch, and orders it among the others.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Stamp {
+    pub number: u64,
+    fingerprint: u64,
+}
+
+impl Stamp {
+    /// The count of permits for the handoff to this epoch.
+    pub fn gate_key(self) -> String {
+        format!("{RESERVED_PREFIX}gate:{self}")
+    }
+
+    /// The moving keys that were written during that handoff, each after a byte with its length.
+    pub fn journal_key(self) -> String {
+        format!("{RESERVED_PREFIX}journal:{self}")
+    }
+}
+
+impl fmt::Display for Stamp {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}-{:016x}", self.number, self.fingerprint)
+    }
+}
+
+/// A ring that keepers have put in force, or mean to.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(try_from = "StoredEpoch", into = "StoredEpoch")]
+pub struct Epoch {
+    pub stamp: Stamp,
+    pub roster: Arc<Roster>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredEpoch {
+    number: u64,
+    #[serde(flatten)]
+    roster: Arc<Roster>,
+}
+
+impl Epoch {
+    pub fn new(number: u64, roster: Arc<Roster>) -> Self {
+        Self { stamp: Stamp { number, fingerprint: roster.fingerprint() }, roster }
+    }
+}
+
+impl TryFrom<StoredEpoch> for Epoch {
+    type Error = String;
+
+    fn try_from(StoredEpoch { number, roster }: StoredEpoch) -> Result<Self, String> {
+        roster.check().map(|()| Self::new(number, roster))
+    }
+}
+
+impl From<Epoch> for StoredEpoch {
+    fn from(epoch: Epoch) -> Self {
+        Self { number: epoch.stamp.number, roster: epoch.roster }
+    }
+}
+
+impl PartialEq for Epoch {
+    fn eq(&self, other: &Self) -> bool {
+        self.stamp == other.stamp
+    }
+}
+
+impl Eq for Epoch {}
+
+impl PartialOrd for Epoch {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Ord for Epoch {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.stamp.cmp(&other.stamp)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Standing {
+    /// The member serves the keys that its ring gives it.
+    Holding,
+    /// The member serves nothing, and whatever it stores is garbage.
+    Empty,
+    /// The record was lost, and the keeper may be about to put it back.
+    Recovering,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Phase {
+    Copying,
+    /// The vote to switch.
+    Copied,
+    /// The member no longer serves its moving keys. From here the handoff cannot be undone.
+    Released,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Handoff {
+    pub to: Epoch,
+    pub phase: Phase,
+}
+
+/// What a member serves. Only compare-and-swap changes it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    pub member: Identity,
+    pub standing: Standing,
+    /// The latest ring that the member knows to be in force.
+    pub ring: Option<Epoch>,
+    pub handoff: Option<Handoff>,
+}
+
+impl Record {
+    pub fn empty(member: Identity, ring: Option<Epoch>) -> Self {
+        Self { member, standing: Standing::Empty, ring, handoff: None }
+    }
+
+    pub fn is_holding(&self) -> bool {
+        self.standing == Standing::Holding
+    }
+
+    /// The latest ring that is in force or is bound to be.
+    pub fn decided(&self) -> Option<&Epoch> {
+        let released = self.handoff.as_ref().filter(|handoff| handoff.phase == Phase::Released);
+        released.map(|handoff| &handoff.to).or(self.ring.as_ref())
+    }
+
+    /// How far the member is in the handoff to `to`. One that finished it counts as released.
+    pub fn phase_in(&self, to: &Epoch) -> Option<Phase> {
+        let finished = self.is_holding() && self.ring.as_ref() == Some(to);
+        let running = self.handoff.as_ref().filter(|handoff| handoff.to == *to).map(|handoff| handoff.phase);
+        finished.then_some(Phase::Released).or(running)
+    }
+}
+
+/// A keeper's sign of life, which expires unless it is renewed.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pulse {
+    /// Random for each process.
+    pub token: u64,
+    /// The fingerprint of the roster that the keeper's discovery asks for.
+    pub wish: Option<u64>,
+    /// The pod is not ready only because it is waiting for its keys.
+    pub warming: bool,
+    /// Where the keeper takes keys from others.
+    pub handoff_port: u16,
+    pub keys_moved: u64,
+    pub keys_left: u64,
+    pub handoff_seconds: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    format: u32,
+    #[serde(flatten)]
+    content: T,
+}
+
+pub fn encode(content: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(&Versioned { format: FORMAT, content }).unwrap_or_default()
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
+    let format = serde_json::from_slice::<Versioned<serde::de::IgnoredAny>>(bytes).map_err(|e| e.to_string())?.format;
+    if format != FORMAT {
+        return Err(format!("it has format {format}, and this release reads format {FORMAT}"));
+    }
+    serde_json::from_slice(bytes).map_err(|error| error.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const RECORD: &str = concat!(
+        r#"{"format":1,"member":{"name":"a","address":"10.0.0.1:11211"},"standing":"holding","ring":null,"#,
+        r#""handoff":{"to":{"number":7,"placement":{"scheme":"memring","hash":"xxh3","virtual_nodes":16384,"#,
+        r#""hash_tag":["{","}"]},"members":[{"name":"a","address":"10.0.0.1:11211","weight":2}]},"phase":"copied"}}"#
+    );
+
+    #[test]
+    fn format_1_is_frozen() {
+        let record: Record = decode(RECORD.as_bytes()).unwrap();
+        assert_eq!(String::from_utf8(encode(&record)).unwrap(), RECORD);
+        assert_eq!(record.handoff.unwrap().to.stamp.gate_key(), "__memring:gate:7-80bc368160d601fd");
+        let pulse = r#"{"format":1,"token":1,"wish":null,"warming":true,"handoff_port":9,"keys_moved":2,"keys_left":3,"handoff_seconds":4}"#;
+        assert_eq!(encode(&decode::<Pulse>(pulse.as_bytes()).unwrap()), pulse.as_bytes());
+    }
+
+    #[test]
+    fn added_fields_are_ignored_and_other_formats_refused() {
+        assert!(decode::<Record>(RECORD.replacen('{', r#"{"later":[1],"#, 1).as_bytes()).is_ok());
+        let error = decode::<Record>(RECORD.replace(r#""format":1"#, r#""format":2"#).as_bytes()).unwrap_err();
+        assert!(error.contains("format 2"), "{error}");
+        assert!(decode::<Record>(RECORD.replace(r#""weight":2"#, r#""weight":0"#).as_bytes()).is_err());
+    }
+}

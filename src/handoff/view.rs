@@ -1,0 +1,200 @@
+//! The proxy's side of the handoff: which member may be sent a key, and until when its reply can be trusted.
+
+mod inputs;
+mod routes;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use slab::Slab;
+
+use super::claim::{Claim, Part};
+use super::{Phase, Stamp};
+use crate::ring::{Identity, Ring};
+use crate::time::Time;
+
+/// A lease is renewed in the background from this age on, so that steady traffic never waits for one.
+const RENEW_AFTER: Duration = Duration::from_millis(500);
+/// Leaves a request sent at the last moment a second to be answered in.
+const USABLE_FOR: Duration = Duration::from_secs(1);
+const PERMIT_KEPT_FOR: Duration = Duration::from_millis(20);
+const HOLD_FOR_SWITCH: Duration = Duration::from_secs(1);
+const HOLD_FOR_RECORD: Duration = Duration::from_millis(300);
+const HOLD_FOR_SURVEY: Duration = Duration::from_millis(250);
+const HOLD_FOR_DISCOVERY: Duration = Duration::from_secs(1);
+/// A request is refused only on a record this recent.
+const REFUSAL_AGE: Duration = Duration::from_millis(50);
+const POLL: Duration = Duration::from_millis(2);
+/// Even an idle proxy reads two records this often, and so learns of rings that discovery did not tell it.
+const SURVEY_EVERY: Duration = Duration::from_secs(1);
+/// A keeper that can be reached joins a handoff within this time.
+const JOIN_WITHIN: Duration = Duration::from_millis(1500);
+/// How long the ring in force outlives the last record that names it.
+const ORPHAN_FOR: Duration = Duration::from_secs(5);
+
+pub type MemberId = usize;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pass {
+    pub member: MemberId,
+    /// A later reply may come from a member that no longer owns the key.
+    pub until: Time,
+    /// For a moving key: the handoff whose journal must note a write, and the end of the permit.
+    pub permit: Option<(Stamp, Time)>,
+    pub salt: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    Send(Pass),
+    /// Ask again after the next answer from a member, or the next tick.
+    Hold,
+    Fail(Option<MemberId>),
+}
+
+/// What the view needs done, in order, on a member's connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ask {
+    Record(MemberId),
+    TakePermit(MemberId, Stamp),
+    /// Sent behind the requests that the permit covered, so the keeper knows that they have run.
+    ReturnPermit(MemberId, Stamp),
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+enum Permit {
+    #[default]
+    None,
+    Asked,
+    Held {
+        stamp: Stamp,
+        asked: Time,
+        granted: Time,
+    },
+    Refused {
+        since: Time,
+        last: Time,
+    },
+}
+
+/// What is known of a member on its present connection.
+#[derive(Debug, Default)]
+struct Knowledge {
+    claim: Option<Claim>,
+    /// When the last answered question about the record was asked: the start of the lease.
+    asked: Time,
+    answered: Time,
+    changed: Time,
+    asking: bool,
+    permit: Permit,
+}
+
+#[derive(Debug)]
+struct Seat {
+    identity: Identity,
+    salt: u64,
+    down: bool,
+    wanted: bool,
+    known: Knowledge,
+}
+
+/// The ring in force.
+#[derive(Debug)]
+struct InForce {
+    ring: Arc<Ring>,
+    members: Vec<MemberId>,
+    /// `None` without keepers, when the ring is discovery's.
+    stamp: Option<Stamp>,
+    since: Time,
+}
+
+#[derive(Debug, Default)]
+pub struct View {
+    seats: Slab<Seat>,
+    ids: BTreeMap<Identity, MemberId>,
+    listed: Option<(Arc<Ring>, Vec<Identity>)>,
+    in_force: Option<InForce>,
+    /// The handoff away from the ring in force, and since when one has been running.
+    running: Option<(Part, Phase, Time)>,
+    orphaned_since: Option<Time>,
+    /// Requests wait until every member was read after the first time, or the second has come.
+    survey: Option<(Time, Time)>,
+    last_tick: Time,
+    last_survey: Time,
+    next_surveyed: usize,
+    permits_out: bool,
+    asks: Vec<Ask>,
+    revision: u64,
+}
+
+impl View {
+    pub fn new(now: Time) -> Self {
+        Self { last_tick: now, survey: Some((now, now + HOLD_FOR_DISCOVERY)), ..Self::default() }
+    }
+
+    pub fn ring(&self) -> Option<(&Arc<Ring>, &[MemberId])> {
+        self.in_force.as_ref().map(|in_force| (&in_force.ring, &in_force.members[..]))
+    }
+
+    /// `None` without keepers.
+    pub fn epoch(&self) -> Option<Stamp> {
+        self.in_force.as_ref()?.stamp
+    }
+
+    pub fn handoff(&self) -> Option<(&Arc<Ring>, Phase)> {
+        self.running.as_ref().map(|(to, phase, _)| (&to.ring, *phase))
+    }
+
+    /// Every member that needs a connection, and those that did until they are [forgotten](Self::forget).
+    pub fn members(&self) -> impl Iterator<Item = (MemberId, &Identity)> {
+        self.seats.iter().map(|(id, seat)| (id, &seat.identity))
+    }
+
+    pub fn is_wanted(&self, id: MemberId) -> bool {
+        self.seats.get(id).is_some_and(|seat| seat.wanted)
+    }
+
+    pub fn is_up(&self, id: MemberId) -> bool {
+        self.seats.get(id).is_some_and(|seat| !seat.down && seat.known.answered != Time::LONG_AGO)
+    }
+
+    /// Frees the id of a member that is no longer wanted.
+    pub fn forget(&mut self, id: MemberId) {
+        if let Some(seat) = self.seats.try_remove(id) {
+            self.ids.remove(&seat.identity);
+        }
+    }
+
+    /// Changes with the members, the ring in force and the handoff.
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    pub fn is_surveying(&self) -> bool {
+        self.survey.is_some()
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.listed.is_some() && self.survey.is_none()
+    }
+
+    /// Whether the next tick should come within milliseconds.
+    pub fn is_in_a_hurry(&self) -> bool {
+        self.permits_out || self.survey.is_some()
+    }
+
+    pub fn take_asks(&mut self, into: &mut Vec<Ask>) {
+        into.append(&mut self.asks);
+    }
+
+    fn ask_record(&mut self, id: MemberId, now: Time) {
+        if let Some(Seat { down: false, known, .. }) = self.seats.get_mut(id)
+            && !known.asking
+            && now.since(known.answered) >= POLL
+        {
+            known.asking = true;
+            self.asks.push(Ask::Record(id));
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! What the view is told.
+
+use std::mem;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::*;
+use crate::handoff::SEALED;
+use crate::protocol::cas;
+
+impl View {
+    /// Discovery's ring, and the members that are leaving it, which may still hold the ring in force.
+    pub fn handle_listing(&mut self, ring: Arc<Ring>, leaving: Vec<Identity>, now: Time) {
+        let first = self.listed.replace((ring, leaving)).is_none();
+        self.reconsider(now);
+        if first {
+            self.survey = Some((now, now + HOLD_FOR_SURVEY));
+        }
+        self.ask_all(now);
+        self.end_survey(now);
+    }
+
+    /// The member's record, or that it has none. `asked` is no later than when the question was sent.
+    pub fn handle_record(&mut self, id: MemberId, claim: Option<Claim>, asked: Time, now: Time) {
+        let Some(Seat { known, .. }) = self.seats.get_mut(id) else { return };
+        (known.claim, known.changed) = (claim, now);
+        if let Permit::Refused { .. } = known.permit {
+            known.permit = Permit::None;
+        }
+        self.renew(id, asked, now);
+        self.reconsider(now);
+        self.end_survey(now);
+    }
+
+    pub fn handle_record_unchanged(&mut self, id: MemberId, asked: Time, now: Time) {
+        self.renew(id, asked, now);
+        self.end_survey(now);
+    }
+
+    fn renew(&mut self, id: MemberId, asked: Time, now: Time) {
+        if let Some(Seat { down, known, .. }) = self.seats.get_mut(id) {
+            (*down, known.asked, known.answered, known.asking) = (false, asked, now, false);
+        }
+    }
+
+    /// The gate's count after this proxy added one to it, or `None` if there is no gate.
+    pub fn handle_permit(&mut self, id: MemberId, stamp: Stamp, count: Option<u64>, asked: Time, now: Time) {
+        let Some(Seat { known, .. }) = self.seats.get_mut(id) else { return };
+        let granted = count.is_some_and(|count| count < SEALED);
+        let permit = match known.permit {
+            _ if granted => Permit::Held { stamp, asked, granted: now },
+            Permit::Refused { since, .. } => Permit::Refused { since, last: now },
+            _ => Permit::Refused { since: now, last: now },
+        };
+        if let Permit::Held { stamp, .. } = mem::replace(&mut known.permit, permit) {
+            self.asks.push(Ask::ReturnPermit(id, stamp));
+        }
+        if count.is_some() && !granted {
+            self.asks.push(Ask::ReturnPermit(id, stamp));
+        }
+        self.permits_out |= granted;
+    }
+
+    /// The connection is lost, and all that was learnt on it. Requests fail if the member is `down`, and
+    /// otherwise wait. Either way the next connection starts by reading the record.
+    pub fn handle_disconnect(&mut self, id: MemberId, down: bool, now: Time) {
+        let Some(seat) = self.seats.get_mut(id) else { return };
+        let had_claim =
+            mem::replace(&mut seat.known, Knowledge { asking: true, ..Knowledge::default() }).claim.is_some();
+        seat.down = down;
+        // A permit belongs to its connection: a new memcached's gate never counted it.
+        self.asks.retain(|&(Ask::Record(of) | Ask::TakePermit(of, _) | Ask::ReturnPermit(of, _))| of != id);
+        if had_claim {
+            self.reconsider(now);
+            self.ask_some(now);
+        }
+        self.end_survey(now);
+    }
+
+    /// Due at least once a second, and before any routing after the process may have been paused.
+    pub fn tick(&mut self, now: Time) {
+        if now.since(mem::replace(&mut self.last_tick, now)) > 2 * SURVEY_EVERY && self.listed.is_some() {
+            self.survey = Some((now, now + HOLD_FOR_SURVEY));
+            self.ask_all(now);
+        }
+        // The new owner of a key may finish first, and the old one may then be gone at once.
+        let switching = matches!(self.running, Some((_, Phase::Released, _)));
+        if now.since(self.last_survey) >= if switching { 10 * POLL } else { SURVEY_EVERY } {
+            self.last_survey = now;
+            self.ask_some(now);
+            if self.epoch().is_some() && !switching {
+                self.reconsider_if_orphaned(now);
+            }
+        }
+        self.end_survey(now);
+        if mem::take(&mut self.permits_out) {
+            self.return_permits(now);
+        }
+    }
+
+    fn return_permits(&mut self, now: Time) {
+        for (id, Seat { known, .. }) in &mut self.seats {
+            let Permit::Held { stamp, granted, .. } = known.permit else { continue };
+            if now.since(granted) >= PERMIT_KEPT_FOR {
+                known.permit = Permit::None;
+                self.asks.push(Ask::ReturnPermit(id, stamp));
+            } else {
+                self.permits_out = true;
+            }
+        }
+    }
+
+    fn ask_all(&mut self, now: Time) {
+        (0..self.seats.capacity()).for_each(|id| self.ask_record(id, now));
+    }
+
+    /// Two, so that one of them is a witness to the other's removal.
+    fn ask_some(&mut self, now: Time) {
+        let count = self.seats.capacity();
+        let candidates = (1..=count).map(|step| (self.next_surveyed + step) % count);
+        let mut up = candidates.filter(|&id| self.is_up(id) && !self.seats[id].known.asking);
+        for id in [up.next(), up.next()].into_iter().flatten() {
+            self.next_surveyed = id;
+            self.ask_record(id, now);
+        }
+    }
+
+    fn end_survey(&mut self, now: Time) {
+        let Some((start, deadline)) = self.survey else { return };
+        let all_read = self.seats.iter().all(|(_, seat)| seat.down || seat.known.asked >= start);
+        if now >= deadline || all_read && self.listed.is_some() {
+            self.survey = None;
+        } else {
+            self.ask_unread(start, now);
+        }
+    }
+
+    fn ask_unread(&mut self, start: Time, now: Time) {
+        for id in 0..self.seats.capacity() {
+            if self.seats.get(id).is_some_and(|seat| seat.known.asked < start) {
+                self.ask_record(id, now);
+            }
+        }
+    }
+
+    fn claims(&self) -> impl Iterator<Item = (&Identity, &Claim)> {
+        self.seats.iter().filter_map(|(_, seat)| Some((&seat.identity, seat.known.claim.as_ref()?)))
+    }
+
+    /// Gives up a ring that no member names any more: its keepers were removed, or have started afresh.
+    fn reconsider_if_orphaned(&mut self, now: Time) {
+        let named = self.claims().any(|(_, claim)| claim.stamp() >= self.epoch());
+        let any_up = self.seats.iter().any(|(id, _)| self.is_up(id));
+        self.orphaned_since = (any_up && !named).then(|| self.orphaned_since.unwrap_or(now));
+        if self.orphaned_since.take_if(|since| now.since(*since) >= ORPHAN_FOR).is_some() {
+            self.in_force = None;
+            self.reconsider(now);
+        }
+    }
+
+    /// Derives the ring in force, the running handoff and the wanted members.
+    fn reconsider(&mut self, now: Time) {
+        let latest = self.claims().filter_map(|(_, claim)| claim.ring.as_ref()).max_by_key(|part| part.stamp);
+        let next = match (latest, &self.listed) {
+            (Some(part), _) if Some(part.stamp) > self.epoch() => Some((part.ring.clone(), Some(part.stamp))),
+            (_, Some((ring, _))) if self.epoch().is_none() => {
+                self.ring().is_none_or(|(current, _)| !Arc::ptr_eq(current, ring)).then(|| (ring.clone(), None))
+            }
+            _ => None,
+        };
+        if let Some((ring, stamp)) = next {
+            let members = ring.roster().identities().map(|identity| self.seat(identity)).collect();
+            self.in_force = Some(InForce { ring, members, stamp, since: now });
+            self.running = None;
+        }
+        let on_ring = |identity| self.ring().is_some_and(|(ring, _)| ring.roster().contains(identity));
+        let current = self.claims().filter(|(_, claim)| claim.stamp().is_some() && claim.stamp() == self.epoch());
+        let handoffs =
+            current.filter(|(identity, _)| on_ring(identity)).filter_map(|(_, claim)| claim.handoff.as_ref());
+        let since = self.running.as_ref().map_or(now, |(.., since)| *since);
+        self.running =
+            handoffs.max_by_key(|(to, phase)| (to.stamp, *phase)).map(|(to, phase)| (to.clone(), *phase, since));
+        self.choose_members();
+        self.revision += 1;
+    }
+
+    fn choose_members(&mut self) {
+        let rings = [self.listed.as_ref().map(|(ring, _)| ring), self.ring().map(|(ring, _)| ring)];
+        let rings = rings.into_iter().chain([self.handoff().map(|(ring, _)| ring)]).flatten();
+        let leaving = self.listed.iter().flat_map(|(_, leaving)| leaving);
+        let wanted: Vec<_> = rings.flat_map(|ring| ring.roster().identities()).chain(leaving).cloned().collect();
+        self.seats.iter_mut().for_each(|(_, seat)| seat.wanted = false);
+        for identity in &wanted {
+            let id = self.seat(identity);
+            self.seats[id].wanted = true;
+        }
+    }
+
+    fn seat(&mut self, identity: &Identity) -> MemberId {
+        self.ids.get(identity).copied().unwrap_or_else(|| {
+            let salt = cas::salt(xxh3_64(identity.to_string().as_bytes()));
+            let known = Knowledge { asking: true, ..Knowledge::default() };
+            let id = self.seats.insert(Seat { identity: identity.clone(), salt, down: false, wanted: true, known });
+            self.ids.insert(identity.clone(), id);
+            id
+        })
+    }
+}

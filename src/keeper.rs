@@ -1,0 +1,227 @@
+//! The keeper: runs the [`Machine`] against its own memcached and its peers'.
+
+mod copier;
+mod dump;
+mod identity;
+mod inbox;
+mod job;
+mod journal;
+mod lifecycle;
+mod spool;
+mod survey;
+mod transfer;
+
+use std::convert::Infallible;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+use tracing::{info, warn};
+
+use self::inbox::Inbox;
+use self::job::{Running, Workshop};
+pub use self::lifecycle::KeeperStatus;
+use self::survey::{Looker, Survey};
+use crate::discovery::{Discovery, Status};
+use crate::handoff::{self, Machine, PULSE_KEY, Pulse, RECORD_KEY};
+use crate::ring::{Identity, Placement, Roster};
+use crate::time::{self, Time};
+use crate::wire::Wire;
+
+const PULSE_TTL: u32 = 3;
+const RENEW_EVERY: Duration = Duration::from_millis(500);
+/// Covers the time until every other keeper has heard that the pod is ready.
+const WARMING_OUTLASTS_READY: Duration = Duration::from_secs(10);
+const PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub name: String,
+    pub memcached: SocketAddr,
+    /// The member's own address if `None`.
+    pub handoff_ip: Option<IpAddr>,
+    pub handoff_port: u16,
+    pub copy_rate: Option<NonZeroU32>,
+    pub placement: Placement,
+}
+
+/// Fails only on what no retry can mend.
+pub async fn run(settings: Settings, discovery: Discovery, status: Arc<KeeperStatus>) -> anyhow::Result<Infallible> {
+    let largest_item = check_memcached(settings.memcached).await?;
+    let pulse = Pulse { token: fastrand::u64(..), warming: true, ..Pulse::default() };
+    let (sender, mut identities) = watch::channel(None);
+    let mut tasks = JoinSet::new();
+    tasks.spawn(identity::find(settings.clone(), pulse.token, discovery.clone(), sender));
+
+    let mut keeper =
+        Keeper { settings, discovery, status, largest_item, pulse, ready_since: None, renewed: Time::LONG_AGO };
+    let (mut looker, mut term) = (Looker::new(keeper.settings.memcached, PATIENCE), None);
+    let mut reachable = true;
+    loop {
+        if identities.has_changed().unwrap_or(false) {
+            let identity = identities.borrow_and_update().clone();
+            if let Some(old) = term.take() {
+                Term::end(old).await;
+            }
+            term = futures::future::OptionFuture::from(identity.map(|me| keeper.begin(me))).await.transpose()?;
+        }
+        let pause = match keeper.turn(&mut looker, term.as_mut()).await {
+            Ok(pause) => {
+                reachable = true;
+                pause
+            }
+            Err(error) => {
+                if std::mem::replace(&mut reachable, false) {
+                    warn!(%error, "cannot reach this keeper's memcached");
+                }
+                looker.disconnect();
+                Duration::from_millis(100)
+            }
+        };
+        keeper.status.update(|state| state.reachable = reachable);
+        sleep(pause).await;
+    }
+}
+
+/// Waits for memcached, and returns its item size limit.
+async fn check_memcached(address: SocketAddr) -> anyhow::Result<usize> {
+    let ask = async || Wire::connect(address, PATIENCE).await?.stats("stats settings").await;
+    let mut logged = false;
+    let settings = loop {
+        match ask().await {
+            Ok(settings) => break settings,
+            Err(error) if !std::mem::replace(&mut logged, true) => info!(%address, %error, "waiting for memcached"),
+            Err(_) => sleep(Duration::from_millis(50)).await,
+        }
+    };
+    for (setting, flag) in [("cas_enabled", "-C"), ("dump_enabled", "-X"), ("lru_crawler", "-o no_lru_crawler")] {
+        if settings.get(setting).is_some_and(|value| value == "no") {
+            bail!("the keeper cannot move keys of a memcached that was started with {flag}: remove that option");
+        }
+    }
+    settings.get("item_size_max").and_then(|size| size.parse().ok()).context("--memcached is not a memcached")
+}
+
+struct Keeper {
+    settings: Settings,
+    discovery: Discovery,
+    status: Arc<KeeperStatus>,
+    largest_item: usize,
+    pulse: Pulse,
+    ready_since: Option<Time>,
+    renewed: Time,
+}
+
+/// All that lasts as long as the member keeps its address.
+struct Term {
+    machine: Machine,
+    survey: Survey,
+    workshop: Arc<Workshop>,
+    job: Option<Running>,
+    listener: JoinSet<()>,
+}
+
+impl Term {
+    async fn end(mut self) {
+        self.job = None;
+        self.workshop.inbox.close().await;
+        self.listener.shutdown().await;
+    }
+}
+
+impl Keeper {
+    async fn begin(&mut self, me: Identity) -> anyhow::Result<Term> {
+        let Settings { memcached, handoff_ip, handoff_port, copy_rate, placement, .. } = self.settings;
+        let address = SocketAddr::new(handoff_ip.unwrap_or(me.address.ip()), handoff_port);
+        let bound = TcpListener::bind(address).await;
+        let socket = bound.with_context(|| format!("cannot listen for handoffs on {address}: set --handoff-listen"))?;
+        self.pulse.handoff_port = socket.local_addr()?.port();
+        info!(member = %me, handoff_port = self.pulse.handoff_port, "keeping");
+        let inbox = Arc::new(Inbox::new(memcached, self.largest_item, self.status.clone()));
+        let mut listener = JoinSet::new();
+        listener.spawn(inbox.clone().serve(socket));
+        let workshop = Arc::new(Workshop { me: me.clone(), memcached, copy_rate, inbox, status: self.status.clone() });
+        Ok(Term { machine: Machine::new(me, placement), survey: Survey::default(), workshop, job: None, listener })
+    }
+
+    /// One look at the keeper's own memcached, and what follows from it. Returns the time until the next.
+    async fn turn(&mut self, looker: &mut Looker, term: Option<&mut Term>) -> io::Result<Duration> {
+        let asked = Time::now();
+        let (own, pulse) = looker.look().await?;
+        let now = Time::now();
+        let mut pause = Duration::from_millis(100);
+        if let Some(term) = term {
+            self.inform(term, now);
+            let writes = term.machine.step(own, asked, now, time::unix().as_secs());
+            if !self.follow(term) {
+                pause = Duration::from_millis(if term.survey.is_hurried() { 2 } else { 20 });
+            }
+            for write in writes {
+                if write.record.member == term.workshop.me {
+                    survey::write(looker.wire().await?, &write).await?;
+                    pause = Duration::ZERO;
+                } else {
+                    term.survey.fence(write);
+                }
+            }
+        }
+        self.renew(looker.wire().await?, pulse, now).await?;
+        Ok(pause)
+    }
+
+    fn inform(&mut self, term: &mut Term, now: Time) {
+        let listing = self.discovery.listing();
+        let me = &term.workshop.me;
+        if listing.as_ref().is_some_and(|listing| listing.with(Status::Ready).any(|member| member.identity == *me)) {
+            self.ready_since.get_or_insert(now);
+        } else if self.pulse.warming {
+            self.ready_since = None;
+        }
+        self.pulse.warming = self.ready_since.is_none_or(|since| now.since(since) < WARMING_OUTLASTS_READY);
+        term.machine.handle_listing(listing, self.pulse.warming);
+        term.survey.sightings().for_each(|(identity, sighting)| term.machine.handle_sighting(&identity, sighting));
+        if let Some((job, progress)) = term.job.as_ref().and_then(Running::progress) {
+            term.machine.handle_progress(job, progress);
+        }
+    }
+
+    /// Brings the job, the survey and the status in line with the machine. Returns whether no handoff runs.
+    fn follow(&mut self, Term { machine, survey, workshop, job, .. }: &mut Term) -> bool {
+        let wanted = machine.job();
+        if wanted.as_ref().map(|job| job.id) != job.as_ref().map(Running::id) {
+            *job = wanted.map(|wanted| Running::start(wanted, workshop.clone()));
+        }
+        if let Some(job) = job {
+            job.set_stage(machine.stage());
+        }
+        let phase = machine.record().and_then(|record| record.handoff.as_ref()).map(|handoff| handoff.phase);
+        survey.watch(machine.watched(), phase);
+        let wish = machine.wish();
+        self.pulse.wish = wish.as_ref().map(Roster::fingerprint);
+        self.status.observe(machine.record(), wish, machine.awaits_keepers());
+        phase.is_none()
+    }
+
+    /// Keeps the pulse from expiring, and both it and the record from being evicted.
+    async fn renew(&mut self, wire: &mut Wire, found: Option<Pulse>, now: Time) -> io::Result<()> {
+        let due = now.since(self.renewed) >= RENEW_EVERY;
+        if due {
+            self.renewed = now;
+            self.status.fill(&mut self.pulse);
+            wire.push(format!("touch {RECORD_KEY} 0 noreply"), None);
+            wire.push(format!("touch {PULSE_KEY} {PULSE_TTL} noreply"), None);
+        }
+        if found.as_ref() != Some(&self.pulse) {
+            let pulse = handoff::encode(&self.pulse);
+            wire.push(format!("ms {PULSE_KEY} {} T{PULSE_TTL} q", pulse.len()), Some(&pulse));
+        }
+        if wire.queued() > 0 { wire.sync().await } else { Ok(()) }
+    }
+}

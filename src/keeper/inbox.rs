@@ -1,0 +1,144 @@
+//! Takes copies from old owners, for one handoff at a time.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{RwLock, watch};
+use tokio::task::JoinSet;
+
+use super::KeeperStatus;
+use super::transfer::{ACK, Header, Hello, Kind, LONGEST_HELLO};
+use crate::handoff::{self, Stamp};
+use crate::protocol::words::Line;
+use crate::protocol::{exptime_after, key};
+use crate::ring::{Identity, MOST_MEMBERS};
+use crate::status::lock;
+use crate::wire::{self, Wire};
+
+const BATCH: usize = 64 << 10;
+const HELLO_WITHIN: Duration = Duration::from_secs(5);
+/// Giving up on a frozen memcached would leave copies in its socket, to be stored who knows when.
+const FOR_EVER: Duration = Duration::from_secs(365 * 24 * 3600);
+
+pub struct Inbox {
+    memcached: SocketAddr,
+    largest_item: usize,
+    status: Arc<KeeperStatus>,
+    /// The handoff, and a number for this opening of it.
+    open: watch::Sender<Option<(Stamp, u64)>>,
+    /// Held for reading while a batch is on its way into memcached.
+    storing: RwLock<()>,
+    /// Who has connected, and whether they have sent everything.
+    senders: Mutex<BTreeMap<Identity, bool>>,
+}
+
+impl Inbox {
+    pub fn new(memcached: SocketAddr, largest_item: usize, status: Arc<KeeperStatus>) -> Self {
+        let (open, storing, senders) = Default::default();
+        Self { memcached, largest_item, status, open, storing, senders }
+    }
+
+    pub fn open(&self, handoff: Stamp) {
+        lock(&self.senders).clear();
+        self.open.send_replace(Some((handoff, fastrand::u64(..))));
+    }
+
+    /// Afterwards no copy reaches memcached. Returns the senders, and whether each sent everything.
+    pub async fn close(&self) -> BTreeMap<Identity, bool> {
+        self.open.send_replace(None);
+        let _stored = self.storing.write().await;
+        lock(&self.senders).clone()
+    }
+
+    pub async fn serve(self: Arc<Self>, listener: TcpListener) {
+        let mut streams = JoinSet::new();
+        loop {
+            let accepted = listener.accept().await;
+            while streams.try_join_next().is_some() {}
+            match accepted {
+                Ok((stream, _)) if streams.len() < MOST_MEMBERS => _ = streams.spawn(self.clone().receive(stream)),
+                _ => tokio::time::sleep(Duration::from_millis(100)).await,
+            }
+        }
+    }
+
+    /// The sender reports a failure, and the handoff then discards what it sent.
+    async fn receive(self: Arc<Self>, stream: TcpStream) -> io::Result<()> {
+        stream.set_nodelay(true)?;
+        let (mut stream, mut line) = (BufReader::with_capacity(BATCH, stream), Vec::new());
+        wire::within(HELLO_WITHIN, (&mut stream).take(LONGEST_HELLO).read_until(b'\n', &mut line)).await?;
+        let hello: Hello = handoff::decode(&line).map_err(io::Error::other)?;
+        let mut open = self.open.subscribe();
+        let opening = tokio::select! {
+            opened = open.wait_for(|open| open.is_some_and(|(handoff, _)| handoff == hello.handoff)) => *opened.map_err(io::Error::other)?,
+            _ = stream.fill_buf() => return Ok(()),
+        };
+        if lock(&self.senders).insert(hello.from.clone(), false).is_some() {
+            return Err(ErrorKind::AlreadyExists.into());
+        }
+        let mut wire = Wire::connect(self.memcached, FOR_EVER).await?;
+        stream.write_u8(ACK).await?;
+        let (mut body, mut stored) = (Vec::new(), 0);
+        loop {
+            let header = tokio::select! {
+                biased;
+                header = Header::read(&mut stream) => header?,
+                _ = open.changed() => return Ok(()),
+            };
+            let asks = matches!(header.kind, Kind::Sync | Kind::Done);
+            if !asks {
+                self.queue(header, &mut stream, &mut body, &mut line, &mut wire).await?;
+                stored += u64::from(header.kind != Kind::Delete);
+            }
+            if asks || wire.queued() >= BATCH || stream.buffer().is_empty() {
+                let _storing = self.storing.read().await;
+                if *self.open.borrow() != opening {
+                    return Ok(());
+                }
+                wire.sync().await?;
+                self.status.keys_received.fetch_add(std::mem::take(&mut stored), Relaxed);
+                lock(&self.senders).insert(hello.from.clone(), header.kind == Kind::Done);
+            }
+            if asks {
+                stream.write_u8(ACK).await?;
+            }
+        }
+    }
+
+    async fn queue(
+        &self,
+        header: Header,
+        stream: &mut BufReader<TcpStream>,
+        body: &mut Vec<u8>,
+        line: &mut Vec<u8>,
+        wire: &mut Wire,
+    ) -> io::Result<()> {
+        let (key_length, value_length) = (usize::from(header.key_length), header.value_length as usize);
+        let fits = value_length <= self.largest_item;
+        body.resize(key_length + if fits { value_length } else { 0 }, 0);
+        stream.read_exact(body).await?;
+        if !fits {
+            tokio::io::copy_buf(&mut stream.take(header.value_length.into()), &mut tokio::io::sink()).await?;
+        }
+        let (key, value) = body.split_at(key_length);
+        let encoded = header.kind == Kind::StoreEncoded && key.len() <= key::LONGEST_ENCODED || !key::is_plain(key);
+        if !key::is_addressable(key) || handoff::is_reserved(key) {
+            return Err(ErrorKind::InvalidData.into());
+        } else if header.kind == Kind::Delete || !fits {
+            key::begin_meta(line, b"md", key, None);
+            wire.push(line.word(b"q"), None);
+        } else {
+            line.clear();
+            key::put(line.word(b"ms"), key, encoded);
+            line.number(b"", value.len()).number(b"F", header.flags).word(if encoded { b"q b" } else { b"q" });
+            wire.push(line.number(b"T", exptime_after(header.ttl.into(), crate::time::unix)), Some(value));
+        }
+        Ok(())
+    }
+}

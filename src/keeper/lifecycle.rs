@@ -1,0 +1,112 @@
+//! What the keeper tells Kubernetes and the operator: whether its member is warm, or may stop.
+
+use std::sync::Mutex;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use tokio::time::sleep;
+use tracing::info;
+
+use crate::handoff::{Pulse, Record};
+use crate::ring::{Rings, Roster};
+use crate::status::lock;
+use crate::time::Time;
+
+/// A stop signal and the news that the pod is leaving race each other.
+const HEAR_WITHIN: Duration = Duration::from_secs(5);
+/// Lets idle proxies learn the new ring before their connections to this member close.
+const LINGER: Duration = Duration::from_millis(2500);
+
+#[derive(Clone, Default)]
+pub struct State {
+    pub record: Option<Record>,
+    pub reachable: bool,
+    /// The member has been given its keys, or there is nobody to give it any.
+    pub warm: bool,
+    pub handoffs: u64,
+    pub last_handoff: Duration,
+    wish: Option<Roster>,
+    /// When the running handoff began, and the keys moved until then.
+    began: Option<(Time, u64)>,
+}
+
+impl State {
+    pub fn serves(&self) -> bool {
+        self.record.as_ref().is_some_and(|record| {
+            record.is_holding() && record.ring.as_ref().is_some_and(|ring| ring.roster.contains(&record.member))
+        })
+    }
+
+    pub fn handoff_time(&self) -> Duration {
+        self.began.map_or(Duration::ZERO, |(began, _)| Time::now().since(began))
+    }
+}
+
+#[derive(Default)]
+pub struct KeeperStatus {
+    pub rings: Rings,
+    pub keys_moved: AtomicU64,
+    pub keys_received: AtomicU64,
+    pub keys_purged: AtomicU64,
+    pub keys_left: AtomicU64,
+    state: Mutex<State>,
+}
+
+impl KeeperStatus {
+    pub fn state(&self) -> State {
+        lock(&self.state).clone()
+    }
+
+    pub(super) fn update(&self, change: impl FnOnce(&mut State)) {
+        change(&mut lock(&self.state));
+    }
+
+    pub(super) fn observe(&self, record: Option<&Record>, wish: Option<Roster>, awaits_keepers: bool) {
+        let state = &mut *lock(&self.state);
+        if let Some(record) = record.filter(|&record| state.record.as_ref() != Some(record)) {
+            self.note_change(state, record);
+            state.record = Some(record.clone());
+        }
+        state.wish = wish;
+        state.warm |= state.serves() || awaits_keepers;
+    }
+
+    fn note_change(&self, state: &mut State, record: &Record) {
+        let moved = self.keys_moved.load(Relaxed);
+        if let Some(handoff) = &record.handoff {
+            state.began.get_or_insert((Time::now(), moved));
+            info!(epoch = handoff.to.stamp.number, members = handoff.to.roster.members.len(), phase = ?handoff.phase, "handoff");
+        } else if let Some((began, before)) = state.began.take().filter(|_| record.is_holding()) {
+            (state.handoffs, state.last_handoff) = (state.handoffs + 1, Time::now().since(began));
+            info!(keys_moved = moved - before, seconds = state.last_handoff.as_secs_f64(), "handoff finished");
+        } else if state.serves() && !record.is_holding() {
+            info!("this member's keys cannot be trusted any more, and will be purged");
+        }
+    }
+
+    pub(super) fn fill(&self, pulse: &mut Pulse) {
+        let state = lock(&self.state);
+        pulse.keys_moved = state.began.map_or(0, |(_, before)| self.keys_moved.load(Relaxed) - before);
+        pulse.keys_left = self.keys_left.load(Relaxed);
+        pulse.handoff_seconds = state.handoff_time().as_secs();
+    }
+
+    /// Returns when stopping memcached would cost no hits, or when waiting cannot save any.
+    pub async fn drained(&self) {
+        let (asked, mut busy_at) = (Time::now(), Time::now());
+        loop {
+            let (state, now) = (self.state(), Time::now());
+            let wish = state.wish.as_ref().zip(state.record.as_ref());
+            let leaving = wish.is_some_and(|(wish, record)| !wish.contains(&record.member));
+            let has_heirs = wish.is_none_or(|(wish, _)| !wish.members.is_empty());
+            if state.reachable && has_heirs && (state.serves() || state.began.is_some()) {
+                busy_at = now;
+            }
+            if now.since(busy_at) >= LINGER || !leaving && now.since(asked) >= HEAR_WITHIN {
+                return;
+            }
+            sleep(Duration::from_millis(50)).await;
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! A Kubernetes-aware memcached router: as a sidecar (the `memring` command), or in your own process ([`Client`]).
+//!
+//! Both watch the cache's pods, keep a consistent-hash ring of them, and follow the keepers that hand keys over
+//! when it changes. They share keys with each other.
+
+mod admin;
+mod buffer;
+mod cli;
+mod client;
+mod config;
+mod discovery;
+mod handoff;
+mod keeper;
+mod member;
+mod protocol;
+mod proxy;
+mod ring;
+mod router;
+mod status;
+mod time;
+mod wire;
+
+#[cfg(any(fuzzing, test))]
+#[doc(hidden)]
+pub mod fuzz;
+
+#[doc(hidden)]
+pub use self::cli::main;
+pub use self::client::{Builder, Cas, CasOutcome, Client, Error, Item, Value};

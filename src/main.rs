@@ -1,0 +1,5 @@
+//! The `memring` command.
+
+fn main() -> std::process::ExitCode {
+    memring::main()
+}

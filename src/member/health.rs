@@ -1,0 +1,143 @@
+//! When a member counts as down, and when it is tried again.
+
+use std::time::Duration;
+
+use crate::time::{Backoff, Time};
+
+const FIRST_RETRY: Duration = Duration::from_millis(20);
+const LONGEST_RETRY: Duration = Duration::from_secs(1);
+/// A trickle counts as progress for this many time-outs only, unless it adds up to [`WORTHWHILE`] bytes.
+const TRICKLE_TIMEOUTS: u32 = 10;
+const WORTHWHILE: usize = 16 << 10;
+/// A connection that fails sooner does not count as a recovery.
+const STABLE_AFTER: Duration = Duration::from_secs(1);
+
+#[derive(Debug)]
+pub struct Health {
+    up_since: Option<Time>,
+    down: bool,
+    retry_at: Time,
+    backoff: Backoff,
+}
+
+impl Default for Health {
+    fn default() -> Self {
+        Self {
+            up_since: None,
+            down: false,
+            retry_at: Time::LONG_AGO,
+            backoff: Backoff::new(FIRST_RETRY, LONGEST_RETRY),
+        }
+    }
+}
+
+impl Health {
+    pub fn is_down(&self) -> bool {
+        self.down
+    }
+
+    pub fn may_connect(&self, now: Time) -> bool {
+        now >= self.retry_at
+    }
+
+    /// The first question on a connection was answered.
+    pub fn handle_probe(&mut self, now: Time) {
+        self.up_since.get_or_insert(now);
+        self.down = false;
+    }
+
+    /// A sound connection that is `closed` gets one silent reconnect: idle ones are closed all the time.
+    pub fn handle_fault(&mut self, closed: bool, now: Time) {
+        let up_since = self.up_since.take();
+        let stable = up_since.is_some_and(|since| now.since(since) >= STABLE_AFTER);
+        if stable {
+            self.backoff.reset();
+        }
+        self.down = !(closed && up_since.is_some());
+        self.retry_at = if stable { now } else { now + self.backoff.next_delay() };
+        if !self.down {
+            self.retry_at = self.retry_at.min(now + FIRST_RETRY);
+        }
+    }
+}
+
+/// Times a connection's lack of progress, not its batches.
+#[derive(Debug, Default)]
+pub struct Watchdog {
+    /// While replies are owed: the last sign of life, and the last progress worth the name.
+    armed: Option<(Time, Time)>,
+    trickled: usize,
+    congested: bool,
+}
+
+impl Watchdog {
+    pub fn start(&mut self, now: Time) {
+        self.armed.get_or_insert((now, now));
+    }
+
+    /// The kernel takes writes for a frozen member too; only room made in a full socket shows life.
+    pub fn wrote(&mut self, count: usize, all: bool, now: Time) {
+        if self.congested && count > 0 {
+            self.forgive(now);
+        }
+        self.congested = !all;
+    }
+
+    pub fn read(&mut self, count: usize, replies: bool, idle: bool, now: Time) {
+        self.trickled += count;
+        let worthwhile = replies || self.trickled >= WORTHWHILE;
+        if worthwhile {
+            self.trickled = 0;
+        }
+        self.armed = self.armed.filter(|_| !idle).map(|(_, progress)| (now, if worthwhile { now } else { progress }));
+    }
+
+    pub fn forgive(&mut self, now: Time) {
+        self.armed = self.armed.map(|_| (now, now));
+    }
+
+    pub fn has_expired(&self, timeout: Duration, now: Time) -> bool {
+        self.armed.is_some_and(|(life, progress)| now > life + timeout || now > progress + timeout * TRICKLE_TIMEOUTS)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TIMEOUT: Duration = Duration::from_millis(400);
+
+    fn at(millis: u64) -> Time {
+        Time::START + Duration::from_millis(millis)
+    }
+
+    #[test]
+    fn a_long_batch_lives_by_its_replies_and_a_trickle_does_not() {
+        for (replies, survives) in [(true, true), (false, false)] {
+            let mut watchdog = Watchdog::default();
+            watchdog.start(at(0));
+            (1..=20).for_each(|step| watchdog.read(1, replies, false, at(step * 300)));
+            assert_eq!(!watchdog.has_expired(TIMEOUT, at(6100)), survives);
+        }
+    }
+
+    #[test]
+    fn writes_into_the_kernel_are_no_progress() {
+        let mut watchdog = Watchdog::default();
+        watchdog.start(at(0));
+        watchdog.wrote(10, true, at(390));
+        assert!(watchdog.has_expired(TIMEOUT, at(401)));
+    }
+
+    #[test]
+    fn a_member_is_down_until_a_probe_is_answered() {
+        let mut health = Health::default();
+        health.handle_probe(at(0));
+        health.handle_fault(true, at(5000));
+        assert!(!health.is_down() && health.may_connect(at(5000)));
+        health.handle_fault(true, at(5001));
+        assert!(health.is_down() && !health.may_connect(at(5001)) && health.may_connect(at(5001) + LONGEST_RETRY));
+        health.handle_probe(at(7000));
+        assert!(!health.is_down());
+    }
+}

@@ -1,0 +1,255 @@
+//! The requests in flight to one member: merges neighbouring reads, and matches replies to requests.
+
+use std::collections::VecDeque;
+
+use crate::buffer::Buffer;
+use crate::protocol::reply::{Garbled, Head, Reply};
+use crate::protocol::{CRLF, Expect, Query, cas};
+use crate::time::Time;
+
+/// Keeps a merged line within the buffer that memcached reads into.
+const LONGEST_RUN: usize = 8 << 10;
+/// A smaller reply is never worth asking for twice.
+const ALWAYS_ADMITTED: usize = 512;
+
+/// A request's bookkeeping. `tag` says whose it is.
+#[derive(Clone, Copy, Debug)]
+pub struct Entry<T> {
+    pub tag: T,
+    pub sent: Time,
+    /// A reply that arrives later is not passed on.
+    pub until: Time,
+    pub salt: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Answer<'a> {
+    Reply(Reply<'a>),
+    Miss,
+    /// The sink had no room for a reply of this size, so it is being discarded.
+    NoRoom(usize),
+    /// The member answered, but may no longer have owned the key.
+    Unconfirmed,
+    /// The connection failed. The request may or may not have run.
+    Lost,
+}
+
+pub trait Sink<T> {
+    fn has_room(&mut self, tag: T, size: usize) -> bool;
+    fn deliver(&mut self, entry: &Entry<T>, query: &Query, answer: Answer, now: Time);
+}
+
+struct Pending<T> {
+    entry: Entry<T>,
+    expect: Expect,
+    key_length: u8,
+    line_length: u16,
+    /// Whether the next `END` is this read's.
+    ends_run: bool,
+    /// The reply counts only if the one behind it says that the journal took note.
+    journaled: bool,
+}
+
+/// The unfinished `get` or `gets` line at the end of the output.
+struct Run {
+    cas: bool,
+    length: usize,
+}
+
+pub struct Pipeline<T> {
+    output: Buffer,
+    run: Option<Run>,
+    pending: VecDeque<Pending<T>>,
+    /// The key and the line of each pending request.
+    asked: Buffer,
+    /// Bytes of a reply without room that are still to come.
+    discard: usize,
+    /// Lines that close a request whose answer was already delivered.
+    owed_end: bool,
+    owed_journal: bool,
+    /// The reply at the front was found room for, and has not all arrived.
+    admitted: bool,
+}
+
+impl<T> Default for Pipeline<T> {
+    fn default() -> Self {
+        Self {
+            output: Buffer::default(),
+            run: None,
+            pending: VecDeque::new(),
+            asked: Buffer::default(),
+            discard: 0,
+            owed_end: false,
+            owed_journal: false,
+            admitted: false,
+        }
+    }
+}
+
+impl<T: Copy> Pipeline<T> {
+    pub fn is_idle(&self) -> bool {
+        self.pending.is_empty() && self.discard == 0 && !self.owed_end && !self.owed_journal
+    }
+
+    /// Bytes that the socket has not taken yet.
+    pub fn backlog(&self) -> usize {
+        self.output.len()
+    }
+
+    /// Whole requests, ready to be written.
+    pub fn output(&mut self) -> &mut Buffer {
+        self.end_run();
+        &mut self.output
+    }
+
+    #[inline]
+    pub fn push(&mut self, entry: Entry<T>, query: &Query, body: Option<&[u8]>) {
+        let merges = query.line.is_empty();
+        if let (true, Expect::Values { cas }) = (merges, query.expect) {
+            self.extend_run(query.key, cas);
+        } else {
+            self.end_run();
+            self.output.reserve(query.line.len() + body.map_or(0, <[u8]>::len) + 32);
+            cas::put_request(query.line, query.expect, entry.salt, &mut self.output);
+            self.output.put(CRLF);
+            if let Some(body) = body {
+                self.output.put_all(&[body, CRLF]);
+            }
+        }
+        self.asked.put(query.key);
+        self.asked.put(query.line);
+        let (key_length, line_length) = (query.key.len() as u8, query.line.len() as u16);
+        let expect = query.expect;
+        self.pending.push_back(Pending { entry, expect, key_length, line_length, ends_run: !merges, journaled: false });
+    }
+
+    /// Follows the write that was just pushed with a note of its key in `journal`.
+    pub fn push_journal(&mut self, journal: &str, key: &[u8]) {
+        self.output.put_all(&[b"append ", journal.as_bytes(), b" 0 0 "]);
+        self.output.put_number(key.len() + 1);
+        self.output.put_all(&[CRLF, &[key.len() as u8], key, CRLF]);
+        if let Some(pending) = self.pending.back_mut() {
+            pending.journaled = true;
+        }
+    }
+
+    #[inline]
+    fn extend_run(&mut self, key: &[u8], cas: bool) {
+        match &mut self.run {
+            Some(run) if run.cas == cas && run.length < LONGEST_RUN => run.length += 1 + key.len(),
+            _ => {
+                self.end_run();
+                self.output.put(if cas { b"gets" } else { b"get" });
+                self.run = Some(Run { cas, length: key.len() });
+            }
+        }
+        self.output.put(b" ");
+        self.output.put(key);
+    }
+
+    #[inline]
+    fn end_run(&mut self) {
+        if self.run.take().is_some() {
+            self.output.put(CRLF);
+            if let Some(last) = self.pending.back_mut() {
+                last.ends_run = true;
+            }
+        }
+    }
+
+    /// Delivers the whole replies in `input`. Returns the bytes consumed, and how many more the next reply is
+    /// known to need.
+    pub fn receive(&mut self, input: &[u8], now: Time, sink: &mut impl Sink<T>) -> Result<(usize, usize), Garbled> {
+        let mut consumed = 0;
+        loop {
+            let discarded = self.discard.min(input.len() - consumed);
+            self.discard -= discarded;
+            consumed += discarded;
+            if consumed == input.len() {
+                return Ok((consumed, 0));
+            }
+            match self.next_reply(&input[consumed..], now, sink)? {
+                Ok(size) => consumed += size,
+                Err(missing) => return Ok((consumed, missing)),
+            }
+        }
+    }
+
+    /// The bytes consumed, or the bytes missing.
+    #[inline]
+    fn next_reply(
+        &mut self,
+        input: &[u8],
+        now: Time,
+        sink: &mut impl Sink<T>,
+    ) -> Result<Result<usize, usize>, Garbled> {
+        if self.owed_end || self.owed_journal {
+            let Some((size, _)) = closing(input, self.owed_end, self.owed_journal)? else { return Ok(Err(0)) };
+            (self.owed_end, self.owed_journal) = (false, false);
+            return Ok(Ok(size));
+        }
+        let expect = self.pending.front().ok_or(Garbled::Unexpected)?.expect;
+        let Some(head) = Head::parse(input, expect)? else { return Ok(Err(0)) };
+        let retrieval = matches!(expect, Expect::Values { .. });
+        let front = loop {
+            let front = self.pending.front().ok_or(Garbled::Unexpected)?;
+            // Hits come in request order, so a key that was passed over is a miss.
+            let key = &self.asked.bytes()[..front.key_length.into()];
+            match (head.key, front.ends_run) {
+                (Some(hit), _) if hit == key => break front,
+                (Some(_), true) => return Err(Garbled::Unexpected),
+                (None, true) => break front,
+                (_, false) => self.deliver(Answer::Miss, now, sink),
+            }
+        };
+        let (tag, end, journaled) = (front.entry.tag, head.key.is_some() && front.ends_run, front.journaled);
+        if head.size > ALWAYS_ADMITTED && !self.admitted && !sink.has_room(tag, head.size) {
+            self.deliver(Answer::NoRoom(head.size), now, sink);
+            (self.discard, self.owed_end, self.owed_journal) = (head.size, end, journaled);
+            return Ok(Ok(0));
+        }
+        self.admitted = true;
+        let Some(reply) = head.complete(input)? else { return Ok(Err(head.size - input.len() + b"END\r\n".len())) };
+        let Some((closing_size, noted)) = closing(&input[head.size..], end, journaled)? else { return Ok(Err(0)) };
+        let answer = match head.key {
+            _ if !noted => Answer::Unconfirmed,
+            None if retrieval => Answer::Miss,
+            _ => Answer::Reply(reply),
+        };
+        self.admitted = false;
+        self.deliver(answer, now, sink);
+        Ok(Ok(head.size + closing_size))
+    }
+
+    #[inline]
+    fn deliver(&mut self, answer: Answer, now: Time, sink: &mut impl Sink<T>) {
+        let Some(Pending { entry, expect, key_length, line_length, .. }) = self.pending.pop_front() else { return };
+        let length = usize::from(key_length) + usize::from(line_length);
+        let (key, line) = self.asked.bytes()[..length].split_at(key_length.into());
+        let late = now > entry.until && matches!(answer, Answer::Reply(_) | Answer::Miss);
+        sink.deliver(&entry, &Query { key, line, expect }, if late { Answer::Unconfirmed } else { answer }, now);
+        self.asked.consume(length);
+    }
+
+    pub fn abandon(mut self, now: Time, sink: &mut impl Sink<T>) {
+        while !self.pending.is_empty() {
+            self.deliver(Answer::Lost, now, sink);
+        }
+    }
+}
+
+/// The `END` and the journal's reply that may follow a reply: their size, and whether the journal took note.
+#[inline]
+fn closing(input: &[u8], end: bool, journaled: bool) -> Result<Option<(usize, bool)>, Garbled> {
+    let end: &[u8] = if end { b"END\r\n" } else { b"" };
+    let Some(rest) = input.strip_prefix(end) else {
+        return if end.starts_with(input) { Ok(None) } else { Err(Garbled::Unexpected) };
+    };
+    if !journaled {
+        return Ok(Some((end.len(), true)));
+    }
+    Ok(Head::parse(rest, Expect::Stored)?.map(|note| (end.len() + note.size, note.line == b"STORED")))
+}
+
+#[cfg(test)]
+mod tests;

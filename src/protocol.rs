@@ -1,0 +1,146 @@
+//! Bytes <-> requests and replies, for the text, meta and binary protocols. Owns no socket.
+//!
+//! Whatever a client speaks, a keyed command becomes one [`Request`]: a validated, rebuilt text or meta line
+//! that a member always answers, and the [`Shape`] that this answer must take for the client.
+
+pub mod binary;
+pub mod cas;
+mod decoder;
+pub mod key;
+mod meta;
+pub mod render;
+pub mod reply;
+#[cfg(test)]
+mod tests;
+mod text;
+pub mod words;
+
+pub use self::decoder::{Decoded, Decoder, Scratch};
+
+/// The oldest memcached that memring supports. Clients need three plain numbers here.
+pub const VERSION: &str = "1.6.18";
+pub const CRLF: &[u8] = b"\r\n";
+/// memcached reads a larger expiry time as a Unix time.
+const LONGEST_RELATIVE_TTL: u64 = 30 * 24 * 3600;
+
+/// The expiry time that ends an item after `seconds`, or never for zero.
+pub fn exptime_after(seconds: u64, unix_time: impl FnOnce() -> std::time::Duration) -> u64 {
+    if seconds <= LONGEST_RELATIVE_TTL {
+        seconds
+    } else {
+        unix_time().as_secs().saturating_add(seconds).min(i32::MAX as u64)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MetaVerb {
+    Get,
+    Set,
+    Delete,
+    Arithmetic,
+}
+
+/// The kind of reply that a member owes for a line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Expect {
+    /// `VALUE` blocks, then `END`.
+    Values {
+        cas: bool,
+    },
+    Stored,
+    Deleted,
+    Touched,
+    Number,
+    Meta(MetaVerb),
+    /// The reply to `me`.
+    Debug,
+    Ok,
+    /// `STAT` lines, then `END`.
+    Stats,
+}
+
+impl Expect {
+    /// Whether a failure can be answered as a miss, and the request be asked again.
+    pub fn is_read(self) -> bool {
+        matches!(self, Self::Values { .. } | Self::Meta(MetaVerb::Get) | Self::Debug)
+    }
+}
+
+/// What a member is asked about one key.
+#[derive(Clone, Copy, Debug)]
+pub struct Query<'a> {
+    /// Decoded, if the client sent base64.
+    pub key: &'a [u8],
+    /// Without its line ending. Empty for a plain `get` or `gets`, which may be merged with its neighbours.
+    pub line: &'a [u8],
+    pub expect: Expect,
+}
+
+/// How a member's reply is put to the client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shape {
+    /// One key of a classic retrieval; the last one brings `END`.
+    Value {
+        last: bool,
+    },
+    Line {
+        noreply: bool,
+    },
+    Meta {
+        quiet: bool,
+    },
+    Binary(binary::Echo),
+    /// The deletion that stands in for an oversized store.
+    TooLarge {
+        noreply: bool,
+    },
+    BinaryTooLarge(binary::Echo),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Request<'a> {
+    pub query: Query<'a>,
+    pub body: Option<&'a [u8]>,
+    /// Whether it may change the item, if only its expiry time.
+    pub writes: bool,
+    pub shape: Shape,
+}
+
+/// A command for every member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Broadcast {
+    Flush { delay: i32 },
+    Stats(StatsGroup),
+    ResetStats,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StatsGroup {
+    General,
+    Settings,
+    Items,
+    Slabs,
+}
+
+impl Broadcast {
+    fn stats(group: &[u8]) -> Option<Self> {
+        Some(Self::Stats(match group {
+            b"" => StatsGroup::General,
+            b"settings" => StatsGroup::Settings,
+            b"items" => StatsGroup::Items,
+            b"slabs" => StatsGroup::Slabs,
+            b"reset" => return Some(Self::ResetStats),
+            _ => return None,
+        }))
+    }
+}
+
+#[derive(Debug)]
+pub enum Command<'a> {
+    Keyed(Request<'a>),
+    Broadcast(Broadcast, Shape),
+    /// The proxy answers with these bytes, which may be none.
+    Answer(&'a [u8]),
+    /// The proxy answers with these bytes, and closes the connection.
+    Close(&'a [u8]),
+}

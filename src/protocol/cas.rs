@@ -1,0 +1,68 @@
+//! Keeps the cas values of different members apart.
+//!
+//! Each memcached counts from one. A `gets` before a handoff and a `cas` after it could thus match by chance,
+//! and overwrite a newer value. So clients see each cas value XORed with a salt of its member.
+
+use super::words::{self, Words};
+use super::{Expect, MetaVerb};
+use crate::buffer::Buffer;
+
+/// Spares the low bits, where memcached counts, and the top two, which some clients cannot hold.
+pub fn salt(hash: u64) -> u64 {
+    (hash | 1 << 61) & 0x3fff_f000_0000_0000
+}
+
+/// Its own inverse. Zero means "no cas", so it and its partner stay as they are.
+#[inline]
+pub fn salted(cas: u64, salt: u64) -> u64 {
+    if cas == 0 || cas == salt { cas } else { cas ^ salt }
+}
+
+/// Copies `line`, salting each word for which `prefix_of` gives the length of what precedes its number.
+fn put(line: &[u8], salt: u64, out: &mut Buffer, prefix_of: impl Fn(usize, &[u8]) -> Option<usize>) {
+    for (index, word) in Words(line).enumerate() {
+        if index > 0 {
+            out.put(b" ");
+        }
+        let cas = prefix_of(index, word).and_then(|prefix| Some((&word[..prefix], words::digits(&word[prefix..])?)));
+        match cas {
+            Some((prefix, cas)) => {
+                out.put(prefix);
+                out.put_number(salted(cas, salt));
+            }
+            None => out.put(word),
+        }
+    }
+}
+
+/// Copies a request's line, without a line ending.
+pub fn put_request(line: &[u8], expect: Expect, salt: u64, out: &mut Buffer) {
+    let flag = |index, word: &[u8]| (index >= 2 && matches!(word, [b'C' | b'E', ..])).then_some(1);
+    match expect {
+        _ if salt == 0 => out.put(line),
+        Expect::Stored if line.starts_with(b"cas") => put(line, salt, out, |index, _| (index == 5).then_some(0)),
+        Expect::Meta(_) if memchr::memchr2(b'C', b'E', line).is_some() => put(line, salt, out, flag),
+        _ => out.put(line),
+    }
+}
+
+/// Whether a reply's line has a cas value in it.
+#[inline]
+pub fn is_in_reply(line: &[u8], expect: Expect) -> bool {
+    match expect {
+        Expect::Values { cas } => cas,
+        Expect::Meta(MetaVerb::Delete) => false,
+        Expect::Meta(_) => line.windows(2).any(|pair| pair == b" c"),
+        Expect::Debug => true,
+        _ => false,
+    }
+}
+
+/// Copies a reply's line, without a line ending.
+pub fn put_reply(line: &[u8], expect: Expect, salt: u64, out: &mut Buffer) {
+    put(line, salt, out, |index, word| match expect {
+        Expect::Values { .. } => (index == 4).then_some(0),
+        Expect::Debug => (index >= 2 && word.starts_with(b"cas=")).then_some(4),
+        _ => word.starts_with(b"c").then_some(1),
+    });
+}

@@ -1,0 +1,160 @@
+//! Cuts a client's bytes into commands.
+
+use memchr::memchr;
+
+use super::words::{Line, Words};
+use super::{Command, Expect, Query, Request, Shape, binary, text};
+
+/// The longest line that is not a retrieval. memcached's own limit is 2,048 bytes.
+const LONGEST_LINE: usize = 8 << 10;
+const LONGEST_RETRIEVAL: usize = 4 << 20;
+
+/// Room for what a command is rebuilt from, shared by all clients.
+#[derive(Default)]
+pub struct Scratch {
+    pub(super) line: Vec<u8>,
+    pub(super) key: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Retrieval {
+    pub cas: bool,
+    pub touch: Option<i32>,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum State {
+    /// The first byte decides the protocol for the connection's life.
+    Undecided,
+    /// No line ends in the first `scanned` bytes.
+    Text {
+        scanned: usize,
+    },
+    /// Inside a validated retrieval: `keys` bytes of keys are left, then `tail` bytes up to the next line.
+    Keys {
+        retrieval: Retrieval,
+        keys: usize,
+        tail: usize,
+    },
+    Binary,
+}
+
+const TEXT: State = State::Text { scanned: 0 };
+
+/// Decoding never changes a decoder, so a command that must wait is simply decoded again later.
+#[derive(Clone, Copy, Debug)]
+pub struct Decoder {
+    state: State,
+    largest_value: usize,
+}
+
+#[derive(Debug)]
+pub enum Decoded<'a> {
+    /// `whole` is the size of the unfinished command, if it is known yet.
+    Incomplete { whole: Option<usize>, next: Decoder },
+    /// `consumed` may exceed the input: the rest of a refused value is to be discarded as it arrives.
+    Command { command: Command<'a>, consumed: usize, next: Decoder },
+}
+
+/// What the parser of one protocol found.
+pub(super) enum Parsed<'a> {
+    Need(usize),
+    Command(Command<'a>, usize),
+}
+
+impl Decoder {
+    pub fn new(largest_value: usize) -> Self {
+        Self { state: State::Undecided, largest_value }
+    }
+
+    #[inline]
+    pub fn decode<'a>(self, input: &'a [u8], scratch: &'a mut Scratch) -> Decoded<'a> {
+        match (self.state, input.first()) {
+            (_, None) => Decoded::Incomplete { whole: None, next: self },
+            (State::Keys { retrieval, keys, tail }, _) => {
+                self.key(retrieval, &input[..keys.min(input.len())], 0, tail, scratch)
+            }
+            (State::Binary, _) | (State::Undecided, Some(&binary::REQUEST_MAGIC)) => {
+                Self { state: State::Binary, ..self }.finish(binary::parse(input, self.largest_value, scratch))
+            }
+            (State::Undecided, _) => self.line(input, 0, scratch),
+            (State::Text { scanned }, _) => self.line(input, scanned.min(input.len()), scratch),
+        }
+    }
+
+    #[inline]
+    fn finish(self, parsed: Parsed) -> Decoded {
+        match parsed {
+            Parsed::Command(command, consumed) => Decoded::Command { command, consumed, next: self },
+            Parsed::Need(whole) => Decoded::Incomplete { whole: Some(whole), next: self },
+        }
+    }
+
+    #[inline]
+    fn line<'a>(self, input: &'a [u8], scanned: usize, scratch: &'a mut Scratch) -> Decoded<'a> {
+        let text = Self { state: TEXT, ..self };
+        let end = memchr(b'\n', &input[scanned..]).map(|offset| scanned + offset);
+        let length = end.unwrap_or(input.len());
+        if length > LONGEST_LINE && length > self.longest_line(input) {
+            return text.finish(Parsed::Command(Command::Close(b"CLIENT_ERROR line too long\r\n"), input.len()));
+        }
+        let Some(end) = end else {
+            let next = Self { state: State::Text { scanned: input.len() }, ..self };
+            return Decoded::Incomplete { whole: None, next };
+        };
+        let line = input[..end].strip_suffix(b"\r").unwrap_or(&input[..end]);
+        // To memcached a line is a C string.
+        let line = &line[..memchr(0, line).unwrap_or(line.len())];
+        match text::retrieval(line) {
+            Some(Ok((retrieval, keys))) => {
+                let (start, keys) = (line.len() - keys.len(), trim_spaces(keys));
+                text.key(retrieval, keys, start, end + 1 - start - keys.len(), scratch)
+            }
+            Some(Err(answer)) => text.finish(Parsed::Command(Command::Answer(answer), end + 1)),
+            None => text.finish(text::parse(
+                line,
+                text::Rest { input, start: end + 1, largest: self.largest_value },
+                scratch,
+            )),
+        }
+    }
+
+    fn longest_line(self, input: &[u8]) -> usize {
+        match Words(&input[..LONGEST_LINE]).next() {
+            Some(b"get" | b"gets" | b"gat" | b"gats") => LONGEST_RETRIEVAL.min(self.largest_value),
+            _ => LONGEST_LINE,
+        }
+    }
+
+    /// A retrieval is taken a key at a time, so that back-pressure can act in the middle of it.
+    #[inline]
+    fn key<'a>(
+        self,
+        retrieval: Retrieval,
+        keys: &'a [u8],
+        start: usize,
+        tail: usize,
+        scratch: &'a mut Scratch,
+    ) -> Decoded<'a> {
+        let mut words = Words(keys);
+        let key = words.next().unwrap_or_default();
+        let (left, last) = (words.0.len(), words.0.is_empty());
+        let line = match retrieval.touch {
+            Some(exptime) => {
+                let line = &mut scratch.line;
+                line.clear();
+                line.word(if retrieval.cas { b"gats" } else { b"gat" }).number(b"", exptime).word(key).as_slice()
+            }
+            None => &[],
+        };
+        let query = Query { key, line, expect: Expect::Values { cas: retrieval.cas } };
+        let request = Request { query, body: None, writes: retrieval.touch.is_some(), shape: Shape::Value { last } };
+        let state = if last { TEXT } else { State::Keys { retrieval, keys: left, tail } };
+        let consumed = start + keys.len() - left + if last { tail } else { 0 };
+        Decoded::Command { command: Command::Keyed(request), consumed, next: Self { state, ..self } }
+    }
+}
+
+fn trim_spaces(bytes: &[u8]) -> &[u8] {
+    &bytes[..bytes.iter().rposition(|&byte| byte != b' ').map_or(0, |last| last + 1)]
+}

@@ -1,0 +1,67 @@
+//! Keys, and their spelling on a text connection.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+
+use super::words::Line;
+
+pub const LONGEST: usize = 250;
+/// The limit applies before decoding.
+pub const LONGEST_ENCODED: usize = LONGEST / 4 * 3;
+
+/// Whether `key` can stand on a text line as it is.
+#[inline]
+pub fn is_plain(key: &[u8]) -> bool {
+    memchr::memchr3(b' ', b'\n', 0, key).is_none()
+}
+
+/// Whether a text connection can name `key` at all.
+pub fn is_addressable(key: &[u8]) -> bool {
+    !key.is_empty() && (key.len() <= LONGEST_ENCODED || key.len() <= LONGEST && is_plain(key))
+}
+
+/// Appends `key` to a meta line. If it is `encoded`, the line also needs the flag `b`.
+pub fn put(line: &mut Vec<u8>, key: &[u8], encoded: bool) {
+    let mut text = [0; LONGEST.div_ceil(3) * 4];
+    let length = if encoded { STANDARD.encode_slice(key, &mut text).unwrap_or(0) } else { 0 };
+    line.word(if encoded { &text[..length] } else { key });
+}
+
+/// Starts a meta line for any addressable key. `length` is for `ms`.
+pub fn begin_meta(line: &mut Vec<u8>, verb: &[u8], key: &[u8], length: Option<usize>) {
+    line.clear();
+    put(line.word(verb), key, !is_plain(key));
+    if let Some(length) = length {
+        line.number(b"", length);
+    }
+    if !is_plain(key) {
+        line.word(b"b");
+    }
+}
+
+/// Decodes as memcached does, which no library's decoder matches: foreign characters are skipped, and the
+/// first group with padding is the last. Several spellings thus name one key, and must have one owner.
+pub fn decode(text: &[u8], key: &mut Vec<u8>) -> bool {
+    let alphabet = base64::alphabet::STANDARD;
+    let sextet = |byte: u8| if byte == b'=' { Some(0) } else { memchr::memchr(byte, alphabet.as_str().as_bytes()) };
+    let symbols = || text.iter().filter_map(|&byte| Some((byte, sextet(byte)? as u32)));
+    key.clear();
+    if symbols().count() % 4 != 0 {
+        return false;
+    }
+    let (mut group, mut padding) = (0u32, 0);
+    for (index, (byte, sextet)) in symbols().enumerate() {
+        group = group << 6 | sextet;
+        padding += usize::from(byte == b'=');
+        if index % 4 == 3 {
+            if padding > 2 {
+                return false;
+            }
+            key.extend_from_slice(&group.to_be_bytes()[1..4 - padding]);
+            if padding > 0 {
+                break;
+            }
+        }
+    }
+    !key.is_empty()
+}

@@ -1,0 +1,106 @@
+//! Puts the outcome of a request to its client.
+
+use super::binary::{self, Packet, Status};
+use super::reply::Reply;
+use super::words::Words;
+use super::{CRLF, Expect, MetaVerb, Query, Shape, cas};
+use crate::buffer::Buffer;
+
+pub const TOO_LARGE: &[u8] = b"SERVER_ERROR object too large for cache\r\n";
+/// libmemcached, folsom and PHP's memcache give up on their only server after any other `SERVER_ERROR`.
+pub const UNAVAILABLE: &[u8] = b"SERVER_ERROR out of memory storing object\r\n";
+pub const UNAVAILABLE_READ: &[u8] = b"SERVER_ERROR a member of the cache is unavailable\r\n";
+pub const END: &[u8] = b"END\r\n";
+
+#[derive(Clone, Copy, Debug)]
+pub enum Outcome<'a> {
+    Reply {
+        reply: Reply<'a>,
+        salt: u64,
+    },
+    /// A classic retrieval did not find the key.
+    Miss,
+    /// No owner gave a reply that can be trusted.
+    Unavailable {
+        as_miss: bool,
+    },
+}
+
+/// A classic retrieval's ending is left to the caller, who alone knows how its other keys fared.
+#[inline]
+pub fn render(shape: Shape, query: &Query, outcome: &Outcome, out: &mut Buffer) {
+    match (shape, outcome) {
+        (Shape::Binary(echo), _) => binary::render(echo, query.key, outcome, out),
+        (Shape::BinaryTooLarge(echo), _) => Packet::error(echo, Status::TooLarge).put(out),
+        (Shape::Line { noreply: true } | Shape::TooLarge { noreply: true }, _) => {}
+        (Shape::TooLarge { .. }, _) => out.put(TOO_LARGE),
+        (Shape::Meta { quiet: true }, Outcome::Reply { reply, .. }) if is_hushed(query.expect, reply) => {}
+        (_, Outcome::Reply { reply, salt }) if *salt != 0 && cas::is_in_reply(reply.line, query.expect) => {
+            out.reserve(reply.raw.len() + 20);
+            cas::put_reply(reply.line, query.expect, *salt, out);
+            out.put(&reply.raw[reply.line.len()..]);
+        }
+        (_, Outcome::Reply { reply, .. }) => out.put(reply.raw),
+        (Shape::Value { .. }, _) => {}
+        (_, Outcome::Unavailable { .. }) if !query.expect.is_read() => out.put(UNAVAILABLE),
+        (_, Outcome::Unavailable { as_miss: false }) => out.put(UNAVAILABLE_READ),
+        (Shape::Meta { quiet: true }, _) => {}
+        _ => put_meta_line(b"EN", query, None, out),
+    }
+}
+
+fn is_hushed(expect: Expect, reply: &Reply) -> bool {
+    match expect {
+        Expect::Meta(MetaVerb::Get) => reply.code() == b"EN",
+        _ => matches!(reply.code(), b"HD" | b"VA"),
+    }
+}
+
+/// Whether [`render_hit`] can answer `query` from an item's flags and value alone.
+pub fn needs_only_value(shape: Shape, query: &Query) -> bool {
+    match (shape, query.expect) {
+        (Shape::Value { .. }, Expect::Values { cas: false }) => query.line.is_empty(),
+        (Shape::Meta { .. }, Expect::Meta(MetaVerb::Get)) => {
+            let flags = || Words(query.line).skip(2);
+            flags().filter(|flag| matches!(*flag, b"v" | b"f")).count() == 2
+                && flags().all(|flag| b"vfksO".contains(&flag[0]))
+        }
+        _ => false,
+    }
+}
+
+/// The hit that the owner would have sent for an item.
+pub fn render_hit(query: &Query, flags: u64, value: &[u8], out: &mut Buffer) {
+    if query.line.is_empty() {
+        out.put_all(&[b"VALUE ", query.key, b" "]);
+        out.put_number(flags);
+        out.put(b" ");
+        out.put_number(value.len());
+        out.put(CRLF);
+    } else {
+        out.put(b"VA ");
+        out.put_number(value.len());
+        put_meta_line(b"", query, Some((flags, value.len())), out);
+    }
+    out.put_all(&[value, CRLF]);
+}
+
+/// `code`, then the return flags that `query` asks for. `item` is the flags and size of a hit.
+fn put_meta_line(code: &[u8], query: &Query, item: Option<(u64, usize)>, out: &mut Buffer) {
+    let mut words = Words(query.line).skip(1);
+    let spelling = words.next().unwrap_or_default();
+    out.put(code);
+    for flag in words.clone() {
+        match (flag, item) {
+            ([b'O', ..], _) => out.put_all(&[b" ", flag]),
+            (b"k", _) if words.clone().any(|flag| flag == b"b") => out.put_all(&[b" k", spelling, b" b"]),
+            (b"k", _) => out.put_all(&[b" k", spelling]),
+            (b"f" | b"s", Some((flags, size))) => {
+                out.put_all(&[b" ", flag]);
+                out.put_number(if flag == b"f" { flags } else { size as u64 });
+            }
+            _ => {}
+        }
+    }
+    out.put(CRLF);
+}

@@ -1,0 +1,165 @@
+//! Cuts a member's bytes into replies, and refuses whatever does not answer the question asked.
+
+use memchr::{memchr, memmem};
+
+use super::words::{self, Words};
+use super::{CRLF, Expect, MetaVerb};
+
+const LONGEST_LINE: usize = 2048;
+/// `stats items` is the longest, at some 60 kB.
+const LONGEST_STATS: usize = 1 << 20;
+const LARGEST_ITEM: u64 = 1 << 30;
+
+/// The connection can no longer be trusted to be in step. Holds no bytes of the reply, which may be a value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Garbled {
+    #[error("sent something that is not a reply to the request")]
+    Unexpected,
+    #[error("refuses new connections: raise its connection limit (memcached -c)")]
+    TooManyConnections,
+    /// memcached then also discards the replies that it had queued.
+    #[error("ran out of memory in the middle of a reply")]
+    OutOfMemory,
+}
+
+/// The first line of a reply.
+#[derive(Clone, Copy, Debug)]
+pub struct Head<'a> {
+    /// Without its line ending.
+    pub line: &'a [u8],
+    /// The key of a `VALUE` line.
+    pub key: Option<&'a [u8]>,
+    /// The size of the whole reply.
+    pub size: usize,
+    flags: u64,
+    cas: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Reply<'a> {
+    pub raw: &'a [u8],
+    pub line: &'a [u8],
+    pub value: Option<&'a [u8]>,
+    /// The flags and cas of a `VALUE` line.
+    classic: Option<(u64, u64)>,
+}
+
+impl<'a> Reply<'a> {
+    /// The first two bytes, which tell the meta replies apart; `VALUE` reads as `VA`.
+    #[inline]
+    pub fn code(&self) -> &'a [u8] {
+        self.line.get(..2).unwrap_or_default()
+    }
+
+    /// The token of a meta reply's return flag.
+    pub fn token(&self, flag: u8) -> Option<&'a [u8]> {
+        Words(self.line).skip(1).find_map(|word| word.strip_prefix(&[flag]))
+    }
+
+    pub fn flags(&self) -> u64 {
+        self.classic.map(|(flags, _)| flags).or_else(|| words::digits(self.token(b'f')?)).unwrap_or(0)
+    }
+
+    pub fn cas(&self) -> u64 {
+        let token = || match self.code() {
+            b"ME" => Words(self.line).skip(2).find_map(|word| word.strip_prefix(b"cas=")),
+            _ => self.token(b'c'),
+        };
+        self.classic.map(|(_, cas)| cas).or_else(|| words::digits(token()?)).unwrap_or(0)
+    }
+
+    pub fn is_error(&self) -> bool {
+        matches!(self.code(), b"SE" | b"CL" | b"ER")
+    }
+
+    /// The names and values of a reply to `stats`.
+    pub fn stats(&self) -> impl Iterator<Item = (&'a str, &'a str)> + use<'a> {
+        let lines = str::from_utf8(self.raw).unwrap_or_default().lines();
+        lines.filter_map(|line| line.strip_prefix("STAT ")?.split_once(' '))
+    }
+}
+
+impl<'a> Head<'a> {
+    /// `Ok(None)` until the line is complete.
+    #[inline]
+    pub fn parse(input: &'a [u8], expect: Expect) -> Result<Option<Self>, Garbled> {
+        let Some(end) = memchr(b'\n', &input[..input.len().min(LONGEST_LINE)]) else {
+            return if input.len() < LONGEST_LINE { Ok(None) } else { Err(Garbled::Unexpected) };
+        };
+        let line = input[..end].strip_suffix(b"\r").ok_or(Garbled::Unexpected)?;
+        let mut head = Self { line, key: None, size: end + 1, flags: 0, cas: 0 };
+        match (expect, line) {
+            (Expect::Values { cas }, [b'V', b'A', b'L', b'U', b'E', b' ', rest @ ..]) => {
+                head.value_line(rest, cas).ok_or(Garbled::Unexpected)?;
+            }
+            (Expect::Meta(MetaVerb::Get | MetaVerb::Arithmetic), [b'V', b'A', b' ', rest @ ..]) => {
+                let length = rest.split(|&byte| byte == b' ').next();
+                head.size += length.and_then(value_size).ok_or(Garbled::Unexpected)?;
+            }
+            (Expect::Stats, _) if line.starts_with(b"STAT ") => match memmem::find(input, b"\r\nEND\r\n") {
+                Some(last) => head.size = last + 7,
+                None if input.len() < LONGEST_STATS => return Ok(None),
+                None => return Err(Garbled::Unexpected),
+            },
+            _ if answers(line, expect) => {}
+            (_, b"ERROR Too many open connections") => return Err(Garbled::TooManyConnections),
+            (_, b"SERVER_ERROR out of memory writing get response") => return Err(Garbled::OutOfMemory),
+            _ if is_refusal(line, expect) => {}
+            _ => return Err(Garbled::Unexpected),
+        }
+        Ok(Some(head))
+    }
+
+    #[inline]
+    fn value_line(&mut self, rest: &'a [u8], cas: bool) -> Option<()> {
+        let (key, numbers) = rest.split_at(memchr(b' ', rest)?);
+        let mut numbers = numbers[1..].split(|&byte| byte == b' ');
+        self.key = Some(key);
+        self.flags = words::digits(numbers.next()?)?;
+        self.size += value_size(numbers.next()?)?;
+        if cas {
+            self.cas = words::digits(numbers.next()?)?;
+        }
+        numbers.next().is_none().then_some(())
+    }
+
+    /// `Ok(None)` until `input`, which this head was parsed from, holds the whole reply.
+    #[inline]
+    pub fn complete(&self, input: &'a [u8]) -> Result<Option<Reply<'a>>, Garbled> {
+        let Some(raw) = input.get(..self.size) else { return Ok(None) };
+        let value = match &raw[self.line.len() + CRLF.len()..] {
+            [] => None,
+            block => Some(block.strip_suffix(CRLF).ok_or(Garbled::Unexpected)?),
+        };
+        Ok(Some(Reply { raw, line: self.line, value, classic: self.key.map(|_| (self.flags, self.cas)) }))
+    }
+}
+
+fn value_size(word: &[u8]) -> Option<usize> {
+    words::digits(word).filter(|&length| length <= LARGEST_ITEM).map(|length| length as usize + CRLF.len())
+}
+
+fn answers(line: &[u8], expect: Expect) -> bool {
+    let code = |codes: &[&[u8; 2]]| matches!(line, [a, b] | [a, b, b' ', ..] if codes.contains(&&[*a, *b]));
+    match expect {
+        Expect::Values { .. } | Expect::Stats => line == b"END",
+        Expect::Stored => matches!(line, b"STORED" | b"NOT_STORED" | b"EXISTS" | b"NOT_FOUND"),
+        Expect::Deleted => matches!(line, b"DELETED" | b"NOT_FOUND"),
+        Expect::Touched => matches!(line, b"TOUCHED" | b"NOT_FOUND"),
+        Expect::Number => line == b"NOT_FOUND" || words::digits(line).is_some(),
+        Expect::Meta(MetaVerb::Get) => code(&[b"HD", b"EN"]),
+        Expect::Meta(_) => code(&[b"HD", b"NF", b"NS", b"EX"]),
+        Expect::Debug => code(&[b"ME", b"EN"]),
+        Expect::Ok => matches!(line, b"OK" | b"RESET"),
+    }
+}
+
+/// Whether `line` is an error that leaves the connection in step.
+fn is_refusal(line: &[u8], expect: Expect) -> bool {
+    match expect {
+        Expect::Values { .. } => false,
+        // After a classic store that it cannot parse, memcached may take the value for commands.
+        Expect::Stored => line.starts_with(b"SERVER_ERROR "),
+        _ => line.starts_with(b"SERVER_ERROR ") || line.starts_with(b"CLIENT_ERROR "),
+    }
+}

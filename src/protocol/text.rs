@@ -1,0 +1,187 @@
+//! The classic text commands. Errors follow memcached 1.6.18; `docs/protocol.md` lists the exceptions.
+
+use super::decoder::{Parsed, Retrieval, Scratch};
+use super::words::{self, Line, Words};
+use super::{Broadcast, CRLF, Command, Expect, MetaVerb, Query, Request, Shape, VERSION, key, meta, render};
+
+pub(super) const ERROR: &[u8] = b"ERROR\r\n";
+pub(super) const BAD_FORMAT: &[u8] = b"CLIENT_ERROR bad command line format\r\n";
+const BAD_EXPTIME: &[u8] = b"CLIENT_ERROR invalid exptime argument\r\n";
+const BAD_DELTA: &[u8] = b"CLIENT_ERROR invalid numeric delta argument\r\n";
+const BAD_DELETE: &[u8] = b"CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]\r\n";
+const UNSUPPORTED: &[u8] = b"CLIENT_ERROR this command acts on one server: send it to a member directly\r\n";
+
+/// The input that a line came from, which goes on at `start`.
+#[derive(Clone, Copy)]
+pub(super) struct Rest<'a> {
+    pub input: &'a [u8],
+    pub start: usize,
+    pub largest: usize,
+}
+
+impl<'a> Rest<'a> {
+    pub fn command(self, command: Command<'a>) -> Parsed<'a> {
+        Parsed::Command(command, self.start)
+    }
+
+    pub fn answer(self, answer: &'a [u8]) -> Parsed<'a> {
+        self.command(Command::Answer(answer))
+    }
+
+    /// Discards the value, lest it be run as commands.
+    pub fn skip_value(self, length: usize, command: Command<'a>) -> Parsed<'a> {
+        Parsed::Command(command, self.start + length + CRLF.len())
+    }
+
+    /// Completes `request` with the value that follows its line.
+    pub fn with_value(self, length: usize, request: Request<'a>, noreply: bool) -> Parsed<'a> {
+        let end = self.start + length + CRLF.len();
+        let command = match self.input.get(self.start..end).map(|block| block.strip_suffix(CRLF)) {
+            None => return Parsed::Need(end),
+            Some(None) => Command::Answer(unless(noreply, b"CLIENT_ERROR bad data chunk\r\n")),
+            Some(body) => Command::Keyed(Request { body, ..request }),
+        };
+        Parsed::Command(command, end)
+    }
+}
+
+fn unless(noreply: bool, answer: &[u8]) -> &[u8] {
+    if noreply { b"" } else { answer }
+}
+
+/// The deletion that memcached makes when it refuses to store a value over an old one.
+pub(super) fn drop_old_value<'a>(key: &'a [u8], line: &'a mut Vec<u8>, shape: Shape) -> Command<'a> {
+    key::begin_meta(line, b"md", key, None);
+    let query = Query { key, line, expect: Expect::Meta(MetaVerb::Delete) };
+    Command::Keyed(Request { query, body: None, writes: true, shape })
+}
+
+type Refusal = &'static [u8];
+
+/// If `line` is a retrieval: its kind and its keys, of which there is at least one, or the whole answer.
+#[inline]
+pub(super) fn retrieval(line: &[u8]) -> Option<Result<(Retrieval, &[u8]), Refusal>> {
+    let mut words = Words(line);
+    let (cas, touches) = match words.next()? {
+        b"get" => (false, false),
+        b"gets" => (true, false),
+        b"gat" => (false, true),
+        b"gats" => (true, true),
+        _ => return None,
+    };
+    let is_blank = |bytes: &[u8]| bytes.iter().all(|&byte| byte == b' ');
+    if is_blank(words.0) {
+        return Some(Err(ERROR));
+    }
+    let touch = if touches { words.next().and_then(words::exptime) } else { None };
+    Some(if touches && touch.is_none() {
+        Err(BAD_EXPTIME)
+    } else if is_blank(words.0) {
+        Err(b"END\r\n")
+    } else if words.0.len() > key::LONGEST && words.clone().any(|key| key.len() > key::LONGEST) {
+        Err(BAD_FORMAT)
+    } else {
+        Ok((Retrieval { cas, touch }, words.0))
+    })
+}
+
+/// Any line but a retrieval.
+pub(super) fn parse<'a>(line: &'a [u8], rest: Rest<'a>, scratch: &'a mut Scratch) -> Parsed<'a> {
+    // One more than any command takes, so that a surplus shows.
+    let mut all = [&[][..]; meta::MOST_WORDS + 1];
+    let count = all.iter_mut().zip(Words(line)).map(|(slot, word)| *slot = word).count();
+    let Some((&verb, arguments)) = all[..count].split_first() else { return rest.answer(ERROR) };
+    let noreply = arguments.last() == Some(&&b"noreply"[..]);
+    scratch.line.clear();
+    let line = &mut scratch.line;
+
+    let (key, rebuilt) = match (verb, arguments) {
+        (b"mg" | b"ms" | b"md" | b"ma" | b"me", _) => return meta::parse(verb, arguments, rest, scratch),
+        (b"set" | b"add" | b"replace" | b"append" | b"prepend", [_, _, _, _] | [_, _, _, _, _])
+        | (b"cas", [_, _, _, _, _] | [_, _, _, _, _, _]) => {
+            return store(verb, arguments, noreply, rest, &mut scratch.line);
+        }
+        (b"incr" | b"decr", &([key, delta] | [key, delta, _])) => {
+            let rebuilt = words::unsigned(delta).map(|delta| line.word(verb).word(key).number(b"", delta));
+            (key, rebuilt.and(Some(Expect::Number)).ok_or(BAD_DELTA))
+        }
+        (b"touch", &([key, exptime] | [key, exptime, _])) => {
+            let rebuilt = words::exptime(exptime).map(|exptime| line.word(verb).word(key).number(b"", exptime));
+            (key, rebuilt.and(Some(Expect::Touched)).ok_or(BAD_EXPTIME))
+        }
+        (b"delete", &[key, ref options @ ..]) if options.len() <= 2 => {
+            if !matches!(options, [] | [b"0"] | [b"noreply"] | [b"0", b"noreply"]) {
+                return rest.answer(unless(noreply, BAD_DELETE));
+            }
+            line.word(verb).word(key);
+            (key, Ok(Expect::Deleted))
+        }
+        _ => return rest.command(server_wide(verb, arguments, noreply, &mut scratch.line)),
+    };
+    // A key may be named "noreply".
+    let noreply = noreply && arguments.len() > 1;
+    match rebuilt {
+        _ if key.len() > key::LONGEST => rest.answer(unless(noreply, BAD_FORMAT)),
+        Err(refusal) => rest.answer(unless(noreply, refusal)),
+        Ok(expect) => {
+            let query = Query { key, line: &scratch.line, expect };
+            rest.command(Command::Keyed(Request { query, body: None, writes: true, shape: Shape::Line { noreply } }))
+        }
+    }
+}
+
+/// `arguments` has as many words as `verb` needs.
+fn store<'a>(verb: &[u8], arguments: &[&'a [u8]], noreply: bool, rest: Rest<'a>, line: &'a mut Vec<u8>) -> Parsed<'a> {
+    let refusal = Command::Answer(unless(noreply, BAD_FORMAT));
+    let Some(length) = words::length(arguments[3]) else { return rest.command(refusal) };
+    let key = arguments[0];
+    let cas = if verb == b"cas" { words::unsigned(arguments[4]).map(Some) } else { Some(None) };
+    let (Some(flags), Some(exptime), Some(cas), ..=key::LONGEST) =
+        (words::unsigned(arguments[1]), words::exptime(arguments[2]), cas, key.len())
+    else {
+        return rest.skip_value(length, refusal);
+    };
+    if length > rest.largest {
+        let command = match verb {
+            b"set" => drop_old_value(key, line, Shape::TooLarge { noreply }),
+            _ => Command::Answer(unless(noreply, render::TOO_LARGE)),
+        };
+        return rest.skip_value(length, command);
+    }
+    line.word(verb).word(key).number(b"", flags).number(b"", exptime).number(b"", length);
+    if let Some(cas) = cas {
+        line.number(b"", cas);
+    }
+    let query = Query { key, line, expect: Expect::Stored };
+    rest.with_value(length, Request { query, body: None, writes: true, shape: Shape::Line { noreply } }, noreply)
+}
+
+fn server_wide<'a>(verb: &[u8], arguments: &[&[u8]], noreply: bool, line: &'a mut Vec<u8>) -> Command<'a> {
+    let broadcast = |broadcast, noreply| Command::Broadcast(broadcast, Shape::Line { noreply });
+    Command::Answer(match (verb, arguments) {
+        (b"mn", _) => b"MN\r\n",
+        (b"version", _) => {
+            line.word(b"VERSION").word(VERSION.as_bytes()).extend_from_slice(CRLF);
+            line
+        }
+        (b"quit", _) => return Command::Close(b""),
+        (b"verbosity", [level] | [level, _]) => {
+            unless(noreply, if words::unsigned(level).is_some() { b"OK\r\n" } else { BAD_FORMAT })
+        }
+        (b"flush_all", [] | [b"noreply"]) => return broadcast(Broadcast::Flush { delay: 0 }, noreply),
+        (b"flush_all", [delay] | [delay, _]) => match words::exptime(delay) {
+            Some(delay) => return broadcast(Broadcast::Flush { delay }, noreply),
+            None => unless(noreply, BAD_EXPTIME),
+        },
+        (b"stats", _) => match Broadcast::stats(arguments.first().copied().unwrap_or_default()) {
+            Some(stats) => return broadcast(stats, false),
+            None => ERROR,
+        },
+        (b"shutdown" | b"slabs" | b"lru" | b"lru_crawler" | b"watch" | b"cache_memlimit" | b"extstore", _) => {
+            unless(noreply, UNSUPPORTED)
+        }
+        // A browser can be made to post commands to localhost.
+        (_, [.., last]) if last.starts_with(b"HTTP/") => return Command::Close(b""),
+        _ => ERROR,
+    })
+}

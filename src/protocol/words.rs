@@ -1,0 +1,81 @@
+//! Words and numbers, read as memcached reads them.
+
+use memchr::memchr;
+
+/// The space-separated words of a line.
+#[derive(Clone)]
+pub struct Words<'a>(pub &'a [u8]);
+
+impl<'a> Iterator for Words<'a> {
+    type Item = &'a [u8];
+
+    #[inline]
+    fn next(&mut self) -> Option<&'a [u8]> {
+        let rest = &self.0[self.0.iter().position(|&byte| byte != b' ')?..];
+        let (word, rest) = rest.split_at(memchr(b' ', rest).unwrap_or(rest.len()));
+        self.0 = rest;
+        Some(word)
+    }
+}
+
+/// Plain decimal digits, as a server writes them.
+#[inline]
+pub fn digits(word: &[u8]) -> Option<u64> {
+    if word.is_empty() {
+        return None;
+    }
+    word.iter().try_fold(0u64, |number, byte| {
+        let digit = byte.wrapping_sub(b'0');
+        (digit <= 9).then_some(())?;
+        number.checked_mul(10)?.checked_add(digit.into())
+    })
+}
+
+/// C's `strtol`: white space may surround the number, and a sign may lead it.
+fn sign_and_magnitude(word: &[u8]) -> Option<(bool, u64)> {
+    let is_space = |byte: &u8| matches!(byte, b'\t'..=b'\r');
+    match word.split(is_space).find(|part| !part.is_empty())? {
+        [b'-', rest @ ..] => Some((true, digits(rest)?)),
+        [b'+', rest @ ..] | rest => Some((false, digits(rest)?)),
+    }
+}
+
+pub fn unsigned(word: &[u8]) -> Option<u64> {
+    sign_and_magnitude(word).and_then(|(negative, magnitude)| (!negative || magnitude == 0).then_some(magnitude))
+}
+
+pub fn signed(word: &[u8]) -> Option<i64> {
+    let (negative, magnitude) = sign_and_magnitude(word)?;
+    if negative { 0i64.checked_sub_unsigned(magnitude) } else { magnitude.try_into().ok() }
+}
+
+/// An expiry time, which wraps at 32 bits.
+pub fn exptime(word: &[u8]) -> Option<i32> {
+    signed(word).map(|number| number as i32)
+}
+
+/// The length of a value.
+pub fn length(word: &[u8]) -> Option<usize> {
+    unsigned(word).filter(|&length| length <= i32::MAX as u64 - 2).map(|length| length as usize)
+}
+
+/// Appends to a line that is being rebuilt.
+pub trait Line {
+    fn word(&mut self, word: &[u8]) -> &mut Self;
+    fn number(&mut self, prefix: &[u8], number: impl itoa::Integer) -> &mut Self;
+}
+
+impl Line for Vec<u8> {
+    fn word(&mut self, word: &[u8]) -> &mut Self {
+        if !self.is_empty() {
+            self.push(b' ');
+        }
+        self.extend_from_slice(word);
+        self
+    }
+
+    fn number(&mut self, prefix: &[u8], number: impl itoa::Integer) -> &mut Self {
+        self.word(prefix).extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        self
+    }
+}

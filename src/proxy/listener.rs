@@ -1,0 +1,110 @@
+//! TCP and Unix listeners.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::fs::FileTypeExt;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::{fmt, fs, io};
+
+use mio::net::{TcpListener, UnixListener};
+use mio::unix::SourceFd;
+use mio::{Interest, Registry, Token};
+use socket2::{SockRef, Socket};
+
+/// The kernel lowers it to its own limit.
+const BACKLOG: i32 = 4096;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Address {
+    Tcp(SocketAddr),
+    Unix(PathBuf),
+}
+
+impl FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if let Some(path) = text.strip_prefix("unix:").or(text.starts_with('/').then_some(text)) {
+            return Ok(Self::Unix(path.into()));
+        }
+        let addresses = text.to_socket_addrs().map_err(|error| format!("expected HOST:PORT or unix:PATH ({error})"))?;
+        addresses.min().map(Self::Tcp).ok_or_else(|| "the host has no address".into())
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Tcp(address) => address.fmt(f),
+            Self::Unix(path) => write!(f, "unix:{}", path.display()),
+        }
+    }
+}
+
+pub enum Listener {
+    Tcp(TcpListener),
+    Unix(UnixListener, PathBuf),
+}
+
+impl Listener {
+    pub fn bind(address: &Address) -> io::Result<Self> {
+        match address {
+            Address::Tcp(address) => {
+                let listener = TcpListener::bind(*address)?;
+                SockRef::from(&listener).listen(BACKLOG)?;
+                Ok(Self::Tcp(listener))
+            }
+            Address::Unix(path) => {
+                remove_if_abandoned(path)?;
+                Ok(Self::Unix(UnixListener::bind(path)?, path.clone()))
+            }
+        }
+    }
+
+    pub fn address(&self) -> io::Result<Address> {
+        match self {
+            Self::Tcp(listener) => listener.local_addr().map(Address::Tcp),
+            Self::Unix(_, path) => Ok(Address::Unix(path.clone())),
+        }
+    }
+
+    pub(super) fn register(&self, registry: &Registry, token: Token) -> io::Result<()> {
+        let fd = match self {
+            Self::Tcp(listener) => listener.as_raw_fd(),
+            Self::Unix(listener, _) => listener.as_raw_fd(),
+        };
+        registry.register(&mut SourceFd(&fd), token, Interest::READABLE)
+    }
+
+    pub(super) fn accept(&self) -> io::Result<Socket> {
+        let fd: OwnedFd = match self {
+            Self::Tcp(listener) => {
+                let (stream, _) = listener.accept()?;
+                // It fails only on a connection that is already gone, which the first read finds out.
+                let _ = stream.set_nodelay(true);
+                stream.into()
+            }
+            Self::Unix(listener, _) => listener.accept()?.0.into(),
+        };
+        Ok(fd.into())
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        if let Self::Unix(_, path) = self {
+            let _ = fs::remove_file(path);
+        }
+    }
+}
+
+/// Only a socket that nothing listens on is removed: any other file is somebody's.
+fn remove_if_abandoned(path: &Path) -> io::Result<()> {
+    let is_socket = fs::symlink_metadata(path).is_ok_and(|metadata| metadata.file_type().is_socket());
+    if is_socket && UnixStream::connect(path).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused) {
+        fs::remove_file(path)?;
+    }
+    Ok(())
+}

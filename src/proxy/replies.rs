@@ -1,0 +1,245 @@
+//! One client's replies, put back in request order.
+
+use std::collections::VecDeque;
+
+use super::budget::Budget;
+use crate::buffer::Buffer;
+use crate::protocol::render::{self, Outcome};
+use crate::protocol::{Expect, Query, Request, Shape};
+use crate::router::Delivery;
+
+/// A read whose replies keep coming too late is given up.
+const MOST_UNCONFIRMED: u8 = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum State {
+    InFlight,
+    /// `bytes` has the reply.
+    Done,
+    /// `bytes` has the read's key and line, to be sent again. `size` is that of a reply that found no room.
+    Again {
+        expect: Expect,
+        key_length: u8,
+        size: Option<u32>,
+    },
+}
+
+struct Slot {
+    state: State,
+    shape: Shape,
+    hash: u64,
+    /// Whether it may be sent again, and whether it may change its item. A `gat` is both.
+    reads: bool,
+    writes: bool,
+    failed: bool,
+    /// Replies are written in one go when the last of the requests that were read in one go is answered.
+    ends_batch: bool,
+    unconfirmed: u8,
+    bytes: Buffer,
+}
+
+/// A read to be sent again.
+pub struct Resend<'a> {
+    pub sequence: u32,
+    pub hash: u64,
+    pub request: Request<'a>,
+    /// The room that its reply needs.
+    pub size: Option<usize>,
+}
+
+#[derive(Default)]
+pub struct Replies {
+    pub output: Buffer,
+    /// Whether `output` should be written without waiting for more.
+    pub due: bool,
+    /// About the largest of the recent replies.
+    pub reply_size: usize,
+    slots: VecDeque<Slot>,
+    first: u32,
+    /// The storage of the slots' bytes.
+    parked: usize,
+    reads: u32,
+    writes: u32,
+    again: u32,
+    retrieval_failed: bool,
+}
+
+impl Replies {
+    pub fn len(&self) -> usize {
+        self.slots.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.slots.is_empty()
+    }
+
+    pub fn next_sequence(&self) -> u32 {
+        self.first.wrapping_add(self.slots.len() as u32)
+    }
+
+    pub fn bytes_held(&self) -> usize {
+        self.output.len() + self.parked
+    }
+
+    pub fn in_flight(&self) -> usize {
+        self.slots.iter().filter(|slot| slot.state == State::InFlight).count()
+    }
+
+    pub fn has_resends(&self) -> bool {
+        self.again > 0
+    }
+
+    pub fn has_writes(&self) -> bool {
+        self.writes > 0
+    }
+
+    /// A read that is sent again must not see a later write of its own client, so that write has to wait.
+    #[inline]
+    pub fn is_reading(&self, hash: u64) -> bool {
+        self.reads > 0 && self.slots.iter().any(|slot| slot.hash == hash && slot.reads)
+    }
+
+    pub fn is_writing(&self, hash: u64) -> bool {
+        self.writes > 0 && self.slots.iter().any(|slot| slot.hash == hash && slot.writes)
+    }
+
+    #[inline]
+    pub fn push_sent(&mut self, shape: Shape, hash: u64, reads: bool, writes: bool) {
+        self.reads += u32::from(reads);
+        self.writes += u32::from(writes);
+        let (state, bytes) = (State::InFlight, Buffer::default());
+        self.slots.push_back(Slot {
+            state,
+            shape,
+            hash,
+            reads,
+            writes,
+            failed: false,
+            ends_batch: false,
+            unconfirmed: 0,
+            bytes,
+        });
+    }
+
+    /// A reply that the proxy makes itself.
+    pub fn push_answer(&mut self, answer: &[u8]) {
+        let sequence = self.next_sequence();
+        self.push_sent(Shape::Line { noreply: false }, 0, false, false);
+        self.deliver(sequence, &Query { key: b"", line: b"", expect: Expect::Ok }, Delivery::Bytes(answer), 0);
+    }
+
+    pub fn end_batch(&mut self) {
+        match self.slots.back_mut() {
+            Some(last) => last.ends_batch = true,
+            None => self.due = true,
+        }
+    }
+
+    pub fn has_room(&mut self, sequence: u32, size: usize, budget: Budget) -> bool {
+        self.reply_size = self.reply_size.max(size);
+        let held = if sequence == self.first { self.output.len() } else { self.bytes_held() + size };
+        fits(size, budget.largest_value) && held <= budget.quota() && budget.has_room(size)
+    }
+
+    #[inline]
+    pub fn deliver(&mut self, sequence: u32, query: &Query, delivery: Delivery, largest_value: usize) {
+        let index = sequence.wrapping_sub(self.first) as usize;
+        let Some(slot) = self.slots.get_mut(index) else { return };
+        self.reply_size -= self.reply_size / 32;
+        let out = if index == 0 { &mut self.output } else { &mut slot.bytes };
+        let outcome = match delivery {
+            Delivery::Outcome(outcome) => Some(outcome),
+            Delivery::Hit { flags, value } => {
+                render::render_hit(query, flags, value, out);
+                None
+            }
+            Delivery::Bytes(bytes) => {
+                out.put(bytes);
+                None
+            }
+            Delivery::Again { size }
+                if size.map_or(slot.unconfirmed < MOST_UNCONFIRMED, |s| fits(s, largest_value)) =>
+            {
+                slot.unconfirmed += u8::from(size.is_none());
+                let (expect, key_length) = (query.expect, query.key.len() as u8);
+                slot.state = State::Again { expect, key_length, size: size.map(|size| size as u32) };
+                slot.bytes.put_all(&[query.key, query.line]);
+                self.parked += slot.bytes.capacity();
+                self.again += 1;
+                self.due = true;
+                return;
+            }
+            Delivery::Again { size } => Some(Outcome::Unavailable { as_miss: size.is_none() }),
+        };
+        if let Some(outcome) = &outcome {
+            render::render(slot.shape, query, outcome, out);
+            slot.failed = matches!(outcome, Outcome::Unavailable { as_miss: false });
+        }
+        self.reads -= u32::from(slot.reads);
+        self.writes -= u32::from(slot.writes);
+        (slot.state, slot.reads, slot.writes) = (State::Done, false, false);
+        self.parked += slot.bytes.capacity();
+        if index == 0 {
+            self.retire();
+        }
+    }
+
+    #[inline]
+    fn retire(&mut self) {
+        while let Some(slot) = self.slots.pop_front_if(|slot| slot.state == State::Done) {
+            self.first = self.first.wrapping_add(1);
+            self.parked -= slot.bytes.capacity();
+            self.due |= slot.ends_batch;
+            if !slot.bytes.is_empty() {
+                self.output.append(slot.bytes);
+            }
+            if let Shape::Value { last } = slot.shape {
+                self.retrieval_failed |= slot.failed;
+                if last {
+                    let failed = std::mem::take(&mut self.retrieval_failed);
+                    self.output.put(if failed { render::UNAVAILABLE_READ } else { render::END });
+                }
+            }
+        }
+    }
+
+    /// The first read to send again. One that found no room waits until it is next, and the client has read all.
+    pub fn next_resend(&self) -> Option<Resend<'_>> {
+        self.slots.iter().enumerate().find_map(|(index, slot)| {
+            let State::Again { expect, key_length, size } = slot.state else { return None };
+            let (key, line) = slot.bytes.bytes().split_at(key_length.into());
+            let request =
+                Request { query: Query { key, line, expect }, body: None, writes: slot.writes, shape: slot.shape };
+            let (sequence, size) = (self.first.wrapping_add(index as u32), size.map(|size| size as usize));
+            (size.is_none() || index == 0 && self.output.is_empty()).then_some(Resend {
+                sequence,
+                hash: slot.hash,
+                request,
+                size,
+            })
+        })
+    }
+
+    /// Returns what the read had asked.
+    pub fn mark_resent(&mut self, sequence: u32) -> Buffer {
+        let Some(slot) = self.slots.get_mut(sequence.wrapping_sub(self.first) as usize) else {
+            return Buffer::default();
+        };
+        (slot.state, slot.ends_batch) = (State::InFlight, true);
+        self.again -= 1;
+        self.parked -= slot.bytes.capacity();
+        std::mem::take(&mut slot.bytes)
+    }
+
+    /// Gives back what a burst left allocated.
+    pub fn shrink(&mut self) {
+        if self.slots.is_empty() {
+            self.slots.shrink_to(4);
+        }
+    }
+}
+
+/// Whether a reply of `size` holds a value within the limit. Its line takes 400 bytes at most.
+fn fits(size: usize, largest_value: usize) -> bool {
+    size <= largest_value + 400
+}

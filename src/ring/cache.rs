@@ -1,0 +1,25 @@
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+
+use super::{Ring, Roster};
+
+/// The rings that are in use, so that each is built and held once however many threads and records name it.
+#[derive(Clone, Default)]
+pub struct Rings(Arc<Mutex<Vec<Weak<Ring>>>>);
+
+impl Rings {
+    pub fn find(&self, roster: &Roster) -> Option<Arc<Ring>> {
+        let rings = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        rings.iter().filter_map(Weak::upgrade).find(|ring| **ring.roster() == *roster)
+    }
+
+    /// May take milliseconds, so it is never called on the data path.
+    pub fn build(&self, roster: &Arc<Roster>) -> Arc<Ring> {
+        self.find(roster).unwrap_or_else(|| {
+            let ring = Arc::new(Ring::new(roster.clone()));
+            let mut rings = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+            rings.retain(|ring| ring.strong_count() > 0);
+            rings.push(Arc::downgrade(&ring));
+            ring
+        })
+    }
+}

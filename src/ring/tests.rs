@@ -1,0 +1,94 @@
+use super::*;
+
+fn ring(placement: Placement, members: impl IntoIterator<Item = (String, u32)>) -> Ring {
+    let address = ([127, 0, 0, 1], 11211).into();
+    let members = members.into_iter().map(|(name, weight)| Member { identity: Identity { name, address }, weight });
+    Ring::new(Arc::new(Roster::new(placement, members)))
+}
+
+fn equal(prefix: &str, count: usize) -> impl Iterator<Item = (String, u32)> {
+    (0..count).map(move |index| (format!("{prefix}-{index}"), 1))
+}
+
+fn owner<'a>(ring: &'a Ring, key: &str) -> &'a str {
+    &ring.owner_identity(key.as_bytes()).unwrap().name
+}
+
+#[test]
+fn shares_are_even_from_3_to_100_members() {
+    let (mut worst_deviation, mut worst_share) = (0f64, 0f64);
+    for (prefix, step) in [("cache", 1), ("cache-memring", 7), ("memcached", 7)] {
+        for count in (3..=100).step_by(step) {
+            let shares = ring(Placement::default(), equal(prefix, count)).shares();
+            let ratios = || shares.iter().map(|share| share * count as f64);
+            let deviation = (ratios().map(|ratio| (ratio - 1.0).powi(2)).sum::<f64>() / count as f64).sqrt();
+            worst_deviation = worst_deviation.max(deviation);
+            worst_share = ratios().fold(worst_share, f64::max);
+        }
+    }
+    println!("worst deviation {worst_deviation:.4}, largest share {worst_share:.4}");
+    assert!(worst_deviation <= 0.02 && worst_share <= 1.06);
+}
+
+#[test]
+fn keys_move_only_to_or_from_the_member_that_changed() {
+    let mut random = fastrand::Rng::with_seed(7);
+    for _ in 0..12 {
+        let mut members: Vec<_> = equal("m", random.usize(2..40)).map(|(name, _)| (name, random.u32(1..4))).collect();
+        let before = ring(Placement::default(), members.clone());
+        let (changed, weight) = members.swap_remove(random.usize(..members.len()));
+        members.extend(random.bool().then(|| (changed.clone(), weight + 1)));
+        random.shuffle(&mut members);
+        let after = ring(Placement::default(), members);
+        let names = |ring: &Ring, index: u16| ring.roster.members[usize::from(index)].identity.name.clone();
+        for (&old, &new) in before.owners().iter().zip(after.owners()).step_by(5) {
+            let (old, new) = (names(&before, old), names(&after, new));
+            assert!(old == new || old == changed || new == changed, "{old} -> {new} when {changed} changed");
+        }
+    }
+}
+
+#[test]
+fn shares_follow_weights() {
+    let shares = ring(Placement::default(), [("a".into(), 1), ("b".into(), 3)]).shares();
+    assert!((shares[1] - 0.75).abs() < 0.01, "{shares:?}");
+}
+
+#[test]
+fn a_hash_tag_keeps_keys_together() {
+    let tagged = ring(Placement { hash_tag: "{}".parse().ok(), ..Placement::default() }, equal("m", 30));
+    let plain = ring(Placement::default(), equal("m", 30));
+    for (key, hashed) in [("{u1}:a", "u1"), ("b{u1}{x}", "u1"), ("{}:a", "{}:a"), ("{u1", "{u1"), ("}u1{", "}u1{")] {
+        assert_eq!(owner(&tagged, key), owner(&plain, hashed), "{key}");
+    }
+}
+
+#[test]
+fn an_empty_ring_has_no_owner() {
+    let ring = ring(Placement::default(), []);
+    assert_eq!((ring.owner(b"a"), ring.walk(b"a").count()), (None, 0));
+}
+
+/// A failure here means that two releases would disagree on owners. Never regenerate the vectors.
+#[test]
+fn placement_matches_the_committed_vectors() {
+    #[derive(Deserialize)]
+    struct Vector {
+        placement: Placement,
+        members: Vec<(String, u32)>,
+        digest: String,
+        /// For the keys `key:0`, `key:1` and so on, an index into `members`.
+        owners: Vec<usize>,
+    }
+    let vectors = include_str!("vectors.jsonl").lines().map(|line| serde_json::from_str::<Vector>(line).unwrap());
+    let mut checked = 0;
+    for vector in vectors {
+        let ring = ring(vector.placement, vector.members.clone());
+        assert_eq!(format!("{:016x}", ring.roster.digest()), vector.digest);
+        for (index, &expected) in vector.owners.iter().enumerate() {
+            assert_eq!(owner(&ring, &format!("key:{index}")), vector.members[expected].0, "{}", vector.placement);
+            checked += 1;
+        }
+    }
+    assert_eq!(checked, 11 * 200);
+}

@@ -1,0 +1,238 @@
+//! A request -> its owner -> one reply.
+
+mod answers;
+mod broadcast;
+mod copies;
+mod hot;
+mod links;
+mod records;
+mod stats;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use slab::Slab;
+
+pub use self::copies::BoundedLoad;
+pub use self::links::{BuildRing, FIRST_TOKEN};
+use self::{answers::Event, broadcast::Gathering, copies::Copies, hot::Sketch, links::Link};
+use crate::handoff::{self, Ask, MemberId, Route, Stamp, View};
+use crate::member::Entry;
+use crate::protocol::render::Outcome;
+use crate::protocol::{Query, Request, render};
+use crate::ring::{Ring, Roster};
+use crate::status::ProxyStatus;
+use crate::time::Time;
+
+/// Requests for a member wait in their clients while this much is unsent to it.
+const LONGEST_BACKLOG: usize = 512 << 10;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub timeout: Duration,
+    pub read_errors: bool,
+    pub allow_flush: bool,
+    pub bounded_load: Option<BoundedLoad>,
+}
+
+/// Names a request to the client that sent it.
+#[derive(Clone, Copy, Debug)]
+pub struct Ticket {
+    pub client: u32,
+    pub sequence: u32,
+}
+
+pub enum Delivery<'a> {
+    Outcome(Outcome<'a>),
+    /// A hit on a hot key's copy.
+    Hit {
+        flags: u64,
+        value: &'a [u8],
+    },
+    /// A finished reply.
+    Bytes(&'a [u8]),
+    /// The read must be sent again: its reply could not be confirmed, or had this `size` and found no room.
+    Again {
+        size: Option<usize>,
+    },
+}
+
+/// Where replies go.
+pub trait Clients {
+    fn has_room(&mut self, ticket: Ticket, size: usize) -> bool;
+    fn deliver(&mut self, ticket: Ticket, query: &Query, delivery: Delivery);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Submitted {
+    /// Exactly one delivery will follow.
+    Sent,
+    /// Submit it again after [`Router::take_news`] or the next tick.
+    Held,
+    Unavailable,
+}
+
+/// Whose request a member's reply belongs to.
+#[derive(Clone, Copy, Debug)]
+enum Tag {
+    Client(Ticket),
+    /// The read of a hot key's copy, and then perhaps of the key itself.
+    Copy(usize),
+    Original(usize),
+    Broadcast(usize),
+    RecordCas,
+    Record,
+    Permit(Stamp),
+    Nobody,
+}
+
+/// What the replies of every member act on.
+struct Core {
+    settings: Settings,
+    gatherings: Slab<Gathering>,
+    copies: Option<Copies>,
+    status: Arc<ProxyStatus>,
+    in_flight: usize,
+    events: Vec<(MemberId, Event)>,
+}
+
+pub struct Router {
+    core: Core,
+    view: View,
+    /// Indexed by [`MemberId`].
+    links: Vec<Option<Link>>,
+    /// Links with output to send or input to read.
+    active: Vec<MemberId>,
+    asks: Vec<Ask>,
+    sketch: Sketch,
+    registry: mio::Registry,
+    build_ring: BuildRing,
+    building: Vec<Arc<Roster>>,
+    /// Rings that are built and wait for the other ring of a record.
+    built: Vec<Arc<Ring>>,
+    thread: usize,
+    revision: u64,
+    news: bool,
+    /// Some member owes a reply or awaits a reconnect.
+    watchful: bool,
+    line: Vec<u8>,
+}
+
+impl Router {
+    pub fn new(
+        settings: Settings,
+        status: Arc<ProxyStatus>,
+        thread: usize,
+        registry: mio::Registry,
+        build_ring: BuildRing,
+    ) -> Self {
+        let copies = settings.bounded_load.clone().map(Copies::new);
+        let now = Time::now();
+        Self {
+            core: Core { settings, gatherings: Slab::new(), copies, status, in_flight: 0, events: Vec::new() },
+            view: View::new(now),
+            links: Vec::new(),
+            active: Vec::new(),
+            asks: Vec::new(),
+            sketch: Sketch::new(now),
+            registry,
+            build_ring,
+            building: Vec::new(),
+            built: Vec::new(),
+            thread,
+            revision: 0,
+            news: false,
+            watchful: false,
+            line: Vec::new(),
+        }
+    }
+
+    /// `hash` is the key's XXH3. Only a request that `may_copy` is ever answered from a hot key's copy.
+    #[inline]
+    pub fn submit(
+        &mut self,
+        request: &Request,
+        hash: u64,
+        ticket: Ticket,
+        may_copy: impl FnOnce() -> bool,
+        now: Time,
+    ) -> Submitted {
+        let query = &request.query;
+        let route = if handoff::is_reserved(query.key) { Route::Fail(None) } else { self.view.route(query.key, now) };
+        if let Route::Send(pass) = route
+            && self.core.copies.is_some()
+            && !request.writes
+            && let copyable = render::needs_only_value(request.shape, query)
+            && may_copy()
+            && self.divert(query, hash, pass.member, copyable.then_some(ticket), now)
+        {
+            self.sketch.observe(hash, query.key);
+            return Submitted::Sent;
+        }
+        let submitted = self.send(route, request, Tag::Client(ticket), now);
+        match (submitted, &self.core.copies) {
+            (Submitted::Sent, _) if !request.writes => self.sketch.observe(hash, query.key),
+            (Submitted::Sent, Some(copies)) => copies.note_write(query.key),
+            _ => {}
+        }
+        submitted
+    }
+
+    #[inline]
+    fn send(&mut self, route: Route, request: &Request, tag: Tag, now: Time) -> Submitted {
+        let pass = match route {
+            Route::Send(pass) => pass,
+            Route::Hold => return Submitted::Held,
+            Route::Fail(member) => {
+                self.count_failure(member, request.query.expect.is_read());
+                return Submitted::Unavailable;
+            }
+        };
+        let Some(pipeline) = self.pipeline(pass.member).filter(|pipeline| pipeline.backlog() < LONGEST_BACKLOG) else {
+            return Submitted::Held;
+        };
+        // A journaled write needs no clock to prove that the switch had not begun.
+        let until = pass.permit.filter(|_| !request.writes).map_or(pass.until, |(_, end)| end.min(pass.until));
+        pipeline.push(Entry { tag, sent: now, until, salt: pass.salt }, &request.query, request.body);
+        if let Some((stamp, _)) = pass.permit.filter(|_| request.writes) {
+            pipeline.push_journal(&stamp.journal_key(), request.query.key);
+        }
+        self.core.in_flight += 1;
+        Submitted::Sent
+    }
+
+    pub fn unavailable(&self) -> Outcome<'static> {
+        self.core.unavailable()
+    }
+
+    /// Clients' requests that await a member's reply.
+    pub fn in_flight(&self) -> usize {
+        self.core.in_flight
+    }
+
+    pub fn member_count(&self) -> usize {
+        self.links.len()
+    }
+
+    /// Whether something happened that held requests may be waiting for.
+    pub fn take_news(&mut self) -> bool {
+        std::mem::take(&mut self.news)
+    }
+
+    /// How soon after the last [`Self::tick`] the next is due.
+    pub fn tick_interval(&self) -> Duration {
+        if self.view.is_in_a_hurry() {
+            Duration::from_millis(2)
+        } else if self.watchful {
+            (self.core.settings.timeout / 8).clamp(Duration::from_millis(2), Duration::from_millis(50))
+        } else {
+            Duration::from_secs(1)
+        }
+    }
+}
+
+impl Core {
+    fn unavailable(&self) -> Outcome<'static> {
+        Outcome::Unavailable { as_miss: !self.settings.read_errors }
+    }
+}

@@ -1,0 +1,104 @@
+//! Passes each of a member's replies to whoever asked.
+
+use tracing::warn;
+
+use super::copies::Fill;
+use super::{Clients, Core, Delivery, Tag, Ticket};
+use crate::handoff::{self, MemberId, Record, Stamp};
+use crate::member::{Answer, Entry, Sink};
+use crate::protocol::render::Outcome;
+use crate::protocol::{Expect, MetaVerb, Query, words};
+use crate::status::Tally;
+use crate::time::Time;
+
+/// An answer that acts on other members' links, and so waits until this one's batch is done.
+pub(super) enum Event {
+    RecordCas { cas: Option<u64>, asked: Time },
+    Record { record: Option<Box<Record>>, cas: Option<u64>, asked: Time },
+    Permit { stamp: Stamp, count: Option<u64>, asked: Time },
+    CopyMissed(usize),
+    Fill(Fill),
+}
+
+pub(super) struct Answers<'a, C> {
+    pub member: MemberId,
+    pub core: &'a mut Core,
+    pub tally: &'a mut Tally,
+    pub clients: &'a mut C,
+}
+
+impl<C: Clients> Answers<'_, C> {
+    #[inline]
+    pub(super) fn answer_client(
+        &mut self,
+        ticket: Ticket,
+        entry: &Entry<Tag>,
+        query: &Query,
+        answer: Answer,
+        now: Time,
+    ) {
+        let read = query.expect.is_read();
+        let latency = now.micros_since(entry.sent);
+        self.core.in_flight -= 1;
+        let delivery = match answer {
+            Answer::Reply(reply) => {
+                let retrieves = matches!(query.expect, Expect::Values { .. } | Expect::Meta(MetaVerb::Get));
+                self.tally.reply(latency, retrieves.then(|| reply.code() != b"EN"), reply.code() == b"SE");
+                Delivery::Outcome(Outcome::Reply { reply, salt: entry.salt })
+            }
+            Answer::Miss => {
+                self.tally.reply(latency, Some(false), false);
+                Delivery::Outcome(Outcome::Miss)
+            }
+            Answer::NoRoom(size) if read => Delivery::Again { size: Some(size) },
+            Answer::Unconfirmed if read => Delivery::Again { size: None },
+            _ => {
+                self.tally.fail(read);
+                Delivery::Outcome(self.core.unavailable())
+            }
+        };
+        if let Some(copies) = self.core.copies.as_ref().filter(|_| !read) {
+            copies.note_write(query.key);
+        }
+        self.clients.deliver(ticket, query, delivery);
+    }
+}
+
+impl<C: Clients> Sink<Tag> for Answers<'_, C> {
+    #[inline]
+    fn has_room(&mut self, tag: Tag, size: usize) -> bool {
+        let ticket = match tag {
+            Tag::Client(ticket) => Some(ticket),
+            Tag::Copy(detour) | Tag::Original(detour) => self.core.copies.as_ref().and_then(|c| c.ticket(detour)),
+            _ => return size <= 1 << 20,
+        };
+        ticket.is_some_and(|ticket| self.clients.has_room(ticket, size))
+    }
+
+    #[inline]
+    fn deliver(&mut self, entry: &Entry<Tag>, query: &Query, answer: Answer, now: Time) {
+        let asked = entry.sent;
+        let hit = match answer {
+            Answer::Reply(reply) if matches!(reply.code(), b"ME" | b"VA") => Some(reply),
+            _ => None,
+        };
+        let event = match (entry.tag, answer) {
+            (Tag::Client(ticket), _) => return self.answer_client(ticket, entry, query, answer, now),
+            (Tag::Copy(detour), _) => return self.answer_from_copy(detour, entry, hit, now),
+            (Tag::Original(detour), _) => return self.answer_from_original(detour, entry, query, answer, now),
+            (Tag::Broadcast(gathering), _) => return self.core.gather(gathering, answer, self.clients),
+            (Tag::Nobody, _) | (_, Answer::Lost) => return,
+            (Tag::RecordCas, _) => Event::RecordCas { cas: hit.map(|reply| reply.cas()), asked },
+            (Tag::Record, _) => {
+                let record = hit.and_then(|reply| reply.value).map(handoff::decode::<Box<Record>>);
+                let record =
+                    record.and_then(|r| r.inspect_err(|why| warn!("cannot read a member's record: {why}")).ok());
+                Event::Record { record, cas: hit.map(|reply| reply.cas()), asked }
+            }
+            (Tag::Permit(stamp), _) => {
+                Event::Permit { stamp, count: hit.and_then(|reply| words::digits(reply.value?)), asked }
+            }
+        };
+        self.core.events.push((self.member, event));
+    }
+}

@@ -1,0 +1,115 @@
+//! Carries the view's questions to the members, and their answers back.
+
+use std::mem;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use tracing::info;
+
+use super::answers::Event;
+use super::{Clients, Router, Tag};
+use crate::handoff::{Ask, Claim, MemberId, RECORD_KEY, Record};
+use crate::protocol::words::Line;
+use crate::protocol::{Expect, MetaVerb};
+use crate::ring::Ring;
+use crate::time::Time;
+
+impl Router {
+    pub fn handle_ring(&mut self, ring: Arc<Ring>, now: Time) {
+        self.building.retain(|roster| roster != ring.roster());
+        self.built.push(ring);
+        for id in 0..self.links.len() {
+            if let Some((record, asked)) = self.link(id).and_then(|link| link.unbuilt.take()) {
+                self.adopt(id, record, asked, now);
+            }
+        }
+        if self.building.is_empty() {
+            self.built.clear();
+        }
+        self.reconcile(now);
+    }
+
+    pub(super) fn handle_events(&mut self, clients: &mut impl Clients) {
+        let now = Time::now();
+        let mut events = mem::take(&mut self.core.events);
+        for (id, event) in events.drain(..) {
+            match event {
+                Event::RecordCas { cas, asked } => self.handle_record_cas(id, cas, asked, now),
+                Event::Record { record, cas, asked } => self.handle_record(id, record, cas, asked, now),
+                Event::Permit { stamp, count, asked } => self.view.handle_permit(id, stamp, count, asked, now),
+                Event::CopyMissed(detour) => self.read_original(detour, clients, now),
+                Event::Fill(fill) => self.fill(&fill, now),
+            }
+        }
+        self.core.events = events;
+        self.news = true;
+        self.reconcile(now);
+    }
+
+    fn handle_record_cas(&mut self, id: MemberId, cas: Option<u64>, asked: Time, now: Time) {
+        let Some(link) = self.link(id) else { return };
+        if link.health.is_down() {
+            info!(member = %link.identity, "member is up again");
+        }
+        link.health.handle_probe(now);
+        link.metrics.up.store(true, Relaxed);
+        if link.record_cas == Some(cas) {
+            self.view.handle_record_unchanged(id, asked, now);
+        } else if cas.is_some() {
+            self.ask(id, Tag::Record, RECORD_KEY, now);
+        } else {
+            self.handle_record(id, None, None, asked, now);
+        }
+    }
+
+    fn handle_record(&mut self, id: MemberId, record: Option<Box<Record>>, cas: Option<u64>, asked: Time, now: Time) {
+        let Some(link) = self.link(id) else { return };
+        link.record_cas = Some(cas);
+        // The address may have passed to another member.
+        match record.filter(|record| record.member == link.identity) {
+            Some(record) => self.adopt(id, *record, asked, now),
+            None => self.view.handle_record(id, None, asked, now),
+        }
+    }
+
+    fn adopt(&mut self, id: MemberId, record: Record, asked: Time, now: Time) {
+        let claim = Claim::new(&record, |roster| {
+            let ring = self.core.status.rings.find(roster);
+            if ring.is_none() && !self.building.contains(roster) {
+                self.building.push(roster.clone());
+                (self.build_ring)(roster.clone());
+            }
+            ring
+        });
+        match (claim, self.link(id)) {
+            (None, Some(link)) => link.unbuilt = Some((record, asked)),
+            (claim, _) => self.view.handle_record(id, claim, asked, now),
+        }
+    }
+
+    pub(super) fn carry_asks(&mut self, now: Time) {
+        self.view.take_asks(&mut self.asks);
+        let mut asks = mem::take(&mut self.asks);
+        for ask in asks.drain(..) {
+            match ask {
+                Ask::Record(id) => self.ask(id, Tag::RecordCas, RECORD_KEY, now),
+                Ask::TakePermit(id, stamp) => self.ask(id, Tag::Permit(stamp), &stamp.gate_key(), now),
+                Ask::ReturnPermit(id, stamp) => self.ask(id, Tag::Nobody, &stamp.gate_key(), now),
+            }
+        }
+        self.asks = asks;
+    }
+
+    pub(super) fn ask(&mut self, id: MemberId, tag: Tag, key: &str, now: Time) {
+        let (verb, flags, expect): (&[u8], &[u8], _) = match tag {
+            // Unlike a get, `me` leaves the member's hit rate alone.
+            Tag::RecordCas => (b"me", b"", Expect::Debug),
+            Tag::Record => (b"mg", b" c v", Expect::Meta(MetaVerb::Get)),
+            Tag::Permit(_) => (b"ma", b" v", Expect::Meta(MetaVerb::Arithmetic)),
+            _ => (b"ma", b" MD", Expect::Meta(MetaVerb::Arithmetic)),
+        };
+        self.send_line(id, tag, expect, None, now, |line| {
+            line.word(verb).word(key.as_bytes()).extend_from_slice(flags)
+        });
+    }
+}

@@ -1,0 +1,72 @@
+//! Time as a value, so that state machines take it as an argument and never read a clock.
+
+use std::ops::Add;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant, SystemTime};
+
+/// A moment on this process's monotonic clock, in microseconds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Time(u64);
+
+impl Time {
+    /// Before every reading of the clock, by more than any interval that is compared with it.
+    pub const LONG_AGO: Self = Self(0);
+    pub const START: Self = Self(1 << 40);
+    pub const NEVER: Self = Self(u64::MAX);
+
+    pub fn now() -> Self {
+        static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+        Self::START + ORIGIN.elapsed()
+    }
+
+    /// Zero if `earlier` is in fact later.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_micros(self.micros_since(earlier))
+    }
+
+    pub fn micros_since(self, earlier: Self) -> u64 {
+        self.0.saturating_sub(earlier.0)
+    }
+}
+
+impl Add<Duration> for Time {
+    type Output = Self;
+
+    fn add(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(span.as_micros() as u64))
+    }
+}
+
+/// The wall clock, for values that other processes read.
+pub fn unix() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+/// Exponential back-off with jitter.
+#[derive(Debug)]
+pub struct Backoff {
+    first: Duration,
+    longest: Duration,
+    next: Duration,
+}
+
+impl Backoff {
+    pub fn new(first: Duration, longest: Duration) -> Self {
+        Self { first, longest, next: first }
+    }
+
+    pub fn next_delay(&mut self) -> Duration {
+        let delay = jitter(self.next);
+        self.next = self.longest.min(self.next * 2);
+        delay
+    }
+
+    pub fn reset(&mut self) {
+        self.next = self.first;
+    }
+}
+
+/// Between half of `span` and all of it.
+pub fn jitter(span: Duration) -> Duration {
+    span.mul_f64(0.5 + fastrand::f64() / 2.0)
+}

@@ -1,0 +1,138 @@
+//! An asynchronous connection that speaks the text protocol, for everything off the proxy's data path.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use crate::protocol::reply::{Garbled, Head, Reply};
+use crate::protocol::{CRLF, Expect, MetaVerb};
+
+const READ_ROOM: usize = 16 << 10;
+const LONGEST_LINE: usize = 8 << 10;
+
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
+
+/// After an error, or a call that was cancelled, a wire is out of step and must be dropped.
+pub struct Wire {
+    stream: Box<dyn Stream>,
+    /// For each read and each write.
+    patience: Duration,
+    output: Vec<u8>,
+    input: Vec<u8>,
+    consumed: usize,
+}
+
+pub async fn within<T>(limit: Duration, call: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    tokio::time::timeout(limit, call).await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
+}
+
+pub async fn connect(address: SocketAddr, patience: Duration) -> io::Result<TcpStream> {
+    let stream = within(patience, TcpStream::connect(address)).await?;
+    stream.set_nodelay(true)?;
+    Ok(stream)
+}
+
+impl From<Garbled> for io::Error {
+    fn from(garbled: Garbled) -> Self {
+        Self::new(io::ErrorKind::InvalidData, garbled)
+    }
+}
+
+impl Wire {
+    pub fn new(stream: impl Stream + 'static, patience: Duration) -> Self {
+        Self { stream: Box::new(stream), patience, output: Vec::new(), input: Vec::new(), consumed: 0 }
+    }
+
+    pub async fn connect(address: SocketAddr, patience: Duration) -> io::Result<Self> {
+        Ok(Self::new(connect(address, patience).await?, patience))
+    }
+
+    /// Queues a request, which the next read sends.
+    pub fn push(&mut self, line: impl AsRef<[u8]>, body: Option<&[u8]>) -> &mut Self {
+        for part in [line.as_ref()].into_iter().chain(body) {
+            self.output.extend_from_slice(part);
+            self.output.extend_from_slice(CRLF);
+        }
+        self
+    }
+
+    pub fn queued(&self) -> usize {
+        self.output.len()
+    }
+
+    async fn fill(&mut self, room: usize) -> io::Result<()> {
+        if !self.output.is_empty() {
+            within(self.patience, self.stream.write_all(&self.output)).await?;
+            self.output.clear();
+            self.output.shrink_to(16 * READ_ROOM);
+        }
+        self.input.drain(..std::mem::take(&mut self.consumed));
+        if self.input.is_empty() {
+            self.input.shrink_to(16 * READ_ROOM);
+        }
+        self.input.reserve(room.max(READ_ROOM));
+        match within(self.patience, self.stream.read_buf(&mut self.input)).await? {
+            0 => Err(io::ErrorKind::UnexpectedEof.into()),
+            _ => Ok(()),
+        }
+    }
+
+    pub async fn reply(&mut self, expect: Expect) -> io::Result<Reply<'_>> {
+        loop {
+            let unread = &self.input[self.consumed..];
+            match Head::parse(unread, expect)?.map(|head| head.size.saturating_sub(unread.len())) {
+                Some(0) => break,
+                missing => self.fill(missing.unwrap_or(0)).await?,
+            }
+        }
+        let unread = &self.input[self.consumed..];
+        let reply = Head::parse(unread, expect)?.map(|head| head.complete(unread)).transpose()?.flatten();
+        reply.inspect(|reply| self.consumed += reply.raw.len()).ok_or_else(|| Garbled::Unexpected.into())
+    }
+
+    /// A meta reply that is not an error.
+    pub async fn meta(&mut self, verb: MetaVerb) -> io::Result<Reply<'_>> {
+        let reply = self.reply(Expect::Meta(verb)).await?;
+        if reply.is_error() { Err(refusal(reply.line)) } else { Ok(reply) }
+    }
+
+    pub async fn line(&mut self) -> io::Result<&[u8]> {
+        loop {
+            let start = self.consumed;
+            match memchr::memchr(b'\n', &self.input[start..]) {
+                Some(length) => {
+                    self.consumed += length + 1;
+                    return Ok(self.input[start..start + length].trim_ascii_end());
+                }
+                None if self.input.len() - start > LONGEST_LINE => return Err(Garbled::Unexpected.into()),
+                None => self.fill(4 * READ_ROOM).await?,
+            }
+        }
+    }
+
+    /// Waits until the quiet commands that were queued have run. A `SERVER_ERROR` is no failure here: a store
+    /// that fails so has deleted the old value.
+    pub async fn sync(&mut self) -> io::Result<()> {
+        self.push("mn", None);
+        loop {
+            match self.line().await? {
+                b"MN" => return Ok(()),
+                line if line.starts_with(b"CLIENT_ERROR") || line.starts_with(b"ERROR") => return Err(refusal(line)),
+                _ => {}
+            }
+        }
+    }
+
+    pub async fn stats(&mut self, command: &str) -> io::Result<std::collections::HashMap<String, String>> {
+        let reply = self.push(command, None).reply(Expect::Stats).await?;
+        Ok(reply.stats().map(|(name, value)| (name.into(), value.into())).collect())
+    }
+}
+
+pub fn refusal(line: &[u8]) -> io::Error {
+    io::Error::other(format!("memcached answered {}", line.escape_ascii()))
+}
