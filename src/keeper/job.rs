@@ -148,7 +148,9 @@ impl Work {
 
     async fn run(&self) {
         let (Some(handoff), Some(to)) = (&self.record.handoff, &self.to) else {
-            if self.from.is_some() {
+            if let Some(ring) = &self.record.ring {
+                // It would expire by itself.
+                let _ = async { Journal::connect(self.workshop.memcached, ring.stamp).await?.delete_gate().await }.await;
                 self.purge(|key| self.serves(key)).await;
             }
             return;

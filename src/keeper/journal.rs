@@ -92,6 +92,10 @@ impl Journal {
         self.drain(true, &mut each).await
     }
 
+    pub async fn delete_gate(&mut self) -> io::Result<()> {
+        self.wire.push(format!("md {} q", self.gate), None).sync().await
+    }
+
     async fn count(&mut self, added: u64) -> io::Result<Option<u64>> {
         let reply = self.wire.push(format!("ma {} v D{added}", self.gate), None).meta(MetaVerb::Arithmetic).await?;
         Ok(reply.value.and_then(words::digits))

@@ -57,6 +57,9 @@ impl Router {
                 None => gathering.failure = Some(INCOMPLETE),
             }
         }
+        if let Broadcast::Flush { .. } = command {
+            self.view.handle_flush(now);
+        }
         if gathering.awaited == 0 {
             self.core.conclude(gathering, out);
             return Submitted::Unavailable;

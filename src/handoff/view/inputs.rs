@@ -94,14 +94,19 @@ impl View {
         }
         self.end_survey(now);
         if mem::take(&mut self.permits_out) {
-            self.return_permits(now);
+            self.return_permits(PERMIT_KEPT_FOR, now);
         }
     }
 
-    fn return_permits(&mut self, now: Time) {
+    /// A flush takes the journals with it, so writes must wait for permits from the handoff's next attempt.
+    pub fn handle_flush(&mut self, now: Time) {
+        self.return_permits(Duration::ZERO, now);
+    }
+
+    fn return_permits(&mut self, kept_for: Duration, now: Time) {
         for (id, Seat { known, .. }) in &mut self.seats {
             let Permit::Held { stamp, granted, .. } = known.permit else { continue };
-            if now.since(granted) >= PERMIT_KEPT_FOR {
+            if now.since(granted) >= kept_for {
                 known.permit = Permit::None;
                 self.asks.push(Ask::ReturnPermit(id, stamp));
             } else {

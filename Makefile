@@ -1,0 +1,69 @@
+# docs/development.md describes each target. Each installs what it needs.
+cache := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/memring
+target := $(or $(CARGO_TARGET_DIR),target)
+scripts := .ci/run $(wildcard scripts/*) tests/cluster/cluster tests/cluster/archive
+export PATH := $(cache)/bin:$(PATH)
+
+.PHONY: run test lint clients e2e history soak fuzz bench bench-footprint bench-watchers manifests helm setup
+.NOTPARALLEL:
+
+run:
+	@scripts/setup run
+	cargo build --locked
+	@scripts/run $(target)/debug/memring
+
+# The tests mostly wait for leases, so more of them than cores run at a time.
+test: lint
+	cargo test --locked -- --test-threads 3
+	@$(MAKE) --no-print-directory clients
+
+lint: helm
+	cargo fmt --check
+	cargo clippy --locked --all-targets --test clients --test e2e --test long -- --deny warnings
+	RUSTDOCFLAGS="--deny warnings" cargo doc --locked --no-deps --lib
+	shellcheck $(scripts)
+	helm lint --strict --kube-version 1.37.0 charts/memring
+
+clients:
+	@scripts/setup clients
+	@scripts/clients $(cache)/clients
+	MEMRING_CLIENTS=$(cache)/clients cargo test --locked --test clients
+
+e2e:
+	@scripts/setup e2e
+	cargo test --locked --test e2e --no-run
+	scripts/with-cluster cargo test --locked --offline --test e2e -- --test-threads 1 --show-output $(ONLY)
+
+history soak:
+	@scripts/setup run
+	cargo test --locked --test long -- --nocapture $@
+
+fuzz:
+	cargo fuzz --version || cargo install --locked cargo-fuzz
+	for parser in requests replies; do \
+		mkdir -p fuzz/corpus/$$parser && \
+		cargo +nightly fuzz run $$parser fuzz/corpus/$$parser fuzz/seeds -- -max_total_time=$(or $(SECONDS_EACH),600) || exit; \
+	done
+
+# They measure the image's own binary. The load generator's time goes to system calls, so it needs no release build.
+bench: NAME := peers
+bench-footprint: NAME := footprint
+bench bench-footprint:
+	@scripts/setup bench
+	scripts/build-static $(target)/static
+	MEMRING_TEST_BINARY=$(target)/static/memring cargo bench --locked --profile dev --bench $(NAME) -- $(ARGS)
+
+bench-watchers:
+	@scripts/setup e2e
+	cargo bench --locked --profile dev --bench watchers --no-run
+	scripts/with-cluster cargo bench --locked --offline --profile dev --bench watchers
+
+manifests: helm
+	scripts/manifests manifests
+
+helm:
+	@scripts/setup test
+	@scripts/tools helm
+
+setup:
+	scripts/setup run test clients e2e bench

@@ -1,0 +1,27 @@
+# The chart narrows cache!="" to its own release. The PodMonitors add the label.
+groups:
+  - name: memring
+    rules:
+      - alert: MemringMemberDown
+        expr: min by (cache, member) (memring_member_up{cache!=""}) == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: Some proxies cannot reach {{ $labels.member }} of {{ $labels.cache }}, so its keys miss.
+      - alert: MemringProxiesDisagree
+        expr: max by (cache) (memring_ring_digest{cache!=""}) != min by (cache) (memring_ring_digest{cache!=""})
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The proxies of {{ $labels.cache }} have different rings. Compare their /ring.
+      - alert: MemringHandoffStuck
+        expr: max by (cache) (memring_handoff_running_seconds{cache!=""}) > 600
+        labels: {severity: warning}
+        annotations:
+          summary: A handoff of {{ $labels.cache }} has run for over ten minutes. See memring status.
+      - alert: MemringDiscoveryStale
+        expr: count by (cache) (memring_discovery_up{cache!=""} == 0)
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Some proxies or keepers of {{ $labels.cache }} cannot learn its members. Their logs say why.

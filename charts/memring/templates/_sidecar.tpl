@@ -1,0 +1,47 @@
+{{/*
+The one definition of the sidecar, used by the admission policy, the patch and the test.
+In your own chart, with this one as a dependency, pass .Subcharts.memring to each of these three.
+*/}}
+
+{{/* An item for initContainers. Put it first. */}}
+{{- define "memring.sidecar" -}}
+{{- $memory := int .Values.proxy.memoryLimitMiB -}}
+{{- $flags := dict "admin" "[::]:11290" "memory-limit" (printf "%dMiB" $memory) "port-name" .Values.existingService.portName -}}
+- name: memring
+  {{- include "memring.image" . | nindent 2 }}
+  restartPolicy: Always
+  command: [memring, proxy]
+  env:
+    {{- include "memring.env" (list . (merge $flags .Values.proxy.settings)) | trim | nindent 4 }}
+  ports:
+    - {name: memring-admin, containerPort: 11290}
+  {{- /* There is no readiness probe: it would make the application unready with the cache. */}}
+  startupProbe:
+    httpGet: {path: /startupz, port: 11290}
+    periodSeconds: 1
+    failureThreshold: 60
+  resources:
+    {{- $derived := dict "requests" (dict "cpu" "20m" "memory" "24Mi") "limits" (dict "memory" (printf "%dMi" (add $memory 32))) }}
+    {{- .Values.proxy.resources | default $derived | toYaml | nindent 4 }}
+  {{- include "memring.securityContext" 65532 | nindent 2 }}
+  volumeMounts:
+    - {name: memring-api-access, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
+{{- end -}}
+
+{{/* An item for volumes: a token for the sidecar alone, whatever automountServiceAccountToken says. */}}
+{{- define "memring.volume" -}}
+- name: memring-api-access
+  projected:
+    sources:
+      - serviceAccountToken: {path: token}
+      - configMap:
+          name: kube-root-ca.crt
+          items: [{key: ca.crt, path: ca.crt}]
+      - downwardAPI:
+          items: [{path: namespace, fieldRef: {fieldPath: metadata.namespace}}]
+{{- end -}}
+
+{{/* The pod label by which the PodMonitor finds the sidecar. */}}
+{{- define "memring.podLabels" -}}
+memring/cache: {{ include "memring.fullname" . | quote }}
+{{- end -}}

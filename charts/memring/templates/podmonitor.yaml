@@ -1,0 +1,28 @@
+{{- if .Values.podMonitor.enabled }}
+{{- $proxies := dict "port" "memring-admin" "selector" (include "memring.podLabels" .) "namespaces" (include "memring.clientNamespaces" .) }}
+{{- $monitors := dict "proxies" $proxies }}
+{{- if and .Values.memcached.enabled .Values.keeper.enabled }}
+{{- $_ := set $monitors "keepers" (dict "port" "keeper-admin" "selector" (include "memring.cacheSelector" .) "namespaces" (list .Release.Namespace | toJson)) }}
+{{- end }}
+{{- range $name, $monitor := $monitors }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: PodMonitor
+metadata:
+  name: {{ include "memring.fullname" $ }}-{{ $name }}
+  namespace: {{ $.Release.Namespace | quote }}
+  labels:
+    {{- merge (include "memring.labels" $ | fromYaml) $.Values.podMonitor.labels | toYaml | nindent 4 }}
+spec:
+  namespaceSelector:
+    matchNames: {{ $monitor.namespaces }}
+  selector:
+    matchLabels:
+      {{- $monitor.selector | nindent 6 }}
+  podMetricsEndpoints:
+    - port: {{ $monitor.port }}
+      interval: {{ $.Values.podMonitor.interval | quote }}
+      relabelings:
+        - {targetLabel: cache, replacement: {{ include "memring.service" $ | quote }}}
+{{- end }}
+{{- end }}

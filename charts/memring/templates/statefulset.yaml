@@ -1,0 +1,127 @@
+{{- if .Values.memcached.enabled }}
+{{- $name := include "memring.fullname" . }}
+{{- $memcached := .Values.memcached }}
+{{- $pinned := not (kindIs "invalid" $memcached.replicas) }}
+{{- if and $pinned .Values.autoscaling.enabled }}
+{{- fail "memcached.replicas would fight autoscaling.enabled: set only one" }}
+{{- end }}
+{{- if gt (mul $memcached.maxItemSizeMiB 4) (int .Values.proxy.memoryLimitMiB) }}
+{{- fail "proxy.memoryLimitMiB must be at least four times memcached.maxItemSizeMiB" }}
+{{- end }}
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  {{- include "memring.metadata" . | nindent 2 }}
+spec:
+  {{- if $pinned }}
+  replicas: {{ int $memcached.replicas }}
+  {{- else if not (kindIs "invalid" $memcached.initialReplicas) }}
+  {{- /* Stating the live count conflicts with nobody. Leaving the field out would have Helm reset it to one. */}}
+  {{- $initial := ternary .Values.autoscaling.minReplicas $memcached.initialReplicas .Values.autoscaling.enabled }}
+  replicas: {{ lookup "apps/v1" "StatefulSet" .Release.Namespace $name | dig "spec" "replicas" $initial | int }}
+  {{- end }}
+  serviceName: {{ $name | quote }}
+  podManagementPolicy: Parallel
+  selector:
+    matchLabels:
+      {{- include "memring.cacheSelector" . | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- merge (include "memring.cacheSelector" . | fromYaml) $memcached.podLabels | toYaml | nindent 8 }}
+      {{- with $memcached.podAnnotations }}
+      annotations:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
+    spec:
+      serviceAccountName: {{ $name | quote }}
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      terminationGracePeriodSeconds: {{ int $memcached.terminationGracePeriodSeconds }}
+      {{- range $key, $value := merge (pick $memcached "priorityClassName" "nodeSelector" "tolerations" "affinity") (pick .Values "imagePullSecrets") }}
+      {{- with $value }}
+      {{- dict $key . | toYaml | nindent 6 }}
+      {{- end }}
+      {{- end }}
+      topologySpreadConstraints:
+        {{- with $memcached.topologySpreadConstraints }}
+        {{- toYaml . | nindent 8 }}
+        {{- else }}
+        {{- range list "kubernetes.io/hostname" "topology.kubernetes.io/zone" }}
+        - topologyKey: {{ . }}
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              {{- include "memring.cacheSelector" $ | nindent 14 }}
+        {{- end }}
+        {{- end }}
+      containers:
+        - name: memcached
+          image: {{ printf "%s:%s" $memcached.image.repository (include "memring.text" $memcached.image.tag) | quote }}
+          imagePullPolicy: {{ $memcached.image.pullPolicy }}
+          command: [memcached]
+          args:
+            - --memory-limit={{ int $memcached.memoryMiB }}
+            - --max-item-size={{ int $memcached.maxItemSizeMiB }}m
+            - --conn-limit={{ int $memcached.maxConnections }}
+            - --threads={{ int $memcached.threads }}
+            {{- range $memcached.extraArgs }}
+            - {{ quote . }}
+            {{- end }}
+          ports:
+            - {name: memcache, containerPort: 11211}
+          readinessProbe:
+            tcpSocket: {port: 11211}
+            periodSeconds: 2
+            failureThreshold: 5
+          livenessProbe:
+            tcpSocket: {port: 11211}
+            failureThreshold: 6
+          lifecycle:
+            preStop:
+              {{- if .Values.keeper.enabled }}
+              httpGet: {path: /drained, port: 11291}
+              {{- else }}
+              sleep: {seconds: {{ int $memcached.preStopSeconds }}}
+              {{- end }}
+          resources:
+            {{- /* -m covers items only. The hash table, connections and each slab class's first page come on top. */}}
+            {{- $requests := dict "cpu" "100m" "memory" (printf "%dMi" (add (div (mul $memcached.memoryMiB 6) 5) 100)) }}
+            {{- $limits := dict "memory" (printf "%dMi" (add (div (mul $memcached.memoryMiB 3) 2) 100)) }}
+            {{- merge (deepCopy $memcached.resources) (dict "requests" $requests "limits" $limits) | toYaml | nindent 12 }}
+          {{- include "memring.securityContext" 11211 | nindent 10 }}
+        {{- if .Values.keeper.enabled }}
+        - name: keeper
+          {{- include "memring.image" . | nindent 10 }}
+          command: [memring, keeper]
+          env:
+            - name: MEMRING_NAME
+              valueFrom: {fieldRef: {fieldPath: metadata.name}}
+            {{- $flags := dict "admin" "[::]:11291" "handoff-listen" "11292" "copy-rate" .Values.keeper.copyRate }}
+            {{- $_ := set $flags "drain-timeout" (printf "%ds" (int $memcached.terminationGracePeriodSeconds)) }}
+            {{- include "memring.env" (list . (merge $flags (pick .Values.proxy.settings "ip-family"))) | trim | nindent 12 }}
+          ports:
+            - {name: keeper-admin, containerPort: 11291}
+            - {name: handoff, containerPort: 11292}
+          {{- /* Ready means warm, which holds a rolling restart back. */}}
+          readinessProbe:
+            httpGet: {path: /readyz, port: 11291}
+            periodSeconds: 1
+            timeoutSeconds: 3
+            failureThreshold: 10
+          livenessProbe:
+            httpGet: {path: /healthz, port: 11291}
+            timeoutSeconds: 5
+            failureThreshold: 6
+          resources:
+            {{- toYaml .Values.keeper.resources | nindent 12 }}
+          {{- include "memring.securityContext" 65532 | nindent 10 }}
+          volumeMounts:
+            - {name: memring-api-access, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
+            - {name: spool, mountPath: /tmp}
+      volumes:
+        {{- include "memring.volume" . | nindent 8 }}
+        - {name: spool, emptyDir: {}}
+        {{- end }}
+{{- end }}

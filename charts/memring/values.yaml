@@ -1,0 +1,120 @@
+# The name of the StatefulSet and its Service. Default: the release's name, plus "-memring" in a subchart.
+# Keys are placed by the pods' names, so changing it empties the cache.
+fullnameOverride: ""
+
+# The image of the proxy and the keeper. None is published: build it, and push it where your cluster pulls from.
+image:
+  repository: memring
+  # Default: the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+# For the chart's own pods. An application's pod needs its own pull secret for the sidecar.
+imagePullSecrets: []
+
+# Namespaces whose pods may use the cache. Default: the release's own.
+clientNamespaces: []
+
+injection:
+  # Add the sidecar to pods labelled "memring/inject: <release name>". Needs Kubernetes 1.36.
+  enabled: false
+
+# With memcached.enabled=false: the Service of the memcached pods that you already run.
+existingService:
+  name: ""
+  # Default: the release's namespace.
+  namespace: ""
+  # Default: its only port, or 11211.
+  portName: ""
+
+# How keys map to pods, for proxies and keepers alike. Empty values mean the scheme's usual ones.
+placement:
+  scheme: memring
+  hash: ""
+  virtualNodes: null
+  hashTag: ""
+
+logFormat: json
+
+proxy:
+  # The cap on memory for requests and replies. The container's limit is this plus 32 MiB.
+  memoryLimitMiB: 64
+  # Further flags of "memring proxy", such as {timeout: 250ms, bounded-load: 1.25}.
+  settings: {}
+  # Replaces the derived resources.
+  resources: {}
+
+keeper:
+  # Hand keys over when the ring changes. Without keepers, scaling loses the keys that move.
+  enabled: true
+  # Keys a second per pod; 0 for no limit.
+  copyRate: 0
+  resources:
+    requests: {cpu: 20m, memory: 32Mi}
+    limits: {memory: 128Mi}
+
+memcached:
+  enabled: true
+  image:
+    repository: memcached
+    tag: 1.6.45
+    pullPolicy: IfNotPresent
+  # Pins the number of pods: each "helm upgrade" then restores it.
+  replicas: null
+  # The number at the first install; upgrades keep whatever "kubectl scale" has made it. Set it to null
+  # where the chart is rendered without a cluster (Argo CD, "helm template"), to leave the field out.
+  initialReplicas: 3
+  # memcached's -m, from which the container's request and limit are derived.
+  memoryMiB: 256
+  maxItemSizeMiB: 1
+  # Each proxy thread holds one connection to each pod.
+  maxConnections: 16384
+  threads: 4
+  extraArgs: []
+  # Merged over the derived resources.
+  resources: {}
+  # Must cover a handoff; keys that are not handed over by then become misses.
+  terminationGracePeriodSeconds: 180
+  # Without keepers: how long a leaving pod serves on, so that every proxy has heard.
+  preStopSeconds: 5
+  podAnnotations: {}
+  podLabels: {}
+  priorityClassName: ""
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+  # Replaces the default, which prefers to spread over nodes and zones.
+  topologySpreadConstraints: []
+
+podDisruptionBudget:
+  enabled: true
+  maxUnavailable: 1
+
+autoscaling:
+  enabled: false
+  minReplicas: 3
+  maxReplicas: 12
+  # Of the memcached container's CPU request.
+  targetCPUUtilizationPercentage: 70
+
+rbac:
+  # A Role that may list and watch EndpointSlices, bound to the keepers and to the client namespaces.
+  create: true
+
+networkPolicy:
+  enabled: true
+  # With podMonitor.enabled: the namespaces that may scrape the keepers. Default: all.
+  monitoringNamespaces: []
+
+# These two need the Prometheus Operator.
+podMonitor:
+  enabled: false
+  interval: 30s
+  labels: {}
+prometheusRule:
+  enabled: false
+  labels: {}
+
+# A ConfigMap for Grafana's dashboard sidecar.
+grafanaDashboard:
+  enabled: false
+  labels: {grafana_dashboard: "1"}

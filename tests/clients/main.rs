@@ -1,0 +1,107 @@
+//! Real clients on their default settings, healthy and with one member of three dead.
+//!
+//! Each driver takes `HOST PORT LIVE DEAD`: the proxy, and comma-separated keys of live and of dead members. It
+//! fails unless every call on a live key works, however the calls on dead keys between them end.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use self::support::{Cache, Memcached, Proxy, run};
+
+/// Where `scripts/clients` installs what Debian lacks.
+fn installed(name: &str) -> PathBuf {
+    PathBuf::from(std::env::var("MEMRING_CLIENTS").expect("run `make clients`")).join(name)
+}
+
+fn python(arguments: &[&str]) -> Command {
+    let mut command = Command::new(installed("python/bin/python"));
+    command.arg("tests/clients/python/driver.py").args(arguments);
+    command
+}
+
+fn program(arguments: &[&str]) -> Command {
+    let mut command = Command::new(arguments[0]);
+    command.args(&arguments[1..]).env("NODE_PATH", installed("node/node_modules"));
+    command
+}
+
+/// A frozen member is the harder case: the proxy must answer before the client's own time-out.
+fn try_all(drive: impl Fn(&Proxy, &[String], &[String])) {
+    let mut cache = Cache::kept(3, 3);
+    let proxy = cache.proxy(&[]);
+    let keys = [0, 1, 2].map(|member| proxy.key_of(member));
+    drive(&proxy, &keys, &[]);
+    cache.memcached(2).process.freeze();
+    drive(&proxy, &keys[..2], &keys[2..]);
+    cache.pods[2].memcached = None;
+    drive(&proxy, &keys[..2], &keys[2..]);
+}
+
+fn try_driver(driver: impl Fn() -> Command) {
+    try_all(|proxy, live, dead| {
+        let arguments = [proxy.address.ip().to_string(), proxy.address.port().to_string(), live.join(","), dead.join(",")];
+        assert_eq!(run(driver().args(arguments)), "ok\n");
+    });
+}
+
+macro_rules! drivers {
+    ($($name:ident: $command:expr,)*) => {$(
+        #[test]
+        fn $name() {
+            try_driver(|| $command);
+        }
+    )*};
+}
+
+drivers! {
+    pymemcache: python(&["pymemcache"]),
+    pylibmc: python(&["pylibmc"]),
+    pylibmc_binary: python(&["pylibmc-binary"]),
+    python_memcached: python(&["python-memcached"]),
+    django_pymemcache: python(&["django-PyMemcacheCache"]),
+    django_pylibmc: python(&["django-PyLibMCCache"]),
+    php_memcached: program(&["php", "tests/clients/php/driver.php", "cache"]),
+    php_sessions: program(&["php", "tests/clients/php/driver.php", "sessions"]),
+    dalli: program(&["ruby", "tests/clients/ruby/driver.rb"]),
+    gomemcache: Command::new(installed("gomemcache")),
+    spymemcached: program(&["java", "-cp", "/usr/share/java/spymemcached.jar", "tests/clients/java/Driver.java"]),
+    memjs: program(&["node", "tests/clients/node/driver.js"]),
+}
+
+#[test]
+fn memcache_crate() {
+    try_all(|proxy, live, dead| {
+        let client = memcache::connect(format!("memcache://{}", proxy.address)).unwrap();
+        for round in 0..10 {
+            for key in dead {
+                assert!(client.get::<String>(key).unwrap().is_none() && client.set(key, 1, 0).is_err() && client.delete(key).is_err());
+            }
+            for key in live {
+                client.set(key, round, 0).unwrap();
+                assert_eq!(client.increment(key, 1).unwrap(), round + 1);
+            }
+            let all: Vec<_> = dead.iter().chain(live).map(String::as_str).collect();
+            assert_eq!(Vec::from_iter(client.gets::<u64>(&all).unwrap().into_values()), vec![round + 1; live.len()]);
+        }
+    });
+}
+
+#[test]
+fn keys_written_by_pylibmc_with_weighted_ketama_all_hit() {
+    // libmemcached leaves the default port out of a server's name.
+    let on_default_port = Memcached::start_at((support::free_address().ip(), 11211).into(), &[]);
+    let members = [(Memcached::start(&[]), 1), (Memcached::start(&[]), 3), (on_default_port, 2)];
+    let servers = members.each_ref().map(|(member, weight)| format!("{}:{weight}", member.address));
+    run(python(&["fill-ketama"]).args(servers));
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let entries = members.each_ref().map(|(member, weight)| format!("- {{name: '{0}', address: '{0}', weight: {weight}}}\n", member.address));
+    std::fs::write(&file, format!("members:\n{}", entries.concat())).unwrap();
+    let proxy = Proxy::start(&["--members-file", file.path().to_str().unwrap(), "--placement", "libmemcached"]);
+    assert_eq!(proxy.connect().get_all(&Vec::from_iter((0..100_000).map(|index| format!("key:{index}")))).len(), 100_000);
+    assert!(members[1].0.keys().len() > 2 * members[0].0.keys().len(), "the weights had no effect");
+}

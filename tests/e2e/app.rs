@@ -1,0 +1,34 @@
+//! The application in the end-to-end tests' pods. It knows only `localhost:11211`.
+
+#![allow(dead_code, missing_docs, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+#[path = "../support/connection.rs"]
+mod connection;
+#[path = "../support/load.rs"]
+mod load;
+
+use std::io::Read;
+
+fn main() {
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    let local = ([127, 0, 0, 1], 11211).into();
+    match &Vec::from_iter(arguments.iter().map(String::as_str))[..] {
+        // Until its input ends, through its own sidecar and any others.
+        ["load", prefix, keys, others @ ..] => {
+            let proxies: Vec<_> = others.iter().map(|other| other.parse().unwrap()).chain([local]).collect();
+            let load = load::Load::start(&proxies, prefix, keys.parse().unwrap());
+            println!("loading");
+            std::io::stdin().read_to_end(&mut Vec::new()).unwrap();
+            println!("{}", serde_json::to_string(&load.finish()).unwrap());
+        }
+        [mode] => {
+            let (mut connection, key) = (connection::Connection::new(local), format!("first:{}", fastrand::u64(..)));
+            println!("first request: {} {:?}", connection.set(&key, "v"), connection.get(&key));
+            println!("token: {}", std::fs::exists("/var/run/secrets/kubernetes.io/serviceaccount/token").unwrap());
+            if *mode == "stay" {
+                std::thread::sleep(std::time::Duration::MAX);
+            }
+        }
+        _ => panic!("unknown arguments {arguments:?}"),
+    }
+}

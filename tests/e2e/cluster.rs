@@ -1,0 +1,192 @@
+//! Real `kubectl` and `helm`, on the cluster that the caller names.
+
+use std::io::{BufRead, BufReader, Write};
+use std::process::{Child, ChildStdout, Command, Stdio};
+
+use serde_json::{Value, json};
+
+use crate::support::load::Report;
+use crate::support::{eventually, run};
+
+pub const IMAGES: &str = "image.tag=e2e,memcached.image.tag=e2e";
+
+pub fn kubeconfig() -> String {
+    std::env::var("MEMRING_TEST_KUBECONFIG").expect("run `make e2e`")
+}
+
+/// `line` is the program and its arguments, separated by spaces.
+pub fn command(line: &str) -> Command {
+    let mut words = line.split(' ');
+    let mut command = Command::new(words.next().unwrap());
+    command.env("KUBECONFIG", kubeconfig()).args(words);
+    command
+}
+
+#[track_caller]
+pub fn sh(line: &str) -> String {
+    run(&mut command(line))
+}
+
+#[track_caller]
+pub fn get(what: &str) -> Value {
+    serde_json::from_str(&sh(&format!("kubectl get {what} -o json"))).unwrap()
+}
+
+#[track_caller]
+pub fn names(what: &str) -> Vec<String> {
+    get(what)["items"].as_array().unwrap().iter().map(|item| item["metadata"]["name"].as_str().unwrap().into()).collect()
+}
+
+#[track_caller]
+pub fn apply(object: &Value) {
+    let mut child = command("kubectl apply -f -").stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
+    child.stdin.take().unwrap().write_all(object.to_string().as_bytes()).unwrap();
+    assert!(child.wait().unwrap().success());
+}
+
+/// The namespaces `cache`, `shop` and `other`, which enforce the restricted level and go with the test.
+pub struct Namespaces;
+
+impl Namespaces {
+    pub fn create() -> Self {
+        for name in ["cache", "shop", "other"] {
+            // `create` fails on a namespace that is somebody's, so none is ever deleted here.
+            sh(&format!("kubectl create namespace {name}"));
+            sh(&format!("kubectl label namespace {name} pod-security.kubernetes.io/enforce=restricted"));
+            eventually("it has its account", || !names(&format!("-n {name} serviceaccounts")).is_empty());
+        }
+        Self
+    }
+}
+
+impl Drop for Namespaces {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            for line in ["kubectl get pods,events -A", "kubectl logs -n cache -l app.kubernetes.io/name=memring --all-containers --prefix --tail 30", "kubectl logs -n shop -l app -c memring --prefix --tail 30"] {
+                eprintln!("{}", String::from_utf8_lossy(&command(line).output().unwrap().stdout));
+            }
+        }
+        for line in ["helm uninstall cache -n cache --ignore-not-found", "kubectl delete namespace cache shop other --timeout 120s"] {
+            let _ = command(line).output();
+        }
+    }
+}
+
+/// The release `cache`, for the namespace `shop`.
+pub fn install(helm: &str, values: &str) {
+    sh(&format!("{helm} install cache charts/memring -n cache --wait --set {IMAGES},clientNamespaces={{shop}},{values}"));
+}
+
+pub fn await_injection() {
+    apply(&workload("Deployment", "shop", "probe", 0, None));
+    let pod = "kubectl run probe -n shop --image e2e-app:e2e --labels memring/inject=cache --dry-run=server -o yaml --overrides";
+    let spec = json!({"spec": get("-n shop deployment probe")["spec"]["template"]["spec"]}).to_string();
+    eventually("the policy is in force", || run(command(pod).arg(&spec)).contains("memring-api-access"));
+}
+
+/// Its pods have no token, and the label that asks for the sidecar of the release `inject`.
+pub fn workload(kind: &str, namespace: &str, name: &str, replicas: u32, inject: Option<&str>) -> Value {
+    let is_job = kind == "Job";
+    let mut labels = json!({"app": name});
+    if let Some(release) = inject {
+        labels["memring/inject"] = release.into();
+    }
+    let security = json!({"runAsNonRoot": true, "allowPrivilegeEscalation": false, "capabilities": {"drop": ["ALL"]}, "seccompProfile": {"type": "RuntimeDefault"}});
+    let template = json!({"metadata": {"labels": labels}, "spec": {
+        "automountServiceAccountToken": false,
+        "terminationGracePeriodSeconds": 1,
+        "restartPolicy": if is_job { "Never" } else { "Always" },
+        "containers": [{"name": "app", "image": "e2e-app:e2e", "args": [if is_job { "once" } else { "stay" }], "securityContext": security}],
+    }});
+    let (version, spec) = match is_job {
+        true => ("batch/v1", json!({"backoffLimit": 0, "template": template})),
+        false => ("apps/v1", json!({"replicas": replicas, "selector": {"matchLabels": {"app": name}}, "template": template})),
+    };
+    json!({"apiVersion": version, "kind": kind, "metadata": {"name": name, "namespace": namespace}, "spec": spec})
+}
+
+/// A pod of an application.
+pub struct App {
+    pub namespace: String,
+    pub name: String,
+}
+
+impl App {
+    /// Waits for the deployment, whose pods must have had no restart.
+    pub fn pods_of(namespace: &str, deployment: &str) -> Vec<Self> {
+        sh(&format!("kubectl rollout status -n {namespace} deployment/{deployment} --timeout 90s"));
+        let pods = format!("-n {namespace} pods -l app={deployment}");
+        assert!(get(&pods)["items"].as_array().unwrap().iter().all(|pod| pod["status"]["containerStatuses"][0]["restartCount"] == 0));
+        names(&pods).into_iter().map(|name| Self { namespace: namespace.into(), name }).collect()
+    }
+
+    pub fn log(&self, container: &str) -> String {
+        sh(&format!("kubectl logs -n {} {} -c {container}", self.namespace, self.name))
+    }
+
+    #[track_caller]
+    pub fn assert_first_request_worked(&self) {
+        eventually("it has started", || self.log("app").contains("token"));
+        assert_eq!(self.log("app"), "first request: STORED Some(\"v\")\ntoken: false\n");
+    }
+
+    /// With no flags, in the sidecar.
+    pub fn memring(&self, arguments: &str) -> String {
+        let output = command(&format!("kubectl exec -n {} {} -c memring -- memring {arguments}", self.namespace, self.name)).output();
+        String::from_utf8(output.unwrap().stdout).unwrap()
+    }
+
+    pub fn status(&self) -> Value {
+        serde_json::from_str(&self.memring("status --json")).unwrap_or_default()
+    }
+
+    /// Waits until the sidecar's ring is exactly the cache's `count` pods, and returns its digest.
+    #[track_caller]
+    pub fn await_ring(&self, count: usize) -> Value {
+        eventually("the sidecar has the ring", || {
+            let (status, pods) = (self.status(), get("-n cache pods -l app.kubernetes.io/component=cache"));
+            let addresses = pods["items"].as_array().unwrap().iter().map(|pod| json!(format!("{}:11211", pod["status"]["podIP"].as_str().unwrap_or(""))));
+            status["members"].as_array().is_some_and(|members| {
+                members.len() == count && members.iter().all(|member| member["up"] == true) && members.iter().map(|m| m["address"].clone()).eq(addresses)
+            }) && status["handoff"].is_null()
+        });
+        self.status()["digest"].clone()
+    }
+
+    pub fn load(&self, keys: usize, also_through: Option<&Self>) -> Load {
+        let mut command = command(&format!("kubectl exec -i -n {} {1} -c app -- e2e-app load {1} {keys}", self.namespace, self.name));
+        let address = |other: &Self| format!("{}:11211", get(&format!("-n {} pod {}", other.namespace, other.name))["status"]["podIP"].as_str().unwrap());
+        let mut child = command.args(also_through.map(address)).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
+        assert_eq!(lines.next().unwrap().unwrap(), "loading");
+        Load { child, lines }
+    }
+}
+
+pub struct Load {
+    child: Child,
+    lines: std::io::Lines<BufReader<ChildStdout>>,
+}
+
+impl Load {
+    pub fn finish(mut self) -> Report {
+        drop(self.child.stdin.take());
+        let report = serde_json::from_str(&self.lines.next().unwrap().unwrap()).unwrap();
+        assert!(self.child.wait().unwrap().success());
+        report
+    }
+}
+
+/// Two pods with the sidecar.
+pub fn start_apps() -> Vec<App> {
+    await_injection();
+    apply(&workload("Deployment", "shop", "app", 2, Some("cache")));
+    App::pods_of("shop", "app")
+}
+
+/// The owners of `keys` on the sidecar's ring.
+pub fn owners(app: &App, keys: impl IntoIterator<Item = String>) -> std::collections::BTreeSet<String> {
+    let members = app.status()["members"].as_array().unwrap().iter().map(|member| format!("{}=127.0.0.1:1", member["name"].as_str().unwrap())).collect::<Vec<_>>();
+    let proxy = crate::support::Proxy::start(&["--member", &members.join(",")]);
+    keys.into_iter().map(|key| run(&mut proxy.command(&["locate", &key])).split(' ').next().unwrap().into()).collect()
+}

@@ -1,0 +1,11 @@
+//! The chart, the image and discovery on a real Kubernetes. `make e2e` provides the cluster and the images.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod cluster;
+mod discovery;
+mod install;
+mod scaling;

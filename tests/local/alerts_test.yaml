@@ -1,0 +1,28 @@
+rule_files: [rules.yaml]
+tests:
+  - name: each fault fires its alert, for this release only
+    input_series:
+      - {series: 'memring_member_up{cache="cache/cache", member="cache-1", pod="a"}', values: 0x20}
+      - {series: 'memring_member_up{cache="cache/cache", member="cache-1", pod="b"}', values: 1x20}
+      - {series: 'memring_member_up{cache="other/cache", member="cache-1", pod="c"}', values: 0x20}
+      - {series: 'memring_ring_digest{cache="cache/cache", pod="a"}', values: 61079417850090x20}
+      - {series: 'memring_ring_digest{cache="cache/cache", pod="b"}', values: 61079417850091x20}
+      - {series: 'memring_handoff_running_seconds{cache="cache/cache", pod="cache-0"}', values: 0+60x20}
+      - {series: 'memring_discovery_up{cache="cache/cache", pod="a"}', values: 0x20}
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 15m
+        exp_samples:
+          - {labels: '{alertname="MemringMemberDown"}', value: 1}
+          - {labels: '{alertname="MemringProxiesDisagree"}', value: 1}
+          - {labels: '{alertname="MemringHandoffStuck"}', value: 1}
+          - {labels: '{alertname="MemringDiscoveryStale"}', value: 1}
+  - name: a healthy cache and a short handoff fire nothing
+    input_series:
+      - {series: 'memring_member_up{cache="cache/cache", member="cache-1", pod="a"}', values: 1x20}
+      - {series: 'memring_ring_digest{cache="cache/cache", pod="a"}', values: 1x12 2x8}
+      - {series: 'memring_ring_digest{cache="cache/cache", pod="b"}', values: 1x13 2x7}
+      - {series: 'memring_handoff_running_seconds{cache="cache/cache", pod="cache-0"}', values: 0x12 30 0x6}
+      - {series: 'memring_discovery_up{cache="cache/cache", pod="a"}', values: 1x20}
+    promql_expr_test:
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 14m, exp_samples: []}

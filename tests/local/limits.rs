@@ -1,0 +1,204 @@
+//! A client misbehaves, beside one that must see only right answers.
+
+use std::io::Write;
+use std::net::{Shutdown, TcpStream};
+use std::process::Command;
+use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
+
+use crate::member_faults::Bystander;
+use crate::support::{Cache, Connection, Packet, Proxy, eventually, free_address, http};
+
+const CAP: usize = 64 << 20;
+
+struct Scene {
+    _bystander: Bystander,
+    proxy: Proxy,
+    cache: Cache,
+    idle: usize,
+    big: String,
+}
+
+impl Scene {
+    fn new() -> Self {
+        let mut cache = Cache::plain(3, 3);
+        let proxy = cache.proxy(&[]);
+        let big = "b".repeat(500_000);
+        assert_eq!(proxy.connect().set("big", &big), "STORED");
+        Self { _bystander: Bystander::start(proxy.address, proxy.key_of(2)), idle: proxy.process.memory("VmRSS"), proxy, cache, big }
+    }
+
+    fn await_stall(&self) {
+        let mut last = -1.0;
+        eventually("the proxy stops asking", || {
+            std::thread::sleep(Duration::from_millis(200));
+            let read = (0..3).map(|index| self.cache.memcached(index).connect().stat("bytes_written") >> 19).sum::<u64>() as f64;
+            std::mem::replace(&mut last, read) == read
+        });
+    }
+
+    /// The whole process, not only its buffers.
+    #[track_caller]
+    fn assert_stayed_under_the_cap_and_falls(&self) {
+        let peak = self.proxy.process.memory("VmHWM");
+        println!("peak {} MiB", peak >> 20);
+        assert!(peak < CAP, "{} MiB", peak >> 20);
+        eventually("memory falls", || self.proxy.process.memory("VmRSS") < self.idle + (6 << 20));
+    }
+}
+
+#[test]
+fn pipelines_large_gets_and_reads_nothing() {
+    let scene = Scene::new();
+    let mut greedy = scene.proxy.connect();
+    greedy.send("get big\r\n".repeat(2000) + "set big 0 0 3\r\nnew\r\nget big\r\n");
+    scene.await_stall();
+    assert_eq!(scene.proxy.connect().get("big").as_ref(), Some(&scene.big));
+    // Nothing was lost meanwhile, and no read was overtaken by the write behind it.
+    (0..2000).for_each(|_| assert!(greedy.hits().unwrap()[0].value == scene.big));
+    assert_eq!((greedy.line().unwrap(), greedy.hits().unwrap().remove(0).value), ("STORED".into(), "new".into()));
+    scene.assert_stayed_under_the_cap_and_falls();
+}
+
+#[test]
+fn names_one_large_key_10_000_times() {
+    let scene = Scene::new();
+    let mut greedy = scene.proxy.connect();
+    greedy.send(format!("get{}\r\n", " big".repeat(10_000)));
+    scene.await_stall();
+    for _ in 0..300 {
+        assert!(greedy.line().unwrap() == "VALUE big 0 500000" && greedy.line().unwrap() == scene.big);
+    }
+    drop(greedy);
+    scene.assert_stayed_under_the_cap_and_falls();
+}
+
+#[test]
+fn many_clients_hoard_memory() {
+    let scene = Scene::new();
+    let hoard = |index| {
+        let mut connection = scene.proxy.connect();
+        connection.send(if index % 2 == 0 { "get big\r\n".repeat(50) } else { "set k 0 0 1000000\r\n".to_owned() + &"x".repeat(20_000) });
+        connection
+    };
+    let hoarders: Vec<_> = (0..120).map(hoard).collect();
+    let mut honest = scene.proxy.connect();
+    assert_eq!(honest.set("honest", &scene.big), "STORED");
+    assert_eq!(honest.get("honest").as_ref(), Some(&scene.big));
+    eventually("a hoarder is closed", || scene.proxy.metric("memring_clients_evicted_total") > 0.0);
+    drop(hoarders);
+    scene.assert_stayed_under_the_cap_and_falls();
+}
+
+#[test]
+fn floods_noreply_sets_at_a_frozen_member() {
+    let scene = Scene::new();
+    let request = format!("set {} 0 0 100000 noreply\r\n{}\r\n", scene.proxy.key_of(0), "x".repeat(100_000));
+    scene.cache.memcached(0).process.freeze();
+    let mut flooder = scene.proxy.connect();
+    (0..3000).for_each(|_| _ = flooder.send(&request));
+    assert_eq!(flooder.ask("mn"), "MN");
+    scene.assert_stayed_under_the_cap_and_falls();
+}
+
+#[test]
+fn disconnects_in_mid_request() {
+    let scene = Scene::new();
+    let binary = Packet::set("partial", "value").bytes();
+    for request in [&b"set partial 0 0 5\r\nvalue\r\n"[..], &binary] {
+        (0..request.len()).for_each(|length| _ = scene.proxy.connect().send(&request[..length]));
+    }
+    (0..50).for_each(|_| _ = scene.proxy.connect().send("get big big big\r\n"));
+    eventually("they are all closed", || scene.proxy.metric("memring_clients") == 1.0);
+    assert_eq!(scene.proxy.connect().get("partial"), None);
+    scene.assert_stayed_under_the_cap_and_falls();
+}
+
+#[test]
+fn half_closes_and_still_expects_its_replies() {
+    let scene = Scene::new();
+    let mut connection = scene.proxy.connect();
+    connection.send("set a 0 0 1\r\n1\r\n".to_owned() + &"get big\r\n".repeat(30) + "get unfinished").stream().shutdown(Shutdown::Write).unwrap();
+    assert!(connection.rest() == ("STORED\r\n".to_owned() + &format!("VALUE big 0 500000\r\n{}\r\nEND\r\n", scene.big).repeat(30)).as_bytes());
+}
+
+#[test]
+fn sends_a_byte_at_a_time() {
+    let scene = Scene::new();
+    let (mut text, mut binary) = (scene.proxy.connect(), scene.proxy.connect());
+    for (connection, bytes) in [(&mut text, b"set a 0 0 2\r\nhi\r\nget a b\r\n".to_vec()), (&mut binary, Packet::new(0x00, "a").bytes())] {
+        for byte in bytes {
+            connection.send([byte]);
+            std::thread::sleep(Duration::from_millis(2));
+        }
+    }
+    assert_eq!(text.exchange(""), "STORED\r\nVALUE a 0 2\r\nhi\r\nEND\r\n");
+    assert_eq!(binary.packet().unwrap().value, b"hi");
+}
+
+#[test]
+fn ten_thousand_idle_clients() {
+    let limit = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
+    let scene = Scene::new();
+    let open = |_| {
+        let mut connection = scene.proxy.connect();
+        assert_eq!(connection.get("absent"), None);
+        connection.0.into_inner()
+    };
+    let idle: Vec<TcpStream> = (0..10_000).map(open).collect();
+    assert_eq!(scene.proxy.metric("memring_clients"), 10_001.0);
+    drop(idle);
+    scene.assert_stayed_under_the_cap_and_falls();
+}
+
+#[test]
+fn a_new_connection_for_every_request() {
+    let scene = Scene::new();
+    let descriptors = scene.proxy.process.descriptors();
+    (0..3000).for_each(|index| assert_eq!(scene.proxy.connect().set("k", &index.to_string()), "STORED"));
+    eventually("the descriptors are back", || scene.proxy.process.descriptors() <= descriptors);
+}
+
+#[test]
+fn file_descriptors_run_out() {
+    let mut cache = Cache::plain(3, 3);
+    let mut command = Command::new("sh");
+    command.env_clear().args(["-c", "ulimit -n 100 && exec \"$@\"", "sh", env!("CARGO_BIN_EXE_memring"), "proxy", "--members-file"]);
+    let proxy = Proxy::spawn(command.arg(cache.file("proxies")), free_address()).ready();
+    let (_bystander, key, mut early) = (Bystander::start(proxy.address, proxy.key_of(2)), proxy.key_of(0), proxy.connect());
+    let mut crowd: Vec<_> = (0..200).map(|_| proxy.connect()).collect();
+    assert_eq!(crowd.last_mut().unwrap().line().unwrap(), "ERROR Too many open connections");
+    // The admin port and a reconnect to a member still find descriptors.
+    assert_eq!(http(proxy.admin, "/healthz").0, 200);
+    cache.start_memcached(0);
+    eventually("the member is used again", || early.set(&key, "v") == "STORED");
+
+    // Now `accept` itself fails.
+    drop(crowd);
+    eventually("the crowd is gone", || proxy.metric("memring_clients") == 2.0);
+    let pid = rustix::process::Pid::from_raw(proxy.process.id() as i32);
+    let set_limit = |current| rustix::process::prlimit(pid, Resource::Nofile, Rlimit { current: Some(current), maximum: Some(100) }).unwrap();
+    set_limit(3);
+    let mut waiting = Connection::new(proxy.address);
+    assert_eq!(early.get(&key).as_deref(), Some("v"));
+    set_limit(100);
+    assert_eq!(waiting.get(&key).as_deref(), Some("v"));
+}
+
+#[test]
+fn sigterm_finishes_what_is_in_flight() {
+    let mut cache = Cache::plain(1, 1);
+    let mut proxy = cache.proxy(&["--timeout", "30s"]);
+    let (mut busy, mut idle) = (proxy.connect(), proxy.connect());
+    assert_eq!(busy.set("a", "1"), "STORED");
+    cache.memcached(0).process.freeze();
+    busy.stream().write_all(b"get a\r\n").unwrap();
+    assert_eq!(idle.ask("mn"), "MN");
+    proxy.process.signal(Signal::TERM);
+    assert!(idle.rest().is_empty());
+    cache.memcached(0).process.thaw();
+    assert_eq!(busy.rest(), b"VALUE a 0 1\r\n1\r\nEND\r\n");
+    assert!(proxy.process.wait().success());
+}

@@ -1,0 +1,20 @@
+//! The tests that need real memcached, and no cluster.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod chart;
+mod cli;
+mod differential;
+mod discovery;
+mod handoff;
+mod history;
+mod hot_keys;
+mod library;
+mod limits;
+mod member_faults;
+mod migration;
+mod protocol;
+mod scaling;

@@ -1,0 +1,219 @@
+//! Seeded ring changes and faults under recorded load, through three proxies.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::cache::write_whole;
+use super::history::{self, Operation};
+use super::{Cache, Connection, Proxy, free_address, http, memring};
+
+const PODS: usize = 6;
+const CLIENTS_PER_PROXY: usize = 2;
+/// The first proxy is paused at times, the second restarted, and the third never told of any change.
+const PAUSED: usize = 0;
+const RESTARTED: usize = 1;
+const TOLD: usize = 2;
+
+#[derive(Debug, Default)]
+pub struct Outcome {
+    pub operations: usize,
+    pub hits: usize,
+    pub failed_writes: usize,
+    pub faults: usize,
+    pub epochs: BTreeSet<u64>,
+    pub violations: Vec<String>,
+    /// The first proxy's resident bytes and descriptors, after each change.
+    pub footprints: Vec<(usize, usize)>,
+}
+
+impl Outcome {
+    pub fn summary(&self) -> String {
+        let Self { operations, hits, failed_writes, faults, epochs, violations, footprints } = self;
+        let (changes, epochs, violations) = (footprints.len(), epochs.len(), violations.len());
+        format!("{changes} changes, {faults} faults, {epochs} rings seen in force, {operations} operations, {hits} hits, {failed_writes} failed writes, {violations} violations")
+    }
+}
+
+enum Action {
+    Tell(PathBuf, String),
+    StartKeeper(usize),
+    StartMemcached(usize),
+    ThawPod(usize),
+    ThawProxy,
+}
+
+struct Chaos {
+    cache: Cache,
+    proxies: Vec<Proxy>,
+    /// The proxies' files and then the keepers', and when each is told last.
+    files: Vec<(PathBuf, Instant)>,
+    agenda: Vec<(Instant, Action)>,
+    busy: BTreeSet<usize>,
+    random: fastrand::Rng,
+    outcome: Outcome,
+}
+
+impl Chaos {
+    fn after(&mut self, most_millis: u64) -> Instant {
+        Instant::now() + Duration::from_millis(self.random.u64(..=most_millis))
+    }
+
+    fn start_proxy(&self, index: usize, address: std::net::SocketAddr) -> Proxy {
+        Proxy::spawn(memring().args(["proxy", "--members-file"]).arg(&self.files[index].0), address).ready()
+    }
+
+    fn change_ring(&mut self) {
+        let mut pods: Vec<_> = (0..PODS).collect();
+        // The proxy that is never told needs one member of its first ring to stay.
+        self.random.shuffle(&mut pods[1..]);
+        let (ready, gone) = pods.split_at(self.random.usize(2..=PODS));
+        let listing = self.cache.announce(ready, if self.random.bool() { gone } else { &[] });
+        for index in (0..self.files.len()).filter(|&index| index != TOLD) {
+            let lag = if index < TOLD || self.random.u8(..10) == 0 { 5000 } else { 300 };
+            self.files[index].1 = self.after(lag).max(self.files[index].1);
+            self.agenda.push((self.files[index].1, Action::Tell(self.files[index].0.clone(), listing.clone())));
+        }
+    }
+
+    fn inject_fault(&mut self) {
+        let (index, until, choice) = (self.random.usize(..PODS), self.after(6000), self.random.u8(..8));
+        let busy_with = if choice == 0 { PODS } else { index };
+        if choice != 1 && !self.busy.insert(busy_with) {
+            return;
+        }
+        self.outcome.faults += 1;
+        let pod = &mut self.cache.pods[index];
+        let action = match choice {
+            0 => {
+                self.proxies[PAUSED].process.freeze();
+                Action::ThawProxy
+            }
+            1 => {
+                let address = self.proxies.remove(RESTARTED).address;
+                return self.proxies.insert(RESTARTED, self.start_proxy(RESTARTED, address));
+            }
+            2..=4 => {
+                pod.keeper = None;
+                Action::StartKeeper(index)
+            }
+            5 | 6 => {
+                pod.memcached = None;
+                Action::StartMemcached(index)
+            }
+            _ => {
+                pod.keeper.iter().for_each(|keeper| keeper.freeze());
+                pod.memcached.iter().filter(|_| self.random.bool()).for_each(|memcached| memcached.process.freeze());
+                Action::ThawPod(index)
+            }
+        };
+        self.agenda.push((until, action));
+    }
+
+    fn run_until(&mut self, deadline: Instant) {
+        while Instant::now() < deadline {
+            let now = Instant::now();
+            for (_, action) in Vec::from_iter(self.agenda.extract_if(.., |(at, _)| *at <= now)) {
+                self.perform(action);
+            }
+            let ring = serde_json::from_str::<serde_json::Value>(&http(self.proxies[RESTARTED].admin, "/ring").1).unwrap();
+            self.outcome.epochs.extend(ring["epoch"].as_u64());
+            thread::sleep(Duration::from_millis(100));
+        }
+    }
+
+    fn perform(&mut self, action: Action) {
+        let freed = match action {
+            Action::Tell(path, listing) => return write_whole(&path, &listing),
+            Action::StartKeeper(index) => {
+                let listing = std::fs::read_to_string(&self.files[TOLD + 1 + index].0).unwrap();
+                self.cache.start_keeper(index);
+                write_whole(&self.cache.detach(&format!("keeper-{index}")), &listing);
+                index
+            }
+            Action::StartMemcached(index) => {
+                self.cache.start_memcached(index);
+                index
+            }
+            Action::ThawPod(index) => {
+                self.cache.memcached(index).process.thaw();
+                self.cache.pods[index].keeper.iter().for_each(|keeper| keeper.thaw());
+                index
+            }
+            Action::ThawProxy => {
+                self.proxies[PAUSED].process.thaw();
+                PODS
+            }
+        };
+        self.busy.remove(&freed);
+    }
+}
+
+fn drive(address: std::net::SocketAddr, seed: u64, stop: &AtomicBool) -> Vec<Operation> {
+    let (mut random, mut log) = (fastrand::Rng::with_seed(seed), Vec::new());
+    while !stop.load(Ordering::Relaxed) {
+        if let Ok(mut connection) = Connection::open(address) {
+            while !stop.load(Ordering::Relaxed) && history::operate(&mut connection, &mut random, &mut log).is_ok() {
+                thread::sleep(Duration::from_millis(1));
+            }
+        }
+        thread::sleep(Duration::from_millis(10));
+    }
+    log
+}
+
+struct StopOnDrop<'a>(&'a AtomicBool);
+
+impl Drop for StopOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+/// Changes the ring for as long as `more` says so, given the changes so far. `beside` is called throughout with
+/// the address of the proxy whose footprint is taken.
+pub fn run(seed: u64, keepers: bool, mut more: impl FnMut(usize) -> bool, beside: impl Fn(std::net::SocketAddr) + Sync) -> Outcome {
+    let mut cache = Cache::new(PODS, 3, keepers.then_some(&[]));
+    let names = (0..=TOLD).map(|index| format!("proxy-{index}")).chain((0..PODS).map(|index| format!("keeper-{index}")));
+    let files = names.map(|name| (cache.detach(&name), Instant::now())).collect();
+    let (proxies, agenda, busy, outcome) = Default::default();
+    let mut chaos = Chaos { cache, proxies, files, agenda, busy, random: fastrand::Rng::with_seed(seed), outcome };
+    chaos.proxies = (0..=TOLD).map(|index| chaos.start_proxy(index, free_address())).collect();
+    let (stop, addresses) = (AtomicBool::new(false), Vec::from_iter(chaos.proxies.iter().map(|proxy| proxy.address)));
+    let log: Vec<_> = thread::scope(|scope| {
+        let (stop, guard, first, beside) = (&stop, StopOnDrop(&stop), addresses[PAUSED], &beside);
+        let clients = (0..).zip(addresses.iter().cycle().take(CLIENTS_PER_PROXY * addresses.len()));
+        let clients: Vec<_> = clients.map(|(index, &address)| scope.spawn(move || drive(address, seed << 8 | index, stop))).collect();
+        scope.spawn(move || {
+            while !stop.load(Ordering::Relaxed) {
+                beside(first);
+                thread::sleep(Duration::from_millis(500));
+            }
+        });
+        while more(chaos.outcome.footprints.len()) {
+            chaos.change_ring();
+            // Faults fall within the handoff, which takes a little over two seconds.
+            let (fault_at, next_at) = (chaos.after(3000), chaos.after(8000));
+            chaos.run_until(fault_at);
+            if chaos.random.u8(..3) > 0 {
+                chaos.inject_fault();
+            }
+            chaos.run_until(next_at);
+            let process = &chaos.proxies[PAUSED].process;
+            chaos.outcome.footprints.push((process.memory("VmRSS"), process.descriptors()));
+        }
+        chaos.run_until(Instant::now() + Duration::from_millis(6200));
+        chaos.cache.settle(&Vec::from_iter(chaos.proxies.iter().take(if keepers { TOLD + 1 } else { TOLD })));
+        drop(guard);
+        clients.into_iter().flat_map(|client| client.join().unwrap()).collect()
+    });
+    Outcome {
+        operations: log.len(),
+        hits: log.iter().filter(|operation| operation.saw.is_some()).count(),
+        failed_writes: log.iter().filter(|operation| operation.ended.is_none()).count(),
+        violations: history::violations(&log),
+        ..chaos.outcome
+    }
+}

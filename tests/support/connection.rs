@@ -1,0 +1,188 @@
+//! Blocking clients that share no code with the product.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+const PATIENCE: Duration = Duration::from_secs(60);
+
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !condition() {
+        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+        sleep((started.elapsed() / 20).clamp(Duration::from_millis(2), Duration::from_millis(200)));
+    }
+}
+
+/// The status and the body, or zero if nothing answers.
+pub fn http(address: SocketAddr, path: &str) -> (u16, String) {
+    let exchange = || {
+        let (mut stream, mut response) = (TcpStream::connect(address)?, String::new());
+        stream.write_all(format!("GET {path} HTTP/1.1\r\nHost: test\r\n\r\n").as_bytes())?;
+        stream.read_to_string(&mut response).map(|_| response)
+    };
+    let response = exchange().unwrap_or_default();
+    response.split_once("\r\n\r\n").map_or((0, String::new()), |(head, body)| (head[9..12].parse().unwrap(), body.into()))
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Hit {
+    pub key: String,
+    pub value: String,
+    pub cas: u64,
+}
+
+pub struct Connection(pub BufReader<TcpStream>);
+
+impl Connection {
+    pub fn open(address: SocketAddr) -> io::Result<Self> {
+        let stream = TcpStream::connect(address)?;
+        stream.set_nodelay(true)?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        Ok(Self(BufReader::new(stream)))
+    }
+
+    #[track_caller]
+    pub fn new(address: SocketAddr) -> Self {
+        Self::open(address).unwrap()
+    }
+
+    pub fn stream(&self) -> &TcpStream {
+        self.0.get_ref()
+    }
+
+    pub fn write(&mut self, bytes: impl AsRef<[u8]>) -> io::Result<&mut Self> {
+        self.0.get_mut().write_all(bytes.as_ref()).map(|()| self)
+    }
+
+    #[track_caller]
+    pub fn send(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
+        self.write(bytes).unwrap()
+    }
+
+    pub fn line(&mut self) -> io::Result<String> {
+        let mut line = Vec::new();
+        self.0.read_until(b'\n', &mut line)?;
+        Ok(String::from_utf8_lossy(line.strip_suffix(b"\r\n").ok_or(io::ErrorKind::UnexpectedEof)?).into())
+    }
+
+    /// Sends a line, and returns the first line of its reply.
+    #[track_caller]
+    pub fn ask(&mut self, request: &str) -> String {
+        self.send(format!("{request}\r\n")).line().unwrap()
+    }
+
+    /// All the replies to text `requests`.
+    #[track_caller]
+    pub fn exchange(&mut self, requests: &str) -> String {
+        self.send(format!("{requests}mn\r\n"));
+        std::iter::repeat_with(|| self.line().unwrap()).take_while(|line| line != "MN").map(|line| line + "\r\n").collect()
+    }
+
+    pub fn rest(&mut self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        self.0.read_to_end(&mut bytes).unwrap();
+        bytes
+    }
+
+    /// The reply to a retrieval. An error line is of kind `Other`.
+    pub fn hits(&mut self) -> io::Result<Vec<Hit>> {
+        let mut hits = Vec::new();
+        loop {
+            let line = self.line()?;
+            match line.split(' ').collect::<Vec<_>>()[..] {
+                ["END"] => return Ok(hits),
+                ["VALUE", key, _, length, ref cas @ ..] => {
+                    let mut value = vec![0; length.parse::<usize>().unwrap() + 2];
+                    self.0.read_exact(&mut value)?;
+                    let value = String::from_utf8(value).unwrap().strip_suffix("\r\n").expect("a whole value").into();
+                    hits.push(Hit { key: key.into(), value, cas: cas.first().map_or(0, |cas| cas.parse().unwrap()) });
+                }
+                _ => return Err(io::Error::other(line)),
+            }
+        }
+    }
+
+    #[track_caller]
+    pub fn get(&mut self, key: &str) -> Option<String> {
+        let hit = self.send(format!("get {key}\r\n")).hits().unwrap().pop();
+        hit.inspect(|hit| assert_eq!(hit.key, key)).map(|hit| hit.value)
+    }
+
+    #[track_caller]
+    pub fn set(&mut self, key: &str, value: &str) -> String {
+        self.ask(&format!("set {key} 0 0 {}\r\n{value}", value.len()))
+    }
+
+    #[track_caller]
+    pub fn set_all(&mut self, items: impl IntoIterator<Item = (String, String)>) {
+        let mut items = items.into_iter().peekable();
+        while items.peek().is_some() {
+            let batch: Vec<_> = items.by_ref().take(500).map(|(k, v)| format!("set {k} 0 0 {}\r\n{v}\r\n", v.len())).collect();
+            self.send(batch.concat());
+            batch.iter().for_each(|_| assert_eq!(self.line().unwrap(), "STORED"));
+        }
+    }
+
+    #[track_caller]
+    pub fn get_all(&mut self, keys: &[String]) -> Vec<Hit> {
+        keys.chunks(200).flat_map(|keys| self.send(format!("get {}\r\n", keys.join(" "))).hits().unwrap()).collect()
+    }
+
+    #[track_caller]
+    pub fn stat(&mut self, name: &str) -> u64 {
+        let stats = self.exchange("stats\r\n");
+        stats.lines().find_map(|line| line.strip_prefix(&format!("STAT {name} "))).unwrap().parse().unwrap()
+    }
+
+    pub fn packet(&mut self) -> io::Result<Packet> {
+        Packet::read(&mut self.0)
+    }
+
+    #[track_caller]
+    pub fn call(&mut self, request: &Packet) -> Packet {
+        self.send(request.bytes()).packet().unwrap()
+    }
+}
+
+/// A request or a response of the binary protocol.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Packet {
+    pub opcode: u8,
+    pub status: u16,
+    pub opaque: u32,
+    pub cas: u64,
+    pub extras: Vec<u8>,
+    pub key: Vec<u8>,
+    pub value: Vec<u8>,
+}
+
+impl Packet {
+    pub fn new(opcode: u8, key: impl AsRef<[u8]>) -> Self {
+        Self { opcode, key: key.as_ref().into(), ..Self::default() }
+    }
+
+    pub fn set(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
+        Self { extras: vec![0; 8], value: value.as_ref().into(), ..Self::new(0x01, key) }
+    }
+
+    pub fn bytes(&self) -> Vec<u8> {
+        let body = [&self.extras[..], &self.key, &self.value].concat();
+        let lengths = [&(self.key.len() as u16).to_be_bytes()[..], &[self.extras.len() as u8, 0, 0, 0], &(body.len() as u32).to_be_bytes()];
+        [&[0x80, self.opcode][..], &lengths.concat(), &self.opaque.to_be_bytes(), &self.cas.to_be_bytes(), &body].concat()
+    }
+
+    pub fn read(input: &mut impl Read) -> io::Result<Self> {
+        let mut header = [0; 24];
+        input.read_exact(&mut header)?;
+        assert_eq!(header[0], 0x81);
+        let field = |range: std::ops::Range<usize>| header[range].iter().fold(0, |number, &byte| number << 8 | u64::from(byte));
+        let mut extras = vec![0; field(8..12) as usize];
+        input.read_exact(&mut extras)?;
+        let mut key = extras.split_off(header[4].into());
+        let value = key.split_off(field(2..4) as usize);
+        Ok(Self { opcode: header[1], status: field(6..8) as u16, opaque: field(12..16) as u32, cas: field(16..24), extras, key, value })
+    }
+}

@@ -1,0 +1,136 @@
+//! Records concurrent operations on shared keys, and checks them against "one memcached that may evict".
+//!
+//! Every stored value is the id of the operation that wrote it. Appends add `,id`; a counter is `id * SCALE`
+//! plus its increments. So each observed value names exactly the writes that made it.
+
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use super::Connection;
+
+const SCALE: u64 = 1_000_000;
+/// Many keys are written rarely, so that an old value is still there to be revived.
+const KEYS: u32 = 600;
+const COUNTERS: u32 = 20;
+/// No pause in a test is longer, so an increment that failed has by then run or never will.
+const LINGERS: Duration = Duration::from_secs(20);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Effect {
+    /// `set`, `add` or `cas`; for `cas`, when the `gets` that it rests on ended.
+    Store { read_at: Option<Instant> },
+    Delete,
+    Append,
+    Increment,
+    None,
+}
+
+#[derive(Clone, Debug)]
+pub struct Operation {
+    pub id: u64,
+    pub key: u32,
+    pub effect: Effect,
+    pub began: Instant,
+    /// `None` for a write that failed, and may take effect at any time.
+    pub ended: Option<Instant>,
+    pub saw: Option<String>,
+}
+
+/// Performs one random operation, or two for a `cas`. After an error the connection is of no more use.
+pub fn operate(connection: &mut Connection, random: &mut fastrand::Rng, log: &mut Vec<Operation>) -> io::Result<()> {
+    static NEXT: AtomicU64 = AtomicU64::new(1);
+    let key = if random.u8(..5) == 0 { random.u32(..COUNTERS) } else { random.u32(..KEYS).min(random.u32(..KEYS)) };
+    let (id, counts, choice) = (NEXT.fetch_add(1, Ordering::Relaxed), key < COUNTERS, random.u8(..20));
+    let value = (if counts { id * SCALE } else { id }).to_string();
+    let store = |verb: &str, value: &str, cas: &str| format!("{verb} k{key} 0 0 {}{cas}\r\n{value}\r\n", value.len());
+    let (request, effect) = match choice {
+        0 => (store("set", &value, ""), Effect::Store { read_at: None }),
+        1 => (store("add", &value, ""), Effect::Store { read_at: None }),
+        2 if random.bool() => (format!("delete k{key}\r\n"), Effect::Delete),
+        3..=12 if counts => (format!("incr k{key} 1\r\n"), Effect::Increment),
+        3 => (store("append", &format!(",{id}"), ""), Effect::Append),
+        _ => {
+            let began = Instant::now();
+            let hit = connection.write(format!("gets k{key}\r\n"))?.hits()?.pop();
+            let ended = Some(Instant::now());
+            log.push(Operation { id: 0, key, effect: Effect::None, began, ended, saw: hit.as_ref().map(|hit| hit.value.clone()) });
+            let Some(hit) = hit.filter(|_| choice == 19) else { return Ok(()) };
+            std::thread::sleep(Duration::from_millis(random.u64(..20)));
+            (store("cas", &value, &format!(" {}", hit.cas)), Effect::Store { read_at: ended })
+        }
+    };
+    let began = Instant::now();
+    let reply = connection.write(request).and_then(Connection::line);
+    let mut operation = Operation { id, key, effect, began, ended: Some(Instant::now()), saw: None };
+    match (reply.as_deref(), &operation.effect) {
+        (Ok("STORED"), Effect::Store { .. } | Effect::Append) | (Ok("DELETED" | "NOT_FOUND"), Effect::Delete) => {}
+        (Ok("NOT_STORED" | "EXISTS" | "NOT_FOUND"), _) => operation.effect = Effect::None,
+        (Ok(count), Effect::Increment) if count.parse::<u64>().is_ok() => operation.saw = Some(count.into()),
+        (Ok(line), _) if !line.starts_with("SERVER_ERROR") => panic!("{line:?} does not answer {operation:?}"),
+        _ => operation.ended = None,
+    }
+    log.push(operation);
+    reply.map(drop)
+}
+
+/// Describes each observation that one memcached could not have produced.
+pub fn violations(log: &[Operation]) -> Vec<String> {
+    let mut by_key = HashMap::<_, Vec<_>>::new();
+    log.iter().for_each(|operation| by_key.entry(operation.key).or_default().push(operation));
+    by_key.values().flat_map(|operations| check_key(operations)).collect()
+}
+
+fn check_key(operations: &[&Operation]) -> Vec<String> {
+    let mut writes: Vec<_> = operations.iter().copied().filter(|operation| operation.effect != Effect::None).collect();
+    writes.sort_by_key(|write| write.began);
+    let by_id: HashMap<_, _> = writes.iter().map(|write| (write.id, *write)).collect();
+    // The acknowledged writes that ran wholly within a span.
+    let between = |after: Instant, before: Instant| {
+        let later = &writes[writes.partition_point(|write| write.began <= after)..];
+        later.iter().take_while(move |write| write.began < before).filter(move |write| write.ended.is_some_and(|ended| ended < before))
+    };
+    let mut observations: Vec<_> = operations.iter().filter_map(|operation| Some((operation, operation.saw.as_ref()?, operation.ended?))).collect();
+    observations.sort_by_key(|&(.., ended)| ended);
+    let (mut first_seen, mut counts, mut found) = (HashMap::new(), HashSet::new(), Vec::new());
+    for (observer, value, ended) in observations {
+        let mut report = |problem: String| found.push(format!("k{} read as {value}: {problem}", observer.key));
+        let ids: Vec<u64> = value.trim().split(',').map(|id| id.parse().unwrap()).collect();
+        let (base, count) = if observer.key < COUNTERS { (ids[0] / SCALE, ids[0] % SCALE) } else { (ids[0], 0) };
+        let Some(base) = by_id.get(&base).filter(|_| ids[1..].iter().all(|id| by_id.contains_key(id))) else {
+            report("no write to this key made that".into());
+            continue;
+        };
+        // A write that failed has taken effect once it has been seen.
+        let stored = base.ended.unwrap_or(*first_seen.entry(base.id).or_insert(ended));
+        let mut increments = 0;
+        for write in between(stored, observer.began) {
+            match write.effect {
+                Effect::Delete => report(format!("revived after delete {}", write.id)),
+                Effect::Store { .. } => report(format!("stale after store {}", write.id)),
+                Effect::Append if !ids.contains(&write.id) => report(format!("stale after append {}", write.id)),
+                _ => increments += u64::from(write.effect == Effect::Increment),
+            }
+        }
+        let recent = &writes[writes.partition_point(|write| write.began + LINGERS < base.began)..];
+        let possible = recent.iter().take_while(|write| write.began < ended).filter(|write| {
+            write.effect == Effect::Increment && write.saw.as_ref().is_none_or(|saw| saw.parse::<u64>().unwrap() / SCALE == base.id)
+        });
+        if count < increments {
+            report(format!("stale after {increments} increments"));
+        } else if count > 0 && count > possible.count() as u64 || HashSet::<&u64>::from_iter(&ids).len() < ids.len() {
+            report("a write was applied twice".into());
+        } else if observer.effect == Effect::Increment && !counts.insert(ids[0]) {
+            report("two increments returned it".into());
+        }
+    }
+    for write in writes.iter().filter(|write| write.ended.is_some()) {
+        if let Effect::Store { read_at: Some(read_at) } = write.effect
+            && let Some(other) = between(read_at, write.began).next()
+        {
+            found.push(format!("k{}: cas {} succeeded after write {}", write.key, write.id, other.id));
+        }
+    }
+    found
+}

@@ -1,0 +1,169 @@
+//! A steady mix of reads and writes that knows what every read must return.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::connection::Connection;
+
+const KEYS_PER_READ: usize = 10;
+const PAUSE: Duration = Duration::from_micros(500);
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Rate {
+    pub hits: u64,
+    pub reads: u64,
+}
+
+impl Rate {
+    pub fn percent(self) -> f64 {
+        100.0 * self.hits as f64 / self.reads as f64
+    }
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Report {
+    pub seconds: BTreeMap<u64, Rate>,
+    /// A read of every key, after the load.
+    pub afterwards: Rate,
+    pub stale: u64,
+    pub errors: u64,
+    /// The keys that missed or failed.
+    pub troubled: BTreeSet<String>,
+    pub increments: u64,
+    pub counter: Option<u64>,
+    pub slowest: Duration,
+}
+
+impl Report {
+    pub fn overall(&self) -> Rate {
+        Rate { hits: self.seconds.values().map(|rate| rate.hits).sum(), reads: self.seconds.values().map(|rate| rate.reads).sum() }
+    }
+
+    pub fn worst_second(&self) -> f64 {
+        self.seconds.values().map(|rate| rate.percent()).fold(100.0, f64::min)
+    }
+
+    pub fn summary(&self) -> String {
+        format!(
+            "hits {:.3}% of {} reads, worst second {:.2}%, afterwards {:.3}%; {} stale, {} errors; counter {:?} after {} increments; slowest {:.0?}",
+            self.overall().percent(),
+            self.overall().reads,
+            self.worst_second(),
+            self.afterwards.percent(),
+            self.stale,
+            self.errors,
+            self.counter,
+            self.increments,
+            self.slowest
+        )
+    }
+
+    #[track_caller]
+    pub fn assert_warm_and_fresh(&self) {
+        let warm = self.overall().percent() >= 99.9 && self.afterwards.percent() >= 99.9 && self.worst_second() >= 99.0;
+        assert!(warm && self.stale == 0 && self.errors == 0 && self.counter == Some(self.increments), "{}", self.summary());
+    }
+}
+
+/// Each request goes through a proxy chosen at random. A miss is not refilled, so that losses stay visible.
+pub struct Load {
+    stop: Arc<AtomicBool>,
+    thread: JoinHandle<Report>,
+}
+
+struct Driver {
+    prefix: String,
+    connections: Vec<Connection>,
+    /// For each key, the last version that was acknowledged.
+    versions: Vec<u64>,
+    random: fastrand::Rng,
+    report: Report,
+}
+
+fn value(version: u64) -> String {
+    format!("{version:0100}")
+}
+
+impl Driver {
+    fn key(&self, index: usize) -> String {
+        format!("{}:{index}", self.prefix)
+    }
+
+    fn connection(&mut self) -> &mut Connection {
+        let index = self.random.usize(..self.connections.len());
+        &mut self.connections[index]
+    }
+
+    fn read(&mut self, indexes: &[usize]) -> Rate {
+        let keys: Vec<_> = indexes.iter().map(|&index| self.key(index)).collect();
+        let mut hits = self.connection().get_all(&keys).into_iter().peekable();
+        let mut rate = Rate { hits: 0, reads: keys.len() as u64 };
+        for (key, &index) in keys.into_iter().zip(indexes) {
+            match hits.next_if(|hit| hit.key == key) {
+                Some(hit) => {
+                    rate.hits += 1;
+                    self.report.stale += u64::from(hit.value.parse::<u64>().unwrap() < self.versions[index]);
+                }
+                None => _ = self.report.troubled.insert(key),
+            }
+        }
+        assert_eq!(hits.next(), None, "a hit that was not asked for, or out of order");
+        rate
+    }
+
+    fn write(&mut self, version: u64) {
+        let index = self.random.usize(..self.versions.len());
+        let (key, counter) = (self.key(index), format!("{}:counter", self.prefix));
+        if self.connection().set(&key, &value(version)) == "STORED" {
+            self.versions[index] = version;
+        } else {
+            self.report.errors += 1;
+            self.report.troubled.insert(key);
+        }
+        match self.connection().ask(&format!("incr {counter} 1")) {
+            reply if reply.contains("ERROR") => self.report.errors += 1,
+            _ => self.report.increments += 1,
+        }
+    }
+
+    fn run(mut self, stop: &AtomicBool) -> Report {
+        let started = Instant::now();
+        for version in (1..).take_while(|_| !stop.load(Ordering::Relaxed)) {
+            let began = Instant::now();
+            let indexes: Vec<_> = (0..KEYS_PER_READ).map(|_| self.random.usize(..self.versions.len())).collect();
+            let rate = self.read(&indexes);
+            let second = self.report.seconds.entry(started.elapsed().as_secs()).or_default();
+            (second.hits, second.reads) = (second.hits + rate.hits, second.reads + rate.reads);
+            self.write(version);
+            self.report.slowest = self.report.slowest.max(began.elapsed());
+            thread::sleep(PAUSE);
+        }
+        self.report.afterwards = self.read(&Vec::from_iter(0..self.versions.len()));
+        self.report.counter = self.connections[0].get(&format!("{}:counter", self.prefix)).map(|count| count.trim().parse().unwrap());
+        self.report
+    }
+}
+
+impl Load {
+    /// Returns when the keys are stored.
+    pub fn start(proxies: &[SocketAddr], prefix: &str, keys: usize) -> Self {
+        let connections = proxies.iter().map(|&address| Connection::new(address)).collect();
+        let random = fastrand::Rng::with_seed(1);
+        let mut driver = Driver { prefix: prefix.into(), connections, versions: vec![0; keys], random, report: Report::default() };
+        let items: Vec<_> = (0..keys).map(|index| (driver.key(index), value(0))).collect();
+        driver.connection().set_all(items.into_iter().chain([(format!("{prefix}:counter"), "0".into())]));
+        let stop = Arc::new(AtomicBool::new(false));
+        Self { stop: stop.clone(), thread: thread::spawn(move || driver.run(&stop)) }
+    }
+
+    pub fn finish(self) -> Report {
+        self.stop.store(true, Ordering::Relaxed);
+        self.thread.join().unwrap()
+    }
+}

@@ -1,0 +1,17 @@
+//! Real memcached, proxies and keepers on loopback, and clients to drive them.
+
+#![allow(dead_code, unused_imports, reason = "each test and benchmark uses a part")]
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, missing_docs)]
+
+pub mod cache;
+pub mod chaos;
+pub mod connection;
+pub mod history;
+pub mod load;
+pub mod nutcracker;
+pub mod process;
+pub mod relay;
+
+pub use self::cache::{Cache, Memcached, Proxy, memring};
+pub use self::connection::{Connection, Packet, eventually, http};
+pub use self::process::{Process, free_address, run};

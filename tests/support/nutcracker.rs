@@ -1,0 +1,29 @@
+//! Debian's twemproxy.
+
+use std::net::{SocketAddr, TcpStream};
+use std::process::Command;
+
+use tempfile::NamedTempFile;
+
+use super::{Process, eventually, free_address};
+
+pub struct Nutcracker {
+    pub address: SocketAddr,
+    pub process: Process,
+    _config: NamedTempFile,
+}
+
+impl Nutcracker {
+    /// `settings` are lines of the pool's YAML, and `servers` are `HOST:PORT:WEIGHT NAME`.
+    pub fn start(settings: &[&str], servers: &[String]) -> Self {
+        let (address, stats, config) = (free_address(), free_address(), NamedTempFile::new().unwrap());
+        let lines = settings.iter().map(|line| format!("  {line}\n")).chain(["  servers:\n".into()]);
+        let lines = lines.chain(servers.iter().map(|server| format!("    - {server}\n")));
+        std::fs::write(&config, format!("pool:\n  listen: {address}\n{}", lines.collect::<String>())).unwrap();
+        let mut command = Command::new("/usr/sbin/nutcracker");
+        command.args(["-a", &stats.ip().to_string(), "-s", &stats.port().to_string(), "-c"]).arg(config.path());
+        let process = Process::spawn(&mut command);
+        eventually("twemproxy listens", || TcpStream::connect(address).is_ok());
+        Self { address, process, _config: config }
+    }
+}

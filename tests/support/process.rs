@@ -1,0 +1,113 @@
+//! Child processes that end with the test.
+
+use std::fs;
+use std::net::SocketAddr;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::NamedTempFile;
+
+use super::eventually;
+
+/// A loopback address of its own, so that a server can be restarted on it without a race for the port.
+pub fn free_address() -> SocketAddr {
+    static NEXT: AtomicU32 = AtomicU32::new(0);
+    loop {
+        let (index, pid) = (NEXT.fetch_add(1, Ordering::Relaxed), std::process::id());
+        let ip = [127, (pid % 200 + 1) as u8, (index / 250) as u8, (index % 250 + 1) as u8];
+        let address = SocketAddr::from((ip, 20_000 + (pid / 200 % 5000) as u16));
+        // Connecting, not binding: a listener could be inherited by a child that another thread is starting.
+        if std::net::TcpStream::connect(address).is_err() {
+            return address;
+        }
+    }
+}
+
+/// Standard output, if the command succeeds.
+#[track_caller]
+pub fn run(command: &mut Command) -> String {
+    let output = command.output().unwrap_or_else(|error| panic!("cannot run {command:?} (try `make setup`): {error}"));
+    let (stdout, stderr) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+    assert!(output.status.success(), "{command:?}: {}\n{stdout}{stderr}", output.status);
+    stdout.into()
+}
+
+pub struct Process {
+    child: Child,
+    log: NamedTempFile,
+    command: String,
+}
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Self {
+        let log = NamedTempFile::new().unwrap();
+        let file = log.as_file().try_clone().unwrap();
+        let child = command.stdin(Stdio::null()).stdout(file.try_clone().unwrap()).stderr(file).spawn();
+        let child = child.unwrap_or_else(|error| panic!("cannot run {command:?} (try `make setup`): {error}"));
+        Self { child, log, command: format!("{command:?}") }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.log.path()).unwrap()).into()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn freeze(&self) {
+        self.signal(Signal::STOP);
+        let stopped = |task: fs::DirEntry| fs::read_to_string(task.path().join("stat")).is_ok_and(|stat| stat.contains(") T "));
+        eventually("the process stops", || fs::read_dir(format!("/proc/{}/task", self.id())).unwrap().flatten().all(stopped));
+    }
+
+    pub fn thaw(&self) {
+        self.signal(Signal::CONT);
+    }
+
+    pub fn exit_status(&mut self) -> Option<ExitStatus> {
+        self.child.try_wait().unwrap()
+    }
+
+    #[track_caller]
+    pub fn wait(&mut self) -> ExitStatus {
+        eventually("the process exits", || self.exit_status().is_some());
+        self.exit_status().unwrap()
+    }
+
+    /// `VmRSS` or `VmHWM`, in bytes.
+    pub fn memory(&self, field: &str) -> usize {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() << 10
+    }
+
+    pub fn descriptors(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap().count()
+    }
+
+    /// Of the threads that are alive, to the nanosecond.
+    pub fn cpu(&self) -> Duration {
+        let tasks = fs::read_dir(format!("/proc/{}/task", self.id())).unwrap().flatten();
+        let stats = tasks.filter_map(|task| fs::read_to_string(task.path().join("schedstat")).ok());
+        stats.map(|stat| Duration::from_nanos(stat.split(' ').next().unwrap().parse().unwrap())).sum()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        let log = if std::thread::panicking() { self.log() } else { String::new() };
+        if !log.is_empty() {
+            let lines: Vec<_> = log.lines().collect();
+            eprintln!("--- {}\n{}", self.command, lines[lines.len().saturating_sub(25)..].join("\n"));
+        }
+    }
+}
