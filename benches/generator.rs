@@ -70,18 +70,24 @@ impl Batch {
     fn new(load: &Load, protocol: Protocol, random: &mut fastrand::Rng) -> Self {
         let mut batch = Self::default();
         for _ in 0..load.depth {
-            let items: Vec<_> = (0..load.keys).map(|_| item(random.usize(..if load.size == BASE.size { KEYS } else { LARGE_KEYS }), load.size)).collect();
+            let items: Vec<_> = (0..load.keys)
+                .map(|_| item(random.usize(..if load.size == BASE.size { KEYS } else { LARGE_KEYS }), load.size))
+                .collect();
             let ((key, value), size) = (&items[0], load.size);
             let (request, reply) = match protocol {
-                _ if load.mixed_at.is_some() && random.u8(..10) == 0 => (format!("set {key} 0 0 {size}\r\n{value}\r\n").into(), "STORED\r\n".into()),
+                _ if load.mixed_at.is_some() && random.u8(..10) == 0 => {
+                    (format!("set {key} 0 0 {size}\r\n{value}\r\n").into(), "STORED\r\n".into())
+                }
                 Protocol::Text => {
                     let keys: String = items.iter().map(|(key, _)| format!(" {key}")).collect();
-                    let values: String = items.iter().map(|(key, value)| format!("VALUE {key} 0 {size}\r\n{value}\r\n")).collect();
+                    let values: String =
+                        items.iter().map(|(key, value)| format!("VALUE {key} 0 {size}\r\n{value}\r\n")).collect();
                     (format!("get{keys}\r\n").into(), (values + "END\r\n").into())
                 }
                 Protocol::Meta => (format!("mg {key} v f\r\n").into(), format!("VA {size} f0\r\n{value}\r\n").into()),
                 Protocol::Binary => {
-                    let mut response = Packet { extras: vec![0; 4], value: value.clone().into(), ..Packet::default() }.bytes();
+                    let mut response =
+                        Packet { extras: vec![0; 4], value: value.clone().into(), ..Packet::default() }.bytes();
                     response[0] = 0x81;
                     batch.cas_offsets.push(batch.reply.len() + 16);
                     (Packet::new(0x00, key).bytes(), response)
@@ -112,7 +118,14 @@ pub struct Sample {
     pub latency: [f64; 3],
 }
 
-pub fn measure(address: SocketAddr, proxy: Option<&Process>, members: &[&Process], load: &Load, protocol: Protocol, span: Duration) -> Sample {
+pub fn measure(
+    address: SocketAddr,
+    proxy: Option<&Process>,
+    members: &[&Process],
+    load: &Load,
+    protocol: Protocol,
+    span: Duration,
+) -> Sample {
     let mut random = fastrand::Rng::with_seed(1);
     let batches: Vec<_> = (0..BATCHES).map(|_| Batch::new(load, protocol, &mut random)).collect();
     let (mut poll, mut events) = (Poll::new().unwrap(), Events::with_capacity(64));
@@ -120,10 +133,16 @@ pub fn measure(address: SocketAddr, proxy: Option<&Process>, members: &[&Process
         let mut stream = TcpStream::from_std(Connection::new(address).0.into_inner());
         socket2::SockRef::from(&stream).set_nonblocking(true).unwrap();
         poll.registry().register(&mut stream, Token(index), Interest::READABLE).unwrap();
-        Lane { stream, input: vec![0; batches.iter().map(|batch| batch.reply.len()).max().unwrap() + 1], filled: 0, flight: None }
+        Lane {
+            stream,
+            input: vec![0; batches.iter().map(|batch| batch.reply.len()).max().unwrap() + 1],
+            filled: 0,
+            flight: None,
+        }
     };
     let mut lanes: Vec<_> = (0..load.connections).map(open).collect();
-    let cpu = || (proxy.map_or(Duration::ZERO, Process::cpu), members.iter().map(|member| member.cpu()).sum::<Duration>());
+    let cpu =
+        || (proxy.map_or(Duration::ZERO, Process::cpu), members.iter().map(|member| member.cpu()).sum::<Duration>());
     let (mut latencies, mut sent, mut idle) = (Vec::with_capacity(1 << 20), 0u32, Vec::from_iter(0..lanes.len()));
     let (before, started) = (cpu(), Instant::now());
     while started.elapsed() < span || idle.len() < lanes.len() {
@@ -140,7 +159,8 @@ pub fn measure(address: SocketAddr, proxy: Option<&Process>, members: &[&Process
             idle.pop();
         }
         // epoll cannot wait for less than a millisecond, so a fixed rate takes polling.
-        let timeout = if load.mixed_at.is_some() || idle.len() == lanes.len() { Duration::ZERO } else { Duration::from_secs(10) };
+        let timeout =
+            if load.mixed_at.is_some() || idle.len() == lanes.len() { Duration::ZERO } else { Duration::from_secs(10) };
         poll.poll(&mut events, Some(timeout)).unwrap();
         if events.is_empty() {
             assert!(started.elapsed() < span + Duration::from_secs(5), "a reply is missing or short");

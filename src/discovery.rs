@@ -129,7 +129,7 @@ impl Reporter {
         let mut health = lock(&self.health);
         health.errors += 1;
         if health.error.as_ref() != Some(&message) {
-            error!(problem = message, "discovery failed; the last ring stays in force");
+            error!(problem = message, "discovery failed");
         }
         health.error = Some(message);
     }

@@ -77,8 +77,8 @@ struct Rendered {
 }
 
 impl Sink<(usize, Shape)> for Rendered {
-    fn has_room(&mut self, (index, _): (usize, Shape), _: usize) -> bool {
-        index % 2 == 0
+    fn has_room(&mut self, (index, _): (usize, Shape), _: usize, _: bool) -> bool {
+        index.is_multiple_of(2)
     }
 
     fn deliver(&mut self, entry: &Entry<(usize, Shape)>, query: &Query, answer: Answer, _: Time) {

@@ -31,7 +31,7 @@ pub use self::lifecycle::KeeperStatus;
 use self::survey::{Looker, Survey};
 use crate::discovery::{Discovery, Status};
 use crate::handoff::{self, Machine, PULSE_KEY, Pulse, RECORD_KEY};
-use crate::ring::{Identity, Placement, Roster};
+use crate::ring::{Identity, Placement};
 use crate::time::{self, Time};
 use crate::wire::Wire;
 
@@ -203,9 +203,8 @@ impl Keeper {
         }
         let phase = machine.record().and_then(|record| record.handoff.as_ref()).map(|handoff| handoff.phase);
         survey.watch(machine.watched(), phase);
-        let wish = machine.wish();
-        self.pulse.wish = wish.as_ref().map(Roster::fingerprint);
-        self.status.observe(machine.record(), wish, machine.awaits_keepers());
+        machine.vote(&mut self.pulse);
+        self.status.observe(machine.record(), machine.wish(), machine.awaits_keepers());
         phase.is_none()
     }
 

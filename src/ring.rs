@@ -106,6 +106,11 @@ impl Roster {
         hasher.digest()
     }
 
+    /// Like [`Self::fingerprint`], whatever the placement.
+    pub fn members_fingerprint(&self) -> u64 {
+        Self { placement: Placement::default(), members: self.members.clone() }.fingerprint()
+    }
+
     /// Like [`Self::digest`], but it tells addresses apart too.
     pub fn fingerprint(&self) -> u64 {
         let mut hasher = Xxh3Default::new();

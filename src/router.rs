@@ -59,7 +59,7 @@ pub enum Delivery<'a> {
 
 /// Where replies go.
 pub trait Clients {
-    fn has_room(&mut self, ticket: Ticket, size: usize) -> bool;
+    fn has_room(&mut self, ticket: Ticket, size: usize, wins: bool) -> bool;
     fn deliver(&mut self, ticket: Ticket, query: &Query, delivery: Delivery);
 }
 

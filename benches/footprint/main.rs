@@ -26,11 +26,22 @@ fn idle() {
     sleep(Duration::from_secs(20));
     for ((name, process), before) in ["proxy", "keeper"].iter().zip(processes).zip(before) {
         let cpu = (process.cpu() - before).as_secs_f64() / 20.0 * 100.0;
-        println!("idle {name} with 10 members from a file: {:.1} MiB, {cpu:.3}% of a core", process.memory("VmRSS") as f64 / MIB);
+        println!(
+            "idle {name} with 10 members from a file: {:.1} MiB, {cpu:.3}% of a core",
+            process.memory("VmRSS") as f64 / MIB
+        );
     }
     let resident = proxy.process.memory("VmRSS");
-    let clients: Vec<_> = (0..10_000).map(|_| Some(proxy.connect()).and_then(|mut client| client.get("a").is_none().then_some(client.0.into_inner()))).collect();
-    println!("each of {} idle clients: {} bytes", clients.len(), (proxy.process.memory("VmRSS") - resident) / clients.len());
+    let clients: Vec<_> = (0..10_000)
+        .map(|_| {
+            Some(proxy.connect()).and_then(|mut client| client.get("a").is_none().then_some(client.0.into_inner()))
+        })
+        .collect();
+    println!(
+        "each of {} idle clients: {} bytes",
+        clients.len(),
+        (proxy.process.memory("VmRSS") - resident) / clients.len()
+    );
 }
 
 /// From the start of the process to the first reply that needs the ring. Every member is the same memcached.
@@ -44,21 +55,34 @@ fn start() {
             let mut connection = std::iter::repeat_with(|| Connection::open(address)).find_map(Result::ok).unwrap();
             let listening = started.elapsed();
             assert_eq!(connection.set("a", "1"), "STORED");
-            [listening.as_secs_f64() * 1e3, started.elapsed().as_secs_f64() * 1e3, proxy.process.memory("VmHWM") as f64 / MIB]
+            [
+                listening.as_secs_f64() * 1e3,
+                started.elapsed().as_secs_f64() * 1e3,
+                proxy.process.memory("VmHWM") as f64 / MIB,
+            ]
         };
         let runs: Vec<_> = (0..9).map(run).collect();
         let [listening, serving, peak] = [0, 1, 2].map(|index| median(runs.iter().map(|run| run[index])));
-        println!("{count} members: listening after {listening:.1} ms, serving after {serving:.1} ms, peak {peak:.1} MiB");
+        println!(
+            "{count} members: listening after {listening:.1} ms, serving after {serving:.1} ms, peak {peak:.1} MiB"
+        );
     }
 }
 
 /// Prints the second proxy's figures as ratios to the first's.
 fn compare(what: &str, proxies: [&Proxy; 2], load: &Load) {
     proxies.iter().for_each(|proxy| generator::fill(proxy.address));
-    let measure = |proxy: &Proxy| generator::measure(proxy.address, Some(&proxy.process), &[], load, Protocol::Text, Duration::from_millis(700));
+    let measure = |proxy: &Proxy| {
+        generator::measure(proxy.address, Some(&proxy.process), &[], load, Protocol::Text, Duration::from_millis(700))
+    };
     let rounds: Vec<_> = (0..9).map(|_| proxies.map(measure)).collect();
     let ratio = |field: fn(&Sample) -> f64| median(rounds.iter().map(|[first, second]| field(second) / field(first)));
-    println!("{what}, {}: {:.2} x the CPU per request, {:.2} x the throughput", load.name, ratio(|s| s.proxy_cpu), ratio(|s| s.per_second));
+    println!(
+        "{what}, {}: {:.2} x the CPU per request, {:.2} x the throughput",
+        load.name,
+        ratio(|s| s.proxy_cpu),
+        ratio(|s| s.per_second)
+    );
 }
 
 fn pinned(what: &str, mut caches: [Cache; 2], loads: &[Load]) {
@@ -69,18 +93,28 @@ fn pinned(what: &str, mut caches: [Cache; 2], loads: &[Load]) {
 
 fn members() {
     pin(std::process::id(), "1");
-    pinned("100 members against 3", [Cache::plain(3, 3), Cache::plain(100, 100)], &[generator::SINGLE, generator::MANY]);
+    pinned(
+        "100 members against 3",
+        [Cache::plain(3, 3), Cache::plain(100, 100)],
+        &[generator::SINGLE, generator::MANY],
+    );
 }
 
 fn keepers() {
     pin(std::process::id(), "1");
-    pinned("with keepers against without", [Cache::plain(3, 3), Cache::kept(3, 3)], &[generator::SINGLE, generator::PIPELINED]);
+    pinned(
+        "with keepers against without",
+        [Cache::plain(3, 3), Cache::kept(3, 3)],
+        &[generator::SINGLE, generator::PIPELINED],
+    );
 }
 
 fn threads() {
     let mut cache = Cache::kept(3, 3);
     let proxies = [&cache.proxy(&[]), &cache.proxy(&["--threads", "2"])];
-    [generator::MANY, generator::PIPELINED].iter().for_each(|load| compare("2 threads against 1, nothing pinned", proxies, load));
+    [generator::MANY, generator::PIPELINED]
+        .iter()
+        .for_each(|load| compare("2 threads against 1, nothing pinned", proxies, load));
 }
 
 /// One member gives all its keys to another.
@@ -96,10 +130,21 @@ fn handoff() {
         eventually("the old owner has finished", || keeper.log().contains("handoff finished"));
         let seconds = |message| {
             let log = keeper.log();
-            log.lines().rfind(|line| line.contains(message)).unwrap().rsplit_once("seconds=").unwrap().1.parse::<f64>().unwrap()
+            log.lines()
+                .rfind(|line| line.contains(message))
+                .unwrap()
+                .rsplit_once("seconds=")
+                .unwrap()
+                .1
+                .parse::<f64>()
+                .unwrap()
         };
-        let (copy, whole, peak) = (seconds("copied the moving keys"), seconds("handoff finished"), keeper.memory("VmHWM") as f64 / MIB);
-        println!("{count} keys: copied in {copy:.2} s, {:.0} a second; whole handoff {whole:.2} s; keeper's peak {peak:.1} MiB", count as f64 / copy);
+        let (copy, whole, peak) =
+            (seconds("copied the moving keys"), seconds("handoff finished"), keeper.memory("VmHWM") as f64 / MIB);
+        println!(
+            "{count} keys: copied in {copy:.2} s, {:.0} a second; whole handoff {whole:.2} s; keeper's peak {peak:.1} MiB",
+            count as f64 / copy
+        );
     }
 }
 
@@ -107,7 +152,16 @@ fn main() {
     let limit = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
     let chosen: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
-    let sections: [(&str, fn()); 6] =
-        [("idle", idle), ("start", start), ("handoff", handoff), ("threads", threads), ("members", members), ("keepers", keepers)];
-    sections.iter().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|chosen| chosen == name)).for_each(|(_, section)| section());
+    let sections: [(&str, fn()); 6] = [
+        ("idle", idle),
+        ("start", start),
+        ("handoff", handoff),
+        ("threads", threads),
+        ("members", members),
+        ("keepers", keepers),
+    ];
+    sections
+        .iter()
+        .filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|chosen| chosen == name))
+        .for_each(|(_, section)| section());
 }

@@ -55,7 +55,8 @@ fn listening(process: Process, address: SocketAddr) -> (Process, SocketAddr) {
 }
 
 fn start_memcached_proxy(program: &Path, members: &[SocketAddr], config: &Path) -> (Process, SocketAddr) {
-    let backends: Vec<_> = members.iter().map(|member| format!("mcp.backend('{member}', '{}', {})", member.ip(), member.port())).collect();
+    let backends: Vec<_> =
+        members.iter().map(|member| format!("mcp.backend('{member}', '{}', {})", member.ip(), member.port())).collect();
     // Without `iothread = false` it would hand each request to a second thread.
     let script = format!(
         "function mcp_config_pools() return mcp.pool({{{}}}, {{iothread = false}}) end
@@ -69,14 +70,18 @@ fn start_memcached_proxy(program: &Path, members: &[SocketAddr], config: &Path) 
     );
     std::fs::write(config, script).unwrap();
     let (address, user) = (free_address(), support::run(Command::new("id").arg("-un")));
-    let arguments = ["-u", user.trim(), "-t", "1", "-l", &address.to_string(), "-o", &format!("proxy_config={}", config.display())];
+    let arguments =
+        ["-u", user.trim(), "-t", "1", "-l", &address.to_string(), "-o", &format!("proxy_config={}", config.display())];
     listening(Process::spawn(Command::new(program).args(arguments)), address)
 }
 
 /// Prints one load's rows, and returns each proxy's CPU as a ratio to twemproxy's.
 fn report(targets: &[&Target], samples: &[Vec<Sample>]) -> Vec<(&'static str, f64)> {
     let twemproxy = &samples[targets.iter().position(|target| target.name == "twemproxy").unwrap()];
-    println!("| Through | Proxy CPU, µs | To twemproxy (quartiles) | Members' CPU, µs | Requests/s | p50, µs | p99 | p99.9 |\n|{}", " --- |".repeat(8));
+    println!(
+        "| Through | Proxy CPU, µs | To twemproxy (quartiles) | Members' CPU, µs | Requests/s | p50, µs | p99 | p99.9 |\n|{}",
+        " --- |".repeat(8)
+    );
     let rows = targets.iter().zip(samples).map(|(target, samples)| {
         let of = |field: &dyn Fn(&Sample) -> f64| median(samples.iter().map(field));
         // Each round's ratio, so that the machine's drift cancels.
@@ -97,15 +102,29 @@ fn main() {
     pin(std::process::id(), "1");
     let mut cache = Cache::kept(3, 3);
     let (memring, members) = (cache.proxy(&[]), Vec::from_iter(cache.pods.iter().map(|pod| pod.address)));
-    let twemproxy = Nutcracker::start(&[], &Vec::from_iter(members.iter().enumerate().map(|(index, member)| format!("{member}:1 cache-{index}"))));
+    let twemproxy = Nutcracker::start(
+        &[],
+        &Vec::from_iter(members.iter().enumerate().map(|(index, member)| format!("{member}:1 cache-{index}"))),
+    );
     let address = free_address();
-    let relay = listening(Process::spawn(Command::new(std::env::current_exe().unwrap()).args(["--relay", &address.to_string(), &members[0].to_string()])), address);
+    let relay = listening(
+        Process::spawn(Command::new(std::env::current_exe().unwrap()).args([
+            "--relay",
+            &address.to_string(),
+            &members[0].to_string(),
+        ])),
+        address,
+    );
     let config = tempfile::NamedTempFile::new().unwrap();
     let built_in = options.memcached_proxy.map(|program| start_memcached_proxy(&program, &members, config.path()));
 
     let target = |name, address, process| Target { name, address, process, protocol: Protocol::Text };
     let own = |name, protocol| Target { protocol, ..target(name, memring.address, Some(&memring.process)) };
-    let mut targets = vec![own("memring", Protocol::Text), own("memring, meta", Protocol::Meta), own("memring, binary", Protocol::Binary)];
+    let mut targets = vec![
+        own("memring", Protocol::Text),
+        own("memring, meta", Protocol::Meta),
+        own("memring, binary", Protocol::Binary),
+    ];
     targets.push(target("twemproxy", twemproxy.address, Some(&twemproxy.process)));
     targets.extend(built_in.as_ref().map(|(process, address)| target("memcached's proxy", *address, Some(process))));
     targets.extend([target("byte relay", relay.1, Some(&relay.0)), target("direct", members[0], None)]);
@@ -115,16 +134,33 @@ fn main() {
     }
 
     let members: Vec<_> = (0..3).map(|index| &cache.memcached(index).process).collect();
-    let loads = [generator::SINGLE, generator::MANY, generator::PIPELINED, generator::MULTI_GET, generator::LARGE, generator::MIXED];
+    let loads = [
+        generator::SINGLE,
+        generator::MANY,
+        generator::PIPELINED,
+        generator::MULTI_GET,
+        generator::LARGE,
+        generator::MIXED,
+    ];
     let mut ratios = Vec::new();
     for load in loads.iter().filter(|load| load.name.contains(&options.only)) {
-        let targets: Vec<_> = targets.iter().filter(|target| target.protocol == Protocol::Text || load.keys == 1 && load.mixed_at.is_none()).collect();
+        let targets: Vec<_> = targets
+            .iter()
+            .filter(|target| target.protocol == Protocol::Text || load.keys == 1 && load.mixed_at.is_none())
+            .collect();
         let mut samples = vec![Vec::new(); targets.len()];
         // The first round only warms up. Each starts with another target.
         for round in 0..=options.rounds {
             for index in (0..targets.len()).map(|offset| (round + offset) % targets.len()) {
                 let Target { address, process, protocol, .. } = *targets[index];
-                let sample = generator::measure(address, process, &members, load, protocol, Duration::from_millis(options.millis));
+                let sample = generator::measure(
+                    address,
+                    process,
+                    &members,
+                    load,
+                    protocol,
+                    Duration::from_millis(options.millis),
+                );
                 samples[index].extend((round > 0).then_some(sample));
             }
         }
@@ -132,7 +168,11 @@ fn main() {
         ratios.push((load.name, report(&targets, &samples)));
     }
     println!();
-    for (name, process) in targets.iter().filter(|target| target.protocol == Protocol::Text).filter_map(|target| Some((target.name, target.process?))) {
+    for (name, process) in targets
+        .iter()
+        .filter(|target| target.protocol == Protocol::Text)
+        .filter_map(|target| Some((target.name, target.process?)))
+    {
         println!("{name}: peak resident memory {:.1} MiB", process.memory("VmHWM") as f64 / 1048576.0);
     }
     if let Some(path) = options.svg {

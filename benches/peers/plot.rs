@@ -13,7 +13,10 @@ pub fn draw(loads: &[(&str, Vec<(&str, f64)>)]) -> String {
         for (name, ratio) in bars {
             let (width, colour) = (ratio / largest * WIDEST, if *name == "memring" { "#0072b2" } else { "#b5b5b5" });
             body += &format!("<text x=\"{}\" y=\"{}\" text-anchor=\"end\">{name}</text>", LEFT - 6, y + 12);
-            body += &format!("<rect x=\"{LEFT}\" y=\"{y}\" width=\"{width:.0}\" height=\"{}\" fill=\"{colour}\"/>", BAR - 2);
+            body += &format!(
+                "<rect x=\"{LEFT}\" y=\"{y}\" width=\"{width:.0}\" height=\"{}\" fill=\"{colour}\"/>",
+                BAR - 2
+            );
             body += &format!("<text x=\"{:.0}\" y=\"{}\">{ratio:.2}</text>\n", LEFT as f64 + width + 6.0, y + 12);
             y += BAR;
         }

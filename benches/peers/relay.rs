@@ -9,7 +9,8 @@ use mio::{Events, Interest, Poll, Token};
 const LISTENER: Token = Token(usize::MAX);
 
 pub fn run(listen: SocketAddr, member: SocketAddr) -> ! {
-    let (mut poll, mut events, mut listener) = (Poll::new().unwrap(), Events::with_capacity(1024), TcpListener::bind(listen).unwrap());
+    let (mut poll, mut events, mut listener) =
+        (Poll::new().unwrap(), Events::with_capacity(1024), TcpListener::bind(listen).unwrap());
     poll.registry().register(&mut listener, LISTENER, Interest::READABLE).unwrap();
     let (mut pairs, mut buffer) = (slab::Slab::<[TcpStream; 2]>::new(), vec![0; 256 << 10]);
     loop {
@@ -22,11 +23,16 @@ pub fn run(listen: SocketAddr, member: SocketAddr) -> ! {
                     let mut pair = [client, TcpStream::from_std(upstream)];
                     for (side, stream) in pair.iter_mut().enumerate() {
                         stream.set_nodelay(true).unwrap();
-                        poll.registry().register(stream, Token(pairs.vacant_key() * 2 + side), Interest::READABLE).unwrap();
+                        poll.registry()
+                            .register(stream, Token(pairs.vacant_key() * 2 + side), Interest::READABLE)
+                            .unwrap();
                     }
                     pairs.insert(pair);
                 }
-            } else if pairs.get(token / 2).is_some_and(|pair| !carry(&pair[token % 2], &pair[1 - token % 2], &mut buffer)) {
+            } else if pairs
+                .get(token / 2)
+                .is_some_and(|pair| !carry(&pair[token % 2], &pair[1 - token % 2], &mut buffer))
+            {
                 pairs.remove(token / 2);
             }
         }

@@ -10,7 +10,6 @@ mod cluster;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
-
 use std::time::{Duration, Instant};
 
 use futures::{AsyncBufReadExt, StreamExt};
@@ -34,9 +33,13 @@ fn idle_sidecar() {
     std::thread::sleep(Duration::from_secs(3));
     let before = proxy.process.cpu();
     std::thread::sleep(QUIET);
-    let (cpu, resident) = ((proxy.process.cpu() - before).div_duration_f64(QUIET) * 100.0, proxy.process.memory("VmRSS"));
+    let (cpu, resident) =
+        ((proxy.process.cpu() - before).div_duration_f64(QUIET) * 100.0, proxy.process.memory("VmRSS"));
     assert!(proxy.members().len() == 10 && proxy.ring()["keepers"] == true);
-    println!("the image's proxy, idle, watching 10 pods with keepers: {:.1} MiB, {cpu:.3}% of a core", resident as f64 / 1048576.0);
+    println!(
+        "the image's proxy, idle, watching 10 pods with keepers: {:.1} MiB, {cpu:.3}% of a core",
+        resident as f64 / 1048576.0
+    );
     sh("helm uninstall cache -n cache --wait");
 }
 
@@ -67,8 +70,8 @@ fn slice(members: usize, change: u32) -> serde_json::Value {
 }
 
 async fn client() -> kube::Client {
-    let config = kube::Config::from_custom_kubeconfig(Kubeconfig::read_from(kubeconfig()).unwrap(), &Default::default());
-    kube::Client::try_from(config.await.unwrap()).unwrap()
+    let file = Kubeconfig::read_from(kubeconfig()).unwrap();
+    kube::Client::try_from(kube::Config::from_custom_kubeconfig(file, &Default::default()).await.unwrap()).unwrap()
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -80,19 +83,28 @@ async fn main() {
     let (base_cpu, base_memory) = (quiet_cpu().await, api_server().1);
     let (sender, mut events) = mpsc::unbounded_channel();
     for _ in 0..WATCHERS {
-        let request = hyper::Request::get(format!("{path}?watch=true&labelSelector=kubernetes.io%2Fservice-name%3Dwide"));
-        let (stream, sender) = (client().await.request_stream(request.body(Vec::new()).unwrap()).await.unwrap(), sender.clone());
-        tokio::spawn(stream.lines().for_each(move |line| std::future::ready(drop(sender.send(line.map_or(0, |line| line.len()))))));
+        let request =
+            hyper::Request::get(format!("{path}?watch=true&labelSelector=kubernetes.io%2Fservice-name%3Dwide"));
+        let (stream, sender) =
+            (client().await.request_stream(request.body(Vec::new()).unwrap()).await.unwrap(), sender.clone());
+        tokio::spawn(
+            stream
+                .lines()
+                .for_each(move |line| std::future::ready(drop(sender.send(line.map_or(0, |line| line.len()))))),
+        );
         events.recv().await.unwrap();
     }
     let (cpu, memory) = (quiet_cpu().await, api_server().1);
-    println!("API server without and with {WATCHERS} quiet watchers: {base_memory:.0} and {memory:.0} MiB, {base_cpu:.1}% and {cpu:.1}% of a core");
+    println!(
+        "API server without and with {WATCHERS} quiet watchers: {base_memory:.0} and {memory:.0} MiB, {base_cpu:.1}% and {cpu:.1}% of a core"
+    );
 
     let writer = client().await;
     for members in [10, 100] {
         let (before, mut times, mut bytes) = (api_server().0, Vec::new(), 0);
         for change in 1..=CHANGES {
-            let request = hyper::Request::patch(format!("{path}/wide")).header("content-type", "application/merge-patch+json");
+            let request =
+                hyper::Request::patch(format!("{path}/wide")).header("content-type", "application/merge-patch+json");
             let started = Instant::now();
             writer.request_text(request.body(slice(members, change).to_string().into()).unwrap()).await.unwrap();
             for _ in 0..WATCHERS {
@@ -103,6 +115,10 @@ async fn main() {
         }
         times.sort();
         let cpu = (api_server().0 - before) * 1e3 / f64::from(CHANGES);
-        println!("a slice of {members}: {bytes} bytes an event; the last watcher has it after {:.0?} (at worst {:.0?}); {cpu:.0} ms of CPU a change", times[times.len() / 2], times[times.len() - 1]);
+        println!(
+            "a slice of {members}: {bytes} bytes an event; the last watcher has it after {:.0?} (at worst {:.0?}); {cpu:.0} ms of CPU a change",
+            times[times.len() / 2],
+            times[times.len() - 1]
+        );
     }
 }

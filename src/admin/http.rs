@@ -1,9 +1,13 @@
 //! Just enough HTTP for the admin routes, and for the commands that read them.
 
 use std::borrow::Cow;
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use http_body_util::{BodyExt, Empty, Full, Limited};
@@ -12,7 +16,7 @@ use hyper::header::{CONTENT_TYPE, HOST, HeaderValue};
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::TcpListener;
-use tokio::task::JoinSet;
+use tokio::task::{AbortHandle, JoinSet};
 
 use crate::wire;
 
@@ -65,10 +69,13 @@ pub async fn serve<F>(listener: TcpListener, answer: impl Fn(Asked) -> F + Clone
 where
     F: Future<Output = Answer> + Send + 'static,
 {
-    let mut connections = JoinSet::new();
+    let (mut connections, mut silent) = (JoinSet::new(), VecDeque::<(AbortHandle, Arc<AtomicBool>)>::new());
     loop {
         while connections.try_join_next().is_some() {}
+        silent.retain(|(task, has_asked)| !task.is_finished() && !has_asked.load(Relaxed));
         if connections.len() >= MOST_CONNECTIONS {
+            // Connections that say nothing must not keep a probe waiting.
+            silent.pop_front().inspect(|(task, _)| task.abort());
             connections.join_next().await;
         }
         let Ok((stream, peer)) = listener.accept().await else {
@@ -77,8 +84,10 @@ where
         };
         // Not any loopback address: a service mesh passes remote requests on from 127.0.0.6.
         let local = [IpAddr::from(Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.into()].contains(&peer.ip().to_canonical());
-        let answer = answer.clone();
+        let (answer, has_asked) = (answer.clone(), Arc::new(AtomicBool::new(false)));
+        let asked = has_asked.clone();
         let service = hyper::service::service_fn(move |request: Request<_>| {
+            asked.store(true, Relaxed);
             let reads = matches!(*request.method(), Method::GET | Method::HEAD);
             let answer = reads.then(|| answer(Asked { path: request.uri().path().into(), local }));
             async move {
@@ -94,7 +103,9 @@ where
         });
         let mut builder = hyper::server::conn::http1::Builder::new();
         builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE).keep_alive(false).max_buf_size(16 << 10);
-        connections.spawn(builder.serve_connection(TokioIo::new(stream), service));
+        silent.push_back((connections.spawn(builder.serve_connection(TokioIo::new(stream), service)), has_asked));
+        // Lets the new connection read its request before it can count as silent.
+        tokio::task::yield_now().await;
     }
 }
 

@@ -167,7 +167,8 @@ fn of_members(page: &mut Page, members: &[(Labels, Arc<MemberMetrics>)]) -> fmt:
         "From routing to the member's reply",
         members,
         |mut encoder, metrics| {
-            let bound = |bucket| if bucket + 1 == LATENCY_BUCKETS { f64::INFINITY } else { f64::from(64 << bucket) / 1e6 };
+            let bound =
+                |bucket| if bucket + 1 == LATENCY_BUCKETS { f64::INFINITY } else { f64::from(64 << bucket) / 1e6 };
             let buckets: Vec<_> =
                 metrics.latencies.iter().enumerate().map(|(bucket, n)| (bound(bucket), n.load(Relaxed))).collect();
             let count = buckets.iter().map(|(_, count)| count).sum();

@@ -17,7 +17,7 @@ use super::Usage;
 use super::args::{self, PlacementArgs, SourceArgs};
 use super::logging::LogArgs;
 use crate::admin::{self, KeeperAdmin, ProxyAdmin};
-use crate::discovery::Discovery;
+use crate::discovery::{Discovery, Source};
 use crate::keeper::{self, KeeperStatus};
 use crate::proxy::{self, Address, Listener, Proxy};
 use crate::router::{self, BoundedLoad};
@@ -57,7 +57,7 @@ pub struct ProxyArgs {
     /// Refuse flush_all
     #[arg(long)]
     disable_flush_all: bool,
-    /// Finish each write before starting its client's next request, even on another member
+    /// Run each write strictly between its client's earlier and later requests, even across members
     #[arg(long)]
     ordered: bool,
     /// Spread reads of hot keys so that no member gets more than this times the mean; they may be 1-2 s stale
@@ -112,12 +112,12 @@ impl ProxyArgs {
 }
 
 /// What both commands start with.
-async fn start(log: &LogArgs, source: SourceArgs, admin: SocketAddr) -> anyhow::Result<(Discovery, TcpListener)> {
+async fn start(log: &LogArgs, source: Source, admin: SocketAddr) -> anyhow::Result<(Discovery, TcpListener)> {
     log.install();
     let limit = getrlimit(Resource::Nofile);
     // If this is refused, the lower limit is respected.
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
-    let (discovery, watch) = source.required()?.open().await.map_err(Usage)?;
+    let (discovery, watch) = source.open().await.map_err(Usage)?;
     tokio::spawn(watch);
     let listener = admin::bind(admin).await.with_context(|| format!("cannot listen on {admin} (--admin)"))?;
     Ok((discovery, listener))
@@ -126,7 +126,7 @@ async fn start(log: &LogArgs, source: SourceArgs, admin: SocketAddr) -> anyhow::
 pub async fn proxy(args: ProxyArgs) -> anyhow::Result<()> {
     let (settings, placement) = (args.settings()?, args.placement.placement()?);
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let (discovery, admin) = start(&args.log, args.source, args.admin).await?;
+    let (discovery, admin) = start(&args.log, args.source.required()?, args.admin).await?;
     let bind = |address| Listener::bind(address).with_context(|| format!("cannot listen on {address} (--listen)"));
     let listeners = args.listen.iter().map(bind).collect::<Result<Vec<_>, _>>()?;
     let addresses =
@@ -193,10 +193,13 @@ pub async fn keeper(args: KeeperArgs) -> anyhow::Result<()> {
     let settings =
         keeper::Settings { name: args.name, memcached: args.memcached, handoff_ip, handoff_port, copy_rate, placement };
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let (discovery, admin) = start(&args.log, args.source, args.admin).await?;
+    let source = args.source.required()?;
+    // In a pod the signal all but proves that the member is leaving, and the API server may be slow to say so.
+    let hear_within = Duration::from_secs(if matches!(source, Source::Service(_)) { 30 } else { 5 });
+    let (discovery, admin) = start(&args.log, source, args.admin).await?;
     info!(version = env!("CARGO_PKG_VERSION"), admin = %admin.local_addr()?, "keeper started");
 
-    let status = Arc::new(KeeperStatus::default());
+    let status = Arc::new(KeeperStatus::new(hear_within));
     tokio::spawn(
         KeeperAdmin { status: status.clone(), discovery: discovery.clone(), warm_timeout: args.warm_timeout }
             .serve(admin),

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::ring::{Identity, Roster};
+use crate::ring::{Identity, Placement, Roster};
 
 pub const FORMAT: u32 = 1;
 /// Keys that start with this belong to memring. They are never routed, moved or purged.
@@ -165,11 +165,12 @@ impl Record {
 pub struct Pulse {
     /// Random for each process.
     pub token: u64,
-    /// The fingerprint of the roster that the keeper's discovery asks for.
+    /// The fingerprint of the members that the keeper's discovery asks for.
     pub wish: Option<u64>,
+    pub placement: Option<Placement>,
     /// The pod is not ready only because it is waiting for its keys.
     pub warming: bool,
-    /// Where the keeper takes keys from others.
+    /// Where the keeper takes keys from others. Zero until it knows its member, and can take part.
     pub handoff_port: u16,
     pub keys_moved: u64,
     pub keys_left: u64,
@@ -210,7 +211,7 @@ mod tests {
         let record: Record = decode(RECORD.as_bytes()).unwrap();
         assert_eq!(String::from_utf8(encode(&record)).unwrap(), RECORD);
         assert_eq!(record.handoff.unwrap().to.stamp.gate_key(), "__memring:gate:7-80bc368160d601fd");
-        let pulse = r#"{"format":1,"token":1,"wish":null,"warming":true,"handoff_port":9,"keys_moved":2,"keys_left":3,"handoff_seconds":4}"#;
+        let pulse = r#"{"format":1,"token":1,"wish":null,"placement":null,"warming":true,"handoff_port":9,"keys_moved":2,"keys_left":3,"handoff_seconds":4}"#;
         assert_eq!(encode(&decode::<Pulse>(pulse.as_bytes()).unwrap()), pulse.as_bytes());
     }
 

@@ -53,6 +53,8 @@ struct Pod {
     frozen_until: Time,
     keeper: Option<Keeper>,
     keeper_paused_until: Time,
+    /// From the other keepers only: the proxies still reach it.
+    cut_off_until: Time,
 }
 
 struct World {
@@ -104,12 +106,17 @@ impl World {
         &self.listings.iter().rev().find(|(at, _)| *at + lag <= self.now).unwrap_or(&self.listings[0]).1
     }
 
+    fn are_apart(&self, one: usize, other: usize) -> bool {
+        one != other && self.now < self.pods[one].cut_off_until.max(self.pods[other].cut_off_until)
+    }
+
     fn announce(&mut self, count: usize) {
         let mut order: Vec<_> = (0..PODS).collect();
         self.random.shuffle(&mut order[2..]);
         // Members that go are either marked as leaving or simply dropped.
         let status = |rank| if rank < count { Some(Status::Ready) } else { (rank % 2 == 0).then_some(Status::Leaving) };
         let member = |index: usize| Member { identity: self.pods[index].identity.clone(), weight: 1 };
+        order.retain(|&index| self.pods[index].cut_off_until != Time::NEVER);
         let members = order.into_iter().enumerate().filter_map(|(rank, index)| Some((member(index), status(rank)?)));
         self.listings.push((self.now, Listing::new(members)));
     }
@@ -120,8 +127,21 @@ impl World {
 
     fn inject_fault(&mut self, proxies: &mut [Proxy]) {
         let (until, index) = (self.now + self.span(9000), self.random.usize(..PODS));
+        let none_lost = self.pods.iter().all(|pod| pod.cut_off_until != Time::NEVER);
         let pod = &mut self.pods[index];
-        match self.random.u8(..9) {
+        match self.random.u8(..12) {
+            _ if pod.cut_off_until == Time::NEVER => {}
+            9 => pod.cut_off_until = until,
+            // A node is lost for good, and discovery says so a little later.
+            choice @ (10 | 11) if index >= 2 && none_lost => {
+                pod.cut_off_until = Time::NEVER;
+                if choice == 10 {
+                    (pod.frozen_until, pod.keeper_paused_until) = (Time::NEVER, Time::NEVER);
+                }
+                self.run_for(until.since(self.now), proxies);
+                let count = self.random.usize(2..=PODS);
+                self.announce(count);
+            }
             0 => pod.keeper = None,
             1 => (pod.keeper, pod.keeper_paused_until) = (None, until),
             2 => pod.keeper_paused_until = until,
@@ -168,6 +188,7 @@ fn run(seed: u64, faults: bool, sabotage: Option<Sabotage>) -> History {
         frozen_until: Time::LONG_AGO,
         keeper: None,
         keeper_paused_until: Time::LONG_AGO,
+        cut_off_until: Time::LONG_AGO,
     };
     let (pods, random) = ((0..PODS).map(pod).collect(), Rng::with_seed(seed));
     let (listings, rings, history) = Default::default();

@@ -10,7 +10,7 @@ use std::time::Duration;
 use slab::Slab;
 
 use super::claim::{Claim, Part};
-use super::{Phase, Stamp};
+use super::{Phase, SURVEY_EVERY, Stamp};
 use crate::ring::{Identity, Ring};
 use crate::time::Time;
 
@@ -26,10 +26,7 @@ const HOLD_FOR_DISCOVERY: Duration = Duration::from_secs(1);
 /// A request is refused only on a record this recent.
 const REFUSAL_AGE: Duration = Duration::from_millis(50);
 const POLL: Duration = Duration::from_millis(2);
-/// Even an idle proxy reads two records this often, and so learns of rings that discovery did not tell it.
-const SURVEY_EVERY: Duration = Duration::from_secs(1);
-/// A keeper that can be reached joins a handoff within this time.
-const JOIN_WITHIN: Duration = Duration::from_millis(1500);
+
 /// How long the ring in force outlives the last record that names it.
 const ORPHAN_FOR: Duration = Duration::from_secs(5);
 
@@ -87,6 +84,8 @@ struct Knowledge {
     answered: Time,
     changed: Time,
     asking: bool,
+    /// Answers in a row that came too late to be of use.
+    late_answers: u32,
     permit: Permit,
 }
 
@@ -115,7 +114,7 @@ pub struct View {
     ids: BTreeMap<Identity, MemberId>,
     listed: Option<(Arc<Ring>, Vec<Identity>)>,
     in_force: Option<InForce>,
-    /// The handoff away from the ring in force, and since when one has been running.
+    /// The handoff away from the ring in force, and since when it has been in its phase.
     running: Option<(Part, Phase, Time)>,
     orphaned_since: Option<Time>,
     /// Requests wait until every member was read after the first time, or the second has come.

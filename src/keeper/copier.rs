@@ -118,7 +118,8 @@ impl Copier {
         let mut line = Vec::new();
         for key in keys {
             key::begin_meta(&mut line, b"mg", key, None);
-            self.wire.push(line.word(b"v f t k u"), None);
+            // `k` shows whether the key was stored in base64. A key that needs it could come back raw.
+            self.wire.push(line.word(if key::is_plain(key) { b"v f t k u" } else { b"v f t u" }), None);
         }
         let (mut copied, mut claimed) = (0, Vec::new());
         for key in keys {

@@ -150,7 +150,8 @@ impl Work {
         let (Some(handoff), Some(to)) = (&self.record.handoff, &self.to) else {
             if let Some(ring) = &self.record.ring {
                 // It would expire by itself.
-                let _ = async { Journal::connect(self.workshop.memcached, ring.stamp).await?.delete_gate().await }.await;
+                let _ =
+                    async { Journal::connect(self.workshop.memcached, ring.stamp).await?.delete_gate().await }.await;
                 self.purge(|key| self.serves(key)).await;
             }
             return;

@@ -15,6 +15,8 @@ use crate::wire::Wire;
 const TTL: u32 = 10;
 const READ_EVERY: Duration = Duration::from_millis(5);
 const TOUCH_EVERY: Duration = Duration::from_millis(250);
+/// Emptying the journal fails if a write comes between. At this length, writers are held back until it succeeds.
+const CROWDED: usize = 64 << 10;
 const PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Journal {
@@ -58,7 +60,7 @@ impl Journal {
 
     /// Empties the journal, or if it is the `last` time deletes it, without losing an entry.
     async fn drain(&mut self, last: bool, each: &mut impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<()> {
-        let mut seen = 0;
+        let (mut seen, mut holding) = (0, false);
         loop {
             let reply = self.wire.push(format!("mg {} c v T{TTL}", self.key), None).meta(MetaVerb::Get).await?;
             let (cas, entries) = (reply.cas(), reply.value.ok_or_else(|| lost("journal"))?);
@@ -75,8 +77,13 @@ impl Journal {
                     self.wire.push(format!("ms {} 0 C{cas} T{TTL}", self.key), Some(b"")).meta(MetaVerb::Set).await?
                 }
             };
-            if reply.code() == b"HD" {
-                return Ok(());
+            match reply.code() {
+                b"HD" if holding => {
+                    return self.wire.push(format!("ma {} MD D{SEALED} q", self.gate), None).sync().await;
+                }
+                b"HD" => return Ok(()),
+                _ if seen >= CROWDED && !holding => holding = self.count(SEALED).await?.is_some(),
+                _ => {}
             }
         }
     }
@@ -85,7 +92,7 @@ impl Journal {
     pub async fn seal(&mut self, mut each: impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<()> {
         let mut permits = self.count(SEALED).await?;
         let expired = Instant::now() + PERMIT_WAIT;
-        while permits != Some(SEALED) && Instant::now() < expired {
+        while permits.is_none_or(|count| count % SEALED > 0) && Instant::now() < expired {
             sleep(Duration::from_millis(1)).await;
             permits = self.count(0).await?;
         }

@@ -13,8 +13,6 @@ use crate::ring::{Rings, Roster};
 use crate::status::lock;
 use crate::time::Time;
 
-/// A stop signal and the news that the pod is leaving race each other.
-const HEAR_WITHIN: Duration = Duration::from_secs(5);
 /// Lets idle proxies learn the new ring before their connections to this member close.
 const LINGER: Duration = Duration::from_millis(2500);
 
@@ -45,6 +43,8 @@ impl State {
 
 #[derive(Default)]
 pub struct KeeperStatus {
+    /// How long the news that the member is leaving may come after the signal to stop.
+    hear_within: Duration,
     pub rings: Rings,
     pub keys_moved: AtomicU64,
     pub keys_received: AtomicU64,
@@ -54,6 +54,10 @@ pub struct KeeperStatus {
 }
 
 impl KeeperStatus {
+    pub fn new(hear_within: Duration) -> Self {
+        Self { hear_within, ..Self::default() }
+    }
+
     pub fn state(&self) -> State {
         lock(&self.state).clone()
     }
@@ -98,12 +102,16 @@ impl KeeperStatus {
         loop {
             let (state, now) = (self.state(), Time::now());
             let wish = state.wish.as_ref().zip(state.record.as_ref());
-            let leaving = wish.is_some_and(|(wish, record)| !wish.contains(&record.member));
+            // The other keepers may have heard first.
+            let is_left_out =
+                |record: &Record| record.handoff.as_ref().is_some_and(|h| !h.to.roster.contains(&record.member));
+            let leaving = wish.is_some_and(|(wish, record)| !wish.contains(&record.member))
+                || state.record.as_ref().is_some_and(is_left_out);
             let has_heirs = wish.is_none_or(|(wish, _)| !wish.members.is_empty());
             if state.reachable && has_heirs && (state.serves() || state.began.is_some()) {
                 busy_at = now;
             }
-            if now.since(busy_at) >= LINGER || !leaving && now.since(asked) >= HEAR_WITHIN {
+            if now.since(busy_at) >= LINGER || !leaving && now.since(asked) >= self.hear_within {
                 return;
             }
             sleep(Duration::from_millis(50)).await;

@@ -80,6 +80,7 @@ impl Looker {
                 (if error.kind() == ErrorKind::ConnectionRefused { Sight::Gone } else { Sight::Silent }, None)
             }
         };
+        let pulse = pulse.filter(|pulse| pulse.handoff_port != 0);
         Sighting { sight, pulse, asked, answered: Time::now() }
     }
 }

@@ -35,7 +35,8 @@ pub enum Answer<'a> {
 }
 
 pub trait Sink<T> {
-    fn has_room(&mut self, tag: T, size: usize) -> bool;
+    /// A reply that `wins` the right to recache its item would not do so if it were asked for again.
+    fn has_room(&mut self, tag: T, size: usize, wins: bool) -> bool;
     fn deliver(&mut self, entry: &Entry<T>, query: &Query, answer: Answer, now: Time);
 }
 
@@ -203,7 +204,7 @@ impl<T: Copy> Pipeline<T> {
             }
         };
         let (tag, end, journaled) = (front.entry.tag, head.key.is_some() && front.ends_run, front.journaled);
-        if head.size > ALWAYS_ADMITTED && !self.admitted && !sink.has_room(tag, head.size) {
+        if head.size > ALWAYS_ADMITTED && !self.admitted && !sink.has_room(tag, head.size, head.line.ends_with(b" W")) {
             self.deliver(Answer::NoRoom(head.size), now, sink);
             (self.discard, self.owed_end, self.owed_journal) = (head.size, end, journaled);
             return Ok(Ok(0));

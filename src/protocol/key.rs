@@ -15,6 +15,12 @@ pub fn is_plain(key: &[u8]) -> bool {
     memchr::memchr3(b' ', b'\n', 0, key).is_none()
 }
 
+/// memcached returns a key unencoded unless `ms b` stored it, so such a key must never be asked back.
+#[inline]
+pub fn breaks_lines(key: &[u8]) -> bool {
+    key.contains(&b'\n')
+}
+
 /// Whether a text connection can name `key` at all.
 pub fn is_addressable(key: &[u8]) -> bool {
     !key.is_empty() && (key.len() <= LONGEST_ENCODED || key.len() <= LONGEST && is_plain(key))

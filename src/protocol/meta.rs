@@ -3,7 +3,7 @@
 use super::decoder::{Parsed, Scratch};
 use super::text::{self, BAD_FORMAT, ERROR, Rest};
 use super::words::{self, Line};
-use super::{Command, Expect, MetaVerb, Query, Request, Shape, key};
+use super::{Command, Expect, MetaVerb, Query, Request, Shape, key, render};
 
 /// memcached 1.6.18's limit; later releases take one more.
 pub(super) const MOST_WORDS: usize = 19;
@@ -44,6 +44,11 @@ pub(super) fn parse<'a>(verb: &[u8], arguments: &[&'a [u8]], rest: Rest<'a>, scr
         (Err(refusal), None) => return rest.answer(refusal),
     };
     let key = if seen.has(b'b') { decoded } else { spelling };
+    if kind == MetaVerb::Get && seen.has(b'k') && key::breaks_lines(key) {
+        let start = verb.len() + 1 + spelling.len();
+        let flag = line[start..].windows(2).position(|pair| pair == b" k");
+        flag.into_iter().for_each(|offset| line[start + offset + 1] = render::KEY_MARK[0]);
+    }
     if let Some(length) = length.filter(|&length| length > rest.largest) {
         return rest.skip_value(length, text::drop_old_value(key, line, Shape::TooLarge { noreply: false }));
     }
@@ -66,6 +71,9 @@ fn debug<'a>(arguments: &[&'a [u8]], rest: Rest<'a>, line: &'a mut Vec<u8>, deco
     line.word(b"me").word(spelling);
     let key = match arguments.get(1) {
         Some(&b"b") if !key::decode(spelling, decoded) => return rest.answer(BAD_FORMAT),
+        Some(&b"b") if key::breaks_lines(decoded) => {
+            return rest.answer(b"CLIENT_ERROR me cannot show a key with a newline\r\n");
+        }
         Some(&b"b") => {
             line.word(b"b");
             decoded

@@ -3,7 +3,7 @@
 use super::binary::{self, Packet, Status};
 use super::reply::Reply;
 use super::words::Words;
-use super::{CRLF, Expect, MetaVerb, Query, Shape, cas};
+use super::{CRLF, Expect, MetaVerb, Query, Shape, cas, key};
 use crate::buffer::Buffer;
 
 pub const TOO_LARGE: &[u8] = b"SERVER_ERROR object too large for cache\r\n";
@@ -11,6 +11,9 @@ pub const TOO_LARGE: &[u8] = b"SERVER_ERROR object too large for cache\r\n";
 pub const UNAVAILABLE: &[u8] = b"SERVER_ERROR out of memory storing object\r\n";
 pub const UNAVAILABLE_READ: &[u8] = b"SERVER_ERROR a member of the cache is unavailable\r\n";
 pub const END: &[u8] = b"END\r\n";
+
+/// A flag that memcached ignores. It stands in for `k` where the proxy returns the key itself.
+pub(super) const KEY_MARK: &[u8] = b"P";
 
 #[derive(Clone, Copy, Debug)]
 pub enum Outcome<'a> {
@@ -35,6 +38,10 @@ pub fn render(shape: Shape, query: &Query, outcome: &Outcome, out: &mut Buffer) 
         (Shape::Line { noreply: true } | Shape::TooLarge { noreply: true }, _) => {}
         (Shape::TooLarge { .. }, _) => out.put(TOO_LARGE),
         (Shape::Meta { quiet: true }, Outcome::Reply { reply, .. }) if is_hushed(query.expect, reply) => {}
+        (Shape::Meta { .. }, Outcome::Reply { reply, salt }) if key::breaks_lines(query.key) && !reply.is_error() => {
+            cas::put_reply(&with_key(query, reply), query.expect, *salt, out);
+            out.put(&reply.raw[reply.line.len()..]);
+        }
         (_, Outcome::Reply { reply, salt }) if *salt != 0 && cas::is_in_reply(reply.line, query.expect) => {
             out.reserve(reply.raw.len() + 20);
             cas::put_reply(reply.line, query.expect, *salt, out);
@@ -47,6 +54,19 @@ pub fn render(shape: Shape, query: &Query, outcome: &Outcome, out: &mut Buffer) 
         (Shape::Meta { quiet: true }, _) => {}
         _ => put_meta_line(b"EN", query, None, out),
     }
+}
+
+/// The reply's line, with the key where the request's [`KEY_MARK`] calls for it.
+fn with_key(query: &Query, reply: &Reply) -> Vec<u8> {
+    let (mut asked, mut words) = (Words(query.line).skip(1), Vec::from_iter(Words(reply.line)));
+    let key = [b"k", asked.next().unwrap_or_default(), b" b"].concat();
+    let flags: Vec<_> = asked.collect();
+    if let Some(mark) = flags.iter().position(|&flag| flag == KEY_MARK) {
+        let is_earlier = |word: &&[u8]| flags[..mark].iter().any(|flag| flag[0] == word[0]);
+        let first = words.len().min(1 + usize::from(reply.value.is_some()));
+        words.insert(first + words[first..].iter().copied().take_while(is_earlier).count(), &key);
+    }
+    words.join(&b' ')
 }
 
 fn is_hushed(expect: Expect, reply: &Reply) -> bool {
@@ -93,7 +113,7 @@ fn put_meta_line(code: &[u8], query: &Query, item: Option<(u64, usize)>, out: &m
     for flag in words.clone() {
         match (flag, item) {
             ([b'O', ..], _) => out.put_all(&[b" ", flag]),
-            (b"k", _) if words.clone().any(|flag| flag == b"b") => out.put_all(&[b" k", spelling, b" b"]),
+            (b"k" | KEY_MARK, _) if words.clone().any(|flag| flag == b"b") => out.put_all(&[b" k", spelling, b" b"]),
             (b"k", _) => out.put_all(&[b" k", spelling]),
             (b"f" | b"s", Some((flags, size))) => {
                 out.put_all(&[b" ", flag]);

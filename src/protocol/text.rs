@@ -114,6 +114,10 @@ pub(super) fn parse<'a>(line: &'a [u8], rest: Rest<'a>, scratch: &'a mut Scratch
                 return rest.answer(unless(noreply, BAD_DELETE));
             }
             line.word(verb).word(key);
+            // memcached 1.6.40 and later would take that name for the option, and not answer.
+            if key == b"noreply" {
+                line.word(b"0");
+            }
             (key, Ok(Expect::Deleted))
         }
         _ => return rest.command(server_wide(verb, arguments, noreply, &mut scratch.line)),

@@ -4,6 +4,7 @@
 //! other clients do, and for the moment in which a value is held twice as it passes from one buffer to the next.
 
 use crate::buffer;
+use crate::member::MOST_READ_ROOM;
 
 /// The most requests that one client has in flight.
 const WINDOW: usize = 128;
@@ -19,8 +20,17 @@ pub struct Budget {
 
 impl Budget {
     pub fn has_room(self, size: usize) -> bool {
+        self.has_room_beside(size, 0)
+    }
+
+    fn has_room_beside(self, size: usize, other: usize) -> bool {
         let eighths = if size <= SMALL { 7 } else { 5 };
-        buffer::used() + buffer::capacity_for(size) <= self.limit / 8 * eighths
+        buffer::used() + other + buffer::capacity_for(size) <= self.limit / 8 * eighths
+    }
+
+    /// Whether a reply will find room when it comes, by which time its member's read buffer counts too.
+    pub fn will_have_room(self, size: usize) -> bool {
+        self.has_room_beside(size, MOST_READ_ROOM)
     }
 
     fn is_tight(self, in_flight: usize) -> bool {

@@ -48,7 +48,7 @@ pub struct Client {
     hung_up: bool,
     /// No more commands will be read.
     finished: bool,
-    /// When a request was last taken, or the output last emptied.
+    /// When the client last owed the proxy nothing, or finished a request.
     progress: Time,
 }
 
@@ -84,8 +84,11 @@ impl Client {
         if !self.write(turn.now) {
             return Wait::Closed;
         }
-        let first = self.replies.next_sequence();
+        let (first, was_idle) = (self.replies.next_sequence(), self.input.is_empty() && self.writable);
         let wait = self.take_requests(id, turn);
+        if was_idle || wait == Wait::Router {
+            self.progress = turn.now;
+        }
         if self.replies.next_sequence() != first {
             self.progress = turn.now;
             self.replies.end_batch();
@@ -203,7 +206,11 @@ impl Client {
             };
             let ticket = Ticket { client: id, sequence: self.replies.next_sequence() };
             match command {
-                Command::Keyed(_) if turn.ordered && self.replies.has_writes() => return Err(Wait::Event),
+                Command::Keyed(Request { writes, .. })
+                    if turn.ordered && (self.replies.has_writes() || writes && !self.replies.is_empty()) =>
+                {
+                    return Err(Wait::Event);
+                }
                 Command::Keyed(request) => submit(&mut self.replies, &request, ticket, turn.router, turn.now)?,
                 // It acts on every key, so the reads before it must be beyond being sent again.
                 Command::Broadcast(..) if !self.replies.is_empty() => return Err(Wait::Event),
@@ -228,7 +235,7 @@ impl Client {
 
     fn resend(&mut self, id: u32, turn: &mut Turn) -> Wait {
         while let Some(resend) = self.replies.next_resend() {
-            if resend.size.is_some_and(|size| !turn.budget.has_room(size)) {
+            if resend.size.is_some_and(|size| !turn.budget.will_have_room(size)) {
                 return Wait::Memory;
             }
             let (sequence, Query { key, expect, .. }) = (resend.sequence, resend.request.query);

@@ -171,7 +171,10 @@ impl Clients {
             Seat::Open { client, .. } => client.stuck().map(|(bytes, since)| (bytes, since, id)),
             Seat::Closed { .. } => None,
         });
-        if let Some((.., id)) = stuck.filter(|&(_, since, _)| now.since(since) >= STUCK_AFTER).max() {
+        let (total, most) = stuck.clone().fold((0, 0), |(total, most), (bytes, ..)| (total + bytes, bytes.max(most)));
+        // One that holds little is itself only waiting for the others.
+        let is_to_blame = |&(bytes, since, _): &_| now.since(since) >= STUCK_AFTER && bytes * 2 >= most;
+        if let Some((.., id)) = stuck.filter(is_to_blame).max().filter(|_| total >= self.budget.limit / 8) {
             self.status.clients_evicted.fetch_add(1, Relaxed);
             self.close(id);
         }
@@ -187,11 +190,9 @@ impl Clients {
 }
 
 impl router::Clients for Clients {
-    fn has_room(&mut self, ticket: Ticket, size: usize) -> bool {
-        match self.seats.get_mut(ticket.client as usize) {
-            Some(Seat::Open { client, .. }) => client.replies.has_room(ticket.sequence, size, self.budget),
-            _ => false,
-        }
+    fn has_room(&mut self, ticket: Ticket, size: usize, wins: bool) -> bool {
+        let Some(Seat::Open { client, .. }) = self.seats.get_mut(ticket.client as usize) else { return false };
+        client.replies.accepts(ticket.sequence, size, wins, self.budget) && self.budget.has_room(size)
     }
 
     #[inline]

@@ -135,10 +135,12 @@ impl Replies {
         }
     }
 
-    pub fn has_room(&mut self, sequence: u32, size: usize, budget: Budget) -> bool {
+    /// Whether the client may have a reply of `size` now. A read with a side effect is not worth sending twice.
+    pub fn accepts(&mut self, sequence: u32, size: usize, wins: bool, budget: Budget) -> bool {
         self.reply_size = self.reply_size.max(size);
         let held = if sequence == self.first { self.output.len() } else { self.bytes_held() + size };
-        fits(size, budget.largest_value) && held <= budget.quota() && budget.has_room(size)
+        let writes = self.slots.get(sequence.wrapping_sub(self.first) as usize).is_some_and(|slot| slot.writes);
+        fits(size, budget.largest_value) && (held <= budget.quota() || wins || writes)
     }
 
     #[inline]

@@ -66,13 +66,13 @@ impl<C: Clients> Answers<'_, C> {
 
 impl<C: Clients> Sink<Tag> for Answers<'_, C> {
     #[inline]
-    fn has_room(&mut self, tag: Tag, size: usize) -> bool {
+    fn has_room(&mut self, tag: Tag, size: usize, wins: bool) -> bool {
         let ticket = match tag {
             Tag::Client(ticket) => Some(ticket),
             Tag::Copy(detour) | Tag::Original(detour) => self.core.copies.as_ref().and_then(|c| c.ticket(detour)),
             _ => return size <= 1 << 20,
         };
-        ticket.is_some_and(|ticket| self.clients.has_room(ticket, size))
+        ticket.is_some_and(|ticket| self.clients.has_room(ticket, size, wins))
     }
 
     #[inline]

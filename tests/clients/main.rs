@@ -44,7 +44,8 @@ fn try_all(drive: impl Fn(&Proxy, &[String], &[String])) {
 
 fn try_driver(driver: impl Fn() -> Command) {
     try_all(|proxy, live, dead| {
-        let arguments = [proxy.address.ip().to_string(), proxy.address.port().to_string(), live.join(","), dead.join(",")];
+        let arguments =
+            [proxy.address.ip().to_string(), proxy.address.port().to_string(), live.join(","), dead.join(",")];
         assert_eq!(run(driver().args(arguments)), "ok\n");
     });
 }
@@ -79,7 +80,11 @@ fn memcache_crate() {
         let client = memcache::connect(format!("memcache://{}", proxy.address)).unwrap();
         for round in 0..10 {
             for key in dead {
-                assert!(client.get::<String>(key).unwrap().is_none() && client.set(key, 1, 0).is_err() && client.delete(key).is_err());
+                assert!(
+                    client.get::<String>(key).unwrap().is_none()
+                        && client.set(key, 1, 0).is_err()
+                        && client.delete(key).is_err()
+                );
             }
             for key in live {
                 client.set(key, round, 0).unwrap();
@@ -99,9 +104,14 @@ fn keys_written_by_pylibmc_with_weighted_ketama_all_hit() {
     let servers = members.each_ref().map(|(member, weight)| format!("{}:{weight}", member.address));
     run(python(&["fill-ketama"]).args(servers));
     let file = tempfile::NamedTempFile::new().unwrap();
-    let entries = members.each_ref().map(|(member, weight)| format!("- {{name: '{0}', address: '{0}', weight: {weight}}}\n", member.address));
+    let entries = members
+        .each_ref()
+        .map(|(member, weight)| format!("- {{name: '{0}', address: '{0}', weight: {weight}}}\n", member.address));
     std::fs::write(&file, format!("members:\n{}", entries.concat())).unwrap();
     let proxy = Proxy::start(&["--members-file", file.path().to_str().unwrap(), "--placement", "libmemcached"]);
-    assert_eq!(proxy.connect().get_all(&Vec::from_iter((0..100_000).map(|index| format!("key:{index}")))).len(), 100_000);
+    assert_eq!(
+        proxy.connect().get_all(&Vec::from_iter((0..100_000).map(|index| format!("key:{index}")))).len(),
+        100_000
+    );
     assert!(members[1].0.keys().len() > 2 * members[0].0.keys().len(), "the weights had no effect");
 }

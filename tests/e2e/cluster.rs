@@ -34,7 +34,12 @@ pub fn get(what: &str) -> Value {
 
 #[track_caller]
 pub fn names(what: &str) -> Vec<String> {
-    get(what)["items"].as_array().unwrap().iter().map(|item| item["metadata"]["name"].as_str().unwrap().into()).collect()
+    get(what)["items"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|item| item["metadata"]["name"].as_str().unwrap().into())
+        .collect()
 }
 
 #[track_caller]
@@ -62,11 +67,18 @@ impl Namespaces {
 impl Drop for Namespaces {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            for line in ["kubectl get pods,events -A", "kubectl logs -n cache -l app.kubernetes.io/name=memring --all-containers --prefix --tail 30", "kubectl logs -n shop -l app -c memring --prefix --tail 30"] {
+            for line in [
+                "kubectl get pods,events -A",
+                "kubectl logs -n cache -l app.kubernetes.io/name=memring --all-containers --prefix --tail 30",
+                "kubectl logs -n shop -l app -c memring --prefix --tail 30",
+            ] {
                 eprintln!("{}", String::from_utf8_lossy(&command(line).output().unwrap().stdout));
             }
         }
-        for line in ["helm uninstall cache -n cache --ignore-not-found", "kubectl delete namespace cache shop other --timeout 120s"] {
+        for line in [
+            "helm uninstall cache -n cache --ignore-not-found",
+            "kubectl delete namespace cache shop other --timeout 120s",
+        ] {
             let _ = command(line).output();
         }
     }
@@ -74,7 +86,9 @@ impl Drop for Namespaces {
 
 /// The release `cache`, for the namespace `shop`.
 pub fn install(helm: &str, values: &str) {
-    sh(&format!("{helm} install cache charts/memring -n cache --wait --set {IMAGES},clientNamespaces={{shop}},{values}"));
+    sh(&format!(
+        "{helm} install cache charts/memring -n cache --wait --set {IMAGES},clientNamespaces={{shop}},{values}"
+    ));
 }
 
 pub fn await_injection() {
@@ -100,7 +114,9 @@ pub fn workload(kind: &str, namespace: &str, name: &str, replicas: u32, inject: 
     }});
     let (version, spec) = match is_job {
         true => ("batch/v1", json!({"backoffLimit": 0, "template": template})),
-        false => ("apps/v1", json!({"replicas": replicas, "selector": {"matchLabels": {"app": name}}, "template": template})),
+        false => {
+            ("apps/v1", json!({"replicas": replicas, "selector": {"matchLabels": {"app": name}}, "template": template}))
+        }
     };
     json!({"apiVersion": version, "kind": kind, "metadata": {"name": name, "namespace": namespace}, "spec": spec})
 }
@@ -116,7 +132,13 @@ impl App {
     pub fn pods_of(namespace: &str, deployment: &str) -> Vec<Self> {
         sh(&format!("kubectl rollout status -n {namespace} deployment/{deployment} --timeout 90s"));
         let pods = format!("-n {namespace} pods -l app={deployment}");
-        assert!(get(&pods)["items"].as_array().unwrap().iter().all(|pod| pod["status"]["containerStatuses"][0]["restartCount"] == 0));
+        assert!(
+            get(&pods)["items"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .all(|pod| pod["status"]["containerStatuses"][0]["restartCount"] == 0)
+        );
         names(&pods).into_iter().map(|name| Self { namespace: namespace.into(), name }).collect()
     }
 
@@ -132,7 +154,9 @@ impl App {
 
     /// With no flags, in the sidecar.
     pub fn memring(&self, arguments: &str) -> String {
-        let output = command(&format!("kubectl exec -n {} {} -c memring -- memring {arguments}", self.namespace, self.name)).output();
+        let output =
+            command(&format!("kubectl exec -n {} {} -c memring -- memring {arguments}", self.namespace, self.name))
+                .output();
         String::from_utf8(output.unwrap().stdout).unwrap()
     }
 
@@ -145,18 +169,31 @@ impl App {
     pub fn await_ring(&self, count: usize) -> Value {
         eventually("the sidecar has the ring", || {
             let (status, pods) = (self.status(), get("-n cache pods -l app.kubernetes.io/component=cache"));
-            let addresses = pods["items"].as_array().unwrap().iter().map(|pod| json!(format!("{}:11211", pod["status"]["podIP"].as_str().unwrap_or(""))));
+            let addresses = pods["items"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|pod| json!(format!("{}:11211", pod["status"]["podIP"].as_str().unwrap_or(""))));
             status["members"].as_array().is_some_and(|members| {
-                members.len() == count && members.iter().all(|member| member["up"] == true) && members.iter().map(|m| m["address"].clone()).eq(addresses)
+                members.len() == count
+                    && members.iter().all(|member| member["up"] == true)
+                    && members.iter().map(|m| m["address"].clone()).eq(addresses)
             }) && status["handoff"].is_null()
         });
         self.status()["digest"].clone()
     }
 
     pub fn load(&self, keys: usize, also_through: Option<&Self>) -> Load {
-        let mut command = command(&format!("kubectl exec -i -n {} {1} -c app -- e2e-app load {1} {keys}", self.namespace, self.name));
-        let address = |other: &Self| format!("{}:11211", get(&format!("-n {} pod {}", other.namespace, other.name))["status"]["podIP"].as_str().unwrap());
-        let mut child = command.args(also_through.map(address)).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let mut command =
+            command(&format!("kubectl exec -i -n {} {1} -c app -- e2e-app load {1} {keys}", self.namespace, self.name));
+        let address = |other: &Self| {
+            format!(
+                "{}:11211",
+                get(&format!("-n {} pod {}", other.namespace, other.name))["status"]["podIP"].as_str().unwrap()
+            )
+        };
+        let mut child =
+            command.args(also_through.map(address)).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
         assert_eq!(lines.next().unwrap().unwrap(), "loading");
         Load { child, lines }
@@ -186,7 +223,12 @@ pub fn start_apps() -> Vec<App> {
 
 /// The owners of `keys` on the sidecar's ring.
 pub fn owners(app: &App, keys: impl IntoIterator<Item = String>) -> std::collections::BTreeSet<String> {
-    let members = app.status()["members"].as_array().unwrap().iter().map(|member| format!("{}=127.0.0.1:1", member["name"].as_str().unwrap())).collect::<Vec<_>>();
+    let members = app.status()["members"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|member| format!("{}=127.0.0.1:1", member["name"].as_str().unwrap()))
+        .collect::<Vec<_>>();
     let proxy = crate::support::Proxy::start(&["--member", &members.join(",")]);
     keys.into_iter().map(|key| run(&mut proxy.command(&["locate", &key])).split(' ').next().unwrap().into()).collect()
 }

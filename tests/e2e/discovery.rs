@@ -17,7 +17,10 @@ fn outside(namespace: &str, arguments: &str) -> (Proxy, tempfile::NamedTempFile)
     config["users"][0]["user"] = json!({"token": sh(&format!("kubectl create token default -n {namespace}")).trim()});
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, config.to_string()).unwrap();
-    (Proxy::spawn(memring().arg("proxy").args(arguments.split(' ')).env("KUBECONFIG", file.path()), free_address()), file)
+    (
+        Proxy::spawn(memring().arg("proxy").args(arguments.split(' ')).env("KUBECONFIG", file.path()), free_address()),
+        file,
+    )
 }
 
 #[test]
@@ -32,10 +35,18 @@ fn pods_come_go_and_change_address_under_load() {
     let load = app.load(300, None);
     for count in [5, 3] {
         // The time from a second watcher's event until the proxy's ring has the change.
-        let mut watcher = command("kubectl get endpointslices -n cache --watch -o jsonpath={.endpoints[*].conditions.ready}{\"\\n\"}").stdout(Stdio::piped()).spawn().unwrap();
+        let mut watcher = command(
+            "kubectl get endpointslices -n cache --watch -o jsonpath={.endpoints[*].conditions.ready}{\"\\n\"}",
+        )
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
         let mut events = BufReader::new(watcher.stdout.take().unwrap()).lines().map(Result::unwrap);
         events.next();
-        let mut scale = command(&format!("kubectl scale -n cache statefulset/cache --replicas {count}")).stdout(Stdio::null()).spawn().unwrap();
+        let mut scale = command(&format!("kubectl scale -n cache statefulset/cache --replicas {count}"))
+            .stdout(Stdio::null())
+            .spawn()
+            .unwrap();
         events.find(|ready| ready.matches("true").count() == count).unwrap();
         let heard = Instant::now();
         eventually("the change is in force", || observer.members().len() == count);
@@ -73,7 +84,9 @@ fn the_api_server_restarts() {
     let load = Load::start(&[proxy.address], "key", 1000);
     sh(&format!("{node} pkill -KILL -x kube-apiserver"));
     eventually("the proxy notices", || proxy.metric("memring_discovery_errors_total") > 0.0);
-    eventually("the API server is back", || command("kubectl scale -n cache statefulset/cache --replicas 4").output().unwrap().status.success());
+    eventually("the API server is back", || {
+        command("kubectl scale -n cache statefulset/cache --replicas 4").output().unwrap().status.success()
+    });
     eventually("the proxy catches up", || proxy.members().len() == 4 && proxy.metric("memring_discovery_up") == 1.0);
     load.finish().assert_warm_and_fresh();
     app.await_ring(4);
@@ -99,13 +112,15 @@ fn each_mistake_gets_one_message_with_its_remedy() {
 
     // An application starts, and stays ready, although its sidecar may not watch.
     apply(&workload("Deployment", "other", "forbidden", 0, None));
-    run(command("kubectl patch deployment forbidden -n other --patch").arg(sh("kubectl get configmap cache-sidecar -n cache -o jsonpath={.data.patch}")));
+    run(command("kubectl patch deployment forbidden -n other --patch")
+        .arg(sh("kubectl get configmap cache-sidecar -n cache -o jsonpath={.data.patch}")));
     sh("kubectl scale deployment forbidden -n other --replicas 1");
     assert!(App::pods_of("other", "forbidden")[0].log("memring").contains("403"));
 
     sh("kubectl create role endpoints -n cache --verb list,watch --resource endpoints");
     sh("kubectl create rolebinding endpoints -n cache --role endpoints --serviceaccount shop:default");
-    let proxies = ["--service cache/cache --endpoints", "--service cache/cache --port-name memcache"].map(|arguments| outside("shop", arguments));
+    let proxies = ["--service cache/cache --endpoints", "--service cache/cache --port-name memcache"]
+        .map(|arguments| outside("shop", arguments));
     sh("kubectl scale -n cache statefulset/cache --replicas 2");
     for (proxy, _) in &proxies {
         eventually("it follows", || http(proxy.admin, "/readyz").0 == 200 && proxy.members() == ["cache-0", "cache-1"]);

@@ -18,8 +18,17 @@ fn the_sidecar_can_be_added_in_three_ways() {
     injected.iter().for_each(App::assert_first_request_worked);
     assert_eq!(injected[0].memring("set greeting hello"), "stored\n");
     assert_eq!(injected[1].memring("get greeting"), "hello");
-    assert!(injected[0].memring("locate greeting").starts_with("cache-") && injected[0].memring("plan --to 6").contains("cache-5"));
-    assert!(!command(&format!("kubectl exec -n shop {} -c memring -- sh -c true", injected[0].name)).output().unwrap().status.success());
+    assert!(
+        injected[0].memring("locate greeting").starts_with("cache-")
+            && injected[0].memring("plan --to 6").contains("cache-5")
+    );
+    assert!(
+        !command(&format!("kubectl exec -n shop {} -c memring -- sh -c true", injected[0].name))
+            .output()
+            .unwrap()
+            .status
+            .success()
+    );
 
     let mut job = workload("Job", "shop", "job", 1, Some("cache"));
     let spec = &mut job["spec"]["template"]["spec"];
@@ -46,16 +55,24 @@ fn the_sidecar_can_be_added_in_three_ways() {
 
     apply(&workload("Deployment", "other", "outsider", 1, Some("cache")));
     eventually("its pod exists", || !names("-n other pods").is_empty());
-    assert!(get("-n other pods")["items"][0]["spec"]["initContainers"].is_null(), "a pod outside the client namespaces got the sidecar");
+    assert!(
+        get("-n other pods")["items"][0]["spec"]["initContainers"].is_null(),
+        "a pod outside the client namespaces got the sidecar"
+    );
     assert_policy_admits_only_who_needs_it();
 }
 
 /// A label selector as `kubectl` takes it.
 fn selector(selector: &Value) -> String {
-    let labels = selector["matchLabels"].as_object().into_iter().flatten().map(|(key, value)| format!("{key}={}", value.as_str().unwrap()));
+    let labels = selector["matchLabels"]
+        .as_object()
+        .into_iter()
+        .flatten()
+        .map(|(key, value)| format!("{key}={}", value.as_str().unwrap()));
     let expressions = selector["matchExpressions"].as_array().into_iter().flatten().map(|expression| {
         assert_eq!(expression["operator"], "In");
-        let values: Vec<_> = expression["values"].as_array().unwrap().iter().map(|value| value.as_str().unwrap()).collect();
+        let values: Vec<_> =
+            expression["values"].as_array().unwrap().iter().map(|value| value.as_str().unwrap()).collect();
         format!("{} in ({})", expression["key"].as_str().unwrap(), values.join(","))
     });
     labels.chain(expressions).collect::<Vec<_>>().join(",")
@@ -75,10 +92,15 @@ fn assert_policy_admits_only_who_needs_it() {
 
     let policy = get("-n cache networkpolicy cache")["spec"].clone();
     let admitted = |port: u16| -> BTreeSet<String> {
-        let rules = policy["ingress"].as_array().unwrap().iter().filter(|rule| rule["ports"].as_array().unwrap().iter().any(|p| p["port"] == port));
+        let rules = policy["ingress"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|rule| rule["ports"].as_array().unwrap().iter().any(|p| p["port"] == port));
         let peers = rules.flat_map(|rule| rule["from"].as_array().unwrap());
         let pods = peers.flat_map(|peer| {
-            let namespaces = peer.get("namespaceSelector").map_or(vec!["cache".into()], |labels| select("namespaces", labels));
+            let namespaces =
+                peer.get("namespaceSelector").map_or(vec!["cache".into()], |labels| select("namespaces", labels));
             namespaces.into_iter().flat_map(|namespace| select(&format!("pods -n {namespace}"), &peer["podSelector"]))
         });
         pods.collect()
@@ -86,19 +108,32 @@ fn assert_policy_admits_only_who_needs_it() {
     let members = ["cache-0", "cache-1", "cache-2"].map(String::from);
     assert_eq!(select("pods -n cache", &policy["podSelector"]), members);
     assert_eq!(admitted(11292), members.clone().into());
-    assert_eq!(admitted(11211), members.into_iter().chain(["cache-check".into()]).chain(names("-n shop pods")).collect());
+    assert_eq!(
+        admitted(11211),
+        members.into_iter().chain(["cache-check".into()]).chain(names("-n shop pods")).collect()
+    );
 }
 
 #[test]
 fn upgrades_keep_the_count_and_uninstalling_leaves_nothing() {
     let _namespaces = Namespaces::create();
-    let namespaced = sh("kubectl api-resources --verbs list --namespaced -o name").lines().filter(|kind| !kind.starts_with("events")).collect::<Vec<_>>().join(",");
-    let everything = || sh(&format!("kubectl get -n cache {namespaced},mutatingadmissionpolicies,mutatingadmissionpolicybindings -o name"));
+    let namespaced = sh("kubectl api-resources --verbs list --namespaced -o name")
+        .lines()
+        .filter(|kind| !kind.starts_with("events"))
+        .collect::<Vec<_>>()
+        .join(",");
+    let everything = || {
+        sh(&format!(
+            "kubectl get -n cache {namespaced},mutatingadmissionpolicies,mutatingadmissionpolicybindings -o name"
+        ))
+    };
     eventually("the namespace is complete", || everything().contains("kube-root-ca.crt"));
     let before = everything();
     for helm in ["helm", "helm3"] {
         let replicas = || get("-n cache statefulset cache")["spec"]["replicas"].clone();
-        let upgrade = |values: &str| command(&format!("{helm} upgrade cache charts/memring -n cache --reuse-values --set {values}"));
+        let upgrade = |values: &str| {
+            command(&format!("{helm} upgrade cache charts/memring -n cache --reuse-values --set {values}"))
+        };
         install(helm, "injection.enabled=true,grafanaDashboard.enabled=true");
         assert_eq!(replicas(), 3);
         for count in [4, 2] {
@@ -122,7 +157,11 @@ fn the_plain_manifests_run_the_example() {
     let overlay = tempfile::tempdir().unwrap();
     run(command("cp -r manifests").arg(overlay.path()));
     let images = ["memring", "memcached", "busybox"].map(|name| json!({"name": name, "newTag": "e2e"}));
-    fs::write(overlay.path().join("kustomization.yaml"), json!({"resources": ["manifests"], "images": images}).to_string()).unwrap();
+    fs::write(
+        overlay.path().join("kustomization.yaml"),
+        json!({"resources": ["manifests"], "images": images}).to_string(),
+    )
+    .unwrap();
     run(command("kubectl apply -k").arg(overlay.path()));
     let app = &App::pods_of("shop", "example")[0];
     eventually("it counts in the cache", || app.log("example").contains("visits: 3"));

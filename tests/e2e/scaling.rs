@@ -24,7 +24,9 @@ fn scaling_and_restarting_lose_nothing_and_a_crash_only_its_own_keys() {
 
     sh("kubectl scale --replicas 3 -n cache statefulset/cache");
     agree(3);
-    let (load, uid) = (apps[0].load(300, Some(&apps[1])), || get("-n cache pods -l statefulset.kubernetes.io/pod-name=cache-1")["items"][0]["metadata"]["uid"].clone());
+    let (load, uid) = (apps[0].load(300, Some(&apps[1])), || {
+        get("-n cache pods -l statefulset.kubernetes.io/pod-name=cache-1")["items"][0]["metadata"]["uid"].clone()
+    });
     let (old, deleted) = (uid(), std::time::Instant::now());
     sh("kubectl delete pod -n cache cache-1 --grace-period 0 --force");
     eventually("the pod is replaced", || !uid().is_null() && uid() != old);

@@ -13,7 +13,17 @@ const EVERYTHING: &str = "injection.enabled=true,autoscaling.enabled=true,podMon
 
 fn template(values: &str) -> Command {
     let mut command = Command::new("helm");
-    command.env("KUBECONFIG", "/nonexistent").args(["template", "cache", "charts/memring", "--namespace", "cache", "--kube-version", "1.37.0", "--set", values]);
+    command.env("KUBECONFIG", "/nonexistent").args([
+        "template",
+        "cache",
+        "charts/memring",
+        "--namespace",
+        "cache",
+        "--kube-version",
+        "1.37.0",
+        "--set",
+        values,
+    ]);
     command
 }
 
@@ -28,17 +38,23 @@ fn the_manifests_are_those_of_the_chart() {
     let directory = tempfile::tempdir().unwrap();
     run(Command::new("scripts/manifests").env("KUBECONFIG", "/nonexistent").arg(directory.path()));
     for name in ["cache.yaml", "sidecar-patch.yaml"] {
-        let [rendered, committed] = [directory.path().join(name), format!("manifests/{name}").into()].map(|path| fs::read_to_string(path).unwrap());
+        let [rendered, committed] = [directory.path().join(name), format!("manifests/{name}").into()]
+            .map(|path| fs::read_to_string(path).unwrap());
         assert!(rendered == committed, "manifests/{name} is out of date: run `make manifests`");
     }
 }
 
 #[test]
 fn resources_follow_the_memory_size_and_the_count_can_be_left_out() {
-    let set = &render("memcached.memoryMiB=2000000,memcached.initialReplicas=null,keeper.copyRate=2000000", "StatefulSet")[0]["spec"];
+    let set =
+        &render("memcached.memoryMiB=2000000,memcached.initialReplicas=null,keeper.copyRate=2000000", "StatefulSet")[0]
+            ["spec"];
     let [memcached, keeper] = [0, 1].map(|index| &set["template"]["spec"]["containers"][index]);
     assert_eq!((&set["replicas"], &memcached["args"][0]), (&Value::Null, &json!("--memory-limit=2000000")));
-    assert_eq!(memcached["resources"], json!({"requests": {"cpu": "100m", "memory": "2400100Mi"}, "limits": {"memory": "3000100Mi"}}));
+    assert_eq!(
+        memcached["resources"],
+        json!({"requests": {"cpu": "100m", "memory": "2400100Mi"}, "limits": {"memory": "3000100Mi"}})
+    );
     assert!(keeper["env"].as_array().unwrap().contains(&json!({"name": "MEMRING_COPY_RATE", "value": "2000000"})));
     assert_eq!(render("memcached.replicas=0", "StatefulSet")[0]["spec"]["replicas"], 0);
 }
@@ -54,13 +70,17 @@ fn values_that_cannot_work_are_refused_by_name() {
         ("memcached.maxItemSizeMiB=32", "proxy.memoryLimitMiB"),
     ] {
         let output = template(values).output().unwrap();
-        assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains(name), "{values}: {output:?}");
+        assert!(
+            !output.status.success() && String::from_utf8_lossy(&output.stderr).contains(name),
+            "{values}: {output:?}"
+        );
     }
 }
 
 #[test]
 fn every_proxy_setting_of_the_schema_is_a_flag() {
-    let schema: Value = serde_json::from_str(&fs::read_to_string("charts/memring/values.schema.json").unwrap()).unwrap();
+    let schema: Value =
+        serde_json::from_str(&fs::read_to_string("charts/memring/values.schema.json").unwrap()).unwrap();
     let help = run(crate::support::memring().args(["proxy", "--help"]));
     for flag in schema["properties"]["proxy"]["properties"]["settings"]["properties"].as_object().unwrap().keys() {
         assert!(help.contains(&format!("MEMRING_{}]", flag.to_uppercase().replace('-', "_"))), "{flag}");
@@ -76,7 +96,11 @@ fn the_alerts_fire_and_every_metric_that_is_named_exists() {
     let panels = serde_json::from_str::<Value>(dashboard).unwrap()["panels"].clone();
     let queries = panels.as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap());
     let queries = queries.enumerate().map(|(n, query)| json!({"record": format!("q{n}"), "expr": query["expr"].as_str().unwrap().replace("$__rate_interval", "1m")}));
-    fs::write(directory.path().join("queries.yaml"), json!({"groups": [{"name": "dashboard", "rules": Vec::from_iter(queries)}]}).to_string()).unwrap();
+    fs::write(
+        directory.path().join("queries.yaml"),
+        json!({"groups": [{"name": "dashboard", "rules": Vec::from_iter(queries)}]}).to_string(),
+    )
+    .unwrap();
     fs::write(directory.path().join("rules.yaml"), &rules).unwrap();
     fs::copy("tests/local/alerts_test.yaml", directory.path().join("test.yaml")).unwrap();
     run(Command::new("promtool").current_dir(&directory).args(["check", "rules", "rules.yaml", "queries.yaml"]));
@@ -91,7 +115,9 @@ fn the_alerts_fire_and_every_metric_that_is_named_exists() {
     for used in [&rules[..], dashboard, &documented].iter().flat_map(|text| name.find_iter(text)) {
         assert!(exported.contains(&used.as_str()), "{} is not exported", used.as_str());
     }
-    for family in pages.iter().flat_map(|page| page.lines()).filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()) {
+    for family in
+        pages.iter().flat_map(|page| page.lines()).filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next())
+    {
         assert!(documented.contains(family), "{family} is not documented");
     }
 }

@@ -19,15 +19,21 @@ fn plan(arguments: &str) -> Value {
 #[test]
 fn a_flag_beats_a_variable_beats_the_file() {
     let file = tempfile::NamedTempFile::new().unwrap();
-    fs::write(&file, "member: [a=127.0.0.1:1]\nhash: md5\nvirtual_nodes: 10\nhash-tag: '{}'\nread-errors: true\n").unwrap();
+    fs::write(&file, "member: [a=127.0.0.1:1]\nhash: md5\nvirtual_nodes: 10\nhash-tag: '{}'\nread-errors: true\n")
+        .unwrap();
     let mut command = memring();
     command.args(["proxy", "--hash", "sha256", "--member", "b=127.0.0.1:1"]).env("MEMRING_CONFIG", file.path());
-    let proxy = Proxy::spawn(command.env("MEMRING_HASH", "sha1").env("MEMRING_VIRTUAL_NODES", "20"), free_address()).ready();
-    assert_eq!(proxy.ring()["placement"], json!({"scheme": "memring", "hash": "sha256", "virtual_nodes": 20, "hash_tag": ["{", "}"]}));
+    let proxy =
+        Proxy::spawn(command.env("MEMRING_HASH", "sha1").env("MEMRING_VIRTUAL_NODES", "20"), free_address()).ready();
+    assert_eq!(
+        proxy.ring()["placement"],
+        json!({"scheme": "memring", "hash": "sha256", "virtual_nodes": 20, "hash_tag": ["{", "}"]})
+    );
     assert!(proxy.members() == ["b"] && proxy.connect().ask("get a").starts_with("SERVER_ERROR"));
 
     let member = Memcached::start(&[]);
-    fs::write(&file, format!("name: a\nmemcached: {0}\nmember: a={0}\nadmin: {1}\n", member.address, free_address())).unwrap();
+    fs::write(&file, format!("name: a\nmemcached: {0}\nmember: a={0}\nadmin: {1}\n", member.address, free_address()))
+        .unwrap();
     let keeper = Process::spawn(memring().args(["keeper", "--config"]).arg(file.path()));
     eventually("the file gives the required name", || keeper.log().contains("keeping"));
 }
@@ -58,10 +64,16 @@ fn names_stay_text_in_logs_metrics_and_json() {
     let name = r#"a"b\c<d>"#;
     let proxy = Proxy::start(&["--member", &format!("{name}=127.0.0.1:1"), "--log-format", "json"]);
     assert!(proxy.connect().set("secret-key", "secret-value").starts_with("SERVER_ERROR"));
-    assert_eq!((proxy.members(), proxy.metric(r#"memring_errors_total{member="a\"b\\c<d>"}"#)), (vec![name.into()], 1.0));
+    assert_eq!(
+        (proxy.members(), proxy.metric(r#"memring_errors_total{member="a\"b\\c<d>"}"#)),
+        (vec![name.into()], 1.0)
+    );
     let log = proxy.process.log();
     let lines: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
-    assert!(lines.iter().any(|line| line["member"] == format!("{name} (127.0.0.1:1)")) && !log.contains("secret"), "{log}");
+    assert!(
+        lines.iter().any(|line| line["member"] == format!("{name} (127.0.0.1:1)")) && !log.contains("secret"),
+        "{log}"
+    );
     assert_eq!([http(proxy.admin, "/healthz").0, http(proxy.admin, "/other").0], [200, 404]);
 }
 
@@ -70,7 +82,14 @@ fn metrics_count_each_key() {
     let mut cache = Cache::plain(3, 3);
     let proxy = cache.proxy(&[]);
     proxy.connect().exchange("set a 0 0 1\r\n1\r\nget a b c\r\nmg a v\r\n");
-    let names = ["requests_total", "hits_total", "misses_total", "errors_total", "request_duration_seconds_count", "ring_changes_total"];
+    let names = [
+        "requests_total",
+        "hits_total",
+        "misses_total",
+        "errors_total",
+        "request_duration_seconds_count",
+        "ring_changes_total",
+    ];
     assert_eq!(names.map(|name| proxy.metric(&format!("memring_{name}"))), [5.0, 2.0, 2.0, 0.0, 5.0, 1.0]);
     assert_eq!(proxy.ring()["keepers"], false);
     assert!(http(proxy.admin, "/metrics").1.contains("le=\"+Inf\""));
@@ -84,10 +103,15 @@ fn the_command_line_client() {
     let json = |arguments: &[&str]| serde_json::from_str::<Value>(&call(arguments).1).unwrap();
     assert_eq!(call(&["set", "a key", "hello", "--flags", "3"]), (0, "stored\n".into()));
     assert_eq!(call(&["get", "a key"]), (0, "hello".into()));
-    assert_eq!(json(&["get", "a key", "--json"]), json!({"key": "a key", "found": true, "value": "hello", "flags": 3, "ttl": null}));
+    assert_eq!(
+        json(&["get", "a key", "--json"]),
+        json!({"key": "a key", "found": true, "value": "hello", "flags": 3, "ttl": null})
+    );
     let owner = json(&["locate", "a key", "--json"]);
     let has_its_items = |member: &Value| member["items"] == u64::from(member["name"] == owner["member"]);
-    eventually("only the owner has an item", || json(&["status", "--json"])["members"].as_array().unwrap().iter().all(has_its_items));
+    eventually("only the owner has an item", || {
+        json(&["status", "--json"])["members"].as_array().unwrap().iter().all(has_its_items)
+    });
     assert_eq!([call(&["delete", "a key"]).0, call(&["delete", "a key"]).0, call(&["get", "a key"]).0], [0, 1, 1]);
     assert_eq!(call(&["check", "--require-keepers"]).1.matches("ok ").count(), 3);
     let watcher = Process::spawn(&mut proxy.command(&["status", "--watch", "--json"]));
@@ -103,13 +127,16 @@ fn the_command_line_client() {
 
 #[test]
 fn plan_reproduces_the_textbook() {
-    let spread = |nodes| plan(&format!("--from 200 --to 201 --virtual-nodes {nodes}"))["before"]["spread"].as_f64().unwrap();
+    let spread =
+        |nodes| plan(&format!("--from 200 --to 201 --virtual-nodes {nodes}"))["before"]["spread"].as_f64().unwrap();
     let spreads = [spread(100), spread(200)];
     println!("spread at 100 and 200 virtual nodes: {spreads:.3?}");
     assert!((0.085..0.115).contains(&spreads[0]) && (0.05..0.08).contains(&spreads[1]));
     for count in [3.0, 9.0] {
         let plan = plan(&format!("--from {count} --to {}", count + 1.0));
-        for (part, expected) in [("modulo", count / (count + 1.0)), ("minimum", 1.0 / (count + 1.0)), ("moved", 1.0 / (count + 1.0))] {
+        for (part, expected) in
+            [("modulo", count / (count + 1.0)), ("minimum", 1.0 / (count + 1.0)), ("moved", 1.0 / (count + 1.0))]
+        {
             assert!((plan[part].as_f64().unwrap() - expected).abs() < 0.01, "{part}: {plan}");
         }
     }
@@ -120,7 +147,8 @@ fn plan_predicts_a_real_scale_out() {
     let mut cache = Cache::plain(5, 3);
     let proxy = cache.proxy(&[]);
     let picture = tempfile::NamedTempFile::new().unwrap();
-    let plan = plan(&format!("--to 5 --members-file {} --svg {}", cache.file("proxies").display(), picture.path().display()));
+    let plan =
+        plan(&format!("--to 5 --members-file {} --svg {}", cache.file("proxies").display(), picture.path().display()));
     let keys: Vec<_> = (0..100_000).map(|index| format!("user:{index}")).collect();
     proxy.connect().set_all(keys.iter().map(|key| (key.clone(), "v".into())));
     cache.scale(5);

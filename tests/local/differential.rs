@@ -27,12 +27,29 @@ fn value(random: &mut Rng) -> String {
         0 => "x".repeat(1_100_000),
         1..=8 => "y".repeat(random.usize(..70_000)),
         9..=150 => random.u32(..1000).to_string(),
-        _ => pick(random, &["", "v", "END\r\n", "\r\nget key1\r\n", "18446744073709551615", "a\0b", "VALUE key1 0 1"]).into(),
+        _ => pick(random, &["", "v", "END\r\n", "\r\nget key1\r\n", "18446744073709551615", "a\0b", "VALUE key1 0 1"])
+            .into(),
     }
 }
 
 fn number(random: &mut Rng) -> &'static str {
-    pick(random, &["0", "1", "7", "+3", "007", "4294967295", "18446744073709551615", "18446744073709551616", "-1", "x", "1x", "2\t"])
+    pick(
+        random,
+        &[
+            "0",
+            "1",
+            "7",
+            "+3",
+            "007",
+            "4294967295",
+            "18446744073709551615",
+            "18446744073709551616",
+            "-1",
+            "x",
+            "1x",
+            "2\t",
+        ],
+    )
 }
 
 fn exptime(random: &mut Rng) -> &'static str {
@@ -44,10 +61,22 @@ fn classic(random: &mut Rng) -> String {
     let keys: Vec<_> = (0..random.usize(1..30)).map(|_| self::key(random)).collect();
     let value = value(random);
     match random.u8(..12) {
-        0..=2 => format!("{} {}\r\n", pick(random, &["get", "gets", " get "]), keys[..random.usize(1..=keys.len())].join(" ")),
-        3 => format!("{} {} {}\r\n", pick(random, &["gat", "gats"]), exptime(random), keys[..keys.len().min(4)].join("  ")),
+        0..=2 => format!(
+            "{} {}\r\n",
+            pick(random, &["get", "gets", " get "]),
+            keys[..random.usize(1..=keys.len())].join(" ")
+        ),
+        3 => format!(
+            "{} {} {}\r\n",
+            pick(random, &["gat", "gats"]),
+            exptime(random),
+            keys[..keys.len().min(4)].join("  ")
+        ),
         4..=7 => {
-            let (verb, flags) = (pick(random, &["set", "set", "add", "replace", "append", "prepend"]), pick(random, &["0", "5", "4294967295"]));
+            let (verb, flags) = (
+                pick(random, &["set", "set", "add", "replace", "append", "prepend"]),
+                pick(random, &["0", "5", "4294967295"]),
+            );
             format!("{verb} {key} {flags} {} {}{tail}\r\n{value}\r\n", exptime(random), value.len())
         }
         8 => format!("cas {key} 0 0 {} {}{tail}\r\n{value}\r\n", value.len(), pick(random, &["0", "99999999999"])),
@@ -64,7 +93,9 @@ fn meta(random: &mut Rng) -> String {
     };
     let (verb, own): (_, &[&str]) = match random.u8(..9) {
         0..=2 => ("mg", &["v", "v", "f", "s", "c", "u", "q", "T1000", "N1000", "R5", "h", "t"]),
-        3..=5 => ("ms", &["c", "q", "F9", "T1000", "T-1", "ME", "MA", "MP", "MR", "MS", "MX", "M", "C99999999999", "Fx"]),
+        3..=5 => {
+            ("ms", &["c", "q", "F9", "T1000", "T-1", "ME", "MA", "MP", "MR", "MS", "MX", "M", "C99999999999", "Fx"])
+        }
         6 => ("md", &["q", "I", "T1000", "C99999999999"]),
         7 if random.bool() => ("ma", &["v", "q", "D5", "MD", "M+", "MX", "c", "Dx"]),
         7 => ("ma", &["v", "N0", "J13", "D2", "M-", "Jx"]),
@@ -114,8 +145,12 @@ fn malformed(random: &mut Rng) -> String {
         "delete key1 0 0 0\r\n",
     ];
     match random.u8(..8) {
-        0 => format!("{} {long}{}\r\n", pick(random, &["delete", "mg", "md", "ma", "me", "incr", "touch"]), pick(random, &["", " 1"])),
-        1 => format!("{} key1 O{}\r\n", pick(random, &["mg", "md"]), "o".repeat(random.usize(30..34))),
+        0 => format!(
+            "{} {long}{}\r\n",
+            pick(random, &["delete", "mg", "md", "ma", "me", "incr", "touch"]),
+            pick(random, &["", " 1"])
+        ),
+        1 => format!("{} unused O{}\r\n", pick(random, &["mg", "md"]), "o".repeat(random.usize(30..34))),
         2 => format!("mg key1{}\r\n", " v".repeat(random.usize(15..22))),
         3 => (0..random.usize(..30)).map(|_| random.char('\x01'..='\x7f')).chain(['\n']).collect(),
         _ => pick(random, &fixed).into(),
@@ -127,13 +162,19 @@ fn binary(random: &mut Rng) -> Vec<u8> {
     let mut packet = Packet { opaque: random.u32(..), ..Packet::new(random.u8(..0x26), &key) };
     let exptime = [0u32, 0, 1000, 2592001, u32::MAX][random.usize(..5)].to_be_bytes();
     match packet.opcode {
-        0x01..=0x03 | 0x11..=0x13 => (packet.extras, packet.value) = ([random.u32(..).to_be_bytes(), exptime].concat(), value(random).into()),
+        0x01..=0x03 | 0x11..=0x13 => {
+            (packet.extras, packet.value) = ([random.u32(..).to_be_bytes(), exptime].concat(), value(random).into())
+        }
         0x0e | 0x0f | 0x19 | 0x1a => packet.value = value(random).into(),
-        0x05 | 0x06 | 0x15 | 0x16 => packet.extras = [&random.u64(..9).to_be_bytes()[..], &random.u64(..).to_be_bytes(), &exptime].concat(),
+        0x05 | 0x06 | 0x15 | 0x16 => {
+            packet.extras = [&random.u64(..9).to_be_bytes()[..], &random.u64(..).to_be_bytes(), &exptime].concat()
+        }
         0x1c..=0x1e | 0x23 | 0x24 => packet.extras = exptime.into(),
         0x1b | 0x1f | 0x25 => packet.key.clear(),
-0x08 | 0x18 if random.u8(..8) == 0 => packet.key.clear(),
-        0x07 | 0x08 | 0x0a | 0x0b | 0x10 | 0x17 | 0x18 | 0x20..=0x22 => (packet.opcode, packet.key) = (0x0a, Vec::new()),
+        0x08 | 0x18 if random.u8(..8) == 0 => packet.key.clear(),
+        0x07 | 0x08 | 0x0a | 0x0b | 0x10 | 0x17 | 0x18 | 0x20..=0x22 => {
+            (packet.opcode, packet.key) = (0x0a, Vec::new())
+        }
         _ => {}
     }
     if !matches!(packet.opcode, 0x01 | 0x11) {
@@ -168,11 +209,23 @@ fn compare(mut cache: Cache, generate: impl Fn(&mut Rng) -> Vec<u8>, normalize: 
     for seed in 0..std::env::var("MEMRING_SEEDS").map_or(300, |count| count.parse().unwrap()) {
         let mut random = Rng::with_seed(seed);
         let requests = generate(&mut random);
-        let [expected, actual] = [direct.address, proxy.address].map(|address| normalize(&converse(address, &requests, &mut random)));
+        let [expected, actual] =
+            [direct.address, proxy.address].map(|address| normalize(&converse(address, &requests, &mut random)));
         if let Some(at) = (0..expected.len().max(actual.len())).find(|&at| expected.get(at) != actual.get(at)) {
-            let around = |replies: &[String]| Vec::from_iter(replies.iter().take(at + 2).skip(at.saturating_sub(3)).map(|reply| format!("{reply:.200}")));
-            let requests: Vec<_> = requests.split(|&byte| byte == b'\n').map(|line| line[..line.len().min(70)].escape_ascii().to_string()).collect();
-            panic!("seed {seed}, reply {at}:\nmemcached {:?}\nproxy     {:?}\n{requests:?}", around(&expected), around(&actual));
+            let around = |replies: &[String]| {
+                Vec::from_iter(
+                    replies.iter().take(at + 2).skip(at.saturating_sub(3)).map(|reply| format!("{reply:.200}")),
+                )
+            };
+            let requests: Vec<_> = requests
+                .split(|&byte| byte == b'\n')
+                .map(|line| line[..line.len().min(70)].escape_ascii().to_string())
+                .collect();
+            panic!(
+                "seed {seed}, reply {at}:\nmemcached {:?}\nproxy     {:?}\n{requests:?}",
+                around(&expected),
+                around(&actual)
+            );
         }
     }
 }
@@ -183,12 +236,17 @@ fn compare_text(cache: Cache) {
     compare(
         cache,
         |random| {
-            let commands = (0..random.usize(1..60)).map(|_| [classic, classic, meta, meta, malformed][random.usize(..5)](random));
+            let commands =
+                (0..random.usize(1..60)).map(|_| [classic, classic, meta, meta, malformed][random.usize(..5)](random));
             commands.chain(["quit\r\n".into()]).collect::<String>().into()
         },
         |replies| {
             let replies = varying.replace_all(replies, &b"${1}N"[..]);
-            times.replace_all(&replies, &b"${1}N"[..]).split(|&byte| byte == b'\n').map(|line| line.escape_ascii().to_string()).collect()
+            times
+                .replace_all(&replies, &b"${1}N"[..])
+                .split(|&byte| byte == b'\n')
+                .map(|line| line.escape_ascii().to_string())
+                .collect()
         },
     );
 }
@@ -199,7 +257,13 @@ fn compare_binary(cache: Cache) {
         |random| {
             let mut requests: Vec<_> = (0..random.usize(1..60)).flat_map(|_| binary(random)).collect();
             // Each of these ends the connection.
-            let endings = [Packet::new(0x07, ""), Packet::new(0x17, ""), Packet::new(0x00, ""), Packet::new(0x01, ""), Packet::new(0x1c, "")];
+            let endings = [
+                Packet::new(0x07, ""),
+                Packet::new(0x17, ""),
+                Packet::new(0x00, ""),
+                Packet::new(0x01, ""),
+                Packet::new(0x1c, ""),
+            ];
             requests.extend(endings[random.usize(..endings.len())].bytes());
             requests
         },

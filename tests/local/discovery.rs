@@ -32,7 +32,11 @@ fn a_members_file_survives_symlink_swaps_and_broken_versions() {
     swap(&members(&["a", "b"]));
     eventually("the change is in force", || proxy.members() == ["a", "b"]);
     let half_written = members(&["a", "c"]);
-    for (broken, cause) in [("", "lists no members"), (&half_written[..half_written.len() - 6], "HOST:PORT"), (&members(&["a", "a"]), "two members")] {
+    for (broken, cause) in [
+        ("", "lists no members"),
+        (&half_written[..half_written.len() - 6], "HOST:PORT"),
+        (&members(&["a", "a"]), "two members"),
+    ] {
         swap(broken);
         eventually(cause, || proxy.ring()["discovery"]["error"].as_str().is_some_and(|error| error.contains(cause)));
         assert_eq!((proxy.members().len(), proxy.metric("memring_discovery_up")), (2, 0.0));
@@ -46,15 +50,26 @@ fn files_work_as_people_save_them_or_name_the_cause() {
     let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| Vec::from_iter(text.encode_utf16().flat_map(bytes));
     let directory = tempfile::tempdir().unwrap();
     let file = directory.path().join("file.yaml");
-    for (flag, text) in [("--members-file", members(&["é"])), ("--config", "member:\n  - é=127.0.0.1:1\ntimeout: 1s\n".into())] {
+    for (flag, text) in
+        [("--members-file", members(&["é"])), ("--config", "member:\n  - é=127.0.0.1:1\ntimeout: 1s\n".into())]
+    {
         let marked = format!("\u{feff}{text}");
-        let good = [marked.clone().into(), text.replace('\n', "\r\n").into(), utf16(&marked, u16::to_le_bytes), utf16(&marked, u16::to_be_bytes), utf16(&text, u16::to_le_bytes)];
+        let good = [
+            marked.clone().into(),
+            text.replace('\n', "\r\n").into(),
+            utf16(&marked, u16::to_le_bytes),
+            utf16(&marked, u16::to_be_bytes),
+            utf16(&text, u16::to_le_bytes),
+        ];
         for bytes in good {
             fs::write(&file, bytes).unwrap();
             assert_eq!(Proxy::start(&[flag, file.to_str().unwrap()]).members(), ["é"]);
         }
         let bad: [(Vec<u8>, &str); 7] = [
-            (text.replace("  ", "\t").into(), "file.yaml:2: found character that cannot start any token at line 2 column 1, while scanning for the next token (the line has a tab"),
+            (
+                text.replace("  ", "\t").into(),
+                "file.yaml:2: found character that cannot start any token at line 2 column 1, while scanning for the next token (the line has a tab",
+            ),
             (text.chars().map(|c| c as u8).collect(), "line 2 is not UTF-8"),
             (format!("{text}colour: red\n").into(), "file.yaml:4: unknown"),
             (text.replace(":1\n", ":\n").into(), "file.yaml:"),
@@ -77,7 +92,10 @@ fn a_host_name_is_resolved_and_a_new_address_keeps_the_keys() {
     let member = Memcached::start_at(([127, 0, 0, 1], port).into(), &[]);
     let named = Proxy::start(&["--member", &format!("a=localhost:{port},b=127.0.0.1:1")]);
     assert_eq!(named.ring()["members"][0]["address"], member.address.to_string());
-    assert_eq!(named.ring()["digest"], Proxy::start(&["--member", "b=127.0.0.1:3", "--member", "a=127.0.0.1:2"]).ring()["digest"]);
+    assert_eq!(
+        named.ring()["digest"],
+        Proxy::start(&["--member", "b=127.0.0.1:3", "--member", "a=127.0.0.1:2"]).ring()["digest"]
+    );
 }
 
 #[test]
@@ -86,13 +104,28 @@ fn dns_gives_srv_or_address_records_and_an_outage_changes_nothing() {
     let (hosts, ip, port) = (directory.path().join("hosts"), member.address.ip(), member.address.port());
     fs::write(&hosts, format!("{ip} pool.test cache-0.cache.test\n")).unwrap();
     let mut command = Command::new("/usr/sbin/dnsmasq");
-    command.args(["--no-daemon", "--conf-file=/dev/null", "--no-resolv", "--no-hosts", "--bind-interfaces", "--local=/test/"]);
-    command.args([format!("--listen-address={}", server.ip()), format!("--port={}", server.port()), format!("--addn-hosts={}", hosts.display())]);
-    let dnsmasq = Process::spawn(command.arg(format!("--srv-host=_memcache._tcp.cache.test,cache-0.cache.test,{port}")));
+    command.args([
+        "--no-daemon",
+        "--conf-file=/dev/null",
+        "--no-resolv",
+        "--no-hosts",
+        "--bind-interfaces",
+        "--local=/test/",
+    ]);
+    command.args([
+        format!("--listen-address={}", server.ip()),
+        format!("--port={}", server.port()),
+        format!("--addn-hosts={}", hosts.display()),
+    ]);
+    let dnsmasq =
+        Process::spawn(command.arg(format!("--srv-host=_memcache._tcp.cache.test,cache-0.cache.test,{port}")));
     let start = |name: &str| Proxy::start(&["--dns", name, "--dns-server", &server.to_string()]);
 
     let by_service = start("_memcache._tcp.cache.test");
-    assert_eq!((by_service.members(), by_service.connect().set("a", "1")), (vec![format!("cache-0:{port}")], "STORED".into()));
+    assert_eq!(
+        (by_service.members(), by_service.connect().set("a", "1")),
+        (vec![format!("cache-0:{port}")], "STORED".into())
+    );
     let by_address = start(&format!("pool.test:{port}"));
     assert_eq!(by_address.connect().get("a").as_deref(), Some("1"));
     fs::write(&hosts, format!("{ip} pool.test\n{} pool.test\n", free_address().ip())).unwrap();
@@ -110,7 +143,8 @@ fn an_expired_version_and_a_dead_watch_each_lead_to_a_new_list() {
     std::thread::spawn(move || {
         let (mut lists, mut open) = (0, Vec::new());
         for mut stream in listener.incoming().flatten() {
-            let head: String = BufReader::new(&stream).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
+            let head: String =
+                BufReader::new(&stream).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
             let body = match (head.contains("watch=true"), lists) {
                 (false, _) => {
                     lists += 1;
@@ -122,15 +156,24 @@ fn an_expired_version_and_a_dead_watch_each_lead_to_a_new_list() {
                 _ => String::new(),
             };
             if !body.is_empty() {
-                write!(stream, "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{body}\n", body.len() + 1).unwrap();
+                write!(
+                    stream,
+                    "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{body}\n",
+                    body.len() + 1
+                )
+                .unwrap();
             }
             open.push(stream);
         }
     });
     let kubeconfig = directory.path().join("kubeconfig");
-    let content = format!("{{current-context: a, contexts: [{{name: a, context: {{cluster: a}}}}], clusters: [{{name: a, cluster: {{server: 'http://{address}'}}}}]}}");
+    let content = format!(
+        "{{current-context: a, contexts: [{{name: a, context: {{cluster: a}}}}], clusters: [{{name: a, cluster: {{server: 'http://{address}'}}}}]}}"
+    );
     fs::write(&kubeconfig, content).unwrap();
-    let proxy = Proxy::spawn(memring().args(["proxy", "--service", "cache"]).env("KUBECONFIG", kubeconfig), free_address()).ready();
+    let proxy =
+        Proxy::spawn(memring().args(["proxy", "--service", "cache"]).env("KUBECONFIG", kubeconfig), free_address())
+            .ready();
     eventually("the third list replaces the others", || proxy.members() == ["3-0", "3-1", "3-2"]);
     assert_eq!(proxy.process.log().matches("discovery failed").count(), 1, "only the dead watch is worth a message");
     assert_eq!(http(proxy.admin, "/readyz").0, 200);

@@ -34,7 +34,10 @@ fn items_move_with_their_flags_ttl_and_odd_keys() {
          ms invalid 1\r\n5\r\nmd invalid I\r\nmg placeholder N100\r\n"
     );
     assert_eq!(text.exchange(&stores), "HD\r\n".repeat(7) + "HD W\r\n");
-    assert_eq!((text.set(&"k".repeat(250), &big).as_str(), binary.call(&Packet::set("a b\n\0", "6")).status), ("STORED", 0));
+    assert_eq!(
+        (text.set(&"k".repeat(250), &big).as_str(), binary.call(&Packet::set("a b\n\0", "6")).status),
+        ("STORED", 0)
+    );
     let before = text.send("gets soon\r\n").hits().unwrap()[0].cas;
 
     cache.announce(&[1], &[0]);
@@ -42,7 +45,10 @@ fn items_move_with_their_flags_ttl_and_odd_keys() {
     let ttl = |connection: &mut Connection, key| connection.ask(&format!("mg {key} t"))[4..].parse::<i64>().unwrap();
     assert!((940..=1000).contains(&ttl(&mut text, "soon")) && ttl(&mut text, "never") == -1);
     assert!((ttl(&mut text, "late") - 31_536_000).abs() < 60);
-    assert_eq!(text.exchange("mg soon f v\r\nmg w6k= b k v\r\nmg 50%25 v\r\n"), "VA 1 f4294967295\r\n1\r\nVA 1 kw6k= b\r\n3\r\nVA 1\r\n4\r\n");
+    assert_eq!(
+        text.exchange("mg soon f v\r\nmg w6k= b k v\r\nmg 50%25 v\r\n"),
+        "VA 1 f4294967295\r\n1\r\nVA 1 kw6k= b\r\n3\r\nVA 1\r\n4\r\n"
+    );
     assert_eq!(text.exchange("get invalid placeholder\r\n"), "END\r\n");
     assert!(text.get(&"k".repeat(250)) == Some(big) && binary.call(&Packet::new(0x00, "a b\n\0")).value == b"6");
     // The member's own counter may give the same number again; the client must not see it.
@@ -62,8 +68,13 @@ fn every_kind_of_write_to_a_copied_key_is_carried_across() {
     eventually("some keys are copied", || cache.memcached(1).keys().len() >= 8);
     let copied = cache.memcached(1).keys();
     let [a, b, c, d, e, f, g, ..] = &copied[..] else { unreachable!() };
-    let writes = format!("set {a} 0 0 1\r\n2\r\ndelete {b}\r\nincr {c} 4\r\nappend {d} 0 0 1\r\n0\r\ntouch {e} -1\r\ngat -1 {f}\r\nadd new 0 0 1\r\n7\r\n");
-    assert_eq!(client.exchange(&writes), format!("STORED\r\nDELETED\r\n5\r\nSTORED\r\nTOUCHED\r\nVALUE {f} 0 1\r\n1\r\nEND\r\nSTORED\r\n"));
+    let writes = format!(
+        "set {a} 0 0 1\r\n2\r\ndelete {b}\r\nincr {c} 4\r\nappend {d} 0 0 1\r\n0\r\ntouch {e} -1\r\ngat -1 {f}\r\nadd new 0 0 1\r\n7\r\n"
+    );
+    assert_eq!(
+        client.exchange(&writes),
+        format!("STORED\r\nDELETED\r\n5\r\nSTORED\r\nTOUCHED\r\nVALUE {f} 0 1\r\n1\r\nEND\r\nSTORED\r\n")
+    );
     assert_eq!(proxy.connect().call(&Packet::set(g, "9")).status, 0);
     let status = run(&mut proxy.command(&["status"]));
     assert!(status.contains("handoff to 1 members: copying") && status.contains(" left, "), "{status}");
@@ -93,7 +104,9 @@ fn an_evicted_record_is_put_back_and_costs_no_keys() {
     let proxy = cache.proxy(&[]);
     fill(&mut proxy.connect(), 300, "v");
     assert_eq!(cache.memcached(0).connect().ask("delete __memring:record"), "DELETED");
-    eventually("it is back", || cache.memcached(0).connect().get("__memring:record").is_some_and(|record| record.contains("holding")));
+    eventually("it is back", || {
+        cache.memcached(0).connect().get("__memring:record").is_some_and(|record| record.contains("holding"))
+    });
     assert_eq!(hits(&proxy, 300, "v"), 300);
 }
 
@@ -191,11 +204,50 @@ fn keepers_can_be_added_change_the_placement_and_be_removed() {
 }
 
 #[test]
+fn keepers_that_are_split_over_the_placement_still_scale() {
+    let mut cache = Cache::kept(2, 1);
+    let proxy = cache.proxy(&[]);
+    fill(&mut proxy.connect(), 500, "v");
+    cache.keeper_arguments = Some(vec!["--hash".into(), "md5".into()]);
+    cache.start_keeper(1);
+    cache.scale(2);
+    cache.settle(&[&proxy]);
+    assert_eq!((hits(&proxy, 500, "v"), &proxy.ring()["placement"]["hash"]), (500, &"xxh3".into()));
+}
+
+#[test]
+fn a_keeper_that_never_finds_its_member_blocks_nothing() {
+    let mut cache = Cache::kept(3, 1);
+    let proxy = cache.proxy(&[]);
+    cache.detach("keeper-2");
+    cache.scale(3);
+    eventually("the others go on without it", || proxy.members() == ["cache-0", "cache-1"]);
+}
+
+#[test]
+fn a_flood_of_writes_to_moving_keys_gets_no_error() {
+    let mut cache = Cache::kept(2, 1);
+    let proxy = cache.proxy(&[]);
+    cache.announce(&[1], &[0]);
+    let flood = |lane| {
+        let (mut client, mut round) = (proxy.connect(), 0);
+        let keys: Vec<_> = (0..2000).map(|index| format!("{lane}:{index:0200}")).collect();
+        while round == 0 || proxy.members() != ["cache-1"] {
+            round += 1;
+            client.set_all(keys.iter().map(|key| (key.clone(), round.to_string())));
+        }
+        assert_eq!(client.get_all(&keys).iter().filter(|hit| hit.value == round.to_string()).count(), keys.len());
+    };
+    std::thread::scope(|scope| (0..3).for_each(|lane| _ = scope.spawn(move || flood(lane))));
+}
+
+#[test]
 fn a_memcached_that_cannot_be_kept_is_refused_by_name() {
     for flag in ["-C", "-X"] {
         let member = Memcached::start(&[flag]);
         let (address, admin) = (member.address.to_string(), free_address().to_string());
-        let arguments = ["keeper", "--name", "a", "--memcached", &address, "--admin", &admin, "--member", &format!("a={address}")];
+        let arguments =
+            ["keeper", "--name", "a", "--memcached", &address, "--admin", &admin, "--member", &format!("a={address}")];
         let mut keeper = Process::spawn(memring().args(arguments));
         assert!(!keeper.wait().success() && keeper.log().contains(&format!("started with {flag}")), "{}", keeper.log());
     }

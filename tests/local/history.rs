@@ -26,7 +26,8 @@ fn the_checker_finds_an_increment_that_was_applied_twice() {
         let began = std::time::Instant::now();
         Operation { id, key: 0, effect, began, ended: Some(std::time::Instant::now()), saw: saw.map(Into::into) }
     };
-    let log = |result| [operation(1, Effect::Store { read_at: None }, None), operation(2, Effect::Increment, Some(result))];
+    let log =
+        |result| [operation(1, Effect::Store { read_at: None }, None), operation(2, Effect::Increment, Some(result))];
     assert_eq!(violations(&log("1000001")), [""; 0]);
     assert_eq!(violations(&log("1000002")), ["k0 read as 1000002: a write was applied twice"]);
 }

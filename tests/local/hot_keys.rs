@@ -28,12 +28,16 @@ impl Traffic {
             }
             for (index, reader) in self.readers.iter_mut().enumerate() {
                 let total = self.cumulative[KEYS - 1];
-                let keys = (0..50).map(|_| self.random.f64() * total).map(|at| self.cumulative.partition_point(|&sum| sum < at));
+                let keys = (0..50)
+                    .map(|_| self.random.f64() * total)
+                    .map(|at| self.cumulative.partition_point(|&sum| sum < at));
                 let (keys, began) = (Vec::from_iter(keys.map(|key| format!("key:{key}"))), Instant::now());
                 let hits = reader.get_all(&keys);
                 (self.reads, self.hits) = (self.reads + keys.len(), self.hits + hits.len());
                 for hit in hits.iter().filter(|hit| hit.key == "key:0") {
-                    let Some(&overwritten) = self.written.get(hit.value.parse::<usize>().unwrap() + 1) else { continue };
+                    let Some(&overwritten) = self.written.get(hit.value.parse::<usize>().unwrap() + 1) else {
+                        continue;
+                    };
                     assert_eq!(index, 1, "a proxy did not read its own write");
                     self.stalest = self.stalest.max(began - overwritten);
                 }
@@ -49,16 +53,21 @@ fn imbalance(name: &str, weight: fn(usize) -> f64, arguments: &[&str]) -> f64 {
     let proxies = [cache.proxy(arguments), cache.proxy(arguments)];
     proxies[0].connect().set_all((0..KEYS).map(|index| (format!("key:{index}"), "0".into())));
     let cumulative = (0..KEYS).scan(0.0, |sum, rank| Some(*sum + weight(rank)).inspect(|next| *sum = *next)).collect();
-    let (readers, written, random) = (proxies.each_ref().map(Proxy::connect), vec![Instant::now()], fastrand::Rng::with_seed(1));
+    let (readers, written, random) =
+        (proxies.each_ref().map(Proxy::connect), vec![Instant::now()], fastrand::Rng::with_seed(1));
     let mut traffic = Traffic { readers, cumulative, written, random, reads: 0, hits: 0, stalest: Duration::ZERO };
     traffic.run(Duration::from_secs(1));
     assert_eq!(traffic.readers[0].ask("stats reset"), "RESET");
     traffic.run(Duration::from_secs(4));
-    let load = |index| ["cmd_get", "cmd_set"].map(|stat| cache.memcached(index).connect().stat(stat)).iter().sum::<u64>() as f64;
+    let load = |index| {
+        ["cmd_get", "cmd_set"].map(|stat| cache.memcached(index).connect().stat(stat)).iter().sum::<u64>() as f64
+    };
     let loads: Vec<_> = (0..MEMBERS).map(load).collect();
     let imbalance = loads.iter().copied().fold(0.0, f64::max) * MEMBERS as f64 / loads.iter().sum::<f64>();
     let Traffic { reads, hits, stalest, .. } = traffic;
-    println!("{name} {arguments:?}: busiest {imbalance:.2} x mean, {hits} hits in {reads} reads, stalest {stalest:.2?}");
+    println!(
+        "{name} {arguments:?}: busiest {imbalance:.2} x mean, {hits} hits in {reads} reads, stalest {stalest:.2?}"
+    );
     assert!(hits * 100 > reads * 99 && stalest <= Duration::from_secs(if arguments.is_empty() { 0 } else { 1 }));
     imbalance
 }
@@ -83,12 +92,18 @@ fn only_plain_reads_of_the_chosen_prefix_use_copies() {
         (0..20).for_each(|_| _ = client.exchange(&request.repeat(100)));
     }
     assert_eq!(proxy.metric("memring_copy_hits_total"), 0.0);
-    for (request, reply) in [("get hot:a\r\n", "VALUE hot:a 7 1\r\n1\r\nEND\r\n"), ("mg hot:a s v k O1 f\r\n", "VA 1 s1 khot:a O1 f7\r\n1\r\n")] {
+    for (request, reply) in [
+        ("get hot:a\r\n", "VALUE hot:a 7 1\r\n1\r\nEND\r\n"),
+        ("mg hot:a s v k O1 f\r\n", "VA 1 s1 khot:a O1 f7\r\n1\r\n"),
+    ] {
         let before = proxy.metric("memring_copy_hits_total");
         (0..20).for_each(|_| assert_eq!(client.exchange(&request.repeat(100)), reply.repeat(100)));
         assert!(proxy.metric("memring_copy_hits_total") > before);
     }
-    assert_eq!(client.exchange("incr hot:a 1\r\nget hot:a\r\ndelete hot:a\r\nget hot:a\r\n"), "2\r\nVALUE hot:a 7 1\r\n2\r\nEND\r\nDELETED\r\nEND\r\n");
+    assert_eq!(
+        client.exchange("incr hot:a 1\r\nget hot:a\r\ndelete hot:a\r\nget hot:a\r\n"),
+        "2\r\nVALUE hot:a 7 1\r\n2\r\nEND\r\nDELETED\r\nEND\r\n"
+    );
     // Whoever holds a copy and then becomes the owner does not have the key.
     (0..3).for_each(|index| assert!(!cache.memcached(index).keys().contains(&"hot:a".into())));
 }
@@ -102,10 +117,14 @@ fn hot_keys_are_shown_and_their_names_kept_from_the_network() {
         client.exchange(&"get celebrity\r\n".repeat(500));
         run(&mut proxy.command(&["status"])).contains("celebrity")
     });
-    assert!(proxy.metric("memring_hot_key_reads_per_second") > 0.0 && !http(proxy.admin, "/metrics").1.contains("celebrity"));
+    assert!(
+        proxy.metric("memring_hot_key_reads_per_second") > 0.0
+            && !http(proxy.admin, "/metrics").1.contains("celebrity")
+    );
     let remote = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
     remote.bind(&std::net::SocketAddr::from(([127, 0, 0, 6], 0)).into()).unwrap();
     remote.connect(&proxy.admin.into()).unwrap();
-    let ring = Connection(std::io::BufReader::new(remote.into())).send("GET /ring HTTP/1.1\r\nHost: test\r\n\r\n").rest();
+    let ring =
+        Connection(std::io::BufReader::new(remote.into())).send("GET /ring HTTP/1.1\r\nHost: test\r\n\r\n").rest();
     assert!(String::from_utf8(ring).unwrap().contains("\"key\": null"));
 }

@@ -12,9 +12,16 @@ async fn every_call_and_its_errors() {
     let proxy = cache.proxy(&[]);
     let client = Client::builder().members_file(cache.file("library")).read_errors(true).connect().await.unwrap();
     let year = Duration::from_secs(365 * 24 * 3600);
-    assert!(!client.replace("a", "1").await.unwrap() && client.add("a", "1").await.unwrap() && !client.add("a", "2").await.unwrap());
+    assert!(
+        !client.replace("a", "1").await.unwrap()
+            && client.add("a", "1").await.unwrap()
+            && !client.add("a", "2").await.unwrap()
+    );
     assert!(client.replace("a", Value::new("10").flags(3).ttl(year)).await.unwrap());
-    assert_eq!([client.incr("a", 5).await.unwrap(), client.decr("a", 3).await.unwrap(), client.incr("b", 1).await.unwrap()], [Some(15), Some(12), None]);
+    assert_eq!(
+        [client.incr("a", 5).await.unwrap(), client.decr("a", 3).await.unwrap(), client.incr("b", 1).await.unwrap()],
+        [Some(15), Some(12), None]
+    );
     let item = client.get("a").await.unwrap().unwrap();
     assert!(item.data == b"12" && item.flags == 3 && item.ttl.unwrap().abs_diff(year).as_secs() < 60);
     assert_eq!(client.cas("a", "text", item.cas).await.unwrap(), CasOutcome::Stored);
@@ -52,7 +59,10 @@ async fn clones_count_exactly_through_a_scale_out() {
     let mut rounds = 0;
     while !scaling.is_finished() {
         rounds += 1;
-        let tasks = keys.iter().map(|key| (client.clone(), key.clone())).map(|(client, key)| tokio::spawn(async move { client.incr(key, 1).await }));
+        let tasks = keys
+            .iter()
+            .map(|key| (client.clone(), key.clone()))
+            .map(|(client, key)| tokio::spawn(async move { client.incr(key, 1).await }));
         for count in futures::future::join_all(tasks).await {
             assert_eq!(count.unwrap().unwrap(), Some(rounds));
         }

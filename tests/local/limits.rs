@@ -26,14 +26,22 @@ impl Scene {
         let proxy = cache.proxy(&[]);
         let big = "b".repeat(500_000);
         assert_eq!(proxy.connect().set("big", &big), "STORED");
-        Self { _bystander: Bystander::start(proxy.address, proxy.key_of(2)), idle: proxy.process.memory("VmRSS"), proxy, cache, big }
+        Self {
+            _bystander: Bystander::start(proxy.address, proxy.key_of(2)),
+            idle: proxy.process.memory("VmRSS"),
+            proxy,
+            cache,
+            big,
+        }
     }
 
     fn await_stall(&self) {
         let mut last = -1.0;
         eventually("the proxy stops asking", || {
             std::thread::sleep(Duration::from_millis(200));
-            let read = (0..3).map(|index| self.cache.memcached(index).connect().stat("bytes_written") >> 19).sum::<u64>() as f64;
+            let read = (0..3)
+                .map(|index| self.cache.memcached(index).connect().stat("bytes_written") >> 19)
+                .sum::<u64>() as f64;
             std::mem::replace(&mut last, read) == read
         });
     }
@@ -79,7 +87,11 @@ fn many_clients_hoard_memory() {
     let scene = Scene::new();
     let hoard = |index| {
         let mut connection = scene.proxy.connect();
-        connection.send(if index % 2 == 0 { "get big\r\n".repeat(50) } else { "set k 0 0 1000000\r\n".to_owned() + &"x".repeat(20_000) });
+        connection.send(if index % 2 == 0 {
+            "get big\r\n".repeat(50)
+        } else {
+            "set k 0 0 1000000\r\n".to_owned() + &"x".repeat(20_000)
+        });
         connection
     };
     let hoarders: Vec<_> = (0..120).map(hoard).collect();
@@ -89,6 +101,39 @@ fn many_clients_hoard_memory() {
     eventually("a hoarder is closed", || scene.proxy.metric("memring_clients_evicted_total") > 0.0);
     drop(hoarders);
     scene.assert_stayed_under_the_cap_and_falls();
+}
+
+#[test]
+fn a_client_that_waits_for_memory_is_not_the_one_closed() {
+    let scene = Scene::new();
+    let (mut pooled, hoard) = (scene.proxy.connect(), format!("set k 0 0 13900000\r\n{}", "x".repeat(20_000)));
+    std::thread::sleep(Duration::from_millis(1200));
+    let mut hoarders = [(); 3].map(|()| scene.proxy.connect());
+    hoarders.iter_mut().for_each(|hoarder| _ = hoarder.send(&hoard));
+    eventually("they hold the memory", || scene.proxy.metric("memring_buffer_bytes") > 41e6);
+    assert_eq!(pooled.set("honest", &scene.big), "STORED");
+    assert_eq!(scene.proxy.metric("memring_clients_evicted_total"), 1.0);
+}
+
+#[test]
+fn a_read_with_a_side_effect_runs_once_behind_a_backlog() {
+    let scene = Scene::new();
+    let mut client = scene.proxy.connect();
+    client.set_all(["stale", "last"].map(|key| (key.into(), "v".repeat(400_000))));
+    client.send(format!("md stale I\r\n{}mg stale v\r\ngat -1 last\r\n", "get big\r\n".repeat(60)));
+    scene.await_stall();
+    let replies = client.exchange("");
+    assert!(replies.contains("VA 400000 X W\r\n") && replies.contains("VALUE last 0 400000\r\n"));
+}
+
+#[test]
+fn silent_connections_do_not_block_the_admin_port() {
+    let scene = Scene::new();
+    let _silent: Vec<_> = (0..100).map(|_| TcpStream::connect(scene.proxy.admin).unwrap()).collect();
+    let mut probe = Connection::new(scene.proxy.admin);
+    // Waiting for each of them to time out would take half a minute.
+    probe.stream().set_read_timeout(Some(Duration::from_secs(15))).unwrap();
+    assert_eq!(probe.ask("GET /healthz HTTP/1.0\r\n"), "HTTP/1.0 200 OK");
 }
 
 #[test]
@@ -119,15 +164,25 @@ fn disconnects_in_mid_request() {
 fn half_closes_and_still_expects_its_replies() {
     let scene = Scene::new();
     let mut connection = scene.proxy.connect();
-    connection.send("set a 0 0 1\r\n1\r\n".to_owned() + &"get big\r\n".repeat(30) + "get unfinished").stream().shutdown(Shutdown::Write).unwrap();
-    assert!(connection.rest() == ("STORED\r\n".to_owned() + &format!("VALUE big 0 500000\r\n{}\r\nEND\r\n", scene.big).repeat(30)).as_bytes());
+    connection
+        .send("set a 0 0 1\r\n1\r\n".to_owned() + &"get big\r\n".repeat(30) + "get unfinished")
+        .stream()
+        .shutdown(Shutdown::Write)
+        .unwrap();
+    assert!(
+        connection.rest()
+            == ("STORED\r\n".to_owned() + &format!("VALUE big 0 500000\r\n{}\r\nEND\r\n", scene.big).repeat(30))
+                .as_bytes()
+    );
 }
 
 #[test]
 fn sends_a_byte_at_a_time() {
     let scene = Scene::new();
     let (mut text, mut binary) = (scene.proxy.connect(), scene.proxy.connect());
-    for (connection, bytes) in [(&mut text, b"set a 0 0 2\r\nhi\r\nget a b\r\n".to_vec()), (&mut binary, Packet::new(0x00, "a").bytes())] {
+    for (connection, bytes) in
+        [(&mut text, b"set a 0 0 2\r\nhi\r\nget a b\r\n".to_vec()), (&mut binary, Packet::new(0x00, "a").bytes())]
+    {
         for byte in bytes {
             connection.send([byte]);
             std::thread::sleep(Duration::from_millis(2));
@@ -165,9 +220,17 @@ fn a_new_connection_for_every_request() {
 fn file_descriptors_run_out() {
     let mut cache = Cache::plain(3, 3);
     let mut command = Command::new("sh");
-    command.env_clear().args(["-c", "ulimit -n 100 && exec \"$@\"", "sh", env!("CARGO_BIN_EXE_memring"), "proxy", "--members-file"]);
+    command.env_clear().args([
+        "-c",
+        "ulimit -n 100 && exec \"$@\"",
+        "sh",
+        env!("CARGO_BIN_EXE_memring"),
+        "proxy",
+        "--members-file",
+    ]);
     let proxy = Proxy::spawn(command.arg(cache.file("proxies")), free_address()).ready();
-    let (_bystander, key, mut early) = (Bystander::start(proxy.address, proxy.key_of(2)), proxy.key_of(0), proxy.connect());
+    let (_bystander, key, mut early) =
+        (Bystander::start(proxy.address, proxy.key_of(2)), proxy.key_of(0), proxy.connect());
     let mut crowd: Vec<_> = (0..200).map(|_| proxy.connect()).collect();
     assert_eq!(crowd.last_mut().unwrap().line().unwrap(), "ERROR Too many open connections");
     // The admin port and a reconnect to a member still find descriptors.
@@ -179,7 +242,9 @@ fn file_descriptors_run_out() {
     drop(crowd);
     eventually("the crowd is gone", || proxy.metric("memring_clients") == 2.0);
     let pid = rustix::process::Pid::from_raw(proxy.process.id() as i32);
-    let set_limit = |current| rustix::process::prlimit(pid, Resource::Nofile, Rlimit { current: Some(current), maximum: Some(100) }).unwrap();
+    let set_limit = |current| {
+        rustix::process::prlimit(pid, Resource::Nofile, Rlimit { current: Some(current), maximum: Some(100) }).unwrap()
+    };
     set_limit(3);
     let mut waiting = Connection::new(proxy.address);
     assert_eq!(early.get(&key).as_deref(), Some("v"));

@@ -24,10 +24,13 @@ impl Bystander {
         };
         round_trip(0);
         let stopped = stop.clone();
-        Self(stop, Some(thread::spawn(move || {
-            (1..).take_while(|_| !stopped.load(Ordering::Relaxed)).for_each(&mut round_trip);
-            round_trip(0);
-        })))
+        Self(
+            stop,
+            Some(thread::spawn(move || {
+                (1..).take_while(|_| !stopped.load(Ordering::Relaxed)).for_each(&mut round_trip);
+                round_trip(0);
+            })),
+        )
     }
 }
 
@@ -55,7 +58,10 @@ impl Scene {
     fn new(options: &[&str], relayed: bool) -> Self {
         let (faulty, healthy) = (Memcached::start(options), [Memcached::start(&[]), Memcached::start(&[])]);
         let relay = Relay::start(faulty.address);
-        let proxy = Proxy::over([if relayed { relay.address } else { faulty.address }, healthy[0].address, healthy[1].address], &[]);
+        let proxy = Proxy::over(
+            [if relayed { relay.address } else { faulty.address }, healthy[0].address, healthy[1].address],
+            &[],
+        );
         let (key, other, value, mut client) = (proxy.key_of(0), proxy.key_of(1), "v".repeat(300), proxy.connect());
         client.set_all([(key.clone(), value.clone()), (other.clone(), "other".into())]);
         let bystander = Bystander::start(proxy.address, proxy.key_of(2));
@@ -115,6 +121,16 @@ fn trickles_bytes() {
     scene.relay.set(Mode::Trickle(Duration::from_millis(100)));
     scene.assert_only_its_keys_miss();
     scene.assert_recovers();
+}
+
+#[test]
+fn answers_more_slowly_than_a_lease_can_be_used() {
+    let member = Memcached::start(&[]);
+    let relay = Relay::start(member.address);
+    let proxy = Proxy::over([relay.address], &["--timeout", "10s"]);
+    relay.set(Mode::Delay(Duration::from_millis(1100)));
+    thread::sleep(Duration::from_millis(1100));
+    assert_eq!(proxy.connect().set("a", "1"), "STORED");
 }
 
 #[test]

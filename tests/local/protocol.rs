@@ -10,7 +10,8 @@ use crate::support::{Cache, Memcached, Packet, Proxy, eventually, free_address, 
 fn memccapable_does_as_well_as_against_memcached() {
     let results = |address: SocketAddr, mode| {
         let mut command = Command::new("memccapable");
-        let output = command.args([mode, "-h", &address.ip().to_string(), "-p", &address.port().to_string()]).output().unwrap();
+        let output =
+            command.args([mode, "-h", &address.ip().to_string(), "-p", &address.port().to_string()]).output().unwrap();
         String::from_utf8(output.stdout).unwrap()
     };
     for mut cache in [Cache::plain(3, 3), Cache::kept(3, 3)] {
@@ -19,7 +20,11 @@ fn memccapable_does_as_well_as_against_memcached() {
             let expected = results(direct.address, mode);
             assert!(expected.matches("[pass]").count() > 20, "{expected}");
             assert_eq!(results(proxy.address, mode), expected);
-            println!("memccapable {mode}: {} of {} pass", expected.matches("[pass]").count(), expected.matches("scii ").count() + expected.matches("binary ").count());
+            println!(
+                "memccapable {mode}: {} of {} pass",
+                expected.matches("[pass]").count(),
+                expected.matches("scii ").count() + expected.matches("binary ").count()
+            );
         }
     }
 }
@@ -69,16 +74,24 @@ fn server_wide_commands_cover_the_whole_cache() {
 fn with_every_member_down_clients_still_get_answers() {
     let proxy = Proxy::over([free_address(), free_address()], &[]);
     let mut connection = proxy.connect();
-    let replies = connection.exchange("version\r\nverbosity 1\r\nget a b\r\nmg a k v O1\r\nmg a q\r\nset a 0 0 1 noreply\r\nx\r\nincr a 1\r\n");
+    let replies = connection.exchange(
+        "version\r\nverbosity 1\r\nget a b\r\nmg a k v O1\r\nmg a q\r\nset a 0 0 1 noreply\r\nx\r\nincr a 1\r\n",
+    );
     assert_eq!(replies, "VERSION 1.6.18\r\nOK\r\nEND\r\nEN ka O1\r\nSERVER_ERROR out of memory storing object\r\n");
     assert_eq!((connection.stat("curr_items"), connection.stat("memring_members_up")), (0, 0));
     assert_eq!((proxy.metric("memring_failed_reads_total"), proxy.metric("memring_misses_total")), (4.0, 0.0));
     assert!(connection.send("quit\r\n").rest().is_empty());
     let mut binary = proxy.connect();
-    assert_eq!([Packet::new(0x00, "a"), Packet::set("a", "1"), Packet::new(0x0b, "")].map(|p| binary.call(&p).status), [1, 0x82, 0]);
+    assert_eq!(
+        [Packet::new(0x00, "a"), Packet::set("a", "1"), Packet::new(0x0b, "")].map(|p| binary.call(&p).status),
+        [1, 0x82, 0]
+    );
 
     let strict = Proxy::over([free_address()], &["--read-errors"]);
-    assert_eq!(strict.connect().exchange("get a b\r\nmg a v q\r\n"), "SERVER_ERROR a member of the cache is unavailable\r\n".repeat(2));
+    assert_eq!(
+        strict.connect().exchange("get a b\r\nmg a v q\r\n"),
+        "SERVER_ERROR a member of the cache is unavailable\r\n".repeat(2)
+    );
 }
 
 #[test]
@@ -95,7 +108,10 @@ fn the_documented_differences_hold_and_leave_the_connection_usable() {
         (format!("ms {long} 9\r\nflush_all\r\n"), bad_format),
         (format!("touch a 0\r\nget a {long}\r\n"), "TOUCHED\r\nCLIENT_ERROR bad command line format\r\n"),
         ("ma fresh N0 q\r\n".into(), ""),
-        ("get __memring:record\r\ndelete __memring:record\r\n".into(), "END\r\nSERVER_ERROR out of memory storing object\r\n"),
+        (
+            "get __memring:record\r\ndelete __memring:record\r\n".into(),
+            "END\r\nSERVER_ERROR out of memory storing object\r\n",
+        ),
         ("stats sizes\r\n".into(), "ERROR\r\n"),
     ] {
         assert_eq!(connection.exchange(&request), reply, "{request}");
@@ -109,8 +125,27 @@ fn the_documented_differences_hold_and_leave_the_connection_usable() {
     let mut binary = proxy.connect();
     assert!(String::from_utf8(binary.call(&Packet::new(0x20, "")).value).unwrap().contains("SASL"));
     for (key, status) in [("k".repeat(250), 0), (" ".repeat(186), 0), (" ".repeat(187), 4)] {
-        assert_eq!([Packet::set(&key, "v"), Packet::new(0x00, &key)].map(|packet| binary.call(&packet).status), [status; 2]);
+        assert_eq!(
+            [Packet::set(&key, "v"), Packet::new(0x00, &key)].map(|packet| binary.call(&packet).status),
+            [status; 2]
+        );
     }
+}
+
+#[test]
+fn no_key_puts_a_shared_connection_out_of_step() {
+    let mut cache = Cache::kept(2, 1);
+    let proxy = cache.proxy(&[]);
+    let mut client = proxy.connect();
+    // The key is "a\r\nEN".
+    let requests = "delete noreply\r\nmd noreply\r\nme noreply\r\ngat 0 noreply\r\nmg YQ0KRU4= O1 s k b\r\nma YQ0KRU4= b N0 J7\r\n\
+                    mg YQ0KRU4= b v f k s\r\nme YQ0KRU4= b\r\nmg other v\r\n";
+    let replies = "NOT_FOUND\r\nNF\r\nEN\r\nEND\r\nEN O1 kYQ0KRU4= b\r\nHD\r\nVA 1 f0 kYQ0KRU4= b s1\r\n7\r\n\
+                   CLIENT_ERROR me cannot show a key with a newline\r\nEN\r\n";
+    assert_eq!(client.exchange(requests), replies);
+    cache.announce(&[1], &[0]);
+    cache.settle(&[&proxy]);
+    assert_eq!(client.exchange("mg YQ0KRU4= b v\r\n"), "VA 1\r\n7\r\n");
 }
 
 #[test]

@@ -24,7 +24,9 @@ fn measure(name: &str, members: usize, change: fn(&mut Cache, &[&Proxy])) {
         if keepers {
             report.assert_warm_and_fresh();
             // Every key is at its owner, so a total of no more means that it is nowhere else.
-            let stored = || cache.pods.iter().flat_map(|pod| &pod.memcached).map(|memcached| memcached.keys().len()).sum::<usize>();
+            let stored = || {
+                cache.pods.iter().flat_map(|pod| &pod.memcached).map(|memcached| memcached.keys().len()).sum::<usize>()
+            };
             eventually("each member holds only its own keys", || stored() == report.afterwards.hits as usize + 1);
         } else {
             assert!(report.worst_second() < 90.0, "the load does not notice lost keys");

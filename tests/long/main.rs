@@ -13,7 +13,9 @@ use self::support::{Connection, chaos};
 #[test]
 fn history() {
     let outcomes = std::thread::scope(|scope| {
-        [1, 2, 3, 4].map(|seed| scope.spawn(move || chaos::run(seed, true, |changes| changes < 60, drop))).map(|run| run.join().unwrap())
+        [1, 2, 3, 4]
+            .map(|seed| scope.spawn(move || chaos::run(seed, true, |changes| changes < 60, drop)))
+            .map(|run| run.join().unwrap())
     });
     outcomes.iter().for_each(|outcome| println!("{}", outcome.summary()));
     outcomes.iter().for_each(|outcome| assert_eq!(outcome.violations, [""; 0]));
@@ -24,7 +26,11 @@ fn misbehave(proxy: SocketAddr) {
     let (key, value) = (format!("large{}", fastrand::u8(..8)), fastrand::alphabetic().to_string().repeat(200_000));
     let mut connection = Connection::new(proxy);
     connection.set(&key, &value);
-    assert!(connection.get(&key).is_none_or(|found| found.len() == value.len() && found.trim_start_matches(&found[..1]).is_empty()));
+    assert!(
+        connection
+            .get(&key)
+            .is_none_or(|found| found.len() == value.len() && found.trim_start_matches(&found[..1]).is_empty())
+    );
     connection.send(format!("get {key}\r\n").repeat(20));
     Connection::new(proxy).send("set unfinished 0 0 100000\r\nabc");
 }

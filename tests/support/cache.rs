@@ -12,7 +12,8 @@ use super::{Connection, Process, eventually, free_address, http};
 
 /// With no settings from the caller's environment, and no way to reach the caller's cluster.
 pub fn memring() -> Command {
-    let mut command = Command::new(std::env::var("MEMRING_TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_memring").into()));
+    let mut command =
+        Command::new(std::env::var("MEMRING_TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_memring").into()));
     command.env_clear().env("KUBECONFIG", "/nonexistent");
     command
 }
@@ -31,7 +32,9 @@ impl Memcached {
     pub fn start_at(address: SocketAddr, options: &[&str]) -> Self {
         let program = std::env::var("MEMRING_TEST_MEMCACHED").unwrap_or("memcached".into());
         let (ip, port) = (address.ip().to_string(), address.port().to_string());
-        let process = Process::spawn(Command::new(program).args(["-u", "nobody", "-t", "1", "-m", "512", "-l", &ip, "-p", &port]).args(options));
+        let process = Process::spawn(
+            Command::new(program).args(["-u", "nobody", "-t", "1", "-m", "512", "-l", &ip, "-p", &port]).args(options),
+        );
         eventually("memcached listens", || TcpStream::connect(address).is_ok());
         Self { address, process }
     }
@@ -51,7 +54,9 @@ impl Memcached {
             !line.starts_with("BUSY") && !line.starts_with("ERROR locked")
         });
         let lines = [line].into_iter().chain(std::io::BufRead::lines(connection.0).map(Result::unwrap));
-        let keys = lines.take_while(|line| !line.starts_with("END")).filter_map(|l| Some(l.strip_prefix("key=")?.split(' ').next()?.replace("%3A", ":")));
+        let keys = lines
+            .take_while(|line| !line.starts_with("END"))
+            .filter_map(|l| Some(l.strip_prefix("key=")?.split(' ').next()?.replace("%3A", ":")));
         keys.filter(|key| !key.starts_with("__memring:")).collect()
     }
 }
@@ -93,7 +98,12 @@ impl Proxy {
     }
 
     pub fn members(&self) -> Vec<String> {
-        self.ring()["members"].as_array().unwrap().iter().map(|member| member["name"].as_str().unwrap().into()).collect()
+        self.ring()["members"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|member| member["name"].as_str().unwrap().into())
+            .collect()
     }
 
     /// The sum of the series that start with `name`.
@@ -104,12 +114,16 @@ impl Proxy {
     /// Runs a command of the command-line client against this proxy.
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = memring();
-        command.args(arguments).env("MEMRING_LISTEN", self.address.to_string()).env("MEMRING_ADMIN", self.admin.to_string());
+        command
+            .args(arguments)
+            .env("MEMRING_LISTEN", self.address.to_string())
+            .env("MEMRING_ADMIN", self.admin.to_string());
         command
     }
 
     pub fn key_of(&self, member: usize) -> String {
-        let is_owned = |key: &String| super::run(&mut self.command(&["locate", key])).starts_with(&format!("cache-{member} "));
+        let is_owned =
+            |key: &String| super::run(&mut self.command(&["locate", key])).starts_with(&format!("cache-{member} "));
         (0..).map(|index| format!("owned-{index}")).find(is_owned).unwrap()
     }
 }
@@ -117,8 +131,14 @@ impl Proxy {
 #[track_caller]
 pub fn metric(admin: SocketAddr, name: &str) -> f64 {
     let text = http(admin, "/metrics").1;
-    let series = text.lines().filter_map(|line| line.rsplit_once(' ')).filter(|(series, _)| *series == name || series.starts_with(&format!("{name}{{")));
-    series.map(|(_, value)| value.parse::<f64>().unwrap()).reduce(|a, b| a + b).unwrap_or_else(|| panic!("no {name} in {text}"))
+    let series = text
+        .lines()
+        .filter_map(|line| line.rsplit_once(' '))
+        .filter(|(series, _)| *series == name || series.starts_with(&format!("{name}{{")));
+    series
+        .map(|(_, value)| value.parse::<f64>().unwrap())
+        .reduce(|a, b| a + b)
+        .unwrap_or_else(|| panic!("no {name} in {text}"))
 }
 
 pub struct Pod {
@@ -150,8 +170,11 @@ impl Cache {
 
     pub fn new(pods: usize, count: usize, keeper_arguments: Option<&[&str]>) -> Self {
         let mut cache = Self {
-            pods: (0..pods).map(|_| Pod { address: free_address(), admin: free_address(), memcached: None, keeper: None }).collect(),
-            keeper_arguments: keeper_arguments.map(|arguments| arguments.iter().map(|&argument| argument.into()).collect()),
+            pods: (0..pods)
+                .map(|_| Pod { address: free_address(), admin: free_address(), memcached: None, keeper: None })
+                .collect(),
+            keeper_arguments: keeper_arguments
+                .map(|arguments| arguments.iter().map(|&argument| argument.into()).collect()),
             directory: TempDir::new().unwrap(),
             files: Vec::new(),
             listing: String::new(),
@@ -179,7 +202,15 @@ impl Cache {
         let pod = &mut self.pods[index];
         pod.keeper = None;
         let mut command = memring();
-        command.args(["keeper", "--name", &name, "--memcached", &pod.address.to_string(), "--admin", &pod.admin.to_string()]);
+        command.args([
+            "keeper",
+            "--name",
+            &name,
+            "--memcached",
+            &pod.address.to_string(),
+            "--admin",
+            &pod.admin.to_string(),
+        ]);
         pod.keeper = Some(Process::spawn(command.arg("--members-file").arg(file).args(arguments)));
     }
 
@@ -212,7 +243,11 @@ impl Cache {
     /// Returns the file's new content.
     pub fn announce(&mut self, ready: &[usize], leaving: &[usize]) -> String {
         let entry = |index: &usize| {
-            format!("  - {{name: cache-{index}, address: '{}', leaving: {}}}\n", self.pods[*index].address, leaving.contains(index))
+            format!(
+                "  - {{name: cache-{index}, address: '{}', leaving: {}}}\n",
+                self.pods[*index].address,
+                leaving.contains(index)
+            )
         };
         self.listing = format!("members:\n{}", ready.iter().chain(leaving).map(entry).collect::<String>());
         self.ready = ready.into();
@@ -229,13 +264,23 @@ impl Cache {
     /// Waits until the listed keepers and `proxies` have the announced ring, with no handoff running.
     #[track_caller]
     pub fn settle(&self, proxies: &[&Proxy]) {
-        let mut expected: Vec<_> = self.ready.iter().map(|&index| format!("\"cache-{index}\" \"{}\"", self.pods[index].address)).collect();
+        let mut expected: Vec<_> =
+            self.ready.iter().map(|&index| format!("\"cache-{index}\" \"{}\"", self.pods[index].address)).collect();
         expected.sort();
-        let keepers: Vec<_> = self.ready.iter().map(|&index| &self.pods[index]).filter(|pod| pod.keeper.is_some()).map(|pod| pod.admin).collect();
+        let keepers: Vec<_> = self
+            .ready
+            .iter()
+            .map(|&index| &self.pods[index])
+            .filter(|pod| pod.keeper.is_some())
+            .map(|pod| pod.admin)
+            .collect();
         let is_settled = |admin: &SocketAddr| {
             let Ok(ring) = serde_json::from_str::<Value>(&http(*admin, "/ring").1) else { return false };
             let members = ring["members"].as_array().unwrap();
-            members.iter().map(|member| format!("{} {}", member["name"], member["address"])).eq(expected.iter().cloned())
+            members
+                .iter()
+                .map(|member| format!("{} {}", member["name"], member["address"]))
+                .eq(expected.iter().cloned())
                 && members.iter().all(|member| member["up"] != false)
                 && ring["handoff"].is_null()
                 && ring["keepers"] == self.keeper_arguments.is_some()

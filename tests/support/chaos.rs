@@ -33,7 +33,9 @@ impl Outcome {
     pub fn summary(&self) -> String {
         let Self { operations, hits, failed_writes, faults, epochs, violations, footprints } = self;
         let (changes, epochs, violations) = (footprints.len(), epochs.len(), violations.len());
-        format!("{changes} changes, {faults} faults, {epochs} rings seen in force, {operations} operations, {hits} hits, {failed_writes} failed writes, {violations} violations")
+        format!(
+            "{changes} changes, {faults} faults, {epochs} rings seen in force, {operations} operations, {hits} hits, {failed_writes} failed writes, {violations} violations"
+        )
     }
 }
 
@@ -118,7 +120,8 @@ impl Chaos {
             for (_, action) in Vec::from_iter(self.agenda.extract_if(.., |(at, _)| *at <= now)) {
                 self.perform(action);
             }
-            let ring = serde_json::from_str::<serde_json::Value>(&http(self.proxies[RESTARTED].admin, "/ring").1).unwrap();
+            let ring =
+                serde_json::from_str::<serde_json::Value>(&http(self.proxies[RESTARTED].admin, "/ring").1).unwrap();
             self.outcome.epochs.extend(ring["epoch"].as_u64());
             thread::sleep(Duration::from_millis(100));
         }
@@ -174,9 +177,15 @@ impl Drop for StopOnDrop<'_> {
 
 /// Changes the ring for as long as `more` says so, given the changes so far. `beside` is called throughout with
 /// the address of the proxy whose footprint is taken.
-pub fn run(seed: u64, keepers: bool, mut more: impl FnMut(usize) -> bool, beside: impl Fn(std::net::SocketAddr) + Sync) -> Outcome {
+pub fn run(
+    seed: u64,
+    keepers: bool,
+    mut more: impl FnMut(usize) -> bool,
+    beside: impl Fn(std::net::SocketAddr) + Sync,
+) -> Outcome {
     let mut cache = Cache::new(PODS, 3, keepers.then_some(&[]));
-    let names = (0..=TOLD).map(|index| format!("proxy-{index}")).chain((0..PODS).map(|index| format!("keeper-{index}")));
+    let names =
+        (0..=TOLD).map(|index| format!("proxy-{index}")).chain((0..PODS).map(|index| format!("keeper-{index}")));
     let files = names.map(|name| (cache.detach(&name), Instant::now())).collect();
     let (proxies, agenda, busy, outcome) = Default::default();
     let mut chaos = Chaos { cache, proxies, files, agenda, busy, random: fastrand::Rng::with_seed(seed), outcome };
@@ -185,7 +194,8 @@ pub fn run(seed: u64, keepers: bool, mut more: impl FnMut(usize) -> bool, beside
     let log: Vec<_> = thread::scope(|scope| {
         let (stop, guard, first, beside) = (&stop, StopOnDrop(&stop), addresses[PAUSED], &beside);
         let clients = (0..).zip(addresses.iter().cycle().take(CLIENTS_PER_PROXY * addresses.len()));
-        let clients: Vec<_> = clients.map(|(index, &address)| scope.spawn(move || drive(address, seed << 8 | index, stop))).collect();
+        let clients: Vec<_> =
+            clients.map(|(index, &address)| scope.spawn(move || drive(address, seed << 8 | index, stop))).collect();
         scope.spawn(move || {
             while !stop.load(Ordering::Relaxed) {
                 beside(first);

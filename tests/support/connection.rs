@@ -24,7 +24,9 @@ pub fn http(address: SocketAddr, path: &str) -> (u16, String) {
         stream.read_to_string(&mut response).map(|_| response)
     };
     let response = exchange().unwrap_or_default();
-    response.split_once("\r\n\r\n").map_or((0, String::new()), |(head, body)| (head[9..12].parse().unwrap(), body.into()))
+    response
+        .split_once("\r\n\r\n")
+        .map_or((0, String::new()), |(head, body)| (head[9..12].parse().unwrap(), body.into()))
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -78,7 +80,10 @@ impl Connection {
     #[track_caller]
     pub fn exchange(&mut self, requests: &str) -> String {
         self.send(format!("{requests}mn\r\n"));
-        std::iter::repeat_with(|| self.line().unwrap()).take_while(|line| line != "MN").map(|line| line + "\r\n").collect()
+        std::iter::repeat_with(|| self.line().unwrap())
+            .take_while(|line| line != "MN")
+            .map(|line| line + "\r\n")
+            .collect()
     }
 
     pub fn rest(&mut self) -> Vec<u8> {
@@ -120,7 +125,8 @@ impl Connection {
     pub fn set_all(&mut self, items: impl IntoIterator<Item = (String, String)>) {
         let mut items = items.into_iter().peekable();
         while items.peek().is_some() {
-            let batch: Vec<_> = items.by_ref().take(500).map(|(k, v)| format!("set {k} 0 0 {}\r\n{v}\r\n", v.len())).collect();
+            let batch: Vec<_> =
+                items.by_ref().take(500).map(|(k, v)| format!("set {k} 0 0 {}\r\n{v}\r\n", v.len())).collect();
             self.send(batch.concat());
             batch.iter().for_each(|_| assert_eq!(self.line().unwrap(), "STORED"));
         }
@@ -170,19 +176,33 @@ impl Packet {
 
     pub fn bytes(&self) -> Vec<u8> {
         let body = [&self.extras[..], &self.key, &self.value].concat();
-        let lengths = [&(self.key.len() as u16).to_be_bytes()[..], &[self.extras.len() as u8, 0, 0, 0], &(body.len() as u32).to_be_bytes()];
-        [&[0x80, self.opcode][..], &lengths.concat(), &self.opaque.to_be_bytes(), &self.cas.to_be_bytes(), &body].concat()
+        let lengths = [
+            &(self.key.len() as u16).to_be_bytes()[..],
+            &[self.extras.len() as u8, 0, 0, 0],
+            &(body.len() as u32).to_be_bytes(),
+        ];
+        [&[0x80, self.opcode][..], &lengths.concat(), &self.opaque.to_be_bytes(), &self.cas.to_be_bytes(), &body]
+            .concat()
     }
 
     pub fn read(input: &mut impl Read) -> io::Result<Self> {
         let mut header = [0; 24];
         input.read_exact(&mut header)?;
         assert_eq!(header[0], 0x81);
-        let field = |range: std::ops::Range<usize>| header[range].iter().fold(0, |number, &byte| number << 8 | u64::from(byte));
+        let field =
+            |range: std::ops::Range<usize>| header[range].iter().fold(0, |number, &byte| number << 8 | u64::from(byte));
         let mut extras = vec![0; field(8..12) as usize];
         input.read_exact(&mut extras)?;
         let mut key = extras.split_off(header[4].into());
         let value = key.split_off(field(2..4) as usize);
-        Ok(Self { opcode: header[1], status: field(6..8) as u16, opaque: field(12..16) as u32, cas: field(16..24), extras, key, value })
+        Ok(Self {
+            opcode: header[1],
+            status: field(6..8) as u16,
+            opaque: field(12..16) as u32,
+            cas: field(16..24),
+            extras,
+            key,
+            value,
+        })
     }
 }

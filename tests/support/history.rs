@@ -20,7 +20,9 @@ const LINGERS: Duration = Duration::from_secs(20);
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Effect {
     /// `set`, `add` or `cas`; for `cas`, when the `gets` that it rests on ended.
-    Store { read_at: Option<Instant> },
+    Store {
+        read_at: Option<Instant>,
+    },
     Delete,
     Append,
     Increment,
@@ -55,7 +57,14 @@ pub fn operate(connection: &mut Connection, random: &mut fastrand::Rng, log: &mu
             let began = Instant::now();
             let hit = connection.write(format!("gets k{key}\r\n"))?.hits()?.pop();
             let ended = Some(Instant::now());
-            log.push(Operation { id: 0, key, effect: Effect::None, began, ended, saw: hit.as_ref().map(|hit| hit.value.clone()) });
+            log.push(Operation {
+                id: 0,
+                key,
+                effect: Effect::None,
+                began,
+                ended,
+                saw: hit.as_ref().map(|hit| hit.value.clone()),
+            });
             let Some(hit) = hit.filter(|_| choice == 19) else { return Ok(()) };
             std::thread::sleep(Duration::from_millis(random.u64(..20)));
             (store("cas", &value, &format!(" {}", hit.cas)), Effect::Store { read_at: ended })
@@ -89,9 +98,15 @@ fn check_key(operations: &[&Operation]) -> Vec<String> {
     // The acknowledged writes that ran wholly within a span.
     let between = |after: Instant, before: Instant| {
         let later = &writes[writes.partition_point(|write| write.began <= after)..];
-        later.iter().take_while(move |write| write.began < before).filter(move |write| write.ended.is_some_and(|ended| ended < before))
+        later
+            .iter()
+            .take_while(move |write| write.began < before)
+            .filter(move |write| write.ended.is_some_and(|ended| ended < before))
     };
-    let mut observations: Vec<_> = operations.iter().filter_map(|operation| Some((operation, operation.saw.as_ref()?, operation.ended?))).collect();
+    let mut observations: Vec<_> = operations
+        .iter()
+        .filter_map(|operation| Some((operation, operation.saw.as_ref()?, operation.ended?)))
+        .collect();
     observations.sort_by_key(|&(.., ended)| ended);
     let (mut first_seen, mut counts, mut found) = (HashMap::new(), HashSet::new(), Vec::new());
     for (observer, value, ended) in observations {
@@ -115,7 +130,8 @@ fn check_key(operations: &[&Operation]) -> Vec<String> {
         }
         let recent = &writes[writes.partition_point(|write| write.began + LINGERS < base.began)..];
         let possible = recent.iter().take_while(|write| write.began < ended).filter(|write| {
-            write.effect == Effect::Increment && write.saw.as_ref().is_none_or(|saw| saw.parse::<u64>().unwrap() / SCALE == base.id)
+            write.effect == Effect::Increment
+                && write.saw.as_ref().is_none_or(|saw| saw.parse::<u64>().unwrap() / SCALE == base.id)
         });
         if count < increments {
             report(format!("stale after {increments} increments"));

@@ -42,7 +42,10 @@ pub struct Report {
 
 impl Report {
     pub fn overall(&self) -> Rate {
-        Rate { hits: self.seconds.values().map(|rate| rate.hits).sum(), reads: self.seconds.values().map(|rate| rate.reads).sum() }
+        Rate {
+            hits: self.seconds.values().map(|rate| rate.hits).sum(),
+            reads: self.seconds.values().map(|rate| rate.reads).sum(),
+        }
     }
 
     pub fn worst_second(&self) -> f64 {
@@ -67,7 +70,11 @@ impl Report {
     #[track_caller]
     pub fn assert_warm_and_fresh(&self) {
         let warm = self.overall().percent() >= 99.9 && self.afterwards.percent() >= 99.9 && self.worst_second() >= 99.0;
-        assert!(warm && self.stale == 0 && self.errors == 0 && self.counter == Some(self.increments), "{}", self.summary());
+        assert!(
+            warm && self.stale == 0 && self.errors == 0 && self.counter == Some(self.increments),
+            "{}",
+            self.summary()
+        );
     }
 }
 
@@ -145,7 +152,8 @@ impl Driver {
             thread::sleep(PAUSE);
         }
         self.report.afterwards = self.read(&Vec::from_iter(0..self.versions.len()));
-        self.report.counter = self.connections[0].get(&format!("{}:counter", self.prefix)).map(|count| count.trim().parse().unwrap());
+        self.report.counter =
+            self.connections[0].get(&format!("{}:counter", self.prefix)).map(|count| count.trim().parse().unwrap());
         self.report
     }
 }
@@ -155,7 +163,8 @@ impl Load {
     pub fn start(proxies: &[SocketAddr], prefix: &str, keys: usize) -> Self {
         let connections = proxies.iter().map(|&address| Connection::new(address)).collect();
         let random = fastrand::Rng::with_seed(1);
-        let mut driver = Driver { prefix: prefix.into(), connections, versions: vec![0; keys], random, report: Report::default() };
+        let mut driver =
+            Driver { prefix: prefix.into(), connections, versions: vec![0; keys], random, report: Report::default() };
         let items: Vec<_> = (0..keys).map(|index| (driver.key(index), value(0))).collect();
         driver.connection().set_all(items.into_iter().chain([(format!("{prefix}:counter"), "0".into())]));
         let stop = Arc::new(AtomicBool::new(false));

@@ -63,8 +63,11 @@ impl Process {
 
     pub fn freeze(&self) {
         self.signal(Signal::STOP);
-        let stopped = |task: fs::DirEntry| fs::read_to_string(task.path().join("stat")).is_ok_and(|stat| stat.contains(") T "));
-        eventually("the process stops", || fs::read_dir(format!("/proc/{}/task", self.id())).unwrap().flatten().all(stopped));
+        let stopped =
+            |task: fs::DirEntry| fs::read_to_string(task.path().join("stat")).is_ok_and(|stat| stat.contains(") T "));
+        eventually("the process stops", || {
+            fs::read_dir(format!("/proc/{}/task", self.id())).unwrap().flatten().all(stopped)
+        });
     }
 
     pub fn thaw(&self) {

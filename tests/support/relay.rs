@@ -13,6 +13,8 @@ pub enum Mode {
     Pass,
     /// Replies come a byte at a time, with this pause before each.
     Trickle(Duration),
+    /// Every reply is this late.
+    Delay(Duration),
     /// The connection ends in the middle of the next value.
     CutValue,
     /// These bytes stand in for the reply to the next client's request.
@@ -20,7 +22,9 @@ pub enum Mode {
     /// The next reply to a client's request is lost with the connection.
     DropReply,
     /// Connections older than the change of mode are reset at their next byte, or else swallow it.
-    Forget { reset: bool },
+    Forget {
+        reset: bool,
+    },
 }
 
 pub struct Relay {
@@ -55,7 +59,13 @@ impl Relay {
     }
 }
 
-fn carry(mut from: &TcpStream, mut to: &TcpStream, replies: bool, born: u32, mode: &Mutex<(Mode, u32)>) -> std::io::Result<()> {
+fn carry(
+    mut from: &TcpStream,
+    mut to: &TcpStream,
+    replies: bool,
+    born: u32,
+    mode: &Mutex<(Mode, u32)>,
+) -> std::io::Result<()> {
     to.set_nodelay(true)?;
     let mut buffer = vec![0; 64 << 10];
     loop {
@@ -72,6 +82,10 @@ fn carry(mut from: &TcpStream, mut to: &TcpStream, replies: bool, born: u32, mod
                     thread::sleep(pause);
                     to.write_all(&[*byte])?;
                 }
+            }
+            Mode::Delay(delay) if replies => {
+                thread::sleep(delay);
+                to.write_all(bytes)?;
             }
             Mode::CutValue if for_client => return to.write_all(&bytes[..count * 2 / 3]),
             Mode::Garbage(garbage) if for_client => to.write_all(garbage)?,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::*;
 use crate::discovery::Status;
-use crate::handoff::Sight;
+use crate::handoff::{Pulse, Sight};
 use crate::ring::{Member, Roster};
 
 /// Lets the keepers' sightings converge between one proposal and the next.
@@ -14,6 +14,12 @@ const PROPOSE_EVERY: Duration = Duration::from_millis(300);
 const LOSSY_RETRIES: u32 = 2;
 
 impl Machine {
+    /// Fills in what the keeper votes for.
+    pub fn vote(&self, pulse: &mut Pulse) {
+        pulse.wish = self.wish().as_ref().map(Roster::members_fingerprint);
+        pulse.placement = Some(self.placement);
+    }
+
     /// The roster that discovery asks for: the ready members, and those that only wait for their keys.
     pub fn wish(&self) -> Option<Roster> {
         let warming = |identity: &Identity| match self.peers.get(identity) {
@@ -44,12 +50,26 @@ impl Machine {
             .filter_map(|peer| peer.pulse.as_ref()?.wish)
             .for_each(|wish| *votes.entry(wish).or_default() += 1);
         let wins = |wish: &Roster| {
-            let fingerprint = wish.fingerprint();
+            let fingerprint = wish.members_fingerprint();
             let support = 1 + votes.get(&fingerprint).unwrap_or(&0);
             votes.iter().all(|(&other, &count)| other == fingerprint || count < support)
         };
         let course = own.handoff.as_ref().map(|handoff| &handoff.to).or(own.ring.as_ref());
-        self.wish().filter(wins).map(Arc::new).or(course.map(|epoch| epoch.roster.clone()))
+        let placement = self.agreed_placement(course);
+        let wish =
+            self.wish().filter(wins).map(|wish| Roster { placement, ..wish }).filter(|wish| wish.check().is_ok());
+        wish.map(Arc::new).or(course.map(|epoch| epoch.roster.clone()))
+    }
+
+    /// A vote of its own, because a rollout that changes the placement splits the keepers down the middle.
+    fn agreed_placement(&self, course: Option<&Epoch>) -> Placement {
+        let mut votes = BTreeMap::from([(self.placement, 1)]);
+        for placement in self.peers.values().filter_map(|peer| peer.pulse.as_ref()?.placement) {
+            *votes.entry(placement).or_insert(0) += 1;
+        }
+        let is_current = |placement| course.is_some_and(|epoch| epoch.roster.placement == placement);
+        let best = votes.into_iter().max_by_key(|&(placement, count)| (count, is_current(placement)));
+        best.map_or(self.placement, |(placement, _)| placement)
     }
 
     /// The latest handoff from this keeper's ring that a peer is in, and that peer.
@@ -95,7 +115,10 @@ impl Machine {
         let broken = self.attempt.progress == Some(Progress::Broken);
         let roster = match (&own.handoff, &own.ring) {
             (Some(handoff), _) => {
-                let lost_one = handoff.to.roster.identities().any(|identity| !self.can_own(identity, own));
+                let is_dropped =
+                    |identity| !wish.contains(identity) && self.peers.get(identity).is_some_and(|peer| !peer.is_kept());
+                let lost_one =
+                    handoff.to.roster.identities().any(|identity| !self.can_own(identity, own) || is_dropped(identity));
                 let outdated = if handoff.phase == Phase::Copying { target != *handoff.to.roster } else { lost_one };
                 (outdated || broken || lossy).then_some(target)?
             }

@@ -31,7 +31,10 @@ impl Machine {
                         Some(record) if peer.is_kept() => {
                             record.phase_in(to) == Some(Phase::Copied) && now.since(peer.asked) <= VOTE_AGE
                         }
-                        _ => !to.roster.contains(identity) && self.is_out(identity, to, &wish),
+                        _ => {
+                            !to.roster.contains(identity)
+                                && self.is_out(identity, to, &wish, LEASE_WAIT, Time::LONG_AGO)
+                        }
                     })
                 };
                 if self.is_decided(own) || waiting.iter().all(agrees) {
@@ -44,7 +47,11 @@ impl Machine {
             }
             (Phase::Released, _) => {
                 let settling = matches!(self.attempt.stage, Stage::Settle(_));
-                if !settling && waiting.iter().all(|identity| self.is_out(identity, to, &wish)) {
+                if !settling
+                    && waiting
+                        .iter()
+                        .all(|identity| self.is_out(identity, to, &wish, SILENCE_WAIT, self.attempt.released_at))
+                {
                     self.attempt.stage = Stage::Settle(self.attempt.released.clone());
                 }
                 None
@@ -53,10 +60,11 @@ impl Machine {
         }
     }
 
-    /// Whether no proxy can still be served by a member that has not released its keys.
-    fn is_out(&self, identity: &Identity, to: &Epoch, wish: &Roster) -> bool {
+    /// Whether a member that has not released its keys has been fenced for a lease, or else dropped by discovery
+    /// and silent for the time `silence`, counted from `start` at the earliest.
+    fn is_out(&self, identity: &Identity, to: &Epoch, wish: &Roster, silence: Duration, start: Time) -> bool {
         self.peers.get(identity).is_some_and(|peer| match peer.sight {
-            Sight::Silent => !wish.contains(identity) && peer.unchanged_for(self.attempt.started) >= SILENCE_WAIT,
+            Sight::Silent => !wish.contains(identity) && peer.unchanged_for(start) >= silence,
             _ => peer.is_fenced_for(to) && peer.unchanged_for(Time::LONG_AGO) >= LEASE_WAIT,
         })
     }

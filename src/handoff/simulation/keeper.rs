@@ -43,9 +43,11 @@ impl World {
         pod.memcached.as_mut().filter(|_| self.now >= pod.frozen_until)
     }
 
-    fn sighting(&mut self, pod: usize) -> Sighting {
+    fn sighting(&mut self, by: usize, pod: usize) -> Sighting {
         let (now, dead) = (self.now, self.pods[pod].memcached.is_none());
+        let apart = self.are_apart(by, pod);
         let (sight, pulse) = match self.memcached(pod) {
+            _ if apart => (Sight::Silent, None),
             None => (if dead { Sight::Gone } else { Sight::Silent }, None),
             Some(Memcached { record, pulse, .. }) => (
                 record.clone().map_or(Sight::Unrecorded, |(record, cas)| Sight::Record { record, cas }),
@@ -77,6 +79,9 @@ impl Keeper {
         for Write { record, cas } in self.writes.drain(..) {
             world.next_cas += 1;
             let (pod, next) = (world.pod(&record.member), world.next_cas);
+            if world.are_apart(self.pod, pod) {
+                continue;
+            }
             if let Some(memcached) = world.memcached(pod).filter(|m| m.record.as_ref().map(|(_, cas)| *cas) == cas) {
                 memcached.record = Some((record, next));
             }
@@ -103,14 +108,15 @@ impl Keeper {
         for identity in self.machine.watched() {
             // Sightings are of different ages.
             if world.random.u8(..3) > 0 {
-                let sighting = world.sighting(world.pod(&identity));
+                let sighting = world.sighting(self.pod, world.pod(&identity));
                 self.machine.handle_sighting(&identity, sighting);
             }
         }
         let memcached = world.memcached(self.pod).unwrap();
         let own = memcached.record.clone().map(|(record, cas)| (Some(record), cas));
         self.writes = self.machine.step(own, now, now, now.since(Time::START).as_secs());
-        let pulse = Pulse { wish: self.machine.wish().map(|wish| wish.fingerprint()), ..Pulse::default() };
+        let mut pulse = Pulse::default();
+        self.machine.vote(&mut pulse);
         memcached.pulse = Some((pulse, now + Duration::from_secs(3)));
 
         if let Some(job) = self.machine.job().filter(|job| self.work.as_ref().is_none_or(|work| work.job.id != job.id))
@@ -166,8 +172,8 @@ impl Keeper {
                 work.doing = Doing::Copying;
             }
             (Doing::Copying, Stage::Copy) => {
-                if self.copy_one(work, stamp, &to, world) {
-                    self.machine
+                let caught_up = self.copy_one(work, stamp, &to, world);
+ if caught_up { self.machine
                         .handle_progress(id, Progress::Copied { lossy: work.outlets.values().any(Option::is_none) });
                 }
             }
@@ -219,11 +225,15 @@ impl Keeper {
         let Some(&key) = work.backlog.first() else { return true };
         let (owner, me) = (world.pod(to.owner_identity(&[key]).unwrap()), &work.job.record.member);
         let value = world.memcached(self.pod).unwrap().items.get(&key).copied();
+        if world.are_apart(self.pod, owner) {
+            work.outlets.insert(owner, None);
+        }
+        let failed = work.outlets.get(&owner) == Some(&None);
         let Pod { keeper, memcached, keeper_paused_until, .. } = &mut world.pods[owner];
         let opening =
             keeper.as_ref().and_then(|keeper| keeper.inbox).filter(|(open, _)| *open == stamp).map(|(_, n)| n);
         let connected = work.outlets.contains_key(&owner);
-        if keeper.is_some() && (world.now < *keeper_paused_until || !connected && opening.is_none()) {
+        if !failed && keeper.is_some() && (world.now < *keeper_paused_until || !connected && opening.is_none()) {
             return false;
         }
         let outlet = work.outlets.entry(owner).or_insert(opening);

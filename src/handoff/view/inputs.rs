@@ -40,6 +40,7 @@ impl View {
     fn renew(&mut self, id: MemberId, asked: Time, now: Time) {
         if let Some(Seat { down, known, .. }) = self.seats.get_mut(id) {
             (*down, known.asked, known.answered, known.asking) = (false, asked, now, false);
+            known.late_answers = if now > asked + USABLE_FOR { known.late_answers.saturating_add(1) } else { 0 };
         }
     }
 
@@ -180,11 +181,13 @@ impl View {
         }
         let on_ring = |identity| self.ring().is_some_and(|(ring, _)| ring.roster().contains(identity));
         let current = self.claims().filter(|(_, claim)| claim.stamp().is_some() && claim.stamp() == self.epoch());
-        let handoffs =
-            current.filter(|(identity, _)| on_ring(identity)).filter_map(|(_, claim)| claim.handoff.as_ref());
-        let since = self.running.as_ref().map_or(now, |(.., since)| *since);
-        self.running =
-            handoffs.max_by_key(|(to, phase)| (to.stamp, *phase)).map(|(to, phase)| (to.clone(), *phase, since));
+        let handoffs = current.filter_map(|(identity, claim)| {
+            // A member that is still outside may propose what nobody takes up.
+            claim.handoff.as_ref().filter(|(_, phase)| *phase == Phase::Released || on_ring(identity))
+        });
+        let running = handoffs.max_by_key(|(to, phase)| (*phase == Phase::Released, to.stamp, *phase)).cloned();
+        let unchanged = |phase| self.running.as_ref().filter(|(_, before, _)| *before == phase);
+        self.running = running.map(|(to, phase)| (to, phase, unchanged(phase).map_or(now, |(.., since)| *since)));
         self.choose_members();
         self.revision += 1;
     }

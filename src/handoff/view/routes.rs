@@ -33,11 +33,14 @@ impl View {
         if seat.down {
             return Route::Fail(Some(member));
         }
-        let (asked, salt) = (seat.known.asked, seat.salt);
+        let (asked, salt, too_slow) = (seat.known.asked, seat.salt, seat.known.late_answers >= 2);
         if now > asked + RENEW_AFTER {
             self.ask_record(member, now);
-            if now > asked + USABLE_FOR {
-                return Route::Hold;
+            // Waiting for a member that never answers in time would have no end. Without keepers nothing rests on it.
+            match (now > asked + USABLE_FOR, too_slow) {
+                (true, false) => return Route::Hold,
+                (true, true) if self.epoch().is_some() => return Route::Fail(Some(member)),
+                _ => {}
             }
         }
         let Some(in_force) = self.epoch() else {
@@ -57,24 +60,24 @@ impl View {
     fn judge(&self, member: MemberId, in_force: Stamp, key: Option<&[u8]>) -> Verdict {
         let Seat { identity, known, .. } = &self.seats[member];
         let Some(claim) = &known.claim else { return Verdict::Unrecorded };
-        match &self.running {
-            // The others cannot reach this member, and are about to take its keys without telling it.
-            Some((to, _, since))
-                if claim.handoff.is_none()
-                    && known.asked > *since + JOIN_WITHIN
-                    && !to.ring.roster().contains(identity) =>
+        match (claim.judge(in_force, key), &self.running) {
+            // Once one member has released, the handoff goes through, even past one that the others cannot reach.
+            (Verdict::Serves | Verdict::Moving(_), Some((to, Phase::Released, _)))
+                if key.is_none_or(|key| to.ring.owner_identity(key) != Some(identity)) =>
             {
-                Verdict::Refuses
+                Verdict::Switching
             }
-            _ => claim.judge(in_force, key),
+            (verdict, _) => verdict,
         }
     }
 
-    /// Holds a request while the member's record is younger than `patience`, and then refuses it.
+    /// Holds a request while the member's record or the switch is younger than `patience`, and then refuses it.
     fn hold(&mut self, member: MemberId, patience: Duration, now: Time) -> Route {
         let known = &self.seats[member].known;
         let current = self.in_force.as_ref().is_some_and(|in_force| known.asked >= in_force.since);
-        if current && now.since(known.changed) >= patience && now.since(known.answered) <= REFUSAL_AGE {
+        let switch = self.running.as_ref().filter(|(_, phase, _)| *phase == Phase::Released);
+        let since = switch.map_or(known.changed, |(.., since)| known.changed.max(*since));
+        if current && now.since(since) >= patience && now.since(known.answered) <= REFUSAL_AGE {
             return Route::Fail(Some(member));
         }
         self.ask_record(member, now);

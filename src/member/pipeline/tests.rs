@@ -4,7 +4,7 @@ use super::*;
 struct Log(Vec<String>);
 
 impl Sink<u32> for Log {
-    fn has_room(&mut self, _: u32, _: usize) -> bool {
+    fn has_room(&mut self, _: u32, _: usize, _: bool) -> bool {
         false
     }
 
