@@ -6,7 +6,7 @@ use super::decoder::{Parsed, Scratch};
 use super::words::Line;
 use super::{Broadcast, Command, Expect, MetaVerb, Query, Request, Shape, VERSION, key, text};
 
-pub use self::response::{Packet, Status, render};
+pub use self::response::{Packet, Status, render, render_head};
 
 pub const REQUEST_MAGIC: u8 = 0x80;
 const HEADER: usize = 24;

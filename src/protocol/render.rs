@@ -56,6 +56,24 @@ pub fn render(shape: Shape, query: &Query, outcome: &Outcome, out: &mut Buffer) 
     }
 }
 
+/// Like [`render`] for a hit, but it returns the part with the value instead of copying it.
+pub fn render_head<'a>(
+    shape: Shape,
+    query: &Query,
+    reply: &Reply<'a>,
+    salt: u64,
+    out: &mut Buffer,
+) -> Option<&'a [u8]> {
+    match shape {
+        Shape::Binary(echo) => binary::render_head(echo, query.key, reply, salt, out),
+        _ => {
+            let (line, rest) = reply.raw.split_at(reply.line.len() + CRLF.len());
+            render(shape, query, &Outcome::Reply { reply: reply.with_raw(line), salt }, out);
+            (!out.is_empty()).then_some(rest)
+        }
+    }
+}
+
 /// The reply's line, with the key where the request's [`KEY_MARK`] calls for it.
 fn with_key(query: &Query, reply: &Reply) -> Vec<u8> {
     let (mut asked, mut words) = (Words(query.line).skip(1), Vec::from_iter(Words(reply.line)));

@@ -68,6 +68,10 @@ impl<'a> Reply<'a> {
         self.classic.map(|(_, cas)| cas).or_else(|| words::digits(token()?)).unwrap_or(0)
     }
 
+    pub(super) fn with_raw(self, raw: &'a [u8]) -> Self {
+        Self { raw, ..self }
+    }
+
     pub fn is_error(&self) -> bool {
         matches!(self.code(), b"SE" | b"CL" | b"ER")
     }

@@ -1,6 +1,6 @@
 //! One client: its socket, and the way from its bytes to the router.
 
-use std::io::{ErrorKind, Read};
+use std::io::{ErrorKind, IoSlice, Read};
 
 use socket2::Socket;
 use xxhash_rust::xxh3::xxh3_64;
@@ -8,6 +8,8 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::budget::{Budget, SMALL};
 use super::replies::Replies;
 use crate::buffer::Buffer;
+use crate::protocol::render::{self, Outcome};
+use crate::protocol::reply::Reply;
 use crate::protocol::{Command, Decoded, Decoder, Query, Request, Scratch};
 use crate::router::{Delivery, Router, Submitted, Ticket};
 use crate::time::Time;
@@ -106,6 +108,33 @@ impl Client {
         let more = self.readable || !self.input.is_empty() || self.replies.has_resends();
         let unblocked = more && self.replies.output.len() < unwritten;
         if wait == Wait::Event && unblocked { Wait::NextTurn } else { wait }
+    }
+
+    #[inline]
+    pub fn deliver(&mut self, sequence: u32, query: &Query, delivery: Delivery, largest_value: usize) {
+        if let Delivery::Outcome(Outcome::Reply { reply, salt }) = &delivery
+            && reply.raw.len() >= SMALL
+            && self.write_through(sequence, query, reply, *salt).is_some()
+        {
+            return;
+        }
+        self.replies.deliver(sequence, query, delivery, largest_value);
+    }
+
+    /// Writes a large value straight from its member's buffer, and keeps only what the socket does not take.
+    fn write_through(&mut self, sequence: u32, query: &Query, reply: &Reply, salt: u64) -> Option<()> {
+        let (shape, ending) = self.replies.next_to_write(sequence).filter(|_| self.writable)?;
+        let mut head = Buffer::default();
+        let value = render::render_head(shape, query, reply, salt, &mut head)?;
+        let parts = [head.bytes(), value, ending].map(IoSlice::new);
+        // An error comes back at the next write.
+        let written = self.socket.send_vectored(&parts).ok()?;
+        self.replies.output.put(head.bytes().get(written..).unwrap_or_default());
+        let written = written.saturating_sub(head.len());
+        let unwritten = value.get(written..).unwrap_or_default();
+        self.replies.deliver(sequence, query, Delivery::Bytes(unwritten), 0);
+        self.replies.output.consume(written.saturating_sub(value.len()));
+        Some(())
     }
 
     /// Returns whether the socket is still good.

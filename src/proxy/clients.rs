@@ -199,7 +199,7 @@ impl router::Clients for Clients {
     fn deliver(&mut self, ticket: Ticket, query: &Query, delivery: Delivery) {
         let (id, largest_value) = (ticket.client as usize, self.budget.largest_value);
         if let Some(client) = self.enqueue(id) {
-            client.replies.deliver(ticket.sequence, query, delivery, largest_value);
+            client.deliver(ticket.sequence, query, delivery, largest_value);
         } else if let Some(Seat::Closed { owed }) = self.seats.get_mut(id) {
             *owed -= 1;
             if *owed == 0 {

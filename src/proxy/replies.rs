@@ -128,6 +128,15 @@ impl Replies {
         self.deliver(sequence, &Query { key: b"", line: b"", expect: Expect::Ok }, Delivery::Bytes(answer), 0);
     }
 
+    /// If the reply to `sequence` is the next thing to be written: its shape, and what will follow it.
+    pub fn next_to_write(&self, sequence: u32) -> Option<(Shape, &'static [u8])> {
+        let slot = self
+            .slots
+            .front()
+            .filter(|_| sequence == self.first && self.output.is_empty() && !self.retrieval_failed)?;
+        Some((slot.shape, if slot.shape == (Shape::Value { last: true }) { render::END } else { b"" }))
+    }
+
     pub fn end_batch(&mut self) {
         match self.slots.back_mut() {
             Some(last) => last.ends_batch = true,

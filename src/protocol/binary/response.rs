@@ -59,7 +59,7 @@ impl Packet<'_> {
     }
 
     #[inline]
-    pub(super) fn write(self, mut put: impl FnMut(&[u8])) {
+    fn header(self) -> [u8; HEADER] {
         let mut header = [0; HEADER];
         header[..2].copy_from_slice(&[RESPONSE_MAGIC, self.echo.opcode]);
         header[2..4].copy_from_slice(&(self.key.len() as u16).to_be_bytes());
@@ -68,7 +68,12 @@ impl Packet<'_> {
         header[8..12].copy_from_slice(&(self.body_length() as u32).to_be_bytes());
         header[12..16].copy_from_slice(&self.echo.opaque);
         header[16..].copy_from_slice(&self.cas.to_be_bytes());
-        for part in [&header, self.extras, self.key, self.value] {
+        header
+    }
+
+    #[inline]
+    pub(super) fn write(self, mut put: impl FnMut(&[u8])) {
+        for part in [&self.header(), self.extras, self.key, self.value] {
             put(part);
         }
     }
@@ -82,6 +87,15 @@ impl Packet<'_> {
         out.reserve(HEADER + self.body_length());
         self.write(|bytes| out.put(bytes));
     }
+}
+
+/// All of a hit's response but its value, which is returned.
+pub fn render_head<'a>(echo: Echo, key: &[u8], reply: &Reply<'a>, salt: u64, out: &mut Buffer) -> Option<&'a [u8]> {
+    let (Operation::Get { key: keyed } | Operation::GetAndTouch { key: keyed }) = echo.operation() else { return None };
+    let (value, extras) = (reply.value?, &(reply.flags() as u32).to_be_bytes());
+    let (cas, key) = (cas::salted(reply.cas(), salt), if keyed { key } else { &[] });
+    out.put_all(&[&Packet { cas, extras, key, value, ..Packet::ok(echo) }.header(), extras, key]);
+    Some(value)
 }
 
 pub fn render(echo: Echo, key: &[u8], outcome: &Outcome, out: &mut Buffer) {
