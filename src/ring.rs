@@ -2,6 +2,7 @@
 
 mod cache;
 mod ketama;
+mod owners;
 mod placement;
 mod slots;
 #[cfg(test)]
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3Default;
 
 pub use self::cache::Rings;
+use self::owners::Owners;
 pub use self::placement::{Hash, HashTag, Placement, Scheme};
 
 pub const MOST_MEMBERS: usize = 4096;
@@ -120,61 +122,50 @@ impl Roster {
     }
 }
 
-/// Owners by position. Each entry is an index into the roster.
-enum Table {
-    Slots(Vec<u16>),
-    Ketama { points: Vec<u32>, owners: Vec<u16> },
-    Modulo(Vec<u16>),
-}
-
 /// An immutable map from key to member.
 pub struct Ring {
     roster: Arc<Roster>,
-    table: Table,
+    /// By position: a slot, a ketama point or a remainder.
+    owners: Owners,
+    /// For the ketama schemes only.
+    points: Vec<u32>,
 }
 
 impl Ring {
     /// `roster` has passed [`Roster::check`].
     pub fn new(roster: Arc<Roster>) -> Self {
-        let table = match roster.placement.scheme {
-            _ if roster.members.is_empty() => Table::Modulo(Vec::new()),
-            Scheme::Memring => Table::Slots(slots::build(&roster)),
-            Scheme::Modulo => Table::Modulo(ketama::modulo(&roster)),
-            Scheme::Twemproxy | Scheme::Libmemcached => {
-                let (points, owners) = ketama::points(&roster).into_iter().unzip();
-                Table::Ketama { points, owners }
-            }
+        let (points, owners) = match roster.placement.scheme {
+            _ if roster.members.is_empty() => Default::default(),
+            Scheme::Memring => (Vec::new(), slots::build(&roster)),
+            Scheme::Modulo => (Vec::new(), ketama::modulo(&roster)),
+            Scheme::Twemproxy | Scheme::Libmemcached => ketama::points(&roster).into_iter().unzip(),
         };
-        Self { roster, table }
+        Self { roster, owners: Owners::new(&owners), points }
     }
 
     pub fn roster(&self) -> &Arc<Roster> {
         &self.roster
     }
 
-    fn owners(&self) -> &[u16] {
-        let (Table::Slots(owners) | Table::Ketama { owners, .. } | Table::Modulo(owners)) = &self.table;
-        owners
-    }
-
     #[inline]
     fn position(&self, key: &[u8]) -> usize {
-        let Placement { hash, hash_tag, .. } = &self.roster.placement;
+        let Placement { scheme, hash, hash_tag, .. } = &self.roster.placement;
         let key = hash_tag.map_or(key, |tag| tag.select(key));
-        match &self.table {
-            Table::Slots(_) => slots::of(hash.wide(key)),
-            Table::Ketama { points, .. } => {
+        let unwrapped = match scheme {
+            Scheme::Memring => return slots::of(hash.wide(key)),
+            Scheme::Modulo => hash.narrow(key) as usize,
+            Scheme::Twemproxy | Scheme::Libmemcached => {
                 let hash = hash.narrow(key);
-                points.partition_point(|&point| point < hash).checked_rem(points.len()).unwrap_or(0)
+                self.points.partition_point(|&point| point < hash)
             }
-            Table::Modulo(owners) => (hash.narrow(key) as usize).checked_rem(owners.len()).unwrap_or(0),
-        }
+        };
+        unwrapped.checked_rem(self.owners.len()).unwrap_or(0)
     }
 
     /// The owner's index in the roster, or `None` on an empty ring.
     #[inline]
     pub fn owner(&self, key: &[u8]) -> Option<usize> {
-        self.owners().get(self.position(key)).map(|&owner| owner.into())
+        self.owners.get(self.position(key))
     }
 
     pub fn owner_identity(&self, key: &[u8]) -> Option<&Identity> {
@@ -183,23 +174,17 @@ impl Ring {
 
     /// The members met on a walk round the ring from `key`, owner first and with repeats.
     pub fn walk(&self, key: &[u8]) -> impl Iterator<Item = usize> {
-        let (before, after) = self.owners().split_at(self.position(key));
-        after.iter().chain(before).map(|&owner| owner.into())
+        self.owners.cycle(self.position(key))
     }
 
     /// The ring in order: each stretch's part of the whole, and its owner.
     pub fn arcs(&self) -> impl Iterator<Item = (f64, usize)> {
-        let owners = self.owners();
-        owners.iter().enumerate().map(move |(index, &owner)| {
-            let part = match &self.table {
-                Table::Ketama { points, .. } => {
-                    let previous = points[(index + points.len() - 1) % points.len()];
-                    f64::from(points[index].wrapping_sub(previous)) / 2f64.powi(32)
-                }
-                _ => 1.0 / owners.len() as f64,
-            };
-            (part, owner.into())
-        })
+        let count = self.owners.len();
+        let part = move |index: usize| match self.points.get(index) {
+            Some(point) => f64::from(point.wrapping_sub(self.points[(index + count - 1) % count])) / 2f64.powi(32),
+            None => 1.0 / count as f64,
+        };
+        (0..count).map(part).zip(self.owners.cycle(0))
     }
 
     /// Each member's part of the key space, in roster order.

@@ -5,7 +5,7 @@
 
 use super::Roster;
 
-/// 100 members get 5,000 slots each, which spreads their shares by 1.4%, in a table of 1 MiB.
+/// 100 members get 5,000 slots each, which spreads their shares by 1.4%, in a table of 512 KiB.
 const SLOT_BITS: u32 = 19;
 const VACANT: u16 = u16::MAX;
 

@@ -40,8 +40,8 @@ fn keys_move_only_to_or_from_the_member_that_changed() {
         members.extend(random.bool().then(|| (changed.clone(), weight + 1)));
         random.shuffle(&mut members);
         let after = ring(Placement::default(), members);
-        let names = |ring: &Ring, index: u16| ring.roster.members[usize::from(index)].identity.name.clone();
-        for (&old, &new) in before.owners().iter().zip(after.owners()).step_by(5) {
+        let names = |ring: &Ring, index: usize| ring.roster.members[index].identity.name.clone();
+        for (old, new) in before.owners.cycle(0).zip(after.owners.cycle(0)).step_by(5) {
             let (old, new) = (names(&before, old), names(&after, new));
             assert!(old == new || old == changed || new == changed, "{old} -> {new} when {changed} changed");
         }

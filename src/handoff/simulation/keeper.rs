@@ -173,7 +173,8 @@ impl Keeper {
             }
             (Doing::Copying, Stage::Copy) => {
                 let caught_up = self.copy_one(work, stamp, &to, world);
- if caught_up { self.machine
+                if caught_up {
+                    self.machine
                         .handle_progress(id, Progress::Copied { lossy: work.outlets.values().any(Option::is_none) });
                 }
             }
