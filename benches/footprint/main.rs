@@ -2,7 +2,7 @@
 
 #![allow(missing_docs, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
-#[path = "../generator.rs"]
+#[path = "../generator/mod.rs"]
 mod generator;
 #[path = "../../tests/support/mod.rs"]
 mod support;

@@ -62,7 +62,7 @@ fn slice(members: usize, change: u32) -> serde_json::Value {
     let endpoints = (0..members).map(|index| {
         let name = format!("cache-{index}");
         json!({"addresses": [format!("10.244.2.{}", index + 1)], "hostname": name, "nodeName": "node-of-a-large-cluster", "zone": "region-1a",
-            "conditions": {"ready": index > 0 || change % 2 == 0, "serving": true, "terminating": false},
+            "conditions": {"ready": index > 0 || change.is_multiple_of(2), "serving": true, "terminating": false},
             "targetRef": {"kind": "Pod", "namespace": "other", "name": name, "uid": "00000000-0000-0000-0000-000000000000"}})
     });
     json!({"apiVersion": "discovery.k8s.io/v1", "kind": "EndpointSlice", "addressType": "IPv4", "endpoints": Vec::from_iter(endpoints),
@@ -87,11 +87,7 @@ async fn main() {
             hyper::Request::get(format!("{path}?watch=true&labelSelector=kubernetes.io%2Fservice-name%3Dwide"));
         let (stream, sender) =
             (client().await.request_stream(request.body(Vec::new()).unwrap()).await.unwrap(), sender.clone());
-        tokio::spawn(
-            stream
-                .lines()
-                .for_each(move |line| std::future::ready(drop(sender.send(line.map_or(0, |line| line.len()))))),
-        );
+        tokio::spawn(stream.lines().map(move |line| sender.send(line.map_or(0, |line| line.len()))).count());
         events.recv().await.unwrap();
     }
     let (cpu, memory) = (quiet_cpu().await, api_server().1);

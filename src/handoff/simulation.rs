@@ -218,6 +218,21 @@ fn run(seed: u64, faults: bool, sabotage: Option<Sabotage>) -> History {
     world.history
 }
 
+fn pods_of(roster: &Roster) -> String {
+    roster.identities().map(|identity| identity.address.port().to_string()).collect()
+}
+
+fn describe(world: &World) -> String {
+    let epoch = |epoch: &Epoch| format!("{} of {}", epoch.stamp.number, pods_of(&epoch.roster));
+    let line = |pod: &Pod| {
+        let record = pod.memcached.as_ref().and_then(|memcached| memcached.record.as_ref()).map(|(record, _)| {
+            (record.standing, record.ring.as_ref().map(epoch), record.handoff.as_ref().map(|h| (epoch(&h.to), h.phase)))
+        });
+        format!("{}: {record:?}, lost: {}\n", pod.identity.name, pod.cut_off_until == Time::NEVER)
+    };
+    world.pods.iter().map(line).collect()
+}
+
 fn assert_settled(world: &World, seed: u64) {
     let wanted = Arc::new(Roster::new(placement(), world.listing(Duration::ZERO).with(Status::Ready).cloned()));
     let ring = Ring::new(wanted.clone());
@@ -225,7 +240,7 @@ fn assert_settled(world: &World, seed: u64) {
         let memcached = world.pods[world.pod(identity)].memcached.as_ref().unwrap();
         let (record, _) = memcached.record.as_ref().unwrap();
         let settled = record.is_holding() && record.handoff.is_none() && record.ring.as_ref().unwrap().roster == wanted;
-        assert!(settled, "seed {seed}: {record:?} is not {wanted:?}");
+        assert!(settled, "seed {seed} does not settle on {}:\n{}", pods_of(&wanted), describe(world));
         for (key, version) in &memcached.items {
             let late = world.history.failed.contains(version);
             assert!(
@@ -243,7 +258,8 @@ fn seeds(usual: u64) -> std::ops::Range<u64> {
 
 #[test]
 fn no_read_is_stale_whatever_fails() {
-    for seed in seeds(150) {
+    // In seed 1389, a joining member fails and is dropped while all the others have voted.
+    for seed in [1389].into_iter().chain(seeds(150)) {
         let history = run(seed, true, None);
         assert!(
             history.stale.is_empty() && history.hits > 500,

@@ -1,6 +1,7 @@
 rule_files: [rules.yaml]
 tests:
   - name: each fault fires its alert, for this release only
+    interval: 1m
     input_series:
       - {series: 'memring_member_up{cache="cache/cache", member="cache-1", pod="a"}', values: 0x20}
       - {series: 'memring_member_up{cache="cache/cache", member="cache-1", pod="b"}', values: 1x20}
@@ -18,6 +19,7 @@ tests:
           - {labels: '{alertname="MemringHandoffStuck"}', value: 1}
           - {labels: '{alertname="MemringDiscoveryStale"}', value: 1}
   - name: a healthy cache and a short handoff fire nothing
+    interval: 1m
     input_series:
       - {series: 'memring_member_up{cache="cache/cache", member="cache-1", pod="a"}', values: 1x20}
       - {series: 'memring_ring_digest{cache="cache/cache", pod="a"}', values: 1x12 2x8}

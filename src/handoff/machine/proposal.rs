@@ -131,7 +131,9 @@ impl Machine {
         let number = latest.map_or(0, |epoch| epoch.stamp.number.saturating_add(1)).max(unix_seconds);
         let to = Epoch::new(number, Arc::new(roster));
         self.lossy_copies = if own.handoff.is_some() { self.lossy_copies + u32::from(lossy) } else { 0 };
-        takes_part(&self.me, own, &to).then(|| begin(own, to))
+        // Those who have voted wait for a member of their handoff, so it must move on even if that leaves it out.
+        let is_awaited = own.handoff.as_ref().is_some_and(|handoff| takes_part(&self.me, own, &handoff.to));
+        (is_awaited || takes_part(&self.me, own, &to)).then(|| begin(own, to))
     }
 
     pub(super) fn is_retrying(&self) -> bool {
@@ -170,7 +172,7 @@ impl Machine {
     }
 }
 
-fn takes_part(identity: &Identity, own: &Record, to: &Epoch) -> bool {
+pub(super) fn takes_part(identity: &Identity, own: &Record, to: &Epoch) -> bool {
     own.ring.iter().chain([to]).any(|epoch| epoch.roster.contains(identity))
 }
 

@@ -1,5 +1,6 @@
 //! A handoff's way from phase to phase. Safety rests on these rules.
 
+use super::proposal::takes_part;
 use super::*;
 use crate::handoff::{LEASE_WAIT, SILENCE_WAIT, Sight};
 use crate::ring::Roster;
@@ -12,7 +13,7 @@ const FENCE_EVERY: Duration = Duration::from_millis(200);
 
 impl Machine {
     pub(super) fn advance(&mut self, own: &Record, now: Time, fences: &mut Vec<Write>) -> Option<Record> {
-        let Handoff { to, phase } = own.handoff.as_ref()?;
+        let Handoff { to, phase } = own.handoff.as_ref().filter(|handoff| takes_part(&self.me, own, &handoff.to))?;
         let wish = self.agreed_wish(own)?;
         let rings = own.ring.iter().chain([to]);
         let others: BTreeSet<_> =
