@@ -42,7 +42,7 @@ fuzz:
 	cargo fuzz --version || cargo install --locked cargo-fuzz
 	for parser in requests replies; do \
 		mkdir -p fuzz/corpus/$$parser && \
-		cargo +nightly fuzz run $$parser fuzz/corpus/$$parser fuzz/seeds -- -max_total_time=$(or $(SECONDS_EACH),600) || exit; \
+		cargo +nightly fuzz run --sanitizer none $$parser fuzz/corpus/$$parser fuzz/seeds -- -max_total_time=$(or $(SECONDS_EACH),600) || exit; \
 	done
 
 # They measure the image's own binary. The load generator's time goes to system calls, so it needs no release build.

@@ -25,6 +25,7 @@ jobs:
         run: |
           go install sigs.k8s.io/kind@v0.33.0
           kind create cluster --kubeconfig "$RUNNER_TEMP/kubeconfig" --wait 2m
+          sudo ip route add 10.244.0.0/16 via "$(docker inspect --format '{{.NetworkSettings.Networks.kind.IPAddress}}' kind-control-plane)"
           echo "MEMRING_TEST_KUBECONFIG=$RUNNER_TEMP/kubeconfig" >>"$GITHUB_ENV"
           echo "MEMRING_TEST_NODE=docker exec -i kind-control-plane" >>"$GITHUB_ENV"
       - run: make ${{ matrix.target }}

@@ -140,7 +140,9 @@ impl Plan {
         let rows = rows.chain([vec!["spread".into(), summary(before), summary(after)]]);
         let [moved, minimum, modulo] = [self.moved, self.minimum, self.modulo].map(|part| part * 100.0);
         let table = table(&["MEMBER", "BEFORE", "AFTER"], rows);
-        format!("{table}\n{moved:.1}% of the keys move (minimum {minimum:.1}%, modulo hashing {modulo:.1}%)\n")
+        format!(
+            "{table}\n{moved:.1}% of the keys move (minimum for even shares {minimum:.1}%, modulo hashing {modulo:.1}%)\n"
+        )
     }
 }
 

@@ -57,11 +57,11 @@ struct Progress {
     handoff_seconds: u64,
 }
 
-async fn ask(member: &Member, keepers: bool) -> std::io::Result<Inside> {
+async fn ask(member: &Member, report: &RingReport) -> std::io::Result<Inside> {
     let mut wire = Wire::connect(member.identity.address, PATIENCE).await?;
     let stats = wire.stats("stats").await?;
     let stat = |name: &str| stats.get(name).and_then(|value| value.parse::<u64>().ok()).unwrap_or(0);
-    let pulse = match keepers {
+    let pulse = match report.keepers {
         true => wire
             .push(format!("mg {PULSE_KEY} v"), None)
             .meta(MetaVerb::Get)
@@ -71,9 +71,10 @@ async fn ask(member: &Member, keepers: bool) -> std::io::Result<Inside> {
         false => None,
     };
     let reads = stat("get_hits").saturating_add(stat("get_misses"));
+    let own_items = [report.keepers, pulse.is_some(), report.handoff.is_some(), report.handoff.is_some()];
     Ok(Inside {
-        // The keeper's record and pulse are not the user's.
-        items: stat("curr_items").saturating_sub(u64::from(keepers) + u64::from(pulse.is_some())),
+        // The keeper's record, pulse, gate and journal are not the user's.
+        items: stat("curr_items").saturating_sub(own_items.into_iter().map(u64::from).sum()),
         bytes: stat("bytes"),
         hit_rate: (reads > 0).then(|| stat("get_hits") as f64 / reads as f64),
         keeper: pulse.map(|Pulse { keys_moved, keys_left, handoff_seconds, .. }| Progress {
@@ -90,7 +91,7 @@ async fn rows(report: &RingReport) -> Vec<Row> {
     let joining =
         report.handoff.iter().flat_map(|handoff| &handoff.members).filter(is_new).map(|member| (member, None, None));
     let rows = on_ring.chain(joining).map(|(member, share, up)| async move {
-        let inside = ask(member, report.keepers).await.ok();
+        let inside = ask(member, report).await.ok();
         Row { member: member.clone(), share, up: up.unwrap_or(inside.is_some()), inside }
     });
     futures::stream::iter(rows).buffered(64).collect().await

@@ -20,7 +20,7 @@ const LONGEST_NAME: usize = 253;
 const NOWHERE: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, expecting = "a member with a name and an address")]
 pub struct Host {
     #[serde(deserialize_with = "name")]
     name: String,

@@ -74,7 +74,7 @@ fn pods_come_go_and_change_address_under_load() {
 #[test]
 fn the_api_server_restarts() {
     let _namespaces = Namespaces::create();
-    install("helm", "injection.enabled=true");
+    install("helm", "injection.enabled=true,networkPolicy.enabled=false");
     let app = &start_apps()[0];
     app.await_ring(3);
     // `kubectl exec` would end with the API server, so the load has a proxy of its own.

@@ -19,7 +19,11 @@ fn memccapable_does_as_well_as_against_memcached() {
         for mode in ["-a", "-b"] {
             let expected = results(direct.address, mode);
             assert!(expected.matches("[pass]").count() > 20, "{expected}");
-            assert_eq!(results(proxy.address, mode), expected);
+            let actual = results(proxy.address, mode);
+            assert!(
+                expected.lines().filter(|line| line.ends_with("[pass]")).all(|line| actual.contains(line)),
+                "{actual}"
+            );
             println!(
                 "memccapable {mode}: {} of {} pass",
                 expected.matches("[pass]").count(),

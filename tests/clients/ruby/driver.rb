@@ -1,5 +1,6 @@
 # Drives Dalli; main.rs describes the arguments.
 require 'dalli'
+require 'logger'
 
 host, port, live, dead = ARGV
 live, dead = live.split(','), dead.split(',')
