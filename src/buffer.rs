@@ -15,7 +15,8 @@ const CLASSES: usize = (LARGEST_POOLED / SMALLEST).ilog2() as usize + 1;
 const MAPPED: usize = 16 << 10;
 const MOST_SPARE: usize = 4 << 20;
 
-enum Storage {
+/// Zeroed bytes that, if they are many, go back to the system when dropped.
+pub enum Storage {
     Heap(Box<[u8]>),
     Mapped(MmapMut),
 }
@@ -27,7 +28,7 @@ impl Default for Storage {
 }
 
 impl Storage {
-    fn new(size: usize) -> Self {
+    pub fn new(size: usize) -> Self {
         let mapped = (size >= MAPPED).then(|| MmapMut::map_anon(size).ok()).flatten();
         mapped.map_or_else(|| Self::Heap(vec![0; size].into()), Self::Mapped)
     }
@@ -41,7 +42,7 @@ impl Storage {
     }
 
     #[inline]
-    fn bytes_mut(&mut self) -> &mut [u8] {
+    pub fn bytes_mut(&mut self) -> &mut [u8] {
         match self {
             Self::Heap(bytes) => bytes,
             Self::Mapped(bytes) => bytes,

@@ -134,13 +134,17 @@ pub struct Ring {
 impl Ring {
     /// `roster` has passed [`Roster::check`].
     pub fn new(roster: Arc<Roster>) -> Self {
+        let pack = |owners: Vec<u16>| Owners::new(roster.members.len(), owners.into_iter());
         let (points, owners) = match roster.placement.scheme {
-            _ if roster.members.is_empty() => Default::default(),
+            _ if roster.members.is_empty() => (Vec::new(), pack(Vec::new())),
             Scheme::Memring => (Vec::new(), slots::build(&roster)),
-            Scheme::Modulo => (Vec::new(), ketama::modulo(&roster)),
-            Scheme::Twemproxy | Scheme::Libmemcached => ketama::points(&roster).into_iter().unzip(),
+            Scheme::Modulo => (Vec::new(), pack(ketama::modulo(&roster))),
+            Scheme::Twemproxy | Scheme::Libmemcached => {
+                let (points, owners) = ketama::points(&roster).into_iter().unzip();
+                (points, pack(owners))
+            }
         };
-        Self { roster, owners: Owners::new(&owners), points }
+        Self { roster, owners, points }
     }
 
     pub fn roster(&self) -> &Arc<Roster> {

@@ -11,12 +11,11 @@ pub struct Owners {
 }
 
 impl Owners {
-    pub fn new(owners: &[u16]) -> Self {
-        let highest = owners.iter().copied().max().unwrap_or(0);
-        let bits = (u16::BITS - highest.leading_zeros()).next_power_of_two() as usize;
-        let pack =
-            |chunk: &[u16]| chunk.iter().enumerate().fold(0, |word, (index, owner)| word | owner << (index * bits));
-        Self { words: owners.chunks(16 / bits).map(pack).collect(), bits, len: owners.len() }
+    pub fn new(members: usize, owners: impl ExactSizeIterator<Item = u16>) -> Self {
+        let (bits, len) = (members.next_power_of_two().ilog2().next_power_of_two() as usize, owners.len());
+        let mut words = vec![0; (len * bits).div_ceil(16)];
+        (0..).step_by(bits).zip(owners).for_each(|(bit, owner)| words[bit / 16] |= owner << (bit % 16));
+        Self { words, bits, len }
     }
 
     pub fn len(&self) -> usize {
@@ -43,7 +42,12 @@ mod tests {
     fn every_width_returns_what_it_was_given() {
         for members in [1, 2, 3, 5, 16, 17, 256, 257, 4096] {
             let owners: Vec<u16> = (0..9999).map(|index| index % members).collect();
-            assert!(Owners::new(&owners).cycle(0).eq(owners.iter().map(|&owner| usize::from(owner))), "{members}");
+            assert!(
+                Owners::new(members.into(), owners.iter().copied())
+                    .cycle(0)
+                    .eq(owners.iter().map(|&owner| usize::from(owner))),
+                "{members}"
+            );
         }
     }
 }

@@ -3,11 +3,12 @@
 //! A slot belongs to the first virtual node at or after its start. A lookup is then one hash and one load, and
 //! the virtual nodes need neither sorting nor keeping, so there can be thousands of them per member.
 
-use super::Roster;
+use super::{Owners, Roster};
+use crate::buffer::Storage;
 
 /// 100 members get 5,000 slots each, which spreads their shares by 1.4%, in a table of 512 KiB.
 const SLOT_BITS: u32 = 19;
-const VACANT: u16 = u16::MAX;
+const NONE: [u8; 4] = [0; 4];
 
 #[inline]
 pub fn of(hash: u64) -> usize {
@@ -22,24 +23,24 @@ fn point(seed: u64, index: u64) -> u64 {
     z ^ (z >> 31)
 }
 
-pub fn build(roster: &Roster) -> Vec<u16> {
-    let mut owners = vec![VACANT; 1 << SLOT_BITS];
-    let mut offsets = vec![0u16; 1 << SLOT_BITS];
+pub fn build(roster: &Roster) -> Owners {
+    // For each slot, its first point and that point's member, inverted so that zero means none and greater means first.
+    // `malloc` would keep these 2 MiB resident after every change of ring.
+    let mut scratch = Storage::new(4 << SLOT_BITS);
+    let (firsts, _) = scratch.bytes_mut().as_chunks_mut();
     for (owner, member) in (0..).zip(&roster.members) {
         let seed = roster.placement.hash.wide(member.identity.name.as_bytes());
         for index in 0..u64::from(roster.placement.virtual_nodes) * u64::from(member.weight) {
             let point = point(seed, index);
-            let (slot, offset) = (of(point), (point >> (48 - SLOT_BITS)) as u16);
+            let (first, offset) = (&mut firsts[of(point)], (point >> (48 - SLOT_BITS)) as u16);
             // Members come in name order, so a tie goes to the lowest name.
-            if owners[slot] == VACANT || offset < offsets[slot] {
-                (owners[slot], offsets[slot]) = (owner, offset);
-            }
+            *first = (!(u32::from(offset) << 16 | owner)).max(u32::from_ne_bytes(*first)).to_ne_bytes();
         }
     }
-    let mut next = owners.iter().copied().find(|&owner| owner != VACANT).unwrap_or(0);
-    for owner in owners.iter_mut().rev() {
-        next = if *owner == VACANT { next } else { *owner };
-        *owner = next;
+    let mut next = firsts.iter().copied().find(|&first| first != NONE).unwrap_or(NONE);
+    for first in firsts.iter_mut().rev() {
+        next = if *first == NONE { next } else { *first };
+        *first = next;
     }
-    owners
+    Owners::new(roster.members.len(), firsts.iter().map(|&first| !u32::from_ne_bytes(first) as u16))
 }
