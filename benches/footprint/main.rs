@@ -73,9 +73,9 @@ fn start() {
 fn compare(what: &str, proxies: [&Proxy; 2], load: &Load) {
     proxies.iter().for_each(|proxy| generator::fill(proxy.address));
     let measure = |proxy: &Proxy| {
-        generator::measure(proxy.address, Some(&proxy.process), &[], load, Protocol::Text, Duration::from_millis(700))
+        generator::measure(proxy.address, Some(&proxy.process), &[], load, Protocol::Text, Duration::from_millis(200))
     };
-    let rounds: Vec<_> = (0..9).map(|_| proxies.map(measure)).collect();
+    let rounds: Vec<_> = (0..21).map(|_| proxies.map(measure)).collect();
     let ratio = |field: fn(&Sample) -> f64| median(rounds.iter().map(|[first, second]| field(second) / field(first)));
     println!(
         "{what}, {}: {:.2} x the CPU per request, {:.2} x the throughput",

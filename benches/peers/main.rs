@@ -31,9 +31,9 @@ struct Options {
     /// Only the loads whose name has this in it
     #[arg(long, default_value = "")]
     only: String,
-    #[arg(long, default_value = "9")]
+    #[arg(long, default_value = "21")]
     rounds: usize,
-    #[arg(long, default_value = "700")]
+    #[arg(long, default_value = "200")]
     millis: u64,
     #[arg(long, hide = true, num_args = 2)]
     relay: Vec<SocketAddr>,
