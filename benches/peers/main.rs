@@ -94,6 +94,13 @@ fn report(targets: &[&Target], samples: &[Vec<Sample>]) -> Vec<(&'static str, f6
     rows.flatten().collect()
 }
 
+/// The machine's CPU time so far, and the part of it that a hypervisor gave to others.
+fn ticks() -> (f64, f64) {
+    let stat = std::fs::read_to_string("/proc/stat").unwrap();
+    let ticks: Vec<f64> = stat.split_whitespace().skip(1).take(8).map(|ticks| ticks.parse().unwrap()).collect();
+    (ticks.iter().sum(), ticks[7])
+}
+
 fn main() {
     let options = Options::parse();
     if let [listen, member] = options.relay[..] {
@@ -148,7 +155,7 @@ fn main() {
             .iter()
             .filter(|target| target.protocol == Protocol::Text || load.keys == 1 && load.mixed_at.is_none())
             .collect();
-        let mut samples = vec![Vec::new(); targets.len()];
+        let (mut samples, before) = (vec![Vec::new(); targets.len()], ticks());
         // The first round only warms up. Each starts with another target.
         for round in 0..=options.rounds {
             for index in (0..targets.len()).map(|offset| (round + offset) % targets.len()) {
@@ -164,7 +171,12 @@ fn main() {
                 samples[index].extend((round > 0).then_some(sample));
             }
         }
-        println!("\n### {}\n", load.name);
+        let after = ticks();
+        println!(
+            "\n### {} ({:.0}% of the CPU stolen)\n",
+            load.name,
+            100.0 * (after.1 - before.1) / (after.0 - before.0)
+        );
         ratios.push((load.name, report(&targets, &samples)));
     }
     println!();

@@ -13,6 +13,7 @@ impl View {
     pub fn handle_listing(&mut self, ring: Arc<Ring>, leaving: Vec<Identity>, now: Time) {
         let first = self.listed.replace((ring, leaving)).is_none();
         self.reconsider(now);
+        self.choose_members();
         if first {
             self.survey = Some((now, now + HOLD_FOR_SURVEY));
         }
@@ -174,6 +175,8 @@ impl View {
             }
             _ => None,
         };
+        let progress = |view: &Self| view.running.as_ref().map(|(to, phase, _)| (to.stamp, *phase));
+        let (new_ring, before) = (next.is_some(), progress(self));
         if let Some((ring, stamp)) = next {
             let members = ring.roster().identities().map(|identity| self.seat(identity)).collect();
             self.in_force = Some(InForce { ring, members, stamp, since: now });
@@ -188,11 +191,14 @@ impl View {
         let running = handoffs.max_by_key(|(to, phase)| (*phase == Phase::Released, to.stamp, *phase)).cloned();
         let unchanged = |phase| self.running.as_ref().filter(|(_, before, _)| *before == phase);
         self.running = running.map(|(to, phase)| (to, phase, unchanged(phase).map_or(now, |(.., since)| *since)));
-        self.choose_members();
-        self.revision += 1;
+        // Most records only repeat what another has said, and a large ring has many.
+        if new_ring || progress(self) != before {
+            self.choose_members();
+        }
     }
 
     fn choose_members(&mut self) {
+        self.revision += 1;
         let rings = [self.listed.as_ref().map(|(ring, _)| ring), self.ring().map(|(ring, _)| ring)];
         let rings = rings.into_iter().chain([self.handoff().map(|(ring, _)| ring)]).flatten();
         let leaving = self.listed.iter().flat_map(|(_, leaving)| leaving);
