@@ -6,7 +6,7 @@
 use super::{Owners, Roster};
 use crate::buffer::Storage;
 
-/// 100 members get 5,000 slots each, which spreads their shares by 1.4%, in a table of 512 KiB.
+/// 100 members get 5,000 slots each, which spreads their shares by 1.2%, in a table of 512 KiB.
 const SLOT_BITS: u32 = 19;
 const NONE: [u8; 4] = [0; 4];
 
