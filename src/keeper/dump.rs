@@ -1,4 +1,4 @@
-//! Lists and purges the keys of the keeper's own memcached.
+//! Lists a member's keys, and purges those of the keeper's own.
 
 use std::io;
 use std::time::{Duration, Instant};
@@ -12,8 +12,10 @@ use super::memcached::Memcached;
 use super::spool::Spool;
 use crate::handoff;
 use crate::net::crawler::{self, Entry, Walk};
+use crate::net::{Connection, Endpoint};
 
 const TIMEOUT: Duration = Duration::from_secs(60);
+const REMOTE_TIMEOUT: Duration = Duration::from_secs(5);
 const SPOOL_MEMORY: usize = 4 << 20;
 const MAX_PURGES: usize = 4;
 const DELETES_PER_BATCH: usize = 1024;
@@ -21,6 +23,18 @@ const DELETES_PER_BATCH: usize = 1024;
 const MAX_IDLENESS: u8 = 14;
 /// Listing the keys may take the time until the deadline, divided by this.
 const LISTING_SHARE: u32 = 3;
+/// How long a thorough list waits for items that are in use. A throttled proxy holds them for some tenths of a second.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// How hard a list tries to have every key. They differ only on memcached 1.6.18.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effort {
+    Quick,
+    /// It takes a moment longer if that may find more keys.
+    Thorough,
+    /// No key that exists throughout the call is missed.
+    Exact,
+}
 
 /// The order in which keys are listed. A new owner evicts first what it stored first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,18 +87,33 @@ pub fn hottest_first(queue: u8) -> u8 {
     if was_read { idleness } else { MAX_IDLENESS + 1 + idleness }
 }
 
-/// Lists the keys for which `wanted` gives an order. If it is `exact`, no key that exists throughout the call is
-/// missed. It stops early enough to leave most of `time_left` for copying, and then also estimates how many keys it did
-/// not get to.
+/// Lists the keys for which `wanted` gives an order. It stops early enough to leave most of `time_left` for copying,
+/// and then also estimates how many keys it did not get to.
 pub async fn list(
     memcached: &Memcached,
-    exact: bool,
+    effort: Effort,
     time_left: Duration,
     wanted: impl Fn(&[u8]) -> Option<Order>,
 ) -> io::Result<(Spool, u64)> {
-    let mut connection = memcached.connect(TIMEOUT).await?;
+    list_over(memcached.connect(TIMEOUT).await?, &memcached.endpoint, effort, time_left, wanted).await
+}
+
+/// Like [`list`], for any member and without a limit on the time.
+pub async fn list_at(member: &Endpoint, effort: Effort, wanted: impl Fn(&[u8]) -> Option<Order>) -> io::Result<Spool> {
+    let (keys, _) = list_over(member.connect(REMOTE_TIMEOUT).await?, member, effort, Duration::MAX, wanted).await?;
+    Ok(keys)
+}
+
+async fn list_over(
+    mut connection: Connection,
+    member: &Endpoint,
+    effort: Effort,
+    time_left: Duration,
+    wanted: impl Fn(&[u8]) -> Option<Order>,
+) -> io::Result<(Spool, u64)> {
     let [items, now] = connection.counters(["curr_items", "time"]).await?;
-    let walk = if exact { Walk::Hash } else { crawler::harmless_walk(&mut connection).await? };
+    let walk = if effort == Effort::Exact { Walk::Hash } else { crawler::harmless_walk(&mut connection).await? };
+    let patience = if effort == Effort::Thorough { PATIENCE } else { Duration::ZERO };
     let mut seen = (walk == Walk::Lru).then(|| key_filter::for_keys(items));
     let (mut keys, mut entries) = (Spool::new(SPOOL_MEMORY), 0);
     keys.rank_by(usual_rank);
@@ -110,7 +139,7 @@ pub async fn list(
         keys.push_to(Class::of(order, entry, now).pack(), entry.key).map(|()| true)
     };
     let is_whole = tokio::select! {
-        result = crawler::list(&memcached.endpoint, walk, Duration::MAX, each) => result.map(|()| true)?,
+        result = crawler::list(member, walk, Duration::MAX, patience, each) => result.map(|()| true)?,
         () = time_up => false,
     };
     let unseen = if is_whole { 0 } else { items.saturating_sub(entries) };
@@ -127,9 +156,10 @@ pub async fn purge(
     keep: impl Fn(&[u8]) -> bool,
     mut count: impl FnMut(u64),
 ) -> io::Result<()> {
+    let effort = if exact { Effort::Exact } else { Effort::Quick };
     for _ in 0..MAX_PURGES {
         let unwanted = |key: &[u8]| (!keep(key)).then_some(Order::ColdestFirst);
-        let (mut keys, _) = list(memcached, exact, Duration::MAX, unwanted).await?;
+        let (mut keys, _) = list(memcached, effort, Duration::MAX, unwanted).await?;
         let (mut batch, mut deleted) = (Batch::connect(memcached, TIMEOUT).await?, 0);
         while keys.len() > 0 {
             keys.pop_some(DELETES_PER_BATCH)?.iter().for_each(|key| batch.delete(key));

@@ -13,7 +13,7 @@ use tracing::{debug, info, trace, warn};
 use super::backlog::Backlog;
 use super::context::JobContext;
 use super::copier::Copier;
-use super::dump;
+use super::dump::{self, Effort};
 use super::journal::{self, JournalDriver};
 use super::losses::Loss;
 use super::owner_streams::OwnerStreams;
@@ -160,9 +160,12 @@ impl Worker {
                 if *again {
                     info!("copying the moving keys again, after a flush or the loss of a journal entry");
                 }
-                return sender.copy_all(&self.work).await;
+                // Flushes may keep coming, and only a quick copy fits between two.
+                return sender.copy_all(&self.work, if *again { Effort::Quick } else { Effort::Thorough }).await;
             }
-            JobTask::CopyWrites => return sender.copy_writes(|| lock(&self.work).should_stop(clock::now())).await,
+            JobTask::CopyWrites => {
+                return sender.copy_writes(|| lock(&self.work).should_stop(clock::now())).await;
+            }
             JobTask::Finish => {
                 let outcome = sender.finish().await?;
                 sender.report_undelivered();

@@ -12,7 +12,7 @@ use super::backlog::Backlog;
 use super::context::JobContext;
 use super::copier::{Copier, Reason};
 use super::copy_queue::CopyQueue;
-use super::dump::{self, Order};
+use super::dump::{self, Effort, Order};
 use super::losses::Loss;
 use super::spool::Spool;
 use super::transfer::Kind;
@@ -39,7 +39,7 @@ pub struct Sender<'a> {
 }
 
 impl Sender<'_> {
-    pub async fn copy_all(&mut self, work: &Mutex<Work>) -> io::Result<Outcome> {
+    pub async fn copy_all(&mut self, work: &Mutex<Work>, effort: Effort) -> io::Result<Outcome> {
         let time_left = || lock(work).time_left(clock::now());
         let (began, JobContext { memcached, copy_rate, status, .. }) = (Instant::now(), &**self.context);
         // These writes will be in the dump.
@@ -49,7 +49,7 @@ impl Sender<'_> {
             |key: &[u8]| if self.ownership.goes_to_a_joiner(key) { Order::ColdestFirst } else { Order::ReadFirst };
         let wanted = |key: &[u8]| self.ownership.moves(key).then(|| order(key));
         let (listed, unlisted) = match self.ownership.may_give() {
-            true => dump::list(memcached, false, time_left(), wanted).await?,
+            true => dump::list(memcached, effort, time_left(), wanted).await?,
             false => (Spool::new(0), 0),
         };
         let mut listed = CopyQueue::new(listed, memcached.endpoint.clone(), self.ownership.clone());

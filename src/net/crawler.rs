@@ -22,12 +22,14 @@ const GROWTH_TIMEOUT: Duration = Duration::from_secs(2);
 /// A dump of this many items fits in the buffers on its way, so it never waits for its reader.
 const FEW_ITEMS: u64 = 300;
 const MAX_WALKS: usize = 4;
+/// The pause before a walk that looks for items which were in use during the last one.
+const IN_USE_DELAY: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Walk {
     /// Misses no key. memcached 1.6.18 holds an item lock while the reader lags.
     Hash,
-    /// Blocks nothing, but passes over a few of the items that are used meanwhile.
+    /// Blocks nothing, but passes over a few of the items that are used meanwhile, and all that a reply still holds.
     Lru,
 }
 
@@ -64,20 +66,25 @@ pub async fn harmless_walk(connection: &mut Connection) -> io::Result<Walk> {
 }
 
 /// Gives `each` the items that exist throughout the call, and tells it whether this is a repeated walk. `each` returns
-/// whether the item was new to it. A walk of the LRU is repeated while it finds new items that are not recent.
+/// whether the item was new to it. A walk of the LRU is repeated while it finds new items that are not recent. Until
+/// `patience` has run out, it is also repeated while it passes over items.
 ///
 /// `each` must not wait for memcached, which may hold a lock meanwhile.
 pub async fn list(
     member: &Endpoint,
     walk: Walk,
     busy_timeout: Duration,
+    patience: Duration,
     mut each: impl FnMut(&Entry, bool) -> io::Result<bool>,
 ) -> io::Result<()> {
-    let mut newest = 0;
-    for round in 0..MAX_WALKS {
+    if walk == Walk::Hash {
+        return dump(member, walk, busy_timeout, |entry| each(&entry, false).map(drop)).await;
+    }
+    let (mut newest, mut has_met_all, began) = (0, false, Instant::now());
+    for round in 0.. {
         let mut missed = 0;
         let count = |entry: Entry| {
-            if each(&entry, round > 0)? && walk == Walk::Lru {
+            if each(&entry, round > 0)? {
                 // A key with a later cas was most likely written since the first walk. A busy cache always has more of
                 // those.
                 let cas = entry.number(b"cas=");
@@ -86,13 +93,38 @@ pub async fn list(
             }
             Ok(())
         };
+        let before = if has_met_all || patience.is_zero() { None } else { Some(Census::take(member).await?) };
         dump(member, walk, busy_timeout, count).await?;
-        debug!(?walk, round, missed, "read a key dump");
-        if walk == Walk::Hash || round > 0 && missed == 0 {
+        if let Some(before) = before {
+            has_met_all = Census::take(member).await?.passed_over_since(before) == 0;
+        }
+        debug!(round, missed, has_met_all, "walked the LRU");
+        let (is_settled, is_patient) = (round > 0 && missed == 0, began.elapsed() < patience);
+        if is_settled && (has_met_all || !is_patient) || round + 1 >= MAX_WALKS && !is_patient {
             break;
+        } else if round > 0 && is_patient {
+            sleep(IN_USE_DELAY).await;
         }
     }
     Ok(())
+}
+
+/// How many items a member has, and how many its crawler has ever looked at. Both count expired items too.
+#[derive(Clone, Copy)]
+struct Census {
+    items: u64,
+    checked: u64,
+}
+
+impl Census {
+    async fn take(member: &Endpoint) -> io::Result<Self> {
+        let [items, checked] = member.connect(TIMEOUT).await?.counters(["curr_items", "crawler_items_checked"]).await?;
+        Ok(Self { items, checked })
+    }
+
+    fn passed_over_since(self, before: Self) -> u64 {
+        self.items.min(before.items).saturating_sub(self.checked.saturating_sub(before.checked))
+    }
 }
 
 async fn dump(

@@ -170,7 +170,8 @@ impl Lister {
                 cas::put_reply(entry.line, Expect::Debug, salt, &mut line);
                 Ok(page.add(entry.key, &[line.bytes(), b"\n"]))
             };
-            crawler::list(&endpoint, crawler::harmless_walk(&mut connection).await?, CRAWLER_TIMEOUT, each).await?;
+            let walk = crawler::harmless_walk(&mut connection).await?;
+            crawler::list(&endpoint, walk, CRAWLER_TIMEOUT, Duration::ZERO, each).await?;
             endpoint.reconnect(&mut connection).await?;
         }
         Ok(standing(&mut connection, epoch).await?.is_some())

@@ -44,6 +44,25 @@ fn a_pause_in_a_key_dump_costs_no_hit() {
     assert_eq!(proxy.metric("memring_member_downs_total"), 0.0);
 }
 
+/// memcached's walk of the LRU passes over an item for as long as some reply holds it.
+#[test]
+fn keys_that_a_throttled_proxy_is_reading_are_copied_too() {
+    let mut cache = Cache::kept(2, 1);
+    let proxy = cache.proxy(&[]);
+    let (mut client, mut member, keys) = (proxy.connect(), cache.memcached(0).connect(), keys(0..1000));
+    store(&mut client, &keys, "v");
+    store(&mut client, &keys[..40], &"v".repeat(500_000));
+    let mut throttled = cache.memcached(0).connect();
+    throttled.send(format!("get {}\r\n", keys[..40].join(" ")));
+    cache.announce(&[1], &[0]);
+    eventually("the handoff begins", || !proxy.ring()["handoff"].is_null());
+    let walks = member.stat("lru_crawler_starts");
+    eventually("two walks are over", || member.stat("lru_crawler_starts") > walks + 2);
+    assert_eq!(throttled.hits().unwrap().len(), 40);
+    cache.settle(&[&proxy]);
+    assert_eq!(client.get_all(&keys).len(), keys.len());
+}
+
 /// Writes `written` while the old owner's keeper is paused in mid-copy, and returns how often it copied again.
 fn write_through_a_pause(written: &[String], pause: Duration, kills_the_proxy: bool) -> usize {
     let mut cache = Cache::new(2, 1, Some(&["--copy-rate", "20000"]));
