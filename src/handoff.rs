@@ -15,6 +15,7 @@ mod machine;
 mod ownership;
 mod peers;
 mod publication;
+mod pulse;
 mod receipts;
 mod record;
 mod rule;
@@ -36,6 +37,7 @@ pub use self::machine::Machine;
 pub use self::ownership::{Keep, Ownership};
 pub use self::peers::{OBSERVATION_TIMEOUT, Observation, Observed, Reading};
 pub use self::publication::Write;
+pub use self::pulse::{PULSE_KEY, Pulse};
 pub use self::receipts::{Awaited, Confirmed, Receipts};
 pub use self::record::*;
 

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use super::record::{Epoch, Published, Pulse, Record, Standing};
+use super::pulse::Pulse;
+use super::record::{Epoch, Published, Record, Standing};
 use super::serial::Serial;
 use super::timing::LEASE_WAIT;
 use crate::membership::Identity;
