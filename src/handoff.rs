@@ -20,6 +20,7 @@ mod receipts;
 mod record;
 mod rule;
 mod serial;
+mod summary;
 mod timing;
 mod view;
 mod work;
@@ -44,6 +45,7 @@ pub use self::record::*;
 #[cfg(test)]
 pub use self::rule::{BROKEN, Rule};
 pub use self::serial::Serial;
+pub use self::summary::{Expansion, KnownEpochs, SMALL_RECORD, Summary};
 #[cfg(test)]
 pub use self::timing::LEASE_WAIT;
 pub use self::view::View;

@@ -7,7 +7,10 @@ use super::inflight::{Caller, Context, Inflight, Requester, Step, Task};
 use super::pool::Response;
 use super::pool::pipeline::Answer;
 use super::pools::Pools;
-use crate::handoff::{self, ControlRequest, EpochId, GateReply, Published, RECORD_KEY, Serial};
+use crate::handoff::{
+    self, ControlRequest, EpochId, Expansion, GateReply, PULSE_KEY, Published, Pulse, RECORD_KEY, SMALL_RECORD, Serial,
+    Summary,
+};
 use crate::protocol::{Expect, MetaVerb, Query, words};
 use crate::time::Time;
 
@@ -20,7 +23,9 @@ pub fn start(pool: PoolId, request: ControlRequest, inflight: &mut Inflight, poo
     let arithmetic = Expect::Meta(MetaVerb::Arithmetic);
     let (state, line, expect) = match request {
         // Unlike a get, `me` leaves the member's hit rate alone.
-        ControlRequest::Record(_) => (State::RecordCas(None), format!("me {RECORD_KEY}"), Expect::Debug),
+        ControlRequest::Record(_) => {
+            (State::RecordCas { cas: None, size: 0 }, format!("me {RECORD_KEY}"), Expect::Debug)
+        }
         ControlRequest::Serial(_) => (State::Serial(None), Serial::READ_COMMAND.into(), Expect::Stats),
         ControlRequest::TakePermit(_, handoff) => {
             (State::Permit(handoff, GateReply::Error), format!("ma {} v", handoff.gate_key()), arithmetic)
@@ -37,7 +42,15 @@ pub fn start(pool: PoolId, request: ControlRequest, inflight: &mut Inflight, poo
 
 /// What was last asked, with its answer once that has come.
 enum State {
-    RecordCas(Option<u64>),
+    RecordCas {
+        cas: Option<u64>,
+        size: u64,
+    },
+    /// The cas and the flags of the record's item, and then the summary in the pulse.
+    Summary {
+        item: Option<(u64, u64)>,
+        summary: Option<Summary>,
+    },
     Record {
         record: Option<Box<Published>>,
         cas: Option<u64>,
@@ -55,12 +68,38 @@ struct Control {
     state: State,
 }
 
+impl Control {
+    fn ask_summary(&mut self, requester: &mut Requester, now: Time) -> Step {
+        self.state = State::Summary { item: None, summary: None };
+        self.ask(&format!("mg {RECORD_KEY} c f"), requester, now);
+        self.ask(&format!("mg {PULSE_KEY} v"), requester, now)
+    }
+
+    fn ask_record(&mut self, requester: &mut Requester, now: Time) -> Step {
+        self.state = State::Record { record: None, cas: None };
+        self.ask(&format!("mg {RECORD_KEY} c v"), requester, now)
+    }
+
+    fn ask(&mut self, line: &str, requester: &mut Requester, now: Time) -> Step {
+        self.asked = now;
+        requester.send_to(self.connection.pool_member(), &Query::line(line.as_bytes(), Expect::Meta(MetaVerb::Get)));
+        Step::Await
+    }
+}
+
 impl Task for Control {
     fn handle_response(&mut self, response: Response, _: &mut Context) {
         let hit = response.hit();
         let reply = if let Answer::Reply(reply) = response.answer { Some(reply) } else { None };
         match &mut self.state {
-            State::RecordCas(cas) => *cas = hit.map(|hit| hit.cas()),
+            State::RecordCas { cas, size } => {
+                (*cas, *size) = (hit.map(|hit| hit.cas()), hit.map_or(0, |hit| hit.item_size()))
+            }
+            State::Summary { item, summary } => match reply {
+                Some(reply) if reply.code() == b"HD" => *item = Some((reply.cas(), reply.flags())),
+                // Without a summary the whole record is fetched, and a fault in that is logged.
+                _ => *summary = hit.and_then(|hit| handoff::decode::<Pulse>(hit.value?).ok()?.summary),
+            },
             State::Record { record, cas } => {
                 let decode = |value| {
                     handoff::decode(value).inspect_err(|why| warn!("cannot read a member's record: {why}")).ok()
@@ -87,11 +126,23 @@ impl Task for Control {
             return Step::Done;
         };
         match self.state {
-            State::RecordCas(cas) if pool.handle_record_cas(connection, cas, asked, now) => {
-                (self.state, self.asked) = (State::Record { record: None, cas: None }, now);
-                let line = format!("mg {RECORD_KEY} c v");
-                requester.send_to(connection.pool_member(), &Query::line(line.as_bytes(), Expect::Meta(MetaVerb::Get)));
-                return Step::Await;
+            State::RecordCas { cas, size } if pool.handle_record_cas(connection, cas, asked, now) => {
+                return if size > SMALL_RECORD {
+                    self.ask_summary(requester, now)
+                } else {
+                    self.ask_record(requester, now)
+                };
+            }
+            State::Summary { item, summary } => {
+                let (cas, flags) = item.unzip();
+                return match pool.expand_summary(connection, flags.unwrap_or(0), summary, now) {
+                    Expansion::Record(record) => {
+                        self.state = State::Record { record: Some(record), cas };
+                        Step::Await
+                    }
+                    Expansion::Fetch => self.ask_record(requester, now),
+                    Expansion::Wait => Step::Hold,
+                };
             }
             State::Record { ref record, cas } => {
                 if !pool.handle_record(connection, record.as_deref(), cas, asked, now) {
@@ -104,7 +155,7 @@ impl Task for Control {
                 trace!(member, ?reply, "asked for a permit");
                 pool.update_view(now, |view| view.handle_permit(member, handoff, reply, asked, now));
             }
-            State::RecordCas(_) | State::Returned => {}
+            State::RecordCas { .. } | State::Returned => {}
         }
         Step::Done
     }

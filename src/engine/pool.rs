@@ -27,7 +27,7 @@ use super::completion::{Submitted, Waiter};
 use super::event::{ConnectionId, Event, PoolId, PoolMember};
 use super::pool_status::{PoolStatus, RingStatus};
 use super::status::ProxyStatus;
-use crate::handoff::{self, ControlRequest, JournalWriter, MemberId, Published, Route, View};
+use crate::handoff::{self, ControlRequest, Expansion, JournalWriter, MemberId, Published, Route, Summary, View};
 use crate::protocol::{Effect, Query};
 use crate::ring::{Ring, RingCache};
 use crate::time::Time;
@@ -241,6 +241,14 @@ impl Pool {
             return true;
         }
         false
+    }
+
+    /// Works a member's record out from the `flags` of its item and the `summary` in its pulse.
+    pub fn expand_summary(&mut self, id: ConnectionId, flags: u64, summary: Option<Summary>, now: Time) -> Expansion {
+        let Some(member) = self.members.connected(id) else { return Expansion::Fetch };
+        // The record may replace the ring in force, so a refresh must not end without it.
+        self.view.handle_record_pending(now);
+        self.rings.epochs.expand(&member.identity, flags, summary, now)
     }
 
     /// Takes a member's record: there is a `cas` if the item exists, and a `record` if it could be read. Returns

@@ -1,6 +1,7 @@
 //! The engine's tests. Each plays the clients and the members itself, byte for byte, and sets the clock.
 
 mod keepers;
+mod large_rings;
 mod logins;
 mod operations;
 mod pools;

@@ -20,6 +20,7 @@ use super::publication::{Publication, Write};
 use super::pulse::Pulse;
 use super::record::{Handoff, Phase, Published, Record, Standing};
 use super::serial::Serial;
+use super::summary::Summary;
 use crate::membership::{Identity, Listing};
 use crate::ring::{Placement, Roster};
 use crate::time::Time;
@@ -36,6 +37,8 @@ pub struct Machine {
     record: Option<Record>,
     /// A record that has been sent to memcached, with a result that is not known yet.
     written: Option<Record>,
+    /// Of that record if there is one, and otherwise of the one in place.
+    summary: Option<Summary>,
     publication: Publication,
     proposer: Proposer,
     attempt: Attempt,
@@ -47,6 +50,7 @@ impl Machine {
             cluster: Cluster::new(me, placement),
             record: None,
             written: None,
+            summary: None,
             publication: Publication::new(seed),
             proposer: Proposer::default(),
             attempt: Attempt::default(),
@@ -88,6 +92,8 @@ impl Machine {
         self.cluster.peers.retain(|identity, _| watched.contains(identity));
         let cas = own.item.as_ref().map(|(_, cas)| *cas);
         let empty = Record::empty(self.cluster.me.clone(), self.record.as_ref().and_then(Record::decided).cloned());
+        let in_place = own.item.as_ref().and_then(|(published, _)| published.as_ref());
+        self.summary = in_place.and_then(|published| Some(Summary::new(&published.record, published.serial?)));
         let mut writes = Vec::new();
         let next = match own.item {
             // A lost record comes back in two steps, so that a peer's fence cannot be overwritten unseen.
@@ -110,6 +116,7 @@ impl Machine {
             Some(_) => Some(self.publication.new_version(empty, cas)),
         };
         self.written = next.as_ref().map(|write| write.record.clone());
+        self.summary = next.as_ref().map_or(self.summary, |write| Some(Summary::new(&write.record, write.serial?)));
         writes.extend(next);
         writes
     }
@@ -124,6 +131,11 @@ impl Machine {
 
     pub fn record(&self) -> Option<&Record> {
         self.record.as_ref()
+    }
+
+    /// It should be in the pulse before the record is written. Readers fetch the whole record otherwise.
+    pub fn summary(&self) -> Option<Summary> {
+        self.summary
     }
 
     pub fn job(&self) -> Option<Job> {
@@ -160,6 +172,7 @@ impl Machine {
         let desired = self.cluster.desired_roster();
         pulse.seconds_left = self.cluster.departure.map(|deadline| deadline.since(now).as_secs());
         pulse.desired = desired.as_ref().map(Roster::members_fingerprint);
+        pulse.summary = self.summary;
         pulse.placement = Some(self.cluster.placement);
         pulse.beat = Some(self.attempt.ready_at.micros_since(Time::START) / BEAT_MICROS);
         desired

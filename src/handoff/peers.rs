@@ -24,7 +24,8 @@ pub const OBSERVATION_TIMEOUT: Duration = Duration::from_secs(1);
 pub struct Reading {
     /// The item's content, if this release can read it, and its cas.
     pub item: Option<(Option<Published>, u64)>,
-    /// The serial in memcached's settings, read after the item. Peers skip it beside a record that is holding.
+    /// The serial in memcached's settings, read after the item. Peers skip it beside a record that is holding, or is
+    /// in the first handoff.
     pub serial: Option<Serial>,
 }
 

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::summary::Summary;
 use crate::ring::Placement;
 
 pub const PULSE_KEY: &str = "__memring:pulse";
@@ -28,6 +29,9 @@ pub struct Pulse {
     /// The member is being stopped, whatever discovery says, and copying must end within this time.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub seconds_left: Option<u64>,
+    /// Of the member's record, or of the one that is about to replace it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub summary: Option<Summary>,
 }
 
 impl Pulse {

@@ -28,6 +28,11 @@ impl Serial {
         value.parse().ok().filter(|&number| number >= MIN_SERIAL).map(Self)
     }
 
+    /// A record's item has its serial as client flags.
+    pub fn as_flags(self) -> u32 {
+        self.0
+    }
+
     pub fn write_command(serial: Option<Self>) -> String {
         format!("lru_crawler tocrawl {}", serial.map_or(0, |Self(number)| number))
     }

@@ -134,7 +134,7 @@ impl View {
         self.continue_refresh(now);
     }
 
-    /// A record has come whose ring is still being built. It may replace the ring in force, so a refresh waits for it.
+    /// A record has come whose ring is still being fetched or built. It may replace the ring in force, so a refresh waits for it.
     pub fn handle_record_pending(&mut self, now: Time) {
         if let Some(refresh) = &mut self.refresh {
             refresh.deadline = refresh.deadline.max(now + REFRESH_TIMEOUT);

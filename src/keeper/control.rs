@@ -51,6 +51,15 @@ pub fn padded(key: &str, value: &[u8]) -> Vec<u8> {
 
 /// Returns whether it was stored. If memcached had no memory for it, the key may have lost its old value too.
 pub async fn store(connection: &mut Connection, pinning: Pinning, item: Item<'_>) -> io::Result<bool> {
+    store_with_flags(connection, pinning, item, 0).await
+}
+
+async fn store_with_flags(
+    connection: &mut Connection,
+    pinning: Pinning,
+    item: Item<'_>,
+    flags: u32,
+) -> io::Result<bool> {
     let Item { key, value, ttl, condition } = item;
     let value = &padded(key, value);
     let condition = match condition {
@@ -66,7 +75,7 @@ pub async fn store(connection: &mut Connection, pinning: Pinning, item: Item<'_>
         connection.push(format!("lru temp_ttl {PINNING_TTL}"), None);
     }
     let first_ttl = if touches { PINNING_TTL } else { ttl };
-    connection.push(format!("ms {key} {} T{first_ttl}{condition}", value.len()), Some(value));
+    connection.push(format!("ms {key} {} F{flags} T{first_ttl}{condition}", value.len()), Some(value));
     if toggles {
         connection.push("lru temp_ttl -1", None);
     }
@@ -112,7 +121,8 @@ pub async fn write_record(
     *size = value.len().max(*size);
     value.resize(*size, b' ');
     let condition = write.cas.map_or(Condition::Absent, Condition::Cas);
-    store(connection, pinning, Item { key: RECORD_KEY, value: &value, ttl: 0, condition }).await
+    let item = Item { key: RECORD_KEY, value: &value, ttl: 0, condition };
+    store_with_flags(connection, pinning, item, write.serial.map_or(0, Serial::as_flags)).await
 }
 
 /// Removes the serial and the items that an earlier keeper has left.

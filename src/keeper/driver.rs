@@ -45,6 +45,8 @@ pub struct Driver {
     status: Arc<KeeperStatus>,
     pub memcached: Memcached,
     pulse: Pulse,
+    /// The pulse that memcached is known to hold.
+    stored_pulse: Option<Pulse>,
     ready_since: Option<Time>,
     renewed: Time,
     /// When the record was last found missing.
@@ -82,7 +84,8 @@ impl Driver {
     ) -> Self {
         let pulse = Pulse { token, warming: true, ..Pulse::default() };
         let (renewed, lost_at) = (Time::LONG_AGO, Time::LONG_AGO);
-        Self { settings, discovery, status, memcached, pulse, ready_since: None, renewed, lost_at, record_size: 0 }
+        let (stored_pulse, ready_since, record_size) = Default::default();
+        Self { settings, discovery, status, memcached, pulse, stored_pulse, ready_since, renewed, lost_at, record_size }
     }
 
     pub fn track_overhead(&self) -> impl Future<Output = ()> + use<> {
@@ -134,6 +137,7 @@ impl Driver {
         let now = clock::now();
         // A missing pulse is stored below. It is checked again soon, because the keeper needs it to find its member.
         let mut pause = if pulse.is_none() { FAST_POLL_INTERVAL } else { IDLE_POLL_INTERVAL };
+        self.stored_pulse = pulse;
         if let Some(participant) = participant {
             self.inform(participant, now);
             let (is_missing, just_lost) = (own.item.is_none(), now.since(self.lost_at) < 2 * FAST_POLL_INTERVAL);
@@ -159,7 +163,7 @@ impl Driver {
                 () => Duration::from_millis(20),
             };
         }
-        self.renew(reader.connection().await?, pulse, now).await?;
+        self.renew(reader.connection().await?, now).await?;
         Ok(pause)
     }
 
@@ -173,6 +177,10 @@ impl Driver {
     ) -> io::Result<bool> {
         // The record of an earlier keeper may have been flushed, while proxies went on storing keys.
         let held_keys = self.status.state().serves() || had_keeper && machine.record().is_none();
+        if let summary @ Some(_) = machine.summary() {
+            self.pulse.summary = summary;
+            self.store_pulse(connection).await?;
+        }
         let stored =
             control::write_record(connection, self.memcached.options.pinning, write, &mut self.record_size).await?;
         debug!(record = %write.record, stored, "wrote the record");
@@ -228,7 +236,7 @@ impl Driver {
     }
 
     /// Keeps the pulse from expiring, and the record from ageing where it cannot be pinned.
-    async fn renew(&mut self, connection: &mut Connection, found: Option<Pulse>, now: Time) -> io::Result<()> {
+    async fn renew(&mut self, connection: &mut Connection, now: Time) -> io::Result<()> {
         if now.since(self.renewed) >= RENEW_INTERVAL {
             self.renewed = now;
             self.status.fill(&mut self.pulse);
@@ -237,14 +245,22 @@ impl Driver {
             connection.reply(Expect::Touched).await?;
             connection.reply(Expect::Touched).await?;
         }
-        if found.as_ref() != Some(&self.pulse) {
-            self.status.update(|state| state.pulse = self.pulse.clone());
-            let value = handoff::encode(&self.pulse);
-            let item = Item { key: PULSE_KEY, value: &value, ttl: PULSE_TTL, condition: Condition::None };
-            if !control::store(connection, self.memcached.options.pinning, item).await? {
-                debug!("memcached refused the pulse, so the other keepers will ask for it");
-            }
+        self.store_pulse(connection).await
+    }
+
+    /// Does nothing if memcached has this pulse already.
+    async fn store_pulse(&mut self, connection: &mut Connection) -> io::Result<()> {
+        if self.stored_pulse.as_ref() == Some(&self.pulse) {
+            return Ok(());
         }
+        self.status.update(|state| state.pulse = self.pulse.clone());
+        let value = handoff::encode(&self.pulse);
+        let item = Item { key: PULSE_KEY, value: &value, ttl: PULSE_TTL, condition: Condition::None };
+        let is_stored = control::store(connection, self.memcached.options.pinning, item).await?;
+        if !is_stored {
+            debug!("memcached refused the pulse, so the other keepers will ask for it");
+        }
+        self.stored_pulse = is_stored.then(|| self.pulse.clone());
         Ok(())
     }
 }

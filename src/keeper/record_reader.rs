@@ -1,15 +1,23 @@
 //! Reads one member's record and pulse, and fetches them only when they have changed.
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
+use tokio::time::sleep;
 use tracing::warn;
 
-use crate::handoff::{self, PULSE_KEY, Published, Pulse, RECORD_KEY, Reading, Serial};
+use crate::clock;
+use crate::handoff::{
+    self, Expansion, KnownEpochs, PULSE_KEY, Published, Pulse, RECORD_KEY, Reading, Record, SMALL_RECORD, Serial,
+};
+use crate::membership::Identity;
 use crate::net::{Connection, Endpoint, Meter, refusal};
 use crate::protocol::{Expect, MetaVerb};
+use crate::sync::lock;
+
+const ROSTER_POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 /// An item's content, if this release can read it, and its cas.
 type Stored<T> = Option<(Option<T>, u64)>;
@@ -19,6 +27,8 @@ pub struct RecordReader {
     timeout: Duration,
     /// Set for the keeper's own memcached, where its commands are counted.
     meter: Option<Arc<Meter>>,
+    /// Set for a peer, whose record is read by its summary.
+    peer: Option<(Identity, Arc<Mutex<KnownEpochs>>)>,
     connection: Option<Connection>,
     record: Stored<Published>,
     pulse: Stored<Pulse>,
@@ -26,11 +36,15 @@ pub struct RecordReader {
 
 impl RecordReader {
     pub fn new(member: Endpoint, timeout: Duration) -> Self {
-        Self { member, timeout, meter: None, connection: None, record: None, pulse: None }
+        Self { member, timeout, meter: None, peer: None, connection: None, record: None, pulse: None }
     }
 
     pub fn metered(self, meter: Arc<Meter>) -> Self {
         Self { meter: Some(meter), ..self }
+    }
+
+    pub fn of_peer(self, member: Identity, epochs: Arc<Mutex<KnownEpochs>>) -> Self {
+        Self { peer: Some((member, epochs)), ..self }
     }
 
     pub fn is_connected(&self) -> bool {
@@ -50,19 +64,50 @@ impl RecordReader {
         Ok(self.connection.insert(connection))
     }
 
-    /// Reads the record and the pulse. The serial is read too, unless the record is holding.
+    /// Reads the record and the pulse. The serial is read too, unless the record cannot pass for a fence.
     pub async fn read(&mut self) -> io::Result<(Reading, Option<Pulse>)> {
         let (mut item, mut pulse) = (self.record.take(), self.pulse.take());
         let connection = self.connection().await?;
         // Unlike a get, `me` leaves the member's hit rate alone.
         connection.push(format!("me {RECORD_KEY}\r\nme {PULSE_KEY}"), None);
-        let (record_cas, pulse_cas) = (cas(connection).await?, cas(connection).await?);
-        refresh(connection, RECORD_KEY, record_cas, &mut item).await?;
-        refresh(connection, PULSE_KEY, pulse_cas, &mut pulse).await?;
-        let is_holding = matches!(&item, Some((Some(published), _)) if published.record.is_holding());
-        let serial = if is_holding { None } else { self.serial().await? };
+        let (record, pulse_cas) = (cas_and_size(connection).await?, cas(connection).await?);
+        let mut record_cas = record.map(|(cas, _)| cas);
+        if record.is_some_and(|(cas, size)| size > SMALL_RECORD && Some(cas) != item.as_ref().map(|(_, cas)| *cas))
+            && self.peer.is_some()
+        {
+            (record_cas, item) = self.read_summary(&mut pulse).await?;
+        } else {
+            refresh(self.connection().await?, PULSE_KEY, pulse_cas, &mut pulse).await?;
+        }
+        if refresh(self.connection().await?, RECORD_KEY, record_cas, &mut item).await?
+            && let (Some((_, epochs)), Some((Some(published), _))) = (&self.peer, &item)
+        {
+            lock(epochs).learn(&published.record);
+        }
+        let is_no_fence = |record: &Record| record.is_holding() || record.ring.is_none() && record.handoff.is_some();
+        let skips_serial = matches!(&item, Some((Some(published), _)) if is_no_fence(&published.record));
+        let serial = if skips_serial { None } else { self.serial().await? };
         (self.record, self.pulse) = (item.clone(), pulse.clone());
         Ok((Reading { item, serial }, pulse.and_then(|(pulse, _)| pulse)))
+    }
+
+    /// Returns the record's cas, and the record if its summary was enough.
+    async fn read_summary(&mut self, pulse: &mut Stored<Pulse>) -> io::Result<(Option<u64>, Stored<Published>)> {
+        let connection = self.connection().await?;
+        connection.push(format!("mg {RECORD_KEY} c f\r\nmg {PULSE_KEY} c v"), None);
+        let reply = connection.meta(MetaVerb::Get).await?;
+        let (cas, flags) = ((reply.code() == b"HD").then(|| reply.cas()), reply.flags());
+        *pulse = receive(connection, PULSE_KEY).await?;
+        let summary = pulse.as_ref().and_then(|(pulse, _)| pulse.as_ref()?.summary);
+        while let Some((member, epochs)) = &self.peer {
+            let expansion = lock(epochs).expand(member, flags, summary, clock::now());
+            match expansion {
+                Expansion::Record(published) => return Ok((cas, cas.map(|cas| (Some(*published), cas)))),
+                Expansion::Wait => sleep(ROSTER_POLL_INTERVAL).await,
+                Expansion::Fetch => break,
+            }
+        }
+        Ok((cas, None))
     }
 
     pub async fn serial(&mut self) -> io::Result<Option<Serial>> {
@@ -73,22 +118,35 @@ impl RecordReader {
 
 /// Reads the reply to `me`: the item's cas, if there is an item.
 pub async fn cas(connection: &mut Connection) -> io::Result<Option<u64>> {
-    let reply = connection.reply(Expect::Debug).await?;
-    if reply.is_error() { Err(refusal(reply.line)) } else { Ok((reply.code() == b"ME").then(|| reply.cas())) }
+    Ok(cas_and_size(connection).await?.map(|(cas, _)| cas))
 }
 
+async fn cas_and_size(connection: &mut Connection) -> io::Result<Option<(u64, u64)>> {
+    let reply = connection.reply(Expect::Debug).await?;
+    if reply.is_error() {
+        Err(refusal(reply.line))
+    } else {
+        Ok((reply.code() == b"ME").then(|| (reply.cas(), reply.item_size())))
+    }
+}
+
+/// Returns whether it had to fetch the item.
 async fn refresh<T: DeserializeOwned>(
     connection: &mut Connection,
     key: &str,
     cas: Option<u64>,
     stored: &mut Stored<T>,
-) -> io::Result<()> {
-    if cas.is_none() {
-        *stored = None;
-    } else if cas != stored.as_ref().map(|(_, cas)| *cas) {
-        let reply = connection.push(format!("mg {key} c v"), None).meta(MetaVerb::Get).await?;
-        let decode = |value| handoff::decode(value).inspect_err(|why| warn!("cannot read {key}: {why}")).ok();
-        *stored = reply.value.map(|value| (decode(value), reply.cas()));
+) -> io::Result<bool> {
+    stored.take_if(|(_, stored)| Some(*stored) != cas);
+    let fetches = cas.is_some() && stored.is_none();
+    if fetches {
+        *stored = receive(connection.push(format!("mg {key} c v"), None), key).await?;
     }
-    Ok(())
+    Ok(fetches)
+}
+
+async fn receive<T: DeserializeOwned>(connection: &mut Connection, key: &str) -> io::Result<Stored<T>> {
+    let reply = connection.meta(MetaVerb::Get).await?;
+    let decode = |value| handoff::decode(value).inspect_err(|why| warn!("cannot read {key}: {why}")).ok();
+    Ok(reply.value.map(|value| (decode(value), reply.cas())))
 }

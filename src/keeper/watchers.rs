@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::io::AsyncReadExt;
@@ -18,7 +18,7 @@ use super::record_reader::{self, RecordReader};
 use super::status::KeeperStatus;
 use super::transfer::{MAX_HELLO_LENGTH, PULSE_QUERY};
 use crate::clock;
-use crate::handoff::{self, OBSERVATION_TIMEOUT, Observation, Observed, Phase, Pulse, RECORD_KEY, Write};
+use crate::handoff::{self, KnownEpochs, OBSERVATION_TIMEOUT, Observation, Observed, Phase, Pulse, RECORD_KEY, Write};
 use crate::membership::{Identity, MAX_MEMBERS};
 use crate::net::tcp;
 use crate::security::name_cause;
@@ -35,6 +35,7 @@ pub struct PeerWatchers {
     peers: BTreeMap<Identity, (AbortHandle, mpsc::Sender<Write>)>,
     interval: watch::Sender<Duration>,
     has_voted: bool,
+    epochs: Arc<Mutex<KnownEpochs>>,
     sender: mpsc::Sender<(Identity, Observation)>,
     receiver: mpsc::Receiver<(Identity, Observation)>,
     port: Arc<Port>,
@@ -45,7 +46,7 @@ impl PeerWatchers {
     pub fn new(port: Arc<Port>, status: Arc<KeeperStatus>) -> Self {
         let (sender, receiver) = mpsc::channel(4 * MAX_MEMBERS);
         let (tasks, peers, interval) = Default::default();
-        Self { tasks, peers, interval, has_voted: false, sender, receiver, port, status }
+        Self { tasks, peers, interval, has_voted: false, epochs: Arc::default(), sender, receiver, port, status }
     }
 
     pub fn watch(&mut self, peers: BTreeSet<Identity>, phase: Option<Phase>) {
@@ -66,7 +67,8 @@ impl PeerWatchers {
             self.peers.entry(identity).or_insert_with_key(|identity| {
                 let (fences, receiver) = mpsc::channel(1);
                 let watcher = Watcher {
-                    reader: RecordReader::new(self.port.connector.endpoint(identity.address), OBSERVATION_TIMEOUT),
+                    reader: RecordReader::new(self.port.connector.endpoint(identity.address), OBSERVATION_TIMEOUT)
+                        .of_peer(identity.clone(), self.epochs.clone()),
                     identity: identity.clone(),
                     keeper_port: None,
                     last_refusal: None,

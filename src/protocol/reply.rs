@@ -77,6 +77,11 @@ impl<'a> Reply<'a> {
         self.classic.map(|(_, cas)| cas).or_else(|| words::digits(token()?)).unwrap_or(0)
     }
 
+    /// The item's size, from the reply to `me`.
+    pub fn item_size(&self) -> u64 {
+        Words(self.line).skip(2).find_map(|word| words::digits(word.strip_prefix(b"size=")?)).unwrap_or(0)
+    }
+
     pub(super) fn with_raw(self, raw: &'a [u8]) -> Self {
         Self { raw, ..self }
     }

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use crate::handoff::{Claim, Published};
+use crate::handoff::{Claim, KnownEpochs, Published};
 use crate::ring::{Ring, RingCache, Roster};
 
 pub(super) struct RingLoader {
+    pub epochs: KnownEpochs,
     cache: RingCache,
     building: Vec<Arc<Roster>>,
     /// The cache keeps a ring only while somebody holds it. A record can name two, so the first waits here.
@@ -14,11 +15,12 @@ pub(super) struct RingLoader {
 
 impl RingLoader {
     pub fn new(cache: RingCache) -> Self {
-        Self { cache, building: Vec::new(), built: Vec::new() }
+        Self { epochs: KnownEpochs::default(), cache, building: Vec::new(), built: Vec::new() }
     }
 
     /// `None` until the record's rings are built. Each missing one is passed to `build` once.
     pub fn claim(&mut self, record: &Published, mut build: impl FnMut(Arc<Roster>)) -> Option<Claim> {
+        self.epochs.learn(&record.record);
         Claim::new(record, |roster| {
             let ring = self.cache.find(roster);
             if ring.is_none() && !self.building.contains(roster) {

@@ -1,0 +1,166 @@
+//! A record without its rosters, so that a reader of many members fetches each roster only once.
+//!
+//! A keeper puts the summary in its pulse before it writes the record, and gives the record its serial as client flags.
+//! Each version of a record has a serial of its own, so a summary with that serial describes that very record.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::record::{Epoch, EpochId, Handoff, Phase, Published, Record, Standing};
+use super::serial::Serial;
+use crate::membership::Identity;
+use crate::time::Time;
+
+/// A record up to this size is fetched whole, since its summary would save little.
+pub const SMALL_RECORD: u64 = 1024;
+/// The ring in force, a handoff's, and a few that were proposed beside them.
+const KNOWN_EPOCHS: usize = 6;
+/// If the member that is asked for a roster takes longer, another is asked too.
+const FETCH_PATIENCE: Duration = Duration::from_millis(100);
+
+/// An epoch's number and fingerprint. Tuples keep the pulse within one slab class.
+type ShortId = (u64, u64);
+
+/// The serial, the hash of the member, its standing, its ring and its handoff.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Summary(Serial, u64, Standing, Option<ShortId>, Option<(ShortId, Phase)>);
+
+impl Summary {
+    pub fn new(Record { member, standing, ring, handoff }: &Record, serial: Serial) -> Self {
+        let id = |epoch: &Epoch| (epoch.id.number, epoch.id.fingerprint);
+        let handoff = handoff.as_ref().map(|handoff| (id(&handoff.to), handoff.phase));
+        Self(serial, hash(member), *standing, ring.as_ref().map(id), handoff)
+    }
+}
+
+fn hash(member: &Identity) -> u64 {
+    xxh3_64(member.to_string().as_bytes())
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Expansion {
+    Record(Box<Published>),
+    /// The whole record must be fetched.
+    Fetch,
+    /// Another member is being asked for a roster that this record has too. Try again in a moment.
+    Wait,
+}
+
+/// The epochs that a reader has lately seen in whole records.
+#[derive(Debug, Default)]
+pub struct KnownEpochs {
+    epochs: VecDeque<Epoch>,
+    /// The epoch that a whole record was last fetched for, and when.
+    fetched: Option<(EpochId, Time)>,
+}
+
+impl KnownEpochs {
+    pub fn learn(&mut self, record: &Record) {
+        for epoch in record.ring.iter().chain(record.handoff.iter().map(|handoff| &handoff.to)) {
+            let known = self.epochs.iter().position(|known| known == epoch).and_then(|index| self.epochs.remove(index));
+            self.epochs.push_front(known.unwrap_or_else(|| epoch.clone()));
+        }
+        self.epochs.truncate(KNOWN_EPOCHS);
+    }
+
+    /// `member`'s record, from the client `flags` of its item and the `summary` in its pulse.
+    pub fn expand(&mut self, member: &Identity, flags: u64, summary: Option<Summary>, now: Time) -> Expansion {
+        let Some(Summary(serial, _, standing, ring, handoff)) =
+            summary.filter(|Summary(serial, name, ..)| u64::from(serial.as_flags()) == flags && *name == hash(member))
+        else {
+            return Expansion::Fetch;
+        };
+        let find = |(number, fingerprint)| {
+            let id = EpochId { number, fingerprint };
+            self.epochs.iter().find(|epoch| epoch.id == id).cloned().ok_or(id)
+        };
+        let handoff = handoff.map(|(to, phase)| Ok(Handoff { to: find(to)?, phase }));
+        match (ring.map(find).transpose(), handoff.transpose()) {
+            (Ok(ring), Ok(handoff)) => {
+                let record = Record { member: member.clone(), standing, ring, handoff };
+                Expansion::Record(Box::new(Published { record, serial: Some(serial) }))
+            }
+            (_, Err(unknown)) | (Err(unknown), _) => self.fetch_or_wait(unknown, now),
+        }
+    }
+
+    fn fetch_or_wait(&mut self, epoch: EpochId, now: Time) -> Expansion {
+        if self.fetched.is_some_and(|(fetched, asked)| fetched == epoch && now.since(asked) < FETCH_PATIENCE) {
+            return Expansion::Wait;
+        }
+        self.fetched = Some((epoch, now));
+        Expansion::Fetch
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::handoff::{PADDED_SIZE, PULSE_KEY, Pulse, encode};
+    use crate::membership::Member;
+    use crate::ring::{Placement, Roster};
+
+    fn identity(port: u16) -> Identity {
+        Identity { name: format!("cache-{port}"), address: ([10, 0, 0, 1], port).into() }
+    }
+
+    fn published(member: u16) -> Published {
+        let members = |count| (0..count).map(|port| Member { identity: identity(port), weight: 1 });
+        let [from, to] = [2, 3].map(|count| {
+            Epoch::new(1_800_000_000 + u64::from(count), Arc::new(Roster::new(Placement::default(), members(count))))
+        });
+        let record = Record::empty(identity(member), Some(from)).with_handoff(to, Phase::Released);
+        Published { record, serial: Some(Serial::random(&mut fastrand::Rng::with_seed(member.into()))) }
+    }
+
+    /// What a reader finds in `member`: the flags and the summary.
+    fn stored(member: u16) -> (u64, Option<Summary>) {
+        let Published { record, serial } = published(member);
+        (serial.unwrap().as_flags().into(), Some(Summary::new(&record, serial.unwrap())))
+    }
+
+    #[test]
+    fn one_whole_record_stands_in_for_all_others() {
+        let (mut known, (flags, summary)) = (KnownEpochs::default(), stored(1));
+        let mut expand =
+            |millis| known.expand(&identity(1), flags, summary, Time::START + Duration::from_millis(millis));
+        assert_eq!([0, 99, 100].map(&mut expand), [Expansion::Fetch, Expansion::Wait, Expansion::Fetch]);
+        known.learn(&published(0).record);
+        assert_eq!(known.expand(&identity(1), flags, summary, Time::START), Expansion::Record(published(1).into()));
+    }
+
+    #[test]
+    fn a_summary_of_another_version_or_member_is_not_used() {
+        let (mut known, (flags, summary)) = (KnownEpochs::default(), stored(1));
+        known.learn(&published(0).record);
+        for (member, flags, summary) in
+            [(1, 0, summary), (1, flags + 1, summary), (1, flags, None), (2, flags, summary)]
+        {
+            assert_eq!(known.expand(&identity(member), flags, summary, Time::START), Expansion::Fetch);
+        }
+    }
+
+    #[test]
+    fn its_format_is_frozen_and_fits_in_a_padded_pulse() {
+        let json = r#"[4294967294,7,"holding",[5,6],[[8,9],"copied"]]"#;
+        assert_eq!(serde_json::to_string(&serde_json::from_str::<Summary>(json).unwrap()).unwrap(), json);
+        let (long, placement, summary) = (u64::MAX, Some(Placement::default()), stored(1).1);
+        let pulse = Pulse {
+            token: long,
+            desired: Some(long),
+            placement,
+            summary,
+            beat: Some(1 << 32),
+            seconds_left: Some(600),
+            keys_moved: 1 << 32,
+            keys_left: 1 << 32,
+            ..Pulse::default()
+        };
+        assert!(PULSE_KEY.len() + encode(&pulse).len() <= PADDED_SIZE);
+    }
+}
