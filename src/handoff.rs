@@ -34,7 +34,7 @@ pub use self::journal::{
 };
 pub use self::journal_reader::{JournalCommand, JournalReader, JournalState};
 pub use self::journal_writer::{JournalWriter, Note};
-pub use self::machine::Machine;
+pub use self::machine::{Machine, Pace};
 pub use self::ownership::{Keep, Ownership};
 pub use self::peers::{OBSERVATION_TIMEOUT, Observation, Observed, Reading};
 pub use self::publication::Write;
@@ -48,5 +48,6 @@ pub use self::serial::Serial;
 pub use self::summary::{Expansion, KnownEpochs, SMALL_RECORD, Summary};
 #[cfg(test)]
 pub use self::timing::LEASE_WAIT;
+pub use self::timing::slowdown;
 pub use self::view::View;
 pub use self::work::{JobTask, Outcome, Work};

@@ -31,8 +31,11 @@ impl CatchUp {
         }
     }
 
-    pub fn may_switch(&self, now: Time) -> bool {
-        now.since(self.copied_until) <= 2 * SHORT_TURN || self.slow_turns >= MAX_SLOW_TURNS
+    /// A keeper that keeps up pauses `slowdown` times longer between its turns.
+    pub fn may_switch(&self, slowdown: u32, now: Time) -> bool {
+        let keeps_up = self.shortest.is_none();
+        now.since(self.copied_until) <= 2 * SHORT_TURN * if keeps_up { slowdown } else { 1 }
+            || self.slow_turns >= MAX_SLOW_TURNS
     }
 }
 
@@ -46,7 +49,7 @@ mod tests {
         turns.iter().map(|&millis| Duration::from_millis(millis)).position(|took| {
             catch_up.handle_turn(now, took);
             now = now + took;
-            catch_up.may_switch(now)
+            catch_up.may_switch(1, now)
         })
     }
 

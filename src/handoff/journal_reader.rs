@@ -154,15 +154,15 @@ impl JournalReader {
         self.gate == Gate::Closed
     }
 
-    /// How long to wait before the next command.
-    pub fn pause(&self) -> Duration {
+    /// How long to wait before the next command. While no key is being written, a `slowdown` makes that up to 200 ms.
+    pub fn pause(&self, slowdown: u32) -> Duration {
         let is_busy = self.wants_seal || self.rounds.values().any(|state| state.is_overdue(self.polled_at));
-        Duration::from_millis(if !self.commands.is_empty() {
-            0
-        } else if is_busy {
-            1
-        } else {
-            5
+        let is_written = self.rounds.get(&self.latest).is_some_and(|state| state.tally > 0);
+        Duration::from_millis(match () {
+            () if !self.commands.is_empty() => 0,
+            () if is_busy => 1,
+            () if is_written => 5,
+            () => 5 * u64::from(slowdown * slowdown).min(40),
         })
     }
 

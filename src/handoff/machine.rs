@@ -4,6 +4,7 @@
 //! it, or has been seen to serve nothing for longer than any lease.
 
 mod cluster;
+mod pace;
 mod proposal;
 mod switch;
 
@@ -12,6 +13,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use tracing::debug;
 
 use self::cluster::Cluster;
+pub use self::pace::Pace;
 use self::proposal::Proposer;
 use self::switch::Attempt;
 use super::job::{Job, Progress, Stage};
@@ -159,6 +161,11 @@ impl Machine {
         let epochs = self.record.iter().flat_map(|own| &own.ring).chain(handoffs.map(|handoff| &handoff.to));
         let named = listed.chain(epochs.flat_map(|epoch| epoch.roster.identities()));
         named.filter(|&identity| *identity != self.cluster.me).cloned().collect()
+    }
+
+    /// How often the driver is to observe them. `pulse` is the keeper's own.
+    pub fn pace(&self, pulse: &Pulse) -> Pace {
+        Pace::new(self.record.as_ref(), pulse.desired, &self.cluster, &self.attempt)
     }
 
     /// The pulses of the peers whose keepers are alive.

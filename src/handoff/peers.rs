@@ -137,7 +137,7 @@ impl Peer {
         }
         // A dead pod's address refuses connections only until its network is taken down.
         observation.refused |= self.seen.refused && observation.state == Observed::Silent;
-        let gap = observation.asked.since(self.seen.asked);
+        let (asked_before, gap) = (self.seen.asked, observation.asked.since(self.seen.asked));
         // Between two observations that are far apart, the member could have come back and gone again.
         let unwatched = observation.state == Observed::Gone && gap > LEASE_WAIT / 2;
         let rewritten = known_serial.is_none() && observation.cas != self.seen.cas;
@@ -152,9 +152,9 @@ impl Peer {
         let earlier = std::mem::replace(&mut self.seen, observation).pulse;
         if let (Some(earlier), Some(pulse)) = (&earlier, &self.seen.pulse)
             && earlier.beat != pulse.beat
-            && gap <= MAX_VOTE_AGE
         {
-            self.beat_at = self.seen.asked;
+            // After a long gap, the beat may be as old as the last observation.
+            self.beat_at = if gap <= MAX_VOTE_AGE { self.seen.asked } else { asked_before };
         }
         let is_pulseless = self.seen.pulse.is_none() && self.is_reachable();
         self.pulseless_since = is_pulseless.then(|| self.pulseless_since.unwrap_or(self.seen.answered));
@@ -190,6 +190,11 @@ impl Peer {
         self.pulse().is_some()
     }
 
+    /// It lacks its record or its keeper, so a handoff may have to wait it out.
+    pub fn is_troubled(&self) -> bool {
+        self.record().is_none() || self.is_record_lost || self.pulseless_since.is_some()
+    }
+
     /// Its memcached answers, and its keeper is dead. That is judged from observations alone, so a pause of this keeper
     /// proves nothing.
     pub fn is_keeper_dead(&self) -> bool {
@@ -197,10 +202,10 @@ impl Peer {
         self.pulseless_since.is_some_and(|since| self.seen.asked.since(since) >= limit)
     }
 
-    /// Whether a member that has voted could switch now.
-    pub fn stands_by_its_vote(&self, now: Time) -> bool {
-        let is_beating = |pulse: &Pulse| pulse.is_legacy() || now.since(self.beat_at) <= MAX_BEAT_AGE;
-        now.since(self.seen.asked) <= MAX_VOTE_AGE && self.pulse().is_some_and(is_beating)
+    /// Whether a member that has voted could switch now. In a large ring, some peer is always a little late.
+    pub fn stands_by_its_vote(&self, slowdown: u32, now: Time) -> bool {
+        let is_beating = |pulse: &Pulse| pulse.is_legacy() || now.since(self.beat_at) <= MAX_BEAT_AGE * slowdown;
+        now.since(self.seen.asked) <= MAX_VOTE_AGE * slowdown && self.pulse().is_some_and(is_beating)
     }
 
     /// For how long the member is known to have been in its present state.

@@ -16,3 +16,12 @@ pub const RECORD_POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// How long keepers that have released wait before they give up on a member that they cannot reach. Within one poll
 /// every proxy sees that they have released, and within one more lease its earlier requests are over.
 pub const SILENCE_WAIT: Duration = Duration::from_millis(3500);
+
+/// With up to this many peers, a keeper does everything at full speed.
+pub const FEW_PEERS: usize = 10;
+
+/// How many times less often a keeper that only waits looks for news, in a ring of that many `members`. Few of a large
+/// ring's keys move, so most of its keepers only wait. This is no bound that safety rests on.
+pub fn slowdown(members: usize) -> u32 {
+    (members / FEW_PEERS).clamp(1, 10) as u32
+}

@@ -12,7 +12,7 @@ use super::journal_reader::JournalReader;
 use super::ownership::Keep;
 use super::record::{Phase, Record};
 use super::rule::Rule;
-use super::timing::{LEASE_WAIT, PERMIT_WAIT};
+use super::timing::{LEASE_WAIT, PERMIT_WAIT, slowdown};
 use crate::membership::Identity;
 use crate::time::Time;
 
@@ -96,6 +96,7 @@ pub struct Work {
     task: Option<(JobTask, Time)>,
     copies: FullCopies,
     catch_up: CatchUp,
+    slowdown: u32,
     read_until: Time,
     lossy: bool,
     moved: bool,
@@ -126,6 +127,7 @@ impl Work {
             task: None,
             copies: FullCopies::default(),
             catch_up: CatchUp::default(),
+            slowdown: slowdown(handoff.map_or(0, |handoff| handoff.to.roster.members.len())),
             read_until: Time::LONG_AGO,
             lossy: false,
             moved: false,
@@ -147,6 +149,11 @@ impl Work {
 
     pub fn is_switching(&self) -> bool {
         self.stage != Stage::Copy
+    }
+
+    /// How many times longer the driver pauses when it finds nothing to do. Requests wait while it seals.
+    pub fn slowdown(&self) -> u32 {
+        if self.is_switching() && self.step != Step::Sealed { 1 } else { self.slowdown }
     }
 
     /// The driver has stopped the job after an error.
@@ -280,7 +287,7 @@ impl Work {
             Some(_) if matches!(self.task, Some((JobTask::CopyAll { .. }, began)) if now.since(began) > QUICK_COPY) => {
                 false
             }
-            Some(_) if self.is_copied() => self.catch_up.may_switch(now) || now >= self.deadline,
+            Some(_) if self.is_copied() => self.catch_up.may_switch(self.slowdown, now) || now >= self.deadline,
             Some(_) => self.copies.took <= QUICK_COPY,
         };
         match self.step {

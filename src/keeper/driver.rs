@@ -153,14 +153,12 @@ impl Driver {
                     participant.watchers.fence(write);
                 }
             }
-            let is_idle = self.follow(participant);
+            let turn = self.follow(participant).unwrap_or(IDLE_POLL_INTERVAL);
             pause = match () {
                 // While a delayed flush takes effect, every store is accepted and lost.
                 () if stored && !(is_missing && just_lost) => Duration::ZERO,
-                () if participant.watchers.has_voted() => Duration::from_millis(2),
-                () if is_missing || now.since(self.lost_at) < FAST_POLL_PERIOD => FAST_POLL_INTERVAL,
-                () if is_idle => IDLE_POLL_INTERVAL,
-                () => Duration::from_millis(20),
+                () if is_missing || now.since(self.lost_at) < FAST_POLL_PERIOD => turn.min(FAST_POLL_INTERVAL),
+                () => turn,
             };
         }
         self.renew(reader.connection().await?, now).await?;
@@ -219,8 +217,9 @@ impl Driver {
         }
     }
 
-    /// Brings the job, the watchers and the status in line with the machine. Returns whether no handoff runs.
-    fn follow(&mut self, Participant { machine, watchers, context, job, .. }: &mut Participant) -> bool {
+    /// Brings the job, the watchers and the status in line with the machine. During a handoff, returns the time until
+    /// the next turn.
+    fn follow(&mut self, Participant { machine, watchers, context, job, .. }: &mut Participant) -> Option<Duration> {
         let wanted = machine.job();
         if wanted.as_ref().map(|job| job.id) != job.as_ref().map(|job| job.id) {
             *job = wanted.map(|wanted| RunningJob::start(wanted, job.take(), context.clone()));
@@ -228,11 +227,12 @@ impl Driver {
         if let Some(job) = job {
             job.steer(machine.stage(), machine.deadline());
         }
-        let phase = machine.record().and_then(|record| record.handoff.as_ref()).map(|handoff| handoff.phase);
-        watchers.watch(machine.watched(), phase);
         let desired = machine.fill_pulse(&mut self.pulse, clock::now());
         self.status.observe(machine.record(), desired, machine.awaits_keepers());
-        phase.is_none()
+        let pace = machine.pace(&self.pulse);
+        machine.record().into_iter().for_each(|record| watchers.learn(record));
+        watchers.watch(machine.watched(), &pace);
+        pace.turn
     }
 
     /// Keeps the pulse from expiring, and the record from ageing where it cannot be pinned.

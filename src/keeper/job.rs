@@ -96,6 +96,10 @@ struct Worker {
 }
 
 impl Worker {
+    fn slowdown(&self) -> u32 {
+        lock(&self.work).slowdown()
+    }
+
     /// The job when no handoff runs.
     async fn clean_up(&self, old_items: &[String]) {
         if let Err(error) = journal::delete_items(&self.context.memcached, old_items).await {
@@ -126,7 +130,7 @@ impl Worker {
     async fn perform_tasks(&self, handoff: EpochId, mut sender: Sender<'_>) -> io::Result<()> {
         while !lock(&self.work).is_over() {
             let Some(task) = ({ lock(&self.work).next_task(clock::now()) }) else {
-                sleep(POLL_INTERVAL).await;
+                sleep(POLL_INTERVAL * self.slowdown()).await;
                 continue;
             };
             let overdue = async {
@@ -164,7 +168,7 @@ impl Worker {
                 return sender.copy_all(&self.work, if *again { Effort::Quick } else { Effort::Thorough }).await;
             }
             JobTask::CopyWrites => {
-                return sender.copy_writes(|| lock(&self.work).should_stop(clock::now())).await;
+                return sender.copy_writes(self.slowdown(), || lock(&self.work).should_stop(clock::now())).await;
             }
             JobTask::Finish => {
                 let outcome = sender.finish().await?;

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::time::sleep;
 use tracing::debug;
@@ -21,6 +21,7 @@ use crate::stats::Counter;
 use crate::sync::lock;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_SLEEP: Duration = Duration::from_millis(25);
 /// Emptying the first version's journal fails if a write comes in between. Once it is this long, writers are held back
 /// until emptying succeeds.
 const CROWDED_LENGTH: usize = 64 << 10;
@@ -81,9 +82,12 @@ impl<F: FnMut(&[u8]) -> io::Result<()>> JournalDriver<F> {
                 debug!(?command, succeeded, "changed the gate or the journal");
             }
             with_reader(work, |reader| reader.handle_done(&command, succeeded, clock::now()));
-            let pause = with_reader(work, |reader| reader.pause()).unwrap_or_default();
-            if !pause.is_zero() {
-                sleep(pause).await;
+            let (began, slowdown) = (Instant::now(), lock(work).slowdown());
+            // A long pause is taken in parts, so that it ends when the switch begins.
+            while let Some(left) = with_reader(work, |reader| reader.pause(slowdown).saturating_sub(began.elapsed()))
+                && !left.is_zero()
+            {
+                sleep(left.min(MAX_SLEEP)).await;
             }
         }
         Ok(())

@@ -71,7 +71,14 @@ impl OverheadTracker {
                     debug!("memcached refused the account of memring's own commands");
                 }
             }
-            sleep(MIN_PAUSE).await;
+            // The meter changes all through a handoff, in each keeper of the ring.
+            let members = self
+                .status
+                .state()
+                .record
+                .and_then(|record| record.handoff)
+                .map_or(0, |handoff| handoff.to.roster.members.len());
+            sleep(MIN_PAUSE * handoff::slowdown(members)).await;
             let longest = if self.inheritances.is_empty() { MAX_PAUSE } else { Duration::ZERO };
             // The next update comes after a change, or after this time without one.
             let _ = timeout(longest, self.meter.changed()).await;

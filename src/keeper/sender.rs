@@ -86,10 +86,10 @@ impl Sender<'_> {
         Ok(outcome)
     }
 
-    pub async fn copy_writes(&mut self, should_stop: impl Fn() -> bool) -> io::Result<Outcome> {
+    pub async fn copy_writes(&mut self, slowdown: u32, should_stop: impl Fn() -> bool) -> io::Result<Outcome> {
         let mut left = lock(self.backlog).len() as usize;
         if left == 0 {
-            sleep(IDLE_DELAY).await;
+            sleep(IDLE_DELAY * slowdown).await;
         }
         while left > 0 {
             self.context.status.keys_left.store(left as u64, Relaxed);

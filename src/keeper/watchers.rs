@@ -18,10 +18,13 @@ use super::record_reader::{self, RecordReader};
 use super::status::KeeperStatus;
 use super::transfer::{MAX_HELLO_LENGTH, PULSE_QUERY};
 use crate::clock;
-use crate::handoff::{self, KnownEpochs, OBSERVATION_TIMEOUT, Observation, Observed, Phase, Pulse, RECORD_KEY, Write};
+use crate::handoff::{
+    self, KnownEpochs, OBSERVATION_TIMEOUT, Observation, Observed, Pace, Pulse, RECORD_KEY, Record, Write,
+};
 use crate::membership::{Identity, MAX_MEMBERS};
 use crate::net::tcp;
 use crate::security::name_cause;
+use crate::sync::lock;
 use crate::time::jitter;
 
 const KEEPER_TIMEOUT: Duration = Duration::from_millis(250);
@@ -29,12 +32,16 @@ const KEEPER_TIMEOUT: Duration = Duration::from_millis(250);
 const MAX_FAST_POLLS: u32 = 50;
 const FAST_POLL_INTERVAL: Duration = Duration::from_millis(15);
 
+struct Watched {
+    task: AbortHandle,
+    fences: mpsc::Sender<Write>,
+    interval: watch::Sender<Duration>,
+}
+
 /// Watches each peer from a task of its own, so that a silent one delays nothing.
 pub struct PeerWatchers {
     tasks: JoinSet<()>,
-    peers: BTreeMap<Identity, (AbortHandle, mpsc::Sender<Write>)>,
-    interval: watch::Sender<Duration>,
-    has_voted: bool,
+    peers: BTreeMap<Identity, Watched>,
     epochs: Arc<Mutex<KnownEpochs>>,
     sender: mpsc::Sender<(Identity, Observation)>,
     receiver: mpsc::Receiver<(Identity, Observation)>,
@@ -45,27 +52,17 @@ pub struct PeerWatchers {
 impl PeerWatchers {
     pub fn new(port: Arc<Port>, status: Arc<KeeperStatus>) -> Self {
         let (sender, receiver) = mpsc::channel(4 * MAX_MEMBERS);
-        let (tasks, peers, interval) = Default::default();
-        Self { tasks, peers, interval, has_voted: false, epochs: Arc::default(), sender, receiver, port, status }
+        let (tasks, peers, epochs) = Default::default();
+        Self { tasks, peers, epochs, sender, receiver, port, status }
     }
 
-    pub fn watch(&mut self, peers: BTreeSet<Identity>, phase: Option<Phase>) {
-        // Requests for moving keys wait during the switch, so peers are read most often then. In a large ring they are
-        // read less often, to spare the members.
-        let (least, per_peer, most) = match phase {
-            None => (250_000, 5000, 1_000_000),
-            Some(Phase::Copying) => (50_000, 1000, 400_000),
-            Some(Phase::Copied | Phase::Released) => (5000, 200, 200_000),
-        };
-        let interval = Duration::from_micros((per_peer * peers.len() as u64).clamp(least, most));
-        self.interval.send_if_modified(|current| std::mem::replace(current, interval) != interval);
-        self.has_voted = phase > Some(Phase::Copying);
-
-        self.peers.extract_if(.., |identity, _| !peers.contains(identity)).for_each(|(_, (task, _))| task.abort());
+    pub fn watch(&mut self, peers: BTreeSet<Identity>, pace: &Pace) {
+        self.peers.extract_if(.., |identity, _| !peers.contains(identity)).for_each(|(_, peer)| peer.task.abort());
         while self.tasks.try_join_next().is_some() {}
         for identity in peers {
-            self.peers.entry(identity).or_insert_with_key(|identity| {
-                let (fences, receiver) = mpsc::channel(1);
+            let next = pace.interval(&identity);
+            let peer = self.peers.entry(identity).or_insert_with_key(|identity| {
+                let ((fences, receiver), interval) = (mpsc::channel(1), watch::Sender::new(next));
                 let watcher = Watcher {
                     reader: RecordReader::new(self.port.connector.endpoint(identity.address), OBSERVATION_TIMEOUT)
                         .of_peer(identity.clone(), self.epochs.clone()),
@@ -75,13 +72,20 @@ impl PeerWatchers {
                     port: self.port.clone(),
                     status: self.status.clone(),
                 };
-                (self.tasks.spawn(watcher.run(self.interval.subscribe(), receiver, self.sender.clone())), fences)
+                Watched {
+                    task: self.tasks.spawn(watcher.run(interval.subscribe(), receiver, self.sender.clone())),
+                    fences,
+                    interval,
+                }
             });
+            // A shorter interval ends the present pause.
+            peer.interval.send_if_modified(|current| std::mem::replace(current, next) > next);
         }
     }
 
-    pub fn has_voted(&self) -> bool {
-        self.has_voted
+    /// The peers' records mostly have the same rosters as the keeper's `own`.
+    pub fn learn(&self, own: &Record) {
+        lock(&self.epochs).learn(own);
     }
 
     pub fn observations(&mut self) -> impl Iterator<Item = (Identity, Observation)> {
@@ -90,7 +94,7 @@ impl PeerWatchers {
 
     /// The machine repeats a fence until it sees it in place.
     pub fn fence(&self, write: Write) {
-        if let Some((_, fences)) = self.peers.get(&write.record.member)
+        if let Some(Watched { fences, .. }) = self.peers.get(&write.record.member)
             && fences.try_send(write).is_err()
         {
             debug!("an earlier fence is still on its way");

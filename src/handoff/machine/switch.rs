@@ -10,7 +10,7 @@ use crate::handoff::job::{Progress, Stage};
 use crate::handoff::peers::Peer;
 use crate::handoff::publication::{Publication, Write};
 use crate::handoff::record::{Epoch, Handoff, Phase, Record, Standing};
-use crate::handoff::timing::{LEASE_WAIT, SILENCE_WAIT};
+use crate::handoff::timing::{LEASE_WAIT, SILENCE_WAIT, slowdown};
 use crate::membership::Identity;
 use crate::ring::Roster;
 use crate::time::Time;
@@ -65,7 +65,7 @@ impl Attempt {
     }
 
     /// The other members of the old and the new ring that have not released.
-    fn unreleased<'a>(&self, own: &'a Record, to: &'a Epoch) -> BTreeSet<&'a Identity> {
+    pub fn unreleased<'a>(&self, own: &'a Record, to: &'a Epoch) -> BTreeSet<&'a Identity> {
         let members = own.ring.iter().chain([to]).flat_map(|epoch| epoch.roster.identities());
         members.filter(|&identity| *identity != own.member && !self.released.contains(identity)).collect()
     }
@@ -130,7 +130,8 @@ impl Attempt {
     fn allows_seal(&self, other: &Other, cluster: &Cluster, now: Time) -> bool {
         let Other { identity, peer, to, .. } = *other;
         if let Some(record) = peer.record().filter(|_| peer.has_keeper()) {
-            return record.phase_in(to) == Some(Phase::Copied) && peer.stands_by_its_vote(now);
+            return record.phase_in(to) == Some(Phase::Copied)
+                && peer.stands_by_its_vote(slowdown(to.roster.members.len()), now);
         }
         let is_listed = cluster.listing.as_ref().is_none_or(|listing| listing.status(identity).is_some());
         let may_only_be_slow = is_listed || self.joined.contains(identity) && !peer.seen.refused;
