@@ -263,6 +263,12 @@ impl Engine {
         self.sessions.has_ready() || self.routes.has_work()
     }
 
+    /// How many of the sessions' plain requests wait for a member.
+    #[inline]
+    pub fn unanswered(&self) -> usize {
+        self.routes.unanswered()
+    }
+
     /// When [`Self::handle_timeout`] is next due.
     #[inline]
     pub fn poll_timeout(&self) -> Time {

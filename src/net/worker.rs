@@ -28,6 +28,8 @@ pub(super) const WAKER: Token = Token(FIRST_TOKEN - 1);
 const LISTENERS: Token = Token(FIRST_TOKEN - 2);
 /// A turn that begins this much later than planned shows that the process was paused or throttled.
 const MAX_DELAY: Duration = Duration::from_millis(100);
+/// The longest that requests wait for their batch while further events keep coming.
+const MAX_GATHERING: Duration = Duration::from_micros(300);
 const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(10);
 /// How long a stopping worker waits for its clients to finish.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
@@ -57,6 +59,8 @@ pub(super) struct Worker {
     connectors: BTreeMap<PoolId, Connector>,
     /// Indexed by the id of the call.
     responders: Slab<Responder>,
+    /// Since when the write to the members has been put off.
+    gathering_since: Option<Time>,
     stop_deadline: Option<Time>,
 }
 
@@ -78,11 +82,12 @@ impl Worker {
             members,
             connectors: BTreeMap::new(),
             responders: Slab::new(),
+            gathering_since: None,
             stop_deadline: None,
         }
     }
 
-    /// A turn reads every socket that is ready, and then writes once to each member.
+    /// A turn reads every socket that is ready, and then writes once to each member, unless more may be ready.
     pub fn run(mut self) -> io::Result<()> {
         let (mut events, mut now) = (Events::with_capacity(1024), clock::now());
         while !self.has_stopped(now) {
@@ -117,9 +122,23 @@ impl Worker {
                 self.handle_engine_event(event, now);
             }
             // The members' time-outs start here, however long the clients took.
-            self.members.flush(&mut self.engine, &mut self.clients, clock::now());
+            now = clock::now();
+            if !self.keeps_gathering(&events, now) {
+                self.gathering_since = None;
+                self.members.flush(&mut self.engine, &mut self.clients, now);
+            }
         }
         Ok(())
+    }
+
+    /// Whether to take another turn before writing to the members. A write costs both sides many times what a request in
+    /// it does. That turn does not sleep, so a request waits only while this thread has other work.
+    fn keeps_gathering(&mut self, events: &Events, now: Time) -> bool {
+        let has_company = events.iter().nth(1).is_some() || self.engine.unanswered() > 1;
+        !events.is_empty()
+            && has_company
+            && self.engine.has_work()
+            && now.since(*self.gathering_since.get_or_insert(now)) < MAX_GATHERING
     }
 
     fn has_stopped(&self, now: Time) -> bool {
