@@ -12,6 +12,7 @@ use tracing::{debug, trace, warn};
 
 use super::mailbox::Chunk;
 use super::transport::Transport;
+use crate::clock;
 use crate::engine::{Engine, ProxyStatus, SessionId, SessionState};
 use crate::queue::IdQueue;
 use crate::time::{Throttle, Time};
@@ -77,6 +78,8 @@ impl Clients {
         if let Err(error) = registered {
             debug!(%error, "cannot watch a client's socket");
             self.close(id, engine);
+        } else if self.is_draining {
+            self.ready.push(id);
         }
     }
 
@@ -118,8 +121,8 @@ impl Clients {
         (0..self.transports.len()).for_each(|id| self.ready.push(id));
     }
 
-    /// Gives one turn to each client whose socket or session is ready.
-    pub fn serve(&mut self, engine: &mut Engine, now: Time) {
+    /// Gives one turn to each client whose socket or session is ready. Returns the latest time that the engine was told.
+    pub fn serve(&mut self, engine: &mut Engine, registry: &Registry, mut now: Time) -> Time {
         while let Some(id) = engine.poll_session(now) {
             self.ready.push(id);
         }
@@ -127,7 +130,11 @@ impl Clients {
             let Some(id) = self.ready.pop() else { break };
             let Some(Some(transport)) = self.transports.get_mut(id) else { continue };
             let result = if self.chunks.is_empty() { Ok(()) } else { write_chunk(transport, id, &mut self.chunks) };
-            match result.and_then(|()| take_turn(transport, id, engine, now)).map(|()| engine.session_state(id)) {
+            let result = result.and_then(|()| take_turn(transport, id, engine, &mut now));
+            match result
+                .and_then(|()| transport.socket.watch_if_full(registry, Token(id)))
+                .map(|()| engine.session_state(id))
+            {
                 Ok(SessionState::Idle | SessionState::Reading) if transport.is_readable() => self.ready.push(id),
                 Ok(SessionState::Idle) if self.is_draining => self.close(id, engine),
                 Ok(SessionState::Idle | SessionState::Reading | SessionState::Waiting) => {}
@@ -146,6 +153,7 @@ impl Clients {
                 }
             }
         }
+        now
     }
 
     pub fn close(&mut self, id: SessionId, engine: &mut Engine) {
@@ -160,20 +168,22 @@ impl Clients {
 }
 
 #[inline]
-fn take_turn(transport: &mut Transport, id: SessionId, engine: &mut Engine, now: Time) -> io::Result<()> {
-    write(transport, id, engine, now)?;
+fn take_turn(transport: &mut Transport, id: SessionId, engine: &mut Engine, now: &mut Time) -> io::Result<()> {
+    write(transport, id, engine, *now)?;
     let mut reads = 0;
     while reads < READS_PER_TURN
         && transport.is_readable()
         && let Some(room) = engine.session_input(id)
     {
         reads += 1;
-        match transport.read(room)? {
-            Some(count) => engine.handle_session_input(id, count, now),
+        let count = transport.read(room)?;
+        *now = clock::now();
+        match count {
+            Some(count) => engine.handle_session_input(id, count, *now),
             None => engine.handle_session_end(id),
         }
     }
-    if reads > 0 { write(transport, id, engine, now) } else { Ok(()) }
+    if reads > 0 { write(transport, id, engine, *now) } else { Ok(()) }
 }
 
 #[inline]

@@ -7,6 +7,8 @@ use mio::event::Event;
 use mio::net::{TcpStream, UnixStream};
 use mio::{Interest, Registry, Token};
 
+const BOTH: Interest = Interest::READABLE.add(Interest::WRITABLE);
+
 enum Stream {
     Tcp(TcpStream),
     Unix(UnixStream),
@@ -28,6 +30,7 @@ pub struct Socket {
     is_writable: bool,
     /// The peer has closed its side. Reading must then go on until it says so, since no further event will come.
     has_hung_up: bool,
+    watches_writes: bool,
 }
 
 impl Socket {
@@ -39,7 +42,7 @@ impl Socket {
     }
 
     fn new(stream: Stream) -> Self {
-        Self { stream, is_readable: true, is_writable: true, has_hung_up: false }
+        Self { stream, is_readable: true, is_writable: true, has_hung_up: false, watches_writes: false }
     }
 
     /// `None` for a Unix socket.
@@ -51,8 +54,22 @@ impl Socket {
         with_stream!(&self.stream, stream => stream.peer_addr().is_ok())
     }
 
+    /// A socket that takes writes is watched only for input, so [`Self::watch_if_full`] must follow its writes. Watching
+    /// for room would give an event at once, and on a Unix socket another whenever the peer reads.
     pub fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
-        with_stream!(&mut self.stream, stream => registry.register(stream, token, Interest::READABLE | Interest::WRITABLE))
+        self.watches_writes = !self.is_writable;
+        let interest = if self.watches_writes { BOTH } else { Interest::READABLE };
+        with_stream!(&mut self.stream, stream => registry.register(stream, token, interest))
+    }
+
+    /// Once a write has been cut short, the socket is watched for room too.
+    #[inline]
+    pub fn watch_if_full(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
+        if self.is_writable || self.watches_writes {
+            return Ok(());
+        }
+        self.watches_writes = true;
+        with_stream!(&mut self.stream, stream => registry.reregister(stream, token, BOTH))
     }
 
     #[inline]

@@ -116,7 +116,7 @@ impl Worker {
             if self.acceptor.as_ref().is_some_and(Acceptor::has_backlog) {
                 self.accept(now);
             }
-            self.clients.serve(&mut self.engine, now);
+            now = self.clients.serve(&mut self.engine, self.poll.registry(), now);
             self.engine.advance(now);
             while let Some(event) = self.engine.poll_event() {
                 self.handle_engine_event(event, now);

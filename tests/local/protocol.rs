@@ -3,6 +3,7 @@
 use std::io::{Read, Write};
 use std::net::SocketAddr;
 use std::process::Command;
+use std::time::Duration;
 
 use crate::support::{Cache, Memcached, Packet, Proxy, eventually, free_address, run};
 
@@ -193,6 +194,20 @@ fn a_unix_socket_and_several_threads_serve_too() {
         assert_eq!(reply, "VALUE a 0 1\r\n1\r\nEND\r\n");
     }
     assert_eq!(run(&mut proxy.command(&["get", "a", "--listen", path.to_str().unwrap()])), "1");
+}
+
+#[test]
+fn a_reply_that_fills_a_unix_socket_goes_on_when_the_client_reads() {
+    let (mut cache, directory) = (Cache::plain(1, 1), tempfile::tempdir().unwrap());
+    let (path, value) = (directory.path().join("memring.sock"), "v".repeat(1_000_000));
+    let proxy = cache.proxy(&["--listen", path.to_str().unwrap()]);
+    assert_eq!(proxy.connect().set("a", &value), "STORED");
+    let (mut stream, mut reply) = (std::os::unix::net::UnixStream::connect(&path).unwrap(), String::new());
+    stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    stream.write_all(b"get a\r\nquit\r\n").unwrap();
+    eventually("the member has answered", || proxy.metric("memring_hits_total") == 1.0);
+    stream.read_to_string(&mut reply).unwrap();
+    assert!(reply == format!("VALUE a 0 1000000\r\n{value}\r\nEND\r\n"));
 }
 
 #[test]
