@@ -92,7 +92,7 @@ impl Sink<(usize, Shape)> for Rendered {
 }
 
 /// The requests are before the first 0xff, and a member's bytes after it. Whatever those are, each request is
-/// answered once, in order, and the same however they are split.
+/// answered once, and the same however they are split.
 pub fn replies(data: &[u8]) {
     let Some((&chunk, data)) = data.split_first() else { return };
     let (requests, replies) = data.split_at(data.iter().position(|&byte| byte == 0xff).unwrap_or(0));
@@ -117,6 +117,7 @@ pub fn replies(data: &[u8]) {
             input.drain(..consumed);
         }
         pipeline.abandon(Time::START, &mut rendered);
+        rendered.answered.sort_unstable();
         assert!(rendered.answered.iter().copied().eq(0..count));
         rendered.bytes.bytes().to_vec()
     };

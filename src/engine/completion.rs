@@ -26,7 +26,7 @@ impl RequestId {
 }
 
 /// Who gets the reply to a member request.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Waiter {
     Session(RequestId),
     Operation(OperationId),

@@ -63,7 +63,7 @@ pub enum Effect {
 }
 
 /// What a member is asked about one key.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Query<'a> {
     /// Decoded, if the client sent base64.
     pub key: &'a [u8],
@@ -81,6 +81,11 @@ impl<'a> Query<'a> {
         Self { key: b"", line, expect }
     }
 
+    /// A plain `get`.
+    pub fn get(key: &'a [u8]) -> Self {
+        Self { key, line: b"", expect: Expect::Values { cas: false } }
+    }
+
     #[inline]
     pub fn effect(&self) -> Effect {
         match self.expect {
@@ -90,6 +95,12 @@ impl<'a> Query<'a> {
             Expect::Meta(MetaVerb::Get) | Expect::Debug => Effect::Read,
             _ => Effect::Write,
         }
+    }
+
+    /// The token of a meta command's flag. It is empty if the flag takes none.
+    pub fn flag(&self, flag: u8) -> Option<&'a [u8]> {
+        let Expect::Meta(_) = self.expect else { return None };
+        Words(self.line).skip(2).find_map(|word| word.strip_prefix(&[flag]))
     }
 
     /// The line of a retrieval that returns the same, and is a plain read.

@@ -93,6 +93,16 @@ impl<'a> Reply<'a> {
         Some([&words.join(&b' '), &self.raw[self.line.len()..]].concat())
     }
 
+    /// Like [`Head::wins`].
+    pub fn wins(&self) -> bool {
+        self.classic.is_none() && self.line.ends_with(b" W")
+    }
+
+    /// Whether a meta hit says that its item is invalidated, or that some client is to refresh it.
+    pub fn is_marked(&self) -> bool {
+        self.classic.is_none() && b"WXZ".iter().any(|&mark| self.token(mark).is_some())
+    }
+
     pub fn is_error(&self) -> bool {
         matches!(self.code(), b"SE" | b"CL" | b"ER")
     }

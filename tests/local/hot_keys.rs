@@ -32,10 +32,13 @@ impl Traffic {
                     .map(|_| self.random.f64() * total)
                     .map(|at| self.cumulative.partition_point(|&sum| sum < at));
                 let (keys, began) = (Vec::from_iter(keys.map(|key| format!("key:{key}"))), Instant::now());
-                let hits = reader.get_all(&keys);
-                (self.reads, self.hits) = (self.reads + keys.len(), self.hits + hits.len());
-                for hit in hits.iter().filter(|hit| hit.key == "key:0") {
-                    let Some(&overwritten) = self.written.get(hit.value.parse::<usize>().unwrap() + 1) else {
+                // The opaque tokens keep the reads of a key from becoming one.
+                let requests = keys.iter().zip(0..).map(|(key, token)| format!("mg {key} v f O{token} k q\r\n"));
+                let replies = reader.exchange(&String::from_iter(requests));
+                let lines = Vec::from_iter(replies.lines());
+                (self.reads, self.hits) = (self.reads + keys.len(), self.hits + lines.len() / 2);
+                for hit in lines.chunks(2).filter(|hit| hit[0].ends_with(" kkey:0")) {
+                    let Some(&overwritten) = self.written.get(hit[1].parse::<usize>().unwrap() + 1) else {
                         continue;
                     };
                     assert_eq!(index, 1, "a proxy did not read its own write");
@@ -106,6 +109,25 @@ fn only_plain_reads_of_the_chosen_prefix_use_copies() {
     );
     // Whoever holds a copy and then becomes the owner does not have the key.
     (0..3).for_each(|index| assert!(!cache.memcached(index).keys().contains(&"hot:a".into())));
+}
+
+#[test]
+fn reads_of_one_key_that_leave_together_are_one_read() {
+    let mut cache = Cache::plain(1, 1);
+    let proxy = cache.proxy(&[]);
+    let (mut client, mut member) = (proxy.connect(), cache.memcached(0).connect());
+    let reads = |value| {
+        let replies =
+            format!("VALUE a 0 1\r\n{value}\r\nEND\r\n").repeat(25) + &format!("VA 1\r\n{value}\r\n").repeat(25);
+        ("get a\r\n".repeat(25) + &"mg a v\r\n".repeat(25), replies)
+    };
+    let ((requests, old), (_, new)) = (reads(1), reads(2));
+    assert_eq!(client.set("a", "1"), "STORED");
+    assert_eq!(client.exchange(&format!("{requests}incr a 1\r\n{requests}")), format!("{old}2\r\n{new}"));
+    assert_eq!(member.stat("cmd_get"), 4);
+
+    let replies = client.exchange(&format!("md a I\r\n{}", "mg a v\r\n".repeat(20)));
+    assert_eq!([" W", " Z"].map(|mark| replies.matches(mark).count()), [1, 19], "{replies}");
 }
 
 #[test]

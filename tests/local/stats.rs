@@ -1,7 +1,7 @@
 //! `stats`, `memring status` and the keepers' metrics count what the applications do, and nothing of memring's own.
 
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
@@ -27,6 +27,8 @@ const COUNTERS: [&str; 17] = [
     "cmd_flush",
 ];
 const HANDFUL: u64 = 8;
+/// A keeper's account follows its commands after a moment. The most that it can owe are the stores after a flush.
+const UNACCOUNTED: u64 = HANDFUL + 3 * 5;
 
 /// A proxy and one plain memcached, which are asked the same.
 struct Twins {
@@ -50,36 +52,37 @@ impl Twins {
         for start in (0..keys).step_by(100) {
             let requests = (start..start + 100).map(|key| {
                 format!(
-                    "set k{key} 0 0 2\r\n10\r\nincr k{key} 1\r\nget k{key} none\r\ntouch k{key} 0\r\ndelete none\r\n"
+                    "set k{key} 0 0 2\r\n10\r\nincr k{key} 1\r\nget k{key} none{key}\r\ntouch k{key} 0\r\ndelete none\r\n"
                 )
             });
             self.send(&requests.collect::<String>());
         }
     }
 
-    /// The figures that are further apart than they may be.
-    fn differences(&mut self, exact: &[&str]) -> Vec<String> {
+    /// The counters that are further apart than `limit`, and the `exact` figures that differ at all.
+    fn differences(&mut self, limit: u64, exact: &[&str]) -> Vec<String> {
         let [proxy, plain] = [&mut self.proxy, &mut self.plain].map(|connection| connection.exchange("stats\r\n"));
         let stat = |stats: &str, name: &str| -> u64 {
             stats.lines().find_map(|line| line.strip_prefix(&format!("STAT {name} "))).unwrap().parse().unwrap()
         };
-        let limits = COUNTERS.iter().map(|name| (name, HANDFUL)).chain(exact.iter().map(|name| (name, 0)));
+        let limits = COUNTERS.iter().map(|name| (name, limit)).chain(exact.iter().map(|name| (name, 0)));
         let differing = limits.filter(|&(name, limit)| stat(&proxy, name).abs_diff(stat(&plain, name)) > limit);
         differing.map(|(name, _)| format!("{name}: {}, not {}", stat(&proxy, name), stat(&plain, name))).collect()
     }
 
     #[track_caller]
     fn assert_equal(&mut self) {
-        assert_eq!(self.differences(&["curr_items", "bytes"]), [""; 0]);
+        assert_eq!(self.differences(UNACCOUNTED, &["curr_items", "bytes"]), [""; 0]);
+        self.await_equal();
     }
 
-    /// A keeper's account takes a moment after a handoff.
     #[track_caller]
     fn await_equal(&mut self) {
-        (0..100)
-            .take_while(|_| !self.differences(&["curr_items"]).is_empty())
-            .for_each(|_| sleep(Duration::from_millis(100)));
-        assert_eq!(self.differences(&["curr_items"]), [""; 0]);
+        let deadline = Instant::now() + Duration::from_secs(10);
+        while let differences @ [_, ..] = &self.differences(HANDFUL, &["curr_items"])[..] {
+            assert!(Instant::now() < deadline, "{differences:?}");
+            sleep(Duration::from_millis(100));
+        }
     }
 }
 
@@ -89,7 +92,8 @@ fn stats_are_those_of_one_memcached_when_idle_and_after_a_reset_or_a_flush() {
     let proxy = cache.proxy(&[]);
     let mut twins = Twins::new(&proxy);
     twins.await_equal();
-    twins.send(&format!("set a 0 0 1\r\n1\r\nget a{}\r\n", " none".repeat(200)));
+    let missing = String::from_iter((0..200).map(|index| format!(" none{index}")));
+    twins.send(&format!("set a 0 0 1\r\n1\r\nget a{missing}\r\n"));
     (0..20).for_each(|_| twins.assert_equal());
     // In this time the keepers' own touches come to ten handfuls.
     sleep(Duration::from_secs(7));
@@ -110,7 +114,8 @@ fn stats_are_those_of_one_memcached_when_idle_and_after_a_reset_or_a_flush() {
     twins.await_equal();
     for _ in 0..5 {
         twins.send("flush_all\r\n");
-        assert_eq!(twins.differences(&[]), [""; 0]);
+        assert_eq!(twins.differences(UNACCOUNTED, &[]), [""; 0]);
+        twins.await_equal();
     }
 }
 
@@ -155,7 +160,9 @@ fn status_and_the_keepers_metrics_show_the_applications_figures() {
     assert!(empty["items"] == 0 && empty["bytes"] == 0 && empty["hit_rate"].is_null(), "{empty}");
 
     let mut client = proxy.connect();
-    client.exchange(&format!("set a 0 0 1\r\n1\r\nget{}{}\r\n", " a".repeat(100), " none".repeat(900)));
+    assert_eq!(client.set("a", "1"), "STORED");
+    let keys = Vec::from_iter((0..10).map(|index| if index == 0 { "a".into() } else { format!("none{index}") }));
+    (0..100).for_each(|_| assert_eq!(client.get_all(&keys).len(), 1));
     let used = status();
     assert!(used["items"] == 1 && (used["hit_rate"].as_f64().unwrap() - 0.1).abs() < 0.005, "{used}");
     assert!(used["evictions"] == 0 && used["evicted_age_seconds"].is_null(), "{used}");

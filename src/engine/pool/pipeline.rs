@@ -1,56 +1,26 @@
 //! The requests in flight to one member: merges neighbouring reads, and matches replies to requests.
 
+mod answer;
+mod unsent;
+
 use std::collections::VecDeque;
 
+use xxhash_rust::xxh3::xxh3_64;
+
+pub use self::answer::{ALWAYS_ADMITTED, Answer, Entry, Sink};
+use self::unsent::{Place, UnsentReads};
 use crate::buffer::Buffer;
-use crate::protocol::reply::{Garbled, Head, Reply};
-use crate::protocol::{CRLF, Expect, Query, cas};
+use crate::protocol::reply::{Garbled, Head};
+use crate::protocol::{CRLF, Effect, Expect, Query, cas};
 use crate::time::Time;
 
 /// Keeps a line of merged reads within the buffer that memcached reads into.
 const MAX_RUN_LENGTH: usize = 8 << 10;
-/// A reply up to this size always has room, since asking for it again would cost more.
-const ALWAYS_ADMITTED: usize = 512;
-
-/// What is remembered of a request until its reply.
-#[derive(Clone, Copy, Debug)]
-pub struct Entry<T> {
-    pub waiter: T,
-    pub sent: Time,
-    /// A reply that arrives later is not passed on.
-    pub deadline: Time,
-    /// What the cas values in the request and its reply are shifted by.
-    pub salt: u64,
-}
-
-/// How a request ended. `won` means that a reply which is not passed on had memcached's `W` (win) flag. That tells
-/// exactly one client to recompute the item.
-#[derive(Clone, Copy, Debug)]
-pub enum Answer<'a> {
-    Reply(Reply<'a>),
-    Miss,
-    /// The sink had no room for a reply of this size, so it is being discarded.
-    NoRoom {
-        size: usize,
-        won: bool,
-    },
-    /// The member answered, but may no longer have owned the key.
-    Unconfirmed {
-        won: bool,
-    },
-    /// The connection failed. The request may or may not have run.
-    Lost,
-}
-
-/// Takes the answers, in the order of their requests.
-pub trait Sink<T> {
-    /// Asked before a large reply is read. `wins` if it has the `W` flag, which a second read would not get.
-    fn has_room(&mut self, waiter: T, size: usize, wins: bool) -> bool;
-    fn handle_answer(&mut self, entry: &Entry<T>, query: &Query, answer: Answer, now: Time);
-}
 
 struct Pending<T> {
     entry: Entry<T>,
+    /// Later reads that were not sent, and get this one's reply too.
+    followers: Vec<Entry<T>>,
     expect: Expect,
     key_length: u8,
     line_length: u16,
@@ -58,6 +28,15 @@ struct Pending<T> {
     ends_run: bool,
     /// For a write of a moving key: the kind of the journal's reply, which follows its own and must confirm it.
     journaled: Option<Expect>,
+}
+
+impl<T> Pending<T> {
+    /// `asked` begins with its key and its line.
+    #[inline]
+    fn query<'a>(&self, asked: &'a [u8]) -> Query<'a> {
+        let (key, rest) = asked.split_at(self.key_length.into());
+        Query { key, line: &rest[..self.line_length.into()], expect: self.expect }
+    }
 }
 
 /// A `get` or `gets` line at the end of the output, to which further keys can still be added.
@@ -69,6 +48,8 @@ struct Run {
 pub struct Pipeline<T> {
     output: Buffer,
     run: Option<Run>,
+    unsent: UnsentReads,
+    last_waiter: Option<T>,
     pending: VecDeque<Pending<T>>,
     /// The key and the line of each pending request.
     asked: Buffer,
@@ -80,8 +61,8 @@ pub struct Pipeline<T> {
     /// For each write of a moving key: until when its reply counts even if the tally is missing. That is the end of its
     /// permit.
     journal_deadlines: VecDeque<Time>,
-    /// The sink has room for the next reply, of which only a part has arrived.
-    admitted: bool,
+    /// Set while only a part of the next reply has arrived: whether its first waiter has room for it. If not, a follower has.
+    admitted: Option<bool>,
 }
 
 impl<T> Default for Pipeline<T> {
@@ -89,18 +70,20 @@ impl<T> Default for Pipeline<T> {
         Self {
             output: Buffer::default(),
             run: None,
+            unsent: UnsentReads::default(),
+            last_waiter: None,
             pending: VecDeque::new(),
             asked: Buffer::default(),
             discard: 0,
             owed_end: false,
             owed_journal: None,
             journal_deadlines: VecDeque::new(),
-            admitted: false,
+            admitted: None,
         }
     }
 }
 
-impl<T: Copy> Pipeline<T> {
+impl<T: Copy + PartialEq> Pipeline<T> {
     pub fn is_idle(&self) -> bool {
         self.pending.is_empty() && self.discard == 0 && !self.owed_end && self.owed_journal.is_none()
     }
@@ -113,11 +96,15 @@ impl<T: Copy> Pipeline<T> {
     /// Whole requests, ready to be written.
     pub fn output(&mut self) -> &mut Buffer {
         self.end_run();
+        self.unsent.clear();
         &mut self.output
     }
 
     #[inline]
     pub fn push(&mut self, entry: Entry<T>, query: &Query, body: Option<&[u8]>) {
+        if self.share(entry, query) {
+            return;
+        }
         let merges = query.line.is_empty();
         if let (true, Expect::Values { cas }) = (merges, query.expect) {
             self.extend_run(query.key, cas);
@@ -135,8 +122,52 @@ impl<T: Copy> Pipeline<T> {
             self.asked.put(query.line);
         }
         let (key_length, line_length) = (query.key.len() as u8, query.line.len() as u16);
-        let expect = query.expect;
-        self.pending.push_back(Pending { entry, expect, key_length, line_length, ends_run: !merges, journaled: None });
+        let (expect, followers, ends_run) = (query.expect, Vec::new(), !merges);
+        self.pending.push_back(Pending {
+            entry,
+            followers,
+            expect,
+            key_length,
+            line_length,
+            ends_run,
+            journaled: None,
+        });
+    }
+
+    /// Returns whether the request now follows an unsent read. If not, it must be pushed.
+    #[inline]
+    fn share(&mut self, entry: Entry<T>, query: &Query) -> bool {
+        // A waiter's requests are pushed one after the other, and the second must not be answered before the first.
+        let is_first = self.last_waiter.replace(entry.waiter) != Some(entry.waiter);
+        if query.effect() != Effect::Read || !UnsentReads::may_share(query) {
+            self.unsent.clear();
+            return false;
+        }
+        let hash = xxh3_64(query.key);
+        let Some(place) = is_first.then(|| self.find_unsent(hash, query)).flatten() else {
+            self.unsent.push(hash, query.key.len() + query.line.len());
+            return false;
+        };
+        let index = self.pending.len() - place.requests;
+        self.pending[index].followers.push(entry);
+        true
+    }
+
+    /// Whether the read would cost its member nothing.
+    pub fn would_share(&self, read: &Query) -> bool {
+        self.find_unsent(xxh3_64(read.key), read).is_some()
+    }
+
+    #[inline]
+    fn find_unsent(&self, hash: u64, read: &Query) -> Option<Place> {
+        self.unsent.find(hash).filter(|&place| self.query_at(place).is_some_and(|unsent| unsent == *read))
+    }
+
+    /// `None` if a member has answered the request before it was sent.
+    #[inline]
+    fn query_at(&self, from_end: Place) -> Option<Query<'_>> {
+        let pending = self.pending.get(self.pending.len().checked_sub(from_end.requests)?)?;
+        Some(pending.query(self.asked.bytes().get(self.asked.len().checked_sub(from_end.bytes)?..)?))
     }
 
     /// Follows the write that was just pushed with its key, appended to `journal`.
@@ -232,12 +263,19 @@ impl<T: Copy> Pipeline<T> {
             }
         };
         let (waiter, end, journaled) = (front.entry.waiter, head.key.is_some() && front.ends_run, front.journaled);
-        if head.size > ALWAYS_ADMITTED && !self.admitted && !sink.has_room(waiter, head.size, head.wins()) {
-            self.answer_front(Answer::NoRoom { size: head.size, won: head.wins() }, now, sink);
+        let has_room = self
+            .admitted
+            .unwrap_or_else(|| head.size <= ALWAYS_ADMITTED || sink.has_room(waiter, head.size, head.wins()));
+        let no_room = Answer::NoRoom { size: head.size, won: head.wins() };
+        if !has_room
+            && self.admitted.is_none()
+            && !front.followers.iter().any(|follower| sink.has_room(follower.waiter, head.size, false))
+        {
+            self.answer_front(no_room, now, sink);
             (self.discard, self.owed_end, self.owed_journal) = (head.size, end, journaled);
             return Ok(Ok(0));
         }
-        self.admitted = true;
+        self.admitted = Some(has_room);
         let Some(reply) = head.complete(input)? else { return Ok(Err(head.size - input.len() + b"END\r\n".len())) };
         let Some((closing_size, noted)) = closing(&input[head.size..], end, journaled)? else { return Ok(Err(0)) };
         let answer = match head.key {
@@ -245,8 +283,8 @@ impl<T: Copy> Pipeline<T> {
             None if retrieval => Answer::Miss,
             _ => Answer::Reply(reply),
         };
-        self.admitted = false;
-        self.answer_front(answer, now, sink);
+        self.admitted = None;
+        self.answer_front_and_followers(if has_room { answer } else { no_room }, answer, now, sink);
         Ok(Ok(head.size + closing_size))
     }
 
@@ -262,21 +300,22 @@ impl<T: Copy> Pipeline<T> {
 
     #[inline]
     fn answer_front(&mut self, answer: Answer, now: Time, sink: &mut impl Sink<T>) {
-        let Some(Pending { entry, expect, key_length, line_length, journaled, .. }) = self.pending.pop_front() else {
-            return;
-        };
-        if journaled.is_some() {
+        self.answer_front_and_followers(answer, answer, now, sink);
+    }
+
+    #[inline]
+    fn answer_front_and_followers(&mut self, own: Answer, shared: Answer, now: Time, sink: &mut impl Sink<T>) {
+        let Some(front) = self.pending.pop_front() else { return };
+        if front.journaled.is_some() {
             self.journal_deadlines.pop_front();
         }
-        let length = usize::from(key_length) + usize::from(line_length);
-        let (key, line) = self.asked.bytes()[..length].split_at(key_length.into());
-        let answer = match answer {
-            Answer::Reply(reply) if now > entry.deadline => Answer::Unconfirmed { won: reply.line.ends_with(b" W") },
-            Answer::Miss if now > entry.deadline => Answer::Unconfirmed { won: false },
-            answer => answer,
-        };
-        sink.handle_answer(&entry, &Query { key, line, expect }, answer, now);
-        self.asked.consume(length);
+        let query = front.query(self.asked.bytes());
+        sink.handle_answer(&front.entry, &query, own.checked(front.entry.deadline, now), now);
+        for follower in &front.followers {
+            let answer = shared.for_follower(|size| sink.has_room(follower.waiter, size, false));
+            sink.handle_answer(follower, &query, answer.checked(follower.deadline, now), now);
+        }
+        self.asked.consume(query.key.len() + query.line.len());
     }
 
     /// Answers every request as lost.

@@ -26,7 +26,7 @@ pub struct Response<'a> {
     pub now: Time,
 }
 
-/// Takes the responses, in the order of their requests.
+/// Takes the responses. Those for one waiter come in the order of its requests.
 pub trait Handler {
     fn has_room(&mut self, waiter: Waiter, size: usize, wins: bool) -> bool;
     fn handle_response(&mut self, response: Response);

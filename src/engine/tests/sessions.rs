@@ -121,7 +121,7 @@ fn a_reply_without_room_is_read_again_once_its_client_has_caught_up() {
     let (mut scene, [a], value) = (Scene::plain(&settings), keys_of(0), "v".repeat(900_000));
     scene.harness.clients.get_mut(&scene.client).unwrap().is_stalled = true;
     scene.send(&format!("get {a} {a}\r\n"));
-    scene.answer(0, &format!("get {a} {a}\r\n"), &(hit(&a, &value).repeat(2) + "END\r\n"));
+    scene.answer(0, &format!("get {a}\r\n"), &(hit(&a, &value) + "END\r\n"));
     assert_eq!(scene.asked(0), "");
     scene.harness.clients.get_mut(&scene.client).unwrap().is_stalled = false;
     scene.wait(1);

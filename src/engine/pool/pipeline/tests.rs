@@ -1,11 +1,12 @@
 use super::*;
+use crate::protocol::MetaVerb;
 
 #[derive(Default)]
 struct Log(Vec<String>);
 
 impl Sink<u32> for Log {
-    fn has_room(&mut self, _: u32, _: usize, _: bool) -> bool {
-        false
+    fn has_room(&mut self, waiter: u32, _: usize, _: bool) -> bool {
+        waiter == 2
     }
 
     fn handle_answer(&mut self, entry: &Entry<u32>, _: &Query, answer: Answer, _: Time) {
@@ -27,8 +28,10 @@ fn pipeline(requests: &[&str]) -> Pipeline<u32> {
         let (verb, key) = request.split_once(' ').unwrap();
         let (line, expect) = match verb {
             "get" | "gets" => ("", Expect::Values { cas: verb == "gets" }),
+            "mg" => (*request, Expect::Meta(MetaVerb::Get)),
             _ => (*request, Expect::Deleted),
         };
+        let key = key.split(' ').next().unwrap();
         pipeline.push(entry, &Query { key: key.as_bytes(), line: line.as_bytes(), expect }, None);
         match key {
             "moving" => pipeline.push_append("j", key.as_bytes()),
@@ -58,15 +61,55 @@ fn answers(requests: &[&str], replies: &str, now: Time) -> Result<Vec<String>, G
 
 #[test]
 fn reads_merge_but_not_across_a_write_or_a_change_of_kind() {
-    let mut pipeline = pipeline(&["get a", "get b", "delete a", "get a", "gets a", "gets a"]);
-    assert_eq!(pipeline.output().bytes(), b"get a b\r\ndelete a\r\nget a\r\ngets a a\r\n");
+    let mut pipeline = pipeline(&["get a", "get b", "delete a", "get a", "gets a", "gets b"]);
+    assert_eq!(pipeline.output().bytes(), b"get a b\r\ndelete a\r\nget a\r\ngets a b\r\n");
 }
 
 #[test]
-fn hits_and_misses_find_their_requests_among_repeated_keys() {
-    let replies = "VALUE b 0 1\r\n1\r\nVALUE b 0 1\r\n2\r\nEND\r\nDELETED\r\n";
-    let answers = answers(&["get a", "get b", "get a", "get b", "get c", "delete a"], replies, Time::START);
-    assert_eq!(answers.unwrap(), ["0 Miss", "1 1", "2 Miss", "3 2", "4 Miss", "5 DELETED"]);
+fn reads_of_one_key_share_a_read_and_its_reply() {
+    let requests = ["get a", "get b", "get a", "gets c", "get b", "get c", "delete c", "get b"];
+    assert_eq!(pipeline(&requests).output().bytes(), b"get a b\r\ngets c\r\nget c\r\ndelete c\r\nget b\r\n");
+    let replies = "VALUE b 0 1\r\n1\r\nEND\r\nVALUE c 0 1 9\r\n2\r\nEND\r\nEND\r\nDELETED\r\nEND\r\n";
+    let answers = answers(&requests, replies, Time::START).unwrap();
+    assert_eq!(answers, ["0 Miss", "2 Miss", "1 1", "4 1", "3 2", "5 Miss", "6 DELETED", "7 Miss"]);
+}
+
+#[test]
+fn a_meta_read_is_shared_only_if_its_reply_would_be_the_same() {
+    let sent = |requests: &[&str]| pipeline(requests).output().bytes().split_inclusive(|&byte| byte == b'\n').count();
+    assert_eq!(sent(&["mg a v", "mg a v", "mg a v f", "mg a v f"]), 2);
+    assert_eq!(sent(&["mg a v", "mg a v f", "mg a v"]), 3, "the last must not overtake the second");
+    for request in ["mg a v h", "mg a l", "mg a v T9", "mg a v N9"] {
+        assert_eq!(sent(&[request; 2]), 2, "{request}");
+    }
+    let answers = answers(&["mg a v"; 2], "VA 1 X W\r\n1\r\n", Time::START).unwrap();
+    assert_eq!(answers, ["0 1", "1 Unconfirmed"], "only one client wins");
+}
+
+#[test]
+fn a_read_that_has_left_is_not_shared_and_neither_is_a_waiters_second() {
+    let mut pipeline = pipeline(&["get a"]);
+    for (waiter, key) in [(1, "a"), (2, "b"), (2, "a")] {
+        let query = Query::get(key.as_bytes());
+        pipeline.push(Entry { waiter, sent: Time::START, deadline: Time::START, salt: 0 }, &query, None);
+    }
+    assert_eq!(pipeline.output().bytes(), b"get a\r\nget a b a\r\n");
+}
+
+#[test]
+fn each_who_shares_a_read_has_its_own_room_and_deadline() {
+    let value = "v".repeat(600);
+    let answers = answers(&["get a"; 4], &format!("VALUE a 0 600\r\n{value}\r\nEND\r\n"), Time::START).unwrap();
+    assert_eq!(answers, ["0 NoRoom(617)", "1 NoRoom(617)", &format!("2 {value}"), "3 NoRoom(617)"]);
+
+    let (mut pipeline, mut log) = (Pipeline::default(), Log::default());
+    for (waiter, deadline) in (0..).zip([Time::NEVER, Time::LONG_AGO]) {
+        let query = Query::get(b"a");
+        pipeline.push(Entry { waiter, sent: Time::START, deadline, salt: 0 }, &query, None);
+    }
+    pipeline.output();
+    pipeline.receive(b"VALUE a 0 1\r\n1\r\nEND\r\n", Time::START, &mut log).unwrap();
+    assert_eq!(log.0, ["0 1", "1 Unconfirmed"]);
 }
 
 #[test]

@@ -1,0 +1,71 @@
+//! What a pipeline remembers of a request, and how it tells the request's waiter of the end.
+
+use crate::protocol::Query;
+use crate::protocol::reply::Reply;
+use crate::time::Time;
+
+/// A reply up to this size always has room, since asking for it again would cost more.
+pub const ALWAYS_ADMITTED: usize = 512;
+
+/// What is remembered of a request until its reply.
+#[derive(Clone, Copy, Debug)]
+pub struct Entry<T> {
+    pub waiter: T,
+    pub sent: Time,
+    /// A reply that arrives later is not passed on.
+    pub deadline: Time,
+    /// What the cas values in the request and its reply are shifted by.
+    pub salt: u64,
+}
+
+/// How a request ended. `won` means that a reply which is not passed on had memcached's `W` (win) flag. That tells
+/// exactly one client to recompute the item.
+#[derive(Clone, Copy, Debug)]
+pub enum Answer<'a> {
+    Reply(Reply<'a>),
+    Miss,
+    /// The sink had no room for a reply of this size, so it is being discarded.
+    NoRoom {
+        size: usize,
+        won: bool,
+    },
+    /// The member answered, but may no longer have owned the key.
+    Unconfirmed {
+        won: bool,
+    },
+    /// The connection failed. The request may or may not have run.
+    Lost,
+}
+
+impl Answer<'_> {
+    /// A reply that comes after its `deadline` is not passed on.
+    #[inline]
+    pub(super) fn checked(self, deadline: Time, now: Time) -> Self {
+        match self {
+            Self::Reply(reply) if now > deadline => Self::Unconfirmed { won: reply.wins() },
+            Self::Miss if now > deadline => Self::Unconfirmed { won: false },
+            answer => answer,
+        }
+    }
+
+    /// What a read gets that shares another's. Only one client may win the right to refresh an item, so the others
+    /// ask again.
+    pub(super) fn for_follower(self, has_room: impl FnOnce(usize) -> bool) -> Self {
+        match self {
+            Self::Reply(reply) if reply.wins() => Self::Unconfirmed { won: false },
+            Self::Reply(reply) => match reply.raw.len() {
+                size if size > ALWAYS_ADMITTED && !has_room(size) => Self::NoRoom { size, won: false },
+                _ => self,
+            },
+            Self::NoRoom { size, .. } => Self::NoRoom { size, won: false },
+            answer => answer,
+        }
+    }
+}
+
+/// Takes the answers. Those for one waiter come in the order of its requests.
+pub trait Sink<T> {
+    /// Asked before a large reply is read. `wins` if it has the `W` flag, which a second read would not get.
+    fn has_room(&mut self, waiter: T, size: usize, wins: bool) -> bool;
+    fn handle_answer(&mut self, entry: &Entry<T>, query: &Query, answer: Answer, now: Time);
+}
