@@ -4,6 +4,7 @@
 
 use std::cell::RefCell;
 use std::mem;
+use std::ops::Range;
 
 use memmap2::MmapMut;
 
@@ -235,6 +236,12 @@ impl Buffer {
         if self.is_empty() {
             self.clear();
         }
+    }
+
+    /// Drops all but that `range` of the content.
+    pub fn keep(&mut self, range: Range<usize>) {
+        self.end = self.end.min(self.start + range.end);
+        self.consume(range.start);
     }
 
     #[inline]

@@ -48,6 +48,7 @@ use self::completion::{Completer, Completion};
 pub use self::metrics::{LATENCY_BUCKETS, MemberMetrics};
 #[cfg(any(fuzzing, test))]
 pub use self::pool::pipeline;
+pub use self::pool::pipeline::PARTS;
 pub use self::pool::{Fault, Received};
 pub use self::pool_status::{PoolStatus, RingStatus};
 pub use self::prefixes::Prefixes;
@@ -200,15 +201,21 @@ impl Engine {
         self.routes.pools.poll_transmit(now)
     }
 
-    /// The bytes to write to the member.
-    #[inline]
-    pub fn member_output(&mut self, id: ConnectionId) -> &[u8] {
-        self.routes.pools.get_mut(id.pool).map_or(&[], |pool| pool.members.output(id))
+    /// The connection's output may come in several parts from now on, which saves a copy of each large value.
+    pub fn allow_vectored_writes(&mut self, id: ConnectionId) {
+        self.routes.pools.get_mut(id.pool).into_iter().for_each(|pool| pool.members.allow_vectored_writes(id));
     }
 
+    /// The next bytes to write to the member, if there are any. More may follow once they are written.
     #[inline]
-    pub fn handle_member_written(&mut self, id: ConnectionId, count: usize, now: Time) {
-        self.routes.pools.get_mut(id.pool).into_iter().for_each(|pool| pool.handle_written(id, count, now));
+    pub fn member_output(&mut self, id: ConnectionId) -> Option<[&[u8]; PARTS]> {
+        self.routes.pools.get_mut(id.pool)?.members.output(id)
+    }
+
+    /// Unless it `takes_more`, the socket is full. Only then does its next write show that the member is alive.
+    #[inline]
+    pub fn handle_member_written(&mut self, id: ConnectionId, count: usize, takes_more: bool, now: Time) {
+        self.routes.pools.get_mut(id.pool).into_iter().for_each(|pool| pool.handle_written(id, count, takes_more, now));
     }
 
     /// Completes the requests whose replies are in `input`. What is not consumed must be passed again, with more.

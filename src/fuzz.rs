@@ -3,7 +3,7 @@
 #![allow(clippy::panic, missing_docs)]
 
 use crate::buffer::Buffer;
-use crate::engine::pipeline::{Answer, Entry, Pipeline, Sink};
+use crate::engine::pipeline::{Answer, Body, Entry, Pipeline, Sink};
 use crate::protocol::{Command, Decoded, Decoder, Effect, Failure, Outcome, Query, Request, Scratch, Shape, render};
 use crate::time::Time;
 
@@ -35,8 +35,8 @@ fn decode(input: &[u8], chunk: usize, mut each: impl FnMut(&Command)) {
 
 fn wire_form(request: &Request) -> Vec<u8> {
     let mut pipeline = Pipeline::default();
-    pipeline.push(ENTRY, &request.query, request.body);
-    pipeline.output().bytes().to_vec()
+    pipeline.push(ENTRY, &request.query, request.body.map(Body::Bytes));
+    pipeline.output().parts().concat()
 }
 
 /// A client's bytes decode the same however they are split, and what goes to a member is exactly one request
@@ -104,7 +104,7 @@ pub fn replies(data: &[u8]) {
             let Command::Keyed(request) = command else { return };
             let entry =
                 Entry { waiter: (count, request.shape), sent: Time::START, deadline: Time::NEVER, salt: 1 << 30 };
-            pipeline.push(entry, &request.query, request.body);
+            pipeline.push(entry, &request.query, request.body.map(Body::Bytes));
             if request.query.effect() != Effect::Read && count % 3 == 2 {
                 pipeline.push_append("journal", request.query.key);
             }

@@ -113,6 +113,7 @@ impl Harness {
         while let Some(event) = self.engine.poll_event() {
             match event {
                 Event::Connect(id, address) => {
+                    self.engine.allow_vectored_writes(id);
                     self.members.insert(id, MemberEnd { address, received: Vec::new(), unsent: Vec::new(), shown: 0 });
                 }
                 Event::Disconnect(id) => _ = self.members.remove(&id),
@@ -131,10 +132,12 @@ impl Harness {
             }
         }
         while let Some(id) = self.engine.poll_transmit(now) {
-            let output = self.engine.member_output(id);
-            self.members.entry(id).and_modify(|member| member.received.extend_from_slice(output));
-            let count = output.len();
-            self.engine.handle_member_written(id, count, now);
+            while let Some(parts) = self.engine.member_output(id) {
+                let extend = |member: &mut MemberEnd| parts.iter().for_each(|part| member.received.extend(*part));
+                self.members.entry(id).and_modify(extend);
+                let count = parts.iter().map(|part| part.len()).sum();
+                self.engine.handle_member_written(id, count, true, now);
+            }
         }
     }
 }

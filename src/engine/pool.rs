@@ -20,7 +20,7 @@ use tracing::{debug, warn};
 use self::member::Member;
 pub use self::member::{Fault, Received};
 use self::members::Members;
-use self::pipeline::Entry;
+use self::pipeline::{Body, Entry};
 pub use self::response::{Handler, Response};
 use self::rings::RingLoader;
 use super::completion::{Submitted, Waiter};
@@ -123,7 +123,7 @@ impl Pool {
 
     /// Sends a client's request along its `route`. A write of a moving key is followed by its journal entry.
     #[inline]
-    pub fn send(&mut self, route: Route, query: &Query, body: Option<&[u8]>, waiter: Waiter, now: Time) -> Submitted {
+    pub fn send(&mut self, route: Route, query: &Query, body: Option<Body>, waiter: Waiter, now: Time) -> Submitted {
         let is_read = query.effect() == Effect::Read;
         let grant = match route {
             Route::Send(grant) => grant,
@@ -150,16 +150,16 @@ impl Pool {
 
     /// Sends a request of the proxy's own, whatever the view says. Returns whether the member has a connection.
     pub fn send_to(&mut self, member: MemberId, entry: Entry<Waiter>, query: &Query, body: Option<&[u8]>) -> bool {
-        self.members.pipeline(member).map(|pipeline| pipeline.push(entry, query, body)).is_some()
+        self.members.pipeline(member).map(|pipeline| pipeline.push(entry, query, body.map(Body::Bytes))).is_some()
     }
 
     #[inline]
-    pub fn handle_written(&mut self, id: ConnectionId, count: usize, now: Time) {
+    pub fn handle_written(&mut self, id: ConnectionId, count: usize, takes_more: bool, now: Time) {
         let Some(connection) = self.members.connection(id) else { return };
         let output = connection.pipeline.output();
         let was_congested = output.len() >= MAX_BACKLOG;
         output.consume(count);
-        connection.watchdog.handle_written(count, output.is_empty(), now);
+        connection.watchdog.handle_written(count, takes_more, now);
         if was_congested && output.len() < MAX_BACKLOG {
             self.events.push_back(PoolEvent::Unblocked);
         }

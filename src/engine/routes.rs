@@ -11,6 +11,7 @@ use super::event::{CallId, ConnectionId, Event, PoolId, PoolMember};
 use super::hot::HotKeys;
 use super::hot_read::HotRead;
 use super::inflight::{Caller, Inflight, MAX_OWN_REPLY, Shared};
+use super::pool::pipeline::Body;
 use super::pool::{Fault, Handler, Pool, PoolEvent, Received, Response};
 use super::pool_status::PoolStatus;
 use super::pools::Pools;
@@ -60,6 +61,7 @@ impl Routes {
     pub fn submit(
         &mut self,
         request: &Request,
+        body: Option<Body>,
         hash: u64,
         id: RequestId,
         may_copy: impl FnOnce() -> bool,
@@ -86,7 +88,7 @@ impl Routes {
                 .start(Caller::Session(id), &mut self.pools, now, |requester| HotRead::start(query, holder, requester));
             return Submitted::Sent;
         }
-        let submitted = pool.send(route, query, request.body, Waiter::Session(id), now);
+        let submitted = pool.send(route, query, body, Waiter::Session(id), now);
         if submitted == Submitted::Sent {
             self.unanswered += 1;
             if is_read { hot.count_read(hash, query.key) } else { hot.note_write(query.key, now) }

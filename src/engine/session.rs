@@ -7,15 +7,17 @@ mod slot;
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
+use std::ops::Range;
 
 use xxhash_rust::xxh3::xxh3_64;
 
 use self::replies::Replies;
-use super::budget::{Budget, SMALL};
+use super::budget::{Budget, MAX_READ_SIZE, SMALL};
 use super::completion::{RequestId, SessionId, Submitted};
 use super::event::Event;
 use super::key_lists::KeyLists;
 use super::logins::Logins;
+use super::pool::pipeline::Body;
 use super::routes::Routes;
 use crate::buffer::Buffer;
 use crate::protocol::login::{self, Verdict};
@@ -72,6 +74,8 @@ pub struct Session {
     wait: Wait,
     /// The last read filled its room, so the client has probably sent more.
     expects_input: bool,
+    /// The size of the client's last large request. With that much room, the next takes one read and is never moved.
+    large_request: usize,
     /// The client did not take all of the last output.
     is_write_blocked: bool,
     /// No more commands will be read.
@@ -91,6 +95,7 @@ impl Session {
             skip: 0,
             wait: Wait::Input { whole: None },
             expects_input: false,
+            large_request: 0,
             is_write_blocked: false,
             is_ending: false,
             last_progress: now,
@@ -130,6 +135,11 @@ impl Session {
     pub fn plan_read(&mut self) -> Option<usize> {
         let Wait::Input { whole } = self.wait else { return None };
         let (held, spare) = (self.input.len(), self.input.capacity() - self.input.len());
+        self.large_request =
+            whole.filter(|&whole| whole > SMALL).map_or(self.large_request, |whole| whole.min(MAX_READ_SIZE));
+        if held == 0 && self.large_request > 0 && self.budget.can_spare(MAX_READ_SIZE) {
+            return Some(self.large_request);
+        }
         // A value's room is taken all at once. Otherwise two clients could each wait for the other's half.
         let least = whole.map_or(if spare > 0 { 1 } else { SMALL }, |whole| whole.saturating_sub(held));
         let room = least.max(SMALL.saturating_sub(held));
@@ -210,7 +220,7 @@ impl Session {
                 }
                 return Err(Wait::Replies);
             }
-            let (command, consumed, mut next) = match self.decoder.decode(self.input.bytes(), scratch) {
+            let (command, mut consumed, mut next) = match self.decoder.decode(self.input.bytes(), scratch) {
                 Decoded::Command { command, consumed, next } => (command, consumed, next),
                 Decoded::Incomplete { whole, next } => {
                     self.decoder = next;
@@ -219,7 +229,20 @@ impl Session {
             };
             let id = RequestId::new(self.id, self.replies.next_sequence());
             match command {
-                Command::Keyed(request) => submit(&request, id, &mut self.replies, routes, *now)?,
+                Command::Keyed(request) if let Some(value) = large_value(&request, consumed, &self.input) => {
+                    // The input may be taken, so the request must not point into it.
+                    let (Query { key, line, expect }, mut asked) = (request.query, Buffer::default());
+                    asked.put_all(&[key, line]);
+                    let (key, line) = asked.bytes().split_at(key.len());
+                    let request = Request { query: Query { key, line, expect }, body: None, shape: request.shape };
+                    let body = Some(Body::InBuffer(&mut self.input, value));
+                    submit(&request, body, id, &mut self.replies, routes, *now)?;
+                    self.input.clear();
+                    consumed = 0;
+                }
+                Command::Keyed(request) => {
+                    submit(&request, request.body.map(Body::Bytes), id, &mut self.replies, routes, *now)?
+                }
                 // It acts on every key, so it waits until no earlier read can be sent again.
                 Command::Broadcast(..) if !self.replies.is_empty() => return Err(Wait::Replies),
                 Command::Broadcast(command, shape) => match routes.broadcast(command, shape, id, *now) {
@@ -283,8 +306,8 @@ impl Session {
             }
             let (sequence, key_length, expect) =
                 (retry.sequence, retry.request.query.key.len(), retry.request.query.expect);
-            let submitted =
-                routes.submit(&retry.request, retry.hash, RequestId::new(self.id, sequence), || false, *now);
+            let id = RequestId::new(self.id, sequence);
+            let submitted = routes.submit(&retry.request, None, retry.hash, id, || false, *now);
             if submitted == Submitted::Held {
                 return Err(Wait::Route);
             }
@@ -299,14 +322,31 @@ impl Session {
     }
 }
 
+/// Where the request's value lies in `input`, if it pays to pass that buffer on. Nothing may follow the request, and the
+/// value must fill half of the buffer, so that passing it holds no more memory than a copy could.
 #[inline]
-fn submit(request: &Request, id: RequestId, replies: &mut Replies, routes: &mut Routes, now: Time) -> Result<(), Wait> {
+fn large_value(request: &Request, consumed: usize, input: &Buffer) -> Option<Range<usize>> {
+    let pays = |value: &&[u8]| value.len() >= SMALL && consumed == input.len() && 2 * value.len() >= input.capacity();
+    let value = request.body.filter(pays)?;
+    let start = input.bytes().element_offset(value.first()?)?;
+    Some(start..start + value.len())
+}
+
+#[inline]
+fn submit(
+    request: &Request,
+    body: Option<Body>,
+    id: RequestId,
+    replies: &mut Replies,
+    routes: &mut Routes,
+    now: Time,
+) -> Result<(), Wait> {
     let (hash, effect) = (xxh3_64(request.query.key), request.query.effect());
     if replies.must_wait(hash, effect) {
         return Err(Wait::Replies);
     }
     // A copy could predate the client's own write that is still in flight.
-    let submitted = routes.submit(request, hash, id, || !replies.is_writing(hash), now);
+    let submitted = routes.submit(request, body, hash, id, || !replies.is_writing(hash), now);
     if submitted == Submitted::Held {
         return Err(Wait::Route);
     }

@@ -1,5 +1,6 @@
 //! The engine's tests. Each plays the clients and the members itself, byte for byte, and sets the clock.
 
+mod costs;
 mod keepers;
 mod large_rings;
 mod logins;

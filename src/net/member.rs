@@ -52,11 +52,11 @@ impl MemberConnection {
 
     #[inline]
     pub fn send(&mut self, engine: &mut Engine, now: Time) -> Result<(), Fault> {
-        if self.can_send()
-            && let output @ [_, ..] = engine.member_output(self.id)
+        while self.can_send()
+            && let Some(parts) = engine.member_output(self.id)
         {
-            let count = self.transport.write(output)?;
-            engine.handle_member_written(self.id, count, now);
+            let count = self.transport.write_vectored(parts)?;
+            engine.handle_member_written(self.id, count, self.transport.is_writable(), now);
         }
         Ok(())
     }

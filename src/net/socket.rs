@@ -129,9 +129,19 @@ impl Socket {
         Ok(())
     }
 
-    /// Returns the count. It is zero after an error, which the next [`Self::write`] then reports.
+    /// Returns the count. It is zero after an error or if the socket is full, which the next [`Self::write`] then reports.
     pub fn write_parts(&mut self, parts: [&[u8]; 3]) -> usize {
         with_stream!(&mut self.stream, stream => stream.write_vectored(&parts.map(IoSlice::new))).unwrap_or(0)
+    }
+
+    /// Like [`Self::write`].
+    pub fn write_vectored<const N: usize>(&mut self, parts: [&[u8]; N]) -> io::Result<usize> {
+        let count = match with_stream!(&mut self.stream, stream => stream.write_vectored(&parts.map(IoSlice::new))) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
+            result => result?,
+        };
+        self.is_writable = count == parts.iter().map(|part| part.len()).sum::<usize>();
+        Ok(count)
     }
 }
 

@@ -4,6 +4,7 @@ use std::io;
 
 use super::socket::Socket;
 use super::tls::Tls;
+use crate::engine::PARTS;
 
 pub struct Transport {
     pub socket: Socket,
@@ -47,6 +48,12 @@ impl Transport {
             None => self.socket.write(bytes),
             Some(tls) => tls.write(&mut self.socket, bytes),
         }
+    }
+
+    /// Like [`Self::write`]. With TLS it takes only the first part.
+    #[inline]
+    pub fn write_vectored(&mut self, parts: [&[u8]; PARTS]) -> io::Result<usize> {
+        if self.tls.is_some() || parts[1].is_empty() { self.write(parts[0]) } else { self.socket.write_vectored(parts) }
     }
 
     /// Returns the count. With TLS that is zero: the bytes are copied anyway.

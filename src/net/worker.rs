@@ -207,9 +207,12 @@ impl Worker {
     fn handle_engine_event(&mut self, event: Event, now: Time) {
         match event {
             Event::Connect(id, address) => {
-                if let Some(connector) = self.connectors.get(&id.pool)
-                    && let Err(fault) = self.members.connect(id, address, connector, self.poll.registry())
-                {
+                let Some(connector) = self.connectors.get(&id.pool) else { return };
+                // With TLS, a write must not end in the middle of a request unless the socket is full.
+                if connector.tls().is_none() {
+                    self.engine.allow_vectored_writes(id);
+                }
+                if let Err(fault) = self.members.connect(id, address, connector, self.poll.registry()) {
                     self.engine.handle_member_error(id, &fault, now);
                 }
             }

@@ -6,7 +6,7 @@ use crate::engine::completion::{Completer, Completion, OperationId, RequestId, S
 use crate::engine::event::{CallId, CallReply, Event, PoolMember};
 use crate::engine::hot::HotKeys;
 use crate::engine::pool::Response;
-use crate::engine::pool::pipeline::Entry;
+use crate::engine::pool::pipeline::{Body, Entry};
 use crate::engine::pools::Pools;
 use crate::engine::settings::Settings;
 use crate::protocol::{Failure, Outcome, Query};
@@ -98,7 +98,7 @@ impl Requester<'_> {
     pub fn send(&mut self, query: &Query, body: Option<&[u8]>) -> Submitted {
         let Some(pool) = self.pools.for_key(query.key) else { return Submitted::Unavailable };
         let route = pool.route(query.key, self.now);
-        let submitted = pool.send(route, query, body, Waiter::Operation(self.operation), self.now);
+        let submitted = pool.send(route, query, body.map(Body::Bytes), Waiter::Operation(self.operation), self.now);
         self.sent += usize::from(submitted == Submitted::Sent);
         submitted
     }

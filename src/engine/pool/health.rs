@@ -77,11 +77,11 @@ impl Watchdog {
     }
 
     /// The kernel takes writes for a frozen member too. So a write counts as progress only if the socket was full before.
-    pub fn handle_written(&mut self, count: usize, all: bool, now: Time) {
+    pub fn handle_written(&mut self, count: usize, takes_more: bool, now: Time) {
         if self.congested && count > 0 {
             self.restart(now);
         }
-        self.congested = !all;
+        self.congested = !takes_more;
     }
 
     pub fn handle_read(&mut self, count: usize, replies: bool, idle: bool, now: Time) {

@@ -1,6 +1,6 @@
 //! Enters the writes of moving keys in their member's journal.
 
-use super::pipeline::{Entry, Pipeline};
+use super::pipeline::{Body, Entry, Pipeline};
 use crate::engine::completion::Waiter;
 use crate::handoff::{Grant, JOURNAL_TTL, JournalTarget, JournalWriter, Note, note_key};
 use crate::protocol::words::Line;
@@ -31,5 +31,5 @@ pub(super) fn push_note(pipeline: &mut Pipeline<Waiter>, note: &Note, now: Time)
     line.word(b"add").word(note_key(note.slot).as_bytes()).word(b"0");
     line.number(b"", JOURNAL_TTL).number(b"", note.value.len());
     let entry = Entry { waiter: Waiter::Note(note.id), sent: now, deadline: Time::NEVER, salt: 0 };
-    pipeline.push(entry, &Query::line(&line, Expect::Stored), Some(&note.value));
+    pipeline.push(entry, &Query::line(&line, Expect::Stored), Some(Body::Bytes(&note.value)));
 }

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::member::{Connection, Member};
-use super::pipeline::Pipeline;
+use super::pipeline::{PARTS, Pipeline};
 use crate::engine::completion::Waiter;
 use crate::engine::event::{ConnectionId, PoolId};
 use crate::handoff::MemberId;
@@ -105,8 +105,13 @@ impl Members {
     }
 
     #[inline]
-    pub fn output(&mut self, id: ConnectionId) -> &[u8] {
-        self.connection(id).map_or(&[], |connection| connection.pipeline.output().bytes())
+    pub fn output(&mut self, id: ConnectionId) -> Option<[&[u8]; PARTS]> {
+        let output = self.connection(id)?.pipeline.output();
+        (output.len() > 0).then(|| output.parts())
+    }
+
+    pub fn allow_vectored_writes(&mut self, id: ConnectionId) {
+        self.connection(id).into_iter().for_each(|connection| connection.pipeline.output().is_vectored = true);
     }
 
     pub(super) fn address(&self, id: MemberId) -> Option<SocketAddr> {

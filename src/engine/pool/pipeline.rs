@@ -1,6 +1,7 @@
 //! The requests in flight to one member: merges neighbouring reads, and matches replies to requests.
 
 mod answer;
+mod output;
 mod unsent;
 
 use std::collections::VecDeque;
@@ -8,6 +9,7 @@ use std::collections::VecDeque;
 use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::answer::{ALWAYS_ADMITTED, Answer, Entry, Sink};
+pub use self::output::{Body, Output, PARTS};
 use self::unsent::{Place, UnsentReads};
 use crate::buffer::Buffer;
 use crate::protocol::reply::{Garbled, Head};
@@ -46,7 +48,7 @@ struct Run {
 }
 
 pub struct Pipeline<T> {
-    output: Buffer,
+    output: Output,
     run: Option<Run>,
     unsent: UnsentReads,
     last_waiter: Option<T>,
@@ -68,7 +70,7 @@ pub struct Pipeline<T> {
 impl<T> Default for Pipeline<T> {
     fn default() -> Self {
         Self {
-            output: Buffer::default(),
+            output: Output::default(),
             run: None,
             unsent: UnsentReads::default(),
             last_waiter: None,
@@ -94,14 +96,14 @@ impl<T: Copy + PartialEq> Pipeline<T> {
     }
 
     /// Whole requests, ready to be written.
-    pub fn output(&mut self) -> &mut Buffer {
+    pub fn output(&mut self) -> &mut Output {
         self.end_run();
         self.unsent.clear();
         &mut self.output
     }
 
     #[inline]
-    pub fn push(&mut self, entry: Entry<T>, query: &Query, body: Option<&[u8]>) {
+    pub fn push(&mut self, entry: Entry<T>, query: &Query, body: Option<Body>) {
         if self.share(entry, query) {
             return;
         }
@@ -110,11 +112,12 @@ impl<T: Copy + PartialEq> Pipeline<T> {
             self.extend_run(query.key, cas);
         } else {
             self.end_run();
-            self.output.reserve(query.line.len() + body.map_or(0, <[u8]>::len) + 32);
-            cas::put_request(query.line, query.expect, entry.salt, &mut self.output);
-            self.output.put(CRLF);
+            let copied = body.as_ref().map_or(0, |body| self.output.copied(body));
+            self.output.last.reserve(query.line.len() + copied + 32);
+            cas::put_request(query.line, query.expect, entry.salt, &mut self.output.last);
+            self.output.last.put(CRLF);
             if let Some(body) = body {
-                self.output.put_all(&[body, CRLF]);
+                self.output.put_body(body);
             }
         }
         self.asked.put(query.key);
@@ -172,17 +175,17 @@ impl<T: Copy + PartialEq> Pipeline<T> {
 
     /// Follows the write that was just pushed with its key, appended to `journal`.
     pub fn push_append(&mut self, journal: &str, key: &[u8]) {
-        self.output.put_all(&[b"append ", journal.as_bytes(), b" 0 0 "]);
-        self.output.put_number(key.len() + 1);
-        self.output.put_all(&[CRLF, &[key.len() as u8], key, CRLF]);
+        self.output.last.put_all(&[b"append ", journal.as_bytes(), b" 0 0 "]);
+        self.output.last.put_number(key.len() + 1);
+        self.output.last.put_all(&[CRLF, &[key.len() as u8], key, CRLF]);
         self.await_journal(Expect::Stored, Time::LONG_AGO);
     }
 
     /// Follows the write that was just pushed by adding `number` to `tally`, which may be missing until `deadline`.
     pub fn push_tally(&mut self, tally: &str, number: u64, deadline: Time) {
-        self.output.put_all(&[b"incr ", tally.as_bytes(), b" "]);
-        self.output.put_number(number);
-        self.output.put(CRLF);
+        self.output.last.put_all(&[b"incr ", tally.as_bytes(), b" "]);
+        self.output.last.put_number(number);
+        self.output.last.put(CRLF);
         self.await_journal(Expect::Number, deadline);
     }
 
@@ -199,18 +202,18 @@ impl<T: Copy + PartialEq> Pipeline<T> {
             Some(run) if run.cas == cas && run.length < MAX_RUN_LENGTH => run.length += 1 + key.len(),
             _ => {
                 self.end_run();
-                self.output.put(if cas { b"gets" } else { b"get" });
+                self.output.last.put(if cas { b"gets" } else { b"get" });
                 self.run = Some(Run { cas, length: key.len() });
             }
         }
-        self.output.put(b" ");
-        self.output.put(key);
+        self.output.last.put(b" ");
+        self.output.last.put(key);
     }
 
     #[inline]
     fn end_run(&mut self) {
         if self.run.take().is_some() {
-            self.output.put(CRLF);
+            self.output.last.put(CRLF);
             if let Some(last) = self.pending.back_mut() {
                 last.ends_run = true;
             }

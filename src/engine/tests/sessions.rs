@@ -66,6 +66,23 @@ fn a_silent_member_costs_only_its_own_keys_until_it_answers_again() {
 }
 
 #[test]
+fn only_a_full_socket_that_takes_bytes_again_shows_that_its_member_is_alive() {
+    for takes_more in [true, false] {
+        let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
+        let ((connection, _), request) = (scene.connection(0).unwrap(), format!("delete {a}\r\n"));
+        let (engine, later) = (&mut scene.harness.engine, scene.now + Settings::DEFAULT_TIMEOUT / 4 * 3);
+        engine.session_input(scene.client).unwrap()[..request.len()].copy_from_slice(request.as_bytes());
+        engine.handle_session_input(scene.client, request.len(), scene.now);
+        assert_eq!(engine.poll_transmit(scene.now), Some(connection));
+        for now in [scene.now, later] {
+            engine.handle_member_written(connection, 1, takes_more, now);
+        }
+        let stalled = engine.stalled_connections(later + Settings::DEFAULT_TIMEOUT / 2);
+        assert_eq!(stalled.len(), usize::from(takes_more));
+    }
+}
+
+#[test]
 fn a_pause_of_the_proxy_is_not_held_against_its_members() {
     let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
     scene.send(&format!("delete {a}\r\n"));

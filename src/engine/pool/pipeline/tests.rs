@@ -62,13 +62,13 @@ fn answers(requests: &[&str], replies: &str, now: Time) -> Result<Vec<String>, G
 #[test]
 fn reads_merge_but_not_across_a_write_or_a_change_of_kind() {
     let mut pipeline = pipeline(&["get a", "get b", "delete a", "get a", "gets a", "gets b"]);
-    assert_eq!(pipeline.output().bytes(), b"get a b\r\ndelete a\r\nget a\r\ngets a b\r\n");
+    assert_eq!(pipeline.output().parts()[0], b"get a b\r\ndelete a\r\nget a\r\ngets a b\r\n");
 }
 
 #[test]
 fn reads_of_one_key_share_a_read_and_its_reply() {
     let requests = ["get a", "get b", "get a", "gets c", "get b", "get c", "delete c", "get b"];
-    assert_eq!(pipeline(&requests).output().bytes(), b"get a b\r\ngets c\r\nget c\r\ndelete c\r\nget b\r\n");
+    assert_eq!(pipeline(&requests).output().parts()[0], b"get a b\r\ngets c\r\nget c\r\ndelete c\r\nget b\r\n");
     let replies = "VALUE b 0 1\r\n1\r\nEND\r\nVALUE c 0 1 9\r\n2\r\nEND\r\nEND\r\nDELETED\r\nEND\r\n";
     let answers = answers(&requests, replies, Time::START).unwrap();
     assert_eq!(answers, ["0 Miss", "2 Miss", "1 1", "4 1", "3 2", "5 Miss", "6 DELETED", "7 Miss"]);
@@ -76,7 +76,8 @@ fn reads_of_one_key_share_a_read_and_its_reply() {
 
 #[test]
 fn a_meta_read_is_shared_only_if_its_reply_would_be_the_same() {
-    let sent = |requests: &[&str]| pipeline(requests).output().bytes().split_inclusive(|&byte| byte == b'\n').count();
+    let sent =
+        |requests: &[&str]| pipeline(requests).output().parts()[0].split_inclusive(|&byte| byte == b'\n').count();
     assert_eq!(sent(&["mg a v", "mg a v", "mg a v f", "mg a v f"]), 2);
     assert_eq!(sent(&["mg a v", "mg a v f", "mg a v"]), 3, "the last must not overtake the second");
     for request in ["mg a v h", "mg a l", "mg a v T9", "mg a v N9"] {
@@ -93,7 +94,7 @@ fn a_read_that_has_left_is_not_shared_and_neither_is_a_waiters_second() {
         let query = Query::get(key.as_bytes());
         pipeline.push(Entry { waiter, sent: Time::START, deadline: Time::START, salt: 0 }, &query, None);
     }
-    assert_eq!(pipeline.output().bytes(), b"get a\r\nget a b a\r\n");
+    assert_eq!(pipeline.output().parts()[0], b"get a\r\nget a b a\r\n");
 }
 
 #[test]
