@@ -21,6 +21,7 @@ mod hot_read;
 mod inflight;
 mod key_lists;
 mod logins;
+mod meta_call;
 mod metrics;
 mod pool;
 mod pool_status;
@@ -43,6 +44,7 @@ pub use self::call::Call;
 pub use self::completion::{RequestId, SessionId};
 pub use self::event::{CallId, CallReply, ConnectionId, Event, PoolId};
 pub use self::hot::BoundedLoad;
+pub use self::meta_call::MetaCall;
 
 use self::completion::{Completer, Completion};
 pub use self::metrics::{LATENCY_BUCKETS, MemberMetrics};
@@ -123,8 +125,8 @@ impl Engine {
     }
 
     /// Starts a request that has no session. Its reply comes as an [`Event::CallFinished`].
-    pub fn handle_call(&mut self, id: CallId, call: Call) {
-        self.routes.call(id, call);
+    pub fn handle_call(&mut self, id: CallId, call: Call, now: Time) {
+        self.routes.call(id, call, now);
     }
 
     // Sessions: one for each client.

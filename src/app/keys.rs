@@ -14,7 +14,7 @@ use super::args::{AdminAddress, ProxyAddress};
 use super::output::{Usage, print, print_json};
 use crate::client::command::{self, Mode, check_key};
 use crate::client::{Error, Value};
-use crate::engine::{Call, CallReply};
+use crate::engine::{CallReply, MetaCall};
 use crate::protocol::Expect;
 
 const PROXY_TIMEOUT: Duration = Duration::from_secs(10);
@@ -78,7 +78,7 @@ pub struct LocateArgs {
     admin: AdminAddress,
 }
 
-async fn send(proxy: &ProxyAddress, call: Call) -> anyhow::Result<CallReply> {
+async fn send(proxy: &ProxyAddress, call: MetaCall) -> anyhow::Result<CallReply> {
     let mut connection = proxy.connect(PROXY_TIMEOUT).await?;
     let reply = connection.push(&call.line, call.value.as_deref()).reply(Expect::Meta(call.verb)).await;
     Ok(CallReply::new(&reply.map_err(Error::Io)?, 0))

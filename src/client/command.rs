@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use super::types::{Cas, CasOutcome, Error, Item, Value};
-use crate::engine::{Call, CallReply};
+use crate::engine::{CallReply, MetaCall};
 use crate::net::refusal;
 use crate::protocol::words::{self, Line};
-use crate::protocol::{MetaVerb, exptime_after, key};
+use crate::protocol::{MetaVerb, exptime_after};
 use crate::{clock, handoff};
 
 #[derive(Clone, Copy)]
@@ -30,18 +30,15 @@ fn call(
     key: &[u8],
     value: Option<&[u8]>,
     flags: impl FnOnce(&mut Vec<u8>) -> &mut Vec<u8>,
-) -> Result<Call, Error> {
-    let mut line = Vec::with_capacity(key.len() + 48);
-    key::begin_meta(&mut line, verb.name(), check_key(key)?, value.map(<[u8]>::len));
-    flags(&mut line);
-    Ok(Call { verb, key: key.into(), line, value: value.map(Vec::from) })
+) -> Result<MetaCall, Error> {
+    Ok(MetaCall::new(verb, check_key(key)?, value, flags))
 }
 
-pub fn get(key: &[u8]) -> Result<Call, Error> {
+pub fn get(key: &[u8]) -> Result<MetaCall, Error> {
     call(MetaVerb::Get, key, None, |line| line.word(b"v f t c"))
 }
 
-pub fn store(mode: Mode, key: &[u8], value: Value) -> Result<Call, Error> {
+pub fn store(mode: Mode, key: &[u8], value: Value) -> Result<MetaCall, Error> {
     call(MetaVerb::Set, key, Some(value.data), |line| {
         line.number(b"F", value.flags).number(b"T", exptime(value.ttl));
         match mode {
@@ -53,19 +50,19 @@ pub fn store(mode: Mode, key: &[u8], value: Value) -> Result<Call, Error> {
     })
 }
 
-pub fn delete(key: &[u8]) -> Result<Call, Error> {
+pub fn delete(key: &[u8]) -> Result<MetaCall, Error> {
     call(MetaVerb::Delete, key, None, |line| line)
 }
 
-pub fn increment(key: &[u8], amount: u64) -> Result<Call, Error> {
+pub fn increment(key: &[u8], amount: u64) -> Result<MetaCall, Error> {
     call(MetaVerb::Arithmetic, key, None, |line| line.word(b"v MI").number(b"D", amount))
 }
 
-pub fn decrement(key: &[u8], amount: u64) -> Result<Call, Error> {
+pub fn decrement(key: &[u8], amount: u64) -> Result<MetaCall, Error> {
     call(MetaVerb::Arithmetic, key, None, |line| line.word(b"v MD").number(b"D", amount))
 }
 
-pub fn touch(key: &[u8], ttl: Duration) -> Result<Call, Error> {
+pub fn touch(key: &[u8], ttl: Duration) -> Result<MetaCall, Error> {
     call(MetaVerb::Get, key, None, |line| line.number(b"T", exptime(ttl)))
 }
 

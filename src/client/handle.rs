@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::command::{self, Mode};
 use super::types::{Cas, CasOutcome, Error, Item, Value};
-use crate::engine::{Call, CallReply, Settings};
+use crate::engine::{CallReply, MetaCall, Settings};
 use crate::net::{Calls, Proxy};
 use crate::pools::PoolSet;
 
@@ -59,7 +59,7 @@ impl Client {
         }))
     }
 
-    async fn call(&self, call: Call) -> Result<CallReply, Error> {
+    async fn call(&self, call: MetaCall) -> Result<CallReply, Error> {
         Ok(self.0.calls.call(self.0.calls.reserve(0).await?, call).await?)
     }
 

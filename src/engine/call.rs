@@ -2,30 +2,39 @@
 
 use super::completion::{Completion, Submitted};
 use super::inflight::{Context, Requester, Step, Task};
+use super::meta_call::MetaCall;
 use super::pool::Response;
-use crate::protocol::{Expect, Failure, MetaVerb, Outcome, Query};
+use crate::protocol::{Expect, Failure, Outcome, Query};
 
 /// A read whose replies keep coming too late is a miss after this many more tries.
 pub const MAX_RETRIES: u8 = 3;
 
-/// One meta command. Whoever builds it has checked the key, and kept the value within the limit.
 #[derive(Clone, Debug)]
-pub struct Call {
-    pub verb: MetaVerb,
-    pub key: Vec<u8>,
-    /// Without its line ending.
-    pub line: Vec<u8>,
-    pub value: Option<Vec<u8>>,
+pub enum Call {
+    Meta(MetaCall),
+}
+
+impl Call {
+    pub fn key(&self) -> &[u8] {
+        let Self::Meta(MetaCall { key, .. }) = self;
+        key
+    }
+}
+
+impl From<MetaCall> for Call {
+    fn from(call: MetaCall) -> Self {
+        Self::Meta(call)
+    }
 }
 
 pub struct CallTask {
-    call: Call,
+    call: MetaCall,
     retries: u8,
     is_answered: bool,
 }
 
 impl CallTask {
-    pub fn new(call: Call) -> Self {
+    pub fn new(call: MetaCall) -> Self {
         Self { call, retries: 0, is_answered: false }
     }
 }
@@ -35,7 +44,7 @@ impl Task for CallTask {
         if self.is_answered {
             return Step::Done;
         }
-        let Call { verb, key, line, value } = &mut self.call;
+        let MetaCall { verb, key, line, value } = &mut self.call;
         let query = Query { key, line, expect: Expect::Meta(*verb) };
         match requester.send(&query, value.as_deref()) {
             Submitted::Sent => {

@@ -100,7 +100,8 @@ impl Routes {
         broadcast::start(command, shape, id, &self.status, &mut self.inflight, &mut self.pools, now)
     }
 
-    pub fn call(&mut self, id: CallId, call: Call) {
+    pub fn call(&mut self, id: CallId, call: Call, _: Time) {
+        let Call::Meta(call) = call;
         self.inflight.push(Caller::Library(id), Box::new(CallTask::new(call)));
     }
 

@@ -40,18 +40,18 @@ impl Calls {
     }
 
     /// It fails only if the worker has stopped.
-    pub async fn call(&self, room: Room, call: Call) -> io::Result<CallReply> {
-        self.send(room, vec![call]).await?.pop().ok_or_else(stopped)
+    pub async fn call(&self, room: Room, call: impl Into<Call>) -> io::Result<CallReply> {
+        self.send(room, vec![call.into()]).await?.pop().ok_or_else(stopped)
     }
 
     /// For calls that return a value. The replies are in the order of the calls.
-    pub async fn read(&self, calls: Vec<Call>) -> io::Result<Vec<CallReply>> {
+    pub async fn read(&self, calls: Vec<impl Into<Call>>) -> io::Result<Vec<CallReply>> {
         let (mut replies, mut calls) = (Vec::with_capacity(calls.len()), calls.into_iter());
         while calls.len() > 0 {
             let size = self.reply_size.load(Relaxed);
             let count = (MAX_BATCH_BYTES / size.max(1)).clamp(1, MAX_BATCH_CALLS).min(calls.len());
             let room = self.reserve(count * size).await?;
-            let batch = self.send(room, calls.by_ref().take(count).collect()).await?;
+            let batch = self.send(room, calls.by_ref().take(count).map(Into::into).collect()).await?;
             let sizes =
                 batch.iter().map(|reply| if let CallReply::Value { data, .. } = reply { data.len() } else { 0 });
             self.reply_size.store(sizes.fold(size, |recent, size| size.max(recent - recent / 32)), Relaxed);
@@ -86,7 +86,6 @@ mod tests {
     use mio::{Poll, Token, Waker};
 
     use super::*;
-    use crate::protocol::MetaVerb;
 
     fn calls() -> (Calls, std::sync::mpsc::Receiver<Message>, Poll) {
         let poll = Poll::new().unwrap();
@@ -95,7 +94,7 @@ mod tests {
     }
 
     fn call() -> Call {
-        Call { verb: MetaVerb::Get, key: Vec::new(), line: Vec::new(), value: None }
+        crate::engine::MetaCall::new(crate::protocol::MetaVerb::Get, b"k", None, |line| line).into()
     }
 
     #[test]

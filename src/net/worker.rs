@@ -179,7 +179,7 @@ impl Worker {
                 }
                 Message::Calls(calls) => {
                     for (call, responder) in calls {
-                        self.engine.handle_call(self.responders.insert(responder), call);
+                        self.engine.handle_call(self.responders.insert(responder), call, now);
                     }
                 }
                 Message::Stop => {

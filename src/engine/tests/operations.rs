@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::scene::{Scene, hit, keys_of};
-use crate::engine::{BoundedLoad, Call, CallReply, Settings};
+use crate::engine::{BoundedLoad, Call, CallReply, MetaCall, Settings};
 use crate::protocol::MetaVerb;
 use crate::time::WallClock;
 
 fn call(verb: MetaVerb, key: &str, flags: &str) -> Call {
-    Call { verb, key: key.into(), line: [verb.name(), b" ", key.as_bytes(), flags.as_bytes()].concat(), value: None }
+    let line = [verb.name(), b" ", key.as_bytes(), flags.as_bytes()].concat();
+    Call::Meta(MetaCall { verb, key: key.into(), line, value: None })
 }
 
 #[test]
@@ -92,9 +93,9 @@ fn a_hot_key_is_copied_and_its_copy_is_not_used_after_a_write() {
 #[test]
 fn calls_wait_for_the_first_records_and_then_leave_in_order() {
     let (mut scene, [a]) = (Scene::connecting(&Settings::default(), Settings::DEFAULT_TIMEOUT), keys_of(0));
-    scene.harness.engine.handle_call(7, call(MetaVerb::Delete, &a, ""));
+    scene.harness.engine.handle_call(7, call(MetaVerb::Delete, &a, ""), scene.now);
     scene.wait(1);
-    scene.harness.engine.handle_call(8, call(MetaVerb::Get, &a, " v f t c"));
+    scene.harness.engine.handle_call(8, call(MetaVerb::Get, &a, " v f t c"), scene.now);
     for member in [0, 1] {
         scene.reply(member, "EN\r\n");
         scene.asked(member);
@@ -108,8 +109,8 @@ fn calls_wait_for_the_first_records_and_then_leave_in_order() {
 #[test]
 fn a_call_whose_connection_breaks_is_not_sent_again() {
     let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
-    scene.harness.engine.handle_call(1, call(MetaVerb::Get, &a, " v"));
-    scene.harness.engine.handle_call(2, call(MetaVerb::Arithmetic, &a, ""));
+    scene.harness.engine.handle_call(1, call(MetaVerb::Get, &a, " v"), scene.now);
+    scene.harness.engine.handle_call(2, call(MetaVerb::Arithmetic, &a, ""), scene.now);
     scene.wait(1);
     let (connection, _) = scene.connection(0).unwrap();
     scene.harness.break_connection(connection, scene.now);
