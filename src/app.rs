@@ -4,6 +4,7 @@ mod args;
 mod check;
 mod config;
 mod credentials;
+mod hot_keys;
 mod invocation;
 mod keeper;
 mod keys;

@@ -43,7 +43,7 @@ pub use self::budget::MAX_READ_SIZE;
 pub use self::call::Call;
 pub use self::completion::{RequestId, SessionId};
 pub use self::event::{CallId, CallReply, ConnectionId, Event, PoolId};
-pub use self::hot::BoundedLoad;
+pub use self::hot::{BoundedLoad, HotSettings, NearCacheSettings};
 pub use self::meta_call::MetaCall;
 
 use self::completion::{Completer, Completion};
@@ -162,6 +162,8 @@ impl Engine {
     }
 
     /// Decodes and routes the `count` bytes that were put in that room.
+    ///
+    /// `now` must be read after the bytes were, so that a pause can only make a value in the near cache seem older.
     #[inline]
     pub fn handle_session_input(&mut self, id: SessionId, count: usize, now: Time) {
         self.sessions.handle_input(id, count, &mut self.routes, now);

@@ -26,5 +26,5 @@ pub use self::command::{Broadcast, Command, KeyList, Login, Request, Shape, Stat
 pub use self::decoder::{Decoded, Decoder};
 pub use self::outcome::{END, Failure, Outcome, TOO_LARGE};
 pub use self::parse::Scratch;
-pub use self::query::{Effect, Expect, MetaVerb, Query, exptime_after};
+pub use self::query::{Effect, Expect, MAX_RELATIVE_TTL, MetaVerb, Query, exptime_after, time_until};
 pub use self::words::CRLF;

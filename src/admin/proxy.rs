@@ -2,8 +2,8 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -97,9 +97,12 @@ fn metrics(ProxyAdmin { status, pools, config_error, memory_limit, .. }: ProxyAd
         page.each(Counter, "client_auth_failures", "Failed TLS handshakes and wrong passwords", &refused, |&count| {
             count
         })?;
-        let buffered: usize = status.buffered.iter().map(|bytes| bytes.load(Relaxed)).sum();
-        page.one(Gauge, "buffer_bytes", "Memory held for requests and replies", buffered as f64)?;
+        let sum = |by_thread: &[AtomicUsize]| by_thread.iter().map(|bytes| bytes.load(Relaxed) as f64).sum();
+        page.one(Gauge, "buffer_bytes", "Memory held for requests and replies", sum(&status.buffered))?;
         page.one(Gauge, "buffer_limit_bytes", "The cap on that memory", memory_limit as f64)?;
+        page.one(Counter, "near_cache_hits", "Reads that the near cache answered", load(&status.near_cache_hits))?;
+        page.one(Counter, "near_cache_fills", "Reads that the near cache sent", load(&status.near_cache_fills))?;
+        page.one(Gauge, "near_cache_bytes", "Memory that the near cache holds", sum(&status.near_cache_bytes))?;
         let hot = (1..).zip(status.hot_keys());
         let hot: Vec<_> = hot
             .map(|(rank, hot)| {

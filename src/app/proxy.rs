@@ -12,7 +12,8 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tracing::info;
 
-use super::args::{self, ValueError};
+use super::args;
+use super::hot_keys::HotKeyArgs;
 use super::listeners::ListenArgs;
 use super::logging::LogArgs;
 use super::output::Usage;
@@ -21,7 +22,7 @@ use super::reload::Reloader;
 use super::startup;
 use crate::admin::ProxyAdmin;
 use crate::discovery::HostAndPort;
-use crate::engine::{BoundedLoad, PasswordCheck, Settings};
+use crate::engine::{PasswordCheck, Settings};
 use crate::net::{Advertised, Listener, Proxy, TcpAddress};
 use crate::pools::PoolSet;
 use crate::security::{UserFile, keep_fresh};
@@ -68,12 +69,6 @@ pub struct ProxyArgs {
     /// Run each write strictly between its client's earlier and later requests, even across members
     #[arg(long)]
     ordered: bool,
-    /// Spread reads of hot keys so that no member gets more than this times the mean; they may be 1-2 s stale
-    #[arg(long, value_name = "FACTOR", value_parser = load_factor)]
-    bounded_load: Option<f64>,
-    /// Apply --bounded-load only to keys with this prefix; repeat the flag or separate with commas
-    #[arg(long, value_name = "PREFIX", value_delimiter = ',')]
-    bounded_load_prefix: Vec<String>,
     /// After SIGTERM, keep taking connections and requests for this long, until a Service has stopped sending them
     #[arg(long, value_name = "DURATION", value_parser = args::duration)]
     shutdown_delay: Option<Duration>,
@@ -81,16 +76,11 @@ pub struct ProxyArgs {
     #[arg(long)]
     expose_hot_keys: bool,
     #[command(flatten)]
+    hot_keys: HotKeyArgs,
+    #[command(flatten)]
     pools: PoolsArgs,
     #[command(flatten)]
     log: LogArgs,
-}
-
-fn load_factor(text: &str) -> Result<f64, ValueError> {
-    text.parse()
-        .ok()
-        .filter(|&factor| factor > 1.0 && factor <= 100.0)
-        .ok_or(ValueError::Expected("a number above 1 and up to 100, such as 1.25"))
 }
 
 impl ProxyArgs {
@@ -104,10 +94,7 @@ impl ProxyArgs {
             return Err(Usage::new(format!(
                 "--max-value-size must be 1024 to {most} bytes; for more, raise --memory-limit"
             )));
-        } else if self.bounded_load.is_none() && !self.bounded_load_prefix.is_empty() {
-            return Err(Usage::new("--bounded-load-prefix needs --bounded-load"));
         }
-        let prefixes = self.bounded_load_prefix.clone();
         let users = self.auth_file.as_deref().map(UserFile::open).transpose().map_err(Usage::new)?.map(Arc::new);
         if let Some(users) = users.clone() {
             tokio::spawn(keep_fresh(move || _ = users.get()));
@@ -123,7 +110,7 @@ impl ProxyArgs {
             ordered: self.ordered,
             allow_flush: !self.disable_flush_all,
             allow_key_listing: !self.disable_key_listing,
-            bounded_load: self.bounded_load.map(|factor| BoundedLoad { factor, prefixes, writes: Arc::default() }),
+            hot: self.hot_keys.settings(self.threads.into())?,
         })
     }
 }

@@ -3,6 +3,7 @@
 //! Large values may fill five eighths of it. The rest is for small requests, so that these are served whatever
 //! other clients do, and for the moment in which a value is held twice as it passes from one buffer to the next.
 
+use super::settings::Settings;
 use crate::buffer;
 
 /// The most requests that one client has in flight.
@@ -23,6 +24,10 @@ pub struct Budget {
 }
 
 impl Budget {
+    pub fn of(settings: &Settings) -> Self {
+        Self { limit: settings.memory_limit, max_value_size: settings.max_value_size }
+    }
+
     /// Whether the value in a reply of `size` bytes is within the limit.
     pub fn allows_reply(self, size: usize) -> bool {
         size <= self.max_value_size + MAX_REPLY_LINE

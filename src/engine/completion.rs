@@ -49,7 +49,7 @@ pub enum Submitted {
 
 pub enum Completion<'a> {
     Outcome(Outcome<'a>),
-    /// A hit on a hot key's copy.
+    /// A hit on a hot key's copy, on another member or in the near cache.
     CopyHit {
         flags: u64,
         value: &'a [u8],

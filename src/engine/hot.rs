@@ -1,59 +1,74 @@
-//! Hot keys: finding them, and spreading their reads over short-lived copies on other members.
+//! Hot keys: finding them, and answering their reads from short-lived copies, here or on other members.
 
+mod admission;
 pub mod copy;
 mod loads;
+mod near;
+mod settings;
 mod sketch;
+mod writes;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use self::copy::RecentWrites;
+use xxhash_rust::xxh3::xxh3_64;
+
 use self::loads::Loads;
+pub use self::near::{Fill, Item, NearCache};
+use self::settings::covers;
+pub use self::settings::{BoundedLoad, HotSettings, NearCacheSettings};
 use self::sketch::Sketch;
+use self::writes::RecentWrites;
 use super::event::{PoolId, PoolMember};
 use super::pool::Pool;
 use super::pools::Pools;
-use super::status::HotKey;
+use super::status::{HotKey, ProxyStatus};
 use crate::handoff::MemberId;
+use crate::protocol::{Effect, Query, Request, render};
 use crate::time::Time;
 
-/// The settings of consistent hashing with bounded loads.
-#[derive(Clone, Debug)]
-pub struct BoundedLoad {
-    /// No member is to get more than this times the mean number of reads.
-    pub factor: f64,
-    /// The keys that may be copied. Empty for all.
-    pub prefixes: Vec<String>,
-    /// Shared by all engines of the process.
-    pub writes: Arc<RecentWrites>,
-}
-
-impl BoundedLoad {
-    fn covers(&self, key: &[u8]) -> bool {
-        self.prefixes.is_empty() || self.prefixes.iter().any(|prefix| key.starts_with(prefix.as_bytes()))
-    }
-}
-
 pub struct HotKeys {
+    pub near_cache: Option<NearCache>,
     sketch: Sketch,
-    bounded_load: Option<BoundedLoad>,
+    settings: Option<HotSettings>,
     loads: BTreeMap<PoolId, Loads>,
 }
 
 impl HotKeys {
-    pub fn new(bounded_load: Option<BoundedLoad>, now: Time) -> Self {
-        Self { sketch: Sketch::new(now), bounded_load, loads: BTreeMap::new() }
+    pub fn new(settings: Option<HotSettings>, status: &Arc<ProxyStatus>, now: Time) -> Self {
+        let near_cache = settings.as_ref().and_then(|settings| settings.near_cache.clone());
+        let near_cache = near_cache.map(|near_cache| NearCache::new(near_cache, status.clone()));
+        Self { near_cache, sketch: Sketch::new(now), settings, loads: BTreeMap::new() }
     }
 
     #[inline]
     pub fn is_load_bounded(&self) -> bool {
-        self.bounded_load.is_some()
+        self.settings.as_ref().is_some_and(|settings| settings.bounded_load.is_some())
     }
 
-    /// `None` unless loads are bounded.
+    /// `None` unless there are copies of either kind.
     #[inline]
     pub fn recent_writes(&self) -> Option<&RecentWrites> {
-        self.bounded_load.as_ref().map(|bounded| &*bounded.writes)
+        self.settings.as_ref().map(|settings| &*settings.writes)
+    }
+
+    /// The near cache's item for a read that `may_take` it. No write of the key may be ahead of that read.
+    #[inline]
+    pub fn read_near(
+        &mut self,
+        request: &Request,
+        hash: u64,
+        may_take: impl FnOnce(&Item) -> bool,
+        now: Time,
+    ) -> Option<&Item> {
+        let (query, writes) = (&request.query, &self.settings.as_ref()?.writes);
+        let near_cache = self.near_cache.as_mut()?;
+        if !near_cache.covers(query.key) || !render::needs_only_value(request.shape, query) {
+            return None;
+        }
+        let item = near_cache.get(query.key, hash, writes, may_take, now)?;
+        self.sketch.observe(hash, query.key);
+        Some(item)
     }
 
     /// `hash` is the key's XXH3.
@@ -62,14 +77,28 @@ impl HotKeys {
         self.sketch.observe(hash, key);
     }
 
-    /// The member that is to take a read. It is the `owner`, unless that has too many and the key is hot.
-    pub fn choose_member(&mut self, key: &[u8], hash: u64, owner: MemberId, may_copy: bool, pool: &Pool) -> MemberId {
-        let bounded =
-            self.bounded_load.as_ref().filter(|bounded| may_copy && bounded.covers(key) && self.sketch.is_hot(hash));
+    /// The member that is to take a read. It is the `owner`, unless that has too many and the key is hot. A read that
+    /// shares another's is no load.
+    pub fn choose_member(&mut self, request: &Request, hash: u64, owner: MemberId, pool: &Pool) -> MemberId {
+        let query = &request.query;
+        if pool.members.would_share(owner, query) {
+            return owner;
+        }
+        let may_copy = |bounded: &&BoundedLoad| {
+            // A copy is made from the reply to such a read, so that must have the item's flags.
+            let has_flags = || query.line.is_empty() || query.flag(b'f').is_some();
+            covers(&bounded.prefixes, query.key)
+                && self.sketch.is_hot(hash)
+                && render::needs_only_value(request.shape, query)
+                && has_flags()
+        };
+        let bounded = self.settings.as_ref().and_then(|settings| settings.bounded_load.as_ref()).filter(may_copy);
         let loads = self.loads.entry(pool.id).or_default();
         let member =
-            bounded.and_then(|bounded| loads.first_with_room(key, bounded.factor, pool.view())).unwrap_or(owner);
-        loads.add(member);
+            bounded.and_then(|bounded| loads.first_with_room(query.key, bounded.factor, pool.view())).unwrap_or(owner);
+        if member == owner || !pool.members.would_share(member, &Query::get(&copy::copy_key(query.key))) {
+            loads.add(member);
+        }
         member
     }
 
@@ -83,17 +112,21 @@ impl HotKeys {
         self.loads.clear();
     }
 
-    /// Due when a write is sent and again when it is answered, so that no older copy is used afterwards.
+    /// Due when a request is sent and again when it is answered. If it writes, no older copy is used afterwards.
     #[inline]
-    pub fn note_write(&self, key: &[u8], now: Time) {
-        if let Some(bounded) = self.bounded_load.as_ref().filter(|bounded| bounded.covers(key)) {
-            bounded.writes.note_write(key, now);
+    pub fn note_request(&self, query: &Query, now: Time) {
+        if let Some(settings) = &self.settings
+            && query.effect() != Effect::Read
+            && settings.covers(query.key)
+        {
+            settings.writes.note_write(xxh3_64(query.key), now);
         }
     }
 
     /// About once a second, returns the hottest keys.
     pub fn tick(&mut self, pools: &Pools, now: Time) -> Option<Vec<HotKey>> {
         let hottest = self.sketch.decay(now)?;
+        self.near_cache.iter_mut().for_each(|near_cache| near_cache.sweep(now));
         let describe = |(key, reads_per_second): (&[u8], f64)| {
             let pool = pools.get(pools.routes().find(key)?)?;
             let member = pool.view().ring()?.0.owner_identity(key)?.name.clone();

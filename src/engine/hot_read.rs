@@ -4,11 +4,10 @@ use std::mem;
 
 use super::completion::{Completion, Submitted};
 use super::event::PoolMember;
-use super::hot::copy::{COPY_TTL, copy_key};
-use super::inflight::{Context, Requester, Step, Task};
+use super::hot::copy::{self, COPY_TTL, copy_key};
+use super::inflight::{Context, Requester, Shared, Step, Task};
 use super::pool::Response;
 use crate::buffer::Buffer;
-use crate::protocol::reply::Reply;
 use crate::protocol::words::Line;
 use crate::protocol::{Expect, Query};
 use crate::time::Time;
@@ -38,8 +37,7 @@ pub struct HotRead {
 
 impl HotRead {
     pub fn start(query: &Query, holder: PoolMember, requester: &mut Requester) -> Self {
-        requester
-            .send_to(holder, &Query { key: &copy_key(query.key), line: b"", expect: Expect::Values { cas: false } });
+        requester.send_to(holder, &Query::get(&copy_key(query.key)));
         let mut request = Buffer::default();
         request.put_all(&[query.key, query.line]);
         Self { holder, request, key_length: query.key.len(), expect: query.expect, state: State::ReadingCopy }
@@ -52,12 +50,8 @@ impl HotRead {
 
     fn handle_copy(&self, response: Response, context: &mut Context) -> Option<State> {
         let (query, hit) = (self.query(), response.hit()?);
-        let value = context.shared.hot.recent_writes()?.accept(
-            query.key,
-            hit.value?,
-            context.now,
-            context.shared.wall_clock,
-        )?;
+        let Shared { hot, wall_clock, .. } = &*context.shared;
+        let value = copy::accept(query.key, hit.value?, hot.recent_writes()?, context.now, *wall_clock)?;
         response.stats.counts.reply(response.latency_micros(), Some(true), false);
         response.stats.counts.copy_hits += 1;
         context.complete(&query, Completion::CopyHit { flags: hit.flags(), value });
@@ -67,12 +61,12 @@ impl HotRead {
     fn handle_original(&self, response: Response, asked: Time, context: &mut Context) -> State {
         let query = response.query;
         context.shared.hot.add_load(response.member);
-        // A meta hit may be marked as invalidated, and a copy would lose that mark.
-        let is_unmarked = |hit: &Reply| query.line.is_empty() || b"WXZ".iter().all(|&mark| hit.token(mark).is_none());
-        let next = response.hit().filter(is_unmarked).and_then(|hit| {
+        // A copy would lose a hit's marks.
+        let next = response.hit().filter(|hit| !hit.is_marked()).and_then(|hit| {
+            let Shared { hot, wall_clock, .. } = &*context.shared;
             Some(State::Storing {
                 flags: hit.flags(),
-                copy: context.shared.hot.recent_writes()?.make_copy(hit.value?, asked, context.shared.wall_clock),
+                copy: copy::make(hit.value?, asked, hot.recent_writes()?, *wall_clock),
             })
         });
         let completion = response.into_completion(context.shared.settings.read_errors);

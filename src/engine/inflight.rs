@@ -11,7 +11,7 @@ use std::time::Duration;
 use slab::Slab;
 
 pub use self::task::{Caller, Context, MAX_OWN_REPLY, Requester, Shared, Step, Task};
-use super::budget::MAX_REPLY_LINE;
+use super::budget::Budget;
 use super::completion::{Completer, OperationId};
 use super::pool::Response;
 use super::pools::Pools;
@@ -44,6 +44,11 @@ impl Inflight {
     /// Adds an operation. Its first step comes at the next [`Self::advance`], after those of all earlier ones.
     pub fn push(&mut self, caller: Caller, task: Box<dyn Task>) {
         self.wake_held();
+        self.add(caller, task);
+    }
+
+    /// Like [`Self::push`], for an operation that may overtake those that are held.
+    pub fn add(&mut self, caller: Caller, task: Box<dyn Task>) {
         let id = self.operations.insert(Operation { caller, awaited: 0, task });
         self.ready.push_back(id);
     }
@@ -65,10 +70,16 @@ impl Inflight {
     }
 
     pub fn has_room(&mut self, id: OperationId, size: usize, wins: bool, sessions: &mut impl Completer) -> bool {
-        let caller = self.operations.get(id).filter(|operation| operation.task.relays_replies());
-        match caller.map_or(Caller::Nobody, |operation| operation.caller) {
+        let Some(Operation { caller, task, .. }) = self.operations.get(id) else { return false };
+        let budget = Budget::of(&self.shared.settings);
+        match if task.relays_replies() { *caller } else { Caller::Nobody } {
             Caller::Session(request) => sessions.has_room(request, size, wins),
-            Caller::Library(_) => size <= self.shared.settings.max_value_size + MAX_REPLY_LINE,
+            Caller::Library(_) => budget.allows_reply(size),
+            // A reply that wins must be read, so that the right to refresh its item is passed on.
+            Caller::NearCache(_) => {
+                let fits = self.shared.hot.near_cache.as_ref().is_some_and(|cache| size <= cache.largest_value());
+                budget.allows_reply(size) && (wins || fits && budget.has_room(size))
+            }
             Caller::Nobody => size <= MAX_OWN_REPLY,
         }
     }

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::budget::Budget;
 use super::call::{Call, CallTask};
 use super::completion::{Completer, Completion, RequestId, Submitted, Waiter};
-use super::event::{CallId, ConnectionId, Event, PoolId, PoolMember};
-use super::hot::HotKeys;
+use super::event::{CallId, CallReply, ConnectionId, Event, PoolId, PoolMember};
+use super::hot::{HotKeys, Item, NearCache};
 use super::hot_read::HotRead;
-use super::inflight::{Caller, Inflight, MAX_OWN_REPLY, Shared};
-use super::pool::pipeline::Body;
+use super::inflight::{Caller, Inflight, MAX_OWN_REPLY, Shared, Task};
+use super::pool::pipeline::{ALWAYS_ADMITTED, Body};
 use super::pool::{Fault, Handler, Pool, PoolEvent, Received, Response};
 use super::pool_status::PoolStatus;
 use super::pools::Pools;
@@ -20,9 +21,19 @@ use super::settings::Settings;
 use super::status::ProxyStatus;
 use super::{broadcast, control};
 use crate::handoff::Route;
-use crate::protocol::{Broadcast, Effect, Query, Request, Shape, render};
+use crate::protocol::{Broadcast, Effect, Query, Request, Shape};
 use crate::ring::{Ring, RingCache};
 use crate::time::{Time, WallClock};
+
+/// How a request stands to its session's earlier ones.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Turn {
+    Free,
+    /// A write of its key, or a flush, has not been answered yet.
+    BehindWrite,
+    /// It is a read that is sent again.
+    Repeated,
+}
 
 pub struct Routes {
     pub pools: Pools,
@@ -38,9 +49,9 @@ pub struct Routes {
 
 impl Routes {
     pub fn new(settings: &Settings, thread: usize, status: Arc<ProxyStatus>, rings: RingCache, now: Time) -> Self {
-        let hot = HotKeys::new(settings.bounded_load.clone(), now);
-        let shared =
-            Shared { settings: settings.clone(), hot, wall_clock: WallClock::default(), events: VecDeque::new() };
+        let hot = HotKeys::new(settings.hot.clone(), &status, now);
+        let (wall_clock, events) = (WallClock::default(), VecDeque::new());
+        let shared = Shared { settings: settings.clone(), hot, wall_clock, events };
         let (pools, inflight) = (Pools::default(), Inflight::new(shared));
         Self { pools, inflight, unanswered: 0, advanced_at: now, status, rings, thread }
     }
@@ -56,7 +67,16 @@ impl Routes {
         sessions.wake_held();
     }
 
-    /// Routes a session's request. `hash` is its key's XXH3. `may_copy` says whether a hot key's copy could answer it.
+    /// The near cache's item for a session's request, if the request is a read that it can answer.
+    #[inline]
+    pub fn read_near(&mut self, request: &Request, hash: u64, turn: impl FnOnce() -> Turn, now: Time) -> Option<&Item> {
+        let Shared { hot, settings, .. } = &mut self.inflight.shared;
+        let has_room =
+            |item: &Item| item.value.len() <= ALWAYS_ADMITTED || Budget::of(settings).has_room(item.value.len());
+        (hot.near_cache.is_some() && turn() == Turn::Free).then(|| hot.read_near(request, hash, has_room, now))?
+    }
+
+    /// Routes a session's request, with `body` in place of its own. `hash` is its key's XXH3.
     #[inline]
     pub fn submit(
         &mut self,
@@ -64,7 +84,7 @@ impl Routes {
         body: Option<Body>,
         hash: u64,
         id: RequestId,
-        may_copy: impl FnOnce() -> bool,
+        turn: impl FnOnce() -> Turn,
         now: Time,
     ) -> Submitted {
         let (query, is_read) = (&request.query, request.query.effect() == Effect::Read);
@@ -77,9 +97,8 @@ impl Routes {
         if let Route::Send(grant) = route
             && is_read
             && hot.is_load_bounded()
-            && may_copy()
-            && let needs_only_value = render::needs_only_value(request.shape, query)
-            && let holder = hot.choose_member(query.key, hash, grant.member, needs_only_value, pool)
+            && turn() == Turn::Free
+            && let holder = hot.choose_member(request, hash, grant.member, pool)
             && holder != grant.member
         {
             hot.count_read(hash, query.key);
@@ -91,7 +110,7 @@ impl Routes {
         let submitted = pool.send(route, query, body, Waiter::Session(id), now);
         if submitted == Submitted::Sent {
             self.unanswered += 1;
-            if is_read { hot.count_read(hash, query.key) } else { hot.note_write(query.key, now) }
+            if is_read { hot.count_read(hash, query.key) } else { hot.note_request(query, now) }
         }
         submitted
     }
@@ -100,9 +119,23 @@ impl Routes {
         broadcast::start(command, shape, id, &self.status, &mut self.inflight, &mut self.pools, now)
     }
 
-    pub fn call(&mut self, id: CallId, call: Call, _: Time) {
-        let Call::Meta(call) = call;
-        self.inflight.push(Caller::Library(id), Box::new(CallTask::new(call)));
+    pub fn call(&mut self, id: CallId, call: Call, now: Time) {
+        match self.task_for(call, now) {
+            Some(task) => self.inflight.push(Caller::Library(id), task),
+            None => self.inflight.shared.events.push_back(Event::CallFinished(id, CallReply::Unavailable)),
+        }
+    }
+
+    fn task_for(&self, Call::Meta(call): Call, _: Time) -> Option<Box<dyn Task>> {
+        Some(Box::new(CallTask::new(call)))
+    }
+
+    #[inline]
+    fn start_near_cache_calls(&mut self, now: Time) {
+        while let Some((call, fill)) = self.inflight.shared.hot.near_cache.as_mut().and_then(NearCache::poll_call) {
+            let task = self.task_for(call.into(), now);
+            task.into_iter().for_each(|task| self.inflight.add(fill.map_or(Caller::Nobody, Caller::NearCache), task));
+        }
     }
 
     /// What a request that was [unavailable](Submitted::Unavailable) is completed with.
@@ -154,6 +187,7 @@ impl Routes {
                     PoolEvent::ForDriver(event) => self.inflight.shared.events.push_back(event),
                 }
             }
+            self.start_near_cache_calls(now);
             let poll = |pool: &mut Pool| Some((pool.id, pool.poll_control_request()?));
             while let Some((pool, request)) = { self.pools.iter_mut().find_map(poll) } {
                 control::start(pool, request, &mut self.inflight, &mut self.pools, now);
@@ -172,21 +206,28 @@ impl Routes {
 
     #[inline]
     pub fn has_work(&self) -> bool {
-        self.pools.has_work() || self.inflight.has_ready() || !self.inflight.shared.events.is_empty()
+        let Shared { events, hot, .. } = &self.inflight.shared;
+        self.pools.has_work()
+            || self.inflight.has_ready()
+            || !events.is_empty()
+            || hot.near_cache.as_ref().is_some_and(NearCache::has_calls)
     }
 
     #[inline]
     pub fn next_tick(&self, last_tick: Time) -> Time {
-        self.pools.iter().map(|pool| pool.next_tick(last_tick)).fold(self.inflight.next_tick(last_tick), Time::min)
+        let operations = self.inflight.next_tick(last_tick);
+        self.pools.iter().map(|pool| pool.next_tick(last_tick)).fold(operations, Time::min)
     }
 
     pub fn tick(&mut self, sessions: &mut impl Completer, now: Time) {
         let mut dispatcher = Dispatcher { sessions, inflight: &mut self.inflight, unanswered: &mut self.unanswered };
         self.pools.iter_mut().for_each(|pool| pool.tick(&mut dispatcher, now));
         self.inflight.tick(now);
-        if let Some(hottest) = self.inflight.shared.hot.tick(&self.pools, now) {
+        let hot = &mut self.inflight.shared.hot;
+        if let Some(hottest) = hot.tick(&self.pools, now) {
             self.status.publish_hot_keys(self.thread, hottest);
         }
+        self.status.near_cache_bytes[self.thread].store(hot.near_cache.as_ref().map_or(0, NearCache::bytes), Relaxed);
         self.advance(sessions, now);
     }
 
@@ -217,9 +258,7 @@ impl<C: Completer> Handler for Dispatcher<'_, C> {
         match response.entry.waiter {
             Waiter::Session(request) => {
                 let (query, Shared { settings, hot, .. }) = (response.query, &self.inflight.shared);
-                if hot.is_load_bounded() && query.effect() != Effect::Read {
-                    hot.note_write(query.key, response.now);
-                }
+                hot.note_request(query, response.now);
                 *self.unanswered -= 1;
                 self.sessions.complete(request, query, response.into_completion(settings.read_errors));
             }

@@ -13,16 +13,19 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use self::replies::Replies;
 use super::budget::{Budget, MAX_READ_SIZE, SMALL};
-use super::completion::{RequestId, SessionId, Submitted};
+use super::completion::{Completion, RequestId, SessionId, Submitted};
 use super::event::Event;
 use super::key_lists::KeyLists;
 use super::logins::Logins;
 use super::pool::pipeline::Body;
-use super::routes::Routes;
+use super::routes::{Routes, Turn};
 use crate::buffer::Buffer;
 use crate::protocol::login::{self, Verdict};
 use crate::protocol::{Command, Decoded, Decoder, Effect, KeyList, Query, Request, Scratch, Shape};
 use crate::time::Time;
+
+/// Stands for the hash of a key, in a command that acts on all.
+const BROADCAST: u64 = 0;
 
 /// What the driver is to do with a session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -247,7 +250,7 @@ impl Session {
                 Command::Broadcast(..) if !self.replies.is_empty() => return Err(Wait::Replies),
                 Command::Broadcast(command, shape) => match routes.broadcast(command, shape, id, *now) {
                     Submitted::Held => return Err(Wait::Route),
-                    _ => self.replies.push_sent(shape, 0, Effect::Write),
+                    _ => self.replies.push_sent(shape, BROADCAST, Effect::Write),
                 },
                 Command::ListKeys(list) => events.push_back(self.list_keys(list, id, routes, key_lists)?),
                 Command::DescribeCluster(shape) => {
@@ -307,7 +310,7 @@ impl Session {
             let (sequence, key_length, expect) =
                 (retry.sequence, retry.request.query.key.len(), retry.request.query.expect);
             let id = RequestId::new(self.id, sequence);
-            let submitted = routes.submit(&retry.request, None, retry.hash, id, || false, *now);
+            let submitted = routes.submit(&retry.request, None, retry.hash, id, || Turn::Repeated, *now);
             if submitted == Submitted::Held {
                 return Err(Wait::Route);
             }
@@ -346,7 +349,14 @@ fn submit(
         return Err(Wait::Replies);
     }
     // A copy could predate the client's own write that is still in flight.
-    let submitted = routes.submit(request, body, hash, id, || !replies.is_writing(hash), now);
+    let turn =
+        || if replies.is_writing(hash) || replies.is_writing(BROADCAST) { Turn::BehindWrite } else { Turn::Free };
+    if let Some(item) = routes.read_near(request, hash, turn, now) {
+        replies.push_sent(request.shape, hash, effect);
+        replies.complete(id.sequence, &request.query, Completion::CopyHit { flags: item.flags, value: &item.value });
+        return Ok(());
+    }
+    let submitted = routes.submit(request, body, hash, id, turn, now);
     if submitted == Submitted::Held {
         return Err(Wait::Route);
     }

@@ -66,7 +66,7 @@ pub struct Sessions {
 
 impl Sessions {
     pub fn new(settings: &Settings, thread: usize, status: Arc<ProxyStatus>) -> Self {
-        let budget = Budget { limit: settings.memory_limit, max_value_size: settings.max_value_size };
+        let budget = Budget::of(settings);
         let (entries, ready, held, lingering, scratch) = Default::default();
         let (key_lists, is_ordered) = (KeyLists::new(settings.allow_key_listing, budget), settings.ordered);
         Self {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::hot::BoundedLoad;
+use super::hot::HotSettings;
 
 /// Takes a user and a password, and says whether to admit the client.
 pub type PasswordCheck = Arc<dyn Fn(&[u8], &[u8]) -> bool + Send + Sync>;
@@ -19,7 +19,7 @@ pub struct Settings {
     pub ordered: bool,
     pub allow_flush: bool,
     pub allow_key_listing: bool,
-    pub bounded_load: Option<BoundedLoad>,
+    pub hot: Option<HotSettings>,
     /// With this, a client must give a password before anything else.
     pub password_check: Option<PasswordCheck>,
 }
@@ -44,7 +44,7 @@ impl Default for Settings {
             ordered: false,
             allow_flush: true,
             allow_key_listing: true,
-            bounded_load: None,
+            hot: None,
             password_check: None,
         }
     }

@@ -29,14 +29,18 @@ pub struct ProxyStatus {
     pub clients_evicted: AtomicU64,
     pub handshakes_refused: AtomicU64,
     pub logins_refused: AtomicU64,
-    /// The bytes in buffers, by thread.
+    pub near_cache_hits: AtomicU64,
+    pub near_cache_fills: AtomicU64,
+    /// The bytes in buffers and in the near cache, by thread.
     pub buffered: Vec<AtomicUsize>,
+    pub near_cache_bytes: Vec<AtomicUsize>,
     hot_keys: Mutex<BTreeMap<usize, Vec<HotKey>>>,
 }
 
 impl ProxyStatus {
     pub fn new(threads: usize) -> Self {
-        Self { buffered: (0..threads).map(|_| AtomicUsize::new(0)).collect(), ..Self::default() }
+        let by_thread = || (0..threads).map(|_| AtomicUsize::new(0)).collect();
+        Self { buffered: by_thread(), near_cache_bytes: by_thread(), ..Self::default() }
     }
 
     pub fn publish_hot_keys(&self, thread: usize, keys: Vec<HotKey>) {

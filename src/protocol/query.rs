@@ -1,17 +1,25 @@
 //! What a member is asked about one key, and the kind of reply that it owes.
 
+use std::time::Duration;
+
 use super::words::Words;
 
 /// memcached reads a larger expiry time as a Unix time.
-const MAX_RELATIVE_TTL: u64 = 30 * 24 * 3600;
+pub const MAX_RELATIVE_TTL: u64 = 30 * 24 * 3600;
 
 /// The expiry time that ends an item after `seconds`, or never for zero.
-pub fn exptime_after(seconds: u64, unix_time: impl FnOnce() -> std::time::Duration) -> u64 {
+pub fn exptime_after(seconds: u64, unix_time: impl FnOnce() -> Duration) -> u64 {
     if seconds <= MAX_RELATIVE_TTL {
         seconds
     } else {
         unix_time().as_secs().saturating_add(seconds).min(i32::MAX as u64)
     }
+}
+
+/// How far off an expiry time or a flush's delay is, at `unix_time`.
+pub fn time_until(exptime: i32, unix_time: Duration) -> Duration {
+    let seconds = Duration::from_secs(exptime.max(0) as u64);
+    if seconds.as_secs() <= MAX_RELATIVE_TTL { seconds } else { seconds.saturating_sub(unix_time) }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

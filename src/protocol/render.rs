@@ -88,8 +88,7 @@ pub fn needs_only_value(shape: Shape, query: &Query) -> bool {
         (Shape::Value { .. }, Expect::Values { cas: false }) => query.line.is_empty(),
         (Shape::Meta { .. }, Expect::Meta(MetaVerb::Get)) => {
             let flags = || Words(query.line).skip(2);
-            flags().filter(|flag| matches!(*flag, b"v" | b"f")).count() == 2
-                && flags().all(|flag| b"vfksO".contains(&flag[0]))
+            flags().any(|flag| flag == b"v") && flags().all(|flag| b"vfksO".contains(&flag[0]))
         }
         _ => false,
     }

@@ -76,6 +76,9 @@ fn wrong_settings_are_named() {
         ("proxy --member a=127.0.0.1:1 --max-value-size 20MiB", "raise --memory-limit"),
         ("proxy --member a=127.0.0.1:1 --timeout 5", "400ms"),
         ("proxy --member a=127.0.0.1:1 --bounded-load NaN", "above 1"),
+        ("proxy --member a=127.0.0.1:1 --near-cache 1", "400ms"),
+        ("proxy --member a=127.0.0.1:1 --near-cache-prefix a", "need --near-cache"),
+        ("proxy --member a=127.0.0.1:1 --near-cache 1s --near-cache-size 16", "at least 64KiB"),
         ("plan --from 3 --to 4 --placement modulo --virtual-nodes 5", "memring placement only"),
         ("get __memring:record", "a key is"),
     ] {

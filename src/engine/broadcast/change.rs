@@ -11,7 +11,7 @@ use crate::engine::pool::{Pool, Response};
 use crate::engine::pools::Pools;
 use crate::handoff::Route;
 use crate::protocol::binary::{Packet, Status};
-use crate::protocol::{Broadcast, Query, Shape};
+use crate::protocol::{Broadcast, Query, Shape, time_until};
 use crate::time::Time;
 
 const FLUSH_FORBIDDEN: &[u8] = b"CLIENT_ERROR flush_all not allowed\r\n";
@@ -120,8 +120,8 @@ impl Task for Change {
     }
 
     fn advance(&mut self, _: &mut Requester, context: &mut Context) -> Step {
-        if let (Broadcast::Flush { .. }, Some(writes)) = (self.command, context.shared.hot.recent_writes()) {
-            writes.note_flush(context.now);
+        if let (Broadcast::Flush { delay }, Some(writes)) = (self.command, context.shared.hot.recent_writes()) {
+            writes.note_flush(time_until(delay, context.shared.wall_clock.unix(context.now)), context.now);
         }
         let mut out = Buffer::default();
         match (self.shape, self.failure) {

@@ -4,11 +4,9 @@
 //! the owner was asked for the value. The first is for all proxies, in microseconds since 1970. The second is for the
 //! proxy that asked: its monotonic time plus a random number of its own, by which it also knows its copies.
 
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
-
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
+use super::writes::{RecentWrites, micros};
 use crate::buffer::Buffer;
 use crate::handoff::RESERVED_PREFIX;
 use crate::time::{Time, WallClock};
@@ -28,65 +26,27 @@ pub fn copy_key(key: &[u8]) -> CopyKey {
     name
 }
 
-/// When this proxy, on any thread, last wrote each key. Keys share buckets, which only costs a read of the owner.
-#[derive(Debug)]
-pub struct RecentWrites {
-    proxy: u64,
-    buckets: Box<[AtomicU64]>,
-    flushed: AtomicU64,
+/// A copy of `value`, for which its owner was asked at the time `asked`.
+pub fn make(value: &[u8], asked: Time, writes: &RecentWrites, clock: WallClock) -> Buffer {
+    let (unix, own) = (clock.unix(asked).as_micros() as u64, writes.proxy.wrapping_add(micros(asked)));
+    let mut copy = Buffer::default();
+    copy.put_all(&[&unix.to_le_bytes(), &own.to_le_bytes(), value]);
+    copy
 }
 
-impl Default for RecentWrites {
-    fn default() -> Self {
-        let buckets = (0..1 << 17).map(|_| AtomicU64::new(0)).collect();
-        Self { proxy: fastrand::u64(..), buckets, flushed: AtomicU64::new(0) }
-    }
-}
-
-impl RecentWrites {
-    fn bucket(&self, key: &[u8]) -> &AtomicU64 {
-        &self.buckets[xxh3_64(key) as usize % self.buckets.len()]
-    }
-
-    /// Another thread may have noted a later time already, and that one must stay.
-    pub fn note_write(&self, key: &[u8], now: Time) {
-        self.bucket(key).fetch_max(micros(now), Relaxed);
-    }
-
-    pub fn note_flush(&self, now: Time) {
-        self.flushed.fetch_max(micros(now), Relaxed);
-    }
-
-    /// A copy of `value`, for which its owner was asked at the time `asked`.
-    pub fn make_copy(&self, value: &[u8], asked: Time, clock: WallClock) -> Buffer {
-        let (unix, own) = (clock.unix(asked).as_micros() as u64, self.proxy.wrapping_add(micros(asked)));
-        let mut copy = Buffer::default();
-        copy.put_all(&[&unix.to_le_bytes(), &own.to_le_bytes(), value]);
-        copy
-    }
-
-    /// The value in `copy`, if it is young enough and no write by this proxy can have overtaken it.
-    pub fn accept<'a>(&self, key: &[u8], copy: &'a [u8], now: Time, clock: WallClock) -> Option<&'a [u8]> {
-        let (unix, rest) = copy.split_first_chunk()?;
-        let (own, value) = rest.split_first_chunk()?;
-        let (made, written) = (u64::from_le_bytes(*own).wrapping_sub(self.proxy), self.last_write(key));
-        let is_usable = if made.abs_diff(micros(now)) < COPY_LIFE_MICROS {
-            made > written
-        } else {
-            // Another proxy's clock cannot tell what came after this one's write.
-            u64::from_le_bytes(*unix).abs_diff(clock.unix(now).as_micros() as u64) < COPY_LIFE_MICROS
-                && micros(now).saturating_sub(written) > WRITE_MEMORY_MICROS
-        };
-        is_usable.then_some(value)
-    }
-
-    fn last_write(&self, key: &[u8]) -> u64 {
-        self.bucket(key).load(Relaxed).max(self.flushed.load(Relaxed))
-    }
-}
-
-fn micros(time: Time) -> u64 {
-    time.micros_since(Time::LONG_AGO)
+/// The value in `copy`, if it is young enough and no write by this proxy can have overtaken it.
+pub fn accept<'a>(key: &[u8], copy: &'a [u8], writes: &RecentWrites, now: Time, clock: WallClock) -> Option<&'a [u8]> {
+    let (unix, rest) = copy.split_first_chunk()?;
+    let (own, value) = rest.split_first_chunk()?;
+    let (made, written) = (u64::from_le_bytes(*own).wrapping_sub(writes.proxy), writes.last_write(xxh3_64(key), now));
+    let is_usable = if made.abs_diff(micros(now)) < COPY_LIFE_MICROS {
+        made > micros(written)
+    } else {
+        // Another proxy's clock cannot tell what came after this one's write.
+        u64::from_le_bytes(*unix).abs_diff(clock.unix(now).as_micros() as u64) < COPY_LIFE_MICROS
+            && now.micros_since(written) > WRITE_MEMORY_MICROS
+    };
+    is_usable.then_some(value)
 }
 
 #[cfg(test)]
@@ -105,12 +65,12 @@ mod tests {
     fn a_copy_is_refused_when_old_or_possibly_older_than_an_own_write() {
         let (own, other) = (RecentWrites::default(), RecentWrites::default());
         let accepts = |maker: &RecentWrites, made, now| {
-            own.accept(b"k", maker.make_copy(b"v", at(made), CLOCK).bytes(), at(now), CLOCK).is_some()
+            accept(b"k", make(b"v", at(made), maker, CLOCK).bytes(), &own, at(now), CLOCK).is_some()
         };
         for maker in [&own, &other] {
             assert!(accepts(maker, 10_000, 10_999) && !accepts(maker, 10_000, 11_000));
         }
-        own.note_write(b"k", at(20_000));
+        own.note_write(xxh3_64(b"k"), at(20_000));
         assert!(accepts(&own, 20_001, 20_002) && !accepts(&own, 19_999, 20_002));
         assert!(!accepts(&other, 20_001, 20_002), "another proxy's clock may run ahead");
     }
@@ -119,9 +79,9 @@ mod tests {
     fn neither_a_lagging_thread_nor_a_set_clock_hides_a_write() {
         let writes = RecentWrites::default();
         let ahead = WallClock { at_start: CLOCK.at_start + Duration::from_millis(500) };
-        let copy = writes.make_copy(b"old", at(100), ahead);
-        writes.note_write(b"k", at(200));
-        writes.note_write(b"k", at(50));
-        assert_eq!([CLOCK, ahead].map(|clock| writes.accept(b"k", copy.bytes(), at(300), clock)), [None, None]);
+        let copy = make(b"old", at(100), &writes, ahead);
+        writes.note_write(xxh3_64(b"k"), at(200));
+        writes.note_write(xxh3_64(b"k"), at(50));
+        assert_eq!([CLOCK, ahead].map(|clock| accept(b"k", copy.bytes(), &writes, at(300), clock)), [None, None]);
     }
 }

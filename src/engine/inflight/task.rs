@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use crate::engine::completion::{Completer, Completion, OperationId, RequestId, Submitted, Waiter};
 use crate::engine::event::{CallId, CallReply, Event, PoolMember};
-use crate::engine::hot::HotKeys;
+use crate::engine::hot::{Fill, HotKeys};
 use crate::engine::pool::Response;
 use crate::engine::pool::pipeline::{Body, Entry};
 use crate::engine::pools::Pools;
@@ -45,6 +45,7 @@ pub enum Step {
 pub enum Caller {
     Session(RequestId),
     Library(CallId),
+    NearCache(Fill),
     Nobody,
 }
 
@@ -67,7 +68,17 @@ impl Context<'_> {
     /// Answers the caller. An operation that has one does this exactly once.
     pub fn complete(&mut self, query: &Query, completion: Completion) {
         match self.caller {
-            Caller::Session(request) => self.sessions.complete(request, query, completion),
+            Caller::Session(request) => {
+                self.shared.hot.note_request(query, self.now);
+                self.sessions.complete(request, query, completion);
+            }
+            Caller::NearCache(fill) => {
+                let reply = match completion {
+                    Completion::Outcome(Outcome::Reply { reply, salt }) => Some((reply, salt)),
+                    _ => None,
+                };
+                self.shared.hot.near_cache.iter_mut().for_each(|cache| cache.handle_fill(fill, query.key, reply));
+            }
             Caller::Library(id) => {
                 let reply = match completion {
                     Completion::Outcome(Outcome::Reply { reply, salt }) => CallReply::new(&reply, salt),

@@ -8,6 +8,7 @@ use super::pipeline::{PARTS, Pipeline};
 use crate::engine::completion::Waiter;
 use crate::engine::event::{ConnectionId, PoolId};
 use crate::handoff::MemberId;
+use crate::protocol::Query;
 use crate::queue::IdQueue;
 use crate::time::Time;
 
@@ -82,6 +83,12 @@ impl Members {
         let connection = self.members.get_mut(id)?.as_mut()?.connection.as_mut()?;
         self.with_output.push(id);
         Some(&mut connection.pipeline)
+    }
+
+    /// Whether the read would share one that is about to be written to the member.
+    pub fn would_share(&self, id: MemberId, read: &Query) -> bool {
+        let connection = self.members.get(id).and_then(|member| member.as_ref()?.connection.as_ref());
+        connection.is_some_and(|connection| connection.pipeline.would_share(read))
     }
 
     #[inline]

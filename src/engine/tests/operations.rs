@@ -1,10 +1,9 @@
 //! Broadcasts, hot keys and calls.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::scene::{Scene, hit, keys_of};
-use crate::engine::{BoundedLoad, Call, CallReply, MetaCall, Settings};
+use crate::engine::{BoundedLoad, Call, CallReply, HotSettings, MetaCall, Settings};
 use crate::protocol::MetaVerb;
 use crate::time::WallClock;
 
@@ -52,8 +51,8 @@ fn stats_add_up_and_tell_the_time_that_the_engine_was_given() {
 #[test]
 fn a_hot_key_is_copied_and_its_copy_is_not_used_after_a_write() {
     fastrand::seed(1);
-    let bounded_load = Some(BoundedLoad { factor: 1.25, prefixes: Vec::new(), writes: Arc::default() });
-    let (mut scene, [a]) = (Scene::plain(&Settings { bounded_load, ..Settings::default() }), keys_of(0));
+    let hot = HotSettings::new(Some(BoundedLoad { factor: 1.25, prefixes: Vec::new() }), None);
+    let (mut scene, [a]) = (Scene::plain(&Settings { hot, ..Settings::default() }), keys_of(0));
     scene.harness.engine.set_wall_clock(WallClock { at_start: Duration::from_secs(1000) });
     let (get, found) = (format!("get {a}\r\n"), hit(&a, "v") + "END\r\n");
     // Reads the key until a read goes to the other member, and returns the name of the copy.
