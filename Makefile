@@ -52,7 +52,7 @@ compat:
 
 history soak:
 	@scripts/setup run
-	cargo test --locked --test long -- --nocapture $@
+	cargo test --locked --test long -- --test-threads 1 --nocapture $@
 
 fuzz:
 	cargo fuzz --version || cargo install --locked cargo-fuzz

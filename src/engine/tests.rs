@@ -4,6 +4,7 @@ mod costs;
 mod keepers;
 mod large_rings;
 mod logins;
+mod near_cache;
 mod operations;
 mod pools;
 mod scene;

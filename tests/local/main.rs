@@ -23,6 +23,7 @@ mod managed;
 mod member_faults;
 mod memcached_settings;
 mod migration;
+mod near_cache;
 mod passwords;
 mod paused_keepers;
 mod pools;

@@ -21,6 +21,14 @@ fn history() {
     outcomes.iter().for_each(chaos::Outcome::assert_fresh_and_warm);
 }
 
+#[test]
+fn history_in_a_large_ring() {
+    let outcome = chaos::run(6, chaos::Kind::LargeRing, |changes| changes < 30, drop);
+    println!("{}", outcome.summary());
+    outcome.assert_fresh_and_warm();
+    assert!(outcome.epochs.len() >= 8);
+}
+
 /// Large values, a request that is never finished, and replies that are never read.
 fn misbehave(proxy: SocketAddr) {
     let (key, value) = (format!("large{}", fastrand::u8(..8)), fastrand::alphabetic().to_string().repeat(200_000));

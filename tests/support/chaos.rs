@@ -14,13 +14,13 @@ use super::history::{self, Operation};
 use super::load::Rate;
 use super::{Cache, Connection, Proxy, Secrets, Setup, free_address, http, memring};
 
-const PODS: usize = 6;
 const CLIENTS_PER_PROXY: usize = 2;
 /// The first proxy is paused at times, the second restarted, and the third never told of any change.
 const PAUSED: usize = 0;
 const RESTARTED: usize = 1;
 const TOLD: usize = 2;
 const WITNESSES: usize = 200;
+const NEAR_CACHE_AGE: Duration = Duration::from_millis(500);
 
 #[derive(Debug, Default)]
 pub struct Outcome {
@@ -33,14 +33,17 @@ pub struct Outcome {
     pub flushes: usize,
     pub epochs: BTreeSet<u64>,
     pub violations: Vec<String>,
+    /// How many there would be if the near cache had promised half of its age.
+    pub violations_of_half: usize,
     /// The first proxy's resident bytes and descriptors, after each change.
     pub footprints: Vec<(usize, usize)>,
 }
 
 impl Outcome {
     pub fn summary(&self) -> String {
-        let Self { operations, reads, survivors, failed_writes, faults, flushes, epochs, violations, footprints } =
-            self;
+        let Self {
+            operations, reads, survivors, failed_writes, faults, flushes, epochs, violations, footprints, ..
+        } = self;
         let (changes, epochs, violations) = (footprints.len(), epochs.len(), violations.len());
         let (hits, survivors) = (reads.percent(), survivors.percent());
         format!(
@@ -63,8 +66,19 @@ impl Outcome {
 pub enum Kind {
     Plain,
     Kept,
+    /// With keepers, and a near cache in each proxy.
+    NearCache,
     /// Both have keepers, and a password too.
     TwoPoolsWithTls,
+    /// With keepers, and so many members that each keeper reads most of its peers only slowly.
+    LargeRing,
+}
+
+impl Kind {
+    /// How many pods there are, how many are members at first, and the fewest that ever are.
+    fn sizes(self) -> (usize, usize, usize) {
+        if self == Self::LargeRing { (20, 18, 14) } else { (6, 3, 2) }
+    }
 }
 
 enum Action {
@@ -76,6 +90,7 @@ enum Action {
 }
 
 struct Chaos {
+    kind: Kind,
     cache: Cache,
     /// A second pool, which is scaled at each change and has no faults.
     other: Option<Cache>,
@@ -102,11 +117,12 @@ impl Chaos {
     }
 
     fn change_ring(&mut self) {
-        let mut pods: Vec<_> = (0..PODS).collect();
+        let (count, _, fewest) = self.kind.sizes();
+        let mut pods: Vec<_> = (0..count).collect();
         // The proxy that is never told needs one member of its first ring to stay.
         self.random.shuffle(&mut pods[1..]);
         self.other.iter_mut().for_each(|other| other.scale(2 + self.outcome.footprints.len() % 2));
-        let (ready, gone) = pods.split_at(self.random.usize(2..=PODS));
+        let (ready, gone) = pods.split_at(self.random.usize(fewest..=count));
         let listing = self.cache.announce(ready, if self.random.bool() { gone } else { &[] });
         for index in (0..self.files.len()).filter(|&index| index != TOLD) {
             let lag = if index < TOLD || self.random.u8(..10) == 0 { 5000 } else { 300 };
@@ -116,8 +132,9 @@ impl Chaos {
     }
 
     fn inject_fault(&mut self) {
-        let (index, until, choice) = (self.random.usize(..PODS), self.after(6000), self.random.u8(..8));
-        let busy_with = if choice == 0 { PODS } else { index };
+        let pods = self.cache.pods.len();
+        let (index, until, choice) = (self.random.usize(..pods), self.after(6000), self.random.u8(..8));
+        let busy_with = if choice == 0 { pods } else { index };
         if choice != 1 && !self.busy.insert(busy_with) {
             return;
         }
@@ -217,18 +234,26 @@ impl Chaos {
             }
             Action::ThawProxy => {
                 self.proxies[PAUSED].process.thaw();
-                PODS
+                self.cache.pods.len()
             }
         };
         self.busy.remove(&freed);
     }
 }
 
-fn drive(address: std::net::SocketAddr, seed: u64, stop: &AtomicBool) -> Vec<Operation> {
+pub fn drive(address: std::net::SocketAddr, seed: u64, stop: &AtomicBool) -> Vec<Operation> {
+    drive_with_hot_reads(0, address, seed, stop)
+}
+
+/// That many plain reads of hot keys come before each operation.
+fn drive_with_hot_reads(reads: usize, address: std::net::SocketAddr, seed: u64, stop: &AtomicBool) -> Vec<Operation> {
     let (mut random, mut log) = (fastrand::Rng::with_seed(seed), Vec::new());
     while !stop.load(Ordering::Relaxed) {
         if let Ok(mut connection) = Connection::open(address) {
-            while !stop.load(Ordering::Relaxed) && history::operate(&mut connection, &mut random, &mut log).is_ok() {
+            while !stop.load(Ordering::Relaxed)
+                && (0..reads).all(|_| history::read_hot(&mut connection, &mut random, &mut log).is_ok())
+                && history::operate(&mut connection, &mut random, &mut log).is_ok()
+            {
                 thread::sleep(Duration::from_millis(1));
             }
         }
@@ -238,7 +263,7 @@ fn drive(address: std::net::SocketAddr, seed: u64, stop: &AtomicBool) -> Vec<Ope
 }
 
 /// Keeps the members evicting, and refills those that were emptied.
-fn fill(address: std::net::SocketAddr, seed: u64, stop: &AtomicBool) {
+pub fn fill(address: std::net::SocketAddr, seed: u64, stop: &AtomicBool) {
     let (mut connection, mut random) = (Connection::new(address), fastrand::Rng::with_seed(seed));
     for turn in (0..).take_while(|_| !stop.load(Ordering::Relaxed)) {
         connection.stuff(&format!("filler:{turn}"), 500_000, || history::any_size(&mut random));
@@ -246,7 +271,7 @@ fn fill(address: std::net::SocketAddr, seed: u64, stop: &AtomicBool) {
     }
 }
 
-struct StopOnDrop<'a>(&'a AtomicBool);
+pub struct StopOnDrop<'a>(pub &'a AtomicBool);
 
 impl Drop for StopOnDrop<'_> {
     fn drop(&mut self) {
@@ -263,9 +288,10 @@ pub fn run(
     beside: impl Fn(std::net::SocketAddr) + Sync,
 ) -> Outcome {
     let (keepers, secrets) = (kind != Kind::Plain, (kind == Kind::TwoPoolsWithTls).then(|| Arc::new(Secrets::any())));
+    let (pods, members, _) = kind.sizes();
     let mut cache = Cache::with(
-        PODS,
-        3,
+        pods,
+        members,
         Setup {
             keeper: keepers.then_some(&[]),
             memcached: &["-m", "16"],
@@ -275,14 +301,17 @@ pub fn run(
         },
     );
     let names =
-        (0..=TOLD).map(|index| format!("proxy-{index}")).chain((0..PODS).map(|index| format!("keeper-{index}")));
+        (0..=TOLD).map(|index| format!("proxy-{index}")).chain((0..pods).map(|index| format!("keeper-{index}")));
     let files = names.map(|name| (cache.detach(&name), Instant::now())).collect();
     let mut other =
         secrets.as_ref().map(|secrets| Cache::with(3, 3, Setup { secrets: Some(secrets), ..Setup::kept() }));
     let pools = other.as_mut().map(|other| format!("--pools=[{}]", other.as_pool("other", &["k1", "k3"])));
-    let flags = cache.credentials().into_iter().chain(pools).collect();
+    let (max_age, hot_reads) = if kind == Kind::NearCache { (NEAR_CACHE_AGE, 2) } else { (Duration::ZERO, 0) };
+    let near_cache = (kind == Kind::NearCache).then(|| format!("--near-cache={}ms", max_age.as_millis()));
+    let flags = cache.credentials().into_iter().chain(pools).chain(near_cache).collect();
     let (proxies, agenda, busy, outcome, flushes) = Default::default();
     let mut chaos = Chaos {
+        kind,
         cache,
         other,
         flags,
@@ -295,15 +324,18 @@ pub fn run(
         flushes,
     };
     chaos.proxies = (0..=TOLD).map(|index| chaos.start_proxy(index, free_address())).collect();
-    chaos.proxies[TOLD].connect().stuff("filler", 150_000_000, || history::any_size(&mut chaos.random));
-    assert!((0..3).all(|index| chaos.cache.memcached(index).connect().stat("evictions") > 0));
+    chaos.proxies[TOLD].connect().stuff("filler", members * 50_000_000, || history::any_size(&mut chaos.random));
+    assert!((0..members).all(|index| chaos.cache.memcached(index).connect().stat("evictions") > 0));
     chaos.run_until(Instant::now() + Duration::from_millis(1));
     let (stop, addresses) = (AtomicBool::new(false), Vec::from_iter(chaos.proxies.iter().map(|proxy| proxy.address)));
     let mut log: Vec<_> = thread::scope(|scope| {
         let (stop, guard, first, beside) = (&stop, StopOnDrop(&stop), addresses[PAUSED], &beside);
         let clients = (0..).zip(addresses.iter().cycle().take(CLIENTS_PER_PROXY * addresses.len()));
-        let clients: Vec<_> =
-            clients.map(|(index, &address)| scope.spawn(move || drive(address, seed << 8 | index, stop))).collect();
+        let clients: Vec<_> = clients
+            .map(|(index, &address)| {
+                scope.spawn(move || drive_with_hot_reads(hot_reads, address, seed << 8 | index, stop))
+            })
+            .collect();
         scope.spawn(move || {
             while !stop.load(Ordering::Relaxed) {
                 beside(first);
@@ -331,7 +363,8 @@ pub fn run(
         operations,
         reads,
         failed_writes: log.iter().filter(|operation| operation.ended.is_none()).count(),
-        violations: history::violations(&log),
+        violations: history::violations_beyond(max_age, &log),
+        violations_of_half: if hot_reads > 0 { history::violations_beyond(max_age / 2, &log).len() } else { 0 },
         ..chaos.outcome
     }
 }

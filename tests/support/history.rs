@@ -6,10 +6,11 @@
 
 use std::collections::{HashMap, HashSet};
 use std::io;
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use super::Connection;
+use super::connection::{Connection, Hit};
 
 const SCALE: u64 = 1_000_000;
 /// Many keys are written rarely, so that an old value is still there to be revived.
@@ -39,6 +40,17 @@ pub struct Operation {
     /// `None` for a write that failed, and may take effect at any time.
     pub ended: Option<Instant>,
     pub saw: Option<String>,
+    pub proxy: Option<SocketAddr>,
+    /// It is a read that a near cache may answer.
+    pub is_plain_read: bool,
+}
+
+impl Operation {
+    /// One that has just been answered on `connection`, and has seen nothing.
+    pub fn new(id: u64, key: u32, effect: Effect, began: Instant, connection: &Connection) -> Self {
+        let (ended, proxy) = (Some(Instant::now()), connection.stream().peer_addr().ok());
+        Self { id, key, effect, began, ended, saw: None, proxy, is_plain_read: false }
+    }
 }
 
 /// From 50 bytes to 1 MB, with each power of two as likely as any other.
@@ -50,9 +62,26 @@ pub fn any_size(random: &mut fastrand::Rng) -> usize {
 pub fn flush(connection: &mut Connection, log: &mut Vec<Operation>) {
     let began = Instant::now();
     if connection.ask("flush_all") == "OK" {
-        let ended = Some(Instant::now());
-        log.extend((0..KEYS).map(|key| Operation { id: 0, key, effect: Effect::Delete, began, ended, saw: None }));
+        let flush = Operation::new(0, 0, Effect::Delete, began, connection);
+        log.extend((0..KEYS).map(|key| Operation { key, ..flush.clone() }));
     }
+}
+
+fn read(verb: &str, key: u32, connection: &mut Connection, log: &mut Vec<Operation>) -> io::Result<Option<Hit>> {
+    let began = Instant::now();
+    let hit = connection.write(format!("{verb} k{key}\r\n"))?.hits()?.pop();
+    let saw = hit.as_ref().map(|hit| hit.value.trim_start_matches('0').into());
+    log.push(Operation {
+        saw,
+        is_plain_read: verb == "get",
+        ..Operation::new(0, key, Effect::None, began, connection)
+    });
+    Ok(hit)
+}
+
+/// Reads one of a few counters and other keys with a plain `get`.
+pub fn read_hot(connection: &mut Connection, random: &mut fastrand::Rng, log: &mut Vec<Operation>) -> io::Result<()> {
+    read("get", random.u32(COUNTERS - 4..COUNTERS + 40), connection, log).map(drop)
 }
 
 /// Performs one random operation, or two for a `cas`. After an error the connection is of no more use.
@@ -70,25 +99,15 @@ pub fn operate(connection: &mut Connection, random: &mut fastrand::Rng, log: &mu
         3..=12 if counts => (format!("incr k{key} 1\r\n"), Effect::Increment),
         3 => (store("append", &format!(",{id}"), ""), Effect::Append),
         _ => {
-            let began = Instant::now();
-            let hit = connection.write(format!("gets k{key}\r\n"))?.hits()?.pop();
+            let Some(hit) = read("gets", key, connection, log)?.filter(|_| choice == 19) else { return Ok(()) };
             let ended = Some(Instant::now());
-            log.push(Operation {
-                id: 0,
-                key,
-                effect: Effect::None,
-                began,
-                ended,
-                saw: hit.as_ref().map(|hit| hit.value.trim_start_matches('0').into()),
-            });
-            let Some(hit) = hit.filter(|_| choice == 19) else { return Ok(()) };
             std::thread::sleep(Duration::from_millis(random.u64(..20)));
             (store("cas", &value, &format!(" {}", hit.cas)), Effect::Store { read_at: ended })
         }
     };
     let began = Instant::now();
     let reply = connection.write(request).and_then(Connection::line);
-    let mut operation = Operation { id, key, effect, began, ended: Some(Instant::now()), saw: None };
+    let mut operation = Operation::new(id, key, effect, began, connection);
     match (reply.as_deref(), &operation.effect) {
         (Ok("STORED"), Effect::Store { .. } | Effect::Append) | (Ok("DELETED" | "NOT_FOUND"), Effect::Delete) => {}
         (Ok("NOT_STORED" | "EXISTS" | "NOT_FOUND"), _) => operation.effect = Effect::None,
@@ -102,12 +121,17 @@ pub fn operate(connection: &mut Connection, random: &mut fastrand::Rng, log: &mu
 
 /// Describes each observation that one memcached could not have produced.
 pub fn violations(log: &[Operation]) -> Vec<String> {
-    let mut by_key = HashMap::<_, Vec<_>>::new();
-    log.iter().for_each(|operation| by_key.entry(operation.key).or_default().push(operation));
-    by_key.values().flat_map(|operations| check_key(operations)).collect()
+    violations_beyond(Duration::ZERO, log)
 }
 
-fn check_key(operations: &[&Operation]) -> Vec<String> {
+/// Like [`violations`], but a plain read may lack the writes that other proxies acknowledged within `max_age`.
+pub fn violations_beyond(max_age: Duration, log: &[Operation]) -> Vec<String> {
+    let mut by_key = HashMap::<_, Vec<_>>::new();
+    log.iter().for_each(|operation| by_key.entry(operation.key).or_default().push(operation));
+    by_key.values().flat_map(|operations| check_key(operations, max_age)).collect()
+}
+
+fn check_key(operations: &[&Operation], max_age: Duration) -> Vec<String> {
     let mut writes: Vec<_> = operations.iter().copied().filter(|operation| operation.effect != Effect::None).collect();
     writes.sort_by_key(|write| write.began);
     let by_id: HashMap<_, _> = writes.iter().map(|write| (write.id, *write)).collect();
@@ -136,7 +160,12 @@ fn check_key(operations: &[&Operation]) -> Vec<String> {
         // A write that failed has taken effect once it has been seen.
         let stored = base.ended.unwrap_or(*first_seen.entry(base.id).or_insert(ended));
         let mut increments = 0;
-        for write in between(stored, observer.began) {
+        let may_lack = |write: &Operation| {
+            observer.is_plain_read
+                && write.proxy != observer.proxy
+                && write.ended.is_some_and(|ended| ended + max_age > observer.began)
+        };
+        for write in between(stored, observer.began).filter(|write| !may_lack(write)) {
             match write.effect {
                 Effect::Delete => report(format!("revived after delete {}", write.id)),
                 Effect::Store { .. } => report(format!("stale after store {}", write.id)),
