@@ -43,7 +43,8 @@ pub use self::receipts::{Awaited, Confirmed, Receipts};
 pub use self::record::*;
 
 #[cfg(test)]
-pub use self::rule::{BROKEN, Rule};
+pub use self::rule::BROKEN;
+pub use self::rule::Rule;
 pub use self::serial::Serial;
 pub use self::summary::{Expansion, KnownEpochs, SMALL_RECORD, Summary};
 #[cfg(test)]

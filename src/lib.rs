@@ -28,6 +28,7 @@ mod pools;
 mod property;
 mod protocol;
 mod queue;
+mod replication;
 mod ring;
 mod security;
 #[cfg(test)]

@@ -10,7 +10,7 @@ use syn::visit::{self, Visit};
 use syn::{Attribute, Item, ItemMod, UseTree};
 
 /// From the bottom up. A module imports only from those before it.
-const LAYERS: [&str; 22] = [
+const LAYERS: [&str; 23] = [
     "sync",
     "time",
     "queue",
@@ -19,6 +19,7 @@ const LAYERS: [&str; 22] = [
     "protocol",
     "ring",
     "handoff",
+    "replication",
     "stats",
     "engine",
     "clock",

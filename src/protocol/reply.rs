@@ -69,6 +69,11 @@ impl<'a> Reply<'a> {
         self.classic.map(|(flags, _)| flags).or_else(|| words::digits(self.token(b'f')?)).unwrap_or(0)
     }
 
+    #[inline]
+    pub fn has_flags(&self) -> bool {
+        self.classic.is_some() || self.token(b'f').is_some()
+    }
+
     pub fn cas(&self) -> u64 {
         let token = || match self.code() {
             b"ME" => Words(self.line).skip(2).find_map(|word| word.strip_prefix(b"cas=")),

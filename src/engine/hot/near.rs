@@ -17,11 +17,11 @@ use super::settings::{NearCacheSettings, covers};
 use super::writes::RecentWrites;
 use crate::engine::meta_call::MetaCall;
 use crate::engine::status::ProxyStatus;
-use crate::handoff;
 use crate::protocol::reply::Reply;
 use crate::protocol::words::{self, Line};
 use crate::protocol::{MetaVerb, cas};
 use crate::time::Time;
+use crate::{handoff, replication};
 
 /// What an entry takes beyond its key and its value, with the cache's tables at their emptiest.
 const ENTRY_OVERHEAD: usize = 320;
@@ -147,7 +147,9 @@ impl NearCache {
         let item = entry.filter(is_current).and_then(|entry| entry.item.as_ref()).filter(|item| now < item.expires);
         let is_due = match entry {
             Some(entry) => entry.handle_read(item, now),
-            None => self.admission.admits(hash, now) && handoff::is_application_key(key),
+            None => {
+                self.admission.admits(hash, now) && handoff::is_application_key(key) && !replication::is_own_key(key)
+            }
         };
         if is_due && self.filling.insert(hash) {
             self.status.near_cache_fills.fetch_add(1, Relaxed);

@@ -1,0 +1,141 @@
+//! The item that says whether a replica may have missed a write.
+//!
+//! Its first word is `=` or `?`, and a random id. Further words are only ever appended, so a mark with the same id has
+//! lost none. With `=` they name every miss, and with `?` some may have been lost with an earlier mark.
+
+use std::fmt;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+/// Unlike the handoff's items, those with this prefix are routed and handed over like an application's.
+pub const PREFIX: &str = "__memring/";
+/// Beyond this size a mark names no more members, and says that any key may have been missed.
+const MAX_SIZE: usize = 2048;
+/// The word that sets a mark before any write has skipped the replica.
+pub(super) const SUSPECT: &str = " .";
+
+#[inline]
+pub fn is_own_key(key: &[u8]) -> bool {
+    key.starts_with(PREFIX.as_bytes())
+}
+
+pub fn mark_key(zone: &str) -> String {
+    format!("{PREFIX}mark:{zone}")
+}
+
+/// Keys whose copies in a replica may be old or missing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Missed {
+    /// Those that the ring with this digest gives to the member whose name has this hash.
+    Share {
+        ring: u64,
+        member: u64,
+    },
+    All,
+}
+
+impl Missed {
+    pub fn share(ring_digest: u64, member: &str) -> Self {
+        Self::Share { ring: ring_digest, member: xxh3_64(member.as_bytes()) }
+    }
+
+    /// A word of a later release counts as the worst case.
+    fn parse(word: &str) -> Self {
+        let number = |text| u64::from_str_radix(text, 16).ok();
+        let share = |(ring, member)| Some(Self::Share { ring: number(ring)?, member: number(member)? });
+        word.split_once(':').and_then(share).unwrap_or(Self::All)
+    }
+}
+
+impl fmt::Display for Missed {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Share { ring, member } => write!(f, " {ring:x}:{member:x}"),
+            Self::All => f.write_str(" *"),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum State {
+    /// The replica has every acknowledged write.
+    Clear,
+    /// It stands in for a mark that was lost, and says nothing.
+    Blank,
+    Set,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Mark {
+    pub id: u64,
+    pub state: State,
+    /// Whether `missed` goes back to when the replica was last trusted.
+    pub is_complete: bool,
+    pub missed: Vec<Missed>,
+    size: usize,
+}
+
+impl Mark {
+    pub fn new_clear() -> String {
+        format!("={:x}", fastrand::u64(..))
+    }
+
+    pub fn new_blank() -> String {
+        format!("?{:x}", fastrand::u64(..))
+    }
+
+    pub fn parse(value: &[u8]) -> Self {
+        let text = String::from_utf8_lossy(value);
+        let (first, rest) = text.split_once(' ').unwrap_or((&text, ""));
+        let state = match (first.as_bytes().first(), rest) {
+            (Some(b'='), "") => State::Clear,
+            (_, "") => State::Blank,
+            _ => State::Set,
+        };
+        let missed = rest.split_whitespace().filter(|&word| word != SUSPECT.trim()).map(Missed::parse).collect();
+        Self { id: xxh3_64(first.as_bytes()), state, is_complete: first.starts_with('='), missed, size: value.len() }
+    }
+
+    pub fn names(&self, missed: Missed) -> bool {
+        self.missed.iter().any(|&other| other == missed || other == Missed::All)
+    }
+
+    /// What to append so that it names all of `wanted`.
+    pub fn lacking(&self, wanted: impl Iterator<Item = Missed>) -> String {
+        let words: String = wanted.filter(|&missed| !self.names(missed)).map(|missed| missed.to_string()).collect();
+        if !words.is_empty() && self.size + words.len() > MAX_SIZE { Missed::All.to_string() } else { words }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SHARE: Missed = Missed::Share { ring: 0xab, member: 0xcd };
+
+    #[test]
+    fn the_format_is_frozen() {
+        let read = |text: &str| {
+            let mark = Mark::parse(text.as_bytes());
+            (mark.state, mark.is_complete, mark.missed)
+        };
+        assert_eq!(mark_key("a"), "__memring/mark:a");
+        assert_eq!(read("=1f"), (State::Clear, true, vec![]));
+        assert_eq!(read("?1f"), (State::Blank, false, vec![]));
+        assert_eq!(read("=1f ."), (State::Set, true, vec![]));
+        assert_eq!(read("?1f . ab:cd *"), (State::Set, false, vec![SHARE, Missed::All]));
+        assert_eq!(read("=1f from-a-later-release"), (State::Set, true, vec![Missed::All]));
+        assert_eq!(read(""), (State::Blank, false, vec![]));
+    }
+
+    #[test]
+    fn a_mark_stops_growing() {
+        let mut text = Mark::new_clear();
+        for member in 0..1000 {
+            let missed = Missed::Share { ring: u64::MAX, member };
+            text += &Mark::parse(text.as_bytes()).lacking([missed].into_iter());
+            assert!(Mark::parse(text.as_bytes()).names(missed));
+        }
+        assert!(text.len() <= MAX_SIZE + 2);
+    }
+}

@@ -1,0 +1,87 @@
+//! How many replicas it takes to decide something. Any two quorums of witnesses have one in common.
+
+use crate::handoff::Rule;
+
+pub const MAX_REPLICAS: usize = 5;
+
+/// Replicas are named by their place in the configured list.
+#[derive(Clone, Debug)]
+pub struct Quorum {
+    is_standby: Vec<bool>,
+}
+
+impl Quorum {
+    pub fn new(is_standby: Vec<bool>) -> Self {
+        Self { is_standby }
+    }
+
+    pub fn replicas(&self) -> std::ops::Range<usize> {
+        0..self.is_standby.len()
+    }
+
+    /// Those that every proxy knows of, and so writes to.
+    pub fn active(&self) -> impl Iterator<Item = usize> {
+        self.replicas().filter(|&replica| !self.is_standby[replica])
+    }
+
+    /// Two active replicas have no majority, so the first decides, and the second once the first `is_gone`.
+    pub(super) fn deciding_witness(&self, is_gone: impl Fn(usize) -> bool) -> Option<usize> {
+        let mut active = self.active();
+        match (active.next(), active.next(), active.next()) {
+            (Some(first), Some(second), None) if is_gone(first) => Some(second),
+            (first, _, None) => first,
+            _ => None,
+        }
+    }
+
+    /// Whether the witnesses that `agree` are enough. Standbys count, so the majority does not change as they join.
+    pub(super) fn is_met(&self, deciding: Option<usize>, agrees: impl Fn(usize) -> bool) -> bool {
+        let (all, agreeing) = (self.replicas().len(), self.replicas().filter(|&witness| agrees(witness)).count());
+        if !Rule::Majority.holds() {
+            return agreeing > 0;
+        }
+        (all <= 2 || 2 * agreeing > all) && deciding.is_none_or(agrees)
+    }
+
+    /// The active replicas that a write must reach, besides marking the others.
+    pub fn for_write(&self) -> usize {
+        self.active().count().div_ceil(2)
+    }
+
+    /// A value that this many active replicas have is fresh, because each write has reached one of them.
+    pub fn for_read(&self) -> usize {
+        self.active().count() + 1 - self.for_write()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each letter is a zone, and a capital one is a standby.
+    fn quorums(zones: &str) -> Vec<String> {
+        let (zones, quorum) = (zones.as_bytes(), Quorum::new(zones.chars().map(char::is_uppercase).collect()));
+        let has = |set: u32, witness: usize| set >> witness & 1 == 1;
+        let sets = (0..1 << zones.len())
+            .filter(|&set| quorum.is_met(quorum.deciding_witness(|_| false), |witness| has(set, witness)));
+        let name = |set| quorum.replicas().filter(|&at| has(set, at)).map(|at| char::from(zones[at] | 0x20)).collect();
+        sets.map(name).collect()
+    }
+
+    #[test]
+    fn proxies_that_are_one_step_apart_in_a_change_of_zones_share_a_witness() {
+        let changes: [&[&str]; 5] = [
+            &["a", "aB", "ab", "abC", "abc", "abcD", "abcd", "abcdE", "abcde"],
+            &["a", "aBC", "abc"],
+            &["abc", "Abc", "bc"],
+            &["abc", "aBc", "ac"],
+            &["abcd", "Abcd", "bcd"],
+        ];
+        for step in changes.iter().flat_map(|change| change.windows(2)) {
+            let all = [quorums(step[0]), quorums(step[1])].concat();
+            for (one, other) in all.iter().flat_map(|one| all.iter().map(move |other| (one, other))) {
+                assert!(one.chars().any(|zone| other.contains(zone)), "{one} and {other} in {step:?}");
+            }
+        }
+    }
+}

@@ -1,0 +1,8 @@
+//! The time bounds that all proxies and keepers of a replicated cache must agree on.
+
+use std::time::Duration;
+
+/// A reading of a mark may be acted on for this long, counted from when it was asked for.
+pub const MARK_LEASE: Duration = Duration::from_millis(400);
+/// After this long, nobody still acts on what a mark said before. It exceeds the lease, because clocks may run 10% apart.
+pub const MARK_WAIT: Duration = Duration::from_millis(440);
