@@ -9,7 +9,11 @@ pub mod intent;
 mod mark;
 pub mod placeholder;
 mod quorum;
+mod sighting;
 mod timing;
+mod trust;
 
 pub use self::mark::{Missed, is_own_key, mark_key};
 pub use self::quorum::{MAX_REPLICAS, Quorum};
+pub use self::sighting::{MarkCommand, MarkReply};
+pub use self::trust::{Home, Trust};
