@@ -6,14 +6,18 @@
 //! write may skip. [`Repair`] is the keepers' side, and clears a mark again.
 
 pub mod intent;
+mod link;
 mod mark;
 pub mod placeholder;
 mod quorum;
+mod repair;
 mod sighting;
 mod timing;
 mod trust;
 
+pub use self::link::RepairLink;
 pub use self::mark::{Missed, is_own_key, mark_key};
 pub use self::quorum::{MAX_REPLICAS, Quorum};
+pub use self::repair::{Repair, RepairJob, receipt_key};
 pub use self::sighting::{MarkCommand, MarkReply};
 pub use self::trust::{Home, Trust};
