@@ -104,6 +104,7 @@ impl ProxyArgs {
         };
         Ok(Settings {
             password_check: users.map(check),
+            repair: None,
             memory_limit: share,
             max_value_size,
             read_errors: self.read_errors,

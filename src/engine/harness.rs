@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::engine::{
-    CallId, CallReply, ConnectionId, Engine, Event, Fault, PoolId, PoolRoute, PoolStatus, ProxyStatus, RouteTable,
-    SessionId, SessionState, Settings,
+    CallId, CallReply, ConnectionId, Engine, Event, Fault, PoolId, PoolRoute, PoolStatus, ProxyStatus, ReplicaStatus,
+    RouteTable, SessionId, SessionState, Settings,
 };
 use crate::protocol::cluster::Cluster;
 use crate::ring::{RingCache, Roster};
@@ -69,9 +69,19 @@ impl Harness {
         harness
     }
 
+    /// Puts replicas in the place of the default pool. Their ids count from one.
+    pub fn use_replicas(&mut self, replicas: impl Iterator<Item = ReplicaStatus>, now: Time) -> Vec<Arc<PoolStatus>> {
+        let status = |(replica, id)| Arc::new(PoolStatus::new(PoolId(id), "default", Some(replica)));
+        let pools: Vec<_> = replicas.zip(1..).map(status).collect();
+        pools.iter().for_each(|pool| self.engine.add_pool(pool.clone(), Settings::DEFAULT_TIMEOUT, now));
+        let routes = pools.iter().map(|pool| PoolRoute { pool: pool.clone(), prefixes: Vec::new() });
+        self.engine.set_routes(Arc::new(RouteTable::new(routes.collect())), now);
+        pools
+    }
+
     /// Adds a pool, which is not in the routes yet.
     pub fn add_pool(&mut self, id: u32, name: &str, prefixes: &[&str], timeout: Duration, now: Time) -> PoolRoute {
-        let pool = Arc::new(PoolStatus::new(PoolId(id), name));
+        let pool = Arc::new(PoolStatus::new(PoolId(id), name, None));
         self.engine.add_pool(pool.clone(), timeout, now);
         PoolRoute { pool, prefixes: prefixes.iter().map(|&prefix| prefix.into()).collect() }
     }

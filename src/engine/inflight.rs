@@ -80,6 +80,7 @@ impl Inflight {
                 let fits = self.shared.hot.near_cache.as_ref().is_some_and(|cache| size <= cache.largest_value());
                 budget.allows_reply(size) && (wins || fits && budget.has_room(size))
             }
+            Caller::Nobody if task.reads_values() => budget.allows_reply(size) && budget.has_room(size),
             Caller::Nobody => size <= MAX_OWN_REPLY,
         }
     }

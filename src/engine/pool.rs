@@ -159,6 +159,7 @@ impl Pool {
         let output = connection.pipeline.output();
         let was_congested = output.len() >= MAX_BACKLOG;
         output.consume(count);
+        self.status.replica.iter().for_each(|replica| _ = replica.bytes_sent.fetch_add(count as u64, Relaxed));
         connection.watchdog.handle_written(count, takes_more, now);
         if was_congested && output.len() < MAX_BACKLOG {
             self.events.push_back(PoolEvent::Unblocked);
@@ -169,7 +170,11 @@ impl Pool {
     pub fn receive(&mut self, id: ConnectionId, input: &[u8], handler: &mut impl Handler, now: Time) -> Received {
         let received = self.members.connected(id).map(|member| member.receive(input, &mut self.journal, handler, now));
         match received {
-            Some(Ok(received)) => return received,
+            Some(Ok(received)) => {
+                let count = received.consumed as u64;
+                self.status.replica.iter().for_each(|replica| _ = replica.bytes_received.fetch_add(count, Relaxed));
+                return received;
+            }
             Some(Err(garbled)) => self.fail(id, &garbled.into(), handler, now),
             None => {}
         }

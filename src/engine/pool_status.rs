@@ -23,9 +23,26 @@ pub struct RingStatus {
 }
 
 #[derive(Default)]
+pub struct ReplicaStatus {
+    pub zone: String,
+    /// It is in this process's zone.
+    pub is_local: bool,
+    /// It is written to, and never trusted.
+    pub is_standby: bool,
+    pub is_trusted: AtomicBool,
+    pub is_home: AtomicBool,
+    pub bytes_sent: AtomicU64,
+    pub bytes_received: AtomicU64,
+    pub skipped_writes: AtomicU64,
+    pub failed_fills: AtomicU64,
+}
+
+#[derive(Default)]
 pub struct PoolStatus {
     pub id: PoolId,
+    /// The replicas of one cache have the same.
     pub name: String,
+    pub replica: Option<ReplicaStatus>,
     pub ready: AtomicBool,
     pub ring_changes: AtomicU64,
     ring: Mutex<Option<RingStatus>>,
@@ -33,8 +50,12 @@ pub struct PoolStatus {
 }
 
 impl PoolStatus {
-    pub fn new(id: PoolId, name: &str) -> Self {
-        Self { id, name: name.into(), ..Self::default() }
+    pub fn new(id: PoolId, name: &str, replica: Option<ReplicaStatus>) -> Self {
+        Self { id, name: name.into(), replica, ..Self::default() }
+    }
+
+    pub fn zone(&self) -> Option<&str> {
+        self.replica.as_ref().map(|replica| &*replica.zone)
     }
 
     /// A member's metrics last as long as some thread uses it.
@@ -71,6 +92,7 @@ impl PoolStatus {
         if changed || previous.is_some_and(|previous| previous.epoch.is_some() != keepers) {
             info!(
                 pool = self.name,
+                zone = self.zone(),
                 members = roster.members.len(),
                 digest = format!("{:016x}", roster.digest()),
                 keepers,

@@ -5,9 +5,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::completion::{Submitted, Waiter};
 use super::event::{ConnectionId, Event, PoolId};
+use super::pool::pipeline::Body;
 use super::pool::{Pool, PoolEvent};
 use super::route_table::RouteTable;
+use crate::protocol::Query;
 use crate::time::Time;
 
 /// How long a retiring pool tries to give its keepers what it owes them.
@@ -27,6 +30,8 @@ pub struct Pools {
     pools: Vec<Pool>,
     routes: Arc<RouteTable>,
     retiring: Vec<Retiring>,
+    /// Retiring pools that an operation has further requests for.
+    pub still_needed: Vec<PoolId>,
     events: Vec<PoolEvent>,
 }
 
@@ -67,8 +72,10 @@ impl Pools {
     }
 
     #[inline]
-    pub fn for_key(&mut self, key: &[u8]) -> Option<&mut Pool> {
-        self.get_mut(self.routes.find(key)?)
+    pub fn send(&mut self, pool: PoolId, query: &Query, body: Option<&[u8]>, waiter: Waiter, now: Time) -> Submitted {
+        let Some(pool) = self.get_mut(pool) else { return Submitted::Unavailable };
+        let route = pool.route(query.key, now);
+        pool.send(route, query, body.map(Body::Bytes), waiter, now)
     }
 
     #[inline]
@@ -119,7 +126,10 @@ impl Pools {
             let Some(index) = self.pools.iter().position(|pool| pool.id == retiring.id) else { return false };
             let (pool, busy) = (&self.pools[index], BTreeSet::from_iter(self.pools[index].members.busy()));
             retiring.draining.retain(|address| busy.contains(address));
-            let is_finished = busy.is_empty() && !pool.has_work() && (!pool.owes_keepers() || now >= retiring.deadline);
+            let is_finished = !self.still_needed.contains(&pool.id)
+                && busy.is_empty()
+                && !pool.has_work()
+                && (!pool.owes_keepers() || now >= retiring.deadline);
             if is_finished {
                 let events = pool.members.connection_ids().map(Event::Disconnect).chain([Event::PoolRemoved(pool.id)]);
                 self.events.extend(events.map(PoolEvent::ForDriver));

@@ -19,11 +19,14 @@ pub struct RouteTable {
 }
 
 impl RouteTable {
+    /// The replicas of one cache follow each other, in their order.
     pub fn new(routes: Vec<PoolRoute>) -> Self {
-        let prefixes = Prefixes::of_pools(routes.iter().map(|route| (&route.prefixes[..], route.pool.id)));
+        let firsts = routes.chunk_by(is_same_cache).flat_map(<[_]>::first);
+        let prefixes = Prefixes::of_pools(firsts.map(|route| (&route.prefixes[..], route.pool.id)));
         Self { routes, prefixes }
     }
 
+    /// The key's pool, or the first of its replicas.
     #[inline]
     pub fn find(&self, key: &[u8]) -> Option<PoolId> {
         self.prefixes.find(key)
@@ -32,6 +35,16 @@ impl RouteTable {
     pub fn pools(&self) -> impl Iterator<Item = &Arc<PoolStatus>> {
         self.routes.iter().map(|route| &route.pool)
     }
+
+    pub fn replica_sets(&self) -> impl Iterator<Item = Vec<Arc<PoolStatus>>> {
+        let sets =
+            self.routes.chunk_by(is_same_cache).filter(|set| set.iter().all(|route| route.pool.replica.is_some()));
+        sets.map(|set| set.iter().map(|route| route.pool.clone()).collect())
+    }
+}
+
+fn is_same_cache(one: &PoolRoute, other: &PoolRoute) -> bool {
+    one.pool.replica.is_some() && one.pool.name == other.pool.name
 }
 
 impl Default for RouteTable {

@@ -88,7 +88,8 @@ impl Routes {
         now: Time,
     ) -> Submitted {
         let (query, is_read) = (&request.query, request.query.effect() == Effect::Read);
-        let Some(pool) = self.pools.for_key(query.key) else {
+        let pool = self.pools.routes().find(query.key);
+        let Some(pool) = pool.and_then(|pool| self.pools.get_mut(pool)) else {
             self.status.unrouted.fetch_add(1, Relaxed);
             return Submitted::Unavailable;
         };

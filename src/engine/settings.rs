@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::hot::HotSettings;
+use crate::replication::RepairLink;
 
 /// Takes a user and a password, and says whether to admit the client.
 pub type PasswordCheck = Arc<dyn Fn(&[u8], &[u8]) -> bool + Send + Sync>;
@@ -22,6 +23,8 @@ pub struct Settings {
     pub hot: Option<HotSettings>,
     /// With this, a client must give a password before anything else.
     pub password_check: Option<PasswordCheck>,
+    /// Only a keeper's engine has it, and repairs the local replica with it.
+    pub repair: Option<Arc<RepairLink>>,
 }
 
 impl Settings {
@@ -46,6 +49,7 @@ impl Default for Settings {
             allow_key_listing: true,
             hot: None,
             password_check: None,
+            repair: None,
         }
     }
 }

@@ -267,6 +267,22 @@ impl View {
         self.members.get(id).is_some_and(MemberState::is_up)
     }
 
+    /// Whether the member answers, and its record says that it has its keys.
+    pub fn is_holding(&self, id: MemberId) -> bool {
+        let claim = self.members.get(id).and_then(|member| member.lease.claim.as_ref());
+        claim.is_some_and(|claim| claim.standing == Standing::Holding)
+    }
+
+    /// A member that gets no requests has its record read only now and then, unless this asks for it.
+    pub fn read_record(&mut self, id: MemberId, now: Time) {
+        self.members.read_record(id, now);
+    }
+
+    /// Whether discovery has been heard, and lists no member that is ready or leaving.
+    pub fn is_unlisted(&self) -> bool {
+        self.rings.listed.as_ref().is_some_and(|(ring, leaving)| ring.roster().members.is_empty() && leaving.is_empty())
+    }
+
     /// Whether a keeper later than the first version has been at work on the member.
     pub fn has_serial(&self, id: MemberId) -> bool {
         self.members.get(id).is_some_and(|member| member.lease.has_serial)

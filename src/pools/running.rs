@@ -82,7 +82,7 @@ pub struct Pool {
 
 impl Pool {
     pub(super) fn start(id: PoolId, config: PoolConfig, opened: Opened, proxy: &Proxy) -> Self {
-        let (status, mut tasks) = (Arc::new(PoolStatus::new(id, &config.name)), JoinSet::new());
+        let (status, mut tasks) = (Arc::new(PoolStatus::new(id, &config.name, None)), JoinSet::new());
         let listings = opened.discovery.listings.clone();
         tasks.spawn(proxy.add_pool(status.clone(), config.timeout, &opened.connector, listings, config.placement));
         let connector = opened.connector.clone();

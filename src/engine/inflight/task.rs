@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 
 use crate::engine::completion::{Completer, Completion, OperationId, RequestId, Submitted, Waiter};
-use crate::engine::event::{CallId, CallReply, Event, PoolMember};
+use crate::engine::event::{CallId, CallReply, Event, PoolId, PoolMember};
 use crate::engine::hot::{Fill, HotKeys};
 use crate::engine::pool::Response;
-use crate::engine::pool::pipeline::{Body, Entry};
+use crate::engine::pool::pipeline::Entry;
 use crate::engine::pools::Pools;
 use crate::engine::settings::Settings;
 use crate::protocol::{Failure, Outcome, Query};
@@ -25,6 +25,11 @@ pub trait Task {
 
     /// Whether the replies are the caller's, and so count against its memory.
     fn relays_replies(&self) -> bool {
+        false
+    }
+
+    /// Whether it reads applications' values for its own use. Those may be large, and count against the memory cap.
+    fn reads_values(&self) -> bool {
         false
     }
 }
@@ -91,6 +96,18 @@ impl Context<'_> {
         }
     }
 
+    /// Answers a call whose reply is not a member's.
+    pub fn finish_call(&mut self, reply: CallReply) -> Step {
+        if let Caller::Library(id) = self.caller {
+            self.shared.events.push_back(Event::CallFinished(id, reply));
+        }
+        Step::Done
+    }
+
+    pub fn has_session(&self) -> bool {
+        matches!(self.caller, Caller::Session(_))
+    }
+
     pub fn complete_as_unavailable(&mut self, query: &Query) {
         self.complete(query, Completion::unavailable(query, self.shared.settings.read_errors));
     }
@@ -107,11 +124,24 @@ pub struct Requester<'a> {
 impl Requester<'_> {
     /// Sends a client's request to the owner of its key.
     pub fn send(&mut self, query: &Query, body: Option<&[u8]>) -> Submitted {
-        let Some(pool) = self.pools.for_key(query.key) else { return Submitted::Unavailable };
-        let route = pool.route(query.key, self.now);
-        let submitted = pool.send(route, query, body.map(Body::Bytes), Waiter::Operation(self.operation), self.now);
+        self.pools.routes().find(query.key).map_or(Submitted::Unavailable, |pool| self.send_in(pool, query, body))
+    }
+
+    /// Sends a request to the owner of its key in `pool`.
+    pub fn send_in(&mut self, pool: PoolId, query: &Query, body: Option<&[u8]>) -> Submitted {
+        let submitted = self.pools.send(pool, query, body, Waiter::Operation(self.operation), self.now);
         self.sent += usize::from(submitted == Submitted::Sent);
         submitted
+    }
+
+    /// Like [`Self::send_in`], for a request whose failure needs no action.
+    pub fn send_unawaited_in(&mut self, pool: PoolId, query: &Query) -> Submitted {
+        self.pools.send(pool, query, None, Waiter::Nobody, self.now)
+    }
+
+    /// Whether this step has sent a request that the operation waits for.
+    pub fn has_sent(&self) -> bool {
+        self.sent > 0
     }
 
     /// Sends a request of the proxy's own. Returns whether the member has a connection.
@@ -120,9 +150,18 @@ impl Requester<'_> {
     }
 
     pub fn send_with_deadline(&mut self, member: PoolMember, query: &Query, deadline: Time) -> bool {
+        self.send_own(member, query, None, deadline)
+    }
+
+    /// Like [`Self::send_to`], with a value.
+    pub fn store_at(&mut self, member: PoolMember, query: &Query, body: &[u8]) -> bool {
+        self.send_own(member, query, Some(body), Time::NEVER)
+    }
+
+    fn send_own(&mut self, member: PoolMember, query: &Query, body: Option<&[u8]>, deadline: Time) -> bool {
         let entry = Entry { waiter: Waiter::Operation(self.operation), sent: self.now, deadline, salt: 0 };
         let is_sent =
-            self.pools.get_mut(member.pool).is_some_and(|pool| pool.send_to(member.member, entry, query, None));
+            self.pools.get_mut(member.pool).is_some_and(|pool| pool.send_to(member.member, entry, query, body));
         self.sent += usize::from(is_sent);
         is_sent
     }

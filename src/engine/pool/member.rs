@@ -123,11 +123,11 @@ impl Member {
         self.health.handle_fault(matches!(fault, Fault::Closed | Fault::Io(_)), now);
         let has_new_cause = self.health.is_down() && self.note_cause(fault);
         if self.health.is_down() && !was_down {
-            warn!(pool = self.pool.name, member = %self.identity, reason = %fault, "member is down");
+            warn!(pool = self.pool.name, zone = self.pool.zone(), member = %self.identity, reason = %fault, "member is down");
             self.metrics.up.store(false, Relaxed);
             self.metrics.downs.fetch_add(1, Relaxed);
         } else if has_new_cause {
-            warn!(pool = self.pool.name, member = %self.identity, reason = %fault, "member is still down");
+            warn!(pool = self.pool.name, zone = self.pool.zone(), member = %self.identity, reason = %fault, "member is still down");
         } else {
             debug!(member = %self.identity, reason = %fault, "lost the connection");
         }
@@ -145,7 +145,7 @@ impl Member {
     /// It has answered a read of its record.
     pub fn mark_up(&mut self, now: Time) {
         if self.health.is_down() {
-            info!(pool = self.pool.name, member = %self.identity, "member is up again");
+            info!(pool = self.pool.name, zone = self.pool.zone(), member = %self.identity, "member is up again");
             *lock(&self.metrics.cause) = None;
         }
         self.health.handle_probe(now);
