@@ -27,6 +27,7 @@ mod pool;
 mod pool_status;
 mod pools;
 mod prefixes;
+mod replicas;
 mod route_table;
 mod routes;
 mod session;
