@@ -2,6 +2,9 @@
 //!
 //! A read that hits in the nearest trusted replica is a plain request. Everything else here is an operation.
 
+mod check;
+mod fill;
 mod lookup;
+mod read;
 mod saved;
 mod set;
