@@ -2,9 +2,15 @@
 //!
 //! A read that hits in the nearest trusted replica is a plain request. Everything else here is an operation.
 
+mod cas_lookup;
 mod check;
+mod claim;
 mod fill;
+mod intent;
+mod invalidation;
 mod lookup;
 mod read;
 mod saved;
 mod set;
+mod write;
+mod write_request;
