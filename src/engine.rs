@@ -13,6 +13,7 @@ mod budget;
 mod call;
 mod completion;
 mod control;
+mod dispatcher;
 mod event;
 #[cfg(any(feature = "bench", test))]
 pub mod harness;
@@ -309,8 +310,8 @@ impl Engine {
         self.routes.set_wall_clock(clock);
     }
 
-    /// Whether some keeper has yet to be told of a write. Stopping now would make it copy its keys again.
-    pub fn has_unsent_notes(&self) -> bool {
-        self.routes.pools.iter().any(|pool| pool.has_notes())
+    /// Whether some keeper or replica has yet to be told of a write. Stopping now would cost a copy.
+    pub fn has_unfinished_writes(&self) -> bool {
+        self.routes.pools.iter().any(|pool| pool.has_notes()) || self.routes.replicas.have_requests()
     }
 }

@@ -12,18 +12,19 @@ use self::stats::Stats;
 use super::completion::{RequestId, Submitted};
 use super::inflight::{Caller, Inflight};
 use super::pools::Pools;
+use super::replicas::ReplicaSets;
 use super::status::ProxyStatus;
 use crate::protocol::{Broadcast, Shape};
 use crate::time::Time;
 
 /// Never [`Submitted::Unavailable`]: a broadcast that reaches nobody still has a reply of its own.
 pub fn start(
-    command: Broadcast,
-    shape: Shape,
+    (command, shape): (Broadcast, Shape),
     request: RequestId,
     status: &Arc<ProxyStatus>,
     inflight: &mut Inflight,
     pools: &mut Pools,
+    replicas: &ReplicaSets,
     now: Time,
 ) -> Submitted {
     let caller = Caller::Session(request);
@@ -32,10 +33,10 @@ pub fn start(
         Broadcast::Stats(group) => {
             inflight.start(caller, pools, now, |requester| Stats::start(group, shape, status.clone(), requester, now))
         }
+        Broadcast::Flush { .. } if !replicas.prepare_flush(now) => return Submitted::Held,
         _ => match change::plan(command, inflight.shared.settings.allow_flush, pools, now) {
-            Some(plan) => {
-                inflight.start(caller, pools, now, |requester| Change::start(command, shape, plan, requester, now))
-            }
+            Some(plan) => inflight
+                .start(caller, pools, now, |requester| Change::start(command, shape, plan, replicas, requester, now)),
             None => return Submitted::Held,
         },
     }

@@ -12,11 +12,15 @@ pub const MAX_RETRIES: u8 = 3;
 #[derive(Clone, Debug)]
 pub enum Call {
     Meta(MetaCall),
+    /// A keeper's, for a key of the local replica: delete the copy unless it is fresh.
+    Check(Vec<u8>),
+    /// The same: copy it from the home, if it is missing.
+    Refill(Vec<u8>),
 }
 
 impl Call {
     pub fn key(&self) -> &[u8] {
-        let Self::Meta(MetaCall { key, .. }) = self;
+        let (Self::Meta(MetaCall { key, .. }) | Self::Check(key) | Self::Refill(key)) = self;
         key
     }
 }

@@ -29,6 +29,8 @@ impl RequestId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Waiter {
     Session(RequestId),
+    /// A session too, but only for a reply that needs no other replica.
+    Replica(RequestId),
     Operation(OperationId),
     /// The journal's writer, which names its notes by number.
     Note(usize),

@@ -29,6 +29,8 @@ struct Operation {
 
 pub struct Inflight {
     pub shared: Shared,
+    /// The sessions' requests that went straight to a pool, as no operation, and have not been answered.
+    pub unanswered: usize,
     operations: Slab<Operation>,
     /// An operation that awaits no reply is in one of these three.
     ready: VecDeque<OperationId>,
@@ -38,7 +40,14 @@ pub struct Inflight {
 
 impl Inflight {
     pub fn new(shared: Shared) -> Self {
-        Self { shared, operations: Slab::new(), ready: VecDeque::new(), held: Vec::new(), sleeping: Vec::new() }
+        Self {
+            shared,
+            unanswered: 0,
+            operations: Slab::new(),
+            ready: VecDeque::new(),
+            held: Vec::new(),
+            sleeping: Vec::new(),
+        }
     }
 
     /// Adds an operation. Its first step comes at the next [`Self::advance`], after those of all earlier ones.

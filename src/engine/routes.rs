@@ -1,6 +1,7 @@
 //! Decides where each command goes: straight to its key's owner in its key's pool, or into an operation.
 
 use std::collections::VecDeque;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -8,20 +9,24 @@ use std::time::Duration;
 use super::budget::Budget;
 use super::call::{Call, CallTask};
 use super::completion::{Completer, Completion, RequestId, Submitted, Waiter};
+use super::dispatcher::Dispatcher;
 use super::event::{CallId, CallReply, ConnectionId, Event, PoolId, PoolMember};
 use super::hot::{HotKeys, Item, NearCache};
 use super::hot_read::HotRead;
-use super::inflight::{Caller, Inflight, MAX_OWN_REPLY, Shared, Task};
+use super::inflight::{Caller, Inflight, Shared, Task};
+use super::meta_call::MetaCall;
 use super::pool::pipeline::{ALWAYS_ADMITTED, Body};
-use super::pool::{Fault, Handler, Pool, PoolEvent, Received, Response};
+use super::pool::{Fault, Pool, PoolEvent, Received};
 use super::pool_status::PoolStatus;
 use super::pools::Pools;
+use super::replicas::{self, Check, Refill, ReplicaSet, ReplicaSets};
 use super::route_table::RouteTable;
 use super::settings::Settings;
 use super::status::ProxyStatus;
 use super::{broadcast, control};
-use crate::handoff::Route;
-use crate::protocol::{Broadcast, Effect, Query, Request, Shape};
+use crate::handoff::{self, Route};
+use crate::protocol::{Broadcast, Effect, Expect, Query, Request, Shape};
+use crate::replication;
 use crate::ring::{Ring, RingCache};
 use crate::time::{Time, WallClock};
 
@@ -37,9 +42,8 @@ pub enum Turn {
 
 pub struct Routes {
     pub pools: Pools,
+    pub replicas: ReplicaSets,
     inflight: Inflight,
-    /// The sessions' requests that went straight to the pool, and have not been answered.
-    unanswered: usize,
     /// The latest time that operations were advanced at.
     advanced_at: Time,
     status: Arc<ProxyStatus>,
@@ -50,10 +54,10 @@ pub struct Routes {
 impl Routes {
     pub fn new(settings: &Settings, thread: usize, status: Arc<ProxyStatus>, rings: RingCache, now: Time) -> Self {
         let hot = HotKeys::new(settings.hot.clone(), &status, now);
-        let (wall_clock, events) = (WallClock::default(), VecDeque::new());
-        let shared = Shared { settings: settings.clone(), hot, wall_clock, events };
+        let (wall_clock, events, replicas) = (WallClock::default(), VecDeque::new(), ReplicaSets::default());
+        let shared = Shared { settings: settings.clone(), hot, wall_clock, reports: thread == 0, events };
         let (pools, inflight) = (Pools::default(), Inflight::new(shared));
-        Self { pools, inflight, unanswered: 0, advanced_at: now, status, rings, thread }
+        Self { pools, replicas, inflight, advanced_at: now, status, rings, thread }
     }
 
     pub fn add_pool(&mut self, pool: Arc<PoolStatus>, timeout: Duration, now: Time) {
@@ -62,6 +66,8 @@ impl Routes {
 
     pub fn set_routes(&mut self, routes: Arc<RouteTable>, sessions: &mut impl Completer, now: Time) {
         self.inflight.shared.hot.forget_loads();
+        self.replicas.set_routes(&routes, &mut self.inflight, now);
+        self.pools.still_needed = self.replicas.retire().unwrap_or_default();
         self.pools.set_routes(routes, now);
         self.inflight.wake_held();
         sessions.wake_held();
@@ -89,6 +95,16 @@ impl Routes {
     ) -> Submitted {
         let (query, is_read) = (&request.query, request.query.effect() == Effect::Read);
         let pool = self.pools.routes().find(query.key);
+        if let Some(set) = pool.and_then(|pool| self.replicas.find(pool)) {
+            // A write takes several steps, so the session's next request for the key could overtake it.
+            return match turn() {
+                Turn::BehindWrite => Submitted::Held,
+                Turn::Free | Turn::Repeated => {
+                    let request = Request { body: body.as_ref().map(Body::bytes), ..*request };
+                    self.submit_replicated(&set.clone(), &request, hash, id, now)
+                }
+            };
+        }
         let Some(pool) = pool.and_then(|pool| self.pools.get_mut(pool)) else {
             self.status.unrouted.fetch_add(1, Relaxed);
             return Submitted::Unavailable;
@@ -110,14 +126,41 @@ impl Routes {
         }
         let submitted = pool.send(route, query, body, Waiter::Session(id), now);
         if submitted == Submitted::Sent {
-            self.unanswered += 1;
+            self.inflight.unanswered += 1;
             if is_read { hot.count_read(hash, query.key) } else { hot.note_request(query, now) }
         }
         submitted
     }
 
+    fn submit_replicated(
+        &mut self,
+        set: &Rc<ReplicaSet>,
+        request: &Request,
+        hash: u64,
+        id: RequestId,
+        now: Time,
+    ) -> Submitted {
+        let query = &request.query;
+        if replication::is_own_key(query.key) || handoff::is_reserved(query.key) {
+            self.status.unrouted.fetch_add(1, Relaxed);
+            return Submitted::Unavailable;
+        } else if query.effect() == Effect::Read {
+            self.inflight.shared.hot.count_read(hash, query.key);
+            set.trust_mut().handle_use(now);
+            if let Some(replica) = set.nearest_trusted(now).filter(|_| replicas::shows_placeholders(query))
+                && self.pools.send(set.pool(replica), query, None, Waiter::Replica(id), now) == Submitted::Sent
+            {
+                self.inflight.unanswered += 1;
+                return Submitted::Sent;
+            }
+        }
+        self.inflight.shared.hot.note_request(query, now);
+        self.inflight.add(Caller::Session(id), replicas::operation(set, query, request.body, now));
+        Submitted::Sent
+    }
+
     pub fn broadcast(&mut self, command: Broadcast, shape: Shape, id: RequestId, now: Time) -> Submitted {
-        broadcast::start(command, shape, id, &self.status, &mut self.inflight, &mut self.pools, now)
+        broadcast::start((command, shape), id, &self.status, &mut self.inflight, &mut self.pools, &self.replicas, now)
     }
 
     pub fn call(&mut self, id: CallId, call: Call, now: Time) {
@@ -127,8 +170,18 @@ impl Routes {
         }
     }
 
-    fn task_for(&self, Call::Meta(call): Call, _: Time) -> Option<Box<dyn Task>> {
-        Some(Box::new(CallTask::new(call)))
+    fn task_for(&self, call: Call, now: Time) -> Option<Box<dyn Task>> {
+        let set = self.pools.routes().find(call.key()).and_then(|pool| self.replicas.find(pool));
+        Some(match (call, set, set.and_then(|set| set.local)) {
+            (Call::Meta(call), None, _) => Box::new(CallTask::new(call)),
+            (Call::Meta(MetaCall { verb, key, line, value }), Some(set), _) if !replication::is_own_key(&key) => {
+                let query = Query { key: &key, line: &line, expect: Expect::Meta(verb) };
+                replicas::operation(set, &query, value.as_deref(), now)
+            }
+            (Call::Check(key), Some(set), Some(local)) => Box::new(Check::new(set.clone(), local, key, now)),
+            (Call::Refill(key), Some(set), Some(local)) => Box::new(Refill::new(set.clone(), local, key, now)),
+            _ => return None,
+        })
     }
 
     #[inline]
@@ -146,12 +199,12 @@ impl Routes {
 
     #[inline]
     pub fn unanswered(&self) -> usize {
-        self.unanswered
+        self.inflight.unanswered
     }
 
     #[inline]
     pub fn receive(&mut self, id: ConnectionId, input: &[u8], sessions: &mut impl Completer, now: Time) -> Received {
-        let mut dispatcher = Dispatcher { sessions, inflight: &mut self.inflight, unanswered: &mut self.unanswered };
+        let mut dispatcher = Dispatcher::new(sessions, &self.replicas, &mut self.inflight);
         let Some(pool) = self.pools.get_mut(id.pool) else { return Received { consumed: input.len(), missing: 0 } };
         let received = pool.receive(id, input, &mut dispatcher, now);
         if self.inflight.has_ready() {
@@ -161,7 +214,7 @@ impl Routes {
     }
 
     pub fn fail(&mut self, id: ConnectionId, fault: &Fault, sessions: &mut impl Completer, now: Time) {
-        let mut dispatcher = Dispatcher { sessions, inflight: &mut self.inflight, unanswered: &mut self.unanswered };
+        let mut dispatcher = Dispatcher::new(sessions, &self.replicas, &mut self.inflight);
         self.pools.get_mut(id.pool).into_iter().for_each(|pool| pool.fail(id, fault, &mut dispatcher, now));
     }
 
@@ -179,6 +232,7 @@ impl Routes {
         self.advanced_at = self.advanced_at.max(now);
         let now = self.advanced_at;
         loop {
+            self.replicas.retire().into_iter().for_each(|pools| self.pools.still_needed = pools);
             while let Some(event) = self.pools.poll_event(now) {
                 match event {
                     PoolEvent::Unblocked => {
@@ -188,6 +242,7 @@ impl Routes {
                     PoolEvent::ForDriver(event) => self.inflight.shared.events.push_back(event),
                 }
             }
+            self.replicas.start_polls(&mut self.inflight, now);
             self.start_near_cache_calls(now);
             let poll = |pool: &mut Pool| Some((pool.id, pool.poll_control_request()?));
             while let Some((pool, request)) = { self.pools.iter_mut().find_map(poll) } {
@@ -216,12 +271,12 @@ impl Routes {
 
     #[inline]
     pub fn next_tick(&self, last_tick: Time) -> Time {
-        let operations = self.inflight.next_tick(last_tick);
+        let operations = self.inflight.next_tick(last_tick).min(self.replicas.next_poll());
         self.pools.iter().map(|pool| pool.next_tick(last_tick)).fold(operations, Time::min)
     }
 
     pub fn tick(&mut self, sessions: &mut impl Completer, now: Time) {
-        let mut dispatcher = Dispatcher { sessions, inflight: &mut self.inflight, unanswered: &mut self.unanswered };
+        let mut dispatcher = Dispatcher::new(sessions, &self.replicas, &mut self.inflight);
         self.pools.iter_mut().for_each(|pool| pool.tick(&mut dispatcher, now));
         self.inflight.tick(now);
         let hot = &mut self.inflight.shared.hot;
@@ -234,37 +289,5 @@ impl Routes {
 
     pub fn set_wall_clock(&mut self, clock: WallClock) {
         self.inflight.shared.wall_clock = clock;
-    }
-}
-
-/// Passes each of the pool's responses to the session or the operation that waits for it.
-struct Dispatcher<'a, C> {
-    sessions: &'a mut C,
-    inflight: &'a mut Inflight,
-    unanswered: &'a mut usize,
-}
-
-impl<C: Completer> Handler for Dispatcher<'_, C> {
-    #[inline]
-    fn has_room(&mut self, waiter: Waiter, size: usize, wins: bool) -> bool {
-        match waiter {
-            Waiter::Session(request) => self.sessions.has_room(request, size, wins),
-            Waiter::Operation(id) => self.inflight.has_room(id, size, wins, self.sessions),
-            Waiter::Note(_) | Waiter::Nobody => size <= MAX_OWN_REPLY,
-        }
-    }
-
-    #[inline]
-    fn handle_response(&mut self, response: Response) {
-        match response.entry.waiter {
-            Waiter::Session(request) => {
-                let (query, Shared { settings, hot, .. }) = (response.query, &self.inflight.shared);
-                hot.note_request(query, response.now);
-                *self.unanswered -= 1;
-                self.sessions.complete(request, query, response.into_completion(settings.read_errors));
-            }
-            Waiter::Operation(id) => self.inflight.handle_response(id, response, self.sessions),
-            Waiter::Note(_) | Waiter::Nobody => {}
-        }
     }
 }

@@ -94,7 +94,7 @@ mod tests {
     }
 
     fn call() -> Call {
-        crate::engine::MetaCall::new(crate::protocol::MetaVerb::Get, b"k", None, |line| line).into()
+        Call::Check(Vec::new())
     }
 
     #[test]

@@ -26,6 +26,7 @@ use crate::handoff::{self, EpochId, Published, RECORD_KEY, RESERVED_PREFIX, Stan
 use crate::membership::Identity;
 use crate::protocol::words::{self, Words};
 use crate::protocol::{END, Expect, KeyList, MetaVerb, cas};
+use crate::replication;
 
 const MEMBER_TIMEOUT: Duration = Duration::from_secs(2);
 const CRAWLER_TIMEOUT: Duration = Duration::from_secs(30);
@@ -121,7 +122,8 @@ impl Lister {
             let mut is_current = true;
             for member in now.ring.roster().identities().filter(|&member| !is_unchanged || member == share) {
                 let is_wanted = |key: &[u8]| {
-                    !handoff::is_reserved(key)
+                    let is_own = handoff::is_reserved(key) || pool.replica.is_some() && replication::is_own_key(key);
+                    !is_own
                         && self.routes.find(key) == Some(pool.id)
                         && first.ring.owner_identity(key) == Some(share)
                         && now.ring.owner_identity(key) == Some(member)

@@ -142,7 +142,7 @@ impl Worker {
     }
 
     fn has_stopped(&self, now: Time) -> bool {
-        let is_idle = || self.clients.is_empty() && self.responders.is_empty() && !self.engine.has_unsent_notes();
+        let is_idle = || self.clients.is_empty() && self.responders.is_empty() && !self.engine.has_unfinished_writes();
         self.stop_deadline.is_some_and(|deadline| now >= deadline || is_idle())
     }
 

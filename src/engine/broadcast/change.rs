@@ -1,15 +1,18 @@
 //! A broadcast that changes every member, such as `flush_all`. It succeeds only if they all do.
 
+use std::rc::Rc;
+
 use tracing::warn;
 
 use crate::buffer::Buffer;
 use crate::engine::completion::Completion;
-use crate::engine::event::PoolMember;
+use crate::engine::event::{PoolId, PoolMember};
 use crate::engine::inflight::{Context, Requester, Step, Task};
 use crate::engine::pool::pipeline::Answer;
 use crate::engine::pool::{Pool, Response};
 use crate::engine::pools::Pools;
-use crate::handoff::Route;
+use crate::engine::replicas::{ReplicaSet, ReplicaSets};
+use crate::handoff::{Route, Rule};
 use crate::protocol::binary::{Packet, Status};
 use crate::protocol::{Broadcast, Query, Shape, time_until};
 use crate::time::Time;
@@ -35,7 +38,8 @@ impl Plan {
 /// `None` if the command must be held.
 pub(super) fn plan(command: Broadcast, allow_flush: bool, pools: &mut Pools, now: Time) -> Option<Plan> {
     if let Broadcast::Flush { .. } = command {
-        return if allow_flush { plan_flush(pools, now) } else { Some(Plan::refuse(FLUSH_FORBIDDEN)) };
+        let all = Vec::from_iter(pools.routes().pools().map(|pool| pool.id));
+        return if allow_flush { plan_flush(&all, pools, now) } else { Some(Plan::refuse(FLUSH_FORBIDDEN)) };
     } else if pools.is_refreshing() {
         return None;
     }
@@ -53,10 +57,10 @@ pub(super) fn plan(command: Broadcast, allow_flush: bool, pools: &mut Pools, now
 }
 
 /// A flush takes a permit from each member. So no key can move from a member that is not flushed yet to one that is.
-fn plan_flush(pools: &mut Pools, now: Time) -> Option<Plan> {
+fn plan_flush(flushed: &[PoolId], pools: &mut Pools, now: Time) -> Option<Plan> {
     let (mut plan, mut is_held) = (Plan { targets: Vec::new(), failure: None }, false);
     // Every pool is asked even if one holds the flush, so that they all get their permits at the same time.
-    for pool in pools.routes().clone().pools().map(|pool| pool.id) {
+    for &pool in flushed {
         let routes = pools.get_mut(pool).map(|pool| pool.route_all(now)).unwrap_or_default();
         if routes.is_empty() {
             plan.failure = Some(INCOMPLETE);
@@ -85,27 +89,51 @@ pub(super) struct Change {
     command: Broadcast,
     shape: Shape,
     failure: Option<&'static [u8]>,
+    /// A copy may be filled from a home that is not flushed yet. So once all are, these sets' copies are flushed again.
+    replicas: Vec<Rc<ReplicaSet>>,
+    began: Time,
 }
 
 impl Change {
     pub fn start(
         command: Broadcast,
         shape: Shape,
-        Plan { targets, mut failure }: Plan,
+        plan: Plan,
+        replicas: &ReplicaSets,
         requester: &mut Requester,
         now: Time,
     ) -> Self {
+        let is_flush = matches!(command, Broadcast::Flush { .. }) && !plan.targets.is_empty();
+        let replicas = replicas.iter().filter(|_| is_flush).cloned().collect();
+        let mut change = Self { command, shape, failure: None, replicas, began: now };
+        change.send(plan, requester, now);
+        change
+    }
+
+    fn send(&mut self, Plan { targets, failure }: Plan, requester: &mut Requester, now: Time) {
+        self.failure = self.failure.or(failure);
         for (member, deadline) in targets {
             let mut line = Vec::new();
-            let expect = command_for(member, command, requester.pools).put_line(&mut line);
+            let expect = command_for(member, self.command, requester.pools).put_line(&mut line);
             if !requester.send_with_deadline(member, &Query::line(&line, expect), deadline) {
-                failure = Some(INCOMPLETE);
+                self.failure = Some(INCOMPLETE);
             }
         }
-        if let Broadcast::Flush { .. } = command {
+        if let Broadcast::Flush { .. } = self.command {
             requester.pools.iter_mut().for_each(|pool| pool.update_view(now, |view| view.handle_flush(now)));
+            self.replicas.iter().for_each(|set| set.trust_mut().handle_flush(now));
         }
-        Self { command, shape, failure }
+    }
+
+    fn flush_copies(&mut self, requester: &mut Requester, now: Time) -> Step {
+        let copies = |set: &ReplicaSet| {
+            Vec::from_iter(set.replicas().filter(|&at| !set.has_been_home(at, self.began, now)).map(|at| set.pool(at)))
+        };
+        let copies = Vec::from_iter(self.replicas.iter().flat_map(|set| copies(set)));
+        let Some(plan) = plan_flush(&copies, requester.pools, now) else { return Step::Hold };
+        self.send(plan, requester, now);
+        self.replicas.clear();
+        Step::Await
     }
 }
 
@@ -119,7 +147,10 @@ impl Task for Change {
         };
     }
 
-    fn advance(&mut self, _: &mut Requester, context: &mut Context) -> Step {
+    fn advance(&mut self, requester: &mut Requester, context: &mut Context) -> Step {
+        if !self.replicas.is_empty() && Rule::SecondFlush.holds() {
+            return self.flush_copies(requester, context.now);
+        }
         if let (Broadcast::Flush { delay }, Some(writes)) = (self.command, context.shared.hot.recent_writes()) {
             writes.note_flush(time_until(delay, context.shared.wall_clock.unix(context.now)), context.now);
         }

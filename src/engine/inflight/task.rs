@@ -59,6 +59,8 @@ pub struct Shared {
     pub settings: Settings,
     pub hot: HotKeys,
     pub wall_clock: WallClock,
+    /// Of the engines that share a status, one reports what it sees.
+    pub reports: bool,
     pub events: VecDeque<Event>,
 }
 
