@@ -16,6 +16,7 @@ mod plan;
 mod pools;
 mod proxy;
 mod reload;
+mod replicas;
 mod startup;
 mod status;
 mod svg;

@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 
-pub use self::config::{DEFAULT_POOL, PoolConfig, check};
+pub use self::config::{DEFAULT_POOL, PoolConfig, ReplicaConfig, check, check_each_replica, check_replicas};
 use self::running::Opened;
 pub use self::running::{OpenError, Pool};
 use crate::engine::{PoolId, Prefixes, RouteTable};
@@ -37,7 +37,11 @@ impl PoolList {
 
     pub fn is_ready(&self) -> bool {
         let (pools, is_ready) = (self.pools.borrow(), |pool: &Pool| pool.status.ready.load(Relaxed));
-        pools.iter().any(is_ready) && (pools.iter().all(is_ready) || self.started.elapsed() >= READY_TIMEOUT)
+        let has_home = |cache: &[Pool]| {
+            cache.iter().any(|pool| pool.status.replica.as_ref().is_none_or(|it| it.is_home.load(Relaxed)))
+        };
+        let are_all_ready = pools.iter().all(is_ready) && caches(&pools).all(has_home);
+        pools.iter().any(is_ready) && (are_all_ready || self.started.elapsed() >= READY_TIMEOUT)
     }
 
     /// The first problem of any pool's discovery.
@@ -65,7 +69,7 @@ impl PoolSet {
     /// Puts `configs` in force, once they have passed [`check`]. After an error, nothing has changed.
     pub async fn apply(&mut self, configs: Vec<PoolConfig>, proxy: &Proxy) -> Result<(), OpenError> {
         let (old, mut opened) = (self.pools.borrow().clone(), Vec::new());
-        let previous = |config: &PoolConfig| old.iter().find(|pool| pool.config.name == config.name);
+        let previous = |config: &PoolConfig| old.iter().find(|pool| pool.config.has_same_place(config));
         for config in &configs {
             opened.push(Opened::new(config, previous(config)).await?);
         }
@@ -85,10 +89,23 @@ impl PoolSet {
             }
             log_change(&old, &new);
         }
+        for cache in caches(&new)
+            .filter(|cache| cache.iter().all(|pool| pool.config.replica.as_ref().is_some_and(|it| !it.is_local)))
+        {
+            warn!(
+                pool = cache[0].config.name,
+                "no replica is in this process's zone, so reads cross zones: check --zone"
+            );
+        }
         proxy.set_routes(&routes(&new));
         self.pools.send_replace(new);
         Ok(())
     }
+}
+
+/// The pools, with the replicas of one cache together.
+fn caches(pools: &[Pool]) -> impl Iterator<Item = &[Pool]> {
+    pools.chunk_by(|one, other| one.config.name == other.config.name)
 }
 
 fn routes(pools: &[Pool]) -> Arc<RouteTable> {
@@ -103,7 +120,7 @@ async fn warm_up(old: &[Pool], new: &[Pool]) -> Result<(), OpenError> {
         sleep(Duration::from_millis(5)).await;
     }
     let replaces_a_working_one =
-        |pool: &&Pool| old.iter().any(|other| other.config.name == pool.config.name && other.works());
+        |pool: &&Pool| old.iter().any(|other| other.config.has_same_place(&pool.config) && other.works());
     new.iter().filter(is_cold).find(replaces_a_working_one).map_or(Ok(()), |pool| Err(pool.unreachable()))
 }
 
@@ -122,5 +139,5 @@ fn log_change(old: &[Pool], new: &[Pool]) {
             );
         }
     }
-    info!(pools = Vec::from_iter(new.iter().map(|pool| &*pool.config.name)).join(","), "pools in force");
+    info!(pools = Vec::from_iter(caches(new).map(|cache| &*cache[0].config.name)).join(","), "pools in force");
 }

@@ -19,7 +19,7 @@ use crate::ring::{Hash, HashTag, Placement, Scheme};
 use crate::security::{Login, UserFile, Users};
 
 /// The ids of the flags of which exactly one is given.
-pub const SOURCES: [&str; 5] = ["service", "members_file", "member", "dns", "config_endpoint"];
+pub const SOURCES: [&str; 6] = ["service", "members_file", "member", "dns", "config_endpoint", "replicas"];
 
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Members (give one source)")]
@@ -54,6 +54,17 @@ pub struct SourceArgs {
 }
 
 impl SourceArgs {
+    /// A replica takes the options of discovery that it does not set itself.
+    pub fn inheriting(self, outer: &Self) -> Self {
+        Self {
+            port_name: self.port_name.or(outer.port_name.clone()),
+            ip_family: if self.ip_family == Family::Ipv4 { outer.ip_family } else { self.ip_family },
+            endpoints: self.endpoints || outer.endpoints,
+            dns_server: self.dns_server.or(outer.dns_server),
+            ..self
+        }
+    }
+
     pub fn optional(self) -> Result<Option<Source>, Usage> {
         let (selection, endpoints) = (Selection { port: self.port_name, family: self.ip_family }, self.endpoints);
         let service = self.service.map(|service| Service { selection, endpoints, ..service });

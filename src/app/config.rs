@@ -18,8 +18,8 @@ pub fn with_variables(command: Command) -> Command {
 }
 
 /// The values that a file gives to `command`'s arguments, by their ids.
-pub fn load(command: &Command, table: &Table, path: &Path, text: &str) -> Result<Settings, yaml::Error> {
-    yaml::parse(path, text, File(command, Some(table)))
+pub fn load(command: &Command, tables: &[Table], path: &Path, text: &str) -> Result<Settings, yaml::Error> {
+    yaml::parse(path, text, File(command, tables))
 }
 
 /// The values of arguments, by their ids.
@@ -28,7 +28,11 @@ type Settings = Vec<(String, Vec<String>)>;
 /// An argument whose value is a list of mappings, each with the flags of `row` as its keys.
 pub struct Table {
     pub id: &'static str,
+    /// The key that a row is expected to begin with.
+    pub first_key: &'static str,
     pub row: Command,
+    /// Those of the row's arguments that are tables themselves.
+    pub tables: Vec<Table>,
     /// It is given the rows so far, after each one.
     pub check: fn(&[ArgMatches]) -> Result<(), Usage>,
 }
@@ -41,7 +45,7 @@ impl Table {
 }
 
 /// These types check as they read, so that the YAML parser can say where a mistake is.
-struct File<'a>(&'a Command, Option<&'a Table>);
+struct File<'a>(&'a Command, &'a [Table]);
 
 impl<'de> DeserializeSeed<'de> for File<'_> {
     type Value = Settings;
@@ -61,7 +65,7 @@ impl<'de> Visitor<'de> for File<'_> {
     fn visit_map<M: MapAccess<'de>>(self, mut map: M) -> Result<Self::Value, M::Error> {
         let mut settings = Self::Value::new();
         while let Some(arg) = map.next_key_seed(Key(self.0, &settings))? {
-            let values = match self.1.filter(|table| arg.get_id() == table.id) {
+            let values = match self.1.iter().find(|table| arg.get_id() == table.id) {
                 Some(table) => vec![map.next_value_seed(Rows(table))?.1.to_string()],
                 None => map.next_value_seed(Values(&arg))?,
             };
@@ -86,7 +90,7 @@ impl<'de> Visitor<'de> for Rows<'_> {
     type Value = (Vec<ArgMatches>, Value);
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("a list, in which each item starts with `- name:`")
+        write!(f, "a list, in which each item starts with `- {}:`", self.0.first_key)
     }
 
     fn visit_seq<S: SeqAccess<'de>>(self, mut items: S) -> Result<Self::Value, S::Error> {
@@ -113,16 +117,20 @@ impl<'de> Visitor<'de> for Row<'_> {
     type Value = Value;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("a mapping of settings, such as `name: sessions`")
+        write!(f, "a mapping of settings, such as `{}: ...`", self.0.first_key)
     }
 
     fn visit_map<M: MapAccess<'de>>(self, map: M) -> Result<Value, M::Error> {
         let (mut command, mut object) = (self.0.row.clone().no_binary_name(true), Map::new());
-        for (id, values) in File(&self.0.row, None).visit_map(map)? {
-            object.insert(
-                id.clone(),
-                if let [value] = &values[..] { value.clone().into() } else { values.clone().into() },
-            );
+        for (id, values) in File(&self.0.row, &self.0.tables).visit_map(map)? {
+            let value = match &values[..] {
+                [rows] if self.0.tables.iter().any(|table| table.id == id) => {
+                    rows.parse().map_err(de::Error::custom)?
+                }
+                [value] => value.clone().into(),
+                _ => values.clone().into(),
+            };
+            object.insert(id.clone(), value);
             command = command.mut_arg(id, |arg| arg.default_values(values));
         }
         self.1.push(command.try_get_matches_from([""; 0]).map_err(de::Error::custom)?);

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use clap::parser::ValueSource;
 use clap::{ArgMatches, Command};
 
-use super::{args, config, pools};
+use super::{args, config, pools, replicas};
 use crate::yaml;
 
 pub struct Invocation {
@@ -34,7 +34,7 @@ impl Invocation {
         {
             let is_given = |id: &&str| given.value_source(id).is_some_and(|source| source != ValueSource::DefaultValue);
             let source_given = args::SOURCES.iter().any(is_given);
-            for (id, values) in config::load(subcommand, &pools::table(), path, text)? {
+            for (id, values) in config::load(subcommand, &[pools::table(), replicas::table()], path, text)? {
                 if !(source_given && args::SOURCES.contains(&id.as_str())) {
                     *subcommand =
                         std::mem::take(subcommand).mut_arg(id, |arg| arg.required(false).default_values(values));

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use clap::{ArgMatches, Args, Command, FromArgMatches};
 
-use super::args::{self, PlacementArgs, SourceArgs};
+use super::args::{self, PlacementArgs};
 use super::config::Table;
 use super::credentials::MemberArgs;
 use super::output::Usage;
+use super::replicas::{self, MembersArgs};
 use crate::engine::Settings;
 use crate::pools::{self, DEFAULT_POOL, PoolConfig};
 
@@ -15,7 +16,7 @@ use crate::pools::{self, DEFAULT_POOL, PoolConfig};
 #[derive(Args)]
 struct CommonArgs {
     #[command(flatten)]
-    source: SourceArgs,
+    members: MembersArgs,
     #[command(flatten)]
     placement: PlacementArgs,
     #[command(flatten)]
@@ -23,9 +24,20 @@ struct CommonArgs {
 }
 
 impl CommonArgs {
-    fn config(self, name: String, prefixes: Vec<String>, timeout: Duration) -> Result<PoolConfig, Usage> {
+    /// One pool, or one for each replica.
+    fn configs(
+        self,
+        name: &str,
+        prefixes: &[String],
+        timeout: Duration,
+        zone: Option<&str>,
+    ) -> Result<Vec<PoolConfig>, Usage> {
         let (placement, credentials) = (self.placement.placement()?, self.member.credentials()?);
-        Ok(PoolConfig { name, prefixes, source: self.source.required()?, placement, timeout, credentials })
+        let config = |(replica, source)| {
+            let (name, prefixes, credentials) = (name.into(), prefixes.into(), credentials.clone());
+            PoolConfig { name, prefixes, replica, source, placement, timeout, credentials }
+        };
+        Ok(self.members.pools(zone)?.into_iter().map(config).collect())
     }
 }
 
@@ -37,6 +49,9 @@ pub struct PoolsArgs {
     /// Further pools, as a YAML list. Each has a name, prefixes, and its own source, placement, timeout and member-* keys
     #[arg(long, value_name = "YAML")]
     pools: Option<String>,
+    /// Where this proxy runs. It reads from the replica of that zone
+    #[arg(long)]
+    zone: Option<String>,
     #[command(flatten)]
     default: CommonArgs,
 }
@@ -54,32 +69,33 @@ struct PoolArgs {
     common: CommonArgs,
 }
 
-fn configs_of(rows: &[ArgMatches], default_timeout: Duration) -> Result<Vec<PoolConfig>, Usage> {
-    let config = |row| {
+fn configs_of(rows: &[ArgMatches], default_timeout: Duration, zone: Option<&str>) -> Result<Vec<PoolConfig>, Usage> {
+    let configs = |row| {
         let PoolArgs { name, prefixes, timeout, common } = PoolArgs::from_arg_matches(row).map_err(Usage::new)?;
-        common.config(
-            name.ok_or_else(|| Usage::new("a pool needs a name"))?,
-            prefixes,
-            timeout.unwrap_or(default_timeout),
-        )
+        let name = name.ok_or_else(|| Usage::new("a pool needs a name"))?;
+        common.configs(&name, &prefixes, timeout.unwrap_or(default_timeout), zone)
     };
-    let configs = rows.iter().map(config).collect::<Result<Vec<_>, _>>()?;
-    pools::check(configs.iter().map(|config| (&*config.name, &config.prefixes[..]))).map_err(Usage::new)?;
-    Ok(configs)
+    let caches = rows.iter().map(configs).collect::<Result<Vec<_>, _>>()?;
+    let firsts = caches.iter().filter_map(|configs| configs.first());
+    pools::check(firsts.map(|config| (&*config.name, &config.prefixes[..]))).map_err(Usage::new)?;
+    Ok(caches.concat())
 }
 
 pub fn table() -> Table {
-    let check = |rows: &[ArgMatches]| configs_of(rows, Settings::DEFAULT_TIMEOUT).map(drop);
-    Table { id: "pools", row: PoolArgs::augment_args(Command::new("pool")), check }
+    let check = |rows: &[ArgMatches]| configs_of(rows, Settings::DEFAULT_TIMEOUT, None).map(drop);
+    let row = PoolArgs::augment_args(Command::new("pool"));
+    Table { id: "pools", first_key: "name", row, tables: vec![replicas::table()], check }
 }
 
 impl PoolsArgs {
     /// The default pool comes first. It is left out if it has no source, and there are others.
     pub fn configs(self) -> Result<Vec<PoolConfig>, Usage> {
         let rows = self.pools.map(|text| table().parse(&text)).transpose().map_err(Usage::new)?;
-        let mut configs = configs_of(&rows.unwrap_or_default(), self.timeout)?;
-        if configs.is_empty() || self.default.source.clone().optional()?.is_some() {
-            configs.insert(0, self.default.config(DEFAULT_POOL.into(), Vec::new(), self.timeout)?);
+        // The variable is empty in a pod whose zone Kubernetes does not tell.
+        let zone = self.zone.as_deref().filter(|zone| !zone.is_empty());
+        let mut configs = configs_of(&rows.unwrap_or_default(), self.timeout, zone)?;
+        if configs.is_empty() || self.default.members.is_given()? {
+            configs.splice(..0, self.default.configs(DEFAULT_POOL, &[], self.timeout, zone)?);
         }
         Ok(configs)
     }

@@ -9,17 +9,17 @@ use tokio::time::{Instant, sleep};
 
 use super::handle::Client;
 use super::types::Error;
-use crate::discovery::{Host, NotOneSource, Selection, Service, SourceError, Sources};
+use crate::discovery::{Host, NotOneSource, Selection, Service, Source, SourceError, Sources};
 use crate::engine::Settings;
 use crate::net::{Advertised, Credentials, Proxy, TlsSettings};
-use crate::pools::{self, DEFAULT_POOL, PoolConfig, PoolSet};
+use crate::pools::{self, DEFAULT_POOL, PoolConfig, PoolSet, ReplicaConfig};
 use crate::ring::{Placement, PlacementError, Scheme};
 use crate::security::KeyPair;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Describes a [`Client`]. Each setting means what the proxy's flag of the same name does.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 #[must_use]
 pub struct Builder {
     service: Option<String>,
@@ -40,6 +40,9 @@ pub struct Builder {
     tls_port: Option<u16>,
     auth_file: Option<PathBuf>,
     pools: Vec<(String, Vec<String>, Builder)>,
+    zone: Option<String>,
+    /// Each with its zone, and whether it is a standby.
+    replicas: Vec<(String, bool, Builder)>,
 }
 
 impl Client {
@@ -159,6 +162,37 @@ impl Builder {
         self
     }
 
+    /// Adds a whole copy of the cache, in place of a source. Every proxy, keeper and client lists them in the same order.
+    ///
+    /// `source` gives only the replica's members. The other settings are this builder's.
+    ///
+    /// ```no_run
+    /// # async fn example() -> Result<(), memring::Error> {
+    /// use memring::Client;
+    ///
+    /// let mut builder = Client::builder().zone("b");
+    /// for zone in ["a", "b", "c"] {
+    ///     builder = builder.replica(zone, Client::builder().service(format!("cache/cache-{zone}")));
+    /// }
+    /// let cache = builder.connect().await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn replica(mut self, zone: impl Into<String>, source: Self) -> Self {
+        self.replicas.push((zone.into(), false, source));
+        self
+    }
+
+    /// Like [`Self::replica`], for one that is being added to a running cache or removed from it.
+    pub fn standby_replica(mut self, zone: impl Into<String>, source: Self) -> Self {
+        self.replicas.push((zone.into(), true, source));
+        self
+    }
+
+    /// Where this process runs. It reads from the replica of that zone.
+    pub fn zone(self, zone: impl Into<String>) -> Self {
+        Self { zone: Some(zone.into()), ..self }
+    }
+
     fn sources(&self) -> Result<Sources, SourceError> {
         let selection = Selection { port: self.port_name.clone(), ..Selection::default() };
         let service = self.service.as_deref().map(str::parse::<Service>).transpose()?;
@@ -178,22 +212,49 @@ impl Builder {
         Placement::new(scheme, hash, self.virtual_nodes, self.hash_tag.as_deref().map(str::parse).transpose()?)
     }
 
-    /// `None` if no source is named.
-    fn config(&self, name: &str, prefixes: &[String], default_timeout: Duration) -> Result<Option<PoolConfig>, Error> {
-        let (placement, timeout) =
-            (self.parsed_placement().map_err(Error::setup)?, self.timeout.unwrap_or(default_timeout));
+    fn replica_sources(&self, own_zone: Option<&str>) -> Result<Vec<(ReplicaConfig, Source)>, Error> {
+        let replica = |(zone, is_standby, builder): &(String, bool, Self)| {
+            let Self { service, members_file, members, dns, config_endpoint, port_name, .. } = builder.clone();
+            let bare = Self { service, members_file, members, dns, config_endpoint, port_name, ..Self::default() };
+            let source = builder.sources().map_err(Error::setup)?.only().ok().filter(|_| bare == *builder);
+            let source =
+                source.ok_or_else(|| Error::setup(format!("replica {zone}: give one source, and nothing else")))?;
+            Ok((
+                ReplicaConfig { zone: zone.clone(), is_local: own_zone == Some(zone), is_standby: *is_standby },
+                source,
+            ))
+        };
+        let replicas = self.replicas.iter().map(replica).collect::<Result<Vec<_>, Error>>()?;
+        pools::check_replicas(&replicas).map_err(Error::setup)?;
+        Ok(replicas)
+    }
+
+    /// One pool, one for each replica, or none if no source is named. `whole` is the client's own builder.
+    fn config(&self, name: &str, prefixes: &[String], whole: &Self) -> Result<Vec<PoolConfig>, Error> {
+        let placement = self.parsed_placement().map_err(Error::setup)?;
+        let timeout = self.timeout.or(whole.timeout).unwrap_or(Settings::DEFAULT_TIMEOUT);
         if !(Duration::from_millis(1)..=Duration::from_secs(60)).contains(&timeout) {
             return Err(Error::setup("the time-out must be between a millisecond and a minute"));
         }
-        let source = match self.sources().map_err(Error::setup)?.only() {
-            Ok(source) => source,
-            Err(NotOneSource::None) if !self.pools.is_empty() => return Ok(None),
-            Err(_) => {
-                return Err(Error::setup("give one source: service, members_file, member, dns or config_endpoint"));
+        let sources = match (self.sources().map_err(Error::setup)?.only(), self.replicas.is_empty()) {
+            (Ok(source), true) => vec![(None, source)],
+            (Err(NotOneSource::None), false) => {
+                let replicas = self.replica_sources(whole.zone.as_deref())?;
+                replicas.into_iter().map(|(replica, source)| (Some(replica), source)).collect()
+            }
+            (Err(NotOneSource::None), true) if !self.pools.is_empty() => return Ok(Vec::new()),
+            _ => {
+                return Err(Error::setup(
+                    "give one source: service, members_file, member, dns or config_endpoint, or else replicas",
+                ));
             }
         };
-        let (name, prefixes, credentials) = (name.into(), prefixes.into(), self.credentials()?);
-        Ok(Some(PoolConfig { name, prefixes, source, placement, timeout, credentials }))
+        let credentials = self.credentials()?;
+        let config = |(replica, source)| {
+            let (name, prefixes, credentials) = (name.into(), prefixes.into(), credentials.clone());
+            PoolConfig { name, prefixes, replica, source, placement, timeout, credentials }
+        };
+        Ok(sources.into_iter().map(config).collect())
     }
 
     fn credentials(&self) -> Result<Credentials, Error> {
@@ -209,11 +270,11 @@ impl Builder {
 
     fn configs(&self) -> Result<Vec<PoolConfig>, Error> {
         pools::check(self.pools.iter().map(|(name, prefixes, _)| (&**name, &prefixes[..]))).map_err(Error::setup)?;
-        let mut configs = Vec::from_iter(self.config(DEFAULT_POOL, &[], Settings::DEFAULT_TIMEOUT)?);
+        let mut configs = self.config(DEFAULT_POOL, &[], self)?;
         for (name, prefixes, pool) in &self.pools {
-            let config = match pool.pools.is_empty() && !pool.read_errors {
-                true => pool.config(name, prefixes, self.timeout.unwrap_or(Settings::DEFAULT_TIMEOUT)),
-                false => Err(Error::setup("pools and read_errors are settings of the whole client")),
+            let config = match pool.pools.is_empty() && !pool.read_errors && pool.zone.is_none() {
+                true => pool.config(name, prefixes, self),
+                false => Err(Error::setup("zone, pools and read_errors are settings of the whole client")),
             };
             configs.extend(config.map_err(|error| Error::Setup(format!("pool {name}: {error}")))?);
         }

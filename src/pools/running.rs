@@ -10,9 +10,9 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 use tracing::{Instrument, error_span, warn};
 
-use super::config::{DEFAULT_POOL, PoolConfig};
+use super::config::{DEFAULT_POOL, PoolConfig, ReplicaConfig};
 use crate::discovery::{Discovery, SourceError};
-use crate::engine::{MemberMetrics, PoolId, PoolRoute, PoolStatus};
+use crate::engine::{MemberMetrics, PoolId, PoolRoute, PoolStatus, ReplicaStatus};
 use crate::membership::Identity;
 use crate::net::{Connector, Proxy, diagnose};
 use crate::security::{FileError, keep_fresh};
@@ -82,7 +82,13 @@ pub struct Pool {
 
 impl Pool {
     pub(super) fn start(id: PoolId, config: PoolConfig, opened: Opened, proxy: &Proxy) -> Self {
-        let (status, mut tasks) = (Arc::new(PoolStatus::new(id, &config.name, None)), JoinSet::new());
+        let replica = config.replica.clone().map(|ReplicaConfig { zone, is_local, is_standby }| ReplicaStatus {
+            zone,
+            is_local,
+            is_standby,
+            ..ReplicaStatus::default()
+        });
+        let (status, mut tasks) = (Arc::new(PoolStatus::new(id, &config.name, replica)), JoinSet::new());
         let listings = opened.discovery.listings.clone();
         tasks.spawn(proxy.add_pool(status.clone(), config.timeout, &opened.connector, listings, config.placement));
         let connector = opened.connector.clone();
