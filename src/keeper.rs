@@ -27,6 +27,7 @@ mod owner_streams;
 mod port;
 mod read_counts;
 mod record_reader;
+mod repair;
 mod sender;
 mod settings;
 mod spool;
@@ -36,6 +37,7 @@ mod watchers;
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::future::OptionFuture;
@@ -51,6 +53,7 @@ use self::memcached::{Memcached, Options, Unsupported};
 use self::overhead::OverheadTracker;
 pub use self::port::{Port, PortSettings, TlsStage};
 use self::record_reader::RecordReader;
+pub use self::repair::Repairs;
 pub use self::settings::Settings;
 pub use self::status::KeeperStatus;
 use crate::discovery::Discovery;
@@ -81,6 +84,7 @@ pub async fn run(settings: Settings, discovery: Discovery, status: Arc<KeeperSta
         }
         let result = driver.turn(&mut reader, participant.as_mut()).await;
         status.update(|state| state.reachable = result.is_ok());
+        status.reconnections.fetch_add((result.is_ok() && !was_reachable).into(), Relaxed);
         let is_first_failure = std::mem::replace(&mut was_reachable, result.is_ok());
         match result {
             Ok(pause) => {

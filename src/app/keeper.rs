@@ -7,18 +7,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
+use futures::future::OptionFuture;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, warn};
 
-use super::args::{self, PlacementArgs, SourceArgs};
+use super::args::{self, PlacementArgs};
 use super::credentials::PortArgs;
 use super::logging::LogArgs;
 use super::output::Usage;
+use super::replicas::MembersArgs;
 use super::startup;
 use crate::admin::KeeperAdmin;
 use crate::discovery::Source;
-use crate::keeper::{self, KeeperStatus};
+use crate::engine::Settings;
+use crate::keeper::{self, KeeperStatus, Repairs};
 use crate::net::{AddressError, TcpAddress};
+use crate::pools::{DEFAULT_POOL, PoolConfig};
 
 #[derive(Args)]
 pub struct KeeperArgs {
@@ -52,8 +56,11 @@ pub struct KeeperArgs {
     /// Beside a memcached whose settings rule a keeper out, report ready and do nothing, instead of exiting
     #[arg(long)]
     stand_by: bool,
+    /// With --replicas: the one that this member belongs to
+    #[arg(long)]
+    zone: Option<String>,
     #[command(flatten)]
-    source: SourceArgs,
+    members: MembersArgs,
     #[command(flatten)]
     placement: PlacementArgs,
     #[command(flatten)]
@@ -72,6 +79,19 @@ pub async fn run(args: KeeperArgs) -> anyhow::Result<()> {
     let (handoff_ip, handoff_port) = args.handoff_listen.unwrap_or_default();
     let (copy_rate, placement) = (NonZeroU32::new(args.copy_rate), args.placement.placement()?);
     let port = Arc::new(args.port.open()?);
+    let pools = args.members.pools(args.zone.as_deref())?;
+    let own = pools.iter().find(|(replica, _)| replica.as_ref().is_none_or(|replica| replica.is_local));
+    let (_, source) =
+        own.cloned().ok_or_else(|| Usage::new("--zone must name the replica that this member belongs to"))?;
+    let config = |(replica, source)| PoolConfig {
+        name: DEFAULT_POOL.into(),
+        prefixes: Vec::new(),
+        replica,
+        source,
+        placement,
+        timeout: Settings::DEFAULT_TIMEOUT,
+        credentials: port.credentials.clone(),
+    };
     let settings = keeper::Settings {
         name: args.name,
         memcached: port.connector.endpoint(args.memcached),
@@ -80,10 +100,10 @@ pub async fn run(args: KeeperArgs) -> anyhow::Result<()> {
         handoff_port,
         copy_rate,
         placement,
+        replicas: pools.into_iter().filter(|(replica, _)| replica.is_some()).map(config).collect(),
         stand_by: args.stand_by,
     };
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let source = args.source.required()?;
     // In a pod, SIGTERM nearly always means that the member is leaving, and the API server may be slow to confirm that.
     let notice = Duration::from_secs(if matches!(source, Source::Service(_)) { 30 } else { 5 });
     startup::prepare(&args.log);
@@ -94,6 +114,8 @@ pub async fn run(args: KeeperArgs) -> anyhow::Result<()> {
 
     let timeouts = keeper::Timeouts { notice, drain: args.drain_timeout, preemption: args.preemption_timeout };
     let status = Arc::new(KeeperStatus::new(timeouts));
+    let repairs = (!settings.replicas.is_empty()).then(|| Repairs::start(&settings, status.clone()));
+    let repairs = OptionFuture::from(repairs).await.transpose().map_err(Usage::new)?;
     tokio::spawn(
         KeeperAdmin {
             status: status.clone(),
@@ -115,6 +137,7 @@ pub async fn run(args: KeeperArgs) -> anyhow::Result<()> {
     };
     tokio::select! {
         Err(error) = keeper::run(settings, discovery, status.clone()) => Err(error),
+        Some(never) = OptionFuture::from(repairs.map(Repairs::run)) => match never {},
         () = drained => Ok(()),
         _ = interrupt.recv() => Ok(()),
     }

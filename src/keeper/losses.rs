@@ -14,11 +14,20 @@ pub enum Loss {
     Undelivered,
     Discarded,
     Emptied,
+    Unfilled,
 }
 
 impl Loss {
-    pub const ALL: [Self; 7] =
-        [Self::Refused, Self::NoRoom, Self::Outrun, Self::Deadline, Self::Undelivered, Self::Discarded, Self::Emptied];
+    pub const ALL: [Self; 8] = [
+        Self::Refused,
+        Self::NoRoom,
+        Self::Outrun,
+        Self::Deadline,
+        Self::Undelivered,
+        Self::Discarded,
+        Self::Emptied,
+        Self::Unfilled,
+    ];
 
     /// The value of the metric's `reason` label.
     pub fn reason(self) -> &'static str {
@@ -30,6 +39,7 @@ impl Loss {
             Self::Undelivered => "undelivered",
             Self::Discarded => "discarded",
             Self::Emptied => "emptied",
+            Self::Unfilled => "unfilled",
         }
     }
 
@@ -42,6 +52,7 @@ impl Loss {
             Self::Undelivered => "they could not be sent to their new owner",
             Self::Discarded => "their old owner did not finish the handoff",
             Self::Emptied => "a member's keys cannot be trusted any more, and will be purged",
+            Self::Unfilled => "a repair could not copy them from another replica",
         }
     }
 }

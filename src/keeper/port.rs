@@ -50,6 +50,8 @@ pub struct PortSettings {
 pub struct Port {
     /// For every member's memcached, this keeper's own included.
     pub connector: Connector,
+    /// What that was opened with.
+    pub credentials: Credentials,
     pub server: Option<TlsServer>,
     client: Option<TlsClient>,
     needs_tls: bool,
@@ -78,7 +80,7 @@ impl Port {
         }
         let (connector, needs_tls) =
             (Connector::open(&credentials, names)?, server.is_some() && tls_stage == TlsStage::Require);
-        Ok(Self { connector, server, client, needs_tls, is_password_optional, warnings: Mutex::default() })
+        Ok(Self { connector, credentials, server, client, needs_tls, is_password_optional, warnings: Mutex::default() })
     }
 
     /// Reads the files again if they have changed.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::port::Port;
 use crate::net::Endpoint;
+use crate::pools::PoolConfig;
 use crate::ring::Placement;
 
 #[derive(Clone)]
@@ -18,6 +19,8 @@ pub struct Settings {
     pub handoff_port: u16,
     pub copy_rate: Option<NonZeroU32>,
     pub placement: Placement,
+    /// The cache's replicas, this member's among them. Empty if it has none.
+    pub replicas: Vec<PoolConfig>,
     /// Whether to keep running beside a memcached that cannot be kept.
     pub stand_by: bool,
 }

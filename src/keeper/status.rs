@@ -1,8 +1,8 @@
 //! What the keeper tells Kubernetes and the operator: whether its member is warm, or may stop.
 
 use std::sync::Mutex;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use tokio::time::sleep;
@@ -60,6 +60,14 @@ impl State {
 }
 
 #[derive(Default)]
+pub struct RepairCounts {
+    pub is_running: AtomicBool,
+    pub finished: AtomicU64,
+    pub keys_deleted: AtomicU64,
+    pub keys_filled: AtomicU64,
+}
+
+#[derive(Default)]
 pub struct KeeperStatus {
     timeouts: Timeouts,
     pub rings: RingCache,
@@ -70,6 +78,9 @@ pub struct KeeperStatus {
     pub keys_purged: AtomicU64,
     pub keys_left: AtomicU64,
     pub losses: Losses,
+    /// How often memcached has answered again after a failure. It may have restarted each time.
+    pub reconnections: AtomicU64,
+    pub repairs: RepairCounts,
     state: Mutex<State>,
 }
 
