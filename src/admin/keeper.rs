@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use prometheus_client::metrics::MetricType::{Counter, Gauge};
@@ -9,12 +10,14 @@ use prometheus_client::metrics::MetricType::{Counter, Gauge};
 use super::http::{self, Answer, Listeners};
 use super::members::ask_all;
 use super::metrics::{Page, encode, load, scrape};
+use super::replicas;
 use super::report::{PoolReport, RingReport, readiness};
 use crate::clock;
 use crate::discovery::Discovery;
 use crate::engine::RingStatus;
 use crate::keeper::{KeeperStatus, Loss};
 use crate::net::Connector;
+use crate::pools::PoolList;
 use crate::stats::Counter::{Evictions, GetHits, GetMisses};
 use crate::stats::Figures;
 use crate::time::Time;
@@ -24,6 +27,7 @@ pub struct KeeperAdmin {
     pub status: Arc<KeeperStatus>,
     pub discovery: Discovery,
     pub connector: Connector,
+    pub replicas: Option<PoolList>,
     pub warm_timeout: Duration,
 }
 
@@ -67,7 +71,7 @@ impl KeeperAdmin {
     }
 }
 
-fn metrics(KeeperAdmin { status, discovery, .. }: KeeperAdmin) -> Answer {
+fn metrics(KeeperAdmin { status, discovery, replicas, .. }: KeeperAdmin) -> Answer {
     scrape(move |page| {
         page.common(&[(Vec::new(), discovery.health())])?;
         let state = status.state();
@@ -80,6 +84,7 @@ fn metrics(KeeperAdmin { status, discovery, .. }: KeeperAdmin) -> Answer {
             state.standing_by.into(),
         )?;
         memcached_metrics(page, state.figures.as_ref())?;
+        replicas.iter().try_for_each(|pools| repair_metrics(page, &status, pools))?;
         page.one(Counter, "handoffs", "Handoffs finished", state.handoffs as f64)?;
         page.one(
             Gauge,
@@ -109,6 +114,23 @@ fn metrics(KeeperAdmin { status, discovery, .. }: KeeperAdmin) -> Answer {
             load(&status.keys_purged),
         )
     })
+}
+
+fn repair_metrics(page: &mut Page, status: &KeeperStatus, pools: &PoolList) -> fmt::Result {
+    let pools = Vec::from_iter(pools.get().into_iter().map(|pool| (replicas::zone_label(&pool), pool)));
+    replicas::metrics(page, &pools)?;
+    let own = pools.iter().filter(|(_, pool)| pool.config.replica.as_ref().is_some_and(|replica| replica.is_local));
+    let items = own.zip(status.state().figures).map(|((labels, _), figures)| (labels.clone(), figures.items as f64));
+    page.gauges(
+        "replica_items",
+        "The member's items, with its zone. The sums show how warm each is",
+        &Vec::from_iter(items),
+    )?;
+    let counts = &status.repairs;
+    page.one(Gauge, "repair_running", "Whether the member is being repaired", counts.is_running.load(Relaxed).into())?;
+    page.one(Counter, "repairs", "Repairs of the member finished", load(&counts.finished))?;
+    page.one(Counter, "repair_keys_deleted", "Copies that were not known to be fresh", load(&counts.keys_deleted))?;
+    page.one(Counter, "repair_keys_filled", "Keys copied from another replica", load(&counts.keys_filled))
 }
 
 /// A figure that is not known has no sample.

@@ -14,6 +14,7 @@ use tokio::sync::watch;
 use super::http::{self, Answer, Listeners, RequestInfo};
 use super::members::{MemberFigures, ask_all};
 use super::metrics::{Labels, Page, encode, load, member_label, scrape};
+use super::replicas;
 use super::report::{PoolReport, RingReport, readiness};
 use crate::clock;
 use crate::engine::{LATENCY_BUCKETS, MemberMetrics, ProxyStatus, RingStatus};
@@ -75,7 +76,10 @@ fn metrics(ProxyAdmin { status, pools, config_error, memory_limit, .. }: ProxyAd
         // A proxy with only the default pool has no such label.
         let has_pools = pools.iter().any(|pool| !pool.config.prefixes.is_empty());
         let pool_label = |name: &str| Labels::from_iter(has_pools.then(|| ("pool", name.into())));
-        pool_metrics(page, &Vec::from_iter(pools.into_iter().map(|pool| (pool_label(&pool.config.name), pool))))?;
+        let labels = |pool: &Pool| [pool_label(&pool.config.name), replicas::zone_label(pool)].concat();
+        let pools = Vec::from_iter(pools.into_iter().map(|pool| (labels(&pool), pool)));
+        pool_metrics(page, &pools)?;
+        replicas::metrics(page, &pools)?;
         let is_loaded = config_error.borrow().is_none();
         page.one(
             Gauge,

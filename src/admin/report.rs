@@ -34,6 +34,9 @@ pub struct RingReport {
 pub struct PoolReport {
     pub pool: String,
     pub prefixes: Vec<String>,
+    /// The replicas of one cache have the same `pool`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replica: Option<ReplicaReport>,
     /// Whether the members are reached with TLS, and with a password.
     pub tls: bool,
     pub password: bool,
@@ -46,6 +49,15 @@ pub struct PoolReport {
     pub members: Vec<MemberReport>,
     pub handoff: Option<HandoffReport>,
     pub discovery: Health,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ReplicaReport {
+    pub zone: String,
+    pub local: bool,
+    pub standby: bool,
+    pub trusted: bool,
+    pub home: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -81,9 +93,15 @@ impl RingReport {
         self.pools.iter().any(|pool| !pool.prefixes.is_empty())
     }
 
-    /// Finds the index of a key's pool in [`Self::pools`].
+    /// Finds the index of a key's pool in [`Self::pools`], or that of its first replica.
     pub fn prefixes(&self) -> Prefixes<usize> {
-        Prefixes::of_pools(self.pools().iter().map(|pool| &pool.prefixes[..]).zip(0..))
+        let pools = self.pools().iter().map(|pool| &pool.prefixes[..]).zip(0..);
+        Prefixes::of_pools(pools.filter(|&(_, index)| self.first_replica(index) == index))
+    }
+
+    /// `index` itself for a pool that is no replica.
+    pub fn first_replica(&self, index: usize) -> usize {
+        self.pools().iter().position(|pool| pool.pool == self.pools()[index].pool).unwrap_or(index)
     }
 }
 
@@ -95,7 +113,14 @@ impl PoolReport {
             row.up = Some(metrics.up.load(Relaxed));
             row.cause = lock(&metrics.cause).clone().map(|cause| cause.diagnosis.unwrap_or(cause.fault));
         }
-        Self { pool: pool.config.name.clone(), prefixes: pool.config.prefixes.clone(), ..report }
+        let replica = pool.status.replica.as_ref().map(|replica| ReplicaReport {
+            zone: replica.zone.clone(),
+            local: replica.is_local,
+            standby: replica.is_standby,
+            trusted: replica.is_trusted.load(Relaxed),
+            home: replica.is_home.load(Relaxed),
+        });
+        Self { pool: pool.config.name.clone(), prefixes: pool.config.prefixes.clone(), replica, ..report }
     }
 
     pub(super) fn new(status: Option<RingStatus>, discovery: &Discovery, connector: &Connector) -> Self {
@@ -105,6 +130,7 @@ impl PoolReport {
         Self {
             pool: DEFAULT_POOL.into(),
             prefixes: Vec::new(),
+            replica: None,
             tls: connector.tls().is_some(),
             password: connector.users().is_some(),
             digest: ring.map(|ring| format!("{:016x}", ring.roster().digest())),

@@ -54,11 +54,12 @@ fn connect(address: &Address, users: Option<&Users>) -> anyhow::Result<memcache:
 /// Keys that go to the pool at `index`.
 fn keys(report: &RingReport, index: usize) -> impl Iterator<Item = String> {
     let (prefixes, run) = (report.prefixes(), fastrand::u32(..));
+    let first = report.first_replica(index);
     let prefix = report.pools()[index].prefixes.iter().min_by_key(|prefix| prefix.len()).map_or("", String::as_str);
     // Another pool may have a longer prefix that some of these start with.
     let keys =
         (0..1_000_000).map(move |number| format!("{prefix}{}memring-check:{run}:{number}", ["", "_", "0"][number % 3]));
-    keys.filter(move |key| prefixes.find(key.as_bytes()) == Some(index))
+    keys.filter(move |key| prefixes.find(key.as_bytes()) == Some(first))
 }
 
 fn round_trip(proxy: &memcache::Client, key: &str, pool: &PoolReport, member: &Identity) -> anyhow::Result<()> {
@@ -100,7 +101,8 @@ async fn attempt(args: &CheckArgs) -> anyhow::Result<(String, bool)> {
             let key = keys(&report, index).find(|key| ring.owner_identity(key.as_bytes()) == Some(member));
             let result = key.context("it owns no keys").and_then(|key| round_trip(&proxy, &key, pool, member));
             let place = if report.has_named_pools() { format!(" in pool {}", pool.pool) } else { String::new() };
-            results.push((format!("{member}{place}"), result));
+            let zone = pool.replica.as_ref().map_or(String::new(), |replica| format!(" in zone {}", replica.zone));
+            results.push((format!("{member}{zone}{place}"), result));
         }
     }
     let lines = results.iter().map(|(member, result)| match result {

@@ -118,6 +118,7 @@ pub async fn run(args: KeeperArgs) -> anyhow::Result<()> {
     let repairs = OptionFuture::from(repairs).await.transpose().map_err(Usage::new)?;
     tokio::spawn(
         KeeperAdmin {
+            replicas: repairs.as_ref().map(Repairs::pools),
             status: status.clone(),
             discovery: discovery.clone(),
             connector: port.connector.clone(),

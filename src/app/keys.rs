@@ -122,16 +122,29 @@ pub async fn delete(GetArgs { key, proxy }: GetArgs) -> anyhow::Result<bool> {
 pub async fn locate(LocateArgs { key, admin }: LocateArgs) -> anyhow::Result<bool> {
     let name = key.key()?;
     let report = admin.report().await?;
-    let Some(pool) = report.prefixes().find(name).map(|index| &report.pools()[index]) else {
+    let Some(first) = report.prefixes().find(name).map(|index| &report.pools()[index]) else {
         return key.conclude("found", false, "no pool has this key's prefix");
     };
-    match pool.ring().as_ref().and_then(|ring| ring.owner_identity(name)) {
-        Some(owner) if key.json => {
-            print_json(&json!({"key": key.name(), "member": owner.name, "address": owner.address, "pool": pool.pool}))?
+    // A replicated key has a line for each replica.
+    let mut is_found = false;
+    for pool in report.pools().iter().filter(|pool| pool.pool == first.pool) {
+        let Some(owner) = pool.ring().and_then(|ring| ring.owner_identity(name).cloned()) else { continue };
+        let zone = pool.replica.as_ref().map(|replica| &replica.zone);
+        if key.json {
+            let mut json =
+                json!({"key": key.name(), "member": owner.name, "address": owner.address, "pool": pool.pool});
+            zone.into_iter().for_each(|zone| json["zone"] = zone.as_str().into());
+            print_json(&json)?;
+        } else {
+            let places = report.has_named_pools().then_some(&pool.pool).into_iter().chain(zone);
+            print(format!(
+                "{} {}{}\n",
+                owner.name,
+                owner.address,
+                String::from_iter(places.map(|it| format!(" {it}")))
+            ))?;
         }
-        Some(owner) if report.has_named_pools() => print(format!("{} {} {}\n", owner.name, owner.address, pool.pool))?,
-        Some(owner) => print(format!("{} {}\n", owner.name, owner.address))?,
-        None => return key.conclude("found", false, "the ring has no members"),
+        is_found = true;
     }
-    Ok(true)
+    if is_found { Ok(true) } else { key.conclude("found", false, "the ring has no members") }
 }

@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use super::args::AdminAddress;
 use super::output::{print, print_json, table};
-use crate::admin::{self, Inside, MemberFigures, MemberReport, PoolReport, RingReport};
+use crate::admin::{self, Inside, MemberFigures, MemberReport, PoolReport, ReplicaReport, RingReport};
 use crate::membership::Member;
 use crate::net::Connector;
 
@@ -130,12 +130,32 @@ fn render_pool(report: &PoolReport, rows: &[Row]) -> String {
     text
 }
 
+/// Its warmth is its part of the items that the fullest of `all` has.
+fn render_replica(replica: &ReplicaReport, rows: &[Row], all: &[(&PoolReport, &Vec<Row>)]) -> String {
+    let items =
+        |rows: &[Row]| rows.iter().filter_map(|row| row.inside.as_ref()).map(|inside| inside.items).sum::<u64>();
+    let most = all.iter().map(|(_, rows)| items(rows)).max().filter(|&most| most > 0);
+    let has_local = all.iter().any(|(pool, _)| pool.replica.as_ref().is_some_and(|replica| replica.local));
+    let facts = [
+        (true, if replica.trusted { "trusted" } else { "not trusted" }),
+        (replica.standby, "standby"),
+        (replica.home, "home"),
+        (replica.local, "local"),
+        (!has_local, "remote (this proxy has no zone with a replica)"),
+    ];
+    let facts = Vec::from_iter(facts.iter().filter(|(holds, _)| *holds).map(|(_, fact)| *fact)).join(", ");
+    format!("zone {}: {facts}, warmth {}\n", replica.zone, percent(most.map(|most| items(rows) as f64 / most as f64)))
+}
+
 fn render(report: &RingReport, rows: &[Vec<Row>]) -> String {
     let has_pools = report.has_named_pools();
-    let pools = report.pools().iter().zip(rows).map(|(pool, rows)| {
+    let caches = || report.pools().iter().zip(rows);
+    let pools = caches().map(|(pool, rows)| {
         let keys = if pool.prefixes.is_empty() { "all other keys".into() } else { pool.prefixes.join(" ") };
         let title = if has_pools { format!("pool {}: {keys}\n", pool.pool) } else { String::new() };
-        title + &render_pool(pool, rows)
+        let replicas = Vec::from_iter(caches().filter(|(other, _)| other.pool == pool.pool));
+        let replica = pool.replica.as_ref().map(|replica| render_replica(replica, rows, &replicas));
+        title + &replica.unwrap_or_default() + &render_pool(pool, rows)
     });
     let mut text = String::from_iter(report.config_error.iter().map(|error| format!("config: {error}\n")));
     text += &Vec::from_iter(pools).join("\n");
@@ -152,14 +172,14 @@ fn render(report: &RingReport, rows: &[Vec<Row>]) -> String {
     text
 }
 
-/// Returns whether every pool has members, and all are up.
+/// Returns whether every pool has members, all are up, and every replica is trusted.
 async fn show(args: &StatusArgs) -> anyhow::Result<bool> {
     let report = args.admin.report().await?;
     let rows = rows(&report, &args.admin).await?;
     if args.json {
         let mut json = serde_json::to_value(&report)?;
         for (index, (pool, rows)) in report.pools().iter().zip(&rows).enumerate() {
-            if pool.prefixes.is_empty() {
+            if pool.prefixes.is_empty() && report.first_replica(index) == index {
                 json["members"] = serde_json::to_value(rows)?;
             }
             if let Some(members) = json.pointer_mut(&format!("/pools/{index}/members")) {
@@ -171,7 +191,9 @@ async fn show(args: &StatusArgs) -> anyhow::Result<bool> {
         let clear = if args.watch && std::io::stdout().is_terminal() { "\x1b[H\x1b[2J" } else { "" };
         print(format!("{clear}{}", render(&report, &rows)))?;
     }
-    Ok(rows.iter().all(|rows| !rows.is_empty() && rows.iter().all(|row| row.up)))
+    let are_trusted =
+        report.pools().iter().flat_map(|pool| &pool.replica).all(|replica| replica.trusted || replica.standby);
+    Ok(are_trusted && rows.iter().all(|rows| !rows.is_empty() && rows.iter().all(|row| row.up)))
 }
 
 pub async fn run(args: StatusArgs) -> anyhow::Result<bool> {
