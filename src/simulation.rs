@@ -9,6 +9,7 @@ mod history;
 mod job;
 mod keeper;
 mod memcached;
+mod meta;
 mod proxy;
 mod server;
 mod tests;

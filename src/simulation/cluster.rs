@@ -21,10 +21,11 @@ pub struct Cluster {
 
 impl Cluster {
     /// With three members on the ring, and no proxy yet.
-    pub fn start(seed: u64, placement: Placement) -> Self {
+    pub fn start(seed: u64, zone: u8, placement: Placement) -> Self {
         // The engines take their random numbers from here.
         fastrand::seed(seed);
-        let mut cluster = Self { world: World::new(seed, placement), proxies: Vec::new(), keepers: Default::default() };
+        let mut cluster =
+            Self { world: World::new(seed, zone, placement), proxies: Vec::new(), keepers: Default::default() };
         cluster.run_for(Duration::from_secs(6));
         cluster
     }
@@ -93,6 +94,7 @@ impl Cluster {
             let pod = &mut self.world.pods[index];
             if self.world.now >= pod.frozen_until {
                 let memcached = pod.memcached.get_or_insert_default();
+                memcached.items.values.retain(|_, item| self.world.now < item.expiry);
                 memcached.is_short = self.world.now < pod.refusing_until;
                 if self.world.now < pod.evicting.0 && self.world.random.u8(..3) > 0 {
                     memcached.evict(pod.evicting.1);

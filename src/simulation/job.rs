@@ -3,16 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use super::history::{Key, Version};
-use super::memcached::{Follower, Memcached};
+use super::memcached::{Follower, Item, Memcached, Name};
 use super::world::{Pod, STEP, World};
 use crate::handoff::{Awaited, EpochId, Job, JobTask, Outcome, Ownership, Receipts, Work};
 
 const KEYS_PER_STEP: usize = 2;
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 enum Message {
-    Copy(Key, Option<Version>),
+    Copy(Name, Option<Item>),
     Sync,
     Done,
 }
@@ -28,9 +27,9 @@ pub struct RunningJob {
     follower: Follower,
     task: Option<JobTask>,
     /// What the running copy has yet to read, and whether it has asked for confirmation.
-    unread: VecDeque<Key>,
+    unread: VecDeque<Name>,
     confirming: bool,
-    sent: BTreeSet<Key>,
+    sent: BTreeSet<Name>,
     /// Read from the old owner, and on their way to a pod.
     messages: VecDeque<(usize, Message)>,
     /// By pod: the opening of its inbox that this keeper is connected to, or `None` once that has failed.
@@ -71,7 +70,7 @@ impl RunningJob {
                 world.memcached(self.pod).unwrap().perform(&command, handoff, &mut self.follower, journal_reader, now);
             journal_reader.handle_done(&command, succeeded, now);
         }
-        self.follower.written.retain(|&key| self.ownership.moves(&[key]));
+        self.follower.written.retain(|key| self.ownership.moves(key));
         let outcome = match self.task {
             None => self.work.next_task(now).and_then(|task| self.begin(task, world)),
             Some(_) => self.go_on_copying(world),
@@ -89,7 +88,7 @@ impl RunningJob {
         let (values, inbox) = (&mut memcached.as_mut().unwrap().items.values, keeper.as_mut().unwrap());
         match &task {
             JobTask::Purge { keep, exact } => {
-                values.retain(|&key, _| self.ownership.keeps(keep, &[key]) || !exact && misses_keys && random.bool());
+                values.retain(|key, _| self.ownership.keeps(keep, key) || !exact && misses_keys && random.bool());
             }
             JobTask::OpenInbox => {
                 (inbox.opening, inbox.senders) = (self.handoff.zip(Some(random.u64(..))), BTreeMap::new())
@@ -101,7 +100,7 @@ impl RunningJob {
             }
             JobTask::CopyAll { .. } => {
                 self.follower.written.clear();
-                self.unread = values.keys().copied().filter(|&key| self.ownership.moves(&[key])).collect();
+                self.unread = values.keys().filter(|key| self.ownership.moves(key)).cloned().collect();
                 std::mem::take(&mut self.sent).into_iter().for_each(|key| self.send(key, None, world));
             }
             JobTask::CopyWrites | JobTask::Finish => {
@@ -113,17 +112,17 @@ impl RunningJob {
         (!is_copy).then_some(Outcome::Done)
     }
 
-    fn send(&mut self, key: Key, version: Option<Version>, world: &World) {
-        let owner = world.pod(self.ownership.to.as_ref().unwrap().owner_identity(&[key]).unwrap());
-        self.sent.extend(version.map(|_| key));
-        self.messages.push_back((owner, Message::Copy(key, version)));
+    fn send(&mut self, key: Name, item: Option<Item>, world: &World) {
+        let owner = world.pod(self.ownership.to.as_ref().unwrap().owner_identity(&key).unwrap());
+        self.sent.extend(item.as_ref().map(|_| key.clone()));
+        self.messages.push_back((owner, Message::Copy(key, item)));
     }
 
     fn go_on_copying(&mut self, world: &mut World) -> Option<Outcome> {
         if self.work.is_overdue(world.now) {
             return Some(Outcome::Stopped);
         }
-        while let Some(&(pod, message)) = self.messages.front() {
+        while let Some((pod, message)) = self.messages.front().cloned() {
             self.deliver(pod, message, world)?;
             self.messages.pop_front();
         }
@@ -142,12 +141,12 @@ impl RunningJob {
             return Some(Outcome::Stopped);
         } else if self.unread.is_empty() {
             let closing = if self.task == Some(JobTask::Finish) { Message::Done } else { Message::Sync };
-            self.messages.extend(self.streams.keys().map(|&pod| (pod, closing)));
+            self.messages.extend(self.streams.keys().map(|&pod| (pod, closing.clone())));
             self.confirming = true;
         }
         for key in Vec::from_iter(self.unread.drain(..self.unread.len().min(KEYS_PER_STEP))) {
-            let version = world.memcached(self.pod).unwrap().items.values.get(&key).copied();
-            self.send(key, version, world);
+            let item = world.memcached(self.pod).unwrap().items.values.get(&key).cloned();
+            self.send(key, item, world);
         }
         None
     }
@@ -181,11 +180,11 @@ impl RunningJob {
 
 fn store(message: Message, memcached: &mut Memcached) {
     match message {
-        Message::Copy(key, Some(version)) => {
+        Message::Copy(key, Some(item)) => {
             let mut receipts = Receipts::default();
-            receipts.awaited.push_back(Awaited::Store(vec![key]));
-            if let Some(refused) = receipts.handle_reply(memcached.store_value(key, version)) {
-                memcached.items.values.remove(&refused[0]);
+            receipts.awaited.push_back(Awaited::Store(key.clone()));
+            if let Some(refused) = receipts.handle_reply(memcached.store_value(&key, item)) {
+                memcached.items.values.remove(&refused);
             }
         }
         Message::Copy(key, None) => _ = memcached.items.values.remove(&key),

@@ -4,12 +4,28 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 
-use super::history::{KEYS, Key, Version};
+use super::history::KEYS;
 use crate::handoff::{
     EpochId, JournalCommand, JournalReader, JournalState, Published, Pulse, ROUND_STEP, Reading, Round, SEALED, Serial,
     Write,
 };
 use crate::time::Time;
+
+pub type Name = Vec<u8>;
+
+#[derive(Clone, Debug)]
+pub struct Item {
+    pub value: Vec<u8>,
+    pub flags: u64,
+    pub cas: u64,
+    pub expiry: Time,
+}
+
+impl Item {
+    pub fn text(&self) -> &str {
+        str::from_utf8(&self.value).unwrap()
+    }
+}
 
 #[derive(Default)]
 pub struct Memcached {
@@ -33,15 +49,17 @@ impl Default for Seeded {
 /// All that a flush takes.
 #[derive(Default)]
 pub struct Items {
-    pub values: BTreeMap<Key, Version>,
+    pub values: BTreeMap<Name, Item>,
     pub record: Option<(Published, u64)>,
     pub pulse: Option<(Pulse, Time)>,
     pub gates: BTreeMap<EpochId, u64>,
     /// The first version's journal, which a proxy uses where the gate shows round 0.
-    pub appended: BTreeMap<EpochId, Vec<Key>>,
+    pub appended: BTreeMap<EpochId, Vec<Name>>,
     /// With their cas.
     pub tallies: BTreeMap<Round, (u64, u64)>,
     pub notes: BTreeMap<u16, Vec<u8>>,
+    /// Each with the key that it names, and when it was stored.
+    pub intents: BTreeMap<String, (String, Time)>,
 }
 
 impl Memcached {
@@ -61,8 +79,9 @@ impl Memcached {
         !is_refused
     }
 
-    pub fn store_value(&mut self, key: Key, version: Version) -> bool {
-        self.store(|items| _ = items.values.insert(key, version), |items| _ = items.values.remove(&key))
+    pub fn store_value(&mut self, key: &[u8], item: Item) -> bool {
+        let item = Item { cas: self.next_cas(), ..item };
+        self.store(|items| _ = items.values.insert(key.into(), item), |items| _ = items.values.remove(key))
     }
 
     pub fn write_record(&mut self, write: &Write) -> bool {
@@ -99,7 +118,7 @@ impl Memcached {
             4 => items.gates.clear(),
             5 => items.appended.clear(),
             6 => items.tallies.retain(|_, _| random.bool()),
-            7 => _ = items.values.remove(&random.u8(KEYS)),
+            7 => _ = items.values.remove(&[random.u8(KEYS)][..]),
             _ => items.notes.clear(),
         }
     }
@@ -149,7 +168,7 @@ impl Memcached {
             }
             JournalCommand::ReadNotes => {
                 for note in std::mem::take(&mut self.items.notes).values() {
-                    follower.written.extend(journal_reader.handle_note(note).map(|key| key[0]));
+                    follower.written.extend(journal_reader.handle_note(note).map(Vec::from));
                 }
                 true
             }
@@ -169,6 +188,6 @@ impl Memcached {
 /// What the keeper remembers between commands.
 #[derive(Default)]
 pub struct Follower {
-    pub written: BTreeSet<Key>,
+    pub written: BTreeSet<Name>,
     flushes: u64,
 }

@@ -139,7 +139,7 @@ impl Proxy {
 
     /// The members run requests whether or not the proxy is paused. Their replies wait in its sockets.
     fn deliver_requests(&mut self, world: &mut World) {
-        let is_delayed = world.now < self.delayed_until;
+        let (now, is_delayed) = (world.now, world.now < self.delayed_until);
         for (&id, member) in self.harness.members.iter_mut().filter(|(_, member)| !member.received.is_empty()) {
             let (pod, mut random) = (usize::from(member.address.port()), world.random.fork());
             let life = world.pods[pod].life;
@@ -150,7 +150,7 @@ impl Proxy {
             while let Some(request) =
                 Request::parse(&member.received).filter(|request| !is_delayed || request.is_control())
             {
-                request.execute(memcached, &mut member.unsent);
+                request.execute(memcached, now, &mut member.unsent);
                 member.received.drain(..request.size);
                 // Others may come between any two requests, such as a write and its journal entry.
                 if random.u8(..16) == 0 {

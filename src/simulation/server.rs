@@ -4,11 +4,10 @@ use std::io::Write;
 
 use memchr::memchr;
 
-use super::history::Key;
-use super::memcached::Memcached;
-use crate::handoff::{self, RECORD_KEY, Serial};
-
-const NO_MEMORY: &str = "SERVER_ERROR out of memory storing object";
+use super::memcached::{Item, Memcached};
+use super::meta::{self, NO_MEMORY};
+use crate::handoff::{self, PULSE_KEY, RECORD_KEY, Serial};
+use crate::time::Time;
 
 pub struct Request<'a> {
     words: Vec<&'a str>,
@@ -22,8 +21,10 @@ impl<'a> Request<'a> {
     pub fn parse(input: &'a [u8]) -> Option<Self> {
         let start = memchr(b'\n', input)? + 1;
         let words: Vec<_> = str::from_utf8(&input[..start]).unwrap().split_ascii_whitespace().collect();
-        let length =
-            if let ["set" | "add" | "append", .., length] = words[..] { length.parse::<usize>().ok() } else { None };
+        let length = match words[..] {
+            ["set" | "add" | "append", .., length] | ["ms", _, length, ..] => length.parse::<usize>().ok(),
+            _ => None,
+        };
         let value = &input[start..start + length.unwrap_or(0)];
         Some(Self { words, value, size: start + length.map_or(0, |length| length + 2) })
     }
@@ -33,30 +34,42 @@ impl<'a> Request<'a> {
         matches!(self.words[0], "me" | "mg" | "ma" | "stats")
     }
 
-    pub fn execute(&self, memcached: &mut Memcached, out: &mut Vec<u8>) {
-        let key = |word: &str| -> Key { word.as_bytes()[0] };
+    pub fn execute(&self, memcached: &mut Memcached, now: Time, out: &mut Vec<u8>) {
         let last_line: String = match (&self.words[..], &memcached.items.record) {
-            (["get", keys @ ..], _) => {
-                for (name, version) in
-                    keys.iter().filter_map(|name| Some((name, memcached.items.values.get(&key(name))?)))
+            ([verb @ ("get" | "gets"), keys @ ..], _) => {
+                for (key, item) in
+                    keys.iter().filter_map(|key| Some((key, memcached.items.values.get(key.as_bytes())?)))
                 {
-                    write!(out, "VALUE {name} 0 {}\r\n{version}\r\n", version.to_string().len()).unwrap();
+                    let cas = if *verb == "gets" { format!(" {}", item.cas) } else { String::new() };
+                    write!(out, "VALUE {key} {} {}{cas}\r\n{}\r\n", item.flags, item.value.len(), item.text()).unwrap();
                 }
                 "END".into()
             }
-            (["set", name, ..], _) => {
-                let version = str::from_utf8(self.value).unwrap().parse().unwrap();
-                if memcached.store_value(key(name), version) { "STORED" } else { NO_MEMORY }.into()
+            (["set", key, ..], _) => {
+                let item = Item { value: self.value.into(), flags: 0, cas: 0, expiry: Time::NEVER };
+                if memcached.store_value(key.as_bytes(), item) { "STORED" } else { NO_MEMORY }.into()
             }
-            (["delete", name], _) => {
-                memcached.items.values.remove(&key(name)).map_or("NOT_FOUND", |_| "DELETED").into()
+            (["delete", key], _) => {
+                memcached.items.values.remove(key.as_bytes()).map_or("NOT_FOUND", |_| "DELETED").into()
             }
+            ([verb @ ("mg" | "ms" | "md" | "ma"), key, flags @ ..], _) if !handoff::is_reserved(key.as_bytes()) => {
+                meta::execute(verb, key.as_bytes(), flags, self.value, memcached, now)
+            }
+            ([verb, key, ..], _) if key.contains(":intent:") => use_intent(memcached, verb, key, self.value, now),
             (["flush_all", "0"], _) => {
                 memcached.flush();
                 "OK".into()
             }
             (["me" | "mg", RECORD_KEY, ..], None) => "EN".into(),
-            (["me", RECORD_KEY], Some((_, cas))) => format!("ME {RECORD_KEY} exp=-1 cas={cas}"),
+            // Every other version passes for a large one, so that its summary is read.
+            (["me", RECORD_KEY], Some((_, cas))) => format!("ME {RECORD_KEY} exp=-1 cas={cas} size={}", cas % 2 * 9999),
+            (["mg", RECORD_KEY, "c", "f"], Some((record, cas))) => {
+                format!("HD c{cas} f{}", record.serial.map_or(0, Serial::as_flags))
+            }
+            (["mg", PULSE_KEY, "v"], _) => memcached.items.pulse.as_ref().map_or("EN".into(), |(pulse, _)| {
+                let json = String::from_utf8(handoff::encode(pulse)).unwrap();
+                format!("VA {}\r\n{json}", json.len())
+            }),
             (["mg", RECORD_KEY, "c", "v"], Some((record, cas))) => {
                 let json = String::from_utf8(handoff::encode(record)).unwrap();
                 format!("VA {} c{cas}\r\n{json}", json.len())
@@ -69,10 +82,24 @@ impl<'a> Request<'a> {
             (["add", note, ..], _) => {
                 add_note(memcached, note.rsplit(':').next().unwrap().parse().unwrap(), self.value).into()
             }
-            (["append", journal, ..], _) => append(memcached, journal, self.value[1]).into(),
+            (["append", journal, ..], _) => append(memcached, journal, &self.value[1..]).into(),
             (words, _) => panic!("the model does not know {words:?}"),
         };
         write!(out, "{last_line}\r\n").unwrap();
+    }
+}
+
+fn use_intent(memcached: &mut Memcached, verb: &str, key: &str, value: &[u8], now: Time) -> String {
+    let intents = &mut memcached.items.intents;
+    match (verb, intents.get(key)) {
+        ("ms", None) => {
+            intents.insert(key.into(), (String::from_utf8_lossy(value).into(), now)).map_or("HD", |_| "NS").into()
+        }
+        ("ms", Some(_)) => "NS".into(),
+        ("md", _) => intents.remove(key).map_or("NF", |_| "HD").into(),
+        ("me", Some((_, stored))) => format!("ME {key} la={}", now.since(*stored).as_secs()),
+        (_, Some((named, _))) => format!("VA {}\r\n{named}", named.len()),
+        (_, None) => "EN".into(),
     }
 }
 
@@ -109,7 +136,7 @@ fn add_note(memcached: &mut Memcached, slot: u16, note: &[u8]) -> &'static str {
     }
 }
 
-fn append(memcached: &mut Memcached, journal: &str, key: Key) -> &'static str {
+fn append(memcached: &mut Memcached, journal: &str, key: &[u8]) -> &'static str {
     let found = memcached.items.appended.iter_mut().find(|(handoff, _)| handoff.legacy_journal_key() == journal);
-    found.map(|(_, keys)| keys.push(key)).map_or("NOT_STORED", |()| "STORED")
+    found.map(|(_, keys)| keys.push(key.into())).map_or("NOT_STORED", |()| "STORED")
 }

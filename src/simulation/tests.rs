@@ -23,14 +23,14 @@ enum Faults {
     All,
 }
 
-fn modulo() -> Placement {
+pub fn modulo() -> Placement {
     // Cheap to build, and it also moves keys between members that stay.
     Placement { hash: Hash::Xxh3, ..Placement::of(Scheme::Modulo) }
 }
 
 /// Six ring changes, close enough to overlap, and then a quiet time in which the cache must settle.
 fn run(seed: u64, faults: Faults) -> History {
-    let mut cluster = Cluster::start(seed, modulo());
+    let mut cluster = Cluster::start(seed, 0, modulo());
     let mut timeouts = [Settings::DEFAULT_TIMEOUT, LONG_TIMEOUT, LONG_TIMEOUT];
     cluster.world.random.shuffle(&mut timeouts);
     for (lag, timeout) in [Duration::ZERO, cluster.world.span(5000), NEVER_TOLD].into_iter().zip(timeouts) {
@@ -89,18 +89,29 @@ fn assert_settled(world: &World, seed: u64) {
         let (Published { record, .. }, _) = memcached.items.record.as_ref().unwrap();
         let settled = record.is_holding() && record.handoff.is_none() && record.ring.as_ref().unwrap().roster == wanted;
         assert!(settled, "seed {seed} does not settle on {}:\n{}", pods_of(&wanted), describe(world));
-        for (key, version) in memcached.items.values.iter().filter(|_| !world.dumps_miss_keys) {
-            let late = world.history.failed.contains(version);
+        for (key, item) in memcached.items.values.iter().filter(|_| !world.dumps_miss_keys) {
+            let late = world.history.failed.contains(&item.text().parse().unwrap());
             assert!(
-                late || ring.owner_identity(&[*key]) == Some(identity),
-                "seed {seed}: {identity} still has key {key}"
+                late || ring.owner_identity(key) == Some(identity),
+                "seed {seed}: {identity} still has key {key:?}"
             );
         }
     }
 }
 
+/// Breaks each rule in turn, and searches `count` seeds for a violation. Each search starts at a seed that has shown
+/// the fault before. It goes on from there when the code has changed.
+pub fn assert_each_rule_is_needed(searches: &[(Rule, u64)], count: u64, is_violated: impl Fn(u64) -> bool) {
+    for &(rule, first) in searches {
+        BROKEN.set(Some(rule));
+        let seed = (first..first + count).find(|&seed| is_violated(seed));
+        println!("without {rule:?}, the first violation is in seed {seed:?}");
+        assert!(seed.is_some());
+    }
+}
+
 /// `MEMRING_SEEDS` asks for a longer search.
-fn seeds(usual: u64) -> std::ops::Range<u64> {
+pub fn seeds(usual: u64) -> std::ops::Range<u64> {
     0..std::env::var("MEMRING_SEEDS").map_or(usual, |count| count.parse().unwrap())
 }
 
@@ -136,7 +147,7 @@ fn flushes_evictions_and_throttling_refuse_no_write() {
 #[test]
 fn the_keys_of_a_pod_that_is_deleted_by_force_are_back_within_five_seconds() {
     for seed in 0..30 {
-        let mut cluster = Cluster::start(seed, Placement { virtual_nodes: 64, ..Placement::default() });
+        let mut cluster = Cluster::start(seed, 0, Placement { virtual_nodes: 64, ..Placement::default() });
         [Duration::ZERO, NEVER_TOLD].into_iter().for_each(|lag| cluster.add_proxy(lag, Settings::DEFAULT_TIMEOUT));
         cluster.run_for(Duration::from_secs(1));
         let world = &mut cluster.world;
@@ -158,7 +169,6 @@ fn the_keys_of_a_pod_that_is_deleted_by_force_are_back_within_five_seconds() {
 #[test]
 fn breaking_any_rule_in_the_shipped_code_gives_a_stale_read() {
     use Rule::*;
-    // Each search starts at a seed that has shown the fault before. It goes on from there when the code has changed.
     let searches = [
         (Journal, 0),
         (Tally, 36),
@@ -169,10 +179,5 @@ fn breaking_any_rule_in_the_shipped_code_gives_a_stale_read() {
         (Refusal, 11),
         (Serial, 140),
     ];
-    for (rule, first) in searches {
-        BROKEN.set(Some(rule));
-        let seed = (first..first + 2000).find(|&seed| !run(seed, Faults::All).stale.is_empty());
-        println!("without {rule:?}, the first stale read is in seed {seed:?}");
-        assert!(seed.is_some());
-    }
+    assert_each_rule_is_needed(&searches, 2000, |seed| !run(seed, Faults::All).stale.is_empty());
 }

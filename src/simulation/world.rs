@@ -63,9 +63,9 @@ pub struct World {
 
 impl World {
     /// With three members listed.
-    pub fn new(seed: u64, placement: Placement) -> Self {
+    pub fn new(seed: u64, zone: u8, placement: Placement) -> Self {
         let pod = |index| Pod {
-            identity: Identity { name: format!("cache-{index}"), address: ([127, 0, 0, 1], index as u16).into() },
+            identity: Identity { name: format!("cache-{index}"), address: ([127, 0, zone, 1], index as u16).into() },
             memcached: Some(Memcached::default()),
             life: 0,
             frozen_until: Time::LONG_AGO,
