@@ -11,6 +11,7 @@ mod keeper;
 mod memcached;
 mod meta;
 mod proxy;
+mod replicas;
 mod server;
 mod tests;
 mod world;

@@ -1,0 +1,102 @@
+//! Concurrent operations on a few keys, checked against one memcached that may evict.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::time::Time;
+
+/// A value is the id of its store times this, plus its increments.
+pub const SCALE: u64 = 1_000_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Get,
+    Set,
+    Add,
+    /// With the value that the `gets` before it has returned.
+    Cas(u64),
+    Increment,
+    Delete,
+    Flush,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Operation {
+    pub id: u64,
+    pub key: u8,
+    pub kind: Kind,
+    pub began: Time,
+}
+
+#[derive(Default)]
+pub struct History {
+    next: u64,
+    /// By the id of each acknowledged store: when it ended.
+    stored: BTreeMap<u64, Time>,
+    /// By key, and under zero for flushes: when each acknowledged store or delete began and ended.
+    replaced: BTreeMap<u8, Vec<(Time, Time)>>,
+    /// The values that increments have returned, and when.
+    counts: BTreeMap<u64, Time>,
+    swapped: BTreeSet<u64>,
+    pub violations: Vec<String>,
+    pub hits: u64,
+    pub misses: u64,
+    /// When each write began that has failed.
+    pub errors: Vec<Time>,
+    pub slowest_write: std::time::Duration,
+}
+
+impl History {
+    pub fn begin(&mut self, key: u8, kind: Kind, now: Time) -> Operation {
+        self.next += 1;
+        Operation { id: self.next, key, kind, began: now }
+    }
+
+    /// Returns the value and the cas of a hit.
+    pub fn end(&mut self, operation: Operation, reply: &str, now: Time) -> Option<(u64, u64)> {
+        let Operation { id, key, kind, began } = operation;
+        if kind != Kind::Get {
+            self.slowest_write = self.slowest_write.max(now.since(began));
+        }
+        match (kind, &Vec::from_iter(reply.split_ascii_whitespace())[..]) {
+            (Kind::Get, ["VALUE", _, "0", _, cas, value, "END"]) => {
+                self.hits += 1;
+                self.observe(operation, value.parse().unwrap());
+                return Some((value.parse().unwrap(), cas.parse().unwrap()));
+            }
+            (Kind::Get, ["END"]) => self.misses += 1,
+            (Kind::Increment, ["VA", _, count]) => {
+                let count = count.parse().unwrap();
+                self.observe(operation, count - 1);
+                if self.counts.insert(count, now).is_some() {
+                    self.violations.push(format!("two increments returned {count}, the last {operation:?}"));
+                }
+            }
+            (_, ["STORED" | "DELETED" | "OK"]) | (Kind::Delete, ["NOT_FOUND"]) => {
+                if let Kind::Cas(old) = kind {
+                    self.observe(operation, old);
+                    if !self.swapped.insert(old) {
+                        self.violations.push(format!("{old} was swapped twice, the last time by {operation:?}"));
+                    }
+                }
+                self.stored.insert(id, now);
+                self.replaced.entry(if kind == Kind::Flush { 0 } else { key }).or_default().push((began, now));
+            }
+            (_, ["NOT_STORED" | "NOT_FOUND" | "EXISTS" | "NF"]) => {}
+            (_, ["SERVER_ERROR", ..]) => self.errors.push(began),
+            // An invalidation that was under way for long can reach a home between two of its commands.
+            (Kind::Increment, ["CLIENT_ERROR", ..]) => self.errors.push(began),
+            _ => self.violations.push(format!("{reply:?} does not answer {operation:?}")),
+        }
+        None
+    }
+
+    /// A store that has failed, or has not ended yet, may take effect at any time.
+    fn observe(&mut self, by: Operation, value: u64) {
+        let stored = self.stored.get(&(value / SCALE)).copied().unwrap_or(Time::NEVER);
+        let mut replaced = [0, by.key].into_iter().flat_map(|key| self.replaced.get(&key)).flatten();
+        let mut higher = self.counts.range(value + 1..(value / SCALE + 1) * SCALE);
+        if replaced.any(|&(began, ended)| stored < began && ended < by.began) || higher.any(|(_, &at)| at < by.began) {
+            self.violations.push(format!("{value} is stale for {by:?}"));
+        }
+    }
+}

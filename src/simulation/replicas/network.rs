@@ -1,0 +1,128 @@
+//! A real engine with a pool for each zone, and its links to the modelled members.
+
+use std::collections::BTreeMap;
+use std::mem;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::engine::harness::Harness;
+use crate::engine::{ConnectionId, PoolStatus, ReplicaStatus, Settings};
+use crate::membership::{Listing, Status};
+use crate::ring::Roster;
+use crate::simulation::cluster::Cluster;
+use crate::simulation::server::Request;
+use crate::simulation::world::STEP;
+use crate::time::Time;
+
+/// Requests on their way. They still arrive after the engine has given up on the connection.
+struct Wire {
+    zone: usize,
+    pod: usize,
+    /// Of the memcached that accepted the connection.
+    life: Option<u64>,
+    requests: Vec<u8>,
+}
+
+pub struct Process {
+    pub zone: usize,
+    pub harness: Harness,
+    pub pools: Vec<Arc<PoolStatus>>,
+    pub paused_until: Time,
+    /// By zone and pod: until when nothing gets through.
+    pub cut: BTreeMap<(usize, usize), Time>,
+    heard: Vec<Option<Listing>>,
+    wires: BTreeMap<ConnectionId, Wire>,
+    last_step: Time,
+}
+
+fn zone_of(address: SocketAddr) -> usize {
+    if let IpAddr::V4(ip) = address.ip() { ip.octets()[2].into() } else { 0 }
+}
+
+impl Process {
+    /// `is_standby` has an entry for each zone that it knows of.
+    pub fn new(zone: usize, is_standby: &[bool], settings: &Settings, clusters: &[Cluster]) -> Self {
+        let (rings, now) = (clusters[0].world.cache.clone(), clusters[0].world.now);
+        let mut harness = Harness::new(settings, Settings::DEFAULT_TIMEOUT, rings, now);
+        let replica = |(index, &is_standby): (usize, _)| ReplicaStatus {
+            zone: index.to_string(),
+            is_local: index == zone,
+            is_standby,
+            ..ReplicaStatus::default()
+        };
+        let pools = harness.use_replicas(is_standby.iter().enumerate().map(replica), now);
+        let (heard, (paused_until, cut, wires)) = (vec![None; pools.len()], Default::default());
+        Self { zone, harness, pools, paused_until, cut, heard, wires, last_step: now }
+    }
+
+    /// Returns whether the process has run.
+    pub fn step(&mut self, clusters: &mut [Cluster]) -> bool {
+        self.deliver(clusters);
+        let now = clusters[0].world.now;
+        if now < self.paused_until {
+            return false;
+        } else if now.since(mem::replace(&mut self.last_step, now)) > 10 * STEP {
+            self.harness.engine.handle_pause(now);
+        }
+        self.hear_discovery(clusters);
+        self.harness.run(now);
+        for (&id, member) in &mut self.harness.members {
+            let (zone, pod) = (zone_of(member.address), member.address.port().into());
+            let wire = self.wires.entry(id).or_insert(Wire { zone, pod, life: None, requests: Vec::new() });
+            wire.requests.append(&mut member.received);
+        }
+        // A memcached that is dead or has restarted resets its connections, unless it is out of reach.
+        let is_reset = |wire: &Wire| {
+            let pod = &clusters[wire.zone].world.pods[wire.pod];
+            !self.is_cut(wire, now) && (pod.memcached.is_none() || wire.life.is_some_and(|life| life != pod.life))
+        };
+        for id in Vec::from_iter(self.wires.iter().filter(|(_, wire)| is_reset(wire)).map(|(&id, _)| id)) {
+            self.wires.remove(&id);
+            self.harness.break_connection(id, now);
+        }
+        true
+    }
+
+    fn is_cut(&self, wire: &Wire, now: Time) -> bool {
+        self.cut.get(&(wire.zone, wire.pod)).is_some_and(|&until| now < until)
+    }
+
+    fn hear_discovery(&mut self, clusters: &mut [Cluster]) {
+        for (zone, (pool, heard)) in self.pools.iter().zip(&mut self.heard).enumerate() {
+            let listing = clusters[zone].world.listing(Duration::ZERO);
+            if heard.as_ref() != Some(listing) {
+                let (listing, world) = (heard.insert(listing.clone()), &mut clusters[0].world);
+                let ring = world.ring(&Arc::new(Roster::new(world.placement, listing.with(Status::Ready).cloned())));
+                let leaving = listing.with(Status::Leaving).map(|member| member.identity.clone()).collect();
+                self.harness.engine.handle_listing(pool.id, ring, leaving, world.now);
+            }
+        }
+    }
+
+    fn deliver(&mut self, clusters: &mut [Cluster]) {
+        let mut wires = mem::take(&mut self.wires);
+        for (id, wire) in wires.iter_mut().filter(|(_, wire)| !wire.requests.is_empty()) {
+            let world = &mut clusters[wire.zone].world;
+            let (now, life, mut random) = (world.now, world.pods[wire.pod].life, world.random.fork());
+            let Some(memcached) = world.memcached(wire.pod).filter(|_| !self.is_cut(wire, now)) else { continue };
+            if *wire.life.get_or_insert(life) != life || random.u8(..4) == 0 {
+                continue;
+            }
+            let mut unread = Vec::new();
+            let out = self.harness.members.get_mut(id).map_or(&mut unread, |member| &mut member.unsent);
+            while let Some(request) = Request::parse(&wire.requests) {
+                request.execute(memcached, now, out);
+                wire.requests.drain(..request.size);
+                // Others may come between any two requests.
+                if random.u8(..16) == 0 {
+                    break;
+                }
+            }
+        }
+        wires.retain(|id, wire| {
+            self.harness.members.contains_key(id) || wire.life.is_some() && !wire.requests.is_empty()
+        });
+        self.wires = wires;
+    }
+}

@@ -1,0 +1,200 @@
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use super::clients::Load;
+use super::zones::Zones;
+use crate::handoff::{BROKEN, Rule};
+use crate::membership::Listing;
+use crate::simulation::history::KEYS;
+use crate::simulation::tests::{assert_each_rule_is_needed, seeds};
+use crate::simulation::world::PODS;
+use crate::time::Time;
+
+const SECOND: Duration = Duration::from_secs(1);
+const ALL_FAULTS: &[fn(&mut Zones)] =
+    &[Zones::inject_partition, Zones::inject_partition, Zones::inject_loss, Zones::inject_loss, Zones::inject_jitter];
+
+/// Faults that overlap each other and the scaling of any zone, and then a quiet time.
+fn run(seed: u64, count: usize, faults: &[fn(&mut Zones)]) -> Zones {
+    let mut zones = Zones::start(seed, count, &vec![false; count]);
+    zones.load = Load::Everything;
+    for _ in 0..8 {
+        for zone in 0..count {
+            if zones.random.u8(..8) == 0 {
+                zones.clusters[zone].world.announce(zones.random.usize(2..=PODS));
+            }
+        }
+        zones.random.choice(faults).into_iter().for_each(|inject| inject(&mut zones));
+        let span = zones.span(4000);
+        zones.run_for(span);
+    }
+    zones.run_for(6 * SECOND);
+    zones
+}
+
+fn assert_fresh_and_settled(mut zones: Zones, seed: u64) {
+    zones.load = Load::None;
+    let has_settled = (0..30).any(|_| {
+        zones.run_for(SECOND);
+        !zones.trusted().contains(&false)
+    });
+    zones.run_for(9 * SECOND);
+    assert_eq!(zones.history.violations, [""; 0], "seed {seed}");
+    assert!(has_settled && zones.history.hits > 200, "seed {seed}: {:?}, {} hits", zones.trusted(), zones.history.hits);
+    assert_eq!(differences(&zones), Vec::<Vec<_>>::new(), "seed {seed}");
+}
+
+/// The copies of each key that has two values.
+fn differences(zones: &Zones) -> Vec<Vec<Option<&str>>> {
+    KEYS.map(|key| zones.copies(key)).filter(|copies| BTreeSet::from_iter(copies.iter().flatten()).len() > 1).collect()
+}
+
+#[test]
+fn three_replicas_are_fresh_and_end_up_equal_whatever_fails() {
+    for seed in seeds(40) {
+        assert_fresh_and_settled(run(seed, 3, ALL_FAULTS), seed);
+    }
+}
+
+#[test]
+fn so_are_two_through_partitions_or_through_crashes() {
+    // In seed 38 the first zone scales while the second is cut off.
+    for seed in seeds(20).chain([38]) {
+        assert_fresh_and_settled(
+            run(seed, 2, &[[Zones::inject_partition, Zones::inject_loss][seed as usize % 2]]),
+            seed,
+        );
+    }
+}
+
+#[test]
+fn scaling_every_replica_loses_no_key_and_refuses_no_write() {
+    for seed in seeds(8) {
+        let mut zones = Zones::start(seed, 3, &[false; 3]);
+        zones.load = Load::ReadsAndSets;
+        for count in [5, 2, 4] {
+            zones.clusters.iter_mut().for_each(|cluster| cluster.world.announce(count));
+            zones.run_for(5 * SECOND);
+        }
+        assert_eq!((zones.history.misses, zones.history.errors.len()), (0, 0), "seed {seed}");
+        assert_fresh_and_settled(zones, seed);
+    }
+}
+
+#[test]
+fn each_zone_in_turn_can_be_lost_with_its_keys_never_read() {
+    for seed in seeds(6) {
+        let (mut zones, pods) = (Zones::start(seed, 3, &[false; 3]), if seed % 2 == 0 { PODS } else { 1 });
+        for zone in 0..3 {
+            let until = zones.now() + 3 * SECOND;
+            (0..pods).for_each(|pod| zones.kill(zone, pod, until));
+            zones.run_for(14 * SECOND);
+        }
+        assert!(KEYS.flat_map(|key| zones.copies(key)).all(|copy| copy.is_some()), "seed {seed}");
+        zones.load = Load::Reads;
+        zones.run_for(SECOND);
+        assert_eq!(zones.history.misses, 0, "seed {seed}");
+        assert_fresh_and_settled(zones, seed);
+    }
+}
+
+#[test]
+fn a_cut_between_two_of_three_zones_costs_no_key() {
+    for seed in seeds(6) {
+        let (mut zones, zone) = (Zones::start(seed, 3, &[false; 3]), seed as usize % 3);
+        zones.separate(zone, (zone + 1) % 3, zones.now() + 10 * SECOND);
+        zones.run_for(20 * SECOND);
+        assert!(KEYS.flat_map(|key| zones.copies(key)).all(|copy| copy.is_some()), "seed {seed}");
+        assert_eq!(zones.trusted(), [true; 3], "seed {seed}");
+    }
+}
+
+#[test]
+fn writes_go_on_within_a_second_of_losing_a_zone() {
+    for seed in seeds(9) {
+        let mut zones = Zones::start(seed, 3, &[false; 3]);
+        zones.load = Load::ReadsAndSets;
+        zones.run_for(SECOND);
+        let lost = zones.now();
+        (0..PODS).for_each(|pod| zones.kill(seed as usize % 3, pod, Time::NEVER));
+        zones.run_for(5 * SECOND);
+        let history = &zones.history;
+        assert!(history.errors.iter().all(|&began| began < lost + SECOND / 4), "seed {seed}: {:?}", history.errors);
+        assert!(history.slowest_write < SECOND, "seed {seed}: {:?}", history.slowest_write);
+        assert!(history.violations.is_empty() && history.hits > 1000, "seed {seed}");
+    }
+}
+
+#[test]
+fn the_second_of_two_zones_goes_on_once_discovery_has_dropped_the_first() {
+    for seed in seeds(4) {
+        let mut zones = Zones::start(seed, 2, &[false; 2]);
+        (0..PODS).for_each(|pod| zones.kill(0, pod, Time::NEVER));
+        zones.run_for(2 * SECOND);
+        zones.load = Load::ReadsAndSets;
+        zones.run_for(2 * SECOND);
+        assert!(zones.history.hits == 0 && !zones.history.errors.is_empty(), "seed {seed}");
+        let now = zones.now();
+        zones.clusters[0].world.listings.push((now, Listing::default()));
+        zones.run_for(2 * SECOND);
+        let before = (zones.history.misses, zones.history.errors.len());
+        zones.run_for(2 * SECOND);
+        assert_eq!((zones.history.misses, zones.history.errors.len()), before, "seed {seed}");
+        assert!(zones.history.violations.is_empty() && zones.history.hits > 0, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_zone_is_added_and_removed_while_proxies_restart_one_by_one() {
+    for seed in seeds(4) {
+        let mut zones = Zones::start(seed, 3, &[false; 2]);
+        zones.load = Load::ReadsAndSets;
+        let (standby, active, without) = (&[false, false, true][..], &[false; 3][..], &[false; 2][..]);
+        for (is_standby, trusted) in [(standby, 2), (active, 3), (standby, 2), (without, 2)] {
+            zones.is_standby = is_standby.into();
+            // The keepers of a zone that is left out go on as they were.
+            (0..is_standby.len()).for_each(|zone| zones.reconfigure_keepers(zone));
+            for zone in 0..3 {
+                zones.run_for(2 * SECOND);
+                zones.restart_proxy(zone);
+            }
+            zones.run_for(2 * SECOND);
+            assert_eq!(zones.trusted().iter().filter(|&&is_trusted| is_trusted).count(), trusted, "seed {seed}");
+        }
+        assert_eq!((zones.history.misses, zones.history.errors.len()), (0, 0), "seed {seed}");
+        assert_fresh_and_settled(zones, seed);
+    }
+}
+
+#[test]
+fn copies_end_up_equal_after_proxies_die_in_mid_write_but_only_with_intents() {
+    let kill_writers = |seed| {
+        let mut zones = Zones::start(seed, 3, &[false; 3]);
+        zones.load = Load::Everything;
+        let span = SECOND + zones.span(500);
+        zones.run_for(span);
+        zones.load = Load::None;
+        (0..3).for_each(|zone| zones.restart_proxy(zone));
+        zones.run_for(10 * SECOND);
+        !differences(&zones).is_empty()
+    };
+    assert_eq!(seeds(10).find(|&seed| kill_writers(seed)), None);
+    BROKEN.set(Some(Rule::Intent));
+    assert!((0..10).any(kill_writers));
+}
+
+#[test]
+fn breaking_any_rule_in_the_shipped_code_gives_a_violation() {
+    use Rule::*;
+    let searches = [
+        (Invalidation, 0),
+        (Token, 0),
+        (MarkLease, 2),
+        (MarkWait, 3),
+        (MarkAppend, 55),
+        (Majority, 0),
+        (Repair, 4),
+        (SecondFlush, 25),
+    ];
+    assert_each_rule_is_needed(&searches, 500, |seed| !run(seed, 3, ALL_FAULTS).history.violations.is_empty());
+}

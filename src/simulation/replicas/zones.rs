@@ -1,0 +1,184 @@
+//! Steps the zones' clusters and the processes that span them, and injects faults.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::clients::{Load, Proxy};
+use super::history::{History, Kind};
+use super::network::Process;
+use super::repairs::Keeper;
+use crate::simulation::cluster::Cluster;
+use crate::simulation::history::KEYS;
+use crate::simulation::tests::modulo;
+use crate::simulation::world::{PODS, STEP};
+use crate::time::Time;
+
+pub struct Zones {
+    pub clusters: Vec<Cluster>,
+    /// One in each zone.
+    pub proxies: Vec<Proxy>,
+    /// By zone and pod.
+    keepers: BTreeMap<(usize, usize), Keeper>,
+    /// What a process is told when it starts. It has an entry for each zone in the configuration.
+    pub is_standby: Vec<bool>,
+    pub load: Load,
+    pub history: History,
+    pub random: Rng,
+}
+
+impl Zones {
+    /// With `count` clusters, and every key stored.
+    pub fn start(seed: u64, count: usize, is_standby: &[bool]) -> Self {
+        let mut clusters: Vec<_> =
+            (0..count as u8).map(|zone| Cluster::start(seed * 8 + u64::from(zone), zone, modulo())).collect();
+        let rings = clusters[0].world.cache.clone();
+        clusters.iter_mut().for_each(|cluster| cluster.world.cache = rings.clone());
+        let proxies = (0..count).map(|zone| Proxy::new(zone, is_standby, &clusters)).collect();
+        let (keepers, history, random) = (BTreeMap::new(), History::default(), Rng::with_seed(seed));
+        let mut zones =
+            Self { clusters, proxies, keepers, is_standby: is_standby.into(), load: Load::None, history, random };
+        zones.run_for(Duration::from_secs(3));
+        for key in KEYS {
+            let operation = zones.history.begin(key, Kind::Set, zones.now());
+            zones.proxies[0].send(usize::from(key) % 4, operation);
+            zones.run_for(5 * STEP);
+        }
+        zones.run_for(Duration::from_millis(300));
+        zones
+    }
+
+    pub fn now(&self) -> Time {
+        self.clusters[0].world.now
+    }
+
+    pub fn span(&mut self, most_millis: u64) -> Duration {
+        Duration::from_millis(self.random.u64(..most_millis))
+    }
+
+    pub fn run_for(&mut self, span: Duration) {
+        (0..span.as_millis() / STEP.as_millis()).for_each(|_| self.step());
+    }
+
+    fn step(&mut self) {
+        for zone in 0..self.clusters.len() {
+            let pods = &self.clusters[zone].world.pods;
+            self.keepers.retain(|&(other, pod), _| other != zone || pods[pod].keeper.is_some());
+            self.clusters[zone].step();
+        }
+        for (zone, pod) in (0..self.is_standby.len()).flat_map(|zone| (0..PODS).map(move |pod| (zone, pod))) {
+            let world = &self.clusters[zone].world;
+            let is_listed = world.listing(Duration::ZERO).status(&world.pods[pod].identity).is_some();
+            if is_listed && world.pods[pod].keeper.is_some() {
+                self.keepers
+                    .entry((zone, pod))
+                    .or_insert_with(|| Keeper::new(zone, pod, &self.is_standby, &self.clusters));
+            }
+        }
+        self.keepers.values_mut().for_each(|keeper| keeper.step(&mut self.clusters));
+        for proxy in &mut self.proxies {
+            proxy.step(&mut self.clusters, self.load, &mut self.history, &mut self.random);
+        }
+    }
+
+    /// What its clients were doing may or may not take effect.
+    pub fn restart_proxy(&mut self, zone: usize) {
+        let cut = std::mem::take(&mut self.proxies[zone].process.cut);
+        self.proxies[zone] = Proxy::new(zone, &self.is_standby, &self.clusters);
+        self.proxies[zone].process.cut = cut;
+    }
+
+    /// Gives the keepers of a zone the present configuration.
+    pub fn reconfigure_keepers(&mut self, zone: usize) {
+        self.keepers.retain(|&(other, _), _| other != zone);
+    }
+
+    /// The pod comes back empty.
+    pub fn kill(&mut self, zone: usize, pod: usize, until: Time) {
+        let pod = &mut self.clusters[zone].world.pods[pod];
+        (pod.memcached, pod.keeper, pod.life) = (None, None, pod.life + 1);
+        (pod.frozen_until, pod.keeper_paused_until) = (until, until);
+    }
+
+    /// Cuts the links from the processes that `from` picks to the pods in `zone` that `to` picks.
+    fn cut(&mut self, from: impl Fn(&Process) -> bool, zone: usize, to: impl Fn(usize) -> bool, until: Time) {
+        let keepers = self.keepers.values_mut().map(|keeper| &mut keeper.process);
+        for process in keepers.chain(self.proxies.iter_mut().map(|proxy| &mut proxy.process)).filter(|it| from(it)) {
+            process.cut.extend((0..PODS).filter(|&pod| to(pod)).map(|pod| ((zone, pod), until)));
+        }
+    }
+
+    pub fn separate(&mut self, one: usize, other: usize, until: Time) {
+        self.cut(|process| process.zone == one, other, |_| true, until);
+        self.cut(|process| process.zone == other, one, |_| true, until);
+    }
+
+    pub fn isolate(&mut self, isolated: usize, until: Time) {
+        for zone in 0..self.clusters.len() {
+            self.cut(|process| (process.zone == isolated) != (zone == isolated), zone, |_| true, until);
+        }
+    }
+
+    /// No process dies, and no item is lost.
+    pub fn inject_partition(&mut self) {
+        let (until, count) = (self.now() + self.span(4000), self.clusters.len());
+        let (zone, other, pod) = (self.random.usize(..count), self.random.usize(..count), self.random.usize(..3));
+        match self.random.u8(..7) {
+            0 | 1 => self.isolate(zone, until),
+            2 => self.cut(|process| process.zone == other, zone, |_| true, until),
+            // The keepers see nothing wrong, and would repair the member while the proxy still skips it.
+            3 | 4 => self.proxies[other].process.cut.extend([((zone, pod), until + Duration::from_secs(3))]),
+            5 => self.proxies[zone].process.paused_until = until,
+            _ => self.clusters[zone].world.pods[pod].frozen_until = until,
+        }
+    }
+
+    /// For two seconds requests overtake each other on slow links, while a client flushes now and then.
+    pub fn inject_jitter(&mut self) {
+        for _ in 0..20 {
+            let (until, count) = (self.now() + self.span(250), self.clusters.len());
+            let (zone, other) = (self.random.usize(..count), self.random.usize(..count));
+            self.proxies[other].process.cut.extend((0..PODS).map(|pod| ((zone, pod), until)));
+            if self.random.u8(..3) == 0 {
+                self.proxies[other].flushing_until = self.now() + 2 * STEP;
+            }
+            self.run_for(10 * STEP);
+        }
+    }
+
+    pub fn inject_loss(&mut self) {
+        let (until, brief) = (self.now() + self.span(5000), self.now() + self.span(300));
+        let (zone, index) = (self.random.usize(..self.clusters.len()), self.random.usize(..3));
+        let pod = &mut self.clusters[zone].world.pods[index];
+        match self.random.u8(..10) {
+            0 => (0..PODS).for_each(|pod| self.kill(zone, pod, until)),
+            1 => self.kill(zone, index, until),
+            2 => (pod.memcached, pod.life, pod.frozen_until) = (None, pod.life + 1, brief),
+            3 => (pod.keeper, pod.keeper_paused_until) = (None, until),
+            4 => pod.refusing_until = until,
+            5 => pod.evicting = (until, self.random.u8(..)),
+            6 => pod.memcached.iter_mut().for_each(|it| it.items.values.retain(|_, _| self.random.bool())),
+            7 => self.restart_proxy(zone),
+            _ => self.proxies[zone].flushing_until = if self.random.bool() { brief } else { until },
+        }
+    }
+
+    /// Whether the first proxy trusts each zone.
+    pub fn trusted(&self) -> Vec<bool> {
+        let replicas = self.proxies[0].process.pools.iter().flat_map(|pool| &pool.replica);
+        replicas.map(|replica| replica.is_trusted.load(Relaxed)).collect()
+    }
+
+    /// What the key's owner in each zone has.
+    pub fn copies(&self, key: u8) -> Vec<Option<&str>> {
+        let zones = self.proxies[0].process.pools.iter().zip(&self.clusters);
+        zones
+            .map(|(pool, cluster)| {
+                let owner = cluster.world.pod(pool.ring().unwrap().ring.owner_identity(&[key]).unwrap());
+                Some(cluster.world.pods[owner].memcached.as_ref()?.items.values.get(&[key][..])?.text())
+            })
+            .collect()
+    }
+}
