@@ -69,3 +69,10 @@ fn a_cas_from_a_proxy_of_the_other_release_never_matches() {
         assert_eq!([other, reader].map(|client| clients[client].ask(&swap)), ["EXISTS", "STORED"]);
     }
 }
+
+#[test]
+fn a_released_cache_gets_replicas_while_its_proxies_restart_one_by_one() {
+    let (cache, [old, new]) = released_cache();
+    // The released proxy is the last to go.
+    support::zones::migrate(cache, vec![new, old]);
+}

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use regex::bytes::Regex;
 
-use crate::support::{Cache, Connection, Memcached, Packet, Proxy, Secrets, Setup};
+use crate::support::{Cache, Connection, Memcached, Packet, Proxy, Secrets, Setup, Zones};
 
 fn pick<'a>(random: &mut Rng, choices: &[&'a str]) -> &'a str {
     choices[random.usize(..choices.len())]
@@ -234,7 +234,11 @@ fn compare(proxy: Proxy, generate: impl Fn(&mut Rng) -> Vec<u8>, normalize: impl
 
 fn compare_text(proxy: Proxy) {
     let varying = Regex::new(r"(?m)(^VALUE (?-u:[^ ])+ \d+ \d+ |^(?:VA|HD).* c|cas=)[1-9]\d*").unwrap();
-    let times = Regex::new(r"( t|exp=|la=)-?\d+").unwrap();
+    // Whether an item has been read differs between its copies.
+    let is_replicated = proxy.ring()["replica"].is_object();
+    let times =
+        Regex::new(if is_replicated { r"( t| h|exp=|la=|fetch=)(-?\d+|yes|no)" } else { r"( t|exp=|la=)-?\d+" })
+            .unwrap();
     compare(
         proxy,
         |random| {
@@ -311,5 +315,14 @@ fn both_with_tls_and_a_password() {
     let secrets = Arc::new(Secrets::any());
     for compare in [compare_text, compare_binary] {
         compare(Cache::with(3, 3, Setup { secrets: Some(&secrets), ..Setup::kept() }).proxy(&[]));
+    }
+}
+
+#[test]
+fn both_with_replicas_from_a_zone_that_is_not_the_home() {
+    let zones = Zones::start(3, 2);
+    for compare in [compare_text, compare_binary] {
+        compare(zones.proxy(1, &[]));
+        assert_eq!(zones.proxy(0, &[]).connect().ask("flush_all"), "OK");
     }
 }

@@ -29,6 +29,8 @@ mod paused_keepers;
 mod pools;
 mod protocol;
 mod reload;
+mod replica_changes;
+mod replicas;
 mod scaling;
 mod stats;
 mod tls;

@@ -3,7 +3,7 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use crate::support::{Cache, Connection, Packet, Proxy, eventually};
+use crate::support::{Cache, Connection, Packet, Proxy, Zones, eventually};
 
 fn hits(proxy: &Proxy) -> f64 {
     proxy.metric("memring_near_cache_hits_total")
@@ -88,6 +88,11 @@ fn assert_reads_its_own_writes(proxy: &Proxy) {
 #[test]
 fn a_proxy_reads_its_own_writes_and_flushes() {
     assert_reads_its_own_writes(&Cache::kept(2, 2).proxy(&["--near-cache", "1h", "--threads", "2"]));
+}
+
+#[test]
+fn it_does_so_with_replicas_too() {
+    assert_reads_its_own_writes(&Zones::start(3, 1).proxy(1, &["--near-cache", "1h", "--threads", "2"]));
 }
 
 #[test]

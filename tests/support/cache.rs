@@ -149,7 +149,10 @@ impl Cache {
         if let Some(rate) = self.link_rate {
             command.args(["--handoff-listen", &slow_link(pod.address.ip(), rate).to_string()]);
         }
-        pod.keeper = Some(Process::spawn(command.arg("--members-file").arg(file).args(arguments)));
+        if !arguments.iter().any(|argument| argument.starts_with("--replicas")) {
+            command.arg("--members-file").arg(file);
+        }
+        pod.keeper = Some(Process::spawn(command.args(arguments)));
     }
 
     pub fn memcached(&self, index: usize) -> &Memcached {
@@ -230,7 +233,8 @@ impl Cache {
                 leaving.contains(index)
             )
         };
-        self.listing = format!("members:\n{}", ready.iter().chain(leaving).map(entry).collect::<String>());
+        let entries: String = ready.iter().chain(leaving).map(entry).collect();
+        self.listing = if entries.is_empty() { "members: []\n".into() } else { format!("members:\n{entries}") };
         self.ready = ready.into();
         self.files.iter().for_each(|path| write_whole(path, &self.listing));
         self.listing.clone()

@@ -1,5 +1,6 @@
 //! Child processes that end with the test.
 
+use std::cell::Cell;
 use std::fs;
 use std::net::SocketAddr;
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -11,12 +12,18 @@ use tempfile::NamedTempFile;
 
 use super::eventually;
 
-/// A loopback address of its own, so that a server can be restarted on it without a race for the port.
+thread_local! {
+    /// The first three bytes of the addresses, while this thread is in another host's network namespace.
+    pub static SUBNET: Cell<Option<[u8; 3]>> = const { Cell::new(None) };
+}
+
+/// A local address of its own, so that a server can be restarted on it without a race for the port.
 pub fn free_address() -> SocketAddr {
     static NEXT: AtomicU32 = AtomicU32::new(0);
     loop {
         let (index, pid) = (NEXT.fetch_add(1, Ordering::Relaxed), std::process::id());
         let ip = [127, (pid % 200 + 1) as u8, (index / 250) as u8, (index % 250 + 1) as u8];
+        let ip = SUBNET.get().map_or(ip, |[a, b, c]| [a, b, c, ip[3]]);
         let address = SocketAddr::from((ip, 20_000 + (pid / 200 % 5000) as u16));
         // Connecting, not binding: a listener could be inherited by a child that another thread is starting.
         if std::net::TcpStream::connect(address).is_err() {

@@ -7,6 +7,11 @@ use serde_json::Value;
 
 use super::{Connection, Process, eventually, free_address, http};
 
+thread_local! {
+    /// The processes that this thread starts do without this rule.
+    pub static BROKEN_RULE: std::cell::Cell<Option<&'static str>> = const { std::cell::Cell::new(None) };
+}
+
 pub fn memring() -> Command {
     isolated(&std::env::var("MEMRING_TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_memring").into()))
 }
@@ -15,6 +20,7 @@ pub fn memring() -> Command {
 pub fn isolated(binary: &str) -> Command {
     let mut command = Command::new(binary);
     command.env_clear().env("KUBECONFIG", "/nonexistent");
+    command.envs(BROKEN_RULE.get().map(|rule| ("MEMRING_TEST_BROKEN_RULE", rule)));
     command
 }
 
