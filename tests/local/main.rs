@@ -30,6 +30,7 @@ mod pools;
 mod protocol;
 mod reload;
 mod replica_changes;
+mod replica_crashes;
 mod replicas;
 mod scaling;
 mod stats;
