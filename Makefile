@@ -6,7 +6,7 @@ scripts := .ci/run $(wildcard scripts/*) tests/cluster/cluster tests/cluster/arc
 released := 0def315
 export PATH := $(cache)/bin:$(PATH)
 
-.PHONY: run test lint chart clients e2e compat upgrade history soak fuzz bench bench-footprint bench-micro bench-watchers manifests helm setup
+.PHONY: run test lint chart clients partitions e2e compat upgrade history soak fuzz bench bench-footprint bench-micro bench-watchers manifests helm setup
 .NOTPARALLEL:
 
 run:
@@ -37,6 +37,11 @@ clients:
 	@scripts/clients $(cache)/clients
 	cargo test --locked --test clients --no-run
 	MEMRING_CLIENTS=$(cache)/clients scripts/as-pod cargo test --locked --offline --test clients
+
+partitions:
+	@scripts/setup partitions
+	cargo test --locked --test partitions --no-run
+	scripts/as-pod cargo test --locked --offline --test partitions -- --test-threads 1 --show-output $(ONLY)
 
 e2e upgrade:
 	@scripts/with-cluster --check
@@ -85,4 +90,4 @@ helm:
 	@scripts/tools helm
 
 setup:
-	scripts/setup run test chart clients e2e bench
+	scripts/setup run test chart clients partitions e2e bench

@@ -1,0 +1,136 @@
+//! Seeded faults under recorded load, through a proxy in each of three zones. The members are full and evicting.
+
+use std::sync::atomic::AtomicBool;
+use std::thread::{self, sleep};
+use std::time::Duration;
+
+use crate::support::chaos::{Outcome, StopOnDrop, drive, fill};
+use crate::support::history::{self, Operation};
+use crate::support::hosts::Hosts;
+use crate::support::load::Rate;
+use crate::support::proxy::BROKEN_RULE;
+use crate::support::{Cache, Proxy, Setup, Zones};
+
+const ZONES: usize = 3;
+const PODS: usize = 3;
+const WITNESSES: usize = 200;
+
+struct Chaos {
+    zones: Zones,
+    proxies: Vec<Proxy>,
+    random: fastrand::Rng,
+    outcome: Outcome,
+    flushes: Vec<Operation>,
+}
+
+impl Chaos {
+    fn pause(&mut self, most_millis: u64) {
+        sleep(Duration::from_millis(self.random.u64(..most_millis)));
+    }
+
+    /// Begins a fault, and ends it after up to four seconds. With `nests`, another may come and go meanwhile.
+    fn fault(&mut self, zone: usize, nests: bool) {
+        let (other, pod) = ((zone + self.random.usize(1..ZONES)) % ZONES, self.random.usize(..2));
+        let (choice, hosts) = (self.random.u8(..10), self.zones.hosts.as_ref().unwrap());
+        match choice {
+            0..=2 => hosts.isolate(zone),
+            3 => hosts.cut(zone, other),
+            4 => hosts.cut_address(self.zones.caches[zone].pods[pod].address.ip()),
+            5 => self.zones.kill(zone, pod),
+            6 => (0..PODS).for_each(|pod| self.zones.kill(zone, pod)),
+            7 => self.zones.caches[zone].memcached(pod).process.freeze(),
+            8 => self.proxies[zone].process.freeze(),
+            _ => self.zones.caches[zone].keeper(pod).freeze(),
+        }
+        self.outcome.faults += 1;
+        self.pause(4000);
+        if nests {
+            self.fault(other, false);
+        }
+        match choice {
+            0..=4 => self.zones.hosts.as_ref().unwrap().heal(),
+            5 => self.zones.change(zone, |cache| cache.start_pod(pod)),
+            6 => self.zones.change(zone, |cache| (0..PODS).for_each(|pod| cache.start_pod(pod))),
+            7 => self.zones.caches[zone].memcached(pod).process.thaw(),
+            8 => self.proxies[zone].process.thaw(),
+            _ => self.zones.caches[zone].keeper(pod).thaw(),
+        }
+    }
+
+    fn cut_off(&mut self) {
+        let (hosts, zone) = (self.zones.hosts.as_ref().unwrap(), self.outcome.faults % ZONES);
+        sleep(Duration::from_secs(2));
+        hosts.isolate(zone);
+        sleep(Duration::from_secs(3));
+        hosts.heal();
+        self.zones.await_trust(&self.proxies[(zone + 1) % ZONES]);
+        sleep(Duration::from_secs(1));
+        self.outcome.faults += 1;
+    }
+
+    /// One fault or two, perhaps in the middle of scaling, and then perhaps a flush or the death of a proxy.
+    fn round(&mut self) {
+        let mut witnesses: Vec<_> =
+            (0..WITNESSES).map(|index| format!("witness:{}:{index}", self.outcome.faults)).collect();
+        let mut connection = self.proxies[0].connect();
+        witnesses.retain(|key| connection.set(key, "w") == "STORED");
+        for cache in &mut self.zones.caches {
+            (self.random.u8(..4) == 0).then(|| cache.scale(self.random.usize(2..=PODS)));
+        }
+        self.pause(3000);
+        let (zone, nests) = (self.random.usize(..ZONES), self.random.u8(..4) == 0);
+        self.fault(zone, nests);
+        self.zones.await_trust(&self.proxies[zone]);
+        self.outcome.survivors.reads += witnesses.len() as u64;
+        self.outcome.survivors.hits += self.proxies[zone].connect().get_all(&witnesses).len() as u64;
+        self.outcome.epochs.extend(self.proxies[zone].ring()["epoch"].as_u64());
+        self.outcome.footprints.push((self.proxies[0].process.memory("VmRSS"), self.proxies[0].process.descriptors()));
+        match self.random.u8(..4) {
+            0 => {
+                history::flush(&mut self.proxies[zone].connect(), &mut self.flushes);
+                self.outcome.flushes += 1;
+            }
+            // The first proxy carries the filler.
+            1 if zone > 0 => {
+                let restarted = self.zones.restart_proxy(zone, self.proxies.remove(zone));
+                self.proxies.insert(zone, restarted);
+            }
+            _ => {}
+        }
+    }
+}
+
+/// With a `broken` rule, every fault cuts a zone off for long enough to be skipped.
+pub fn run(seed: u64, faults: u64, broken: Option<&'static str>) -> Outcome {
+    BROKEN_RULE.set(broken);
+    let setup = Setup { memcached: &["-m", "16"], ..Setup::default() };
+    let zones = Zones::with(ZONES, PODS, 2, setup, Some(Hosts::new(ZONES)));
+    let (proxies, mut random) = (zones.proxies(), fastrand::Rng::with_seed(seed));
+    let addresses = Vec::from_iter(proxies.iter().map(|proxy| proxy.address));
+    proxies[0].connect().stuff("filler", 100_000_000, || history::any_size(&mut random));
+    let is_full = |cache: &Cache| cache.memcached(0).connect().stat("evictions") > 0;
+    assert!(broken.is_some() || zones.caches.iter().all(is_full));
+    let mut chaos = Chaos { zones, proxies, random, outcome: Outcome::default(), flushes: Vec::new() };
+    let stop = AtomicBool::new(false);
+    let mut log: Vec<_> = thread::scope(|scope| {
+        let (stop, guard, filled) = (&stop, StopOnDrop(&stop), addresses[0]);
+        let clients = (0..).zip(addresses.iter().cycle().take(2 * ZONES));
+        let clients: Vec<_> =
+            clients.map(|(index, &at)| scope.spawn(move || drive(at, seed << 8 | index, stop))).collect();
+        scope.spawn(move || fill(filled, seed, stop));
+        while (chaos.outcome.faults as u64) < faults {
+            if broken.is_some() { chaos.cut_off() } else { chaos.round() }
+        }
+        drop(guard);
+        clients.into_iter().flat_map(|client| client.join().unwrap()).collect()
+    });
+    let (operations, reads) = (log.len(), log.iter().filter(|operation| operation.id == 0));
+    let reads =
+        Rate { hits: reads.clone().filter(|read| read.saw.is_some()).count() as u64, reads: reads.count() as u64 };
+    // Later versions can spare an item that was used in the second of a flush.
+    if chaos.zones.caches[0].memcached(0).connect().ask("version") == "VERSION 1.6.18" {
+        log.append(&mut chaos.flushes);
+    }
+    let failed_writes = log.iter().filter(|operation| operation.ended.is_none()).count();
+    Outcome { operations, reads, failed_writes, violations: history::violations(&log), ..chaos.outcome }
+}
