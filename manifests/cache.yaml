@@ -23,7 +23,7 @@ spec:
         - {podSelector: {matchLabels: {"app.kubernetes.io/component":"test","app.kubernetes.io/instance":"cache","app.kubernetes.io/name":"memring"}}}
     - ports: [{"port":11211},{"port":11292}]
       from:
-        - {podSelector: {matchLabels: {"app.kubernetes.io/component":"cache","app.kubernetes.io/instance":"cache","app.kubernetes.io/name":"memring"}}}
+        - {podSelector: {"matchLabels":{"app.kubernetes.io/component":"cache","app.kubernetes.io/instance":"cache","app.kubernetes.io/name":"memring"}}}
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
@@ -163,9 +163,9 @@ metadata:
 spec:
   clusterIP: None
   selector:
-    app.kubernetes.io/name: memring
-    app.kubernetes.io/instance: "cache"
     app.kubernetes.io/component: cache
+    app.kubernetes.io/instance: cache
+    app.kubernetes.io/name: memring
   ports:
     - {name: memcache, port: 11211, appProtocol: tcp}
     - {name: handoff, port: 11292, appProtocol: tcp}
@@ -185,9 +185,9 @@ spec:
   podManagementPolicy: Parallel
   selector:
     matchLabels:
-      app.kubernetes.io/name: memring
-      app.kubernetes.io/instance: "cache"
       app.kubernetes.io/component: cache
+      app.kubernetes.io/instance: cache
+      app.kubernetes.io/name: memring
   template:
     metadata:
       labels:
@@ -207,17 +207,17 @@ spec:
           whenUnsatisfiable: ScheduleAnyway
           labelSelector:
             matchLabels:
-              app.kubernetes.io/name: memring
-              app.kubernetes.io/instance: "cache"
               app.kubernetes.io/component: cache
+              app.kubernetes.io/instance: cache
+              app.kubernetes.io/name: memring
         - topologyKey: topology.kubernetes.io/zone
           maxSkew: 1
           whenUnsatisfiable: ScheduleAnyway
           labelSelector:
             matchLabels:
-              app.kubernetes.io/name: memring
-              app.kubernetes.io/instance: "cache"
               app.kubernetes.io/component: cache
+              app.kubernetes.io/instance: cache
+              app.kubernetes.io/name: memring
       containers:
         - name: memcached
           image: "memcached:1.6.45"

@@ -43,6 +43,17 @@ existingService:
   # Default: its only port, or 11211.
   portName: ""
 
+# Keeps a whole copy of the cache in each of these zones, such as [eu-west-1a, eu-west-1b, eu-west-1c]. Each gets a
+# StatefulSet and a Service, "<name>-<zone>". Writes go through the first. See docs/replicas.md.
+zones: []
+replication:
+  # With false, the zones are only names, and no two replicas share a node.
+  pinned: true
+  # Zones that are being added to a running cache, or removed from it. They are written to, and not read.
+  standbyZones: []
+  # For a cache that began without zones: the one that keeps its StatefulSet "<name>", and so its keys.
+  originalZone: ""
+
 # How keys map to pods, for proxies and keepers alike. Empty values mean the scheme's usual ones.
 placement:
   scheme: memring
@@ -77,9 +88,9 @@ auth:
 copySecrets: true
 
 proxy:
-  # The cap on memory for requests and replies. The container's limit is this plus 32 MiB.
+  # The cap on memory for requests and replies. The container's limit is this, any near cache's size, and 32 MiB.
   memoryLimitMiB: 64
-  # Further flags of "memring proxy", such as {timeout: 250ms, bounded-load: 1.25}.
+  # Further flags of "memring proxy", such as {timeout: 250ms, near-cache: 1s}.
   settings: {}
   # Further caches, by key prefix, such as {name: sessions, prefixes: ["session:"], service: cache/sessions}. An item
   # takes any key of a pool, and also tlsSecret, clientCertificate and authSecret. See docs/pools.md.
@@ -142,7 +153,7 @@ memcached:
   # Pins the number of pods: each "helm upgrade" then restores it.
   replicas: null
   # The number at the first install; upgrades keep whatever "kubectl scale" has made it. For Argo CD, which renders
-  # without a cluster, see docs/kubernetes.md. null leaves the field out, which starts one pod.
+  # without a cluster, see docs/clusters.md. null leaves the field out, which starts one pod.
   initialReplicas: 3
   # memcached's -m, from which the container's request and limit are derived.
   memoryMiB: 256

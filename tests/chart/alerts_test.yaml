@@ -13,6 +13,9 @@ tests:
       - {series: 'memring_keys_lost_total{cache="cache/cache", pod="cache-0", reason="refused"}', values: 0x12 40x8}
       - {series: 'memring_keeper_standing_by{cache="cache/cache", pod="cache-0"}', values: 1x20}
       - {series: 'memring_memcached_evicted_age_seconds{cache="cache/cache", pod="cache-0"}', values: 40x20}
+      - {series: 'memring_replica_trusted{cache="cache/cache", pod="a", zone="b"}', values: 0x20}
+      - {series: 'memring_replica_standby{cache="cache/cache", pod="a", zone="b"}', values: 0x20}
+      - {series: 'memring_replica_home{cache="cache/cache", pod="a", zone="b"}', values: 0x20}
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 15m
@@ -24,6 +27,22 @@ tests:
           - {labels: '{alertname="MemringKeysLost"}', value: 1}
           - {labels: '{alertname="MemringKeeperStandingBy"}', value: 1}
           - {labels: '{alertname="MemringEvictingYoungItems"}', value: 1}
+          - {labels: '{alertname="MemringReplicaNotTrusted"}', value: 1}
+          - {labels: '{alertname="MemringNoHome"}', value: 1}
+  - name: of three zones with different rings and a standby among them, only the cold one fires
+    interval: 1m
+    input_series:
+      - {series: 'memring_ring_digest{cache="cache/cache", pod="x", zone="a"}', values: 1x40}
+      - {series: 'memring_ring_digest{cache="cache/cache", pod="x", zone="b"}', values: 2x40}
+      - {series: 'memring_replica_trusted{cache="cache/cache", pod="x", zone="b"}', values: 0x40}
+      - {series: 'memring_replica_standby{cache="cache/cache", pod="x", zone="b"}', values: 1x40}
+      - {series: 'memring_replica_items{cache="cache/cache", pod="a-0", zone="a"}', values: 9000x40}
+      - {series: 'memring_replica_items{cache="cache/cache", pod="b-0", zone="b"}', values: 8000x40}
+      - {series: 'memring_replica_items{cache="cache/cache", pod="c-0", zone="c"}', values: 10x40}
+    promql_expr_test:
+      - expr: count by (alertname, zone) (ALERTS{alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{labels: '{alertname="MemringReplicaCold", zone="c"}', value: 1}]
   - name: a healthy cache and a short handoff fire nothing
     interval: 1m
     input_series:

@@ -132,6 +132,14 @@
     NetworkPolicy/cache/spec/ingress/0/from/2/podSelector/matchLabels/app.kubernetes.io~1component: proxy
     PodMonitor/cache-node-proxies/spec/podMetricsEndpoints/0/port: memring-admin
 
+- name: a near cache adds to the memory limits
+  values:
+    proxy: {settings: {near-cache: 1s, near-cache-prefix: ["a:", "b:"]}}
+    nodeProxy: {enabled: true, settings: {near-cache-size: 1GiB}}
+  renders:
+    DaemonSet/cache-proxy/spec/template/spec/containers/memring/env/MEMRING_NEAR_CACHE_PREFIX/value: "a:,b:"
+    DaemonSet/cache-proxy/spec/template/spec/containers/memring/resources/limits/memory: 1344Mi
+
 - name: the node proxy's values
   values:
     proxy: {settings: {timeout: 250ms, read-errors: true}}
@@ -268,3 +276,39 @@
     DaemonSet/cache-proxy/spec/template/spec/containers/memring/env/MEMRING_TLS_CLIENT_CA/value: /var/run/secrets/kubernetes.io/serviceaccount/listener/ca.crt
     DaemonSet/cache-proxy/spec/template/spec/containers/memring/env/MEMRING_AUTH_FILE/value: /var/run/secrets/kubernetes.io/serviceaccount/listener/users
     DaemonSet/cache-proxy/spec/template/spec/volumes/memring-api-access/projected/sources/4/secret/name: certificate
+
+- name: each zone has a pinned StatefulSet and a Service, under one budget
+  values:
+    zones: [a, b, C.1]
+    replication: {standbyZones: [C.1]}
+    memcached: {nodeSelector: {pool: cache}}
+    autoscaling: {enabled: true}
+    tls: {enabled: true, existingSecret: own}
+  renders:
+    StatefulSet/cache-a/spec/template/spec/nodeSelector: {topology.kubernetes.io/zone: a, pool: cache}
+    StatefulSet/cache-c-1/spec/template/spec/nodeSelector/topology.kubernetes.io~1zone: C.1
+    StatefulSet/cache-b/spec/template/spec/containers/keeper/env/MEMRING_ZONE/value: b
+    StatefulSet/cache-b/spec/template/spec/containers/keeper/env/MEMRING_SERVICE: null
+    StatefulSet/cache-b/spec/template/spec/containers/keeper/env/MEMRING_MEMBER_TLS_NAME/value: cache.cache.svc
+    Service/cache-b/spec/selector/memring~1zone: b
+    HorizontalPodAutoscaler/cache-b/spec/scaleTargetRef/name: cache-b
+    PodDisruptionBudget/cache/spec/selector/matchExpressions: &members [{key: app.kubernetes.io/component, operator: In, values: [cache, replica]}]
+    NetworkPolicy/cache/spec/podSelector/matchExpressions: *members
+    Pod/cache-check/spec/initContainers/memring/env/MEMRING_ZONE/valueFrom/fieldRef/fieldPath: metadata.labels['topology.kubernetes.io/zone']
+    Pod/cache-check/spec/initContainers/memring/env/MEMRING_REPLICAS/value: '[{"service":"cache/cache-a","standby":false,"zone":"a"},{"service":"cache/cache-b","standby":false,"zone":"b"},{"service":"cache/cache-c-1","standby":true,"zone":"C.1"}]'
+
+- name: replicas without zones keep off each other's nodes, and one can keep the original StatefulSet
+  values:
+    zones: [one, two]
+    replication: {pinned: false, originalZone: one}
+    proxy: {settings: {zone: two}}
+  renders:
+    StatefulSet/cache/spec/selector/matchLabels: {app.kubernetes.io/name: memring, app.kubernetes.io/instance: cache, app.kubernetes.io/component: cache}
+    StatefulSet/cache/spec/template/metadata/labels/memring~1zone: one
+    StatefulSet/cache-two/spec/template/spec/nodeSelector: null
+    StatefulSet/cache-two/spec/template/spec/affinity/podAntiAffinity/requiredDuringSchedulingIgnoredDuringExecution:
+      - topologyKey: kubernetes.io/hostname
+        labelSelector:
+          matchLabels: {app.kubernetes.io/name: memring, app.kubernetes.io/instance: cache}
+          matchExpressions: [{key: memring/zone, operator: Exists}, {key: memring/zone, operator: NotIn, values: [two]}]
+    Pod/cache-check/spec/initContainers/memring/env/MEMRING_ZONE: {name: MEMRING_ZONE, value: two}

@@ -14,7 +14,7 @@ use regex::Regex;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::support::{Cache, http, run};
+use crate::support::{Zones, http, run};
 
 const EVERYTHING: &str = "injection.enabled=true,autoscaling.enabled=true,podMonitor.enabled=true,prometheusRule.enabled=true,grafanaDashboard.enabled=true,nodeProxy.enabled=true,networkPolicy.egress.enabled=true";
 
@@ -82,6 +82,12 @@ fn values_that_cannot_work_are_refused_by_name() {
         ("nodeProxy.enabled=true,nodeProxy.clientCertificates=true", "nodeProxy.tlsSecret"),
         ("proxy.pools[0].name=a,proxy.pools[0].service=a", "prefixes"),
         ("image.digest=abc", "digest"),
+        ("zones={a}", "zones"),
+        ("zones={a,a}", "zones"),
+        ("zones={a,b},keeper.enabled=false", "keeper.enabled"),
+        ("zones={a,b},replication.standbyZones={c}", "which is not in zones"),
+        ("zones={a,b},replication.standbyZones={a,b}", "replication.standbyZones"),
+        ("zones={a,a-zone-with-a-name-that-leaves-no-room-for-ours-1},fullnameOverride=cache", "fullnameOverride"),
         ("mesh=consul", "mesh"),
         ("autoscaling.targetCPU=half", "targetCPU"),
         ("networkPolicy.egress.apiServerCIDRs={10.0.0.1}", "apiServerCIDRs"),
@@ -123,9 +129,9 @@ fn the_alerts_fire_and_every_metric_that_is_named_exists() {
     run(Command::new("promtool").current_dir(&directory).args(["check", "rules", "rules.yaml", "queries.yaml"]));
     run(Command::new("promtool").current_dir(&directory).args(["test", "rules", "test.yaml"]));
 
-    let mut cache = Cache::kept(1, 1);
-    let proxy = cache.proxy(&[]);
-    let pages = [proxy.admin, cache.pods[0].admin].map(|admin| http(admin, "/metrics").1);
+    let zones = Zones::start(2, 1);
+    let proxy = zones.proxy(0, &[]);
+    let pages = [proxy.admin, zones.caches[0].pods[0].admin].map(|admin| http(admin, "/metrics").1);
     let name = Regex::new("memring_[a-z_]+").unwrap();
     let exported: Vec<_> = pages.iter().flat_map(|page| name.find_iter(page)).map(|found| found.as_str()).collect();
     let documented = fs::read_to_string("docs/operations.md").unwrap();

@@ -3,13 +3,13 @@ groups:
   - name: memring
     rules:
       - alert: MemringMemberDown
-        expr: min by (cache, pool, member) (memring_member_up{cache!=""}) == 0
+        expr: min by (cache, pool, zone, member) (memring_member_up{cache!=""}) == 0
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: Some proxies cannot reach {{ $labels.member }} of {{ $labels.cache }}, so its keys miss.
+          summary: Some proxies cannot reach {{ $labels.member }} of {{ $labels.cache }}, so its keys miss or are read from another replica.
       - alert: MemringProxiesDisagree
-        expr: max by (cache, pool) (memring_ring_digest{cache!=""}) != min by (cache, pool) (memring_ring_digest{cache!=""})
+        expr: max by (cache, pool, zone) (memring_ring_digest{cache!=""}) != min by (cache, pool, zone) (memring_ring_digest{cache!=""})
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -41,3 +41,21 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The cache {{ $labels.cache }} evicts items that were used in the last five minutes. Give it more memory or pods.
+      - alert: MemringReplicaNotTrusted
+        expr: max by (cache, zone) (memring_replica_trusted{cache!=""} + memring_replica_standby{cache!=""}) == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Zone {{ $labels.zone }} of {{ $labels.cache }} is not read, since a member is away or is still being repaired. See memring status.
+      - alert: MemringNoHome
+        expr: max by (cache) (memring_replica_home{cache!=""}) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No replica of {{ $labels.cache }} takes writes. See memring status.
+      - alert: MemringReplicaCold
+        expr: sum by (cache, zone) (memring_replica_items{cache!=""}) < on (cache) group_left () (max by (cache) (sum by (cache, zone) (memring_replica_items{cache!=""})) / 2 > 1000)
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Zone {{ $labels.zone }} of {{ $labels.cache }} has under half the items of the fullest, so it could not stand in for it.

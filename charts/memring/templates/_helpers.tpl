@@ -66,7 +66,7 @@ annotations:
 {{- ternary "" .Values.existingService.namespace .Values.memcached.enabled | default .Release.Namespace -}}
 {{- end -}}
 
-{{/* NAMESPACE/NAME of the Service that proxies and keepers watch. */}}
+{{/* NAMESPACE/NAME of the Service that proxies and keepers watch. With zones it only names the cache. */}}
 {{- define "memring.service" -}}
 {{- if and .Values.memcached.enabled .Values.existingService.name -}}
 {{- fail "existingService.name needs memcached.enabled=false" -}}
@@ -124,13 +124,21 @@ enableServiceLinks: false
 {{- $ := index . 0 -}}
 {{- $flags := deepCopy (index . 1) -}}
 {{- $placement := $.Values.placement -}}
-{{- $shared := dict "service" (include "memring.service" $) "log-format" $.Values.logFormat "placement" $placement.scheme -}}
+{{- $shared := merge (dict "log-format" $.Values.logFormat "placement" $placement.scheme) (include "memring.sourceFlags" $ | fromJson) -}}
+{{- if and $.Values.zones (get $flags "member-tls-ca") -}}
+{{- $_ := set $shared "member-tls-name" (printf "%s.%s.svc" (include "memring.fullname" $) $.Release.Namespace) -}}
+{{- end -}}
 {{- $_ := merge $shared (dict "hash" $placement.hash "virtual-nodes" $placement.virtualNodes "hash-tag" $placement.hashTag) -}}
 {{- range $flag, $value := merge $flags $shared }}
 {{- if $value }}
 - name: MEMRING_{{ $flag | upper | replace "-" "_" }}
   value: {{ include "memring.text" $value | replace "$" "$$" | quote }}
 {{- end }}
+{{- end }}
+{{- if and (or $.Values.zones (contains "replicas" (get $flags "pools"))) (not (get $flags "zone")) }}
+{{- /* Since 1.35, Kubernetes copies this label from the node when it schedules a pod. Before that it is empty. */}}
+- name: MEMRING_ZONE
+  valueFrom: {fieldRef: {fieldPath: "metadata.labels['topology.kubernetes.io/zone']"}}
 {{- end }}
 {{- end -}}
 

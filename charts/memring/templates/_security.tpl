@@ -119,11 +119,12 @@ start without them.
 {{- end -}}
 
 {{/*
-The StatefulSet's annotations, which record the stages. Pods that are two stages apart cannot reach each other, so an
-upgrade that would skip one is refused.
+Takes (list $ NAME). That StatefulSet's annotations, which record the stages. Pods that are two stages apart cannot reach
+each other, so an upgrade that would skip one is refused.
 */}}
 {{- define "memring.stages" -}}
-{{- $live := lookup "apps/v1" "StatefulSet" .Release.Namespace (include "memring.fullname" .) -}}
+{{- $live := lookup "apps/v1" "StatefulSet" (first .).Release.Namespace (last .) -}}
+{{- with first . -}}
 {{- $stages := dict "memring/tls-stage" (include "memring.tlsStage" .) "memring/auth-stage" (include "memring.authStage" .) -}}
 {{- $ranks := dict "" 0 "offer" 1 "use" 2 "require" 3 "optional" 1 "required" 2 -}}
 {{- $steps := dict "memring/tls-stage" "tls.stage=offer, then use, then require" "memring/auth-stage" "auth.required=false, then true" -}}
@@ -147,4 +148,5 @@ upgrade that would skip one is refused.
 {{- $_ := set $stages "memring/client-certificates" (ternary "true" "" (and (.Values.tls).enabled (.Values.tls).clientCertificates | default false)) -}}
 {{- range $key, $stage := $stages }}{{ if not $stage }}{{ $_ := unset $stages $key }}{{ end }}{{ end -}}
 {{- toJson $stages -}}
+{{- end -}}
 {{- end -}}

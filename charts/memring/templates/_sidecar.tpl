@@ -24,7 +24,7 @@ In your own chart, with this one as a dependency, pass .Subcharts.memring to eac
     periodSeconds: 1
     failureThreshold: 60
   resources:
-    {{- $derived := dict "requests" (dict "cpu" "20m" "memory" "24Mi") "limits" (dict "memory" (printf "%dMi" (add $memory 32))) }}
+    {{- $derived := dict "requests" (dict "cpu" "20m" "memory" "24Mi") "limits" (dict "memory" (printf "%dMi" (add $memory 32 (include "memring.nearCacheMiB" .Values.proxy.settings)))) }}
     {{- .Values.proxy.resources | default $derived | toYaml | nindent 4 }}
   {{- include "memring.securityContextWith" (list . 65532 .Values.proxy.securityContext) | nindent 2 }}
   volumeMounts:
@@ -55,4 +55,12 @@ In your own chart, with this one as a dependency, pass .Subcharts.memring to eac
 {{/* The pod label by which the PodMonitor finds the sidecar. */}}
 {{- define "memring.podLabels" -}}
 memring/cache: {{ include "memring.fullname" . | quote }}
+{{- end -}}
+
+{{/* The memory that a proxy with these flags may take for its near cache, rounded up. */}}
+{{- define "memring.nearCacheMiB" -}}
+{{- $flags := . | default dict -}}
+{{- $size := get $flags "near-cache-size" | default "16MiB" | lower -}}
+{{- $kibibytes := mul (regexFind "[0-9]+" $size | atoi) (get (dict "k" 1 "m" 1024 "g" 1048576) (regexFind "[kmg]" $size)) -}}
+{{- if get $flags "near-cache" }}{{ div (add $kibibytes 1023) 1024 }}{{ else }}0{{ end -}}
 {{- end -}}

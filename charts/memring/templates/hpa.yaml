@@ -1,11 +1,13 @@
 {{- if and .Values.memcached.enabled .Values.autoscaling.enabled }}
 {{- $autoscaling := .Values.autoscaling }}
+{{- range $pool := include "memring.pools" . | fromJsonArray }}
+---
 apiVersion: autoscaling/v2
 kind: HorizontalPodAutoscaler
 metadata:
-  {{- include "memring.metadata" . | nindent 2 }}
+  {{- include "memring.metadataWith" (list $ (pick $pool "name")) | nindent 2 }}
 spec:
-  scaleTargetRef: {apiVersion: apps/v1, kind: StatefulSet, name: {{ include "memring.fullname" . | quote }}}
+  scaleTargetRef: {apiVersion: apps/v1, kind: StatefulSet, name: {{ quote $pool.name }}}
   minReplicas: {{ int $autoscaling.minReplicas }}
   maxReplicas: {{ int $autoscaling.maxReplicas }}
   {{- /* A cache is always full, so its use of memory says nothing. Its evictions do. */}}
@@ -33,4 +35,5 @@ spec:
     {{- $down = dict "selectPolicy" "Disabled" }}
     {{- end }}
     {{- dict "scaleUp" (($autoscaling.behavior).scaleUp | default $up) "scaleDown" (($autoscaling.behavior).scaleDown | default $down) | toYaml | nindent 4 }}
+{{- end }}
 {{- end }}

@@ -26,9 +26,11 @@ spec:
         - {{ list (include "memring.serviceNamespace" $) | toJson | include "memring.namespacePeer" }}
     {{- end }}
     {{- range $.Values.proxy.pools }}
+    {{- range .replicas | default (list .) }}
     {{- if contains "/" (.service | default "") }}
     - to:
         - {{ splitList "/" .service | first | list | toJson | include "memring.namespacePeer" }}
+    {{- end }}
     {{- end }}
     {{- end }}
     - ports:

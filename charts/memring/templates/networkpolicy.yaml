@@ -11,8 +11,7 @@ metadata:
   {{- include "memring.metadata" . | nindent 2 }}
 spec:
   podSelector:
-    matchLabels:
-      {{- include "memring.cacheSelector" . | nindent 6 }}
+    {{- include "memring.membersSelector" . | nindent 4 }}
   policyTypes: [Ingress]
   ingress:
     - ports: {{ include "memring.ports" $ports }}
@@ -24,7 +23,7 @@ spec:
         {{- end }}
     - ports: {{ include "memring.ports" (append $ports 11292) }}
       from:
-        - {{ include "memring.cacheSelector" . | include "memring.podPeer" }}
+        - {podSelector: {{ include "memring.membersSelector" . | fromYaml | toJson }}}
     {{- include "memring.adminIngress" (list . 11291) | trim | nindent 4 }}
 {{- end }}
 {{- if $hasNodeProxy }}

@@ -1,4 +1,5 @@
 {{- if and .Values.memcached.enabled .Values.podDisruptionBudget.enabled }}
+{{- /* One budget covers all zones. With one each, a drain could disturb every copy of a key at once. */}}
 apiVersion: policy/v1
 kind: PodDisruptionBudget
 metadata:
@@ -7,6 +8,5 @@ spec:
   maxUnavailable: {{ toJson .Values.podDisruptionBudget.maxUnavailable }}
   unhealthyPodEvictionPolicy: AlwaysAllow
   selector:
-    matchLabels:
-      {{- include "memring.cacheSelector" . | nindent 6 }}
+    {{- include "memring.membersSelector" . | nindent 4 }}
 {{- end }}

@@ -1,11 +1,11 @@
 {{- if .Values.podMonitor.enabled }}
-{{- $proxies := dict "port" "memring-admin" "selector" (include "memring.podLabels" .) "namespaces" (include "memring.clientNamespaces" .) }}
+{{- $proxies := dict "port" "memring-admin" "selector" (dict "matchLabels" (include "memring.podLabels" . | fromYaml)) "namespaces" (include "memring.clientNamespaces" .) }}
 {{- $monitors := dict "proxies" $proxies }}
 {{- if and .Values.memcached.enabled .Values.keeper.enabled }}
-{{- $_ := set $monitors "keepers" (dict "port" "keeper-admin" "selector" (include "memring.cacheSelector" .) "namespaces" (list .Release.Namespace | toJson)) }}
+{{- $_ := set $monitors "keepers" (dict "port" "keeper-admin" "selector" (include "memring.membersSelector" . | fromYaml) "namespaces" (list .Release.Namespace | toJson)) }}
 {{- end }}
 {{- if (.Values.nodeProxy).enabled }}
-{{- $_ := set $monitors "node-proxies" (dict "port" "memring-admin" "selector" (include "memring.nodeProxySelector" .) "namespaces" (list .Release.Namespace | toJson)) }}
+{{- $_ := set $monitors "node-proxies" (dict "port" "memring-admin" "selector" (dict "matchLabels" (include "memring.nodeProxySelector" . | fromYaml)) "namespaces" (list .Release.Namespace | toJson)) }}
 {{- end }}
 {{- range $name, $monitor := $monitors }}
 ---
@@ -17,8 +17,7 @@ spec:
   namespaceSelector:
     matchNames: {{ $monitor.namespaces }}
   selector:
-    matchLabels:
-      {{- $monitor.selector | nindent 6 }}
+    {{- toYaml $monitor.selector | nindent 4 }}
   podMetricsEndpoints:
     - port: {{ $monitor.port }}
       interval: {{ $.Values.podMonitor.interval | quote }}

@@ -1,5 +1,5 @@
 {{- if .Values.memcached.enabled }}
-{{- $name := include "memring.fullname" . }}
+{{- include "memring.checkZones" . }}
 {{- $memcached := .Values.memcached }}
 {{- $pinned := not (kindIs "invalid" $memcached.replicas) }}
 {{- if and $pinned .Values.autoscaling.enabled }}
@@ -42,33 +42,41 @@
 {{- with $localVolumes }}
 {{- $_ := set $annotations "cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes" (join "," .) }}
 {{- end }}
+{{- range $pool := include "memring.pools" . | fromJsonArray }}
+{{- $zone := dict }}
+{{- $own := include "memring.stages" (list $ $pool.name) | fromJson }}
+{{- with $pool.zone }}
+{{- $zone = dict "memring/zone" . }}
+{{- $_ := merge $own (dict "memring/replica-of" (include "memring.fullname" $) "memring/standby" (toString $pool.standby)) }}
+{{- end }}
+---
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
-  {{- include "memring.metadataWith" (list . (dict "annotations" (include "memring.stages" . | fromJson))) | nindent 2 }}
+  {{- include "memring.metadataWith" (list $ (dict "name" $pool.name "labels" $zone "annotations" $own)) | nindent 2 }}
 spec:
   {{- if $pinned }}
   replicas: {{ int $memcached.replicas }}
   {{- else if not (kindIs "invalid" $memcached.initialReplicas) }}
   {{- /* Stating the live count conflicts with nobody. Leaving the field out would have Helm reset it to one. */}}
-  {{- $initial := ternary .Values.autoscaling.minReplicas $memcached.initialReplicas .Values.autoscaling.enabled }}
-  replicas: {{ lookup "apps/v1" "StatefulSet" .Release.Namespace $name | dig "spec" "replicas" $initial | int }}
+  {{- $initial := ternary $.Values.autoscaling.minReplicas $memcached.initialReplicas $.Values.autoscaling.enabled }}
+  replicas: {{ lookup "apps/v1" "StatefulSet" $.Release.Namespace $pool.name | dig "spec" "replicas" $initial | int }}
   {{- end }}
-  serviceName: {{ $name | quote }}
+  serviceName: {{ $pool.name | quote }}
   podManagementPolicy: Parallel
   selector:
     matchLabels:
-      {{- include "memring.cacheSelector" . | nindent 6 }}
+      {{- toYaml $pool.selector | nindent 6 }}
   template:
     metadata:
       labels:
-        {{- merge (include "memring.cacheSelector" . | fromYaml) $memcached.podLabels (.Values.commonLabels | default dict) | toYaml | nindent 8 }}
+        {{- merge (deepCopy $pool.selector) $zone $memcached.podLabels ($.Values.commonLabels | default dict) | toYaml | nindent 8 }}
       {{- with merge dict ($memcached.podAnnotations | default dict) $annotations }}
       annotations:
         {{- toYaml . | nindent 8 }}
       {{- end }}
     spec:
-      {{- include "memring.podSpec" (list . $memcached) | nindent 6 }}
+      {{- include "memring.podSpec" (list $ (include "memring.placementOf" (list $ $pool) | fromJson)) | nindent 6 }}
       terminationGracePeriodSeconds: {{ int $memcached.terminationGracePeriodSeconds }}
       {{- with $podSecurity }}
       securityContext:
@@ -84,7 +92,7 @@ spec:
           whenUnsatisfiable: ScheduleAnyway
           labelSelector:
             matchLabels:
-              {{- include "memring.cacheSelector" $ | nindent 14 }}
+              {{- toYaml $pool.selector | nindent 14 }}
         {{- end }}
         {{- end }}
       {{- with $memcached.extraInitContainers }}
@@ -93,7 +101,7 @@ spec:
       {{- end }}
       containers:
         - name: memcached
-          {{- include "memring.imageOf" (list . $memcached.image) | nindent 10 }}
+          {{- include "memring.imageOf" (list $ $memcached.image) | nindent 10 }}
           command: [memcached]
           args:
             - --memory-limit={{ int $memcached.memoryMiB }}
@@ -108,7 +116,7 @@ spec:
             {{- end }}
           ports:
             - {name: memcache, containerPort: 11211}
-            {{- if include "memring.tlsStage" . }}
+            {{- if include "memring.tlsStage" $ }}
             - {name: memcache-tls, containerPort: 11212}
             {{- end }}
           readinessProbe:
@@ -120,7 +128,7 @@ spec:
             failureThreshold: 6
           lifecycle:
             preStop:
-              {{- if .Values.keeper.enabled }}
+              {{- if $.Values.keeper.enabled }}
               httpGet: {path: /drained, port: 11291}
               {{- else }}
               sleep: {seconds: {{ int $memcached.preStopSeconds }}}
@@ -130,24 +138,24 @@ spec:
             {{- $_ := set $requests "memory" (printf "%dMi" (add (div (mul $memcached.memoryMiB 6) 5) 100)) }}
             {{- $limits := dict "memory" (printf "%dMi" (add (div (mul $memcached.memoryMiB 3) 2) 100)) }}
             {{- merge (deepCopy $memcached.resources) (dict "requests" $requests "limits" $limits) | toYaml | nindent 12 }}
-          {{- include "memring.securityContextWith" (list . 11211 $memcached.securityContext) | nindent 10 }}
+          {{- include "memring.securityContextWith" (list $ 11211 $memcached.securityContext) | nindent 10 }}
           {{- range $key, $value := dict "env" $memcached.extraEnv "volumeMounts" $mounts }}
           {{- with $value }}
           {{- dict $key . | toYaml | nindent 10 }}
           {{- end }}
           {{- end }}
-        {{- if .Values.keeper.enabled }}
+        {{- if $.Values.keeper.enabled }}
         - name: keeper
-          {{- include "memring.image" . | nindent 10 }}
+          {{- include "memring.image" $ | nindent 10 }}
           command: [memring, keeper]
           env:
             - name: MEMRING_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
-            {{- $flags := dict "admin" "[::]:11291" "handoff-listen" "11292" "stand-by" true "copy-rate" .Values.keeper.copyRate }}
+            {{- $flags := dict "admin" "[::]:11291" "handoff-listen" "11292" "stand-by" true "zone" $pool.zone "copy-rate" $.Values.keeper.copyRate }}
             {{- $_ := set $flags "drain-timeout" (printf "%ds" (int $memcached.terminationGracePeriodSeconds)) }}
-            {{- $_ := set $flags "preemption-timeout" (printf "%ds" (.Values.keeper.preemptionSeconds | default 15 | int)) }}
-            {{- include "memring.env" (list . (merge $flags $security.flags (pick (.Values.proxy.settings | default dict) "ip-family"))) | trim | nindent 12 }}
-            {{- with .Values.keeper.extraEnv }}
+            {{- $_ := set $flags "preemption-timeout" (printf "%ds" ($.Values.keeper.preemptionSeconds | default 15 | int)) }}
+            {{- include "memring.env" (list $ (merge $flags $security.flags (pick ($.Values.proxy.settings | default dict) "ip-family"))) | trim | nindent 12 }}
+            {{- with $.Values.keeper.extraEnv }}
             {{- toYaml . | nindent 12 }}
             {{- end }}
           ports:
@@ -164,12 +172,12 @@ spec:
             timeoutSeconds: 5
             failureThreshold: 6
           resources:
-            {{- toYaml .Values.keeper.resources | nindent 12 }}
-          {{- include "memring.securityContextWith" (list . 65532 .Values.keeper.securityContext) | nindent 10 }}
+            {{- toYaml $.Values.keeper.resources | nindent 12 }}
+          {{- include "memring.securityContextWith" (list $ 65532 $.Values.keeper.securityContext) | nindent 10 }}
           volumeMounts:
             - {name: memring-api-access, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
             - {name: spool, mountPath: /tmp}
-            {{- with concat $security.mounts (.Values.keeper.extraVolumeMounts | default list) }}
+            {{- with concat $security.mounts ($.Values.keeper.extraVolumeMounts | default list) }}
             {{- toYaml . | nindent 12 }}
             {{- end }}
         {{- end }}
@@ -180,4 +188,5 @@ spec:
       volumes:
         {{- toYaml . | nindent 8 }}
       {{- end }}
+{{- end }}
 {{- end }}
