@@ -35,6 +35,14 @@ fn main() {
             });
             println!("{}", counts.count());
         }
+        // They are not read until its input ends.
+        ["store", prefix, count] => {
+            let keys: Vec<_> = (0..count.parse().unwrap()).map(|index: usize| format!("{prefix}:{index}")).collect();
+            connection::Connection::new(local).set_all(keys.iter().map(|key| (key.clone(), "v".into())));
+            println!("loading");
+            std::io::stdin().read_to_end(&mut Vec::new()).unwrap();
+            println!("{}", connection::Connection::new(local).get_all(&keys).len());
+        }
         ["idle"] => std::thread::sleep(std::time::Duration::MAX),
         [mode] => {
             let (mut connection, key) = (connection::Connection::new(local), format!("first:{}", fastrand::u64(..)));

@@ -10,5 +10,6 @@ mod departures;
 mod discovery;
 mod install;
 mod node_proxy;
+mod replicas;
 mod scaling;
 mod security;
