@@ -7,13 +7,15 @@ mod generator;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
+use std::net::SocketAddr;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use self::generator::{Load, Protocol, Sample, median, pin};
-use self::support::{Cache, Connection, Memcached, Proxy, eventually, free_address, memring};
+use self::generator::{Load, Protocol, Sample, Target, median, pin};
+use self::support::nutcracker::Nutcracker;
+use self::support::{Cache, Connection, Memcached, Process, Proxy, eventually, free_address, memring};
 
 const MIB: f64 = 1048576.0;
 
@@ -70,10 +72,11 @@ fn start() {
 }
 
 /// Prints the second proxy's figures as ratios to the first's.
-fn compare(what: &str, proxies: [&Proxy; 2], load: &Load) {
-    proxies.iter().for_each(|proxy| generator::fill(proxy.address));
-    let measure = |proxy: &Proxy| {
-        generator::measure(proxy.address, Some(&proxy.process), &[], load, Protocol::Text, Duration::from_millis(200))
+fn compare(what: &str, proxies: [(SocketAddr, &Process); 2], load: &Load) {
+    proxies.iter().for_each(|&(address, _)| generator::fill(address));
+    let measure = |(address, process): (SocketAddr, &Process)| {
+        let target = Target { address: address.into(), proxy: Some(process), members: Vec::new() };
+        generator::measure(&target, load, Protocol::Text, Duration::from_millis(200))
     };
     let rounds: Vec<_> = (0..21).map(|_| proxies.map(measure)).collect();
     let ratio = |field: fn(&Sample) -> f64| median(rounds.iter().map(|[first, second]| field(second) / field(first)));
@@ -85,19 +88,31 @@ fn compare(what: &str, proxies: [&Proxy; 2], load: &Load) {
     );
 }
 
+fn parts(proxy: &Proxy) -> (SocketAddr, &Process) {
+    (proxy.address, &proxy.process)
+}
+
 fn pinned(what: &str, mut caches: [Cache; 2], loads: &[Load]) {
     let proxies = caches.each_mut().map(|cache| cache.proxy(&[]));
     proxies.iter().for_each(|proxy| pin(proxy.process.id(), "0"));
-    loads.iter().for_each(|load| compare(what, proxies.each_ref(), load));
+    loads.iter().for_each(|load| compare(what, proxies.each_ref().map(parts), load));
 }
 
 fn members() {
     pin(std::process::id(), "1");
-    pinned(
-        "100 members against 3",
-        [Cache::plain(3, 3), Cache::plain(100, 100)],
-        &[generator::SINGLE, generator::MANY],
-    );
+    let mut caches = [Cache::plain(3, 3), Cache::plain(100, 100)];
+    let proxies = caches.each_mut().map(|cache| cache.proxy(&[]));
+    let peers = caches.each_ref().map(|cache| {
+        let servers = cache.pods.iter().map(|pod| format!("{0}:1 {0}", pod.address));
+        Nutcracker::start(&[], &Vec::from_iter(servers))
+    });
+    let (proxies, peers) = (proxies.each_ref().map(parts), peers.each_ref().map(|peer| (peer.address, &peer.process)));
+    proxies.iter().chain(&peers).for_each(|(_, process)| pin(process.id(), "0"));
+    for load in [generator::SINGLE, generator::MANY] {
+        compare("100 members against 3", proxies, &load);
+        compare("twemproxy, 100 members against 3", peers, &load);
+        compare("100 members, against twemproxy", [peers[1], proxies[1]], &load);
+    }
 }
 
 fn keepers() {
@@ -114,7 +129,7 @@ fn threads() {
     let proxies = [&cache.proxy(&[]), &cache.proxy(&["--threads", "2"])];
     [generator::MANY, generator::PIPELINED]
         .iter()
-        .for_each(|load| compare("2 threads against 1, nothing pinned", proxies, load));
+        .for_each(|load| compare("2 threads against 1, nothing pinned", proxies.map(parts), load));
 }
 
 /// One member gives all its keys to another.
@@ -153,7 +168,7 @@ fn main() {
     let limit = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
     let chosen: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
-    let sections: [(&str, fn()); 6] = [
+    let sections: [(&str, fn()); 8] = [
         ("idle", idle),
         ("start", start),
         ("handoff", handoff),

@@ -2,27 +2,32 @@
 
 #![allow(missing_docs, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+mod calls;
 #[path = "../generator/mod.rs"]
 mod generator;
 mod plot;
 mod relay;
+mod report;
+mod rig;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
-use std::net::{SocketAddr, TcpStream};
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Parser;
 
-use self::generator::{Protocol, Sample, median, pin, quantile};
-use self::support::nutcracker::Nutcracker;
-use self::support::{Cache, Process, Proxy, Secrets, Setup, eventually, free_address, isolated};
+use self::generator::rounds::Rounds;
+use self::generator::shapes::{self, Shape, Traffic};
+use self::generator::{Protocol, Sample, Target, drive, pin};
+use self::report::{Results, TLS};
+use self::rig::{MEMBER_MEGABYTES, Rig};
+use self::support::{Secrets, Setup, memring};
 
-const BASELINE: &str = "baseline ";
-const TLS: &str = "memring, TLS to members";
+const NEAR_CACHE: &str = "memring, near cache";
+const NEAR_CACHE_AGE: Duration = Duration::from_secs(1);
 
 #[derive(Parser)]
 struct Options {
@@ -32,86 +37,21 @@ struct Options {
     /// Another build of memring, to compare this one with; it may be repeated
     #[arg(long, value_name = "PATH")]
     baseline: Vec<String>,
-    /// Plot the CPU per request
+    /// Plot the whole system's CPU per request
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
-    /// Only the loads whose name has this in it
-    #[arg(long, default_value = "")]
-    only: String,
-    #[arg(long, default_value = "41")]
-    rounds: usize,
-    #[arg(long, default_value = "100")]
-    millis: u64,
+    /// Also count the system calls of each request; it needs perf, and the right to trace
+    #[arg(long)]
+    count_calls: bool,
+    #[command(flatten)]
+    rounds: Rounds,
     #[arg(long, hide = true, num_args = 2)]
     relay: Vec<SocketAddr>,
+    #[arg(long, hide = true)]
+    relay_path: Option<PathBuf>,
     /// Cargo passes it.
     #[arg(long, hide = true)]
     bench: bool,
-}
-
-struct Target<'a> {
-    name: &'static str,
-    address: SocketAddr,
-    process: Option<&'a Process>,
-    protocol: Protocol,
-}
-
-fn listening(process: Process, address: SocketAddr) -> (Process, SocketAddr) {
-    eventually("a peer listens", || TcpStream::connect(address).is_ok());
-    (process, address)
-}
-
-fn start_memcached_proxy(program: &Path, members: &[SocketAddr], config: &Path) -> (Process, SocketAddr) {
-    let backends: Vec<_> =
-        members.iter().map(|member| format!("mcp.backend('{member}', '{}', {})", member.ip(), member.port())).collect();
-    // Without `iothread = false` it would hand each request to a second thread.
-    let script = format!(
-        "function mcp_config_pools() return mcp.pool({{{}}}, {{iothread = false}}) end
-         function mcp_config_routes(pool)
-           local generator = mcp.funcgen_new()
-           local handle = generator:new_handle(pool)
-           generator:ready({{f = function(context) return function(request) return context:enqueue_and_wait(request, handle) end end}})
-           mcp.attach(mcp.CMD_ANY_STORAGE, generator)
-         end",
-        backends.join(", ")
-    );
-    std::fs::write(config, script).unwrap();
-    let (address, user) = (free_address(), support::run(Command::new("id").arg("-un")));
-    let arguments =
-        ["-u", user.trim(), "-t", "1", "-l", &address.to_string(), "-o", &format!("proxy_config={}", config.display())];
-    listening(Process::spawn(Command::new(program).args(arguments)), address)
-}
-
-/// The ratio is taken within each round, so that the machine's drift cancels.
-fn cpu_ratio_quartiles(own: &[Sample], others: &[Sample]) -> [f64; 3] {
-    [0.25, 0.5, 0.75].map(|rank| quantile(own.iter().zip(others).map(|(a, b)| a.proxy_cpu / b.proxy_cpu), rank))
-}
-
-/// Prints one load's rows, and returns each proxy's CPU as a ratio to twemproxy's.
-fn report(targets: &[&Target], samples: &[Vec<Sample>]) -> Vec<(&'static str, f64)> {
-    let twemproxy = &samples[targets.iter().position(|target| target.name == "twemproxy").unwrap()];
-    println!(
-        "| Through | Proxy CPU, µs | To twemproxy (quartiles) | Members' CPU, µs | Requests/s | p50, µs | p99 | p99.9 |\n|{}",
-        " --- |".repeat(8)
-    );
-    let rows = targets.iter().zip(samples).map(|(target, samples)| {
-        let of = |field: &dyn Fn(&Sample) -> f64| median(samples.iter().map(field));
-        let [low, ratio, high] = cpu_ratio_quartiles(samples, twemproxy);
-        let [p50, p99, p999] = [0, 1, 2].map(|index| of(&|sample| sample.latency[index]));
-        let (cpu, members, rate) = (of(&|s| s.proxy_cpu), of(&|s| s.member_cpu), of(&|s| s.per_second));
-        println!("| {} | {cpu:.2} | {ratio:.2} ({low:.2}-{high:.2}) | {members:.2} | {rate:.0} | {p50:.0} | {p99:.0} | {p999:.0} |", target.name);
-        (target.protocol == Protocol::Text && target.process.is_some()).then_some((target.name, ratio))
-    });
-    let ratios = rows.flatten().filter(|(name, _)| *name != TLS && !name.starts_with(BASELINE)).collect();
-    let of = |name| targets.iter().position(|target| target.name == name).map(|index| &samples[index]);
-    let baselines = targets.iter().filter(|target| target.name.starts_with(BASELINE));
-    for (name, other) in baselines.map(|target| ("memring", target.name)).chain([(TLS, "memring")]) {
-        let Some((own, others)) = of(name).zip(of(other)) else { continue };
-        let [low, ratio, high] = cpu_ratio_quartiles(own, others);
-        let rate = median(own.iter().zip(others).map(|(a, b)| a.per_second / b.per_second));
-        println!("\n{name} to {other}: CPU {ratio:.2} ({low:.2}-{high:.2}), requests a second {rate:.2}");
-    }
-    ratios
 }
 
 /// The machine's CPU time so far, and the part of it that a hypervisor gave to others.
@@ -121,109 +61,90 @@ fn ticks() -> (f64, f64) {
     (ticks.iter().sum(), ticks[7])
 }
 
-fn main() {
-    let options = Options::parse();
-    if let [listen, member] = options.relay[..] {
-        relay::run(listen, member);
-    }
-    pin(std::process::id(), "1");
-    let mut cache = Cache::kept(3, 3);
-    let (memring, members) = (cache.proxy(&[]), Vec::from_iter(cache.pods.iter().map(|pod| pod.address)));
-    let twemproxy = Nutcracker::start(
-        &[],
-        &Vec::from_iter(members.iter().enumerate().map(|(index, member)| format!("{member}:1 cache-{index}"))),
-    );
-    let address = free_address();
-    let relay = listening(
-        Process::spawn(Command::new(std::env::current_exe().unwrap()).args([
-            "--relay",
-            &address.to_string(),
-            &members[0].to_string(),
-        ])),
-        address,
-    );
-    let baselines = options.baseline.iter().map(|binary| {
-        Proxy::spawn(isolated(binary).args(["proxy", "--members-file"]).arg(cache.file("proxies")), free_address())
-            .ready()
-    });
-    let baselines = Vec::from_iter(baselines);
-    // The same members cannot take both, so TLS has a cache of its own.
-    let mut protected = Cache::with(3, 3, Setup { secrets: Some(&Arc::new(Secrets::any())), ..Setup::kept() });
-    let with_tls = protected.proxy(&[]);
-    let config = tempfile::NamedTempFile::new().unwrap();
-    let built_in = options.memcached_proxy.map(|program| start_memcached_proxy(&program, &members, config.path()));
+fn compare<'a, T>(
+    title: &str,
+    targets: &[(&'a str, T)],
+    rounds: &Rounds,
+    measure: impl FnMut(&(&'a str, T), Duration) -> Sample,
+) -> Results<'a> {
+    let (before, samples, after) = (ticks(), rounds.run(targets, measure), ticks());
+    println!("\n### {title} ({:.0}% of the CPU stolen)\n", 100.0 * (after.1 - before.1) / (after.0 - before.0));
+    let results = Results(targets.iter().map(|(name, _)| *name).zip(samples).collect());
+    results.print();
+    results
+}
 
-    let target = |name: &'static str, address, process| Target { name, address, process, protocol: Protocol::Text };
-    let own = |name, protocol| Target { protocol, ..target(name, memring.address, Some(&memring.process)) };
-    let mut targets = vec![
-        own("memring", Protocol::Text),
-        own("memring, meta", Protocol::Meta),
-        own("memring, binary", Protocol::Binary),
-        target(TLS, with_tls.address, Some(&with_tls.process)),
-    ];
-    for (path, proxy) in options.baseline.iter().zip(&baselines) {
-        targets.push(target(format!("{BASELINE}{path}").leak(), proxy.address, Some(&proxy.process)));
+/// Returns the bars for TCP, if that was measured.
+fn compare_on(shape: Shape, options: &Options) -> Option<Vec<(String, f64)>> {
+    let titles =
+        [(false, "TCP"), (true, "Unix socket")].map(|(is_unix, name)| (is_unix, format!("{}, {name}", shape.name)));
+    let titles = Vec::from_iter(titles.into_iter().filter(|(_, title)| options.rounds.includes(title)));
+    titles.first()?;
+    let (mut rig, mut traffic, mut bars) = (Rig::with_all_peers(options), Traffic::new(shape), None);
+    if shape.name == shapes::READ_HEAVY.name {
+        rig.add_memring(NEAR_CACHE, &mut memring(), &["--near-cache", &format!("{}ms", NEAR_CACHE_AGE.as_millis())]);
     }
-    targets.push(target("twemproxy", twemproxy.address, Some(&twemproxy.process)));
-    targets.extend(built_in.as_ref().map(|(process, address)| target("memcached's proxy", *address, Some(process))));
-    targets.extend([target("byte relay", relay.1, Some(&relay.0)), target("direct", members[0], None)]);
-    for target in &targets {
-        target.process.inspect(|process| pin(process.id(), "0"));
-        generator::fill(target.address);
-    }
-
-    let members: Vec<_> =
-        [&cache, &protected].iter().flat_map(|cache| (0..3).map(|index| &cache.memcached(index).process)).collect();
-    let loads = [
-        generator::SINGLE,
-        generator::MANY,
-        generator::PIPELINED,
-        generator::MULTI_GET,
-        generator::LARGE,
-        generator::MIXED,
-    ];
-    let mut ratios = Vec::new();
-    for load in loads.iter().filter(|load| load.name.contains(&options.only)) {
-        let targets: Vec<_> = targets
-            .iter()
-            .filter(|target| target.protocol == Protocol::Text || load.keys == 1 && load.mixed_at.is_none())
-            .collect();
-        let (mut samples, before) = (vec![Vec::new(); targets.len()], ticks());
-        let (mut order, mut random) = (Vec::from_iter(0..targets.len()), fastrand::Rng::with_seed(1));
-        // The first round only warms up.
-        for round in 0..=options.rounds {
-            // A figure depends on what ran before it, so no target may always follow the same one.
-            random.shuffle(&mut order);
-            for &index in &order {
-                let Target { address, process, protocol, .. } = *targets[index];
-                let sample = generator::measure(
-                    address,
-                    process,
-                    &members,
-                    load,
-                    protocol,
-                    Duration::from_millis(options.millis),
-                );
-                samples[index].extend((round > 0).then_some(sample));
-            }
+    // The first fill gives each size its pages, and the second makes the keys more recent than the filler.
+    shape.fill(rig.peers[rig.peers.len() - 1].tcp);
+    rig.members().into_iter().for_each(|member| shape.stuff(member, MEMBER_MEGABYTES << 20));
+    rig.peers.iter().for_each(|peer| shape.fill(peer.tcp));
+    for (is_unix, title) in titles {
+        let targets = Vec::from_iter(rig.peers.iter().map(|peer| (&peer.name[..], rig.target(peer, is_unix))));
+        let results = compare(&title, &targets, &options.rounds, |(name, target), span| {
+            // A round must be as long as a value lives, or it would count more fills than its share.
+            let span = if *name == NEAR_CACHE { span.max(NEAR_CACHE_AGE) } else { span };
+            drive(target, shape.clients, traffic.restarted(), span)
+        });
+        for (name, target) in targets.iter().filter(|_| options.count_calls) {
+            calls::print(name, target, |span| drive(target, shape.clients, traffic.restarted(), span));
         }
-        let after = ticks();
-        println!(
-            "\n### {} ({:.0}% of the CPU stolen)\n",
-            load.name,
-            100.0 * (after.1 - before.1) / (after.0 - before.0)
-        );
-        ratios.push((load.name, report(&targets, &samples)));
+        bars = bars.or((!is_unix).then(|| results.bars()));
+    }
+    bars
+}
+
+/// Loads that each stress one thing, in all three protocols and with TLS.
+fn compare_on_plain_loads(options: &Options) {
+    let rig = Rig::with_all_peers(options);
+    // The same members cannot take both, so TLS has a cache of its own.
+    let mut protected = Rig::new(Setup { secrets: Some(&Arc::new(Secrets::any())), ..Setup::kept() });
+    protected.add_memring(TLS, &mut memring(), &[]);
+    let peers = || [&rig, &protected].into_iter().flat_map(|rig| rig.peers.iter().map(move |peer| (rig, peer)));
+    peers().for_each(|(_, peer)| generator::fill(peer.tcp));
+    for load in options.rounds.loads(&[]) {
+        let mut targets =
+            Vec::from_iter(peers().map(|(rig, peer)| (&peer.name[..], (rig.target(peer, false), Protocol::Text))));
+        if load.keys == 1 && load.sets == 0 {
+            let others = [("memring, meta", Protocol::Meta), ("memring, binary", Protocol::Binary)];
+            targets.extend(others.map(|(name, protocol)| (name, (rig.target(&rig.peers[0], false), protocol))));
+        }
+        let members = vec![&rig.cache.memcached(0).process];
+        targets.push(("direct", (Target { address: rig.members()[0].into(), proxy: None, members }, Protocol::Text)));
+        compare(load.name, &targets, &options.rounds, |(_, (target, protocol)), span| {
+            generator::measure(target, load, *protocol, span)
+        });
+        for (name, (target, protocol)) in targets.iter().filter(|_| options.count_calls) {
+            calls::print(name, target, |span| generator::measure(target, load, *protocol, span));
+        }
     }
     println!();
-    for (name, process) in targets
-        .iter()
-        .filter(|target| target.protocol == Protocol::Text)
-        .filter_map(|target| Some((target.name, target.process?)))
-    {
-        println!("{name}: peak resident memory {:.1} MiB", process.memory("VmHWM") as f64 / 1048576.0);
+    for (_, peer) in peers() {
+        println!("{}: peak resident memory {:.1} MiB", peer.name, peer.process.memory("VmHWM") as f64 / 1048576.0);
+    }
+}
+
+fn main() {
+    let options = Options::parse();
+    if let (&[listen, member], Some(path)) = (&options.relay[..], &options.relay_path) {
+        relay::run(listen, path, member);
+    }
+    pin(std::process::id(), "1");
+    let bars =
+        Vec::from_iter(shapes::ALL.into_iter().filter_map(|shape| Some((shape.name, compare_on(shape, &options)?))));
+    if options.rounds.loads(&[]).next().is_some() {
+        compare_on_plain_loads(&options);
     }
     if let Some(path) = options.svg {
-        std::fs::write(path, plot::draw(&ratios)).unwrap();
+        std::fs::write(path, plot::draw(&bars)).unwrap();
     }
 }

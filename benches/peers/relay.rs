@@ -1,46 +1,60 @@
-//! A hop that parses nothing: each client gets a connection of its own to one member.
+//! A hop that parses nothing: each client has a connection of its own to one member, which the next client takes over.
 
 use std::io::{ErrorKind, Read, Write};
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixListener;
+use std::path::Path;
 
-use mio::net::{TcpListener, TcpStream};
+use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
+use socket2::Socket;
 
-const LISTENER: Token = Token(usize::MAX);
+const LISTENERS: usize = 2;
+const NON_BLOCKING: i32 = rustix::net::SocketFlags::NONBLOCK.bits() as i32;
 
-pub fn run(listen: SocketAddr, member: SocketAddr) -> ! {
-    let (mut poll, mut events, mut listener) =
-        (Poll::new().unwrap(), Events::with_capacity(1024), TcpListener::bind(listen).unwrap());
-    poll.registry().register(&mut listener, LISTENER, Interest::READABLE).unwrap();
-    let (mut pairs, mut buffer) = (slab::Slab::<[TcpStream; 2]>::new(), vec![0; 256 << 10]);
+struct Pair {
+    client: Option<Socket>,
+    member: Socket,
+}
+
+fn watch(socket: Socket, token: usize, poll: &Poll) -> Socket {
+    poll.registry().register(&mut SourceFd(&socket.as_raw_fd()), Token(token), Interest::READABLE).unwrap();
+    socket
+}
+
+pub fn run(listen: SocketAddr, path: &Path, member: SocketAddr) -> ! {
+    let (mut poll, mut events) = (Poll::new().unwrap(), Events::with_capacity(1024));
+    let tcp = Socket::from(TcpListener::bind(listen).unwrap());
+    // Accepted sockets inherit it.
+    tcp.set_tcp_nodelay(true).unwrap();
+    let listeners = [watch(tcp, 0, &poll), watch(UnixListener::bind(path).unwrap().into(), 1, &poll)];
+    listeners.iter().for_each(|listener| listener.set_nonblocking(true).unwrap());
+    let (mut pairs, mut buffer) = (Vec::<Pair>::new(), vec![0; 256 << 10]);
     loop {
         let _ = poll.poll(&mut events, None);
         for Token(token) in events.iter().map(|event| event.token()) {
-            if token == LISTENER.0 {
-                while let Ok((client, _)) = listener.accept() {
-                    let upstream = std::net::TcpStream::connect(member).unwrap();
-                    upstream.set_nonblocking(true).unwrap();
-                    let mut pair = [client, TcpStream::from_std(upstream)];
-                    for (side, stream) in pair.iter_mut().enumerate() {
-                        stream.set_nodelay(true).unwrap();
-                        poll.registry()
-                            .register(stream, Token(pairs.vacant_key() * 2 + side), Interest::READABLE)
-                            .unwrap();
-                    }
-                    pairs.insert(pair);
+            while let Some(Ok((client, _))) = listeners.get(token).map(|listener| listener.accept4(NON_BLOCKING)) {
+                let index = pairs.iter().position(|pair| pair.client.is_none()).unwrap_or(pairs.len());
+                if index == pairs.len() {
+                    let member = Socket::from(TcpStream::connect(member).unwrap());
+                    member.set_nonblocking(true).and_then(|()| member.set_tcp_nodelay(true)).unwrap();
+                    pairs.push(Pair { client: None, member: watch(member, LISTENERS + 2 * index + 1, &poll) });
                 }
-            } else if pairs
-                .get(token / 2)
-                .is_some_and(|pair| !carry(&pair[token % 2], &pair[1 - token % 2], &mut buffer))
-            {
-                pairs.remove(token / 2);
+                pairs[index].client = Some(watch(client, LISTENERS + 2 * index, &poll));
             }
+            let Some(token) = token.checked_sub(LISTENERS) else { continue };
+            let Pair { client, member } = &mut pairs[token / 2];
+            client.take_if(|client| match token % 2 {
+                0 => !carry(client, member, &mut buffer),
+                _ => !carry(member, client, &mut buffer),
+            });
         }
     }
 }
 
 /// Returns whether the pair is still open. The loads never fill a socket for long, so a full one is spun on.
-fn carry(mut from: &TcpStream, mut to: &TcpStream, buffer: &mut [u8]) -> bool {
+fn carry(mut from: &Socket, mut to: &Socket, buffer: &mut [u8]) -> bool {
     loop {
         let count = match from.read(buffer) {
             Ok(count @ 1..) => count,

@@ -1,6 +1,7 @@
 //! Debian's twemproxy.
 
 use std::net::{SocketAddr, TcpStream};
+use std::path::Path;
 use std::process::Command;
 
 use tempfile::NamedTempFile;
@@ -16,10 +17,17 @@ pub struct Nutcracker {
 impl Nutcracker {
     /// `settings` are lines of the pool's YAML, and `servers` are `HOST:PORT:WEIGHT NAME`.
     pub fn start(settings: &[&str], servers: &[String]) -> Self {
+        Self::start_with(None, settings, servers)
+    }
+
+    /// It has the same pool on the Unix socket too.
+    pub fn start_with(socket: Option<&Path>, settings: &[&str], servers: &[String]) -> Self {
         let (address, stats, config) = (free_address(), free_address(), NamedTempFile::new().unwrap());
         let lines = settings.iter().map(|line| format!("  {line}\n")).chain(["  servers:\n".into()]);
         let lines = lines.chain(servers.iter().map(|server| format!("    - {server}\n")));
-        std::fs::write(&config, format!("pool:\n  listen: {address}\n{}", lines.collect::<String>())).unwrap();
+        let pool = String::from_iter(lines);
+        let second = socket.map(|path| format!("unix:\n  listen: {}\n{pool}", path.display())).unwrap_or_default();
+        std::fs::write(&config, format!("pool:\n  listen: {address}\n{pool}{second}")).unwrap();
         let mut command = Command::new(super::program("nutcracker"));
         // Debian's logs to a file that only root may write.
         command

@@ -115,11 +115,24 @@ impl Process {
         fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap().count()
     }
 
-    /// Of the threads that are alive, to the nanosecond.
-    pub fn cpu(&self) -> Duration {
+    /// A file in /proc of each thread that is alive.
+    fn of_threads(&self, file: &str) -> impl Iterator<Item = String> {
         let tasks = fs::read_dir(format!("/proc/{}/task", self.id())).unwrap().flatten();
-        let stats = tasks.filter_map(|task| fs::read_to_string(task.path().join("schedstat")).ok());
-        stats.map(|stat| Duration::from_nanos(stat.split(' ').next().unwrap().parse().unwrap())).sum()
+        tasks.filter_map(move |task| fs::read_to_string(task.path().join(file)).ok())
+    }
+
+    /// To the nanosecond.
+    pub fn cpu(&self) -> Duration {
+        let cpu = |stat: String| Duration::from_nanos(stat.split(' ').next().unwrap().parse().unwrap());
+        self.of_threads("schedstat").map(cpu).sum()
+    }
+
+    /// How often it has gone to sleep.
+    pub fn wakeups(&self) -> u64 {
+        let count = |status: String| {
+            status.split_once("\nvoluntary_ctxt_switches:")?.1.split_whitespace().next()?.parse::<u64>().ok()
+        };
+        self.of_threads("status").filter_map(count).sum()
     }
 }
 

@@ -1,4 +1,4 @@
-//! Ranks drawn with a weight of one over their number.
+//! Ranks drawn with a weight of one over a power of their number.
 
 pub struct Zipf {
     /// The weights, added up in order of rank.
@@ -8,7 +8,11 @@ pub struct Zipf {
 
 impl Zipf {
     pub fn new(ranks: usize) -> Self {
-        let weights = (1..=ranks).map(|rank| 1.0 / rank as f64);
+        Self::with_exponent(ranks, 1.0)
+    }
+
+    pub fn with_exponent(ranks: usize, exponent: f64) -> Self {
+        let weights = (1..=ranks).map(|rank| (rank as f64).powf(-exponent));
         let cumulative = weights.scan(0.0, |sum, weight| Some((*sum += weight, *sum).1)).collect();
         Self { cumulative, random: fastrand::Rng::with_seed(1) }
     }

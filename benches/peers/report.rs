@@ -1,0 +1,67 @@
+//! One load's table.
+
+use crate::generator::rounds::ratio_quartiles;
+use crate::generator::{Sample, median};
+use crate::rig::{BASELINE, MEMRING, TWEMPROXY};
+
+pub const TLS: &str = "memring, TLS to members";
+
+/// Each target's samples, by its name.
+pub struct Results<'a>(pub Vec<(&'a str, Vec<Sample>)>);
+
+fn ratio(own: &[Sample], others: &[Sample], field: fn(&Sample) -> f64) -> String {
+    let [low, ratio, high] = ratio_quartiles(own, others, field);
+    format!("{ratio:.2} ({low:.2}-{high:.2})")
+}
+
+impl Results<'_> {
+    fn of(&self, name: &str) -> Option<&[Sample]> {
+        self.0.iter().find(|(other, _)| *other == name).map(|(_, samples)| &samples[..])
+    }
+
+    pub fn print(&self) {
+        let twemproxy = self.of(TWEMPROXY).unwrap();
+        println!(
+            "| Through | Proxy CPU, µs | To twemproxy (quartiles) | Members' CPU, µs | Whole system to twemproxy's \
+             | Wake-ups, proxy and members | Hits | Requests/s | p50, µs | p99 | p99.9 |\n|{}",
+            " --- |".repeat(11)
+        );
+        for (name, samples) in &self.0 {
+            let of = |field: &dyn Fn(&Sample) -> f64| median(samples.iter().map(field));
+            let [proxy, system] =
+                [|s: &Sample| s.proxy_cpu, Sample::system_cpu].map(|field| ratio(samples, twemproxy, field));
+            let [p50, p99, p999] = [0, 1, 2].map(|index| of(&|sample| sample.latency[index]));
+            let [wakeups, member_wakeups] = [0, 1].map(|index| of(&|sample| sample.wakeups[index]));
+            let (cpu, members) = (of(&|s| s.proxy_cpu), of(&|s| s.member_cpu));
+            let (hits, rate) = (of(&|s| 100.0 * s.hit_ratio), of(&|s| s.per_second));
+            println!(
+                "| {name} | {cpu:.2} | {proxy} | {members:.2} | {system} | {wakeups:.2}, {member_wakeups:.2} \
+                 | {hits:.0}% | {rate:.0} | {p50:.0} | {p99:.0} | {p999:.0} |"
+            );
+        }
+        let baselines = self.0.iter().filter(|(name, _)| name.starts_with(BASELINE));
+        for (name, other) in baselines.map(|(name, _)| (MEMRING, *name)).chain([(TLS, MEMRING)]) {
+            let Some((own, others)) = self.of(name).zip(self.of(other)) else { continue };
+            let fields =
+                [|s: &Sample| s.proxy_cpu, |s: &Sample| s.member_cpu, Sample::system_cpu, |s: &Sample| s.per_second];
+            let [proxy, members, system, rate] = fields.map(|field| ratio(own, others, field));
+            println!(
+                "\n{name} to {other}: proxy {proxy}, members {members}, system {system}, requests a second {rate}"
+            );
+        }
+    }
+
+    /// The whole system's CPU, as ratios to twemproxy's. Of memcached's two set-ups, only the cheaper is named.
+    pub fn bars(&self) -> Vec<(String, f64)> {
+        let (twemproxy, mut bars) = (self.of(TWEMPROXY).unwrap(), Vec::<(String, f64)>::new());
+        for (name, samples) in self.0.iter().filter(|(name, _)| !name.starts_with(BASELINE)) {
+            let (name, ratio) =
+                (name.trim_end_matches(", I/O thread"), ratio_quartiles(samples, twemproxy, Sample::system_cpu)[1]);
+            match bars.iter_mut().find(|(other, _)| other == name) {
+                Some((_, other)) => *other = ratio.min(*other),
+                None => bars.push((name.into(), ratio)),
+            }
+        }
+        bars
+    }
+}
