@@ -21,6 +21,7 @@ test: lint
 lint:
 	@scripts/setup test
 	cargo fmt --check
+	rustfmt --check --edition 2024 benches/clients/src/main.rs
 	cargo clippy --locked --all-targets --all-features -- --deny warnings
 	@# That leaves out the tests which have a target of their own.
 	cargo clippy --locked --test '*' --all-features -- --deny warnings
@@ -67,12 +68,14 @@ fuzz:
 	done
 
 # They measure the image's own binary. The load generator's time goes to system calls, so it needs no release build.
-bench: NAME := peers
-bench-footprint: NAME := footprint
+bench: NAMES ?= peers replicas clients
+bench-footprint: NAMES := footprint
+benches = $(patsubst %,--bench %,$(filter-out clients,$(NAMES)))
 bench bench-footprint:
 	@scripts/setup bench
-	scripts/build-static $(target)/static
-	MEMRING_TEST_BINARY=$(target)/static/memring cargo bench --locked --profile dev --bench $(NAME) -- $(ARGS)
+	$(if $(benches),scripts/build-static $(target)/static)
+	$(if $(benches),MEMRING_TEST_BINARY=$(target)/static/memring cargo bench --locked --profile dev $(benches) -- $(ARGS))
+	$(if $(filter clients,$(NAMES)),cargo run --release --manifest-path benches/clients/Cargo.toml --target-dir $(target)/clients)
 
 bench-micro:
 	cargo bench --locked --no-default-features --features bench --bench micro -- $(ARGS)

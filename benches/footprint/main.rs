@@ -4,6 +4,7 @@
 
 #[path = "../generator/mod.rs"]
 mod generator;
+mod large;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
@@ -172,6 +173,8 @@ fn main() {
         ("idle", idle),
         ("start", start),
         ("handoff", handoff),
+        ("scale-10", || large::scale_out(10, 50)),
+        ("scale-100", || large::scale_out(100, 50)),
         ("threads", threads),
         ("members", members),
         ("keepers", keepers),

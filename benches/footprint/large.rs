@@ -1,0 +1,96 @@
+//! What a handoff and its keepers cost among many members.
+
+use std::collections::HashMap;
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::{self, sleep};
+use std::time::{Duration, Instant};
+
+use crate::generator::median;
+use crate::support::chaos::StopOnDrop;
+use crate::support::{Cache, Process, Proxy, Setup, run};
+
+const KEYS: usize = 20_000;
+const IDLE_TIME: Duration = Duration::from_secs(10);
+const READ_INTERVAL: Duration = Duration::from_millis(500);
+/// These read a key of nearly every member each time, and so keep all their leases. The others read one key. If all
+/// were busy, that alone would take two cores with 100 members.
+const BUSY_PROXIES: usize = 3;
+
+/// The bytes that each process has received on the TCP connections that it has open.
+fn bytes_received() -> HashMap<u32, u64> {
+    let mut totals = HashMap::new();
+    for line in run(Command::new("ss").args(["--tcp", "--info", "--numeric", "--processes", "--oneline"])).lines() {
+        let number = |name| line.split_once(name)?.1.split([' ', ',']).next()?.parse::<u64>().ok();
+        if let Some((pid, bytes)) = number("pid=").zip(number("bytes_received:")) {
+            *totals.entry(pid as u32).or_default() += bytes;
+        }
+    }
+    totals
+}
+
+/// Reads keys that do not exist, so that nearly all that the proxy receives from members is the handoff's. Returns the
+/// time of the slowest read, and the bytes that it has sent.
+fn read_until(stop: &AtomicBool, proxy: &Proxy, keys: usize) -> (Duration, u64) {
+    let request = format!("get{}\r\n", String::from_iter((0..keys).map(|index| format!(" none:{index}"))));
+    let (mut client, mut slowest, mut sent) = (proxy.connect(), Duration::ZERO, 0);
+    while !stop.load(Ordering::Relaxed) {
+        sleep(READ_INTERVAL.mul_f64(0.5 + fastrand::f64()));
+        let began = Instant::now();
+        assert_eq!(client.send(&request).hits().unwrap(), []);
+        (slowest, sent) = (slowest.max(began.elapsed()), sent + request.len() as u64);
+    }
+    (slowest, sent)
+}
+
+/// One member joins the others.
+pub fn scale_out(members: usize, proxies: usize) {
+    let mut cache = Cache::with(members + 1, members, Setup { memcached: &["-c", "2048"], ..Setup::kept() });
+    let proxies = Vec::from_iter((0..proxies).map(|_| cache.proxy(&["--timeout", "5s"])));
+    let keys = Vec::from_iter((0..KEYS).map(|index| format!("key:{index}")));
+    proxies[0].connect().set_all(keys.iter().map(|key| (key.clone(), "v".repeat(100))));
+    // A keeper says that it is warming for its first ten seconds.
+    sleep(Duration::from_secs(12));
+    let keeper_cpu = |cache: &Cache| Vec::from_iter((0..members).map(|index| cache.keeper(index).cpu().as_secs_f64()));
+    let before = keeper_cpu(&cache);
+    sleep(IDLE_TIME);
+    let idle =
+        median(keeper_cpu(&cache).iter().zip(before).map(|(after, before)| after - before)) / IDLE_TIME.as_secs_f64();
+
+    let (stop, logs) = (AtomicBool::new(false), |cache: &Cache| cache.logged("handoff finished"));
+    let (finished, bytes_before, cpu_before) = (logs(&cache), bytes_received(), keeper_cpu(&cache));
+    let (took, reads) = thread::scope(|scope| {
+        let (stop, guard) = (&stop, StopOnDrop(&stop));
+        let read = |(index, proxy)| {
+            scope.spawn(move || read_until(stop, proxy, if index < BUSY_PROXIES { 3 * members } else { 1 }))
+        };
+        let readers = Vec::from_iter(proxies.iter().enumerate().map(read));
+        let began = Instant::now();
+        cache.scale(members + 1);
+        // The admin port would add its own bytes and work.
+        while logs(&cache) <= finished + members {
+            assert!(began.elapsed() < Duration::from_secs(60), "the handoff does not end");
+            sleep(Duration::from_millis(50));
+        }
+        let took = began.elapsed();
+        sleep(2 * READ_INTERVAL);
+        drop(guard);
+        (took, Vec::from_iter(readers.into_iter().map(|reader| reader.join().unwrap())))
+    });
+    let cpu = median(keeper_cpu(&cache).iter().zip(cpu_before).map(|(after, before)| after - before));
+    let bytes_after = bytes_received();
+    let kilobytes = |process: &Process| (bytes_after[&process.id()] - bytes_before[&process.id()]) as f64 / 1e3;
+    let by_proxy = proxies.iter().zip(&reads).map(|(proxy, (_, sent))| kilobytes(&proxy.process) - *sent as f64 / 1e3);
+    let by_keeper = median((0..members).map(|index| kilobytes(cache.keeper(index))));
+    cache.settle(&[&proxies[0]]);
+    println!(
+        "{members} members, {} proxies: an idle keeper takes {:.2}% of a core; the handoff {took:.1?}, the slowest read {:.0?}; \
+         a proxy reads at most {:.0} kB; a keeper reads {by_keeper:.0} kB in {:.0} ms of CPU; {} of {KEYS} keys are lost",
+        proxies.len(),
+        100.0 * idle,
+        reads.iter().map(|(slowest, _)| slowest).max().unwrap(),
+        by_proxy.fold(0.0, f64::max),
+        1e3 * cpu,
+        KEYS - proxies[0].connect().get_all(&keys).len()
+    );
+}
