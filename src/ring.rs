@@ -1,4 +1,4 @@
-//! Maps each key to the member that owns it. Placement is a frozen format: see `docs/placement.md`.
+//! Maps each key to the member that owns it. Placement is a frozen format: see `docs/development.md`.
 
 mod cache;
 mod ketama;
