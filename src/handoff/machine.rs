@@ -9,6 +9,7 @@ mod proposal;
 mod switch;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use tracing::debug;
 
@@ -91,7 +92,9 @@ impl Machine {
     /// keeper's own, whose result goes to [`Self::handle_written`]. `unix_seconds` numbers a cache's first epoch.
     pub fn step(&mut self, own: Reading, asked: Time, now: Time, unix_seconds: u64) -> Vec<Write> {
         let watched = self.watched();
-        self.cluster.peers.retain(|identity, _| watched.contains(identity));
+        let unwatched = self.cluster.peers.keys().filter(|identity| !watched.contains(identity));
+        Vec::from_iter(unwatched.cloned()).iter().for_each(|identity| _ = self.cluster.peers.remove(identity));
+        self.cluster.update_desired();
         let cas = own.item.as_ref().map(|(_, cas)| *cas);
         let empty = Record::empty(self.cluster.me.clone(), self.record.as_ref().and_then(Record::decided).cloned());
         let in_place = own.item.as_ref().and_then(|(published, _)| published.as_ref());
@@ -154,13 +157,13 @@ impl Machine {
     }
 
     /// The members that the driver is to observe.
-    pub fn watched(&self) -> BTreeSet<Identity> {
+    pub fn watched(&self) -> BTreeSet<&Identity> {
         let listed = self.cluster.listing.iter().flat_map(|listing| listing.identities());
         let later = self.record.as_ref().and_then(|own| self.proposer.later_handoff(own, &self.cluster));
         let handoffs = self.handoff().into_iter().chain(later.map(|(_, handoff)| handoff));
         let epochs = self.record.iter().flat_map(|own| &own.ring).chain(handoffs.map(|handoff| &handoff.to));
         let named = listed.chain(epochs.flat_map(|epoch| epoch.roster.identities()));
-        named.filter(|&identity| *identity != self.cluster.me).cloned().collect()
+        named.filter(|&identity| *identity != self.cluster.me).collect()
     }
 
     /// How often the driver is to observe them. `pulse` is the keeper's own.
@@ -175,14 +178,14 @@ impl Machine {
     }
 
     /// Fills in what the keeper tells its peers, and returns the roster that it desires.
-    pub fn fill_pulse(&self, pulse: &mut Pulse, now: Time) -> Option<Roster> {
-        let desired = self.cluster.desired_roster();
+    pub fn fill_pulse(&self, pulse: &mut Pulse, now: Time) -> Option<Arc<Roster>> {
+        let desired = self.cluster.desired.as_ref();
         pulse.seconds_left = self.cluster.departure.map(|deadline| deadline.since(now).as_secs());
-        pulse.desired = desired.as_ref().map(Roster::members_fingerprint);
+        pulse.desired = desired.map(|desired| desired.fingerprint);
         pulse.summary = self.summary;
         pulse.placement = Some(self.cluster.placement);
         pulse.beat = Some(self.attempt.ready_at.micros_since(Time::START) / BEAT_MICROS);
-        desired
+        desired.map(|desired| desired.roster.clone())
     }
 
     /// Whether there can be no first ring yet, because some member has no keeper.
@@ -195,7 +198,7 @@ impl Machine {
     }
 
     fn next_record(&mut self, own: &Record, now: Time, unix_seconds: u64, fences: &mut Vec<Write>) -> Option<Record> {
-        let has_seen_all = self.watched().iter().all(|identity| self.cluster.peers.contains_key(identity));
+        let has_seen_all = self.watched().into_iter().all(|identity| self.cluster.peers.contains_key(identity));
         self.empty_if_behind(own)
             .or_else(|| self.proposer.join(own, &self.cluster, &self.attempt))
             .or_else(|| {

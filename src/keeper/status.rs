@@ -1,8 +1,8 @@
 //! What the keeper tells Kubernetes and the operator: whether its member is warm, or may stop.
 
-use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::time::sleep;
@@ -35,7 +35,7 @@ pub struct State {
     pub handoffs: u64,
     pub last_handoff: Duration,
     departure: Departure,
-    desired: Option<Roster>,
+    desired: Option<Arc<Roster>>,
     began: Option<Start>,
 }
 
@@ -110,7 +110,7 @@ impl KeeperStatus {
         lock(&self.state).departure.deadline(self.timeouts, is_dropped)
     }
 
-    pub(super) fn observe(&self, record: Option<&Record>, desired: Option<Roster>, awaits_keepers: bool) {
+    pub(super) fn observe(&self, record: Option<&Record>, desired: Option<Arc<Roster>>, awaits_keepers: bool) {
         let state = &mut *lock(&self.state);
         if let Some(record) = record.filter(|&record| state.record.as_ref() != Some(record)) {
             self.note_change(state, record);

@@ -56,12 +56,12 @@ impl PeerWatchers {
         Self { tasks, peers, epochs, sender, receiver, port, status }
     }
 
-    pub fn watch(&mut self, peers: BTreeSet<Identity>, pace: &Pace) {
+    pub fn watch(&mut self, peers: BTreeSet<&Identity>, pace: &Pace) {
         self.peers.extract_if(.., |identity, _| !peers.contains(identity)).for_each(|(_, peer)| peer.task.abort());
         while self.tasks.try_join_next().is_some() {}
         for identity in peers {
-            let next = pace.interval(&identity);
-            let peer = self.peers.entry(identity).or_insert_with_key(|identity| {
+            let next = pace.interval(identity);
+            let peer = self.peers.entry(identity.clone()).or_insert_with_key(|identity| {
                 let ((fences, receiver), interval) = (mpsc::channel(1), watch::Sender::new(next));
                 let watcher = Watcher {
                     reader: RecordReader::new(self.port.connector.endpoint(identity.address), OBSERVATION_TIMEOUT)

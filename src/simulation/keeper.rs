@@ -74,7 +74,7 @@ impl Keeper {
         self.looked = now;
         self.machine.handle_departure(world.pods[self.pod].departure);
         self.machine.handle_listing(Some(world.listing(self.lag).clone()), false);
-        for identity in self.machine.watched() {
+        for identity in Vec::from_iter(self.machine.watched().into_iter().cloned()) {
             // Sightings are of different ages.
             if world.random.u8(..3) > 0 {
                 let observation = observe(world, self.pod, world.pod(&identity));

@@ -9,6 +9,14 @@ use crate::membership::{Identity, Listing, Status};
 use crate::ring::{Placement, Roster};
 use crate::time::Time;
 
+/// The roster that a keeper's discovery asks for.
+#[derive(Debug)]
+pub(super) struct Desired {
+    pub roster: Arc<Roster>,
+    /// Of the members alone. Every turn needs it, and in a large ring it is costly to work out.
+    pub fingerprint: u64,
+}
+
 #[derive(Debug)]
 pub(super) struct Cluster {
     pub me: Identity,
@@ -20,16 +28,18 @@ pub(super) struct Cluster {
     /// When copying must end, if this member is being stopped.
     pub departure: Option<Time>,
     pub peers: BTreeMap<Identity, Peer>,
+    /// As of the last [`Self::update_desired`].
+    pub desired: Option<Desired>,
 }
 
 impl Cluster {
     pub fn new(me: Identity, placement: Placement) -> Self {
-        Self { me, placement, listing: None, is_warming: true, departure: None, peers: BTreeMap::new() }
+        Self { me, placement, listing: None, is_warming: true, departure: None, peers: BTreeMap::new(), desired: None }
     }
 
-    /// The roster that this keeper's discovery asks for. It has the ready members and those that only wait for their
-    /// keys, without those that have asked to leave.
-    pub fn desired_roster(&self) -> Option<Roster> {
+    /// The desired roster has the ready members and those that only wait for their keys, without those that have asked
+    /// to leave.
+    pub fn update_desired(&mut self) {
         let is_warming = |identity: &Identity| match self.peers.get(identity) {
             Some(peer) => peer.pulse().is_some_and(|pulse| pulse.warming),
             None => *identity == self.me && self.is_warming,
@@ -38,14 +48,18 @@ impl Cluster {
             Some(peer) => peer.departure.is_some(),
             None => *identity == self.me && self.departure.is_some(),
         };
-        let wanted = self.listing.as_ref()?.members.iter().filter(|(member, status)| match status {
+        let wanted = self.listing.iter().flat_map(|listing| &listing.members).filter(|(member, status)| match status {
             _ if is_departing(&member.identity) => false,
             Status::Ready => true,
             Status::NotReady => is_warming(&member.identity),
             Status::Leaving => false,
         });
-        let roster = Roster::new(self.placement, wanted.map(|(member, _)| member.clone()));
-        roster.check().is_ok().then_some(roster)
+        let wanted = wanted.map(|(member, _)| member);
+        if self.desired.as_ref().is_none_or(|desired| wanted.clone().ne(&desired.roster.members)) {
+            let roster = Roster::new(self.placement, wanted.cloned());
+            self.desired = (self.listing.is_some() && roster.check().is_ok())
+                .then(|| Desired { fingerprint: roster.members_fingerprint(), roster: Arc::new(roster) });
+        }
     }
 
     /// This keeper's desired roster, if more keepers desire it than any other. Otherwise it is the roster that the
@@ -55,15 +69,17 @@ impl Cluster {
         for fingerprint in self.peers.values().filter_map(|peer| peer.pulse()?.desired) {
             *counts.entry(fingerprint).or_default() += 1;
         }
-        let wins = |desired: &Roster| {
-            let fingerprint = desired.members_fingerprint();
+        let wins = |&&Desired { fingerprint, .. }: &&Desired| {
             let support = 1 + counts.get(&fingerprint).unwrap_or(&0);
             counts.iter().all(|(&other, &count)| other == fingerprint || count < support)
         };
         let current = own.handoff.as_ref().map(|handoff| &handoff.to).or(own.ring.as_ref());
         let placement = self.agreed_placement(current);
-        let desired = self.desired_roster().filter(wins).map(|desired| Roster { placement, ..desired });
-        desired.filter(|desired| desired.check().is_ok()).map(Arc::new).or(current.map(|epoch| epoch.roster.clone()))
+        let desired = self.desired.as_ref().filter(wins).map(|Desired { roster, .. }| match placement {
+            _ if placement == roster.placement => roster.clone(),
+            _ => Arc::new(Roster { placement, members: roster.members.clone() }),
+        });
+        desired.filter(|desired| desired.check().is_ok()).or(current.map(|epoch| epoch.roster.clone()))
     }
 
     /// The placement that most keepers were started with. It is counted apart from the members, because a rollout
