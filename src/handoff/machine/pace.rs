@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::cluster::Cluster;
 use super::switch::Attempt;
 use crate::handoff::job::Stage;
+use crate::handoff::peers::Peer;
 use crate::handoff::record::{Epoch, Handoff, Phase, Record};
 use crate::handoff::timing::FEW_PEERS;
 use crate::membership::Identity;
@@ -17,6 +18,8 @@ use crate::membership::Identity;
 const VOTE_WATCHERS: usize = 3;
 /// The others form a tree, in which each keeper is followed by this many. All on one would overload its member.
 const FAN_OUT: usize = 16;
+/// A peer that takes longer to release may have to be fenced, and then the others must not wait behind it.
+const SAMPLE_TIME: Duration = Duration::from_secs(2);
 
 /// A time for each peer, within bounds. So a keeper makes about as many reads a second in any ring.
 struct Scale {
@@ -91,7 +94,7 @@ impl Pace {
                     pace.read_every(quick, cluster.peers.keys())
                 }
                 Phase::Copied => pace.read_every(quick, live.get(parent).copied()),
-                Phase::Released => pace.read_every(quick, attempt.unreleased(own, to)),
+                Phase::Released => pace.read_every(quick, awaited(own, to, &live, place, cluster, attempt)),
             }
         }
         pace.read_every(
@@ -111,13 +114,32 @@ impl Pace {
     }
 }
 
+/// The peers that a keeper which has released reads quickly. It needs the release of all, so while one of a sample of
+/// the `live` members lags, reading the others would only take time from those that have yet to release.
+fn awaited<'a>(
+    own: &'a Record,
+    to: &'a Epoch,
+    live: &[&'a Identity],
+    place: usize,
+    cluster: &Cluster,
+    attempt: &Attempt,
+) -> Vec<&'a Identity> {
+    let (unreleased, stride) = (attempt.unreleased(own, to), (live.len() / FEW_PEERS).max(1));
+    let is_lagging = |identity: &&Identity| {
+        let is_early = |peer: &Peer| peer.seen.asked.since(attempt.phase_since) < SAMPLE_TIME;
+        unreleased.contains(identity) && cluster.peers.get(identity).is_some_and(is_early)
+    };
+    let sample = Vec::from_iter(live.iter().copied().skip(place % stride).step_by(stride).filter(is_lagging));
+    if sample.is_empty() { unreleased.into_iter().collect() } else { sample }
+}
+
 #[cfg(test)]
 mod tests {
     use std::sync::Arc;
 
     use super::*;
     use crate::handoff::Pulse;
-    use crate::handoff::peers::{Observation, Observed, Peer};
+    use crate::handoff::peers::{Observation, Observed};
     use crate::handoff::record::{Published, Standing};
     use crate::membership::Member;
     use crate::ring::{Placement, Roster};
@@ -151,7 +173,7 @@ mod tests {
 
     #[test]
     fn the_reads_grow_with_the_ring_and_not_with_its_square() {
-        for phase in [None, Some(Phase::Copying), Some(Phase::Copied)] {
+        for phase in [None, Some(Phase::Copying), Some(Phase::Copied), Some(Phase::Released)] {
             assert!(reads(101, phase, 1) <= 12.0 * reads(10, phase, 1), "{phase:?}");
         }
     }
