@@ -95,7 +95,7 @@ impl Machine {
         let unwatched = self.cluster.peers.keys().filter(|identity| !watched.contains(identity));
         Vec::from_iter(unwatched.cloned()).iter().for_each(|identity| _ = self.cluster.peers.remove(identity));
         self.cluster.update_desired();
-        let cas = own.item.as_ref().map(|(_, cas)| *cas);
+        let cas = own.cas();
         let empty = Record::empty(self.cluster.me.clone(), self.record.as_ref().and_then(Record::decided).cloned());
         let in_place = own.item.as_ref().and_then(|(published, _)| published.as_ref());
         self.summary = in_place.and_then(|published| Some(Summary::new(&published.record, published.serial?)));

@@ -29,6 +29,12 @@ pub struct Reading {
     pub serial: Option<Serial>,
 }
 
+impl Reading {
+    pub fn cas(&self) -> Option<u64> {
+        self.item.as_ref().map(|(_, cas)| *cas)
+    }
+}
+
 /// What stood in place of the peer's record.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Observed {
@@ -73,9 +79,9 @@ impl Observation {
         }
     }
 
-    pub fn of(member: &Identity, Reading { item, serial }: Reading, asked: Time, answered: Time) -> Self {
-        let cas = item.as_ref().map(|(_, cas)| *cas);
-        let state = match item {
+    pub fn of(member: &Identity, reading: Reading, asked: Time, answered: Time) -> Self {
+        let (cas, serial) = (reading.cas(), reading.serial);
+        let state = match reading.item {
             Some((Some(published), _)) if published.record.member == *member => Observed::Record(published),
             Some((Some(_), _)) => Observed::Gone,
             Some((None, _)) => Observed::Silent,

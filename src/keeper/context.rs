@@ -19,7 +19,7 @@ pub struct JobContext {
     pub copy_rate: Option<NonZeroU32>,
     pub port: Arc<Port>,
     pub inbox: Arc<Inbox>,
-    /// The latest pulse of each other keeper.
+    /// The latest pulse of each other keeper, during a handoff.
     pub pulses: Mutex<BTreeMap<Identity, Pulse>>,
     pub status: Arc<KeeperStatus>,
     /// Keeps the last job's rings in the cache, since the next job needs one of them again.

@@ -23,7 +23,7 @@ use super::status::KeeperStatus;
 use super::watchers::PeerWatchers;
 use crate::clock;
 use crate::discovery::Discovery;
-use crate::handoff::{self, Machine, PULSE_KEY, Pulse, RECORD_KEY, Standing, Write};
+use crate::handoff::{self, Machine, PULSE_KEY, Pulse, RECORD_KEY, Reading, Serial, Standing, Write};
 use crate::membership::{Identity, Status};
 use crate::net::Connection;
 use crate::protocol::Expect;
@@ -63,9 +63,17 @@ pub struct Participant {
     context: Arc<JobContext>,
     job: Option<RunningJob>,
     listener: JoinSet<()>,
+    /// The record's cas and the serial that the machine last saw, and until when it need not see them again.
+    rest: Option<(Option<u64>, Option<Serial>, Time)>,
 }
 
 impl Participant {
+    /// Whether the machine can do without this reading. In a large ring its steps cost more than the readings.
+    fn is_resting(&self, own: &Reading, now: Time) -> bool {
+        let is_unchanged = |cas: Option<u64>, serial| cas.is_some() && (cas, serial) == (own.cas(), own.serial);
+        self.rest.is_some_and(|(cas, serial, until)| now < until && is_unchanged(cas, serial))
+    }
+
     pub async fn end(mut self) {
         self.job = None;
         self.context.inbox.close().await;
@@ -120,6 +128,7 @@ impl Driver {
             context,
             job: None,
             listener,
+            rest: None,
         })
     }
 
@@ -138,22 +147,26 @@ impl Driver {
         // A missing pulse is stored below. It is checked again soon, because the keeper needs it to find its member.
         let mut pause = if pulse.is_none() { FAST_POLL_INTERVAL } else { IDLE_POLL_INTERVAL };
         self.stored_pulse = pulse;
-        if let Some(participant) = participant {
+        let has_new_listing = self.discovery.listings.has_changed().unwrap_or(false);
+        if let Some(participant) = participant.filter(|it| has_new_listing || !it.is_resting(&own, now)) {
             self.inform(participant, now);
             let (is_missing, just_lost) = (own.item.is_none(), now.since(self.lost_at) < 2 * FAST_POLL_INTERVAL);
             if is_missing && participant.machine.record().is_some() {
                 self.lost_at = now;
             }
-            let (mut stored, had_keeper) = (false, own.serial.is_some());
+            let (mut stored, cas, serial) = (false, own.cas(), own.serial);
             for write in participant.machine.step(own, asked, now, clock::unix().as_secs()) {
                 if write.record.member == participant.context.me {
-                    stored =
-                        self.publish(&write, had_keeper, &mut participant.machine, reader.connection().await?).await?;
+                    stored = self
+                        .publish(&write, serial.is_some(), &mut participant.machine, reader.connection().await?)
+                        .await?;
                 } else {
                     participant.watchers.fence(write);
                 }
             }
-            let turn = self.follow(participant).unwrap_or(IDLE_POLL_INTERVAL);
+            let until_next = self.follow(participant);
+            let turn = until_next.min(IDLE_POLL_INTERVAL);
+            participant.rest = Some((cas, serial, now + (until_next - turn)));
             pause = match () {
                 // While a delayed flush takes effect, every store is accepted and lost.
                 () if stored && !(is_missing && just_lost) => Duration::ZERO,
@@ -191,7 +204,7 @@ impl Driver {
 
     /// Tells the machine what has happened since the last turn.
     fn inform(&mut self, participant: &mut Participant, now: Time) {
-        let listing = self.discovery.listing();
+        let listing = self.discovery.listings.borrow_and_update().clone();
         let me = &participant.context.me;
         if listing.as_ref().is_some_and(|listing| listing.with(Status::Ready).any(|member| member.identity == *me)) {
             self.ready_since.get_or_insert(now);
@@ -211,16 +224,17 @@ impl Driver {
             .watchers
             .observations()
             .for_each(|(identity, observation)| participant.machine.handle_observation(&identity, observation));
-        *lock(&participant.context.pulses) = participant.machine.pulses();
         if let Some(job) = &participant.job {
             participant.machine.handle_progress(job.id, job.progress(now));
         }
     }
 
-    /// Brings the job, the watchers and the status in line with the machine. During a handoff, returns the time until
-    /// the next turn.
-    fn follow(&mut self, Participant { machine, watchers, context, job, .. }: &mut Participant) -> Option<Duration> {
+    /// Brings the job, the watchers and the status in line with the machine. Returns the time until its next step.
+    fn follow(&mut self, Participant { machine, watchers, context, job, .. }: &mut Participant) -> Duration {
         let wanted = machine.job();
+        if wanted.as_ref().is_some_and(|job| job.record.handoff.is_some()) {
+            *lock(&context.pulses) = machine.pulses();
+        }
         if wanted.as_ref().map(|job| job.id) != job.as_ref().map(|job| job.id) {
             *job = wanted.map(|wanted| RunningJob::start(wanted, job.take(), context.clone()));
         }

@@ -97,10 +97,17 @@ impl Cluster {
     /// Whether a member may be on the next ring: it needs a live keeper to be given keys. One that is silent keeps its
     /// place, because it may still be serving.
     pub fn can_own_keys(&self, identity: &Identity, own: &Record) -> bool {
-        let is_on_ring = own.ring.as_ref().is_some_and(|ring| ring.roster.contains(identity));
+        let is_on_ring = || own.ring.as_ref().is_some_and(|ring| ring.roster.contains(identity));
         self.peers
             .get(identity)
-            .map_or(*identity == self.me, |peer| peer.has_keeper() || is_on_ring && peer.is_silent())
+            .map_or(*identity == self.me, |peer| peer.has_keeper() || peer.is_silent() && is_on_ring())
+    }
+
+    /// The members of `roster` that [may be on the next ring](Self::can_own_keys).
+    pub fn able_to_own_keys(&self, roster: &Arc<Roster>, own: &Record) -> Arc<Roster> {
+        let able = || roster.members.iter().filter(|member| self.can_own_keys(&member.identity, own));
+        let are_all_able = able().count() == roster.members.len();
+        if are_all_able { roster.clone() } else { Arc::new(Roster::new(roster.placement, able().cloned())) }
     }
 
     /// Whether some ready member has no keeper.
@@ -112,7 +119,10 @@ impl Cluster {
     /// When copying must end, so that the members of `ring` that are being stopped live to see the switch.
     pub fn deadline(&self, ring: Option<&Epoch>) -> Time {
         let is_on_ring = |identity| ring.is_some_and(|ring| ring.roster.contains(identity));
-        let peers = self.peers.iter().filter(|&(identity, peer)| peer.has_keeper() && is_on_ring(identity));
+        let peers = self
+            .peers
+            .iter()
+            .filter(|&(identity, peer)| peer.departure.is_some() && peer.has_keeper() && is_on_ring(identity));
         peers.filter_map(|(_, peer)| peer.departure).chain(self.departure).min().unwrap_or(Time::NEVER)
     }
 }

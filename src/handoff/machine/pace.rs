@@ -42,14 +42,15 @@ const COPYING: Scale = Scale { least_millis: 50, per_peer_micros: 2000, most_mil
 const SWITCHING: Scale = Scale { least_millis: 5, per_peer_micros: 500, most_millis: 100 };
 const AFTER_VOTE: Scale = Scale { per_peer_micros: 1000, ..SWITCHING };
 /// A keeper's own turn takes longer in a large ring, so it takes fewer.
-const TURN_IN_COPY: Scale = Scale { least_millis: 20, per_peer_micros: 2000, most_millis: 100 };
+const IDLE_TURN: Scale = Scale { least_millis: 100, per_peer_micros: 5000, most_millis: 500 };
+const TURN_IN_COPY: Scale = Scale { least_millis: 20, per_peer_micros: 2000, most_millis: 200 };
 const TURN_AFTER_VOTE: Scale = Scale { least_millis: 2, per_peer_micros: 1000, most_millis: 100 };
 const TURN_IN_SWITCH: Scale = Scale { least_millis: 2, per_peer_micros: 200, most_millis: 20 };
 
 #[derive(Debug)]
 pub struct Pace {
-    /// Between the keeper's own turns. `None` outside a handoff.
-    pub turn: Option<Duration>,
+    /// Between the keeper's own turns, unless its record or its listing changes.
+    pub turn: Duration,
     /// Between two reads of a peer, unless that is among the `exceptions`.
     usual: Duration,
     exceptions: BTreeMap<Identity, Duration>,
@@ -60,15 +61,13 @@ impl Pace {
     pub(super) fn new(own: Option<&Record>, desired: Option<u64>, cluster: &Cluster, attempt: &Attempt) -> Self {
         let (count, handoff) = (cluster.peers.len(), own.and_then(|own| Some((own, own.handoff.as_ref()?))));
         let (quick, turn) = match handoff.map(|(_, handoff)| handoff.phase) {
-            None => (ALERT, None),
-            Some(Phase::Copying) => (COPYING, Some(TURN_IN_COPY)),
-            Some(Phase::Copied) if count > FEW_PEERS && attempt.stage == Stage::Copy => {
-                (AFTER_VOTE, Some(TURN_AFTER_VOTE))
-            }
-            Some(Phase::Copied | Phase::Released) => (SWITCHING, Some(TURN_IN_SWITCH)),
+            None => (ALERT, IDLE_TURN),
+            Some(Phase::Copying) => (COPYING, TURN_IN_COPY),
+            Some(Phase::Copied) if count > FEW_PEERS && attempt.stage == Stage::Copy => (AFTER_VOTE, TURN_AFTER_VOTE),
+            Some(Phase::Copied | Phase::Released) => (SWITCHING, TURN_IN_SWITCH),
         };
         let (quick, alert) = (quick.at(count), ALERT.at(count));
-        let mut pace = Self { turn: turn.map(|turn| turn.at(count)), usual: quick, exceptions: BTreeMap::new() };
+        let mut pace = Self { turn: turn.at(count), usual: quick, exceptions: BTreeMap::new() };
         if count <= FEW_PEERS {
             return pace;
         }

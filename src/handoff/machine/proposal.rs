@@ -3,7 +3,6 @@
 //! Safety rests on two rules here. A keeper never leaves a handoff in which some member has released, and it never
 //! joins the same epoch twice. The other rules only decide how soon a handoff begins, and how many keys it keeps.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use tracing::debug;
@@ -83,18 +82,16 @@ impl Proposer {
             return None;
         }
         let agreed = cluster.agreed_roster(own)?;
-        let members = agreed.members.iter().filter(|member| cluster.can_own_keys(&member.identity, own));
-        let target =
-            Some(Roster::new(agreed.placement, members.cloned())).filter(|target| !target.members.is_empty())?;
+        let target = Some(cluster.able_to_own_keys(&agreed, own)).filter(|target| !target.members.is_empty())?;
         let (is_lossy, is_broken) = (self.will_retry(attempt), attempt.progress == Some(Progress::Broken));
         let is_needed = match (&own.handoff, &own.ring) {
             (Some(handoff), _) if handoff.phase == Phase::Copying => {
-                is_lossy || is_broken || target != *handoff.to.roster
+                is_lossy || is_broken || target != handoff.to.roster
             }
             (Some(handoff), _) => is_lossy || is_broken || has_lost_a_member(&handoff.to, &agreed, own, cluster),
             (None, Some(ring)) => needs_change(ring, &agreed, &target, own, cluster),
             // Until every member has a keeper, the proxies go by discovery. The first ring must be the same as theirs.
-            (None, None) => target == *agreed,
+            (None, None) => target == agreed,
         };
         if !is_needed {
             return None;
@@ -102,7 +99,7 @@ impl Proposer {
         let latest = [self.last_joined.as_ref(), own.ring.as_ref(), later.map(|(_, handoff)| &handoff.to)];
         let next_number = latest.into_iter().flatten().max().map_or(0, |epoch| epoch.id.number.saturating_add(1));
         // Only a first ring is numbered by the clock. After that, keepers that propose the same change name one epoch.
-        let to = Epoch::new(next_number.max(if own.ring.is_none() { unix_seconds } else { 0 }), Arc::new(target));
+        let to = Epoch::new(next_number.max(if own.ring.is_none() { unix_seconds } else { 0 }), target);
         self.lossy_copies = if own.handoff.is_some() { self.lossy_copies + u32::from(is_lossy) } else { 0 };
         // Keepers that have voted wait for every member of their handoff. So that member must show that it has moved
         // on, even to a handoff that leaves it out.
