@@ -111,11 +111,18 @@ impl Socket {
     /// Returns the count, which is zero if the socket is full.
     #[inline]
     pub fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let count = match with_stream!(&mut self.stream, stream => stream.write(bytes)) {
+        let result = with_stream!(&mut self.stream, stream => stream.write(bytes));
+        self.handle_written(result, bytes.len())
+    }
+
+    /// A write that takes less than it was `offered` has filled the socket.
+    #[inline]
+    fn handle_written(&mut self, result: io::Result<usize>, offered: usize) -> io::Result<usize> {
+        let count = match result {
             Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
             result => result?,
         };
-        self.is_writable = count == bytes.len();
+        self.is_writable = count == offered;
         Ok(count)
     }
 
@@ -136,12 +143,8 @@ impl Socket {
 
     /// Like [`Self::write`].
     pub fn write_vectored<const N: usize>(&mut self, parts: [&[u8]; N]) -> io::Result<usize> {
-        let count = match with_stream!(&mut self.stream, stream => stream.write_vectored(&parts.map(IoSlice::new))) {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
-            result => result?,
-        };
-        self.is_writable = count == parts.iter().map(|part| part.len()).sum::<usize>();
-        Ok(count)
+        let result = with_stream!(&mut self.stream, stream => stream.write_vectored(&parts.map(IoSlice::new)));
+        self.handle_written(result, parts.iter().map(|part| part.len()).sum())
     }
 }
 
