@@ -49,6 +49,5 @@ pub use self::serial::Serial;
 pub use self::summary::{Expansion, KnownEpochs, SMALL_RECORD, Summary};
 #[cfg(test)]
 pub use self::timing::LEASE_WAIT;
-pub use self::timing::slowdown;
 pub use self::view::View;
 pub use self::work::{JobTask, Outcome, Work};

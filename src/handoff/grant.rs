@@ -1,9 +1,7 @@
 //! What the view answers when it is asked to route a key, and what it needs from the members in turn.
 
-use xxhash_rust::xxh3::xxh3_64;
-
 use super::journal::JournalTarget;
-use super::record::EpochId;
+use super::record::{EpochId, hash_of};
 use super::rule::Rule;
 use crate::membership::Identity;
 use crate::protocol::cas;
@@ -14,7 +12,7 @@ pub type MemberId = usize;
 
 /// The number that a member's cas values are shifted by, where there are keepers.
 pub fn salt_of(member: &Identity) -> u64 {
-    cas::salt(xxh3_64(member.to_string().as_bytes()))
+    cas::salt(hash_of(member))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

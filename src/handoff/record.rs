@@ -6,8 +6,10 @@ use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::serial::Serial;
+use super::timing::FEW_PEERS;
 use crate::membership::Identity;
 use crate::protocol::key;
 use crate::ring::{Roster, RosterError};
@@ -25,6 +27,11 @@ pub fn is_reserved(key: &[u8]) -> bool {
 /// Whether a key can be an application's: memcached can be asked for it, and it is not reserved.
 pub fn is_application_key(key: &[u8]) -> bool {
     key::is_addressable(key) && !is_reserved(key)
+}
+
+/// Summaries and the salts of cas values are made from it, so it is part of the format.
+pub(super) fn hash_of(member: &Identity) -> u64 {
+    xxh3_64(member.to_string().as_bytes())
 }
 
 /// Names an epoch, and orders it among the others. Two keepers can propose the same number, so the roster's fingerprint
@@ -71,6 +78,12 @@ struct StoredEpoch {
 impl Epoch {
     pub fn new(number: u64, roster: Arc<Roster>) -> Self {
         Self { id: EpochId { number, fingerprint: roster.fingerprint() }, roster }
+    }
+
+    /// How many times less often a keeper that only waits looks for news, in the handoff to this ring. Few of a large
+    /// ring's keys move, so most of its keepers only wait. This is no bound that safety rests on.
+    pub fn slowdown(&self) -> u32 {
+        (self.roster.members.len() / FEW_PEERS).clamp(1, 10) as u32
     }
 }
 

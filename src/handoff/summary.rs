@@ -7,9 +7,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64;
 
-use super::record::{Epoch, EpochId, Handoff, Phase, Published, Record, Standing};
+use super::record::{Epoch, EpochId, Handoff, Phase, Published, Record, Standing, hash_of};
 use super::serial::Serial;
 use crate::membership::Identity;
 use crate::time::Time;
@@ -32,12 +31,8 @@ impl Summary {
     pub fn new(Record { member, standing, ring, handoff }: &Record, serial: Serial) -> Self {
         let id = |epoch: &Epoch| (epoch.id.number, epoch.id.fingerprint);
         let handoff = handoff.as_ref().map(|handoff| (id(&handoff.to), handoff.phase));
-        Self(serial, hash(member), *standing, ring.as_ref().map(id), handoff)
+        Self(serial, hash_of(member), *standing, ring.as_ref().map(id), handoff)
     }
-}
-
-fn hash(member: &Identity) -> u64 {
-    xxh3_64(member.to_string().as_bytes())
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -68,8 +63,8 @@ impl KnownEpochs {
 
     /// `member`'s record, from the client `flags` of its item and the `summary` in its pulse.
     pub fn expand(&mut self, member: &Identity, flags: u64, summary: Option<Summary>, now: Time) -> Expansion {
-        let Some(Summary(serial, _, standing, ring, handoff)) =
-            summary.filter(|Summary(serial, name, ..)| u64::from(serial.as_flags()) == flags && *name == hash(member))
+        let Some(Summary(serial, _, standing, ring, handoff)) = summary
+            .filter(|Summary(serial, name, ..)| u64::from(serial.as_flags()) == flags && *name == hash_of(member))
         else {
             return Expansion::Fetch;
         };

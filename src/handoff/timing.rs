@@ -19,9 +19,3 @@ pub const SILENCE_WAIT: Duration = Duration::from_millis(3500);
 
 /// With up to this many peers, a keeper does everything at full speed.
 pub const FEW_PEERS: usize = 10;
-
-/// How many times less often a keeper that only waits looks for news, in a ring of that many `members`. Few of a large
-/// ring's keys move, so most of its keepers only wait. This is no bound that safety rests on.
-pub fn slowdown(members: usize) -> u32 {
-    (members / FEW_PEERS).clamp(1, 10) as u32
-}

@@ -12,7 +12,7 @@ use super::journal_reader::JournalReader;
 use super::ownership::Keep;
 use super::record::{Phase, Record};
 use super::rule::Rule;
-use super::timing::{LEASE_WAIT, PERMIT_WAIT, slowdown};
+use super::timing::{LEASE_WAIT, PERMIT_WAIT};
 use crate::membership::Identity;
 use crate::time::Time;
 
@@ -127,7 +127,7 @@ impl Work {
             task: None,
             copies: FullCopies::default(),
             catch_up: CatchUp::default(),
-            slowdown: slowdown(handoff.map_or(0, |handoff| handoff.to.roster.members.len())),
+            slowdown: handoff.map_or(1, |handoff| handoff.to.slowdown()),
             read_until: Time::LONG_AGO,
             lossy: false,
             moved: false,

@@ -72,13 +72,7 @@ impl OverheadTracker {
                 }
             }
             // The meter changes all through a handoff, in each keeper of the ring.
-            let members = self
-                .status
-                .state()
-                .record
-                .and_then(|record| record.handoff)
-                .map_or(0, |handoff| handoff.to.roster.members.len());
-            sleep(MIN_PAUSE * handoff::slowdown(members)).await;
+            sleep(MIN_PAUSE * self.status.slowdown()).await;
             let longest = if self.inheritances.is_empty() { MAX_PAUSE } else { Duration::ZERO };
             // The next update comes after a change, or after this time without one.
             let _ = timeout(longest, self.meter.changed()).await;

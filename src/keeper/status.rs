@@ -93,6 +93,12 @@ impl KeeperStatus {
         lock(&self.state).clone()
     }
 
+    /// That of the running handoff, or 1.
+    pub(super) fn slowdown(&self) -> u32 {
+        let state = lock(&self.state);
+        state.record.as_ref().and_then(|record| record.handoff.as_ref()).map_or(1, |handoff| handoff.to.slowdown())
+    }
+
     pub(super) fn update(&self, change: impl FnOnce(&mut State)) {
         change(&mut lock(&self.state));
     }

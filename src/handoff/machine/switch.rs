@@ -10,7 +10,7 @@ use crate::handoff::job::{Progress, Stage};
 use crate::handoff::peers::Peer;
 use crate::handoff::publication::{Publication, Write};
 use crate::handoff::record::{Epoch, Handoff, Phase, Record, Standing};
-use crate::handoff::timing::{LEASE_WAIT, SILENCE_WAIT, slowdown};
+use crate::handoff::timing::{LEASE_WAIT, SILENCE_WAIT};
 use crate::membership::Identity;
 use crate::ring::Roster;
 use crate::time::Time;
@@ -130,8 +130,7 @@ impl Attempt {
     fn allows_seal(&self, other: &Other, cluster: &Cluster, now: Time) -> bool {
         let Other { identity, peer, to, .. } = *other;
         if let Some(record) = peer.record().filter(|_| peer.has_keeper()) {
-            return record.phase_in(to) == Some(Phase::Copied)
-                && peer.stands_by_its_vote(slowdown(to.roster.members.len()), now);
+            return record.phase_in(to) == Some(Phase::Copied) && peer.stands_by_its_vote(to.slowdown(), now);
         }
         let is_listed = cluster.listing.as_ref().is_none_or(|listing| listing.status(identity).is_some());
         let may_only_be_slow = is_listed || self.joined.contains(identity) && !peer.seen.refused;
