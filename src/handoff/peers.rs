@@ -192,6 +192,11 @@ impl Peer {
         self.seen.state == Observed::Silent
     }
 
+    /// For a silent member: whether its last few answers may only have been slow, or this keeper too slow to read them.
+    pub fn may_only_be_late(&self) -> bool {
+        !self.seen.refused && self.unchanged_for() < 2 * OBSERVATION_TIMEOUT
+    }
+
     pub fn has_keeper(&self) -> bool {
         self.pulse().is_some()
     }

@@ -105,6 +105,21 @@ fn a_pause_that_outlasts_the_gate_refuses_no_write() {
 }
 
 #[test]
+fn a_short_stall_of_a_joining_member_does_not_restart_the_handoff() {
+    let mut cache = Cache::new(2, 1, Some(&["--copy-rate", "2000"]));
+    let proxy = cache.proxy(&[]);
+    let (mut client, keys) = (proxy.connect(), keys(0..12_000));
+    store(&mut client, &keys, "v");
+    cache.scale(2);
+    cache.await_copying(0, 0.0);
+    let proposals = cache.logged("phase=Copying");
+    cache.memcached(1).process.pause(Duration::from_millis(1400));
+    cache.settle(&[&proxy]);
+    assert_eq!(cache.logged("phase=Copying"), proposals);
+    assert_all(&mut client, &keys, "v");
+}
+
+#[test]
 fn the_switch_waits_for_a_keeper_that_was_paused_after_its_vote() {
     let mut cache = Cache::kept(3, 3);
     cache.keeper_arguments = Some(vec!["--copy-rate".into(), "500".into()]);

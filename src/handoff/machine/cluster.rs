@@ -95,12 +95,14 @@ impl Cluster {
     }
 
     /// Whether a member may be on the next ring: it needs a live keeper to be given keys. One that is silent keeps its
-    /// place, because it may still be serving.
+    /// place, because it may still be serving. One that is joining keeps it for a moment, since a single keeper's late
+    /// reading would otherwise make all begin again.
     pub fn can_own_keys(&self, identity: &Identity, own: &Record) -> bool {
         let is_on_ring = || own.ring.as_ref().is_some_and(|ring| ring.roster.contains(identity));
-        self.peers
-            .get(identity)
-            .map_or(*identity == self.me, |peer| peer.has_keeper() || peer.is_silent() && is_on_ring())
+        let is_joining = || own.handoff.as_ref().is_some_and(|handoff| handoff.to.roster.contains(identity));
+        let keeps_its_place = |peer: &Peer| is_on_ring() || is_joining() && peer.may_only_be_late();
+        let can_own = |peer: &Peer| peer.has_keeper() || peer.is_silent() && keeps_its_place(peer);
+        self.peers.get(identity).map_or(*identity == self.me, can_own)
     }
 
     /// The members of `roster` that [may be on the next ring](Self::can_own_keys).
