@@ -9,7 +9,6 @@ use std::time::Duration;
 use super::cluster::Cluster;
 use super::switch::Attempt;
 use crate::handoff::job::Stage;
-use crate::handoff::peers::Peer;
 use crate::handoff::record::{Epoch, Handoff, Phase, Record};
 use crate::handoff::timing::FEW_PEERS;
 use crate::membership::Identity;
@@ -18,8 +17,6 @@ use crate::membership::Identity;
 const VOTE_WATCHERS: usize = 3;
 /// The others form a tree, in which each keeper is followed by this many. All on one would overload its member.
 const FAN_OUT: usize = 16;
-/// A peer that takes longer to release may have to be fenced, and then the others must not wait behind it.
-const SAMPLE_TIME: Duration = Duration::from_secs(2);
 
 /// A time for each peer, within bounds. So a keeper makes about as many reads a second in any ring.
 struct Scale {
@@ -64,6 +61,8 @@ impl Pace {
             None => (ALERT, IDLE_TURN),
             Some(Phase::Copying) => (COPYING, TURN_IN_COPY),
             Some(Phase::Copied) if count > FEW_PEERS && attempt.stage == Stage::Copy => (AFTER_VOTE, TURN_AFTER_VOTE),
+            // It only waits for readings, so it need not be quicker than those.
+            Some(Phase::Released) if count > FEW_PEERS && attempt.stage == Stage::Seal => (SWITCHING, SWITCHING),
             Some(Phase::Copied | Phase::Released) => (SWITCHING, TURN_IN_SWITCH),
         };
         let (quick, alert) = (quick.at(count), ALERT.at(count));
@@ -125,8 +124,7 @@ fn awaited<'a>(
 ) -> Vec<&'a Identity> {
     let (unreleased, stride) = (attempt.unreleased(own, to), (live.len() / FEW_PEERS).max(1));
     let is_lagging = |identity: &&Identity| {
-        let is_early = |peer: &Peer| peer.seen.asked.since(attempt.phase_since) < SAMPLE_TIME;
-        unreleased.contains(identity) && cluster.peers.get(identity).is_some_and(is_early)
+        unreleased.contains(identity) && cluster.peers.get(identity).is_some_and(|peer| !peer.is_fenced_for(to))
     };
     let sample = Vec::from_iter(live.iter().copied().skip(place % stride).step_by(stride).filter(is_lagging));
     if sample.is_empty() { unreleased.into_iter().collect() } else { sample }
@@ -138,7 +136,7 @@ mod tests {
 
     use super::*;
     use crate::handoff::Pulse;
-    use crate::handoff::peers::{Observation, Observed};
+    use crate::handoff::peers::{Observation, Observed, Peer};
     use crate::handoff::record::{Published, Standing};
     use crate::membership::Member;
     use crate::ring::{Placement, Roster};
