@@ -74,8 +74,11 @@ impl Proposer {
     ) -> Option<Record> {
         let later = self.later_handoff(own, cluster);
         let is_keeper_unknown = |peer: &Peer| peer.is_reachable() && !peer.has_keeper() && !peer.is_keeper_dead();
+        // Whoever began this handoff may have seen what this keeper's earlier readings do not show.
+        let is_outdated = |peer: &Peer| peer.is_reachable() && peer.seen.asked < attempt.started;
+        let is_early = || now.since(attempt.started) < PROPOSE_INTERVAL || cluster.peers.values().any(is_outdated);
         if attempt.is_decided(own)
-            || own.handoff.is_some() && now.since(attempt.started) < PROPOSE_INTERVAL
+            || own.handoff.is_some() && is_early()
             || later.is_some_and(|(peer, _)| peer.has_keeper())
             || cluster.peers.values().any(is_keeper_unknown)
         {
@@ -131,4 +134,39 @@ fn needs_change(ring: &Epoch, agreed: &Roster, target: &Roster, own: &Record, cl
         && (target.placement != ring.roster.placement
             || target.members.iter().any(|member| lacks(&ring.roster, member))
             || ring.roster.members.iter().any(|member| lacks(agreed, member) || serves_nothing(&member.identity)))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::handoff::peers::{Observation, Observed};
+    use crate::handoff::record::Standing;
+    use crate::ring::Placement;
+
+    #[test]
+    fn a_handoff_is_undone_only_on_readings_from_after_it_was_joined() {
+        let at = |seconds| Time::START + Duration::from_secs(seconds);
+        let [me, joiner] =
+            [1, 2].map(|port| Identity { name: format!("cache-{port}"), address: ([10, 0, 0, 1], port).into() });
+        let epoch = |identities: &[&Identity]| {
+            let members = identities.iter().map(|&identity| Member { identity: identity.clone(), weight: 1 });
+            Epoch::new(identities.len() as u64, Arc::new(Roster::new(Placement::default(), members)))
+        };
+        let own = Record { standing: Standing::Holding, ..Record::empty(me.clone(), Some(epoch(&[&me]))) };
+        let own = own.with_handoff(epoch(&[&me, &joiner]), Phase::Copying);
+        let mut attempt = Attempt::default();
+        attempt.restart(None, at(5));
+        let is_undone = |last_read| {
+            let keeperless =
+                |time| Observation { state: Observed::Unrecorded, ..Observation::silent(false, time, time) };
+            let (mut cluster, mut peer) =
+                (Cluster::new(me.clone(), Placement::default()), Peer::new(keeperless(at(0))));
+            peer.update(keeperless(at(last_read)));
+            cluster.peers.insert(joiner.clone(), peer);
+            Proposer::default().propose(&own, &cluster, &attempt, at(7), 0).is_some()
+        };
+        assert_eq!([4, 6].map(is_undone), [false, true]);
+    }
 }
