@@ -6,10 +6,9 @@ use std::thread;
 use crate::support::zipf::Zipf;
 use crate::support::{Cache, Connection, Proxy, Setup};
 
-const MEMCACHED: &[&str] = &["-m", "24"];
 const VALUE_SIZE: usize = 1000;
-/// What a member holds of such values.
-const KEYS_PER_MEMBER: usize = 20_000;
+/// About what a member holds of such values.
+const KEYS_PER_MEGABYTE: usize = 833;
 const KEYS_PER_READ: usize = 100;
 /// The hit ratio is taken over this many reads, which puts its noise at a seventh of a point.
 const WINDOW: usize = 60_000;
@@ -22,8 +21,8 @@ struct Application {
 }
 
 impl Application {
-    fn new(proxy: &Proxy, members: usize) -> Self {
-        Self { connection: proxy.connect(), zipf: Zipf::new(members * KEYS_PER_MEMBER * 5 / 2) }
+    fn new(proxy: &Proxy, megabytes: usize) -> Self {
+        Self { connection: proxy.connect(), zipf: Zipf::new(megabytes * KEYS_PER_MEGABYTE * 5 / 2) }
     }
 
     /// Reads a window of keys, stores those that miss, and returns the percentage of hits.
@@ -46,14 +45,16 @@ impl Application {
     }
 }
 
-fn measure(name: &str, members: usize, fewest: usize, change: impl FnOnce(&mut Cache, &Proxy)) {
+/// Each member has `megabytes`. The smaller cache that it is compared with has no keepers.
+fn measure(name: &str, members: usize, fewest: usize, megabytes: usize, change: impl FnOnce(&mut Cache, &Proxy)) {
+    let memcached = &["-m", &megabytes.to_string()];
     let settled = {
-        let mut smaller = Cache::with(fewest, fewest, Setup { memcached: MEMCACHED, ..Setup::default() });
-        Application::new(&smaller.proxy(PROXY), members).settle()
+        let mut smaller = Cache::with(fewest, fewest, Setup { memcached, ..Setup::default() });
+        Application::new(&smaller.proxy(PROXY), members * megabytes).settle()
     };
-    let mut cache = Cache::with(members, members, Setup { memcached: MEMCACHED, ..Setup::kept() });
+    let mut cache = Cache::with(members, members, Setup { memcached, ..Setup::kept() });
     let proxy = cache.proxy(PROXY);
-    let mut application = Application::new(&proxy, members);
+    let mut application = Application::new(&proxy, members * megabytes);
     let (before, is_changing) = (application.settle(), &AtomicBool::new(true));
     assert!(proxy.connect().stat("evictions") > 0);
     let windows = thread::scope(|scope| {
@@ -62,7 +63,8 @@ fn measure(name: &str, members: usize, fewest: usize, change: impl FnOnce(&mut C
             while is_changing.load(Ordering::Relaxed) && windows.len() < 1000 {
                 windows.push(application.window());
             }
-            windows.extend((0..5).map(|_| application.window()));
+            // The hit ratio is lowest once the members have evicted their way through the copies.
+            windows.extend((0..megabytes.div_ceil(5)).map(|_| application.window()));
             windows
         });
         change(&mut cache, &proxy);
@@ -75,14 +77,15 @@ fn measure(name: &str, members: usize, fewest: usize, change: impl FnOnce(&mut C
     assert!(worst >= settled - 2.0, "{windows:.1?}");
 }
 
+/// The keepers' own items take two pages here. In smaller members, those alone would use up much of the 2 points.
 #[test]
 fn from_6_to_3() {
-    measure("6 to 3", 6, 3, |cache, _| cache.scale(3));
+    measure("6 to 3", 6, 3, 48, |cache, _| cache.scale(3));
 }
 
 #[test]
 fn a_rolling_restart() {
-    measure("rolling restart", 3, 2, |cache, proxy| {
+    measure("rolling restart", 3, 2, 24, |cache, proxy| {
         (0..3).rev().for_each(|index| cache.replace_pod(index, &[proxy], |_| {}));
     });
 }
