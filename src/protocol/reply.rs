@@ -1,6 +1,6 @@
 //! Cuts a member's bytes into replies, and refuses whatever does not answer the question asked.
 
-use memchr::{memchr, memmem};
+use memchr::{memchr, memchr2, memmem};
 
 use super::query::{Expect, MetaVerb};
 use super::words::{self, CRLF, Words};
@@ -121,17 +121,19 @@ impl<'a> Reply<'a> {
 
 impl<'a> Head<'a> {
     /// `Ok(None)` until the line is complete.
-    #[inline]
+    #[inline(always)]
     pub fn parse(input: &'a [u8], expect: Expect) -> Result<Option<Self>, Garbled> {
+        let hit = if let Expect::Values { cas } = expect { Self::parse_hit(input, cas) } else { None };
+        if hit.is_some() { Ok(hit) } else { Self::parse_other(input, expect) }
+    }
+
+    fn parse_other(input: &'a [u8], expect: Expect) -> Result<Option<Self>, Garbled> {
         let Some(end) = memchr(b'\n', &input[..input.len().min(MAX_LINE_LENGTH)]) else {
             return if input.len() < MAX_LINE_LENGTH { Ok(None) } else { Err(Garbled::Unexpected) };
         };
         let line = input[..end].strip_suffix(b"\r").ok_or(Garbled::Unexpected)?;
         let mut head = Self { line, key: None, size: end + 1, flags: 0, cas: 0 };
         match (expect, line) {
-            (Expect::Values { cas }, [b'V', b'A', b'L', b'U', b'E', b' ', rest @ ..]) => {
-                head.value_line(rest, cas).ok_or(Garbled::Unexpected)?;
-            }
             (Expect::Meta(MetaVerb::Get | MetaVerb::Arithmetic), [b'V', b'A', b' ', rest @ ..]) => {
                 let length = rest.split(|&byte| byte == b' ').next();
                 head.size += length.and_then(value_size).ok_or(Garbled::Unexpected)?;
@@ -156,21 +158,22 @@ impl<'a> Head<'a> {
         self.key.is_none() && self.line.ends_with(b" W")
     }
 
-    #[inline]
-    fn value_line(&mut self, rest: &'a [u8], cas: bool) -> Option<()> {
-        let (key, numbers) = rest.split_at(memchr(b' ', rest)?);
-        let mut numbers = numbers[1..].split(|&byte| byte == b' ');
-        self.key = Some(key);
-        self.flags = words::digits(numbers.next()?)?;
-        self.size += value_size(numbers.next()?)?;
-        if cas {
-            self.cas = words::digits(numbers.next()?)?;
-        }
-        numbers.next().is_none().then_some(())
+    /// A `VALUE` line, if `input` begins with a whole and valid one.
+    #[inline(always)]
+    fn parse_hit(input: &'a [u8], has_cas: bool) -> Option<Self> {
+        let input = &input[..input.len().min(MAX_LINE_LENGTH)];
+        let rest = input.strip_prefix(b"VALUE ")?;
+        let (key, rest) = rest.split_at(memchr2(b' ', b'\n', rest)?);
+        let (flags, rest) = next_number(rest)?;
+        let (length, rest) = next_number(rest).filter(|&(length, _)| length <= MAX_ITEM_SIZE)?;
+        let (cas, rest) = if has_cas { next_number(rest)? } else { (0, rest) };
+        let line = &input[..input.len() - rest.len()];
+        let size = line.len() + length as usize + 2 * CRLF.len();
+        rest.starts_with(CRLF).then_some(Self { line, key: Some(key), size, flags, cas })
     }
 
     /// `Ok(None)` until `input`, which this head was parsed from, holds the whole reply.
-    #[inline]
+    #[inline(always)]
     pub fn complete(&self, input: &'a [u8]) -> Result<Option<Reply<'a>>, Garbled> {
         let Some(raw) = input.get(..self.size) else { return Ok(None) };
         let value = match &raw[self.line.len() + CRLF.len()..] {
@@ -179,6 +182,14 @@ impl<'a> Head<'a> {
         };
         Ok(Some(Reply { raw, line: self.line, value, classic: self.key.map(|_| (self.flags, self.cas)) }))
     }
+}
+
+/// The number behind a space, and what follows it.
+#[inline(always)]
+fn next_number(input: &[u8]) -> Option<(u64, &[u8])> {
+    let input = input.strip_prefix(b" ")?;
+    let (digits, rest) = input.split_at(input.iter().position(|byte| !byte.is_ascii_digit())?);
+    Some((words::digits(digits)?, rest))
 }
 
 fn value_size(word: &[u8]) -> Option<usize> {

@@ -113,3 +113,27 @@ fn a_long_ttl_becomes_a_date() {
     assert_eq!(exptime_after(2_592_001, now), 1_702_592_001);
     assert_eq!(exptime_after(u64::MAX, now), i32::MAX as u64);
 }
+
+#[test]
+fn a_key_that_is_too_long_is_found_anywhere_in_a_retrieval() {
+    for (before, length) in (0..300).flat_map(|before| [(before, 250), (before, 251)]) {
+        for after in ["", " ", " b"] {
+            let line = format!("get {}{}{after}", "a ".repeat(before), "k".repeat(length));
+            assert_eq!(text::retrieval(line.as_bytes()).unwrap().is_ok(), length == 250, "{line}");
+        }
+    }
+}
+
+#[test]
+fn a_hit_is_taken_only_once_its_line_is_whole_and_valid() {
+    let size = |line: &str, cas| {
+        reply::Head::parse(line.as_bytes(), Expect::Values { cas }).map(|head| head.map(|head| head.size))
+    };
+    let line = "VALUE k 7 10 99\r\n";
+    assert_eq!(size(line, true), Ok(Some(line.len() + 12)));
+    (0..line.len()).for_each(|cut| assert_eq!(size(&line[..cut], true), Ok(None)));
+    let long = format!("k{} 7 10", "k".repeat(2048));
+    for wrong in ["k 7 10 99", "k 7", "k  10", "k 7 10 ", "k 7 1x", "k\n 7 10", "k 7 1073741825", &long] {
+        assert_eq!(size(&format!("VALUE {wrong}\r\n"), false), Err(reply::Garbled::Unexpected), "{wrong}");
+    }
+}

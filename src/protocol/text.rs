@@ -1,5 +1,7 @@
 //! The classic text commands. Errors follow memcached 1.6.18; `docs/protocol.md` lists the exceptions.
 
+use memchr::memrchr;
+
 use super::command::{Command, Request, Shape};
 use super::key;
 use super::meta;
@@ -41,11 +43,20 @@ pub(super) fn retrieval(line: &[u8]) -> Option<Result<(Retrieval, &[u8]), Refusa
         Err(BAD_EXPTIME)
     } else if is_blank(words.0) {
         Err(b"END\r\n")
-    } else if words.0.len() > key::MAX_LENGTH && words.clone().any(|key| key.len() > key::MAX_LENGTH) {
+    } else if has_long_key(words.0) {
         Err(BAD_FORMAT)
     } else {
         Ok((Retrieval { cas, touch }, words.0))
     })
+}
+
+/// It leaps from space to space as far as a key may reach, so a multi-get is not split into words twice.
+fn has_long_key(mut keys: &[u8]) -> bool {
+    while let Some(stretch) = keys.get(..=key::MAX_LENGTH) {
+        let Some(space) = memrchr(b' ', stretch) else { return true };
+        keys = &keys[space + 1..];
+    }
+    false
 }
 
 /// Any line but a retrieval.
