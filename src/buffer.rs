@@ -203,14 +203,14 @@ impl Buffer {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn put(&mut self, bytes: &[u8]) {
         self.reserve(bytes.len());
         self.storage.bytes_mut()[self.end..self.end + bytes.len()].copy_from_slice(bytes);
         self.end += bytes.len();
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn put_all(&mut self, parts: &[&[u8]]) {
         self.reserve(parts.iter().map(|part| part.len()).sum());
         parts.iter().for_each(|part| self.put(part));

@@ -113,7 +113,7 @@ impl HotKeys {
     }
 
     /// Due when a request is sent and again when it is answered. If it writes, no older copy is used afterwards.
-    #[inline]
+    #[inline(always)]
     pub fn note_request(&self, query: &Query, now: Time) {
         if let Some(settings) = &self.settings
             && query.effect() != Effect::Read

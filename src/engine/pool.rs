@@ -104,7 +104,7 @@ impl Pool {
         members.filter(|&&member| self.view.is_up(member)).map(|&member| PoolMember { pool: self.id, member })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn route(&mut self, key: &[u8], now: Time) -> Route {
         let route = if handoff::is_reserved(key) { Route::Fail(None) } else { self.view.route(key, now) };
         if self.held_addresses.is_empty() { route } else { self.hold_if_behind(route) }
@@ -122,7 +122,7 @@ impl Pool {
     }
 
     /// Sends a client's request along its `route`. A write of a moving key is followed by its journal entry.
-    #[inline]
+    #[inline(always)]
     pub fn send(&mut self, route: Route, query: &Query, body: Option<Body>, waiter: Waiter, now: Time) -> Submitted {
         let is_read = query.effect() == Effect::Read;
         let grant = match route {

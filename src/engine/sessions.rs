@@ -288,7 +288,7 @@ impl Completer for Sessions {
         self.get_mut(request.session()).is_some_and(|session| session.replies.has_room(request.sequence, size, wins))
     }
 
-    #[inline]
+    #[inline(always)]
     fn complete(&mut self, request: RequestId, query: &Query, completion: Completion) {
         match self.entries.get_mut(request.session()) {
             Some(Entry::Open(session)) => {
@@ -319,7 +319,7 @@ impl<W: FnMut(SessionId, [&[u8]; 3]) -> usize> Completer for WithWriter<'_, W> {
         self.sessions.has_room(request, size, wins)
     }
 
-    #[inline]
+    #[inline(always)]
     fn complete(&mut self, request: RequestId, query: &Query, completion: Completion) {
         let id = request.session();
         if let Completion::Outcome(Outcome::Reply { reply, salt }) = &completion

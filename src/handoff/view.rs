@@ -61,7 +61,7 @@ impl View {
         Self { last_tick: now, refresh, ..Self::default() }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn route(&mut self, key: &[u8], now: Time) -> Route {
         if self.must_hold(now) {
             return Route::Hold;

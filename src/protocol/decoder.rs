@@ -143,7 +143,7 @@ impl Decoder {
     }
 
     /// A retrieval is taken a key at a time, so that back-pressure can act in the middle of it.
-    #[inline]
+    #[inline(always)]
     fn key<'a>(
         self,
         retrieval: Retrieval,

@@ -99,10 +99,16 @@ impl<'a> Query<'a> {
         match self.expect {
             Expect::Values { .. } if self.line.is_empty() => Effect::Read,
             Expect::Values { .. } => Effect::ReadAndTouch,
-            Expect::Meta(MetaVerb::Get) if Words(self.line).skip(2).any(is_touching_flag) => Effect::ReadAndTouch,
+            Expect::Meta(MetaVerb::Get) if self.has_touching_flag() => Effect::ReadAndTouch,
             Expect::Meta(MetaVerb::Get) | Expect::Debug => Effect::Read,
             _ => Effect::Write,
         }
+    }
+
+    /// It is kept out of line, so that [`Self::effect`] is small enough to be inlined.
+    #[inline(never)]
+    fn has_touching_flag(&self) -> bool {
+        Words(self.line).skip(2).any(is_touching_flag)
     }
 
     /// The token of a meta command's flag. It is empty if the flag takes none.

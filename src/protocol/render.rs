@@ -11,8 +11,15 @@ use super::words::{CRLF, Words};
 use crate::buffer::Buffer;
 
 /// A classic retrieval's ending is left to the caller, who alone knows how its other keys fared.
-#[inline]
+#[inline(always)]
 pub fn render(shape: Shape, query: &Query, outcome: &Outcome, out: &mut Buffer) {
+    match (shape, query.expect, outcome) {
+        (Shape::Value { .. }, Expect::Values { cas: false }, Outcome::Reply { reply, .. }) => out.put(reply.raw),
+        _ => render_other(shape, query, outcome, out),
+    }
+}
+
+fn render_other(shape: Shape, query: &Query, outcome: &Outcome, out: &mut Buffer) {
     match (shape, outcome) {
         (Shape::Binary(echo), _) => binary::render(echo, query.key, outcome, out),
         (Shape::BinaryTooLarge(echo), _) => Packet::error(echo, Status::TooLarge).put(out),

@@ -3,9 +3,11 @@
 use std::fmt;
 use std::sync::Arc;
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use super::ketama;
 use super::owners::Owners;
-use super::placement::{Placement, Scheme};
+use super::placement::{Hash, Placement, Scheme};
 use super::roster::Roster;
 use super::slots;
 use crate::membership::Identity;
@@ -39,8 +41,16 @@ impl Ring {
         &self.roster
     }
 
-    #[inline]
+    #[inline(always)]
     fn position(&self, key: &[u8]) -> usize {
+        match self.roster.placement {
+            Placement { scheme: Scheme::Memring, hash: Hash::Xxh3, hash_tag: None, .. } => slots::of(xxh3_64(key)),
+            _ => self.position_by_any_placement(key),
+        }
+    }
+
+    #[inline(never)]
+    fn position_by_any_placement(&self, key: &[u8]) -> usize {
         let Placement { scheme, hash, hash_tag, .. } = &self.roster.placement;
         let key = hash_tag.map_or(key, |tag| tag.select(key));
         let unwrapped = match scheme {

@@ -173,7 +173,7 @@ impl<H: Handler> Sink<Waiter> for Relay<'_, H> {
         self.handler.has_room(waiter, size, wins)
     }
 
-    #[inline]
+    #[inline(always)]
     fn handle_answer(&mut self, entry: &Entry<Waiter>, query: &Query, answer: Answer, now: Time) {
         match (entry.waiter, answer) {
             (Waiter::Note(id), Answer::Reply(reply)) => {

@@ -78,7 +78,7 @@ impl Members {
     }
 
     /// The member's pipeline, for pushing requests. The driver will be told to transmit them.
-    #[inline]
+    #[inline(always)]
     pub(super) fn pipeline(&mut self, id: MemberId) -> Option<&mut Pipeline<Waiter>> {
         let connection = self.members.get_mut(id)?.as_mut()?.connection.as_mut()?;
         self.with_output.push(id);

@@ -206,8 +206,7 @@ impl<T: Copy + PartialEq> Pipeline<T> {
                 self.run = Some(Run { cas, length: key.len() });
             }
         }
-        self.output.last.put(b" ");
-        self.output.last.put(key);
+        self.output.last.put_all(&[b" ", key]);
     }
 
     #[inline]
@@ -301,12 +300,12 @@ impl<T: Copy + PartialEq> Pipeline<T> {
         }
     }
 
-    #[inline]
+    #[inline(never)]
     fn answer_front(&mut self, answer: Answer, now: Time, sink: &mut impl Sink<T>) {
         self.answer_front_and_followers(answer, answer, now, sink);
     }
 
-    #[inline]
+    #[inline(always)]
     fn answer_front_and_followers(&mut self, own: Answer, shared: Answer, now: Time, sink: &mut impl Sink<T>) {
         let Some(front) = self.pending.pop_front() else { return };
         if front.journaled.is_some() {
@@ -314,9 +313,8 @@ impl<T: Copy + PartialEq> Pipeline<T> {
         }
         let query = front.query(self.asked.bytes());
         sink.handle_answer(&front.entry, &query, own.checked(front.entry.deadline, now), now);
-        for follower in &front.followers {
-            let answer = shared.for_follower(|size| sink.has_room(follower.waiter, size, false));
-            sink.handle_answer(follower, &query, answer.checked(follower.deadline, now), now);
+        if !front.followers.is_empty() {
+            answer_followers(&front.followers, &query, shared, now, sink);
         }
         self.asked.consume(query.key.len() + query.line.len());
     }
@@ -326,6 +324,20 @@ impl<T: Copy + PartialEq> Pipeline<T> {
         while !self.pending.is_empty() {
             self.answer_front(Answer::Lost, now, sink);
         }
+    }
+}
+
+#[inline(never)]
+fn answer_followers<T: Copy>(
+    followers: &[Entry<T>],
+    query: &Query,
+    shared: Answer,
+    now: Time,
+    sink: &mut impl Sink<T>,
+) {
+    for follower in followers {
+        let answer = shared.for_follower(|size| sink.has_room(follower.waiter, size, false));
+        sink.handle_answer(follower, query, answer.checked(follower.deadline, now), now);
     }
 }
 

@@ -47,7 +47,7 @@ impl<'a> Response<'a> {
     }
 
     /// What this means for the client whose request it answers. It is counted in the member's metrics.
-    #[inline]
+    #[inline(always)]
     pub fn into_completion(self, read_errors: bool) -> Completion<'a> {
         let (latency, query, counts) = (self.latency_micros(), self.query, &mut self.stats.counts);
         match self.answer {

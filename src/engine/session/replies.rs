@@ -221,7 +221,7 @@ impl Replies {
         self.retries > before
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn complete(&mut self, sequence: u32, query: &Query, completion: Completion) {
         let index = sequence.wrapping_sub(self.first) as usize;
         let Some(slot) = self.slots.get_mut(index) else { return };

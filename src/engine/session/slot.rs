@@ -60,7 +60,7 @@ impl Slot {
     }
 
     /// Writes the reply to the client's own request. After a retry, `outcome` is that of a plain read of the same item.
-    #[inline]
+    #[inline(always)]
     pub fn render(&mut self, query: &Query, outcome: &Outcome, out: &mut Buffer) {
         let is_hit = matches!(outcome, Outcome::Reply { reply, .. } if reply.code() != b"EN");
         let outcome =

@@ -33,7 +33,7 @@ pub(super) struct Admission<'a> {
 
 impl Admission<'_> {
     /// For a `key` that the ring in force gives to `member`, or with no key for all that the member stores.
-    #[inline]
+    #[inline(always)]
     pub fn admit(&mut self, member: MemberId, key: Option<&[u8]>) -> Route {
         if self.members[member].is_down {
             return Route::Fail(Some(member));
