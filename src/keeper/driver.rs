@@ -166,6 +166,7 @@ impl Driver {
             }
             let until_next = self.follow(participant);
             let turn = until_next.min(IDLE_POLL_INTERVAL);
+            // The turn that comes after the rest may be a whole pause later.
             participant.rest = Some((cas, serial, now + (until_next - turn)));
             pause = match () {
                 // While a delayed flush takes effect, every store is accepted and lost.

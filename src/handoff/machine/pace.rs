@@ -40,13 +40,13 @@ const SWITCHING: Scale = Scale { least_millis: 5, per_peer_micros: 500, most_mil
 const AFTER_VOTE: Scale = Scale { per_peer_micros: 1000, ..SWITCHING };
 /// A keeper's own turn takes longer in a large ring, so it takes fewer.
 const IDLE_TURN: Scale = Scale { least_millis: 100, per_peer_micros: 5000, most_millis: 500 };
-const TURN_IN_COPY: Scale = Scale { least_millis: 20, per_peer_micros: 2000, most_millis: 200 };
+const TURN_IN_COPY: Scale = Scale { least_millis: 20, per_peer_micros: 2000, most_millis: 100 };
 const TURN_AFTER_VOTE: Scale = Scale { least_millis: 2, per_peer_micros: 1000, most_millis: 100 };
 const TURN_IN_SWITCH: Scale = Scale { least_millis: 2, per_peer_micros: 200, most_millis: 20 };
 
 #[derive(Debug)]
 pub struct Pace {
-    /// Between the keeper's own turns, unless its record or its listing changes.
+    /// The longest time between two steps of the keeper's machine.
     pub turn: Duration,
     /// Between two reads of a peer, unless that is among the `exceptions`.
     usual: Duration,
