@@ -143,7 +143,7 @@ impl Pool {
         let deadline = if is_read { grant.deadline() } else { grant.journaled_deadline() };
         pipeline.push(Entry { waiter, sent: now, deadline, salt: grant.salt }, query, body);
         if !is_read && grant.permit.is_some() {
-            journal::push_write(pipeline, &mut self.journal, grant, query.key, now);
+            journal::push_write(pipeline, &mut self.journal, grant, query.key);
         }
         Submitted::Sent
     }
@@ -309,7 +309,7 @@ impl Pool {
         !self.events.is_empty() || self.members.has_output()
     }
 
-    /// Sends the journal's notes that found their slot taken, when it is time to try again.
+    /// Sends the journal's notes for this turn's writes, and those that found their slot taken when it is time to try again.
     #[inline]
     pub fn send_notes(&mut self, now: Time) {
         while let Some(note) = self.journal.poll(now) {
@@ -340,7 +340,7 @@ impl Pool {
         self.update_view(now, |view| view.tick(now));
         self.journal.retain(|member, handoff| self.view.is_journaling(member, handoff));
         if let writes @ 1.. = self.journal.take_given_up() {
-            warn!(writes, "a keeper fell too far behind its journal, and will copy its keys again");
+            warn!(writes, "a keeper fell too far behind its journal, and will find these writes in a key dump");
         }
         let awaited = self.view.awaited_record(now);
         let was_logged = mem::replace(&mut self.has_logged_missing_record, awaited.is_some());

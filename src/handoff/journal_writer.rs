@@ -1,6 +1,6 @@
 //! The proxy's end of the [journal](super::journal): its notes, until their member has stored them.
 //!
-//! No client waits for a note. If one is given up, the keeper notices by its tally, and copies its keys again.
+//! No client waits for a note. If one never arrives, the keeper notices by its tally, and finds the keys in a key dump.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -15,8 +15,6 @@ use crate::time::Time;
 const MAX_WAITING_BYTES: usize = 8 << 20;
 /// What a waiting key takes beyond its own bytes.
 const KEY_OVERHEAD: usize = 96;
-/// With more keys waiting the slots are likely to be full, so a write's own note is not worth sending.
-const FEW_KEYS: usize = 16;
 const MAX_WINDOW: usize = 128;
 const RETRY_DELAY: Duration = Duration::from_millis(2);
 
@@ -37,7 +35,7 @@ struct Queue {
     waiting: BTreeMap<(Round, Box<[u8]>), u64>,
     next_slot: u16,
     in_flight: usize,
-    /// How many notes beyond one may be in flight. It grows while they are stored.
+    /// How many notes beyond one may be in flight. It shrinks when one is refused, and grows while they are stored.
     window: usize,
     retry_at: Time,
     /// Attempts that found their slot taken, and that no note has reported yet. The keeper takes them out of `stats`.
@@ -64,16 +62,14 @@ impl JournalWriter {
         self.queues.is_empty()
     }
 
-    /// Enters a write. Returns the number to add to the round's tally, and the note to send behind that, unless it has
-    /// to wait.
-    pub fn handle_write(&mut self, member: MemberId, round: Round, key: &[u8]) -> (u64, Option<Note>) {
-        let (number, next_slot) = (self.random.u64(1..1 << 31), self.random.u16(..NOTE_SLOTS));
-        let queue = self.queues.entry(member).or_insert_with(|| Queue { next_slot, ..Queue::default() });
-        if queue.waiting.len() < FEW_KEYS {
-            return (number, self.send(member, round, vec![(key.into(), number)]));
-        }
-        self.postpone(member, round, key.into(), number);
-        (number, None)
+    /// Enters a write, and returns the number to add to the round's tally. Its key leaves in the same turn, in one note
+    /// with the turn's other keys. Few notes rarely find their slot taken, so a proxy that is paused rarely holds any.
+    pub fn handle_write(&mut self, member: MemberId, round: Round, key: &[u8]) -> u64 {
+        let number = self.random.u64(1..1 << 31);
+        let next_slot = self.random.u16(..NOTE_SLOTS);
+        self.queues.entry(member).or_insert_with(|| Queue { next_slot, window: MAX_WINDOW, ..Queue::default() });
+        self.enqueue(member, round, key.into(), number);
+        number
     }
 
     /// `stored` is `None` if the connection was lost. The note may then have been counted, so it is not repeated.
@@ -87,13 +83,13 @@ impl JournalWriter {
                 (queue.window, queue.retry_at) = (queue.window / 2, now + RETRY_DELAY);
                 (queue.next_slot, queue.refused) =
                     (self.random.u16(..NOTE_SLOTS), queue.refused.saturating_add(attempts));
-                writes.into_iter().for_each(|(key, sum)| self.postpone(member, round, key, sum));
+                writes.into_iter().for_each(|(key, sum)| self.enqueue(member, round, key, sum));
             }
             None => {}
         }
     }
 
-    /// The next note of keys that have had to wait.
+    /// The next note to send.
     pub fn poll(&mut self, now: Time) -> Option<Note> {
         let is_due =
             |queue: &Queue| !queue.waiting.is_empty() && queue.in_flight <= queue.window && now >= queue.retry_at;
@@ -142,7 +138,7 @@ impl JournalWriter {
         })
     }
 
-    fn postpone(&mut self, member: MemberId, round: Round, key: Box<[u8]>, sum: u64) {
+    fn enqueue(&mut self, member: MemberId, round: Round, key: Box<[u8]>, sum: u64) {
         let Some(Queue { waiting, .. }) = self.queues.get_mut(&member) else { return };
         let (size, key) = (KEY_OVERHEAD + key.len(), (round, key));
         if let Some(total) = waiting.get_mut(&key) {
@@ -166,9 +162,10 @@ mod tests {
     fn refused_notes_are_merged_and_add_up_to_the_tally() {
         let (mut outbox, mut tally) = (JournalWriter::new(1), 0);
         for index in 0..1000 {
-            let (number, note) = outbox.handle_write(0, ROUND, format!("key:{}", index % 300).as_bytes());
-            tally += number;
-            note.into_iter().for_each(|note| outbox.handle_reply(note.id, Some(false), Time::START));
+            tally += outbox.handle_write(0, ROUND, format!("key:{}", index % 300).as_bytes());
+            if let Some(note) = outbox.poll(Time::START) {
+                outbox.handle_reply(note.id, Some(false), Time::START);
+            }
         }
         assert!(outbox.poll(Time::START).is_none());
         let (mut noted, mut keys) = (0, 0);
@@ -182,11 +179,20 @@ mod tests {
     }
 
     #[test]
+    fn a_burst_leaves_at_once_in_few_notes() {
+        let mut outbox = JournalWriter::new(1);
+        for index in 0..2000 {
+            outbox.handle_write(0, ROUND, format!("key:{index:05}").as_bytes());
+        }
+        let notes = std::iter::from_fn(|| outbox.poll(Time::START)).count();
+        assert_eq!((notes, outbox.waiting_bytes), (43, 0));
+    }
+
+    #[test]
     fn waiting_keys_have_a_cap_and_end_with_their_handoff() {
         let mut outbox = JournalWriter::new(1);
         for index in 0..30_000 {
-            let (_, note) = outbox.handle_write(0, ROUND, format!("{index:0250}").as_bytes());
-            note.into_iter().for_each(|note| outbox.handle_reply(note.id, Some(false), Time::START));
+            outbox.handle_write(0, ROUND, format!("{index:0250}").as_bytes());
         }
         outbox.retain(|_, _| false);
         assert_eq!(outbox.take_given_up() as usize, 30_000 - MAX_WAITING_BYTES / (250 + KEY_OVERHEAD));

@@ -8,18 +8,11 @@ use crate::protocol::{Expect, Query};
 use crate::time::Time;
 
 /// Follows the write of a moving key that was just pushed.
-pub(super) fn push_write(
-    pipeline: &mut Pipeline<Waiter>,
-    writer: &mut JournalWriter,
-    grant: Grant,
-    key: &[u8],
-    now: Time,
-) {
+pub(super) fn push_write(pipeline: &mut Pipeline<Waiter>, writer: &mut JournalWriter, grant: Grant, key: &[u8]) {
     match grant.permit.map_or(JournalTarget::Lost, |permit| permit.journal) {
         JournalTarget::Round(round) => {
-            let (number, note) = writer.handle_write(grant.member, round, key);
+            let number = writer.handle_write(grant.member, round, key);
             pipeline.push_tally(&round.tally_key(), number, grant.deadline());
-            note.iter().for_each(|note| push_note(pipeline, note, now));
         }
         JournalTarget::Appended(handoff) => pipeline.push_append(&handoff.legacy_journal_key(), key),
         JournalTarget::Lost => {}
