@@ -6,6 +6,8 @@
 
 mod catch_up;
 mod claim;
+mod comparison;
+mod dumps;
 mod grant;
 mod job;
 mod journal;
@@ -26,11 +28,11 @@ mod view;
 mod work;
 
 pub use self::claim::Claim;
+pub use self::comparison::{Comparison, Expiry, Version};
 pub use self::grant::{ControlRequest, GateReply, Grant, MemberId, Route, salt_of};
 pub use self::job::{Job, Progress, Stage};
 pub use self::journal::{
-    JOURNAL_TTL, JournalTarget, NOTE_SLOTS, PADDED_SIZE, ROUND_STEP, Round, SEALED, note_attempts, note_key, split_key,
-    split_keys,
+    JOURNAL_TTL, JournalTarget, NOTE_SLOTS, PADDED_SIZE, ROUND_STEP, Round, SEALED, note_attempts, note_key, split_keys,
 };
 pub use self::journal_reader::{JournalCommand, JournalReader, JournalState};
 pub use self::journal_writer::{JournalWriter, Note};

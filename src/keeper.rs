@@ -20,6 +20,7 @@ mod inbox;
 mod job;
 mod journal;
 mod key_filter;
+mod ledger;
 mod losses;
 mod memcached;
 mod overhead;

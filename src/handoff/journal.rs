@@ -1,8 +1,8 @@
 //! The items of the journal, which tells an old owner's keeper of the writes to moving keys.
 //!
-//! A proxy follows each such write with two commands. One adds a random number to the current round's **tally**, in
-//! place. The other stores a **note**, with the key and that number, in one of a fixed set of slots. A note that finds
-//! its slot taken waits in the proxy. The keeper has every key of a round when its notes add up to its tally.
+//! A proxy follows each such write by adding a random number to the current round's **tally**, in place. It then stores
+//! a **note**, with some keys and the sum of their numbers, in one of a fixed set of slots. A note that finds its slot
+//! taken waits in the proxy. The keeper has every key of a round when its notes add up to its tally.
 
 use super::record::{EpochId, RESERVED_PREFIX};
 
@@ -29,7 +29,7 @@ pub enum JournalTarget {
     Round(Round),
     /// The keeper is of the first version, and wants each key appended to one item.
     Appended(EpochId),
-    /// The gate was flushed or evicted. The keeper will notice, and copy every key again.
+    /// The gate was flushed or evicted. The keeper will notice, and find the written keys in a key dump.
     Lost,
 }
 
@@ -98,7 +98,7 @@ pub(super) fn decode_note(note: &[u8]) -> Option<(u64, u64, &[u8])> {
 }
 
 /// Splits off the first of some keys that each follow a byte with their length.
-pub fn split_key(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+fn split_key(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
     let (&length, rest) = bytes.split_first().filter(|(length, _)| **length > 0)?;
     rest.split_at_checked(length.into())
 }

@@ -3,7 +3,7 @@
 //!
 //! Any of their items may be flushed, evicted or refused. That fails no write which is answered within its permit. The
 //! reader notices, makes new items, and moves [`JournalReader::complete_from`] forward.
-//! The keys are then copied again.
+//! A new key dump then shows which keys were written.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -124,7 +124,7 @@ impl JournalReader {
         }
     }
 
-    /// Every acknowledged write of a moving key after this time will be in a note. A copy of all keys is complete only
+    /// Every acknowledged write of a moving key after this time will be in a note. A key dump shows all other writes only
     /// if it began no earlier.
     pub(super) fn complete_from(&self) -> Time {
         self.complete_from
@@ -281,7 +281,7 @@ impl JournalReader {
         }
     }
 
-    /// Some write may be unknown, so the journal starts anew and every key is copied again.
+    /// Some write may be unknown, so the journal starts anew, and the gap is mended from a key dump.
     fn lose(&mut self) {
         debug!(round = self.latest.number, "the journal is no longer whole");
         self.stale.extend(std::mem::take(&mut self.rounds).into_keys());

@@ -6,6 +6,8 @@ pub enum Rule {
     Journal,
     /// A journal that has lost an entry is not relied on.
     Tally,
+    /// After a gap in the journal, every item that has changed is copied again.
+    Mend,
     /// A member purges its leftovers before it gains keys.
     Purge,
     /// Keys are listed only once no proxy can be unaware of the handoff.

@@ -7,20 +7,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::catch_up::CatchUp;
+use super::dumps::Dumps;
 use super::job::{Job, Progress, Stage};
 use super::journal_reader::JournalReader;
 use super::ownership::Keep;
 use super::record::{Phase, Record};
 use super::rule::Rule;
-use super::timing::{LEASE_WAIT, PERMIT_WAIT};
+use super::timing::LEASE_WAIT;
 use crate::membership::Identity;
 use crate::time::Time;
 
-/// A copy of all keys that is this quick can be made again during the switch. So scaling ends even if flushes
-/// never leave the journal whole.
-const QUICK_COPY: Duration = Duration::from_millis(500);
-/// After this many copies of all keys, the keeper votes even if that loses them.
-const MAX_COPIES: u32 = 6;
+/// A copy that begins after the deadline still gets this long.
+const LEAST_COPY_TIME: Duration = Duration::from_millis(250);
 /// If its part of the switch takes longer, the keeper releases without saying "done". The others would soon fence it.
 const SWITCH_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -32,10 +30,10 @@ pub enum JobTask {
         exact: bool,
     },
     OpenInbox,
-    /// Forget the written keys, delete every earlier copy at the new owners, then list and copy the moving keys.
-    CopyAll {
-        again: bool,
-    },
+    /// Forget the written keys, then list and copy the moving keys.
+    CopyAll,
+    /// List the moving keys again, and add to the written keys those that a [`Comparison`](super::Comparison) finds.
+    Mend,
     /// Copy the keys that have been written so far.
     CopyWrites,
     /// Copy or delete the last written keys, and tell the new owners that they have everything.
@@ -71,17 +69,6 @@ enum Step {
     Failed,
 }
 
-/// The copies of all keys, of which there is one unless the journal loses an entry.
-#[derive(Debug, Default)]
-struct FullCopies {
-    count: u32,
-    /// When the last one began, if it was finished.
-    valid_from: Option<Time>,
-    took: Duration,
-    /// Since when another has been needed.
-    needed_since: Option<Time>,
-}
-
 #[derive(Debug)]
 pub struct Work {
     /// `None` if the job has no handoff, or only the end of one.
@@ -94,7 +81,7 @@ pub struct Work {
     /// When the leases from before this handoff have ended. From then on, every write of a moving key has a permit.
     leases_end: Time,
     task: Option<(JobTask, Time)>,
-    copies: FullCopies,
+    dumps: Dumps,
     catch_up: CatchUp,
     slowdown: u32,
     read_until: Time,
@@ -125,7 +112,7 @@ impl Work {
             deadline: Time::NEVER,
             leases_end: if may_lose_keys(record) && Rule::LeaseWait.holds() { now + LEASE_WAIT } else { now },
             task: None,
-            copies: FullCopies::default(),
+            dumps: Dumps::default(),
             catch_up: CatchUp::default(),
             slowdown: handoff.map_or(1, |handoff| handoff.to.slowdown()),
             read_until: Time::LONG_AGO,
@@ -188,27 +175,28 @@ impl Work {
     }
 
     fn next_copy(&mut self, now: Time) -> Option<JobTask> {
-        if self.is_copied() {
-            return Some(JobTask::CopyWrites);
+        if now < self.leases_end {
+            return None;
         }
-        // The copy waits until the journal is complete, but constant flushes could put that off for ever. So it starts
-        // anyway after a while. Such a copy is void, but shows whether one would fit in the switch.
-        let needed_since = *self.copies.needed_since.get_or_insert(now.max(self.leases_end));
-        let due = self.complete_from().min(needed_since + 2 * PERMIT_WAIT);
-        (now >= self.leases_end.max(due)).then_some(self.copy_all())
+        let needs_dump = !self.is_whole() && self.dumps.is_due(self.complete_from(), now);
+        match (self.dumps.is_first_done(), needs_dump) {
+            (false, false) => None,
+            (false, true) => Some(JobTask::CopyAll),
+            (true, true) => Some(JobTask::Mend),
+            (true, false) => Some(JobTask::CopyWrites),
+        }
     }
 
     fn next_in_switch(&self, now: Time) -> Option<JobTask> {
-        self.journal_reader.as_ref()?.is_closed().then(|| match self.is_copied() {
-            _ if self.is_overdue(now) => JobTask::GiveUp,
-            true => JobTask::Finish,
-            false if self.copies.took <= SWITCH_TIMEOUT / 2 => self.copy_all(),
-            false => JobTask::GiveUp,
-        })
-    }
-
-    fn copy_all(&self) -> JobTask {
-        JobTask::CopyAll { again: self.copies.count > 0 }
+        if !self.journal_reader.as_ref()?.is_closed() {
+            None
+        } else if self.is_overdue(now) {
+            Some(JobTask::GiveUp)
+        } else if self.is_whole() {
+            Some(JobTask::Finish)
+        } else {
+            Some(JobTask::Mend)
+        }
     }
 
     fn complete_from(&self) -> Time {
@@ -216,25 +204,18 @@ impl Work {
     }
 
     /// Whether every moving key has been copied, or is among the written keys.
-    fn is_copied(&self) -> bool {
-        self.copies.valid_from.is_some_and(|began| began >= self.complete_from())
+    fn is_whole(&self) -> bool {
+        self.dumps.cover(self.complete_from())
     }
 
     /// Whether the running copy should stop between two keys, because other work has become more urgent.
-    pub fn should_stop(&self, now: Time) -> bool {
-        match self.task {
-            Some((JobTask::CopyWrites, _)) => self.is_switching() || !self.is_copied(),
-            Some((JobTask::CopyAll { .. }, began)) => {
-                let is_void = began < self.complete_from();
-                is_void && now.since(began) > QUICK_COPY && (self.copies.count < MAX_COPIES || self.is_switching())
-            }
-            _ => false,
-        }
+    pub fn should_stop(&self) -> bool {
+        matches!(self.task, Some((JobTask::CopyWrites, _))) && self.is_switching()
     }
 
-    /// How long the running copy of all keys may go on. One that began too late still gets a moment.
+    /// How long the running copy of all keys may go on.
     pub fn time_left(&self, now: Time) -> Duration {
-        self.task.as_ref().map_or(self.deadline, |(_, began)| self.deadline.max(*began + QUICK_COPY / 2)).since(now)
+        self.task.as_ref().map_or(self.deadline, |(_, began)| self.deadline.max(*began + LEAST_COPY_TIME)).since(now)
     }
 
     /// Whether the running copy must be cut off, and reported as [stopped](Outcome::Stopped).
@@ -244,7 +225,7 @@ impl Work {
 
     pub fn handle_outcome(&mut self, outcome: Outcome, now: Time) {
         let Some((task, began)) = self.task.take() else { return };
-        let finished = matches!(outcome, Outcome::Copied { .. });
+        let finished = !matches!(outcome, Outcome::Stopped);
         match outcome {
             Outcome::Copied { lossy, moved } => (self.lossy, self.moved) = (lossy, self.moved || moved),
             Outcome::Stopped => self.moved = true,
@@ -257,16 +238,14 @@ impl Work {
                 self.step = if self.step == Step::Purging && self.has_handoff { Step::Opening } else { Step::Over };
             }
             JobTask::OpenInbox => self.step = Step::Copying,
-            JobTask::CopyAll { .. } => {
-                let (count, valid_from) = (self.copies.count + 1, finished.then_some(began));
-                let took = if finished { now.since(began) } else { Duration::MAX };
-                (self.copies, self.catch_up) =
-                    (FullCopies { count, valid_from, took, needed_since: None }, CatchUp::default());
+            JobTask::CopyAll | JobTask::Mend if finished => {
+                self.dumps.handle_dump(began, now);
+                self.catch_up = CatchUp::default();
             }
             JobTask::CopyWrites if finished => self.catch_up.handle_turn(self.read_until, now.since(began)),
             JobTask::Finish if finished => self.step = Step::Sealed,
             JobTask::GiveUp => (self.step, self.moved) = (Step::Sealed, true),
-            JobTask::CopyWrites | JobTask::Finish | JobTask::CloseInbox => {}
+            JobTask::CopyAll | JobTask::Mend | JobTask::CopyWrites | JobTask::Finish | JobTask::CloseInbox => {}
         }
     }
 
@@ -280,22 +259,20 @@ impl Work {
         if trusts_all || !Rule::DoneMarker.holds() { Step::Over } else { Step::Discarding(trusted) }
     }
 
+    /// Whether what is left to do fits in the switch, or there is no time for more.
+    fn may_switch(&self, now: Time) -> bool {
+        let is_gap_small = self.is_whole() || self.dumps.may_mend_in_switch();
+        let is_ready = is_gap_small && self.catch_up.may_switch(self.slowdown, now);
+        self.dumps.is_first_done() && (is_ready || now >= self.deadline)
+    }
+
     pub fn progress(&self, now: Time) -> Progress {
-        let may_switch = match self.copies.valid_from {
-            None => false,
-            Some(_) if self.copies.count > MAX_COPIES => true,
-            Some(_) if matches!(self.task, Some((JobTask::CopyAll { .. }, began)) if now.since(began) > QUICK_COPY) => {
-                false
-            }
-            Some(_) if self.is_copied() => self.catch_up.may_switch(self.slowdown, now) || now >= self.deadline,
-            Some(_) => self.copies.took <= QUICK_COPY,
-        };
         match self.step {
             Step::Failed => Progress::Broken,
             Step::Over => Progress::Settled,
             Step::Sealed | Step::Discarding(_) => Progress::Sealed,
             // Past the deadline there is no time for another attempt.
-            Step::Copying if may_switch => Progress::Copied { lossy: self.lossy && now < self.deadline },
+            Step::Copying if self.may_switch(now) => Progress::Copied { lossy: self.lossy && now < self.deadline },
             Step::Purging | Step::Opening | Step::Copying => Progress::Copying,
         }
     }

@@ -6,10 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::context::JobContext;
+use super::ledger::Ledger;
 use super::memcached::MAX_IDLE_TIME;
 use super::owner_streams::OwnerStreams;
-use super::spool::Spool;
 use super::transfer::{Header, Kind, Usage};
+use crate::handoff::{Expiry, Version};
 use crate::net::Connection;
 use crate::protocol::reply::Reply;
 use crate::protocol::words::{self, Line};
@@ -19,7 +20,6 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_BATCH_KEYS: usize = 512;
 /// Batches shrink to about this size where values are large, so that a copy can stop soon.
 const BATCH_BYTES: usize = 1 << 20;
-const SENT_MEMORY: usize = 1 << 20;
 
 /// Why a key is copied.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,28 +30,22 @@ pub enum Reason {
 
 pub struct Copier {
     pub streams: OwnerStreams,
+    /// It has every key that has been sent to a new owner.
+    pub ledger: Ledger,
     /// The connection to the keeper's own memcached, and when it was last used.
     connection: Option<(Connection, Instant)>,
-    /// Every key that has been sent to a new owner. `None` once they are too many to remember.
-    sent: Option<Spool>,
-    max_sent: u64,
     batch: usize,
     context: Arc<JobContext>,
 }
 
 impl Copier {
     pub fn new(context: Arc<JobContext>, streams: OwnerStreams) -> Self {
-        Self { streams, connection: None, sent: Some(Spool::new(SENT_MEMORY)), max_sent: 0, batch: 8, context }
+        Self { streams, ledger: Ledger::default(), connection: None, batch: 8, context }
     }
 
     /// How many keys to give to the next [`Self::copy`].
     pub fn batch(&self) -> usize {
         self.batch
-    }
-
-    /// Bounds the spool of sent keys, which grows with every write.
-    pub fn expect_keys(&mut self, keys: u64) {
-        self.max_sent = 2 * keys + 1_000_000;
     }
 
     /// Sends each key's value to its new owner, or a delete if the key is absent. `skip` is given each value's size,
@@ -85,7 +79,8 @@ impl Copier {
                     // The key was written lately, however long it then waited here. So a full new owner must not turn
                     // it away.
                     header.usage.iter_mut().filter(|_| reason == Reason::Written).for_each(|usage| usage.idle = 0);
-                    self.remember(&key);
+                    let expiry = if header.ttl == 0 { Expiry::Never } else { Expiry::Unknown };
+                    self.ledger.push(&key, Version { cas: reply.cas(), expiry });
                     self.streams.store(header, &key, value).await;
                     self.context.status.keys_moved.fetch_add(1, Relaxed);
                 }
@@ -102,22 +97,6 @@ impl Copier {
         }
         self.connection = Some((connection, Instant::now()));
         Ok(skipped)
-    }
-
-    /// If the spool fails it is dropped. Only [`Self::retract`] needs it, and reports the error then.
-    fn remember(&mut self, key: &[u8]) {
-        self.sent.take_if(|sent| sent.len() >= self.max_sent || sent.push(key).is_err());
-    }
-
-    /// Deletes every copy that was sent so far.
-    pub async fn retract(&mut self) -> io::Result<()> {
-        let sent = self.sent.replace(Spool::new(SENT_MEMORY));
-        let mut sent = sent.ok_or_else(|| io::Error::other("the copies are out of date, and their keys forgotten"))?;
-        while let Some(key) = sent.pop()? {
-            self.streams.delete(key).await;
-        }
-        self.streams.undelivered = 0;
-        Ok(())
     }
 }
 

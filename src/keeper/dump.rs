@@ -10,7 +10,7 @@ use super::batch::Batch;
 use super::key_filter;
 use super::memcached::Memcached;
 use super::spool::Spool;
-use crate::handoff;
+use crate::handoff::{self, Expiry, Version};
 use crate::net::crawler::{self, Entry, Walk};
 use crate::net::{Connection, Endpoint};
 
@@ -88,19 +88,21 @@ pub fn hottest_first(queue: u8) -> u8 {
 }
 
 /// Lists the keys for which `wanted` gives an order. It stops early enough to leave most of `time_left` for copying,
-/// and then also estimates how many keys it did not get to.
+/// and then also estimates how many keys it did not get to. `listed` is told the version of each key in the list.
 pub async fn list(
     memcached: &Memcached,
     effort: Effort,
     time_left: Duration,
     wanted: impl Fn(&[u8]) -> Option<Order>,
+    listed: impl FnMut(&[u8], Version),
 ) -> io::Result<(Spool, u64)> {
-    list_over(memcached.connect(TIMEOUT).await?, &memcached.endpoint, effort, time_left, wanted).await
+    list_over(memcached.connect(TIMEOUT).await?, &memcached.endpoint, effort, time_left, wanted, listed).await
 }
 
 /// Like [`list`], for any member and without a limit on the time.
 pub async fn list_at(member: &Endpoint, effort: Effort, wanted: impl Fn(&[u8]) -> Option<Order>) -> io::Result<Spool> {
-    let (keys, _) = list_over(member.connect(REMOTE_TIMEOUT).await?, member, effort, Duration::MAX, wanted).await?;
+    let connection = member.connect(REMOTE_TIMEOUT).await?;
+    let (keys, _) = list_over(connection, member, effort, Duration::MAX, wanted, |_, _| {}).await?;
     Ok(keys)
 }
 
@@ -110,6 +112,7 @@ async fn list_over(
     effort: Effort,
     time_left: Duration,
     wanted: impl Fn(&[u8]) -> Option<Order>,
+    mut listed: impl FnMut(&[u8], Version),
 ) -> io::Result<(Spool, u64)> {
     let [items, now] = connection.counters(["curr_items", "time"]).await?;
     let walk = if effort == Effort::Exact { Walk::Hash } else { crawler::harmless_walk(&mut connection).await? };
@@ -136,6 +139,7 @@ async fn list_over(
         if seen.as_mut().is_some_and(|seen| seen.insert(entry.key)) && is_repeated {
             return Ok(false);
         }
+        listed(entry.key, version_of(entry));
         keys.push_to(Class::of(order, entry, now).pack(), entry.key).map(|()| true)
     };
     let is_whole = tokio::select! {
@@ -145,6 +149,11 @@ async fn list_over(
     let unseen = if is_whole { 0 } else { items.saturating_sub(entries) };
     let unlisted = unseen.saturating_mul(keys.len()).checked_div(entries).unwrap_or(unseen);
     Ok((keys, unlisted))
+}
+
+fn version_of(entry: &Entry) -> Version {
+    let expiry = if entry.detail(b"exp=") == Some(b"-1") { Expiry::Never } else { Expiry::At(entry.number(b"exp=")) };
+    Version { cas: entry.number(b"cas="), expiry }
 }
 
 /// Deletes the keys that are not to be kept, and tells `count` of them as it goes.
@@ -159,7 +168,7 @@ pub async fn purge(
     let effort = if exact { Effort::Exact } else { Effort::Quick };
     for _ in 0..MAX_PURGES {
         let unwanted = |key: &[u8]| (!keep(key)).then_some(Order::ColdestFirst);
-        let (mut keys, _) = list(memcached, effort, Duration::MAX, unwanted).await?;
+        let (mut keys, _) = list(memcached, effort, Duration::MAX, unwanted, |_, _| {}).await?;
         let (mut batch, mut deleted) = (Batch::connect(memcached, TIMEOUT).await?, 0);
         while keys.len() > 0 {
             keys.pop_some(DELETES_PER_BATCH)?.iter().for_each(|key| batch.delete(key));

@@ -13,7 +13,7 @@ use tracing::{debug, info, trace, warn};
 use super::backlog::Backlog;
 use super::context::JobContext;
 use super::copier::Copier;
-use super::dump::{self, Effort};
+use super::dump;
 use super::journal::{self, JournalDriver};
 use super::losses::Loss;
 use super::owner_streams::OwnerStreams;
@@ -122,8 +122,7 @@ impl Worker {
             JournalDriver::connect(&self.context.memcached, handoff, each).await?.follow(&self.work).await
         };
         let copier = Copier::new(self.context.clone(), OwnerStreams::new(self.context.clone(), handoff, to));
-        let sender =
-            Sender { copier, ownership: &self.ownership, backlog: &backlog, context: &self.context, left_behind: 0 };
+        let sender = Sender::new(copier, &self.ownership, &backlog, &self.context);
         tokio::try_join!(follow_journal, self.perform_tasks(handoff, sender)).map(drop)
     }
 
@@ -160,15 +159,14 @@ impl Worker {
         match task {
             JobTask::Purge { keep, exact } => self.purge(keep, *exact).await,
             JobTask::OpenInbox => self.context.inbox.open(handoff),
-            JobTask::CopyAll { again } => {
-                if *again {
-                    info!("copying the moving keys again, after a flush or the loss of a journal entry");
-                }
-                // Flushes may keep coming, and only a quick copy fits between two.
-                return sender.copy_all(&self.work, if *again { Effort::Quick } else { Effort::Thorough }).await;
+            JobTask::CopyAll => return sender.copy_all(&self.work).await,
+            JobTask::Mend => {
+                let keys = sender.mend().await?;
+                self.context.status.journal_gaps.fetch_add(1, Relaxed);
+                info!(keys, "found the written keys in a key dump, after a flush or the loss of a journal entry");
             }
             JobTask::CopyWrites => {
-                return sender.copy_writes(self.slowdown(), || lock(&self.work).should_stop(clock::now())).await;
+                return sender.copy_writes(self.slowdown(), || lock(&self.work).should_stop()).await;
             }
             JobTask::Finish => {
                 let outcome = sender.finish().await?;

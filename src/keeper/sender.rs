@@ -1,10 +1,11 @@
-//! The old owner's tasks: copying all moving keys, their writes, and the last writes.
+//! The old owner's tasks: copying all moving keys and their writes, mending a gap in the journal, and the last copy.
 
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use tokio::task::yield_now;
 use tokio::time::{Instant, sleep, sleep_until};
 use tracing::info;
 
@@ -13,6 +14,7 @@ use super::context::JobContext;
 use super::copier::{Copier, Reason};
 use super::copy_queue::CopyQueue;
 use super::dump::{self, Effort, Order};
+use super::ledger::Ledger;
 use super::losses::Loss;
 use super::spool::Spool;
 use super::transfer::Kind;
@@ -28,45 +30,58 @@ const LAST_COPY_TIMEOUT: Duration = Duration::from_millis(600);
 const SMALL_VALUE: usize = 16 << 10;
 /// With `--copy-rate`, this many batches make a second.
 const BATCHES_PER_SECOND: u32 = 50;
+/// Each copy adds an entry to the ledger. It may have this many for each listed key, and [`SPARE_ENTRIES`] more.
+const ENTRIES_PER_KEY: u64 = 4;
+const SPARE_ENTRIES: u64 = 1_000_000;
+/// How many keys are handled between two chances for the keeper's other tasks.
+const KEYS_PER_TURN: usize = 1024;
 
 pub struct Sender<'a> {
-    pub copier: Copier,
-    pub ownership: &'a Ownership,
-    pub backlog: &'a Mutex<Backlog>,
-    pub context: &'a Arc<JobContext>,
+    copier: Copier,
+    ownership: &'a Ownership,
+    backlog: &'a Mutex<Backlog>,
+    context: &'a Arc<JobContext>,
+    /// How many keys the last dump has listed.
+    listed: u64,
     /// How many keys the deadline left uncopied.
-    pub left_behind: u64,
+    left_behind: u64,
 }
 
-impl Sender<'_> {
-    pub async fn copy_all(&mut self, work: &Mutex<Work>, effort: Effort) -> io::Result<Outcome> {
+impl<'a> Sender<'a> {
+    pub fn new(
+        copier: Copier,
+        ownership: &'a Ownership,
+        backlog: &'a Mutex<Backlog>,
+        context: &'a Arc<JobContext>,
+    ) -> Self {
+        Self { copier, ownership, backlog, context, listed: 0, left_behind: 0 }
+    }
+
+    pub async fn copy_all(&mut self, work: &Mutex<Work>) -> io::Result<Outcome> {
         let time_left = || lock(work).time_left(clock::now());
         let (began, JobContext { memcached, copy_rate, status, .. }) = (Instant::now(), &**self.context);
         // These writes will be in the dump.
         *lock(self.backlog) = Backlog::default();
-        self.copier.retract().await?;
         let order =
             |key: &[u8]| if self.ownership.goes_to_a_joiner(key) { Order::ColdestFirst } else { Order::ReadFirst };
         let wanted = |key: &[u8]| self.ownership.moves(key).then(|| order(key));
+        let enter = |key: &[u8], version| self.copier.ledger.push(key, version);
         let (listed, unlisted) = match self.ownership.may_give() {
-            true => dump::list(memcached, effort, time_left(), wanted).await?,
+            true => dump::list(memcached, Effort::Thorough, time_left(), wanted, enter).await?,
             false => (Spool::new(0), 0),
         };
         let mut listed = CopyQueue::new(listed, memcached.endpoint.clone(), self.ownership.clone());
         let (keys, mut next_batch) = (listed.len(), Instant::now());
-        self.copier.expect_keys(keys);
+        self.listed = keys;
         while !listed.is_empty() && !time_left().is_zero() {
             status.keys_left.store(listed.len(), Relaxed);
-            if lock(work).should_stop(clock::now()) {
-                return Ok(Outcome::Stopped);
-            }
             // Written keys are copied now only if there are many. Otherwise they wait, since a key that is written
             // again needs only one copy.
             if lock(self.backlog).is_crowded() {
                 self.copy_some_writes(usize::MAX, || false).await?;
             }
             let mut batch = self.copier.batch();
-            if let Some(rate) = copy_rate.filter(|_| !lock(work).is_switching()) {
+            if let Some(rate) = copy_rate {
                 batch = batch.min(rate.get().div_ceil(BATCHES_PER_SECOND) as usize);
                 self.copier.streams.flush().await;
                 sleep_until(next_batch).await;
@@ -86,7 +101,33 @@ impl Sender<'_> {
         Ok(outcome)
     }
 
+    /// Adds to the backlog the keys that a new dump shows to have been written. Returns how many those are.
+    pub async fn mend(&mut self) -> io::Result<u64> {
+        if !self.ownership.may_give() {
+            return Ok(0);
+        }
+        let mut dump = Ledger::default();
+        let wanted = |key: &[u8]| self.ownership.moves(key).then_some(Order::ColdestFirst);
+        let enter = |key: &[u8], version| dump.push(key, version);
+        // A key that a quick dump passes over counts as gone, which only has it read once more.
+        dump::list(&self.context.memcached, Effort::Quick, Duration::MAX, wanted, enter).await?;
+        self.listed = dump.len();
+        let mut written = self.copier.ledger.update(dump).await?;
+        let count = written.len();
+        while written.len() > 0 {
+            for key in written.pop_some(KEYS_PER_TURN)? {
+                lock(self.backlog).push(&key)?;
+            }
+            yield_now().await;
+        }
+        Ok(count)
+    }
+
     pub async fn copy_writes(&mut self, slowdown: u32, should_stop: impl Fn() -> bool) -> io::Result<Outcome> {
+        // A mend leaves one entry for each key, which bounds the ledger however long the writes go on.
+        if self.copier.ledger.len() > ENTRIES_PER_KEY * self.listed + SPARE_ENTRIES {
+            self.mend().await?;
+        }
         let mut left = lock(self.backlog).len() as usize;
         if left == 0 {
             sleep(IDLE_DELAY * slowdown).await;
@@ -125,7 +166,7 @@ impl Sender<'_> {
         }
         self.context.status.losses.report(Loss::Deadline, self.left_behind);
         self.context.status.losses.report(Loss::Outrun, rest.len());
-        while let keys @ [_, ..] = &rest.take(1024)?[..] {
+        while let keys @ [_, ..] = &rest.take(KEYS_PER_TURN)?[..] {
             for key in keys {
                 self.copier.streams.delete(key).await;
             }

@@ -5,9 +5,9 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 
-use crate::handoff::split_key;
-
 const CHUNK: usize = 64 << 10;
+/// Each key follows its length. That takes two bytes, since a key may come with a few more of its user's.
+const LENGTH_SIZE: usize = size_of::<u16>();
 
 enum Chunk {
     Memory(Vec<u8>),
@@ -71,14 +71,14 @@ impl Spool {
     pub fn push_to(&mut self, queue: u8, key: &[u8]) -> io::Result<()> {
         let queue = usize::from(queue);
         self.queues.resize_with(self.queues.len().max(queue + 1), Queue::default);
-        if self.queues[queue].filling.len() + key.len() >= CHUNK {
+        if self.queues[queue].filling.len() + LENGTH_SIZE + key.len() > CHUNK {
             let bytes = std::mem::replace(&mut self.queues[queue].filling, Vec::with_capacity(CHUNK));
             let explain =
                 |error| io::Error::other(format!("cannot spool keys to TMPDIR, which must be writable: {error}"));
             let chunk = self.store(bytes).map_err(explain)?;
             self.queues[queue].full.push_back(chunk);
         }
-        self.queues[queue].filling.push(key.len() as u8);
+        self.queues[queue].filling.extend((key.len() as u16).to_le_bytes());
         self.queues[queue].filling.extend_from_slice(key);
         self.len += 1;
         Ok(())
@@ -113,11 +113,11 @@ impl Spool {
                 _ => self.front = std::mem::take(&mut queue.filling),
             }
         }
-        Ok(split_key(&self.front[self.read..]).map(|(key, _)| {
-            self.read += 1 + key.len();
-            self.len -= 1;
-            key
-        }))
+        let Some((length, rest)) = self.front[self.read..].split_first_chunk() else { return Ok(None) };
+        let length = usize::from(u16::from_le_bytes(*length));
+        self.read += LENGTH_SIZE + length;
+        self.len -= 1;
+        Ok(rest.get(..length))
     }
 
     pub fn pop_some(&mut self, most: usize) -> io::Result<Vec<Vec<u8>>> {

@@ -77,6 +77,8 @@ pub struct KeeperStatus {
     pub connections_refused: AtomicU64,
     pub keys_purged: AtomicU64,
     pub keys_left: AtomicU64,
+    /// Gaps in the journal that were mended from a key dump.
+    pub journal_gaps: AtomicU64,
     pub losses: Losses,
     /// How often memcached has answered again after a failure. It may have restarted each time.
     pub reconnections: AtomicU64,

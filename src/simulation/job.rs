@@ -1,11 +1,11 @@
 //! A model of `crate::keeper::job` around the real [`Work`]: it performs the tasks and the journal's commands, and decides nothing.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::memcached::{Follower, Item, Memcached, Name};
 use super::world::{Pod, STEP, World};
-use crate::handoff::{Awaited, EpochId, Job, JobTask, Outcome, Ownership, Receipts, Work};
+use crate::handoff::{Awaited, Comparison, EpochId, Expiry, Job, JobTask, Outcome, Ownership, Receipts, Version, Work};
 
 const KEYS_PER_STEP: usize = 2;
 
@@ -29,7 +29,7 @@ pub struct RunningJob {
     /// What the running copy has yet to read, and whether it has asked for confirmation.
     unread: VecDeque<Name>,
     confirming: bool,
-    sent: BTreeSet<Name>,
+    ledger: Vec<(Name, Version)>,
     /// Read from the old owner, and on their way to a pod.
     messages: VecDeque<(usize, Message)>,
     /// By pod: the opening of its inbox that this keeper is connected to, or `None` once that has failed.
@@ -38,7 +38,7 @@ pub struct RunningJob {
 
 impl RunningJob {
     pub fn start(job: &Job, previous: Option<Self>, pod: usize, world: &mut World) -> Self {
-        let (follower, unread, sent, messages, streams) = Default::default();
+        let (follower, unread, ledger, messages, streams) = Default::default();
         Self {
             id: job.id,
             work: Work::new(job, previous.is_none_or(|previous| previous.work.has_leftovers()), world.now),
@@ -50,7 +50,7 @@ impl RunningJob {
             pod,
             follower,
             unread,
-            sent,
+            ledger,
             messages,
             streams,
         }
@@ -98,23 +98,43 @@ impl RunningJob {
                 inbox.opening = None;
                 return Some(Outcome::Senders(inbox.senders.clone()));
             }
-            JobTask::CopyAll { .. } => {
+            JobTask::CopyAll => {
                 self.follower.written.clear();
-                self.unread = values.keys().filter(|key| self.ownership.moves(key)).cloned().collect();
-                std::mem::take(&mut self.sent).into_iter().for_each(|key| self.send(key, None, world));
+                self.ledger = self.dump(values);
+                self.unread = self.ledger.iter().map(|(key, _)| key.clone()).collect();
             }
+            JobTask::Mend => self.mend(self.dump(values)),
             JobTask::CopyWrites | JobTask::Finish => {
                 self.unread = std::mem::take(&mut self.follower.written).into_iter().collect()
             }
         }
-        let is_copy = matches!(task, JobTask::CopyAll { .. } | JobTask::CopyWrites | JobTask::Finish);
+        let is_copy = matches!(task, JobTask::CopyAll | JobTask::CopyWrites | JobTask::Finish);
         (self.task, self.confirming) = (Some(task), false);
         (!is_copy).then_some(Outcome::Done)
     }
 
+    fn dump(&self, values: &BTreeMap<Name, Item>) -> Vec<(Name, Version)> {
+        let moving = values.iter().filter(|(key, _)| self.ownership.moves(key));
+        moving.map(|(key, item)| (key.clone(), version_of(item))).collect()
+    }
+
+    fn mend(&mut self, dump: Vec<(Name, Version)>) {
+        let mut comparison = Comparison::default();
+        for (key, version) in &self.ledger {
+            comparison.handle_known(key, *version);
+        }
+        for (key, version) in &dump {
+            if comparison.has_changed(key, *version) {
+                self.follower.written.insert(key.clone());
+            }
+        }
+        self.follower.written.extend(comparison.into_gone().map(Name::from));
+        self.ledger = dump;
+    }
+
     fn send(&mut self, key: Name, item: Option<Item>, world: &World) {
         let owner = world.pod(self.ownership.to.as_ref().unwrap().owner_identity(&key).unwrap());
-        self.sent.extend(item.as_ref().map(|_| key.clone()));
+        self.ledger.extend(item.as_ref().map(|item| (key.clone(), version_of(item))));
         self.messages.push_back((owner, Message::Copy(key, item)));
     }
 
@@ -126,7 +146,7 @@ impl RunningJob {
             self.deliver(pod, message, world)?;
             self.messages.pop_front();
         }
-        let is_copying_all = matches!(self.task, Some(JobTask::CopyAll { .. }));
+        let is_copying_all = matches!(self.task, Some(JobTask::CopyAll));
         // Its few keys take next to no time, so a deadline that is near stands for one that has come.
         if is_copying_all && self.work.time_left(world.now) < Duration::from_millis(250) - STEP {
             self.unread.clear();
@@ -136,7 +156,7 @@ impl RunningJob {
                 lossy: self.streams.values().any(Option::is_none),
                 moved: self.ownership.may_give(),
             });
-        } else if self.work.should_stop(world.now) {
+        } else if self.work.should_stop() {
             self.follower.written.extend(self.unread.drain(..));
             return Some(Outcome::Stopped);
         } else if self.unread.is_empty() {
@@ -176,6 +196,11 @@ impl RunningJob {
         }
         Some(())
     }
+}
+
+/// No client of the simulation touches an item, so its cas tells all.
+fn version_of(item: &Item) -> Version {
+    Version { cas: item.cas, expiry: Expiry::Never }
 }
 
 fn store(message: Message, memcached: &mut Memcached) {

@@ -172,6 +172,7 @@ fn breaking_any_rule_in_the_shipped_code_gives_a_stale_read() {
     let searches = [
         (Journal, 0),
         (Tally, 36),
+        (Mend, 0),
         (Purge, 11),
         (LeaseWait, 5),
         (Deadline, 1),

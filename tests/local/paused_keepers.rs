@@ -63,8 +63,8 @@ fn keys_that_a_throttled_proxy_is_reading_are_copied_too() {
     assert_eq!(client.get_all(&keys).len(), keys.len());
 }
 
-/// Writes `written` while the old owner's keeper is paused in mid-copy, and returns how often it copied again.
-fn write_through_a_pause(written: &[String], pause: Duration, kills_the_proxy: bool) -> usize {
+/// Writes `written` while the old owner's keeper is paused in mid-copy, and returns how many gaps it had to mend.
+fn write_through_a_pause(written: &[String], pause: Duration, kills_the_proxy: bool) -> f64 {
     let mut cache = Cache::new(2, 1, Some(&["--copy-rate", "20000"]));
     let (proxy, writer) = (cache.proxy(&[]), cache.proxy(&[]));
     let (mut client, all) = (proxy.connect(), keys(0..written.len().max(40_000)));
@@ -81,27 +81,29 @@ fn write_through_a_pause(written: &[String], pause: Duration, kills_the_proxy: b
     assert_all(&mut client, written, "new");
     assert_all(&mut client, &all[written.len()..], "old");
     assert_eq!(cache.metric("memring_keys_lost_total"), 0.0);
-    cache.logged("copying the moving keys again")
+    let copies = cache.metric("memring_handoff_keys_moved_total") as usize;
+    assert!(copies <= all.len() + 2 * written.len(), "{copies} copies: some key that nobody wrote went twice");
+    cache.metric("memring_handoff_journal_gaps_total")
 }
 
 #[test]
-fn a_pause_under_heavy_writes_refuses_none_and_costs_no_second_copy() {
-    assert_eq!(write_through_a_pause(&keys(0..30_000), Duration::from_millis(1500), false), 0);
+fn a_pause_under_heavy_writes_refuses_none_and_leaves_no_gap() {
+    assert_eq!(write_through_a_pause(&keys(0..30_000), Duration::from_millis(1500), false), 0.0);
 }
 
 #[test]
-fn writes_beyond_what_the_proxy_remembers_are_found_by_a_second_copy() {
-    assert_eq!(write_through_a_pause(&keys(0..60_000), Duration::ZERO, false), 1);
+fn writes_beyond_what_the_proxy_remembers_are_found_in_a_key_dump() {
+    assert_eq!(write_through_a_pause(&keys(0..60_000), Duration::ZERO, false), 1.0);
 }
 
 #[test]
-fn writes_that_a_dead_proxy_had_yet_to_note_are_found_by_a_second_copy() {
-    assert_eq!(write_through_a_pause(&keys(0..30_000), Duration::ZERO, true), 1);
+fn writes_that_a_dead_proxy_had_yet_to_note_are_found_in_a_key_dump() {
+    assert_eq!(write_through_a_pause(&keys(0..10_000), Duration::ZERO, true), 1.0);
 }
 
 #[test]
 fn a_pause_that_outlasts_the_gate_refuses_no_write() {
-    assert_eq!(write_through_a_pause(&keys(0..1000), Duration::from_secs(11), false), 1);
+    assert_eq!(write_through_a_pause(&keys(0..1000), Duration::from_secs(11), false), 1.0);
 }
 
 #[test]

@@ -1,0 +1,47 @@
+//! When an old owner lists its keys: once to copy them, and again to mend each gap in its journal.
+
+use std::time::Duration;
+
+use super::timing::PERMIT_WAIT;
+use crate::time::Time;
+
+/// A mend that is this quick can be made during the switch. So scaling ends even if flushes never leave the journal whole.
+const QUICK_MEND: Duration = Duration::from_millis(500);
+/// After this many dumps the gaps come faster than they can be mended, so the next is made while writes are stopped.
+const MAX_DUMPS: u32 = 6;
+
+#[derive(Debug, Default)]
+pub(super) struct Dumps {
+    count: u32,
+    /// When the last one began. It shows every write before that time.
+    began: Option<Time>,
+    took: Duration,
+    /// Since when another has been needed.
+    needed_since: Option<Time>,
+}
+
+impl Dumps {
+    pub fn is_first_done(&self) -> bool {
+        self.began.is_some()
+    }
+
+    /// Whether the last dump, and a journal that is complete from that time, leave no write out between them.
+    pub fn cover(&self, complete_from: Time) -> bool {
+        self.began.is_some_and(|began| began >= complete_from)
+    }
+
+    /// A dump waits until the journal is complete, but constant flushes could put that off for ever. So it starts anyway
+    /// after a while. Such a dump closes no gap, but shows whether one would fit in the switch.
+    pub fn is_due(&mut self, complete_from: Time, now: Time) -> bool {
+        let needed_since = *self.needed_since.get_or_insert(now);
+        now >= complete_from.min(needed_since + 2 * PERMIT_WAIT)
+    }
+
+    pub fn handle_dump(&mut self, began: Time, now: Time) {
+        *self = Self { count: self.count + 1, began: Some(began), took: now.since(began), needed_since: None };
+    }
+
+    pub fn may_mend_in_switch(&self) -> bool {
+        self.took <= QUICK_MEND || self.count >= MAX_DUMPS
+    }
+}
