@@ -310,8 +310,9 @@ impl Engine {
         self.routes.set_wall_clock(clock);
     }
 
-    /// Whether some keeper or replica has yet to be told of a write. Stopping now would cost a copy.
+    /// Whether some keeper or replica has yet to be told of a write, or to get a permit back. Stopping now would make
+    /// others pay for that.
     pub fn has_unfinished_writes(&self) -> bool {
-        self.routes.pools.iter().any(|pool| pool.has_notes()) || self.routes.replicas.have_requests()
+        self.routes.pools.iter().any(|pool| pool.owes_keepers()) || self.routes.replicas.have_requests()
     }
 }

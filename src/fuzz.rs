@@ -8,7 +8,7 @@ use crate::protocol::{Command, Decoded, Decoder, Effect, Failure, Outcome, Query
 use crate::time::Time;
 
 const MAX_VALUE_SIZE: usize = 10_000;
-const ENTRY: Entry<()> = Entry { waiter: (), sent: Time::START, deadline: Time::NEVER, salt: 0 };
+const ENTRY: Entry<()> = Entry::unlimited((), Time::START);
 
 fn decode(input: &[u8], chunk: usize, mut each: impl FnMut(&Command)) {
     let (mut decoder, mut scratch, mut start) = (Decoder::new(MAX_VALUE_SIZE), Scratch::default(), 0);
@@ -102,8 +102,7 @@ pub fn replies(data: &[u8]) {
             (Pipeline::default(), 0, Rendered::default(), Vec::new());
         decode(requests, requests.len() + 1, |command| {
             let Command::Keyed(request) = command else { return };
-            let entry =
-                Entry { waiter: (count, request.shape), sent: Time::START, deadline: Time::NEVER, salt: 1 << 30 };
+            let entry = Entry { salt: 1 << 30, ..Entry::unlimited((count, request.shape), Time::START) };
             pipeline.push(entry, &request.query, request.body.map(Body::Bytes));
             if request.query.effect() != Effect::Read && count % 3 == 2 {
                 pipeline.push_append("journal", request.query.key);

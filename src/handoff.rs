@@ -29,10 +29,11 @@ mod work;
 
 pub use self::claim::Claim;
 pub use self::comparison::{Comparison, Expiry, Version};
-pub use self::grant::{ControlRequest, GateReply, Grant, MemberId, Route, salt_of};
+pub use self::grant::{Access, ControlRequest, Cover, GateReply, Grant, MemberId, Route, salt_of};
 pub use self::job::{Job, Progress, Stage};
 pub use self::journal::{
-    JOURNAL_TTL, JournalTarget, NOTE_SLOTS, PADDED_SIZE, ROUND_STEP, Round, SEALED, note_attempts, note_key, split_keys,
+    JOURNAL_TTL, JournalTarget, NOTE_SLOTS, PADDED_SIZE, READABLE, ROUND_STEP, Round, SEALED, allows_reads,
+    note_attempts, note_key, split_keys,
 };
 pub use self::journal_reader::{JournalCommand, JournalReader, JournalState};
 pub use self::journal_writer::{JournalWriter, Note};

@@ -34,6 +34,8 @@ pub enum Waiter {
     Operation(OperationId),
     /// The journal's writer, which names its notes by number.
     Note(usize),
+    /// The connection's guard, for the reads of moving keys that follow.
+    Guard,
     /// The request's failure needs no action, as with a permit that expires if it is not returned.
     Nobody,
 }

@@ -155,7 +155,8 @@ impl Task for Control {
                 trace!(member, ?reply, "asked for a permit");
                 pool.update_view(now, |view| view.handle_permit(member, handoff, reply, asked, now));
             }
-            State::RecordCas { .. } | State::Returned => {}
+            State::Returned => pool.update_view(now, |view| view.handle_permit_returned(member)),
+            State::RecordCas { .. } => {}
         }
         Step::Done
     }

@@ -45,7 +45,7 @@ impl<C: Completer> Handler for Dispatcher<'_, C> {
         match waiter {
             Waiter::Session(request) | Waiter::Replica(request) => self.sessions.has_room(request, size, wins),
             Waiter::Operation(id) => self.inflight.has_room(id, size, wins, self.sessions),
-            Waiter::Note(_) | Waiter::Nobody => size <= MAX_OWN_REPLY,
+            Waiter::Note(_) | Waiter::Guard | Waiter::Nobody => size <= MAX_OWN_REPLY,
         }
     }
 
@@ -61,7 +61,7 @@ impl<C: Completer> Handler for Dispatcher<'_, C> {
             Waiter::Replica(request) if self.replica(&response).is_some_and(is_final) => (request, true),
             Waiter::Replica(request) => return self.resume_read(request, response),
             Waiter::Operation(id) => return self.inflight.handle_response(id, response, self.sessions),
-            Waiter::Note(_) | Waiter::Nobody => return,
+            Waiter::Note(_) | Waiter::Guard | Waiter::Nobody => return,
         };
         self.inflight.unanswered -= 1;
         self.sessions.complete(request, response.query, response.into_completion(read_errors));

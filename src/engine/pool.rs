@@ -1,10 +1,13 @@
 //! The members that share one ring: the view that says who may be sent a key, and a connection to each.
 
+mod guard;
 mod health;
 mod journal;
+mod late_write;
 mod member;
 mod members;
 pub mod pipeline;
+mod relay;
 mod response;
 mod rings;
 
@@ -20,22 +23,30 @@ use tracing::{debug, warn};
 use self::member::Member;
 pub use self::member::{Fault, Received};
 use self::members::Members;
-use self::pipeline::{Body, Entry};
+use self::pipeline::{Body, Check, Entry};
+use self::relay::OpenWrites;
 pub use self::response::{Handler, Response};
 use self::rings::RingLoader;
 use super::completion::{Submitted, Waiter};
 use super::event::{ConnectionId, Event, PoolId, PoolMember};
 use super::pool_status::{PoolStatus, RingStatus};
 use super::status::ProxyStatus;
-use crate::handoff::{self, ControlRequest, Expansion, JournalWriter, MemberId, Published, Route, Summary, View};
+use crate::handoff::{
+    self, Access, ControlRequest, Cover, Expansion, Grant, JournalWriter, MemberId, Published, Route, Summary, View,
+};
 use crate::protocol::{Effect, Query};
 use crate::ring::{Ring, RingCache};
 use crate::time::Time;
 
 /// Requests for a member are held while this many bytes wait to be written to it.
 const MAX_BACKLOG: usize = 512 << 10;
-/// The time between ticks while permits or notes are out, or the view is being refreshed.
+/// The time between ticks while permits, notes or late writes are out, or the view is being refreshed.
 const FAST_TICK: Duration = Duration::from_millis(2);
+
+#[inline(always)]
+pub fn access_of(query: &Query) -> Access {
+    if query.effect() == Effect::Read { Access::Read } else { Access::Write }
+}
 
 #[derive(Debug)]
 pub enum PoolEvent {
@@ -53,7 +64,7 @@ pub struct Pool {
     pub is_retiring: bool,
     view: View,
     followed_revision: u64,
-    journal: JournalWriter,
+    writes: OpenWrites,
     rings: RingLoader,
     events: VecDeque<PoolEvent>,
     pub status: Arc<PoolStatus>,
@@ -79,7 +90,7 @@ impl Pool {
             is_retiring: false,
             view: View::new(now),
             followed_revision: 0,
-            journal: JournalWriter::new(fastrand::u64(..)),
+            writes: OpenWrites { journal: JournalWriter::new(fastrand::u64(..)), late: Vec::new() },
             rings: RingLoader::new(rings),
             events: VecDeque::new(),
             status,
@@ -105,8 +116,8 @@ impl Pool {
     }
 
     #[inline(always)]
-    pub fn route(&mut self, key: &[u8], now: Time) -> Route {
-        let route = if handoff::is_reserved(key) { Route::Fail(None) } else { self.view.route(key, now) };
+    pub fn route(&mut self, key: &[u8], access: Access, now: Time) -> Route {
+        let route = if handoff::is_reserved(key) { Route::Fail(None) } else { self.view.route(key, access, now) };
         if self.held_addresses.is_empty() { route } else { self.hold_if_behind(route) }
     }
 
@@ -121,7 +132,8 @@ impl Pool {
         if matches!(route, Route::Send(grant) if is_held(grant.member)) { Route::Hold } else { route }
     }
 
-    /// Sends a client's request along its `route`. A write of a moving key is followed by its journal entry.
+    /// Sends a client's request along its `route`. If the key is moving, a read follows a guard, and a write is followed
+    /// by its journal entry.
     #[inline(always)]
     pub fn send(&mut self, route: Route, query: &Query, body: Option<Body>, waiter: Waiter, now: Time) -> Submitted {
         let is_read = query.effect() == Effect::Read;
@@ -136,16 +148,34 @@ impl Pool {
                 return Submitted::Unavailable;
             }
         };
+        if let Cover::Guard(handoff) = grant.cover
+            && let Some(id) = self.members.connection_id(grant.member)
+            && let Some(connection) = self.members.connection(id)
+        {
+            connection.guard.push(handoff, &mut connection.pipeline, now);
+        }
+        let entry = self.entry(&grant, is_read, waiter, now);
         let Some(pipeline) = self.members.pipeline(grant.member).filter(|pipeline| pipeline.backlog() < MAX_BACKLOG)
         else {
             return Submitted::Held;
         };
-        let deadline = if is_read { grant.deadline() } else { grant.journaled_deadline() };
-        pipeline.push(Entry { waiter, sent: now, deadline, salt: grant.salt }, query, body);
-        if !is_read && grant.permit.is_some() {
-            journal::push_write(pipeline, &mut self.journal, grant, query.key);
+        pipeline.push(entry, query, body);
+        if !is_read && grant.cover != Cover::Lease {
+            journal::push_write(pipeline, &mut self.writes.journal, grant, query.key);
         }
         Submitted::Sent
+    }
+
+    #[inline(always)]
+    fn entry(&self, grant: &Grant, is_read: bool, waiter: Waiter, now: Time) -> Entry<Waiter> {
+        let (deadline, check) = match grant.write_deadline() {
+            _ if matches!(grant.cover, Cover::Guard(_)) => (grant.deadline(), Check::Guard),
+            // A replica's operations need their answers in order, so none of those may wait.
+            Some(deadline) if !is_read && self.status.replica.is_some() => (deadline, Check::Deadline),
+            Some(deadline) if !is_read => (deadline, Check::Record),
+            _ => (grant.deadline(), Check::Deadline),
+        };
+        Entry { waiter, sent: now, deadline, salt: grant.salt, check }
     }
 
     /// Sends a request of the proxy's own, whatever the view says. Returns whether the member has a connection.
@@ -156,6 +186,7 @@ impl Pool {
     #[inline]
     pub fn handle_written(&mut self, id: ConnectionId, count: usize, takes_more: bool, now: Time) {
         let Some(connection) = self.members.connection(id) else { return };
+        connection.guard.handle_written();
         let output = connection.pipeline.output();
         let was_congested = output.len() >= MAX_BACKLOG;
         output.consume(count);
@@ -168,11 +199,16 @@ impl Pool {
 
     #[inline]
     pub fn receive(&mut self, id: ConnectionId, input: &[u8], handler: &mut impl Handler, now: Time) -> Received {
-        let received = self.members.connected(id).map(|member| member.receive(input, &mut self.journal, handler, now));
+        let received = self.members.connected(id).map(|member| member.receive(input, &mut self.writes, handler, now));
         match received {
             Some(Ok(received)) => {
                 let count = received.consumed as u64;
                 self.status.replica.iter().for_each(|replica| _ = replica.bytes_received.fetch_add(count, Relaxed));
+                if let Some(handoff) =
+                    self.members.connection(id).and_then(|connection| connection.guard.take_failure())
+                {
+                    self.view.handle_failed_guard(id.member, handoff);
+                }
                 return received;
             }
             Some(Err(garbled)) => self.fail(id, &garbled.into(), handler, now),
@@ -183,7 +219,10 @@ impl Pool {
 
     pub fn fail(&mut self, id: ConnectionId, fault: &Fault, handler: &mut impl Handler, now: Time) {
         let Some(member) = self.members.connected(id) else { return };
-        member.fail(fault, &mut self.journal, handler, now);
+        member.fail(fault, &mut self.writes, handler, now);
+        for write in self.writes.late.extract_if(.., |write| write.connection == id) {
+            member.answer_late_write(&write, write.answer().unconfirmed(), handler, now);
+        }
         let is_down = member.health.is_down();
         self.events.push_back(PoolEvent::ForDriver(Event::Disconnect(id)));
         self.update_view(now, |view| view.handle_disconnect(id.member, is_down, now));
@@ -221,7 +260,7 @@ impl Pool {
     fn connect_or_remove(&mut self, id: MemberId, now: Time) {
         let Some(member) = self.members.get_mut(id) else { return };
         if !self.view.is_wanted(id) {
-            if member.is_idle() {
+            if member.is_idle() && self.writes.late.iter().all(|write| write.connection.member != id) {
                 let connection = self.members.remove(id).and_then(|member| member.connection);
                 self.events.extend(connection.map(|connection| PoolEvent::ForDriver(Event::Disconnect(connection.id))));
                 self.view.forget(id);
@@ -312,34 +351,47 @@ impl Pool {
     /// Sends the journal's notes for this turn's writes, and those that found their slot taken when it is time to try again.
     #[inline]
     pub fn send_notes(&mut self, now: Time) {
-        while let Some(note) = self.journal.poll(now) {
+        while let Some(note) = self.writes.journal.poll(now) {
             match self.members.pipeline(note.member) {
                 Some(pipeline) => journal::push_note(pipeline, &note, now),
-                None => self.journal.handle_reply(note.id, Some(false), now),
+                None => self.writes.journal.handle_reply(note.id, Some(false), now),
             }
         }
     }
 
-    #[inline]
-    pub fn has_notes(&self) -> bool {
-        !self.journal.is_empty()
-    }
-
     /// Whether some keeper has yet to get a note of the journal, or a permit back.
     pub fn owes_keepers(&self) -> bool {
-        self.has_notes() || self.view.needs_early_tick() || self.view.has_requests()
+        !self.writes.journal.is_empty() || self.view.owes_permits()
+    }
+
+    #[inline]
+    pub fn has_late_writes(&self) -> bool {
+        !self.writes.late.is_empty()
     }
 
     #[inline]
     pub fn next_tick(&self, last_tick: Time) -> Time {
-        let is_urgent = self.view.needs_early_tick() || self.has_notes();
+        let is_urgent = self.view.needs_early_tick() || !self.writes.journal.is_empty() || self.has_late_writes();
         self.members.next_check().min(if is_urgent { last_tick + FAST_TICK } else { Time::NEVER })
+    }
+
+    fn answer_late_writes(&mut self, handler: &mut impl Handler, now: Time) {
+        self.writes.late.retain(|write| {
+            let id = write.connection.member;
+            let Some(is_confirmed) = self.view.confirm(id, write.entry.sent, write.answered, now) else { return true };
+            let answer = if is_confirmed { write.answer() } else { write.answer().unconfirmed() };
+            if let Some(member) = self.members.get_mut(id) {
+                member.answer_late_write(write, answer, handler, now);
+            }
+            false
+        });
     }
 
     pub fn tick(&mut self, handler: &mut impl Handler, now: Time) {
         self.update_view(now, |view| view.tick(now));
-        self.journal.retain(|member, handoff| self.view.is_journaling(member, handoff));
-        if let writes @ 1.. = self.journal.take_given_up() {
+        self.answer_late_writes(handler, now);
+        self.writes.journal.retain(|member, handoff| self.view.is_journaling(member, handoff));
+        if let writes @ 1.. = self.writes.journal.take_given_up() {
             warn!(writes, "a keeper fell too far behind its journal, and will find these writes in a key dump");
         }
         let awaited = self.view.awaited_record(now);

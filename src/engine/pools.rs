@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::completion::{Submitted, Waiter};
 use super::event::{ConnectionId, Event, PoolId};
 use super::pool::pipeline::Body;
-use super::pool::{Pool, PoolEvent};
+use super::pool::{Pool, PoolEvent, access_of};
 use super::route_table::RouteTable;
 use crate::protocol::Query;
 use crate::time::Time;
@@ -74,7 +74,7 @@ impl Pools {
     #[inline]
     pub fn send(&mut self, pool: PoolId, query: &Query, body: Option<&[u8]>, waiter: Waiter, now: Time) -> Submitted {
         let Some(pool) = self.get_mut(pool) else { return Submitted::Unavailable };
-        let route = pool.route(query.key, now);
+        let route = pool.route(query.key, access_of(query), now);
         pool.send(route, query, body.map(Body::Bytes), waiter, now)
     }
 
@@ -129,6 +129,7 @@ impl Pools {
             let is_finished = !self.still_needed.contains(&pool.id)
                 && busy.is_empty()
                 && !pool.has_work()
+                && !pool.has_late_writes()
                 && (!pool.owes_keepers() || now >= retiring.deadline);
             if is_finished {
                 let events = pool.members.connection_ids().map(Event::Disconnect).chain([Event::PoolRemoved(pool.id)]);

@@ -16,7 +16,7 @@ use super::hot_read::HotRead;
 use super::inflight::{Caller, Inflight, Shared, Task};
 use super::meta_call::MetaCall;
 use super::pool::pipeline::{ALWAYS_ADMITTED, Body};
-use super::pool::{Fault, Pool, PoolEvent, Received};
+use super::pool::{Fault, Pool, PoolEvent, Received, access_of};
 use super::pool_status::PoolStatus;
 use super::pools::Pools;
 use super::replicas::{self, Check, Refill, ReplicaSet, ReplicaSets};
@@ -109,7 +109,7 @@ impl Routes {
             self.status.unrouted.fetch_add(1, Relaxed);
             return Submitted::Unavailable;
         };
-        let route = pool.route(query.key, now);
+        let route = pool.route(query.key, access_of(query), now);
         let hot = &mut self.inflight.shared.hot;
         if let Route::Send(grant) = route
             && is_read

@@ -34,7 +34,7 @@ pub struct Claim {
 pub(super) enum Verdict {
     /// The member owns the key, and will keep it.
     Serves,
-    /// Served with a permit from the handoff to this epoch.
+    /// Served with a guard or a permit from the handoff to this epoch.
     Moving(EpochId),
     /// The owner changes within moments.
     Switching,

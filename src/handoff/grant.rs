@@ -15,6 +15,13 @@ pub fn salt_of(member: &Identity) -> u64 {
     cas::salt(hash_of(member))
 }
 
+/// What a request does with its key. Whatever may change the item is a write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
     Send(Grant),
@@ -29,10 +36,20 @@ pub enum Route {
 pub struct Grant {
     pub member: MemberId,
     pub(super) lease_end: Time,
-    /// Only a moving key has one.
-    pub permit: Option<Permit>,
+    pub cover: Cover,
     /// Zero without keepers.
     pub salt: u64,
+}
+
+/// What keeps the key from changing its owner unnoticed while the request is on its way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cover {
+    /// The key is not moving, so the lease is enough.
+    Lease,
+    /// A read of a moving key follows a read of this handoff's gate, and counts if that [allows reads](super::allows_reads).
+    /// No keeper waits for it, so a proxy that is paused delays nobody with it.
+    Guard(EpochId),
+    Permit(Permit),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,26 +61,27 @@ pub struct Permit {
 impl Grant {
     /// For a request whose reply is good whenever it comes.
     pub(super) fn unlimited(member: MemberId) -> Self {
-        Self { member, lease_end: Time::NEVER, permit: None, salt: 0 }
+        Self { member, lease_end: Time::NEVER, cover: Cover::Lease, salt: 0 }
     }
 
     /// A later reply must not reach the client, because the member may no longer have owned the key.
     #[inline]
     pub fn deadline(&self) -> Time {
-        match self.permit {
+        match self.cover {
             _ if !Rule::Deadline.holds() => Time::NEVER,
-            Some(permit) => permit.end.min(self.lease_end),
-            None => self.lease_end,
+            Cover::Permit(permit) => permit.end.min(self.lease_end),
+            Cover::Lease | Cover::Guard(_) => self.lease_end,
         }
     }
 
-    /// The deadline of a write that the journal has counted. It may outlast its permit: the keeper removes the
-    /// journal before it releases, so a write that was counted came before the release.
+    /// The deadline of a write that rests on the member's record alone, or `None` if it rests on its permit. A write
+    /// that the journal has counted may outlast its permit: the keeper removes the journal before it releases.
     #[inline]
-    pub fn journaled_deadline(&self) -> Time {
-        match self.permit {
-            Some(permit) if permit.journal != JournalTarget::Lost && Rule::Deadline.holds() => self.lease_end,
-            _ => self.deadline(),
+    pub fn write_deadline(&self) -> Option<Time> {
+        match self.cover {
+            _ if !Rule::Deadline.holds() => None,
+            Cover::Permit(Permit { journal: JournalTarget::Lost, .. }) => None,
+            _ => Some(self.lease_end),
         }
     }
 }

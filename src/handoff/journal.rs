@@ -10,6 +10,8 @@ use super::record::{EpochId, RESERVED_PREFIX};
 pub const ROUND_STEP: u64 = 1 << 20;
 /// The keeper adds this to its gate to seal it. A sealed gate gives out no permit.
 pub const SEALED: u64 = 1 << 40;
+/// The keeper adds this together with [`SEALED`], and takes it away before it releases. Earlier releases never add it.
+pub const READABLE: u64 = 1 << 44;
 pub const NOTE_SLOTS: u16 = 512;
 /// Notes and the keeper's own items are padded to this, key included, so that they share one slab class.
 pub const PADDED_SIZE: usize = 512;
@@ -22,6 +24,11 @@ const NOTE_HEADER: usize = 16;
 const NOTE_TRAILER: usize = 5;
 /// Room for keys in a note, each after a length byte.
 pub(super) const NOTE_ROOM: usize = NOTE_SIZE - NOTE_HEADER - NOTE_TRAILER;
+
+/// Whether a gate that shows `count` proves that its member has not released, and so still has the latest values.
+pub fn allows_reads(count: u64) -> bool {
+    count < SEALED || count & READABLE != 0
+}
 
 /// Where a permit's writes are entered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -118,6 +125,7 @@ mod tests {
         assert_eq!(JournalTarget::of_gate(handoff, 3_145_733), Some(JournalTarget::Round(round)));
         assert_eq!(JournalTarget::of_gate(handoff, 5), Some(JournalTarget::Appended(handoff)));
         assert_eq!(JournalTarget::of_gate(handoff, (1 << 40) + 3_145_733), None);
+        assert_eq!([3_145_733, 1 << 40, (1 << 44) + (1 << 40)].map(allows_reads), [true, false, true]);
         assert_eq!([round.tally_key(), note_key(9)], ["__memring:tally:7-000000000000ab00:3", "__memring:note:009"]);
         let note = encode_note(round, 2, [(&b"a"[..], 1), (b"bc", 256)].into_iter());
         assert_eq!((&note[..22], note.len()), (&b"\0\0\0\x07\0\0\xab\x03\0\0\0\0\0\0\x01\x01\x01a\x02bc\0"[..], 494));

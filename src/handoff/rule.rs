@@ -14,6 +14,8 @@ pub enum Rule {
     LeaseWait,
     /// A reply that outlasts its lease or permit is not passed on.
     Deadline,
+    /// A read of a moving key is passed on only if the gate, read just before it, still allowed reads.
+    Guard,
     /// Copies are kept only if their sender finished and released.
     DoneMarker,
     /// A copy that memcached refuses is followed by a delete.

@@ -7,7 +7,7 @@ pub const LEASE: Duration = Duration::from_secs(2);
 /// After this long, no proxy still acts on a member's previous record. It exceeds the lease, because clocks may run
 /// 10% apart.
 pub const LEASE_WAIT: Duration = Duration::from_millis(2200);
-/// How long a permit for moving keys lasts. Proxies return it much earlier, so the switch rarely waits this long.
+/// How long a permit to write moving keys lasts. Proxies return it much earlier, so the switch rarely waits this long.
 pub const PERMIT: Duration = Duration::from_millis(500);
 /// After this long, every permit that was out has expired.
 pub const PERMIT_WAIT: Duration = Duration::from_millis(550);

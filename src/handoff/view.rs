@@ -14,7 +14,7 @@ use self::admission::{Admission, KEEPER_HOLD_TIME, MissingRecord};
 use self::members::{MemberState, Members};
 use self::rings::Rings;
 use super::claim::Claim;
-use super::grant::{ControlRequest, GateReply, Grant, MemberId, Route};
+use super::grant::{Access, ControlRequest, GateReply, Grant, MemberId, Route};
 use super::record::{EpochId, Phase, Standing};
 use super::rule::Rule;
 use super::serial::Serial;
@@ -62,12 +62,12 @@ impl View {
     }
 
     #[inline(always)]
-    pub fn route(&mut self, key: &[u8], now: Time) -> Route {
+    pub fn route(&mut self, key: &[u8], access: Access, now: Time) -> Route {
         if self.must_hold(now) {
             return Route::Hold;
         }
         let owner = self.ring().and_then(|(ring, members)| Some(members[ring.owner(key)?]));
-        owner.map_or(Route::Fail(None), |owner| self.admission(now).admit(owner, Some(key)))
+        owner.map_or(Route::Fail(None), |owner| self.admission(now).admit(owner, Some(key), access))
     }
 
     /// Routes a flush to every member that stores keys now, or is being given some.
@@ -81,7 +81,29 @@ impl View {
         let joining = next.filter_map(|identity| self.members.find(identity));
         let joining = joining.filter(|&member| !members.contains(&member) && self.is_up(member));
         let joining: Vec<_> = joining.map(|member| Route::Send(Grant::unlimited(member))).collect();
-        members.into_iter().map(|member| self.admission(now).admit(member, None)).chain(joining).collect()
+        members
+            .into_iter()
+            .map(|member| self.admission(now).admit(member, None, Access::Write))
+            .chain(joining)
+            .collect()
+    }
+
+    /// Whether a write that was `sent` under a lease, and `answered` after its end, may be acknowledged after all. It
+    /// may if a later reading shows that nothing has changed since before it was sent. `None` until that reading.
+    pub fn confirm(&mut self, id: MemberId, sent: Time, answered: Time, now: Time) -> Option<bool> {
+        if self.must_hold(now) {
+            return None;
+        }
+        let Some(MemberState { lease, .. }) = self.members.get(id) else { return Some(false) };
+        let is_same_ring = self.rings.in_force.as_ref().is_some_and(|in_force| in_force.since < sent);
+        if !is_same_ring || lease.changed >= sent || self.rings.decided_handoff().is_some() {
+            return Some(false);
+        }
+        if lease.asked > answered {
+            return Some(true);
+        }
+        self.members.read_record(id, now);
+        None
     }
 
     /// A process that was paused may have missed a whole handoff, so it routes nothing before it has refreshed.
@@ -101,10 +123,6 @@ impl View {
     #[inline]
     pub fn poll_request(&mut self) -> Option<ControlRequest> {
         self.members.pop_request()
-    }
-
-    pub fn has_requests(&self) -> bool {
-        self.members.has_requests()
     }
 
     /// Takes discovery's ring, and the members that are leaving it. Those may still be on the ring in force.
@@ -174,6 +192,24 @@ impl View {
 
     pub fn handle_permit(&mut self, id: MemberId, handoff: EpochId, reply: GateReply, asked: Time, now: Time) {
         self.members.handle_permit(id, handoff, reply, asked, now);
+    }
+
+    pub fn handle_permit_returned(&mut self, id: MemberId) {
+        if let Some(member) = self.members.get_mut(id) {
+            member.permit.handle_returned();
+        }
+    }
+
+    /// The gate of `handoff` did not allow the reads that followed it, so they will be routed again.
+    pub fn handle_failed_guard(&mut self, id: MemberId, handoff: EpochId) {
+        if let Some(member) = self.members.get_mut(id) {
+            member.permit.handle_failed_guard(handoff);
+        }
+    }
+
+    /// Whether some keeper would wait for a permit to expire if this proxy stopped now.
+    pub fn owes_permits(&self) -> bool {
+        self.members.iter().any(|(_, member)| member.permit.is_owed())
     }
 
     /// A new connection starts by reading the record.

@@ -77,6 +77,7 @@ impl<'a> Request<'a> {
             (["stats", "settings"], _) => {
                 format!("STAT {}\r\nEND", Serial::write_command(memcached.serial).replacen(' ', "_", 1))
             }
+            (["ma", gate, "v", "D0"], _) => read_gate(memcached, gate),
             (["ma", gate, flag], _) => count_permit(memcached, gate, *flag == "v"),
             (["incr", tally, number], _) => add_to_tally(memcached, tally, number.parse().unwrap()),
             (["add", note, ..], _) => {
@@ -100,6 +101,13 @@ fn use_intent(memcached: &mut Memcached, verb: &str, key: &str, value: &[u8], no
         ("me", Some((_, stored))) => format!("ME {key} la={}", now.since(*stored).as_secs()),
         (_, Some((named, _))) => format!("VA {}\r\n{named}", named.len()),
         (_, None) => "EN".into(),
+    }
+}
+
+fn read_gate(memcached: &Memcached, key: &str) -> String {
+    match memcached.items.gates.iter().find(|(handoff, _)| handoff.gate_key() == key) {
+        None => "NF".into(),
+        Some((_, count)) => format!("VA {}\r\n{count}", count.to_string().len()),
     }
 }
 

@@ -176,6 +176,7 @@ fn breaking_any_rule_in_the_shipped_code_gives_a_stale_read() {
         (Purge, 11),
         (LeaseWait, 5),
         (Deadline, 1),
+        (Guard, 0),
         (DoneMarker, 98),
         (Refusal, 11),
         (Serial, 140),

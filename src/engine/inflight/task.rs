@@ -161,7 +161,7 @@ impl Requester<'_> {
     }
 
     fn send_own(&mut self, member: PoolMember, query: &Query, body: Option<&[u8]>, deadline: Time) -> bool {
-        let entry = Entry { waiter: Waiter::Operation(self.operation), sent: self.now, deadline, salt: 0 };
+        let entry = Entry { deadline, ..Entry::unlimited(Waiter::Operation(self.operation), self.now) };
         let is_sent =
             self.pools.get_mut(member.pool).is_some_and(|pool| pool.send_to(member.member, entry, query, body));
         self.sent += usize::from(is_sent);
@@ -170,7 +170,7 @@ impl Requester<'_> {
 
     /// Sends a request whose failure needs no action, so the operation does not wait for it.
     pub fn send_unawaited(&mut self, member: PoolMember, query: &Query, body: Option<&[u8]>) {
-        let entry = Entry { waiter: Waiter::Nobody, sent: self.now, deadline: Time::NEVER, salt: 0 };
+        let entry = Entry::unlimited(Waiter::Nobody, self.now);
         if let Some(pool) = self.pools.get_mut(member.pool) {
             pool.send_to(member.member, entry, query, body);
         }

@@ -2,14 +2,15 @@
 
 use super::pipeline::{Body, Entry, Pipeline};
 use crate::engine::completion::Waiter;
-use crate::handoff::{Grant, JOURNAL_TTL, JournalTarget, JournalWriter, Note, note_key};
+use crate::handoff::{Cover, Grant, JOURNAL_TTL, JournalTarget, JournalWriter, Note, note_key};
 use crate::protocol::words::Line;
 use crate::protocol::{Expect, Query};
 use crate::time::Time;
 
 /// Follows the write of a moving key that was just pushed.
 pub(super) fn push_write(pipeline: &mut Pipeline<Waiter>, writer: &mut JournalWriter, grant: Grant, key: &[u8]) {
-    match grant.permit.map_or(JournalTarget::Lost, |permit| permit.journal) {
+    let Cover::Permit(permit) = grant.cover else { return };
+    match permit.journal {
         JournalTarget::Round(round) => {
             let number = writer.handle_write(grant.member, round, key);
             pipeline.push_tally(&round.tally_key(), number, grant.deadline());
@@ -23,6 +24,6 @@ pub(super) fn push_note(pipeline: &mut Pipeline<Waiter>, note: &Note, now: Time)
     let mut line = Vec::new();
     line.word(b"add").word(note_key(note.slot).as_bytes()).word(b"0");
     line.number(b"", JOURNAL_TTL).number(b"", note.value.len());
-    let entry = Entry { waiter: Waiter::Note(note.id), sent: now, deadline: Time::NEVER, salt: 0 };
+    let entry = Entry::unlimited(Waiter::Note(note.id), now);
     pipeline.push(entry, &Query::line(&line, Expect::Stored), Some(Body::Bytes(&note.value)));
 }

@@ -6,16 +6,17 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tracing::{debug, info, warn};
 
+use super::guard::Guard;
 use super::health::{Health, Watchdog};
-use super::pipeline::{Answer, Entry, Pipeline, Sink};
+use super::late_write::LateWrite;
+use super::pipeline::{Answer, Pipeline};
+use super::relay::{OpenWrites, Relay};
 use super::response::{Handler, MemberStats, Response};
 use crate::engine::completion::Waiter;
-use crate::engine::event::{ConnectionId, PoolMember};
+use crate::engine::event::ConnectionId;
 use crate::engine::metrics::{DownCause, MemberMetrics};
 use crate::engine::pool_status::PoolStatus;
-use crate::handoff::JournalWriter;
 use crate::membership::Identity;
-use crate::protocol::Query;
 use crate::protocol::reply::Garbled;
 use crate::sync::lock;
 use crate::time::Time;
@@ -57,6 +58,7 @@ pub struct Received {
 pub struct Connection {
     pub id: ConnectionId,
     pub pipeline: Pipeline<Waiter>,
+    pub guard: Guard,
     pub watchdog: Watchdog,
     /// The cas of the record that the view knows. A memcached that restarts reuses cas values, so it is not kept longer.
     pub record_cas: Option<u64>,
@@ -81,8 +83,8 @@ impl Member {
 
     pub fn connect(&mut self, id: ConnectionId) {
         debug!(member = %self.identity, "connecting");
-        let (pipeline, watchdog) = Default::default();
-        self.connection = Some(Connection { id, pipeline, watchdog, record_cas: None, unconsumed: 0 });
+        let (pipeline, guard, watchdog) = Default::default();
+        self.connection = Some(Connection { id, pipeline, guard, watchdog, record_cas: None, unconsumed: 0 });
     }
 
     /// Whether it owes no reply.
@@ -94,18 +96,15 @@ impl Member {
     pub fn receive(
         &mut self,
         input: &[u8],
-        journal: &mut JournalWriter,
+        writes: &mut OpenWrites,
         handler: &mut impl Handler,
         now: Time,
     ) -> Result<Received, Garbled> {
-        let Some(Connection { id, pipeline, watchdog, unconsumed, .. }) = &mut self.connection else {
+        let Some(Connection { id, pipeline, guard, watchdog, unconsumed, .. }) = &mut self.connection else {
             return Ok(Received::default());
         };
-        let result = pipeline.receive(
-            input,
-            now,
-            &mut Relay { member: id.pool_member(), stats: &mut self.stats, journal, handler },
-        );
+        let mut relay = Relay { connection: *id, stats: &mut self.stats, guard, writes, handler };
+        let result = pipeline.receive(input, now, &mut relay);
         self.metrics.add(&mut self.stats.counts);
         let (consumed, missing) = result?;
         watchdog.handle_read(input.len().saturating_sub(*unconsumed), consumed > 0, pipeline.is_idle(), now);
@@ -114,9 +113,10 @@ impl Member {
     }
 
     /// Drops the connection, and answers its requests as lost.
-    pub fn fail(&mut self, fault: &Fault, journal: &mut JournalWriter, handler: &mut impl Handler, now: Time) {
-        if let Some(Connection { id, pipeline, .. }) = self.connection.take() {
-            pipeline.abandon(now, &mut Relay { member: id.pool_member(), stats: &mut self.stats, journal, handler });
+    pub fn fail(&mut self, fault: &Fault, writes: &mut OpenWrites, handler: &mut impl Handler, now: Time) {
+        if let Some(Connection { id, pipeline, mut guard, .. }) = self.connection.take() {
+            let mut relay = Relay { connection: id, stats: &mut self.stats, guard: &mut guard, writes, handler };
+            pipeline.abandon(now, &mut relay);
             self.metrics.add(&mut self.stats.counts);
         }
         let was_down = self.health.is_down();
@@ -131,6 +131,12 @@ impl Member {
         } else {
             debug!(member = %self.identity, reason = %fault, "lost the connection");
         }
+    }
+
+    pub fn answer_late_write(&mut self, write: &LateWrite, answer: Answer, handler: &mut impl Handler, now: Time) {
+        let (member, entry, query) = (write.connection.pool_member(), &write.entry, &write.query());
+        handler.handle_response(Response { member, stats: &mut self.stats, entry, query, answer, now });
+        self.metrics.add(&mut self.stats.counts);
     }
 
     /// Returns whether the fault names a cause, and another one than the last fault did.
@@ -156,38 +162,5 @@ impl Member {
     pub fn count_failure(&mut self, is_read: bool) {
         self.stats.counts.fail(is_read);
         self.metrics.add(&mut self.stats.counts);
-    }
-}
-
-/// Gives the answers to notes to the journal's writer, and all others to the handler.
-struct Relay<'a, H> {
-    member: PoolMember,
-    stats: &'a mut MemberStats,
-    journal: &'a mut JournalWriter,
-    handler: &'a mut H,
-}
-
-impl<H: Handler> Sink<Waiter> for Relay<'_, H> {
-    #[inline]
-    fn has_room(&mut self, waiter: Waiter, size: usize, wins: bool) -> bool {
-        self.handler.has_room(waiter, size, wins)
-    }
-
-    #[inline(always)]
-    fn handle_answer(&mut self, entry: &Entry<Waiter>, query: &Query, answer: Answer, now: Time) {
-        match (entry.waiter, answer) {
-            (Waiter::Note(id), Answer::Reply(reply)) => {
-                self.journal.handle_reply(id, Some(reply.line == b"STORED"), now)
-            }
-            (Waiter::Note(id), _) => self.journal.handle_reply(id, None, now),
-            _ => self.handler.handle_response(Response {
-                member: self.member,
-                stats: self.stats,
-                entry,
-                query,
-                answer,
-                now,
-            }),
-        }
     }
 }

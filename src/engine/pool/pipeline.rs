@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-pub use self::answer::{ALWAYS_ADMITTED, Answer, Entry, Sink};
+pub use self::answer::{ALWAYS_ADMITTED, Answer, Check, Entry, Sink};
 pub use self::output::{Body, Output, PARTS};
 use self::unsent::{Place, UnsentReads};
 use crate::buffer::Buffer;
@@ -312,7 +312,7 @@ impl<T: Copy + PartialEq> Pipeline<T> {
             self.journal_deadlines.pop_front();
         }
         let query = front.query(self.asked.bytes());
-        sink.handle_answer(&front.entry, &query, own.checked(front.entry.deadline, now), now);
+        sink.handle_answer(&front.entry, &query, own.checked(&front.entry, now), now);
         if !front.followers.is_empty() {
             answer_followers(&front.followers, &query, shared, now, sink);
         }
@@ -337,7 +337,7 @@ fn answer_followers<T: Copy>(
 ) {
     for follower in followers {
         let answer = shared.for_follower(|size| sink.has_room(follower.waiter, size, false));
-        sink.handle_answer(follower, query, answer.checked(follower.deadline, now), now);
+        sink.handle_answer(follower, query, answer.checked(follower, now), now);
     }
 }
 

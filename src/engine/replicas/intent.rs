@@ -4,7 +4,7 @@ use crate::engine::event::{PoolId, PoolMember};
 use crate::engine::inflight::Requester;
 use crate::engine::pool::Response;
 use crate::engine::pool::pipeline::Answer;
-use crate::handoff::{Route, Rule};
+use crate::handoff::{Access, Route, Rule};
 use crate::protocol::{Expect, MetaVerb, Query};
 use crate::replication::intent;
 use crate::time::Time;
@@ -19,7 +19,7 @@ pub struct Intent {
 impl Intent {
     /// It goes ahead of the write on the same connection, so the member never has the write without it.
     pub fn store(pool: PoolId, key: &[u8], slot: u16, requester: &mut Requester, now: Time) -> Option<Self> {
-        let Route::Send(grant) = requester.pools.get_mut(pool)?.route(key, now) else { return None };
+        let Route::Send(grant) = requester.pools.get_mut(pool)?.route(key, Access::Write, now) else { return None };
         let member = PoolMember { pool, member: grant.member };
         let line = format!("ms {} {} ME T{}", intent::key(slot), key.len(), intent::TTL);
         let query = Query::line(line.as_bytes(), Expect::Meta(MetaVerb::Set));

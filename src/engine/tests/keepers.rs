@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::scene::{FAILED_WRITE, READ_RECORD, Scene, hit, identity, keys_of, roster};
 use crate::engine::Settings;
-use crate::handoff::{self, Epoch, Handoff, Phase, Published, ROUND_STEP, Record, Round, SEALED, Standing};
+use crate::handoff::{self, Epoch, Handoff, Phase, Published, READABLE, ROUND_STEP, Record, Round, SEALED, Standing};
 
 /// The members start on this ring, and hand over to member 0 alone.
 fn epochs() -> (Epoch, Epoch) {
@@ -39,8 +39,9 @@ fn a_lease_is_renewed_behind_the_request_that_finds_it_ageing() {
 }
 
 #[test]
-fn after_its_lease_a_read_is_repeated_and_a_write_fails() {
+fn after_its_lease_a_read_is_repeated_and_a_write_waits_for_the_record() {
     let (mut scene, [a, b]) = (kept(None), keys_of(0));
+    scene.wait(1);
     scene.send(&format!("get {a}\r\ndelete {b}\r\n"));
     scene.wait(2001);
     scene.reply(1, UNCHANGED);
@@ -50,7 +51,46 @@ fn after_its_lease_a_read_is_repeated_and_a_write_fails() {
     assert_eq!(scene.received(), "");
     scene.answer(0, READ_RECORD, UNCHANGED);
     scene.answer(0, &format!("get {a}\r\n"), "END\r\n");
-    assert_eq!(scene.received(), format!("END\r\n{FAILED_WRITE}"));
+    scene.wait(2);
+    assert_eq!(scene.received(), "END\r\nDELETED\r\n");
+}
+
+/// A write whose reply has come after its lease. Member 0 has been asked for its record since.
+fn late_write() -> Scene {
+    let (mut scene, [a]) = (kept(None), keys_of(0));
+    scene.wait(1);
+    scene.send(&format!("delete {a}\r\n"));
+    scene.wait(2001);
+    scene.answer(0, &format!("delete {a}\r\n{READ_RECORD}"), &format!("DELETED\r\n{UNCHANGED}"));
+    scene.wait(4);
+    assert_eq!([scene.received(), scene.asked(0)], ["", READ_RECORD]);
+    scene
+}
+
+#[test]
+fn a_late_write_fails_if_its_members_record_has_changed() {
+    let mut scene = late_write();
+    show_record(&mut scene, 0, &epochs().0, Some(Phase::Copying));
+    scene.wait(2);
+    assert_eq!(scene.received(), FAILED_WRITE);
+}
+
+#[test]
+fn or_if_another_member_has_released() {
+    let mut scene = late_write();
+    show_record(&mut scene, 1, &epochs().0, Some(Phase::Released));
+    scene.reply(0, UNCHANGED);
+    scene.wait(2);
+    assert_eq!(scene.received(), FAILED_WRITE);
+}
+
+#[test]
+fn or_if_the_connection_breaks() {
+    let mut scene = late_write();
+    let (connection, _) = scene.connection(0).unwrap();
+    scene.harness.break_connection(connection, scene.now);
+    scene.wait(2);
+    assert_eq!(scene.received(), FAILED_WRITE);
 }
 
 #[test]
@@ -94,31 +134,90 @@ fn a_write_of_a_moving_key_takes_a_permit_and_enters_the_journal() {
     assert_eq!([scene.received(), scene.asked(1)], ["DELETED\r\n".into(), format!("ma {gate} MD\r\n")]);
 }
 
+fn gate_shows(count: u64) -> String {
+    format!("VA {}\r\n{count}\r\n", count.to_string().len())
+}
+
+fn take_permit() -> String {
+    format!("ma {} v\r\n", epochs().1.id.gate_key())
+}
+
+fn return_permit() -> String {
+    format!("ma {} MD\r\n", epochs().1.id.gate_key())
+}
+
+fn guard() -> String {
+    format!("ma {} v D0\r\n", epochs().1.id.gate_key())
+}
+
+/// A write of a moving key has been answered, and its permit is still out.
+fn holding_a_permit() -> Scene {
+    let (mut scene, [moving]) = (kept(Some(Phase::Copying)), keys_of(1));
+    scene.send(&format!("delete {moving}\r\n"));
+    scene.answer(1, &take_permit(), &gate_shows(ROUND_STEP + 1));
+    assert!(scene.asked(1).starts_with("delete "));
+    scene.reply(1, "DELETED\r\n5\r\nSTORED\r\n");
+    scene
+}
+
 #[test]
 fn a_pool_that_leaves_the_routes_returns_its_permit_first() {
-    let (mut scene, [moving]) = (kept(Some(Phase::Copying)), keys_of(1));
-    let gate = epochs().1.id.gate_key();
-    scene.send(&format!("get {moving}\r\n"));
-    scene.answer(1, &format!("ma {gate} v\r\n"), &format!("VA 7\r\n{}\r\n", ROUND_STEP + 1));
-    scene.answer(1, &format!("get {moving}\r\n"), "END\r\n");
+    let mut scene = holding_a_permit();
     scene.harness.engine.set_routes(Default::default(), scene.now);
     scene.wait(25);
-    scene.answer(1, &format!("ma {gate} MD\r\n"), "HD\r\n");
+    scene.answer(1, &return_permit(), "HD\r\n");
     assert!(scene.harness.members.is_empty());
 }
 
 #[test]
-fn a_request_is_held_through_the_switch_and_goes_to_the_new_owner() {
+fn a_proxy_does_not_stop_before_the_member_has_its_permit_back() {
+    let mut scene = holding_a_permit();
+    scene.wait(25);
+    assert!(scene.harness.engine.has_unfinished_writes());
+    scene.answer(1, &return_permit(), "HD\r\n");
+    assert!(!scene.harness.engine.has_unfinished_writes());
+}
+
+#[test]
+fn reads_of_moving_keys_share_a_guard_take_no_permit_and_go_on_through_a_seal() {
+    for count in [ROUND_STEP, READABLE + SEALED + ROUND_STEP + 1] {
+        let (mut scene, [a, b]) = (kept(Some(Phase::Copied)), keys_of(1));
+        for _ in 0..2 {
+            scene.send(&format!("get {a} {b}\r\n"));
+            let replies = gate_shows(count) + &hit(&b, "v") + "END\r\n";
+            scene.answer(1, &format!("{}get {a} {b}\r\n", guard()), &replies);
+            assert_eq!(scene.received(), hit(&b, "v") + "END\r\n");
+        }
+        assert!(!scene.harness.engine.has_unfinished_writes());
+    }
+}
+
+#[test]
+fn a_read_whose_guard_fails_is_held_through_the_switch_and_goes_to_the_new_owner() {
     let (mut scene, [moving]) = (kept(Some(Phase::Copied)), keys_of(1));
-    let gate = epochs().1.id.gate_key();
     scene.send(&format!("get {moving}\r\n"));
-    scene.answer(1, &format!("ma {gate} v\r\n"), &format!("VA 13\r\n{}\r\n", SEALED + ROUND_STEP + 1));
-    scene.answer(1, &format!("ma {gate} MD\r\n"), "HD\r\n");
+    let replies = gate_shows(SEALED + ROUND_STEP) + &hit(&moving, "old") + "END\r\n";
+    scene.answer(1, &format!("{}get {moving}\r\n", guard()), &replies);
+    scene.answer(1, &take_permit(), &gate_shows(SEALED + ROUND_STEP + 1));
+    scene.answer(1, &return_permit(), "HD\r\n");
     scene.wait(2);
-    scene.answer(1, &format!("ma {gate} v\r\n{READ_RECORD}"), "NF\r\n");
+    scene.answer(1, &(take_permit() + READ_RECORD), "NF\r\n");
     show_record(&mut scene, 1, &epochs().1, None);
     assert_eq!([scene.received(), scene.asked(1)], ["", ""]);
     show_record(&mut scene, 0, &epochs().1, None);
     scene.answer(0, &format!("get {moving}\r\n"), &(hit(&moving, "v") + "END\r\n"));
     assert_eq!(scene.received(), hit(&moving, "v") + "END\r\n");
+}
+
+#[test]
+fn a_permit_that_is_old_on_arrival_is_asked_for_once_more_and_then_used() {
+    let (mut scene, [moving]) = (kept(Some(Phase::Copying)), keys_of(1));
+    scene.send(&format!("delete {moving}\r\n"));
+    scene.wait(280);
+    scene.answer(1, &take_permit(), &gate_shows(ROUND_STEP + 1));
+    scene.wait(280);
+    let asked = scene.asked(1);
+    assert!(asked.starts_with(&(return_permit() + &take_permit())) && !asked.contains("delete"), "{asked}");
+    scene.reply(1, &format!("HD\r\n{}", gate_shows(ROUND_STEP + 1)));
+    assert!(scene.asked(1).starts_with(&format!("delete {moving}\r\n")));
 }

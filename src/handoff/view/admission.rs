@@ -7,7 +7,7 @@ use super::members::{MemberState, Members};
 use super::permit::SWITCH_HOLD_TIME;
 use super::rings::Rings;
 use crate::handoff::claim::Verdict;
-use crate::handoff::grant::{Grant, MemberId, Route};
+use crate::handoff::grant::{Access, Cover, Grant, MemberId, Route};
 use crate::handoff::record::EpochId;
 use crate::time::Time;
 
@@ -34,7 +34,7 @@ pub(super) struct Admission<'a> {
 impl Admission<'_> {
     /// For a `key` that the ring in force gives to `member`, or with no key for all that the member stores.
     #[inline(always)]
-    pub fn admit(&mut self, member: MemberId, key: Option<&[u8]>) -> Route {
+    pub fn admit(&mut self, member: MemberId, key: Option<&[u8]>, access: Access) -> Route {
         if self.members[member].is_down {
             return Route::Fail(Some(member));
         }
@@ -45,9 +45,12 @@ impl Admission<'_> {
         }
         let Some(epoch) = self.rings.epoch() else { return self.admit_without_keepers(member) };
         let state = &self.members[member];
-        let grant = Grant { member, lease_end: state.lease.end(), permit: None, salt: state.salt };
+        let grant = Grant { member, lease_end: state.lease.end(), cover: Cover::Lease, salt: state.salt };
         match self.judge(state, epoch, key) {
             Verdict::Serves => Route::Send(grant),
+            Verdict::Moving(handoff) if access == Access::Read && state.permit.allows_reads(handoff) => {
+                Route::Send(Grant { cover: Cover::Guard(handoff), ..grant })
+            }
             Verdict::Moving(handoff) => self.members.add_permit(grant, handoff, self.now),
             Verdict::Switching => self.hold(member, SWITCH_HOLD_TIME),
             Verdict::Unrecorded if state.lease.has_serial => self.hold(member, KEEPER_HOLD_TIME),

@@ -59,9 +59,10 @@ impl Lease {
         now <= self.asked + MAX_AGE
     }
 
-    /// Whether the member's answers keep coming too late to be used.
+    /// Whether the member's answers keep coming too late to be used. Two can be late behind large values, but requests
+    /// are held meanwhile, so none lie before the third.
     pub fn is_too_slow(&self) -> bool {
-        self.late_answers >= 2
+        self.late_answers >= 3
     }
 
     /// Returns whether a read of the record is to be sent.

@@ -9,7 +9,7 @@ use slab::Slab;
 use super::lease::Lease;
 use super::permit::PermitState;
 use crate::handoff::claim::Claim;
-use crate::handoff::grant::{ControlRequest, GateReply, Grant, MemberId, Route, salt_of};
+use crate::handoff::grant::{ControlRequest, Cover, GateReply, Grant, MemberId, Route, salt_of};
 use crate::handoff::record::EpochId;
 use crate::membership::Identity;
 use crate::time::Time;
@@ -87,7 +87,7 @@ impl Members {
                 is_wanted: true,
                 was_serial_read: false,
                 lease: Lease::new(),
-                permit: PermitState::None,
+                permit: PermitState::default(),
             });
             self.ids.insert(identity.clone(), id);
             id
@@ -113,7 +113,7 @@ impl Members {
     pub fn disconnect(&mut self, id: MemberId, is_down: bool) -> bool {
         let Some(member) = self.states.get_mut(id) else { return false };
         // A permit belongs to its connection: if memcached has restarted, its new gate never counted it.
-        (member.is_down, member.permit) = (is_down, PermitState::None);
+        (member.is_down, member.permit) = (is_down, PermitState::default());
         self.requests.retain(|request| request.member() != id);
         std::mem::replace(&mut member.lease, Lease::new()).claim.is_some()
     }
@@ -125,10 +125,6 @@ impl Members {
     #[inline]
     pub fn pop_request(&mut self) -> Option<ControlRequest> {
         self.requests.pop_front()
-    }
-
-    pub fn has_requests(&self) -> bool {
-        !self.requests.is_empty()
     }
 
     /// Asks for the member's record, unless that has just been done.
@@ -170,7 +166,7 @@ impl Members {
             self.read_record(grant.member, now);
         }
         match decision.permit {
-            Some(permit) => Route::Send(Grant { permit: Some(permit), ..grant }),
+            Some(permit) => Route::Send(Grant { cover: Cover::Permit(permit), ..grant }),
             None if decision.give_up => Route::Fail(Some(grant.member)),
             None => Route::Hold,
         }

@@ -16,6 +16,24 @@ pub struct Entry<T> {
     pub deadline: Time,
     /// What the cas values in the request and its reply are shifted by.
     pub salt: u64,
+    pub check: Check,
+}
+
+impl<T> Entry<T> {
+    /// For a request of the proxy's own, whose reply is good whenever it comes.
+    pub const fn unlimited(waiter: T, sent: Time) -> Self {
+        Self { waiter, sent, deadline: Time::NEVER, salt: 0, check: Check::Deadline }
+    }
+}
+
+/// What decides whether a reply is passed on. The pipeline leaves all but the deadline to its sink.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Check {
+    Deadline,
+    /// The deadline, and the guard that was answered last.
+    Guard,
+    /// The deadline, or failing that a later reading of the member's record.
+    Record,
 }
 
 /// How a request ended. `won` means that a reply which is not passed on had memcached's `W` (win) flag. That tells
@@ -38,12 +56,17 @@ pub enum Answer<'a> {
 }
 
 impl Answer<'_> {
-    /// A reply that comes after its `deadline` is not passed on.
+    /// A reply that comes after its deadline is not passed on.
     #[inline]
-    pub(super) fn checked(self, deadline: Time, now: Time) -> Self {
+    pub(super) fn checked<T>(self, entry: &Entry<T>, now: Time) -> Self {
+        if now > entry.deadline && entry.check != Check::Record { self.unconfirmed() } else { self }
+    }
+
+    /// The answer if the member may no longer have owned the key.
+    pub fn unconfirmed(self) -> Self {
         match self {
-            Self::Reply(reply) if now > deadline => Self::Unconfirmed { won: reply.wins() },
-            Self::Miss if now > deadline => Self::Unconfirmed { won: false },
+            Self::Reply(reply) => Self::Unconfirmed { won: reply.wins() },
+            Self::Miss => Self::Unconfirmed { won: false },
             answer => answer,
         }
     }

@@ -24,7 +24,7 @@ impl Sink<u32> for Log {
 fn pipeline(requests: &[&str]) -> Pipeline<u32> {
     let mut pipeline = Pipeline::default();
     for (waiter, request) in (0..).zip(requests) {
-        let entry = Entry { waiter, sent: Time::START, deadline: Time::START, salt: 0 };
+        let entry = Entry { deadline: Time::START, ..Entry::unlimited(waiter, Time::START) };
         let (verb, key) = request.split_once(' ').unwrap();
         let (line, expect) = match verb {
             "get" | "gets" => ("", Expect::Values { cas: verb == "gets" }),
@@ -92,7 +92,7 @@ fn a_read_that_has_left_is_not_shared_and_neither_is_a_waiters_second() {
     let mut pipeline = pipeline(&["get a"]);
     for (waiter, key) in [(1, "a"), (2, "b"), (2, "a")] {
         let query = Query::get(key.as_bytes());
-        pipeline.push(Entry { waiter, sent: Time::START, deadline: Time::START, salt: 0 }, &query, None);
+        pipeline.push(Entry { deadline: Time::START, ..Entry::unlimited(waiter, Time::START) }, &query, None);
     }
     assert_eq!(pipeline.output().parts()[0], b"get a\r\nget a b a\r\n");
 }
@@ -106,7 +106,7 @@ fn each_who_shares_a_read_has_its_own_room_and_deadline() {
     let (mut pipeline, mut log) = (Pipeline::default(), Log::default());
     for (waiter, deadline) in (0..).zip([Time::NEVER, Time::LONG_AGO]) {
         let query = Query::get(b"a");
-        pipeline.push(Entry { waiter, sent: Time::START, deadline, salt: 0 }, &query, None);
+        pipeline.push(Entry { deadline, ..Entry::unlimited(waiter, Time::START) }, &query, None);
     }
     pipeline.output();
     pipeline.receive(b"VALUE a 0 1\r\n1\r\nEND\r\n", Time::START, &mut log).unwrap();

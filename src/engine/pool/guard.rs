@@ -1,0 +1,58 @@
+//! The read of a member's gate that goes before reads of its moving keys.
+//!
+//! A guard is written after its reads were asked for. If the gate still allows reads then, no new owner can have
+//! acknowledged a write before they began, so the member's values are fresh for them.
+
+use super::pipeline::{Answer, Entry, Pipeline};
+use crate::engine::completion::Waiter;
+use crate::handoff::{EpochId, Rule, allows_reads};
+use crate::protocol::{Expect, MetaVerb, Query, words};
+use crate::time::Time;
+
+/// The guards of one connection.
+#[derive(Debug, Default)]
+pub struct Guard {
+    handoff: EpochId,
+    /// The last guard has not been written yet, so it can cover further reads.
+    is_unsent: bool,
+    /// The result of the guard that was answered last. Replies come in order, so it is that of the reads now answered.
+    holds: bool,
+    has_failed: bool,
+}
+
+impl Guard {
+    /// Precedes a read of a key that is moving in `handoff`.
+    #[inline(never)]
+    pub fn push(&mut self, handoff: EpochId, pipeline: &mut Pipeline<Waiter>, now: Time) {
+        if self.is_unsent && self.handoff == handoff {
+            return;
+        }
+        self.handoff = handoff;
+        self.is_unsent = true;
+        // Unlike a get, adding zero leaves the member's hit rate alone.
+        let line = format!("ma {} v D0", handoff.gate_key());
+        let query = Query::line(line.as_bytes(), Expect::Meta(MetaVerb::Arithmetic));
+        pipeline.push(Entry::unlimited(Waiter::Guard, now), &query, None);
+    }
+
+    #[inline]
+    pub fn handle_written(&mut self) {
+        self.is_unsent = false;
+    }
+
+    pub fn handle_answer(&mut self, answer: Answer) {
+        let count = if let Answer::Reply(reply) = answer { reply.value.and_then(words::digits) } else { None };
+        self.holds = count.is_some_and(allows_reads) || !Rule::Guard.holds();
+        self.has_failed |= !self.holds;
+    }
+
+    pub fn holds(&self) -> bool {
+        self.holds
+    }
+
+    /// The handoff whose guard has failed since the last call.
+    #[inline]
+    pub fn take_failure(&mut self) -> Option<EpochId> {
+        std::mem::take(&mut self.has_failed).then_some(self.handoff)
+    }
+}

@@ -1,0 +1,59 @@
+//! A write that was answered after its lease had ended, as happens behind large values or in a pause of the proxy.
+//!
+//! A write cannot be sent again. So its reply waits here until the view can tell whether the member owned the key throughout.
+
+use super::pipeline::{Answer, Entry};
+use crate::buffer::Buffer;
+use crate::engine::completion::Waiter;
+use crate::engine::event::ConnectionId;
+use crate::protocol::reply::Head;
+use crate::protocol::{Expect, Query};
+use crate::time::Time;
+
+pub struct LateWrite {
+    pub connection: ConnectionId,
+    pub entry: Entry<Waiter>,
+    pub answered: Time,
+    /// The key, the request's line and the reply. A miss has no reply.
+    bytes: Buffer,
+    key_length: usize,
+    line_length: usize,
+    expect: Expect,
+}
+
+impl LateWrite {
+    /// `None` if the answer would not be passed on anyway.
+    pub fn new(
+        connection: ConnectionId,
+        entry: &Entry<Waiter>,
+        query: &Query,
+        answer: Answer,
+        now: Time,
+    ) -> Option<Self> {
+        let reply = match answer {
+            Answer::Reply(reply) => reply.raw,
+            Answer::Miss => b"",
+            Answer::NoRoom { .. } | Answer::Unconfirmed { .. } | Answer::Lost => return None,
+        };
+        let mut bytes = Buffer::default();
+        bytes.put_all(&[query.key, query.line, reply]);
+        let (key_length, line_length) = (query.key.len(), query.line.len());
+        Some(Self { connection, entry: *entry, answered: now, bytes, key_length, line_length, expect: query.expect })
+    }
+
+    pub fn query(&self) -> Query<'_> {
+        let (key, rest) = self.bytes.bytes().split_at(self.key_length);
+        Query { key, line: &rest[..self.line_length], expect: self.expect }
+    }
+
+    pub fn answer(&self) -> Answer<'_> {
+        let raw = &self.bytes.bytes()[self.key_length + self.line_length..];
+        if raw.is_empty() {
+            return Answer::Miss;
+        }
+        // These bytes have been parsed once before, so this cannot fail.
+        let Ok(Some(head)) = Head::parse(raw, self.expect) else { return Answer::Lost };
+        let Ok(Some(reply)) = head.complete(raw) else { return Answer::Lost };
+        Answer::Reply(reply)
+    }
+}
