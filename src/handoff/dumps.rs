@@ -41,7 +41,11 @@ impl Dumps {
         *self = Self { count: self.count + 1, began: Some(began), took: now.since(began), needed_since: None };
     }
 
+    pub fn is_mend_quick(&self) -> bool {
+        self.took <= QUICK_MEND
+    }
+
     pub fn may_mend_in_switch(&self) -> bool {
-        self.took <= QUICK_MEND || self.count >= MAX_DUMPS
+        self.is_mend_quick() || self.count >= MAX_DUMPS
     }
 }

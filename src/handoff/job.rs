@@ -19,8 +19,10 @@ pub enum Stage {
     /// Copy the moving keys, and keep copying the writes to them.
     #[default]
     Copy,
-    /// Stop the permits, copy the last writes, and tell the new owners that they have everything.
+    /// Stop the writes, and copy the last ones. Reads go on, and the job can still return to [`Self::Copy`].
     Seal,
+    /// Stop the reads too, and tell the new owners that they have everything.
+    Finish,
     /// These members have released. Purge all copies except those from one of them that also said "done".
     Settle(BTreeSet<Identity>),
 }
@@ -29,12 +31,16 @@ pub enum Stage {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Progress {
     /// Too much is left to copy during the switch. A job can fall back to this after its vote. The vote
-    /// then stands, but the seal waits.
+    /// then stands, but the seal waits, or is taken back.
     Copying,
     /// The rest can be copied during the switch. It is `lossy` if some new owner could not be given its keys.
     Copied { lossy: bool },
+    /// It needs its gate to stay sealed for a long mend, which the other keepers should not wait for.
+    Mending,
     /// [`Stage::Seal`] is done.
     Sealed,
+    /// [`Stage::Finish`] is done.
+    Finished,
     /// [`Stage::Settle`] is done.
     Settled,
     /// The job cannot go on, for instance because memcached has restarted.

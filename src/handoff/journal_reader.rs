@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use tracing::debug;
 
+use super::job::Stage;
 use super::journal::{self, ROUND_STEP, Round, SEALED};
 use super::record::EpochId;
 use super::rule::Rule;
@@ -19,8 +20,8 @@ use crate::time::Time;
 const ROUND_LENGTH: Duration = Duration::from_millis(500);
 /// A note that is still missing after this much polling is lost, for instance because its proxy died.
 const NOTE_TIMEOUT: Duration = Duration::from_secs(2);
-/// The same while requests wait for the switch.
-const LAST_NOTE_TIMEOUT: Duration = Duration::from_millis(750);
+/// The same while writes wait for the switch.
+const LAST_NOTE_TIMEOUT: Duration = Duration::from_millis(200);
 /// A longer gap between two polls is the keeper's own pause, and does not count towards those time-outs.
 const MAX_COUNTED_GAP: Duration = Duration::from_millis(20);
 /// A gate that replaces a lost one starts with this many permits that nobody holds. So the return of the old gate's
@@ -40,10 +41,14 @@ pub enum JournalCommand {
     ReadNotes,
     /// Delete the tally if it still has this cas.
     End(Round, u64),
-    /// Add [`SEALED`] to the gate, or else delete it.
+    /// Add [`SEALED`] and [`READABLE`](super::READABLE) to the gate, or else delete it.
     Seal,
     /// Delete the `stale` tallies, and the first version's journal after its last entries.
     Close { stale: Vec<Round> },
+    /// Keep the gate from expiring.
+    Touch,
+    /// Store this number as the gate, or else delete it.
+    EndReads(u64),
 }
 
 #[derive(Clone, Debug, Default)]
@@ -62,8 +67,12 @@ enum Gate {
     Missing,
     Open,
     Sealed(Time),
-    /// No read of a moving key is trusted any more, and no write acknowledged.
+    /// No write of a moving key is acknowledged any more.
     Closed,
+    /// It was closed, and is being opened again.
+    Reopening,
+    /// No read is trusted any more either. This is final.
+    Ended,
 }
 
 #[derive(Debug, Default)]
@@ -105,7 +114,7 @@ pub struct JournalReader {
     polled_at: Time,
     /// At the last poll, the gate was sealed and no permit was out.
     is_quiet: bool,
-    wants_seal: bool,
+    stage: Stage,
 }
 
 impl JournalReader {
@@ -120,7 +129,7 @@ impl JournalReader {
             complete_from: Time::NEVER,
             polled_at: Time::LONG_AGO,
             is_quiet: false,
-            wants_seal: false,
+            stage: Stage::Copy,
         }
     }
 
@@ -146,17 +155,26 @@ impl JournalReader {
         rounds.map(|round| round.tally_key()).chain([handoff.gate_key(), handoff.legacy_journal_key()]).collect()
     }
 
-    pub(super) fn seal(&mut self) {
-        self.wants_seal = true;
+    pub(super) fn set_stage(&mut self, stage: &Stage) {
+        self.stage = stage.clone();
     }
 
-    pub fn is_closed(&self) -> bool {
-        self.gate == Gate::Closed
+    pub(super) fn is_closed(&self) -> bool {
+        matches!(self.gate, Gate::Closed | Gate::Ended)
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.gate == Gate::Ended
+    }
+
+    fn is_sealed(&self) -> bool {
+        matches!(self.gate, Gate::Sealed(_))
     }
 
     /// How long to wait before the next command. While no key is being written, a `slowdown` makes that up to 200 ms.
     pub fn pause(&self, slowdown: u32) -> Duration {
-        let is_busy = self.wants_seal || self.rounds.values().any(|state| state.is_overdue(self.polled_at));
+        let is_switching = self.stage != Stage::Copy || self.is_sealed();
+        let is_busy = is_switching || self.rounds.values().any(|state| state.is_overdue(self.polled_at));
         let is_written = self.rounds.get(&self.latest).is_some_and(|state| state.tally > 0);
         Duration::from_millis(match () {
             () if !self.commands.is_empty() => 0,
@@ -166,22 +184,41 @@ impl JournalReader {
         })
     }
 
-    /// `None` once the gate is closed.
+    /// `None` once the reads have ended.
     pub fn next_command(&mut self, now: Time) -> Option<JournalCommand> {
+        if let Some(command) = self.commands.pop_front() {
+            return Some(command);
+        }
         let is_long = |state: &RoundState| state.tally > 0 && now.since(state.empty_at) >= ROUND_LENGTH;
-        self.commands.pop_front().or_else(|| match self.gate {
-            Gate::Closed => None,
-            Gate::Missing | Gate::Open if self.wants_seal => Some(JournalCommand::Seal),
-            Gate::Missing => {
-                let permits = if self.latest.number == 0 { 0 } else { PHANTOM_PERMITS };
-                let (round, stale) = (self.next_round(), std::mem::take(&mut self.stale));
-                Some(JournalCommand::Open { stale, round, gate: round.number * ROUND_STEP + permits })
+        Some(match (self.gate, &self.stage) {
+            (Gate::Ended, _) => return None,
+            (Gate::Missing | Gate::Reopening, Stage::Copy) => self.open(),
+            (Gate::Open, Stage::Copy)
+                if self.rounds.get(&self.latest).is_some_and(is_long) && self.has_rounds_left() =>
+            {
+                JournalCommand::Begin(self.next_round())
             }
-            Gate::Open if self.rounds.get(&self.latest).is_some_and(is_long) && self.has_rounds_left() => {
-                Some(JournalCommand::Begin(self.next_round()))
+            (Gate::Open, Stage::Copy) | (Gate::Sealed(_), _) => {
+                JournalCommand::Poll(self.rounds.keys().copied().collect())
             }
-            Gate::Open | Gate::Sealed(_) => Some(JournalCommand::Poll(self.rounds.keys().copied().collect())),
+            (Gate::Missing | Gate::Reopening | Gate::Open, _) => JournalCommand::Seal,
+            (Gate::Closed, Stage::Copy) => {
+                self.gate = Gate::Reopening;
+                self.open()
+            }
+            (Gate::Closed, Stage::Seal) => JournalCommand::Touch,
+            (Gate::Closed, Stage::Finish | Stage::Settle(_)) => JournalCommand::EndReads(SEALED + PHANTOM_PERMITS),
         })
+    }
+
+    fn open(&mut self) -> JournalCommand {
+        let permits = if self.latest.number == 0 { 0 } else { PHANTOM_PERMITS };
+        let round = self.next_round();
+        JournalCommand::Open {
+            stale: std::mem::take(&mut self.stale),
+            round,
+            gate: round.number * ROUND_STEP + permits,
+        }
     }
 
     fn has_rounds_left(&self) -> bool {
@@ -204,6 +241,9 @@ impl JournalReader {
                 } else if self.gate == Gate::Missing {
                     // Until then, a write may come under a permit of the gate before, or of none.
                     (self.gate, self.complete_from) = (Gate::Open, now + PERMIT_WAIT);
+                } else if self.gate == Gate::Reopening {
+                    // No write was acknowledged while it was closed, so the journal has no gap.
+                    self.gate = Gate::Open;
                 }
             }
             JournalCommand::Seal => {
@@ -219,10 +259,11 @@ impl JournalReader {
                 self.close_if_settled();
             }
             JournalCommand::Close { .. } => {
-                self.gate = Gate::Closed;
+                (self.gate, self.is_quiet) = (Gate::Closed, false);
                 self.complete_from = if succeeded { self.complete_from.min(now) } else { now };
             }
-            JournalCommand::End(..) | JournalCommand::Poll(_) => {}
+            JournalCommand::EndReads(_) => self.gate = Gate::Ended,
+            JournalCommand::End(..) | JournalCommand::Poll(_) | JournalCommand::Touch => {}
         }
     }
 
@@ -236,6 +277,7 @@ impl JournalReader {
         let is_counted = asked >= self.complete_from;
         self.is_quiet = matches!(self.gate, Gate::Sealed(since)
             if asked >= since + PERMIT_WAIT || is_counted && gate.is_some_and(|count| count % ROUND_STEP == 0));
+        let is_sealed = self.is_sealed();
         let mut is_lost = gate.is_none() || flushed || !has_legacy_journal;
         for (state, tally) in self.rounds.values_mut().zip(tallies) {
             is_lost |= tally.is_none();
@@ -243,10 +285,10 @@ impl JournalReader {
             if state.tally == 0 && state.ended.is_none() {
                 state.empty_at = asked;
             }
-            if state.is_overdue(asked) || self.wants_seal && !state.is_balanced() {
+            if state.is_overdue(asked) || is_sealed && !state.is_balanced() {
                 state.waited += gap;
             }
-            is_lost |= state.waited >= if self.wants_seal { LAST_NOTE_TIMEOUT } else { NOTE_TIMEOUT };
+            is_lost |= state.waited >= if is_sealed { LAST_NOTE_TIMEOUT } else { NOTE_TIMEOUT };
         }
         if is_lost {
             self.lose();
@@ -286,7 +328,7 @@ impl JournalReader {
         debug!(round = self.latest.number, "the journal is no longer whole");
         self.stale.extend(std::mem::take(&mut self.rounds).into_keys());
         self.complete_from = Time::NEVER;
-        if self.gate == Gate::Open {
+        if matches!(self.gate, Gate::Open | Gate::Reopening) {
             self.gate = Gate::Missing;
         }
     }

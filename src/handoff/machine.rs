@@ -7,6 +7,7 @@ mod cluster;
 mod pace;
 mod proposal;
 mod switch;
+mod tree;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -183,6 +184,7 @@ impl Machine {
         pulse.seconds_left = self.cluster.departure.map(|deadline| deadline.since(now).as_secs());
         pulse.desired = desired.map(|desired| desired.fingerprint);
         pulse.summary = self.summary;
+        pulse.seal = Some(self.attempt.seal());
         pulse.placement = Some(self.cluster.placement);
         pulse.beat = Some(self.attempt.ready_at.micros_since(Time::START) / BEAT_MICROS);
         desired.map(|desired| desired.roster.clone())

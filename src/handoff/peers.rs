@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::pulse::Pulse;
+use super::pulse::{Pulse, Seal};
 use super::record::{Epoch, Published, Record, Standing};
 use super::serial::Serial;
 use super::timing::LEASE_WAIT;
@@ -16,6 +16,8 @@ const PAUSED_KEEPER_TIMEOUT: Duration = Duration::from_secs(10);
 /// An older vote is not relied on. Its member may have frozen since, and would keep the others waiting in the switch.
 const MAX_VOTE_AGE: Duration = Duration::from_millis(500);
 const MAX_BEAT_AGE: Duration = Duration::from_millis(250);
+/// A member that takes longer to read is far away or slow, and nobody waits for its seal.
+const SLOW_READING: Duration = Duration::from_millis(100);
 /// A member that takes longer to show its record is silent.
 pub const OBSERVATION_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -90,6 +92,10 @@ impl Observation {
         Self { state, cas, serial, ..Self::silent(false, asked, answered) }
     }
 
+    fn took(&self) -> Duration {
+        self.answered.since(self.asked)
+    }
+
     pub fn is_reachable(&self) -> bool {
         matches!(self.state, Observed::Record(_) | Observed::Unrecorded)
     }
@@ -115,6 +121,8 @@ pub(super) struct Peer {
     unchanged_since: Time,
     pulseless_since: Option<Time>,
     beat_at: Time,
+    /// The shorter of its last two readings. One alone may show only a pause of this keeper.
+    latency: Duration,
 }
 
 impl Peer {
@@ -127,6 +135,7 @@ impl Peer {
             unchanged_since: observation.answered,
             pulseless_since: None,
             beat_at: Time::LONG_AGO,
+            latency: Duration::ZERO,
         };
         peer.update(observation);
         peer
@@ -143,6 +152,7 @@ impl Peer {
         }
         // A dead pod's address refuses connections only until its network is taken down.
         observation.refused |= self.seen.refused && observation.state == Observed::Silent;
+        self.latency = observation.took().min(self.seen.took());
         let (asked_before, gap) = (self.seen.asked, observation.asked.since(self.seen.asked));
         // Between two observations that are far apart, the member could have come back and gone again.
         let unwatched = observation.state == Observed::Gone && gap > LEASE_WAIT / 2;
@@ -160,7 +170,7 @@ impl Peer {
             && earlier.beat != pulse.beat
         {
             // After a long gap, the beat may be as old as the last observation.
-            self.beat_at = if gap <= MAX_VOTE_AGE { self.seen.asked } else { asked_before };
+            self.beat_at = if gap <= MAX_VOTE_AGE + self.latency { self.seen.asked } else { asked_before };
         }
         let is_pulseless = self.seen.pulse.is_none() && self.is_reachable();
         self.pulseless_since = is_pulseless.then(|| self.pulseless_since.unwrap_or(self.seen.answered));
@@ -215,8 +225,18 @@ impl Peer {
 
     /// Whether a member that has voted could switch now. In a large ring, some peer is always a little late.
     pub fn stands_by_its_vote(&self, slowdown: u32, now: Time) -> bool {
-        let is_beating = |pulse: &Pulse| pulse.is_legacy() || now.since(self.beat_at) <= MAX_BEAT_AGE * slowdown;
-        now.since(self.seen.asked) <= MAX_VOTE_AGE * slowdown && self.pulse().is_some_and(is_beating)
+        // A reading is as old as it took, and the next takes as long again.
+        let is_recent = |time: Time, limit: Duration| now.since(time) <= limit * slowdown + 2 * self.latency;
+        let is_beating = |pulse: &Pulse| pulse.is_legacy() || is_recent(self.beat_at, MAX_BEAT_AGE);
+        is_recent(self.seen.asked, MAX_VOTE_AGE) && self.pulse().is_some_and(is_beating)
+    }
+
+    pub fn seal(&self) -> Option<Seal> {
+        self.pulse()?.seal
+    }
+
+    pub fn is_slow(&self) -> bool {
+        self.latency >= SLOW_READING
     }
 
     /// For how long the member is known to have been in its present state.

@@ -32,6 +32,19 @@ pub struct Pulse {
     /// Of the member's record, or of the one that is about to replace it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub summary: Option<Summary>,
+    /// `None` from a release that does not wait for the others between its seal and its release.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub seal: Option<Seal>,
+}
+
+/// How far a keeper has got with stopping the writes of its moving keys.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Seal {
+    Open,
+    Begun,
+    /// The last writes have been copied.
+    Done,
 }
 
 impl Pulse {

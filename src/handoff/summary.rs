@@ -96,6 +96,7 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
+    use crate::handoff::pulse::Seal;
     use crate::handoff::{PADDED_SIZE, PULSE_KEY, Pulse, encode};
     use crate::membership::Member;
     use crate::ring::{Placement, Roster};
@@ -152,6 +153,7 @@ mod tests {
             summary,
             beat: Some(1 << 32),
             seconds_left: Some(600),
+            seal: Some(Seal::Begun),
             keys_moved: 1 << 32,
             keys_left: 1 << 32,
             ..Pulse::default()

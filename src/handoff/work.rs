@@ -19,7 +19,7 @@ use crate::time::Time;
 
 /// A copy that begins after the deadline still gets this long.
 const LEAST_COPY_TIME: Duration = Duration::from_millis(250);
-/// If its part of the switch takes longer, the keeper releases without saying "done". The others would soon fence it.
+/// If [`Stage::Finish`] takes longer, the keeper releases without saying "done". The others would soon fence it.
 const SWITCH_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,7 +36,9 @@ pub enum JobTask {
     Mend,
     /// Copy the keys that have been written so far.
     CopyWrites,
-    /// Copy or delete the last written keys, and tell the new owners that they have everything.
+    /// Copy the last written keys, or delete them if that takes too long.
+    CopyLastWrites,
+    /// The same for any that are left, and then tell the new owners that they have everything.
     Finish,
     /// The switch goes on without "done", so the new owners will discard their copies.
     GiveUp,
@@ -63,7 +65,7 @@ enum Step {
     Purging,
     Opening,
     Copying,
-    Sealed,
+    Finished,
     Discarding(BTreeSet<Identity>),
     Over,
     Failed,
@@ -75,7 +77,9 @@ pub struct Work {
     pub journal_reader: Option<JournalReader>,
     step: Step,
     stage: Stage,
-    switch_began: Time,
+    finish_began: Time,
+    /// The last writes have been copied since the gate was closed.
+    is_drained: bool,
     /// At this time the keeper votes, whatever is left. A key that was not copied is a miss.
     pub deadline: Time,
     /// When the leases from before this handoff have ended. From then on, every write of a moving key has a permit.
@@ -103,12 +107,13 @@ impl Work {
         Self {
             journal_reader: handoff.filter(|_| !resumed).map(|handoff| JournalReader::new(handoff.to.id)),
             step: match handoff {
-                Some(_) if resumed => Step::Sealed,
+                Some(_) if resumed => Step::Finished,
                 None if record.ring.is_none() => Step::Over,
                 _ => Step::Purging,
             },
             stage: Stage::Copy,
-            switch_began: Time::NEVER,
+            finish_began: Time::NEVER,
+            is_drained: false,
             deadline: Time::NEVER,
             leases_end: if may_lose_keys(record) && Rule::LeaseWait.holds() { now + LEASE_WAIT } else { now },
             task: None,
@@ -140,7 +145,7 @@ impl Work {
 
     /// How many times longer the driver pauses when it finds nothing to do. Requests wait while it seals.
     pub fn slowdown(&self) -> u32 {
-        if self.is_switching() && self.step != Step::Sealed { 1 } else { self.slowdown }
+        if self.is_switching() && self.step != Step::Finished { 1 } else { self.slowdown }
     }
 
     /// The driver has stopped the job after an error.
@@ -149,9 +154,16 @@ impl Work {
     }
 
     pub fn set_stage(&mut self, stage: &Stage, now: Time) {
-        if self.stage != *stage {
-            (self.stage, self.switch_began) = (stage.clone(), self.switch_began.min(now));
-            self.journal_reader.iter_mut().for_each(JournalReader::seal);
+        if self.stage == *stage {
+            return;
+        }
+        self.stage = stage.clone();
+        match stage {
+            Stage::Copy | Stage::Seal => self.is_drained = false,
+            Stage::Finish | Stage::Settle(_) => self.finish_began = self.finish_began.min(now),
+        }
+        if let Some(journal_reader) = &mut self.journal_reader {
+            journal_reader.set_stage(stage);
         }
     }
 
@@ -165,9 +177,9 @@ impl Work {
             (Step::Purging | Step::Opening, _) => JobTask::OpenInbox,
             (Step::Copying, Stage::Copy) => self.next_copy(now)?,
             (Step::Copying, _) => self.next_in_switch(now)?,
-            (Step::Sealed, Stage::Settle(_)) => JobTask::CloseInbox,
+            (Step::Finished, Stage::Settle(_)) => JobTask::CloseInbox,
             (Step::Discarding(trusted), _) => JobTask::Purge { keep: Keep::CopiesFrom(trusted.clone()), exact: true },
-            (Step::Sealed | Step::Over | Step::Failed, _) => return None,
+            (Step::Finished | Step::Over | Step::Failed, _) => return None,
         };
         self.read_until = self.journal_reader.as_ref().map_or(now, JournalReader::read_until);
         self.task = Some((task.clone(), now));
@@ -188,14 +200,14 @@ impl Work {
     }
 
     fn next_in_switch(&self, now: Time) -> Option<JobTask> {
-        if !self.journal_reader.as_ref()?.is_closed() {
-            None
-        } else if self.is_overdue(now) {
-            Some(JobTask::GiveUp)
-        } else if self.is_whole() {
-            Some(JobTask::Finish)
-        } else {
-            Some(JobTask::Mend)
+        let journal_reader = self.journal_reader.as_ref().filter(|reader| reader.is_closed())?;
+        match self.stage {
+            Stage::Seal if !self.is_whole() => Some(JobTask::Mend),
+            Stage::Seal if !self.is_drained => Some(JobTask::CopyLastWrites),
+            _ if !journal_reader.has_ended() => None,
+            _ if self.is_overdue(now) => Some(JobTask::GiveUp),
+            _ if !self.is_whole() => Some(JobTask::Mend),
+            _ => Some(JobTask::Finish),
         }
     }
 
@@ -220,7 +232,7 @@ impl Work {
 
     /// Whether the running copy must be cut off, and reported as [stopped](Outcome::Stopped).
     pub fn is_overdue(&self, now: Time) -> bool {
-        self.step == Step::Copying && now.since(self.switch_began) >= SWITCH_TIMEOUT
+        self.step == Step::Copying && now.since(self.finish_began) >= SWITCH_TIMEOUT
     }
 
     pub fn handle_outcome(&mut self, outcome: Outcome, now: Time) {
@@ -243,8 +255,11 @@ impl Work {
                 self.catch_up = CatchUp::default();
             }
             JobTask::CopyWrites if finished => self.catch_up.handle_turn(self.read_until, now.since(began)),
-            JobTask::Finish if finished => self.step = Step::Sealed,
-            JobTask::GiveUp => (self.step, self.moved) = (Step::Sealed, true),
+            JobTask::CopyLastWrites => {
+                self.is_drained = self.journal_reader.as_ref().is_some_and(JournalReader::is_closed)
+            }
+            JobTask::Finish if finished => self.step = Step::Finished,
+            JobTask::GiveUp => (self.step, self.moved) = (Step::Finished, true),
             JobTask::CopyAll | JobTask::Mend | JobTask::CopyWrites | JobTask::Finish | JobTask::CloseInbox => {}
         }
     }
@@ -267,13 +282,20 @@ impl Work {
     }
 
     pub fn progress(&self, now: Time) -> Progress {
+        // Past the deadline there is no time for another attempt.
+        let copied = Progress::Copied { lossy: self.lossy && now < self.deadline };
         match self.step {
             Step::Failed => Progress::Broken,
             Step::Over => Progress::Settled,
-            Step::Sealed | Step::Discarding(_) => Progress::Sealed,
-            // Past the deadline there is no time for another attempt.
-            Step::Copying if self.may_switch(now) => Progress::Copied { lossy: self.lossy && now < self.deadline },
-            Step::Purging | Step::Opening | Step::Copying => Progress::Copying,
+            Step::Finished | Step::Discarding(_) => Progress::Finished,
+            Step::Purging | Step::Opening => Progress::Copying,
+            Step::Copying if !self.is_switching() && self.may_switch(now) => copied,
+            Step::Copying if !self.is_switching() => Progress::Copying,
+            Step::Copying if self.is_drained => Progress::Sealed,
+            Step::Copying if self.is_whole() || self.dumps.is_mend_quick() => copied,
+            Step::Copying if self.dumps.may_mend_in_switch() || now >= self.deadline => Progress::Mending,
+            // The gap is mended while writes go on.
+            Step::Copying => Progress::Copying,
         }
     }
 }

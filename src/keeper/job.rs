@@ -18,6 +18,7 @@ use super::journal::{self, JournalDriver};
 use super::losses::Loss;
 use super::owner_streams::OwnerStreams;
 use super::sender::Sender;
+use super::transfer::Kind;
 use crate::clock;
 use crate::handoff::{EpochId, Job, JobTask, JournalReader, Keep, Outcome, Ownership, Progress, Record, Stage, Work};
 use crate::ring::Ring;
@@ -168,8 +169,9 @@ impl Worker {
             JobTask::CopyWrites => {
                 return sender.copy_writes(self.slowdown(), || lock(&self.work).should_stop()).await;
             }
+            JobTask::CopyLastWrites => return sender.drain(Kind::Sync).await,
             JobTask::Finish => {
-                let outcome = sender.finish().await?;
+                let outcome = sender.drain(Kind::Done).await?;
                 sender.report_undelivered();
                 return Ok(outcome);
             }

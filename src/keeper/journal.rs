@@ -12,8 +12,8 @@ use super::memcached::Memcached;
 use super::record_reader;
 use crate::clock;
 use crate::handoff::{
-    EpochId, JOURNAL_TTL, JournalCommand, JournalReader, JournalState, NOTE_SLOTS, ROUND_STEP, Round, SEALED, Work,
-    note_attempts, note_key, split_keys,
+    EpochId, JOURNAL_TTL, JournalCommand, JournalReader, JournalState, NOTE_SLOTS, READABLE, ROUND_STEP, Round, SEALED,
+    Work, note_attempts, note_key, split_keys,
 };
 use crate::net::{Connection, Meter};
 use crate::protocol::{Expect, MetaVerb, words};
@@ -74,11 +74,11 @@ impl<F: FnMut(&[u8]) -> io::Result<()>> JournalDriver<F> {
         })
     }
 
-    /// Returns when the gate is closed.
+    /// Returns when the reads have ended.
     pub async fn follow(mut self, work: &Mutex<Work>) -> io::Result<()> {
         while let Some(command) = with_reader(work, |reader| reader.next_command(clock::now())).flatten() {
             let succeeded = self.perform(&command, work).await?;
-            if !matches!(command, JournalCommand::Poll(_) | JournalCommand::ReadNotes) {
+            if !matches!(command, JournalCommand::Poll(_) | JournalCommand::ReadNotes | JournalCommand::Touch) {
                 debug!(?command, succeeded, "changed the gate or the journal");
             }
             with_reader(work, |reader| reader.handle_done(&command, succeeded, clock::now()));
@@ -114,8 +114,10 @@ impl<F: FnMut(&[u8]) -> io::Result<()>> JournalDriver<F> {
             }
             JournalCommand::ReadNotes => self.read_notes(work).await.map(|()| true)?,
             JournalCommand::End(round, cas) => self.delete(&format!("{} C{cas}", round.tally_key())).await?,
-            JournalCommand::Seal if self.add(&gate, SEALED).await?.is_some() => true,
-            JournalCommand::Seal => self.delete(&gate).await.map(|_| false)?,
+            JournalCommand::Seal if self.add(&gate, SEALED + READABLE).await?.is_some() => true,
+            JournalCommand::EndReads(count) if self.store_counter(&gate, *count).await? => true,
+            JournalCommand::Seal | JournalCommand::EndReads(_) => self.delete(&gate).await.map(|_| false)?,
+            JournalCommand::Touch => self.add(&gate, 0).await?.is_some(),
             JournalCommand::Close { stale } => {
                 self.delete_tallies(stale).await?;
                 self.drain_appended(true).await?

@@ -151,7 +151,8 @@ impl<'a> Sender<'a> {
         skipped.iter().try_for_each(|key| lock(self.backlog).push(key)).map(|()| taken)
     }
 
-    pub async fn finish(&mut self) -> io::Result<Outcome> {
+    /// Copies the last writes, and ends with the message `closing`.
+    pub async fn drain(&mut self, closing: Kind) -> io::Result<Outcome> {
         let deadline = Instant::now() + LAST_COPY_TIMEOUT;
         let is_late = || Instant::now() >= deadline;
         let mut rest = std::mem::take(&mut *lock(self.backlog));
@@ -164,7 +165,7 @@ impl<'a> Sender<'a> {
                 skipped.iter().try_for_each(|key| rest.push(key))?;
             }
         }
-        self.context.status.losses.report(Loss::Deadline, self.left_behind);
+        self.context.status.losses.report(Loss::Deadline, std::mem::take(&mut self.left_behind));
         self.context.status.losses.report(Loss::Outrun, rest.len());
         while let keys @ [_, ..] = &rest.take(KEYS_PER_TURN)?[..] {
             for key in keys {
@@ -172,7 +173,7 @@ impl<'a> Sender<'a> {
             }
         }
         self.context.status.keys_left.store(0, Relaxed);
-        Ok(self.confirm(Kind::Done).await)
+        Ok(self.confirm(closing).await)
     }
 
     async fn confirm(&mut self, kind: Kind) -> Outcome {

@@ -59,7 +59,7 @@ impl RunningJob {
     pub fn step(&mut self, world: &mut World) {
         let now = world.now;
         if self.life != world.pods[self.pod].life
-            && self.work.journal_reader.as_ref().is_some_and(|journal_reader| !journal_reader.is_closed())
+            && self.work.journal_reader.as_ref().is_some_and(|journal_reader| !journal_reader.has_ended())
         {
             return self.work.handle_failure();
         }
@@ -104,11 +104,12 @@ impl RunningJob {
                 self.unread = self.ledger.iter().map(|(key, _)| key.clone()).collect();
             }
             JobTask::Mend => self.mend(self.dump(values)),
-            JobTask::CopyWrites | JobTask::Finish => {
+            JobTask::CopyWrites | JobTask::CopyLastWrites | JobTask::Finish => {
                 self.unread = std::mem::take(&mut self.follower.written).into_iter().collect()
             }
         }
-        let is_copy = matches!(task, JobTask::CopyAll | JobTask::CopyWrites | JobTask::Finish);
+        let is_copy =
+            matches!(task, JobTask::CopyAll | JobTask::CopyWrites | JobTask::CopyLastWrites | JobTask::Finish);
         (self.task, self.confirming) = (Some(task), false);
         (!is_copy).then_some(Outcome::Done)
     }

@@ -6,8 +6,8 @@ use fastrand::Rng;
 
 use super::history::KEYS;
 use crate::handoff::{
-    EpochId, JournalCommand, JournalReader, JournalState, Published, Pulse, ROUND_STEP, Reading, Round, SEALED, Serial,
-    Write,
+    EpochId, JournalCommand, JournalReader, JournalState, Published, Pulse, READABLE, ROUND_STEP, Reading, Round,
+    SEALED, Serial, Write,
 };
 use crate::time::Time;
 
@@ -176,7 +176,12 @@ impl Memcached {
                 self.items.tallies.get(round).is_some_and(|(_, found)| found == cas)
                     && self.items.tallies.remove(round).is_some()
             }
-            JournalCommand::Seal => add(self, SEALED),
+            JournalCommand::Seal => add(self, SEALED + READABLE),
+            JournalCommand::Touch => add(self, 0),
+            JournalCommand::EndReads(count) => {
+                self.items.gates.remove(&handoff);
+                self.store(|items| _ = items.gates.insert(handoff, *count), |_| {})
+            }
             JournalCommand::Close { stale } => {
                 self.items.tallies.retain(|round, _| !stale.contains(round));
                 self.items.appended.remove(&handoff).map(|keys| follower.written.extend(keys)).is_some()

@@ -8,15 +8,11 @@ use std::time::Duration;
 
 use super::cluster::Cluster;
 use super::switch::Attempt;
+use super::tree::Tree;
 use crate::handoff::job::Stage;
 use crate::handoff::record::{Epoch, Handoff, Phase, Record};
 use crate::handoff::timing::FEW_PEERS;
 use crate::membership::Identity;
-
-/// In a large ring only this many keepers watch all votes. One of them seals first, and the others follow it.
-const VOTE_WATCHERS: usize = 3;
-/// The others form a tree, in which each keeper is followed by this many. All on one would overload its member.
-const FAN_OUT: usize = 16;
 
 /// A time for each peer, within bounds. So a keeper makes about as many reads a second in any ring.
 struct Scale {
@@ -79,20 +75,14 @@ impl Pace {
                 own.ring.as_ref().is_some_and(|ring| is_on(ring, identity) != is_on(to, identity))
             };
             pace.read_every(alert, cluster.peers.keys().filter(changes));
-            let is_live = |identity: &&Identity| {
-                cluster.peers.get(identity).map_or(**identity == cluster.me, |peer| peer.has_keeper())
-            };
-            let live = Vec::from_iter(to.roster.identities().filter(is_live));
-            // A keeper that is leaving has no place among those, and follows the first.
-            let (place, parent) =
-                live.binary_search(&&cluster.me).map_or((usize::MAX, 0), |place| (place, place / FAN_OUT));
+            let tree = Tree::new(to, cluster);
             match phase {
                 Phase::Copying => {}
-                Phase::Copied if place < VOTE_WATCHERS || live.is_empty() => {
-                    pace.read_every(quick, cluster.peers.keys())
-                }
-                Phase::Copied => pace.read_every(quick, live.get(parent).copied()),
-                Phase::Released => pace.read_every(quick, awaited(own, to, &live, place, cluster, attempt)),
+                Phase::Copied => match tree.parent() {
+                    Some(parent) => pace.read_every(quick, [parent]),
+                    None => pace.read_every(quick, cluster.peers.keys()),
+                },
+                Phase::Released => pace.read_every(quick, awaited(own, to, &tree, cluster, attempt)),
             }
         }
         pace.read_every(
@@ -117,8 +107,7 @@ impl Pace {
 fn awaited<'a>(
     own: &'a Record,
     to: &'a Epoch,
-    live: &[&'a Identity],
-    place: usize,
+    Tree { live, place }: &Tree<'a>,
     cluster: &Cluster,
     attempt: &Attempt,
 ) -> Vec<&'a Identity> {

@@ -1,4 +1,7 @@
 //! Takes one handoff from phase to phase: vote, seal, release, settle. Safety rests on these rules.
+//!
+//! The first release makes reads wait everywhere, and cannot be undone. So the keepers first wait for each other's
+//! seal. Whatever goes wrong until then costs only a pause of the writes, because a seal can be taken back.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -6,15 +9,22 @@ use std::time::Duration;
 use tracing::debug;
 
 use super::cluster::Cluster;
+use super::tree::Tree;
 use crate::handoff::job::{Progress, Stage};
 use crate::handoff::peers::Peer;
 use crate::handoff::publication::{Publication, Write};
+use crate::handoff::pulse::Seal;
 use crate::handoff::record::{Epoch, Handoff, Phase, Record, Standing};
-use crate::handoff::timing::{LEASE_WAIT, SILENCE_WAIT};
+use crate::handoff::timing::{FEW_PEERS, LEASE_WAIT, SILENCE_WAIT};
 use crate::membership::Identity;
 use crate::ring::Roster;
 use crate::time::Time;
 
+/// How long a keeper that has sealed waits for the others to. It covers a permit that is never returned and a last copy.
+const SEAL_TIMEOUT: Duration = Duration::from_millis(1200);
+/// After taking this many seals back, a keeper no longer does so for the sake of its peers. In a large ring on busy
+/// nodes, some peer may always be late.
+const MAX_UNSEALS: u32 = 8;
 /// How long members that have released wait for one that has not, before they fence it.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(4);
 const FENCE_INTERVAL: Duration = Duration::from_millis(200);
@@ -32,6 +42,8 @@ pub(super) struct Attempt {
     pub progress: Option<Progress>,
     /// The last time that the keeper had voted and could have switched at once.
     pub ready_at: Time,
+    sealed_at: Time,
+    unseals: u32,
     /// The peers that have been seen in this handoff, and those of them that have released.
     joined: BTreeSet<Identity>,
     released: BTreeSet<Identity>,
@@ -64,6 +76,14 @@ impl Attempt {
         own.handoff.as_ref().is_some_and(|handoff| handoff.phase == Phase::Released || !self.released.is_empty())
     }
 
+    pub fn seal(&self) -> Seal {
+        match self.stage {
+            Stage::Copy => Seal::Open,
+            Stage::Seal if self.progress != Some(Progress::Sealed) => Seal::Begun,
+            Stage::Seal | Stage::Finish | Stage::Settle(_) => Seal::Done,
+        }
+    }
+
     /// The other members of the old and the new ring that have not released.
     pub fn unreleased<'a>(&self, own: &'a Record, to: &'a Epoch) -> BTreeSet<&'a Identity> {
         let members = own.ring.iter().chain([to]).flat_map(|epoch| epoch.roster.identities());
@@ -80,25 +100,25 @@ impl Attempt {
         now: Time,
     ) -> Option<Record> {
         let Handoff { to, phase } = own.handoff.as_ref()?;
-        let unreleased = self.unreleased(own, to);
-        let peers = || {
-            unreleased.iter().map(|&identity| Some(Other { identity, peer: cluster.peers.get(identity)?, to, agreed }))
-        };
+        let other = |identity| Some(Other { identity, peer: cluster.peers.get(identity)?, to, agreed });
+        // A member that has not been observed yet holds everything up.
+        let others: Option<Vec<_>> = self.unreleased(own, to).into_iter().map(other).collect();
         match (phase, self.progress) {
             (Phase::Copying, Some(Progress::Copied { .. })) if may_vote => {
                 return Some(own.with_handoff(to.clone(), Phase::Copied));
             }
-            // It has voted and fallen behind again. But a peer has released, so it must seal.
-            (Phase::Copied, Some(Progress::Copying)) if self.is_decided(own) => self.enter(Stage::Seal),
-            (Phase::Copied, Some(Progress::Copied { .. })) => {
-                self.ready_at = now;
-                if self.is_decided(own)
-                    || peers().all(|other| other.is_some_and(|other| self.allows_seal(&other, cluster, now)))
-                {
-                    self.enter(Stage::Seal);
+            (Phase::Copied, Some(Progress::Finished)) => return Some(own.with_handoff(to.clone(), Phase::Released)),
+            (Phase::Copied, Some(progress)) if progress != Progress::Broken => {
+                if matches!(progress, Progress::Copied { .. } | Progress::Sealed) {
+                    self.ready_at = now;
+                }
+                // Once a peer has released, this keeper must follow, even if it has fallen behind again.
+                if self.is_decided(own) {
+                    self.enter(Stage::Finish);
+                } else if let Some(others) = &others {
+                    self.steer_seal(progress, others, to, cluster, now);
                 }
             }
-            (Phase::Copied, Some(Progress::Sealed)) => return Some(own.with_handoff(to.clone(), Phase::Released)),
             (Phase::Released, Some(Progress::Settled)) => {
                 return Some(Record {
                     standing: Standing::Holding,
@@ -108,14 +128,38 @@ impl Attempt {
             // This is where the invariant is kept: every other member has released, or serves nothing.
             (Phase::Released, _) if !matches!(self.stage, Stage::Settle(_)) => {
                 // A proxy may read any two records, so the wait for a silent member runs from the last release.
-                let is_out = |other: Other| other.is_out(SILENCE_WAIT, self.phase_since.max(self.last_release), now);
-                if peers().all(|other| other.is_some_and(is_out)) {
+                let is_out = |other: &Other| other.is_out(SILENCE_WAIT, self.phase_since.max(self.last_release), now);
+                if others.is_some_and(|others| others.iter().all(is_out)) {
                     self.enter(Stage::Settle(self.released.clone()));
                 }
             }
             _ => {}
         }
         None
+    }
+
+    /// Seals while this keeper and its peers are ready, and takes the seal back when they no longer are.
+    fn steer_seal(&mut self, progress: Progress, others: &[Other], to: &Epoch, cluster: &Cluster, now: Time) {
+        let are_others_ready =
+            others.iter().all(|other| self.allows_seal(other, cluster, now)) || has_parent_sealed(to, cluster, now);
+        let may_stay_sealed = are_others_ready || self.unseals >= MAX_UNSEALS;
+        match (&self.stage, progress) {
+            (Stage::Copy, Progress::Copied { .. }) if are_others_ready => {
+                self.sealed_at = now;
+                self.enter(Stage::Seal);
+            }
+            (Stage::Seal, Progress::Mending) => self.sealed_at = now,
+            (Stage::Seal, _) if progress == Progress::Copying || !may_stay_sealed => {
+                self.unseals += 1;
+                self.enter(Stage::Copy);
+            }
+            (Stage::Seal, Progress::Sealed)
+                if !others.iter().any(Other::is_sealing) || now.since(self.sealed_at) >= SEAL_TIMEOUT =>
+            {
+                self.enter(Stage::Finish)
+            }
+            _ => {}
+        }
     }
 
     fn enter(&mut self, stage: Stage) {
@@ -165,6 +209,18 @@ impl Attempt {
     }
 }
 
+/// In a large ring most keepers read only their parent quickly, and take its word that all are ready.
+fn has_parent_sealed(to: &Epoch, cluster: &Cluster, now: Time) -> bool {
+    if cluster.peers.len() <= FEW_PEERS {
+        return false;
+    }
+    let Some(parent) = Tree::new(to, cluster).parent().and_then(|parent| cluster.peers.get(parent)) else {
+        return false;
+    };
+    let has_voted = parent.record().and_then(|record| record.phase_in(to)) == Some(Phase::Copied);
+    has_voted && parent.seal().is_some_and(|seal| seal != Seal::Open) && parent.stands_by_its_vote(to.slowdown(), now)
+}
+
 /// A member of the handoff to `to` that has not released.
 #[derive(Clone, Copy)]
 struct Other<'a> {
@@ -175,6 +231,11 @@ struct Other<'a> {
 }
 
 impl Other<'_> {
+    /// Whether its seal is worth waiting for. A slow member is left to catch up, so that only its own keys wait.
+    fn is_sealing(&self) -> bool {
+        self.peer.seal().is_some_and(|seal| seal != Seal::Done) && !self.peer.is_slow()
+    }
+
     /// Whether no proxy can be using it any more. One that answers must have been fenced for a whole lease. One that
     /// does not must have been dropped by discovery, and been silent for `silence`, counted from `start` at the earliest.
     fn is_out(&self, silence: Duration, start: Time, now: Time) -> bool {
