@@ -15,11 +15,13 @@ mod journal_reader;
 mod journal_writer;
 mod machine;
 mod ownership;
+mod patience;
 mod peers;
 mod publication;
 mod pulse;
 mod receipts;
 mod record;
+mod retries;
 mod rule;
 mod serial;
 mod summary;
@@ -30,7 +32,7 @@ mod work;
 pub use self::claim::Claim;
 pub use self::comparison::{Comparison, Expiry, Version};
 pub use self::grant::{Access, ControlRequest, Cover, GateReply, Grant, MemberId, Route, salt_of};
-pub use self::job::{Job, Progress, Stage};
+pub use self::job::{Job, Stage};
 pub use self::journal::{
     JOURNAL_TTL, JournalTarget, NOTE_SLOTS, PADDED_SIZE, READABLE, ROUND_STEP, Round, SEALED, allows_reads,
     note_attempts, note_key, split_keys,
@@ -39,11 +41,13 @@ pub use self::journal_reader::{JournalCommand, JournalReader, JournalState};
 pub use self::journal_writer::{JournalWriter, Note};
 pub use self::machine::{Machine, Pace};
 pub use self::ownership::{Keep, Ownership};
+pub use self::patience::Patience;
 pub use self::peers::{OBSERVATION_TIMEOUT, Observation, Observed, Reading};
 pub use self::publication::Write;
 pub use self::pulse::{PULSE_KEY, Pulse};
 pub use self::receipts::{Awaited, Confirmed, Receipts};
 pub use self::record::*;
+pub use self::retries::Retries;
 
 #[cfg(test)]
 pub use self::rule::BROKEN;
@@ -53,4 +57,4 @@ pub use self::summary::{Expansion, KnownEpochs, SMALL_RECORD, Summary};
 #[cfg(test)]
 pub use self::timing::LEASE_WAIT;
 pub use self::view::View;
-pub use self::work::{JobTask, Outcome, Work};
+pub use self::work::{Delivery, JobTask, Outcome, Work};

@@ -6,6 +6,7 @@
 mod admission;
 mod backlog;
 mod batch;
+mod blockers;
 mod certificates;
 mod classes;
 mod context;

@@ -100,6 +100,8 @@ fn metrics(KeeperAdmin { status, discovery, replicas, .. }: KeeperAdmin) -> Answ
         )?;
         page.one(Gauge, "handoff_keys_left", "Keys still to be copied", load(&status.keys_left))?;
         page.one(Counter, "handoff_keys_moved", "Copies sent, repeats included", load(&status.keys_moved))?;
+        let blockers = load(&status.blockers);
+        page.one(Gauge, "handoff_blockers", "Members that do not answer, and that scaling waits for", blockers)?;
         let gaps = load(&status.journal_gaps);
         page.one(Counter, "handoff_journal_gaps", "Times that written keys had to be found in a key dump", gaps)?;
         let losses = Loss::ALL.map(|loss| (vec![("reason", loss.reason().into())], status.losses.count(loss) as f64));

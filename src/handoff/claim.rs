@@ -1,5 +1,6 @@
 //! What one member's record allows a proxy to do with a key.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::record::{Epoch, EpochId, Phase, Published, Standing};
@@ -28,6 +29,7 @@ pub struct Claim {
     pub(super) serial: Option<Serial>,
     pub(super) ring: Option<Share>,
     pub(super) handoff: Option<(Share, Phase)>,
+    awaited: Option<BTreeSet<String>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,7 +59,8 @@ impl Claim {
         if matches!(ring, Some(None)) || matches!(handoff, Some(None)) {
             return None;
         }
-        Some(Self { standing: record.standing, serial: *serial, ring: ring.flatten(), handoff: handoff.flatten() })
+        let (ring, handoff, awaited) = (ring.flatten(), handoff.flatten(), record.awaited.clone());
+        Some(Self { standing: record.standing, serial: *serial, ring, handoff, awaited })
     }
 
     pub(super) fn ring_id(&self) -> Option<EpochId> {
@@ -68,7 +71,18 @@ impl Claim {
         self.handoff.as_ref().filter(|(part, _)| part.id == to).map(|(_, phase)| *phase)
     }
 
-    /// Judges a key that the ring `in_force` gives to this member. With no key, it judges all that the member stores.
+    /// Whether the member has yet to settle the handoff to `to`, but already serves this key that it gains in it.
+    pub(super) fn serves_early(&self, to: EpochId, key: Option<&[u8]>) -> bool {
+        let (Some(from), Some((share, Phase::Released)), Some(awaited)) = (&self.ring, &self.handoff, &self.awaited)
+        else {
+            return false;
+        };
+        let old_owner = key.and_then(|key| from.ring.owner_identity(key));
+        share.id == to && share.has(key) && old_owner.is_some_and(|owner| !awaited.contains(&owner.name))
+    }
+
+    /// Judges a key that the ring `in_force` gives to this member, or that it [serves early](Self::serves_early). With no
+    /// key, it judges all that the member stores.
     #[inline]
     pub(super) fn judge(&self, in_force: EpochId, key: Option<&[u8]>) -> Verdict {
         let holding = self.standing == Standing::Holding;
@@ -78,12 +92,14 @@ impl Claim {
             // rings.
             Some((to, phase)) if to.id == in_force => match &self.ring {
                 Some(ring) if holding && ring.has(key) => Verdict::Serves,
+                _ if self.serves_early(to.id, key) => Verdict::Serves,
                 _ if *phase >= Phase::Copied => Verdict::Switching,
                 _ => Verdict::Refuses,
             },
             _ if self.ring_id() != Some(in_force) => Verdict::Refuses,
             None if holding => Verdict::Serves,
             Some((to, _)) if holding && to.has(key) => Verdict::Serves,
+            Some((to, Phase::Released)) if self.serves_early(to.id, key) => Verdict::Serves,
             Some((_, Phase::Released)) => Verdict::Switching,
             Some((to, _)) if holding || key.is_none() => Verdict::Moving(to.id),
             _ => Verdict::Refuses,

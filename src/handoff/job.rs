@@ -23,6 +23,9 @@ pub enum Stage {
     Seal,
     /// Stop the reads too, and tell the new owners that they have everything.
     Finish,
+    /// These members have released, and some others have not. Take nothing more from the former, and find out whose
+    /// keys can be served.
+    Await(BTreeSet<Identity>),
     /// These members have released. Purge all copies except those from one of them that also said "done".
     Settle(BTreeSet<Identity>),
 }
@@ -33,7 +36,7 @@ pub enum Progress {
     /// Too much is left to copy during the switch. A job can fall back to this after its vote. The vote
     /// then stands, but the seal waits, or is taken back.
     Copying,
-    /// The rest can be copied during the switch. It is `lossy` if some new owner could not be given its keys.
+    /// The rest can be copied during the switch. It is `lossy` if only a new handoff could give some new owner its keys.
     Copied { lossy: bool },
     /// It needs its gate to stay sealed for a long mend, which the other keepers should not wait for.
     Mending,

@@ -207,7 +207,7 @@ impl JournalReader {
                 self.open()
             }
             (Gate::Closed, Stage::Seal) => JournalCommand::Touch,
-            (Gate::Closed, Stage::Finish | Stage::Settle(_)) => JournalCommand::EndReads(SEALED + PHANTOM_PERMITS),
+            (Gate::Closed, _) => JournalCommand::EndReads(SEALED + PHANTOM_PERMITS),
         })
     }
 

@@ -4,6 +4,7 @@
 //! it, or has been seen to serve nothing for longer than any lease.
 
 mod cluster;
+mod other;
 mod pace;
 mod proposal;
 mod switch;
@@ -89,6 +90,13 @@ impl Machine {
         }
     }
 
+    /// Takes the job's [`Work::delivered`](super::Work::delivered).
+    pub fn handle_delivered(&mut self, job: u64, delivered: &BTreeSet<Identity>) {
+        if job == self.attempt.id && self.attempt.delivered != *delivered {
+            self.attempt.delivered = delivered.clone();
+        }
+    }
+
     /// Takes a reading of the keeper's own record, and returns the records to write: fences first, and last the
     /// keeper's own, whose result goes to [`Self::handle_written`]. `unix_seconds` numbers a cache's first epoch.
     pub fn step(&mut self, own: Reading, asked: Time, now: Time, unix_seconds: u64) -> Vec<Write> {
@@ -99,7 +107,7 @@ impl Machine {
         let cas = own.cas();
         let empty = Record::empty(self.cluster.me.clone(), self.record.as_ref().and_then(Record::decided).cloned());
         let in_place = own.item.as_ref().and_then(|(published, _)| published.as_ref());
-        self.summary = in_place.and_then(|published| Some(Summary::new(&published.record, published.serial?)));
+        self.summary = in_place.and_then(|published| Summary::new(&published.record, published.serial?));
         let mut writes = Vec::new();
         let next = match own.item {
             // A lost record comes back in two steps, so that a peer's fence cannot be overwritten unseen.
@@ -122,7 +130,7 @@ impl Machine {
             Some(_) => Some(self.publication.new_version(empty, cas)),
         };
         self.written = next.as_ref().map(|write| write.record.clone());
-        self.summary = next.as_ref().map_or(self.summary, |write| Some(Summary::new(&write.record, write.serial?)));
+        self.summary = next.as_ref().map_or(self.summary, |write| Summary::new(&write.record, write.serial?));
         writes.extend(next);
         writes
     }
@@ -172,9 +180,9 @@ impl Machine {
         Pace::new(self.record.as_ref(), pulse.desired, &self.cluster, &self.attempt)
     }
 
-    /// The pulses of the peers whose keepers are alive.
+    /// The pulses of the peers whose keepers are at work.
     pub fn pulses(&self) -> BTreeMap<Identity, Pulse> {
-        let peers = self.cluster.peers.iter();
+        let peers = self.cluster.peers.iter().filter(|(_, peer)| peer.is_responsive());
         peers.filter_map(|(identity, peer)| Some((identity.clone(), peer.pulse()?.clone()))).collect()
     }
 
@@ -188,6 +196,15 @@ impl Machine {
         pulse.placement = Some(self.cluster.placement);
         pulse.beat = Some(self.attempt.ready_at.micros_since(Time::START) / BEAT_MICROS);
         desired.map(|desired| desired.roster.clone())
+    }
+
+    /// The members that a change of the ring is waiting for, because they do not answer and discovery still asks for them.
+    pub fn blockers(&self) -> Vec<&Identity> {
+        let (Some(own), Some(desired)) = (&self.record, &self.cluster.desired) else { return Vec::new() };
+        let is_change_due = own.ring.as_ref().is_some_and(|ring| ring.roster.members != desired.roster.members);
+        let is_gone = |peer: &Peer| peer.is_silent() && !peer.may_only_be_late();
+        let members = desired.roster.identities().filter(|_| is_change_due);
+        members.filter(|identity| self.cluster.peers.get(identity).is_some_and(is_gone)).collect()
     }
 
     /// Whether there can be no first ring yet, because some member has no keeper.
@@ -210,7 +227,11 @@ impl Machine {
                 own.handoff.as_ref().filter(|handoff| own.involves(&own.member, &handoff.to))?;
                 let (agreed, may_vote) = (self.cluster.agreed_roster(own)?, !self.proposer.will_retry(&self.attempt));
                 *fences = self.attempt.fences(own, &mut self.cluster, &mut self.publication, now);
-                self.attempt.advance(own, &self.cluster, &agreed, may_vote, now)
+                let next = self.attempt.advance(own, &self.cluster, &agreed, may_vote, now);
+                if self.attempt.stage == Stage::Finish {
+                    self.proposer.handle_finish(own);
+                }
+                next
             })
     }
 
@@ -238,8 +259,12 @@ impl Machine {
         let to = found.handoff.as_ref().map(|handoff| &handoff.to);
         if !(is_own_write && to.is_some() && to == self.handoff().map(|handoff| &handoff.to)) {
             self.restart_job(&found, is_own_write, now);
+            // An earlier process may have got that far.
+            if found.handoff.as_ref().is_some_and(|handoff| handoff.phase >= Phase::Copied) {
+                self.proposer.handle_finish(&found);
+            }
         }
-        self.attempt.phase_since = now;
+        self.attempt.handle_record(&found, now);
         self.proposer.handle_record(&found);
         self.record = Some(found);
     }
@@ -261,7 +286,10 @@ impl Machine {
         };
         debug!("putting the lost record back");
         if !self.publication.is_undisturbed(serial) {
-            self.restart_job(&record, false, now);
+            // After a restart of memcached, no permit and no journal entry is left that a new job would have to know of.
+            // So the others need not begin again. The copies that this member has sent so far will be discarded.
+            let goes_on = serial.is_none() && !self.attempt.is_decided(&record) && !self.proposer.has_finished(&record);
+            self.restart_job(&record, goes_on, now);
         }
         if self.publication.is_backed_by(serial) {
             self.publication.same_version(record, cas)

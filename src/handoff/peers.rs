@@ -202,13 +202,18 @@ impl Peer {
         self.seen.state == Observed::Silent
     }
 
-    /// For a silent member: whether its last few answers may only have been slow, or this keeper too slow to read them.
+    /// For a silent member: whether it may only have been slow or restarting, or this keeper too slow to read it.
     pub fn may_only_be_late(&self) -> bool {
-        !self.seen.refused && self.unchanged_for() < 2 * OBSERVATION_TIMEOUT
+        self.unchanged_for() < 2 * OBSERVATION_TIMEOUT
     }
 
     pub fn has_keeper(&self) -> bool {
         self.pulse().is_some()
+    }
+
+    /// Whether the last reading found both its memcached and its keeper at work.
+    pub fn is_responsive(&self) -> bool {
+        self.has_keeper() && self.pulseless_since.is_none()
     }
 
     /// It lacks its record or its keeper, so a handoff may have to wait it out.

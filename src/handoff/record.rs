@@ -1,6 +1,7 @@
 //! What keepers store in their memcached. Two releases read each other's, so fields are only ever added.
 
 use std::cmp::Ordering;
+use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
 
@@ -158,11 +159,15 @@ pub struct Record {
     /// The latest ring that the member knows to be in force.
     pub ring: Option<Epoch>,
     pub handoff: Option<Handoff>,
+    /// Set by a member that has released, and cannot settle yet. It already serves its keys of the new ring, apart from
+    /// those that it gains from the members with these names.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub awaited: Option<BTreeSet<String>>,
 }
 
 impl Record {
     pub fn empty(member: Identity, ring: Option<Epoch>) -> Self {
-        Self { member, standing: Standing::Empty, ring, handoff: None }
+        Self { member, standing: Standing::Empty, ring, handoff: None, awaited: None }
     }
 
     pub fn is_holding(&self) -> bool {
@@ -251,6 +256,12 @@ mod tests {
         let published: Published = decode(RECORD.as_bytes()).unwrap();
         assert_eq!(String::from_utf8(encode(&published)).unwrap(), RECORD);
         assert_eq!(published.record.handoff.unwrap().to.id.gate_key(), "__memring:gate:7-80bc368160d601fd");
+    }
+
+    #[test]
+    fn so_is_its_list_of_awaited_members() {
+        let record = RECORD.replace(r#""copied"}"#, r#""released"},"awaited":["b","c"]"#);
+        assert_eq!(encode(&decode::<Published>(record.as_bytes()).unwrap()), record.as_bytes());
     }
 
     #[test]

@@ -18,6 +18,8 @@ pub enum Rule {
     Guard,
     /// Copies are kept only if their sender finished and released.
     DoneMarker,
+    /// A new owner serves a key before it settles only if the key's old owner has finished and released.
+    Awaited,
     /// A copy that memcached refuses is followed by a delete.
     Refusal,
     /// A missing record renews a lease only if the serial is unchanged.

@@ -28,10 +28,11 @@ type ShortId = (u64, u64);
 pub struct Summary(Serial, u64, Standing, Option<ShortId>, Option<(ShortId, Phase)>);
 
 impl Summary {
-    pub fn new(Record { member, standing, ring, handoff }: &Record, serial: Serial) -> Self {
+    /// `None` for a record that names awaited members, which readers must fetch whole.
+    pub fn new(Record { member, standing, ring, handoff, awaited }: &Record, serial: Serial) -> Option<Self> {
         let id = |epoch: &Epoch| (epoch.id.number, epoch.id.fingerprint);
         let handoff = handoff.as_ref().map(|handoff| (id(&handoff.to), handoff.phase));
-        Self(serial, hash_of(member), *standing, ring.as_ref().map(id), handoff)
+        awaited.is_none().then(|| Self(serial, hash_of(member), *standing, ring.as_ref().map(id), handoff))
     }
 }
 
@@ -75,7 +76,7 @@ impl KnownEpochs {
         let handoff = handoff.map(|(to, phase)| Ok(Handoff { to: find(to)?, phase }));
         match (ring.map(find).transpose(), handoff.transpose()) {
             (Ok(ring), Ok(handoff)) => {
-                let record = Record { member: member.clone(), standing, ring, handoff };
+                let record = Record { member: member.clone(), standing, ring, handoff, awaited: None };
                 Expansion::Record(Box::new(Published { record, serial: Some(serial) }))
             }
             (_, Err(unknown)) | (Err(unknown), _) => self.fetch_or_wait(unknown, now),
@@ -117,7 +118,7 @@ mod tests {
     /// What a reader finds in `member`: the flags and the summary.
     fn stored(member: u16) -> (u64, Option<Summary>) {
         let Published { record, serial } = published(member);
-        (serial.unwrap().as_flags().into(), Some(Summary::new(&record, serial.unwrap())))
+        (serial.unwrap().as_flags().into(), Summary::new(&record, serial.unwrap()))
     }
 
     #[test]

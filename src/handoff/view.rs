@@ -67,7 +67,13 @@ impl View {
             return Route::Hold;
         }
         let owner = self.ring().and_then(|(ring, members)| Some(members[ring.owner(key)?]));
-        owner.map_or(Route::Fail(None), |owner| self.admission(now).admit(owner, Some(key), access))
+        let Some(owner) = owner else { return Route::Fail(None) };
+        if self.rings.decided_handoff().is_some()
+            && let Some(route) = self.admission(now).admit_at_new_owner(owner, key, access)
+        {
+            return route;
+        }
+        self.admission(now).admit(owner, Some(key), access)
     }
 
     /// Routes a flush to every member that stores keys now, or is being given some.

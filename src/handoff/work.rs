@@ -32,6 +32,8 @@ pub enum JobTask {
     OpenInbox,
     /// Forget the written keys, then list and copy the moving keys.
     CopyAll,
+    /// Open the streams that have failed again, and copy the keys of their new owners.
+    Resend,
     /// List the moving keys again, and add to the written keys those that a [`Comparison`](super::Comparison) finds.
     Mend,
     /// Copy the keys that have been written so far.
@@ -42,16 +44,29 @@ pub enum JobTask {
     Finish,
     /// The switch goes on without "done", so the new owners will discard their copies.
     GiveUp,
+    /// Take no further copies from these members. One that has sent none counts as done.
+    BarSenders(BTreeSet<Identity>),
     CloseInbox,
+}
+
+/// What can be done about the streams to new owners that have failed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Delivery {
+    /// Nothing: there is none, or its new owner is away or has failed too often. Only that member's keys are lost.
+    #[default]
+    Final,
+    /// A new owner refuses a second stream, because it still has the copies of the first. Only a new handoff gets past that.
+    Refused,
+    /// A new owner is there to be tried again.
+    Resendable,
 }
 
 #[derive(Clone, Debug)]
 pub enum Outcome {
     Done,
-    /// The keys were copied. It is `lossy` if some new owner could not be reached, and `moved` if there may have been a
-    /// key to copy.
+    /// The keys were copied. It has `moved` if there may have been a key to copy.
     Copied {
-        lossy: bool,
+        delivery: Delivery,
         moved: bool,
     },
     /// The copy stopped early, as [`Work::should_stop`] asked.
@@ -89,8 +104,11 @@ pub struct Work {
     catch_up: CatchUp,
     slowdown: u32,
     read_until: Time,
-    lossy: bool,
+    delivery: Delivery,
     moved: bool,
+    /// The released members that have been barred from the inbox, and those of them whose keys can be served.
+    barred: BTreeSet<Identity>,
+    delivered: BTreeSet<Identity>,
     /// The member is on the new ring.
     may_gain: bool,
     /// The job began after the member had released, so it knows nothing of the copies that it holds.
@@ -121,7 +139,9 @@ impl Work {
             catch_up: CatchUp::default(),
             slowdown: handoff.map_or(1, |handoff| handoff.to.slowdown()),
             read_until: Time::LONG_AGO,
-            lossy: false,
+            delivery: Delivery::Final,
+            barred: BTreeSet::new(),
+            delivered: BTreeSet::new(),
             moved: false,
             may_gain: handoff.is_some_and(|handoff| handoff.to.roster.contains(&record.member)),
             resumed,
@@ -133,6 +153,11 @@ impl Work {
     /// Whether memcached may hold keys that the member does not serve, and that no exact purge has removed.
     pub fn has_leftovers(&self) -> bool {
         self.has_leftovers || self.moved || self.has_handoff && self.step != Step::Over
+    }
+
+    /// The old owners that have released, and whose keys this member has either up to date or not at all.
+    pub fn delivered(&self) -> &BTreeSet<Identity> {
+        &self.delivered
     }
 
     pub fn is_over(&self) -> bool {
@@ -160,7 +185,7 @@ impl Work {
         self.stage = stage.clone();
         match stage {
             Stage::Copy | Stage::Seal => self.is_drained = false,
-            Stage::Finish | Stage::Settle(_) => self.finish_began = self.finish_began.min(now),
+            Stage::Finish | Stage::Await(_) | Stage::Settle(_) => self.finish_began = self.finish_began.min(now),
         }
         if let Some(journal_reader) = &mut self.journal_reader {
             journal_reader.set_stage(stage);
@@ -177,6 +202,9 @@ impl Work {
             (Step::Purging | Step::Opening, _) => JobTask::OpenInbox,
             (Step::Copying, Stage::Copy) => self.next_copy(now)?,
             (Step::Copying, _) => self.next_in_switch(now)?,
+            (Step::Finished, Stage::Await(released)) if *released != self.barred => {
+                JobTask::BarSenders(released.clone())
+            }
             (Step::Finished, Stage::Settle(_)) => JobTask::CloseInbox,
             (Step::Discarding(trusted), _) => JobTask::Purge { keep: Keep::CopiesFrom(trusted.clone()), exact: true },
             (Step::Finished | Step::Over | Step::Failed, _) => return None,
@@ -195,6 +223,7 @@ impl Work {
             (false, false) => None,
             (false, true) => Some(JobTask::CopyAll),
             (true, true) => Some(JobTask::Mend),
+            (true, false) if self.must_resend(now) => Some(JobTask::Resend),
             (true, false) => Some(JobTask::CopyWrites),
         }
     }
@@ -209,6 +238,10 @@ impl Work {
             _ if !self.is_whole() => Some(JobTask::Mend),
             _ => Some(JobTask::Finish),
         }
+    }
+
+    fn must_resend(&self, now: Time) -> bool {
+        self.delivery == Delivery::Resendable && now < self.deadline
     }
 
     fn complete_from(&self) -> Time {
@@ -239,9 +272,9 @@ impl Work {
         let Some((task, began)) = self.task.take() else { return };
         let finished = !matches!(outcome, Outcome::Stopped);
         match outcome {
-            Outcome::Copied { lossy, moved } => (self.lossy, self.moved) = (lossy, self.moved || moved),
+            Outcome::Copied { delivery, moved } => (self.delivery, self.moved) = (delivery, self.moved || moved),
             Outcome::Stopped => self.moved = true,
-            Outcome::Senders(senders) => self.step = self.after_senders(&senders),
+            Outcome::Senders(senders) => self.handle_senders(&task, &senders),
             Outcome::Done => {}
         }
         match task {
@@ -254,6 +287,8 @@ impl Work {
                 self.dumps.handle_dump(began, now);
                 self.catch_up = CatchUp::default();
             }
+            JobTask::Resend => self.catch_up = CatchUp::default(),
+            JobTask::BarSenders(released) => self.barred = released,
             JobTask::CopyWrites if finished => self.catch_up.handle_turn(self.read_until, now.since(began)),
             JobTask::CopyLastWrites => {
                 self.is_drained = self.journal_reader.as_ref().is_some_and(JournalReader::is_closed)
@@ -266,31 +301,34 @@ impl Work {
 
     /// Copies are kept only if their sender said "done" and released. Without "done" they may be out of date, and
     /// without the release the sender may have gone on serving.
-    fn after_senders(&self, senders: &BTreeMap<Identity, bool>) -> Step {
-        let has_released = |sender| matches!(&self.stage, Stage::Settle(released) if released.contains(sender));
-        let finished = senders.iter().filter(|&(sender, &done)| done && has_released(sender) && !self.resumed);
-        let trusted: BTreeSet<_> = finished.map(|(sender, _)| sender.clone()).collect();
-        let trusts_all = !self.resumed && trusted.len() == senders.len();
-        if trusts_all || !Rule::DoneMarker.holds() { Step::Over } else { Step::Discarding(trusted) }
+    fn handle_senders(&mut self, task: &JobTask, senders: &BTreeMap<Identity, bool>) {
+        let ((JobTask::BarSenders(released), _) | (_, Stage::Settle(released))) = (task, &self.stage) else { return };
+        let is_trusted = |sender: &&Identity| !self.resumed && senders.get(sender) != Some(&false);
+        self.delivered = released.iter().filter(is_trusted).cloned().collect();
+        if *task == JobTask::CloseInbox {
+            let trusts_all = !self.resumed && senders.keys().all(|sender| self.delivered.contains(sender));
+            let keeps_all = trusts_all || !Rule::DoneMarker.holds();
+            self.step = if keeps_all { Step::Over } else { Step::Discarding(self.delivered.clone()) };
+        }
     }
 
     /// Whether what is left to do fits in the switch, or there is no time for more.
     fn may_switch(&self, now: Time) -> bool {
         let is_gap_small = self.is_whole() || self.dumps.may_mend_in_switch();
-        let is_ready = is_gap_small && self.catch_up.may_switch(self.slowdown, now);
+        let is_ready = is_gap_small && !self.must_resend(now) && self.catch_up.may_switch(self.slowdown, now);
         self.dumps.is_first_done() && (is_ready || now >= self.deadline)
     }
 
     pub fn progress(&self, now: Time) -> Progress {
         // Past the deadline there is no time for another attempt.
-        let copied = Progress::Copied { lossy: self.lossy && now < self.deadline };
+        let copied = Progress::Copied { lossy: self.delivery == Delivery::Refused && now < self.deadline };
         match self.step {
             Step::Failed => Progress::Broken,
             Step::Over => Progress::Settled,
             Step::Finished | Step::Discarding(_) => Progress::Finished,
             Step::Purging | Step::Opening => Progress::Copying,
             Step::Copying if !self.is_switching() && self.may_switch(now) => copied,
-            Step::Copying if !self.is_switching() => Progress::Copying,
+            Step::Copying if !self.is_switching() || self.must_resend(now) => Progress::Copying,
             Step::Copying if self.is_drained => Progress::Sealed,
             Step::Copying if self.is_whole() || self.dumps.is_mend_quick() => copied,
             Step::Copying if self.dumps.may_mend_in_switch() || now >= self.deadline => Progress::Mending,

@@ -10,6 +10,7 @@ use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tracing::{debug, info};
 
+use super::blockers::Blockers;
 use super::context::JobContext;
 use super::control::{self, Condition, Item};
 use super::inbox::Inbox;
@@ -60,6 +61,7 @@ pub struct Driver {
 pub struct Participant {
     machine: Machine,
     watchers: PeerWatchers,
+    blockers: Blockers,
     context: Arc<JobContext>,
     job: Option<RunningJob>,
     listener: JoinSet<()>,
@@ -125,6 +127,7 @@ impl Driver {
         Ok(Participant {
             machine: Machine::new(me, placement, fastrand::u64(..)),
             watchers: PeerWatchers::new(self.settings.port.clone(), self.status.clone()),
+            blockers: Blockers::default(),
             context,
             job: None,
             listener,
@@ -226,12 +229,12 @@ impl Driver {
             .observations()
             .for_each(|(identity, observation)| participant.machine.handle_observation(&identity, observation));
         if let Some(job) = &participant.job {
-            participant.machine.handle_progress(job.id, job.progress(now));
+            job.report(&mut participant.machine, now);
         }
     }
 
     /// Brings the job, the watchers and the status in line with the machine. Returns the time until its next step.
-    fn follow(&mut self, Participant { machine, watchers, context, job, .. }: &mut Participant) -> Duration {
+    fn follow(&mut self, Participant { machine, watchers, blockers, context, job, .. }: &mut Participant) -> Duration {
         let wanted = machine.job();
         if wanted.as_ref().is_some_and(|job| job.record.handoff.is_some()) {
             *lock(&context.pulses) = machine.pulses();
@@ -244,6 +247,7 @@ impl Driver {
         }
         let desired = machine.fill_pulse(&mut self.pulse, clock::now());
         self.status.observe(machine.record(), desired, machine.awaits_keepers());
+        blockers.follow(machine, &self.status, self.pulse.seconds_left == Some(0));
         let pace = machine.pace(&self.pulse);
         machine.record().into_iter().for_each(|record| watchers.learn(record));
         watchers.watch(machine.watched(), &pace);

@@ -1,6 +1,6 @@
 //! Takes copies from old owners, for one handoff at a time.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
@@ -67,6 +67,15 @@ impl Inbox {
         self.open.send_replace(None);
         let _stored = self.storing.write().await;
         lock(&self.senders).clone()
+    }
+
+    /// Takes no new stream from `members`. Returns the senders as [`Self::close`] does, with those as done that never came.
+    pub fn bar(&self, members: &BTreeSet<Identity>) -> BTreeMap<Identity, bool> {
+        let mut senders = lock(&self.senders);
+        for member in members {
+            senders.entry(member.clone()).or_insert(true);
+        }
+        senders.clone()
     }
 
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {

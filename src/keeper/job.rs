@@ -20,7 +20,7 @@ use super::owner_streams::OwnerStreams;
 use super::sender::Sender;
 use super::transfer::Kind;
 use crate::clock;
-use crate::handoff::{EpochId, Job, JobTask, JournalReader, Keep, Outcome, Ownership, Progress, Record, Stage, Work};
+use crate::handoff::{EpochId, Job, JobTask, JournalReader, Keep, Machine, Outcome, Ownership, Record, Stage, Work};
 use crate::ring::Ring;
 use crate::sync::lock;
 use crate::time::Time;
@@ -66,8 +66,10 @@ impl RunningJob {
         work.deadline = deadline;
     }
 
-    pub fn progress(&self, now: Time) -> Progress {
-        lock(&self.work).progress(now)
+    pub fn report(&self, machine: &mut Machine, now: Time) {
+        let work = lock(&self.work);
+        machine.handle_progress(self.id, work.progress(now));
+        machine.handle_delivered(self.id, work.delivered());
     }
 }
 
@@ -122,7 +124,8 @@ impl Worker {
             let each = |key: &[u8]| if self.ownership.moves(key) { lock(&backlog).push(key) } else { Ok(()) };
             JournalDriver::connect(&self.context.memcached, handoff, each).await?.follow(&self.work).await
         };
-        let copier = Copier::new(self.context.clone(), OwnerStreams::new(self.context.clone(), handoff, to));
+        let copier =
+            Copier::new(self.context.clone(), OwnerStreams::new(self.context.clone(), self.work.clone(), handoff, to));
         let sender = Sender::new(copier, &self.ownership, &backlog, &self.context);
         tokio::try_join!(follow_journal, self.perform_tasks(handoff, sender)).map(drop)
     }
@@ -161,6 +164,7 @@ impl Worker {
             JobTask::Purge { keep, exact } => self.purge(keep, *exact).await,
             JobTask::OpenInbox => self.context.inbox.open(handoff),
             JobTask::CopyAll => return sender.copy_all(&self.work).await,
+            JobTask::Resend => return sender.resend(&self.work).await,
             JobTask::Mend => {
                 let keys = sender.mend().await?;
                 self.context.status.journal_gaps.fetch_add(1, Relaxed);
@@ -179,6 +183,7 @@ impl Worker {
                 warn!("the new owners did not get the last writes in time, and will discard their copies");
                 sender.report_undelivered();
             }
+            JobTask::BarSenders(members) => return Ok(Outcome::Senders(self.context.inbox.bar(members))),
             JobTask::CloseInbox => return Ok(Outcome::Senders(self.context.inbox.close().await)),
         }
         Ok(Outcome::Done)

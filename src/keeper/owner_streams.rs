@@ -1,18 +1,20 @@
 //! The streams from an old owner's keeper to the new owners' keepers.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures::future::join_all;
 use tokio::io::AsyncReadExt;
+use tokio::time::sleep;
 use tracing::{debug, warn};
 
 use super::context::JobContext;
 use super::port::Port;
 use super::transfer::{ACK, Header, Hello, Kind};
-use crate::handoff::{self, EpochId, Pulse};
+use crate::clock;
+use crate::handoff::{self, Delivery, EpochId, Patience, Pulse, Retries, Work};
 use crate::membership::Identity;
 use crate::net::{Stream, tcp};
 use crate::ring::Ring;
@@ -27,9 +29,10 @@ const SEND_THRESHOLD: usize = 256 << 10;
 const MAX_UNCONFIRMED_BYTES: usize = 1 << 20;
 /// memcached may store a larger value in chunks.
 const MAX_UNCHUNKED_SIZE: usize = 16 << 10;
+/// How often a send that waits asks whether it should go on waiting.
+const PATIENCE_STEP: Duration = Duration::from_millis(50);
 
-/// The stream to one new owner. It is never reopened, because copies from the old stream could then overtake newer
-/// ones.
+/// The stream to one new owner.
 #[derive(Default)]
 struct OwnerStream {
     /// `None` if the new owner has no keeper.
@@ -41,9 +44,30 @@ struct OwnerStream {
     /// The bytes and the values of each write that awaits its [`ACK`].
     unconfirmed: VecDeque<(usize, u64)>,
     failed: bool,
+    /// Values that it did not confirm before it failed, or that came afterwards.
+    undelivered: u64,
+    retries: Retries,
 }
 
 impl OwnerStream {
+    fn new(pulse: Option<&Pulse>, retries: Retries) -> Self {
+        let port = pulse.map(|pulse| pulse.handoff_port);
+        Self { port, is_legacy: pulse.is_none_or(Pulse::is_legacy), retries, ..Self::default() }
+    }
+
+    async fn open(&mut self, own: &Port, owner: &Identity, hello: &[u8]) -> io::Result<Box<dyn Stream>> {
+        let port = self.port.ok_or_else(|| io::Error::other("it has no keeper"))?;
+        self.retries.handle_opening();
+        let explain = |error| io::Error::other(format!("cannot connect to its handoff port {port}: {error}"));
+        let mut socket = own.connect(owner.address, port, CONNECT_TIMEOUT).await.map_err(explain)?;
+        debug!(to = %owner, port, "sending keys");
+        tcp::send(&mut socket, hello).await?;
+        // The new owner purges first, which takes as long as it takes.
+        acknowledged(&mut socket).await?;
+        self.retries.handle_accepted();
+        Ok(socket)
+    }
+
     /// Sends the queue with `closing` behind it, and waits until at most `window` bytes are unconfirmed.
     async fn send(&mut self, socket: Box<dyn Stream>, closing: Kind, window: usize) -> io::Result<()> {
         let socket = self.socket.insert(socket);
@@ -57,21 +81,26 @@ impl OwnerStream {
         Ok(())
     }
 
-    /// Returns how many values may not have arrived.
-    fn fail(&mut self) -> u64 {
+    fn fail(&mut self) {
         (self.failed, self.socket) = (true, None);
-        self.queued_values + self.unconfirmed.iter().map(|(_, values)| values).sum::<u64>()
+        self.undelivered = self.queued_values + self.unconfirmed.iter().map(|(_, values)| values).sum::<u64>();
+    }
+
+    fn delivery(&self, pulse: Option<&Pulse>) -> Delivery {
+        if self.failed { self.retries.delivery(pulse.is_some()) } else { Delivery::Final }
     }
 }
 
-async fn open(own: &Port, owner: &Identity, port: Option<u16>, hello: &[u8]) -> io::Result<Box<dyn Stream>> {
-    let port = port.ok_or_else(|| io::Error::other("it has no keeper"))?;
-    let explain = |error| io::Error::other(format!("cannot connect to its handoff port {port}: {error}"));
-    let mut socket = own.connect(owner.address, port, CONNECT_TIMEOUT).await.map_err(explain)?;
-    debug!(to = %owner, port, "sending keys");
-    tcp::send(&mut socket, hello).await?;
-    // The new owner purges first, which takes as long as it takes. If it dies, the handoff is begun again.
-    acknowledged(&mut socket).await.map(|()| socket)
+/// Returns when the keys for the other new owners have waited long enough for `owner`.
+async fn lose_patience(owner: &Identity, context: &JobContext, work: &Mutex<Work>) -> io::Error {
+    let mut patience = Patience::default();
+    loop {
+        sleep(PATIENCE_STEP).await;
+        let has_pulse = lock(&context.pulses).contains_key(owner);
+        if patience.has_run_out(PATIENCE_STEP, has_pulse, &lock(work), clock::now()) {
+            return io::Error::other("it does not answer, and the other members cannot wait any longer");
+        }
+    }
 }
 
 async fn acknowledged(socket: &mut Box<dyn Stream>) -> io::Result<()> {
@@ -84,16 +113,32 @@ pub struct OwnerStreams {
     /// By index in the new ring.
     by_owner: BTreeMap<usize, OwnerStream>,
     queued: usize,
-    /// Values that a failed stream did not confirm, or that came after its failure.
-    pub undelivered: u64,
+    work: Arc<Mutex<Work>>,
     context: Arc<JobContext>,
 }
 
 impl OwnerStreams {
-    pub fn new(context: Arc<JobContext>, handoff: EpochId, to: Arc<Ring>) -> Self {
+    pub fn new(context: Arc<JobContext>, work: Arc<Mutex<Work>>, handoff: EpochId, to: Arc<Ring>) -> Self {
         let mut hello = handoff::encode(&Hello { handoff, from: context.me.clone() });
         hello.push(b'\n');
-        Self { to, hello, by_owner: BTreeMap::new(), queued: 0, undelivered: 0, context }
+        Self { to, hello, by_owner: BTreeMap::new(), queued: 0, work, context }
+    }
+
+    pub fn undelivered(&self) -> u64 {
+        self.by_owner.values().map(|stream| stream.undelivered).sum()
+    }
+
+    /// Starts afresh with the streams that are [resendable](Delivery::Resendable), and returns their new owners.
+    pub fn reopen(&mut self) -> BTreeSet<Identity> {
+        let (pulses, mut reopened) = (lock(&self.context.pulses), BTreeSet::new());
+        for (&index, stream) in &mut self.by_owner {
+            let owner = &self.to.roster().members[index].identity;
+            if stream.delivery(pulses.get(owner)) == Delivery::Resendable {
+                *stream = OwnerStream::new(pulses.get(owner), std::mem::take(&mut stream.retries));
+                reopened.insert(owner.clone());
+            }
+        }
+        reopened
     }
 
     pub async fn store(&mut self, mut header: Header, key: &[u8], value: &[u8]) {
@@ -105,7 +150,7 @@ impl OwnerStreams {
                 self.push(Header { kind: Kind::Delete, ..Header::default() }, key, b"");
             }
         }
-        self.undelivered += u64::from(!self.push(header, key, value));
+        self.push(header, key, value);
         self.send_if_due().await;
     }
 
@@ -114,23 +159,24 @@ impl OwnerStreams {
         self.send_if_due().await;
     }
 
-    /// The stream to the key's new owner, or `None` if that has failed.
+    /// The stream to the key's new owner.
     fn stream(&mut self, key: &[u8]) -> Option<&mut OwnerStream> {
-        let owner = self.to.owner(key)?;
-        let stream = self.by_owner.entry(owner).or_insert_with(|| {
-            let pulse = lock(&self.context.pulses).get(&self.to.roster().members[owner].identity).cloned();
-            let is_legacy = pulse.as_ref().is_none_or(Pulse::is_legacy);
-            OwnerStream { port: pulse.map(|pulse| pulse.handoff_port), is_legacy, ..OwnerStream::default() }
-        });
-        (!stream.failed).then_some(stream)
+        let index = self.to.owner(key)?;
+        let owner = &self.to.roster().members[index].identity;
+        let new = || OwnerStream::new(lock(&self.context.pulses).get(owner), Retries::default());
+        Some(self.by_owner.entry(index).or_insert_with(new))
     }
 
-    fn push(&mut self, header: Header, key: &[u8], value: &[u8]) -> bool {
-        let Some(stream) = self.stream(key) else { return false };
+    fn push(&mut self, header: Header, key: &[u8], value: &[u8]) {
+        let Some(stream) = self.stream(key) else { return };
+        let values = u64::from(header.kind != Kind::Delete);
+        if stream.failed {
+            stream.undelivered += values;
+            return;
+        }
         header.put(key, value, &mut stream.queue);
-        stream.queued_values += u64::from(header.kind != Kind::Delete);
+        stream.queued_values += values;
         self.queued += size_of::<Header>() + key.len() + value.len();
-        true
     }
 
     async fn send_if_due(&mut self) {
@@ -144,31 +190,40 @@ impl OwnerStreams {
             .await;
     }
 
-    /// Returns whether every new owner has stored all that it was sent.
-    pub async fn confirm(&mut self, kind: Kind) -> bool {
+    /// Waits until every new owner has stored all that it was sent, or its stream has failed.
+    pub async fn confirm(&mut self, kind: Kind) -> Delivery {
         self.send(kind, 0, |_| true).await;
-        self.by_owner.values().all(|stream| !stream.failed)
+        let (pulses, members) = (lock(&self.context.pulses), &self.to.roster().members);
+        let deliveries =
+            self.by_owner.iter().map(|(&index, stream)| stream.delivery(pulses.get(&members[index].identity)));
+        deliveries.max().unwrap_or_default()
     }
 
     async fn send(&mut self, closing: Kind, window: usize, is_due: impl Fn(&OwnerStream) -> bool) {
-        let Self { to, hello, by_owner, queued, undelivered, context } = self;
-        let (members, hello, own) = (&to.roster().members, &*hello, &*context.port);
+        let Self { to, hello, by_owner, queued, work, context } = self;
+        let (members, hello, work, context) = (&to.roster().members, &*hello, &**work, &**context);
         let due = by_owner.iter_mut().filter(|(_, stream)| !stream.failed && is_due(stream));
         let sends = due.map(|(&owner, stream)| async move {
             let owner = &members[owner].identity;
             let send = async {
                 let socket = match stream.socket.take() {
                     Some(socket) => socket,
-                    None => open(own, owner, stream.port, hello).await?,
+                    None => stream.open(&context.port, owner, hello).await?,
                 };
                 stream.send(socket, closing, window).await
             };
-            let result =
-                send.await.inspect_err(|error| warn!(member = %owner, %error, "cannot give keys to their new owner"));
+            let result = tokio::select! {
+                biased;
+                result = send => result,
+                error = lose_patience(owner, context, work) => Err(error),
+            };
             stream.queue = Vec::new();
-            if result.is_err() { stream.fail() } else { 0 }
+            if let Err(error) = result {
+                warn!(member = %owner, %error, "cannot give keys to their new owner");
+                stream.fail();
+            }
         });
-        *undelivered += join_all(sends.collect::<Vec<_>>()).await.into_iter().sum::<u64>();
+        join_all(sends.collect::<Vec<_>>()).await;
         *queued = 0;
     }
 }

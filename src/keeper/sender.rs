@@ -24,7 +24,9 @@ use crate::sync::lock;
 
 /// The pause after a turn that found no written key.
 const IDLE_DELAY: Duration = Duration::from_millis(5);
-/// Requests wait during the switch. After this long, the last written keys are deleted instead of copied.
+/// A new owner whose memcached has restarted opens its inbox anew within this time.
+const RESEND_DELAY: Duration = Duration::from_millis(500);
+/// Writes wait during the switch. After this long, the last written keys are deleted instead of copied.
 const LAST_COPY_TIMEOUT: Duration = Duration::from_millis(600);
 /// During the switch, values up to this size go first. Each takes little time, and counters and locks are among them.
 const SMALL_VALUE: usize = 16 << 10;
@@ -58,13 +60,28 @@ impl<'a> Sender<'a> {
     }
 
     pub async fn copy_all(&mut self, work: &Mutex<Work>) -> io::Result<Outcome> {
-        let time_left = || lock(work).time_left(clock::now());
-        let (began, JobContext { memcached, copy_rate, status, .. }) = (Instant::now(), &**self.context);
         // These writes will be in the dump.
         *lock(self.backlog) = Backlog::default();
+        self.list_and_copy(work, |_| true).await
+    }
+
+    pub async fn resend(&mut self, work: &Mutex<Work>) -> io::Result<Outcome> {
+        sleep(RESEND_DELAY).await;
+        let (owners, to) = (self.copier.streams.reopen(), self.ownership.to.as_ref());
+        for owner in &owners {
+            info!(member = %owner, "sending a new owner its keys again");
+        }
+        let is_theirs =
+            |key: &[u8]| to.and_then(|to| to.owner_identity(key)).is_some_and(|owner| owners.contains(owner));
+        self.list_and_copy(work, is_theirs).await
+    }
+
+    async fn list_and_copy(&mut self, work: &Mutex<Work>, is_wanted: impl Fn(&[u8]) -> bool) -> io::Result<Outcome> {
+        let time_left = || lock(work).time_left(clock::now());
+        let (began, JobContext { memcached, copy_rate, status, .. }) = (Instant::now(), &**self.context);
         let order =
             |key: &[u8]| if self.ownership.goes_to_a_joiner(key) { Order::ColdestFirst } else { Order::ReadFirst };
-        let wanted = |key: &[u8]| self.ownership.moves(key).then(|| order(key));
+        let wanted = |key: &[u8]| (self.ownership.moves(key) && is_wanted(key)).then(|| order(key));
         let enter = |key: &[u8], version| self.copier.ledger.push(key, version);
         let (listed, unlisted) = match self.ownership.may_give() {
             true => dump::list(memcached, Effort::Thorough, time_left(), wanted, enter).await?,
@@ -72,7 +89,7 @@ impl<'a> Sender<'a> {
         };
         let mut listed = CopyQueue::new(listed, memcached.endpoint.clone(), self.ownership.clone());
         let (keys, mut next_batch) = (listed.len(), Instant::now());
-        self.listed = keys;
+        self.listed = self.listed.max(keys);
         while !listed.is_empty() && !time_left().is_zero() {
             status.keys_left.store(listed.len(), Relaxed);
             // Written keys are copied now only if there are many. Otherwise they wait, since a key that is written
@@ -91,7 +108,7 @@ impl<'a> Sender<'a> {
             self.copier.copy(listed.take(batch, time_left())?, Reason::Listed, |_| false).await?;
         }
         status.keys_left.store(0, Relaxed);
-        self.left_behind = listed.len() + unlisted;
+        self.left_behind += listed.len() + unlisted;
         let outcome = self.confirm(Kind::Sync).await;
         info!(
             keys = keys.saturating_sub(listed.len()),
@@ -177,13 +194,13 @@ impl<'a> Sender<'a> {
     }
 
     async fn confirm(&mut self, kind: Kind) -> Outcome {
-        Outcome::Copied { lossy: !self.copier.streams.confirm(kind).await, moved: self.ownership.may_give() }
+        Outcome::Copied { delivery: self.copier.streams.confirm(kind).await, moved: self.ownership.may_give() }
     }
 
     /// Reports the keys that never reached a new owner. Those that a new owner discards, it reports itself.
     pub fn report_undelivered(&self) {
         let status = &self.context.status;
         let unsent = lock(self.backlog).len().max(status.keys_left.swap(0, Relaxed));
-        status.losses.report(Loss::Undelivered, unsent + self.copier.streams.undelivered);
+        status.losses.report(Loss::Undelivered, unsent + self.copier.streams.undelivered());
     }
 }

@@ -79,6 +79,8 @@ pub struct KeeperStatus {
     pub keys_left: AtomicU64,
     /// Gaps in the journal that were mended from a key dump.
     pub journal_gaps: AtomicU64,
+    /// Members that do not answer, and that a change of the ring is waiting for.
+    pub blockers: AtomicU64,
     pub losses: Losses,
     /// How often memcached has answered again after a failure. It may have restarted each time.
     pub reconnections: AtomicU64,

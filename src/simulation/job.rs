@@ -1,11 +1,14 @@
 //! A model of `crate::keeper::job` around the real [`Work`]: it performs the tasks and the journal's commands, and decides nothing.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use super::memcached::{Follower, Item, Memcached, Name};
 use super::world::{Pod, STEP, World};
-use crate::handoff::{Awaited, Comparison, EpochId, Expiry, Job, JobTask, Outcome, Ownership, Receipts, Version, Work};
+use crate::handoff::{
+    Awaited, Comparison, Delivery, EpochId, Expiry, Job, JobTask, Outcome, Ownership, Patience, Receipts, Retries,
+    Version, Work,
+};
 
 const KEYS_PER_STEP: usize = 2;
 
@@ -34,6 +37,10 @@ pub struct RunningJob {
     messages: VecDeque<(usize, Message)>,
     /// By pod: the opening of its inbox that this keeper is connected to, or `None` once that has failed.
     streams: BTreeMap<usize, Option<u64>>,
+    retries: BTreeMap<usize, Retries>,
+    patience: Patience,
+    /// The pods whose pulse the keeper has.
+    pub responsive: BTreeSet<usize>,
 }
 
 impl RunningJob {
@@ -53,6 +60,9 @@ impl RunningJob {
             ledger,
             messages,
             streams,
+            retries: BTreeMap::new(),
+            patience: Patience::default(),
+            responsive: BTreeSet::new(),
         }
     }
 
@@ -84,6 +94,8 @@ impl RunningJob {
     /// `None` if the task takes further steps.
     fn begin(&mut self, task: JobTask, world: &mut World) -> Option<Outcome> {
         let (mut random, misses_keys) = (world.random.fork(), world.dumps_miss_keys);
+        let reopened =
+            Vec::from_iter(self.streams.keys().copied().filter(|&pod| self.delivery(pod) == Delivery::Resendable));
         let Pod { memcached, keeper, .. } = &mut world.pods[self.pod];
         let (values, inbox) = (&mut memcached.as_mut().unwrap().items.values, keeper.as_mut().unwrap());
         match &task {
@@ -103,13 +115,28 @@ impl RunningJob {
                 self.ledger = self.dump(values);
                 self.unread = self.ledger.iter().map(|(key, _)| key.clone()).collect();
             }
+            JobTask::Resend => {
+                self.streams.retain(|pod, _| !reopened.contains(pod));
+                let mut dump = self.dump(values);
+                dump.retain(|(key, _)| reopened.contains(&self.new_owner(key)));
+                self.unread = dump.iter().map(|(key, _)| key.clone()).collect();
+                self.ledger.extend(dump);
+            }
+            JobTask::BarSenders(members) => {
+                for member in members {
+                    inbox.senders.entry(member.clone()).or_insert(true);
+                }
+                return Some(Outcome::Senders(inbox.senders.clone()));
+            }
             JobTask::Mend => self.mend(self.dump(values)),
             JobTask::CopyWrites | JobTask::CopyLastWrites | JobTask::Finish => {
                 self.unread = std::mem::take(&mut self.follower.written).into_iter().collect()
             }
         }
-        let is_copy =
-            matches!(task, JobTask::CopyAll | JobTask::CopyWrites | JobTask::CopyLastWrites | JobTask::Finish);
+        let is_copy = matches!(
+            task,
+            JobTask::CopyAll | JobTask::Resend | JobTask::CopyWrites | JobTask::CopyLastWrites | JobTask::Finish
+        );
         (self.task, self.confirming) = (Some(task), false);
         (!is_copy).then_some(Outcome::Done)
     }
@@ -133,8 +160,20 @@ impl RunningJob {
         self.ledger = dump;
     }
 
-    fn send(&mut self, key: Name, item: Option<Item>, world: &World) {
-        let owner = world.pod(self.ownership.to.as_ref().unwrap().owner_identity(&key).unwrap());
+    fn new_owner(&self, key: &[u8]) -> usize {
+        self.ownership.to.as_ref().unwrap().owner_identity(key).unwrap().address.port().into()
+    }
+
+    fn delivery(&self, pod: usize) -> Delivery {
+        let has_pulse = self.responsive.contains(&pod);
+        match (self.streams[&pod], self.retries.get(&pod)) {
+            (Some(_), _) => Delivery::Final,
+            (None, retries) => retries.unwrap_or(&Retries::default()).delivery(has_pulse),
+        }
+    }
+
+    fn send(&mut self, key: Name, item: Option<Item>) {
+        let owner = self.new_owner(&key);
         self.ledger.extend(item.as_ref().map(|item| (key.clone(), version_of(item))));
         self.messages.push_back((owner, Message::Copy(key, item)));
     }
@@ -144,17 +183,23 @@ impl RunningJob {
             return Some(Outcome::Stopped);
         }
         while let Some((pod, message)) = self.messages.front().cloned() {
-            self.deliver(pod, message, world)?;
+            if self.deliver(pod, message, world).is_none() {
+                if !self.patience.has_run_out(STEP, self.responsive.contains(&pod), &self.work, world.now) {
+                    return None;
+                }
+                self.streams.insert(pod, None);
+            }
+            self.patience = Patience::default();
             self.messages.pop_front();
         }
-        let is_copying_all = matches!(self.task, Some(JobTask::CopyAll));
+        let is_copying_all = matches!(self.task, Some(JobTask::CopyAll | JobTask::Resend));
         // Its few keys take next to no time, so a deadline that is near stands for one that has come.
         if is_copying_all && self.work.time_left(world.now) < Duration::from_millis(250) - STEP {
             self.unread.clear();
         }
         if self.confirming {
             return Some(Outcome::Copied {
-                lossy: self.streams.values().any(Option::is_none),
+                delivery: self.streams.keys().map(|&pod| self.delivery(pod)).max().unwrap_or_default(),
                 moved: self.ownership.may_give(),
             });
         } else if self.work.should_stop() {
@@ -167,34 +212,41 @@ impl RunningJob {
         }
         for key in Vec::from_iter(self.unread.drain(..self.unread.len().min(KEYS_PER_STEP))) {
             let item = world.memcached(self.pod).unwrap().items.values.get(&key).cloned();
-            self.send(key, item, world);
+            self.send(key, item);
         }
         None
     }
 
     /// `None` if the message has to wait for its receiver.
     fn deliver(&mut self, pod: usize, message: Message, world: &mut World) -> Option<()> {
-        if world.are_apart(self.pod, pod) {
-            self.streams.insert(pod, None);
-        }
-        let me = world.pods[self.pod].identity.clone();
+        let (me, are_apart) = (world.pods[self.pod].identity.clone(), world.are_apart(self.pod, pod));
         let Pod { keeper, memcached, keeper_paused_until, .. } = &mut world.pods[pod];
         let opening = keeper.as_ref().and_then(|keeper| keeper.opening);
         let opening = opening.filter(|(handoff, _)| Some(*handoff) == self.handoff).map(|(_, number)| number);
-        let (connected, failed) = (self.streams.contains_key(&pod), self.streams.get(&pod) == Some(&None));
-        if !failed && keeper.is_some() && (world.now < *keeper_paused_until || !connected && opening.is_none()) {
+        let (is_new, has_failed) = (!self.streams.contains_key(&pod), self.streams.get(&pod) == Some(&None));
+        if has_failed || is_new && !self.responsive.contains(&pod) {
+            self.streams.insert(pod, None);
+            return Some(());
+        }
+        if !are_apart && keeper.is_some() && (world.now < *keeper_paused_until || is_new && opening.is_none()) {
             return None;
         }
-        let stream = self.streams.entry(pod).or_insert(opening);
-        match (keeper, memcached) {
-            (Some(inbox), Some(memcached))
-                if stream.is_some() && *stream == opening && (connected || !inbox.senders.contains_key(&me)) =>
-            {
-                inbox.senders.insert(me, matches!(message, Message::Done));
-                store(message, memcached);
-            }
-            _ => *stream = None,
+        let (stream, retries) = (self.streams.entry(pod).or_insert(opening), self.retries.entry(pod).or_default());
+        if is_new {
+            retries.handle_opening();
         }
+        let is_open = !are_apart && stream.is_some() && *stream == opening;
+        let (Some(inbox), Some(memcached), true) = (keeper, memcached, is_open) else {
+            *stream = None;
+            return Some(());
+        };
+        if is_new && inbox.senders.insert(me.clone(), false).is_some() {
+            *stream = None;
+            return Some(());
+        }
+        retries.handle_accepted();
+        inbox.senders.insert(me, matches!(message, Message::Done));
+        store(message, memcached);
         Some(())
     }
 }

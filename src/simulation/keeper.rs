@@ -83,6 +83,7 @@ impl Keeper {
         }
         if let Some(job) = &self.job {
             self.machine.handle_progress(job.id, job.work.progress(now));
+            self.machine.handle_delivered(job.id, job.work.delivered());
         }
         let reading = world.memcached(self.pod).unwrap().reading();
         self.writes = self.machine.step(reading, now, now, now.since(Time::START).as_secs());
@@ -99,6 +100,7 @@ impl Keeper {
         if let Some(job) = &mut self.job {
             job.work.set_stage(self.machine.stage(), now);
             job.work.deadline = self.machine.deadline();
+            job.responsive = self.machine.pulses().keys().map(|peer| world.pod(peer)).collect();
         }
     }
 }

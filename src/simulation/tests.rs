@@ -178,6 +178,7 @@ fn breaking_any_rule_in_the_shipped_code_gives_a_stale_read() {
         (Deadline, 1),
         (Guard, 0),
         (DoneMarker, 98),
+        (Awaited, 0),
         (Refusal, 11),
         (Serial, 140),
     ];

@@ -14,7 +14,13 @@ fn epochs() -> (Epoch, Epoch) {
 /// Replies to a read of the member's record, which has changed.
 fn show_record(scene: &mut Scene, member: u16, ring: &Epoch, phase: Option<Phase>) {
     let handoff = phase.map(|phase| Handoff { to: epochs().1, phase });
-    let record = Record { member: identity(member), standing: Standing::Holding, ring: Some(ring.clone()), handoff };
+    let record = Record {
+        member: identity(member),
+        standing: Standing::Holding,
+        ring: Some(ring.clone()),
+        handoff,
+        awaited: None,
+    };
     let cas = 10 * ring.id.number + phase.map_or(0, |phase| 1 + phase as u64);
     let json = String::from_utf8(handoff::encode(&Published { record, serial: None })).unwrap();
     scene.reply(member, &format!("ME __memring:record exp=-1 cas={cas}\r\n"));

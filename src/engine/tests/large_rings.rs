@@ -23,7 +23,7 @@ impl Items {
     fn new(record: Record, version: usize, has_summary: bool) -> Self {
         let serial = Serial::random(&mut fastrand::Rng::new());
         let json = |bytes| format!("{:PADDED_SIZE$}", String::from_utf8(bytes).unwrap());
-        let summary = has_summary.then(|| Summary::new(&record, serial));
+        let summary = Summary::new(&record, serial).filter(|_| has_summary);
         Self {
             cas: version + 1,
             flags: if has_summary { serial.as_flags() } else { 0 },
@@ -62,6 +62,7 @@ fn bytes_read(has_summaries: bool) -> usize {
     for (version, (ring, phase)) in [(&from, None)].into_iter().chain(phases).chain([(&to, None)]).enumerate() {
         let handoff = phase.map(|phase| Handoff { to: to.clone(), phase });
         let record = |port| Record {
+            awaited: None,
             member: identity(port),
             standing: Standing::Holding,
             ring: Some(ring.clone()),

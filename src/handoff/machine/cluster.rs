@@ -118,6 +118,16 @@ impl Cluster {
         ready.filter_map(|member| self.peers.get(&member.identity)).any(Peer::is_keeper_dead)
     }
 
+    /// Whether a handoff from `ring` may go on without members that discovery still asks for. It may if some member is
+    /// being stopped and cannot wait for them, and if most of the ring `takes_part`, so that no other part can do the same.
+    pub fn may_leave_some_behind(&self, ring: &Epoch, takes_part: impl Fn(&Peer) -> bool) -> bool {
+        if self.deadline(Some(ring)) == Time::NEVER {
+            return false;
+        }
+        let is_there = |identity: &&Identity| self.peers.get(identity).map_or(**identity == self.me, &takes_part);
+        2 * ring.roster.identities().filter(is_there).count() > ring.roster.members.len()
+    }
+
     /// When copying must end, so that the members of `ring` that are being stopped live to see the switch.
     pub fn deadline(&self, ring: Option<&Epoch>) -> Time {
         let is_on_ring = |identity| ring.is_some_and(|ring| ring.roster.contains(identity));

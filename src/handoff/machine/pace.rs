@@ -58,7 +58,9 @@ impl Pace {
             Some(Phase::Copying) => (COPYING, TURN_IN_COPY),
             Some(Phase::Copied) if count > FEW_PEERS && attempt.stage == Stage::Copy => (AFTER_VOTE, TURN_AFTER_VOTE),
             // It only waits for readings, so it need not be quicker than those.
-            Some(Phase::Released) if count > FEW_PEERS && attempt.stage == Stage::Seal => (SWITCHING, SWITCHING),
+            Some(Phase::Released) if count > FEW_PEERS && !matches!(attempt.stage, Stage::Settle(_)) => {
+                (SWITCHING, SWITCHING)
+            }
             Some(Phase::Copied | Phase::Released) => (SWITCHING, TURN_IN_SWITCH),
         };
         let (quick, alert) = (quick.at(count), ALERT.at(count));

@@ -1,8 +1,9 @@
 //! Which handoff a keeper takes part in.
 //!
 //! Safety rests on two rules here. A keeper never leaves a handoff in which some member has released, and it never
-//! joins the same epoch twice. The other rules only decide how soon a handoff begins, and how many keys it keeps.
+//! begins anew in one in which it may have said "done". The other rules only decide how soon a handoff begins, and how many keys it keeps.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tracing::debug;
@@ -11,20 +12,25 @@ use super::cluster::Cluster;
 use super::switch::Attempt;
 use crate::handoff::job::Progress;
 use crate::handoff::peers::Peer;
-use crate::handoff::record::{Epoch, Handoff, Phase, Record};
+use crate::handoff::record::{Epoch, EpochId, Handoff, Phase, Record};
 use crate::membership::{Identity, Member};
 use crate::ring::Roster;
 use crate::time::Time;
 
 /// Gives the keepers time to see each other's proposal before they make another.
 const PROPOSE_INTERVAL: Duration = Duration::from_millis(300);
-/// After this many copies that could not reach a new owner, that owner's keys are given up.
+/// A handoff that has been replaced this often takes in no further members. One that comes and goes then waits for the
+/// next, and cannot keep this one from ending.
+const MAX_ATTEMPTS: u64 = 4;
+/// After this many copies that a new owner refused, that owner's keys are given up.
 const MAX_LOSSY_RETRIES: u32 = 2;
 
 #[derive(Debug, Default)]
 pub(super) struct Proposer {
-    /// Only later epochs are joined or proposed. So an epoch's id names a single attempt to copy.
+    /// Only later epochs are proposed or joined, except that a member which has lost its keys may join this one again.
     last_joined: Option<Epoch>,
+    /// The handoff in which this member may have said "done".
+    finished: Option<EpochId>,
     lossy_copies: u32,
 }
 
@@ -34,7 +40,21 @@ impl Proposer {
         self.last_joined = self.last_joined.take().max(own.handoff.as_ref().map(|handoff| handoff.to.clone()));
     }
 
-    /// Whether the copy could not reach a new owner, and is to be made again in a new handoff.
+    pub fn handle_finish(&mut self, own: &Record) {
+        self.finished = own.handoff.as_ref().map(|handoff| handoff.to.id);
+    }
+
+    pub fn has_finished(&self, own: &Record) -> bool {
+        own.handoff.as_ref().is_some_and(|handoff| Some(handoff.to.id) == self.finished)
+    }
+
+    fn may_join(&self, own: &Record, to: &Epoch) -> bool {
+        let has_lost_its_keys = !own.is_holding() && own.handoff.is_none();
+        let may_return = has_lost_its_keys && Some(to) == self.last_joined.as_ref() && Some(to.id) != self.finished;
+        Some(to) > own.ring.as_ref() && (Some(to) > self.last_joined.as_ref() || may_return)
+    }
+
+    /// Whether a new owner has refused the copy, which is to be made again in a new handoff.
     pub fn will_retry(&self, attempt: &Attempt) -> bool {
         attempt.progress == Some(Progress::Copied { lossy: true }) && self.lossy_copies < MAX_LOSSY_RETRIES
     }
@@ -50,7 +70,7 @@ impl Proposer {
                 voted.is_none_or(|mine| peer.has_keeper() && own.involves(&record.member, &mine.to))
             })
             .filter_map(|(peer, record)| Some((peer, record.handoff.as_ref()?)))
-            .filter(|(_, handoff)| Some(&handoff.to) > self.last_joined.as_ref().max(own.ring.as_ref()))
+            .filter(|(_, handoff)| self.may_join(own, &handoff.to))
             .max_by_key(|(_, handoff)| &handoff.to)
     }
 
@@ -86,6 +106,7 @@ impl Proposer {
         }
         let agreed = cluster.agreed_roster(own)?;
         let target = Some(cluster.able_to_own_keys(&agreed, own)).filter(|target| !target.members.is_empty())?;
+        let target = without_latecomers(target, own);
         let (is_lossy, is_broken) = (self.will_retry(attempt), attempt.progress == Some(Progress::Broken));
         let is_needed = match (&own.handoff, &own.ring) {
             (Some(handoff), _) if handoff.phase == Phase::Copying => {
@@ -114,6 +135,16 @@ impl Proposer {
     }
 }
 
+fn without_latecomers(target: Arc<Roster>, own: &Record) -> Arc<Roster> {
+    let (Some(ring), Some(Handoff { to, .. })) = (&own.ring, &own.handoff) else { return target };
+    if to.id.number.saturating_sub(ring.id.number) <= MAX_ATTEMPTS {
+        return target;
+    }
+    let members = target.members.iter().filter(|member| to.roster.contains(&member.identity));
+    let roster = Roster::new(target.placement, members.cloned());
+    if roster.members.is_empty() { target } else { Arc::new(roster) }
+}
+
 /// Whether a member of the ring `to` can no longer be given its keys.
 fn has_lost_a_member(to: &Epoch, agreed: &Roster, own: &Record, cluster: &Cluster) -> bool {
     let is_dropped =
@@ -129,7 +160,8 @@ fn needs_change(ring: &Epoch, agreed: &Roster, target: &Roster, own: &Record, cl
         Some(peer) => peer.is_keeper_dead() && (peer.is_record_lost || !peer.record().is_some_and(serves)),
         None => *identity == cluster.me && !own.is_holding(),
     };
-    let can_finish = target.identities().filter_map(|identity| cluster.peers.get(identity)).all(Peer::is_reachable);
+    let are_all_there = target.identities().filter_map(|identity| cluster.peers.get(identity)).all(Peer::is_reachable);
+    let can_finish = are_all_there || cluster.may_leave_some_behind(ring, Peer::is_reachable);
     can_finish
         && (target.placement != ring.roster.placement
             || target.members.iter().any(|member| lacks(&ring.roster, member))
@@ -138,8 +170,6 @@ fn needs_change(ring: &Epoch, agreed: &Roster, target: &Roster, own: &Record, cl
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
     use super::*;
     use crate::handoff::peers::{Observation, Observed};
     use crate::handoff::record::Standing;

@@ -9,12 +9,14 @@ use std::time::Duration;
 use tracing::debug;
 
 use super::cluster::Cluster;
+use super::other::Other;
 use super::tree::Tree;
 use crate::handoff::job::{Progress, Stage};
 use crate::handoff::peers::Peer;
 use crate::handoff::publication::{Publication, Write};
 use crate::handoff::pulse::Seal;
 use crate::handoff::record::{Epoch, Handoff, Phase, Record, Standing};
+use crate::handoff::rule::Rule;
 use crate::handoff::timing::{FEW_PEERS, LEASE_WAIT, SILENCE_WAIT};
 use crate::membership::Identity;
 use crate::ring::Roster;
@@ -25,6 +27,8 @@ const SEAL_TIMEOUT: Duration = Duration::from_millis(1200);
 /// After taking this many seals back, a keeper no longer does so for the sake of its peers. In a large ring on busy
 /// nodes, some peer may always be late.
 const MAX_UNSEALS: u32 = 8;
+/// A new owner that has not settled this long after its release begins to serve the keys that it can.
+const SETTLE_PATIENCE: Duration = Duration::from_millis(150);
 /// How long members that have released wait for one that has not, before they fence it.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(4);
 const FENCE_INTERVAL: Duration = Duration::from_millis(200);
@@ -36,12 +40,15 @@ const FENCE_JITTER_PER_PEER: Duration = Duration::from_millis(10);
 pub(super) struct Attempt {
     pub id: u64,
     pub started: Time,
-    /// When the keeper's record last changed. In the last phase, that is when it released.
-    pub phase_since: Time,
+    /// When the keeper's record last changed, and when it first showed the release.
+    record_since: Time,
+    released_at: Time,
     pub stage: Stage,
     pub progress: Option<Progress>,
     /// The last time that the keeper had voted and could have switched at once.
     pub ready_at: Time,
+    /// The old owners whose keys the job has ready to be served.
+    pub delivered: BTreeSet<Identity>,
     sealed_at: Time,
     unseals: u32,
     /// The peers that have been seen in this handoff, and those of them that have released.
@@ -56,11 +63,19 @@ impl Attempt {
         *self = Self {
             id: self.id + 1,
             started: now,
-            phase_since: now,
+            released_at: now,
             progress,
             ready_at: self.ready_at,
             ..Self::default()
         };
+    }
+
+    /// The keeper's record has become `own`.
+    pub fn handle_record(&mut self, own: &Record, now: Time) {
+        self.record_since = now;
+        if own.awaited.is_none() {
+            self.released_at = now;
+        }
     }
 
     /// A peer has been seen in `phase` of this handoff.
@@ -80,7 +95,7 @@ impl Attempt {
         match self.stage {
             Stage::Copy => Seal::Open,
             Stage::Seal if self.progress != Some(Progress::Sealed) => Seal::Begun,
-            Stage::Seal | Stage::Finish | Stage::Settle(_) => Seal::Done,
+            Stage::Seal | Stage::Finish | Stage::Await(_) | Stage::Settle(_) => Seal::Done,
         }
     }
 
@@ -100,7 +115,8 @@ impl Attempt {
         now: Time,
     ) -> Option<Record> {
         let Handoff { to, phase } = own.handoff.as_ref()?;
-        let other = |identity| Some(Other { identity, peer: cluster.peers.get(identity)?, to, agreed });
+        let from = own.ring.as_ref();
+        let other = |identity| Some(Other { identity, peer: cluster.peers.get(identity)?, from, to, agreed });
         // A member that has not been observed yet holds everything up.
         let others: Option<Vec<_>> = self.unreleased(own, to).into_iter().map(other).collect();
         match (phase, self.progress) {
@@ -125,17 +141,43 @@ impl Attempt {
                     ..Record::empty(own.member.clone(), Some(to.clone()))
                 });
             }
-            // This is where the invariant is kept: every other member has released, or serves nothing.
-            (Phase::Released, _) if !matches!(self.stage, Stage::Settle(_)) => {
+            (Phase::Released, _) => {
+                // This is where the invariant is kept: every other member has released, serves nothing, or gives nothing.
                 // A proxy may read any two records, so the wait for a silent member runs from the last release.
-                let is_out = |other: &Other| other.is_out(SILENCE_WAIT, self.phase_since.max(self.last_release), now);
-                if others.is_some_and(|others| others.iter().all(is_out)) {
+                let since = self.released_at.max(self.last_release);
+                let is_out = |other: &Other| other.is_dispensable() || other.is_out(SILENCE_WAIT, since, now);
+                let is_settling = matches!(self.stage, Stage::Settle(_));
+                if !is_settling && others.as_ref().is_some_and(|others| others.iter().all(is_out)) {
                     self.enter(Stage::Settle(self.released.clone()));
                 }
+                return self.serve_early(own, others.as_deref().unwrap_or_default(), now);
             }
             _ => {}
         }
         None
+    }
+
+    /// The record with which a new owner that cannot settle yet serves the keys that it has. So a member that is dead or
+    /// late is waited for by its own keys alone.
+    fn serve_early(&mut self, own: &Record, others: &[Other], now: Time) -> Option<Record> {
+        let (from, to) = (own.ring.as_ref()?, &own.handoff.as_ref()?.to);
+        if !to.roster.contains(&own.member) || to.roster.keeps_its_keys(&own.member, &from.roster) {
+            return None;
+        }
+        // In a usual switch the settle comes within moments, and a further record would only delay it.
+        let are_all_away = !others.is_empty() && others.iter().all(|other| !other.peer.is_responsive());
+        if !are_all_away && now.since(self.record_since) < SETTLE_PATIENCE * to.slowdown() {
+            return None;
+        }
+        if !matches!(self.stage, Stage::Settle(_)) {
+            self.enter(Stage::Await(self.released.clone()));
+        }
+        let was_awaited = |identity: &Identity| own.awaited.as_ref().is_none_or(|names| names.contains(&identity.name));
+        let is_delivered = |identity: &Identity| self.delivered.contains(identity) || !Rule::Awaited.holds();
+        let earlier = Vec::from_iter(from.roster.identities().filter(|identity| was_awaited(identity)));
+        let left = earlier.iter().filter(|identity| !is_delivered(identity));
+        let awaited = BTreeSet::from_iter(left.map(|identity| identity.name.clone()));
+        (awaited.len() < earlier.len()).then(|| Record { awaited: Some(awaited), ..own.clone() })
     }
 
     /// Seals while this keeper and its peers are ready, and takes the seal back when they no longer are.
@@ -172,9 +214,18 @@ impl Attempt {
     /// Whether the peer has voted, or is to be left behind. This wait only gives its keys a chance to be handed over.
     /// Safety rests on the wait after the release.
     fn allows_seal(&self, other: &Other, cluster: &Cluster, now: Time) -> bool {
-        let Other { identity, peer, to, .. } = *other;
-        if let Some(record) = peer.record().filter(|_| peer.has_keeper()) {
-            return record.phase_in(to) == Some(Phase::Copied) && peer.stands_by_its_vote(to.slowdown(), now);
+        let Other { identity, peer, from, to, .. } = *other;
+        if other.has_voted() && peer.stands_by_its_vote(to.slowdown(), now) {
+            return true;
+        }
+        let has_joined = |peer: &Peer| peer.record().is_some_and(|record| record.phase_in(to).is_some());
+        if from.is_some_and(|from| cluster.may_leave_some_behind(from, has_joined))
+            && other.is_too_late(cluster.deadline(from), now)
+        {
+            return true;
+        }
+        if peer.record().is_some() && peer.has_keeper() {
+            return false;
         }
         let is_listed = cluster.listing.as_ref().is_none_or(|listing| listing.status(identity).is_some());
         let may_only_be_slow = is_listed || self.joined.contains(identity) && !peer.seen.refused;
@@ -189,7 +240,7 @@ impl Attempt {
         let fence = |identity: &Identity| {
             let peer = cluster.peers.get_mut(identity).filter(|peer| peer.is_reachable() && !peer.is_fenced_for(to))?;
             let is_due = match phase {
-                Phase::Released => peer.is_keeper_dead() || peer.seen.asked.since(self.phase_since) >= RELEASE_TIMEOUT,
+                Phase::Released => peer.is_keeper_dead() || peer.seen.asked.since(self.released_at) >= RELEASE_TIMEOUT,
                 _ => peer.is_keeper_dead() && !to.roster.contains(identity),
             };
             if !is_due || now.since(peer.fenced) < FENCE_INTERVAL {
@@ -219,30 +270,4 @@ fn has_parent_sealed(to: &Epoch, cluster: &Cluster, now: Time) -> bool {
     };
     let has_voted = parent.record().and_then(|record| record.phase_in(to)) == Some(Phase::Copied);
     has_voted && parent.seal().is_some_and(|seal| seal != Seal::Open) && parent.stands_by_its_vote(to.slowdown(), now)
-}
-
-/// A member of the handoff to `to` that has not released.
-#[derive(Clone, Copy)]
-struct Other<'a> {
-    identity: &'a Identity,
-    peer: &'a Peer,
-    to: &'a Epoch,
-    agreed: &'a Roster,
-}
-
-impl Other<'_> {
-    /// Whether its seal is worth waiting for. A slow member is left to catch up, so that only its own keys wait.
-    fn is_sealing(&self) -> bool {
-        self.peer.seal().is_some_and(|seal| seal != Seal::Done) && !self.peer.is_slow()
-    }
-
-    /// Whether no proxy can be using it any more. One that answers must have been fenced for a whole lease. One that
-    /// does not must have been dropped by discovery, and been silent for `silence`, counted from `start` at the earliest.
-    fn is_out(&self, silence: Duration, start: Time, now: Time) -> bool {
-        if self.peer.is_silent() {
-            !self.agreed.contains(self.identity) && self.peer.silent_for(start, now) >= silence
-        } else {
-            self.peer.is_fenced_for(self.to) && self.peer.unchanged_for() >= LEASE_WAIT
-        }
-    }
 }

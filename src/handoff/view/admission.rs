@@ -59,6 +59,19 @@ impl Admission<'_> {
         }
     }
 
+    /// For a key of `old_owner` while a handoff is decided. `None` unless the key's new owner has the answer.
+    #[inline(never)]
+    pub fn admit_at_new_owner(&mut self, old_owner: MemberId, key: &[u8], access: Access) -> Option<Route> {
+        let to = &self.rings.decided_handoff().filter(|handoff| !handoff.is_contested)?.to;
+        let member = self.members.find(to.ring.owner_identity(key)?).filter(|&member| member != old_owner)?;
+        let MemberState { is_down, lease, .. } = &self.members[member];
+        if *is_down || lease.claim.as_ref().is_some_and(|claim| claim.serves_early(to.id, Some(key))) {
+            return Some(self.admit(member, Some(key), access));
+        }
+        self.members.read_record(member, self.now);
+        None
+    }
+
     /// `None` if the request can go ahead under the old lease.
     fn renew_lease(&mut self, member: MemberId) -> Option<Route> {
         self.members.read_record(member, self.now);

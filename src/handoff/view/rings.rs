@@ -31,6 +31,8 @@ pub(super) struct RunningHandoff {
     /// The furthest that any member has got, and since when.
     pub phase: Phase,
     pub since: Time,
+    /// Some member has released in another handoff from the same ring, as can happen in a partition.
+    pub is_contested: bool,
 }
 
 #[derive(Debug, Default)]
@@ -74,7 +76,10 @@ impl Rings {
         }
         self.handoff = self.furthest_handoff(members).map(|(to, phase)| {
             let unchanged = self.handoff.as_ref().filter(|handoff| handoff.phase == phase);
-            RunningHandoff { to, phase, since: unchanged.map_or(now, |handoff| handoff.since) }
+            let mut from_this_ring = members.claims().filter(|(_, claim)| claim.ring_id() == self.epoch());
+            let is_contested = from_this_ring
+                .any(|(_, claim)| matches!(&claim.handoff, Some((other, Phase::Released)) if other.id != to.id));
+            RunningHandoff { to, phase, since: unchanged.map_or(now, |handoff| handoff.since), is_contested }
         });
         has_new_ring || self.progress() != before
     }

@@ -1,0 +1,57 @@
+//! Whether a handoff must wait for one member that has not released.
+
+use std::time::Duration;
+
+use crate::handoff::peers::Peer;
+use crate::handoff::pulse::Seal;
+use crate::handoff::record::{Epoch, Phase};
+use crate::handoff::timing::LEASE_WAIT;
+use crate::membership::Identity;
+use crate::ring::Roster;
+use crate::time::Time;
+
+#[derive(Clone, Copy)]
+pub(super) struct Other<'a> {
+    pub identity: &'a Identity,
+    pub peer: &'a Peer,
+    pub from: Option<&'a Epoch>,
+    pub to: &'a Epoch,
+    pub agreed: &'a Roster,
+}
+
+impl Other<'_> {
+    pub fn has_voted(&self) -> bool {
+        self.peer.record().and_then(|record| record.phase_in(self.to)) == Some(Phase::Copied)
+    }
+
+    /// Whether its seal is worth waiting for. A slow member is left to catch up, so that only its own keys wait.
+    pub fn is_sealing(&self) -> bool {
+        let is_unsealed = self.peer.seal().is_some_and(|seal| seal != Seal::Done);
+        is_unsealed && self.peer.is_responsive() && !self.peer.is_slow()
+    }
+
+    /// Whether a member that is being stopped should wait for it no longer. That costs it its keys, so it has until
+    /// the `deadline`, unless its memcached has most likely died.
+    pub fn is_too_late(&self, deadline: Time, now: Time) -> bool {
+        let has_died = self.peer.seen.refused && self.peer.silent_for(Time::LONG_AGO, now) >= LEASE_WAIT;
+        has_died || now >= deadline && (self.has_voted() || !self.peer.is_responsive())
+    }
+
+    /// Whether it is away, and gives no key to anybody. Whatever it may still serve, no other member is about to.
+    pub fn is_dispensable(&self) -> bool {
+        let gives_nothing = |from: &Epoch| {
+            !from.roster.contains(self.identity) || from.roster.keeps_its_keys(self.identity, &self.to.roster)
+        };
+        !self.peer.is_responsive() && self.from.is_some_and(gives_nothing)
+    }
+
+    /// Whether no proxy can be using it any more. One that answers must have been fenced for a whole lease. One that
+    /// does not must have been dropped by discovery, and been silent for `silence`, counted from `start` at the earliest.
+    pub fn is_out(&self, silence: Duration, start: Time, now: Time) -> bool {
+        if self.peer.is_silent() {
+            !self.agreed.contains(self.identity) && self.peer.silent_for(start, now) >= silence
+        } else {
+            self.peer.is_fenced_for(self.to) && self.peer.unchanged_for() >= LEASE_WAIT
+        }
+    }
+}
