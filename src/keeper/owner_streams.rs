@@ -128,17 +128,25 @@ impl OwnerStreams {
         self.by_owner.values().map(|stream| stream.undelivered).sum()
     }
 
-    /// Starts afresh with the streams that are [resendable](Delivery::Resendable), and returns their new owners.
-    pub fn reopen(&mut self) -> BTreeSet<Identity> {
-        let (pulses, mut reopened) = (lock(&self.context.pulses), BTreeSet::new());
+    /// Starts afresh with the streams that are [resendable](Delivery::Resendable), and returns the new owners that accept.
+    pub async fn reopen(&mut self) -> BTreeSet<Identity> {
+        let mut reopened = Vec::new();
         for (&index, stream) in &mut self.by_owner {
-            let owner = &self.to.roster().members[index].identity;
-            if stream.delivery(pulses.get(owner)) == Delivery::Resendable {
-                *stream = OwnerStream::new(pulses.get(owner), std::mem::take(&mut stream.retries));
-                reopened.insert(owner.clone());
+            let pulse = lock(&self.context.pulses).get(&self.to.roster().members[index].identity).cloned();
+            if stream.delivery(pulse.as_ref()) == Delivery::Resendable {
+                reopened.push((index, stream.undelivered));
+                *stream = OwnerStream::new(pulse.as_ref(), std::mem::take(&mut stream.retries));
             }
         }
-        reopened
+        self.confirm(Kind::Sync).await;
+        let mut accepted = BTreeSet::new();
+        for (index, undelivered) in reopened {
+            match self.by_owner.get_mut(&index) {
+                Some(stream) if stream.failed => stream.undelivered = undelivered,
+                _ => _ = accepted.insert(self.to.roster().members[index].identity.clone()),
+            }
+        }
+        accepted
     }
 
     pub async fn store(&mut self, mut header: Header, key: &[u8], value: &[u8]) {

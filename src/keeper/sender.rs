@@ -67,7 +67,10 @@ impl<'a> Sender<'a> {
 
     pub async fn resend(&mut self, work: &Mutex<Work>) -> io::Result<Outcome> {
         sleep(RESEND_DELAY).await;
-        let (owners, to) = (self.copier.streams.reopen(), self.ownership.to.as_ref());
+        let (owners, to) = (self.copier.streams.reopen().await, self.ownership.to.as_ref());
+        if owners.is_empty() {
+            return Ok(self.confirm(Kind::Sync).await);
+        }
         for owner in &owners {
             info!(member = %owner, "sending a new owner its keys again");
         }
