@@ -5,6 +5,7 @@
 //! keepers' input and output are modelled, so every rule that it tests is the shipped one.
 
 mod cluster;
+mod fleet;
 mod history;
 mod job;
 mod keeper;

@@ -9,6 +9,7 @@ use crate::handoff::{
     Awaited, Comparison, Delivery, EpochId, Expiry, Job, JobTask, Outcome, Ownership, Patience, Receipts, Retries,
     Version, Work,
 };
+use crate::time::Time;
 
 const KEYS_PER_STEP: usize = 2;
 
@@ -32,6 +33,8 @@ pub struct RunningJob {
     /// What the running copy has yet to read, and whether it has asked for confirmation.
     unread: VecDeque<Name>,
     confirming: bool,
+    /// When the running task's key dump ends.
+    listing_until: Time,
     ledger: Vec<(Name, Version)>,
     /// Read from the old owner, and on their way to a pod.
     messages: VecDeque<(usize, Message)>,
@@ -54,6 +57,7 @@ impl RunningJob {
             ownership: Ownership::new(&job.record, |roster| world.ring(roster)),
             task: None,
             confirming: false,
+            listing_until: Time::LONG_AGO,
             pod,
             follower,
             unread,
@@ -83,6 +87,8 @@ impl RunningJob {
         self.follower.written.retain(|key| self.ownership.moves(key));
         let outcome = match self.task {
             None => self.work.next_task(now).and_then(|task| self.begin(task, world)),
+            Some(_) if now < self.listing_until && !self.work.is_overdue(now) => None,
+            Some(JobTask::Mend) => Some(Outcome::Done),
             Some(_) => self.go_on_copying(world),
         };
         if let Some(outcome) = outcome {
@@ -133,12 +139,14 @@ impl RunningJob {
                 self.unread = std::mem::take(&mut self.follower.written).into_iter().collect()
             }
         }
-        let is_copy = matches!(
-            task,
-            JobTask::CopyAll | JobTask::Resend | JobTask::CopyWrites | JobTask::CopyLastWrites | JobTask::Finish
-        );
+        let lists_keys = matches!(task, JobTask::CopyAll | JobTask::Resend | JobTask::Mend);
+        let copies_writes = matches!(task, JobTask::CopyWrites | JobTask::CopyLastWrites | JobTask::Finish);
+        if lists_keys && self.ownership.may_give() {
+            self.listing_until = world.now + world.pods[self.pod].dump_time;
+            world.mends += u32::from(task == JobTask::Mend);
+        }
         (self.task, self.confirming) = (Some(task), false);
-        (!is_copy).then_some(Outcome::Done)
+        (!lists_keys && !copies_writes).then_some(Outcome::Done)
     }
 
     fn dump(&self, values: &BTreeMap<Name, Item>) -> Vec<(Name, Version)> {
@@ -212,6 +220,7 @@ impl RunningJob {
         }
         for key in Vec::from_iter(self.unread.drain(..self.unread.len().min(KEYS_PER_STEP))) {
             let item = world.memcached(self.pod).unwrap().items.values.get(&key).cloned();
+            *world.copies.entry(key.clone()).or_default() += 1;
             self.send(key, item);
         }
         None

@@ -1,10 +1,12 @@
 //! A model of `crate::keeper` around the real machine. Each of its actions takes a step, so faults fall between them.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::job::RunningJob;
 use super::world::{KeeperPort, Pod, STEP, World};
 use crate::handoff::{Machine, Observation, Phase, Write};
+use crate::membership::Identity;
 use crate::time::Time;
 
 pub struct Keeper {
@@ -15,6 +17,8 @@ pub struct Keeper {
     writes: Vec<Write>,
     job: Option<RunningJob>,
     looked: Time,
+    /// Observations of slow members, until they arrive.
+    under_way: BTreeMap<Identity, Observation>,
 }
 
 /// What the keeper of pod `by` sees of `pod`.
@@ -40,7 +44,7 @@ impl Keeper {
         let lag = world.span(if pod == 0 { 3000 } else { 200 });
         let machine = Machine::new(world.pods[pod].identity.clone(), world.placement, world.random.u64(..));
         world.pods[pod].keeper = Some(KeeperPort::default());
-        Self { pod, lag, machine, writes: Vec::new(), job: None, looked: Time::LONG_AGO }
+        Self { pod, lag, machine, writes: Vec::new(), job: None, looked: Time::LONG_AGO, under_way: BTreeMap::new() }
     }
 
     pub fn step(&mut self, world: &mut World) {
@@ -76,10 +80,15 @@ impl Keeper {
         self.machine.handle_listing(Some(world.listing(self.lag).clone()), false);
         for identity in Vec::from_iter(self.machine.watched().into_iter().cloned()) {
             // Sightings are of different ages.
-            if world.random.u8(..3) > 0 {
-                let observation = observe(world, self.pod, world.pod(&identity));
-                self.machine.handle_observation(&identity, observation);
+            if world.random.u8(..3) > 0 && !self.under_way.contains_key(&identity) {
+                let pod = world.pod(&identity);
+                // A reading takes two round trips.
+                let answered = now + 2 * world.pods[pod].delay;
+                self.under_way.insert(identity, Observation { answered, ..observe(world, self.pod, pod) });
             }
+        }
+        for (identity, observation) in self.under_way.extract_if(.., |_, observation| observation.answered <= now) {
+            self.machine.handle_observation(&identity, observation);
         }
         if let Some(job) = &self.job {
             self.machine.handle_progress(job.id, job.work.progress(now));

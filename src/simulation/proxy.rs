@@ -1,6 +1,6 @@
 //! A real engine, with its clients and its connections to the modelled members.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,6 +23,10 @@ pub struct Proxy {
     pub delayed_until: Time,
     /// One of its clients flushes again and again.
     pub flushing_until: Time,
+    /// Until when it cannot reach which pod.
+    pub cut_off: (Time, usize),
+    /// What it begins before this time is not held against the cache.
+    pub sick_until: Time,
     lag: Duration,
     timeout: Duration,
     heard: Option<Listing>,
@@ -30,7 +34,10 @@ pub struct Proxy {
     harness: Harness,
     /// For each connection: the life of the memcached that accepted it.
     lives: BTreeMap<ConnectionId, u64>,
-    clients: [(SessionId, Option<(Key, Operation)>); CLIENTS],
+    /// With the time at which each arrives.
+    replies_under_way: BTreeMap<ConnectionId, VecDeque<(Time, Vec<u8>)>>,
+    /// Each with its running operation, and when that began.
+    clients: [(SessionId, Option<(Key, Operation, Time)>); CLIENTS],
     /// The client that flushes, and the floors that hold once its flush is acknowledged.
     flusher: (SessionId, Option<BTreeMap<Key, Version>>),
 }
@@ -46,6 +53,9 @@ impl Proxy {
             paused_until,
             delayed_until,
             flushing_until,
+            cut_off: (Time::LONG_AGO, 0),
+            sick_until: Time::LONG_AGO,
+            replies_under_way: BTreeMap::new(),
             lag,
             timeout,
             heard,
@@ -59,12 +69,9 @@ impl Proxy {
 
     /// Its clients go with it, so what they were doing is not counted against the cache.
     pub fn restart(&mut self, world: &mut World) {
-        let (lost, errors) = (world.history.lost, world.history.errors);
-        for (key, operation) in self.clients.iter().filter_map(|(_, running)| *running) {
-            world.history.end(key, operation, false, None);
+        for (key, operation, _) in self.clients.iter().filter_map(|(_, running)| *running) {
+            world.history.end(key, operation, false, None, Duration::ZERO);
         }
-        (world.history.lost, world.history.errors) = (lost, errors);
-        world.history.deleted.clear();
         *self = Self::new(self.lag, self.timeout, world);
     }
 
@@ -99,7 +106,8 @@ impl Proxy {
         if let Some((session, running)) = self.clients.iter_mut().find(|(_, running)| running.is_none())
             && world.random.bool()
         {
-            let (key, operation) = *running.insert(world.history.begin(&mut world.random));
+            let (key, operation) = world.history.begin(&mut world.random);
+            *running = Some((key, operation, world.now));
             let key = char::from(key);
             send(
                 *session,
@@ -127,9 +135,13 @@ impl Proxy {
         };
         for (session, running) in self.clients.iter_mut().filter(|(_, running)| running.is_some()) {
             if let Some(reply) = reply_to(*session) {
-                let (key, operation) = running.take().unwrap();
+                let (key, operation, began) = running.take().unwrap();
                 let seen = reply.lines().nth(1).map(|version| version.parse().unwrap());
-                world.history.end(key, operation, !reply.starts_with("SERVER_ERROR"), seen);
+                let succeeded = !reply.starts_with("SERVER_ERROR");
+                let cost = world.history.end(key, operation, succeeded, seen, world.now.since(began));
+                if began >= self.sick_until {
+                    world.history.charge(key, cost);
+                }
             }
         }
         if let Some(reply) = reply_to(self.flusher.0) {
@@ -142,15 +154,18 @@ impl Proxy {
         let (now, is_delayed) = (world.now, world.now < self.delayed_until);
         for (&id, member) in self.harness.members.iter_mut().filter(|(_, member)| !member.received.is_empty()) {
             let (pod, mut random) = (usize::from(member.address.port()), world.random.fork());
-            let life = world.pods[pod].life;
-            let Some(memcached) = world.memcached(pod) else { continue };
+            let (life, delay) = (world.pods[pod].life, world.pods[pod].delay);
+            let is_cut_off = now < self.cut_off.0 && pod == self.cut_off.1;
+            let Some(memcached) = world.memcached(pod).filter(|_| !is_cut_off) else { continue };
             if *self.lives.entry(id).or_insert(life) != life || random.u8(..4) == 0 {
                 continue;
             }
             while let Some(request) =
                 Request::parse(&member.received).filter(|request| !is_delayed || request.is_control())
             {
-                request.execute(memcached, now, &mut member.unsent);
+                let mut reply = Vec::new();
+                request.execute(memcached, now, &mut reply);
+                self.replies_under_way.entry(id).or_default().push_back((now + delay, reply));
                 member.received.drain(..request.size);
                 // Others may come between any two requests, such as a write and its journal entry.
                 if random.u8(..16) == 0 {
@@ -158,6 +173,13 @@ impl Proxy {
                 }
             }
         }
+        self.replies_under_way.retain(|id, replies| {
+            let Some(member) = self.harness.members.get_mut(id) else { return false };
+            while let Some((_, reply)) = replies.pop_front_if(|(due, _)| *due <= now) {
+                member.unsent.extend(reply);
+            }
+            !replies.is_empty()
+        });
     }
 
     /// A memcached that is dead or has restarted resets its connections. One that is frozen does not.

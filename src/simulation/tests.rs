@@ -2,7 +2,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::cluster::Cluster;
-use super::history::History;
+use super::history::{Cost, History};
 use super::world::{PODS, Pod, World};
 use crate::engine::Settings;
 use crate::handoff::{BROKEN, Epoch, Published, Rule};
@@ -131,16 +131,17 @@ fn no_read_is_stale_whatever_fails() {
 #[test]
 fn without_faults_no_key_is_lost_and_no_write_refused() {
     for seed in seeds(50) {
-        let History { stale, lost, errors, .. } = run(seed, Faults::None);
-        assert_eq!((stale, lost, errors), (vec![], 0, 0), "seed {seed}");
+        let history = run(seed, Faults::None);
+        let Cost { lost, errors, .. } = history.cost();
+        assert_eq!((history.stale, lost, errors), (vec![], 0, 0), "seed {seed}");
     }
 }
 
 #[test]
 fn flushes_evictions_and_throttling_refuse_no_write() {
     for seed in seeds(50) {
-        let History { stale, errors, .. } = run(seed, Faults::Routine);
-        assert_eq!((stale, errors), (vec![], 0), "seed {seed}");
+        let history = run(seed, Faults::Routine);
+        assert_eq!((history.cost().errors, history.stale), (0, vec![]), "seed {seed}");
     }
 }
 
@@ -159,10 +160,10 @@ fn the_keys_of_a_pod_that_is_deleted_by_force_are_back_within_five_seconds() {
         let pod = &mut cluster.world.pods[0];
         (pod.memcached, pod.frozen_until, pod.keeper_paused_until) = (None, Time::NEVER, Time::NEVER);
         cluster.run_for(Duration::from_secs(5));
-        let errors = cluster.world.history.errors;
+        let errors = cluster.world.history.cost().errors;
         cluster.run_for(Duration::from_secs(5));
         let history = &cluster.world.history;
-        assert!(errors > 0 && history.errors == errors && history.stale.is_empty(), "seed {seed}");
+        assert!(errors > 0 && history.cost().errors == errors && history.stale.is_empty(), "seed {seed}");
     }
 }
 
@@ -172,15 +173,15 @@ fn breaking_any_rule_in_the_shipped_code_gives_a_stale_read() {
     let searches = [
         (Journal, 0),
         (Tally, 36),
-        (Mend, 0),
-        (Purge, 11),
+        (Mend, 36),
+        (Purge, 18),
         (LeaseWait, 5),
-        (Deadline, 1),
-        (Guard, 0),
-        (DoneMarker, 98),
-        (Awaited, 0),
-        (Refusal, 11),
-        (Serial, 140),
+        (Deadline, 7),
+        (Guard, 75),
+        (DoneMarker, 99),
+        (Awaited, 3),
+        (Refusal, 83),
+        (Serial, 167),
     ];
     assert_each_rule_is_needed(&searches, 2000, |seed| !run(seed, Faults::All).stale.is_empty());
 }

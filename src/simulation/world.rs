@@ -7,7 +7,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::history::History;
-use super::memcached::Memcached;
+use super::memcached::{Memcached, Name};
 use crate::handoff::{EpochId, Pulse};
 use crate::membership::{Identity, Listing, Member, Status};
 use crate::ring::{Placement, Ring, RingCache, Roster};
@@ -45,6 +45,10 @@ pub struct Pod {
     pub refusing_until: Time,
     /// The end of a delayed flush's second.
     pub flushing_until: Time,
+    /// How long its replies take to reach the proxies and the other keepers.
+    pub delay: Duration,
+    /// How long its keeper takes to list its keys.
+    pub dump_time: Duration,
 }
 
 pub struct World {
@@ -52,6 +56,9 @@ pub struct World {
     pub random: Rng,
     /// A purge that is not exact leaves keys behind.
     pub dumps_miss_keys: bool,
+    /// How often each key has been sent to a new owner, and how many gaps have been mended.
+    pub copies: BTreeMap<Name, u32>,
+    pub mends: u32,
     pub placement: Placement,
     pub pods: Vec<Pod>,
     pub listings: Vec<(Time, Listing)>,
@@ -76,12 +83,25 @@ impl World {
             evicting: (Time::LONG_AGO, 0),
             refusing_until: Time::LONG_AGO,
             flushing_until: Time::LONG_AGO,
+            delay: Duration::ZERO,
+            dump_time: Duration::ZERO,
         };
         let (pods, random) = ((0..PODS).map(pod).collect(), Rng::with_seed(seed));
         let (listings, cache, rings, history) = Default::default();
         let dumps_miss_keys = seed % 2 == 1;
-        let mut world =
-            Self { now: Time::START, random, dumps_miss_keys, placement, pods, listings, cache, rings, history };
+        let mut world = Self {
+            now: Time::START,
+            random,
+            dumps_miss_keys,
+            copies: BTreeMap::new(),
+            mends: 0,
+            placement,
+            pods,
+            listings,
+            cache,
+            rings,
+            history,
+        };
         world.announce(3);
         world
     }
@@ -123,6 +143,13 @@ impl World {
         order.retain(|&index| self.pods[index].cut_off_until != Time::NEVER);
         let members = order.into_iter().enumerate().filter_map(|(rank, index)| Some((member(index), status(rank)?)));
         self.listings.push((self.now, Listing::new(members)));
+    }
+
+    pub fn list(&mut self, ready: &[usize], leaving: &[usize]) {
+        let member = |index: usize| Member { identity: self.pods[index].identity.clone(), weight: 1 };
+        let ready = ready.iter().map(|&index| (member(index), Status::Ready));
+        let leaving = leaving.iter().map(|&index| (member(index), Status::Leaving));
+        self.listings.push((self.now, Listing::new(ready.chain(leaving))));
     }
 
     pub fn span(&mut self, most_millis: u64) -> Duration {
