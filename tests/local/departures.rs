@@ -8,20 +8,12 @@ use rustix::process::Signal;
 use crate::support::load::{Load, Report};
 use crate::support::{Cache, Setup, eventually, http, metric};
 
-/// As the kubelet does: SIGTERM for the keeper, and for memcached once its preStop hook has been answered.
-fn stop_pod(cache: &mut Cache, index: usize) {
-    cache.keeper(index).signal(Signal::TERM);
-    assert_eq!(http(cache.pods[index].admin, "/drained").0, 200);
-    cache.pods[index].memcached = None;
-    assert!(cache.pods[index].keeper.as_mut().unwrap().wait().success());
-}
-
 #[test]
 fn a_pod_that_is_stopped_unknown_to_discovery_hands_its_keys_over_and_can_return() {
     let mut cache = Cache::kept(3, 3);
     let proxy = cache.proxy(&[]);
     let load = Load::start(&[proxy.address], "key", 10_000);
-    stop_pod(&mut cache, 1);
+    cache.stop_pod(1);
     thread::sleep(Duration::from_secs(1));
     assert_eq!(proxy.members(), ["cache-0", "cache-2"]);
     cache.start_pod(1);
@@ -87,10 +79,12 @@ fn a_leaver_that_discovery_no_longer_lists_may_be_slow_for_a_moment() {
 fn a_member_that_refuses_connections_is_not_replaced_while_discovery_lists_it() {
     let mut cache = Cache::kept(3, 2);
     let proxy = cache.proxy(&[]);
-    (cache.pods[1].keeper, cache.pods[1].memcached) = (None, None);
+    cache.kill_pod(1);
     cache.scale(3);
     thread::sleep(Duration::from_secs(7));
     assert_eq!(proxy.members(), ["cache-0", "cache-1"]);
+    eventually("the keeper says why", || metric(cache.pods[0].admin, "memring_handoff_blockers") == 1.0);
+    assert_eq!(cache.keeper(0).log().matches("scaling waits for a member that does not answer").count(), 1);
     cache.announce(&[0, 2], &[]);
     eventually("the others go on", || proxy.members() == ["cache-0", "cache-2"]);
 }

@@ -33,6 +33,8 @@ mod replica_changes;
 mod replica_crashes;
 mod replicas;
 mod scaling;
+mod sick_members;
+mod sick_sidecars;
 mod stats;
 mod tls;
 mod tls_keepers;

@@ -72,7 +72,7 @@ fn write_through_a_pause(written: &[String], pause: Duration, kills_the_proxy: b
     cache.announce(&[1], &[0]);
     cache.await_copying(0, 10_000.0);
     cache.keeper(0).freeze();
-    store(&mut writer.connect(), written, "mid");
+    store(&mut writer.connect(), &written[..1000], "mid");
     sleep(pause);
     store(&mut writer.connect(), written, "new");
     let _writer = (!kills_the_proxy).then_some(writer);
@@ -104,6 +104,27 @@ fn writes_that_a_dead_proxy_had_yet_to_note_are_found_in_a_key_dump() {
 #[test]
 fn a_pause_that_outlasts_the_gate_refuses_no_write() {
     assert_eq!(write_through_a_pause(&keys(0..1000), Duration::from_secs(11), false), 1.0);
+}
+
+#[test]
+fn a_pause_in_which_a_reply_arrives_does_not_restart_the_handoff() {
+    let mut cache = Cache::new(2, 1, Some(&["--copy-rate", "2000"]));
+    let proxy = cache.proxy(&[]);
+    let (mut client, keys) = (proxy.connect(), keys(0..4000));
+    store(&mut client, &keys, "v");
+    cache.announce(&[1], &[0]);
+    cache.await_copying(0, 0.0);
+    let proposals = cache.logged("phase=Copying");
+    // The keeper asks for its journal every 5 ms, and gives memcached 5 s to answer.
+    cache.memcached(0).process.freeze();
+    sleep(Duration::from_millis(100));
+    cache.keeper(0).freeze();
+    cache.memcached(0).process.thaw();
+    sleep(Duration::from_millis(5500));
+    cache.keeper(0).thaw();
+    cache.settle(&[&proxy]);
+    assert_eq!(cache.logged("phase=Copying"), proposals);
+    assert_all(&mut client, &keys, "v");
 }
 
 #[test]

@@ -9,22 +9,10 @@ use std::time::Duration;
 use crate::support::load::{Load, MIXED_SIZES};
 use crate::support::{Cache, Proxy, Setup, eventually, metric};
 
-/// A member's memory for each size of value, of 48 MB in all.
-const FILLER_MEGABYTES: [usize; 6] = [2, 5, 7, 7, 8, 14];
-
 struct Scene<'a> {
     cache: &'a mut Cache,
     proxies: &'a [&'a Proxy],
     load: &'a Load,
-}
-
-/// memcached gives a page to the size that asks first, so the sizes take turns.
-fn fill(proxy: &Proxy, members: usize) {
-    for turn in 0..10 {
-        for ((size, _), megabytes) in MIXED_SIZES.into_iter().zip(FILLER_MEGABYTES) {
-            proxy.connect().stuff(&format!("filler:{size}:{turn}"), members * megabytes * 130_000, || size);
-        }
-    }
 }
 
 /// Call it just after the change, so that it waits for that change's copy.
@@ -45,8 +33,7 @@ fn measure(name: &str, members: usize, change: fn(&mut Scene)) {
         };
         let mut cache = Cache::with(6, members, setup);
         let proxies = [&cache.proxy(&["--timeout", "5s"]), &cache.proxy(&["--timeout", "5s"])];
-        fill(proxies[0], members);
-        assert!((0..members).all(|index| cache.memcached(index).connect().stat("evictions") > 0));
+        cache.fill(proxies[0]);
         let load = Load::with_sizes(&proxies.map(|proxy| proxy.address), "key", &MIXED_SIZES);
         sleep(Duration::from_secs(1));
         change(&mut Scene { cache: &mut cache, proxies: &proxies, load: &load });

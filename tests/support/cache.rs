@@ -10,15 +10,27 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::link::slow_link;
+use super::load::MIXED_SIZES;
 use super::proxy::{isolated, metric};
 use super::{Memcached, Process, Proxy, Secrets, eventually, free_address, http, memring, words};
 
 pub struct Pod {
     pub address: SocketAddr,
+    /// Where discovery sends the others, if that is not straight to memcached.
+    pub link: Option<SocketAddr>,
     pub admin: SocketAddr,
     pub memcached: Option<Memcached>,
     pub keeper: Option<Process>,
 }
+
+impl Pod {
+    fn listed_address(&self) -> SocketAddr {
+        self.link.unwrap_or(self.address)
+    }
+}
+
+/// A member's memory for each of the [`MIXED_SIZES`], of 48 MB in all.
+const FILLER_MEGABYTES: [usize; 6] = [2, 5, 7, 7, 8, 14];
 
 /// What the pods are started with.
 #[derive(Clone, Copy, Default)]
@@ -74,7 +86,13 @@ impl Cache {
         let owned = |words: &[&str]| words.iter().map(|&word| word.into()).collect();
         let mut cache = Self {
             pods: (0..pods)
-                .map(|_| Pod { address: free_address(), admin: free_address(), memcached: None, keeper: None })
+                .map(|_| Pod {
+                    address: free_address(),
+                    link: None,
+                    admin: free_address(),
+                    memcached: None,
+                    keeper: None,
+                })
                 .collect(),
             keeper_arguments: setup.keeper.map(owned),
             keeper_binary: setup.keeper_binary.map(Into::into),
@@ -179,6 +197,30 @@ impl Cache {
         eventually("keys are moving", || metric(self.pods[index].admin, "memring_handoff_keys_moved_total") > before);
     }
 
+    /// Stores keys that nobody reads, until the listed members of 48 MB each are evicting.
+    pub fn fill(&self, proxy: &Proxy) {
+        // memcached gives a page to the size that asks first, so the sizes take turns.
+        for turn in 0..10 {
+            for ((size, _), megabytes) in MIXED_SIZES.into_iter().zip(FILLER_MEGABYTES) {
+                let bytes = self.ready.len() * megabytes * 130_000;
+                proxy.connect().stuff(&format!("filler:{size}:{turn}"), bytes, || size);
+            }
+        }
+        assert!(self.ready.iter().all(|&index| self.memcached(index).connect().stat("evictions") > 0));
+    }
+
+    /// As the kubelet does: SIGTERM for the keeper, and for memcached once its preStop hook has been answered.
+    pub fn stop_pod(&mut self, index: usize) {
+        self.keeper(index).signal(Signal::TERM);
+        assert_eq!(http(self.pods[index].admin, "/drained").0, 200);
+        self.pods[index].memcached = None;
+        assert!(self.pods[index].keeper.as_mut().unwrap().wait().success());
+    }
+
+    pub fn kill_pod(&mut self, index: usize) {
+        (self.pods[index].memcached, self.pods[index].keeper) = (None, None);
+    }
+
     /// Takes the pod out of the ring and stops it, as Kubernetes does, and starts it anew at another address.
     pub fn replace_pod(&mut self, index: usize, proxies: &[&Proxy], while_leaving: impl FnOnce(&Self)) {
         let all = self.ready.clone();
@@ -229,7 +271,7 @@ impl Cache {
         let entry = |index: &usize| {
             format!(
                 "  - {{name: cache-{index}, address: '{}', leaving: {}}}\n",
-                self.pods[*index].address,
+                self.pods[*index].listed_address(),
                 leaving.contains(index)
             )
         };
@@ -249,8 +291,11 @@ impl Cache {
     /// Waits until the listed keepers and `proxies` have the announced ring, with no handoff running.
     #[track_caller]
     pub fn settle(&self, proxies: &[&Proxy]) {
-        let mut expected: Vec<_> =
-            self.ready.iter().map(|&index| format!("\"cache-{index}\" \"{}\"", self.pods[index].address)).collect();
+        let mut expected: Vec<_> = self
+            .ready
+            .iter()
+            .map(|&index| format!("\"cache-{index}\" \"{}\"", self.pods[index].listed_address()))
+            .collect();
         expected.sort();
         let keepers: Vec<_> = self
             .ready

@@ -125,8 +125,7 @@ impl Zones {
 
     /// Kills memcached and the keeper with SIGKILL.
     pub fn kill(&mut self, zone: usize, index: usize) {
-        let pod = &mut self.caches[zone].pods[index];
-        (pod.memcached, pod.keeper) = (None, None);
+        self.caches[zone].kill_pod(index);
     }
 
     /// What the key's owner in each zone has.
