@@ -2,11 +2,11 @@
 cache := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/memring
 target := $(or $(CARGO_TARGET_DIR),target)
 scripts := .ci/run $(wildcard scripts/*) tests/cluster/cluster tests/cluster/archive
-# The commit whose formats every later one must speak.
-released := 0def315
+# The commits whose formats every later one must speak.
+released := 0def315 e965443
 export PATH := $(cache)/bin:$(PATH)
 
-.PHONY: run test lint chart clients partitions e2e compat upgrade history soak fuzz bench bench-footprint bench-micro bench-watchers manifests helm setup
+.PHONY: run test lint fleet chart clients partitions e2e compat upgrade history soak fuzz bench bench-footprint bench-fleet bench-micro bench-watchers manifests helm setup
 .NOTPARALLEL:
 
 run:
@@ -29,6 +29,10 @@ lint:
 	RUSTDOCFLAGS="--deny warnings" cargo doc --locked --no-deps --lib
 	shellcheck $(scripts)
 
+fleet:
+	@scripts/setup run
+	cargo test --locked --test fleet -- --test-threads 1 --show-output
+
 chart: helm
 	helm lint --strict --kube-version 1.37.0 charts/memring
 	cargo test --locked --test chart
@@ -46,15 +50,18 @@ partitions:
 
 e2e upgrade:
 	@scripts/with-cluster --check
-	$(if $(filter upgrade,$@),scripts/build-released $(released) $(target)/released)
+	$(if $(filter upgrade,$@),scripts/build-released $(firstword $(released)) $(target)/released)
 	cargo test --locked --test $@ --no-run
 	$(if $(filter upgrade,$@),MEMRING_RELEASED=$(target)/released) scripts/with-cluster \
 		cargo test --locked --offline --test $@ -- --test-threads 1 --show-output $(ONLY)
 
 compat:
 	@scripts/setup run
-	scripts/build-released $(released) $(target)/released
-	MEMRING_RELEASED_BINARY=$(abspath $(target))/released/memring cargo test --locked --test compat -- --test-threads 1 --show-output
+	for commit in $(released); do \
+		scripts/build-released $$commit $(target)/released && \
+		MEMRING_RELEASED_COMMIT=$$commit MEMRING_RELEASED_BINARY=$(abspath $(target))/released/memring \
+			cargo test --locked --test compat -- --test-threads 1 --show-output || exit; \
+	done
 
 history soak:
 	@scripts/setup run
@@ -70,8 +77,9 @@ fuzz:
 # They measure the image's own binary. The load generator's time goes to system calls, so it needs no release build.
 bench: NAMES ?= peers replicas clients
 bench-footprint: NAMES := footprint
+bench-fleet: NAMES := fleet
 benches = $(patsubst %,--bench %,$(filter-out clients,$(NAMES)))
-bench bench-footprint:
+bench bench-footprint bench-fleet:
 	@scripts/setup bench
 	$(if $(benches),scripts/build-static $(target)/static)
 	$(if $(benches),MEMRING_TEST_BINARY=$(target)/static/memring cargo bench --locked --profile dev $(benches) -- $(ARGS))

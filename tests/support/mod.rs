@@ -6,6 +6,7 @@
 pub mod cache;
 pub mod chaos;
 pub mod connection;
+pub mod fleet;
 pub mod history;
 pub mod hosts;
 pub mod link;

@@ -1,0 +1,28 @@
+//! The promises in a fleet. The sidecars have the default `--timeout`, so this runs with the machine to itself.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+use self::support::fleet::{Fleet, Report};
+
+fn through_the_changes(has_keepers: bool) -> Report {
+    let mut fleet = Fleet::start(has_keepers);
+    fleet.change_the_ring();
+    let report = fleet.take_report();
+    println!("{}", report.summary());
+    assert!(report.faults > 0 && report.writes > 0);
+    report
+}
+
+#[test]
+fn healthy_sidecars_see_no_miss_error_or_stale_read_while_one_is_always_sick() {
+    let report = through_the_changes(true);
+    assert!(report.rate.percent() >= 99.9 && report.errors == 0 && report.stale == 0);
+}
+
+#[test]
+fn without_keepers_the_same_load_notices_lost_keys() {
+    assert!(through_the_changes(false).rate.percent() < 90.0);
+}

@@ -1,0 +1,234 @@
+//! Twelve sidecars on full members, of which one is always paused, killed or being deployed.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+use std::{io, mem};
+
+use rustix::process::Signal;
+
+use super::load::{MIXED_SIZES, Rate};
+use super::{Cache, Connection, Proxy, Setup, free_address, memring};
+
+const SIDECARS: usize = 12;
+const KEYS_PER_READ: usize = 10;
+/// Each sidecar has one client that reads and one that writes. Together they read every key about once a second.
+const READ_PAUSE: Duration = Duration::from_millis(10);
+const WRITE_PAUSE: Duration = Duration::from_millis(40);
+const BURST: usize = 1000;
+
+/// What the clients of healthy sidecars saw. Stale reads count at any sidecar.
+#[derive(Default)]
+pub struct Report {
+    pub rate: Rate,
+    pub writes: u64,
+    pub errors: u64,
+    pub stale: u64,
+    pub faults: u64,
+    read_times: Vec<Duration>,
+}
+
+impl Report {
+    /// The time within which that `share` of the reads was answered.
+    pub fn read_time(&self, share: f64) -> Duration {
+        self.read_times[((self.read_times.len() - 1) as f64 * share) as usize]
+    }
+
+    pub fn summary(&self) -> String {
+        let Self { rate, writes, errors, stale, faults, .. } = self;
+        let (hits, rare, slowest) = (rate.percent(), self.read_time(0.999), self.read_time(1.0));
+        format!(
+            "{faults} faults; hits {hits:.3}% of {} keys, {writes} writes, {errors} errors, {stale} stale; \
+             reads: p99.9 {rare:.1?}, slowest {slowest:.1?}",
+            rate.reads
+        )
+    }
+}
+
+struct Shared {
+    addresses: Vec<SocketAddr>,
+    /// For each sidecar, a count that is odd while it is sick.
+    phases: Vec<AtomicU64>,
+    /// For each key, its size and the last version that was acknowledged.
+    keys: Vec<(usize, AtomicU64)>,
+    report: Mutex<Report>,
+    stop: AtomicBool,
+}
+
+pub struct Fleet {
+    pub cache: Cache,
+    shared: Arc<Shared>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Fleet {
+    /// With three of six members on the ring. A miss is not refilled, so that losses stay visible.
+    pub fn start(has_keepers: bool) -> Self {
+        let setup = Setup { keeper: has_keepers.then_some(&[]), memcached: &["-m", "48"], ..Setup::default() };
+        let mut cache = Cache::with(6, 3, setup);
+        let members = cache.file("proxies");
+        let sidecars = Vec::from_iter((0..SIDECARS).map(|_| start_sidecar(&members, free_address())));
+        cache.fill(&sidecars[0]);
+        let sizes = MIXED_SIZES.into_iter().flat_map(|(size, keys)| vec![size; keys]);
+        let shared = Arc::new(Shared {
+            addresses: sidecars.iter().map(|sidecar| sidecar.address).collect(),
+            phases: sidecars.iter().map(|_| AtomicU64::new(0)).collect(),
+            keys: sizes.map(|size| (size, AtomicU64::new(0))).collect(),
+            report: Mutex::default(),
+            stop: AtomicBool::new(false),
+        });
+        shared.store_all();
+        let mut threads = Vec::new();
+        for sidecar in 0..SIDECARS {
+            let (reader, writer) = (shared.clone(), shared.clone());
+            threads.push(thread::spawn(move || reader.run_client(sidecar, READ_PAUSE, Shared::read)));
+            threads.push(thread::spawn(move || writer.run_client(sidecar, WRITE_PAUSE, Shared::write)));
+        }
+        let faults = shared.clone();
+        threads.push(thread::spawn(move || faults.keep_one_sick(sidecars, members)));
+        Self { cache, shared, threads }
+    }
+
+    /// Scales from 3 to 6 to 2, and then restarts those two pods.
+    pub fn change_the_ring(&mut self) {
+        for members in [6, 2] {
+            self.cache.scale(members);
+            self.cache.settle(&[]);
+            thread::sleep(Duration::from_secs(1));
+        }
+        for index in [1, 0] {
+            self.cache.replace_pod(index, &[], |_| {});
+        }
+        self.cache.settle(&[]);
+        thread::sleep(Duration::from_secs(2));
+    }
+
+    /// Of the time since the last call.
+    pub fn take_report(&self) -> Report {
+        assert!(!self.threads.iter().any(JoinHandle::is_finished), "a client has failed");
+        let mut report = mem::take(&mut *self.shared.report.lock().unwrap());
+        report.read_times.sort();
+        report
+    }
+}
+
+impl Drop for Fleet {
+    fn drop(&mut self) {
+        self.shared.stop.store(true, SeqCst);
+        let failed = self.threads.drain(..).filter_map(|thread| thread.join().err()).count();
+        assert!(failed == 0 || thread::panicking(), "a client has failed");
+    }
+}
+
+/// With every setting at its default.
+fn start_sidecar(members: &Path, address: SocketAddr) -> Proxy {
+    Proxy::spawn(memring().args(["proxy", "--members-file"]).arg(members), address).ready()
+}
+
+fn key(index: usize) -> String {
+    format!("key:{index}")
+}
+
+/// What one request adds to the report.
+type Request = fn(&Shared, usize, &mut Connection, &mut fastrand::Rng) -> io::Result<Report>;
+
+impl Shared {
+    fn value(&self, index: usize, version: u64) -> String {
+        format!("{}{version:020}", "0".repeat(self.keys[index].0 - 20))
+    }
+
+    /// Reads the keys twice as well, which is what makes memcached keep them in preference to the filler.
+    fn store_all(&self) {
+        let (mut client, indexes) = (Connection::new(self.addresses[0]), 0..self.keys.len());
+        client.set_all(indexes.clone().map(|index| (key(index), self.value(index, 0))));
+        let keys = Vec::from_iter(indexes.map(key));
+        for _ in 0..2 {
+            assert_eq!(client.get_all(&keys).len(), keys.len());
+        }
+    }
+
+    fn run_client(&self, sidecar: usize, pause: Duration, request: Request) {
+        let (mut random, mut kept) = (fastrand::Rng::with_seed(sidecar as u64), None);
+        while !self.stop.load(SeqCst) {
+            thread::sleep(pause);
+            let phase = self.phases[sidecar].load(SeqCst);
+            // A sidecar that has been sick may be a new process.
+            let connection = kept.take().filter(|(_, since)| *since == phase).map(|(connection, _)| connection);
+            let result =
+                connection.map_or_else(|| Connection::open(self.addresses[sidecar]), Ok).and_then(|mut open| {
+                    let seen = request(self, sidecar, &mut open, &mut random)?;
+                    kept = Some((open, phase));
+                    Ok(seen)
+                });
+            let seen = result.unwrap_or(Report { errors: 1, ..Report::default() });
+            let report = &mut *self.report.lock().unwrap();
+            report.stale += seen.stale;
+            if phase.is_multiple_of(2) && phase == self.phases[sidecar].load(SeqCst) {
+                report.rate.hits += seen.rate.hits;
+                report.rate.reads += seen.rate.reads;
+                report.writes += seen.writes;
+                report.errors += seen.errors;
+                report.read_times.extend(seen.read_times);
+            }
+        }
+    }
+
+    fn read(&self, _: usize, client: &mut Connection, random: &mut fastrand::Rng) -> io::Result<Report> {
+        let indexes = [(); KEYS_PER_READ].map(|()| random.usize(..self.keys.len()));
+        let floors = indexes.map(|index| (key(index), self.keys[index].1.load(SeqCst)));
+        let began = Instant::now();
+        let hits = client.write(format!("get {}\r\n", indexes.map(key).join(" ")))?.hits()?;
+        let mut report = Report { read_times: vec![began.elapsed()], ..Report::default() };
+        report.rate = Rate { hits: hits.len() as u64, reads: KEYS_PER_READ as u64 };
+        for hit in hits {
+            let (_, floor) = floors.iter().find(|(key, _)| *key == hit.key).unwrap();
+            let version: u64 = hit.value[hit.value.len() - 20..].parse().unwrap();
+            report.stale += u64::from(version < *floor);
+        }
+        Ok(report)
+    }
+
+    /// Each key is written through one sidecar only, so its acknowledged writes have one order.
+    fn write(&self, sidecar: usize, client: &mut Connection, random: &mut fastrand::Rng) -> io::Result<Report> {
+        let index = random.usize(..self.keys.len() / SIDECARS) * SIDECARS + sidecar;
+        let version = self.keys[index].1.load(SeqCst) + 1;
+        let value = self.value(index, version);
+        let reply = client.write(format!("set {} 0 0 {}\r\n{value}\r\n", key(index), value.len()))?.line()?;
+        if reply != "STORED" {
+            return Err(io::Error::other(reply));
+        }
+        self.keys[index].1.store(version, SeqCst);
+        Ok(Report { writes: 1, ..Report::default() })
+    }
+
+    /// Each fault strikes in a burst of sets, when the sidecar has the most to tell the keepers.
+    fn keep_one_sick(&self, mut sidecars: Vec<Proxy>, members: PathBuf) {
+        let mut random = fastrand::Rng::with_seed(1);
+        let burst = String::from_iter((0..BURST).map(|index| format!("set burst:{index} 0 0 1\r\nv\r\n")));
+        while !self.stop.load(SeqCst) {
+            let index = random.usize(..SIDECARS);
+            self.phases[index].fetch_add(1, SeqCst);
+            let (sidecar, span) = (&mut sidecars[index], Duration::from_millis(random.u64(300..2500)));
+            let mut client = sidecar.connect();
+            client.send(&burst).line().unwrap();
+            match random.choice([Signal::STOP, Signal::STOP, Signal::KILL, Signal::TERM]).unwrap() {
+                Signal::STOP => sidecar.process.pause(span),
+                signal => {
+                    sidecar.process.signal(signal);
+                    drop(client);
+                    sidecar.process.wait();
+                    thread::sleep(span / 2);
+                    *sidecar = start_sidecar(&members, sidecar.address);
+                }
+            }
+            // It is healthy again once it has answered.
+            sidecar.connect().get(&key(0));
+            self.phases[index].fetch_add(1, SeqCst);
+            self.report.lock().unwrap().faults += 1;
+        }
+    }
+}
