@@ -1,4 +1,4 @@
-//! The released commit beside this checkout, as in every rollout. `make compat` builds it.
+//! A released commit beside this checkout, as in every rollout. `make compat` builds each in turn.
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
@@ -10,7 +10,9 @@ use std::time::Duration;
 
 use self::support::load::{Load, MIXED_SIZES};
 use self::support::proxy::isolated;
-use self::support::{Cache, Proxy, Setup, free_address};
+use self::support::{Cache, Proxy, Setup, eventually, free_address};
+
+const FIRST_VERSION: &str = "0def315";
 
 /// Three members with the released keeper and a spare, and a proxy of each release.
 fn released_cache() -> (Cache, [Proxy; 2]) {
@@ -31,8 +33,8 @@ fn there_and_back(name: &str, change: impl Fn(&mut Cache, &[&Proxy])) {
         cache.keeper_binary = binary;
         change(&mut cache, &proxies);
         cache.settle(&proxies);
-        let has_serial = |index| cache.memcached(index).connect().get("__memring:record").unwrap().contains("serial");
-        assert_eq!([0, 1, 2].map(has_serial), [cache.keeper_binary.is_none(); 3], "the wrong release keeps a member");
+        let is_new = |index| cache.memcached(index).connect().get("__memring:pulse").unwrap().contains(r#""seal""#);
+        assert_eq!([0, 1, 2].map(is_new), [cache.keeper_binary.is_none(); 3], "the wrong release keeps a member");
     }
     let report = load.finish();
     println!("{name}: {}", report.summary());
@@ -59,15 +61,37 @@ fn keepers_are_replaced_beside_their_memcached_while_the_cache_scales() {
 }
 
 #[test]
-fn a_cas_from_a_proxy_of_the_other_release_never_matches() {
+fn a_cas_matches_at_a_proxy_of_the_other_release_unless_that_is_the_first_version() {
+    let is_first_version = std::env::var("MEMRING_RELEASED_COMMIT").unwrap() == FIRST_VERSION;
+    let expected = if is_first_version { ["EXISTS", "STORED"] } else { ["STORED", "EXISTS"] };
     let (_cache, proxies) = released_cache();
     let mut clients = proxies.each_ref().map(Proxy::connect);
     for (reader, other) in [(0, 1), (1, 0)] {
         assert_eq!(clients[reader].set("key", "v"), "STORED");
         let cas = clients[reader].send("gets key\r\n").hits().unwrap()[0].cas;
         let swap = format!("cas key 0 0 1 {cas}\r\nw");
-        assert_eq!([other, reader].map(|client| clients[client].ask(&swap)), ["EXISTS", "STORED"]);
+        assert_eq!([other, reader].map(|client| clients[client].ask(&swap)), expected);
     }
+}
+
+#[test]
+fn a_released_proxy_reads_nothing_stale_while_new_owners_serve_early() {
+    let (mut cache, proxies) = released_cache();
+    let proxies = proxies.each_ref();
+    cache.keeper_binary = None;
+    for index in 0..4 {
+        cache.start_keeper(index);
+    }
+    cache.settle(&proxies);
+    let load = Load::start(&proxies.map(|proxy| proxy.address), "key", 3000);
+    cache.kill_pod(2);
+    cache.announce(&[0, 3], &[1]);
+    eventually("a new owner serves early", || {
+        cache.memcached(3).connect().get("__memring:record").is_some_and(|record| record.contains("awaited"))
+    });
+    cache.settle(&proxies);
+    let report = load.finish();
+    assert!(report.stale == 0 && report.afterwards.percent() > 55.0, "{}", report.summary());
 }
 
 #[test]
