@@ -42,7 +42,7 @@ pub use self::journal_writer::{JournalWriter, Note};
 pub use self::machine::{Machine, Pace};
 pub use self::ownership::{Keep, Ownership};
 pub use self::patience::Patience;
-pub use self::peers::{OBSERVATION_TIMEOUT, Observation, Observed, Reading};
+pub use self::peers::{OBSERVATION_TIMEOUT, Observation, Observed, Reading, SLOW_READING};
 pub use self::publication::Write;
 pub use self::pulse::{PULSE_KEY, Pulse};
 pub use self::receipts::{Awaited, Confirmed, Receipts};

@@ -17,7 +17,7 @@ const PAUSED_KEEPER_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_VOTE_AGE: Duration = Duration::from_millis(500);
 const MAX_BEAT_AGE: Duration = Duration::from_millis(250);
 /// A member that takes longer to read is far away or slow, and nobody waits for its seal.
-const SLOW_READING: Duration = Duration::from_millis(100);
+pub const SLOW_READING: Duration = Duration::from_millis(100);
 /// A member that takes longer to show its record is silent.
 pub const OBSERVATION_TIMEOUT: Duration = Duration::from_secs(1);
 

@@ -10,7 +10,8 @@ use tracing::warn;
 
 use crate::clock;
 use crate::handoff::{
-    self, Expansion, KnownEpochs, PULSE_KEY, Published, Pulse, RECORD_KEY, Reading, Record, SMALL_RECORD, Serial,
+    self, Expansion, KnownEpochs, PULSE_KEY, Phase, Published, Pulse, RECORD_KEY, Reading, Record, SLOW_READING,
+    SMALL_RECORD, Serial,
 };
 use crate::membership::Identity;
 use crate::net::{Connection, Endpoint, Meter, refusal};
@@ -32,11 +33,12 @@ pub struct RecordReader {
     connection: Option<Connection>,
     record: Stored<Published>,
     pulse: Stored<Pulse>,
+    is_slow: bool,
 }
 
 impl RecordReader {
     pub fn new(member: Endpoint, timeout: Duration) -> Self {
-        Self { member, timeout, meter: None, peer: None, connection: None, record: None, pulse: None }
+        Self { member, timeout, meter: None, peer: None, connection: None, record: None, pulse: None, is_slow: false }
     }
 
     pub fn metered(self, meter: Arc<Meter>) -> Self {
@@ -67,17 +69,26 @@ impl RecordReader {
     /// Reads the record and the pulse. The serial is read too, unless the record cannot pass for a fence.
     pub async fn read(&mut self) -> io::Result<(Reading, Option<Pulse>)> {
         let (mut item, mut pulse) = (self.record.take(), self.pulse.take());
-        let connection = self.connection().await?;
-        // Unlike a get, `me` leaves the member's hit rate alone.
-        connection.push(format!("me {RECORD_KEY}\r\nme {PULSE_KEY}"), None);
-        let (record, pulse_cas) = (cas_and_size(connection).await?, cas(connection).await?);
-        let mut record_cas = record.map(|(cas, _)| cas);
-        if record.is_some_and(|(cas, size)| size > SMALL_RECORD && Some(cas) != item.as_ref().map(|(_, cas)| *cas))
-            && self.peer.is_some()
-        {
+        let known_cas = item.as_ref().map(|(_, cas)| *cas);
+        // A slow peer's keys wait until its release is seen, so each reading should take a single round trip.
+        let has_voted = |record: &Record| record.handoff.as_ref().is_some_and(|handoff| handoff.phase == Phase::Copied);
+        let is_awaited = matches!(&item, Some((Some(published), _)) if has_voted(&published.record));
+        let (mut record_cas, mut needs_summary) = (None, self.peer.is_some() && self.is_slow && is_awaited);
+        if !needs_summary {
+            let (asked, connection) = (clock::now(), self.connection().await?);
+            // Unlike a get, `me` leaves the member's hit rate alone.
+            connection.push(format!("me {RECORD_KEY}\r\nme {PULSE_KEY}"), None);
+            let (record, pulse_cas) = (cas_and_size(connection).await?, cas(connection).await?);
+            self.is_slow = clock::now().since(asked) >= SLOW_READING;
+            record_cas = record.map(|(cas, _)| cas);
+            needs_summary =
+                self.peer.is_some() && record_cas != known_cas && record.is_some_and(|(_, size)| size > SMALL_RECORD);
+            if !needs_summary {
+                refresh(self.connection().await?, PULSE_KEY, pulse_cas, &mut pulse).await?;
+            }
+        }
+        if needs_summary {
             (record_cas, item) = self.read_summary(&mut pulse).await?;
-        } else {
-            refresh(self.connection().await?, PULSE_KEY, pulse_cas, &mut pulse).await?;
         }
         if refresh(self.connection().await?, RECORD_KEY, record_cas, &mut item).await?
             && let (Some((_, epochs)), Some((Some(published), _))) = (&self.peer, &item)
