@@ -253,9 +253,9 @@ impl Work {
         self.dumps.cover(self.complete_from())
     }
 
-    /// Whether the running copy should stop between two keys, because other work has become more urgent.
+    /// Whether the running copy should stop between two keys, because the switch has begun.
     pub fn should_stop(&self) -> bool {
-        matches!(self.task, Some((JobTask::CopyWrites, _))) && self.is_switching()
+        matches!(self.task, Some((JobTask::CopyWrites | JobTask::Resend, _))) && self.is_switching()
     }
 
     /// How long the running copy of all keys may go on.
@@ -328,7 +328,7 @@ impl Work {
             Step::Finished | Step::Discarding(_) => Progress::Finished,
             Step::Purging | Step::Opening => Progress::Copying,
             Step::Copying if !self.is_switching() && self.may_switch(now) => copied,
-            Step::Copying if !self.is_switching() || self.must_resend(now) => Progress::Copying,
+            Step::Copying if !self.is_switching() => Progress::Copying,
             Step::Copying if self.is_drained => Progress::Sealed,
             Step::Copying if self.is_whole() || self.dumps.is_mend_quick() => copied,
             Step::Copying if self.dumps.may_mend_in_switch() || now >= self.deadline => Progress::Mending,

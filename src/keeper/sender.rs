@@ -86,14 +86,23 @@ impl<'a> Sender<'a> {
             |key: &[u8]| if self.ownership.goes_to_a_joiner(key) { Order::ColdestFirst } else { Order::ReadFirst };
         let wanted = |key: &[u8]| (self.ownership.moves(key) && is_wanted(key)).then(|| order(key));
         let enter = |key: &[u8], version| self.copier.ledger.push(key, version);
+        let should_stop = || lock(work).should_stop();
+        let stopped = async {
+            while !should_stop() {
+                sleep(4 * IDLE_DELAY).await;
+            }
+        };
         let (listed, unlisted) = match self.ownership.may_give() {
-            true => dump::list(memcached, Effort::Thorough, time_left(), wanted, enter).await?,
+            true => tokio::select! {
+                listed = dump::list(memcached, Effort::Thorough, time_left(), wanted, enter) => listed?,
+                () = stopped => return Ok(Outcome::Stopped),
+            },
             false => (Spool::new(0), 0),
         };
         let mut listed = CopyQueue::new(listed, memcached.endpoint.clone(), self.ownership.clone());
         let (keys, mut next_batch) = (listed.len(), Instant::now());
         self.listed = self.listed.max(keys);
-        while !listed.is_empty() && !time_left().is_zero() {
+        while !listed.is_empty() && !time_left().is_zero() && !should_stop() {
             status.keys_left.store(listed.len(), Relaxed);
             // Written keys are copied now only if there are many. Otherwise they wait, since a key that is written
             // again needs only one copy.

@@ -87,7 +87,7 @@ impl RunningJob {
         self.follower.written.retain(|key| self.ownership.moves(key));
         let outcome = match self.task {
             None => self.work.next_task(now).and_then(|task| self.begin(task, world)),
-            Some(_) if now < self.listing_until && !self.work.is_overdue(now) => None,
+            Some(_) if now < self.listing_until && !self.work.is_overdue(now) && !self.work.should_stop() => None,
             Some(JobTask::Mend) => Some(Outcome::Done),
             Some(_) => self.go_on_copying(world),
         };
