@@ -98,6 +98,14 @@ impl Watchdog {
         self.last_seen = self.last_seen.map(|_| (now, now));
     }
 
+    /// Leaves a `span` that ends `now` out of the member's silence.
+    pub fn excuse(&mut self, span: Duration, now: Time) {
+        if let Some((life, progress)) = &mut self.last_seen {
+            *life = now.min(*life + span);
+            *progress = now.min(*progress + span);
+        }
+    }
+
     pub fn has_expired(&self, timeout: Duration, now: Time) -> bool {
         self.last_seen
             .is_some_and(|(life, progress)| now > life + timeout || now > progress + timeout * TRICKLE_TIMEOUTS)

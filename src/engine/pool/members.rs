@@ -1,4 +1,7 @@
 //! A pool's members: which have output to send, and when their health is next checked.
+//!
+//! A check that comes late shows that this process was paused, throttled or busy. Its requests may then have been
+//! unwritten, or their replies unread, so the delay does not count towards a member's time-out.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -15,6 +18,8 @@ use crate::time::Time;
 /// A busy member's health is checked eight times per time-out, within these bounds.
 const MIN_CHECK_INTERVAL: Duration = Duration::from_millis(2);
 const MAX_CHECK_INTERVAL: Duration = Duration::from_millis(50);
+/// Even the timers of an idle process can be this late.
+const TIMER_SLACK: Duration = Duration::from_millis(2);
 
 pub struct Members {
     /// Indexed by [`MemberId`].
@@ -136,9 +141,10 @@ impl Members {
 
     /// The connections that have made no progress within the time-out.
     pub fn stalled(&self, now: Time) -> Vec<ConnectionId> {
+        let watched_until = now.min(self.latest_check());
         let connections = self.members.iter().flatten().filter_map(|member| member.connection.as_ref());
         connections
-            .filter(|connection| connection.watchdog.has_expired(self.timeout, now))
+            .filter(|connection| connection.watchdog.has_expired(self.timeout, watched_until))
             .map(|connection| connection.id)
             .collect()
     }
@@ -157,6 +163,11 @@ impl Members {
         self.next_check
     }
 
+    /// The next check is late after this.
+    fn latest_check(&self) -> Time {
+        self.next_check + TIMER_SLACK
+    }
+
     #[inline]
     pub(super) fn check_soon(&mut self, now: Time) {
         if self.next_check == Time::NEVER {
@@ -166,6 +177,12 @@ impl Members {
 
     /// After a check. Another is needed only while some member owes a reply or awaits a reconnect.
     pub(super) fn plan_next_check(&mut self, now: Time) {
+        let delay = now.since(self.latest_check());
+        if !delay.is_zero() {
+            for connection in self.members.iter_mut().flatten().filter_map(|member| member.connection.as_mut()) {
+                connection.watchdog.excuse(delay, now);
+            }
+        }
         self.next_check = Time::NEVER;
         if self.members.iter().flatten().any(|member| member.connection.is_none() || !member.is_idle()) {
             self.check_soon(now);

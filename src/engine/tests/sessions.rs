@@ -1,9 +1,18 @@
 //! Order, merging, back-pressure and failures, without keepers.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::scene::{FAILED_WRITE, READ_RECORD, Scene, hit, keys_of};
 use crate::engine::{SessionState, Settings};
+
+impl Scene {
+    /// Lets time pass without a turn, and then takes one.
+    fn pause(&mut self, millis: u64) {
+        self.now = self.now + Duration::from_millis(millis);
+        self.harness.run(self.now);
+    }
+}
 
 #[test]
 fn replies_keep_the_order_of_requests_whichever_member_is_first() {
@@ -70,28 +79,46 @@ fn only_a_full_socket_that_takes_bytes_again_shows_that_its_member_is_alive() {
     for takes_more in [true, false] {
         let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
         let ((connection, _), request) = (scene.connection(0).unwrap(), format!("delete {a}\r\n"));
-        let (engine, later) = (&mut scene.harness.engine, scene.now + Settings::DEFAULT_TIMEOUT / 4 * 3);
+        let engine = &mut scene.harness.engine;
         engine.session_input(scene.client).unwrap()[..request.len()].copy_from_slice(request.as_bytes());
         engine.handle_session_input(scene.client, request.len(), scene.now);
         assert_eq!(engine.poll_transmit(scene.now), Some(connection));
-        for now in [scene.now, later] {
-            engine.handle_member_written(connection, 1, takes_more, now);
+        for _ in 0..2 {
+            scene.harness.engine.handle_member_written(connection, 1, takes_more, scene.now);
+            // The harness would write the rest of the request, so only the engine's timer runs.
+            for _ in 0..6 {
+                scene.now = scene.now + Settings::DEFAULT_TIMEOUT / 8;
+                scene.harness.engine.handle_timeout(scene.now);
+            }
         }
-        let stalled = engine.stalled_connections(later + Settings::DEFAULT_TIMEOUT / 2);
-        assert_eq!(stalled.len(), usize::from(takes_more));
+        scene.harness.run(scene.now);
+        assert_eq!(scene.received(), if takes_more { FAILED_WRITE } else { "" });
     }
 }
 
 #[test]
 fn a_pause_of_the_proxy_is_not_held_against_its_members() {
     let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
+    // The engine cannot tell whether the request was written before the pause or after it.
     scene.send(&format!("delete {a}\r\n"));
-    scene.now = scene.now + 2 * Settings::DEFAULT_TIMEOUT;
-    assert_eq!(scene.harness.engine.stalled_connections(scene.now).len(), 1);
-    scene.harness.engine.handle_pause(scene.now);
-    scene.wait(100);
+    scene.pause(800);
+    scene.wait(300);
     scene.reply(0, "DELETED\r\n");
     assert_eq!(scene.received(), "DELETED\r\n");
+}
+
+#[test]
+fn a_proxy_that_is_paused_again_and_again_is_patient_and_still_notices_a_silent_member() {
+    for millis in [90, 500] {
+        let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
+        scene.send(&format!("delete {a}\r\n"));
+        for _ in 0..7 {
+            scene.pause(millis);
+        }
+        assert_eq!(scene.received(), "");
+        scene.pause(millis);
+        assert_eq!(scene.received(), FAILED_WRITE);
+    }
 }
 
 #[test]
