@@ -300,11 +300,6 @@ impl Engine {
         }
     }
 
-    /// This process has been paused or throttled. The members may have been too, so their time-outs start again.
-    pub fn handle_pause(&mut self, now: Time) {
-        self.routes.pools.iter_mut().for_each(|pool| pool.members.restart_watchdogs(now));
-    }
-
     /// Due at the start, and again when the system's time may have been set.
     pub fn set_wall_clock(&mut self, clock: WallClock) {
         self.routes.set_wall_clock(clock);

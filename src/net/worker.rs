@@ -26,8 +26,6 @@ use crate::time::Time;
 /// Tokens below these two are the clients', and tokens above them the members'.
 pub(super) const WAKER: Token = Token(FIRST_TOKEN - 1);
 const LISTENERS: Token = Token(FIRST_TOKEN - 2);
-/// A turn that begins this much later than planned shows that the process was paused or throttled.
-const MAX_DELAY: Duration = Duration::from_millis(100);
 /// The longest that requests wait for their batch while further events keep coming.
 const MAX_GATHERING: Duration = Duration::from_micros(300);
 const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(10);
@@ -95,9 +93,6 @@ impl Worker {
             match self.poll.poll(&mut events, Some(planned.since(now))) {
                 Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
                 _ => now = clock::now(),
-            }
-            if now > planned + MAX_DELAY {
-                self.engine.handle_pause(now);
             }
             for event in &events {
                 match event.token() {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::history::{Key, Operation, Version};
 use super::server::Request;
-use super::world::{STEP, World};
+use super::world::World;
 use crate::engine::harness::{DEFAULT_POOL, Harness};
 use crate::engine::{ConnectionId, SessionId, Settings};
 use crate::membership::{Listing, Status};
@@ -30,7 +30,6 @@ pub struct Proxy {
     lag: Duration,
     timeout: Duration,
     heard: Option<Listing>,
-    last_step: Time,
     harness: Harness,
     /// For each connection: the life of the memcached that accepted it.
     lives: BTreeMap<ConnectionId, u64>,
@@ -59,7 +58,6 @@ impl Proxy {
             lag,
             timeout,
             heard,
-            last_step: world.now,
             harness,
             lives,
             clients,
@@ -80,9 +78,6 @@ impl Proxy {
         let now = world.now;
         if now < self.paused_until {
             return;
-        }
-        if now.since(mem::replace(&mut self.last_step, now)) > 10 * STEP {
-            self.harness.engine.handle_pause(now);
         }
         self.hear_discovery(world);
         self.start_requests(world);

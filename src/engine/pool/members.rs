@@ -153,11 +153,6 @@ impl Members {
         self.connection(id).into_iter().for_each(|connection| connection.watchdog.restart(now));
     }
 
-    pub fn restart_watchdogs(&mut self, now: Time) {
-        let connections = self.members.iter_mut().flatten().filter_map(|member| member.connection.as_mut());
-        connections.for_each(|connection| connection.watchdog.restart(now));
-    }
-
     #[inline]
     pub(super) fn next_check(&self) -> Time {
         self.next_check

@@ -12,7 +12,6 @@ use crate::membership::{Listing, Status};
 use crate::ring::Roster;
 use crate::simulation::cluster::Cluster;
 use crate::simulation::server::Request;
-use crate::simulation::world::STEP;
 use crate::time::Time;
 
 /// Requests on their way. They still arrive after the engine has given up on the connection.
@@ -33,7 +32,6 @@ pub struct Process {
     pub cut: BTreeMap<(usize, usize), Time>,
     heard: Vec<Option<Listing>>,
     wires: BTreeMap<ConnectionId, Wire>,
-    last_step: Time,
 }
 
 fn zone_of(address: SocketAddr) -> usize {
@@ -53,7 +51,7 @@ impl Process {
         };
         let pools = harness.use_replicas(is_standby.iter().enumerate().map(replica), now);
         let (heard, (paused_until, cut, wires)) = (vec![None; pools.len()], Default::default());
-        Self { zone, harness, pools, paused_until, cut, heard, wires, last_step: now }
+        Self { zone, harness, pools, paused_until, cut, heard, wires }
     }
 
     /// Returns whether the process has run.
@@ -62,8 +60,6 @@ impl Process {
         let now = clusters[0].world.now;
         if now < self.paused_until {
             return false;
-        } else if now.since(mem::replace(&mut self.last_step, now)) > 10 * STEP {
-            self.harness.engine.handle_pause(now);
         }
         self.hear_discovery(clusters);
         self.harness.run(now);
