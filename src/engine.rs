@@ -133,8 +133,8 @@ impl Engine {
 
     // Sessions: one for each client.
 
-    pub fn open_session(&mut self, now: Time) -> SessionId {
-        self.sessions.open(now)
+    pub fn open_session(&mut self, _now: Time) -> SessionId {
+        self.sessions.open()
     }
 
     pub fn close_session(&mut self, id: SessionId) {

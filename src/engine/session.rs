@@ -2,16 +2,21 @@
 //!
 //! A session applies back-pressure by not decoding. While a command must wait, it takes no more input.
 
+mod progress;
 mod replies;
+pub mod shortage;
 mod slot;
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::ops::Range;
+use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64;
 
+use self::progress::Progress;
 use self::replies::Replies;
+use self::shortage::{Holder, Shortage, Waiter};
 use super::budget::{Budget, MAX_READ_SIZE, SMALL};
 use super::completion::{Completion, RequestId, SessionId, Submitted};
 use super::event::Event;
@@ -26,6 +31,9 @@ use crate::time::Time;
 
 /// Stands for the hash of a key, in a command that acts on all.
 const BROADCAST: u64 = 0;
+/// While others wait for memory, a request's first read takes only this much. It may be the start of a large value,
+/// which would wait too, and hold what was read.
+const SHORT_READ_SIZE: usize = 1 << 10;
 
 /// What the driver is to do with a session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,14 +54,15 @@ pub enum SessionState {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wait {
     /// For more bytes. `whole` is the size of the unfinished command, if that is known.
-    Input {
-        whole: Option<usize>,
-    },
+    Input { whole: Option<usize> },
     /// For its own earlier requests to be answered, or their replies to be read.
     Replies,
     /// For a request that was [held](Submitted::Held).
     Route,
+    /// For memory for a reply that found no room.
     Memory,
+    /// For memory to read this many more bytes into.
+    Room(usize),
 }
 
 /// What a session needs to run its commands.
@@ -83,12 +92,11 @@ pub struct Session {
     is_write_blocked: bool,
     /// No more commands will be read.
     is_ending: bool,
-    /// When the client last finished a request, took all its replies, or had nothing to do.
-    last_progress: Time,
+    progress: Progress,
 }
 
 impl Session {
-    pub fn new(id: SessionId, decoder: Decoder, budget: Budget, is_ordered: bool, now: Time) -> Self {
+    pub fn new(id: SessionId, decoder: Decoder, budget: Budget, is_ordered: bool) -> Self {
         Self {
             replies: Replies::new(budget, is_ordered),
             id,
@@ -101,7 +109,7 @@ impl Session {
             large_request: 0,
             is_write_blocked: false,
             is_ending: false,
-            last_progress: now,
+            progress: Progress::default(),
         }
     }
 
@@ -122,20 +130,44 @@ impl Session {
             _ if self.is_ending && self.replies.is_drained() => SessionState::Finished,
             Wait::Input { .. } if self.input.is_empty() && self.replies.is_drained() => SessionState::Idle,
             Wait::Input { .. } => SessionState::Reading,
-            Wait::Replies | Wait::Route | Wait::Memory => SessionState::Waiting,
+            Wait::Replies | Wait::Route | Wait::Memory | Wait::Room(_) => SessionState::Waiting,
         }
     }
 
-    /// If the client neither finishes its request nor reads its replies: the memory that it holds, and since when.
-    pub fn stuck(&self) -> Option<(usize, Time)> {
-        let is_unfinished = self.replies.is_empty() && !self.input.is_empty();
-        (is_unfinished || self.is_write_blocked)
-            .then(|| (self.input.capacity() + self.replies.bytes_held(), self.last_progress))
+    /// Adds what the session holds to `shortage`, and returns how long its client has been stuck. Time in which the
+    /// proxy makes it wait does not count.
+    pub fn look(&mut self, since_last_look: Duration, shortage: &mut Shortage) -> Duration {
+        let input = self.input.capacity();
+        match self.wait {
+            Wait::Room(room) if input > 0 => {
+                shortage.waiters.push(Waiter { id: self.id, bytes: input, wanted: self.input.len() + room });
+            }
+            Wait::Input { whole: Some(whole) } => shortage.has_large_request |= (SMALL..=input).contains(&whole),
+            Wait::Route => shortage.has_large_request |= input > SMALL,
+            _ => {}
+        }
+        let is_unfinished = matches!(self.wait, Wait::Input { .. }) && self.replies.is_empty() && input > 0;
+        if !is_unfinished && !self.is_write_blocked {
+            self.progress.restart();
+            return Duration::ZERO;
+        }
+        let bytes = input + self.replies.bytes_held();
+        let stuck_for = self.progress.look(bytes, since_last_look);
+        shortage.holders.push(Holder { id: self.id, bytes, stuck_for });
+        stuck_for
+    }
+
+    /// Takes the room that it waits for, whatever the budget says.
+    pub fn take_room(&mut self) {
+        if let Wait::Room(room) = self.wait {
+            self.input.reserve(room);
+            self.expects_input = true;
+        }
     }
 
     /// Returns how much room the next read is to have, or `None` if the session must not read now.
     #[inline]
-    pub fn plan_read(&mut self) -> Option<usize> {
+    pub fn plan_read(&mut self, is_short_of_memory: bool) -> Option<usize> {
         let Wait::Input { whole } = self.wait else { return None };
         let (held, spare) = (self.input.len(), self.input.capacity() - self.input.len());
         self.large_request =
@@ -143,11 +175,12 @@ impl Session {
         if held == 0 && self.large_request > 0 && self.budget.can_spare(MAX_READ_SIZE) {
             return Some(self.large_request);
         }
+        let usual = if is_short_of_memory { SHORT_READ_SIZE } else { SMALL };
         // A value's room is taken all at once. Otherwise two clients could each wait for the other's half.
-        let least = whole.map_or(if spare > 0 { 1 } else { SMALL }, |whole| whole.saturating_sub(held));
-        let room = least.max(SMALL.saturating_sub(held));
+        let least = whole.map_or(if spare > 0 { 1 } else { usual }, |whole| whole.saturating_sub(held));
+        let room = least.max(usual.saturating_sub(held));
         if room > spare && !self.budget.has_room(held + room) {
-            self.wait = Wait::Memory;
+            self.wait = Wait::Room(room);
             return None;
         }
         Some(room)
@@ -160,10 +193,8 @@ impl Session {
 
     /// `count` bytes have been put in the room.
     #[inline]
-    pub fn handle_input(&mut self, count: usize, now: Time) {
-        if self.input.is_empty() && !self.is_write_blocked {
-            self.last_progress = now;
-        }
+    pub fn handle_input(&mut self, count: usize) {
+        self.progress.add_bytes(count);
         self.input.commit(count);
         self.expects_input = self.input.is_full();
     }
@@ -175,10 +206,12 @@ impl Session {
     }
 
     #[inline]
-    pub fn handle_written(&mut self, count: usize, now: Time) {
+    pub fn handle_written(&mut self, count: usize) {
         self.is_write_blocked = !self.replies.handle_written(count);
-        if !self.is_write_blocked {
-            self.last_progress = now;
+        if self.is_write_blocked {
+            self.progress.add_bytes(count);
+        } else {
+            self.progress.restart();
         }
     }
 
@@ -190,9 +223,7 @@ impl Session {
         self.wait = wait;
         if self.replies.next_sequence() != first {
             self.replies.end_batch();
-        }
-        if self.replies.next_sequence() != first || wait == Wait::Route {
-            self.last_progress = context.now;
+            self.progress.restart();
         }
         // The session may now wait for long, so a short rest of input gives up its large buffer.
         if matches!(wait, Wait::Input { whole } if !self.expects_input && whole.is_none_or(|whole| whole < SMALL))

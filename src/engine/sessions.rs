@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use slab::Slab;
-use tracing::debug;
+use tracing::warn;
 
 use super::budget::{Budget, SMALL};
 use super::completion::{Completer, Completion, RequestId, SessionId};
@@ -16,20 +16,22 @@ use super::event::Event;
 use super::key_lists::KeyLists;
 use super::logins::Logins;
 use super::routes::Routes;
+use super::session::shortage::{Remedy, Shortage};
 use super::session::{Context, Session, SessionState, Wait};
 use super::settings::Settings;
 use super::status::ProxyStatus;
 use crate::buffer;
 use crate::protocol::{Decoder, KeyList, Outcome, Query, Scratch};
 use crate::queue::IdQueue;
-use crate::time::Time;
+use crate::time::{Throttle, Time};
 
 /// How often sessions that wait for a route or for memory are tried again.
 const HOLD_RETRY_INTERVAL: Duration = Duration::from_millis(2);
 /// The longest that a reply waits for the rest of its batch, which a slow member may be holding up.
 const MAX_LINGER: Duration = Duration::from_millis(10);
-/// A client that holds memory which others wait for is evicted after this long without progress.
-const EVICTION_TIMEOUT: Duration = Duration::from_secs(1);
+/// At most this much of the time between two looks at the sessions counts against a client. This process may have been
+/// paused for the rest.
+const MAX_LOOK_INTERVAL: Duration = Duration::from_millis(250);
 /// A client that does not read loses the replies beyond its quota after this long.
 const SURPLUS_TIMEOUT: Duration = Duration::from_millis(500);
 /// With more sessions than this, each gives back its bookkeeping after every burst.
@@ -54,6 +56,10 @@ pub struct Sessions {
     lingering: IdQueue,
     /// Some session has had to wait for memory since the last tick.
     is_short_of_memory: bool,
+    /// Some session had to before the last tick.
+    was_short_of_memory: bool,
+    last_look: Time,
+    warnings: Throttle,
     key_lists: KeyLists,
     logins: Logins,
     events: VecDeque<Event>,
@@ -75,6 +81,9 @@ impl Sessions {
             held,
             lingering,
             is_short_of_memory: false,
+            was_short_of_memory: false,
+            last_look: Time::LONG_AGO,
+            warnings: Throttle::default(),
             key_lists,
             events: VecDeque::new(),
             logins: Logins::new(settings.password_check.clone(), status.clone()),
@@ -86,15 +95,10 @@ impl Sessions {
         }
     }
 
-    pub fn open(&mut self, now: Time) -> SessionId {
+    pub fn open(&mut self) -> SessionId {
         let decoder = if self.logins.are_needed() { Decoder::locked } else { Decoder::new };
-        let session = Session::new(
-            self.entries.vacant_key(),
-            decoder(self.budget.max_value_size),
-            self.budget,
-            self.is_ordered,
-            now,
-        );
+        let session =
+            Session::new(self.entries.vacant_key(), decoder(self.budget.max_value_size), self.budget, self.is_ordered);
         self.entries.insert(Entry::Open(Box::new(session)))
     }
 
@@ -152,8 +156,8 @@ impl Sessions {
     #[inline]
     pub fn input_room(&mut self, id: SessionId) -> Option<&mut [u8]> {
         let Entry::Open(session) = self.entries.get_mut(id)? else { return None };
-        let size = session.plan_read();
-        if session.wait() == Wait::Memory {
+        let size = session.plan_read(self.is_short_of_memory | self.was_short_of_memory);
+        if matches!(session.wait(), Wait::Room(_)) {
             self.is_short_of_memory = true;
             self.held.push(id);
         }
@@ -163,7 +167,7 @@ impl Sessions {
     #[inline]
     pub fn handle_input(&mut self, id: SessionId, count: usize, routes: &mut Routes, now: Time) {
         self.update(id, routes, now, |session| {
-            session.handle_input(count, now);
+            session.handle_input(count);
             true
         });
     }
@@ -180,7 +184,7 @@ impl Sessions {
     #[inline]
     pub fn handle_written(&mut self, id: SessionId, count: usize, routes: &mut Routes, now: Time) {
         self.update(id, routes, now, |session| {
-            session.handle_written(count, now);
+            session.handle_written(count);
             count > 0 && (session.wait() == Wait::Replies || session.replies.has_retries())
         });
     }
@@ -235,8 +239,9 @@ impl Sessions {
     }
 
     pub fn tick(&mut self, now: Time) {
-        if mem::take(&mut self.is_short_of_memory) && !self.drop_surplus(now) {
-            self.evict_one(now);
+        self.was_short_of_memory = mem::take(&mut self.is_short_of_memory);
+        if self.was_short_of_memory {
+            self.relieve_shortage(now);
         }
         self.wake_held();
         while let Some(id) = self.lingering.pop() {
@@ -250,35 +255,48 @@ impl Sessions {
 
     /// Gives back memory that is no longer needed.
     pub fn sweep(&mut self, now: Time) {
-        self.drop_surplus(now);
+        self.look(now);
         self.iter_mut().for_each(|(_, session)| session.replies.shrink());
     }
 
-    /// Drops the replies that clients which do not read hold beyond their quota. Returns whether there were any.
-    fn drop_surplus(&mut self, now: Time) -> bool {
-        let is_stuck =
-            |session: &Session| session.stuck().is_some_and(|(_, since)| now.since(since) >= SURPLUS_TIMEOUT);
-        self.iter_mut().fold(false, |any, (_, session)| (is_stuck(session) && session.replies.drop_surplus()) | any)
+    /// Finds out who holds the memory. Clients that do not read lose the replies beyond their quota, and the result is
+    /// `None` if that has freed any.
+    fn look(&mut self, now: Time) -> Option<Shortage> {
+        let since_last_look = now.since(self.last_look).min(MAX_LOOK_INTERVAL);
+        self.last_look = now;
+        let mut shortage = Shortage::default();
+        let mut has_freed = false;
+        for (_, session) in self.iter_mut() {
+            if session.look(since_last_look, &mut shortage) >= SURPLUS_TIMEOUT {
+                has_freed |= session.replies.drop_surplus();
+            }
+        }
+        (!has_freed).then_some(shortage)
     }
 
-    /// Evicts the stuck client that holds the most memory, if stuck clients hold a good part of it.
-    fn evict_one(&mut self, now: Time) {
-        let stuck: Vec<_> = self
-            .iter_mut()
-            .filter_map(|(id, session)| session.stuck().map(|(bytes, since)| (bytes, since, id)))
-            .collect();
-        let (total, most) = stuck.iter().fold((0, 0), |(total, most), &(bytes, ..)| (total + bytes, bytes.max(most)));
-        // A client that holds little is itself only waiting for the others.
-        let is_to_blame = |&(bytes, since, _): &_| now.since(since) >= EVICTION_TIMEOUT && bytes * 2 >= most;
-        if let Some((bytes, _, id)) =
-            stuck.into_iter().filter(is_to_blame).max().filter(|_| total >= self.budget.limit / 8)
-        {
-            debug!(bytes, "evicting a stuck client");
-            self.status.clients_evicted.fetch_add(1, Relaxed);
-            let owed = self.get_mut(id).map_or(0, |session| session.replies.in_flight());
-            self.entries[id] = Entry::Gone { owed, is_closed: false };
-            self.ready.push(id);
+    fn relieve_shortage(&mut self, now: Time) {
+        let Some(shortage) = self.look(now) else { return };
+        match shortage.remedy(self.budget) {
+            Some(Remedy::Evict { id, bytes, reason }) => {
+                if self.warnings.allows(reason, now) {
+                    warn!(bytes, reason, "closed a client that held memory which others wait for");
+                }
+                self.evict(id);
+            }
+            Some(Remedy::GiveRoom(id)) => {
+                if let Some(session) = self.get_mut(id) {
+                    session.take_room();
+                }
+            }
+            None => {}
         }
+    }
+
+    fn evict(&mut self, id: SessionId) {
+        self.status.clients_evicted.fetch_add(1, Relaxed);
+        let owed = self.get_mut(id).map_or(0, |session| session.replies.in_flight());
+        self.entries[id] = Entry::Gone { owed, is_closed: false };
+        self.ready.push(id);
     }
 }
 

@@ -141,6 +141,7 @@ fn a_client_that_waits_for_memory_is_not_the_one_closed() {
     eventually("they hold the memory", || scene.proxy.metric("memring_buffer_bytes") > 41e6);
     assert_eq!(pooled.set("honest", &scene.big), "STORED");
     assert_eq!(scene.proxy.metric("memring_clients_evicted_total"), 1.0);
+    assert!(scene.proxy.process.log().contains("closed a client that held memory"));
 }
 
 #[test]

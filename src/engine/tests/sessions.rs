@@ -4,7 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::scene::{FAILED_WRITE, READ_RECORD, Scene, hit, keys_of};
-use crate::engine::{SessionState, Settings};
+use crate::buffer;
+use crate::engine::{SessionId, SessionState, Settings};
 
 impl Scene {
     /// Lets time pass without a turn, and then takes one.
@@ -201,6 +202,90 @@ fn a_client_that_never_finishes_its_value_is_evicted_when_another_needs_the_memo
     scene.wait(1010);
     assert_eq!(scene.harness.status.clients_evicted.load(Relaxed), 1);
     assert!(scene.harness.clients[&clients[2]].unsent.is_empty());
+}
+
+/// Two values of 1 MB fill the room for large values.
+fn tight_scene() -> Scene {
+    Scene::plain(&Settings { memory_limit: 4 << 20, max_value_size: 1 << 20, ..Settings::default() })
+}
+
+impl Scene {
+    /// A new client, which has sent the first `sent` bytes of a value of 1 MB.
+    fn begin_value(&mut self, sent: usize) -> SessionId {
+        let [key] = keys_of(0);
+        let client = self.harness.open_session(self.now);
+        self.send_as(client, &format!("set {key} 0 0 1000000\r\n{}", "v".repeat(sent)));
+        client
+    }
+
+    fn evictions(&self) -> u64 {
+        self.harness.status.clients_evicted.load(Relaxed)
+    }
+}
+
+#[test]
+fn time_that_a_client_waits_for_memory_is_not_held_against_it() {
+    let mut scene = tight_scene();
+    let clients = [(); 5].map(|()| scene.begin_value(20_000));
+    scene.wait(1500);
+    let closed = clients.map(|client| scene.harness.clients[&client].is_closed);
+    assert_eq!(closed, [true, true, false, false, false], "the next two have had their room for half a second");
+}
+
+#[test]
+fn a_client_on_a_slow_link_is_not_stuck_and_one_that_trickles_is() {
+    for (step, evictions) in [(20_000, 0), (100, 1)] {
+        let mut scene = tight_scene();
+        let [steady, other, _waiting] = [(); 3].map(|()| scene.begin_value(20_000));
+        for _ in 0..15 {
+            scene.send_as(steady, &"v".repeat(20_000));
+            scene.send_as(other, &"v".repeat(step));
+            scene.wait(100);
+        }
+        assert_eq!(scene.evictions(), evictions);
+        assert!(!scene.harness.clients[&steady].is_closed);
+    }
+}
+
+#[test]
+fn a_pause_of_the_proxy_is_not_held_against_its_clients() {
+    let mut scene = tight_scene();
+    for _ in 0..3 {
+        scene.begin_value(20_000);
+    }
+    scene.wait(100);
+    scene.pause(5000);
+    scene.wait(100);
+    assert_eq!(scene.evictions(), 0);
+}
+
+#[test]
+fn writers_whose_first_bytes_fill_the_room_for_values_all_get_their_turn() {
+    let mut scene = tight_scene();
+    let clients = [(); 150].map(|()| scene.begin_value(10_000));
+    let rest = "v".repeat(990_000) + "\r\n";
+    for client in clients {
+        scene.send_as(client, &rest);
+    }
+    for _ in 0..2 * clients.len() {
+        scene.wait(2);
+        assert!(buffer::used() <= 4 << 20);
+        let values = scene.asked(0).matches("set ").count();
+        scene.reply(0, &"STORED\r\n".repeat(values));
+    }
+    for client in clients {
+        assert_eq!(scene.received_by(client), "STORED\r\n");
+    }
+}
+
+#[test]
+fn writers_that_wait_leave_room_for_small_requests() {
+    let (mut scene, [b]) = (tight_scene(), keys_of(1));
+    for _ in 0..300 {
+        scene.begin_value(20_000);
+    }
+    scene.send(&format!("delete {b}\r\n"));
+    assert_eq!(scene.asked(1), format!("delete {b}\r\n"));
 }
 
 #[test]
