@@ -35,7 +35,7 @@ impl Storage {
     }
 
     #[inline]
-    fn bytes(&self) -> &[u8] {
+    pub fn bytes(&self) -> &[u8] {
         match self {
             Self::Heap(bytes) => bytes,
             Self::Mapped(bytes) => bytes,

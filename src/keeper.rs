@@ -4,6 +4,7 @@
 //! calls for. An old owner's `sender` streams copies to the new owner's `inbox`.
 
 mod admission;
+mod arrival;
 mod backlog;
 mod batch;
 mod blockers;
@@ -13,6 +14,7 @@ mod context;
 mod control;
 mod copier;
 mod copy_queue;
+mod copy_store;
 mod departure;
 mod driver;
 mod dump;
@@ -35,6 +37,7 @@ mod settings;
 mod spool;
 mod status;
 mod transfer;
+mod value_room;
 mod watchers;
 
 use std::convert::Infallible;

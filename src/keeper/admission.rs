@@ -27,9 +27,9 @@ struct SlabClass {
     sizes: (usize, usize),
     /// memcached's counts of all evictions, and of those that had been read.
     evictions: (u64, u64),
-    /// `None` until it has evicted during this stream. Then, whether the latest victims had mostly been read.
+    /// `None` until it has evicted during this handoff. Then, whether the latest victims had mostly been read.
     evicts_read_items: Option<bool>,
-    /// When its evictions reach this count, it has evicted most of what it held before the stream. `None` if it held nothing.
+    /// When its evictions reach this count, it has evicted most of what it held before. `None` if it held nothing.
     max_evictions: Option<u64>,
     /// While it is full: the most seconds that an unread copy may have been idle.
     longest_idle: Option<u64>,
@@ -38,7 +38,7 @@ struct SlabClass {
 #[derive(Debug, Default)]
 pub struct Admission {
     classes: HashMap<String, SlabClass>,
-    /// The time of the first refresh, which comes before the stream's first copy.
+    /// The time of the first refresh, which comes before the handoff's first copy.
     began: Option<Instant>,
 }
 
@@ -46,12 +46,12 @@ impl Admission {
     /// `connection` must owe no reply.
     pub async fn refresh(&mut self, connection: &mut Connection) -> io::Result<()> {
         let (items, slabs) = (connection.stats("stats items").await?, connection.stats("stats slabs").await?);
-        let stream_age = self.began.get_or_insert_with(Instant::now).elapsed().as_secs();
-        self.update(&items, &slabs, stream_age);
+        let copy_age = self.began.get_or_insert_with(Instant::now).elapsed().as_secs();
+        self.update(&items, &slabs, copy_age);
         Ok(())
     }
 
-    fn update(&mut self, items: &Stats, slabs: &Stats, stream_age: u64) {
+    fn update(&mut self, items: &Stats, slabs: &Stats, copy_age: u64) {
         let ids = slabs.keys().filter_map(|name| Some((name.strip_suffix(":chunk_size")?, number(slabs, name))));
         let (sizes, is_first) = (Vec::from_iter(ids), self.classes.is_empty());
         for &(id, size) in &sizes {
@@ -73,7 +73,7 @@ impl Admission {
             // `age` is the idle time of the next item to go. It gives no warning that the class's own items are running
             // out. Behind them lie the first copies, which are the ones that have been read.
             let is_near_copies = class.max_evictions.is_some_and(|max| evictions.0 >= max);
-            let age = of_items("age").min(if is_near_copies { stream_age } else { u64::MAX });
+            let age = of_items("age").min(if is_near_copies { copy_age } else { u64::MAX });
             class.longest_idle = discount.filter(|_| is_full).map(|discount| age / discount);
             // The class below may not be in use, and so not listed.
             let below = sizes.iter().map(|&(_, other)| other).filter(|&other| other < size).max().unwrap_or(0);
@@ -114,7 +114,7 @@ mod tests {
             [(1000, false, 61), (1000, false, 60), (1000, false, 3), (1000, true, 61), (880, false, 61)]
                 .map(|(size, was_read, idle)| admission.admits(size, Usage { was_read, idle }))
         };
-        assert_eq!(admits(5, 5, 0), [true; 5], "it has not evicted since the stream began");
+        assert_eq!(admits(5, 5, 0), [true; 5], "it has not evicted since the copy began");
         assert_eq!(admits(6, 6, 0), [false, true, true, true, true]);
         assert_eq!(admits(7, 6, 0), [false, false, true, true, true], "its victims have been read");
         assert_eq!(admits(7, 6, 800), [true; 5], "it has room again");

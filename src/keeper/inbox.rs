@@ -1,50 +1,55 @@
 //! Takes copies from old owners, for one handoff at a time.
+//!
+//! A stream has only a small buffer of its own. Values wait for room under one cap, and all go through one connection
+//! to memcached. Only whole messages enter that connection, so it never waits for a sender.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
+use std::pin::{Pin, pin};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use futures::stream::{self, Peekable};
+use futures::{FutureExt, Stream, StreamExt};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{RwLock, watch};
 use tokio::task::JoinSet;
 use tracing::{debug, warn};
 
-use super::admission::Admission;
-use super::batch::Batch;
+use super::arrival::{Message, needs_ack};
+use super::copy_store::{CopyStore, Lost};
 use super::losses::Loss;
 use super::memcached::Memcached;
 use super::port::Port;
 use super::status::KeeperStatus;
 use super::transfer::{ACK, Header, Hello, Kind, PULSE_QUERY};
+use super::value_room::ValueRoom;
 use crate::handoff::{self, EpochId};
 use crate::membership::{Identity, MAX_MEMBERS};
-use crate::net::{Stream, tcp};
+use crate::net::tcp;
 use crate::sync::lock;
 
-const BATCH: usize = 64 << 10;
-/// After this many bytes, memcached is asked again which of its slab classes are full.
-const ADMISSION_REFRESH_BYTES: usize = 128 << 10;
+/// Each stream has a buffer of this size.
+const READ_SIZE: usize = 4 << 10;
+/// The buffer for the first lines. Later reads are larger, and so pass it by.
+const HELLO_READ_SIZE: usize = 256;
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
-/// There is no time-out for storing copies. Giving up on a frozen memcached would leave them in its socket, and it
-/// could store them much later.
-const NO_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
-/// The copies of one stream that were not stored. They are reported when it ends.
-#[derive(Default)]
-struct Lost {
-    refused: u64,
-    no_room: u64,
+/// It is new each time the inbox is opened.
+struct Opening {
+    handoff: EpochId,
+    /// `None` before the first copy, and after a failure.
+    store: tokio::sync::Mutex<Option<CopyStore>>,
 }
 
 pub struct Inbox {
     memcached: Memcached,
     port: Arc<Port>,
     status: Arc<KeeperStatus>,
-    /// The handoff that copies are taken for, with a number that is new each time the inbox is opened.
-    open: watch::Sender<Option<(EpochId, u64)>>,
+    room: ValueRoom,
+    open: watch::Sender<Option<Arc<Opening>>>,
     /// Held for reading while a batch is on its way into memcached.
     storing: RwLock<()>,
     /// Who has connected, and whether they have sent everything.
@@ -53,13 +58,14 @@ pub struct Inbox {
 
 impl Inbox {
     pub fn new(memcached: Memcached, port: Arc<Port>, status: Arc<KeeperStatus>) -> Self {
+        let room = ValueRoom::new(memcached.options.max_item_size);
         let (open, storing, senders) = Default::default();
-        Self { memcached, port, status, open, storing, senders }
+        Self { memcached, port, status, room, open, storing, senders }
     }
 
     pub fn open(&self, handoff: EpochId) {
         lock(&self.senders).clear();
-        self.open.send_replace(Some((handoff, fastrand::u64(..))));
+        self.open.send_replace(Some(Arc::new(Opening { handoff, store: Default::default() })));
     }
 
     /// Stops taking copies, and waits for those on their way. Returns the senders, and whether each sent everything.
@@ -108,10 +114,13 @@ impl Inbox {
         }
         self.status.losses.report(Loss::Refused, lost.refused);
         self.status.losses.report(Loss::NoRoom, lost.no_room);
+        self.status.losses.report(Loss::Undelivered, lost.stalled);
     }
 
     async fn converse(&self, stream: TcpStream, lost: &mut Lost) -> io::Result<()> {
-        let Some((mut stream, mut body)) = self.port.accept(stream, BATCH, &self.status).await else { return Ok(()) };
+        let Some((mut stream, body)) = self.port.accept(stream, HELLO_READ_SIZE, &self.status).await else {
+            return Ok(());
+        };
         if body == PULSE_QUERY {
             // A keeper that cannot reach its memcached is of no use to the others.
             let state = self.status.state();
@@ -122,84 +131,89 @@ impl Inbox {
         }
         let hello: Hello = handoff::decode(&body).map_err(io::Error::other)?;
         let mut open = self.open.subscribe();
-        let is_awaited = |open: &Option<(EpochId, u64)>| open.is_some_and(|(handoff, _)| handoff == hello.handoff);
+        let is_awaited = |open: &Option<Arc<Opening>>| open.as_ref().is_some_and(|open| open.handoff == hello.handoff);
         let opening = tokio::select! {
-            opened = open.wait_for(is_awaited) => *opened.map_err(io::Error::other)?,
-            _ = stream.fill_buf() => return Ok(()),
+            opened = open.wait_for(is_awaited) => opened.map_err(io::Error::other)?.clone(),
+            _ = stream.fill_buf() => None,
         };
+        let Some(opening) = opening else { return Ok(()) };
         if lock(&self.senders).insert(hello.from.clone(), false).is_some() {
             return Err(ErrorKind::AlreadyExists.into());
         }
         debug!(from = %hello.from, epoch = %hello.handoff, "taking keys");
-        let mut batch = Batch::connect(&self.memcached, NO_TIMEOUT).await?;
-        let mut admission = Admission::default();
-        admission.refresh(batch.connection()).await?;
-        tcp::send(&mut stream, &[ACK]).await?;
-        let mut bytes_since_refresh = 0;
+        let (reader, mut writer) = tokio::io::split(stream);
+        let mut messages = pin!(self.messages(reader).peekable());
+        tcp::send(&mut writer, &[ACK]).await?;
         loop {
-            let header = tokio::select! {
+            let first = tokio::select! {
                 biased;
-                header = Header::read(&mut stream) => header?,
+                Some(message) = messages.next() => message?,
                 _ = open.changed() => return Ok(()),
             };
-            let needs_ack = matches!(header.kind, Kind::Sync | Kind::Done);
-            if !needs_ack {
-                let (key, value) = self.read_item(header, &mut stream, &mut body).await?;
-                bytes_since_refresh += key.len() + value.map_or(0, <[u8]>::len);
-                match value {
-                    _ if header.kind == Kind::Delete => batch.delete(key),
-                    Some(value)
-                        if header.usage.is_none_or(|usage| admission.admits(key.len() + value.len(), usage)) =>
-                    {
-                        batch.store(header, key, value);
-                    }
-                    _ => {
-                        *if value.is_some() { &mut lost.no_room } else { &mut lost.refused } += 1;
-                        batch.delete(key);
-                    }
-                }
-            }
-            if needs_ack || batch.bytes() >= BATCH || stream.buffer().is_empty() {
-                let _storing = self.storing.read().await;
-                if *self.open.borrow() != opening {
-                    return Ok(());
-                }
-                let confirmed = batch.run().await?;
-                lost.refused += confirmed.refused;
-                self.status.keys_received.fetch_add(confirmed.stored, Relaxed);
-                lock(&self.senders).insert(hello.from.clone(), header.kind == Kind::Done);
-                if bytes_since_refresh >= ADMISSION_REFRESH_BYTES {
-                    bytes_since_refresh = 0;
-                    admission.refresh(batch.connection()).await?;
-                }
-            }
-            if header.kind == Kind::Done {
+            let Some(last) = self.store(first, messages.as_mut(), &opening, &hello.from, lost).await? else {
+                return Ok(());
+            };
+            if last.kind == Kind::Done {
                 debug!(from = %hello.from, "has sent all its keys");
             }
-            if needs_ack {
-                tcp::send(&mut stream, &[ACK]).await?;
+            if needs_ack(last) {
+                tcp::send(&mut writer, &[ACK]).await?;
             }
         }
     }
 
-    /// The key, and the value if it is within memcached's limit.
-    async fn read_item<'a>(
+    /// A message that has arrived in part stays in this stream, so waiting for the next one can be given up.
+    fn messages(&self, reader: impl AsyncRead + Unpin) -> impl Stream<Item = io::Result<Message>> {
+        stream::unfold(BufReader::with_capacity(READ_SIZE, reader), move |mut reader| async move {
+            let message = Message::read(&mut reader, &self.room, self.memcached.options.max_item_size).await;
+            Some((message, reader))
+        })
+    }
+
+    /// Stores one batch: the `first` message, and those of the `rest` that have already arrived. Returns the header of
+    /// the last, or `None` if the inbox has been closed.
+    async fn store(
         &self,
-        header: Header,
-        stream: &mut BufReader<Box<dyn Stream>>,
-        body: &'a mut Vec<u8>,
-    ) -> io::Result<(&'a [u8], Option<&'a [u8]>)> {
-        let (key_length, value_length) = (usize::from(header.key_length), header.value_length as usize);
-        let fits = value_length <= self.memcached.options.max_item_size;
-        body.resize(key_length + if fits { value_length } else { 0 }, 0);
-        stream.read_exact(body).await?;
-        if !fits {
-            tokio::io::copy_buf(&mut stream.take(header.value_length.into()), &mut tokio::io::sink()).await?;
+        first: Message,
+        mut rest: Pin<&mut Peekable<impl Stream<Item = io::Result<Message>>>>,
+        opening: &Arc<Opening>,
+        from: &Identity,
+        lost: &mut Lost,
+    ) -> io::Result<Option<Header>> {
+        let mut shared = opening.store.lock().await;
+        let mut store = match shared.take() {
+            Some(store) => store,
+            None if self.is_open(opening) => CopyStore::connect(&self.memcached).await?,
+            None => return Ok(None),
+        };
+        let _storing = self.storing.read().await;
+        if !self.is_open(opening) {
+            return Ok(None);
         }
-        let (key, value) = body.split_at(key_length);
-        if !handoff::is_application_key(key) {
-            return Err(ErrorKind::InvalidData.into());
+        let mut last = first.header;
+        let mut next = Some(first);
+        while let Some(message) = next.take() {
+            last = message.header;
+            if needs_ack(last) {
+                break;
+            }
+            store.queue(message, lost);
+            // An error of this sender stays in its stream, so that the shared store outlasts it.
+            if !store.is_full()
+                && let Some(Some(Ok(message))) = rest.as_mut().next_if(Result::is_ok).now_or_never()
+            {
+                next = Some(message);
+            }
         }
-        Ok((key, fits.then_some(value)))
+        let confirmed = store.run().await?;
+        *shared = Some(store);
+        lost.refused += confirmed.refused;
+        self.status.keys_received.fetch_add(confirmed.stored, Relaxed);
+        lock(&self.senders).insert(from.clone(), last.kind == Kind::Done);
+        Ok(Some(last))
+    }
+
+    fn is_open(&self, opening: &Arc<Opening>) -> bool {
+        self.open.borrow().as_ref().is_some_and(|open| Arc::ptr_eq(open, opening))
     }
 }

@@ -15,6 +15,7 @@ use crate::security::{Login, name_cause};
 use crate::stats::Stats;
 
 const READ_ROOM: usize = 16 << 10;
+const ROOM_BEHIND_VALUE: usize = 1 << 10;
 const MAX_LINE_LENGTH: usize = 8 << 10;
 
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + Sync {}
@@ -72,6 +73,8 @@ impl Connection {
     /// Queues a request, which the next read sends.
     pub fn push(&mut self, line: impl AsRef<[u8]>, body: Option<&[u8]>) -> &mut Self {
         self.tap.iter_mut().for_each(|tap| tap.handle_command(line.as_ref()));
+        // Growing step by step would double the buffer for the few bytes that follow a large value.
+        self.output.reserve(line.as_ref().len() + body.map_or(0, |body| body.len() + ROOM_BEHIND_VALUE));
         for part in [line.as_ref()].into_iter().chain(body) {
             self.output.extend_from_slice(part);
             self.output.extend_from_slice(CRLF);

@@ -16,6 +16,7 @@ mod handoff;
 mod history;
 mod hit_ratio;
 mod hot_keys;
+mod keeper_memory;
 mod key_list;
 mod library;
 mod limits;
