@@ -15,6 +15,8 @@ const CLASSES: usize = (MAX_POOLED_SIZE / MIN_CAPACITY).ilog2() as usize + 1;
 const MIN_MAPPED_SIZE: usize = 16 << 10;
 const PAGE: usize = 4 << 10;
 const MAX_SPARE: usize = 4 << 20;
+/// With more than this in use, storage is mapped from one page on. Each of many clients may hold that much.
+const BURST: usize = 8 << 20;
 
 /// Zeroed bytes that, if they are many, go back to the system when dropped.
 pub enum Storage {
@@ -30,7 +32,11 @@ impl Default for Storage {
 
 impl Storage {
     pub fn new(size: usize) -> Self {
-        let mapped = (size >= MIN_MAPPED_SIZE).then(|| MmapMut::map_anon(size).ok()).flatten();
+        Self::mapped_from(MIN_MAPPED_SIZE, size)
+    }
+
+    fn mapped_from(min_mapped_size: usize, size: usize) -> Self {
+        let mapped = (size >= min_mapped_size).then(|| MmapMut::map_anon(size).ok()).flatten();
         mapped.map_or_else(|| Self::Heap(vec![0; size].into()), Self::Mapped)
     }
 
@@ -70,8 +76,11 @@ impl Pool {
 
     fn take(&mut self, size: usize) -> Storage {
         self.used_bytes += size;
-        let spare = self.class(size).and_then(Vec::pop);
-        spare.inspect(|_| self.spare_bytes -= size).unwrap_or_else(|| Storage::new(size))
+        if let Some(spare) = self.class(size).and_then(Vec::pop) {
+            self.spare_bytes -= size;
+            return spare;
+        }
+        Storage::mapped_from(if self.used_bytes > BURST { PAGE } else { MIN_MAPPED_SIZE }, size)
     }
 
     fn give(&mut self, storage: Storage) {
@@ -100,7 +109,8 @@ pub fn used() -> usize {
     POOL.with_borrow(|pool| pool.used_bytes)
 }
 
-/// Memory that another thread holds on this one's behalf, and that counts as [`used`] until this is dropped.
+/// Memory outside this thread's buffers that counts as [`used`] until this is dropped.
+#[derive(Default)]
 pub struct Reservation(usize);
 
 impl Reservation {
@@ -112,11 +122,22 @@ impl Reservation {
     pub fn bytes(&self) -> usize {
         self.0
     }
+
+    #[inline]
+    pub fn resize(&mut self, bytes: usize) {
+        if bytes != self.0 {
+            *self = Self::new(bytes);
+        }
+    }
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        POOL.with_borrow_mut(|pool| pool.used_bytes = pool.used_bytes.saturating_sub(self.0));
+        // The pool is gone if the thread is exiting.
+        let _ = POOL.try_with(|pool| {
+            let mut pool = pool.borrow_mut();
+            pool.used_bytes = pool.used_bytes.saturating_sub(self.0);
+        });
     }
 }
 
@@ -313,6 +334,14 @@ mod tests {
             size().prop_map(Action::Consume),
             Just(Action::Shrink),
         ]
+    }
+
+    #[test]
+    fn in_a_burst_even_a_page_is_mapped() {
+        let is_mapped = |buffer: &Buffer| matches!(buffer.storage, Storage::Mapped(_));
+        let calm = Buffer::fitted(PAGE);
+        let _burst = Reservation::new(BURST);
+        assert!(!is_mapped(&calm) && is_mapped(&Buffer::fitted(PAGE)));
     }
 
     proptest! {

@@ -58,7 +58,7 @@ pub use self::pool_status::{PoolStatus, ReplicaStatus, RingStatus};
 pub use self::prefixes::Prefixes;
 pub use self::route_table::{PoolRoute, RouteTable};
 use self::routes::Routes;
-pub use self::session::SessionState;
+pub use self::session::{SessionState, TlsInput};
 use self::sessions::Sessions;
 pub use self::settings::{PasswordCheck, Settings};
 pub use self::status::{HotKey, ProxyStatus};
@@ -157,6 +157,11 @@ impl Engine {
         self.sessions.is_locked(id)
     }
 
+    /// Whether the client cannot be read for lack of memory.
+    pub fn is_session_waiting_for_room(&self, id: SessionId) -> bool {
+        self.sessions.is_waiting_for_room(id)
+    }
+
     /// Room for the client's next bytes, or `None` while it must wait. [`Self::handle_session_input`] must follow.
     #[inline]
     pub fn session_input(&mut self, id: SessionId) -> Option<&mut [u8]> {
@@ -169,6 +174,11 @@ impl Engine {
     #[inline]
     pub fn handle_session_input(&mut self, id: SessionId, count: usize, now: Time) {
         self.sessions.handle_input(id, count, &mut self.routes, now);
+    }
+
+    /// Due after each turn of a client with TLS, so that what TLS holds for it counts towards the memory cap.
+    pub fn handle_session_tls_input(&mut self, id: SessionId, input: TlsInput) {
+        self.sessions.handle_tls_input(id, input);
     }
 
     /// The client will send nothing more. It still gets the replies that it is owed.

@@ -23,6 +23,7 @@ mod proxy;
 mod socket;
 pub mod tcp;
 mod tls;
+mod tls_records;
 mod transport;
 mod worker;
 

@@ -42,11 +42,6 @@ impl Budget {
         buffer::used() + other + buffer::capacity_for(size) <= self.limit / 8 * eighths
     }
 
-    /// Whether `size` fits if nothing is kept back for small requests.
-    pub fn fits_whole_cap(self, size: usize) -> bool {
-        buffer::used() + buffer::capacity_for(size) <= self.limit
-    }
-
     /// Whether a reply will find room when it comes, by which time its member's read buffer counts too.
     pub fn will_have_room(self, size: usize) -> bool {
         self.has_room_beside(size, MAX_READ_SIZE)

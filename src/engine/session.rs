@@ -24,7 +24,7 @@ use super::key_lists::KeyLists;
 use super::logins::Logins;
 use super::pool::pipeline::Body;
 use super::routes::{Routes, Turn};
-use crate::buffer::Buffer;
+use crate::buffer::{Buffer, Reservation};
 use crate::protocol::login::{self, Verdict};
 use crate::protocol::{Command, Decoded, Decoder, Effect, KeyList, Query, Request, Scratch, Shape};
 use crate::time::Time;
@@ -34,6 +34,17 @@ const BROADCAST: u64 = 0;
 /// While others wait for memory, a request's first read takes only this much. It may be the start of a large value,
 /// which would wait too, and hold what was read.
 const SHORT_READ_SIZE: usize = 1 << 10;
+/// The buffer for the largest TLS record.
+const TLS_RECORD_SIZE: usize = 32 << 10;
+
+/// The memory for what TLS has taken from a client's socket, and not passed on.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct TlsInput {
+    /// In this thread's buffers, where it already counts towards the cap.
+    pub buffered: usize,
+    /// Elsewhere, for an unusually long handshake.
+    pub handshake: usize,
+}
 
 /// What the driver is to do with a session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,6 +92,10 @@ pub struct Session {
     budget: Budget,
     decoder: Decoder,
     input: Buffer,
+    /// [`TlsInput::buffered`].
+    tls_buffered: usize,
+    /// What else TLS holds of the input, or may come to hold before the request is whole.
+    tls_reserved: Reservation,
     /// How many bytes of input to skip: the last command's, which for a refused value may not all have arrived.
     skip: usize,
     wait: Wait,
@@ -103,6 +118,8 @@ impl Session {
             budget,
             decoder,
             input: Buffer::default(),
+            tls_buffered: 0,
+            tls_reserved: Reservation::default(),
             skip: 0,
             wait: Wait::Input { whole: None },
             expects_input: false,
@@ -137,13 +154,13 @@ impl Session {
     /// Adds what the session holds to `shortage`, and returns how long its client has been stuck. Time in which the
     /// proxy makes it wait does not count.
     pub fn look(&mut self, since_last_look: Duration, shortage: &mut Shortage) -> Duration {
-        let input = self.input.capacity();
+        let input = self.input.capacity() + self.tls_bytes();
         match self.wait {
             Wait::Room(room) if input > 0 => {
                 shortage.waiters.push(Waiter { id: self.id, bytes: input, wanted: self.input.len() + room });
             }
-            Wait::Input { whole: Some(whole) } => shortage.has_large_request |= (SMALL..=input).contains(&whole),
-            Wait::Route => shortage.has_large_request |= input > SMALL,
+            Wait::Input { whole: Some(whole) } if whole <= self.input.capacity() => shortage.under_way += input,
+            Wait::Route => shortage.under_way += input,
             _ => {}
         }
         let is_unfinished = matches!(self.wait, Wait::Input { .. }) && self.replies.is_empty() && input > 0;
@@ -179,7 +196,8 @@ impl Session {
         // A value's room is taken all at once. Otherwise two clients could each wait for the other's half.
         let least = whole.map_or(if spare > 0 { 1 } else { usual }, |whole| whole.saturating_sub(held));
         let room = least.max(usual.saturating_sub(held));
-        if room > spare && !self.budget.has_room(held + room) {
+        let is_charged = self.tls_bytes() > 0 && held + room <= SMALL;
+        if room > spare && !is_charged && !self.budget.has_room(held + room) {
             self.wait = Wait::Room(room);
             return None;
         }
@@ -197,6 +215,18 @@ impl Session {
         self.progress.add_bytes(count);
         self.input.commit(count);
         self.expects_input = self.input.is_full();
+    }
+
+    /// Room to read a record into is charged with it. Otherwise records could fill the cap, and none be read.
+    pub fn handle_tls_input(&mut self, TlsInput { buffered, handshake }: TlsInput) {
+        let is_unfinished = buffered + handshake > 0 || !self.input.is_empty();
+        let growth = TLS_RECORD_SIZE.saturating_sub(buffered) + SMALL.saturating_sub(self.input.capacity());
+        self.tls_buffered = buffered;
+        self.tls_reserved.resize(if is_unfinished { handshake + growth } else { 0 });
+    }
+
+    fn tls_bytes(&self) -> usize {
+        self.tls_buffered + self.tls_reserved.bytes()
     }
 
     /// Reads no more commands.

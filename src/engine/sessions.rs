@@ -17,7 +17,7 @@ use super::key_lists::KeyLists;
 use super::logins::Logins;
 use super::routes::Routes;
 use super::session::shortage::{Remedy, Shortage};
-use super::session::{Context, Session, SessionState, Wait};
+use super::session::{Context, Session, SessionState, TlsInput, Wait};
 use super::settings::Settings;
 use super::status::ProxyStatus;
 use crate::buffer;
@@ -34,7 +34,7 @@ const MAX_LINGER: Duration = Duration::from_millis(10);
 const MAX_LOOK_INTERVAL: Duration = Duration::from_millis(250);
 /// A client that does not read loses the replies beyond its quota after this long.
 const SURPLUS_TIMEOUT: Duration = Duration::from_millis(500);
-/// With more sessions than this, each gives back its bookkeeping after every burst.
+/// With more sessions than this, each gives back its bookkeeping after every burst, or is charged for it.
 const MANY_SESSIONS: usize = 256;
 
 enum Entry {
@@ -134,6 +134,10 @@ impl Sessions {
         matches!(self.entries.get(id), Some(Entry::Open(session)) if session.is_locked())
     }
 
+    pub fn is_waiting_for_room(&self, id: SessionId) -> bool {
+        matches!(self.entries.get(id), Some(Entry::Open(session)) if matches!(session.wait(), Wait::Room(_)))
+    }
+
     #[inline]
     pub fn has_ready(&self) -> bool {
         !self.ready.is_empty()
@@ -170,6 +174,12 @@ impl Sessions {
             session.handle_input(count);
             true
         });
+    }
+
+    pub fn handle_tls_input(&mut self, id: SessionId, input: TlsInput) {
+        if let Some(session) = self.get_mut(id) {
+            session.handle_tls_input(input);
+        }
     }
 
     pub fn handle_end(&mut self, id: SessionId) {
@@ -283,9 +293,11 @@ impl Sessions {
                 }
                 self.evict(id);
             }
-            Some(Remedy::GiveRoom(id)) => {
-                if let Some(session) = self.get_mut(id) {
-                    session.take_room();
+            Some(Remedy::GiveRoom(ids)) => {
+                for id in ids {
+                    if let Some(session) = self.get_mut(id) {
+                        session.take_room();
+                    }
                 }
             }
             None => {}

@@ -103,6 +103,12 @@ impl Clients {
     pub fn close_unadmitted(&mut self, engine: &mut Engine, now: Time) {
         let is_handshaking = |id: SessionId| self.transports[id].as_ref().is_some_and(Transport::is_handshaking);
         self.unadmitted.retain(|&id, _| is_handshaking(id) || engine.is_session_locked(id));
+        for (&id, came) in &mut self.unadmitted {
+            // A client is not late while the proxy has no memory to read it.
+            if engine.is_session_waiting_for_room(id) {
+                *came = now;
+            }
+        }
         let timeout = if self.unadmitted.len() > CROWD { CROWDED_ADMISSION_TIMEOUT } else { ADMISSION_TIMEOUT };
         for (id, _) in Vec::from_iter(self.unadmitted.extract_if(.., |_, came| now.since(*came) >= timeout)) {
             self.refuse(id, "it did not finish its handshake or give its password in time", engine, now);
@@ -131,6 +137,9 @@ impl Clients {
             let Some(Some(transport)) = self.transports.get_mut(id) else { continue };
             let result = if self.chunks.is_empty() { Ok(()) } else { write_chunk(transport, id, &mut self.chunks) };
             let result = result.and_then(|()| take_turn(transport, id, engine, &mut now));
+            if let Some(input) = transport.tls_input() {
+                engine.handle_session_tls_input(id, input);
+            }
             match result
                 .and_then(|()| transport.socket.watch_if_full(registry, Token(id)))
                 .map(|()| engine.session_state(id))

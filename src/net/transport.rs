@@ -4,7 +4,7 @@ use std::io;
 
 use super::socket::Socket;
 use super::tls::Tls;
-use crate::engine::PARTS;
+use crate::engine::{PARTS, TlsInput};
 
 pub struct Transport {
     pub socket: Socket,
@@ -18,6 +18,12 @@ impl Transport {
 
     pub fn is_handshaking(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
+    }
+
+    /// `None` in plain text.
+    #[inline]
+    pub fn tls_input(&self) -> Option<TlsInput> {
+        self.tls.as_ref().map(|tls| tls.input())
     }
 
     /// Whether [`Self::read`] has something to do.

@@ -6,6 +6,7 @@
 mod support;
 
 mod cli;
+mod crowds;
 mod departures;
 mod differential;
 mod discovery;

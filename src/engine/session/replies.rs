@@ -3,12 +3,15 @@
 use std::collections::VecDeque;
 
 use super::slot::{Slot, State, Surplus};
-use crate::buffer::Buffer;
+use crate::buffer::{Buffer, Reservation};
 use crate::engine::budget::{Budget, MAX_REPLY_LINE, SMALL};
 use crate::engine::call::MAX_RETRIES;
 use crate::engine::completion::Completion;
 use crate::protocol::reply::Reply;
 use crate::protocol::{END, Effect, Failure, Outcome, Query, Request, Shape, render};
+
+/// The slots that an idle session keeps. They are not charged to the memory cap.
+const IDLE_SLOTS: usize = 4;
 
 /// A read to be sent again.
 pub struct Retry<'a> {
@@ -24,6 +27,8 @@ pub struct Replies {
     is_ordered: bool,
     /// One for each request whose reply is not in `output` yet.
     slots: VecDeque<Slot>,
+    /// The storage of `slots`, as of the last [`Self::shrink`].
+    slot_memory: Reservation,
     /// The sequence number of the first slot.
     first: u32,
     output: Buffer,
@@ -50,6 +55,7 @@ impl Replies {
             budget,
             is_ordered,
             slots,
+            slot_memory: Reservation::default(),
             first,
             output,
             due,
@@ -313,10 +319,11 @@ impl Replies {
         std::mem::take(&mut slot.bytes)
     }
 
-    /// Gives back what a burst left allocated.
+    /// Gives back what a burst left allocated, and charges the rest to the memory cap.
     pub fn shrink(&mut self) {
         if self.slots.is_empty() {
-            self.slots.shrink_to(4);
+            self.slots.shrink_to(IDLE_SLOTS);
         }
+        self.slot_memory.resize(self.slots.capacity().saturating_sub(IDLE_SLOTS) * size_of::<Slot>());
     }
 }

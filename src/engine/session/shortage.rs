@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::buffer;
 use crate::engine::budget::Budget;
 use crate::engine::completion::SessionId;
 
@@ -31,8 +32,8 @@ pub enum Remedy {
         bytes: usize,
         reason: &'static str,
     },
-    /// The session gets its room from the part of the cap that large values may not usually take.
-    GiveRoom(SessionId),
+    /// The sessions get their room from the part of the cap that large values may not usually take.
+    GiveRoom(Vec<SessionId>),
 }
 
 /// Who holds the memory at one moment.
@@ -40,12 +41,12 @@ pub enum Remedy {
 pub struct Shortage {
     pub holders: Vec<Holder>,
     pub waiters: Vec<Waiter>,
-    /// Some session has room for a large request, and will free it without needing more.
-    pub has_large_request: bool,
+    /// The bytes of sessions that have room for their whole request, and will free it without needing more.
+    pub under_way: usize,
 }
 
 impl Shortage {
-    pub fn remedy(&self, budget: Budget) -> Option<Remedy> {
+    pub fn remedy(mut self, budget: Budget) -> Option<Remedy> {
         let waiting: usize = self.waiters.iter().map(|waiter| waiter.bytes).sum();
         let holding: usize = self.holders.iter().map(|holder| holder.bytes).sum();
         // With less than this in the waiters' hands, the largest value finds room once the others are done.
@@ -55,7 +56,7 @@ impl Shortage {
         {
             return Some(Remedy::Evict { id, bytes, reason: "it neither finished its request nor read its replies" });
         }
-        if is_crowded && !self.has_large_request { self.unblock_waiters(waiting, budget) } else { None }
+        if is_crowded { self.unblock_waiters(waiting, budget) } else { None }
     }
 
     /// The stuck client that holds the most, unless that is little beside what another holds.
@@ -66,13 +67,24 @@ impl Shortage {
         (largest.bytes * 2 >= most).then_some(*largest)
     }
 
-    /// The waiters may be waiting for each other, so they go on one at a time.
-    fn unblock_waiters(&self, waiting: usize, budget: Budget) -> Option<Remedy> {
-        let smallest = self.waiters.iter().min_by_key(|waiter| waiter.wanted)?;
-        if budget.fits_whole_cap(smallest.wanted) {
-            return Some(Remedy::GiveRoom(smallest.id));
+    /// The waiters may be waiting for each other, so they go on a few at a time.
+    fn unblock_waiters(&mut self, waiting: usize, budget: Budget) -> Option<Remedy> {
+        self.waiters.sort_by_key(|waiter| waiter.wanted);
+        let mut chosen = Vec::new();
+        let mut given = 0;
+        for waiter in &self.waiters {
+            let size = buffer::capacity_for(waiter.wanted);
+            if self.under_way + given >= budget.limit / 16 || buffer::used() + given + size > budget.limit {
+                break;
+            }
+            chosen.push(waiter.id);
+            given += size;
         }
-        if waiting + smallest.wanted <= budget.limit / 16 * 15 {
+        if !chosen.is_empty() {
+            return Some(Remedy::GiveRoom(chosen));
+        }
+        // Whatever else is in use will be freed, which helps unless the waiters alone leave no room.
+        if self.under_way > 0 || waiting + self.waiters.first()?.wanted <= budget.limit / 16 * 15 {
             return None;
         }
         let Waiter { id, bytes, .. } = *self.waiters.iter().max_by_key(|waiter| waiter.bytes)?;

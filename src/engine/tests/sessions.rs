@@ -289,6 +289,22 @@ fn writers_that_wait_leave_room_for_small_requests() {
 }
 
 #[test]
+fn the_places_of_many_clients_replies_count_towards_the_cap() {
+    let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
+    for _ in 0..300 {
+        scene.harness.open_session(scene.now);
+    }
+    let before = buffer::used();
+    // The writes have no replies, so their places are all that waits behind the read.
+    let [b] = keys_of(1);
+    scene.send(&(format!("get {a}\r\n") + &format!("delete {b} noreply\r\n").repeat(100)));
+    scene.reply(1, &"DELETED\r\n".repeat(100));
+    assert!(buffer::used() > before + 100 * 50);
+    scene.reply(0, "END\r\n");
+    assert_eq!(buffer::used(), before);
+}
+
+#[test]
 fn a_client_that_quits_still_gets_its_replies() {
     let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
     scene.send(&format!("delete {a}\r\nquit\r\ndelete {a}\r\n"));
