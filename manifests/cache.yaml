@@ -97,7 +97,7 @@ data:
                 failureThreshold: 60
               resources:
                 limits:
-                  memory: 96Mi
+                  memory: 144Mi
                 requests:
                   cpu: 20m
                   memory: 24Mi

@@ -35,7 +35,7 @@ spec:
             failureThreshold: 60
           resources:
             limits:
-              memory: 96Mi
+              memory: 144Mi
             requests:
               cpu: 20m
               memory: 24Mi

@@ -88,7 +88,8 @@ auth:
 copySecrets: true
 
 proxy:
-  # The cap on memory for requests and replies. The container's limit is this, any near cache's size, and 32 MiB.
+  # The cap on memory for requests and replies. The container's limit follows from it and from the settings
+  # max-connections, threads and near-cache-size. See docs/kubernetes.md.
   memoryLimitMiB: 64
   # Further flags of "memring proxy", such as {timeout: 250ms, near-cache: 1s}.
   settings: {}
@@ -105,7 +106,7 @@ proxy:
 # the settings, securityContext and extraEnv of "proxy".
 nodeProxy:
   enabled: false
-  # The container's limit is this plus 64 MiB.
+  # The container's limit follows from it, as for the sidecar.
   memoryLimitMiB: 256
   # Merged over proxy.settings, such as {threads: 2}.
   settings: {}
@@ -135,6 +136,7 @@ keeper:
   # The time that a pod gets when its node shuts down or is preempted: the kubelet's shutdownGracePeriod, less
   # shutdownGracePeriodCriticalPods.
   preemptionSeconds: 15
+  # A limit of 128Mi is raised to fit a memcached.maxItemSizeMiB above 16. Any other is kept.
   resources:
     requests: {cpu: 20m, memory: 32Mi}
     limits: {memory: 128Mi}

@@ -126,7 +126,7 @@
     DaemonSet/cache-proxy/spec/updateStrategy/rollingUpdate/maxUnavailable: 0
     DaemonSet/cache-proxy/spec/template/spec/tolerations: [{operator: Exists}]
     DaemonSet/cache-proxy/spec/template/spec/containers/memring/env/MEMRING_LISTEN/value: "[::]:11211"
-    DaemonSet/cache-proxy/spec/template/spec/containers/memring/resources/limits/memory: 320Mi
+    DaemonSet/cache-proxy/spec/template/spec/containers/memring/resources/limits/memory: 336Mi
     Service/cache-proxy/spec/internalTrafficPolicy: Local
     NetworkPolicy/cache-proxy/spec/ingress/0/from/0/namespaceSelector/matchExpressions/0/values: [shop]
     NetworkPolicy/cache/spec/ingress/0/from/2/podSelector/matchLabels/app.kubernetes.io~1component: proxy
@@ -138,7 +138,33 @@
     nodeProxy: {enabled: true, settings: {near-cache-size: 1GiB}}
   renders:
     DaemonSet/cache-proxy/spec/template/spec/containers/memring/env/MEMRING_NEAR_CACHE_PREFIX/value: "a:,b:"
-    DaemonSet/cache-proxy/spec/template/spec/containers/memring/resources/limits/memory: 1344Mi
+    DaemonSet/cache-proxy/spec/template/spec/containers/memring/resources/limits/memory: 1360Mi
+
+- name: clients and threads add to the memory limits
+  values:
+    nodeProxy: {enabled: true, settings: {max-connections: 1048576, threads: "3"}}
+  renders:
+    DaemonSet/cache-proxy/spec/template/spec/containers/memring/resources/limits/memory: 3392Mi
+
+- name: clients with TLS add more
+  values: {nodeProxy: {enabled: true, tlsSecret: listener}}
+  renders:
+    DaemonSet/cache-proxy/spec/template/spec/containers/memring/resources/limits/memory: 544Mi
+
+- name: the keeper's usual limit holds items of 16 MiB
+  values: {memcached: {maxItemSizeMiB: 16}}
+  renders:
+    StatefulSet/cache/spec/template/spec/containers/keeper/resources/limits/memory: 128Mi
+
+- name: larger items raise it
+  values: {memcached: {maxItemSizeMiB: 64}, proxy: {memoryLimitMiB: 256}}
+  renders:
+    StatefulSet/cache/spec/template/spec/containers/keeper/resources/limits/memory: 368Mi
+
+- name: a limit of one's own for the keeper stays
+  values: {memcached: {maxItemSizeMiB: 64}, proxy: {memoryLimitMiB: 256}, keeper: {resources: {limits: {memory: 200Mi}}}}
+  renders:
+    StatefulSet/cache/spec/template/spec/containers/keeper/resources/limits/memory: 200Mi
 
 - name: the node proxy's values
   values:

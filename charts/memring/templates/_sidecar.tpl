@@ -24,7 +24,7 @@ In your own chart, with this one as a dependency, pass .Subcharts.memring to eac
     periodSeconds: 1
     failureThreshold: 60
   resources:
-    {{- $derived := dict "requests" (dict "cpu" "20m" "memory" "24Mi") "limits" (dict "memory" (printf "%dMi" (add $memory 32 (include "memring.nearCacheMiB" .Values.proxy.settings)))) }}
+    {{- $derived := dict "requests" (dict "cpu" "20m" "memory" "24Mi") "limits" (dict "memory" (printf "%dMi" (add $memory (include "memring.besideCapMiB" .Values.proxy.settings)))) }}
     {{- .Values.proxy.resources | default $derived | toYaml | nindent 4 }}
   {{- include "memring.securityContextWith" (list . 65532 .Values.proxy.securityContext) | nindent 2 }}
   volumeMounts:
@@ -55,6 +55,18 @@ In your own chart, with this one as a dependency, pass .Subcharts.memring to eac
 {{/* The pod label by which the PodMonitor finds the sidecar. */}}
 {{- define "memring.podLabels" -}}
 memring/cache: {{ include "memring.fullname" . | quote }}
+{{- end -}}
+
+{{/*
+The memory that a proxy with these flags may take beside its cap: 32 MiB, 16 MiB for each further thread, its near
+cache, and for each client that it may have 3 KiB, or 16 KiB with TLS.
+*/}}
+{{- define "memring.besideCapMiB" -}}
+{{- $flags := . | default dict -}}
+{{- $threads := get $flags "threads" | default 1 | include "memring.text" | atoi | max 1 -}}
+{{- $clients := get $flags "max-connections" | default 16384 | include "memring.text" | atoi -}}
+{{- $kibibytes := mul $clients (ternary 3 16 (empty (get $flags "tls-listen"))) -}}
+{{- add 32 (mul 16 (sub $threads 1)) (include "memring.nearCacheMiB" $flags) (div (add $kibibytes 1023) 1024) -}}
 {{- end -}}
 
 {{/* The memory that a proxy with these flags may take for its near cache, rounded up. */}}

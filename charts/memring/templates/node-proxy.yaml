@@ -64,7 +64,7 @@ spec:
             timeoutSeconds: 5
             failureThreshold: 6
           resources:
-            {{- $derived := dict "requests" (dict "cpu" "100m" "memory" "64Mi") "limits" (dict "memory" (printf "%dMi" (add $memory 64 (include "memring.nearCacheMiB" $flags)))) }}
+            {{- $derived := dict "requests" (dict "cpu" "100m" "memory" "64Mi") "limits" (dict "memory" (printf "%dMi" (add $memory (include "memring.besideCapMiB" $flags)))) }}
             {{- $proxy.resources | default $derived | toYaml | nindent 12 }}
           {{- include "memring.securityContextWith" (list . 65532 .Values.proxy.securityContext) | nindent 10 }}
           volumeMounts:

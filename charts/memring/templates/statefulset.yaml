@@ -172,7 +172,12 @@ spec:
             timeoutSeconds: 5
             failureThreshold: 6
           resources:
-            {{- toYaml $.Values.keeper.resources | nindent 12 }}
+            {{- /* A keeper holds up to three of the largest items as it takes keys, and two as it gives them. */}}
+            {{- $resources := deepCopy ($.Values.keeper.resources | default dict) }}
+            {{- if eq (toString ($resources.limits).memory) "128Mi" }}
+            {{- $_ := set $resources.limits "memory" (printf "%dMi" (max 128 (add 48 (mul 5 $memcached.maxItemSizeMiB)))) }}
+            {{- end }}
+            {{- toYaml $resources | nindent 12 }}
           {{- include "memring.securityContextWith" (list $ 65532 $.Values.keeper.securityContext) | nindent 10 }}
           volumeMounts:
             - {name: memring-api-access, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
