@@ -49,7 +49,9 @@ pub struct Replies {
 impl Replies {
     /// `is_ordered` is [`Settings::ordered`](crate::engine::Settings::ordered).
     pub fn new(budget: Budget, is_ordered: bool) -> Self {
-        let (slots, output, retrieval_failure) = Default::default();
+        // Most clients have one request at a time, and a first push would allocate for four.
+        let slots = VecDeque::with_capacity(1);
+        let (output, retrieval_failure) = Default::default();
         let (first, due, reply_size, parked, reads, writes, retries) = Default::default();
         Self {
             budget,
