@@ -58,7 +58,7 @@ pub fn round_trip(depth: usize) -> impl FnMut() -> usize {
 
     let mut harness = Harness::new(&Settings::default(), Settings::DEFAULT_TIMEOUT, RingCache::default(), now);
     harness.engine.handle_listing(DEFAULT_POOL, ring, Vec::new(), now);
-    harness.open_session(now);
+    harness.open_session();
     harness.run(now);
     // The members have neither a record nor a serial.
     for reply in ["EN\r\n", "END\r\n"] {

@@ -133,7 +133,7 @@ impl Engine {
 
     // Sessions: one for each client.
 
-    pub fn open_session(&mut self, _now: Time) -> SessionId {
+    pub fn open_session(&mut self) -> SessionId {
         self.sessions.open()
     }
 

@@ -86,8 +86,8 @@ impl Harness {
         PoolRoute { pool, prefixes: prefixes.iter().map(|&prefix| prefix.into()).collect() }
     }
 
-    pub fn open_session(&mut self, now: Time) -> SessionId {
-        let id = self.engine.open_session(now);
+    pub fn open_session(&mut self) -> SessionId {
+        let id = self.engine.open_session();
         self.clients.insert(id, ClientEnd::default());
         id
     }

@@ -68,7 +68,7 @@ impl Clients {
 
     /// The client has already been counted in the status.
     pub fn add(&mut self, mut transport: Transport, registry: &Registry, engine: &mut Engine, now: Time) {
-        let id = engine.open_session(now);
+        let id = engine.open_session();
         if transport.is_handshaking() || engine.is_session_locked(id) {
             self.unadmitted.insert(id, now);
         }

@@ -45,8 +45,8 @@ impl Proxy {
     pub fn new(lag: Duration, timeout: Duration, world: &World) -> Self {
         let settings = Settings { read_errors: true, ..Settings::default() };
         let mut harness = Harness::new(&settings, timeout, world.cache.clone(), world.now);
-        let clients = [(); CLIENTS].map(|()| (harness.open_session(world.now), None));
-        let flusher = (harness.open_session(world.now), None);
+        let clients = [(); CLIENTS].map(|()| (harness.open_session(), None));
+        let flusher = (harness.open_session(), None);
         let (paused_until, delayed_until, flushing_until, heard, lives) = Default::default();
         Self {
             paused_until,

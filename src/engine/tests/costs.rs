@@ -11,7 +11,7 @@ fn set(key: &str, size: usize) -> String {
 /// request in the same turn.
 fn allocations(clients: usize, request: &str, reply: &str) -> u64 {
     let mut scene = Scene::plain(&Settings::default());
-    (1..clients).for_each(|_| _ = scene.harness.open_session(scene.now));
+    (1..clients).for_each(|_| _ = scene.harness.open_session());
     let mut exchange = |_| {
         scene.harness.clients.values_mut().for_each(|client| client.unsent.extend(request.as_bytes()));
         scene.harness.run(scene.now);
@@ -66,7 +66,7 @@ fn large_values_wait_whole_for_a_member_that_lags_and_keep_their_order() {
     // Together they exceed what a pipeline holds.
     let requests = keys.map(|key| set(&key, 100_000));
     for request in &requests {
-        let client = scene.harness.open_session(scene.now);
+        let client = scene.harness.open_session();
         scene.harness.clients.get_mut(&client).unwrap().unsent.extend(request.as_bytes());
     }
     scene.harness.run(scene.now);

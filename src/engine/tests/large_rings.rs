@@ -57,7 +57,7 @@ fn bytes_read(has_summaries: bool) -> usize {
     let (mut now, timeout) = (Time::START, Duration::from_secs(60));
     let mut harness = Harness::new(&Settings::default(), timeout, RingCache::default(), now);
     harness.engine.handle_listing(DEFAULT_POOL, Arc::new(Ring::new(to.roster.clone())), Vec::new(), now);
-    let (client, mut bytes) = (harness.open_session(now), 0);
+    let (client, mut bytes) = (harness.open_session(), 0);
     let request = format!("get{}\r\n", String::from_iter((0..2000).map(|index| format!(" {index}"))));
     for (version, (ring, phase)) in [(&from, None)].into_iter().chain(phases).chain([(&to, None)]).enumerate() {
         let handoff = phase.map(|phase| Handoff { to: to.clone(), phase });

@@ -103,7 +103,7 @@ fn a_value_does_not_outlive_its_ttl() {
 #[test]
 fn a_fill_that_a_write_may_have_overtaken_is_not_used() {
     let mut hot = Hot::new(400);
-    let (key, writer) = (hot.key.clone(), hot.scene.harness.open_session(hot.scene.now));
+    let (key, writer) = (hot.key.clone(), hot.scene.harness.open_session());
     hot.scene.send_as(writer, &format!("delete {key}\r\n"));
     hot.pause(1);
     hot.scene.send(&format!("get {key}\r\n"));

@@ -54,7 +54,7 @@ fn a_pool_that_is_not_discovered_costs_only_its_own_keys_and_fails_a_flush() {
     let unknown = scene.harness.add_pool(9, "unknown", &["s"], Settings::DEFAULT_TIMEOUT, scene.now);
     let routes = vec![scene.harness.engine.route_table().routes[0].clone(), unknown];
     set_routes(&mut scene, routes);
-    let other = scene.harness.open_session(scene.now);
+    let other = scene.harness.open_session();
     scene.send_as(other, "delete s\r\n");
     scene.send(&format!("delete {a}\r\n"));
     scene.answer(0, &format!("delete {a}\r\n"), "DELETED\r\n");

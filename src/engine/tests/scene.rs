@@ -45,7 +45,7 @@ impl Scene {
         let (now, mut harness) = (Time::START, Harness::new(settings, timeout, RingCache::default(), Time::START));
         harness.engine.handle_listing(DEFAULT_POOL, Arc::new(Ring::new(roster(&[0, 1]))), Vec::new(), now);
         harness.engine.handle_timeout(now);
-        let client = harness.open_session(now);
+        let client = harness.open_session();
         harness.run(now);
         Self { harness, now, client }
     }

@@ -29,7 +29,7 @@ fn replies_keep_the_order_of_requests_whichever_member_is_first() {
 #[test]
 fn reads_of_two_clients_in_one_turn_leave_as_one() {
     let (mut scene, [a, b]) = (Scene::plain(&Settings::default()), keys_of(0));
-    let other = scene.harness.open_session(scene.now);
+    let other = scene.harness.open_session();
     scene.harness.clients.get_mut(&scene.client).unwrap().unsent.extend(format!("get {a}\r\n").bytes());
     scene.send_as(other, &format!("get {b}\r\n"));
     scene.answer(0, &format!("get {a} {b}\r\n"), &(hit(&b, "2") + "END\r\n"));
@@ -141,11 +141,11 @@ fn the_reply_for_a_closed_session_does_not_reach_the_next() {
     scene.send(&format!("get {a}\r\n"));
     scene.harness.clients.clear();
     scene.harness.engine.close_session(scene.client);
-    let next = scene.harness.open_session(scene.now);
+    let next = scene.harness.open_session();
     scene.send_as(next, &format!("get {a}\r\n"));
     scene.reply(0, &(hit(&a, "first") + "END\r\n" + &hit(&a, "second") + "END\r\n"));
     assert_eq!(scene.received_by(next), hit(&a, "second") + "END\r\n");
-    assert_eq!(scene.harness.open_session(scene.now), scene.client, "its id is free again");
+    assert_eq!(scene.harness.open_session(), scene.client, "its id is free again");
 }
 
 #[test]
@@ -194,7 +194,7 @@ fn a_large_value_is_offered_for_writing_through_and_the_rest_is_kept() {
 fn a_client_that_never_finishes_its_value_is_evicted_when_another_needs_the_memory() {
     let settings = Settings { memory_limit: 4 << 20, max_value_size: 1 << 20, ..Settings::default() };
     let (mut scene, [a]) = (Scene::plain(&settings), keys_of(0));
-    let clients = [(); 3].map(|()| scene.harness.open_session(scene.now));
+    let clients = [(); 3].map(|()| scene.harness.open_session());
     for client in clients {
         scene.send_as(client, &format!("set {a} 0 0 1000000\r\n{}", "v".repeat(20_000)));
     }
@@ -213,7 +213,7 @@ impl Scene {
     /// A new client, which has sent the first `sent` bytes of a value of 1 MB.
     fn begin_value(&mut self, sent: usize) -> SessionId {
         let [key] = keys_of(0);
-        let client = self.harness.open_session(self.now);
+        let client = self.harness.open_session();
         self.send_as(client, &format!("set {key} 0 0 1000000\r\n{}", "v".repeat(sent)));
         client
     }
@@ -292,7 +292,7 @@ fn writers_that_wait_leave_room_for_small_requests() {
 fn the_places_of_many_clients_replies_count_towards_the_cap() {
     let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
     for _ in 0..300 {
-        scene.harness.open_session(scene.now);
+        scene.harness.open_session();
     }
     let before = buffer::used();
     // The writes have no replies, so their places are all that waits behind the read.

@@ -41,7 +41,7 @@ pub struct Proxy {
 impl Proxy {
     pub fn new(zone: usize, is_standby: &[bool], clusters: &[Cluster]) -> Self {
         let mut process = Process::new(zone, is_standby, &Settings::default(), clusters);
-        let open = |()| Client { session: process.harness.open_session(clusters[0].world.now), ..Client::default() };
+        let open = |()| Client { session: process.harness.open_session(), ..Client::default() };
         Self { clients: [(); CLIENTS].map(open), process, flushing_until: Time::LONG_AGO }
     }
 
