@@ -226,6 +226,23 @@ fn a_member_that_is_being_stopped_hands_over_to_those_that_are_there() {
 }
 
 #[test]
+fn a_member_that_comes_and_goes_does_not_keep_another_from_joining() {
+    for seed in seeds(4) {
+        let mut fleet = Fleet::start(seed, consistent(), &[0, 1, 2]);
+        fleet.set_dump_time(seconds(4));
+        let (mut next_change, mut is_listed) = (fleet.cluster.world.now, false);
+        fleet.await_ring(3, &[0, 1, 2, 3], |Cluster { world, .. }| {
+            if world.now >= next_change {
+                next_change = world.now + seconds(4);
+                is_listed = !is_listed;
+                world.list(if is_listed { &[0, 1, 2, 3, 4] } else { &[0, 1, 2, 3] }, &[]);
+            }
+        });
+        fleet.assert_unharmed(KEYS, LONGEST_READ);
+    }
+}
+
+#[test]
 fn a_memcached_that_keeps_restarting_does_not_keep_a_long_copy_from_ending() {
     let (before, after): (&[usize], &[usize]) = (&[0, 1, 2, 3], &[0, 1, 2, 4]);
     for seed in seeds(8) {

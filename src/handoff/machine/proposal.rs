@@ -3,7 +3,6 @@
 //! Safety rests on two rules here. A keeper never leaves a handoff in which some member has released, and it never
 //! begins anew in one in which it may have said "done". The other rules only decide how soon a handoff begins, and how many keys it keeps.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use tracing::debug;
@@ -19,8 +18,8 @@ use crate::time::Time;
 
 /// Gives the keepers time to see each other's proposal before they make another.
 const PROPOSE_INTERVAL: Duration = Duration::from_millis(300);
-/// A handoff that has been replaced this often takes in no further members. One that comes and goes then waits for the
-/// next, and cannot keep this one from ending.
+/// A handoff that has been replaced this often is not replaced again just to add members. One that comes and goes then
+/// waits for the next, and cannot keep this one from ending.
 const MAX_ATTEMPTS: u64 = 4;
 /// After this many copies that a new owner refused, that owner's keys are given up.
 const MAX_LOSSY_RETRIES: u32 = 2;
@@ -106,11 +105,10 @@ impl Proposer {
         }
         let agreed = cluster.agreed_roster(own)?;
         let target = Some(cluster.able_to_own_keys(&agreed, own)).filter(|target| !target.members.is_empty())?;
-        let target = without_latecomers(target, own);
         let (is_lossy, is_broken) = (self.will_retry(attempt), attempt.progress == Some(Progress::Broken));
         let is_needed = match (&own.handoff, &own.ring) {
             (Some(handoff), _) if handoff.phase == Phase::Copying => {
-                is_lossy || is_broken || target != handoff.to.roster
+                is_lossy || is_broken || target != handoff.to.roster && !can_wait(&target, &handoff.to, own)
             }
             (Some(handoff), _) => is_lossy || is_broken || has_lost_a_member(&handoff.to, &agreed, own, cluster),
             (None, Some(ring)) => needs_change(ring, &agreed, &target, own, cluster),
@@ -135,14 +133,10 @@ impl Proposer {
     }
 }
 
-fn without_latecomers(target: Arc<Roster>, own: &Record) -> Arc<Roster> {
-    let (Some(ring), Some(Handoff { to, .. })) = (&own.ring, &own.handoff) else { return target };
-    if to.id.number.saturating_sub(ring.id.number) <= MAX_ATTEMPTS {
-        return target;
-    }
-    let members = target.members.iter().filter(|member| to.roster.contains(&member.identity));
-    let roster = Roster::new(target.placement, members.cloned());
-    if roster.members.is_empty() { target } else { Arc::new(roster) }
+/// Whether `target` only adds members to a handoff that has been replaced too often.
+fn can_wait(target: &Roster, to: &Epoch, own: &Record) -> bool {
+    let attempts = own.ring.as_ref().map_or(0, |ring| to.id.number.saturating_sub(ring.id.number));
+    attempts > MAX_ATTEMPTS && to.roster.members.iter().all(|member| target.members.binary_search(member).is_ok())
 }
 
 /// Whether a member of the ring `to` can no longer be given its keys.
@@ -170,6 +164,8 @@ fn needs_change(ring: &Epoch, agreed: &Roster, target: &Roster, own: &Record, cl
 
 #[cfg(test)]
 mod tests {
+    use std::sync::Arc;
+
     use super::*;
     use crate::handoff::peers::{Observation, Observed};
     use crate::handoff::record::Standing;
