@@ -43,6 +43,8 @@ pub struct Pulse {
 pub enum Seal {
     Open,
     Begun,
+    /// It stays sealed for a long mend.
+    Mending,
     /// The last writes have been copied.
     Done,
 }

@@ -154,7 +154,7 @@ mod tests {
             summary,
             beat: Some(1 << 32),
             seconds_left: Some(600),
-            seal: Some(Seal::Begun),
+            seal: Some(Seal::Mending),
             keys_moved: 1 << 32,
             keys_left: 1 << 32,
             ..Pulse::default()

@@ -176,6 +176,26 @@ fn a_sick_proxy_costs_the_others_no_key_no_write_and_no_second_copy() {
 }
 
 #[test]
+fn gaps_that_come_faster_than_they_are_mended_cost_no_key_and_let_the_handoff_end() {
+    for seed in seeds(4) {
+        let mut fleet = Fleet::start(seed, modulo(), &[0, 1, 2]);
+        for pod in 0..3 {
+            fleet.cluster.world.pods[pod].dump_time = seconds(2 + pod as u64);
+        }
+        fleet.cluster.world.list(&[0, 1, 2, 3], &[]);
+        fleet.await_ring(3, &[0, 1, 2, 3], |Cluster { world, .. }| {
+            for memcached in world.pods.iter_mut().flat_map(|pod| &mut pod.memcached) {
+                memcached.items.notes.clear();
+            }
+        });
+        fleet.run_for(seconds(1));
+        let history = &fleet.cluster.world.history;
+        assert!(history.cost().lost == 0 && history.stale.is_empty(), "seed {seed}: {:?}", history.cost());
+        assert!(fleet.cluster.world.mends >= 6 && fleet.most_copies(KEYS) <= 1, "seed {seed}");
+    }
+}
+
+#[test]
 fn a_slow_member_delays_only_its_own_keys_and_loses_none() {
     let (before, after): (&[usize], &[usize]) = (&[0, 1, 2], &[0, 1, 2, 3, 4]);
     for seed in seeds(8) {

@@ -30,6 +30,10 @@ impl Other<'_> {
         is_unsealed && self.peer.is_responsive() && !self.peer.is_slow()
     }
 
+    pub fn is_mending(&self) -> bool {
+        self.peer.seal() == Some(Seal::Mending) && self.peer.is_responsive()
+    }
+
     /// Whether a member that is being stopped should wait for it no longer. That costs it its keys, so it has until
     /// the `deadline`, unless its memcached has most likely died.
     pub fn is_too_late(&self, deadline: Time, now: Time) -> bool {

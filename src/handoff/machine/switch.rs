@@ -51,6 +51,8 @@ pub(super) struct Attempt {
     pub delivered: BTreeSet<Identity>,
     sealed_at: Time,
     unseals: u32,
+    /// It has made a long mend under its seal, and would most likely need another if it opened its gate.
+    has_mended_sealed: bool,
     /// The peers that have been seen in this handoff, and those of them that have released.
     joined: BTreeSet<Identity>,
     released: BTreeSet<Identity>,
@@ -94,6 +96,7 @@ impl Attempt {
     pub fn seal(&self) -> Seal {
         match self.stage {
             Stage::Copy => Seal::Open,
+            Stage::Seal if self.progress == Some(Progress::Mending) => Seal::Mending,
             Stage::Seal if self.progress != Some(Progress::Sealed) => Seal::Begun,
             Stage::Seal | Stage::Finish | Stage::Await(_) | Stage::Settle(_) => Seal::Done,
         }
@@ -184,17 +187,24 @@ impl Attempt {
     fn steer_seal(&mut self, progress: Progress, others: &[Other], to: &Epoch, cluster: &Cluster, now: Time) {
         let are_others_ready =
             others.iter().all(|other| self.allows_seal(other, cluster, now)) || has_parent_sealed(to, cluster, now);
-        let may_stay_sealed = are_others_ready || self.unseals >= MAX_UNSEALS;
+        // A release would cut a peer's mend short, and lose its keys.
+        let is_any_mending = others.iter().any(|other| other.is_mending() && now < cluster.deadline(other.from));
+        let may_stay_sealed =
+            are_others_ready || self.unseals >= MAX_UNSEALS || self.has_mended_sealed && is_any_mending;
         match (&self.stage, progress) {
             (Stage::Copy, Progress::Copied { .. }) if are_others_ready => {
                 self.sealed_at = now;
                 self.enter(Stage::Seal);
             }
-            (Stage::Seal, Progress::Mending) => self.sealed_at = now,
+            (Stage::Seal, Progress::Mending) => {
+                self.sealed_at = now;
+                self.has_mended_sealed = true;
+            }
             (Stage::Seal, _) if progress == Progress::Copying || !may_stay_sealed => {
                 self.unseals += 1;
                 self.enter(Stage::Copy);
             }
+            (Stage::Seal, _) if is_any_mending => self.sealed_at = now,
             (Stage::Seal, Progress::Sealed)
                 if !others.iter().any(Other::is_sealing) || now.since(self.sealed_at) >= SEAL_TIMEOUT =>
             {
