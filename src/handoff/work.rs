@@ -258,9 +258,14 @@ impl Work {
         matches!(self.task, Some((JobTask::CopyWrites | JobTask::Resend, _))) && self.is_switching()
     }
 
-    /// How long the running copy of all keys may go on.
-    pub fn time_left(&self, now: Time) -> Duration {
-        self.task.as_ref().map_or(self.deadline, |(_, began)| self.deadline.max(*began + LEAST_COPY_TIME)).since(now)
+    /// How long the running copy of all keys may go on. After a gap it leaves time for a mend, since without one no copy
+    /// could be kept. That takes up to twice the `listing_time` of its own keys.
+    pub fn time_left(&self, listing_time: Duration, now: Time) -> Duration {
+        let began = self.task.as_ref().map_or(now, |(_, began)| *began);
+        let has_gap = began < self.complete_from();
+        let mend_time = if has_gap { 2 * listing_time } else { Duration::ZERO };
+        let until_deadline = self.deadline.since(now).saturating_sub(mend_time);
+        until_deadline.max((began + LEAST_COPY_TIME).since(now))
     }
 
     /// Whether the running copy must be cut off, and reported as [stopped](Outcome::Stopped).
@@ -343,4 +348,34 @@ fn may_lose_keys(record: &Record) -> bool {
     let Record { member, ring, handoff, .. } = record;
     let Some((from, handoff)) = ring.as_ref().zip(handoff.as_ref()) else { return true };
     from.roster.contains(member) && !(record.is_holding() && from.roster.keeps_its_keys(member, &handoff.to.roster))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::handoff::{Epoch, JournalState};
+    use crate::ring::{Placement, Roster};
+
+    #[test]
+    fn a_copy_that_runs_to_its_deadline_leaves_time_to_mend_a_gap() {
+        let at = |seconds| Time::START + Duration::from_secs(seconds);
+        let me = Identity { name: "cache-0".into(), address: ([10, 0, 0, 1], 1).into() };
+        let to = Epoch::new(1, Arc::new(Roster::new(Placement::default(), [])));
+        let record = Record::empty(me, None).with_handoff(to, Phase::Copying);
+        let mut work = Work::new(&Job { id: 1, record }, false, at(0));
+        work.deadline = at(12);
+        let journal_reader = work.journal_reader.as_mut().unwrap();
+        let open = journal_reader.next_command(at(0)).unwrap();
+        journal_reader.handle_done(&open, true, at(0));
+        assert_eq!(work.next_task(at(0)), Some(JobTask::OpenInbox));
+        work.handle_outcome(Outcome::Done, at(0));
+        assert_eq!(work.next_task(at(3)), Some(JobTask::CopyAll));
+
+        let listing_time = Duration::from_secs(2);
+        assert_eq!(work.time_left(listing_time, at(5)), Duration::from_secs(7));
+        work.journal_reader.as_mut().unwrap().handle_poll(JournalState::default(), at(5));
+        assert_eq!(work.time_left(listing_time, at(5)), Duration::from_secs(3));
+    }
 }

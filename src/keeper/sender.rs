@@ -80,7 +80,7 @@ impl<'a> Sender<'a> {
     }
 
     async fn list_and_copy(&mut self, work: &Mutex<Work>, is_wanted: impl Fn(&[u8]) -> bool) -> io::Result<Outcome> {
-        let time_left = || lock(work).time_left(clock::now());
+        let time_to_list = lock(work).time_left(Duration::ZERO, clock::now());
         let (began, JobContext { memcached, copy_rate, status, .. }) = (Instant::now(), &**self.context);
         let order =
             |key: &[u8]| if self.ownership.goes_to_a_joiner(key) { Order::ColdestFirst } else { Order::ReadFirst };
@@ -94,11 +94,13 @@ impl<'a> Sender<'a> {
         };
         let (listed, unlisted) = match self.ownership.may_give() {
             true => tokio::select! {
-                listed = dump::list(memcached, Effort::Thorough, time_left(), wanted, enter) => listed?,
+                listed = dump::list(memcached, Effort::Thorough, time_to_list, wanted, enter) => listed?,
                 () = stopped => return Ok(Outcome::Stopped),
             },
             false => (Spool::new(0), 0),
         };
+        let listing_time = began.elapsed();
+        let time_left = || lock(work).time_left(listing_time, clock::now());
         let mut listed = CopyQueue::new(listed, memcached.endpoint.clone(), self.ownership.clone());
         let (keys, mut next_batch) = (listed.len(), Instant::now());
         self.listed = self.listed.max(keys);
