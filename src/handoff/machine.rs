@@ -202,9 +202,8 @@ impl Machine {
     pub fn blockers(&self) -> Vec<&Identity> {
         let (Some(own), Some(desired)) = (&self.record, &self.cluster.desired) else { return Vec::new() };
         let is_change_due = own.ring.as_ref().is_some_and(|ring| ring.roster.members != desired.roster.members);
-        let is_gone = |peer: &Peer| peer.is_silent() && !peer.may_only_be_late();
         let members = desired.roster.identities().filter(|_| is_change_due);
-        members.filter(|identity| self.cluster.peers.get(identity).is_some_and(is_gone)).collect()
+        members.filter(|identity| self.cluster.peers.get(identity).is_some_and(Peer::is_long_silent)).collect()
     }
 
     /// Whether there can be no first ring yet, because some member has no keeper.

@@ -207,6 +207,11 @@ impl Peer {
         self.unchanged_for() < 2 * OBSERVATION_TIMEOUT
     }
 
+    /// It has been silent for longer than that.
+    pub fn is_long_silent(&self) -> bool {
+        self.is_silent() && !self.may_only_be_late()
+    }
+
     pub fn has_keeper(&self) -> bool {
         self.pulse().is_some()
     }

@@ -246,6 +246,42 @@ fn a_member_that_is_being_stopped_hands_over_to_those_that_are_there() {
 }
 
 #[test]
+fn so_does_a_second_one_although_a_joiner_is_waiting() {
+    let rings: [&[usize]; 3] = [&[0, 1, 2, 3, 4], &[0, 1, 2, 3], &[0, 1, 2]];
+    for seed in seeds(3) {
+        let mut fleet = Fleet::start(seed, consistent(), rings[0]);
+        fleet.kill(1);
+        fleet.cluster.world.list(&[0, 1, 2, 3, 4, 5], &[]);
+        for leaver in [4, 3] {
+            fleet.cluster.world.pods[leaver].departure = Some(fleet.cluster.world.now + seconds(12));
+            fleet.run_for(seconds(15));
+            fleet.kill(leaver);
+        }
+        fleet.run_for(seconds(2));
+        let others = fleet.keys_apart_from(1, &rings);
+        fleet.assert_unharmed(others, LONGEST_READ);
+    }
+}
+
+#[test]
+fn nor_does_it_begin_again_for_a_keeper_that_is_given_up_shortly_before_its_deadline() {
+    let (before, after): (&[usize], &[usize]) = (&[0, 1, 2, 3], &[0, 1, 2]);
+    for seed in seeds(3) {
+        let mut fleet = Fleet::start(seed, consistent(), before);
+        fleet.set_dump_time(seconds(2));
+        // A paused keeper counts as dead after 13 s.
+        fleet.cluster.world.pods[1].keeper_paused_until = Time::NEVER;
+        fleet.run_for(seconds(2));
+        fleet.cluster.world.pods[3].departure = Some(fleet.cluster.world.now + seconds(12));
+        fleet.run_for(seconds(14));
+        fleet.kill(3);
+        fleet.run_for(seconds(1));
+        let others = fleet.keys_apart_from(1, &[before, after]);
+        assert_eq!(fleet.cluster.world.history.cost_of(others).lost, 0, "seed {seed}");
+    }
+}
+
+#[test]
 fn a_member_that_comes_and_goes_does_not_keep_another_from_joining() {
     for seed in seeds(4) {
         let mut fleet = Fleet::start(seed, consistent(), &[0, 1, 2]);

@@ -128,6 +128,14 @@ impl Cluster {
         2 * ring.roster.identities().filter(is_there).count() > ring.roster.members.len()
     }
 
+    /// Whether the member of `ring` that must stop first is not on the ring `to`, and the others can go on whoever fails.
+    pub fn lets_departures_go(&self, ring: &Epoch, to: &Epoch) -> bool {
+        let first = Some(self.deadline(Some(ring)));
+        let departure = |identity: &Identity| self.peers.get(identity).map_or(self.departure, |peer| peer.departure);
+        let mut leavers = ring.roster.identities().filter(|identity| !to.roster.contains(identity));
+        leavers.any(|identity| departure(identity) == first) && self.may_leave_some_behind(ring, Peer::is_responsive)
+    }
+
     /// When copying must end, so that the members of `ring` that are being stopped live to see the switch.
     pub fn deadline(&self, ring: Option<&Epoch>) -> Time {
         let is_on_ring = |identity| ring.is_some_and(|ring| ring.roster.contains(identity));

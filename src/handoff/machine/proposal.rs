@@ -3,6 +3,7 @@
 //! Safety rests on two rules here. A keeper never leaves a handoff in which some member has released, and it never
 //! begins anew in one in which it may have said "done". The other rules only decide how soon a handoff begins, and how many keys it keeps.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tracing::debug;
@@ -105,8 +106,12 @@ impl Proposer {
         }
         let agreed = cluster.agreed_roster(own)?;
         let target = Some(cluster.able_to_own_keys(&agreed, own)).filter(|target| !target.members.is_empty())?;
+        let target = without_joiners_if_stuck(target, own, cluster);
         let (is_lossy, is_broken) = (self.will_retry(attempt), attempt.progress == Some(Progress::Broken));
+        // Past half of a departing member's time, a new copy would get less far than this one has.
+        let is_too_late = now + now.since(attempt.started) > cluster.deadline(own.ring.as_ref());
         let is_needed = match (&own.handoff, &own.ring) {
+            (Some(handoff), Some(ring)) if is_too_late && cluster.lets_departures_go(ring, &handoff.to) => is_broken,
             (Some(handoff), _) if handoff.phase == Phase::Copying => {
                 is_lossy || is_broken || target != handoff.to.roster && !can_wait(&target, &handoff.to, own)
             }
@@ -131,6 +136,21 @@ impl Proposer {
             own.with_handoff(to, Phase::Copying)
         })
     }
+}
+
+/// A member that is left behind cannot release keys to a joiner. The handoff would then stay open until that member is
+/// back or dropped, and no further member could leave meanwhile.
+fn without_joiners_if_stuck(target: Arc<Roster>, own: &Record, cluster: &Cluster) -> Arc<Roster> {
+    let Some(ring) = &own.ring else { return target };
+    let is_away = |identity: &Identity| {
+        cluster.peers.get(identity).is_some_and(Peer::is_long_silent) && ring.roster.contains(identity)
+    };
+    if !target.identities().any(is_away) || !cluster.may_leave_some_behind(ring, Peer::is_reachable) {
+        return target;
+    }
+    let staying = target.members.iter().filter(|member| ring.roster.contains(&member.identity));
+    let roster = Roster::new(target.placement, staying.cloned());
+    if roster.identities().all(is_away) { target } else { Arc::new(roster) }
 }
 
 /// Whether `target` only adds members to a handoff that has been replaced too often.
@@ -164,8 +184,6 @@ fn needs_change(ring: &Epoch, agreed: &Roster, target: &Roster, own: &Record, cl
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
     use super::*;
     use crate::handoff::peers::{Observation, Observed};
     use crate::handoff::record::Standing;
