@@ -10,6 +10,7 @@ use super::event::{ConnectionId, Event, PoolId};
 use super::pool::pipeline::Body;
 use super::pool::{Pool, PoolEvent, access_of};
 use super::route_table::RouteTable;
+use crate::handoff::Access;
 use crate::protocol::Query;
 use crate::time::Time;
 
@@ -74,7 +75,10 @@ impl Pools {
     #[inline]
     pub fn send(&mut self, pool: PoolId, query: &Query, body: Option<&[u8]>, waiter: Waiter, now: Time) -> Submitted {
         let Some(pool) = self.get_mut(pool) else { return Submitted::Unavailable };
-        let route = pool.route(query.key, access_of(query), now);
+        // A guard can fail in any switch, and a replica's operations cannot ask again. So their reads take a permit.
+        let needs_permit = pool.status.replica.is_some() && matches!(waiter, Waiter::Operation(_));
+        let access = if needs_permit { Access::Write } else { access_of(query) };
+        let route = pool.route(query.key, access, now);
         pool.send(route, query, body.map(Body::Bytes), waiter, now)
     }
 
