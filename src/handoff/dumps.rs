@@ -33,6 +33,10 @@ impl Dumps {
     /// A dump waits until the journal is complete, but constant flushes could put that off for ever. So it starts anyway
     /// after a while. Such a dump closes no gap, but shows whether one would fit in the switch.
     pub fn is_due(&mut self, complete_from: Time, now: Time) -> bool {
+        if self.count >= MAX_DUMPS && !self.is_mend_quick() {
+            // Another would be in vain, unless the journal has now stayed whole for as long as one takes.
+            return now.since(complete_from) >= self.took;
+        }
         let needed_since = *self.needed_since.get_or_insert(now);
         now >= complete_from.min(needed_since + 2 * PERMIT_WAIT)
     }

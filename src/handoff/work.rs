@@ -209,7 +209,9 @@ impl Work {
             (Step::Discarding(trusted), _) => JobTask::Purge { keep: Keep::CopiesFrom(trusted.clone()), exact: true },
             (Step::Finished | Step::Over | Step::Failed, _) => return None,
         };
-        self.read_until = self.journal_reader.as_ref().map_or(now, JournalReader::read_until);
+        // Notes that are missing make no difference once a mend is needed anyway.
+        self.read_until =
+            self.journal_reader.as_ref().filter(|_| self.is_whole()).map_or(now, JournalReader::read_until);
         self.task = Some((task.clone(), now));
         Some(task)
     }

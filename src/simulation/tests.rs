@@ -177,9 +177,9 @@ fn breaking_any_rule_in_the_shipped_code_gives_a_stale_read() {
         (Purge, 18),
         (LeaseWait, 5),
         (Deadline, 7),
-        (Guard, 75),
+        (Guard, 91),
         (DoneMarker, 99),
-        (Awaited, 3),
+        (Awaited, 91),
         (Refusal, 83),
         (Serial, 167),
     ];
