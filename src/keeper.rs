@@ -33,6 +33,7 @@ mod read_counts;
 mod record_reader;
 mod repair;
 mod sender;
+mod sent;
 mod settings;
 mod spool;
 mod status;

@@ -103,7 +103,7 @@ fn metrics(KeeperAdmin { status, discovery, replicas, .. }: KeeperAdmin) -> Answ
         let blockers = load(&status.blockers);
         page.one(Gauge, "handoff_blockers", "Members that do not answer, and that scaling waits for", blockers)?;
         let gaps = load(&status.journal_gaps);
-        page.one(Counter, "handoff_journal_gaps", "Times that written keys had to be found in a key dump", gaps)?;
+        page.one(Counter, "handoff_journal_gaps", "Times that a keeper had to search for written keys", gaps)?;
         let losses = Loss::ALL.map(|loss| (vec![("reason", loss.reason().into())], status.losses.count(loss) as f64));
         page.family(Counter, "keys_lost", "Keys that keepers could not keep", &losses, |encoder, &count| {
             encode(encoder, Counter, count)

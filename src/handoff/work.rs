@@ -261,11 +261,11 @@ impl Work {
     }
 
     /// How long the running copy of all keys may go on. After a gap it leaves time for a mend, since without one no copy
-    /// could be kept. That takes up to twice the `listing_time` of its own keys.
-    pub fn time_left(&self, listing_time: Duration, now: Time) -> Duration {
+    /// could be kept. Checking a copy takes about a quarter of the time that making it did.
+    pub fn time_left(&self, now: Time) -> Duration {
         let began = self.task.as_ref().map_or(now, |(_, began)| *began);
         let has_gap = began < self.complete_from();
-        let mend_time = if has_gap { 2 * listing_time } else { Duration::ZERO };
+        let mend_time = if has_gap { now.since(began) / 4 } else { Duration::ZERO };
         let until_deadline = self.deadline.since(now).saturating_sub(mend_time);
         until_deadline.max((began + LEAST_COPY_TIME).since(now))
     }
@@ -375,9 +375,8 @@ mod tests {
         work.handle_outcome(Outcome::Done, at(0));
         assert_eq!(work.next_task(at(3)), Some(JobTask::CopyAll));
 
-        let listing_time = Duration::from_secs(2);
-        assert_eq!(work.time_left(listing_time, at(5)), Duration::from_secs(7));
-        work.journal_reader.as_mut().unwrap().handle_poll(JournalState::default(), at(5));
-        assert_eq!(work.time_left(listing_time, at(5)), Duration::from_secs(3));
+        assert_eq!(work.time_left(at(7)), Duration::from_secs(5));
+        work.journal_reader.as_mut().unwrap().handle_poll(JournalState::default(), at(7));
+        assert_eq!(work.time_left(at(7)), Duration::from_secs(4));
     }
 }

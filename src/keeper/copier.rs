@@ -9,6 +9,7 @@ use super::context::JobContext;
 use super::ledger::Ledger;
 use super::memcached::MAX_IDLE_TIME;
 use super::owner_streams::OwnerStreams;
+use super::sent::{Sent, delete_claimed};
 use super::transfer::{Header, Kind, Usage};
 use crate::handoff::{Expiry, Version};
 use crate::net::Connection;
@@ -16,7 +17,7 @@ use crate::protocol::reply::Reply;
 use crate::protocol::words::{self, Line};
 use crate::protocol::{Expect, MetaVerb, key};
 
-const TIMEOUT: Duration = Duration::from_secs(10);
+pub const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_BATCH_KEYS: usize = 512;
 /// Batches shrink to about this size where values are large, so that a copy can stop soon.
 const BATCH_BYTES: usize = 1 << 20;
@@ -32,6 +33,8 @@ pub struct Copier {
     pub streams: OwnerStreams,
     /// It has every key that has been sent to a new owner.
     pub ledger: Ledger,
+    /// `None` once they are too many to be worth checking.
+    pub sent: Option<Sent>,
     /// The connection to the keeper's own memcached, and when it was last used.
     connection: Option<(Connection, Instant)>,
     batch: usize,
@@ -40,7 +43,7 @@ pub struct Copier {
 
 impl Copier {
     pub fn new(context: Arc<JobContext>, streams: OwnerStreams) -> Self {
-        Self { streams, ledger: Ledger::default(), connection: None, batch: 8, context }
+        Self { streams, ledger: Ledger::default(), sent: Some(Sent::default()), connection: None, batch: 8, context }
     }
 
     /// How many keys to give to the next [`Self::copy`].
@@ -81,6 +84,9 @@ impl Copier {
                     header.usage.iter_mut().filter(|_| reason == Reason::Written).for_each(|usage| usage.idle = 0);
                     let expiry = if header.ttl == 0 { Expiry::Never } else { Expiry::Unknown };
                     self.ledger.push(&key, Version { cas: reply.cas(), expiry });
+                    if let Some(sent) = &mut self.sent {
+                        sent.push(&key, &reply);
+                    }
                     self.streams.store(header, &key, value).await;
                     self.context.status.keys_moved.fetch_add(1, Relaxed);
                 }
@@ -89,12 +95,7 @@ impl Copier {
             }
         }
         self.batch = (count * BATCH_BYTES / bytes.max(1)).clamp(1, MAX_BATCH_KEYS.min(2 * self.batch));
-        // Reading an invalidated item gave the keeper the right to refresh it. Clients would wait for that in vain, so
-        // the item is deleted.
-        for (key, cas) in &claimed {
-            key::begin_meta(&mut line, b"md", key, None);
-            connection.push(line.number(b"C", *cas), None).meta(MetaVerb::Delete).await?;
-        }
+        delete_claimed(&mut connection, &claimed).await?;
         self.connection = Some((connection, Instant::now()));
         Ok(skipped)
     }

@@ -168,7 +168,7 @@ impl Worker {
             JobTask::Mend => {
                 let keys = sender.mend().await?;
                 self.context.status.journal_gaps.fetch_add(1, Relaxed);
-                info!(keys, "found the written keys in a key dump, after a flush or the loss of a journal entry");
+                info!(keys, "mended a gap in the journal, after a flush or the loss of an entry");
             }
             JobTask::CopyWrites => {
                 return sender.copy_writes(self.slowdown(), || lock(&self.work).should_stop()).await;

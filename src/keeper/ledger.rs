@@ -18,7 +18,7 @@ const NEVER: u64 = 0;
 const UNKNOWN: u64 = u64::MAX;
 
 pub struct Ledger {
-    /// Each is a cas, an expiry time and a key. A failure is kept for [`Self::update`], since most handoffs never call that.
+    /// Each is a cas, an expiry time and a key. A failure is kept until they are read, which most handoffs never do.
     entries: io::Result<Spool>,
     entry: Vec<u8>,
 }
@@ -48,6 +48,19 @@ impl Ledger {
         if let Err(error) = entries.push(&self.entry) {
             self.entries = Err(error);
         }
+    }
+
+    /// Takes out the oldest entries.
+    pub fn pop_some(&mut self, most: usize) -> io::Result<Vec<(Vec<u8>, Version)>> {
+        let entries = self.entries.as_mut().map_err(|error| io::Error::other(error.to_string()))?;
+        let mut popped = Vec::new();
+        while popped.len() < most
+            && let Some(entry) = entries.pop()?
+        {
+            let (key, version) = decode(entry)?;
+            popped.push((key.into(), version));
+        }
+        Ok(popped)
     }
 
     /// Takes the entries of a new `dump` in place of its own, and returns the keys that have changed or gone.

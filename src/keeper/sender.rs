@@ -11,7 +11,7 @@ use tracing::info;
 
 use super::backlog::Backlog;
 use super::context::JobContext;
-use super::copier::{Copier, Reason};
+use super::copier::{self, Copier, Reason};
 use super::copy_queue::CopyQueue;
 use super::dump::{self, Effort, Order};
 use super::ledger::Ledger;
@@ -47,6 +47,7 @@ pub struct Sender<'a> {
     listed: u64,
     /// How many keys the deadline left uncopied.
     left_behind: u64,
+    was_cut_short: bool,
 }
 
 impl<'a> Sender<'a> {
@@ -56,7 +57,7 @@ impl<'a> Sender<'a> {
         backlog: &'a Mutex<Backlog>,
         context: &'a Arc<JobContext>,
     ) -> Self {
-        Self { copier, ownership, backlog, context, listed: 0, left_behind: 0 }
+        Self { copier, ownership, backlog, context, listed: 0, left_behind: 0, was_cut_short: false }
     }
 
     pub async fn copy_all(&mut self, work: &Mutex<Work>) -> io::Result<Outcome> {
@@ -80,7 +81,7 @@ impl<'a> Sender<'a> {
     }
 
     async fn list_and_copy(&mut self, work: &Mutex<Work>, is_wanted: impl Fn(&[u8]) -> bool) -> io::Result<Outcome> {
-        let time_to_list = lock(work).time_left(Duration::ZERO, clock::now());
+        let time_left = || lock(work).time_left(clock::now());
         let (began, JobContext { memcached, copy_rate, status, .. }) = (Instant::now(), &**self.context);
         let order =
             |key: &[u8]| if self.ownership.goes_to_a_joiner(key) { Order::ColdestFirst } else { Order::ReadFirst };
@@ -94,13 +95,11 @@ impl<'a> Sender<'a> {
         };
         let (listed, unlisted) = match self.ownership.may_give() {
             true => tokio::select! {
-                listed = dump::list(memcached, Effort::Thorough, time_to_list, wanted, enter) => listed?,
+                listed = dump::list(memcached, Effort::Thorough, time_left(), wanted, enter) => listed?,
                 () = stopped => return Ok(Outcome::Stopped),
             },
             false => (Spool::new(0), 0),
         };
-        let listing_time = began.elapsed();
-        let time_left = || lock(work).time_left(listing_time, clock::now());
         let mut listed = CopyQueue::new(listed, memcached.endpoint.clone(), self.ownership.clone());
         let (keys, mut next_batch) = (listed.len(), Instant::now());
         self.listed = self.listed.max(keys);
@@ -123,6 +122,7 @@ impl<'a> Sender<'a> {
         }
         status.keys_left.store(0, Relaxed);
         self.left_behind += listed.len() + unlisted;
+        self.was_cut_short |= self.left_behind > 0 && !should_stop();
         let outcome = self.confirm(Kind::Sync).await;
         info!(
             keys = keys.saturating_sub(listed.len()),
@@ -132,8 +132,21 @@ impl<'a> Sender<'a> {
         Ok(outcome)
     }
 
-    /// Adds to the backlog the keys that a new dump shows to have been written. Returns how many those are.
+    /// Adds to the backlog the keys that have been written unnoted. Returns how many those are.
     pub async fn mend(&mut self) -> io::Result<u64> {
+        let Some(sent) = self.copier.sent.as_mut().filter(|_| self.was_cut_short) else {
+            return self.mend_from_dump().await;
+        };
+        let (mut connection, mut count) = (self.context.memcached.connect(copier::TIMEOUT).await?, 0);
+        let written = |key: &[u8]| {
+            count += 1;
+            lock(self.backlog).push(key)
+        };
+        sent.check(&mut connection, written).await?;
+        Ok(count)
+    }
+
+    async fn mend_from_dump(&mut self) -> io::Result<u64> {
         if !self.ownership.may_give() {
             return Ok(0);
         }
@@ -156,9 +169,11 @@ impl<'a> Sender<'a> {
 
     pub async fn copy_writes(&mut self, slowdown: u32, should_stop: impl Fn() -> bool) -> io::Result<Outcome> {
         // A mend leaves one entry for each key, which bounds the ledger however long the writes go on.
-        if self.copier.ledger.len() > ENTRIES_PER_KEY * self.listed + SPARE_ENTRIES {
-            self.mend().await?;
+        let most_entries = ENTRIES_PER_KEY * self.listed + SPARE_ENTRIES;
+        if self.copier.ledger.len() > most_entries {
+            self.mend_from_dump().await?;
         }
+        self.copier.sent.take_if(|sent| sent.len() > most_entries);
         let mut left = lock(self.backlog).len() as usize;
         if left == 0 {
             sleep(IDLE_DELAY * slowdown).await;

@@ -77,7 +77,7 @@ pub struct KeeperStatus {
     pub connections_refused: AtomicU64,
     pub keys_purged: AtomicU64,
     pub keys_left: AtomicU64,
-    /// Gaps in the journal that were mended from a key dump.
+    /// Gaps in the journal that have been mended.
     pub journal_gaps: AtomicU64,
     /// Members that do not answer, and that a change of the ring is waiting for.
     pub blockers: AtomicU64,

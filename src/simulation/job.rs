@@ -202,7 +202,7 @@ impl RunningJob {
         }
         let is_copying_all = matches!(self.task, Some(JobTask::CopyAll | JobTask::Resend));
         // Its few keys take next to no time, so a deadline that is near stands for one that has come.
-        if is_copying_all && self.work.time_left(Duration::ZERO, world.now) < Duration::from_millis(250) - STEP {
+        if is_copying_all && self.work.time_left(world.now) < Duration::from_millis(250) - STEP {
             self.unread.clear();
         }
         if self.confirming {

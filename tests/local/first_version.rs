@@ -48,5 +48,5 @@ fn a_keeper_follows_the_appends_of_such_a_proxy() {
         format!("set {key} 0 0 3\r\nnew\r\nappend {journal} 0 0 {}\r\n{entry}\r\nma {gate} MD\r\n", entry.len());
     assert_eq!(direct.exchange(&write), "STORED\r\nSTORED\r\nHD\r\n");
     cache.settle(&[&proxy]);
-    assert_eq!((proxy.connect().get(&key).unwrap(), cache.logged("in a key dump")), ("new".into(), 0));
+    assert_eq!((proxy.connect().get(&key).unwrap(), cache.logged("mended a gap")), ("new".into(), 0));
 }

@@ -21,7 +21,7 @@ struct Scene {
 
 impl Scene {
     fn start(count: usize, rate: usize) -> Self {
-        let mut cache = Cache::new(2, 1, Some(&["--copy-rate", &rate.to_string()]));
+        let mut cache = Cache::new(2, 1, Some(&["--copy-rate", &rate.to_string(), "--drain-timeout", "10s"]));
         let healthy = cache.proxy(&[]);
         let keys = Vec::from_iter((0..count).map(|index| format!("key:{index}")));
         healthy.connect().set_all(keys.iter().map(|key| (key.clone(), "old".into())));
@@ -115,6 +115,23 @@ fn a_store_a_delete_and_a_touch_without_their_notes_reach_the_new_owner() {
     assert_eq!([client.get(stored), client.get(deleted)], [Some("new".into()), None]);
     assert_ne!(client.ask(&format!("mg {touched} t")), "HD t-1");
     assert_eq!(scene.keeper_metric("memring_handoff_keys_moved_total"), 4002.0);
+}
+
+#[test]
+fn a_member_that_runs_out_of_time_mends_a_gap_and_keeps_what_it_has_copied() {
+    let mut scene = Scene::start(20_000, 500);
+    eventually("some keys are copied", || scene.cache.memcached(1).keys().len() >= 3);
+    let copied = scene.cache.memcached(1).keys();
+    let [stored, deleted, touched, ..] = &copied[..] else { unreachable!() };
+    scene.write_without_a_note(&format!("set {stored} 0 0 3\r\nnew"));
+    scene.write_without_a_note(&format!("delete {deleted}"));
+    scene.write_without_a_note(&format!("touch {touched} 1000"));
+    scene.cache.keeper(0).signal(Signal::TERM);
+    scene.cache.settle(&[&scene.healthy]);
+    let mut client = scene.healthy.connect();
+    assert_eq!([client.get(stored), client.get(deleted)], [Some("new".into()), None]);
+    assert_ne!(client.ask(&format!("mg {touched} t")), "HD t-1");
+    assert!(client.get_all(&scene.keys).len() > copied.len() && scene.cache.logged("discarded") == 0);
 }
 
 #[test]
