@@ -23,6 +23,7 @@ use crate::ring::Roster;
 use crate::time::Time;
 
 /// How long a keeper that has sealed waits for the others to. It covers a permit that is never returned and a last copy.
+/// In a large ring it grows like the age at which a vote is doubted, so that a seal which was taken back is noticed first.
 const SEAL_TIMEOUT: Duration = Duration::from_millis(1200);
 /// After taking this many seals back, a keeper no longer does so for the sake of its peers. In a large ring on busy
 /// nodes, some peer may always be late.
@@ -206,7 +207,8 @@ impl Attempt {
             }
             (Stage::Seal, _) if is_any_mending => self.sealed_at = now,
             (Stage::Seal, Progress::Sealed)
-                if !others.iter().any(Other::is_sealing) || now.since(self.sealed_at) >= SEAL_TIMEOUT =>
+                if !others.iter().any(Other::is_sealing)
+                    || now.since(self.sealed_at) >= SEAL_TIMEOUT * to.slowdown() =>
             {
                 self.enter(Stage::Finish)
             }
