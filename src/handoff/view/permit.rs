@@ -71,7 +71,11 @@ impl PermitState {
     }
 
     pub fn handle_failed_guard(&mut self, handoff: EpochId) {
-        self.closed_to_reads = Some(handoff);
+        let was_open = self.closed_to_reads.replace(handoff) != Some(handoff);
+        // The reads begin to wait only now, however long the writes have been refused.
+        if was_open && let State::Refused(refusal) = &mut self.state {
+            refusal.since = refusal.last;
+        }
     }
 
     pub fn decide(&mut self, handoff: EpochId, lease: &Lease, now: Time) -> Decision {
