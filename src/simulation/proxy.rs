@@ -17,6 +17,9 @@ use crate::time::Time;
 /// Each has one request at a time.
 const CLIENTS: usize = 8;
 
+/// A client's operation, and when it began.
+type Running = (Key, Operation, Time);
+
 pub struct Proxy {
     pub paused_until: Time,
     /// Its clients' requests are routed, but linger on their way.
@@ -35,8 +38,7 @@ pub struct Proxy {
     lives: BTreeMap<ConnectionId, u64>,
     /// With the time at which each arrives.
     replies_under_way: BTreeMap<ConnectionId, VecDeque<(Time, Vec<u8>)>>,
-    /// Each with its running operation, and when that began.
-    clients: [(SessionId, Option<(Key, Operation, Time)>); CLIENTS],
+    clients: [(SessionId, Option<Running>); CLIENTS],
     /// The client that flushes, and the floors that hold once its flush is acknowledged.
     flusher: (SessionId, Option<BTreeMap<Key, Version>>),
 }
