@@ -49,6 +49,25 @@ impl Scene {
         assert!(self.old_owner.ask(&format!("incr {tally} 7")).parse::<u64>().is_ok());
     }
 
+    /// Returns the three keys, which have all been copied before.
+    fn store_delete_and_touch_without_notes(&mut self) -> [String; 3] {
+        eventually("some keys are copied", || self.cache.memcached(1).keys().len() >= 3);
+        let mut copied = self.cache.memcached(1).keys();
+        let [stored, deleted, touched] = [(); 3].map(|()| copied.pop().unwrap());
+        self.write_without_a_note(&format!("set {stored} 0 0 3\r\nnew"));
+        self.write_without_a_note(&format!("delete {deleted}"));
+        self.write_without_a_note(&format!("touch {touched} 1000"));
+        [stored, deleted, touched]
+    }
+
+    #[track_caller]
+    fn assert_carried_across(&self, [stored, deleted, touched]: &[String; 3]) {
+        let mut client = self.healthy.connect();
+        assert_eq!([client.get(stored), client.get(deleted)], [Some("new".into()), None]);
+        let seconds_left: i64 = client.ask(&format!("mg {touched} t")).strip_prefix("HD t").unwrap().parse().unwrap();
+        assert!((900..=1000).contains(&seconds_left), "{seconds_left}");
+    }
+
     fn keeper_metric(&self, name: &str) -> f64 {
         metric(self.cache.pods[0].admin, name)
     }
@@ -104,34 +123,20 @@ fn sidecars_that_are_paused_and_killed_all_through_the_copy_have_no_key_copied_t
 #[test]
 fn a_store_a_delete_and_a_touch_without_their_notes_reach_the_new_owner() {
     let mut scene = Scene::start(4000, 1000);
-    eventually("some keys are copied", || scene.cache.memcached(1).keys().len() >= 3);
-    let copied = scene.cache.memcached(1).keys();
-    let [stored, deleted, touched, ..] = &copied[..] else { unreachable!() };
-    scene.write_without_a_note(&format!("set {stored} 0 0 3\r\nnew"));
-    scene.write_without_a_note(&format!("delete {deleted}"));
-    scene.write_without_a_note(&format!("touch {touched} 1000"));
+    let written = scene.store_delete_and_touch_without_notes();
     assert_eq!(scene.count_afterwards("old"), 3998);
-    let mut client = scene.healthy.connect();
-    assert_eq!([client.get(stored), client.get(deleted)], [Some("new".into()), None]);
-    assert_ne!(client.ask(&format!("mg {touched} t")), "HD t-1");
+    scene.assert_carried_across(&written);
     assert_eq!(scene.keeper_metric("memring_handoff_keys_moved_total"), 4002.0);
 }
 
 #[test]
 fn a_member_that_runs_out_of_time_mends_a_gap_and_keeps_what_it_has_copied() {
     let mut scene = Scene::start(20_000, 500);
-    eventually("some keys are copied", || scene.cache.memcached(1).keys().len() >= 3);
-    let copied = scene.cache.memcached(1).keys();
-    let [stored, deleted, touched, ..] = &copied[..] else { unreachable!() };
-    scene.write_without_a_note(&format!("set {stored} 0 0 3\r\nnew"));
-    scene.write_without_a_note(&format!("delete {deleted}"));
-    scene.write_without_a_note(&format!("touch {touched} 1000"));
+    let written = scene.store_delete_and_touch_without_notes();
     scene.cache.keeper(0).signal(Signal::TERM);
     scene.cache.settle(&[&scene.healthy]);
-    let mut client = scene.healthy.connect();
-    assert_eq!([client.get(stored), client.get(deleted)], [Some("new".into()), None]);
-    assert_ne!(client.ask(&format!("mg {touched} t")), "HD t-1");
-    assert!(client.get_all(&scene.keys).len() > copied.len() && scene.cache.logged("discarded") == 0);
+    scene.assert_carried_across(&written);
+    assert!(scene.healthy.connect().get_all(&scene.keys).len() > 100 && scene.cache.logged("discarded") == 0);
 }
 
 #[test]
