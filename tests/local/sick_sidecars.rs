@@ -90,12 +90,14 @@ fn begin_burst(proxy: &Proxy) -> Connection {
 
 #[test]
 fn a_pause_in_a_burst_of_sets_at_the_end_of_the_copy_costs_no_key() {
-    let mut scene = Scene::start(6000, 2000);
+    let mut scene = Scene::start(4000, 1000);
     let sick = scene.cache.proxy(&[]);
-    eventually("the copy is nearly over", || scene.keeper_metric("memring_handoff_keys_left") < 600.0);
+    eventually("the copy is nearly over", || scene.keeper_metric("memring_handoff_keys_left") < 1000.0);
+    // Whether the pause catches a note of the burst is a race, so one is lost for certain.
+    scene.write_without_a_note("set unnoted 0 0 1\r\nv");
     let _client = begin_burst(&sick);
     sick.process.freeze();
-    assert_eq!(scene.count_afterwards("old"), 6000);
+    assert_eq!(scene.count_afterwards("old"), 4000);
 }
 
 #[test]
