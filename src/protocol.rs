@@ -6,6 +6,7 @@
 pub mod binary;
 pub mod cas;
 pub mod cluster;
+mod code;
 mod command;
 mod decoder;
 pub mod key;
@@ -22,6 +23,7 @@ mod tests;
 mod text;
 pub mod words;
 
+pub use self::code::Code;
 pub use self::command::{Broadcast, Command, KeyList, Login, Request, Shape, StatsGroup, VERSION};
 pub use self::decoder::{Decoded, Decoder};
 pub use self::outcome::{END, Failure, Outcome, TOO_LARGE};

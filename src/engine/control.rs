@@ -11,6 +11,7 @@ use crate::handoff::{
     self, ControlRequest, EpochId, Expansion, GateReply, PULSE_KEY, Published, Pulse, RECORD_KEY, SMALL_RECORD, Serial,
     Summary,
 };
+use crate::protocol::Code;
 use crate::protocol::{Expect, MetaVerb, Query, words};
 use crate::time::Time;
 
@@ -96,7 +97,7 @@ impl Task for Control {
                 (*cas, *size) = (hit.map(|hit| hit.cas()), hit.map_or(0, |hit| hit.item_size()))
             }
             State::Summary { item, summary } => match reply {
-                Some(reply) if reply.code() == b"HD" => *item = Some((reply.cas(), reply.flags())),
+                Some(reply) if reply.code() == Code::Done => *item = Some((reply.cas(), reply.flags())),
                 // Without a summary the whole record is fetched, and a fault in that is logged.
                 _ => *summary = hit.and_then(|hit| handoff::decode::<Pulse>(hit.value?).ok()?.summary),
             },
@@ -110,7 +111,7 @@ impl Task for Control {
             State::Permit(_, gate) => {
                 *gate = match hit.and_then(|hit| words::digits(hit.value?)) {
                     Some(count) => GateReply::Count(count),
-                    None if reply.is_some_and(|reply| reply.code() == b"NF") => GateReply::Missing,
+                    None if reply.is_some_and(|reply| reply.code() == Code::NotFound) => GateReply::Missing,
                     None => GateReply::Error,
                 };
             }

@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use super::completion::RequestId;
 use crate::handoff::MemberId;
+use crate::protocol::Code;
 use crate::protocol::reply::Reply;
-use crate::protocol::{KeyList, Shape, TOO_LARGE, cas, words};
+use crate::protocol::reply::TimeLeft;
+use crate::protocol::{KeyList, Shape, TOO_LARGE, cas};
 use crate::ring::Roster;
 
 /// The driver's own number for a call.
@@ -84,13 +86,13 @@ impl CallReply {
                 data: data.into(),
                 flags: reply.flags(),
                 cas: cas::salted(reply.cas(), salt),
-                seconds_left: reply.token(b't').and_then(words::digits),
+                seconds_left: reply.time_left().and_then(TimeLeft::seconds),
             },
-            (b"HD", _) => Self::Done,
-            (b"EN" | b"NF", _) => Self::NotFound,
-            (b"NS" | b"EX", _) => Self::NotStored,
+            (Code::Done, _) => Self::Done,
+            (Code::Miss | Code::NotFound, _) => Self::NotFound,
+            (Code::NotStored | Code::Exists, _) => Self::NotStored,
             _ if reply.raw == TOO_LARGE => Self::TooLarge,
-            (b"SE", _) => Self::Unavailable,
+            (Code::ServerError, _) => Self::Unavailable,
             _ => Self::Refused(reply.line.into()),
         }
     }

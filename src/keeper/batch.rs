@@ -8,6 +8,7 @@ use super::transfer::{Header, Kind};
 use crate::clock;
 use crate::handoff::{Awaited, Confirmed, Receipts};
 use crate::net::{Connection, Endpoint, refusal};
+use crate::protocol::Code;
 use crate::protocol::words::Line;
 use crate::protocol::{Expect, MetaVerb, exptime_after, key};
 
@@ -84,10 +85,10 @@ impl Batch {
                 Awaited::Delete => MetaVerb::Delete,
             };
             let reply = self.connection.reply(Expect::Meta(verb)).await?;
-            if verb == MetaVerb::Delete && !matches!(reply.code(), b"HD" | b"NF") {
+            if verb == MetaVerb::Delete && !matches!(reply.code(), Code::Done | Code::NotFound) {
                 return Err(refusal(reply.line));
             }
-            if let Some(key) = self.receipts.handle_reply(reply.code() == b"HD") {
+            if let Some(key) = self.receipts.handle_reply(reply.code() == Code::Done) {
                 self.delete(&key);
             }
         }

@@ -7,6 +7,7 @@ use tokio::sync::Mutex;
 
 use crate::handoff::{self, PADDED_SIZE, Published, RECORD_KEY, Serial, Write};
 use crate::net::{Connection, figures, refusal};
+use crate::protocol::Code;
 use crate::protocol::{Expect, MetaVerb};
 use crate::stats::{Counter, Counters, Figures, OWN_KEYS, Overhead};
 
@@ -88,8 +89,8 @@ async fn store_with_flags(
     }
     let reply = connection.reply(Expect::Meta(MetaVerb::Set)).await?;
     let stored = match reply.code() {
-        b"CL" => return Err(refusal(reply.line)),
-        code => code == b"HD",
+        Code::ClientError => return Err(refusal(reply.line)),
+        code => code == Code::Done,
     };
     if toggles {
         connection.ok().await?;

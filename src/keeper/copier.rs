@@ -14,6 +14,7 @@ use super::transfer::{Header, Kind, Usage};
 use crate::handoff::{Expiry, Version};
 use crate::net::Connection;
 use crate::protocol::reply::Reply;
+use crate::protocol::reply::TimeLeft;
 use crate::protocol::words::{self, Line};
 use crate::protocol::{Expect, MetaVerb, key};
 
@@ -107,10 +108,10 @@ fn item<'a>(reply: &Reply<'a>) -> Option<(Header, &'a [u8])> {
     let value = reply
         .value
         .filter(|value| reply.token(b'X').is_none() && !(value.is_empty() && reply.token(b'Z').is_some()))?;
-    let ttl = match words::signed(reply.token(b't')?)? {
-        -1 => 0,
-        // memcached's clock can tick between finding an item and working out its time left.
-        seconds => u32::try_from(seconds).ok().filter(|&seconds| (1..u32::MAX - 60).contains(&seconds))?,
+    let ttl = match reply.time_left()? {
+        TimeLeft::Unlimited => 0,
+        TimeLeft::Seconds(0) => return None,
+        TimeLeft::Seconds(seconds) => seconds,
     };
     let kind = if reply.token(b'b').is_some() { Kind::StoreEncoded } else { Kind::Store };
     let idle = reply.token(b'l').and_then(words::digits).and_then(|idle| idle.try_into().ok()).unwrap_or(0);

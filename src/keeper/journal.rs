@@ -16,6 +16,7 @@ use crate::handoff::{
     Work, note_attempts, note_key, split_keys,
 };
 use crate::net::{Connection, Meter};
+use crate::protocol::Code;
 use crate::protocol::{Expect, MetaVerb, words};
 use crate::stats::Counter;
 use crate::sync::lock;
@@ -168,7 +169,7 @@ impl<F: FnMut(&[u8]) -> io::Result<()>> JournalDriver<F> {
             };
             if is_drained && holding {
                 let reply = self.connection.push(format!("ma {gate} MD D{SEALED}"), None);
-                return Ok(reply.reply(Expect::Meta(MetaVerb::Arithmetic)).await?.code() == b"HD");
+                return Ok(reply.reply(Expect::Meta(MetaVerb::Arithmetic)).await?.code() == Code::Done);
             } else if is_drained {
                 return Ok(true);
             } else if seen >= CROWDED_LENGTH && !holding {
@@ -194,7 +195,7 @@ impl<F: FnMut(&[u8]) -> io::Result<()>> JournalDriver<F> {
     }
 
     async fn delete(&mut self, key_and_flags: &str) -> io::Result<bool> {
-        Ok(self.connection.push(format!("md {key_and_flags}"), None).meta(MetaVerb::Delete).await?.code() == b"HD")
+        Ok(self.connection.push(format!("md {key_and_flags}"), None).meta(MetaVerb::Delete).await?.code() == Code::Done)
     }
 
     async fn delete_tallies(&mut self, rounds: &[Round]) -> io::Result<()> {

@@ -15,6 +15,7 @@ use crate::handoff::{
 };
 use crate::membership::Identity;
 use crate::net::{Connection, Endpoint, Meter, refusal};
+use crate::protocol::Code;
 use crate::protocol::{Expect, MetaVerb};
 use crate::sync::lock;
 
@@ -107,7 +108,7 @@ impl RecordReader {
         let connection = self.connection().await?;
         connection.push(format!("mg {RECORD_KEY} c f\r\nmg {PULSE_KEY} c v"), None);
         let reply = connection.meta(MetaVerb::Get).await?;
-        let (cas, flags) = ((reply.code() == b"HD").then(|| reply.cas()), reply.flags());
+        let (cas, flags) = ((reply.code() == Code::Done).then(|| reply.cas()), reply.flags());
         *pulse = receive(connection, PULSE_KEY).await?;
         let summary = pulse.as_ref().and_then(|(pulse, _)| pulse.as_ref()?.summary);
         while let Some((member, epochs)) = &self.peer {
@@ -137,7 +138,7 @@ async fn cas_and_size(connection: &mut Connection) -> io::Result<Option<(u64, u6
     if reply.is_error() {
         Err(refusal(reply.line))
     } else {
-        Ok((reply.code() == b"ME").then(|| (reply.cas(), reply.item_size())))
+        Ok((reply.code() == Code::Debug).then(|| (reply.cas(), reply.item_size())))
     }
 }
 

@@ -9,8 +9,10 @@ use super::ledger::Ledger;
 use crate::clock;
 use crate::handoff::{Expiry, Version};
 use crate::net::Connection;
+use crate::protocol::Code;
 use crate::protocol::reply::Reply;
-use crate::protocol::words::{self, Line};
+use crate::protocol::reply::TimeLeft;
+use crate::protocol::words::Line;
 use crate::protocol::{Expect, MetaVerb, key};
 
 const KEYS_PER_BATCH: usize = 1024;
@@ -47,7 +49,7 @@ impl Sent {
             let mut claimed = Vec::new();
             for (key, sent) in batch {
                 let reply = connection.reply(Expect::Meta(MetaVerb::Get)).await?;
-                if reply.code() == b"HD" && is_same(sent, version_of(&reply)) {
+                if reply.code() == Code::Done && is_same(sent, version_of(&reply)) {
                     self.0.push(&key, sent);
                 } else {
                     written(&key)?;
@@ -73,7 +75,7 @@ pub async fn delete_claimed(connection: &mut Connection, claimed: &[(Vec<u8>, u6
 }
 
 fn version_of(reply: &Reply) -> Version {
-    let expiry = match reply.token(b't').and_then(words::digits) {
+    let expiry = match reply.time_left().and_then(TimeLeft::seconds) {
         Some(seconds_left) => Expiry::At(clock::unix().as_secs().saturating_add(seconds_left)),
         None => Expiry::Never,
     };

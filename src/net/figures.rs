@@ -4,6 +4,7 @@ use std::io;
 
 use super::connection::Connection;
 use crate::handoff;
+use crate::protocol::Code;
 use crate::protocol::{Expect, MetaVerb};
 use crate::stats::{Figures, OVERHEAD_KEY, OWN_KEYS, Overhead, OwnItem, Stats, number, pinned_hits};
 
@@ -18,7 +19,7 @@ pub async fn read(connection: &mut Connection) -> io::Result<Figures> {
 
 /// One of [`OWN_KEYS`], if this release can read it. Its absence does not count as a miss.
 pub async fn read_own<T: serde::de::DeserializeOwned>(connection: &mut Connection, key: &str) -> io::Result<Option<T>> {
-    if connection.push(format!("me {key}"), None).reply(Expect::Debug).await?.code() != b"ME" {
+    if connection.push(format!("me {key}"), None).reply(Expect::Debug).await?.code() != Code::Debug {
         return Ok(None);
     }
     let reply = connection.push(format!("mg {key} v"), None).meta(MetaVerb::Get).await?;

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use tokio::sync::Notify;
 
 use crate::handoff;
+use crate::protocol::Code;
 use crate::protocol::reply::Reply;
 use crate::protocol::words::Words;
 use crate::protocol::{Expect, MetaVerb};
@@ -80,19 +81,23 @@ impl Tap {
         let command = if let Expect::Meta(_) = expect { self.awaited.pop_front() } else { None };
         let Command { is_variant, is_own_item } = command.unwrap_or(Command { is_variant: false, is_own_item: false });
         let counters: &[Counter] = match (expect, is_variant, reply.code()) {
-            (Expect::Touched, _, b"TO") | (Expect::Meta(MetaVerb::Get), true, b"HD" | b"VA") => &[CmdTouch, TouchHits],
-            (Expect::Touched, _, b"NO") | (Expect::Meta(MetaVerb::Get), true, b"EN") => &[CmdTouch, TouchMisses],
-            (Expect::Meta(MetaVerb::Get), _, b"HD" | b"VA") if !is_own_item => &[CmdGet, GetHits],
-            (Expect::Meta(MetaVerb::Get), _, b"EN") => &[CmdGet, GetMisses],
-            (Expect::Meta(MetaVerb::Set), false, b"HD") => &[CmdSet, TotalItems],
-            (Expect::Meta(MetaVerb::Set), true, b"HD") => &[CmdSet, TotalItems, CasHits],
-            (Expect::Meta(MetaVerb::Set), _, b"EX") => &[CmdSet, CasBadval],
-            (Expect::Meta(MetaVerb::Set), _, b"NF") => &[CmdSet, CasMisses],
-            (Expect::Meta(MetaVerb::Set), _, b"NS") => &[CmdSet],
-            (Expect::Meta(MetaVerb::Delete), _, b"HD") => &[DeleteHits],
-            (Expect::Meta(MetaVerb::Delete), _, b"NF" | b"EX") => &[DeleteMisses],
-            (Expect::Meta(MetaVerb::Arithmetic), false, b"NF") => &[IncrMisses],
-            (Expect::Meta(MetaVerb::Arithmetic), true, b"NF") => &[DecrMisses],
+            (Expect::Touched, _, Code::Done) | (Expect::Meta(MetaVerb::Get), true, Code::Done | Code::Value) => {
+                &[CmdTouch, TouchHits]
+            }
+            (Expect::Touched, _, Code::NotFound) | (Expect::Meta(MetaVerb::Get), true, Code::Miss) => {
+                &[CmdTouch, TouchMisses]
+            }
+            (Expect::Meta(MetaVerb::Get), _, Code::Done | Code::Value) if !is_own_item => &[CmdGet, GetHits],
+            (Expect::Meta(MetaVerb::Get), _, Code::Miss) => &[CmdGet, GetMisses],
+            (Expect::Meta(MetaVerb::Set), false, Code::Done) => &[CmdSet, TotalItems],
+            (Expect::Meta(MetaVerb::Set), true, Code::Done) => &[CmdSet, TotalItems, CasHits],
+            (Expect::Meta(MetaVerb::Set), _, Code::Exists) => &[CmdSet, CasBadval],
+            (Expect::Meta(MetaVerb::Set), _, Code::NotFound) => &[CmdSet, CasMisses],
+            (Expect::Meta(MetaVerb::Set), _, Code::NotStored) => &[CmdSet],
+            (Expect::Meta(MetaVerb::Delete), _, Code::Done) => &[DeleteHits],
+            (Expect::Meta(MetaVerb::Delete), _, Code::NotFound | Code::Exists) => &[DeleteMisses],
+            (Expect::Meta(MetaVerb::Arithmetic), false, Code::NotFound) => &[IncrMisses],
+            (Expect::Meta(MetaVerb::Arithmetic), true, Code::NotFound) => &[DecrMisses],
             _ => return,
         };
         self.meter.add(counters, 1);

@@ -2,6 +2,7 @@
 
 use super::binary::{self, Packet, Status};
 use super::cas;
+use super::code::Code;
 use super::command::Shape;
 use super::key::{self, KEY_MARK};
 use super::outcome::{Failure, Outcome, TOO_LARGE, UNAVAILABLE, UNAVAILABLE_READ};
@@ -84,8 +85,8 @@ fn with_key(query: &Query, reply: &Reply) -> Vec<u8> {
 
 fn is_hushed(expect: Expect, reply: &Reply) -> bool {
     match expect {
-        Expect::Meta(MetaVerb::Get) => reply.code() == b"EN",
-        _ => matches!(reply.code(), b"HD" | b"VA"),
+        Expect::Meta(MetaVerb::Get) => reply.code() == Code::Miss,
+        _ => matches!(reply.code(), Code::Done | Code::Value),
     }
 }
 

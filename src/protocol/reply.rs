@@ -2,6 +2,7 @@
 
 use memchr::{memchr, memchr2, memmem};
 
+use super::code::Code;
 use super::query::{Expect, MetaVerb};
 use super::words::{self, CRLF, Words};
 
@@ -31,6 +32,23 @@ impl From<Garbled> for std::io::Error {
     }
 }
 
+/// How long an item has to live.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TimeLeft {
+    Unlimited,
+    /// memcached counts whole seconds, and its clock may be about to tick.
+    Seconds(u32),
+}
+
+impl TimeLeft {
+    pub fn seconds(self) -> Option<u64> {
+        match self {
+            Self::Unlimited => None,
+            Self::Seconds(seconds) => Some(seconds.into()),
+        }
+    }
+}
+
 /// The first line of a reply.
 #[derive(Clone, Copy, Debug)]
 pub struct Head<'a> {
@@ -54,10 +72,9 @@ pub struct Reply<'a> {
 }
 
 impl<'a> Reply<'a> {
-    /// The first two bytes, which tell the meta replies apart; `VALUE` reads as `VA`.
     #[inline]
-    pub fn code(&self) -> &'a [u8] {
-        self.line.get(..2).unwrap_or_default()
+    pub fn code(&self) -> Code {
+        Code::of(self.line)
     }
 
     /// The token of a meta reply's return flag.
@@ -76,10 +93,20 @@ impl<'a> Reply<'a> {
 
     pub fn cas(&self) -> u64 {
         let token = || match self.code() {
-            b"ME" => Words(self.line).skip(2).find_map(|word| word.strip_prefix(b"cas=")),
+            Code::Debug => Words(self.line).skip(2).find_map(|word| word.strip_prefix(b"cas=")),
             _ => self.token(b'c'),
         };
         self.classic.map(|(_, cas)| cas).or_else(|| words::digits(token()?)).unwrap_or(0)
+    }
+
+    /// `None` unless the request had the flag `t`.
+    pub fn time_left(&self) -> Option<TimeLeft> {
+        match words::signed(self.token(b't')?)? {
+            -1 => Some(TimeLeft::Unlimited),
+            // memcached's clock can pass the expiry time after it has found the item. The difference then wraps.
+            seconds if seconds > i32::MAX.into() => Some(TimeLeft::Seconds(0)),
+            seconds => seconds.try_into().ok().map(TimeLeft::Seconds),
+        }
     }
 
     /// The item's size, from the reply to `me`.
@@ -109,7 +136,7 @@ impl<'a> Reply<'a> {
     }
 
     pub fn is_error(&self) -> bool {
-        matches!(self.code(), b"SE" | b"CL" | b"ER")
+        self.code().is_error()
     }
 
     /// The names and values of a reply to `stats`.
@@ -218,5 +245,23 @@ fn is_refusal(line: &[u8], expect: Expect) -> bool {
         // After a classic store that it cannot parse, memcached may take the value for commands.
         Expect::Stored => line.starts_with(b"SERVER_ERROR "),
         _ => line.starts_with(b"SERVER_ERROR ") || line.starts_with(b"CLIENT_ERROR "),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn time_left(reply: &[u8]) -> Option<TimeLeft> {
+        let head = Head::parse(reply, Expect::Meta(MetaVerb::Get)).unwrap().unwrap();
+        head.complete(reply).unwrap().unwrap().time_left()
+    }
+
+    #[test]
+    fn a_time_left_that_has_wrapped_is_zero() {
+        assert_eq!(time_left(b"HD t4294967295\r\n"), Some(TimeLeft::Seconds(0)));
+        assert_eq!(time_left(b"HD t60\r\n"), Some(TimeLeft::Seconds(60)));
+        assert_eq!(time_left(b"HD t-1\r\n"), Some(TimeLeft::Unlimited));
+        assert_eq!(time_left(b"HD c1\r\n"), None);
     }
 }

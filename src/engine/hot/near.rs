@@ -18,7 +18,8 @@ use super::writes::RecentWrites;
 use crate::engine::meta_call::MetaCall;
 use crate::engine::status::ProxyStatus;
 use crate::protocol::reply::Reply;
-use crate::protocol::words::{self, Line};
+use crate::protocol::reply::TimeLeft;
+use crate::protocol::words::Line;
 use crate::protocol::{MetaVerb, cas};
 use crate::time::Time;
 use crate::{handoff, replication};
@@ -47,10 +48,10 @@ impl Item {
     /// `None` for an item that has been invalidated or is being recomputed. Its readers must see those marks.
     fn new(reply: &Reply, asked: Time, max_age: Duration) -> Option<Self> {
         let value = reply.value.filter(|_| !reply.is_marked())?;
-        let life = match words::signed(reply.token(b't')?)? {
-            -1 => max_age,
-            // memcached's clock may be about to tick. If it ticks during the read, the number wraps.
-            seconds => max_age.min(Duration::from_secs(i32::try_from(seconds).ok()?.checked_sub(1)?.try_into().ok()?)),
+        let life = match reply.time_left()? {
+            TimeLeft::Unlimited => max_age,
+            // memcached's clock may be about to tick.
+            TimeLeft::Seconds(seconds) => max_age.min(Duration::from_secs(seconds.checked_sub(1)?.into())),
         };
         Some(Self { flags: reply.flags(), value: value.into(), expires: asked + life })
     }

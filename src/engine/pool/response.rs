@@ -4,6 +4,7 @@ use super::pipeline::{Answer, Entry};
 use crate::engine::completion::{Completion, Waiter};
 use crate::engine::event::PoolMember;
 use crate::engine::metrics::Counts;
+use crate::protocol::Code;
 use crate::protocol::reply::Reply;
 use crate::protocol::{Effect, Expect, MetaVerb, Outcome, Query};
 use crate::stats::Overhead;
@@ -36,7 +37,7 @@ impl<'a> Response<'a> {
     /// The reply, if it found an item.
     pub fn hit(&self) -> Option<Reply<'a>> {
         match self.answer {
-            Answer::Reply(reply) if matches!(reply.code(), b"ME" | b"VA") => Some(reply),
+            Answer::Reply(reply) if matches!(reply.code(), Code::Debug | Code::Value) => Some(reply),
             _ => None,
         }
     }
@@ -53,7 +54,11 @@ impl<'a> Response<'a> {
         match self.answer {
             Answer::Reply(reply) => {
                 let is_retrieval = matches!(query.expect, Expect::Values { .. } | Expect::Meta(MetaVerb::Get));
-                counts.reply(latency, is_retrieval.then(|| reply.code() != b"EN"), reply.code() == b"SE");
+                counts.reply(
+                    latency,
+                    is_retrieval.then(|| reply.code() != Code::Miss),
+                    reply.code() == Code::ServerError,
+                );
                 Completion::Outcome(Outcome::Reply { reply, salt: self.entry.salt })
             }
             Answer::Miss => {

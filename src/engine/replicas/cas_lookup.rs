@@ -9,6 +9,7 @@ use crate::engine::completion::Submitted;
 use crate::engine::inflight::Requester;
 use crate::engine::pool::Response;
 use crate::engine::pool::pipeline::Answer;
+use crate::protocol::Code;
 use crate::protocol::words::Line;
 use crate::protocol::{Expect, MetaVerb};
 use crate::time::Time;
@@ -60,7 +61,7 @@ impl CasLookup {
         if let Some(candidate) = &mut self.candidate {
             candidate.lookup.handle_response(response);
             candidate.is_claimed |= response.query.expect == Expect::Meta(MetaVerb::Delete)
-                && matches!(response.answer, Answer::Reply(reply) if reply.code() == b"HD");
+                && matches!(response.answer, Answer::Reply(reply) if reply.code() == Code::Done);
         }
     }
 }

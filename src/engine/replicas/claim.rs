@@ -11,7 +11,9 @@ use crate::engine::completion::Submitted;
 use crate::engine::inflight::{Context, Requester, Step, Task};
 use crate::engine::pool::Response;
 use crate::engine::pool::pipeline::Answer;
+use crate::protocol::Code;
 use crate::protocol::reply::Reply;
+use crate::protocol::reply::TimeLeft;
 use crate::protocol::{Expect, MetaVerb, Query, words};
 use crate::replication::placeholder;
 use crate::time::Time;
@@ -44,8 +46,8 @@ impl Claim {
 
     fn is_needless(&self, reply: &Reply) -> bool {
         let (limit, left) =
-            (self.query.get().flag(b'R').and_then(words::digits), reply.token(b't').and_then(words::digits));
-        matches!(reply.code(), b"HD" | b"VA")
+            (self.query.get().flag(b'R').and_then(words::digits), reply.time_left().and_then(TimeLeft::seconds));
+        matches!(reply.code(), Code::Done | Code::Value)
             && !placeholder::is_in(reply)
             && limit.zip(left).is_none_or(|(limit, left)| left > limit)
     }

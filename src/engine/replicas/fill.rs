@@ -16,6 +16,7 @@ use crate::engine::inflight::{Context, Requester, Step, Task};
 use crate::engine::pool::Response;
 use crate::engine::pool::pipeline::Answer;
 use crate::handoff::Rule;
+use crate::protocol::Code;
 use crate::protocol::words::Line;
 use crate::protocol::{Expect, MetaVerb, Query, exptime_after, key};
 use crate::replication::{Home, placeholder};
@@ -111,7 +112,7 @@ impl Fill {
         let replica = set.replica_of(response.member.pool);
         let Some(replica) = replica.filter(|_| response.query.expect == Expect::Meta(MetaVerb::Set)) else { return };
         match response.answer {
-            Answer::Reply(reply) if reply.code() == b"HD" => self.reply = CallReply::Done,
+            Answer::Reply(reply) if reply.code() == Code::Done => self.reply = CallReply::Done,
             // A later write has taken the placeholder, and fills the key itself.
             Answer::Reply(reply) if !reply.is_error() => {}
             _ => self.fail(set, replica),
@@ -190,7 +191,7 @@ impl Task for Refill {
         match &mut self.stage {
             Stage::Filling(fill) => fill.handle_response(&self.set, &response),
             stage => {
-                let is_present = matches!(response.answer, Answer::Reply(reply) if reply.code() == b"NS");
+                let is_present = matches!(response.answer, Answer::Reply(reply) if reply.code() == Code::NotStored);
                 let over = Stage::Over(if is_present { CallReply::NotStored } else { CallReply::Unavailable });
                 *stage = token_in(&response).map_or(over, |token| Stage::Claimed { token });
             }

@@ -5,6 +5,7 @@ use crate::engine::inflight::Requester;
 use crate::engine::pool::Response;
 use crate::engine::pool::pipeline::Answer;
 use crate::handoff::{Access, Route, Rule};
+use crate::protocol::Code;
 use crate::protocol::{Expect, MetaVerb, Query};
 use crate::replication::intent;
 use crate::time::Time;
@@ -33,7 +34,7 @@ impl Intent {
     /// Returns whether the response is to the intent. Unlike the write's own requests, that names no key.
     pub fn handle_response(&mut self, response: &Response) -> bool {
         let is_own = response.query.key.is_empty();
-        self.is_stored |= is_own && matches!(response.answer, Answer::Reply(reply) if reply.code() == b"HD");
+        self.is_stored |= is_own && matches!(response.answer, Answer::Reply(reply) if reply.code() == Code::Done);
         is_own
     }
 

@@ -6,7 +6,9 @@ use crate::engine::event::PoolId;
 use crate::engine::inflight::Requester;
 use crate::engine::pool::Response;
 use crate::engine::pool::pipeline::Answer;
-use crate::protocol::words::{self, Line};
+use crate::protocol::Code;
+use crate::protocol::reply::TimeLeft;
+use crate::protocol::words::Line;
 use crate::protocol::{Expect, MAX_RELATIVE_TTL, MetaVerb, Query, cas, key};
 use crate::replication::placeholder;
 
@@ -97,14 +99,14 @@ impl Lookup {
             return;
         }
         self.found = Some(match response.answer {
-            Answer::Reply(reply) if reply.code() == b"EN" => Found::Nothing,
+            Answer::Reply(reply) if reply.code() == Code::Miss => Found::Nothing,
             Answer::Reply(reply) if !reply.is_error() => {
                 let (cas, mut value) = (cas::salted(reply.cas(), response.entry.salt), Buffer::default());
                 value.put(reply.value.unwrap_or_default());
                 self.has_won |= reply.token(b'W').is_some();
                 let is_pending = b"WXZ".iter().any(|&flag| reply.token(flag).is_some());
                 let is_encoded = reply.token(b'b').is_some();
-                let (flags, seconds_left) = (reply.flags(), reply.token(b't').and_then(words::digits));
+                let (flags, seconds_left) = (reply.flags(), reply.time_left().and_then(TimeLeft::seconds));
                 match placeholder::is_in(&reply) {
                     true => Found::Placeholder { cas },
                     false => Found::Item(Item { cas, flags, seconds_left, value, is_pending, is_encoded }),
@@ -164,10 +166,10 @@ pub fn send_placeholder(requester: &mut Requester, pool: PoolId, key: &[u8], rep
 
 pub fn token_in(response: &Response) -> Option<u64> {
     let Answer::Reply(reply) = response.answer else { return None };
-    (reply.code() == b"HD").then(|| cas::salted(reply.cas(), response.entry.salt))
+    (reply.code() == Code::Done).then(|| cas::salted(reply.cas(), response.entry.salt))
 }
 
 /// Whether the response to a delete shows that the key is gone.
 pub fn is_deleted(response: &Response) -> bool {
-    matches!(response.answer, Answer::Reply(reply) if matches!(reply.code(), b"HD" | b"NF"))
+    matches!(response.answer, Answer::Reply(reply) if matches!(reply.code(), Code::Done | Code::NotFound))
 }

@@ -8,6 +8,7 @@ use crate::engine::completion::Submitted;
 use crate::engine::inflight::{Context, Requester, Step, Task};
 use crate::engine::pool::Response;
 use crate::engine::pool::pipeline::Answer;
+use crate::protocol::Code;
 use crate::protocol::{Expect, MetaVerb, Query, cas};
 use crate::replication::{MarkCommand, MarkReply, mark_key};
 use crate::time::Time;
@@ -74,7 +75,8 @@ impl Task for Poll {
             // A change that was refused shows in the read that follows it.
             (answer, false) => {
                 let is_append = matches!(self.command.take(), Some(MarkCommand::Append(_)));
-                self.was_appended_to = is_append && matches!(answer, Answer::Reply(reply) if reply.code() == b"HD");
+                self.was_appended_to =
+                    is_append && matches!(answer, Answer::Reply(reply) if reply.code() == Code::Done);
             }
             (Answer::Reply(reply), true) if !reply.is_error() => {
                 let (cas, was_appended_to) = (cas::salted(reply.cas(), salt), self.was_appended_to);

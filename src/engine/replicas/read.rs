@@ -14,6 +14,7 @@ use crate::engine::completion::Submitted;
 use crate::engine::inflight::{Context, Requester, Step, Task};
 use crate::engine::pool::Response;
 use crate::engine::pool::pipeline::Answer;
+use crate::protocol::Code;
 use crate::protocol::words::Words;
 use crate::protocol::{Expect, MetaVerb, Query, cas};
 use crate::replication::placeholder;
@@ -89,7 +90,7 @@ impl Read {
     pub fn is_final(set: &ReplicaSet, replica: usize, response: &Response) -> bool {
         set.trust().trusts(replica, response.entry.sent, response.now)
             && match response.answer {
-                Answer::Reply(reply) if reply.code() != b"EN" => !placeholder::is_in(&reply),
+                Answer::Reply(reply) if reply.code() != Code::Miss => !placeholder::is_in(&reply),
                 Answer::Reply(_) | Answer::Miss => set.has_last_word(replica, response.now),
                 Answer::NoRoom { .. } | Answer::Unconfirmed { .. } => true,
                 Answer::Lost => false,
@@ -107,7 +108,7 @@ impl Read {
         let is_last_word =
             self.set.replica_of(response.member.pool).is_some_and(|it| self.set.has_last_word(it, response.now));
         match response.answer {
-            Answer::Reply(reply) if !is_last_word && reply.code() == b"EN" => SavedReply::Miss,
+            Answer::Reply(reply) if !is_last_word && reply.code() == Code::Miss => SavedReply::Miss,
             Answer::Miss if !is_last_word => SavedReply::Miss,
             Answer::Reply(reply) if placeholder::is_in(&reply) => {
                 SavedReply::of_bytes(&[reply.raw], response.query.expect, response.entry.salt)
@@ -162,7 +163,7 @@ impl Read {
         let is_placeholder = reply.reply().is_some_and(|reply| placeholder::is_in(&reply));
         match (reply, found) {
             (SavedReply::Failed, _) => false,
-            _ if reply.code() == b"EN" => {
+            _ if reply.code() == Code::Miss => {
                 self.has_missed = true;
                 self.is_local_miss |= Some(replica) == self.set.local;
                 is_last_word
@@ -206,7 +207,7 @@ impl Task for Read {
                 if self.judge(replica, sent, &reply, found.as_ref(), now) {
                     let asked_for = self.line_with_flags.as_ref().and_then(|_| reply.without_flag(b'f'));
                     asked_for.as_ref().unwrap_or(&reply).complete(&self.query.get(), context);
-                    let local = self.set.local.filter(|_| self.is_local_miss && reply.code() != b"EN");
+                    let local = self.set.local.filter(|_| self.is_local_miss && reply.code() != Code::Miss);
                     let Some(local) = local else { return Step::Done };
                     self.stage = Stage::Refilling(Refill::new(self.set.clone(), local, self.query.key.clone(), now));
                 }

@@ -4,6 +4,7 @@ use crate::buffer::Buffer;
 use crate::engine::completion::Completion;
 use crate::engine::inflight::Context;
 use crate::engine::pool::Response;
+use crate::protocol::Code;
 use crate::protocol::reply::{Head, Reply};
 use crate::protocol::words::Words;
 use crate::protocol::{Expect, Failure, Outcome, Query};
@@ -72,13 +73,12 @@ impl SavedReply {
         Some(Self::of_bytes(&[&words.join(&b' '), &reply.raw[reply.line.len()..]], expect, salt))
     }
 
-    /// The first two bytes of the reply. A classic miss reads as a meta one.
-    pub fn code(&self) -> &[u8] {
+    pub fn code(&self) -> Code {
         match self {
-            Self::Reply { raw, .. } => raw.bytes().get(..2).unwrap_or_default(),
-            Self::Miss => b"EN",
-            Self::NoRoom { .. } => b"VA",
-            Self::Failed => b"SE",
+            Self::Reply { .. } => self.reply().map_or(Code::ServerError, |reply| reply.code()),
+            Self::Miss => Code::Miss,
+            Self::NoRoom { .. } => Code::Value,
+            Self::Failed => Code::ServerError,
         }
     }
 

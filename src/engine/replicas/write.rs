@@ -18,6 +18,7 @@ use crate::engine::completion::Submitted;
 use crate::engine::inflight::{Context, Requester, Step, Task};
 use crate::engine::pool::Response;
 use crate::handoff::Rule;
+use crate::protocol::Code;
 use crate::protocol::words::Line;
 use crate::protocol::{Expect, MetaVerb, Query};
 use crate::replication::intent::WRITE_TIMEOUT;
@@ -122,16 +123,18 @@ impl Write {
         let will_fill = match found {
             Some(Found::Placeholder { cas }) => return Stage::Obstructed(cas),
             _ if hit.is_some_and(|hit| placeholder::is_in(&hit)) => return Stage::Due,
-            // `NO` and `EX` also begin the classic replies.
-            Some(Found::Item(_)) if is_mere_read || matches!(code, b"NS" | b"NO" | b"EX" | b"CL") => {
+            Some(Found::Item(_))
+                if is_mere_read
+                    || matches!(code, Code::NotStored | Code::NotFound | Code::Exists | Code::ClientError) =>
+            {
                 return Stage::Unchanged;
             }
-            None if matches!(code, b"EX" | b"CL") => return Stage::Unchanged,
+            None if matches!(code, Code::Exists | Code::ClientError) => return Stage::Unchanged,
             Some(Found::Item(item)) => !item.is_pending,
             // A key that the home has evicted must not live on in the copies.
             Some(Found::Nothing) => false,
             Some(Found::Unknown | Found::NoRoom { .. }) => true,
-            None => !self.request.is_delete() && code == b"HD",
+            None => !self.request.is_delete() && code == Code::Done,
         };
         if !Rule::Invalidation.holds() {
             return Stage::Unchanged;

@@ -4,6 +4,7 @@
 
 use super::saved::{SavedQuery, SavedReply};
 use crate::buffer::Buffer;
+use crate::protocol::Code;
 use crate::protocol::words::{self, Line, Words};
 use crate::protocol::{CRLF, Expect, MetaVerb, Query, cas};
 
@@ -99,7 +100,7 @@ impl WriteRequest {
     pub fn take_stored(&mut self, reply: &SavedReply) -> Option<(u64, Buffer)> {
         let (body, SavedReply::Reply { salt, .. }) = (self.body.take()?, reply) else { return None };
         let is_whole = !matches!(self.query().flag(b'M'), Some(b"A" | b"P"));
-        let reply = reply.reply().filter(|reply| is_whole && reply.code() == b"HD" && reply.cas() != 0)?;
+        let reply = reply.reply().filter(|reply| is_whole && reply.code() == Code::Done && reply.cas() != 0)?;
         Some((cas::salted(reply.cas(), *salt), body))
     }
 
@@ -107,10 +108,10 @@ impl WriteRequest {
     pub fn original_reply(&self, saved: &SavedReply) -> Option<SavedReply> {
         let (reply, &SavedReply::Reply { salt, .. }) = (saved.reply()?, saved) else { return None };
         let line = match (self.change, reply.code()) {
-            (Change::Translated, b"HD") => &b"STORED"[..],
-            (Change::Translated, b"NS") => b"NOT_STORED",
-            (Change::Translated, b"EX") => b"EXISTS",
-            (Change::Translated, b"NF") => b"NOT_FOUND",
+            (Change::Translated, Code::Done) => &b"STORED"[..],
+            (Change::Translated, Code::NotStored) => b"NOT_STORED",
+            (Change::Translated, Code::Exists) => b"EXISTS",
+            (Change::Translated, Code::NotFound) => b"NOT_FOUND",
             (Change::AsksForCas, _) => return saved.without_flag(b'c'),
             _ => return None,
         };

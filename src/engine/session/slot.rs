@@ -1,6 +1,7 @@
 //! The place of one request in its client's order of replies.
 
 use crate::buffer::Buffer;
+use crate::protocol::Code;
 use crate::protocol::{Effect, Expect, Failure, Outcome, Query, Shape, render};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,7 +63,7 @@ impl Slot {
     /// Writes the reply to the client's own request. After a retry, `outcome` is that of a plain read of the same item.
     #[inline(always)]
     pub fn render(&mut self, query: &Query, outcome: &Outcome, out: &mut Buffer) {
-        let is_hit = matches!(outcome, Outcome::Reply { reply, .. } if reply.code() != b"EN");
+        let is_hit = matches!(outcome, Outcome::Reply { reply, .. } if reply.code() != Code::Miss);
         let outcome =
             if self.was_hit && self.writes() && !is_hit { &Outcome::Unavailable(Failure::Write) } else { outcome };
         match outcome {

@@ -2,6 +2,7 @@
 
 use super::header::{Echo, HEADER, Operation};
 use crate::buffer::Buffer;
+use crate::protocol::code::Code;
 use crate::protocol::outcome::{Failure, Outcome, TOO_LARGE};
 use crate::protocol::reply::Reply;
 use crate::protocol::{cas, words};
@@ -143,12 +144,12 @@ pub fn render(echo: Echo, key: &[u8], outcome: &Outcome, out: &mut Buffer) {
 
 fn status(operation: Operation, reply: &Reply) -> Status {
     match (reply.code(), operation) {
-        (b"VA" | b"HD", _) => Status::Ok,
-        (b"EN" | b"NF", _) | (b"NS", Operation::Replace) => Status::NotFound,
-        (b"EX", _) | (b"NS", Operation::Add) => Status::Exists,
-        (b"NS", _) => Status::NotStored,
-        (b"CL", Operation::Increment | Operation::Decrement) => Status::NotANumber,
-        (b"CL", _) => Status::InvalidArguments,
+        (Code::Value | Code::Done, _) => Status::Ok,
+        (Code::Miss | Code::NotFound, _) | (Code::NotStored, Operation::Replace) => Status::NotFound,
+        (Code::Exists, _) | (Code::NotStored, Operation::Add) => Status::Exists,
+        (Code::NotStored, _) => Status::NotStored,
+        (Code::ClientError, Operation::Increment | Operation::Decrement) => Status::NotANumber,
+        (Code::ClientError, _) => Status::InvalidArguments,
         _ if reply.raw == TOO_LARGE => Status::TooLarge,
         _ => Status::OutOfMemory,
     }
