@@ -12,6 +12,8 @@ mod decoder;
 pub mod key;
 pub mod login;
 mod meta;
+#[allow(dead_code)]
+mod meta_line;
 mod outcome;
 mod parse;
 mod query;
@@ -26,6 +28,8 @@ pub mod words;
 pub use self::code::Code;
 pub use self::command::{Broadcast, Command, KeyList, Login, Request, Shape, StatsGroup, VERSION};
 pub use self::decoder::{Decoded, Decoder};
+#[allow(unused_imports)]
+pub use self::meta_line::{MetaLine, StoreMode};
 pub use self::outcome::{END, Failure, Outcome, TOO_LARGE};
 pub use self::parse::Scratch;
 pub use self::query::{Effect, Expect, MAX_RELATIVE_TTL, MetaVerb, Query, exptime_after, time_until};
