@@ -26,10 +26,13 @@ fn main() {
         fleet.change_the_ring();
         let changes = fleet.take_report();
         let [rare, slowest] = [0.999, 1.0].map(|share| {
-            let (before, during) = (rest.read_time(share), changes.read_time(share));
+            let before = rest.read_time(share);
+            let during = changes.read_time(share);
             format!("{before:.1?} | {during:.1?} | {:.1}", during.div_duration_f64(before))
         });
-        let (hits, errors, stale) = (changes.rate.percent(), changes.errors, changes.stale);
+        let hits = changes.rate.percent();
+        let errors = changes.errors;
+        let stale = changes.stale;
         println!("| {run} | {rare} | {slowest} | {hits:.3}% | {errors} | {stale} |");
     }
 }

@@ -25,9 +25,13 @@ fn key(index: usize) -> String {
 pub fn decode(input: Vec<u8>) -> impl FnMut() -> usize {
     let mut scratch = Scratch::default();
     move || {
-        let (mut decoder, mut rest, mut count) = (Decoder::new(1 << 20), &input[..], 0);
+        let mut decoder = Decoder::new(1 << 20);
+        let mut rest = &input[..];
+        let mut count = 0;
         while let Decoded::Command { consumed, next, .. } = decoder.decode(rest, &mut scratch) {
-            (decoder, rest, count) = (next, &rest[consumed..], count + 1);
+            decoder = next;
+            rest = &rest[consumed..];
+            count += 1;
         }
         count
     }
@@ -41,15 +45,18 @@ pub fn build_ring(members: u16) -> impl FnMut() -> usize {
 
 /// Looks up `keys` keys, and returns the sum of their owners' indexes.
 pub fn look_up(members: u16, keys: usize) -> impl FnMut() -> usize {
-    let (ring, keys) = (Ring::new(roster(members)), Vec::from_iter((0..keys).map(key)));
+    let ring = Ring::new(roster(members));
+    let keys = Vec::from_iter((0..keys).map(key));
     move || keys.iter().filter_map(|key| ring.owner(key.as_bytes())).sum()
 }
 
 /// Takes `depth` pipelined gets through an engine with three members, each a hit of 100 bytes. Returns the number of
 /// bytes that the client got.
 pub fn round_trip(depth: usize) -> impl FnMut() -> usize {
-    let (ring, now) = (Arc::new(Ring::new(roster(3))), Time::START);
-    let (mut requests, mut replies) = (String::new(), [const { String::new() }; 3]);
+    let ring = Arc::new(Ring::new(roster(3)));
+    let now = Time::START;
+    let mut requests = String::new();
+    let mut replies = [const { String::new() }; 3];
     for key in (0..depth).map(key) {
         requests += &format!("get {key}\r\n");
         replies[ring.owner(key.as_bytes()).unwrap_or(0)] += &format!("VALUE {key} 0 100\r\n{:100}\r\n", "");
@@ -83,9 +90,11 @@ mod tests {
 
     #[test]
     fn each_case_does_its_work_every_time() {
-        let (mut decode, mut round_trip) = (decode(b"get a b\r\nmn\r\n".into()), round_trip(16));
+        let mut decode = decode(b"get a b\r\nmn\r\n".into());
+        let mut round_trip = round_trip(16);
         let reply = "VALUE user:00000000 0 100\r\n\r\nEND\r\n".len() + 100;
         (0..3).for_each(|_| assert_eq!([decode(), round_trip()], [3, 16 * reply]));
-        assert!(build_ring(3)() == 3 && (900..1100).contains(&look_up(3, 1000)()));
+        assert!(build_ring(3)() == 3);
+        assert!((900..1100).contains(&look_up(3, 1000)()));
     }
 }

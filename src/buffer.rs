@@ -202,7 +202,8 @@ impl Buffer {
         // Sliding only after as much was consumed as remains keeps the cost linear.
         if len + more <= self.capacity() && (self.start >= len || len <= MIN_MAPPED_SIZE) {
             self.storage.bytes_mut().copy_within(self.start..self.end, 0);
-            (self.start, self.end) = (0, len);
+            self.start = 0;
+            self.end = len;
         } else {
             self.relocate(len + more.max(len / 8));
         }
@@ -270,7 +271,8 @@ impl Buffer {
         if self.capacity() > 0 {
             self.return_storage();
         }
-        (self.start, self.end) = (0, 0);
+        self.start = 0;
+        self.end = 0;
     }
 
     /// At least `size` bytes of room behind the content, to be read into. [`Self::commit`] must follow.
@@ -341,7 +343,8 @@ mod tests {
         let is_mapped = |buffer: &Buffer| matches!(buffer.storage, Storage::Mapped(_));
         let calm = Buffer::fitted(PAGE);
         let _burst = Reservation::new(BURST);
-        assert!(!is_mapped(&calm) && is_mapped(&Buffer::fitted(PAGE)));
+        assert!(!is_mapped(&calm));
+        assert!(is_mapped(&Buffer::fitted(PAGE)));
     }
 
     proptest! {
@@ -349,7 +352,8 @@ mod tests {
 
         #[test]
         fn behaves_as_a_queue_and_returns_its_storage(actions in vec(action(), 0..60)) {
-            let (mut buffer, mut model) = (Buffer::default(), Vec::new());
+            let mut buffer = Buffer::default();
+            let mut model = Vec::new();
             for (byte, action) in (1..).zip(actions) {
                 match action {
                     Action::Put(count) => {

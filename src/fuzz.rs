@@ -11,7 +11,9 @@ const MAX_VALUE_SIZE: usize = 10_000;
 const ENTRY: Entry<()> = Entry::unlimited((), Time::START);
 
 fn decode(input: &[u8], chunk: usize, mut each: impl FnMut(&Command)) {
-    let (mut decoder, mut scratch, mut start) = (Decoder::new(MAX_VALUE_SIZE), Scratch::default(), 0);
+    let mut decoder = Decoder::new(MAX_VALUE_SIZE);
+    let mut scratch = Scratch::default();
+    let mut start = 0;
     for end in (0..input.len()).step_by(chunk).map(|from| input.len().min(from + chunk)) {
         while start < end {
             match decoder.decode(&input[start..end], &mut scratch) {
@@ -26,7 +28,8 @@ fn decode(input: &[u8], chunk: usize, mut each: impl FnMut(&Command)) {
                         return;
                     }
                     assert!(consumed > 0);
-                    (decoder, start) = (next, start + consumed);
+                    decoder = next;
+                    start += consumed;
                 }
             }
         }
@@ -51,8 +54,10 @@ pub fn requests(data: &[u8]) {
     assert_eq!(commands(usize::from(chunk) + 1), commands(input.len() + 1));
     decode(input, input.len() + 1, |command| {
         let Command::Keyed(request) = command else { return };
-        let (sent, mut count) = (wire_form(request), 0);
-        assert!(request.query.line.len() < 1024 && (1..=250).contains(&request.query.key.len()));
+        let sent = wire_form(request);
+        let mut count = 0;
+        assert!(request.query.line.len() < 1024);
+        assert!((1..=250).contains(&request.query.key.len()));
         decode(&sent, sent.len(), |command| {
             let Command::Keyed(again) = command else { panic!("{} is {command:?}", sent.escape_ascii()) };
             assert_eq!(
@@ -98,8 +103,10 @@ pub fn replies(data: &[u8]) {
     let (requests, replies) = data.split_at(data.iter().position(|&byte| byte == 0xff).unwrap_or(0));
     let replies = replies.get(1..).unwrap_or_default();
     let run = |chunk| {
-        let (mut pipeline, mut count, mut rendered, mut input) =
-            (Pipeline::default(), 0, Rendered::default(), Vec::new());
+        let mut pipeline = Pipeline::default();
+        let mut count = 0;
+        let mut rendered = Rendered::default();
+        let mut input = Vec::new();
         decode(requests, requests.len() + 1, |command| {
             let Command::Keyed(request) = command else { return };
             let entry = Entry { salt: 1 << 30, ..Entry::unlimited((count, request.shape), Time::START) };

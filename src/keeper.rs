@@ -77,11 +77,15 @@ pub async fn run(settings: Settings, discovery: Discovery, status: Arc<KeeperSta
         Ok(options) => Memcached { endpoint: settings.memcached.clone(), options, meter: Arc::default() },
         Err(unsupported) => return refuse(unsupported, &settings, &status).await,
     };
-    let (token, (sender, mut identities), mut tasks) = (fastrand::u64(..), watch::channel(None), JoinSet::new());
+    let token = fastrand::u64(..);
+    let (sender, mut identities) = watch::channel(None);
+    let mut tasks = JoinSet::new();
     tasks.spawn(identity::find(settings.clone(), token, discovery.clone(), sender));
     let mut reader = RecordReader::new(memcached.endpoint.clone(), MEMCACHED_TIMEOUT).metered(memcached.meter.clone());
     let mut driver = Driver::new(settings.clone(), discovery, status.clone(), memcached, token);
-    let (mut tracker, mut participant, mut was_reachable) = (tasks.spawn(driver.track_overhead()), None, true);
+    let mut tracker = tasks.spawn(driver.track_overhead());
+    let mut participant = None;
+    let mut was_reachable = true;
     loop {
         if identities.has_changed().unwrap_or(false) {
             let identity = identities.borrow_and_update().clone();

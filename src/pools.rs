@@ -68,7 +68,8 @@ impl PoolSet {
 
     /// Puts `configs` in force, once they have passed [`check`]. After an error, nothing has changed.
     pub async fn apply(&mut self, configs: Vec<PoolConfig>, proxy: &Proxy) -> Result<(), OpenError> {
-        let (old, mut opened) = (self.pools.borrow().clone(), Vec::new());
+        let old = self.pools.borrow().clone();
+        let mut opened = Vec::new();
         let previous = |config: &PoolConfig| old.iter().find(|pool| pool.config.has_same_place(config));
         for config in &configs {
             opened.push(Opened::new(config, previous(config)).await?);
@@ -127,7 +128,8 @@ async fn warm_up(old: &[Pool], new: &[Pool]) -> Result<(), OpenError> {
 fn log_change(old: &[Pool], new: &[Pool]) {
     let table =
         |pools| Prefixes::of_pools(<[Pool]>::iter(pools).map(|pool| (&pool.config.prefixes[..], &*pool.config.name)));
-    let (before, after) = (table(old), table(new));
+    let before = table(old);
+    let after = table(new);
     let prefixes = old.iter().chain(new).flat_map(|pool| &pool.config.prefixes).map(String::as_str);
     for prefix in BTreeSet::from_iter(prefixes.chain([""])) {
         if let (Some(from), to) = (before.find(prefix.as_bytes()), after.find(prefix.as_bytes()))

@@ -133,7 +133,8 @@ mod tests {
         let own =
             [Counter::CmdGet, Counter::GetHits, Counter::CmdSet, Counter::Evictions].map(|name| overhead.own[name]);
         assert_eq!((own, overhead.inherited.named("get_misses")), ([4, 5, 6, 7], Some(-8)));
-        assert!(overhead.is_valid(|_| 3) && !overhead.is_valid(|_| 2));
+        assert!(overhead.is_valid(|_| 3));
+        assert!(!overhead.is_valid(|_| 2));
         let caught_up = |name| overhead.clone().catch_up(&pinned_hits([(name, "12")].into_iter()));
         let names = ["items:9:hits_to_temp", "items:15:hits_to_temp", "items:9:hits_to_hot"];
         assert_eq!(names.map(|name| caught_up(name).own[Counter::GetHits]), [7, 17, 5]);

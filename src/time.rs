@@ -1,6 +1,6 @@
 //! Time as a value, so that state machines take it as an argument and never read a clock.
 
-use std::ops::Add;
+use std::ops::{Add, AddAssign};
 use std::time::Duration;
 
 /// A moment on this process's monotonic clock, in microseconds.
@@ -29,6 +29,12 @@ impl Add<Duration> for Time {
 
     fn add(self, span: Duration) -> Self {
         Self(self.0.saturating_add(span.as_micros() as u64))
+    }
+}
+
+impl AddAssign<Duration> for Time {
+    fn add_assign(&mut self, duration: Duration) {
+        *self = *self + duration;
     }
 }
 

@@ -124,7 +124,8 @@ struct Library(BTreeMap<ModulePath, Source>);
 
 impl Library {
     fn load(read: impl Fn(&str) -> String) -> Self {
-        let (mut files, mut unread) = (BTreeMap::new(), vec![ModulePath::new()]);
+        let mut files = BTreeMap::new();
+        let mut unread = vec![ModulePath::new()];
         while let Some(module) = unread.pop() {
             let source = Source::parse(&read(&if module.is_empty() { "lib".into() } else { module.join("/") }));
             unread.extend(source.children.iter().map(|child| [&module[..], std::slice::from_ref(child)].concat()));

@@ -33,12 +33,15 @@ fn bytes_received() -> HashMap<u32, u64> {
 /// time of the slowest read, and the bytes that it has sent.
 fn read_until(stop: &AtomicBool, proxy: &Proxy, keys: usize) -> (Duration, u64) {
     let request = format!("get{}\r\n", String::from_iter((0..keys).map(|index| format!(" none:{index}"))));
-    let (mut client, mut slowest, mut sent) = (proxy.connect(), Duration::ZERO, 0);
+    let mut client = proxy.connect();
+    let mut slowest = Duration::ZERO;
+    let mut sent = 0;
     while !stop.load(Ordering::Relaxed) {
         sleep(READ_INTERVAL.mul_f64(0.5 + fastrand::f64()));
         let began = Instant::now();
         assert_eq!(client.send(&request).hits().unwrap(), []);
-        (slowest, sent) = (slowest.max(began.elapsed()), sent + request.len() as u64);
+        slowest = slowest.max(began.elapsed());
+        sent += request.len() as u64;
     }
     (slowest, sent)
 }
@@ -58,7 +61,9 @@ pub fn scale_out(members: usize, proxies: usize) {
         median(keeper_cpu(&cache).iter().zip(before).map(|(after, before)| after - before)) / IDLE_TIME.as_secs_f64();
 
     let (stop, logs) = (AtomicBool::new(false), |cache: &Cache| cache.logged("handoff finished"));
-    let (finished, bytes_before, cpu_before) = (logs(&cache), bytes_received(), keeper_cpu(&cache));
+    let finished = logs(&cache);
+    let bytes_before = bytes_received();
+    let cpu_before = keeper_cpu(&cache);
     let (took, reads) = thread::scope(|scope| {
         let (stop, guard) = (&stop, StopOnDrop(&stop));
         let read = |(index, proxy)| {

@@ -53,7 +53,8 @@ fn start() {
     for count in [3, 10, 100, 1000] {
         let members: Vec<_> = (0..count).map(|index| format!("cache-{index}={}", member.address)).collect();
         let run = |_| {
-            let (address, started) = (free_address(), Instant::now());
+            let address = free_address();
+            let started = Instant::now();
             let proxy = Proxy::spawn(memring().args(["proxy", "--member", &members.join(",")]), address);
             let mut connection = std::iter::repeat_with(|| Connection::open(address)).find_map(Result::ok).unwrap();
             let listening = started.elapsed();
@@ -107,7 +108,8 @@ fn members() {
         let servers = cache.pods.iter().map(|pod| format!("{0}:1 {0}", pod.address));
         Nutcracker::start(&[], &Vec::from_iter(servers))
     });
-    let (proxies, peers) = (proxies.each_ref().map(parts), peers.each_ref().map(|peer| (peer.address, &peer.process)));
+    let proxies = proxies.each_ref().map(parts);
+    let peers = peers.each_ref().map(|peer| (peer.address, &peer.process));
     proxies.iter().chain(&peers).for_each(|(_, process)| pin(process.id(), "0"));
     for load in [generator::SINGLE, generator::MANY] {
         compare("100 members against 3", proxies, &load);
@@ -137,7 +139,8 @@ fn threads() {
 fn handoff() {
     for count in [100_000, 300_000, 1_000_000] {
         let mut cache = Cache::kept(2, 1);
-        let (proxy, keys) = (cache.proxy(&[]), Vec::from_iter((0..count).map(|index| format!("key:{index}"))));
+        let proxy = cache.proxy(&[]);
+        let keys = Vec::from_iter((0..count).map(|index| format!("key:{index}")));
         proxy.connect().set_all(keys.iter().map(|key| (key.clone(), "v".repeat(100))));
         cache.announce(&[1], &[0]);
         cache.settle(&[&proxy]);
@@ -156,8 +159,9 @@ fn handoff() {
                 .parse::<f64>()
                 .unwrap()
         };
-        let (copy, whole, peak) =
-            (seconds("copied the moving keys"), seconds("handoff finished"), keeper.memory("VmHWM") as f64 / MIB);
+        let copy = seconds("copied the moving keys");
+        let whole = seconds("handoff finished");
+        let peak = keeper.memory("VmHWM") as f64 / MIB;
         println!(
             "{count} keys: copied in {copy:.2} s, {:.0} a second; whole handoff {whole:.2} s; keeper's peak {peak:.1} MiB; {lost} lost",
             count as f64 / copy

@@ -91,7 +91,9 @@ impl Lane {
                 count => bytes = &bytes[count.unwrap()..],
             }
         }
-        (self.due, self.filled, self.batches) = (Some(due), 0, self.batches + 1);
+        self.due = Some(due);
+        self.filled = 0;
+        self.batches += 1;
     }
 
     /// Returns whether anything had come.
@@ -116,23 +118,30 @@ fn connect(address: &SockAddr, index: usize, poll: &Poll) -> Socket {
 }
 
 pub fn drive(target: &Target, clients: Clients, script: &mut impl Script, span: Duration) -> Sample {
-    let (mut poll, mut events) = (Poll::new().unwrap(), Events::with_capacity(64));
+    let mut poll = Poll::new().unwrap();
+    let mut events = Events::with_capacity(64);
     let open = |index| {
-        let (socket, input) = (connect(&target.address, index, &poll), vec![0; script.longest_reply() + 1]);
+        let socket = connect(&target.address, index, &poll);
+        let input = vec![0; script.longest_reply() + 1];
         Lane { socket, input, filled: 0, batches: 0, due: None }
     };
     let mut lanes: Vec<_> = (0..clients.connections).map(open).collect();
-    let (mut latencies, mut sent, mut idle) = (Vec::with_capacity(1 << 20), 0u32, Vec::from_iter(0..lanes.len()));
-    let (before, started) = (target.usage(), Instant::now());
+    let mut latencies = Vec::with_capacity(1 << 20);
+    let mut sent = 0u32;
+    let mut idle = Vec::from_iter(0..lanes.len());
+    let before = target.usage();
+    let started = Instant::now();
     while started.elapsed() < span || idle.len() < lanes.len() {
         while let Some(&index) = idle.last() {
-            let (now, lane) = (Instant::now(), &mut lanes[index]);
+            let now = Instant::now();
+            let lane = &mut lanes[index];
             // At a fixed rate a request's time counts from when it was due, so that a stall cannot hide.
             let due = clients.rate.map_or(now, |rate| started + Duration::from_secs(sent.into()) / rate);
             if due > now || now - started >= span {
                 break;
             } else if Some(lane.batches) == clients.lifetime {
-                (lane.socket, lane.batches) = (connect(&target.address, index, &poll), 0);
+                lane.socket = connect(&target.address, index, &poll);
+                lane.batches = 0;
             }
             lane.send(script.request(index), due);
             sent += 1;
@@ -154,7 +163,9 @@ pub fn drive(target: &Target, clients: Clients, script: &mut impl Script, span: 
             }
         }
     }
-    let (elapsed, after, requests) = (started.elapsed(), target.usage(), (latencies.len() * clients.depth) as f64);
+    let elapsed = started.elapsed();
+    let after = target.usage();
+    let requests = (latencies.len() * clients.depth) as f64;
     let [proxy_cpu, member_cpu, wakeups @ ..] =
         [0, 1, 2, 3].map(|index| (after[index] - before[index]).max(0.0) / requests);
     latencies.sort_unstable();

@@ -82,7 +82,8 @@ impl Batch {
             let items: Vec<_> = (0..load.keys)
                 .map(|_| item(random.usize(..if load.size == BASE.size { KEYS } else { LARGE_KEYS }), load.size))
                 .collect();
-            let ((key, value), size) = (&items[0], load.size);
+            let (key, value) = &items[0];
+            let size = load.size;
             let (request, reply) = match protocol {
                 _ if load.sets > 0 && random.u8(..10) < load.sets => {
                     (format!("set {key} 0 0 {size}\r\n{value}\r\n").into(), "STORED\r\n".into())
@@ -119,7 +120,8 @@ struct Replay {
 
 impl Script for Replay {
     fn request(&mut self, connection: usize) -> &[u8] {
-        (self.in_flight[connection], self.sent) = (self.sent % BATCHES, self.sent + 1);
+        self.in_flight[connection] = self.sent % BATCHES;
+        self.sent += 1;
         &self.batches[self.in_flight[connection]].request
     }
 

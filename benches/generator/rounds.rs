@@ -28,7 +28,8 @@ impl Rounds {
     /// For each target, one sample of each round.
     pub fn run<T>(&self, targets: &[T], mut measure: impl FnMut(&T, Duration) -> Sample) -> Vec<Vec<Sample>> {
         let mut samples = vec![Vec::new(); targets.len()];
-        let (mut order, mut random) = (Vec::from_iter(0..targets.len()), fastrand::Rng::with_seed(1));
+        let mut order = Vec::from_iter(0..targets.len());
+        let mut random = fastrand::Rng::with_seed(1);
         // The first round only warms up.
         for round in 0..=self.rounds {
             // A figure depends on what ran before it, so no target may always follow the same one.

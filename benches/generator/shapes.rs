@@ -71,8 +71,9 @@ impl Shape {
     }
 
     fn store(&self, address: SocketAddr, kind: u8, count: usize) {
-        let (mut connection, mut key, padding) =
-            (Connection::new(address), Vec::new(), "v".repeat(self.value_size - self.key_size));
+        let mut connection = Connection::new(address);
+        let mut key = Vec::new();
+        let padding = "v".repeat(self.value_size - self.key_size);
         let mut requests = std::io::BufWriter::new(connection.stream());
         for index in 0..count {
             self.put_key(kind, index, &mut key);
@@ -176,8 +177,9 @@ impl Script for Traffic {
 
     fn is_answered(&mut self, connection: usize, input: &mut [u8]) -> bool {
         let Some(end) = memchr::memchr(b'\n', input) else { return false };
-        let (Asked { command, key, cas }, line, rest) =
-            (&mut self.asked[connection], &input[..end - 1], &input[end + 1..]);
+        let Asked { command, key, cas } = &mut self.asked[connection];
+        let line = &input[..end - 1];
+        let rest = &input[end + 1..];
         let is_read = matches!(command, Command::Get | Command::Gets);
         let is_right = match (*command, line) {
             (_, [b'V', ..]) if rest.len() < self.shape.value_size + b"\r\nEND\r\n".len() => return false,

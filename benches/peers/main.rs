@@ -67,7 +67,9 @@ fn compare<'a, T>(
     rounds: &Rounds,
     measure: impl FnMut(&(&'a str, T), Duration) -> Sample,
 ) -> Results<'a> {
-    let (before, samples, after) = (ticks(), rounds.run(targets, measure), ticks());
+    let before = ticks();
+    let samples = rounds.run(targets, measure);
+    let after = ticks();
     println!("\n### {title} ({:.0}% of the CPU stolen)\n", 100.0 * (after.1 - before.1) / (after.0 - before.0));
     let results = Results(targets.iter().map(|(name, _)| *name).zip(samples).collect());
     results.print();
@@ -80,7 +82,9 @@ fn compare_on(shape: Shape, options: &Options) -> Option<Vec<(String, f64)>> {
         [(false, "TCP"), (true, "Unix socket")].map(|(is_unix, name)| (is_unix, format!("{}, {name}", shape.name)));
     let titles = Vec::from_iter(titles.into_iter().filter(|(_, title)| options.rounds.includes(title)));
     titles.first()?;
-    let (mut rig, mut traffic, mut bars) = (Rig::with_all_peers(options), Traffic::new(shape), None);
+    let mut rig = Rig::with_all_peers(options);
+    let mut traffic = Traffic::new(shape);
+    let mut bars = None;
     if shape.name == shapes::READ_HEAVY.name {
         rig.add_memring(NEAR_CACHE, &mut memring(), &["--near-cache", &format!("{}ms", NEAR_CACHE_AGE.as_millis())]);
     }

@@ -11,8 +11,8 @@ pub fn draw(loads: &[(&str, Vec<(String, f64)>)]) -> String {
     for (load, bars) in loads {
         body += &format!("<text x=\"16\" y=\"{}\" font-size=\"14\">{load}</text>\n", y + 12);
         for (name, ratio) in bars {
-            let (width, colour) =
-                (ratio / largest * WIDEST, if name.starts_with("memring") { "#0072b2" } else { "#b5b5b5" });
+            let width = ratio / largest * WIDEST;
+            let colour = if name.starts_with("memring") { "#0072b2" } else { "#b5b5b5" };
             body += &format!("<text x=\"{}\" y=\"{}\" text-anchor=\"end\">{name}</text>", LEFT - 6, y + 12);
             body += &format!(
                 "<rect x=\"{LEFT}\" y=\"{y}\" width=\"{width:.0}\" height=\"{}\" fill=\"{colour}\"/>",

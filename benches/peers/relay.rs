@@ -24,13 +24,15 @@ fn watch(socket: Socket, token: usize, poll: &Poll) -> Socket {
 }
 
 pub fn run(listen: SocketAddr, path: &Path, member: SocketAddr) -> ! {
-    let (mut poll, mut events) = (Poll::new().unwrap(), Events::with_capacity(1024));
+    let mut poll = Poll::new().unwrap();
+    let mut events = Events::with_capacity(1024);
     let tcp = Socket::from(TcpListener::bind(listen).unwrap());
     // Accepted sockets inherit it.
     tcp.set_tcp_nodelay(true).unwrap();
     let listeners = [watch(tcp, 0, &poll), watch(UnixListener::bind(path).unwrap().into(), 1, &poll)];
     listeners.iter().for_each(|listener| listener.set_nonblocking(true).unwrap());
-    let (mut pairs, mut buffer) = (Vec::<Pair>::new(), vec![0; 256 << 10]);
+    let mut pairs = Vec::<Pair>::new();
+    let mut buffer = vec![0; 256 << 10];
     loop {
         let _ = poll.poll(&mut events, None);
         for Token(token) in events.iter().map(|event| event.token()) {

@@ -32,8 +32,10 @@ impl Results<'_> {
                 [|s: &Sample| s.proxy_cpu, Sample::system_cpu].map(|field| ratio(samples, twemproxy, field));
             let [p50, p99, p999] = [0, 1, 2].map(|index| of(&|sample| sample.latency[index]));
             let [wakeups, member_wakeups] = [0, 1].map(|index| of(&|sample| sample.wakeups[index]));
-            let (cpu, members) = (of(&|s| s.proxy_cpu), of(&|s| s.member_cpu));
-            let (hits, rate) = (of(&|s| 100.0 * s.hit_ratio), of(&|s| s.per_second));
+            let cpu = of(&|s| s.proxy_cpu);
+            let members = of(&|s| s.member_cpu);
+            let hits = of(&|s| 100.0 * s.hit_ratio);
+            let rate = of(&|s| s.per_second);
             println!(
                 "| {name} | {cpu:.2} | {proxy} | {members:.2} | {system} | {wakeups:.2}, {member_wakeups:.2} \
                  | {hits:.0}% | {rate:.0} | {p50:.0} | {p99:.0} | {p999:.0} |"
@@ -53,10 +55,11 @@ impl Results<'_> {
 
     /// The whole system's CPU, as ratios to twemproxy's. Of memcached's two set-ups, only the cheaper is named.
     pub fn bars(&self) -> Vec<(String, f64)> {
-        let (twemproxy, mut bars) = (self.of(TWEMPROXY).unwrap(), Vec::<(String, f64)>::new());
+        let twemproxy = self.of(TWEMPROXY).unwrap();
+        let mut bars = Vec::<(String, f64)>::new();
         for (name, samples) in self.0.iter().filter(|(name, _)| !name.starts_with(BASELINE)) {
-            let (name, ratio) =
-                (name.trim_end_matches(", I/O thread"), ratio_quartiles(samples, twemproxy, Sample::system_cpu)[1]);
+            let name = name.trim_end_matches(", I/O thread");
+            let ratio = ratio_quartiles(samples, twemproxy, Sample::system_cpu)[1];
             match bars.iter_mut().find(|(other, _)| other == name) {
                 Some((_, other)) => *other = ratio.min(*other),
                 None => bars.push((name.into(), ratio)),

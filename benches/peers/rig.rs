@@ -104,7 +104,9 @@ impl Rig {
              end",
             String::from_iter(self.members().iter().map(backend))
         );
-        let (address, user, unix) = (free_address(), run(Command::new("id").arg("-un")), self.next_path());
+        let address = free_address();
+        let user = run(Command::new("id").arg("-un"));
+        let unix = self.next_path();
         let config = unix.with_extension("lua");
         std::fs::write(&config, script).unwrap();
         // It would otherwise yield to other connections after 20 requests of one.
@@ -116,7 +118,8 @@ impl Rig {
     }
 
     fn add_relay(&mut self) {
-        let (address, mut command) = (free_address(), Command::new(std::env::current_exe().unwrap()));
+        let address = free_address();
+        let mut command = Command::new(std::env::current_exe().unwrap());
         command.args(["--relay", &address.to_string(), &self.members()[0].to_string(), "--relay-path"]);
         self.add("byte relay", address, Process::spawn(command.arg(self.next_path())), None);
     }

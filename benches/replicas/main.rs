@@ -63,8 +63,9 @@ fn start_memcached_proxy(program: &Path, zones: &Zones) -> Peer {
         NAMES[ZONE],
         String::from_iter(NAMES.iter().zip(&zones.caches).map(pool))
     );
-    let (config, address, user) =
-        (NamedTempFile::new().unwrap(), free_address(), support::run(Command::new("id").arg("-un")));
+    let config = NamedTempFile::new().unwrap();
+    let address = free_address();
+    let user = support::run(Command::new("id").arg("-un"));
     std::fs::write(&config, script).unwrap();
     let routes = format!("proxy_config=routelib,proxy_arg={}", config.path().display());
     let arguments = ["-u", user.trim(), "-t", "1", "-l", &address.to_string(), "-o", &routes];
@@ -74,8 +75,10 @@ fn start_memcached_proxy(program: &Path, zones: &Zones) -> Peer {
 }
 
 fn compare_cpu(options: &Options) {
-    let (mut plain, zones) = (Cache::kept(3, 3), Zones::start(3, 3));
-    let (unreplicated, replicated) = (plain.proxy(&[]), zones.proxy(ZONE, &[]));
+    let mut plain = Cache::kept(3, 3);
+    let zones = Zones::start(3, 3);
+    let unreplicated = plain.proxy(&[]);
+    let replicated = zones.proxy(ZONE, &[]);
     let peer = options.memcached_proxy.as_ref().map(|program| start_memcached_proxy(program, &zones));
     let mut targets = vec![
         ("memring, unreplicated", unreplicated.address, &unreplicated.process),
@@ -136,15 +139,16 @@ fn count_round_trips(options: &Options) {
     };
     let (caches, relays): (Vec<_>, Vec<_>) = (0..3).map(delayed).unzip();
     let zones = Zones::of(caches, None);
-    let (proxy, peer) =
-        (zones.proxy(ZONE, &[]), options.memcached_proxy.as_ref().map(|it| start_memcached_proxy(it, &zones)));
+    let proxy = zones.proxy(ZONE, &[]);
+    let peer = options.memcached_proxy.as_ref().map(|it| start_memcached_proxy(it, &zones));
     relays.iter().for_each(|relay| relay.set(Mode::Delay(DELAY)));
     let one = latency(relays[ZONE].address, "mg k");
     println!("\n| Request | Round trips, memring | memcached's proxy |\n| --- | --- | --- |");
     for request in ["mg k", "set k 0 0 1\r\n2", "delete k", "incr k 1", "append k 0 0 1\r\n2", "cas k 0 0 1 CAS\r\n2"] {
         // A cas is one member's, so it cannot succeed in all of the peer's zones.
         let other = peer.as_ref().filter(|_| !request.contains("CAS")).map(|peer| latency(peer.address, request) / one);
-        let (verb, own) = (request.split(' ').next().unwrap(), latency(proxy.address, request) / one);
+        let verb = request.split(' ').next().unwrap();
+        let own = latency(proxy.address, request) / one;
         println!("| {verb} | {own:.1} | {} |", other.map_or("-".into(), |other| format!("{other:.1}")));
     }
 }

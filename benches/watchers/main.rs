@@ -33,9 +33,10 @@ fn idle_sidecar() {
     std::thread::sleep(Duration::from_secs(3));
     let before = proxy.process.cpu();
     std::thread::sleep(QUIET);
-    let (cpu, resident) =
-        ((proxy.process.cpu() - before).div_duration_f64(QUIET) * 100.0, proxy.process.memory("VmRSS"));
-    assert!(proxy.members().len() == 10 && proxy.ring()["keepers"] == true);
+    let cpu = (proxy.process.cpu() - before).div_duration_f64(QUIET) * 100.0;
+    let resident = proxy.process.memory("VmRSS");
+    assert!(proxy.members().len() == 10);
+    assert!(proxy.ring()["keepers"] == true);
     println!(
         "the image's proxy, idle, watching 10 pods with keepers: {:.1} MiB, {cpu:.3}% of a core",
         resident as f64 / 1048576.0
@@ -80,24 +81,28 @@ async fn main() {
     idle_sidecar();
     apply(&slice(10, 0));
     let path = "/apis/discovery.k8s.io/v1/namespaces/other/endpointslices";
-    let (base_cpu, base_memory) = (quiet_cpu().await, api_server().1);
+    let base_cpu = quiet_cpu().await;
+    let base_memory = api_server().1;
     let (sender, mut events) = mpsc::unbounded_channel();
     for _ in 0..WATCHERS {
         let request =
             hyper::Request::get(format!("{path}?watch=true&labelSelector=kubernetes.io%2Fservice-name%3Dwide"));
-        let (stream, sender) =
-            (client().await.request_stream(request.body(Vec::new()).unwrap()).await.unwrap(), sender.clone());
+        let stream = client().await.request_stream(request.body(Vec::new()).unwrap()).await.unwrap();
+        let sender = sender.clone();
         tokio::spawn(stream.lines().map(move |line| sender.send(line.map_or(0, |line| line.len()))).count());
         events.recv().await.unwrap();
     }
-    let (cpu, memory) = (quiet_cpu().await, api_server().1);
+    let cpu = quiet_cpu().await;
+    let memory = api_server().1;
     println!(
         "API server without and with {WATCHERS} quiet watchers: {base_memory:.0} and {memory:.0} MiB, {base_cpu:.1}% and {cpu:.1}% of a core"
     );
 
     let writer = client().await;
     for members in [10, 100] {
-        let (before, mut times, mut bytes) = (api_server().0, Vec::new(), 0);
+        let before = api_server().0;
+        let mut times = Vec::new();
+        let mut bytes = 0;
         for change in 1..=CHANGES {
             let request =
                 hyper::Request::patch(format!("{path}/wide")).header("content-type", "application/merge-patch+json");

@@ -79,7 +79,8 @@ pub async fn serve<F>(listener: Listeners, answer: impl Fn(RequestInfo) -> F + C
 where
     F: Future<Output = Answer> + Send + 'static,
 {
-    let (mut connections, mut silent) = (JoinSet::new(), VecDeque::<(AbortHandle, Arc<AtomicBool>)>::new());
+    let mut connections = JoinSet::new();
+    let mut silent = VecDeque::<(AbortHandle, Arc<AtomicBool>)>::new();
     loop {
         while connections.try_join_next().is_some() {}
         silent.retain(|(task, has_asked)| !task.is_finished() && !has_asked.load(Relaxed));
@@ -94,7 +95,8 @@ where
         };
         // Not any loopback address: a service mesh passes remote requests on from 127.0.0.6.
         let local = [IpAddr::from(Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.into()].contains(&peer.ip().to_canonical());
-        let (answer, has_asked) = (answer.clone(), Arc::new(AtomicBool::new(false)));
+        let answer = answer.clone();
+        let has_asked = Arc::new(AtomicBool::new(false));
         let asked = has_asked.clone();
         let service = hyper::service::service_fn(move |request: Request<_>| {
             asked.store(true, Relaxed);

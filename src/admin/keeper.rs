@@ -55,8 +55,8 @@ impl KeeperAdmin {
                 let status = self.status.clone();
                 let ring = tokio::task::spawn_blocking(move || {
                     let record = state.record?;
-                    let (epoch, handoff) =
-                        (record.ring?, record.handoff.map(|handoff| (handoff.to.roster, handoff.phase)));
+                    let epoch = record.ring?;
+                    let handoff = record.handoff.map(|handoff| (handoff.to.roster, handoff.phase));
                     Some(RingStatus { ring: status.rings.build(&epoch.roster), epoch: Some(epoch.id), handoff })
                 });
                 let Ok(ring) = ring.await else { return Answer::unavailable("cannot build the ring") };

@@ -47,7 +47,8 @@ async fn ask(member: Endpoint) -> io::Result<Inside> {
     let Figures { items, bytes, limit_bytes, connections, counters, evicted_age, .. } =
         figures::read(&mut connection).await?;
     let pulse = figures::read_own(&mut connection, PULSE_KEY).await?;
-    let (hits, misses) = (counters[Counter::GetHits], counters[Counter::GetMisses]);
+    let hits = counters[Counter::GetHits];
+    let misses = counters[Counter::GetMisses];
     // A keeper's account lags by a few commands, which in an unused cache would make a rate of 100%.
     let is_used = misses > 0 || items > 0 || counters[Counter::TotalItems] > FEW_STORES;
     Ok(Inside {

@@ -62,7 +62,8 @@ impl Page<'_> {
         self.each(Counter, "discovery_errors", "Failures to learn the members", discoveries, |health| {
             health.errors as f64
         })?;
-        let (name, help) = ("discovery_last_success_timestamp_seconds", "When the source last confirmed the members");
+        let name = "discovery_last_success_timestamp_seconds";
+        let help = "When the source last confirmed the members";
         self.each(Gauge, name, help, discoveries, |health| health.confirmed_at.unwrap_or(0) as f64)
     }
 }
@@ -98,7 +99,8 @@ impl<F: Fn(&mut Page) -> fmt::Result + Send + Sync + 'static> Collector for Scra
 }
 
 pub fn scrape(write: impl Fn(&mut Page) -> fmt::Result + Send + Sync + 'static) -> Answer {
-    let (mut registry, mut body) = (Registry::default(), String::new());
+    let mut registry = Registry::default();
+    let mut body = String::new();
     registry.register_collector(Box::new(Scrape(write)));
     let content_type = "application/openmetrics-text; version=1.0.0; charset=utf-8";
     match prometheus_client::encoding::text::encode(&mut body, &registry) {

@@ -66,9 +66,11 @@ impl SourceArgs {
     }
 
     pub fn optional(self) -> Result<Option<Source>, Usage> {
-        let (selection, endpoints) = (Selection { port: self.port_name, family: self.ip_family }, self.endpoints);
+        let selection = Selection { port: self.port_name, family: self.ip_family };
+        let endpoints = self.endpoints;
         let service = self.service.map(|service| Service { selection, endpoints, ..service });
-        let (file, members) = (self.members_file, self.member);
+        let file = self.members_file;
+        let members = self.member;
         match (Sources {
             service,
             file,

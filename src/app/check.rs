@@ -53,7 +53,8 @@ fn connect(address: &Address, users: Option<&Users>) -> anyhow::Result<memcache:
 
 /// Keys that go to the pool at `index`.
 fn keys(report: &RingReport, index: usize) -> impl Iterator<Item = String> {
-    let (prefixes, run) = (report.prefixes(), fastrand::u32(..));
+    let prefixes = report.prefixes();
+    let run = fastrand::u32(..);
     let first = report.first_replica(index);
     let prefix = report.pools()[index].prefixes.iter().min_by_key(|prefix| prefix.len()).map_or("", String::as_str);
     // Another pool may have a longer prefix that some of these start with.

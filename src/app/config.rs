@@ -94,7 +94,8 @@ impl<'de> Visitor<'de> for Rows<'_> {
     }
 
     fn visit_seq<S: SeqAccess<'de>>(self, mut items: S) -> Result<Self::Value, S::Error> {
-        let (mut rows, mut objects) = (Vec::new(), Vec::new());
+        let mut rows = Vec::new();
+        let mut objects = Vec::new();
         while let Some(object) = items.next_element_seed(Row(self.0, &mut rows))? {
             objects.push(object);
         }
@@ -121,7 +122,8 @@ impl<'de> Visitor<'de> for Row<'_> {
     }
 
     fn visit_map<M: MapAccess<'de>>(self, map: M) -> Result<Value, M::Error> {
-        let (mut command, mut object) = (self.0.row.clone().no_binary_name(true), Map::new());
+        let mut command = self.0.row.clone().no_binary_name(true);
+        let mut object = Map::new();
         for (id, values) in File(&self.0.row, &self.0.tables).visit_map(map)? {
             let value = match &values[..] {
                 [rows] if self.0.tables.iter().any(|table| table.id == id) => {
@@ -223,7 +225,8 @@ impl<'de> Visitor<'de> for Values<'_> {
         if !matches!(self.0.get_action(), ArgAction::Append) {
             return Err(de::Error::invalid_type(de::Unexpected::Seq, &self));
         }
-        let (single, mut values) = (self.0.clone().action(ArgAction::Set), Vec::new());
+        let single = self.0.clone().action(ArgAction::Set);
+        let mut values = Vec::new();
         while let Some(value) = items.next_element_seed(Values(&single))? {
             values.extend(value);
         }

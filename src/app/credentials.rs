@@ -52,7 +52,8 @@ pub fn key_pair(prefix: &str, certificate: &Option<PathBuf>, key: &Option<PathBu
 impl MemberArgs {
     pub fn credentials(&self) -> Result<Credentials, Usage> {
         let own = key_pair("member-tls", &self.member_tls_cert, &self.member_tls_key)?;
-        let (name, port) = (self.member_tls_name.clone(), self.member_tls_port);
+        let name = self.member_tls_name.clone();
+        let port = self.member_tls_port;
         if self.member_tls_ca.is_none() && (own.is_some() || name.is_some() || port.is_some()) {
             return Err(Usage::new("TLS to the members needs --member-tls-ca"));
         }
@@ -102,7 +103,8 @@ impl PortArgs {
         if credentials.tls.is_some() != own.is_some() {
             return Err(Usage::new("with TLS, a keeper needs --member-tls-ca, --tls-cert and --tls-key"));
         }
-        let (tls_stage, is_password_optional) = (self.tls_stage, self.auth_optional);
+        let tls_stage = self.tls_stage;
+        let is_password_optional = self.auth_optional;
         Port::open(PortSettings { credentials, own, tls_stage, is_password_optional }).map_err(Usage::new)
     }
 }

@@ -77,7 +77,8 @@ fn handoff_address(text: &str) -> Result<(Option<IpAddr>, u16), AddressError> {
 
 pub async fn run(args: KeeperArgs) -> anyhow::Result<()> {
     let (handoff_ip, handoff_port) = args.handoff_listen.unwrap_or_default();
-    let (copy_rate, placement) = (NonZeroU32::new(args.copy_rate), args.placement.placement()?);
+    let copy_rate = NonZeroU32::new(args.copy_rate);
+    let placement = args.placement.placement()?;
     let port = Arc::new(args.port.open()?);
     let pools = args.members.pools(args.zone.as_deref())?;
     let own = pools.iter().find(|(replica, _)| replica.as_ref().is_none_or(|replica| replica.is_local));
@@ -103,7 +104,8 @@ pub async fn run(args: KeeperArgs) -> anyhow::Result<()> {
         replicas: pools.into_iter().filter(|(replica, _)| replica.is_some()).map(config).collect(),
         stand_by: args.stand_by,
     };
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     // In a pod, SIGTERM nearly always means that the member is leaving, and the API server may be slow to confirm that.
     let notice = Duration::from_secs(if matches!(source, Source::Service(_)) { 30 } else { 5 });
     startup::prepare(&args.log);

@@ -49,7 +49,9 @@ pub async fn run(args: KeysArgs) -> anyhow::Result<bool> {
     let mut connection = args.proxy.connect(TIMEOUT).await?;
     connection.push("lru_crawler metadump hash", None);
     let prefix = args.prefix.unwrap_or_default();
-    let (mut out, mut key, mut found) = (BufWriter::new(std::io::stdout().lock()), Vec::new(), false);
+    let mut out = BufWriter::new(std::io::stdout().lock());
+    let mut key = Vec::new();
+    let mut found = false;
     loop {
         let line = connection.line().await.context("the listing was cut short")?;
         match Entry::parse(line, &mut key) {

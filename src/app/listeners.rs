@@ -43,7 +43,8 @@ impl ListenArgs {
     }
 
     pub fn bind(&self) -> anyhow::Result<Vec<(Listener, Option<Arc<TlsServer>>)>> {
-        let (mut listeners, tls) = (Vec::new(), self.tls()?.map(Arc::new));
+        let mut listeners = Vec::new();
+        let tls = self.tls()?.map(Arc::new);
         if let Some(tls) = tls.clone() {
             tokio::spawn(keep_fresh(move || _ = tls.config()));
         }

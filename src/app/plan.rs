@@ -152,7 +152,8 @@ pub async fn run(args: PlanArgs) -> anyhow::Result<()> {
         (None, None) => bail!(Usage::new("give --from N, or a source such as --service NAMESPACE/NAME")),
     };
     let then = scaled(now.clone(), args.to, &args.statefulset);
-    let (before, after) = (ring(placement, &now)?, ring(placement, &then)?);
+    let before = ring(placement, &now)?;
+    let after = ring(placement, &then)?;
     let modulo = Placement { hash: Hash::Xxh3, ..Placement::of(Scheme::Modulo) };
     let kept = fair_shares(before.roster());
     let plan = Plan {

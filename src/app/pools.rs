@@ -32,9 +32,12 @@ impl CommonArgs {
         timeout: Duration,
         zone: Option<&str>,
     ) -> Result<Vec<PoolConfig>, Usage> {
-        let (placement, credentials) = (self.placement.placement()?, self.member.credentials()?);
+        let placement = self.placement.placement()?;
+        let credentials = self.member.credentials()?;
         let config = |(replica, source)| {
-            let (name, prefixes, credentials) = (name.into(), prefixes.into(), credentials.clone());
+            let name = name.into();
+            let prefixes = prefixes.into();
+            let credentials = credentials.clone();
             PoolConfig { name, prefixes, replica, source, placement, timeout, credentials }
         };
         Ok(self.members.pools(zone)?.into_iter().map(config).collect())

@@ -117,11 +117,13 @@ impl ProxyArgs {
 }
 
 pub async fn run(args: ProxyArgs, reloader: Option<Reloader>) -> anyhow::Result<()> {
-    let (settings, configs) = (args.settings()?, args.pools.configs()?);
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let settings = args.settings()?;
+    let configs = args.pools.configs()?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     startup::prepare(&args.log);
-    let (proxy, mut pools) =
-        (Proxy::start(settings, args.threads.into(), Advertised::new(args.advertise.map(Into::into)))?, PoolSet::new());
+    let proxy = Proxy::start(settings, args.threads.into(), Advertised::new(args.advertise.map(Into::into)))?;
+    let mut pools = PoolSet::new();
     pools.apply(configs, &proxy).await.map_err(Usage::new)?;
     let admin = startup::bind_admin(args.admin)?;
     let listeners = args.listen.bind()?;
@@ -132,8 +134,10 @@ pub async fn run(args: ProxyArgs, reloader: Option<Reloader>) -> anyhow::Result<
     info!(version = env!("CARGO_PKG_VERSION"), listen = %addresses.join(","), admin = %admin.addresses()?, "proxy started");
 
     proxy.listen(listeners, args.max_connections as usize);
-    let (status, (problem, config_error)) = (proxy.status().clone(), watch::channel(None));
-    let (memory_limit, expose_hot_keys) = (args.memory_limit, args.expose_hot_keys);
+    let status = proxy.status().clone();
+    let (problem, config_error) = watch::channel(None);
+    let memory_limit = args.memory_limit;
+    let expose_hot_keys = args.expose_hot_keys;
     tokio::spawn(
         ProxyAdmin { status: status.clone(), pools: pools.list(), config_error, memory_limit, expose_hot_keys }
             .serve(admin),

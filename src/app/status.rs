@@ -52,7 +52,8 @@ async fn rows(report: &RingReport, admin: &AdminAddress) -> anyhow::Result<Vec<V
         let row = |(member, report): (&Member, Option<&MemberReport>)| {
             let inside = figures.get(&member.identity.address).cloned();
             let up = report.and_then(|report| report.up).unwrap_or(inside.is_some());
-            let (share, cause) = (report.map(|report| report.share), report.and_then(|report| report.cause.clone()));
+            let share = report.map(|report| report.share);
+            let cause = report.and_then(|report| report.cause.clone());
             Row { member: member.clone(), share, up, cause, inside }
         };
         pool.all_members().map(row).collect()
@@ -68,8 +69,8 @@ fn render_pool(report: &PoolReport, rows: &[Row]) -> String {
     let mut text = match (&report.digest, report.placement) {
         (Some(digest), Some(placement)) => {
             let keepers = if report.keepers { "with keepers" } else { "without keepers" };
-            let (tls, password) =
-                (if report.tls { ", TLS" } else { "" }, if report.password { ", password" } else { "" });
+            let tls = if report.tls { ", TLS" } else { "" };
+            let password = if report.password { ", password" } else { "" };
             format!(
                 "ring {digest}: {} members, placement {placement}, {keepers}{tls}{password}\n",
                 report.members.len()

@@ -13,7 +13,8 @@ const LEGEND_COLUMNS: usize = 4;
 const COLOURS: [&str; 7] = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442"];
 
 fn owners(ring: &Ring) -> Vec<&str> {
-    let (mut owners, mut reached) = (Vec::new(), 0.0);
+    let mut owners = Vec::new();
+    let mut reached = 0.0;
     for (part, owner) in ring.arcs() {
         reached += part;
         let count = ((reached * POINTS as f64).round() as usize).clamp(owners.len(), POINTS);
@@ -32,7 +33,9 @@ fn circle(x: f64, radius: f64, width: u32, colours: &[Option<String>]) -> String
     // An arc cannot close on itself, so none is longer than a quarter.
     let runs = colours.chunk_by(|a, b| a == b).flat_map(|run| run.chunks(POINTS / 4)).filter_map(|run| {
         end += run.len();
-        let (from, to, colour) = (point(end - run.len()), point(end), run[0].as_ref()?);
+        let from = point(end - run.len());
+        let to = point(end);
+        let colour = run[0].as_ref()?;
         Some(format!("<path d=\"M{from}A{radius} {radius} 0 0 1 {to}\" stroke=\"{colour}\" stroke-width=\"{width}\" fill=\"none\"/>\n"))
     });
     runs.collect()
@@ -57,7 +60,8 @@ pub fn draw(before: &Ring, after: &Ring, moved: f64) -> String {
         "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{WIDTH}\" height=\"{height}\" viewBox=\"0 0 {WIDTH} {height}\" \
          font-family=\"sans-serif\">\n<rect width=\"100%\" height=\"100%\" fill=\"white\"/>\n"
     );
-    let (old, new) = (owners(before), owners(after));
+    let old = owners(before);
+    let new = owners(after);
     for (x, title, ring, owners) in [(190, "before", before, &old), (570, "after", after, &new)] {
         svg += &circle(x as f64, 130.0, 40, &Vec::from_iter(owners.iter().map(|owner| Some(colour(owner)))));
         svg += &text(x, 192, "middle", 15, title);
@@ -71,7 +75,8 @@ pub fn draw(before: &Ring, after: &Ring, moved: f64) -> String {
     );
     svg += &text(570, 390, "middle", 14, &format!("black: the {:.1}% of keys that move", moved * 100.0));
     for (index, name) in names.iter().enumerate() {
-        let (x, y) = (40 + index % LEGEND_COLUMNS * 180, 424 + index / LEGEND_COLUMNS * 24);
+        let x = 40 + index % LEGEND_COLUMNS * 180;
+        let y = 424 + index / LEGEND_COLUMNS * 24;
         svg += &format!("<rect x=\"{x}\" y=\"{}\" width=\"14\" height=\"14\" fill=\"{}\"/>\n", y - 12, colour(name));
         svg += &text(x + 20, y, "start", 14, name);
     }

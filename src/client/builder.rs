@@ -251,7 +251,9 @@ impl Builder {
         };
         let credentials = self.credentials()?;
         let config = |(replica, source)| {
-            let (name, prefixes, credentials) = (name.into(), prefixes.into(), credentials.clone());
+            let name = name.into();
+            let prefixes = prefixes.into();
+            let credentials = credentials.clone();
             PoolConfig { name, prefixes, replica, source, placement, timeout, credentials }
         };
         Ok(sources.into_iter().map(config).collect())
@@ -260,7 +262,8 @@ impl Builder {
     fn credentials(&self) -> Result<Credentials, Error> {
         let name = self.tls_name.clone().map(ServerName::try_from).transpose();
         let name = name.map_err(|_| Error::setup("member_tls_name must be a host name or an IP address"))?;
-        let (own, port) = (self.tls_own.clone(), self.tls_port.and_then(NonZeroU16::new));
+        let own = self.tls_own.clone();
+        let port = self.tls_port.and_then(NonZeroU16::new);
         if self.tls_ca.is_none() && (own.is_some() || name.is_some() || port.is_some()) {
             return Err(Error::setup("TLS to the members needs member_tls_ca"));
         }
@@ -284,10 +287,13 @@ impl Builder {
     /// Returns once the members are known, or fails with [`Error::Setup`] if that takes over ten seconds. After two
     /// seconds, one pool whose members are known is enough.
     pub async fn connect(self) -> Result<Client, Error> {
-        let (configs, settings) = (self.configs()?, Settings { read_errors: self.read_errors, ..Settings::default() });
-        let (proxy, mut pools) = (Proxy::start(settings.clone(), 1, Advertised::new(None))?, PoolSet::new());
+        let configs = self.configs()?;
+        let settings = Settings { read_errors: self.read_errors, ..Settings::default() };
+        let proxy = Proxy::start(settings.clone(), 1, Advertised::new(None))?;
+        let mut pools = PoolSet::new();
         pools.apply(configs, &proxy).await.map_err(Error::setup)?;
-        let (list, deadline) = (pools.list(), Instant::now() + CONNECT_TIMEOUT);
+        let list = pools.list();
+        let deadline = Instant::now() + CONNECT_TIMEOUT;
         while !list.is_ready() {
             if Instant::now() >= deadline {
                 return Err(Error::Setup(list.problem().unwrap_or("the members could not be learnt in time".into())));

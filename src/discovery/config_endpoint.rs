@@ -26,12 +26,15 @@ const MAX_LINE_LENGTH: usize = 1 << 20;
 const MAX_OLDER_ANSWERS: u32 = 5;
 
 pub(super) async fn watch(endpoint: HostAndPort, connector: Connector, reporter: Reporter) {
-    let (mut resolver, mut version, mut older_answers) = (Resolver::default(), 0, 0);
+    let mut resolver = Resolver::default();
+    let mut version = 0;
+    let mut older_answers = 0;
     loop {
         match ask_any(&endpoint, &connector).await {
             Ok((cluster, _)) if cluster.version < version && older_answers < MAX_OLDER_ANSWERS => older_answers += 1,
             Ok((cluster, members)) => {
-                (version, older_answers) = (cluster.version, 0);
+                version = cluster.version;
+                older_answers = 0;
                 let (listing, problem) = resolver.resolve(&members, &HostNames::default()).await;
                 // A node is reached at its IP address, and has its host in its certificate.
                 let hosts: BTreeMap<_, _> = cluster.nodes.iter().map(|node| (name(node), &*node.host)).collect();

@@ -89,7 +89,8 @@ impl Selection {
 
     /// Fails, with the ports that there are, if there are pods and none has the wanted port.
     pub(super) fn listing<'a>(&self, groups: impl Iterator<Item = &'a Group>) -> Result<Listing, BTreeSet<String>> {
-        let (mut best, mut unmatched) = (BTreeMap::new(), None::<BTreeSet<_>>);
+        let mut best = BTreeMap::new();
+        let mut unmatched = None::<BTreeSet<_>>;
         for group in groups.filter(|group| !group.pods.is_empty()) {
             let Some(port) = self.port_in(&group.ports) else {
                 unmatched

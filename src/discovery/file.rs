@@ -30,7 +30,8 @@ impl Members {
     }
 
     fn parse(&mut self) -> Result<(), yaml::Error> {
-        let (path, text) = (self.file.path(), self.file.text()?);
+        let path = self.file.path();
+        let text = self.file.text()?;
         let content: Content = yaml::parse(path, text, std::marker::PhantomData)?;
         let unlisted = || yaml::Error::content(path, "it lists no members; write `members: []` if that is meant");
         let hosts = hosts::checked(content.members.ok_or_else(unlisted)?);
@@ -40,7 +41,8 @@ impl Members {
 }
 
 pub(super) async fn watch(mut members: Members, reporter: Reporter) {
-    let (mut resolver, mut broken) = (Resolver::default(), None);
+    let mut resolver = Resolver::default();
+    let mut broken = None;
     loop {
         let (listing, unresolved) = resolver.resolve(&members.hosts, &reporter.names).await;
         reporter.publish(listing);

@@ -126,7 +126,8 @@ impl Resolver {
     /// The listing, and a host that did not resolve.
     pub async fn resolve(&mut self, hosts: &[Host], names: &HostNames) -> (Listing, Option<String>) {
         let lookups = join_all(hosts.iter().map(|host| lookup_host(host.address.as_str()))).await;
-        let (previous, mut problem) = (std::mem::take(&mut self.0), None);
+        let previous = std::mem::take(&mut self.0);
+        let mut problem = None;
         let members = hosts.iter().zip(lookups).map(|(host, lookup)| {
             // The lowest address, so that every proxy and keeper picks the same.
             let address = lookup.map(Iterator::min).unwrap_or_else(|error| {

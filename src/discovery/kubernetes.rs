@@ -79,7 +79,8 @@ fn causes(error: &(dyn Error + 'static)) -> String {
 
 pub(super) async fn watch(client: Client, service: Service, reporter: Reporter) {
     let namespace = service.namespace(&client);
-    let (mut list, mut watch) = (ListParams::default(), WatchParams::default());
+    let mut list = ListParams::default();
+    let mut watch = WatchParams::default();
     if service.endpoints {
         list.field_selector = Some(format!("metadata.name={}", service.name));
         watch.field_selector = list.field_selector.clone();
@@ -136,7 +137,8 @@ where
             list.into_iter().map(|object| (object.name_any(), (self.groups_of)(&object))).collect();
         let mut problem = self.publish(&objects);
         loop {
-            let (opened, length) = (Instant::now(), jitter(WATCH_TIMEOUT));
+            let opened = Instant::now();
+            let length = jitter(WATCH_TIMEOUT);
             let parameters = self.watch.clone().timeout(length.as_secs() as u32);
             let mut events = std::pin::pin!(within(RESPONSE_TIMEOUT, self.api.watch(&parameters, &version)).await?);
             self.reporter.report(problem.clone());
@@ -195,7 +197,8 @@ where
     }
 
     fn explain(&self, failure: &Failure) -> String {
-        let (namespace, resource) = (&self.namespace, K::plural(&()));
+        let namespace = &self.namespace;
+        let resource = K::plural(&());
         let blocked =
             "if this lasts, look for an egress NetworkPolicy or a mesh proxy that starts after this container";
         match failure {

@@ -45,7 +45,8 @@ pub(super) struct Reporter {
 
 impl Reporter {
     pub fn channel(names: Arc<HostNames>) -> (Self, Discovery) {
-        let ((sender, listings), health) = (watch::channel(None), Arc::<Mutex<Health>>::default());
+        let (sender, listings) = watch::channel(None);
+        let health = Arc::<Mutex<Health>>::default();
         (Self { names, sender, health: health.clone() }, Discovery { listings, health })
     }
 

@@ -105,7 +105,8 @@ impl Task for Control {
                 let decode = |value| {
                     handoff::decode(value).inspect_err(|why| warn!("cannot read a member's record: {why}")).ok()
                 };
-                (*record, *cas) = (hit.and_then(|hit| decode(hit.value?)), hit.map(|hit| hit.cas()));
+                *record = hit.and_then(|hit| decode(hit.value?));
+                *cas = hit.map(|hit| hit.cas());
             }
             State::Serial(serial) => *serial = reply.and_then(|reply| Serial::find(reply.stats())),
             State::Permit(_, gate) => {
@@ -120,7 +121,10 @@ impl Task for Control {
     }
 
     fn advance(&mut self, requester: &mut Requester, context: &mut Context) -> Step {
-        let (connection, member, asked, now) = (self.connection, self.connection.member, self.asked, context.now);
+        let connection = self.connection;
+        let member = self.connection.member;
+        let asked = self.asked;
+        let now = context.now;
         // What was learnt on a connection is void once that has been dropped: memcached may have restarted.
         let pool = requester.pools.get_mut(connection.pool);
         let Some(pool) = pool.filter(|pool| pool.members.connection_id(member) == Some(connection)) else {

@@ -61,7 +61,8 @@ impl HotKeys {
         may_take: impl FnOnce(&Item) -> bool,
         now: Time,
     ) -> Option<&Item> {
-        let (query, writes) = (&request.query, &self.settings.as_ref()?.writes);
+        let query = &request.query;
+        let writes = &self.settings.as_ref()?.writes;
         let near_cache = self.near_cache.as_mut()?;
         if !near_cache.covers(query.key) || !render::needs_only_value(request.shape, query) {
             return None;

@@ -49,7 +49,8 @@ impl HotRead {
     }
 
     fn handle_copy(&self, response: Response, context: &mut Context) -> Option<State> {
-        let (query, hit) = (self.query(), response.hit()?);
+        let query = self.query();
+        let hit = response.hit()?;
         let Shared { hot, wall_clock, .. } = &*context.shared;
         let value = copy::accept(query.key, hit.value?, hot.recent_writes()?, context.now, *wall_clock)?;
         response.stats.counts.reply(response.latency_micros(), Some(true), false);

@@ -249,8 +249,8 @@ impl Pool {
         }
         self.members.ids().for_each(|id| self.connect_or_remove(id, now));
         if let Some((ring, _)) = self.view.ring().filter(|_| self.reports_ring) {
-            let (epoch, handoff) =
-                (self.view.epoch(), self.view.handoff().map(|(to, phase)| (to.roster().clone(), phase)));
+            let epoch = self.view.epoch();
+            let handoff = self.view.handoff().map(|(to, phase)| (to.roster().clone(), phase));
             debug!(?epoch, phase = ?handoff.as_ref().map(|(_, phase)| phase), "the view has changed");
             self.status.publish_ring(RingStatus { ring: ring.clone(), epoch, handoff });
         }
@@ -266,7 +266,8 @@ impl Pool {
                 self.view.forget(id);
             }
         } else if member.connection.is_none() && member.health.may_connect(now) && !self.is_retiring {
-            let (address, connection) = (member.identity.address, self.members.new_connection_id(self.id, id));
+            let address = member.identity.address;
+            let connection = self.members.new_connection_id(self.id, id);
             self.members.get_mut(id).into_iter().for_each(|member| member.connect(connection));
             self.events.push_back(PoolEvent::ForDriver(Event::Connect(connection, address)));
             self.view.handle_connect(id);

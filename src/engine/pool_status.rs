@@ -85,7 +85,8 @@ impl PoolStatus {
     }
 
     pub fn publish_ring(&self, status: RingStatus) {
-        let (roster, keepers) = (status.ring.roster().clone(), status.epoch.is_some());
+        let roster = status.ring.roster().clone();
+        let keepers = status.epoch.is_some();
         let previous = lock(&self.ring).replace(status);
         let changed = previous.as_ref().is_none_or(|previous| *previous.ring.roster() != roster);
         self.ring_changes.fetch_add(changed.into(), Relaxed);

@@ -128,7 +128,8 @@ impl Pools {
     fn retire(&mut self, now: Time) {
         self.retiring.retain_mut(|retiring| {
             let Some(index) = self.pools.iter().position(|pool| pool.id == retiring.id) else { return false };
-            let (pool, busy) = (&self.pools[index], BTreeSet::from_iter(self.pools[index].members.busy()));
+            let pool = &self.pools[index];
+            let busy = BTreeSet::from_iter(self.pools[index].members.busy());
             retiring.draining.retain(|address| busy.contains(address));
             let is_finished = !self.still_needed.contains(&pool.id)
                 && busy.is_empty()

@@ -26,7 +26,8 @@ impl<T: Copy> Prefixes<T> {
     }
 
     fn new<'a>(prefixes: impl IntoIterator<Item = (&'a [u8], T)>) -> Self {
-        let (mut sorted, mut table) = (Vec::from_iter(prefixes), Self { entries: Vec::new(), fallback: None });
+        let mut sorted = Vec::from_iter(prefixes);
+        let mut table = Self { entries: Vec::new(), fallback: None };
         sorted.sort_by_key(|&(prefix, _)| prefix);
         for (prefix, value) in sorted {
             if prefix.is_empty() {

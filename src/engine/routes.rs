@@ -54,9 +54,12 @@ pub struct Routes {
 impl Routes {
     pub fn new(settings: &Settings, thread: usize, status: Arc<ProxyStatus>, rings: RingCache, now: Time) -> Self {
         let hot = HotKeys::new(settings.hot.clone(), &status, now);
-        let (wall_clock, events, replicas) = (WallClock::default(), VecDeque::new(), ReplicaSets::default());
+        let wall_clock = WallClock::default();
+        let events = VecDeque::new();
+        let replicas = ReplicaSets::default();
         let shared = Shared { settings: settings.clone(), hot, wall_clock, reports: thread == 0, events };
-        let (pools, inflight) = (Pools::default(), Inflight::new(shared));
+        let pools = Pools::default();
+        let inflight = Inflight::new(shared);
         Self { pools, replicas, inflight, advanced_at: now, status, rings, thread }
     }
 
@@ -93,7 +96,8 @@ impl Routes {
         turn: impl FnOnce() -> Turn,
         now: Time,
     ) -> Submitted {
-        let (query, is_read) = (&request.query, request.query.effect() == Effect::Read);
+        let query = &request.query;
+        let is_read = request.query.effect() == Effect::Read;
         let pool = self.pools.routes().find(query.key);
         if let Some(set) = pool.and_then(|pool| self.replicas.find(pool)) {
             // A write takes several steps, so the session's next request for the key could overtake it.

@@ -186,7 +186,8 @@ impl Session {
     #[inline]
     pub fn plan_read(&mut self, is_short_of_memory: bool) -> Option<usize> {
         let Wait::Input { whole } = self.wait else { return None };
-        let (held, spare) = (self.input.len(), self.input.capacity() - self.input.len());
+        let held = self.input.len();
+        let spare = self.input.capacity() - self.input.len();
         self.large_request =
             whole.filter(|&whole| whole > SMALL).map_or(self.large_request, |whole| whole.min(MAX_READ_SIZE));
         if held == 0 && self.large_request > 0 && self.budget.can_spare(MAX_READ_SIZE) {
@@ -231,7 +232,8 @@ impl Session {
 
     /// Reads no more commands.
     pub fn end(&mut self) {
-        (self.is_ending, self.wait) = (true, Wait::Replies);
+        self.is_ending = true;
+        self.wait = Wait::Replies;
         self.input.clear();
     }
 
@@ -295,7 +297,8 @@ impl Session {
             match command {
                 Command::Keyed(request) if let Some(value) = large_value(&request, consumed, &self.input) => {
                     // The input may be taken, so the request must not point into it.
-                    let (Query { key, line, expect }, mut asked) = (request.query, Buffer::default());
+                    let Query { key, line, expect } = request.query;
+                    let mut asked = Buffer::default();
                     asked.put_all(&[key, line]);
                     let (key, line) = asked.bytes().split_at(key.len());
                     let request = Request { query: Query { key, line, expect }, body: None, shape: request.shape };
@@ -319,7 +322,8 @@ impl Session {
                     self.replies.push_sent(shape, 0, Effect::Read);
                 }
                 Command::Login(login) => {
-                    let (verdict, mut answer) = (logins.judge(login, *now), Buffer::default());
+                    let verdict = logins.judge(login, *now);
+                    let mut answer = Buffer::default();
                     login::render(login, verdict, &mut answer);
                     self.replies.push_answer(answer.bytes());
                     next = if verdict == Verdict::Accepted { next.unlocked() } else { next };
@@ -331,7 +335,8 @@ impl Session {
                     return Err(Wait::Replies);
                 }
             }
-            (self.decoder, self.skip) = (next, consumed);
+            self.decoder = next;
+            self.skip = consumed;
         }
     }
 
@@ -368,8 +373,9 @@ impl Session {
             if retry.size.is_some_and(|size| !self.budget.will_have_room(size)) {
                 return Err(Wait::Memory);
             }
-            let (sequence, key_length, expect) =
-                (retry.sequence, retry.request.query.key.len(), retry.request.query.expect);
+            let sequence = retry.sequence;
+            let key_length = retry.request.query.key.len();
+            let expect = retry.request.query.expect;
             let id = RequestId::new(self.id, sequence);
             let submitted = routes.submit(&retry.request, None, retry.hash, id, || Turn::Repeated, *now);
             if submitted == Submitted::Held {
@@ -405,7 +411,8 @@ fn submit(
     routes: &mut Routes,
     now: Time,
 ) -> Result<(), Wait> {
-    let (hash, effect) = (xxh3_64(request.query.key), request.query.effect());
+    let hash = xxh3_64(request.query.key);
+    let effect = request.query.effect();
     if replies.must_wait(hash, effect) {
         return Err(Wait::Replies);
     }

@@ -74,7 +74,8 @@ impl Sessions {
     pub fn new(settings: &Settings, thread: usize, status: Arc<ProxyStatus>) -> Self {
         let budget = Budget::of(settings);
         let (entries, ready, held, lingering, scratch) = Default::default();
-        let (key_lists, is_ordered) = (KeyLists::new(settings.allow_key_listing, budget), settings.ordered);
+        let key_lists = KeyLists::new(settings.allow_key_listing, budget);
+        let is_ordered = settings.ordered;
         Self {
             entries,
             ready,

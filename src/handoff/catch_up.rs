@@ -23,9 +23,11 @@ impl CatchUp {
     pub fn handle_turn(&mut self, copied_until: Time, took: Duration) {
         self.copied_until = copied_until;
         if took <= SHORT_TURN {
-            (self.shortest, self.slow_turns) = (None, 0);
+            self.shortest = None;
+            self.slow_turns = 0;
         } else if self.shortest.is_none_or(|shortest| took < shortest.mul_f64(0.9)) {
-            (self.shortest, self.slow_turns) = (Some(took), 0);
+            self.shortest = Some(took);
+            self.slow_turns = 0;
         } else {
             self.slow_turns += 1;
         }
@@ -45,10 +47,11 @@ mod tests {
 
     /// The turn after which the keeper may vote.
     fn votes_after(turns: &[u64]) -> Option<usize> {
-        let (mut catch_up, mut now) = (CatchUp::default(), Time::START);
+        let mut catch_up = CatchUp::default();
+        let mut now = Time::START;
         turns.iter().map(|&millis| Duration::from_millis(millis)).position(|took| {
             catch_up.handle_turn(now, took);
-            now = now + took;
+            now += took;
             catch_up.may_switch(1, now)
         })
     }

@@ -59,7 +59,9 @@ impl Claim {
         if matches!(ring, Some(None)) || matches!(handoff, Some(None)) {
             return None;
         }
-        let (ring, handoff, awaited) = (ring.flatten(), handoff.flatten(), record.awaited.clone());
+        let ring = ring.flatten();
+        let handoff = handoff.flatten();
+        let awaited = record.awaited.clone();
         Some(Self { standing: record.standing, serial: *serial, ring, handoff, awaited })
     }
 

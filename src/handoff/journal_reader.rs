@@ -240,7 +240,8 @@ impl JournalReader {
                     self.lose();
                 } else if self.gate == Gate::Missing {
                     // Until then, a write may come under a permit of the gate before, or of none.
-                    (self.gate, self.complete_from) = (Gate::Open, now + PERMIT_WAIT);
+                    self.gate = Gate::Open;
+                    self.complete_from = now + PERMIT_WAIT;
                 } else if self.gate == Gate::Reopening {
                     // No write was acknowledged while it was closed, so the journal has no gap.
                     self.gate = Gate::Open;
@@ -259,7 +260,8 @@ impl JournalReader {
                 self.close_if_settled();
             }
             JournalCommand::Close { .. } => {
-                (self.gate, self.is_quiet) = (Gate::Closed, false);
+                self.gate = Gate::Closed;
+                self.is_quiet = false;
                 self.complete_from = if succeeded { self.complete_from.min(now) } else { now };
             }
             JournalCommand::EndReads(_) => self.gate = Gate::Ended,
@@ -304,7 +306,8 @@ impl JournalReader {
     pub fn handle_note<'a>(&mut self, note: &'a [u8]) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         let (tag, sum, keys) = journal::decode_note(note).unwrap_or_default();
         if let Some((_, state)) = self.rounds.iter_mut().find(|(round, _)| round.tag() == tag) {
-            (state.noted, state.waited) = (state.noted.wrapping_add(sum), Duration::ZERO);
+            state.noted = state.noted.wrapping_add(sum);
+            state.waited = Duration::ZERO;
         }
         journal::split_keys(keys)
     }

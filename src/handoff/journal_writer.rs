@@ -80,9 +80,10 @@ impl JournalWriter {
         match stored {
             Some(true) => queue.window = MAX_WINDOW.min(queue.window + 1),
             Some(false) => {
-                (queue.window, queue.retry_at) = (queue.window / 2, now + RETRY_DELAY);
-                (queue.next_slot, queue.refused) =
-                    (self.random.u16(..NOTE_SLOTS), queue.refused.saturating_add(attempts));
+                queue.window /= 2;
+                queue.retry_at = now + RETRY_DELAY;
+                queue.next_slot = self.random.u16(..NOTE_SLOTS);
+                queue.refused = queue.refused.saturating_add(attempts);
                 writes.into_iter().for_each(|(key, sum)| self.enqueue(member, round, key, sum));
             }
             None => {}
@@ -95,7 +96,8 @@ impl JournalWriter {
             |queue: &Queue| !queue.waiting.is_empty() && queue.in_flight <= queue.window && now >= queue.retry_at;
         let (&member, queue) = self.queues.iter_mut().find(|(_, queue)| is_due(queue))?;
         let (round, _) = *queue.waiting.keys().next()?;
-        let (mut writes, mut room) = (Writes::new(), NOTE_ROOM);
+        let mut writes = Writes::new();
+        let mut room = NOTE_ROOM;
         while let Some(next) =
             queue.waiting.first_entry().filter(|next| next.key().0 == round && next.key().1.len() < room)
         {
@@ -127,7 +129,8 @@ impl JournalWriter {
 
     fn send(&mut self, member: MemberId, round: Round, writes: Writes) -> Option<Note> {
         let queue = self.queues.get_mut(&member)?;
-        (queue.next_slot, queue.in_flight) = ((queue.next_slot + 1) % NOTE_SLOTS, queue.in_flight + 1);
+        queue.next_slot = (queue.next_slot + 1) % NOTE_SLOTS;
+        queue.in_flight += 1;
         let attempts = std::mem::take(&mut queue.refused).saturating_add(1);
         let value = journal::encode_note(round, attempts, writes.iter().map(|(key, sum)| (&key[..], *sum)));
         Some(Note {
@@ -140,7 +143,8 @@ impl JournalWriter {
 
     fn enqueue(&mut self, member: MemberId, round: Round, key: Box<[u8]>, sum: u64) {
         let Some(Queue { waiting, .. }) = self.queues.get_mut(&member) else { return };
-        let (size, key) = (KEY_OVERHEAD + key.len(), (round, key));
+        let size = KEY_OVERHEAD + key.len();
+        let key = (round, key);
         if let Some(total) = waiting.get_mut(&key) {
             *total = total.wrapping_add(sum);
         } else if self.waiting_bytes + size <= MAX_WAITING_BYTES {
@@ -160,7 +164,8 @@ mod tests {
 
     #[test]
     fn refused_notes_are_merged_and_add_up_to_the_tally() {
-        let (mut outbox, mut tally) = (JournalWriter::new(1), 0);
+        let mut outbox = JournalWriter::new(1);
+        let mut tally = 0;
         for index in 0..1000 {
             tally += outbox.handle_write(0, ROUND, format!("key:{}", index % 300).as_bytes());
             if let Some(note) = outbox.poll(Time::START) {
@@ -168,10 +173,12 @@ mod tests {
             }
         }
         assert!(outbox.poll(Time::START).is_none());
-        let (mut noted, mut keys) = (0, 0);
+        let mut noted = 0;
+        let mut keys = 0;
         while let Some(note) = outbox.poll(Time::START + RETRY_DELAY) {
             let (_, sum, names) = journal::decode_note(&note.value).unwrap();
-            (noted, keys) = (noted + sum, keys + journal::split_keys(names).count());
+            noted += sum;
+            keys += journal::split_keys(names).count();
             outbox.handle_reply(note.id, Some(true), Time::START);
         }
         outbox.retain(|_, _| true);
@@ -196,6 +203,7 @@ mod tests {
         }
         outbox.retain(|_, _| false);
         assert_eq!(outbox.take_given_up() as usize, 30_000 - MAX_WAITING_BYTES / (250 + KEY_OVERHEAD));
-        assert!(outbox.is_empty() && outbox.waiting_bytes == 0);
+        assert!(outbox.is_empty());
+        assert!(outbox.waiting_bytes == 0);
     }
 }

@@ -64,7 +64,8 @@ impl Machine {
 
     /// `is_warming` is [`Pulse::warming`] of the keeper's own pulse.
     pub fn handle_listing(&mut self, listing: Option<Listing>, is_warming: bool) {
-        (self.cluster.listing, self.cluster.is_warming) = (listing, is_warming);
+        self.cluster.listing = listing;
+        self.cluster.is_warming = is_warming;
     }
 
     /// There is a `deadline` for copying once this member is being stopped.
@@ -224,7 +225,8 @@ impl Machine {
             })
             .or_else(|| {
                 own.handoff.as_ref().filter(|handoff| own.involves(&own.member, &handoff.to))?;
-                let (agreed, may_vote) = (self.cluster.agreed_roster(own)?, !self.proposer.will_retry(&self.attempt));
+                let agreed = self.cluster.agreed_roster(own)?;
+                let may_vote = !self.proposer.will_retry(&self.attempt);
                 *fences = self.attempt.fences(own, &mut self.cluster, &mut self.publication, now);
                 let next = self.attempt.advance(own, &self.cluster, &agreed, may_vote, now);
                 if self.attempt.stage == Stage::Finish {

@@ -82,7 +82,8 @@ impl Observation {
     }
 
     pub fn of(member: &Identity, reading: Reading, asked: Time, answered: Time) -> Self {
-        let (cas, serial) = (reading.cas(), reading.serial);
+        let cas = reading.cas();
+        let serial = reading.serial;
         let state = match reading.item {
             Some((Some(published), _)) if published.record.member == *member => Observed::Record(published),
             Some((Some(_), _)) => Observed::Gone,
@@ -153,7 +154,8 @@ impl Peer {
         // A dead pod's address refuses connections only until its network is taken down.
         observation.refused |= self.seen.refused && observation.state == Observed::Silent;
         self.latency = observation.took().min(self.seen.took());
-        let (asked_before, gap) = (self.seen.asked, observation.asked.since(self.seen.asked));
+        let asked_before = self.seen.asked;
+        let gap = observation.asked.since(self.seen.asked);
         // Between two observations that are far apart, the member could have come back and gone again.
         let unwatched = observation.state == Observed::Gone && gap > LEASE_WAIT / 2;
         let rewritten = known_serial.is_none() && observation.cas != self.seen.cas;

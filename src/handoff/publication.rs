@@ -40,7 +40,8 @@ impl Publication {
 
     /// The record is in place with `serial`, and memcached's settings have `current`.
     pub fn handle_found(&mut self, serial: Option<Serial>, current: Option<Serial>, asked: Time) {
-        (self.serial, self.confirmed_at) = (serial, asked);
+        self.serial = serial;
+        self.confirmed_at = asked;
         self.undisturbed = serial.filter(|_| serial == current);
     }
 

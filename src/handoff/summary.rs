@@ -123,7 +123,8 @@ mod tests {
 
     #[test]
     fn one_whole_record_stands_in_for_all_others() {
-        let (mut known, (flags, summary)) = (KnownEpochs::default(), stored(1));
+        let mut known = KnownEpochs::default();
+        let (flags, summary) = stored(1);
         let mut expand =
             |millis| known.expand(&identity(1), flags, summary, Time::START + Duration::from_millis(millis));
         assert_eq!([0, 99, 100].map(&mut expand), [Expansion::Fetch, Expansion::Wait, Expansion::Fetch]);
@@ -133,7 +134,8 @@ mod tests {
 
     #[test]
     fn a_summary_of_another_version_or_member_is_not_used() {
-        let (mut known, (flags, summary)) = (KnownEpochs::default(), stored(1));
+        let mut known = KnownEpochs::default();
+        let (flags, summary) = stored(1);
         known.learn(&published(0).record);
         for (member, flags, summary) in
             [(1, 0, summary), (1, flags + 1, summary), (1, flags, None), (2, flags, summary)]
@@ -146,7 +148,9 @@ mod tests {
     fn its_format_is_frozen_and_fits_in_a_padded_pulse() {
         let json = r#"[4294967294,7,"holding",[5,6],[[8,9],"copied"]]"#;
         assert_eq!(serde_json::to_string(&serde_json::from_str::<Summary>(json).unwrap()).unwrap(), json);
-        let (long, placement, summary) = (u64::MAX, Some(Placement::default()), stored(1).1);
+        let long = u64::MAX;
+        let placement = Some(Placement::default());
+        let summary = stored(1).1;
         let pulse = Pulse {
             token: long,
             desired: Some(long),

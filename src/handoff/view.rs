@@ -150,7 +150,8 @@ impl View {
         if claim.as_ref().is_some_and(|claim| claim.standing == Standing::Recovering) && member.lease.knows_serial() {
             return self.members.push_request(ControlRequest::Serial(id));
         }
-        (member.lease.claim, member.lease.changed) = (claim, now);
+        member.lease.claim = claim;
+        member.lease.changed = now;
         member.lease.has_serial |= member.lease.knows_serial();
         member.permit.handle_record(&member.lease);
         member.renew(asked, now);

@@ -45,7 +45,8 @@ pub struct Admission {
 impl Admission {
     /// `connection` must owe no reply.
     pub async fn refresh(&mut self, connection: &mut Connection) -> io::Result<()> {
-        let (items, slabs) = (connection.stats("stats items").await?, connection.stats("stats slabs").await?);
+        let items = connection.stats("stats items").await?;
+        let slabs = connection.stats("stats slabs").await?;
         let copy_age = self.began.get_or_insert_with(Instant::now).elapsed().as_secs();
         self.update(&items, &slabs, copy_age);
         Ok(())
@@ -53,7 +54,8 @@ impl Admission {
 
     fn update(&mut self, items: &Stats, slabs: &Stats, copy_age: u64) {
         let ids = slabs.keys().filter_map(|name| Some((name.strip_suffix(":chunk_size")?, number(slabs, name))));
-        let (sizes, is_first) = (Vec::from_iter(ids), self.classes.is_empty());
+        let sizes = Vec::from_iter(ids);
+        let is_first = self.classes.is_empty();
         for &(id, size) in &sizes {
             let of_items = |name| number(items, &format!("items:{id}:{name}"));
             let of_slabs = |name| number(slabs, &format!("{id}:{name}"));

@@ -27,7 +27,8 @@ pub struct Batch {
 
 impl Batch {
     pub async fn connect(memcached: &Memcached, timeout: Duration) -> io::Result<Self> {
-        let (endpoint, connection) = (memcached.endpoint.clone(), memcached.connect(timeout).await?);
+        let endpoint = memcached.endpoint.clone();
+        let connection = memcached.connect(timeout).await?;
         Ok(Self { endpoint, connection, last_used: Instant::now(), receipts: Receipts::default(), line: Vec::new() })
     }
 

@@ -30,7 +30,8 @@ pub async fn renew(port: Arc<Port>, memcached: Endpoint) {
 
 /// The connection is kept open, since after a change of CA no new one could be made until memcached has been told.
 async fn follow(server: &TlsServer, memcached: &Endpoint) -> io::Result<Infallible> {
-    let (mut connection, mut warnings) = (memcached.connect(TIMEOUT).await?, Throttle::default());
+    let mut connection = memcached.connect(TIMEOUT).await?;
+    let mut warnings = Throttle::default();
     // The files may have changed while the keeper was away, so memcached is told at the start too.
     let mut told = None;
     loop {

@@ -31,12 +31,13 @@ impl Classes {
         for id in slabs.keys().filter_map(|name| name.strip_suffix(":chunk_size")) {
             let (of_items, of_slabs) =
                 (|name| number(items, &format!("items:{id}:{name}")), |name| number(slabs, &format!("{id}:{name}")));
-            let (class, mut own) = (self.0.entry(id.into()).or_default(), Counters::default());
+            let class = self.0.entry(id.into()).or_default();
+            let mut own = Counters::default();
             // Gates and tallies are padded, so they are the only counters in a class of this size. An application's
             // counter is smaller even with the longest key.
             if of_slabs("chunk_size") > PADDED_SIZE as u64 && id != "1" {
-                (own[Counter::IncrHits], own[Counter::DecrHits]) =
-                    (of_slabs("incr_hits") as i64, of_slabs("decr_hits") as i64);
+                own[Counter::IncrHits] = of_slabs("incr_hits") as i64;
+                own[Counter::DecrHits] = of_slabs("decr_hits") as i64;
             }
             own = own.max(class.own);
             new = new + own - std::mem::replace(&mut class.own, own);

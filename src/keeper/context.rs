@@ -29,7 +29,8 @@ pub struct JobContext {
 impl JobContext {
     /// Builds the record's rings on another thread. That can take seconds, in which the pulse must go on.
     pub async fn ownership(&self, record: &Record) -> io::Result<Ownership> {
-        let (record, rings) = (record.clone(), self.status.rings.clone());
+        let record = record.clone();
+        let rings = self.status.rings.clone();
         let ownership =
             tokio::task::spawn_blocking(move || Ownership::new(&record, |roster| rings.build(roster))).await?;
         Ok(lock(&self.last_ownership).insert(ownership).clone())

@@ -68,7 +68,8 @@ async fn store_with_flags(
         Condition::Absent => " ME".into(),
         Condition::Cas(cas) => format!(" C{cas}"),
     };
-    let (toggles, touches) = (pinning == Pinning::Briefly, pinning != Pinning::Never);
+    let toggles = pinning == Pinning::Briefly;
+    let touches = pinning != Pinning::Never;
     // Another connection's store would turn the setting off under this one.
     static TOGGLE: Mutex<()> = Mutex::const_new(());
     let _toggle = OptionFuture::from(toggles.then(|| TOGGLE.lock())).await;

@@ -64,14 +64,18 @@ impl Copier {
             Some((connection, _)) => connection,
             None => self.context.memcached.connect(TIMEOUT).await?,
         };
-        let (mut line, opaque) = (Vec::new(), fastrand::u32(..));
+        let mut line = Vec::new();
+        let opaque = fastrand::u32(..);
         for key in &keys {
             key::begin_meta(&mut line, b"mg", key, None);
             line.number(b"O", opaque);
             // `k` shows whether the key was stored in base64. A key that needs it could come back raw.
             connection.push(line.word(if key::is_plain(key) { b"v f t h l c k u" } else { b"v f t h l c u" }), None);
         }
-        let (count, mut bytes, mut claimed, mut skipped) = (keys.len(), 0, Vec::new(), Vec::new());
+        let count = keys.len();
+        let mut bytes = 0;
+        let mut claimed = Vec::new();
+        let mut skipped = Vec::new();
         for key in keys {
             connection.skip_false_hit().await?;
             let reply = connection.reply(Expect::Meta(MetaVerb::Get)).await?;

@@ -71,18 +71,23 @@ impl CopyQueue {
     }
 
     fn is_too_slow(&mut self, time_left: Duration) -> bool {
-        let ((began, before), left) = (self.window, self.listed.len());
+        let (began, before) = self.window;
+        let left = self.listed.len();
         if began.elapsed() >= WINDOW {
             let rate = (before - left) as f64 / began.elapsed().as_secs_f64();
             let fits = left as f64 * MARGIN <= rate * time_left.as_secs_f64();
-            (self.window, self.slow_windows) = ((Instant::now(), left), if fits { 0 } else { self.slow_windows + 1 });
+            self.window = (Instant::now(), left);
+            self.slow_windows = if fits { 0 } else { self.slow_windows + 1 };
         }
         self.slow_windows >= MAX_SLOW_WINDOWS
     }
 
     fn count_reads(&self) -> (Arc<Mutex<ReadCounts>>, JoinSet<()>) {
-        let (read_counts, mut task) = (Arc::new(Mutex::new(ReadCounts::new(self.len()))), JoinSet::new());
-        let (fed, memcached, ownership) = (read_counts.clone(), self.memcached.clone(), self.ownership.clone());
+        let read_counts = Arc::new(Mutex::new(ReadCounts::new(self.len())));
+        let mut task = JoinSet::new();
+        let fed = read_counts.clone();
+        let memcached = self.memcached.clone();
+        let ownership = self.ownership.clone();
         let each = move |key: &[u8]| {
             if handoff::is_application_key(key) && ownership.moves(key) {
                 lock(&fed).handle_read(key);

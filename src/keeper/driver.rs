@@ -93,7 +93,8 @@ impl Driver {
         token: u64,
     ) -> Self {
         let pulse = Pulse { token, warming: true, ..Pulse::default() };
-        let (renewed, lost_at) = (Time::LONG_AGO, Time::LONG_AGO);
+        let renewed = Time::LONG_AGO;
+        let lost_at = Time::LONG_AGO;
         let (stored_pulse, ready_since, record_size) = Default::default();
         Self { settings, discovery, status, memcached, pulse, stored_pulse, ready_since, renewed, lost_at, record_size }
     }
@@ -153,11 +154,14 @@ impl Driver {
         let has_new_listing = self.discovery.listings.has_changed().unwrap_or(false);
         if let Some(participant) = participant.filter(|it| has_new_listing || !it.is_resting(&own, now)) {
             self.inform(participant, now);
-            let (is_missing, just_lost) = (own.item.is_none(), now.since(self.lost_at) < 2 * FAST_POLL_INTERVAL);
+            let is_missing = own.item.is_none();
+            let just_lost = now.since(self.lost_at) < 2 * FAST_POLL_INTERVAL;
             if is_missing && participant.machine.record().is_some() {
                 self.lost_at = now;
             }
-            let (mut stored, cas, serial) = (false, own.cas(), own.serial);
+            let mut stored = false;
+            let cas = own.cas();
+            let serial = own.serial;
             for write in participant.machine.step(own, asked, now, clock::unix().as_secs()) {
                 if write.record.member == participant.context.me {
                     stored = self

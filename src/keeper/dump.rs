@@ -118,9 +118,11 @@ async fn list_over(
     let walk = if effort == Effort::Exact { Walk::Hash } else { crawler::harmless_walk(&mut connection).await? };
     let patience = if effort == Effort::Thorough { PATIENCE } else { Duration::ZERO };
     let mut seen = (walk == Walk::Lru).then(|| key_filter::for_keys(items));
-    let (mut keys, mut entries) = (Spool::new(SPOOL_MEMORY), 0);
+    let mut keys = Spool::new(SPOOL_MEMORY);
+    let mut entries = 0;
     keys.rank_by(usual_rank);
-    let (began, first_entry) = (Instant::now(), Notify::new());
+    let began = Instant::now();
+    let first_entry = Notify::new();
     // The time runs from the first key. Waiting for a busy crawler does not count, since without a list nothing could
     // be copied.
     let time_up = async {
@@ -169,7 +171,8 @@ pub async fn purge(
     for _ in 0..MAX_PURGES {
         let unwanted = |key: &[u8]| (!keep(key)).then_some(Order::ColdestFirst);
         let (mut keys, _) = list(memcached, effort, Duration::MAX, unwanted, |_, _| {}).await?;
-        let (mut batch, mut deleted) = (Batch::connect(memcached, TIMEOUT).await?, 0);
+        let mut batch = Batch::connect(memcached, TIMEOUT).await?;
+        let mut deleted = 0;
         while keys.len() > 0 {
             keys.pop_some(DELETES_PER_BATCH)?.iter().for_each(|key| batch.delete(key));
             let confirmed = batch.run().await?;

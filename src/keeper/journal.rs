@@ -63,7 +63,8 @@ pub struct JournalDriver<F> {
 
 impl<F: FnMut(&[u8]) -> io::Result<()>> JournalDriver<F> {
     pub async fn connect(memcached: &Memcached, to: EpochId, each: F) -> io::Result<Self> {
-        let (connection, pinning) = (memcached.connect(TIMEOUT).await?, memcached.options.pinning);
+        let connection = memcached.connect(TIMEOUT).await?;
+        let pinning = memcached.options.pinning;
         Ok(Self {
             connection,
             pinning,
@@ -83,7 +84,8 @@ impl<F: FnMut(&[u8]) -> io::Result<()>> JournalDriver<F> {
                 debug!(?command, succeeded, "changed the gate or the journal");
             }
             with_reader(work, |reader| reader.handle_done(&command, succeeded, clock::now()));
-            let (began, slowdown) = (Instant::now(), lock(work).slowdown());
+            let began = Instant::now();
+            let slowdown = lock(work).slowdown();
             // A long pause is taken in parts, so that it ends when the switch begins.
             while let Some(left) = with_reader(work, |reader| reader.pause(slowdown).saturating_sub(began.elapsed()))
                 && !left.is_zero()
@@ -155,9 +157,11 @@ impl<F: FnMut(&[u8]) -> io::Result<()>> JournalDriver<F> {
     /// Takes the keys from the first version's journal and empties it, or deletes it if this is the `last` time.
     /// Returns whether no entry was lost.
     async fn drain_appended(&mut self, last: bool) -> io::Result<bool> {
-        let (key, gate) = (self.appended.clone(), self.gate.clone());
+        let key = self.appended.clone();
+        let gate = self.gate.clone();
         let padding = control::padded(&key, b"").len();
-        let (mut seen, mut holding) = (padding, false);
+        let mut seen = padding;
+        let mut holding = false;
         loop {
             let reply = self.connection.push(format!("mg {key} c v T{JOURNAL_TTL}"), None).meta(MetaVerb::Get).await?;
             let (cas, Some(entries)) = (reply.cas(), reply.value) else { return Ok(false) };

@@ -81,7 +81,8 @@ impl OverheadTracker {
 
     async fn update(&mut self, connection: &mut Connection, own_stores: Counters) -> io::Result<Overhead> {
         let earlier = if self.overhead.is_none() { figures::read_own(connection, OVERHEAD_KEY).await? } else { None };
-        let (items, slabs) = (connection.stats("stats items").await?, connection.stats("stats slabs").await?);
+        let items = connection.stats("stats items").await?;
+        let slabs = connection.stats("stats slabs").await?;
         let (general, own_items) = figures::read_general(connection).await?;
         let is_resumed = earlier.is_some();
         let mut overhead = self.overhead.take().or(earlier).unwrap_or_default();
@@ -140,7 +141,8 @@ impl OverheadTracker {
 /// Reads the counters of a member that has left. Its keeper's overhead lags while it purges, so they are read until the
 /// deletes stop changing.
 async fn final_counters(member: Endpoint) -> io::Result<Counters> {
-    let (mut connection, mut last) = (member.connect(TIMEOUT).await?, Counters::default());
+    let mut connection = member.connect(TIMEOUT).await?;
+    let mut last = Counters::default();
     for reading in 0..MAX_READINGS {
         let Figures { counters, inherited, .. } = figures::read(&mut connection).await?;
         let earlier = std::mem::replace(&mut last, counters + inherited);

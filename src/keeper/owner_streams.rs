@@ -82,7 +82,8 @@ impl OwnerStream {
     }
 
     fn fail(&mut self) {
-        (self.failed, self.socket) = (true, None);
+        self.failed = true;
+        self.socket = None;
         self.undelivered = self.queued_values + self.unconfirmed.iter().map(|(_, values)| values).sum::<u64>();
     }
 
@@ -201,7 +202,8 @@ impl OwnerStreams {
     /// Waits until every new owner has stored all that it was sent, or its stream has failed.
     pub async fn confirm(&mut self, kind: Kind) -> Delivery {
         self.send(kind, 0, |_| true).await;
-        let (pulses, members) = (lock(&self.context.pulses), &self.to.roster().members);
+        let pulses = lock(&self.context.pulses);
+        let members = &self.to.roster().members;
         let deliveries =
             self.by_owner.iter().map(|(&index, stream)| stream.delivery(pulses.get(&members[index].identity)));
         deliveries.max().unwrap_or_default()
@@ -209,7 +211,10 @@ impl OwnerStreams {
 
     async fn send(&mut self, closing: Kind, window: usize, is_due: impl Fn(&OwnerStream) -> bool) {
         let Self { to, hello, by_owner, queued, work, context } = self;
-        let (members, hello, work, context) = (&to.roster().members, &*hello, &**work, &**context);
+        let members = &to.roster().members;
+        let hello = &*hello;
+        let work = &**work;
+        let context = &**context;
         let due = by_owner.iter_mut().filter(|(_, stream)| !stream.failed && is_due(stream));
         let sends = due.map(|(&owner, stream)| async move {
             let owner = &members[owner].identity;

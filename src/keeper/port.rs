@@ -69,17 +69,20 @@ impl Port {
     pub fn open(
         PortSettings { mut credentials, own, tls_stage, is_password_optional }: PortSettings,
     ) -> Result<Self, FileError> {
-        let (names, mut server, mut client) = (std::sync::Arc::<HostNames>::default(), None, None);
+        let names = std::sync::Arc::<HostNames>::default();
+        let mut server = None;
+        let mut client = None;
         if let Some((tls, own)) = credentials.tls.as_ref().zip(own.as_ref()) {
             let check = ClientCheck::Member { ca: tls.ca.clone(), name: tls.name.clone(), names: names.clone() };
             server = Some(TlsServer::open(own, check)?);
             client = Some(TlsClient::open(&tls.ca, Some(own), tls.name.clone(), names.clone())?);
         }
         if tls_stage == TlsStage::Offer {
-            (credentials.tls, client) = (None, None);
+            credentials.tls = None;
+            client = None;
         }
-        let (connector, needs_tls) =
-            (Connector::open(&credentials, names)?, server.is_some() && tls_stage == TlsStage::Require);
+        let connector = Connector::open(&credentials, names)?;
+        let needs_tls = server.is_some() && tls_stage == TlsStage::Require;
         Ok(Self { connector, credentials, server, client, needs_tls, is_password_optional, warnings: Mutex::default() })
     }
 
@@ -138,8 +141,10 @@ impl Port {
             _ if self.needs_tls => return Err(refusal("it does not speak TLS")),
             _ => Box::new(stream),
         };
-        let (mut stream, users) = (BufReader::with_capacity(capacity, stream), self.connector.users());
-        let (mut is_admitted, mut has_failed) = (users.is_none() || self.is_password_optional, false);
+        let mut stream = BufReader::with_capacity(capacity, stream);
+        let users = self.connector.users();
+        let mut is_admitted = users.is_none() || self.is_password_optional;
+        let mut has_failed = false;
         for _ in 0..=MAX_LOGINS {
             let mut line = Vec::new();
             let read = (&mut stream).take(MAX_HELLO_LENGTH).read_until(b'\n', &mut line).await;

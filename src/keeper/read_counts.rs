@@ -88,7 +88,8 @@ impl ReadCounts {
 
 /// Gives `each` the key of every hit. memcached drops lines rather than wait for their reader.
 pub async fn watch(memcached: &Endpoint, mut each: impl FnMut(&[u8])) -> io::Result<Infallible> {
-    let (mut connection, mut key) = (memcached.connect(WATCH_TIMEOUT).await?, Vec::new());
+    let mut connection = memcached.connect(WATCH_TIMEOUT).await?;
+    let mut key = Vec::new();
     connection.push("watch fetchers", None).ok().await?;
     loop {
         let mut words = Words(connection.line().await?);
@@ -113,6 +114,7 @@ mod tests {
         assert_eq!([read_counts.take(), read_counts.take()], [Some(b"c".into()), Some(b"b".into())]);
         b"cd".iter().for_each(|&key| read_counts.handle_read(&[key]));
         assert_eq!([read_counts.take(), read_counts.take()], [Some(b"a".into()), None]);
-        assert!(!read_counts.handle_listed(b"c") && read_counts.bytes == 0);
+        assert!(!read_counts.handle_listed(b"c"));
+        assert!(read_counts.bytes == 0);
     }
 }

@@ -56,7 +56,9 @@ impl RecordReader {
 
     /// A memcached that restarts reuses cas values, so they are forgotten with the connection.
     pub fn disconnect(&mut self) {
-        (self.connection, self.record, self.pulse) = (None, None, None);
+        self.connection = None;
+        self.record = None;
+        self.pulse = None;
     }
 
     pub async fn connection(&mut self) -> io::Result<&mut Connection> {
@@ -69,17 +71,21 @@ impl RecordReader {
 
     /// Reads the record and the pulse. The serial is read too, unless the record cannot pass for a fence.
     pub async fn read(&mut self) -> io::Result<(Reading, Option<Pulse>)> {
-        let (mut item, mut pulse) = (self.record.take(), self.pulse.take());
+        let mut item = self.record.take();
+        let mut pulse = self.pulse.take();
         let known_cas = item.as_ref().map(|(_, cas)| *cas);
         // A slow peer's keys wait until its release is seen, so each reading should take a single round trip.
         let has_voted = |record: &Record| record.handoff.as_ref().is_some_and(|handoff| handoff.phase == Phase::Copied);
         let is_awaited = matches!(&item, Some((Some(published), _)) if has_voted(&published.record));
-        let (mut record_cas, mut needs_summary) = (None, self.peer.is_some() && self.is_slow && is_awaited);
+        let mut record_cas = None;
+        let mut needs_summary = self.peer.is_some() && self.is_slow && is_awaited;
         if !needs_summary {
-            let (asked, connection) = (clock::now(), self.connection().await?);
+            let asked = clock::now();
+            let connection = self.connection().await?;
             // Unlike a get, `me` leaves the member's hit rate alone.
             connection.push(format!("me {RECORD_KEY}\r\nme {PULSE_KEY}"), None);
-            let (record, pulse_cas) = (cas_and_size(connection).await?, cas(connection).await?);
+            let record = cas_and_size(connection).await?;
+            let pulse_cas = cas(connection).await?;
             self.is_slow = clock::now().since(asked) >= SLOW_READING;
             record_cas = record.map(|(cas, _)| cas);
             needs_summary =
@@ -99,7 +105,8 @@ impl RecordReader {
         let is_no_fence = |record: &Record| record.is_holding() || record.ring.is_none() && record.handoff.is_some();
         let skips_serial = matches!(&item, Some((Some(published), _)) if is_no_fence(&published.record));
         let serial = if skips_serial { None } else { self.serial().await? };
-        (self.record, self.pulse) = (item.clone(), pulse.clone());
+        self.record = item.clone();
+        self.pulse = pulse.clone();
         Ok((Reading { item, serial }, pulse.and_then(|(pulse, _)| pulse)))
     }
 
@@ -108,7 +115,8 @@ impl RecordReader {
         let connection = self.connection().await?;
         connection.push(format!("mg {RECORD_KEY} c f\r\nmg {PULSE_KEY} c v"), None);
         let reply = connection.meta(MetaVerb::Get).await?;
-        let (cas, flags) = ((reply.code() == Code::Done).then(|| reply.cas()), reply.flags());
+        let cas = (reply.code() == Code::Done).then(|| reply.cas());
+        let flags = reply.flags();
         *pulse = receive(connection, PULSE_KEY).await?;
         let summary = pulse.as_ref().and_then(|(pulse, _)| pulse.as_ref()?.summary);
         while let Some((member, epochs)) = &self.peer {

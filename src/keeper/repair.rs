@@ -46,9 +46,11 @@ impl Repairs {
     pub async fn start(settings: &Settings, status: Arc<KeeperStatus>) -> anyhow::Result<Self> {
         let link = Arc::new(RepairLink::new(settings.name.clone()));
         let engine = engine::Settings { repair: Some(link.clone()), ..engine::Settings::default() };
-        let (proxy, mut pools) = (Proxy::start(engine, 1, Advertised::new(None))?, PoolSet::new());
+        let proxy = Proxy::start(engine, 1, Advertised::new(None))?;
+        let mut pools = PoolSet::new();
         pools.apply(settings.replicas.clone(), &proxy).await?;
-        let (memcached, copy_rate) = (settings.memcached.clone(), settings.copy_rate);
+        let memcached = settings.memcached.clone();
+        let copy_rate = settings.copy_rate;
         Ok(Self {
             memcached,
             copy_rate,
@@ -110,7 +112,8 @@ impl Repairs {
     }
 
     async fn perform(&self, job: &RepairJob) -> io::Result<()> {
-        let (began, counts) = (Instant::now(), &self.status.repairs);
+        let began = Instant::now();
+        let counts = &self.status.repairs;
         let own =
             dump::list_at(&self.memcached, Effort::Exact, |key| job.covers(key).then_some(Order::ColdestFirst)).await?;
         if !self.fits(job) {
@@ -124,7 +127,8 @@ impl Repairs {
             )));
         }
         // A replica that lacks keys must not become the home, so a source that cannot be reached is waited for.
-        let (mut filled, mut rounds) = (0, 1);
+        let mut filled = 0;
+        let mut rounds = 1;
         loop {
             match self.refill(job, &mut filled).await {
                 Ok(failed) if failed == 0 || rounds == MAX_REFILLS => {
@@ -151,7 +155,8 @@ impl Repairs {
                 keys.map_err(|error| io::Error::other(format!("cannot list the keys of {}: {error}", source.address)))?;
             let (stored, failed) = self.call_for_each(keys, Call::Refill).await?;
             self.status.repairs.keys_filled.fetch_add(stored, Relaxed);
-            (*filled, all_failed) = (*filled + stored, all_failed + failed);
+            *filled += stored;
+            all_failed += failed;
         }
         Ok(all_failed)
     }
@@ -167,7 +172,8 @@ impl Repairs {
 
     /// Returns how many of the keys were changed, and how many calls have failed.
     async fn call_for_each(&self, mut keys: Spool, call: fn(Vec<u8>) -> Call) -> io::Result<(u64, u64)> {
-        let (mut changed, mut failed) = (0, 0);
+        let mut changed = 0;
+        let mut failed = 0;
         while keys.len() > 0 {
             let mut left = keys.pop_some(BATCH_SIZES[0])?;
             let pause = self.copy_rate.map(|rate| sleep(Duration::from_secs(left.len() as u64) / rate.get()));

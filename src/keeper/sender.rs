@@ -68,7 +68,8 @@ impl<'a> Sender<'a> {
 
     pub async fn resend(&mut self, work: &Mutex<Work>) -> io::Result<Outcome> {
         sleep(RESEND_DELAY).await;
-        let (owners, to) = (self.copier.streams.reopen().await, self.ownership.to.as_ref());
+        let owners = self.copier.streams.reopen().await;
+        let to = self.ownership.to.as_ref();
         if owners.is_empty() {
             return Ok(self.confirm(Kind::Sync).await);
         }
@@ -82,7 +83,8 @@ impl<'a> Sender<'a> {
 
     async fn list_and_copy(&mut self, work: &Mutex<Work>, is_wanted: impl Fn(&[u8]) -> bool) -> io::Result<Outcome> {
         let time_left = || lock(work).time_left(clock::now());
-        let (began, JobContext { memcached, copy_rate, status, .. }) = (Instant::now(), &**self.context);
+        let began = Instant::now();
+        let JobContext { memcached, copy_rate, status, .. } = &**self.context;
         let order =
             |key: &[u8]| if self.ownership.goes_to_a_joiner(key) { Order::ColdestFirst } else { Order::ReadFirst };
         let wanted = |key: &[u8]| (self.ownership.moves(key) && is_wanted(key)).then(|| order(key));
@@ -101,7 +103,8 @@ impl<'a> Sender<'a> {
             false => (Spool::new(0), 0),
         };
         let mut listed = CopyQueue::new(listed, memcached.endpoint.clone(), self.ownership.clone());
-        let (keys, mut next_batch) = (listed.len(), Instant::now());
+        let keys = listed.len();
+        let mut next_batch = Instant::now();
         self.listed = self.listed.max(keys);
         while !listed.is_empty() && !time_left().is_zero() && !should_stop() {
             status.keys_left.store(listed.len(), Relaxed);
@@ -137,7 +140,8 @@ impl<'a> Sender<'a> {
         let Some(sent) = self.copier.sent.as_mut().filter(|_| self.was_cut_short) else {
             return self.mend_from_dump().await;
         };
-        let (mut connection, mut count) = (self.context.memcached.connect(copier::TIMEOUT).await?, 0);
+        let mut connection = self.context.memcached.connect(copier::TIMEOUT).await?;
+        let mut count = 0;
         let written = |key: &[u8]| {
             count += 1;
             lock(self.backlog).push(key)

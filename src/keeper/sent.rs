@@ -36,7 +36,8 @@ impl Sent {
         connection: &mut Connection,
         mut written: impl FnMut(&[u8]) -> io::Result<()>,
     ) -> io::Result<()> {
-        let (mut unchecked, mut line) = (std::mem::take(&mut self.0), Vec::new());
+        let mut unchecked = std::mem::take(&mut self.0);
+        let mut line = Vec::new();
         loop {
             let batch = unchecked.pop_some(KEYS_PER_BATCH)?;
             if batch.is_empty() {

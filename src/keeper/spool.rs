@@ -103,7 +103,8 @@ impl Spool {
             let Some((index, queue)) = filled.min_by_key(|(index, _)| (self.rank)(*index as u8)) else {
                 return Ok(None);
             };
-            (self.front_queue, self.read) = (index, 0);
+            self.front_queue = index;
+            self.read = 0;
             match (queue.full.pop_front(), &self.file) {
                 (Some(Chunk::Memory(bytes)), _) => (self.front, self.room) = (bytes, self.room + 1),
                 (Some(Chunk::File { offset, length }), Some(file)) => {
@@ -131,7 +132,8 @@ mod tests {
 
     #[test]
     fn keeps_order_through_memory_and_file() {
-        let (mut spool, mut popped) = (Spool::new(4 << 20), 0);
+        let mut spool = Spool::new(4 << 20);
+        let mut popped = 0;
         let key = |index| format!("{index:0100}").into_bytes();
         for index in 0..100_000 {
             spool.push(&key(index)).unwrap();
@@ -153,7 +155,9 @@ mod tests {
         let first = spool.pop_some(7000).unwrap();
         spool.rank_by(|queue| 9 - queue);
         let rest = spool.pop_some(usize::MAX).unwrap();
-        assert!(first.is_sorted() && first[6999][0] == b'2');
-        assert!(rest.len() == 13_000 && rest.is_sorted_by_key(|key| (b'9' - key[0], key.clone())));
+        assert!(first.is_sorted());
+        assert!(first[6999][0] == b'2');
+        assert!(rest.len() == 13_000);
+        assert!(rest.is_sorted_by_key(|key| (b'9' - key[0], key.clone())));
     }
 }

@@ -136,8 +136,10 @@ impl KeeperStatus {
             state.began.get_or_insert(now);
             info!(epoch = handoff.to.id.number, members = handoff.to.roster.members.len(), phase = ?handoff.phase, "handoff");
         } else if let Some(began) = state.began.take().filter(|_| record.is_holding()) {
-            (state.handoffs, state.last_handoff) = (state.handoffs + 1, now.at.since(began.at));
-            let (keys_moved, keys_lost) = (now.keys_moved - began.keys_moved, now.keys_lost - began.keys_lost);
+            state.handoffs += 1;
+            state.last_handoff = now.at.since(began.at);
+            let keys_moved = now.keys_moved - began.keys_moved;
+            let keys_lost = now.keys_lost - began.keys_lost;
             info!(keys_moved, keys_lost, seconds = state.last_handoff.as_secs_f64(), "handoff finished");
         }
     }
@@ -151,9 +153,11 @@ impl KeeperStatus {
 
     /// Returns when stopping memcached would cost no hits, or when waiting cannot save any.
     pub async fn drained(&self) {
-        let (asked, mut busy_at) = (clock::now(), clock::now());
+        let asked = clock::now();
+        let mut busy_at = clock::now();
         loop {
-            let (state, now) = (self.state(), clock::now());
+            let state = self.state();
+            let now = clock::now();
             let desired = state.desired.as_ref().zip(state.record.as_ref());
             // The other keepers may have heard of the departure first, and begun a handoff that leaves this member out.
             let is_left_out =

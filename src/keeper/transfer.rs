@@ -103,7 +103,8 @@ mod tests {
         header.put(b"k", b"vv", &mut bytes);
         assert_eq!(bytes, b"\x03\x01\0\0\x01\x02\0\0\0\x02\0\0\0\0\0\0\0\x07kvv");
         assert_eq!(Header::read(&mut &bytes[..]).await.unwrap(), header);
-        let (header, mut bytes) = (Header { usage: Some(Usage { was_read: true, idle: 9 }), ..header }, Vec::new());
+        let header = Header { usage: Some(Usage { was_read: true, idle: 9 }), ..header };
+        let mut bytes = Vec::new();
         header.put(b"k", b"vv", &mut bytes);
         assert_eq!(bytes, b"\x83\x01\0\0\x01\x02\0\0\0\x02\0\0\0\0\0\0\0\x07\x80\0\0\x09kvv");
         assert_eq!(Header::read(&mut &bytes[..]).await.unwrap(), header);

@@ -62,7 +62,8 @@ impl PeerWatchers {
         for identity in peers {
             let next = pace.interval(identity);
             let peer = self.peers.entry(identity.clone()).or_insert_with_key(|identity| {
-                let ((fences, receiver), interval) = (mpsc::channel(1), watch::Sender::new(next));
+                let (fences, receiver) = mpsc::channel(1);
+                let interval = watch::Sender::new(next);
                 let watcher = Watcher {
                     reader: RecordReader::new(self.port.connector.endpoint(identity.address), OBSERVATION_TIMEOUT)
                         .of_peer(identity.clone(), self.epochs.clone()),
@@ -120,14 +121,16 @@ impl Watcher {
         mut fences: mpsc::Receiver<Write>,
         observations: mpsc::Sender<(Identity, Observation)>,
     ) {
-        let (mut quick_looks, mut was_holding) = (0, true);
+        let mut quick_looks = 0;
+        let mut was_holding = true;
         loop {
             let observation = self.observation().await;
             let mut pause = *interval.borrow_and_update();
             match &observation.state {
                 Observed::Record(published) => (quick_looks, was_holding) = (0, published.record.is_holding()),
                 Observed::Unrecorded if quick_looks < MAX_FAST_POLLS => {
-                    (quick_looks, pause) = (quick_looks + 1, pause.min(FAST_POLL_INTERVAL));
+                    quick_looks += 1;
+                    pause = pause.min(FAST_POLL_INTERVAL);
                 }
                 _ => {}
             }
@@ -146,7 +149,8 @@ impl Watcher {
     }
 
     async fn observation(&mut self) -> Observation {
-        let (asked, reused) = (clock::now(), self.reader.is_connected());
+        let asked = clock::now();
+        let reused = self.reader.is_connected();
         let mut result = self.reader.read().await;
         if reused && result.as_ref().is_err_and(|error| error.kind() != ErrorKind::TimedOut) {
             self.reader.disconnect();
@@ -208,7 +212,8 @@ impl Watcher {
 /// A flush or an eviction can take the pulse, so its absence says nothing of the keeper.
 async fn ask_keeper(own: &Port, member: SocketAddr, port: u16) -> io::Result<Pulse> {
     let ask = async {
-        let (mut stream, mut answer) = (own.connect(member, port, KEEPER_TIMEOUT).await?, Vec::new());
+        let mut stream = own.connect(member, port, KEEPER_TIMEOUT).await?;
+        let mut answer = Vec::new();
         tcp::send(&mut stream, PULSE_QUERY).await?;
         stream.take(MAX_HELLO_LENGTH).read_to_end(&mut answer).await.map_err(name_cause)?;
         handoff::decode(&answer).map_err(io::Error::other)

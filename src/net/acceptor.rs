@@ -73,7 +73,8 @@ impl Acceptor {
                     Err(error) if error.kind() == ErrorKind::WouldBlock => break,
                     Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
                     Err(error) => {
-                        (self.has_backlog, problem) = (true, Some(error.to_string()));
+                        self.has_backlog = true;
+                        problem = Some(error.to_string());
                         break;
                     }
                 }

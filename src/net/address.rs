@@ -88,7 +88,8 @@ impl TcpAddress {
 }
 
 fn listen_on_loopbacks(mut port: u16, others: &[TcpAddress]) -> io::Result<Vec<TcpListener>> {
-    let (mut listeners, mut missing) = (Vec::new(), None);
+    let mut listeners = Vec::new();
+    let mut missing = None;
     for ip in LOOPBACKS {
         if others.contains(&TcpAddress::Socket((ip, port).into())) {
             continue;

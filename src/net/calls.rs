@@ -46,7 +46,8 @@ impl Calls {
 
     /// For calls that return a value. The replies are in the order of the calls.
     pub async fn read(&self, calls: Vec<impl Into<Call>>) -> io::Result<Vec<CallReply>> {
-        let (mut replies, mut calls) = (Vec::with_capacity(calls.len()), calls.into_iter());
+        let mut replies = Vec::with_capacity(calls.len());
+        let mut calls = calls.into_iter();
         while calls.len() > 0 {
             let size = self.reply_size.load(Relaxed);
             let count = (MAX_BATCH_BYTES / size.max(1)).clamp(1, MAX_BATCH_CALLS).min(calls.len());
@@ -110,7 +111,8 @@ mod tests {
     #[test]
     fn batches_shrink_when_replies_are_large() {
         let (calls, messages, _poll) = calls();
-        let (mut read, mut sizes) = (Box::pin(calls.read(vec![call(); 138])), Vec::new());
+        let mut read = Box::pin(calls.read(vec![call(); 138]));
+        let mut sizes = Vec::new();
         while (&mut read).now_or_never().is_none() {
             let Ok(Message::Calls(batch)) = messages.try_recv() else { unreachable!("it waits for a batch") };
             sizes.push(batch.len());

@@ -74,7 +74,8 @@ impl Clients {
         }
         let registered = transport.socket.register(registry, Token(id));
         self.transports.resize_with(self.transports.len().max(id + 1), || None);
-        (self.transports[id], self.count) = (Some(transport), self.count + 1);
+        self.transports[id] = Some(transport);
+        self.count += 1;
         if let Err(error) = registered {
             debug!(%error, "cannot watch a client's socket");
             self.close(id, engine);

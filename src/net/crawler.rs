@@ -80,7 +80,9 @@ pub async fn list(
     if walk == Walk::Hash {
         return dump(member, walk, busy_timeout, |entry| each(&entry, false).map(drop)).await;
     }
-    let (mut newest, mut has_met_all, began) = (0, false, Instant::now());
+    let mut newest = 0;
+    let mut has_met_all = false;
+    let began = Instant::now();
     for round in 0.. {
         let mut missed = 0;
         let count = |entry: Entry| {
@@ -99,7 +101,8 @@ pub async fn list(
             has_met_all = Census::take(member).await?.passed_over_since(before) == 0;
         }
         debug!(round, missed, has_met_all, "walked the LRU");
-        let (is_settled, is_patient) = (round > 0 && missed == 0, began.elapsed() < patience);
+        let is_settled = round > 0 && missed == 0;
+        let is_patient = began.elapsed() < patience;
         if is_settled && (has_met_all || !is_patient) || round + 1 >= MAX_WALKS && !is_patient {
             break;
         } else if round > 0 && is_patient {
@@ -133,7 +136,8 @@ async fn dump(
     busy_timeout: Duration,
     mut each: impl FnMut(Entry) -> io::Result<()>,
 ) -> io::Result<()> {
-    let (mut backoff, began) = (Backoff::new(Duration::from_millis(10), Duration::from_millis(500)), Instant::now());
+    let mut backoff = Backoff::new(Duration::from_millis(10), Duration::from_millis(500));
+    let began = Instant::now();
     while began.elapsed() < busy_timeout {
         let mut connection = member.connect(TIMEOUT).await?;
         let awaits_growth =

@@ -98,7 +98,8 @@ impl Lister {
                     self.fill(&mut page, pool, connector, &first, share).await?;
                     let (text, lines) = page.finish(left);
                     client.write(text).await?;
-                    (left, next) = (left - lines, page.next());
+                    left -= lines;
+                    next = page.next();
                 }
             }
         }
@@ -180,7 +181,8 @@ impl Lister {
     }
 
     async fn list_prefixes(&self, client: &Output) -> Result<(), Error> {
-        let (mut totals, mut size) = (BTreeMap::<Vec<u8>, [u64; 4]>::new(), 0);
+        let mut totals = BTreeMap::<Vec<u8>, [u64; 4]>::new();
+        let mut size = 0;
         let rings: Vec<_> = self.pools().filter_map(|(pool, connector)| Some((pool.ring()?.ring, connector))).collect();
         for (member, connector) in
             rings.iter().flat_map(|(ring, connector)| ring.roster().identities().zip(repeat(connector)))

@@ -105,7 +105,8 @@ impl Members {
         work: impl FnOnce(&mut MemberConnection, &mut Engine) -> Result<(), Fault>,
     ) {
         let Some(connection) = self.connections.get_mut(index) else { return };
-        let (id, could_send) = (connection.id, connection.can_send());
+        let id = connection.id;
+        let could_send = connection.can_send();
         match work(connection, engine) {
             Ok(()) if connection.transport.is_readable() || connection.can_send() && !could_send => {
                 self.ready.push(index)

@@ -32,7 +32,8 @@ pub struct Proxy {
 impl Proxy {
     /// Each of the `threads` has an engine with these `settings`.
     pub fn start(settings: Settings, threads: usize, advertised: Advertised) -> io::Result<Self> {
-        let (mut mailboxes, mut loops) = (Vec::new(), Vec::new());
+        let mut mailboxes = Vec::new();
+        let mut loops = Vec::new();
         for _ in 0..threads {
             let poll = Poll::new()?;
             let (mailbox, messages) = Mailbox::channel(Waker::new(poll.registry(), WAKER)?);

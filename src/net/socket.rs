@@ -81,7 +81,8 @@ impl Socket {
 
     /// Has the next read and the next write tried, whatever the events have said.
     pub fn assume_ready(&mut self) {
-        (self.is_readable, self.is_writable) = (true, true);
+        self.is_readable = true;
+        self.is_writable = true;
     }
 
     #[inline]

@@ -67,7 +67,8 @@ impl Worker {
         let mut engine =
             Engine::new(&shared.settings, index, shared.status.clone(), shared.rings.clone(), clock::now());
         engine.set_wall_clock(clock::wall_clock());
-        let (clients, members) = (Clients::new(shared.status.clone()), Members::default());
+        let clients = Clients::new(shared.status.clone());
+        let members = Members::default();
         Self {
             index,
             shared,
@@ -87,7 +88,8 @@ impl Worker {
 
     /// A turn reads every socket that is ready, and then writes once to each member, unless more may be ready.
     pub fn run(mut self) -> io::Result<()> {
-        let (mut events, mut now) = (Events::with_capacity(1024), clock::now());
+        let mut events = Events::with_capacity(1024);
+        let mut now = clock::now();
         while !self.has_stopped(now) {
             let planned = self.next_turn(now);
             match self.poll.poll(&mut events, Some(planned.since(now))) {
@@ -179,7 +181,8 @@ impl Worker {
                 }
                 Message::Stop => {
                     self.accept(now);
-                    (self.acceptor, self.stop_deadline) = (None, Some(now + DRAIN_TIMEOUT));
+                    self.acceptor = None;
+                    self.stop_deadline = Some(now + DRAIN_TIMEOUT);
                     self.clients.drain();
                 }
             }
@@ -232,7 +235,8 @@ impl Worker {
     }
 
     fn build_ring(&self, pool: PoolId, roster: Arc<Roster>) {
-        let (mailbox, rings) = (self.shared.mailboxes[self.index].clone(), self.shared.rings.clone());
+        let mailbox = self.shared.mailboxes[self.index].clone();
+        let rings = self.shared.rings.clone();
         let build = move || mailbox.send(Message::Ring(pool, rings.build(&roster)));
         // Without a thread the clients wait a few milliseconds, which is better than having no ring.
         if thread::Builder::new().name("ring".into()).spawn(build.clone()).is_err() {
@@ -242,7 +246,8 @@ impl Worker {
 
     /// A thread of its own makes the list.
     fn list_keys(&self, request: RequestId, list: KeyList, memory: usize) -> io::Result<()> {
-        let (routes, connectors) = (self.engine.route_table().clone(), self.connectors.clone());
+        let routes = self.engine.route_table().clone();
+        let connectors = self.connectors.clone();
         let lister =
             Lister { request: list, memory, read_errors: self.shared.settings.read_errors, routes, connectors };
         let output = Output { request, mailbox: self.shared.mailboxes[self.index].clone() };

@@ -114,7 +114,8 @@ pub fn check_replicas(replicas: &[(ReplicaConfig, Source)]) -> Result<(), Config
 
 /// Checks the pools other than the default one, given as their names and prefixes.
 pub fn check<'a>(pools: impl IntoIterator<Item = (&'a str, &'a [String])>) -> Result<(), ConfigError> {
-    let (mut names, mut owners) = (HashSet::new(), HashMap::new());
+    let mut names = HashSet::new();
+    let mut owners = HashMap::new();
     for (name, prefixes) in pools {
         if !is_name(name) {
             return Err(ConfigError::InvalidName(name.into()));

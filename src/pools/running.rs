@@ -60,7 +60,8 @@ impl Opened {
             }
             _ => {}
         }
-        let (connector, mut task) = (connect(Arc::default())?, JoinSet::new());
+        let connector = connect(Arc::default())?;
+        let mut task = JoinSet::new();
         let opened = config.source.clone().open(&connector).await;
         let (discovery, watch) = opened.map_err(|cause| error(Problem::Source(cause)))?;
         match &*config.name {
@@ -88,7 +89,8 @@ impl Pool {
             is_standby,
             ..ReplicaStatus::default()
         });
-        let (status, mut tasks) = (Arc::new(PoolStatus::new(id, &config.name, replica)), JoinSet::new());
+        let status = Arc::new(PoolStatus::new(id, &config.name, replica));
+        let mut tasks = JoinSet::new();
         let listings = opened.discovery.listings.clone();
         tasks.spawn(proxy.add_pool(status.clone(), config.timeout, &opened.connector, listings, config.placement));
         let connector = opened.connector.clone();
@@ -144,7 +146,8 @@ async fn diagnose_members(pool: Arc<PoolStatus>, connector: Connector) {
         diagnosed.retain(|member, at| unexplained.contains(member) && at.elapsed() < DIAGNOSIS_INTERVAL);
         unexplained.retain(|member| !diagnosed.contains_key(member));
         diagnosed.extend(unexplained.iter().map(|member| (member.clone(), Instant::now())));
-        let (pool, connector) = (&pool, &connector);
+        let pool = &pool;
+        let connector = &connector;
         let each = |member: Identity| async move {
             let diagnosis = diagnose(&connector.endpoint(member.address)).await.map(|mismatch| mismatch.to_string());
             if let Some(cause) = lock(&pool.member(&member).cause).as_mut().filter(|cause| cause.diagnosis != diagnosis)

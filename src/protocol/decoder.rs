@@ -125,7 +125,8 @@ impl Decoder {
         let line = &line[..memchr(0, line).unwrap_or(line.len())];
         match text::retrieval(line) {
             Some(Ok((retrieval, keys))) => {
-                let (start, keys) = (line.len() - keys.len(), trim_spaces(keys));
+                let start = line.len() - keys.len();
+                let keys = trim_spaces(keys);
                 text.key(retrieval, keys, start, end + 1 - start - keys.len(), scratch)
             }
             Some(Err(answer)) => text.finish(Parsed::Command(Command::Answer(answer), end + 1)),
@@ -154,7 +155,8 @@ impl Decoder {
     ) -> Decoded<'a> {
         let mut words = Words(keys);
         let key = words.next().unwrap_or_default();
-        let (left, last) = (words.0.len(), words.0.is_empty());
+        let left = words.0.len();
+        let last = words.0.is_empty();
         let line = match retrieval.touch {
             Some(exptime) => {
                 let line = &mut scratch.line;

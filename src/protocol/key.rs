@@ -58,7 +58,8 @@ pub fn decode(text: &[u8], key: &mut Vec<u8>) -> bool {
     if symbols().count() % 4 != 0 {
         return false;
     }
-    let (mut group, mut padding) = (0u32, 0);
+    let mut group = 0u32;
+    let mut padding = 0;
     for (index, (byte, sextet)) in symbols().enumerate() {
         group = group << 6 | sextet;
         padding += usize::from(byte == b'=');

@@ -103,7 +103,10 @@ fn rebuild_flags(
     let terse = matches!(kind, MetaVerb::Delete | MetaVerb::Arithmetic);
     let refuse =
         |refusal: &'static [u8]| if terse { &b"CLIENT_ERROR invalid or duplicate flag\r\n"[..] } else { refusal };
-    let (mut seen, mut fault, mut mode, mut opaque) = (Seen(0), None, None, 0);
+    let mut seen = Seen(0);
+    let mut fault = None;
+    let mut mode = None;
+    let mut opaque = 0;
     for (&flag, token) in flags.iter().filter_map(|word| word.split_first()) {
         if flag >= 127 || seen.has(flag) {
             return Err(refuse(b"CLIENT_ERROR duplicate flag\r\n"));

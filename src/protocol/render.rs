@@ -72,7 +72,8 @@ pub fn render_head<'a>(
 
 /// The reply's line, with the key where the request's [`KEY_MARK`] calls for it.
 fn with_key(query: &Query, reply: &Reply) -> Vec<u8> {
-    let (mut asked, mut words) = (Words(query.line).skip(1), Vec::from_iter(Words(reply.line)));
+    let mut asked = Words(query.line).skip(1);
+    let mut words = Vec::from_iter(Words(reply.line));
     let key = [b"k", asked.next().unwrap_or_default(), b" b"].concat();
     let flags: Vec<_> = asked.collect();
     if let Some(mark) = flags.iter().position(|&flag| flag == KEY_MARK) {

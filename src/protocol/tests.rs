@@ -70,9 +70,11 @@ proptest! {
 
     #[test]
     fn a_salted_cas_is_no_wider_than_31_bits_or_than_its_own(own in cas_value(), hash in any::<u64>()) {
-        let (salt, mut line) = (cas::salt(hash), Buffer::default());
+        let salt = cas::salt(hash);
+        let mut line = Buffer::default();
         let seen = cas::salted(own, salt);
-        prop_assert!(seen != 0 && seen >> 31 == own >> 31, "it is shown as {}", seen);
+        prop_assert!(seen != 0, "it is shown as {}", seen);
+        prop_assert!(seen >> 31 == own >> 31, "it is shown as {}", seen);
         cas::put_request(format!("md k C{seen}").as_bytes(), Expect::Meta(MetaVerb::Delete), salt, &mut line);
         prop_assert_eq!(line.bytes(), format!("md k C{own}").into_bytes());
     }
@@ -99,7 +101,8 @@ fn salted_cas_values_round_trip_and_suit_every_client() {
         String::from_utf8(out.bytes().to_vec()).unwrap()
     };
     let seen = cas::salted(7, salt);
-    assert!(seen != 7 && cas::salted(0, salt) == 0);
+    assert!(seen != 7);
+    assert!(cas::salted(0, salt) == 0);
     assert_eq!(text(cas::put_reply, "VALUE c1 0 1 7", Expect::Values { cas: true }), format!("VALUE c1 0 1 {seen}"));
     assert_eq!(text(cas::put_reply, "HD kc1 c7", Expect::Meta(MetaVerb::Get)), format!("HD kc1 c{seen}"));
     assert_eq!(text(cas::put_request, &format!("cas k 0 0 1 {seen}"), Expect::Stored), "cas k 0 0 1 7");

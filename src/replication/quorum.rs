@@ -36,7 +36,8 @@ impl Quorum {
 
     /// Whether the witnesses that `agree` are enough. Standbys count, so the majority does not change as they join.
     pub(super) fn is_met(&self, deciding: Option<usize>, agrees: impl Fn(usize) -> bool) -> bool {
-        let (all, agreeing) = (self.replicas().len(), self.replicas().filter(|&witness| agrees(witness)).count());
+        let all = self.replicas().len();
+        let agreeing = self.replicas().filter(|&witness| agrees(witness)).count();
         if !Rule::Majority.holds() {
             return agreeing > 0;
         }

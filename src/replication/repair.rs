@@ -111,7 +111,8 @@ impl Repair {
         } else if !trust.is_quorum(replica, is_complete) {
             missed.insert(Missed::All);
         }
-        let (member, shares) = (self.member.clone(), shares(&missed, &self.rings, &self.member));
+        let member = self.member.clone();
+        let shares = shares(&missed, &self.rings, &self.member);
         attempt.job = Some(Arc::new(RepairJob { id: fastrand::u64(1..), epoch, ring: ring.clone(), member, shares }));
     }
 
@@ -134,7 +135,8 @@ impl Repair {
 
 /// Finds the rings and members that `missed` names. Other members' shares of the ring in force are left out.
 fn shares(missed: &BTreeSet<Missed>, rings: &VecDeque<Arc<Ring>>, me: &str) -> Option<Vec<(Arc<Ring>, Vec<usize>)>> {
-    let (mut unknown, mut shares) = (missed.clone(), Vec::new());
+    let mut unknown = missed.clone();
+    let mut shares = Vec::new();
     for (age, ring) in rings.iter().enumerate() {
         let digest = ring.roster().digest();
         let names = ring.roster().identities().map(|member| member.name.as_str()).enumerate();

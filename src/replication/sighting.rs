@@ -73,7 +73,9 @@ impl Sighting {
         let (mark, cas) = match reply {
             MarkReply::Late => return,
             MarkReply::Unavailable { is_dropped } => {
-                (self.answering_since, self.is_down, self.has_known_mark) = (None, true, false);
+                self.answering_since = None;
+                self.is_down = true;
+                self.has_known_mark = false;
                 return self.is_gone = is_dropped;
             }
             MarkReply::Missing => (None, 0),
@@ -94,7 +96,10 @@ impl Sighting {
             Some((_, State::Set)) => self.clear = None,
             _ => {}
         }
-        (self.mark, self.cas, self.asked, self.is_down) = (mark, cas, asked, false);
+        self.mark = mark;
+        self.cas = cas;
+        self.asked = asked;
+        self.is_down = false;
         self.answering_since.get_or_insert(now);
         self.has_known_mark |= self.state() != State::Blank;
         self.is_gone = !self.has_known_mark;

@@ -156,7 +156,8 @@ impl Trust {
 
     /// A flush takes the marks. They must be back before the next, or trust would run out in a series of flushes.
     pub fn handle_flush(&mut self, now: Time) {
-        (self.flushed, self.next_poll) = (now, now);
+        self.flushed = now;
+        self.next_poll = now;
     }
 
     pub fn is_ready_for_flush(&self, now: Time) -> bool {
@@ -193,14 +194,16 @@ impl Trust {
         }
         for &(replica, index, _) in &polls {
             let witness = &mut self.replicas[replica].witnesses[index];
-            (witness.polled, witness.repaired) = (None, None);
+            witness.polled = None;
+            witness.repaired = None;
         }
         polls
     }
 
     /// Also says whether anything waits for it.
     fn next_command(&self, replica: usize, witness: &Witness, now: Time) -> (Option<MarkCommand>, bool) {
-        let (sighting, Replica { demanded_until, missed, .. }) = (&witness.sighting, &self.replicas[replica]);
+        let sighting = &witness.sighting;
+        let Replica { demanded_until, missed, .. } = &self.replicas[replica];
         let Some(mark) = &sighting.mark else { return (Some(MarkCommand::Add(Mark::new_blank())), true) };
         let clear = |cas| (Some(MarkCommand::Replace { cas, value: Mark::new_clear() }), true);
         let is_demanded = now < *demanded_until;
@@ -255,13 +258,15 @@ impl Trust {
 
     fn find_home(&self, now: Time) -> Option<Home> {
         let wait = if Rule::MarkWait.holds() { MARK_WAIT } else { Duration::ZERO };
-        let (mut since, mut until) = (Time::LONG_AGO, Time::NEVER);
+        let mut since = Time::LONG_AGO;
+        let mut until = Time::NEVER;
         for replica in self.quorum.replicas() {
             if let Some((from, to)) = self.clear_span(replica, now) {
                 return Some(Home { replica, since: since.max(from + wait), until: until.min(to) });
             }
             let (from, to) = self.shared_span(replica, |sighting| sighting.set_span(now))?;
-            (since, until) = (since.max(from), until.min(to));
+            since = since.max(from);
+            until = until.min(to);
         }
         None
     }

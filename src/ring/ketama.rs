@@ -7,7 +7,8 @@ use super::roster::Roster;
 
 /// The ketama ring's points and their owners, in order.
 pub fn points(roster: &Roster) -> Vec<(u32, u16)> {
-    let (total, count) = (roster.total_weight() as f32, roster.members.len() as f32);
+    let total = roster.total_weight() as f32;
+    let count = roster.members.len() as f32;
     let mut points = Vec::new();
     for (owner, member) in (0..).zip(&roster.members) {
         let name = member.identity.name.as_str();

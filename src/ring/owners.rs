@@ -12,7 +12,8 @@ pub struct Owners {
 
 impl Owners {
     pub fn new(members: usize, owners: impl ExactSizeIterator<Item = u16>) -> Self {
-        let (bits, len) = (members.next_power_of_two().ilog2().next_power_of_two() as usize, owners.len());
+        let bits = members.next_power_of_two().ilog2().next_power_of_two() as usize;
+        let len = owners.len();
         let mut words = vec![0; (len * bits).div_ceil(16)];
         (0..).step_by(bits).zip(owners).for_each(|(bit, owner)| words[bit / 16] |= owner << (bit % 16));
         Self { words, bits, len }

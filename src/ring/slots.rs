@@ -33,7 +33,8 @@ pub fn build(roster: &Roster) -> Owners {
         let seed = roster.placement.hash.wide(member.identity.name.as_bytes());
         for index in 0..u64::from(roster.placement.virtual_nodes) * u64::from(member.weight) {
             let point = point(seed, index);
-            let (first, offset) = (&mut firsts[of(point)], (point >> (48 - SLOT_BITS)) as u16);
+            let first = &mut firsts[of(point)];
+            let offset = (point >> (48 - SLOT_BITS)) as u16;
             // Members come in name order, so a tie goes to the lowest name.
             *first = (!(u32::from(offset) << 16 | owner)).max(u32::from_ne_bytes(*first)).to_ne_bytes();
         }

@@ -25,7 +25,8 @@ fn owner<'a>(ring: &'a Ring, key: &str) -> &'a str {
 
 #[test]
 fn shares_are_even_from_3_to_100_members() {
-    let (mut worst_deviation, mut worst_share) = (0f64, 0f64);
+    let mut worst_deviation = 0f64;
+    let mut worst_share = 0f64;
     for (prefix, step) in [("cache", 1), ("cache-memring", 7), ("memcached", 7)] {
         for count in (3..=100).step_by(step) {
             let shares = ring(Placement::default(), equal(prefix, count)).shares();
@@ -36,7 +37,8 @@ fn shares_are_even_from_3_to_100_members() {
         }
     }
     println!("worst deviation {worst_deviation:.4}, largest share {worst_share:.4}");
-    assert!(worst_deviation <= 0.02 && worst_share <= 1.06);
+    assert!(worst_deviation <= 0.02);
+    assert!(worst_share <= 1.06);
 }
 
 /// Members `m-0`, `m-1` and so on, without those whose weight is zero.
@@ -73,10 +75,12 @@ proptest! {
         changed in any::<Index>(),
         new_weight in 0..5u32,
     ) {
-        let (before, changed) = (ring(Placement::default(), weighted(&weights)), changed.index(weights.len()));
+        let before = ring(Placement::default(), weighted(&weights));
+        let changed = changed.index(weights.len());
         weights[changed] = new_weight;
         // The order in which members are listed must not matter.
-        let (after, changed) = (ring(Placement::default(), weighted(&weights).into_iter().rev()), format!("m-{changed}"));
+        let after = ring(Placement::default(), weighted(&weights).into_iter().rev());
+        let changed = format!("m-{changed}");
         for (old, new) in before.walk(b"").zip(after.walk(b"")).step_by(5) {
             let [old, new] = [(&before, old), (&after, new)].map(|(ring, owner)| &ring.roster().members[owner].identity.name);
             prop_assert!(old == new || *old == changed || *new == changed, "a key moved from {} to {}", old, new);

@@ -78,7 +78,8 @@ impl<T> Watched<T> {
 
     /// The same `Arc` until the files have changed.
     pub fn get(&self) -> Arc<T> {
-        let (state, now) = (&mut *lock(&self.state), clock::now());
+        let state = &mut *lock(&self.state);
+        let now = clock::now();
         if now.since(state.checked) >= CHECK_INTERVAL {
             state.checked = now;
             let contents = read_all(&self.paths);

@@ -52,7 +52,8 @@ mod tests {
         assert_eq!(login().handle_reply(b"VERSION 1.6.18").unwrap(), None);
         assert!(login().handle_reply(b"ERROR").is_err());
 
-        let (mut login, failure) = (login(), b"CLIENT_ERROR authentication failure");
+        let mut login = login();
+        let failure = b"CLIENT_ERROR authentication failure";
         assert_eq!(
             login.handle_reply(b"CLIENT_ERROR unauthenticated").unwrap().unwrap(),
             b"set auth 0 0 5\r\na old\r\n"

@@ -126,7 +126,8 @@ impl TlsServer {
             let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
             let builder = builder.map_err(|error| files[0].error(error))?.with_client_cert_verifier(verifier);
             let mut config = builder.with_cert_resolver(certified_key(&files[0], &files[1])?);
-            (config.session_storage, config.send_tls13_tickets) = (Arc::new(NoServerSessionStorage {}), 0);
+            config.session_storage = Arc::new(NoServerSessionStorage {});
+            config.send_tls13_tickets = 0;
             Ok(config)
         };
         Watched::open(paths, parse).map(Self)

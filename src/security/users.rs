@@ -73,7 +73,8 @@ impl Users {
 impl User {
     fn parse(line: &[u8]) -> Result<Self, &'static str> {
         let colon = memchr::memchr(b':', line).ok_or("is not of the form user:password")?;
-        let (name, password) = (&line[..colon], &line[colon + 1..]);
+        let name = &line[..colon];
+        let password = &line[colon + 1..];
         if name.is_empty() || password.is_empty() {
             Err("has an empty user or password")
         } else if line.len() > MAX_LINE_LENGTH {
@@ -102,7 +103,8 @@ pub(super) mod tests {
     #[test]
     fn a_user_is_admitted_only_with_its_own_whole_password() {
         let users = users("ann:se:cret\r\n\nbob:other").unwrap();
-        assert!(users.admits(b"ann", b"se:cret") && users.admits(b"bob", b"other"));
+        assert!(users.admits(b"ann", b"se:cret"));
+        assert!(users.admits(b"bob", b"other"));
         for (name, password) in [("ann", "other"), ("ann", "se:cre"), ("ann:se", "cret"), ("anns", "e:cret"), ("", "")]
         {
             assert!(!users.admits(name.as_bytes(), password.as_bytes()), "{name} {password}");
@@ -114,7 +116,8 @@ pub(super) mod tests {
         let long = format!("ann:hunter2{}", "x".repeat(250));
         for line in ["hunter2", ":hunter2", "a b:hunter2", "ann:hunter2\t", "\u{feff}ann:hunter2", &long] {
             let error = users(&format!("bob:other\n{line}\n")).err().unwrap();
-            assert!(error.contains(": line 2 ") && !error.contains("hunter2"), "{error}");
+            assert!(error.contains(": line 2 "), "{error}");
+            assert!(!error.contains("hunter2"), "{error}");
         }
         assert!(users("\n").err().unwrap().contains("no line"));
     }

@@ -36,7 +36,8 @@ impl Cluster {
     }
 
     pub fn inject_routine(&mut self) {
-        let (until, index) = (self.world.now + self.world.span(6000), self.world.random.usize(..PODS));
+        let until = self.world.now + self.world.span(6000);
+        let index = self.world.random.usize(..PODS);
         match self.world.random.u8(..8) {
             0 => self.proxies[index % PROXIES].flushing_until = self.world.now + 2 * STEP,
             1 => self.proxies[index % PROXIES].flushing_until = until,
@@ -54,7 +55,8 @@ impl Cluster {
     }
 
     pub fn inject_fault(&mut self) {
-        let (until, index) = (self.world.now + self.world.span(9000), self.world.random.usize(..PODS));
+        let until = self.world.now + self.world.span(9000);
+        let index = self.world.random.usize(..PODS);
         let none_lost = self.world.pods.iter().all(|pod| pod.cut_off_until != Time::NEVER);
         let pod = &mut self.world.pods[index];
         match self.world.random.u8(..13) {
@@ -64,7 +66,8 @@ impl Cluster {
             choice @ (10 | 11) if index >= 2 && none_lost => {
                 pod.cut_off_until = Time::NEVER;
                 if choice == 10 {
-                    (pod.frozen_until, pod.keeper_paused_until) = (Time::NEVER, Time::NEVER);
+                    pod.frozen_until = Time::NEVER;
+                    pod.keeper_paused_until = Time::NEVER;
                 }
                 self.run_for(until.since(self.world.now));
                 let count = self.world.random.usize(2..=PODS);
@@ -75,7 +78,10 @@ impl Cluster {
                 pod.departure = Some(self.world.now + LEASE_WAIT + Duration::from_millis(self.world.random.u64(..600)));
                 self.run_for(until.since(self.world.now));
                 let pod = &mut self.world.pods[index];
-                (pod.memcached, pod.keeper, pod.departure, pod.life) = (None, None, None, pod.life + 1);
+                pod.memcached = None;
+                pod.keeper = None;
+                pod.departure = None;
+                pod.life += 1;
             }
             0 => pod.keeper = None,
             1 => (pod.keeper, pod.keeper_paused_until) = (None, until),
@@ -89,7 +95,7 @@ impl Cluster {
     }
 
     pub fn step(&mut self) {
-        self.world.now = self.world.now + STEP;
+        self.world.now += STEP;
         for index in 0..PODS {
             let pod = &mut self.world.pods[index];
             if self.world.now >= pod.frozen_until {

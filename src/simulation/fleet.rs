@@ -101,7 +101,8 @@ impl Fleet {
     /// Runs until `pod` serves a ring of `members`, and calls `each_step` meanwhile.
     #[track_caller]
     fn await_ring(&mut self, pod: usize, members: &[usize], mut each_step: impl FnMut(&mut Cluster)) {
-        let (roster, began) = (self.roster(members), self.cluster.world.now);
+        let roster = self.roster(members);
+        let began = self.cluster.world.now;
         while !self.has_settled(pod, &roster) {
             assert!(self.cluster.world.now < began + LONGEST_CHANGE, "seed {}: {members:?} never settle", self.seed);
             each_step(&mut self.cluster);
@@ -126,7 +127,9 @@ impl Fleet {
 
     fn kill(&mut self, pod: usize) {
         let pod = &mut self.cluster.world.pods[pod];
-        (pod.memcached, pod.frozen_until, pod.keeper_paused_until) = (None, Time::NEVER, Time::NEVER);
+        pod.memcached = None;
+        pod.frozen_until = Time::NEVER;
+        pod.keeper_paused_until = Time::NEVER;
     }
 
     /// The keys that `pod` owns in none of the `rings`.
@@ -145,7 +148,9 @@ impl Fleet {
         let history = &self.cluster.world.history;
         let cost @ Cost { lost, errors, slowest_read, slowest_write } = history.cost_of(keys);
         let is_quick = (STEP..=longest_read).contains(&slowest_read) && slowest_write <= LONGEST_WRITE;
-        assert!(lost == 0 && errors == 0 && is_quick, "seed {}: {cost:?}", self.seed);
+        assert!(lost == 0, "seed {}: {cost:?}", self.seed);
+        assert!(errors == 0, "seed {}: {cost:?}", self.seed);
+        assert!(is_quick, "seed {}: {cost:?}", self.seed);
         assert_eq!(history.stale, [""; 0], "seed {}", self.seed);
     }
 
@@ -190,8 +195,10 @@ fn gaps_that_come_faster_than_they_are_mended_cost_no_key_and_let_the_handoff_en
         });
         fleet.run_for(seconds(1));
         let history = &fleet.cluster.world.history;
-        assert!(history.cost().lost == 0 && history.stale.is_empty(), "seed {seed}: {:?}", history.cost());
-        assert!(fleet.cluster.world.mends >= 6 && fleet.most_copies(KEYS) <= 1, "seed {seed}");
+        assert!(history.cost().lost == 0, "seed {seed}: {:?}", history.cost());
+        assert!(history.stale.is_empty(), "seed {seed}: {:?}", history.cost());
+        assert!(fleet.cluster.world.mends >= 6, "seed {seed}");
+        assert!(fleet.most_copies(KEYS) <= 1, "seed {seed}");
     }
 }
 
@@ -199,13 +206,15 @@ fn gaps_that_come_faster_than_they_are_mended_cost_no_key_and_let_the_handoff_en
 fn a_slow_member_delays_only_its_own_keys_and_loses_none() {
     let (before, after): (&[usize], &[usize]) = (&[0, 1, 2], &[0, 1, 2, 3, 4]);
     for seed in seeds(8) {
-        let (mut fleet, slow) = (Fleet::start(seed, modulo(), before), 1 + 2 * (seed as usize % 2));
+        let mut fleet = Fleet::start(seed, modulo(), before);
+        let slow = 1 + 2 * (seed as usize % 2);
         fleet.cluster.world.pods[slow].delay = Duration::from_millis(280);
         fleet.change(after, &[]);
         let others = fleet.keys_apart_from(slow, &[before, after]);
         fleet.assert_unharmed(others, LONGEST_READ + Duration::from_millis(300));
         let cost = fleet.cluster.world.history.cost();
-        assert!(cost.lost == 0 && cost.errors == 0, "seed {seed}: {cost:?}");
+        assert!(cost.lost == 0, "seed {seed}: {cost:?}");
+        assert!(cost.errors == 0, "seed {seed}: {cost:?}");
     }
 }
 
@@ -286,7 +295,8 @@ fn a_member_that_comes_and_goes_does_not_keep_another_from_joining() {
     for seed in seeds(4) {
         let mut fleet = Fleet::start(seed, consistent(), &[0, 1, 2]);
         fleet.set_dump_time(seconds(4));
-        let (mut next_change, mut is_listed) = (fleet.cluster.world.now, false);
+        let mut next_change = fleet.cluster.world.now;
+        let mut is_listed = false;
         fleet.await_ring(3, &[0, 1, 2, 3], |Cluster { world, .. }| {
             if world.now >= next_change {
                 next_change = world.now + seconds(4);
@@ -304,8 +314,8 @@ fn a_memcached_that_keeps_restarting_does_not_keep_a_long_copy_from_ending() {
     for seed in seeds(8) {
         let mut fleet = Fleet::start(seed, consistent(), before);
         // A member that is away for over 1.5 s loses its record too.
-        let (bad, away) =
-            ([1, 3, 4, 1][seed as usize % 4], Duration::from_millis(if seed % 4 == 3 { 1800 } else { 300 }));
+        let bad = [1, 3, 4, 1][seed as usize % 4];
+        let away = Duration::from_millis(if seed % 4 == 3 { 1800 } else { 300 });
         fleet.set_dump_time(seconds(8));
         fleet.cluster.world.list(after, &[3]);
         let mut next_restart = fleet.cluster.world.now + seconds(4);
@@ -313,7 +323,9 @@ fn a_memcached_that_keeps_restarting_does_not_keep_a_long_copy_from_ending() {
             if world.now >= next_restart {
                 next_restart = world.now + seconds(7);
                 let pod = &mut world.pods[bad];
-                (pod.memcached, pod.life, pod.frozen_until) = (None, pod.life + 1, world.now + away);
+                pod.memcached = None;
+                pod.life += 1;
+                pod.frozen_until = world.now + away;
                 pod.dump_time = Duration::ZERO;
             }
         });

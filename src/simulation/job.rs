@@ -99,11 +99,13 @@ impl RunningJob {
 
     /// `None` if the task takes further steps.
     fn begin(&mut self, task: JobTask, world: &mut World) -> Option<Outcome> {
-        let (mut random, misses_keys) = (world.random.fork(), world.dumps_miss_keys);
+        let mut random = world.random.fork();
+        let misses_keys = world.dumps_miss_keys;
         let reopened =
             Vec::from_iter(self.streams.keys().copied().filter(|&pod| self.delivery(pod) == Delivery::Resendable));
         let Pod { memcached, keeper, .. } = &mut world.pods[self.pod];
-        let (values, inbox) = (&mut memcached.as_mut().unwrap().items.values, keeper.as_mut().unwrap());
+        let values = &mut memcached.as_mut().unwrap().items.values;
+        let inbox = keeper.as_mut().unwrap();
         match &task {
             JobTask::Purge { keep, exact } => {
                 values.retain(|key, _| self.ownership.keeps(keep, key) || !exact && misses_keys && random.bool());
@@ -145,7 +147,8 @@ impl RunningJob {
             self.listing_until = world.now + world.pods[self.pod].dump_time;
             world.mends += u32::from(task == JobTask::Mend);
         }
-        (self.task, self.confirming) = (Some(task), false);
+        self.task = Some(task);
+        self.confirming = false;
         (!lists_keys && !copies_writes).then_some(Outcome::Done)
     }
 
@@ -228,11 +231,13 @@ impl RunningJob {
 
     /// `None` if the message has to wait for its receiver.
     fn deliver(&mut self, pod: usize, message: Message, world: &mut World) -> Option<()> {
-        let (me, are_apart) = (world.pods[self.pod].identity.clone(), world.are_apart(self.pod, pod));
+        let me = world.pods[self.pod].identity.clone();
+        let are_apart = world.are_apart(self.pod, pod);
         let Pod { keeper, memcached, keeper_paused_until, .. } = &mut world.pods[pod];
         let opening = keeper.as_ref().and_then(|keeper| keeper.opening);
         let opening = opening.filter(|(handoff, _)| Some(*handoff) == self.handoff).map(|(_, number)| number);
-        let (is_new, has_failed) = (!self.streams.contains_key(&pod), self.streams.get(&pod) == Some(&None));
+        let is_new = !self.streams.contains_key(&pod);
+        let has_failed = self.streams.get(&pod) == Some(&None);
         if has_failed || is_new && !self.responsive.contains(&pod) {
             self.streams.insert(pod, None);
             return Some(());
@@ -240,7 +245,8 @@ impl RunningJob {
         if !are_apart && keeper.is_some() && (world.now < *keeper_paused_until || is_new && opening.is_none()) {
             return None;
         }
-        let (stream, retries) = (self.streams.entry(pod).or_insert(opening), self.retries.entry(pod).or_default());
+        let stream = self.streams.entry(pod).or_insert(opening);
+        let retries = self.retries.entry(pod).or_default();
         if is_new {
             retries.handle_opening();
         }

@@ -23,9 +23,11 @@ pub struct Keeper {
 
 /// What the keeper of pod `by` sees of `pod`.
 fn observe(world: &mut World, by: usize, pod: usize) -> Observation {
-    let (now, apart) = (world.now, world.are_apart(by, pod));
+    let now = world.now;
+    let apart = world.are_apart(by, pod);
     let Pod { identity, keeper, keeper_paused_until, .. } = &world.pods[pod];
-    let (identity, keeper_listens) = (identity.clone(), keeper.is_some());
+    let identity = identity.clone();
+    let keeper_listens = keeper.is_some();
     // A firewall between two pods may refuse connections too.
     let refused = if apart { pod.is_multiple_of(2) } else { world.pods[pod].memcached.is_none() };
     let answer = keeper.as_ref().filter(|_| now >= *keeper_paused_until).map(|keeper| keeper.pulse.clone());
@@ -48,7 +50,8 @@ impl Keeper {
     }
 
     pub fn step(&mut self, world: &mut World) {
-        let (wrote, now) = (!self.writes.is_empty(), world.now);
+        let wrote = !self.writes.is_empty();
+        let now = world.now;
         for write in self.writes.drain(..) {
             let pod = world.pod(&write.record.member);
             let apart = world.are_apart(self.pod, pod);

@@ -111,7 +111,8 @@ impl Memcached {
 
     /// As when clients fill the slab class of one `kind` of item.
     pub fn evict(&mut self, kind: u8) {
-        let (items, random) = (&mut self.items, &mut self.random.0);
+        let items = &mut self.items;
+        let random = &mut self.random.0;
         match kind % 10 {
             0..3 => items.record = None,
             3 => items.pulse = None,

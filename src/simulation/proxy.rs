@@ -148,10 +148,13 @@ impl Proxy {
 
     /// The members run requests whether or not the proxy is paused. Their replies wait in its sockets.
     fn deliver_requests(&mut self, world: &mut World) {
-        let (now, is_delayed) = (world.now, world.now < self.delayed_until);
+        let now = world.now;
+        let is_delayed = world.now < self.delayed_until;
         for (&id, member) in self.harness.members.iter_mut().filter(|(_, member)| !member.received.is_empty()) {
-            let (pod, mut random) = (usize::from(member.address.port()), world.random.fork());
-            let (life, delay) = (world.pods[pod].life, world.pods[pod].delay);
+            let pod = usize::from(member.address.port());
+            let mut random = world.random.fork();
+            let life = world.pods[pod].life;
+            let delay = world.pods[pod].delay;
             let is_cut_off = now < self.cut_off.0 && pod == self.cut_off.1;
             let Some(memcached) = world.memcached(pod).filter(|_| !is_cut_off) else { continue };
             if *self.lives.entry(id).or_insert(life) != life || random.u8(..4) == 0 {

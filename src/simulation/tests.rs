@@ -119,12 +119,8 @@ pub fn seeds(usual: u64) -> std::ops::Range<u64> {
 fn no_read_is_stale_whatever_fails() {
     for seed in seeds(150) {
         let history = run(seed, Faults::All);
-        assert!(
-            history.stale.is_empty() && history.hits > 500,
-            "seed {seed}: {} hits, {:?}",
-            history.hits,
-            history.stale
-        );
+        assert!(history.stale.is_empty(), "seed {seed}: {} hits, {:?}", history.hits, history.stale);
+        assert!(history.hits > 500, "seed {seed}: {} hits, {:?}", history.hits, history.stale);
     }
 }
 
@@ -158,12 +154,16 @@ fn the_keys_of_a_pod_that_is_deleted_by_force_are_back_within_five_seconds() {
         // Its keeper and memcached live on for a moment, or not at all.
         cluster.run_for(Duration::from_secs(seed % 3));
         let pod = &mut cluster.world.pods[0];
-        (pod.memcached, pod.frozen_until, pod.keeper_paused_until) = (None, Time::NEVER, Time::NEVER);
+        pod.memcached = None;
+        pod.frozen_until = Time::NEVER;
+        pod.keeper_paused_until = Time::NEVER;
         cluster.run_for(Duration::from_secs(5));
         let errors = cluster.world.history.cost().errors;
         cluster.run_for(Duration::from_secs(5));
         let history = &cluster.world.history;
-        assert!(errors > 0 && history.cost().errors == errors && history.stale.is_empty(), "seed {seed}");
+        assert!(errors > 0, "seed {seed}");
+        assert!(history.cost().errors == errors, "seed {seed}");
+        assert!(history.stale.is_empty(), "seed {seed}");
     }
 }
 

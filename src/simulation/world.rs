@@ -86,7 +86,8 @@ impl World {
             delay: Duration::ZERO,
             dump_time: Duration::ZERO,
         };
-        let (pods, random) = ((0..PODS).map(pod).collect(), Rng::with_seed(seed));
+        let pods = (0..PODS).map(pod).collect();
+        let random = Rng::with_seed(seed);
         let (listings, cache, rings, history) = Default::default();
         let dumps_miss_keys = seed % 2 == 1;
         let mut world = Self {

@@ -93,10 +93,8 @@ fn values_that_cannot_work_are_refused_by_name() {
         ("networkPolicy.egress.apiServerCIDRs={10.0.0.1}", "apiServerCIDRs"),
     ] {
         let output = template(values).output().unwrap();
-        assert!(
-            !output.status.success() && String::from_utf8_lossy(&output.stderr).contains(name),
-            "{values}: {output:?}"
-        );
+        assert!(!output.status.success(), "{values}: {output:?}");
+        assert!(String::from_utf8_lossy(&output.stderr).contains(name), "{values}: {output:?}");
     }
 }
 

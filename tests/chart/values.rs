@@ -85,7 +85,8 @@ fn common_labels_and_annotations_are_on_every_object_and_stay_text() {
     assert!(objects.len() > 15);
     for object in objects {
         let metadata = &object["metadata"];
-        assert!(metadata["labels"]["team"] == "shop" && metadata["annotations"]["note"] == text, "{object}");
+        assert!(metadata["labels"]["team"] == "shop", "{object}");
+        assert!(metadata["annotations"]["note"] == text, "{object}");
         assert!(!object["spec"]["selector"].to_string().contains("team"), "a selector cannot be changed later");
     }
 }
@@ -93,5 +94,7 @@ fn common_labels_and_annotations_are_on_every_object_and_stay_text() {
 #[test]
 fn openshift_is_detected() {
     let text = run(template(EVERYTHING).args(["--api-versions", "security.openshift.io/v1"]));
-    assert!(text.contains("runAsNonRoot") && !text.contains("runAsUser") && !text.contains("runAsGroup"));
+    assert!(text.contains("runAsNonRoot"));
+    assert!(!text.contains("runAsUser"));
+    assert!(!text.contains("runAsGroup"));
 }

@@ -124,11 +124,9 @@ fn memcache_crate() {
         let client = memcache::connect("memcache://localhost:11211").unwrap();
         for round in 0..10 {
             for key in dead {
-                assert!(
-                    client.get::<String>(key).unwrap().is_none()
-                        && client.set(key, 1, 0).is_err()
-                        && client.delete(key).is_err()
-                );
+                assert!(client.get::<String>(key).unwrap().is_none());
+                assert!(client.set(key, 1, 0).is_err());
+                assert!(client.delete(key).is_err());
             }
             for key in live {
                 client.set(key, round, 0).unwrap();
@@ -162,11 +160,13 @@ fn keys_written_by_pylibmc_with_weighted_ketama_all_hit() {
 
 #[test]
 fn clients_that_are_set_up_with_credentials_work_unchanged() {
-    let (secrets, mut cache) = (Secrets::any(), Cache::plain(2, 2));
+    let secrets = Secrets::any();
+    let mut cache = Cache::plain(2, 2);
     secrets.set_users("app:right\n");
     let proxy = cache.proxy(&["--auth-file", &secrets.path("users")]);
     for password in ["right", "wrong"] {
-        let (address, is_right) = (proxy.address.to_string(), password == "right");
+        let address = proxy.address.to_string();
+        let is_right = password == "right";
         let dalli = "exit Dalli::Client.new(ARGV[0], username: 'app', password: ARGV[1]).then { |c| c.set('k', 1) && c.get('k') == 1 }";
         let memjs = "require('memjs').Client.create(`app:${process.argv[2]}@${process.argv[1]}`, {retries: 1}).set('k', 'v', {}, e => process.exit(e ? 1 : 0))";
         for mut client in

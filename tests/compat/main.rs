@@ -27,7 +27,8 @@ fn released_cache() -> (Cache, [Proxy; 2]) {
 /// Runs `change` for this checkout's keepers, and then for the released ones.
 fn there_and_back(name: &str, change: impl Fn(&mut Cache, &[&Proxy])) {
     let (mut cache, proxies) = released_cache();
-    let (released, proxies) = (cache.keeper_binary.clone(), proxies.each_ref());
+    let released = cache.keeper_binary.clone();
+    let proxies = proxies.each_ref();
     let load = Load::with_sizes(&proxies.map(|proxy| proxy.address), "key", &MIXED_SIZES);
     for binary in [None, released] {
         cache.keeper_binary = binary;
@@ -91,7 +92,8 @@ fn a_released_proxy_reads_nothing_stale_while_new_owners_serve_early() {
     });
     cache.settle(&proxies);
     let report = load.finish();
-    assert!(report.stale == 0 && report.afterwards.percent() > 55.0, "{}", report.summary());
+    assert!(report.stale == 0, "{}", report.summary());
+    assert!(report.afterwards.percent() > 55.0, "{}", report.summary());
 }
 
 #[test]

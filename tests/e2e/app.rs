@@ -45,7 +45,8 @@ fn main() {
         }
         ["idle"] => std::thread::sleep(std::time::Duration::MAX),
         [mode] => {
-            let (mut connection, key) = (connection::Connection::new(local), format!("first:{}", fastrand::u64(..)));
+            let mut connection = connection::Connection::new(local);
+            let key = format!("first:{}", fastrand::u64(..));
             println!("first request: {} {:?}", connection.set(&key, "v"), connection.get(&key));
             println!("token: {}", std::fs::exists("/var/run/secrets/kubernetes.io/serviceaccount/token").unwrap());
             if *mode == "stay" {

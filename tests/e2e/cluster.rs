@@ -168,7 +168,8 @@ impl App {
     #[track_caller]
     pub fn await_ring(&self, count: usize) -> Value {
         eventually("the sidecar has the ring", || {
-            let (status, pods) = (self.status(), get("-n cache pods -l app.kubernetes.io/component=cache"));
+            let status = self.status();
+            let pods = get("-n cache pods -l app.kubernetes.io/component=cache");
             let addresses = pods["items"]
                 .as_array()
                 .unwrap()
@@ -247,8 +248,8 @@ pub fn outside(namespace: &str, arguments: &str) -> (Proxy, tempfile::NamedTempF
     // kind enforces the chart's policy, which admits only pods.
     if !names("-n cache networkpolicies").is_empty() {
         let from = json!([{"ipBlock": {"cidr": "0.0.0.0/0", "except": ["10.244.0.0/16"]}}]);
-        let (metadata, spec) =
-            (json!({"name": "outside", "namespace": "cache"}), json!({"podSelector": {}, "ingress": [{"from": from}]}));
+        let metadata = json!({"name": "outside", "namespace": "cache"});
+        let spec = json!({"podSelector": {}, "ingress": [{"from": from}]});
         apply(
             &json!({"apiVersion": "networking.k8s.io/v1", "kind": "NetworkPolicy", "metadata": metadata, "spec": spec}),
         );

@@ -29,7 +29,8 @@ fn a_pod_that_is_stopped_without_deletion_hands_over_and_one_deleted_by_force_lo
     agree();
 
     // The kubelet ends such a pod by the same path as when its node shuts down: gracefully, and without deleting it.
-    let (load, old) = (apps[0].load(25_000, Some(&apps[1])), pod("cache-1"));
+    let load = apps[0].load(25_000, Some(&apps[1]));
+    let old = pod("cache-1");
     let log = command("kubectl logs -n cache cache-1 -c keeper --follow").stdout(Stdio::piped()).spawn().unwrap();
     sh(r#"kubectl patch pod -n cache cache-1 --patch {"spec":{"activeDeadlineSeconds":1}}"#);
     let log = String::from_utf8(log.wait_with_output().unwrap().stdout).unwrap();
@@ -40,7 +41,8 @@ fn a_pod_that_is_stopped_without_deletion_hands_over_and_one_deleted_by_force_lo
     println!("a pod stopped without deletion: {}", report.summary());
     report.assert_warm_and_fresh();
 
-    let (load, old) = (apps[0].load(300, Some(&apps[1])), pod("cache-1"));
+    let load = apps[0].load(300, Some(&apps[1]));
+    let old = pod("cache-1");
     sh("kubectl delete pod -n cache cache-1 --grace-period 0 --force");
     await_replacement(&old);
     agree();
@@ -68,7 +70,11 @@ fn a_grace_period_with_time_for_a_quarter_of_the_keys_keeps_most_hits() {
     sh("kubectl scale --replicas 1 -n cache statefulset/cache");
     eventually("it has left", || proxy.members() == ["cache-0"]);
     let report = load.finish();
-    let (keys, kept) = (2.0 * report.afterwards.percent() - 100.0, 100.0 - (100.0 - report.zipf_hits) / share);
+    let keys = 2.0 * report.afterwards.percent() - 100.0;
+    let kept = 100.0 - (100.0 - report.zipf_hits) / share;
     println!("{keys:.1}% of the leaver's keys keep {kept:.1}% of its hits: {}", report.summary());
-    assert!(report.stale == 0 && report.errors == 0 && keys < 27.0 && kept >= 80.0);
+    assert!(report.stale == 0);
+    assert!(report.errors == 0);
+    assert!(keys < 27.0);
+    assert!(kept >= 80.0);
 }

@@ -37,7 +37,8 @@ fn pods_come_go_and_change_address_under_load() {
         let heard = Instant::now();
         eventually("the change is in force", || observer.members().len() == count);
         println!("{count} members in force {:.0?} after the event", heard.elapsed());
-        assert!(heard.elapsed() < Duration::from_secs(1) && scale.wait().unwrap().success());
+        assert!(heard.elapsed() < Duration::from_secs(1));
+        assert!(scale.wait().unwrap().success());
         watcher.kill().and_then(|()| watcher.wait()).unwrap();
         app.await_ring(count);
     }

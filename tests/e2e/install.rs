@@ -18,10 +18,8 @@ fn the_sidecar_can_be_added_in_three_ways() {
     injected.iter().for_each(App::assert_first_request_worked);
     assert_eq!(injected[0].memring("set greeting hello"), "stored\n");
     assert_eq!(injected[1].memring("get greeting"), "hello");
-    assert!(
-        injected[0].memring("locate greeting").starts_with("cache-")
-            && injected[0].memring("plan --to 6").contains("cache-5")
-    );
+    assert!(injected[0].memring("locate greeting").starts_with("cache-"));
+    assert!(injected[0].memring("plan --to 6").contains("cache-5"));
     assert!(
         !command(&format!("kubectl exec -n shop {} -c memring -- sh -c true", injected[0].name))
             .output()
@@ -32,7 +30,8 @@ fn the_sidecar_can_be_added_in_three_ways() {
 
     let mut job = workload("Job", "shop", "job", 1, Some("cache"));
     let spec = &mut job["spec"]["template"]["spec"];
-    (spec["initContainers"], spec["volumes"]) = (spec["containers"].clone(), json!([{"name": "own", "emptyDir": {}}]));
+    spec["initContainers"] = spec["containers"].clone();
+    spec["volumes"] = json!([{"name": "own", "emptyDir": {}}]);
     spec["initContainers"][0]["name"] = "migrate".into();
     apply(&job);
     sh("kubectl wait -n shop job/job --for condition=Complete --timeout 60s");
@@ -42,7 +41,8 @@ fn the_sidecar_can_be_added_in_three_ways() {
     let mut python = workload("Job", "shop", "python", 1, Some("cache"));
     let container = &mut python["spec"]["template"]["spec"]["containers"][0];
     let program = "from pymemcache.client.base import Client; print(Client('localhost:11211').get('greeting'))";
-    (container["image"], container["args"]) = ("python:e2e".into(), json!(["-c", program]));
+    container["image"] = "python:e2e".into();
+    container["args"] = json!(["-c", program]);
     container["env"] = json!([{"name": "PYTHONHOME", "value": "/usr"}]);
     apply(&python);
     sh("kubectl wait -n shop job/python --for condition=Complete --timeout 60s");
@@ -152,7 +152,8 @@ fn upgrades_keep_the_count_and_uninstalling_leaves_nothing() {
             assert_eq!(replicas(), count, "{helm}");
         }
         let refusal = upgrade("memcached.memoryMib=1").output().unwrap();
-        assert!(!refusal.status.success() && String::from_utf8_lossy(&refusal.stderr).contains("memoryMib"));
+        assert!(!refusal.status.success());
+        assert!(String::from_utf8_lossy(&refusal.stderr).contains("memoryMib"));
         run(&mut upgrade("autoscaling.enabled=true,autoscaling.minReplicas=2"));
         assert_eq!(replicas(), 2);
         assert!(sh(&format!("{helm} test cache -n cache")).contains("Succeeded"));

@@ -13,7 +13,8 @@ fn an_upgrade_and_scaling_refuse_no_connection() {
     let address = get("-n cache service cache-proxy")["spec"]["clusterIP"].as_str().unwrap().to_owned();
     let proxies = || names("-n cache pods -l app.kubernetes.io/component=proxy");
     sh("kubectl rollout status -n cache daemonset/cache-proxy --timeout 90s");
-    let (old, load) = (proxies(), App::pods_of("shop", "app")[0].start(&format!("count {address}:11211")));
+    let old = proxies();
+    let load = App::pods_of("shop", "app")[0].start(&format!("count {address}:11211"));
 
     sh("kubectl scale --replicas 2 -n cache statefulset/cache");
     sh("helm upgrade cache charts/memring -n cache --reuse-values --set nodeProxy.settings.threads=2");
@@ -21,5 +22,6 @@ fn an_upgrade_and_scaling_refuse_no_connection() {
     let status = sh(&format!("kubectl exec -n cache {} -- memring check --require-keepers", proxies()[0]));
     let connections: u64 = load.result();
     println!("{connections} connections through an upgrade of the node's proxy");
-    assert!(connections > 100 && status.matches("ok ").count() == 2, "{status}");
+    assert!(connections > 100, "{status}");
+    assert!(status.matches("ok ").count() == 2, "{status}");
 }

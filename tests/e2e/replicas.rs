@@ -35,7 +35,8 @@ impl Drop for NodeZone {
 #[track_caller]
 fn await_replicas(app: &App, members: usize) {
     eventually("every replica is whole and trusted", || {
-        let (status, pods) = (app.status(), get("-n cache pods -l memring/zone").to_string());
+        let status = app.status();
+        let pods = get("-n cache pods -l memring/zone").to_string();
         let is_current = |member: &serde_json::Value| {
             member["up"] == true && pods.contains(&member["address"].to_string().replace(":11211", ""))
         };
@@ -52,7 +53,8 @@ fn await_replicas(app: &App, members: usize) {
 
 #[test]
 fn a_pod_and_then_a_whole_zone_are_deleted_by_force_and_the_hits_stay() {
-    let (_namespaces, node) = (Namespaces::create(), NodeZone);
+    let _namespaces = Namespaces::create();
+    let node = NodeZone;
     let values = "zones={a,b,c},memcached.initialReplicas=2,memcached.memoryMiB=64,injection.enabled=true";
     sh(&format!(
         "helm install cache charts/memring -n cache --set {IMAGES},clientNamespaces={{shop}},{values},proxy.settings.listen=0.0.0.0:11211"
@@ -71,8 +73,11 @@ fn a_pod_and_then_a_whole_zone_are_deleted_by_force_and_the_hits_stay() {
         apps.iter().for_each(|app| await_replicas(app, 2));
         let report = load.finish();
         println!("{pods} deleted by force, writes failing for {:.1?}: {}", report.outage, report.summary());
-        assert!(report.stale == 0 && report.worst_second() >= 99.0 && report.afterwards.percent() >= 99.0);
-        assert!(report.outage < Duration::from_secs(1) && report.slowest < Duration::from_secs(5));
+        assert!(report.stale == 0);
+        assert!(report.worst_second() >= 99.0);
+        assert!(report.afterwards.percent() >= 99.0);
+        assert!(report.outage < Duration::from_secs(1));
+        assert!(report.slowest < Duration::from_secs(5));
     }
     assert_eq!(unread.result::<usize>(), 5000);
 
@@ -86,7 +91,8 @@ fn a_pod_and_then_a_whole_zone_are_deleted_by_force_and_the_hits_stay() {
 
 #[test]
 fn a_running_cache_gets_zones_by_the_steps_of_the_manual_and_by_no_others() {
-    let (_namespaces, node) = (Namespaces::create(), NodeZone);
+    let _namespaces = Namespaces::create();
+    let node = NodeZone;
     node.set("a");
     install("helm", "memcached.initialReplicas=2,memcached.memoryMiB=64,injection.enabled=true");
     let apps = start_apps();

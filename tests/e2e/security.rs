@@ -21,7 +21,8 @@ fn put_secrets(ca: &Ca) {
 
 #[test]
 fn scaling_is_warm_with_tls_and_a_password_while_the_certificate_is_renewed() {
-    let (_namespaces, ca) = (Namespaces::create(), Ca::new("test"));
+    let _namespaces = Namespaces::create();
+    let ca = Ca::new("test");
     put_secrets(&ca);
     install("helm", &format!("injection.enabled=true,proxy.settings.listen=0.0.0.0:11211,{PROTECTED}"));
     assert!(get("-n shop secret memring.cache.cache.tls")["data"]["tls.key"].is_null());
@@ -51,7 +52,8 @@ fn scaling_is_warm_with_tls_and_a_password_while_the_certificate_is_renewed() {
 
 #[test]
 fn a_running_cache_turns_both_on_step_by_step_and_keeps_its_keys() {
-    let (_namespaces, ca) = (Namespaces::create(), Ca::new("test"));
+    let _namespaces = Namespaces::create();
+    let ca = Ca::new("test");
     put_secrets(&ca);
     install("helm", "injection.enabled=true,memcached.initialReplicas=2");
     let mut app = start_apps().remove(0);
@@ -83,7 +85,8 @@ fn a_running_cache_turns_both_on_step_by_step_and_keeps_its_keys() {
 
 #[test]
 fn one_sidecar_uses_the_caches_of_two_releases() {
-    let (_namespaces, ca) = (Namespaces::create(), Ca::new("test"));
+    let _namespaces = Namespaces::create();
+    let ca = Ca::new("test");
     put_secrets(&ca);
     let common = format!("{IMAGES},clientNamespaces={{shop}},memcached.initialReplicas=1");
     sh(&format!(
@@ -98,8 +101,6 @@ fn one_sidecar_uses_the_caches_of_two_releases() {
     let app = start_apps().remove(0);
     eventually("both pools pass", || app.memring("check").matches("ok ").count() == 2);
     assert_eq!([app.memring("set session:1 a"), app.memring("get session:1")], ["stored\n", "a"]);
-    assert!(
-        app.memring("locate session:1").starts_with("sessions-0 ")
-            && app.memring("locate page:1").starts_with("cache-0 ")
-    );
+    assert!(app.memring("locate session:1").starts_with("sessions-0 "));
+    assert!(app.memring("locate page:1").starts_with("cache-0 "));
 }

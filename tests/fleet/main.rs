@@ -12,14 +12,17 @@ fn through_the_changes(has_keepers: bool) -> Report {
     fleet.change_the_ring();
     let report = fleet.take_report();
     println!("{}", report.summary());
-    assert!(report.faults > 0 && report.writes > 0);
+    assert!(report.faults > 0);
+    assert!(report.writes > 0);
     report
 }
 
 #[test]
 fn healthy_sidecars_see_no_miss_error_or_stale_read_while_one_is_always_sick() {
     let report = through_the_changes(true);
-    assert!(report.rate.percent() >= 99.9 && report.errors == 0 && report.stale == 0);
+    assert!(report.rate.percent() >= 99.9);
+    assert!(report.errors == 0);
+    assert!(report.stale == 0);
 }
 
 #[test]

@@ -29,7 +29,8 @@ fn a_flag_beats_a_variable_beats_the_file() {
         proxy.ring()["placement"],
         json!({"scheme": "memring", "hash": "sha256", "virtual_nodes": 20, "hash_tag": ["{", "}"]})
     );
-    assert!(proxy.members() == ["b"] && proxy.connect().ask("get a").starts_with("SERVER_ERROR"));
+    assert!(proxy.members() == ["b"]);
+    assert!(proxy.connect().ask("get a").starts_with("SERVER_ERROR"));
 
     let member = Memcached::start(&[]);
     fs::write(&file, format!("name: a\nmemcached: {0}\nmember: a={0}\nadmin: {1}\n", member.address, free_address()))
@@ -83,7 +84,8 @@ fn wrong_settings_are_named() {
         ("get __memring:record", "a key is"),
     ] {
         let (code, message) = outcome(memring().args(arguments.split(' ')));
-        assert!(code == 2 && message.contains(cause), "{arguments}: {code} {message}");
+        assert!(code == 2, "{arguments}: {code} {message}");
+        assert!(message.contains(cause), "{arguments}: {code} {message}");
     }
 }
 
@@ -98,10 +100,8 @@ fn names_stay_text_in_logs_metrics_and_json() {
     );
     let log = proxy.process.log();
     let lines: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
-    assert!(
-        lines.iter().any(|line| line["member"] == format!("{name} (127.0.0.1:1)")) && !log.contains("secret"),
-        "{log}"
-    );
+    assert!(lines.iter().any(|line| line["member"] == format!("{name} (127.0.0.1:1)")), "{log}");
+    assert!(!log.contains("secret"), "{log}");
     assert_eq!([http(proxy.admin, "/healthz").0, http(proxy.admin, "/other").0], [200, 404]);
 }
 
@@ -147,7 +147,8 @@ fn the_command_line_client() {
 
     cache.pods[1].memcached = None;
     let (code, report) = call(&["check", "--wait", "1ms"]);
-    assert!(code == 1 && report.contains("FAILED  cache-1"), "{report}");
+    assert!(code == 1, "{report}");
+    assert!(report.contains("FAILED  cache-1"), "{report}");
     assert_eq!([call(&["status"]).0, call(&["set", &proxy.key_of(1), "v"]).0], [1, 3]);
     assert_eq!(outcome(memring().args(["get", "a", "--listen", &free_address().to_string()])).0, 3);
     assert!(run(memring().args(["completions", "bash"])).contains("--bounded-load"));
@@ -159,7 +160,8 @@ fn plan_reproduces_the_textbook() {
         |nodes| plan(&format!("--from 200 --to 201 --virtual-nodes {nodes}"))["before"]["spread"].as_f64().unwrap();
     let spreads = [spread(100), spread(200)];
     println!("spread at 100 and 200 virtual nodes: {spreads:.3?}");
-    assert!((0.085..0.115).contains(&spreads[0]) && (0.05..0.08).contains(&spreads[1]));
+    assert!((0.085..0.115).contains(&spreads[0]));
+    assert!((0.05..0.08).contains(&spreads[1]));
     for count in [3.0, 9.0] {
         let plan = plan(&format!("--from {count} --to {}", count + 1.0));
         for (part, expected) in
@@ -181,7 +183,8 @@ fn plan_predicts_a_real_scale_out() {
     proxy.connect().set_all(keys.iter().map(|key| (key.clone(), "v".into())));
     cache.scale(5);
     cache.settle(&[&proxy]);
-    let (predicted, lost) = (plan["moved"].as_f64().unwrap(), 1.0 - proxy.connect().get_all(&keys).len() as f64 / 1e5);
+    let predicted = plan["moved"].as_f64().unwrap();
+    let lost = 1.0 - proxy.connect().get_all(&keys).len() as f64 / 1e5;
     println!("3 to 5: predicted {predicted:.4}, measured {lost:.4}");
     assert!((predicted - lost).abs() < 0.01);
     assert!(fs::read_to_string(picture).unwrap().contains(">cache-4</text>"));
@@ -195,7 +198,8 @@ fn the_readmes_commands_start_a_cache_with_keepers() {
         "cd \"$1\"; PATH=$(dirname \"$0\"):$PATH; trap 'kill -9 $(jobs -p)' EXIT\n{}",
         block.split("```").next().unwrap()
     );
-    let (directory, binary) = (tempfile::tempdir().unwrap(), fs::canonicalize(memring().get_program()).unwrap());
+    let directory = tempfile::tempdir().unwrap();
+    let binary = fs::canonicalize(memring().get_program()).unwrap();
     let output = run(Command::new("scripts/as-pod").args(["bash", "-c", &script]).arg(binary).arg(directory.path()));
     assert_eq!(output.matches("ok ").count(), 2, "{output}");
 }

@@ -25,13 +25,15 @@ fn a_pod_that_is_stopped_unknown_to_discovery_hands_its_keys_over_and_can_return
 fn a_restart_of_one_container_moves_no_key() {
     let mut cache = Cache::kept(3, 3);
     let proxy = cache.proxy(&[]);
-    let (epoch, load) = (proxy.ring()["epoch"].clone(), Load::start(&[proxy.address], "key", 1000));
+    let epoch = proxy.ring()["epoch"].clone();
+    let load = Load::start(&[proxy.address], "key", 1000);
     cache.keeper(1).signal(Signal::TERM);
     assert_eq!(http(cache.pods[2].admin, "/drained").0, 200);
     assert!(cache.pods[1].keeper.as_mut().unwrap().wait().success());
     cache.start_keeper(1);
     cache.settle(&[&proxy]);
-    assert!(!epoch.is_null() && proxy.ring()["epoch"] == epoch);
+    assert!(!epoch.is_null());
+    assert!(proxy.ring()["epoch"] == epoch);
     load.finish().assert_warm_and_fresh();
 }
 
@@ -47,8 +49,10 @@ fn leave_under_a_zipf_load(memcached: &[&str]) -> (Report, Cache) {
     let lost = metric(cache.pods[0].admin, r#"memring_keys_lost_total{reason="deadline"}"#);
     let report = load.finish();
     println!("{:.1}% of the keys keep {:.1}% of the hits", report.afterwards.percent(), report.zipf_hits);
-    assert!(report.stale == 0 && report.errors == 0, "{}", report.summary());
-    assert!((5.0..=25.0).contains(&report.afterwards.percent()) && lost >= 30_000.0, "{lost}: {}", report.summary());
+    assert!(report.stale == 0, "{}", report.summary());
+    assert!(report.errors == 0, "{}", report.summary());
+    assert!((5.0..=25.0).contains(&report.afterwards.percent()), "{lost}: {}", report.summary());
+    assert!(lost >= 30_000.0, "{lost}: {}", report.summary());
     (report, cache)
 }
 

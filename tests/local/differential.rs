@@ -59,7 +59,8 @@ fn exptime(random: &mut Rng) -> &'static str {
 }
 
 fn classic(random: &mut Rng) -> String {
-    let (key, tail) = (key(random), pick(random, &["", "", "", " noreply", " ", " noreply ", " extra"]));
+    let key = key(random);
+    let tail = pick(random, &["", "", "", " noreply", " ", " noreply ", " extra"]);
     let keys: Vec<_> = (0..random.usize(1..30)).map(|_| self::key(random)).collect();
     let value = value(random);
     match random.u8(..12) {
@@ -75,10 +76,8 @@ fn classic(random: &mut Rng) -> String {
             keys[..keys.len().min(4)].join("  ")
         ),
         4..=7 => {
-            let (verb, flags) = (
-                pick(random, &["set", "set", "add", "replace", "append", "prepend"]),
-                pick(random, &["0", "5", "4294967295"]),
-            );
+            let verb = pick(random, &["set", "set", "add", "replace", "append", "prepend"]);
+            let flags = pick(random, &["0", "5", "4294967295"]);
             format!("{verb} {key} {flags} {} {}{tail}\r\n{value}\r\n", exptime(random), value.len())
         }
         8 => format!("cas {key} 0 0 {} {}{tail}\r\n{value}\r\n", value.len(), pick(random, &["0", "99999999999"])),
@@ -303,7 +302,8 @@ fn binary_protocol_with_keepers() {
 #[test]
 fn both_with_two_pools() {
     for compare in [compare_text, compare_binary] {
-        let (mut first, mut second) = (Cache::plain(2, 2), Cache::kept(2, 2));
+        let mut first = Cache::plain(2, 2);
+        let mut second = Cache::kept(2, 2);
         let pools = format!("--pools=[{}]", second.as_pool("second", &["key1", "key5", "kk", "ключ"]));
         compare(first.proxy(&[&pools]));
         assert!(second.memcached(0).connect().stat("cmd_set") > 100);

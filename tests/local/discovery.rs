@@ -100,8 +100,12 @@ fn a_host_name_is_resolved_and_a_new_address_keeps_the_keys() {
 
 #[test]
 fn dns_gives_srv_or_address_records_and_an_outage_changes_nothing() {
-    let (directory, server, member) = (tempfile::tempdir().unwrap(), free_address(), Memcached::start(&[]));
-    let (hosts, ip, port) = (directory.path().join("hosts"), member.address.ip(), member.address.port());
+    let directory = tempfile::tempdir().unwrap();
+    let server = free_address();
+    let member = Memcached::start(&[]);
+    let hosts = directory.path().join("hosts");
+    let ip = member.address.ip();
+    let port = member.address.port();
     fs::write(&hosts, format!("{ip} pool.test cache-0.cache.test\n")).unwrap();
     let mut command = Command::new(crate::support::program("dnsmasq"));
     command.args([
@@ -138,10 +142,12 @@ fn dns_gives_srv_or_address_records_and_an_outage_changes_nothing() {
 /// Each list has one more pod. The first watch ends with a 410, the second never answers, and the third stays.
 #[test]
 fn an_expired_version_and_a_dead_watch_each_lead_to_a_new_list() {
-    let (address, directory) = (free_address(), tempfile::tempdir().unwrap());
+    let address = free_address();
+    let directory = tempfile::tempdir().unwrap();
     let listener = TcpListener::bind(address).unwrap();
     std::thread::spawn(move || {
-        let (mut lists, mut open) = (0, Vec::new());
+        let mut lists = 0;
+        let mut open = Vec::new();
         for mut stream in listener.incoming().flatten() {
             let head: String =
                 BufReader::new(&stream).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();

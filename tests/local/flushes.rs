@@ -35,7 +35,8 @@ fn assert_undisturbed(cache: &Cache, proxy: &Proxy, epoch: &serde_json::Value) {
 fn flushes_in_quick_succession_refuse_nothing_and_leave_the_ring_alone() {
     let mut cache = Cache::kept(3, 3);
     let proxy = cache.proxy(&[]);
-    let (mut client, epoch) = (proxy.connect(), proxy.ring()["epoch"].clone());
+    let mut client = proxy.connect();
+    let epoch = proxy.ring()["epoch"].clone();
     for millis in [100, 50, 20, 0] {
         repeat_for(3, || flush_set_get(&mut client, Duration::from_millis(millis)));
     }
@@ -47,7 +48,8 @@ fn flushes_in_quick_succession_refuse_nothing_and_leave_the_ring_alone() {
 fn a_flush_needs_no_keeper_to_be_awake() {
     let mut cache = Cache::kept(3, 3);
     let proxy = cache.proxy(&[]);
-    let (mut client, epoch) = (proxy.connect(), proxy.ring()["epoch"].clone());
+    let mut client = proxy.connect();
+    let epoch = proxy.ring()["epoch"].clone();
     cache.keeper(0).freeze();
     repeat_for(5, || flush_set_get(&mut client, Duration::from_millis(200)));
     cache.keeper(0).thaw();
@@ -64,7 +66,8 @@ fn scaling_ends_in_one_attempt_while_flushes_go_on() {
     let proxy = cache.proxy(&[]);
     let mut client = proxy.connect();
     for (members, millis) in [(4, 20), (3, 300)] {
-        let (started, attempts) = (Instant::now(), cache.logged("phase=Copying"));
+        let started = Instant::now();
+        let attempts = cache.logged("phase=Copying");
         cache.scale(members);
         while proxy.members().len() != members {
             assert!(started.elapsed() < Duration::from_secs(30), "the handoff does not end");
@@ -87,7 +90,8 @@ fn a_flush_in_mid_copy_takes_the_copies_back_and_spares_what_follows() {
     client.set_all(keys(500).into_iter().map(|key| (key, "new".into())));
     cache.settle(&[&proxy]);
     let hits = client.get_all(&keys(10_000));
-    assert!(hits.len() == 500 && hits.iter().all(|hit| hit.value == "new"), "{} hits", hits.len());
+    assert!(hits.len() == 500, "{} hits", hits.len());
+    assert!(hits.iter().all(|hit| hit.value == "new"), "{} hits", hits.len());
 }
 
 #[test]

@@ -63,13 +63,17 @@ fn rewrite_through_a_handoff(share: f64) -> (usize, Cache) {
     const LINK_RATE: usize = 15_000_000;
     let mut cache = Cache::with(2, 1, Setup { link_rate: Some(LINK_RATE), ..Setup::kept() });
     let proxy = cache.proxy(&[]);
-    let (mut client, quiet, large) = (proxy.connect(), keys("quiet", 1000), keys("large", 50));
+    let mut client = proxy.connect();
+    let quiet = keys("quiet", 1000);
+    let large = keys("large", 50);
     let value = |version: usize| format!("{version:010}").repeat(90_000);
     store(&mut client, &quiet, "q");
     large.iter().for_each(|key| assert_eq!(client.set(key, &value(0)), "STORED"));
 
     cache.announce(&[1], &[0]);
-    let (started, mut versions, mut random) = (Instant::now(), vec![0; large.len()], fastrand::Rng::with_seed(1));
+    let started = Instant::now();
+    let mut versions = vec![0; large.len()];
+    let mut random = fastrand::Rng::with_seed(1);
     let mut writes = 0;
     while proxy.members() != ["cache-1"] {
         assert!(started.elapsed() < Duration::from_secs(60), "the handoff does not end");
@@ -105,7 +109,8 @@ fn writes_that_outrun_the_link_lose_only_their_own_keys_which_are_counted() {
 #[test]
 fn copies_that_crowd_the_slab_class_of_the_record_cost_no_attempt() {
     let mut cache = Cache::with(3, 3, Setup { memcached: &["-m", "32"], ..Setup::kept() });
-    let (proxy, mut random) = (cache.proxy(&[]), fastrand::Rng::with_seed(1));
+    let proxy = cache.proxy(&[]);
+    let mut random = fastrand::Rng::with_seed(1);
     let mut client = proxy.connect();
     client.stuff("large", 110_000_000, || random.usize(2000..20_000));
     cache.start_memcached(2);
@@ -113,7 +118,8 @@ fn copies_that_crowd_the_slab_class_of_the_record_cost_no_attempt() {
     cache.settle(&[&proxy]);
     client.stuff("small", 90_000_000, || random.usize(300..1000));
 
-    let (attempts, emptied) = (cache.logged("phase=Copying"), cache.logged("cannot be trusted"));
+    let attempts = cache.logged("phase=Copying");
+    let emptied = cache.logged("cannot be trusted");
     cache.scale(2);
     write_until(&proxy, 2, || store(&mut client, &keys("written", 10), "v"));
     assert_eq!(cache.logged("phase=Copying") - attempts, 3);
@@ -123,8 +129,10 @@ fn copies_that_crowd_the_slab_class_of_the_record_cost_no_attempt() {
 #[test]
 fn heavy_writes_of_the_size_of_the_record_cost_no_attempt() {
     let mut cache = Cache::with(4, 3, Setup { memcached: &["-m", "16"], ..Setup::kept() });
-    let (proxy, mut random) = (cache.proxy(&[]), fastrand::Rng::with_seed(1));
-    let (mut client, mut written) = (proxy.connect(), 0..);
+    let proxy = cache.proxy(&[]);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut client = proxy.connect();
+    let mut written = 0..;
     client.stuff("large", 60_000_000, || 10_000);
     let attempts = cache.logged("phase=Copying");
     cache.scale(4);
@@ -151,7 +159,8 @@ fn members_that_never_evict_scale_as_they_do_without_keepers() {
     eventually("the ring has grown", || proxy.members().len() == 4);
     let still_owned: usize = (0..3).map(|index| cache.memcached(index).keys().len()).sum();
     let hits = client.get_all(&keys("key", 40_000)).len();
-    assert!(still_owned == stored && hits * 100 >= stored * 72, "{hits} of {stored}");
+    assert!(still_owned == stored, "{hits} of {stored}");
+    assert!(hits * 100 >= stored * 72, "{hits} of {stored}");
 }
 
 /// The slab classes that have a page, and with `-m` the capacity that they take.
@@ -166,7 +175,8 @@ fn a_handoff_under_writes_takes_no_more_slab_pages_than_a_quiet_one() {
         [false, true].map(|writes| {
             let mut cache = Cache::with(2, 1, Setup { memcached: &["-m", "64"], ..Setup::kept() });
             let proxy = cache.proxy(&[]);
-            let (mut client, keys) = (proxy.connect(), keys(&"k".repeat(100), 2000));
+            let mut client = proxy.connect();
+            let keys = keys(&"k".repeat(100), 2000);
             store(&mut client, &keys, "v");
             cache.scale(2);
             write_until(&proxy, 2, || {

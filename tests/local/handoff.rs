@@ -23,7 +23,9 @@ fn hits(proxy: &Proxy, count: usize, value: &str) -> usize {
 fn items_move_with_their_flags_ttl_and_odd_keys() {
     let mut cache = Cache::kept(2, 1);
     let proxy = cache.proxy(&[]);
-    let (mut text, mut binary, big) = (proxy.connect(), proxy.connect(), "b".repeat(1_000_000));
+    let mut text = proxy.connect();
+    let mut binary = proxy.connect();
+    let big = "b".repeat(1_000_000);
     let in_a_year = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() + 31_536_000;
     let stores = format!(
         "ms soon 1 T1000 F4294967295\r\n1\r\nms late 1 T{in_a_year}\r\n2\r\nms never 0\r\n\r\nms w6k= 1 b\r\n3\r\nms 50%25 1\r\n4\r\n\
@@ -39,17 +41,20 @@ fn items_move_with_their_flags_ttl_and_odd_keys() {
     cache.announce(&[1], &[0]);
     cache.settle(&[&proxy]);
     let ttl = |connection: &mut Connection, key| connection.ask(&format!("mg {key} t"))[4..].parse::<i64>().unwrap();
-    assert!((940..=1000).contains(&ttl(&mut text, "soon")) && ttl(&mut text, "never") == -1);
+    assert!((940..=1000).contains(&ttl(&mut text, "soon")));
+    assert!(ttl(&mut text, "never") == -1);
     assert!((ttl(&mut text, "late") - 31_536_000).abs() < 60);
     assert_eq!(
         text.exchange("mg soon f v\r\nmg w6k= b k v\r\nmg 50%25 v\r\n"),
         "VA 1 f4294967295\r\n1\r\nVA 1 kw6k= b\r\n3\r\nVA 1\r\n4\r\n"
     );
     assert_eq!(text.exchange("get invalid placeholder\r\n"), "END\r\n");
-    assert!(text.get(&"k".repeat(250)) == Some(big) && binary.call(&Packet::new(0x00, "a b\n\0")).value == b"6");
+    assert!(text.get(&"k".repeat(250)) == Some(big));
+    assert!(binary.call(&Packet::new(0x00, "a b\n\0")).value == b"6");
     // The member's own counter may give the same number again; the client must not see it.
     let after = text.send("gets soon\r\n").hits().unwrap()[0].cas;
-    assert!(before != after && before.max(after) < 1 << 31);
+    assert!(before != after);
+    assert!(before.max(after) < 1 << 31);
     assert_eq!([before, after].map(|cas| text.ask(&format!("cas soon 0 0 1 {cas}\r\nx"))), ["EXISTS", "STORED"]);
     eventually("the old owner is empty", || cache.memcached(0).keys().is_empty());
 }
@@ -73,7 +78,8 @@ fn every_kind_of_write_to_a_copied_key_is_carried_across() {
     );
     assert_eq!(proxy.connect().call(&Packet::set(g, "9")).status, 0);
     let status = run(&mut proxy.command(&["status"]));
-    assert!(status.contains("handoff to 1 members: copying") && status.contains(" left, "), "{status}");
+    assert!(status.contains("handoff to 1 members: copying"), "{status}");
+    assert!(status.contains(" left, "), "{status}");
 
     cache.settle(&[&proxy]);
     let values = [a, b, c, d, e, f, g, "new"].map(|key| client.get(key).unwrap_or("-".into()));
@@ -109,7 +115,8 @@ fn an_evicted_record_is_put_back_and_costs_no_keys() {
 #[test]
 fn a_member_that_was_off_the_ring_never_serves_what_it_held() {
     let mut cache = Cache::kept(3, 3);
-    let (proxy, untold) = (cache.proxy(&[]), Proxy::over(cache.pods.iter().map(|pod| pod.address), &[]));
+    let proxy = cache.proxy(&[]);
+    let untold = Proxy::over(cache.pods.iter().map(|pod| pod.address), &[]);
     fill(&mut untold.connect(), 600, "old");
     // Frozen, it cannot be told, and cannot hand anything over.
     cache.pods[2].keeper = None;
@@ -226,7 +233,8 @@ fn a_flood_of_writes_to_moving_keys_gets_no_error() {
     let proxy = cache.proxy(&[]);
     cache.announce(&[1], &[0]);
     let flood = |lane| {
-        let (mut client, mut round) = (proxy.connect(), 0);
+        let mut client = proxy.connect();
+        let mut round = 0;
         let keys: Vec<_> = (0..2000).map(|index| format!("{lane}:{index:0200}")).collect();
         while round == 0 || proxy.members() != ["cache-1"] {
             round += 1;

@@ -10,7 +10,8 @@ fn no_stale_read_through_ring_changes_and_faults() {
     let outcome = chaos::run(1, chaos::Kind::Kept, |changes| changes < 10, drop);
     println!("{}", outcome.summary());
     outcome.assert_fresh_and_warm();
-    assert!(outcome.epochs.len() >= 3 && outcome.flushes > 0);
+    assert!(outcome.epochs.len() >= 3);
+    assert!(outcome.flushes > 0);
 }
 
 #[test]
@@ -26,7 +27,8 @@ fn a_near_cache_keeps_its_bound_and_its_own_proxys_writes() {
     let outcome = chaos::run(3, chaos::Kind::NearCache, |changes| changes < 8, drop);
     println!("{}; {} at half the bound", outcome.summary(), outcome.violations_of_half);
     assert_eq!(outcome.violations, [""; 0]);
-    assert!(outcome.violations_of_half > 0 && outcome.faults > 0, "the check would not notice");
+    assert!(outcome.violations_of_half > 0, "the check would not notice");
+    assert!(outcome.faults > 0, "the check would not notice");
 }
 
 #[test]
@@ -39,7 +41,8 @@ fn the_checker_fails_without_keepers() {
 }
 
 fn operation(id: u64, effect: Effect, saw: Option<&str>) -> Operation {
-    let (began, saw) = (Instant::now(), saw.map(Into::into));
+    let began = Instant::now();
+    let saw = saw.map(Into::into);
     Operation { id, key: 0, effect, began, ended: Some(Instant::now()), saw, proxy: None, is_plain_read: false }
 }
 

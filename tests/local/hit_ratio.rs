@@ -55,7 +55,8 @@ fn measure(name: &str, members: usize, fewest: usize, megabytes: usize, change: 
     let mut cache = Cache::with(members, members, Setup { memcached, ..Setup::kept() });
     let proxy = cache.proxy(PROXY);
     let mut application = Application::new(&proxy, members * megabytes);
-    let (before, is_changing) = (application.settle(), &AtomicBool::new(true));
+    let before = application.settle();
+    let is_changing = &AtomicBool::new(true);
     assert!(proxy.connect().stat("evictions") > 0);
     let windows = thread::scope(|scope| {
         let windows = scope.spawn(move || {

@@ -31,7 +31,8 @@ impl Traffic {
                 let keys = (0..50)
                     .map(|_| self.random.f64() * total)
                     .map(|at| self.cumulative.partition_point(|&sum| sum < at));
-                let (keys, began) = (Vec::from_iter(keys.map(|key| format!("key:{key}"))), Instant::now());
+                let keys = Vec::from_iter(keys.map(|key| format!("key:{key}")));
+                let began = Instant::now();
                 // The opaque tokens keep the reads of a key from becoming one.
                 let requests = keys.iter().zip(0..).map(|(key, token)| format!("mg {key} v f O{token} k q\r\n"));
                 let replies = reader.exchange(&String::from_iter(requests));
@@ -56,8 +57,9 @@ fn imbalance(name: &str, weight: fn(usize) -> f64, arguments: &[&str]) -> f64 {
     let proxies = [cache.proxy(arguments), cache.proxy(arguments)];
     proxies[0].connect().set_all((0..KEYS).map(|index| (format!("key:{index}"), "0".into())));
     let cumulative = (0..KEYS).scan(0.0, |sum, rank| Some(*sum + weight(rank)).inspect(|next| *sum = *next)).collect();
-    let (readers, written, random) =
-        (proxies.each_ref().map(Proxy::connect), vec![Instant::now()], fastrand::Rng::with_seed(1));
+    let readers = proxies.each_ref().map(Proxy::connect);
+    let written = vec![Instant::now()];
+    let random = fastrand::Rng::with_seed(1);
     let mut traffic = Traffic { readers, cumulative, written, random, reads: 0, hits: 0, stalest: Duration::ZERO };
     traffic.run(Duration::from_secs(1));
     assert_eq!(traffic.readers[0].ask("stats reset"), "RESET");
@@ -71,7 +73,8 @@ fn imbalance(name: &str, weight: fn(usize) -> f64, arguments: &[&str]) -> f64 {
     println!(
         "{name} {arguments:?}: busiest {imbalance:.2} x mean, {hits} hits in {reads} reads, stalest {stalest:.2?}"
     );
-    assert!(hits * 100 > reads * 99 && stalest <= Duration::from_secs(if arguments.is_empty() { 0 } else { 1 }));
+    assert!(hits * 100 > reads * 99);
+    assert!(stalest <= Duration::from_secs(if arguments.is_empty() { 0 } else { 1 }));
     imbalance
 }
 
@@ -115,13 +118,15 @@ fn only_plain_reads_of_the_chosen_prefix_use_copies() {
 fn reads_of_one_key_that_leave_together_are_one_read() {
     let mut cache = Cache::plain(1, 1);
     let proxy = cache.proxy(&[]);
-    let (mut client, mut member) = (proxy.connect(), cache.memcached(0).connect());
+    let mut client = proxy.connect();
+    let mut member = cache.memcached(0).connect();
     let reads = |value| {
         let replies =
             format!("VALUE a 0 1\r\n{value}\r\nEND\r\n").repeat(25) + &format!("VA 1\r\n{value}\r\n").repeat(25);
         ("get a\r\n".repeat(25) + &"mg a v\r\n".repeat(25), replies)
     };
-    let ((requests, old), (_, new)) = (reads(1), reads(2));
+    let (requests, old) = reads(1);
+    let (_, new) = reads(2);
     assert_eq!(client.set("a", "1"), "STORED");
     assert_eq!(client.exchange(&format!("{requests}incr a 1\r\n{requests}")), format!("{old}2\r\n{new}"));
     assert_eq!(member.stat("cmd_get"), 4);
@@ -139,10 +144,8 @@ fn hot_keys_are_shown_and_their_names_kept_from_the_network() {
         client.exchange(&"get celebrity\r\n".repeat(500));
         run(&mut proxy.command(&["status"])).contains("celebrity")
     });
-    assert!(
-        proxy.metric("memring_hot_key_reads_per_second") > 0.0
-            && !http(proxy.admin, "/metrics").1.contains("celebrity")
-    );
+    assert!(proxy.metric("memring_hot_key_reads_per_second") > 0.0);
+    assert!(!http(proxy.admin, "/metrics").1.contains("celebrity"));
     let remote = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
     remote.bind(&std::net::SocketAddr::from(([127, 0, 0, 6], 0)).into()).unwrap();
     remote.connect(&proxy.admin.into()).unwrap();

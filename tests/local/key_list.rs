@@ -41,7 +41,8 @@ fn read_dump(connection: &mut Connection) -> String {
 fn the_usual_tools_list_each_key_once_and_none_of_the_keepers() {
     let mut cache = Cache::with(3, 3, Setup { memcached: &["-o", "track_sizes"], ..Setup::kept() });
     let proxy = cache.proxy(&[]);
-    let (keys, mut client) = (fill(&proxy, 3000), proxy.connect());
+    let keys = fill(&proxy, 3000);
+    let mut client = proxy.connect();
     let dump = tool(&proxy, "keys");
     assert_eq!(keys_in(&dump), keys);
     let cas = client.send("gets key-000000\r\n").hits().unwrap()[0].cas;
@@ -87,7 +88,8 @@ fn a_key_is_listed_once_in_a_handoff_and_across_one() {
     cache.await_copying(1, 1000.0);
     assert!(keys_in(&read_dump(proxy.connect().send("lru_crawler metadump all\r\n"))) == keys);
     cache.settle(&[&proxy]);
-    (cache.pods[1].keeper, cache.pods[1].memcached) = (None, None);
+    cache.pods[1].keeper = None;
+    cache.pods[1].memcached = None;
     assert!(keys_in(&read_dump(&mut slow)) == keys);
     assert_eq!(slow.get(&keys[0]).as_deref(), Some("v"));
 }
@@ -96,7 +98,8 @@ fn a_key_is_listed_once_in_a_handoff_and_across_one() {
 fn a_client_that_does_not_read_holds_neither_a_crawler_nor_more_than_the_cap() {
     let mut cache = Cache::plain(1, 1);
     let proxy = cache.proxy(&["--memory-limit", "16MiB"]);
-    let (keys, idle) = (fill(&proxy, 300_000), proxy.process.memory("VmRSS"));
+    let keys = fill(&proxy, 300_000);
+    let idle = proxy.process.memory("VmRSS");
     let mut stalled = [(); 2].map(|()| proxy.connect());
     stalled.iter_mut().for_each(|client| _ = client.send("lru_crawler metadump all\r\n"));
     let mut member = cache.memcached(0).connect();
@@ -121,17 +124,16 @@ fn the_command_prints_keys_as_text() {
     assert_eq!(sorted(list(&["--prefix", "key-0001"]).lines()), keys[100..]);
     assert_eq!((list(&[]).lines().count(), list(&["--prefix", "odd"])), (201, "odd \\n\\x1b\n".into()));
     let odd: serde_json::Value = serde_json::from_str(&list(&["--prefix", "odd", "--json"])).unwrap();
-    assert!(odd["key"] == "odd \n\x1b" && odd["expires"].is_null());
+    assert!(odd["key"] == "odd \n\x1b");
+    assert!(odd["expires"].is_null());
     assert_eq!(proxy.command(&["keys", "--prefix", "none"]).status().unwrap().code(), Some(1));
 
     cache.pods[1].memcached = None;
     assert!((100..170).contains(&list(&[]).lines().count()));
     let strict = cache.proxy(&["--read-errors"]);
     let output = strict.command(&["keys"]).output().unwrap();
-    assert!(
-        output.status.code() == Some(3) && String::from_utf8_lossy(&output.stderr).contains("cache-1"),
-        "{output:?}"
-    );
+    assert!(output.status.code() == Some(3), "{output:?}");
+    assert!(String::from_utf8_lossy(&output.stderr).contains("cache-1"), "{output:?}");
 }
 
 #[test]
@@ -145,10 +147,8 @@ fn a_refusal_ends_the_tools() {
         assert_eq!([tool(&proxy, "keys"), tool(&proxy, "dump")], ["", ""]);
         assert_eq!(memcdump(&proxy).output().unwrap().status.code(), Some(1));
         let output = proxy.command(&["keys"]).output().unwrap();
-        assert!(
-            output.status.code() == Some(3) && String::from_utf8_lossy(&output.stderr).contains(cause),
-            "{output:?}"
-        );
+        assert!(output.status.code() == Some(3), "{output:?}");
+        assert!(String::from_utf8_lossy(&output.stderr).contains(cause), "{output:?}");
         assert!(proxy.connect().send("lru_crawler mgdump all\r\n").rest().starts_with(b"CLIENT_ERROR"));
     }
 }

@@ -12,30 +12,32 @@ async fn every_call_and_its_errors() {
     let proxy = cache.proxy(&[]);
     let client = Client::builder().members_file(cache.file("library")).read_errors(true).connect().await.unwrap();
     let year = Duration::from_secs(365 * 24 * 3600);
-    assert!(
-        !client.replace("a", "1").await.unwrap()
-            && client.add("a", "1").await.unwrap()
-            && !client.add("a", "2").await.unwrap()
-    );
+    assert!(!client.replace("a", "1").await.unwrap());
+    assert!(client.add("a", "1").await.unwrap());
+    assert!(!client.add("a", "2").await.unwrap());
     assert!(client.replace("a", Value::new("10").flags(3).ttl(year)).await.unwrap());
     assert_eq!(
         [client.incr("a", 5).await.unwrap(), client.decr("a", 3).await.unwrap(), client.incr("b", 1).await.unwrap()],
         [Some(15), Some(12), None]
     );
     let item = client.get("a").await.unwrap().unwrap();
-    assert!(item.data == b"12" && item.flags == 3 && item.ttl.unwrap().abs_diff(year).as_secs() < 60);
+    assert!(item.data == b"12");
+    assert!(item.flags == 3);
+    assert!(item.ttl.unwrap().abs_diff(year).as_secs() < 60);
     assert_eq!(client.cas("a", "text", item.cas).await.unwrap(), CasOutcome::Stored);
     assert_eq!(client.cas("b", "text", item.cas).await.unwrap(), CasOutcome::NotFound);
     assert_eq!(proxy.connect().get("a").as_deref(), Some("text"));
     assert!(matches!(client.incr("a", 1).await, Err(Error::NotANumber)));
-    assert!(client.touch("a", Duration::from_secs(9)).await.unwrap() && client.delete("a").await.unwrap());
+    assert!(client.touch("a", Duration::from_secs(9)).await.unwrap());
+    assert!(client.delete("a").await.unwrap());
     assert!(matches!(client.set("a", &vec![0; 20 << 20]).await, Err(Error::TooLarge)));
     assert!(matches!(client.get_multi(["a", ""]).await, Err(Error::InvalidKey)));
     // A key cannot smuggle a command in.
     client.set("x\r\nflush_all", "safe").await.unwrap();
     assert_eq!(client.get("x\r\nflush_all").await.unwrap().unwrap().data, b"safe");
 
-    let (lost, kept) = (proxy.key_of(0), proxy.key_of(1));
+    let lost = proxy.key_of(0);
+    let kept = proxy.key_of(1);
     client.set(&kept, "v").await.unwrap();
     cache.memcached(0).process.freeze();
     assert!(tokio::time::timeout(Duration::from_millis(10), client.get(&lost)).await.is_err());
@@ -59,7 +61,8 @@ async fn every_call_can_move_to_another_thread_and_a_large_multi_get_keeps_its_k
         client.get_multi(keys).await
     });
     let items = task.await.unwrap().unwrap();
-    assert!(items.len() == 5000 && items.iter().all(|(key, item)| item.data == key.as_bytes()));
+    assert!(items.len() == 5000);
+    assert!(items.iter().all(|(key, item)| item.data == key.as_bytes()));
 }
 
 #[tokio::test]

@@ -79,7 +79,8 @@ fn large_multi_gets_between_small_reads_are_fetched_once() {
     client.set_all(small.iter().map(|key| (key.clone(), "v".into())));
     for _ in 0..10 {
         let hits = client.get_all(&large);
-        assert!(hits.len() == 100 && hits.iter().zip(&large).all(|(hit, key)| hit.value.starts_with(key)));
+        assert!(hits.len() == 100);
+        assert!(hits.iter().zip(&large).all(|(hit, key)| hit.value.starts_with(key)));
         (0..3).for_each(|_| assert_eq!(client.get_all(&small).len(), 100));
     }
     let reads: u64 = (0..3).map(|index| cache.memcached(index).connect().stat("cmd_get")).sum();
@@ -104,7 +105,8 @@ fn names_one_large_key_10_000_times() {
     greedy.send(format!("get{}\r\n", " big".repeat(10_000)));
     scene.await_stall();
     for _ in 0..300 {
-        assert!(greedy.line().unwrap() == "VALUE big 0 500000" && greedy.line().unwrap() == scene.big);
+        assert!(greedy.line().unwrap() == "VALUE big 0 500000");
+        assert!(greedy.line().unwrap() == scene.big);
     }
     drop(greedy);
     scene.assert_stayed_under_the_cap_and_falls();
@@ -134,7 +136,8 @@ fn many_clients_hoard_memory() {
 #[test]
 fn a_client_that_waits_for_memory_is_not_the_one_closed() {
     let scene = Scene::new();
-    let (mut pooled, hoard) = (scene.proxy.connect(), format!("set k 0 0 13900000\r\n{}", "x".repeat(20_000)));
+    let mut pooled = scene.proxy.connect();
+    let hoard = format!("set k 0 0 13900000\r\n{}", "x".repeat(20_000));
     std::thread::sleep(Duration::from_millis(1200));
     let mut hoarders = [(); 3].map(|()| scene.proxy.connect());
     hoarders.iter_mut().for_each(|hoarder| _ = hoarder.send(&hoard));
@@ -152,14 +155,16 @@ fn a_read_with_a_side_effect_runs_once_behind_a_backlog() {
     client.send(format!("md stale I\r\n{}mg stale v\r\ngat -1 last\r\n", "get big\r\n".repeat(60)));
     scene.await_stall();
     let replies = client.exchange("");
-    assert!(replies.contains("VA 400000 X W\r\n") && replies.contains("VALUE last 0 400000\r\n"));
+    assert!(replies.contains("VA 400000 X W\r\n"));
+    assert!(replies.contains("VALUE last 0 400000\r\n"));
 }
 
 #[test]
 fn a_hit_that_finds_no_memory_is_touched_once_and_keeps_its_win() {
     let mut cache = Cache::plain(1, 1);
     let proxy = cache.proxy(&["--memory-limit", "4MiB"]);
-    let (mut client, keys) = (proxy.connect(), Vec::from_iter((0..60).map(|index| format!("key:{index}"))));
+    let mut client = proxy.connect();
+    let keys = Vec::from_iter((0..60).map(|index| format!("key:{index}")));
     let mut member = cache.memcached(0).connect();
     for (request, line, touches) in [
         ("gat 900 KEY", " 0 500000\r\n", 60),
@@ -175,7 +180,8 @@ fn a_hit_that_finds_no_memory_is_touched_once_and_keeps_its_win() {
         eventually("every request has run", || member.stat("cmd_touch") + member.stat("cmd_get") >= 30);
         std::thread::sleep(Duration::from_millis(200));
         assert_eq!(client.exchange("").matches(line).count(), 60, "{request}");
-        assert!(member.stat("cmd_touch") == touches && member.stat("cmd_get") + touches > 60, "{request}");
+        assert!(member.stat("cmd_touch") == touches, "{request}");
+        assert!(member.stat("cmd_get") + touches > 60, "{request}");
     }
 }
 
@@ -232,7 +238,8 @@ fn half_closes_and_still_expects_its_replies() {
 #[test]
 fn sends_a_byte_at_a_time() {
     let scene = Scene::new();
-    let (mut text, mut binary) = (scene.proxy.connect(), scene.proxy.connect());
+    let mut text = scene.proxy.connect();
+    let mut binary = scene.proxy.connect();
     for (connection, bytes) in
         [(&mut text, b"set a 0 0 2\r\nhi\r\nget a b\r\n".to_vec()), (&mut binary, Packet::new(0x00, "a").bytes())]
     {
@@ -282,8 +289,9 @@ fn file_descriptors_run_out() {
         "--members-file",
     ]);
     let proxy = Proxy::spawn(command.arg(cache.file("proxies")), free_address()).ready();
-    let (_bystander, key, mut early) =
-        (Bystander::start(proxy.address, proxy.key_of(2)), proxy.key_of(0), proxy.connect());
+    let _bystander = Bystander::start(proxy.address, proxy.key_of(2));
+    let key = proxy.key_of(0);
+    let mut early = proxy.connect();
     let mut crowd: Vec<_> = (0..200).map(|_| proxy.connect()).collect();
     assert_eq!(crowd.last_mut().unwrap().line().unwrap(), "ERROR Too many open connections");
     // The admin port and a reconnect to a member still find descriptors.
@@ -309,7 +317,8 @@ fn file_descriptors_run_out() {
 fn sigterm_finishes_what_is_in_flight() {
     let mut cache = Cache::plain(1, 1);
     let mut proxy = cache.proxy(&["--timeout", "30s"]);
-    let (mut busy, mut idle) = (proxy.connect(), proxy.connect());
+    let mut busy = proxy.connect();
+    let mut idle = proxy.connect();
     assert_eq!(busy.set("a", "1"), "STORED");
     cache.memcached(0).process.freeze();
     busy.stream().write_all(b"get a\r\n").unwrap();
@@ -324,8 +333,8 @@ fn sigterm_finishes_what_is_in_flight() {
 #[test]
 fn a_shutdown_delay_serves_new_clients_after_sigterm() {
     let mut cache = Cache::plain(1, 1);
-    let (mut brief, mut patient) =
-        (cache.proxy(&["--shutdown-delay", "1ms"]), cache.proxy(&["--shutdown-delay", "1h"]));
+    let mut brief = cache.proxy(&["--shutdown-delay", "1ms"]);
+    let mut patient = cache.proxy(&["--shutdown-delay", "1h"]);
     [&brief, &patient].iter().for_each(|proxy| proxy.process.signal(Signal::TERM));
     assert!(brief.process.wait().success());
     eventually("it is not ready", || http(patient.admin, "/readyz").0 == 503);

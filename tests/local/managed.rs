@@ -18,8 +18,9 @@ struct Endpoint {
 impl Endpoint {
     fn start() -> Self {
         let endpoint = Self { address: free_address(), reply: Arc::default(), answers: Arc::default() };
-        let (listener, reply, answers) =
-            (TcpListener::bind(endpoint.address).unwrap(), endpoint.reply.clone(), endpoint.answers.clone());
+        let listener = TcpListener::bind(endpoint.address).unwrap();
+        let reply = endpoint.reply.clone();
+        let answers = endpoint.answers.clone();
         std::thread::spawn(move || {
             for mut stream in listener.incoming().flatten() {
                 assert_eq!(BufReader::new(&stream).lines().next().unwrap().unwrap(), "config get cluster");
@@ -38,7 +39,8 @@ impl Endpoint {
 
 #[test]
 fn the_nodes_are_followed_and_an_older_or_broken_list_changes_nothing() {
-    let (endpoint, members) = (Endpoint::start(), [(); 2].map(|()| Memcached::start(&[])));
+    let endpoint = Endpoint::start();
+    let members = [(); 2].map(|()| Memcached::start(&[]));
     let [(first, port), (second, _)] = members.each_ref().map(|member| (member.address.ip(), member.address.port()));
     // ElastiCache gives a host and its address, and may leave the address out.
     let nodes = [format!("node1.example|{first}|{port}"), format!("{second}||{port}")];
@@ -73,7 +75,8 @@ fn the_proxy_names_itself_as_the_only_node() {
         let binary = proxy.connect().call(&Packet::new(0x60, "cluster"));
         let text = String::from_utf8(binary.value).unwrap();
         let (version, nodes) = text.split_once('\n').unwrap();
-        assert!(version.parse::<i32>().is_ok() && binary.extras == [0; 4]);
+        assert!(version.parse::<i32>().is_ok());
+        assert!(binary.extras == [0; 4]);
         assert_eq!(nodes.strip_suffix('\n'), Some(advertised.map_or(&*own, |_| "proxy.example|proxy.example|9")));
         let replies = proxy.connect().send("get k\r\nconfig get cluster\r\nquit\r\n").rest();
         assert_eq!(replies, format!("END\r\nCONFIG cluster 0 {}\r\n{text}\r\nEND\r\n", text.len()).as_bytes());
@@ -82,7 +85,9 @@ fn the_proxy_names_itself_as_the_only_node() {
 
 #[tokio::test]
 async fn an_endpoint_and_its_nodes_can_be_reached_with_tls_and_a_password() {
-    let (ca, mut cache, address) = (Ca::new("right"), Cache::plain(1, 1), free_address());
+    let ca = Ca::new("right");
+    let mut cache = Cache::plain(1, 1);
+    let address = free_address();
     let secrets = Secrets::new(&ca.pem(), &ca.issue(NAME));
     let [certificate, key, users] = ["tls.crt", "tls.key", "users"].map(|name| secrets.path(name));
     let _managed = cache.proxy(&[

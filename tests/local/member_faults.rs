@@ -16,7 +16,8 @@ pub struct Bystander(Arc<AtomicBool>, Option<JoinHandle<()>>);
 
 impl Bystander {
     pub fn start(proxy: SocketAddr, key: String) -> Self {
-        let (stop, mut connection) = (Arc::new(AtomicBool::new(false)), Connection::new(proxy));
+        let stop = Arc::new(AtomicBool::new(false));
+        let mut connection = Connection::new(proxy);
         let mut round_trip = move |round: u64| {
             assert_eq!(connection.set(&key, &round.to_string()), "STORED");
             assert_eq!(connection.get(&key), Some(round.to_string()));
@@ -56,13 +57,17 @@ struct Scene {
 
 impl Scene {
     fn new(options: &[&str], relayed: bool) -> Self {
-        let (faulty, healthy) = (Memcached::start(options), [Memcached::start(&[]), Memcached::start(&[])]);
+        let faulty = Memcached::start(options);
+        let healthy = [Memcached::start(&[]), Memcached::start(&[])];
         let relay = Relay::start(faulty.address);
         let proxy = Proxy::over(
             [if relayed { relay.address } else { faulty.address }, healthy[0].address, healthy[1].address],
             &[],
         );
-        let (key, other, value, mut client) = (proxy.key_of(0), proxy.key_of(1), "v".repeat(300), proxy.connect());
+        let key = proxy.key_of(0);
+        let other = proxy.key_of(1);
+        let value = "v".repeat(300);
+        let mut client = proxy.connect();
         client.set_all([(key.clone(), value.clone()), (other.clone(), "other".into())]);
         let bystander = Bystander::start(proxy.address, proxy.key_of(2));
         Self { _bystander: bystander, client, proxy, relay, faulty, _healthy: healthy, key, other, value }
@@ -204,7 +209,8 @@ fn an_increment_whose_reply_is_lost_is_never_sent_twice() {
 fn a_paused_proxy_blames_no_member() {
     for mut cache in [crate::support::Cache::plain(3, 3), crate::support::Cache::kept(3, 3)] {
         let proxy = cache.proxy(&["--timeout", "1s"]);
-        let (key, mut client) = (proxy.key_of(0), proxy.connect());
+        let key = proxy.key_of(0);
+        let mut client = proxy.connect();
         assert_eq!(client.set(&key, "v"), "STORED");
         cache.memcached(0).process.freeze();
         client.send(format!("get {key}\r\n"));

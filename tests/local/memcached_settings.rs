@@ -21,14 +21,16 @@ fn a_memcached_that_cannot_be_kept_is_refused_by_name() {
         [&["-C"], &["-X"], &["-M"], &["-o", "no_lru_crawler"], &["-B", "binary"], &["-e", &memory], &["-Y", &users]];
     for options in refused {
         let member = Memcached::start(options);
-        let (address, admin) = (member.address.to_string(), free_address().to_string());
+        let address = member.address.to_string();
+        let admin = free_address().to_string();
         let arguments =
             ["keeper", "--name", "a", "--memcached", &address, "--admin", &admin, "--member", &format!("a={address}")];
         let mut keeper = Process::spawn(memring().args(arguments));
         assert!(!keeper.wait().success());
         let log = keeper.log();
         let remedy = if options[0] == "-Y" { "set --member-auth-file" } else { "remove that option" };
-        assert!(log.contains(&format!("started with {}", options[0])) && log.contains(remedy), "{log}");
+        assert!(log.contains(&format!("started with {}", options[0])), "{log}");
+        assert!(log.contains(remedy), "{log}");
     }
 }
 
@@ -38,7 +40,8 @@ fn an_idle_time_out_costs_no_copies() {
     cache.keeper_arguments = Some(vec!["--copy-rate".into(), "100".into()]);
     cache.start_keeper(1);
     cache.settle(&[]);
-    let (proxy, keys) = (cache.proxy(&[]), keys(2100));
+    let proxy = cache.proxy(&[]);
+    let keys = keys(2100);
     proxy.connect().set_all(keys.iter().map(|key| (key.clone(), "old".into())));
     cache.scale(1);
     // The stream of the quicker member is idle meanwhile.
@@ -66,7 +69,8 @@ fn the_options_are_read_again_when_memcached_restarts() {
 #[test]
 fn a_keeper_waits_for_the_slow_reader_of_another_dump_and_stalls_nobody() {
     let mut cache = Cache::kept(2, 1);
-    let (proxy, keys) = (cache.proxy(&[]), keys(100_000));
+    let proxy = cache.proxy(&[]);
+    let keys = keys(100_000);
     let mut client = proxy.connect();
     client.set_all(keys.iter().map(|key| (key.clone(), "v".into())));
     let mut reader = cache.memcached(0).connect();

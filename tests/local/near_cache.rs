@@ -23,10 +23,13 @@ fn heat(proxy: &Proxy, client: &mut Connection, key: &str, value: &str) {
 fn a_hot_key_costs_its_owner_a_few_reads_a_second() {
     let mut cache = Cache::plain(1, 1);
     let proxy = cache.proxy(&["--near-cache", "1s"]);
-    let (mut client, mut member) = (proxy.connect(), cache.memcached(0).connect());
+    let mut client = proxy.connect();
+    let mut member = cache.memcached(0).connect();
     assert_eq!(client.set("a", "1"), "STORED");
     heat(&proxy, &mut client, "a", "1");
-    let (before, started, mut reads) = (member.stat("cmd_get"), Instant::now(), 0);
+    let before = member.stat("cmd_get");
+    let started = Instant::now();
+    let mut reads = 0;
     while started.elapsed() < Duration::from_secs(3) {
         assert_eq!(client.exchange(&"get a\r\n".repeat(500)), "VALUE a 0 1\r\n1\r\nEND\r\n".repeat(500));
         reads += 500;
@@ -40,7 +43,8 @@ fn a_hot_key_costs_its_owner_a_few_reads_a_second() {
 fn it_answers_as_memcached_would_and_only_plain_reads_of_its_prefixes() {
     let mut cache = Cache::kept(1, 1);
     let proxy = cache.proxy(&["--near-cache", "1h", "--near-cache-prefix", "hot:,warm:"]);
-    let (mut client, mut member) = (proxy.connect(), cache.memcached(0).connect());
+    let mut client = proxy.connect();
+    let mut member = cache.memcached(0).connect();
     assert_eq!(client.exchange("set hot:a 7 0 1\r\n1\r\nset other 0 0 1\r\n1\r\n"), "STORED\r\n".repeat(2));
     heat(&proxy, &mut client, "hot:a", "1");
     let plain = "get hot:a none hot:a\r\nmg hot:a v\r\nmg hot:a s v k O1 f q\r\n";
@@ -58,7 +62,8 @@ fn it_answers_as_memcached_would_and_only_plain_reads_of_its_prefixes() {
 
 /// Each write comes on another connection than the reads, and so through another thread if there are two.
 fn assert_reads_its_own_writes(proxy: &Proxy) {
-    let (mut reader, mut writer) = (proxy.connect(), proxy.connect());
+    let mut reader = proxy.connect();
+    let mut writer = proxy.connect();
     for (write, value) in [
         ("set a 0 0 1\r\n2", Some("2")),
         ("append a 0 0 1\r\n2", Some("12")),
@@ -100,7 +105,8 @@ fn a_value_ends_with_its_ttl_and_with_a_delayed_flush() {
     for ending in ["touch a 4", "flush_all 5"] {
         let mut cache = Cache::plain(1, 1);
         let proxy = cache.proxy(&["--near-cache", "1h"]);
-        let (mut client, mut member) = (proxy.connect(), cache.memcached(0).connect());
+        let mut client = proxy.connect();
+        let mut member = cache.memcached(0).connect();
         assert_eq!(client.set("a", "1"), "STORED");
         assert!(["TOUCHED", "OK"].contains(&&client.ask(ending)[..]));
         heat(&proxy, &mut client, "a", "1");
@@ -125,7 +131,8 @@ fn one_client_still_wins_the_right_to_refresh_a_hot_item() {
 fn a_scan_does_not_empty_it_and_its_memory_has_a_cap() {
     let mut cache = Cache::plain(1, 1);
     let proxy = cache.proxy(&["--near-cache", "1h", "--near-cache-size", "1MiB"]);
-    let (mut client, value) = (proxy.connect(), "v".repeat(1000));
+    let mut client = proxy.connect();
+    let value = "v".repeat(1000);
     let keys = Vec::from_iter((0..20_000).map(|index| format!("key:{index}")));
     client.set_all(keys.iter().map(|key| (key.clone(), value.clone())));
     let (hot, cold) = keys.split_at(100);

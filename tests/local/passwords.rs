@@ -13,7 +13,8 @@ fn protected_member(secrets: &Secrets) -> Memcached {
 
 #[test]
 fn a_missing_or_wrong_password_is_named_and_a_right_one_picked_up() {
-    let (server, client) = (Secrets::any(), Secrets::any());
+    let server = Secrets::any();
+    let client = Secrets::any();
     let member = protected_member(&server);
     Proxy::over([member.address], &[]).await_cause("wants a password: set member-auth-file");
     client.set_users("app:wrong-one\n");
@@ -26,19 +27,23 @@ fn a_missing_or_wrong_password_is_named_and_a_right_one_picked_up() {
     let pages = ["/ring", "/metrics", "/members"].map(|path| http(proxy.admin, path).1).concat();
     let process = std::fs::read_to_string(format!("/proc/{}/cmdline", proxy.process.id())).unwrap();
     let shown = [pages, process, proxy.process.log(), run(&mut proxy.command(&["status", "--json"]))].concat();
-    assert!(shown.contains("limit_bytes") && !shown.contains(PASSWORD) && !shown.contains("wrong-one"));
+    assert!(shown.contains("limit_bytes"));
+    assert!(!shown.contains(PASSWORD));
+    assert!(!shown.contains("wrong-one"));
 }
 
 #[test]
 fn a_member_that_wants_no_password_is_not_given_one() {
-    let (secrets, member) = (Secrets::any(), Memcached::start(&[]));
+    let secrets = Secrets::any();
+    let member = Memcached::start(&[]);
     let proxy = Proxy::over([member.address], &[&secrets.password_flag()]);
     assert_eq!((proxy.connect().set("k", "v"), member.all_keys()), ("STORED".into(), vec!["k".into()]));
 }
 
 #[test]
 fn a_member_with_sasl_is_said_to_speak_no_text() {
-    let (secrets, address) = (Secrets::any(), free_address());
+    let secrets = Secrets::any();
+    let address = free_address();
     std::fs::write(secrets.path("memcached.conf"), "mech_list: plain\n").unwrap();
     let arguments = ["-u", "nobody", "-S", "-l", &address.to_string()];
     let _member = Process::spawn(Command::new("memcached").args(arguments).env("SASL_CONF_PATH", secrets.path("")));
@@ -49,8 +54,10 @@ fn a_member_with_sasl_is_said_to_speak_no_text() {
 
 #[test]
 fn a_text_client_is_answered_as_by_memcached() {
-    let (secrets, mut cache) = (Secrets::any(), Cache::plain(1, 1));
-    let (proxy, direct) = (cache.proxy(&["--auth-file", &secrets.path("users")]), protected_member(&secrets));
+    let secrets = Secrets::any();
+    let mut cache = Cache::plain(1, 1);
+    let proxy = cache.proxy(&["--auth-file", &secrets.path("users")]);
+    let direct = protected_member(&secrets);
     let login = |token: &str| format!("set any 1 2 {}\r\n{token}\r\n", token.len());
     let wrong = [
         "get key1\r\n",
@@ -60,8 +67,8 @@ fn a_text_client_is_answered_as_by_memcached() {
         &login("nospace"),
         &login("app wrong"),
     ];
-    let (right, mut connections) =
-        (login(&format!("{USER} {PASSWORD}")), [direct.address, proxy.address].map(Connection::new));
+    let right = login(&format!("{USER} {PASSWORD}"));
+    let mut connections = [direct.address, proxy.address].map(Connection::new);
     // One at a time, since memcached answers only the last of the requests that it reads together before a login.
     for request in wrong.into_iter().chain([&*right, "delete k\r\n"]) {
         let [expected, actual] = connections.each_mut().map(|connection| connection.send(request).line().unwrap());
@@ -74,7 +81,8 @@ fn a_text_client_is_answered_as_by_memcached() {
 
 #[test]
 fn a_binary_client_needs_sasl_plain() {
-    let (secrets, mut cache) = (Secrets::any(), Cache::plain(1, 1));
+    let secrets = Secrets::any();
+    let mut cache = Cache::plain(1, 1);
     let proxy = cache.proxy(&["--auth-file", &secrets.path("users")]);
     let auth =
         |mechanism, password| Packet { value: format!("\0{USER}\0{password}").into(), ..Packet::new(0x21, mechanism) };
@@ -82,7 +90,8 @@ fn a_binary_client_needs_sasl_plain() {
         let Packet { status, value, .. } = connection.call(request);
         (status, String::from_utf8(value).unwrap())
     };
-    let (mut connection, refused) = (proxy.connect(), (0x20, "Auth failure.".into()));
+    let mut connection = proxy.connect();
+    let refused = (0x20, "Auth failure.".into());
     assert_eq!(call(&mut connection, &Packet::new(0x20, "")), (0, "PLAIN".into()));
     for request in [auth("PLAIN", "wrong"), auth("CRAM-MD5", PASSWORD), Packet::set("k", "v")] {
         assert_eq!(call(&mut connection, &request), refused);
@@ -95,7 +104,9 @@ fn a_binary_client_needs_sasl_plain() {
 
 #[test]
 fn the_commands_give_the_password() {
-    let (secrets, wrong, mut cache) = (Secrets::any(), Secrets::any(), Cache::plain(1, 1));
+    let secrets = Secrets::any();
+    let wrong = Secrets::any();
+    let mut cache = Cache::plain(1, 1);
     wrong.set_users("app:wrong\n");
     let proxy = cache.proxy(&["--auth-file", &secrets.path("users")]);
     for command in [&["set", "k", "v"][..], &["get", "k"], &["keys"], &["check", "--wait=1ms"]] {

@@ -23,7 +23,9 @@ fn a_pause_in_a_key_dump_costs_no_hit() {
     let mut cache = Cache::with(2, 1, Setup { memcached: &["-t", "4"], ..Setup::kept() });
     let proxy = cache.proxy(&[]);
     // Their dump is several times what the sockets hold.
-    let (mut client, mut member, keys) = (proxy.connect(), cache.memcached(0).connect(), keys(0..300_000));
+    let mut client = proxy.connect();
+    let mut member = cache.memcached(0).connect();
+    let keys = keys(0..300_000);
     store(&mut client, &keys, "v");
     cache.scale(2);
     eventually("the handoff begins", || !proxy.ring()["handoff"].is_null());
@@ -49,7 +51,9 @@ fn a_pause_in_a_key_dump_costs_no_hit() {
 fn keys_that_a_throttled_proxy_is_reading_are_copied_too() {
     let mut cache = Cache::kept(2, 1);
     let proxy = cache.proxy(&[]);
-    let (mut client, mut member, keys) = (proxy.connect(), cache.memcached(0).connect(), keys(0..1000));
+    let mut client = proxy.connect();
+    let mut member = cache.memcached(0).connect();
+    let keys = keys(0..1000);
     store(&mut client, &keys, "v");
     store(&mut client, &keys[..40], &"v".repeat(500_000));
     let mut throttled = cache.memcached(0).connect();
@@ -66,8 +70,10 @@ fn keys_that_a_throttled_proxy_is_reading_are_copied_too() {
 /// Writes `written` while the old owner's keeper is paused in mid-copy, and returns how many gaps it had to mend.
 fn write_through_a_pause(written: &[String], pause: Duration, kills_the_proxy: bool) -> f64 {
     let mut cache = Cache::new(2, 1, Some(&["--copy-rate", "20000"]));
-    let (proxy, writer) = (cache.proxy(&[]), cache.proxy(&[]));
-    let (mut client, all) = (proxy.connect(), keys(0..written.len().max(40_000)));
+    let proxy = cache.proxy(&[]);
+    let writer = cache.proxy(&[]);
+    let mut client = proxy.connect();
+    let all = keys(0..written.len().max(40_000));
     store(&mut client, &all, "old");
     cache.announce(&[1], &[0]);
     cache.await_copying(0, 10_000.0);
@@ -110,7 +116,8 @@ fn a_pause_that_outlasts_the_gate_refuses_no_write() {
 fn a_pause_in_which_a_reply_arrives_does_not_restart_the_handoff() {
     let mut cache = Cache::new(2, 1, Some(&["--copy-rate", "2000"]));
     let proxy = cache.proxy(&[]);
-    let (mut client, keys) = (proxy.connect(), keys(0..4000));
+    let mut client = proxy.connect();
+    let keys = keys(0..4000);
     store(&mut client, &keys, "v");
     cache.announce(&[1], &[0]);
     cache.await_copying(0, 0.0);
@@ -131,7 +138,8 @@ fn a_pause_in_which_a_reply_arrives_does_not_restart_the_handoff() {
 fn a_short_stall_of_a_joining_member_does_not_restart_the_handoff() {
     let mut cache = Cache::new(2, 1, Some(&["--copy-rate", "2000"]));
     let proxy = cache.proxy(&[]);
-    let (mut client, keys) = (proxy.connect(), keys(0..12_000));
+    let mut client = proxy.connect();
+    let keys = keys(0..12_000);
     store(&mut client, &keys, "v");
     cache.scale(2);
     cache.await_copying(0, 0.0);
@@ -149,7 +157,8 @@ fn the_switch_waits_for_a_keeper_that_was_paused_after_its_vote() {
     cache.start_keeper(1);
     cache.settle(&[]);
     let proxy = cache.proxy(&[]);
-    let (mut client, keys) = (proxy.connect(), keys(0..3000));
+    let mut client = proxy.connect();
+    let keys = keys(0..3000);
     store(&mut client, &keys, "old");
     let votes = |cache: &Cache| cache.keeper(2).log().matches("phase=Copied").count();
     let before = votes(&cache);
@@ -170,7 +179,8 @@ fn the_switch_waits_for_a_keeper_that_was_paused_after_its_vote() {
 fn a_keeper_that_starts_during_a_pause_does_not_take_it_for_a_death() {
     let mut cache = Cache::kept(3, 2);
     let proxy = cache.proxy(&[]);
-    let (mut client, keys) = (proxy.connect(), keys(0..1000));
+    let mut client = proxy.connect();
+    let keys = keys(0..1000);
     store(&mut client, &keys, "v");
     cache.keeper(1).freeze();
     eventually("its pulse is gone", || cache.memcached(1).connect().get("__memring:pulse").is_none());

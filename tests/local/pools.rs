@@ -6,7 +6,8 @@ use crate::support::{Cache, Memcached, Proxy, eventually, http, memring, run};
 
 /// The default pool, and the pool `sessions`, which has keepers.
 fn two_pools() -> (Cache, Cache, Proxy) {
-    let (mut pages, mut sessions) = (Cache::plain(2, 2), Cache::kept(3, 2));
+    let mut pages = Cache::plain(2, 2);
+    let mut sessions = Cache::kept(3, 2);
     let proxy = pages.proxy(&[&format!("--pools=[{}]", sessions.as_pool("sessions", &["session:", "cart:"]))]);
     (pages, sessions, proxy)
 }
@@ -27,14 +28,16 @@ fn the_longest_prefix_wins_and_without_a_default_pool_the_rest_has_no_owner() {
     fill(&proxy, &["a,", "a,a", "a,b", "a,bc", "a,c"].map(String::from));
     let held = members.each_ref().map(|member| std::collections::BTreeSet::from_iter(member.keys()).len());
     assert_eq!((held, members[1].connect().get("a,bc").is_some()), ([3, 2], true));
-    assert!(proxy.connect().set("a", "v").starts_with("SERVER_ERROR") && proxy.connect().get("a").is_none());
+    assert!(proxy.connect().set("a", "v").starts_with("SERVER_ERROR"));
+    assert!(proxy.connect().get("a").is_none());
     assert_eq!(proxy.metric("memring_unrouted_requests_total"), 2.0);
     assert_eq!(proxy.command(&["locate", "a"]).output().unwrap().status.code(), Some(1));
 }
 
 #[test]
 fn multi_gets_stats_key_lists_and_flushes_cover_every_pool() {
-    let ((pages, sessions, proxy), keys) = (two_pools(), keys(300));
+    let (pages, sessions, proxy) = two_pools();
+    let keys = keys(300);
     fill(&proxy, &keys);
     let held = |cache: &Cache| cache.memcached(0).keys().len() + cache.memcached(1).keys().len();
     assert_eq!([held(&pages), held(&sessions)], [100, 200]);
@@ -44,7 +47,8 @@ fn multi_gets_stats_key_lists_and_flushes_cover_every_pool() {
 
     // It cannot be read through the proxy, so it is not listed either.
     (0..2).for_each(|index| assert_eq!(pages.memcached(index).connect().set("session:stray", "v"), "STORED"));
-    let (listed, mut sorted) = (run(&mut proxy.command(&["keys"])), keys.clone());
+    let listed = run(&mut proxy.command(&["keys"]));
+    let mut sorted = keys.clone();
     let mut listed = Vec::from_iter(listed.lines());
     listed.sort();
     sorted.sort();
@@ -56,7 +60,8 @@ fn multi_gets_stats_key_lists_and_flushes_cover_every_pool() {
 
 #[test]
 fn one_pool_scales_warm_while_the_other_is_frozen() {
-    let ((pages, mut sessions, proxy), keys) = (two_pools(), keys(3000));
+    let (pages, mut sessions, proxy) = two_pools();
+    let keys = keys(3000);
     fill(&proxy, &keys);
     (0..2).for_each(|index| pages.memcached(index).process.freeze());
     sessions.scale(3);
@@ -65,7 +70,8 @@ fn one_pool_scales_warm_while_the_other_is_frozen() {
         pool["members"].as_array().unwrap().len() == 3 && pool["handoff"].is_null()
     });
     let hits = proxy.connect().get_all(&keys);
-    assert!(hits.len() == 2000 && hits.iter().all(|hit| !hit.key.starts_with("page:")));
+    assert!(hits.len() == 2000);
+    assert!(hits.iter().all(|hit| !hit.key.starts_with("page:")));
     assert_eq!(http(proxy.admin, "/readyz").0, 200);
 }
 
@@ -82,7 +88,9 @@ fn a_pool_that_is_never_discovered_keeps_nobody_waiting() {
     );
     let check = proxy.command(&["check", "--wait", "1ms"]).output().unwrap();
     let report = String::from_utf8(check.stdout).unwrap();
-    assert!(!check.status.success() && report.starts_with("ok ") && report.contains("FAILED  pool lost: "), "{report}");
+    assert!(!check.status.success(), "{report}");
+    assert!(report.starts_with("ok "), "{report}");
+    assert!(report.contains("FAILED  pool lost: "), "{report}");
 }
 
 #[test]
@@ -96,17 +104,17 @@ fn the_reports_name_the_pool_and_keep_their_released_fields() {
             (&json!(pages.pods[0].address), &json!(false))
         );
         let sessions = &report["pools"][1];
-        assert!(sessions["pool"] == "sessions" && sessions["prefixes"][1] == "cart:" && sessions["keepers"] == true);
+        assert!(sessions["pool"] == "sessions");
+        assert!(sessions["prefixes"][1] == "cart:");
+        assert!(sessions["keepers"] == true);
     }
     let items = |members: &Value| {
         members.as_array().unwrap().iter().map(|member| member["items"].as_u64().unwrap()).sum::<u64>()
     };
     assert_eq!([items(&status["members"]), items(&status["pools"][1]["members"])], [10, 20]);
     let text = run(&mut proxy.command(&["status"]));
-    assert!(
-        text.contains("pool default: all other keys\n") && text.contains("pool sessions: session: cart:\n"),
-        "{text}"
-    );
+    assert!(text.contains("pool default: all other keys\n"), "{text}");
+    assert!(text.contains("pool sessions: session: cart:\n"), "{text}");
     assert!(run(&mut proxy.command(&["locate", "cart:1"])).ends_with(" sessions\n"));
     assert!(run(&mut proxy.command(&["locate", "--json", "other"])).contains(r#""pool":"default""#));
     assert_eq!(run(&mut proxy.command(&["check"])).matches(" in pool sessions\n").count(), 2);
@@ -119,7 +127,8 @@ fn without_pools_no_metric_has_the_label() {
     let mut cache = Cache::plain(1, 1);
     let proxy = cache.proxy(&[]);
     let page = http(proxy.admin, "/metrics").1;
-    assert!(page.contains("\nmemring_ring_members 1\n") && !page.contains("pool="), "{page}");
+    assert!(page.contains("\nmemring_ring_members 1\n"), "{page}");
+    assert!(!page.contains("pool="), "{page}");
 }
 
 #[test]
@@ -142,7 +151,9 @@ fn a_mistake_in_a_pool_is_named_with_its_line() {
         std::fs::write(&file, format!("{first}  - {{{pool}}}\n")).unwrap();
         let output = memring().args(["proxy", "--config"]).arg(file.path()).output().unwrap();
         let error = String::from_utf8(output.stderr).unwrap();
-        assert!(output.status.code() == Some(2) && error.contains(":4: ") && error.contains(cause), "{pool}: {error}");
+        assert!(output.status.code() == Some(2), "{pool}: {error}");
+        assert!(error.contains(":4: "), "{pool}: {error}");
+        assert!(error.contains(cause), "{pool}: {error}");
     }
 }
 

@@ -16,7 +16,8 @@ fn memccapable_does_as_well_as_against_memcached() {
         String::from_utf8(output.stdout).unwrap()
     };
     for mut cache in [Cache::plain(3, 3), Cache::kept(3, 3)] {
-        let (proxy, direct) = (cache.proxy(&[]), Memcached::start(&[]));
+        let proxy = cache.proxy(&[]);
+        let direct = Memcached::start(&[]);
         for mode in ["-a", "-b"] {
             let expected = results(direct.address, mode);
             assert!(expected.matches("[pass]").count() > 20, "{expected}");
@@ -47,11 +48,13 @@ fn the_memcache_crate_works_in_text_and_binary_mode() {
         }
         client.append("a", "1").unwrap();
         assert_eq!(client.increment("b", 2).unwrap(), 42);
-        assert!(client.delete("c").unwrap() && client.touch("d", 100).unwrap());
+        assert!(client.delete("c").unwrap());
+        assert!(client.touch("d", 100).unwrap());
         let found = client.gets::<(Vec<u8>, u32, Option<u64>)>(&["a", "b", "c"]).unwrap();
         assert_eq!((found.len(), &found["a"].0[..]), (2, &b"401"[..]));
         let cas = found["b"].2.unwrap();
-        assert!(client.cas("b", "new", 0, cas).unwrap() && !client.cas("b", "newer", 0, cas).unwrap());
+        assert!(client.cas("b", "new", 0, cas).unwrap());
+        assert!(!client.cas("b", "newer", 0, cas).unwrap());
     }
 }
 
@@ -169,7 +172,8 @@ fn values_pass_up_to_the_limit_and_an_oversized_set_drops_the_old_one() {
     let member = Memcached::start(&["-I", "12m"]);
     for (arguments, fits, oversized) in [(&[][..], 11 << 20, 13 << 20), (&["--max-value-size", "2KiB"], 2048, 2049)] {
         let proxy = Proxy::over([member.address], arguments);
-        let (mut connection, value) = (proxy.connect(), "v".repeat(fits));
+        let mut connection = proxy.connect();
+        let value = "v".repeat(fits);
         assert_eq!(connection.set("big", &value), "STORED");
         assert!(connection.get("big") == Some(value));
         assert_eq!(connection.set("big", &"v".repeat(oversized)), "SERVER_ERROR object too large for cache");
@@ -182,13 +186,15 @@ fn values_pass_up_to_the_limit_and_an_oversized_set_drops_the_old_one() {
 
 #[test]
 fn a_unix_socket_and_several_threads_serve_too() {
-    let (mut cache, directory) = (Cache::kept(2, 2), tempfile::tempdir().unwrap());
+    let mut cache = Cache::kept(2, 2);
+    let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("memring.sock");
     drop(std::os::unix::net::UnixListener::bind(&path).unwrap());
     let proxy = cache.proxy(&["--threads", "2", "--listen", path.to_str().unwrap()]);
     assert_eq!(proxy.connect().set("a", "1"), "STORED");
     for _ in 0..4 {
-        let (mut stream, mut reply) = (std::os::unix::net::UnixStream::connect(&path).unwrap(), String::new());
+        let mut stream = std::os::unix::net::UnixStream::connect(&path).unwrap();
+        let mut reply = String::new();
         stream.write_all(b"get a\r\nquit\r\n").unwrap();
         stream.read_to_string(&mut reply).unwrap();
         assert_eq!(reply, "VALUE a 0 1\r\n1\r\nEND\r\n");
@@ -198,11 +204,14 @@ fn a_unix_socket_and_several_threads_serve_too() {
 
 #[test]
 fn a_reply_that_fills_a_unix_socket_goes_on_when_the_client_reads() {
-    let (mut cache, directory) = (Cache::plain(1, 1), tempfile::tempdir().unwrap());
-    let (path, value) = (directory.path().join("memring.sock"), "v".repeat(1_000_000));
+    let mut cache = Cache::plain(1, 1);
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("memring.sock");
+    let value = "v".repeat(1_000_000);
     let proxy = cache.proxy(&["--listen", path.to_str().unwrap()]);
     assert_eq!(proxy.connect().set("a", &value), "STORED");
-    let (mut stream, mut reply) = (std::os::unix::net::UnixStream::connect(&path).unwrap(), String::new());
+    let mut stream = std::os::unix::net::UnixStream::connect(&path).unwrap();
+    let mut reply = String::new();
     stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
     stream.write_all(b"get a\r\nquit\r\n").unwrap();
     eventually("the member has answered", || proxy.metric("memring_hits_total") == 1.0);
@@ -214,7 +223,8 @@ fn a_reply_that_fills_a_unix_socket_goes_on_when_the_client_reads() {
 fn ordered_keeps_a_write_ahead_of_later_requests_to_other_members() {
     let mut cache = Cache::plain(2, 2);
     let proxy = cache.proxy(&["--ordered", "--timeout", "30s"]);
-    let (first, second) = (proxy.key_of(0), proxy.key_of(1));
+    let first = proxy.key_of(0);
+    let second = proxy.key_of(1);
     cache.memcached(0).process.freeze();
     let mut connection = proxy.connect();
     connection.send(format!("set {first} 0 0 1\r\na\r\nset {second} 0 0 1\r\nb\r\n"));

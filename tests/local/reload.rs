@@ -38,11 +38,12 @@ fn one(member: &Memcached) -> String {
 
 #[test]
 fn pools_come_change_and_go_under_load_and_a_handoff_without_a_lost_reply() {
-    let (mut cache, other) = (Cache::kept(3, 2), Memcached::start(&[]));
+    let mut cache = Cache::kept(3, 2);
+    let other = Memcached::start(&[]);
     let base = json!({"members-file": cache.file("proxies")});
     let configured = Configured::start(&base);
-    let (load, before) =
-        (Load::start(&[configured.proxy.address], "key", 5000), configured.proxy.process.descriptors());
+    let load = Load::start(&[configured.proxy.address], "key", 5000);
+    let before = configured.proxy.process.descriptors();
     cache.scale(3);
     for round in 0..8 {
         let mut config = base.clone();
@@ -64,7 +65,8 @@ fn pools_come_change_and_go_under_load_and_a_handoff_without_a_lost_reply() {
 fn a_broken_file_leaves_the_last_good_one_in_force_and_is_reported_with_its_line() {
     let member = Memcached::start(&[]);
     let configured = Configured::start(&json!({"member": one(&member)}));
-    let (proxy, mut connection) = (&configured.proxy, configured.proxy.connect());
+    let proxy = &configured.proxy;
+    let mut connection = configured.proxy.connect();
     let good = format!("member: {}\n", one(&member));
     for (text, cause) in [
         (format!("{good}pools:\n  - name: b\n    prefixes: [b\n"), "proxy.yaml:5: "),
@@ -75,7 +77,8 @@ fn a_broken_file_leaves_the_last_good_one_in_force_and_is_reported_with_its_line
     ] {
         write_whole(&configured.path, &text);
         eventually(cause, || proxy.ring()["config_error"].as_str().is_some_and(|error| error.contains(cause)));
-        assert!(run(&mut proxy.command(&["status"])).contains(cause) && proxy.process.log().contains(&cause[..13]));
+        assert!(run(&mut proxy.command(&["status"])).contains(cause));
+        assert!(proxy.process.log().contains(&cause[..13]));
         assert_eq!(
             (connection.set("b", "v"), proxy.metric("memring_config_last_reload_successful")),
             ("STORED".into(), 0.0)
@@ -89,9 +92,11 @@ fn a_broken_file_leaves_the_last_good_one_in_force_and_is_reported_with_its_line
 
 #[test]
 fn a_prefix_that_moves_is_warned_of_and_a_file_that_comes_late_is_waited_for() {
-    let ([first, second], secrets) = ([(); 2].map(|()| Memcached::start(&[])), Secrets::any());
+    let [first, second] = [(); 2].map(|()| Memcached::start(&[]));
+    let secrets = Secrets::any();
     let configured = Configured::start(&json!({"member": one(&first)}));
-    let (proxy, late) = (&configured.proxy, secrets.path("late"));
+    let proxy = &configured.proxy;
+    let late = secrets.path("late");
     assert_eq!(proxy.connect().set("s:1", "v"), "STORED");
     let pool = json!({"name": "sessions", "prefixes": ["s:"], "member": one(&second), "member-auth-file": late});
     write_whole(&configured.path, &json!({"member": one(&first), "pools": [pool]}).to_string());
@@ -104,7 +109,8 @@ fn a_prefix_that_moves_is_warned_of_and_a_file_that_comes_late_is_waited_for() {
 
 #[test]
 fn a_config_from_a_pipe_is_read_once() {
-    let (member, folder) = (Memcached::start(&[]), TempDir::new().unwrap());
+    let member = Memcached::start(&[]);
+    let folder = TempDir::new().unwrap();
     let pipe = folder.path().join("pipe");
     run(std::process::Command::new("mkfifo").arg(&pipe));
     let proxy = std::thread::scope(|scope| {

@@ -36,8 +36,10 @@ fn crash_each_zone(members: &[usize]) {
     let report = load.finish();
     println!("{}", report.summary());
     // Only a write that is in flight fails: when its home dies.
-    assert!(report.stale == 0 && report.errors <= 2, "{}", report.summary());
-    assert!(report.overall().percent() >= 99.9 && report.afterwards.percent() >= 99.9, "{}", report.summary());
+    assert!(report.stale == 0, "{}", report.summary());
+    assert!(report.errors <= 2, "{}", report.summary());
+    assert!(report.overall().percent() >= 99.9, "{}", report.summary());
+    assert!(report.afterwards.percent() >= 99.9, "{}", report.summary());
     for zone in 0..3 {
         assert_eq!(zones.keys(zone).iter().filter(|key| key.starts_with("unread")).count(), unread.len());
     }
@@ -110,7 +112,8 @@ fn reads_and_writes_need_no_keeper_while_no_mark_is_to_be_cleared() {
 fn of_two_zones_the_first_goes_on_at_once_and_the_second_when_discovery_has_dropped_the_first() {
     let mut zones = Zones::start(2, 2);
     let proxy = zones.proxy(1, &[]);
-    let (keys, mut client) = (store_unread(&proxy), proxy.connect());
+    let keys = store_unread(&proxy);
+    let mut client = proxy.connect();
     (0..2).for_each(|index| zones.kill(1, index));
     eventually("writes go on", || client.set("k", "1") == "STORED");
     (0..2).for_each(|index| zones.caches[1].start_pod(index));
@@ -118,7 +121,8 @@ fn of_two_zones_the_first_goes_on_at_once_and_the_second_when_discovery_has_drop
 
     (0..2).for_each(|index| zones.kill(0, index));
     eventually("nothing is trusted", || trusted(&proxy) == [false, false]);
-    assert!(client.set("k", "2").starts_with("SERVER_ERROR") && client.get("k").is_none());
+    assert!(client.set("k", "2").starts_with("SERVER_ERROR"));
+    assert!(client.get("k").is_none());
     zones.caches[0].announce(&[], &[]);
     eventually("writes go on", || client.set("k", "3") == "STORED");
     assert_eq!(client.get_all(&keys).len(), keys.len());
@@ -132,7 +136,8 @@ fn of_two_zones_the_first_goes_on_at_once_and_the_second_when_discovery_has_drop
 #[test]
 fn the_copies_end_up_equal_when_a_proxy_dies_in_mid_write() {
     let zones = Zones::start(3, 1);
-    let (observer, dying) = (zones.proxy(0, &[]), zones.proxy(1, &[]));
+    let observer = zones.proxy(0, &[]);
+    let dying = zones.proxy(1, &[]);
     assert_eq!(dying.connect().set("k", "old"), "STORED");
     eventually("the copies are there", || {
         zones.copies(&observer, "k").iter().all(|copy| copy.as_deref() == Some("old"))
@@ -153,7 +158,8 @@ fn the_copies_end_up_equal_when_a_proxy_dies_in_mid_write() {
 #[test]
 fn a_repair_keeps_the_large_values_that_are_fresh() {
     let zones = Zones::start(3, 1);
-    let (proxy, value) = (zones.proxy(0, &[]), "x".repeat(900_000));
+    let proxy = zones.proxy(0, &[]);
+    let value = "x".repeat(900_000);
     (0..150).for_each(|index| assert_eq!(proxy.connect().set(&format!("k{index}"), &value), "STORED"));
     eventually("the copies are there", || zones.caches[1].memcached(0).connect().stat("bytes") > 150 * 900_000);
     zones.caches[1].memcached(0).process.pause(Duration::from_secs(3));

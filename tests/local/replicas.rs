@@ -57,7 +57,8 @@ fn a_cas_from_any_zone_works_once_in_any_other() {
         await_copies(&zones, &proxies[0], "k", Some("old"));
         let mut swap =
             |reader: usize| format!("cas k 0 0 3 {}\r\nold", clients[reader].send("gets k\r\n").hits().unwrap()[0].cas);
-        let (first, second) = (swap(reader), swap(2));
+        let first = swap(reader);
+        let second = swap(2);
         assert_eq!([first, second].map(|swap| clients[writer].ask(&swap)), ["STORED", "EXISTS"]);
     }
     await_copies(&zones, &proxies[0], "k", Some("old"));
@@ -112,8 +113,10 @@ fn no_client_sees_a_placeholder_in_any_zone() {
 #[test]
 fn reads_of_every_protocol_stay_in_their_zone() {
     let zones = Zones::start(3, 2);
-    let (proxy, value) = (zones.proxy(2, &[]), "x".repeat(2000));
-    let (mut client, mut binary) = (proxy.connect(), proxy.connect());
+    let proxy = zones.proxy(2, &[]);
+    let value = "x".repeat(2000);
+    let mut client = proxy.connect();
+    let mut binary = proxy.connect();
     client.set_all((0..200).map(|index| (format!("k{index}"), value.clone())));
     eventually("the copies are there", || zones.keys(2).len() == 200);
     let received = |name: &str| {
@@ -133,8 +136,10 @@ fn reads_of_every_protocol_stay_in_their_zone() {
         }
     }
     let [local, remote] = ["memring_local_zone_bytes", "memring_cross_zone_bytes"].map(received);
-    let (local, remote) = (local - before[0], remote - before[1]);
-    assert!(local > 16e6 && remote < local / 100.0, "{local} local and {remote} remote bytes");
+    let local = local - before[0];
+    let remote = remote - before[1];
+    assert!(local > 16e6, "{local} local and {remote} remote bytes");
+    assert!(remote < local / 100.0, "{local} local and {remote} remote bytes");
 }
 
 #[test]
@@ -165,7 +170,8 @@ fn a_pool_with_a_prefix_can_have_replicas() {
 
 #[test]
 fn mistakes_in_the_replicas_are_named() {
-    let (a, b) = ("{zone: a, member: 'm=127.0.0.1:1'}", "{zone: b, member: 'm=127.0.0.1:2'}");
+    let a = "{zone: a, member: 'm=127.0.0.1:1'}";
+    let b = "{zone: b, member: 'm=127.0.0.1:2'}";
     let cases = [
         ("proxy", format!("[{a}]"), "needs 2 to 5 replicas"),
         ("proxy", format!("[{a}, {a}]"), "two replicas are in the zone \"a\""),
@@ -179,7 +185,8 @@ fn mistakes_in_the_replicas_are_named() {
     for (command, replicas, cause) in cases {
         let output = memring().args(command.split(' ')).args(["--replicas", &replicas]).output().unwrap();
         let error = String::from_utf8(output.stderr).unwrap();
-        assert!(output.status.code() == Some(2) && error.contains(cause), "{replicas}: {error}");
+        assert!(output.status.code() == Some(2), "{replicas}: {error}");
+        assert!(error.contains(cause), "{replicas}: {error}");
     }
 }
 
@@ -216,13 +223,16 @@ async fn the_library_shares_a_replicated_cache_with_the_proxies() {
     let zones = Zones::start(3, 1);
     let source = |zone: usize| Client::builder().member("cache-0", zones.caches[zone].pods[0].address.to_string());
     let builder = (0..3).fold(Client::builder().zone("c"), |builder, zone| builder.replica(NAMES[zone], source(zone)));
-    let (client, proxy) = (builder.clone().connect().await.unwrap(), zones.proxy(1, &[]));
-    assert!(client.add("k", "1").await.unwrap() && client.incr("k", 4).await.unwrap() == Some(5));
+    let client = builder.clone().connect().await.unwrap();
+    let proxy = zones.proxy(1, &[]);
+    assert!(client.add("k", "1").await.unwrap());
+    assert!(client.incr("k", 4).await.unwrap() == Some(5));
     await_copies(&zones, &proxy, "k", Some("5"));
     let item = client.get("k").await.unwrap().unwrap();
     assert_eq!(client.cas("k", "6", item.cas).await.unwrap(), CasOutcome::Stored);
     assert_eq!(proxy.connect().get("k").as_deref(), Some("6"));
-    assert!(client.touch("k", Duration::from_secs(60)).await.unwrap() && client.delete("k").await.unwrap());
+    assert!(client.touch("k", Duration::from_secs(60)).await.unwrap());
+    assert!(client.delete("k").await.unwrap());
     assert_eq!(zones.copies(&proxy, "k"), [None, None, None]);
     let error = builder.replica("d", source(0).read_errors(true)).connect().await.unwrap_err();
     assert!(error.to_string().contains("replica d: give one source, and nothing else"), "{error}");
@@ -231,7 +241,8 @@ async fn the_library_shares_a_replicated_cache_with_the_proxies() {
 #[test]
 fn a_proxy_that_was_idle_or_paused_answers_its_first_requests() {
     let zones = Zones::start(3, 1);
-    let (idle, paused) = (zones.proxy(1, &[]), zones.proxy(2, &[]));
+    let idle = zones.proxy(1, &[]);
+    let paused = zones.proxy(2, &[]);
     assert_eq!(idle.connect().set("k", "1"), "STORED");
     paused.process.pause(Duration::from_secs(8));
     assert_eq!([idle, paused].map(|proxy| proxy.connect().ask("incr k 1")), ["2", "3"]);
@@ -256,7 +267,8 @@ fn a_cas_works_on_an_invalidated_item_and_after_a_copy_has_gone_astray() {
 
 #[test]
 fn a_reload_that_replaces_the_replicas_refuses_no_write() {
-    let (zones, file) = (Zones::start(3, 1), tempfile::NamedTempFile::new().unwrap());
+    let zones = Zones::start(3, 1);
+    let file = tempfile::NamedTempFile::new().unwrap();
     let configure = |millis: u32| {
         write_whole(file.path(), &format!("zone: b\ntimeout: {millis}ms\nreplicas: {}\n", zones.replicas()))
     };

@@ -32,7 +32,8 @@ fn a_member_that_answers_in_280_ms_serves_its_moving_keys_all_through_a_handoff(
     // The time-out is not under test, and busy test machines add to the delay.
     let proxy = cache.proxy(&["--timeout", "5s"]);
     cache.settle(&[&proxy]);
-    let (keys, mut client) = (store(&proxy, 400), proxy.connect());
+    let keys = store(&proxy, 400);
+    let mut client = proxy.connect();
     cache.announce(&[1], &[0]);
     cache.await_copying(0, 0.0);
     let mut rounds_in_the_copy = 0;
@@ -52,7 +53,8 @@ fn small_writes_behind_seconds_of_large_values_do_not_fail() {
     cache.scale(1);
     let proxy = cache.proxy(&["--timeout", "5s"]);
     cache.settle(&[&proxy]);
-    let (mut reader, mut writer) = (proxy.connect(), proxy.connect());
+    let mut reader = proxy.connect();
+    let mut writer = proxy.connect();
     let keys = Vec::from_iter((0..100).map(|index| format!("large:{index}")));
     let mut member = cache.memcached(0).connect();
     for key in &keys {
@@ -80,7 +82,8 @@ fn a_pod_that_is_stopped_beside_a_dead_member_hands_over_to_the_healthy_ones() {
     let kept = proxy.connect().get_all(&leavers_keys).len();
     let log = cache.keeper(3).log();
     let lost = format!("they could not be sent to their new owner keys={} ", leavers_keys.len() - kept);
-    assert!(kept > leavers_keys.len() / 2 && log.contains(&lost), "{kept} of {} are kept", leavers_keys.len());
+    assert!(kept > leavers_keys.len() / 2, "{kept} of {} are kept", leavers_keys.len());
+    assert!(log.contains(&lost), "{kept} of {} are kept", leavers_keys.len());
 }
 
 #[test]
@@ -110,7 +113,8 @@ fn a_crash_during_a_change_troubles_only_the_keys_of_the_member_that_crashed() {
     cache.settle(&[&proxy]);
     let report = load.finish();
     assert_eq!(report.troubled.difference(&its_keys).count(), 0, "{}", report.summary());
-    assert!(report.stale == 0 && !report.troubled.is_empty());
+    assert!(report.stale == 0);
+    assert!(!report.troubled.is_empty());
 }
 
 #[test]

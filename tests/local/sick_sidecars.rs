@@ -138,7 +138,8 @@ fn a_member_that_runs_out_of_time_mends_a_gap_and_keeps_what_it_has_copied() {
     scene.cache.keeper(0).signal(Signal::TERM);
     scene.cache.settle(&[&scene.healthy]);
     scene.assert_carried_across(&written);
-    assert!(scene.healthy.connect().get_all(&scene.keys).len() > 100 && scene.cache.logged("discarded") == 0);
+    assert!(scene.healthy.connect().get_all(&scene.keys).len() > 100);
+    assert!(scene.cache.logged("discarded") == 0);
 }
 
 #[test]

@@ -157,33 +157,34 @@ fn status_and_the_keepers_metrics_show_the_applications_figures() {
     };
     let metrics = |names: [&str; 4]| names.map(|name| cache.metric(&format!("memring_memcached_{name}")));
     let empty = status();
-    assert!(empty["items"] == 0 && empty["bytes"] == 0 && empty["hit_rate"].is_null(), "{empty}");
+    assert!(empty["items"] == 0, "{empty}");
+    assert!(empty["bytes"] == 0, "{empty}");
+    assert!(empty["hit_rate"].is_null(), "{empty}");
 
     let mut client = proxy.connect();
     assert_eq!(client.set("a", "1"), "STORED");
     let keys = Vec::from_iter((0..10).map(|index| if index == 0 { "a".into() } else { format!("none{index}") }));
     (0..100).for_each(|_| assert_eq!(client.get_all(&keys).len(), 1));
     let used = status();
-    assert!(used["items"] == 1 && (used["hit_rate"].as_f64().unwrap() - 0.1).abs() < 0.005, "{used}");
-    assert!(used["evictions"] == 0 && used["evicted_age_seconds"].is_null(), "{used}");
+    assert!(used["items"] == 1, "{used}");
+    assert!((used["hit_rate"].as_f64().unwrap() - 0.1).abs() < 0.005, "{used}");
+    assert!(used["evictions"] == 0, "{used}");
+    assert!(used["evicted_age_seconds"].is_null(), "{used}");
     eventually("the keeper has read them", || cache.metric("memring_memcached_misses_total") == 900.0);
     assert!((100.0..108.0).contains(&cache.metric("memring_memcached_hits_total")));
     assert_eq!(
         metrics(["items", "evictions_total", "limit_bytes", "connection_limit"]),
         [1.0, 0.0, 8_388_608.0, 500.0]
     );
-    assert!(
-        cache.metric("memring_memcached_bytes") == used["bytes"] && cache.metric("memring_memcached_connections") > 1.0
-    );
+    assert!(cache.metric("memring_memcached_bytes") == used["bytes"]);
+    assert!(cache.metric("memring_memcached_connections") > 1.0);
 
     eventually("evictions of young items show", || {
         client.stuff("filler", 10_000_000, || 1000);
         status()["evicted_age_seconds"].as_u64().is_some_and(|age| age < 60)
     });
-    assert!(
-        cache.metric("memring_memcached_evicted_age_seconds") < 60.0
-            && cache.metric("memring_memcached_evictions_total") > 0.0
-    );
+    assert!(cache.metric("memring_memcached_evicted_age_seconds") < 60.0);
+    assert!(cache.metric("memring_memcached_evictions_total") > 0.0);
     assert!(run(&mut proxy.command(&["status"])).contains("EVICTED AT"));
 }
 

@@ -24,7 +24,8 @@ fn trusting(secrets: &Secrets) -> Vec<String> {
 #[track_caller]
 fn assert_refused(proxy: &Proxy, cause: &str) {
     proxy.await_cause(cause);
-    assert!(proxy.connect().set("k", "v").starts_with("SERVER_ERROR") && proxy.metric("memring_member_up") == 0.0);
+    assert!(proxy.connect().set("k", "v").starts_with("SERVER_ERROR"));
+    assert!(proxy.metric("memring_member_up") == 0.0);
 }
 
 #[test]
@@ -46,8 +47,8 @@ fn a_wrong_ca_name_or_date_is_a_member_that_is_down() {
 #[test]
 fn a_missing_or_foreign_client_certificate_is_named_and_a_right_one_picked_up() {
     let ca = Ca::new("right");
-    let (server, client) =
-        (Secrets::new(&ca.pem(), &ca.issue(NAME)), Secrets::new(&ca.pem(), &Ca::new("other").issue("c")));
+    let server = Secrets::new(&ca.pem(), &ca.issue(NAME));
+    let client = Secrets::new(&ca.pem(), &Ca::new("other").issue("c"));
     let member = member(&server, true);
     assert_refused(&proxy(&member, &trusting(&client)), "it wants a client certificate");
     let proxy = proxy(&member, &client.tls_flags());
@@ -59,7 +60,8 @@ fn a_missing_or_foreign_client_certificate_is_named_and_a_right_one_picked_up() 
 
 #[test]
 fn neither_side_falls_back_to_plain_text() {
-    let (secrets, plain) = (Secrets::any(), Memcached::start(&[]));
+    let secrets = Secrets::any();
+    let plain = Memcached::start(&[]);
     assert_refused(&proxy(&plain, &trusting(&secrets)), "TLS");
     assert_eq!(plain.connect().stat("cmd_set") + plain.connect().stat("cmd_meta"), 0);
     assert_refused(&proxy(&member(&secrets, false), &[]), "speaks TLS (memcached -Z): set member-tls-ca");
@@ -68,10 +70,12 @@ fn neither_side_falls_back_to_plain_text() {
 #[test]
 fn a_handshake_that_hangs_holds_up_no_other_member() {
     let secrets = Secrets::any();
-    let (member, silent) = (member(&secrets, false), TcpListener::bind(free_address()).unwrap());
+    let member = member(&secrets, false);
+    let silent = TcpListener::bind(free_address()).unwrap();
     let flags = [trusting(&secrets), vec!["--timeout=50s".into()]].concat();
     let proxy = Proxy::over([member.address, silent.local_addr().unwrap()], &words(&flags));
-    let (mut hanging, mut first) = (silent.accept().unwrap().0, [0]);
+    let mut hanging = silent.accept().unwrap().0;
+    let mut first = [0];
     hanging.read_exact(&mut first).unwrap();
     assert_eq!((first, proxy.connect().set(&proxy.key_of(0), "v")), ([0x16], "STORED".into()));
     assert_eq!(proxy.metric("memring_member_downs_total"), 0.0, "the handshake has not been given up yet");
@@ -91,7 +95,8 @@ fn pipelined_stores_that_straddle_records_are_all_answered() {
 
 #[tokio::test]
 async fn without_a_name_the_host_that_was_given_is_checked() {
-    let (ca, address) = (Ca::new("right"), free_address());
+    let ca = Ca::new("right");
+    let address = free_address();
     let secrets = Secrets::new(&ca.pem(), &ca.issue(&address.ip().to_string()));
     let _member = Memcached::start_at(address, &words(&secrets.server_options(true)));
     let builder = memring::Client::builder().member("a", address.to_string()).member_tls_ca(secrets.path("ca.crt"));
@@ -102,7 +107,8 @@ async fn without_a_name_the_host_that_was_given_is_checked() {
 #[test]
 fn a_file_that_cannot_be_used_is_refused_at_the_start_and_never_quoted() {
     let ca = Ca::new("right");
-    let (good, other) = (ca.issue(NAME), ca.issue(NAME));
+    let good = ca.issue(NAME);
+    let other = ca.issue(NAME);
     let secrets = Secrets::new(&ca.pem(), &good);
     for (name, content, cause) in [
         ("ca.crt", &good.key[..], "ca.crt: expected whole certificates"),
@@ -114,21 +120,22 @@ fn a_file_that_cannot_be_used_is_refused_at_the_start_and_never_quoted() {
         std::fs::write(secrets.path(name), content).unwrap();
         let output = memring().args(["proxy", "--member", "a=127.0.0.1:1"]).args(secrets.tls_flags()).output().unwrap();
         let error = String::from_utf8(output.stderr).unwrap();
-        assert!(
-            output.status.code() == Some(2) && error.contains(cause) && !error.contains(&good.key[30..60]),
-            "{error}"
-        );
+        assert!(output.status.code() == Some(2), "{error}");
+        assert!(error.contains(cause), "{error}");
+        assert!(!error.contains(&good.key[30..60]), "{error}");
     }
 }
 
 #[test]
 fn the_certificate_and_then_the_ca_are_replaced_under_load_and_scaling_stays_warm() {
-    let (old, new) = (Ca::new("old"), Ca::new("new"));
+    let old = Ca::new("old");
+    let new = Ca::new("new");
     let secrets = Arc::new(Secrets::new(&old.pem(), &old.issue(NAME)));
     let mut cache = Cache::with(4, 2, Setup { secrets: Some(&secrets), ..Setup::kept() });
     let proxy = cache.proxy(&[]);
     let load = Load::with_sizes(&[proxy.address], "key", &[(100, 3000), (900_000, 40)]);
-    let (both, renewed) = (old.pem() + &new.pem(), new.issue(NAME));
+    let both = old.pem() + &new.pem();
+    let renewed = new.issue(NAME);
     for (step, (trusted, own)) in
         [(&both, &old.issue(NAME)), (&both, &renewed), (&new.pem(), &renewed)].into_iter().enumerate()
     {
@@ -147,6 +154,7 @@ fn the_certificate_and_then_the_ca_are_replaced_under_load_and_scaling_stays_war
     assert!(cache.logged("keeping the last good credentials") > 0);
     assert!(run(&mut proxy.command(&["keys"])).lines().count() >= 3040);
     let status = run(&mut proxy.command(&["status"]));
-    assert!(status.contains("with keepers, TLS, password") && status.contains(" idle"), "{status}");
+    assert!(status.contains("with keepers, TLS, password"), "{status}");
+    assert!(status.contains(" idle"), "{status}");
     assert!(run(&mut proxy.command(&["check"])).starts_with("ok "));
 }

@@ -29,7 +29,8 @@ fn with_tls_only_a_certificate_of_the_same_cache_is_admitted() {
     let ca = Ca::new("right");
     let secrets = Arc::new(Secrets::new(&ca.pem(), &ca.issue(NAME)));
     let cache = Cache::with(1, 1, Setup { secrets: Some(&secrets), ..Setup::kept() });
-    let (port, lines) = (handoff_port(&cache), format!("login {USER} {PASSWORD}\npulse\n"));
+    let port = handoff_port(&cache);
+    let lines = format!("login {USER} {PASSWORD}\npulse\n");
     assert!(answer(connect_tls(port, &ca.pem(), Some(&ca.issue(NAME))), &lines).starts_with("+{"));
     assert_eq!(answer(TcpStream::connect(port).unwrap(), &lines), "");
     for (own, cause) in [
@@ -71,7 +72,8 @@ fn with_a_password_only_those_who_give_it_are_admitted() {
 
 #[test]
 fn a_keeper_says_why_it_cannot_use_its_memcached() {
-    let (secrets, other) = (Secrets::any(), Secrets::any());
+    let secrets = Secrets::any();
+    let other = Secrets::any();
     other.set_users("app:wrong\n");
     let member = Memcached::start_protected(free_address(), &secrets, &[]);
     for (flags, cause) in [
@@ -94,7 +96,8 @@ fn a_keeper_says_why_it_cannot_use_its_memcached() {
 /// The steps that `docs/security.md` gives, with the options that the chart renders for them.
 #[test]
 fn a_running_cache_turns_both_on_and_stays_warm() {
-    let (secrets, mut cache) = (Secrets::any(), Cache::kept(2, 2));
+    let secrets = Secrets::any();
+    let mut cache = Cache::kept(2, 2);
     let tls_port = cache.pods[0].address.port() + 5000;
     let mut flags = [secrets.tls_flags(), vec![format!("--member-tls-port={tls_port}")]].concat();
     let mut proxy = cache.proxy(&[]);

@@ -23,7 +23,8 @@ fn exchange(mut stream: impl Read + Write, requests: &str) -> io::Result<String>
 
 #[test]
 fn large_values_and_key_lists_reach_a_client_that_is_slow_to_read() {
-    let (ca, mut cache) = (Ca::new("right"), Cache::plain(2, 2));
+    let ca = Ca::new("right");
+    let mut cache = Cache::plain(2, 2);
     let secrets = Secrets::new(&ca.pem(), &ca.issue(NAME));
     let (proxy, address) = start(&mut cache, &secrets, &["--threads=2".into()]);
     proxy.connect().set_all((0..20_000).map(|index| (format!("{index:0200}"), "v".into())));
@@ -36,24 +37,29 @@ fn large_values_and_key_lists_reach_a_client_that_is_slow_to_read() {
         let replies = exchange(stream, "lru_crawler metadump hash\r\nmn\r\n").unwrap();
         let hits = format!("STORED\r\n{}", format!("VALUE k 0 {}\r\n{value}\r\nEND\r\n", value.len()).repeat(40));
         let list = replies.strip_prefix(&hits).expect("every value is whole");
-        assert!(list.ends_with("\nEND\r\nMN\r\n") && list.lines().count() == 20_003);
+        assert!(list.ends_with("\nEND\r\nMN\r\n"));
+        assert!(list.lines().count() == 20_003);
     }
 }
 
 #[test]
 fn a_client_that_never_identifies_itself_is_closed() {
-    let (secrets, mut cache) = (Secrets::any(), Cache::plain(1, 1));
+    let secrets = Secrets::any();
+    let mut cache = Cache::plain(1, 1);
     let (proxy, address) = start(&mut cache, &secrets, &[format!("--auth-file={}", secrets.path("users"))]);
     let mut admitted = proxy.connect();
     assert_eq!(admitted.set("auth", &format!("{USER} {PASSWORD}")), "STORED");
     // The first gets only the alert with which TLS closes.
     assert_eq!([Connection::new(address), proxy.connect()].map(|mut silent| silent.rest().len()), [7, 0]);
-    assert!(admitted.set("k", "v") == "STORED" && proxy.process.log().contains("in time"));
+    assert!(admitted.set("k", "v") == "STORED");
+    assert!(proxy.process.log().contains("in time"));
 }
 
 #[test]
 fn a_client_without_the_right_certificate_is_refused_and_a_renewed_one_is_served() {
-    let (ca, next, mut cache) = (Ca::new("right"), Ca::new("next"), Cache::plain(1, 1));
+    let ca = Ca::new("right");
+    let next = Ca::new("next");
+    let mut cache = Cache::plain(1, 1);
     let secrets = Secrets::new(&ca.pem(), &ca.issue(NAME));
     let (proxy, address) = start(&mut cache, &secrets, &[format!("--tls-client-ca={}", secrets.path("ca.crt"))]);
     let mut open = connect_tls(address, &ca.pem(), Some(&ca.issue("app")));

@@ -31,7 +31,8 @@ fn history_in_a_large_ring() {
 
 /// Large values, a request that is never finished, and replies that are never read.
 fn misbehave(proxy: SocketAddr) {
-    let (key, value) = (format!("large{}", fastrand::u8(..8)), fastrand::alphabetic().to_string().repeat(200_000));
+    let key = format!("large{}", fastrand::u8(..8));
+    let value = fastrand::alphabetic().to_string().repeat(200_000);
     let mut connection = Connection::new(proxy);
     connection.set(&key, &value);
     assert!(
@@ -57,6 +58,8 @@ fn soak() {
     });
     let quarters: Vec<_> = quarters.collect();
     println!("median resident KiB and descriptors in each quarter: {quarters:?}");
-    let (first, last) = (quarters[0], quarters[quarters.len() - 1]);
-    assert!(last.0 < first.0 + 4096 && last.1 <= first.1 + 4);
+    let first = quarters[0];
+    let last = quarters[quarters.len() - 1];
+    assert!(last.0 < first.0 + 4096);
+    assert!(last.1 <= first.1 + 4);
 }

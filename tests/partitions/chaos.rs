@@ -30,8 +30,10 @@ impl Chaos {
 
     /// Begins a fault, and ends it after up to four seconds. With `nests`, another may come and go meanwhile.
     fn fault(&mut self, zone: usize, nests: bool) {
-        let (other, pod) = ((zone + self.random.usize(1..ZONES)) % ZONES, self.random.usize(..2));
-        let (choice, hosts) = (self.random.u8(..10), self.zones.hosts.as_ref().unwrap());
+        let other = (zone + self.random.usize(1..ZONES)) % ZONES;
+        let pod = self.random.usize(..2);
+        let choice = self.random.u8(..10);
+        let hosts = self.zones.hosts.as_ref().unwrap();
         match choice {
             0..=2 => hosts.isolate(zone),
             3 => hosts.cut(zone, other),
@@ -58,7 +60,8 @@ impl Chaos {
     }
 
     fn cut_off(&mut self) {
-        let (hosts, zone) = (self.zones.hosts.as_ref().unwrap(), self.outcome.faults % ZONES);
+        let hosts = self.zones.hosts.as_ref().unwrap();
+        let zone = self.outcome.faults % ZONES;
         sleep(Duration::from_secs(2));
         hosts.isolate(zone);
         sleep(Duration::from_secs(3));
@@ -78,7 +81,8 @@ impl Chaos {
             (self.random.u8(..4) == 0).then(|| cache.scale(self.random.usize(2..=PODS)));
         }
         self.pause(3000);
-        let (zone, nests) = (self.random.usize(..ZONES), self.random.u8(..4) == 0);
+        let zone = self.random.usize(..ZONES);
+        let nests = self.random.u8(..4) == 0;
         self.fault(zone, nests);
         self.zones.await_trust(&self.proxies[zone]);
         self.outcome.survivors.reads += witnesses.len() as u64;
@@ -105,7 +109,8 @@ pub fn run(seed: u64, faults: u64, broken: Option<&'static str>) -> Outcome {
     BROKEN_RULE.set(broken);
     let setup = Setup { memcached: &["-m", "16"], ..Setup::default() };
     let zones = Zones::with(ZONES, PODS, 2, setup, Some(Hosts::new(ZONES)));
-    let (proxies, mut random) = (zones.proxies(), fastrand::Rng::with_seed(seed));
+    let proxies = zones.proxies();
+    let mut random = fastrand::Rng::with_seed(seed);
     let addresses = Vec::from_iter(proxies.iter().map(|proxy| proxy.address));
     proxies[0].connect().stuff("filler", 100_000_000, || history::any_size(&mut random));
     let is_full = |cache: &Cache| cache.memcached(0).connect().stat("evictions") > 0;
@@ -124,7 +129,8 @@ pub fn run(seed: u64, faults: u64, broken: Option<&'static str>) -> Outcome {
         drop(guard);
         clients.into_iter().flat_map(|client| client.join().unwrap()).collect()
     });
-    let (operations, reads) = (log.len(), log.iter().filter(|operation| operation.id == 0));
+    let operations = log.len();
+    let reads = log.iter().filter(|operation| operation.id == 0);
     let reads =
         Rate { hits: reads.clone().filter(|read| read.saw.is_some()).count() as u64, reads: reads.count() as u64 };
     // Later versions can spare an item that was used in the second of a flush.

@@ -23,7 +23,8 @@ fn on_hosts(count: usize) -> (Zones, Vec<Proxy>) {
 
 /// Isolates a zone. The others must go on, while it neither serves what they have replaced nor takes a lock.
 fn isolate(zones: &Zones, proxies: &[Proxy], lone: usize, other: usize) {
-    let (hosts, key) = (zones.hosts.as_ref().unwrap(), format!("key{lone}"));
+    let hosts = zones.hosts.as_ref().unwrap();
+    let key = format!("key{lone}");
     let [mut inside, mut outside] = [lone, other].map(|zone| proxies[zone].connect());
     assert_eq!(outside.set(&key, "old"), "STORED");
     eventually("the copies are there", || zones.copies(&proxies[0], &key).iter().all(Option::is_some));
@@ -34,7 +35,8 @@ fn isolate(zones: &Zones, proxies: &[Proxy], lone: usize, other: usize) {
     let (sender, locks) = mpsc::channel();
     thread::scope(|scope| {
         for zone in [lone, other] {
-            let (sender, mut client) = (sender.clone(), proxies[zone].connect());
+            let sender = sender.clone();
+            let mut client = proxies[zone].connect();
             scope.spawn(move || {
                 while cut_at.elapsed() < Duration::from_secs(4) {
                     (client.ask(&format!("add lock{lone} 0 0 1\r\n1")) == "STORED").then(|| sender.send(zone));
@@ -46,9 +48,8 @@ fn isolate(zones: &Zones, proxies: &[Proxy], lone: usize, other: usize) {
         println!("zone {lone} of {} cut off: writes work again after {:.2?}", proxies.len(), cut_at.elapsed());
         assert_eq!(inside.get(&key), None);
     });
-    assert!(
-        locks.try_iter().all(|zone| zone == other) && outside.ask(&format!("add other{lone} 0 0 1\r\n1")) == "STORED"
-    );
+    assert!(locks.try_iter().all(|zone| zone == other));
+    assert!(outside.ask(&format!("add other{lone} 0 0 1\r\n1")) == "STORED");
     assert!(inside.set(&key, "lost").starts_with("SERVER_ERROR"));
     hosts.heal();
     eventually("the zone is trusted again", || {

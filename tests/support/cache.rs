@@ -151,7 +151,8 @@ impl Cache {
     pub fn start_keeper(&mut self, index: usize) {
         let Some(arguments) = self.keeper_arguments.clone() else { return };
         let arguments = [arguments, self.credentials()].concat();
-        let (name, file) = (format!("cache-{index}"), self.file(&format!("keeper-{index}")));
+        let name = format!("cache-{index}");
+        let file = self.file(&format!("keeper-{index}"));
         let pod = &mut self.pods[index];
         pod.keeper = None;
         let mut command = self.keeper_binary.as_deref().map_or_else(memring, isolated);
@@ -218,7 +219,8 @@ impl Cache {
     }
 
     pub fn kill_pod(&mut self, index: usize) {
-        (self.pods[index].memcached, self.pods[index].keeper) = (None, None);
+        self.pods[index].memcached = None;
+        self.pods[index].keeper = None;
     }
 
     /// Takes the pod out of the ring and stops it, as Kubernetes does, and starts it anew at another address.

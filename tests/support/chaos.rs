@@ -44,8 +44,11 @@ impl Outcome {
         let Self {
             operations, reads, survivors, failed_writes, faults, flushes, epochs, violations, footprints, ..
         } = self;
-        let (changes, epochs, violations) = (footprints.len(), epochs.len(), violations.len());
-        let (hits, survivors) = (reads.percent(), survivors.percent());
+        let changes = footprints.len();
+        let epochs = epochs.len();
+        let violations = violations.len();
+        let hits = reads.percent();
+        let survivors = survivors.percent();
         format!(
             "{changes} changes, {faults} faults, {flushes} flushes, {epochs} rings seen in force, \
              {operations} operations, {hits:.0}% hits, {survivors:.0}% of keys outlive a change, {failed_writes} failed writes, \
@@ -133,7 +136,9 @@ impl Chaos {
 
     fn inject_fault(&mut self) {
         let pods = self.cache.pods.len();
-        let (index, until, choice) = (self.random.usize(..pods), self.after(6000), self.random.u8(..8));
+        let index = self.random.usize(..pods);
+        let until = self.after(6000);
+        let choice = self.random.u8(..8);
         let busy_with = if choice == 0 { pods } else { index };
         if choice != 1 && !self.busy.insert(busy_with) {
             return;
@@ -168,7 +173,8 @@ impl Chaos {
 
     /// Once, or again and again for half a second.
     fn flush(&mut self) {
-        let (mut connection, count) = (self.proxies[RESTARTED].connect(), if self.random.bool() { 1 } else { 25 });
+        let mut connection = self.proxies[RESTARTED].connect();
+        let count = if self.random.bool() { 1 } else { 25 };
         for _ in 0..count {
             history::flush(&mut connection, &mut self.flushes);
             thread::sleep(Duration::from_millis(20));
@@ -178,13 +184,15 @@ impl Chaos {
 
     /// Changes the ring, with perhaps a fault and a flush while the handoff runs.
     fn change_and_disturb(&mut self) {
-        let (mut connection, change) = (self.proxies[RESTARTED].connect(), self.outcome.footprints.len());
+        let mut connection = self.proxies[RESTARTED].connect();
+        let change = self.outcome.footprints.len();
         let mut witnesses: Vec<_> = (0..WITNESSES).map(|index| format!("witness:{change}:{index}")).collect();
         witnesses.retain(|key| connection.set(key, "w") == "STORED");
         let before = (self.outcome.epochs.len(), self.outcome.flushes);
         self.change_ring();
         // The copy begins after a little over two seconds.
-        let (fault_at, next_at) = (self.after(3500), self.after(9000));
+        let fault_at = self.after(3500);
+        let next_at = self.after(9000);
         self.run_until(fault_at);
         if self.random.u8(..3) > 0 {
             self.inject_fault();
@@ -247,7 +255,8 @@ pub fn drive(address: std::net::SocketAddr, seed: u64, stop: &AtomicBool) -> Vec
 
 /// That many plain reads of hot keys come before each operation.
 fn drive_with_hot_reads(reads: usize, address: std::net::SocketAddr, seed: u64, stop: &AtomicBool) -> Vec<Operation> {
-    let (mut random, mut log) = (fastrand::Rng::with_seed(seed), Vec::new());
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut log = Vec::new();
     while !stop.load(Ordering::Relaxed) {
         if let Ok(mut connection) = Connection::open(address) {
             while !stop.load(Ordering::Relaxed)
@@ -264,7 +273,8 @@ fn drive_with_hot_reads(reads: usize, address: std::net::SocketAddr, seed: u64, 
 
 /// Keeps the members evicting, and refills those that were emptied.
 pub fn fill(address: std::net::SocketAddr, seed: u64, stop: &AtomicBool) {
-    let (mut connection, mut random) = (Connection::new(address), fastrand::Rng::with_seed(seed));
+    let mut connection = Connection::new(address);
+    let mut random = fastrand::Rng::with_seed(seed);
     for turn in (0..).take_while(|_| !stop.load(Ordering::Relaxed)) {
         connection.stuff(&format!("filler:{turn}"), 500_000, || history::any_size(&mut random));
         thread::sleep(Duration::from_millis(100));
@@ -287,7 +297,8 @@ pub fn run(
     mut more: impl FnMut(usize) -> bool,
     beside: impl Fn(std::net::SocketAddr) + Sync,
 ) -> Outcome {
-    let (keepers, secrets) = (kind != Kind::Plain, (kind == Kind::TwoPoolsWithTls).then(|| Arc::new(Secrets::any())));
+    let keepers = kind != Kind::Plain;
+    let secrets = (kind == Kind::TwoPoolsWithTls).then(|| Arc::new(Secrets::any()));
     let (pods, members, _) = kind.sizes();
     let mut cache = Cache::with(
         pods,
@@ -327,7 +338,8 @@ pub fn run(
     chaos.proxies[TOLD].connect().stuff("filler", members * 50_000_000, || history::any_size(&mut chaos.random));
     assert!((0..members).all(|index| chaos.cache.memcached(index).connect().stat("evictions") > 0));
     chaos.run_until(Instant::now() + Duration::from_millis(1));
-    let (stop, addresses) = (AtomicBool::new(false), Vec::from_iter(chaos.proxies.iter().map(|proxy| proxy.address)));
+    let stop = AtomicBool::new(false);
+    let addresses = Vec::from_iter(chaos.proxies.iter().map(|proxy| proxy.address));
     let mut log: Vec<_> = thread::scope(|scope| {
         let (stop, guard, first, beside) = (&stop, StopOnDrop(&stop), addresses[PAUSED], &beside);
         let clients = (0..).zip(addresses.iter().cycle().take(CLIENTS_PER_PROXY * addresses.len()));
@@ -353,7 +365,8 @@ pub fn run(
         clients.into_iter().flat_map(|client| client.join().unwrap()).collect()
     });
     assert!(chaos.other.as_ref().is_none_or(|other| other.metric("memring_handoff_keys_moved_total") > 0.0));
-    let (operations, reads) = (log.len(), Vec::from_iter(log.iter().filter(|operation| operation.id == 0)));
+    let operations = log.len();
+    let reads = Vec::from_iter(log.iter().filter(|operation| operation.id == 0));
     let reads = Rate { hits: reads.iter().filter(|read| read.saw.is_some()).count() as u64, reads: reads.len() as u64 };
     // Later versions can spare an item that was used in the second of a flush.
     if chaos.cache.memcached(0).connect().ask("version") == "VERSION 1.6.18" {

@@ -19,7 +19,8 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
 /// The status and the body, or zero if nothing answers.
 pub fn http(address: SocketAddr, path: &str) -> (u16, String) {
     let exchange = || {
-        let (mut stream, mut response) = (TcpStream::connect(address)?, String::new());
+        let mut stream = TcpStream::connect(address)?;
+        let mut response = String::new();
         stream.write_all(format!("GET {path} HTTP/1.1\r\nHost: test\r\n\r\n").as_bytes())?;
         stream.read_to_string(&mut response).map(|_| response)
     };
@@ -135,11 +136,14 @@ impl Connection {
     /// Stores about `bytes` under new keys, in values of `size()`. A full memcached may refuse some.
     #[track_caller]
     pub fn stuff(&mut self, prefix: &str, bytes: usize, mut size: impl FnMut() -> usize) {
-        let (mut sent, mut keys) = (0, 0..);
+        let mut sent = 0;
+        let mut keys = 0..;
         while sent < bytes {
-            let (mut batch, mut count) = (String::new(), 0);
+            let mut batch = String::new();
+            let mut count = 0;
             while count < 500 && batch.len() < (1 << 20).min(bytes - sent) {
-                let (size, key) = (size(), keys.next().unwrap());
+                let size = size();
+                let key = keys.next().unwrap();
                 batch += &format!("set {prefix}:{key} 0 0 {size}\r\n{}\r\n", "x".repeat(size));
                 count += 1;
             }

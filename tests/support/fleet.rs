@@ -40,7 +40,9 @@ impl Report {
 
     pub fn summary(&self) -> String {
         let Self { rate, writes, errors, stale, faults, .. } = self;
-        let (hits, rare, slowest) = (rate.percent(), self.read_time(0.999), self.read_time(1.0));
+        let hits = rate.percent();
+        let rare = self.read_time(0.999);
+        let slowest = self.read_time(1.0);
         format!(
             "{faults} faults; hits {hits:.3}% of {} keys, {writes} writes, {errors} errors, {stale} stale; \
              reads: p99.9 {rare:.1?}, slowest {slowest:.1?}",
@@ -84,7 +86,8 @@ impl Fleet {
         shared.store_all();
         let mut threads = Vec::new();
         for sidecar in 0..SIDECARS {
-            let (reader, writer) = (shared.clone(), shared.clone());
+            let reader = shared.clone();
+            let writer = shared.clone();
             threads.push(thread::spawn(move || reader.run_client(sidecar, READ_PAUSE, Shared::read)));
             threads.push(thread::spawn(move || writer.run_client(sidecar, WRITE_PAUSE, Shared::write)));
         }
@@ -143,7 +146,8 @@ impl Shared {
 
     /// Reads the keys twice as well, which is what makes memcached keep them in preference to the filler.
     fn store_all(&self) {
-        let (mut client, indexes) = (Connection::new(self.addresses[0]), 0..self.keys.len());
+        let mut client = Connection::new(self.addresses[0]);
+        let indexes = 0..self.keys.len();
         client.set_all(indexes.clone().map(|index| (key(index), self.value(index, 0))));
         let keys = Vec::from_iter(indexes.map(key));
         for _ in 0..2 {
@@ -152,7 +156,8 @@ impl Shared {
     }
 
     fn run_client(&self, sidecar: usize, pause: Duration, request: Request) {
-        let (mut random, mut kept) = (fastrand::Rng::with_seed(sidecar as u64), None);
+        let mut random = fastrand::Rng::with_seed(sidecar as u64);
+        let mut kept = None;
         while !self.stop.load(SeqCst) {
             thread::sleep(pause);
             let phase = self.phases[sidecar].load(SeqCst);
@@ -212,7 +217,8 @@ impl Shared {
         while !self.stop.load(SeqCst) {
             let index = random.usize(..SIDECARS);
             self.phases[index].fetch_add(1, SeqCst);
-            let (sidecar, span) = (&mut sidecars[index], Duration::from_millis(random.u64(300..2500)));
+            let sidecar = &mut sidecars[index];
+            let span = Duration::from_millis(random.u64(300..2500));
             let mut client = sidecar.connect();
             client.send(&burst).line().unwrap();
             match random.choice([Signal::STOP, Signal::STOP, Signal::KILL, Signal::TERM]).unwrap() {

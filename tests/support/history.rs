@@ -48,7 +48,8 @@ pub struct Operation {
 impl Operation {
     /// One that has just been answered on `connection`, and has seen nothing.
     pub fn new(id: u64, key: u32, effect: Effect, began: Instant, connection: &Connection) -> Self {
-        let (ended, proxy) = (Some(Instant::now()), connection.stream().peer_addr().ok());
+        let ended = Some(Instant::now());
+        let proxy = connection.stream().peer_addr().ok();
         Self { id, key, effect, began, ended, saw: None, proxy, is_plain_read: false }
     }
 }
@@ -88,7 +89,9 @@ pub fn read_hot(connection: &mut Connection, random: &mut fastrand::Rng, log: &m
 pub fn operate(connection: &mut Connection, random: &mut fastrand::Rng, log: &mut Vec<Operation>) -> io::Result<()> {
     static NEXT: AtomicU64 = AtomicU64::new(1);
     let key = if random.u8(..5) == 0 { random.u32(..COUNTERS) } else { random.u32(..KEYS).min(random.u32(..KEYS)) };
-    let (id, counts, choice) = (NEXT.fetch_add(1, Ordering::Relaxed), key < COUNTERS, random.u8(..20));
+    let id = NEXT.fetch_add(1, Ordering::Relaxed);
+    let counts = key < COUNTERS;
+    let choice = random.u8(..20);
     let size = if random.u8(..20) == 0 { any_size(random) } else { random.usize(50..300) };
     let value = if counts { (id * SCALE).to_string() } else { format!("{}{id:020}", "0".repeat(size - 20)) };
     let store = |verb: &str, value: &str, cas: &str| format!("{verb} k{key} 0 0 {}{cas}\r\n{value}\r\n", value.len());
@@ -148,7 +151,9 @@ fn check_key(operations: &[&Operation], max_age: Duration) -> Vec<String> {
         .filter_map(|operation| Some((operation, operation.saw.as_ref()?, operation.ended?)))
         .collect();
     observations.sort_by_key(|&(.., ended)| ended);
-    let (mut first_seen, mut counts, mut found) = (HashMap::new(), HashSet::new(), Vec::new());
+    let mut first_seen = HashMap::new();
+    let mut counts = HashSet::new();
+    let mut found = Vec::new();
     for (observer, value, ended) in observations {
         let mut report = |problem: String| found.push(format!("k{} read as {value}: {problem}", observer.key));
         let ids: Vec<u64> = value.trim().split(',').map(|id| id.parse().unwrap()).collect();

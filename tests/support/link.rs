@@ -48,7 +48,9 @@ fn relay(
         for near in listener.incoming().flatten() {
             let Ok(far) = TcpStream::connect(target) else { continue };
             for (from, to, is_reply) in [(&near, &far, false), (&far, &near, true)] {
-                let (from, to, pass) = (from.try_clone().unwrap(), to.try_clone().unwrap(), pass.clone());
+                let from = from.try_clone().unwrap();
+                let to = to.try_clone().unwrap();
+                let pass = pass.clone();
                 thread::spawn(move || {
                     let ended = to.set_nodelay(true).and_then(|()| pass(&from, &to, is_reply));
                     let _ = to.shutdown(if ended.is_ok() { Shutdown::Write } else { Shutdown::Both });

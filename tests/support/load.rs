@@ -79,11 +79,10 @@ impl Report {
     #[track_caller]
     pub fn assert_warm_and_fresh(&self) {
         let warm = self.overall().percent() >= 99.9 && self.afterwards.percent() >= 99.9 && self.worst_second() >= 99.0;
-        assert!(
-            warm && self.stale == 0 && self.errors == 0 && self.counter == Some(self.increments),
-            "{}",
-            self.summary()
-        );
+        assert!(warm, "{}", self.summary());
+        assert!(self.stale == 0, "{}", self.summary());
+        assert!(self.errors == 0, "{}", self.summary());
+        assert!(self.counter == Some(self.increments), "{}", self.summary());
     }
 }
 
@@ -164,7 +163,8 @@ impl Driver {
 
     fn write(&mut self, version: u64) {
         let index = self.random.usize(..self.versions.len());
-        let (key, counter) = (self.key(index), format!("{}:counter", self.prefix));
+        let key = self.key(index);
+        let counter = format!("{}:counter", self.prefix);
         let value = self.value(index, version);
         if self.connection().set(&key, &value) == "STORED" {
             self.versions[index] = version;
@@ -191,7 +191,8 @@ impl Driver {
             let indexes: Vec<_> = (0..KEYS_PER_READ).map(draw).collect();
             let rate = self.read(&indexes);
             let second = self.report.seconds.entry(started.elapsed().as_secs()).or_default();
-            (second.hits, second.reads) = (second.hits + rate.hits, second.reads + rate.reads);
+            second.hits += rate.hits;
+            second.reads += rate.reads;
             // A written key is copied whatever its heat, so a Zipf load writes few.
             if self.zipf.is_none() || version % 20 == 0 {
                 self.write(version);
@@ -227,7 +228,9 @@ impl Load {
     fn new(proxies: &[SocketAddr], prefix: &str, sizes: &[(usize, usize)], zipf: Option<Zipf>) -> Self {
         let connections = proxies.iter().map(|&address| Connection::new(address)).collect();
         let sizes: Vec<_> = sizes.iter().flat_map(|&(size, keys)| vec![size; keys]).collect();
-        let (versions, random, report) = (vec![0; sizes.len()], fastrand::Rng::with_seed(1), Report::default());
+        let versions = vec![0; sizes.len()];
+        let random = fastrand::Rng::with_seed(1);
+        let report = Report::default();
         let mut driver =
             Driver { prefix: prefix.into(), connections, versions, sizes, random, zipf, first_error: None, report };
         driver.store_all(0);

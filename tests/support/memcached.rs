@@ -34,7 +34,9 @@ impl Memcached {
 
     /// `address` takes only TLS with a client certificate, and a password. The test looks in through another one.
     pub fn start_protected(address: SocketAddr, secrets: &Secrets, options: &[&str]) -> Self {
-        let (plain, tls, users) = (free_address(), secrets.server_options(true), secrets.path("users"));
+        let plain = free_address();
+        let tls = secrets.server_options(true);
+        let users = secrets.path("users");
         let own = ["-l", &format!("notls:{plain}"), "-Y", &users];
         let memcached = Self { plain, ..Self::start_at(address, &[&words(&tls)[..], &own, options].concat()) };
         eventually("memcached listens", || TcpStream::connect(plain).is_ok());

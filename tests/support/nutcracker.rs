@@ -22,7 +22,9 @@ impl Nutcracker {
 
     /// It has the same pool on the Unix socket too.
     pub fn start_with(socket: Option<&Path>, settings: &[&str], servers: &[String]) -> Self {
-        let (address, stats, config) = (free_address(), free_address(), NamedTempFile::new().unwrap());
+        let address = free_address();
+        let stats = free_address();
+        let config = NamedTempFile::new().unwrap();
         let lines = settings.iter().map(|line| format!("  {line}\n")).chain(["  servers:\n".into()]);
         let lines = lines.chain(servers.iter().map(|server| format!("    - {server}\n")));
         let pool = String::from_iter(lines);

@@ -21,7 +21,8 @@ thread_local! {
 pub fn free_address() -> SocketAddr {
     static NEXT: AtomicU32 = AtomicU32::new(0);
     loop {
-        let (index, pid) = (NEXT.fetch_add(1, Ordering::Relaxed), std::process::id());
+        let index = NEXT.fetch_add(1, Ordering::Relaxed);
+        let pid = std::process::id();
         let ip = [127, (pid % 200 + 1) as u8, (index / 250) as u8, (index % 250 + 1) as u8];
         let ip = SUBNET.get().map_or(ip, |[a, b, c]| [a, b, c, ip[3]]);
         let address = SocketAddr::from((ip, 20_000 + (pid / 200 % 5000) as u16));
@@ -43,7 +44,8 @@ pub fn program(name: &str) -> String {
 #[track_caller]
 pub fn run(command: &mut Command) -> String {
     let output = command.output().unwrap_or_else(|error| panic!("cannot run {command:?} (try `make setup`): {error}"));
-    let (stdout, stderr) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+    let stdout = String::from_utf8_lossy(&output.stdout);
+    let stderr = String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success(), "{command:?}: {}\n{stdout}{stderr}", output.status);
     stdout.into()
 }

@@ -36,13 +36,16 @@ pub struct Relay {
 impl Relay {
     pub fn start(member: SocketAddr) -> Self {
         let relay = Self { address: free_address(), mode: Arc::new(Mutex::new((Mode::Pass, 0))) };
-        let (listener, mode) = (TcpListener::bind(relay.address).unwrap(), relay.mode.clone());
+        let listener = TcpListener::bind(relay.address).unwrap();
+        let mode = relay.mode.clone();
         thread::spawn(move || {
             for proxy in listener.incoming().flatten() {
                 let Ok(member) = TcpStream::connect(member) else { continue };
                 let born = mode.lock().unwrap().1;
                 for (from, to, replies) in [(&proxy, &member, false), (&member, &proxy, true)] {
-                    let (from, to, mode) = (from.try_clone().unwrap(), to.try_clone().unwrap(), mode.clone());
+                    let from = from.try_clone().unwrap();
+                    let to = to.try_clone().unwrap();
+                    let mode = mode.clone();
                     thread::spawn(move || {
                         let _ = carry(&from, &to, replies, born, &mode);
                         [from, to].iter().for_each(|stream| _ = stream.shutdown(Shutdown::Both));
@@ -70,7 +73,8 @@ fn carry(
     let mut buffer = vec![0; 64 << 10];
     loop {
         let count = from.read(&mut buffer)?;
-        let (bytes, (mode, changes)) = (&buffer[..count], *mode.lock().unwrap());
+        let bytes = &buffer[..count];
+        let (mode, changes) = *mode.lock().unwrap();
         // The proxy's own question, whether there is a record, gets its answer.
         let for_client = replies && bytes != b"EN\r\n";
         match mode {

@@ -43,8 +43,10 @@ impl Ca {
     }
 
     pub fn issue_for_years(&self, name: &str, from: i32, until: i32) -> Issued {
-        let (mut parameters, key) = (CertificateParams::new([name.into()]).unwrap(), KeyPair::generate().unwrap());
-        (parameters.not_before, parameters.not_after) = (date_time_ymd(from, 1, 1), date_time_ymd(until, 1, 1));
+        let mut parameters = CertificateParams::new([name.into()]).unwrap();
+        let key = KeyPair::generate().unwrap();
+        parameters.not_before = date_time_ymd(from, 1, 1);
+        parameters.not_after = date_time_ymd(until, 1, 1);
         parameters.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         Issued { certificate: parameters.signed_by(&key, &self.0).unwrap().pem(), key: key.serialize_pem() }
     }

@@ -136,8 +136,8 @@ fn median(values: impl Iterator<Item = f64>) -> f64 {
 }
 
 fn main() {
-    let (memcached, runtime) =
-        (Memcached::start(), tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap());
+    let memcached = Memcached::start();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     let memring = runtime
         .block_on(memring::Client::builder().member("cache-0", memcached.address.to_string()).connect())
         .unwrap();
@@ -157,9 +157,12 @@ fn main() {
             fastrand::shuffle(&mut order);
             for index in order {
                 let (_, callers, samples) = &mut clients[index];
-                let (member, own, began) = (memcached.cpu_seconds(), own_cpu(), Instant::now());
+                let member = memcached.cpu_seconds();
+                let own = own_cpu();
+                let began = Instant::now();
                 let calls = callers.run(&keys, length, &runtime) as f64;
-                let (rate, own) = (calls / began.elapsed().as_secs_f64(), (own_cpu() - own) / calls);
+                let rate = calls / began.elapsed().as_secs_f64();
+                let own = (own_cpu() - own) / calls;
                 samples.push([own, own + (memcached.cpu_seconds() - member) / calls, rate]);
             }
         }

@@ -58,7 +58,8 @@ pub(super) fn plan(command: Broadcast, allow_flush: bool, pools: &mut Pools, now
 
 /// A flush takes a permit from each member. So no key can move from a member that is not flushed yet to one that is.
 fn plan_flush(flushed: &[PoolId], pools: &mut Pools, now: Time) -> Option<Plan> {
-    let (mut plan, mut is_held) = (Plan { targets: Vec::new(), failure: None }, false);
+    let mut plan = Plan { targets: Vec::new(), failure: None };
+    let mut is_held = false;
     // Every pool is asked even if one holds the flush, so that they all get their permits at the same time.
     for &pool in flushed {
         let routes = pools.get_mut(pool).map(|pool| pool.route_all(now)).unwrap_or_default();

@@ -50,9 +50,11 @@ impl Stats {
         let pools = &*requester.pools;
         let up: Vec<_> = pools.serving().flat_map(Pool::members_up).collect();
         let has_serial = |id: &PoolMember| pools.get(id.pool).is_some_and(|pool| pool.view().has_serial(id.member));
-        let (with_keeper, members) =
-            (up.iter().copied().filter(has_serial).collect(), pools.serving().map(Pool::ring_size).sum());
-        let (totals, corrections, retries) = (Totals::new(members), BTreeMap::new(), Vec::new());
+        let with_keeper = up.iter().copied().filter(has_serial).collect();
+        let members = pools.serving().map(Pool::ring_size).sum();
+        let totals = Totals::new(members);
+        let corrections = BTreeMap::new();
+        let retries = Vec::new();
         let stats = Self { group, shape, status, began: now, totals, corrections, with_keeper, retries, retry_at: now };
         up.into_iter().for_each(|member| stats.ask(member, requester));
         stats
@@ -92,9 +94,11 @@ impl Stats {
     }
 
     fn render(&mut self, context: &Context) -> Buffer {
-        let (uptime, unix_time) = (context.now.since(Time::START), context.shared.wall_clock.unix(context.now));
+        let uptime = context.now.since(Time::START);
+        let unix_time = context.shared.wall_clock.unix(context.now);
         let process = Process { uptime, unix_time, clients: self.status.clients.load(Relaxed) };
-        let (stats, mut out) = (mem::take(&mut self.totals).finish(self.group, process), Buffer::default());
+        let stats = mem::take(&mut self.totals).finish(self.group, process);
+        let mut out = Buffer::default();
         if let Shape::Binary(echo) = self.shape {
             for (name, value) in stats {
                 Packet { key: name.as_bytes(), value: value.as_bytes(), ..Packet::ok(echo) }.put(&mut out);

@@ -26,9 +26,11 @@ impl Admission {
     /// Takes a read, and returns whether the key had another within the window. A rarer key would expire unused.
     #[inline]
     pub fn admits(&mut self, hash: u64, now: Time) -> bool {
-        let (tag, millis) = ((hash >> 32) as u32, (now.micros_since(Time::LONG_AGO) / 1000) as u32);
+        let tag = (hash >> 32) as u32;
+        let millis = (now.micros_since(Time::LONG_AGO) / 1000) as u32;
         let slot = &mut self.slots[hash as usize % SLOTS];
-        let (is_same, is_recent) = (slot.0 == tag, millis.wrapping_sub(slot.1) <= self.window_millis);
+        let is_same = slot.0 == tag;
+        let is_recent = millis.wrapping_sub(slot.1) <= self.window_millis;
         // Two keys that share a slot, and are read in turn, must not keep each other out.
         if is_same || !is_recent || self.random.bool() {
             *slot = (tag, millis);

@@ -20,7 +20,8 @@ const WRITE_MEMORY_MICROS: u64 = 3_000_000;
 pub type CopyKey = [u8; RESERVED_PREFIX.len() + 32];
 
 pub fn copy_key(key: &[u8]) -> CopyKey {
-    let (hash, mut name) = (xxh3_128(key), [0; _]);
+    let hash = xxh3_128(key);
+    let mut name = [0; _];
     let hex = (0..32).map(|digit| b"0123456789abcdef"[(hash >> (4 * digit)) as usize & 15]);
     name.iter_mut().zip(RESERVED_PREFIX.bytes().chain(hex)).for_each(|(slot, byte)| *slot = byte);
     name
@@ -28,7 +29,8 @@ pub fn copy_key(key: &[u8]) -> CopyKey {
 
 /// A copy of `value`, for which its owner was asked at the time `asked`.
 pub fn make(value: &[u8], asked: Time, writes: &RecentWrites, clock: WallClock) -> Buffer {
-    let (unix, own) = (clock.unix(asked).as_micros() as u64, writes.proxy.wrapping_add(micros(asked)));
+    let unix = clock.unix(asked).as_micros() as u64;
+    let own = writes.proxy.wrapping_add(micros(asked));
     let mut copy = Buffer::default();
     copy.put_all(&[&unix.to_le_bytes(), &own.to_le_bytes(), value]);
     copy
@@ -38,7 +40,8 @@ pub fn make(value: &[u8], asked: Time, writes: &RecentWrites, clock: WallClock) 
 pub fn accept<'a>(key: &[u8], copy: &'a [u8], writes: &RecentWrites, now: Time, clock: WallClock) -> Option<&'a [u8]> {
     let (unix, rest) = copy.split_first_chunk()?;
     let (own, value) = rest.split_first_chunk()?;
-    let (made, written) = (u64::from_le_bytes(*own).wrapping_sub(writes.proxy), writes.last_write(xxh3_64(key), now));
+    let made = u64::from_le_bytes(*own).wrapping_sub(writes.proxy);
+    let written = writes.last_write(xxh3_64(key), now);
     let is_usable = if made.abs_diff(micros(now)) < COPY_LIFE_MICROS {
         made > micros(written)
     } else {
@@ -63,15 +66,18 @@ mod tests {
 
     #[test]
     fn a_copy_is_refused_when_old_or_possibly_older_than_an_own_write() {
-        let (own, other) = (RecentWrites::default(), RecentWrites::default());
+        let own = RecentWrites::default();
+        let other = RecentWrites::default();
         let accepts = |maker: &RecentWrites, made, now| {
             accept(b"k", make(b"v", at(made), maker, CLOCK).bytes(), &own, at(now), CLOCK).is_some()
         };
         for maker in [&own, &other] {
-            assert!(accepts(maker, 10_000, 10_999) && !accepts(maker, 10_000, 11_000));
+            assert!(accepts(maker, 10_000, 10_999));
+            assert!(!accepts(maker, 10_000, 11_000));
         }
         own.note_write(xxh3_64(b"k"), at(20_000));
-        assert!(accepts(&own, 20_001, 20_002) && !accepts(&own, 19_999, 20_002));
+        assert!(accepts(&own, 20_001, 20_002));
+        assert!(!accepts(&own, 19_999, 20_002));
         assert!(!accepts(&other, 20_001, 20_002), "another proxy's clock may run ahead");
     }
 

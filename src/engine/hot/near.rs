@@ -115,8 +115,8 @@ pub struct NearCache {
 
 impl NearCache {
     pub fn new(settings: NearCacheSettings, status: Arc<ProxyStatus>) -> Self {
-        let (entries, admission) =
-            (Cache::with_weighter(settings.size as u64, Bytes), Admission::new(settings.max_age));
+        let entries = Cache::with_weighter(settings.size as u64, Bytes);
+        let admission = Admission::new(settings.max_age);
         Self { settings, entries, admission, filling: HashSet::new(), calls: VecDeque::new(), status }
     }
 

@@ -99,6 +99,7 @@ mod tests {
             top = Some((hot[0].0.to_vec(), hot[0].1));
         }
         let (key, rate) = top.unwrap();
-        assert!(key == b"hot" && (4000.0..6000.0).contains(&rate), "{rate}");
+        assert!(key == b"hot", "{rate}");
+        assert!((4000.0..6000.0).contains(&rate), "{rate}");
     }
 }

@@ -22,7 +22,8 @@ pub struct RecentWrites {
 
 impl Default for RecentWrites {
     fn default() -> Self {
-        let (buckets, (flushed, flush_due)) = ((0..1 << 17).map(|_| AtomicU64::new(0)).collect(), Default::default());
+        let buckets = (0..1 << 17).map(|_| AtomicU64::new(0)).collect();
+        let (flushed, flush_due) = Default::default();
         Self { proxy: fastrand::u64(..), buckets, flushed, flush_due }
     }
 }
@@ -46,7 +47,8 @@ impl RecentWrites {
     /// future, around a delayed flush.
     #[inline]
     pub fn last_write(&self, hash: u64, now: Time) -> Time {
-        let (written, due) = (time(self.bucket(hash)).max(time(&self.flushed)), time(&self.flush_due));
+        let written = time(self.bucket(hash)).max(time(&self.flushed));
+        let due = time(&self.flush_due);
         if now + FLUSH_TOLERANCE >= due { written.max(due + FLUSH_TOLERANCE) } else { written }
     }
 }

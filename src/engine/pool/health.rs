@@ -145,9 +145,12 @@ mod tests {
         let mut health = Health::default();
         health.handle_probe(at(0));
         health.handle_fault(true, at(5000));
-        assert!(!health.is_down() && health.may_connect(at(5000)));
+        assert!(!health.is_down());
+        assert!(health.may_connect(at(5000)));
         health.handle_fault(true, at(5001));
-        assert!(health.is_down() && !health.may_connect(at(5001)) && health.may_connect(at(5001) + MAX_RETRY_DELAY));
+        assert!(health.is_down());
+        assert!(!health.may_connect(at(5001)));
+        assert!(health.may_connect(at(5001) + MAX_RETRY_DELAY));
         health.handle_probe(at(7000));
         assert!(!health.is_down());
     }

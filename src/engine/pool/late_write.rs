@@ -37,7 +37,8 @@ impl LateWrite {
         };
         let mut bytes = Buffer::default();
         bytes.put_all(&[query.key, query.line, reply]);
-        let (key_length, line_length) = (query.key.len(), query.line.len());
+        let key_length = query.key.len();
+        let line_length = query.line.len();
         Some(Self { connection, entry: *entry, answered: now, bytes, key_length, line_length, expect: query.expect })
     }
 

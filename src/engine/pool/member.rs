@@ -134,14 +134,18 @@ impl Member {
     }
 
     pub fn answer_late_write(&mut self, write: &LateWrite, answer: Answer, handler: &mut impl Handler, now: Time) {
-        let (member, entry, query) = (write.connection.pool_member(), &write.entry, &write.query());
+        let member = write.connection.pool_member();
+        let entry = &write.entry;
+        let query = &write.query();
         handler.handle_response(Response { member, stats: &mut self.stats, entry, query, answer, now });
         self.metrics.add(&mut self.stats.counts);
     }
 
     /// Returns whether the fault names a cause, and another one than the last fault did.
     fn note_cause(&self, fault: &Fault) -> bool {
-        let (cause, text, is_vague) = (&mut *lock(&self.metrics.cause), fault.to_string(), fault.is_vague());
+        let cause = &mut *lock(&self.metrics.cause);
+        let text = fault.to_string();
+        let is_vague = fault.is_vague();
         let is_new = !is_vague && cause.as_ref().is_none_or(|cause| cause.fault != text);
         let diagnosis = cause.take().and_then(|cause| cause.diagnosis).filter(|_| is_vague);
         *cause = Some(DownCause { fault: text, is_vague, diagnosis });

@@ -124,8 +124,11 @@ impl<T: Copy + PartialEq> Pipeline<T> {
         if !merges {
             self.asked.put(query.line);
         }
-        let (key_length, line_length) = (query.key.len() as u8, query.line.len() as u16);
-        let (expect, followers, ends_run) = (query.expect, Vec::new(), !merges);
+        let key_length = query.key.len() as u8;
+        let line_length = query.line.len() as u16;
+        let expect = query.expect;
+        let followers = Vec::new();
+        let ends_run = !merges;
         self.pending.push_back(Pending {
             entry,
             followers,
@@ -247,7 +250,8 @@ impl<T: Copy + PartialEq> Pipeline<T> {
     ) -> Result<Result<usize, usize>, Garbled> {
         if self.owed_end || self.owed_journal.is_some() {
             let Some((size, _)) = closing(input, self.owed_end, self.owed_journal)? else { return Ok(Err(0)) };
-            (self.owed_end, self.owed_journal) = (false, None);
+            self.owed_end = false;
+            self.owed_journal = None;
             return Ok(Ok(size));
         }
         let expect = self.pending.front().ok_or(Garbled::Unexpected)?.expect;
@@ -264,7 +268,9 @@ impl<T: Copy + PartialEq> Pipeline<T> {
                 (_, false) => self.answer_front(Answer::Miss, now, sink),
             }
         };
-        let (waiter, end, journaled) = (front.entry.waiter, head.key.is_some() && front.ends_run, front.journaled);
+        let waiter = front.entry.waiter;
+        let end = head.key.is_some() && front.ends_run;
+        let journaled = front.journaled;
         let has_room = self
             .admitted
             .unwrap_or_else(|| head.size <= ALWAYS_ADMITTED || sink.has_room(waiter, head.size, head.wins()));
@@ -274,7 +280,9 @@ impl<T: Copy + PartialEq> Pipeline<T> {
             && !front.followers.iter().any(|follower| sink.has_room(follower.waiter, head.size, false))
         {
             self.answer_front(no_room, now, sink);
-            (self.discard, self.owed_end, self.owed_journal) = (head.size, end, journaled);
+            self.discard = head.size;
+            self.owed_end = end;
+            self.owed_journal = journaled;
             return Ok(Ok(0));
         }
         self.admitted = Some(has_room);

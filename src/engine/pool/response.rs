@@ -50,7 +50,9 @@ impl<'a> Response<'a> {
     /// What this means for the client whose request it answers. It is counted in the member's metrics.
     #[inline(always)]
     pub fn into_completion(self, read_errors: bool) -> Completion<'a> {
-        let (latency, query, counts) = (self.latency_micros(), self.query, &mut self.stats.counts);
+        let latency = self.latency_micros();
+        let query = self.query;
+        let counts = &mut self.stats.counts;
         match self.answer {
             Answer::Reply(reply) => {
                 let is_retrieval = matches!(query.expect, Expect::Values { .. } | Expect::Meta(MetaVerb::Get));

@@ -35,7 +35,9 @@ impl Check {
 
     /// `None` if asking again may tell more. Deleting in every doubt would let one bad link empty a member.
     fn may_stay(&self, context: &Context) -> Option<bool> {
-        let (trust, now, largest) = (self.set.trust(), context.now, context.shared.settings.max_value_size);
+        let trust = self.set.trust();
+        let now = context.now;
+        let largest = context.shared.settings.max_value_size;
         let found = || self.lookups.iter().flat_map(|lookup| &lookup.found);
         let answers = found().filter(|found| !matches!(found, Found::Unknown)).count();
         match (found().next()?, self.trusted) {

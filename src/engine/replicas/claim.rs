@@ -45,8 +45,8 @@ impl Claim {
     }
 
     fn is_needless(&self, reply: &Reply) -> bool {
-        let (limit, left) =
-            (self.query.get().flag(b'R').and_then(words::digits), reply.time_left().and_then(TimeLeft::seconds));
+        let limit = self.query.get().flag(b'R').and_then(words::digits);
+        let left = reply.time_left().and_then(TimeLeft::seconds);
         matches!(reply.code(), Code::Done | Code::Value)
             && !placeholder::is_in(reply)
             && limit.zip(left).is_none_or(|(limit, left)| left > limit)
@@ -59,7 +59,9 @@ impl Claim {
 
 impl Task for Claim {
     fn advance(&mut self, requester: &mut Requester, context: &mut Context) -> Step {
-        let (set, query, now) = (&self.set, self.query.get(), context.now);
+        let set = &self.set;
+        let query = self.query.get();
+        let now = context.now;
         match &mut self.stage {
             Stage::Due => {
                 let plain = Query { line: &query.plain_line(), ..query };

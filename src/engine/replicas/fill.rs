@@ -121,7 +121,8 @@ impl Fill {
 }
 
 fn store_line(key: &[u8], item: &Item, token: u64, context: &Context) -> Vec<u8> {
-    let (mut line, is_encoded) = (Vec::with_capacity(key.len() + 64), item.is_encoded || !key::is_plain(key));
+    let mut line = Vec::with_capacity(key.len() + 64);
+    let is_encoded = item.is_encoded || !key::is_plain(key);
     key::put(line.word(b"ms"), key, is_encoded);
     // Members' clocks tick at different moments, so a copy gets a second less. It must not outlive the original.
     let seconds = item.seconds_left.map_or(0, |seconds| seconds - 1);
@@ -159,7 +160,8 @@ impl Refill {
 
     /// `None` while it has further steps to take.
     pub(super) fn step(&mut self, requester: &mut Requester, context: &Context) -> Option<CallReply> {
-        let (set, now) = (&*self.set, context.now);
+        let set = &*self.set;
+        let now = context.now;
         let home = set.trust().home(now);
         match (&mut self.stage, home) {
             (Stage::Filling(fill), _) => {

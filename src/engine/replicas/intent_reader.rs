@@ -43,7 +43,8 @@ pub struct IntentReader {
 
 impl IntentReader {
     pub fn new(set: &Rc<ReplicaSet>, replica: usize, name: String) -> Self {
-        let (set, abandoned) = (Rc::downgrade(set), Vec::new());
+        let set = Rc::downgrade(set);
+        let abandoned = Vec::new();
         Self { set, replica, name, next_slot: 0, abandoned, stage: Stage::Looking, since: Time::LONG_AGO }
     }
 

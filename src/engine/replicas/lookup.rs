@@ -101,12 +101,14 @@ impl Lookup {
         self.found = Some(match response.answer {
             Answer::Reply(reply) if reply.code() == Code::Miss => Found::Nothing,
             Answer::Reply(reply) if !reply.is_error() => {
-                let (cas, mut value) = (cas::salted(reply.cas(), response.entry.salt), Buffer::default());
+                let cas = cas::salted(reply.cas(), response.entry.salt);
+                let mut value = Buffer::default();
                 value.put(reply.value.unwrap_or_default());
                 self.has_won |= reply.token(b'W').is_some();
                 let is_pending = b"WXZ".iter().any(|&flag| reply.token(flag).is_some());
                 let is_encoded = reply.token(b'b').is_some();
-                let (flags, seconds_left) = (reply.flags(), reply.time_left().and_then(TimeLeft::seconds));
+                let flags = reply.flags();
+                let seconds_left = reply.time_left().and_then(TimeLeft::seconds);
                 match placeholder::is_in(&reply) {
                     true => Found::Placeholder { cas },
                     false => Found::Item(Item { cas, flags, seconds_left, value, is_pending, is_encoded }),

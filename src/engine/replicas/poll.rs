@@ -53,7 +53,8 @@ impl Poll {
 
 impl Task for Poll {
     fn advance(&mut self, requester: &mut Requester, context: &mut Context) -> Step {
-        let (now, began) = (context.now, *self.began.get_or_insert(context.now));
+        let now = context.now;
+        let began = *self.began.get_or_insert(context.now);
         let key = mark_key(self.set.status(self.replica).map_or("", |replica| &replica.zone));
         let reply = match self.reply.take().ok_or_else(|| self.send(&key, requester)) {
             Ok(reply) => reply,
@@ -70,7 +71,8 @@ impl Task for Poll {
     }
 
     fn handle_response(&mut self, response: Response, _: &mut Context) {
-        let (is_read, salt) = (response.query.expect == Expect::Meta(MetaVerb::Get), response.entry.salt);
+        let is_read = response.query.expect == Expect::Meta(MetaVerb::Get);
+        let salt = response.entry.salt;
         match (response.answer, is_read) {
             // A change that was refused shows in the read that follows it.
             (answer, false) => {
@@ -79,7 +81,8 @@ impl Task for Poll {
                     is_append && matches!(answer, Answer::Reply(reply) if reply.code() == Code::Done);
             }
             (Answer::Reply(reply), true) if !reply.is_error() => {
-                let (cas, was_appended_to) = (cas::salted(reply.cas(), salt), self.was_appended_to);
+                let cas = cas::salted(reply.cas(), salt);
+                let was_appended_to = self.was_appended_to;
                 let found = reply.value.map(|value| MarkReply::Found { value: value.into(), cas, was_appended_to });
                 self.reply = Some(found.unwrap_or(MarkReply::Missing));
             }

@@ -67,8 +67,10 @@ pub struct Read {
 impl Read {
     pub fn new(set: Rc<ReplicaSet>, query: &Query, now: Time) -> Self {
         let lacks_flags = query.expect == Expect::Meta(MetaVerb::Get) && !shows_placeholders(query);
-        let (line_with_flags, _counted) = (lacks_flags.then(|| [query.line, b" f"].concat()), set.count_request());
-        let (query, stage) = (SavedQuery::new(query), Stage::Choosing);
+        let line_with_flags = lacks_flags.then(|| [query.line, b" f"].concat());
+        let _counted = set.count_request();
+        let query = SavedQuery::new(query);
+        let stage = Stage::Choosing;
         let (tried, agreed, has_missed, is_local_miss, late_replies) = Default::default();
         Self {
             set,
@@ -98,7 +100,8 @@ impl Read {
     }
 
     pub fn resume(set: Rc<ReplicaSet>, replica: usize, response: Response) -> Self {
-        let (mut read, sent) = (Self::new(set, response.query, response.entry.sent), response.entry.sent);
+        let mut read = Self::new(set, response.query, response.entry.sent);
+        let sent = response.entry.sent;
         read.stage = Stage::Asking { replica, sent, reply: Some(read.save(response)), lookup: None };
         read
     }
@@ -120,7 +123,8 @@ impl Read {
     /// Asks the next replica. Returns `false` if none is left.
     fn choose(&mut self, requester: &mut Requester, now: Time) -> bool {
         let set = self.set.clone();
-        let (trust, age) = (set.trust(), now.since(self.began));
+        let trust = set.trust();
+        let age = now.since(self.began);
         let is_usable = |&replica: &usize| self.agreed.map_or(trust.trusts(replica, now, now), |it| it == replica);
         let untried = Vec::from_iter(set.nearest_first().filter(is_usable).filter(|it| self.tried >> it & 1 == 0));
         let mut is_held = false;
@@ -203,7 +207,8 @@ impl Task for Read {
                     self.stage = Stage::Asking { replica, sent, reply, lookup };
                     return Step::Hold;
                 }
-                let (reply, found) = (reply.unwrap_or(SavedReply::Failed), lookup.and_then(|lookup| lookup.found));
+                let reply = reply.unwrap_or(SavedReply::Failed);
+                let found = lookup.and_then(|lookup| lookup.found);
                 if self.judge(replica, sent, &reply, found.as_ref(), now) {
                     let asked_for = self.line_with_flags.as_ref().and_then(|_| reply.without_flag(b'f'));
                     asked_for.as_ref().unwrap_or(&reply).complete(&self.query.get(), context);

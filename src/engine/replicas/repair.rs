@@ -39,13 +39,15 @@ pub struct Repairer {
 
 impl Repairer {
     pub fn new(set: &Rc<ReplicaSet>, replica: usize, link: Arc<RepairLink>) -> Self {
-        let (set, repair) = (Rc::downgrade(set), Repair::new(link.member.clone()));
+        let set = Rc::downgrade(set);
+        let repair = Repair::new(link.member.clone());
         Self { set, replica, link, repair, absent: BTreeMap::new(), counting: None, counted_at: Time::LONG_AGO }
     }
 
     /// Without this, a replica that loses a member while nobody writes would stay trusted, and lack its keys.
     fn report_losses(&mut self, set: &ReplicaSet, pools: &mut Pools, now: Time) {
-        let (mut trust, mut earlier) = (set.trust_mut(), std::mem::take(&mut self.absent));
+        let mut trust = set.trust_mut();
+        let mut earlier = std::mem::take(&mut self.absent);
         for replica in set.replicas() {
             let Some(pool) = pools.get_mut(set.pool(replica)).filter(|_| !trust.is_cut_off()) else { continue };
             for (id, missed) in absent_shares(pool.view()) {
@@ -64,7 +66,8 @@ impl Repairer {
 
     /// Stores the keeper's receipt, and reads every member's. One that cannot be stored or read is missing from the count.
     fn exchange_receipts(&mut self, set: &ReplicaSet, receipt: String, requester: &mut Requester) {
-        let (pool, own) = (set.pool(self.replica), receipt_key(&self.link.member));
+        let pool = set.pool(self.replica);
+        let own = receipt_key(&self.link.member);
         send_meta(requester, pool, MetaVerb::Set, own.as_bytes(), Some(receipt.as_bytes()), |line| line.word(b"T10"));
         for key in self.repair.members().map(receipt_key) {
             send_meta(requester, pool, MetaVerb::Get, key.as_bytes(), None, |line| line.word(b"v"));

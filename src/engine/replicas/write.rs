@@ -95,13 +95,16 @@ impl Write {
         if let Some(cas) = self.request.cas().filter(|_| !self.is_cas_known) {
             return Next::Go(Stage::LookingUpCas(Box::new(CasLookup::new(&self.set, home.replica, cas, now))));
         }
-        let (pool, body) = (self.set.pool(home.replica), self.request.body.as_ref().map(Buffer::bytes));
+        let pool = self.set.pool(home.replica);
+        let body = self.request.body.as_ref().map(Buffer::bytes);
         if self.intent.as_ref().is_none_or(|intent| intent.member.pool != pool) {
             self.intent = Intent::store(pool, &self.request.original.key, self.set.next_intent_slot(), requester, now);
         }
         match requester.send_in(pool, &self.request.query(), body) {
             Submitted::Sent => {
-                (self.home, self.reply, self.tries) = (home, None, self.tries + 1);
+                self.home = home;
+                self.reply = None;
+                self.tries += 1;
                 let mut lookup = (self.request.depends_on_item() || self.has_won).then(|| Lookup::new(pool, false));
                 lookup.iter_mut().for_each(|lookup| lookup.has_won = self.has_won);
                 lookup.iter_mut().for_each(|lookup| _ = lookup.advance(&self.request.original.key, requester));
@@ -115,7 +118,8 @@ impl Write {
 
     /// What follows the home's reply, given what the home had just afterwards.
     fn after_reply(&self, reply: &SavedReply, found: Option<Found>) -> Stage {
-        let (code, hit) = (reply.code(), reply.reply().filter(|hit| hit.value.is_some() || hit.has_flags()));
+        let code = reply.code();
+        let hit = reply.reply().filter(|hit| hit.value.is_some() || hit.has_flags());
         // `mg` with `N` or `R` changes an item only when it wins.
         let is_mere_read = self.request.query().expect == Expect::Meta(MetaVerb::Get)
             && self.request.query().flag(b'T').is_none()
@@ -166,7 +170,9 @@ impl Write {
     }
 
     fn step(&mut self, stage: Stage, requester: &mut Requester, context: &mut Context) -> Next {
-        let (set, key, now) = (&self.set.clone(), &self.request.original.key[..], context.now);
+        let set = &self.set.clone();
+        let key = &self.request.original.key[..];
+        let now = context.now;
         match stage {
             Stage::Due => self.send(requester, now),
             Stage::LookingUpCas(mut lookup) => {
@@ -174,7 +180,8 @@ impl Write {
                     return Next::Wait(Stage::LookingUpCas(lookup));
                 };
                 self.request.set_cas(cas);
-                (self.is_cas_known, self.has_won) = (true, lookup.original.has_won);
+                self.is_cas_known = true;
+                self.has_won = lookup.original.has_won;
                 Next::Go(Stage::Due)
             }
             Stage::Running(mut lookup) => match lookup.as_mut().is_none_or(|it| it.advance(key, requester)) {
@@ -216,7 +223,8 @@ impl Write {
 impl Task for Write {
     fn advance(&mut self, requester: &mut Requester, context: &mut Context) -> Step {
         loop {
-            let (stage, age) = (mem::replace(&mut self.stage, Stage::Due), context.now.since(self.began));
+            let stage = mem::replace(&mut self.stage, Stage::Due);
+            let age = context.now.since(self.began);
             match self.step(stage, requester, context) {
                 Next::Go(stage) => self.stage = stage,
                 Next::Wait(stage) if age < WRITE_TIMEOUT || requester.has_sent() || self.is_answered => {

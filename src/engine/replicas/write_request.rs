@@ -121,8 +121,11 @@ impl WriteRequest {
 
 fn translate(line: &[u8]) -> Option<Vec<u8>> {
     let mut words = Words(line);
-    let (verb, key, flags, exptime, length) =
-        (words.next()?, words.next()?, words.next()?, words.next()?, words.next()?);
+    let verb = words.next()?;
+    let key = words.next()?;
+    let flags = words.next()?;
+    let exptime = words.next()?;
+    let length = words.next()?;
     let mode: &[u8] = match verb {
         b"set" => b"MS",
         _ if words::length(length)? > MAX_TRANSLATED_SIZE => return None,

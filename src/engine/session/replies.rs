@@ -246,7 +246,8 @@ impl Replies {
                 if size.map_or(slot.late_replies < MAX_RETRIES, |size| self.budget.allows_reply(size)) =>
             {
                 slot.late_replies += u8::from(size.is_none());
-                (slot.won, slot.was_hit) = (slot.won || won, slot.was_hit || size.is_some());
+                slot.won = slot.won || won;
+                slot.was_hit = slot.was_hit || size.is_some();
                 slot.state = State::retry(query, size);
                 slot.bytes.put_all(&[query.key, &query.plain_line()]);
                 self.parked += slot.bytes.capacity();
@@ -258,7 +259,8 @@ impl Replies {
             Completion::Retry { .. } => slot.render(query, &Outcome::Unavailable(Failure::Read), out),
         }
         self.parked += parked.capacity();
-        (slot.state, slot.bytes) = (State::Done, parked);
+        slot.state = State::Done;
+        slot.bytes = parked;
         if let Some(mut surplus) = surplus {
             surplus.if_dropped = Some((State::retry(query, Some(surplus.size)), [query.key, query.line].concat()));
             slot.surplus = Some(surplus);
@@ -300,7 +302,8 @@ impl Replies {
             let State::Retry { expect, key_length, size } = slot.state else { return None };
             let (key, line) = slot.bytes.bytes().split_at(key_length.into());
             let request = Request { query: Query { key, line, expect }, body: None, shape: slot.shape };
-            let (sequence, size) = (self.first.wrapping_add(index as u32), size.map(|size| size as usize));
+            let sequence = self.first.wrapping_add(index as u32);
+            let size = size.map(|size| size as usize);
             (size.is_none() || index == 0 && self.output.is_empty()).then_some(Retry {
                 sequence,
                 hash: slot.hash,
@@ -315,7 +318,8 @@ impl Replies {
         let Some(slot) = self.slots.get_mut(sequence.wrapping_sub(self.first) as usize) else {
             return Buffer::default();
         };
-        (slot.state, slot.ends_batch) = (State::InFlight, true);
+        slot.state = State::InFlight;
+        slot.ends_batch = true;
         self.retries -= 1;
         self.parked -= slot.bytes.capacity();
         std::mem::take(&mut slot.bytes)

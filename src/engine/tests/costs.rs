@@ -45,7 +45,8 @@ fn a_shared_read_allocates_once() {
 
 #[test]
 fn a_large_value_is_written_to_its_member_from_where_it_was_read() {
-    let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
+    let mut scene = Scene::plain(&Settings::default());
+    let [a] = keys_of(0);
     let request = set(&a, 70_000);
     // The first shows the session how much room this client's requests need.
     scene.send(&request);
@@ -57,12 +58,14 @@ fn a_large_value_is_written_to_its_member_from_where_it_was_read() {
     let read_into = room.as_ptr_range();
     engine.handle_session_input(scene.client, request.len(), scene.now);
     let parts = engine.member_output(connection).unwrap();
-    assert!(parts.concat() == request.as_bytes() && read_into.contains(&parts[1].as_ptr()));
+    assert!(parts.concat() == request.as_bytes());
+    assert!(read_into.contains(&parts[1].as_ptr()));
 }
 
 #[test]
 fn large_values_wait_whole_for_a_member_that_lags_and_keep_their_order() {
-    let (mut scene, keys) = (Scene::plain(&Settings::default()), keys_of::<12>(0));
+    let mut scene = Scene::plain(&Settings::default());
+    let keys = keys_of::<12>(0);
     // Together they exceed what a pipeline holds.
     let requests = keys.map(|key| set(&key, 100_000));
     for request in &requests {

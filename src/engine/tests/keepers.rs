@@ -38,7 +38,8 @@ const UNCHANGED: &str = "ME __memring:record exp=-1 cas=10\r\n";
 
 #[test]
 fn a_lease_is_renewed_behind_the_request_that_finds_it_ageing() {
-    let (mut scene, [a]) = (kept(None), keys_of(0));
+    let mut scene = kept(None);
+    let [a] = keys_of(0);
     scene.wait(600);
     scene.send(&format!("get {a}\r\n"));
     assert_eq!(scene.asked(0), format!("get {a}\r\n{READ_RECORD}"));
@@ -46,7 +47,8 @@ fn a_lease_is_renewed_behind_the_request_that_finds_it_ageing() {
 
 #[test]
 fn after_its_lease_a_read_is_repeated_and_a_write_waits_for_the_record() {
-    let (mut scene, [a, b]) = (kept(None), keys_of(0));
+    let mut scene = kept(None);
+    let [a, b] = keys_of(0);
     scene.wait(1);
     scene.send(&format!("get {a}\r\ndelete {b}\r\n"));
     scene.wait(2001);
@@ -63,7 +65,8 @@ fn after_its_lease_a_read_is_repeated_and_a_write_waits_for_the_record() {
 
 /// A write whose reply has come after its lease. Member 0 has been asked for its record since.
 fn late_write() -> Scene {
-    let (mut scene, [a]) = (kept(None), keys_of(0));
+    let mut scene = kept(None);
+    let [a] = keys_of(0);
     scene.wait(1);
     scene.send(&format!("delete {a}\r\n"));
     scene.wait(2001);
@@ -101,8 +104,9 @@ fn or_if_the_connection_breaks() {
 
 #[test]
 fn after_a_pause_nothing_is_routed_until_every_record_is_read() {
-    let (mut scene, [a]) = (kept(None), keys_of(0));
-    scene.now = scene.now + Duration::from_secs(30);
+    let mut scene = kept(None);
+    let [a] = keys_of(0);
+    scene.now += Duration::from_secs(30);
     scene.send(&format!("get {a}\r\n"));
     scene.answer(0, READ_RECORD, UNCHANGED);
     assert_eq!(scene.asked(0), "");
@@ -112,8 +116,10 @@ fn after_a_pause_nothing_is_routed_until_every_record_is_read() {
 
 #[test]
 fn nor_while_the_ring_of_one_of_those_records_is_being_built() {
-    let (mut scene, [moved]) = (kept(None), keys_of(1));
-    (scene.now, scene.harness.unbuilt) = (scene.now + Duration::from_secs(30), Some(Vec::new()));
+    let mut scene = kept(None);
+    let [moved] = keys_of(1);
+    scene.now += Duration::from_secs(30);
+    scene.harness.unbuilt = Some(Vec::new());
     scene.send(&format!("get {moved}\r\n"));
     scene.answer(1, READ_RECORD, UNCHANGED);
     show_record(&mut scene, 0, &epochs().1, None);
@@ -124,15 +130,17 @@ fn nor_while_the_ring_of_one_of_those_records_is_being_built() {
 
 #[test]
 fn a_write_of_a_moving_key_takes_a_permit_and_enters_the_journal() {
-    let (mut scene, [staying], [moving]) = (kept(Some(Phase::Copying)), keys_of(0), keys_of(1));
-    let (gate, tally) = (epochs().1.id.gate_key(), Round { handoff: epochs().1.id, number: 1 }.tally_key());
+    let mut scene = kept(Some(Phase::Copying));
+    let [staying] = keys_of(0);
+    let [moving] = keys_of(1);
+    let gate = epochs().1.id.gate_key();
+    let tally = Round { handoff: epochs().1.id, number: 1 }.tally_key();
     scene.send(&format!("delete {staying}\r\ndelete {moving}\r\n"));
     scene.answer(0, &format!("delete {staying}\r\n"), "DELETED\r\n");
     scene.answer(1, &format!("ma {gate} v\r\n"), &format!("VA 7\r\n{}\r\n", ROUND_STEP + 1));
     let asked = scene.asked(1);
-    assert!(
-        asked.starts_with(&format!("delete {moving}\r\nincr {tally} ")) && asked.contains("\r\nadd __memring:note:")
-    );
+    assert!(asked.starts_with(&format!("delete {moving}\r\nincr {tally} ")));
+    assert!(asked.contains("\r\nadd __memring:note:"));
     scene.reply(1, "DELETED\r\n");
     assert_eq!(scene.received(), "DELETED\r\n", "the second waits for its tally");
     scene.reply(1, "5\r\nSTORED\r\n");
@@ -158,7 +166,8 @@ fn guard() -> String {
 
 /// A write of a moving key has been answered, and its permit is still out.
 fn holding_a_permit() -> Scene {
-    let (mut scene, [moving]) = (kept(Some(Phase::Copying)), keys_of(1));
+    let mut scene = kept(Some(Phase::Copying));
+    let [moving] = keys_of(1);
     scene.send(&format!("delete {moving}\r\n"));
     scene.answer(1, &take_permit(), &gate_shows(ROUND_STEP + 1));
     assert!(scene.asked(1).starts_with("delete "));
@@ -187,7 +196,8 @@ fn a_proxy_does_not_stop_before_the_member_has_its_permit_back() {
 #[test]
 fn reads_of_moving_keys_share_a_guard_take_no_permit_and_go_on_through_a_seal() {
     for count in [ROUND_STEP, READABLE + SEALED + ROUND_STEP + 1] {
-        let (mut scene, [a, b]) = (kept(Some(Phase::Copied)), keys_of(1));
+        let mut scene = kept(Some(Phase::Copied));
+        let [a, b] = keys_of(1);
         for _ in 0..2 {
             scene.send(&format!("get {a} {b}\r\n"));
             let replies = gate_shows(count) + &hit(&b, "v") + "END\r\n";
@@ -200,7 +210,8 @@ fn reads_of_moving_keys_share_a_guard_take_no_permit_and_go_on_through_a_seal() 
 
 #[test]
 fn a_read_whose_guard_fails_is_held_through_the_switch_and_goes_to_the_new_owner() {
-    let (mut scene, [moving]) = (kept(Some(Phase::Copied)), keys_of(1));
+    let mut scene = kept(Some(Phase::Copied));
+    let [moving] = keys_of(1);
     scene.send(&format!("get {moving}\r\n"));
     let replies = gate_shows(SEALED + ROUND_STEP) + &hit(&moving, "old") + "END\r\n";
     scene.answer(1, &format!("{}get {moving}\r\n", guard()), &replies);
@@ -217,13 +228,15 @@ fn a_read_whose_guard_fails_is_held_through_the_switch_and_goes_to_the_new_owner
 
 #[test]
 fn a_permit_that_is_old_on_arrival_is_asked_for_once_more_and_then_used() {
-    let (mut scene, [moving]) = (kept(Some(Phase::Copying)), keys_of(1));
+    let mut scene = kept(Some(Phase::Copying));
+    let [moving] = keys_of(1);
     scene.send(&format!("delete {moving}\r\n"));
     scene.wait(280);
     scene.answer(1, &take_permit(), &gate_shows(ROUND_STEP + 1));
     scene.wait(280);
     let asked = scene.asked(1);
-    assert!(asked.starts_with(&(return_permit() + &take_permit())) && !asked.contains("delete"), "{asked}");
+    assert!(asked.starts_with(&(return_permit() + &take_permit())), "{asked}");
+    assert!(!asked.contains("delete"), "{asked}");
     scene.reply(1, &format!("HD\r\n{}", gate_shows(ROUND_STEP + 1)));
     assert!(scene.asked(1).starts_with(&format!("delete {moving}\r\n")));
 }

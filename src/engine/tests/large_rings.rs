@@ -52,12 +52,15 @@ impl Items {
 fn bytes_read(has_summaries: bool) -> usize {
     let members = |count| (0..count).map(|port| Member { identity: identity(port), weight: 1 });
     let epoch = |count: u16| Epoch::new(count.into(), Arc::new(Roster::new(Placement::default(), members(count))));
-    let (from, to) = (epoch(200), epoch(201));
+    let from = epoch(200);
+    let to = epoch(201);
     let phases = [Phase::Copying, Phase::Copied, Phase::Released].map(|phase| (&from, Some(phase)));
-    let (mut now, timeout) = (Time::START, Duration::from_secs(60));
+    let mut now = Time::START;
+    let timeout = Duration::from_secs(60);
     let mut harness = Harness::new(&Settings::default(), timeout, RingCache::default(), now);
     harness.engine.handle_listing(DEFAULT_POOL, Arc::new(Ring::new(to.roster.clone())), Vec::new(), now);
-    let (client, mut bytes) = (harness.open_session(), 0);
+    let client = harness.open_session();
+    let mut bytes = 0;
     let request = format!("get{}\r\n", String::from_iter((0..2000).map(|index| format!(" {index}"))));
     for (version, (ring, phase)) in [(&from, None)].into_iter().chain(phases).chain([(&to, None)]).enumerate() {
         let handoff = phase.map(|phase| Handoff { to: to.clone(), phase });
@@ -71,7 +74,7 @@ fn bytes_read(has_summaries: bool) -> usize {
         let members = Vec::from_iter((0..201).map(|port| Items::new(record(port), version, has_summaries)));
         harness.clients.get_mut(&client).unwrap().unsent.extend(request.as_bytes());
         for _ in 0..600 {
-            now = now + Duration::from_millis(2);
+            now += Duration::from_millis(2);
             harness.run(now);
             for member in harness.members.values_mut() {
                 for request in String::from_utf8(std::mem::take(&mut member.received)).unwrap().lines() {
@@ -90,5 +93,6 @@ fn bytes_read(has_summaries: bool) -> usize {
 fn a_handoff_among_200_members_costs_a_busy_proxy_under_a_megabyte() {
     let [with, without] = [true, false].map(bytes_read);
     println!("{with} bytes with summaries, and {without} from keepers of an earlier release");
-    assert!(with < 1_000_000 && without > 10_000_000);
+    assert!(with < 1_000_000);
+    assert!(without > 10_000_000);
 }

@@ -16,7 +16,8 @@ fn locked() -> Scene {
 
 #[test]
 fn commands_behind_the_right_password_run_and_those_before_it_do_not() {
-    let (mut scene, [a]) = (locked(), keys_of(0));
+    let mut scene = locked();
+    let [a] = keys_of(0);
     let delete = format!("delete {a}\r\n");
     scene.send(&format!("{delete}set auth 0 0 6\r\nann se\r\n{delete}set auth 0 0 11\r\nann se cret\r\n{delete}"));
     scene.answer(0, &delete, "DELETED\r\n");

@@ -14,7 +14,8 @@ struct Hot {
 
 impl Hot {
     fn new(max_age_millis: u64) -> Self {
-        let (max_age, [key]) = (Duration::from_millis(max_age_millis), keys_of(0));
+        let max_age = Duration::from_millis(max_age_millis);
+        let [key] = keys_of(0);
         let hot = HotSettings::new(None, Some(NearCacheSettings { max_age, prefixes: Vec::new(), size: 1 << 20 }));
         let mut hot = Self { scene: Scene::plain(&Settings { hot, ..Settings::default() }), key };
         assert_eq!(hot.read(""), Asked::Read);
@@ -24,9 +25,12 @@ impl Hot {
     /// Reads the key a moment later. The member answers a fill with these `flags`.
     #[track_caller]
     fn read(&mut self, flags: &str) -> Asked {
-        let (key, scene) = (&self.key, &mut self.scene);
-        let (get, fill, found) = (format!("get {key}\r\n"), format!("mg {key} v f t c\r\n"), hit(key, "v") + "END\r\n");
-        scene.now = scene.now + Duration::from_micros(1);
+        let key = &self.key;
+        let scene = &mut self.scene;
+        let get = format!("get {key}\r\n");
+        let fill = format!("mg {key} v f t c\r\n");
+        let found = hit(key, "v") + "END\r\n";
+        scene.now += Duration::from_micros(1);
         scene.send(&get);
         let mut asked = Vec::new();
         while let requests @ [_, ..] = &Vec::from_iter(scene.asked(0).split_inclusive('\n').map(String::from))[..] {
@@ -52,7 +56,7 @@ impl Hot {
 
     /// Time passes in one step, as for a process that is paused.
     fn pause(&mut self, millis: u64) {
-        self.scene.now = self.scene.now + Duration::from_millis(millis);
+        self.scene.now += Duration::from_millis(millis);
     }
 }
 
@@ -81,7 +85,8 @@ fn a_key_is_kept_from_its_second_read_and_filled_again_before_it_expires() {
 #[test]
 fn a_value_is_as_old_as_the_request_for_it() {
     let mut hot = Hot::new(100);
-    let (get, found) = (format!("get {}\r\n", hot.key), hit(&hot.key, "v") + "END\r\n");
+    let get = format!("get {}\r\n", hot.key);
+    let found = hit(&hot.key, "v") + "END\r\n";
     hot.scene.send(&get);
     hot.pause(100);
     hot.scene.answer(0, &format!("{get}mg {} v f t c\r\n", hot.key), &format!("{found}VA 3 f0 t-1 c7\r\nold\r\n"));
@@ -103,7 +108,8 @@ fn a_value_does_not_outlive_its_ttl() {
 #[test]
 fn a_fill_that_a_write_may_have_overtaken_is_not_used() {
     let mut hot = Hot::new(400);
-    let (key, writer) = (hot.key.clone(), hot.scene.harness.open_session());
+    let key = hot.key.clone();
+    let writer = hot.scene.harness.open_session();
     hot.scene.send_as(writer, &format!("delete {key}\r\n"));
     hot.pause(1);
     hot.scene.send(&format!("get {key}\r\n"));

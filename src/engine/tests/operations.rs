@@ -14,7 +14,8 @@ fn call(verb: MetaVerb, key: &str, flags: &str) -> Call {
 
 #[test]
 fn a_flush_stays_in_order_and_succeeds_only_if_every_member_does() {
-    let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
+    let mut scene = Scene::plain(&Settings::default());
+    let [a] = keys_of(0);
     scene.send(&format!("flush_all\r\nget {a}\r\n"));
     scene.answer(0, &format!("flush_all 0\r\nget {a}\r\n"), "OK\r\nEND\r\n");
     assert_eq!(scene.received(), "");
@@ -52,9 +53,11 @@ fn stats_add_up_and_tell_the_time_that_the_engine_was_given() {
 fn a_hot_key_is_copied_and_its_copy_is_not_used_after_a_write() {
     fastrand::seed(1);
     let hot = HotSettings::new(Some(BoundedLoad { factor: 1.25, prefixes: Vec::new() }), None);
-    let (mut scene, [a]) = (Scene::plain(&Settings { hot, ..Settings::default() }), keys_of(0));
+    let mut scene = Scene::plain(&Settings { hot, ..Settings::default() });
+    let [a] = keys_of(0);
     scene.harness.engine.set_wall_clock(WallClock { at_start: Duration::from_secs(1000) });
-    let (get, found) = (format!("get {a}\r\n"), hit(&a, "v") + "END\r\n");
+    let get = format!("get {a}\r\n");
+    let found = hit(&a, "v") + "END\r\n";
     // Reads the key until a read goes to the other member, and returns the name of the copy.
     let read_until_diverted = |scene: &mut Scene| {
         let mut diverted = (0..1000).filter_map(|_| {
@@ -91,7 +94,8 @@ fn a_hot_key_is_copied_and_its_copy_is_not_used_after_a_write() {
 
 #[test]
 fn calls_wait_for_the_first_records_and_then_leave_in_order() {
-    let (mut scene, [a]) = (Scene::connecting(&Settings::default(), Settings::DEFAULT_TIMEOUT), keys_of(0));
+    let mut scene = Scene::connecting(&Settings::default(), Settings::DEFAULT_TIMEOUT);
+    let [a] = keys_of(0);
     scene.harness.engine.handle_call(7, call(MetaVerb::Delete, &a, ""), scene.now);
     scene.wait(1);
     scene.harness.engine.handle_call(8, call(MetaVerb::Get, &a, " v f t c"), scene.now);
@@ -107,7 +111,8 @@ fn calls_wait_for_the_first_records_and_then_leave_in_order() {
 
 #[test]
 fn a_call_whose_connection_breaks_is_not_sent_again() {
-    let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
+    let mut scene = Scene::plain(&Settings::default());
+    let [a] = keys_of(0);
     scene.harness.engine.handle_call(1, call(MetaVerb::Get, &a, " v"), scene.now);
     scene.harness.engine.handle_call(2, call(MetaVerb::Arithmetic, &a, ""), scene.now);
     scene.wait(1);

@@ -32,7 +32,8 @@ fn two_pools() -> Scene {
 
 #[test]
 fn a_multi_get_spans_pools_and_keeps_its_order() {
-    let (mut scene, [a]) = (two_pools(), keys_of(0));
+    let mut scene = two_pools();
+    let [a] = keys_of(0);
     scene.send(&format!("get s1 {a} s2\r\n"));
     scene.answer(0, &format!("get {a}\r\n"), &(hit(&a, "a") + "END\r\n"));
     scene.answer(2, "get s1 s2\r\n", &(hit("s1", "1") + &hit("s2", "2") + "END\r\n"));
@@ -50,7 +51,8 @@ fn a_flush_reaches_every_pool_and_a_memory_limit_none() {
 
 #[test]
 fn a_pool_that_is_not_discovered_costs_only_its_own_keys_and_fails_a_flush() {
-    let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
+    let mut scene = Scene::plain(&Settings::default());
+    let [a] = keys_of(0);
     let unknown = scene.harness.add_pool(9, "unknown", &["s"], Settings::DEFAULT_TIMEOUT, scene.now);
     let routes = vec![scene.harness.engine.route_table().routes[0].clone(), unknown];
     set_routes(&mut scene, routes);
@@ -88,7 +90,9 @@ fn sent_by_successor(scene: &Scene) -> String {
 
 #[test]
 fn a_successor_waits_only_for_the_member_that_owes_its_predecessor_a_reply() {
-    let (mut scene, [a], [b]) = (Scene::plain(&Settings::default()), keys_of(0), keys_of(1));
+    let mut scene = Scene::plain(&Settings::default());
+    let [a] = keys_of(0);
+    let [b] = keys_of(1);
     scene.send(&format!("delete {a}\r\n"));
     replace(&mut scene);
     scene.send(&format!("incr {b} 1\r\nincr {a} 1\r\n"));
@@ -100,7 +104,8 @@ fn a_successor_waits_only_for_the_member_that_owes_its_predecessor_a_reply() {
 
 #[test]
 fn a_retiring_pool_does_not_connect_again_to_a_member_that_is_silent() {
-    let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
+    let mut scene = Scene::plain(&Settings::default());
+    let [a] = keys_of(0);
     scene.send(&format!("delete {a}\r\n"));
     replace(&mut scene);
     scene.wait(500);

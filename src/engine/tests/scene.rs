@@ -42,7 +42,8 @@ pub struct Scene {
 impl Scene {
     /// Both members have been asked for their record.
     pub fn connecting(settings: &Settings, timeout: Duration) -> Self {
-        let (now, mut harness) = (Time::START, Harness::new(settings, timeout, RingCache::default(), Time::START));
+        let now = Time::START;
+        let mut harness = Harness::new(settings, timeout, RingCache::default(), Time::START);
         harness.engine.handle_listing(DEFAULT_POOL, Arc::new(Ring::new(roster(&[0, 1]))), Vec::new(), now);
         harness.engine.handle_timeout(now);
         let client = harness.open_session();

@@ -10,14 +10,16 @@ use crate::engine::{SessionId, SessionState, Settings};
 impl Scene {
     /// Lets time pass without a turn, and then takes one.
     fn pause(&mut self, millis: u64) {
-        self.now = self.now + Duration::from_millis(millis);
+        self.now += Duration::from_millis(millis);
         self.harness.run(self.now);
     }
 }
 
 #[test]
 fn replies_keep_the_order_of_requests_whichever_member_is_first() {
-    let (mut scene, [a], [b]) = (Scene::plain(&Settings::default()), keys_of(0), keys_of(1));
+    let mut scene = Scene::plain(&Settings::default());
+    let [a] = keys_of(0);
+    let [b] = keys_of(1);
     scene.send(&format!("get {a} {b}\r\nversion\r\ndelete {b}x noreply extra words\r\n"));
     scene.answer(1, &format!("get {b}\r\n"), &(hit(&b, "2") + "END\r\n"));
     assert_eq!(scene.received(), "");
@@ -28,7 +30,8 @@ fn replies_keep_the_order_of_requests_whichever_member_is_first() {
 
 #[test]
 fn reads_of_two_clients_in_one_turn_leave_as_one() {
-    let (mut scene, [a, b]) = (Scene::plain(&Settings::default()), keys_of(0));
+    let mut scene = Scene::plain(&Settings::default());
+    let [a, b] = keys_of(0);
     let other = scene.harness.open_session();
     scene.harness.clients.get_mut(&scene.client).unwrap().unsent.extend(format!("get {a}\r\n").bytes());
     scene.send_as(other, &format!("get {b}\r\n"));
@@ -38,7 +41,8 @@ fn reads_of_two_clients_in_one_turn_leave_as_one() {
 
 #[test]
 fn a_write_waits_for_a_read_of_its_key_and_if_ordered_for_any() {
-    let ([a], [b]) = (keys_of(0), keys_of(1));
+    let [a] = keys_of(0);
+    let [b] = keys_of(1);
     for (ordered, early) in [(false, format!("delete {b}\r\n")), (true, String::new())] {
         let mut scene = Scene::plain(&Settings { ordered, ..Settings::default() });
         scene.send(&format!("get {a}\r\ndelete {b}\r\ndelete {a}\r\n"));
@@ -50,7 +54,9 @@ fn a_write_waits_for_a_read_of_its_key_and_if_ordered_for_any() {
 
 #[test]
 fn a_slow_member_holds_earlier_replies_back_only_briefly() {
-    let (mut scene, [a], [b]) = (Scene::plain(&Settings::default()), keys_of(0), keys_of(1));
+    let mut scene = Scene::plain(&Settings::default());
+    let [a] = keys_of(0);
+    let [b] = keys_of(1);
     scene.send(&format!("delete {a}\r\ndelete {b}\r\n"));
     scene.reply(0, "DELETED\r\n");
     assert_eq!(scene.received(), "");
@@ -60,7 +66,9 @@ fn a_slow_member_holds_earlier_replies_back_only_briefly() {
 
 #[test]
 fn a_silent_member_costs_only_its_own_keys_until_it_answers_again() {
-    let (mut scene, [a, c], [b]) = (Scene::plain(&Settings::default()), keys_of(0), keys_of(1));
+    let mut scene = Scene::plain(&Settings::default());
+    let [a, c] = keys_of(0);
+    let [b] = keys_of(1);
     scene.send(&format!("get {a}\r\ndelete {c}\r\n"));
     scene.wait(400);
     assert_eq!(scene.received(), "");
@@ -78,8 +86,10 @@ fn a_silent_member_costs_only_its_own_keys_until_it_answers_again() {
 #[test]
 fn only_a_full_socket_that_takes_bytes_again_shows_that_its_member_is_alive() {
     for takes_more in [true, false] {
-        let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
-        let ((connection, _), request) = (scene.connection(0).unwrap(), format!("delete {a}\r\n"));
+        let mut scene = Scene::plain(&Settings::default());
+        let [a] = keys_of(0);
+        let (connection, _) = scene.connection(0).unwrap();
+        let request = format!("delete {a}\r\n");
         let engine = &mut scene.harness.engine;
         engine.session_input(scene.client).unwrap()[..request.len()].copy_from_slice(request.as_bytes());
         engine.handle_session_input(scene.client, request.len(), scene.now);
@@ -88,7 +98,7 @@ fn only_a_full_socket_that_takes_bytes_again_shows_that_its_member_is_alive() {
             scene.harness.engine.handle_member_written(connection, 1, takes_more, scene.now);
             // The harness would write the rest of the request, so only the engine's timer runs.
             for _ in 0..6 {
-                scene.now = scene.now + Settings::DEFAULT_TIMEOUT / 8;
+                scene.now += Settings::DEFAULT_TIMEOUT / 8;
                 scene.harness.engine.handle_timeout(scene.now);
             }
         }
@@ -99,7 +109,8 @@ fn only_a_full_socket_that_takes_bytes_again_shows_that_its_member_is_alive() {
 
 #[test]
 fn a_pause_of_the_proxy_is_not_held_against_its_members() {
-    let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
+    let mut scene = Scene::plain(&Settings::default());
+    let [a] = keys_of(0);
     // The engine cannot tell whether the request was written before the pause or after it.
     scene.send(&format!("delete {a}\r\n"));
     scene.pause(800);
@@ -111,7 +122,8 @@ fn a_pause_of_the_proxy_is_not_held_against_its_members() {
 #[test]
 fn a_proxy_that_is_paused_again_and_again_is_patient_and_still_notices_a_silent_member() {
     for millis in [90, 500] {
-        let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
+        let mut scene = Scene::plain(&Settings::default());
+        let [a] = keys_of(0);
         scene.send(&format!("delete {a}\r\n"));
         for _ in 0..7 {
             scene.pause(millis);
@@ -124,7 +136,8 @@ fn a_proxy_that_is_paused_again_and_again_is_patient_and_still_notices_a_silent_
 
 #[test]
 fn bytes_of_a_dropped_connection_never_answer_a_later_request() {
-    let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
+    let mut scene = Scene::plain(&Settings::default());
+    let [a] = keys_of(0);
     let (old, _) = scene.connection(0).unwrap();
     scene.harness.break_connection(old, scene.now);
     scene.send(&format!("get {a}\r\n"));
@@ -137,7 +150,8 @@ fn bytes_of_a_dropped_connection_never_answer_a_later_request() {
 
 #[test]
 fn the_reply_for_a_closed_session_does_not_reach_the_next() {
-    let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
+    let mut scene = Scene::plain(&Settings::default());
+    let [a] = keys_of(0);
     scene.send(&format!("get {a}\r\n"));
     scene.harness.clients.clear();
     scene.harness.engine.close_session(scene.client);
@@ -150,7 +164,8 @@ fn the_reply_for_a_closed_session_does_not_reach_the_next() {
 
 #[test]
 fn a_client_has_a_bounded_number_of_requests_in_flight() {
-    let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
+    let mut scene = Scene::plain(&Settings::default());
+    let [a] = keys_of(0);
     scene.send(&format!("delete {a}\r\n").repeat(200));
     assert_eq!(
         (scene.asked(0).lines().count(), scene.harness.engine.session_state(scene.client)),
@@ -163,7 +178,9 @@ fn a_client_has_a_bounded_number_of_requests_in_flight() {
 #[test]
 fn a_reply_without_room_is_read_again_once_its_client_has_caught_up() {
     let settings = Settings { memory_limit: 4 << 20, max_value_size: 1 << 20, ..Settings::default() };
-    let (mut scene, [a], value) = (Scene::plain(&settings), keys_of(0), "v".repeat(900_000));
+    let mut scene = Scene::plain(&settings);
+    let [a] = keys_of(0);
+    let value = "v".repeat(900_000);
     scene.harness.clients.get_mut(&scene.client).unwrap().is_stalled = true;
     scene.send(&format!("get {a} {a}\r\n"));
     scene.answer(0, &format!("get {a}\r\n"), &(hit(&a, &value) + "END\r\n"));
@@ -176,24 +193,28 @@ fn a_reply_without_room_is_read_again_once_its_client_has_caught_up() {
 
 #[test]
 fn a_large_value_is_offered_for_writing_through_and_the_rest_is_kept() {
-    let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
+    let mut scene = Scene::plain(&Settings::default());
+    let [a] = keys_of(0);
     let reply = hit(&a, &"v".repeat(20_000)) + "END\r\n";
     for taken in [0, 5, 10_000, reply.len() - 2, reply.len()] {
         scene.send(&format!("get {a}\r\n"));
-        let ((connection, _), mut written) = (scene.connection(0).unwrap(), Vec::new());
+        let (connection, _) = scene.connection(0).unwrap();
+        let mut written = Vec::new();
         scene.harness.engine.handle_member_input(connection, reply.as_bytes(), scene.now, |_, parts| {
             written = parts.concat()[..taken].to_vec();
             taken
         });
         scene.harness.run(scene.now);
-        assert!(written.len() == taken && [written, scene.received().into()].concat() == reply.as_bytes(), "{taken}");
+        assert!(written.len() == taken, "{taken}");
+        assert!([written, scene.received().into()].concat() == reply.as_bytes(), "{taken}");
     }
 }
 
 #[test]
 fn a_client_that_never_finishes_its_value_is_evicted_when_another_needs_the_memory() {
     let settings = Settings { memory_limit: 4 << 20, max_value_size: 1 << 20, ..Settings::default() };
-    let (mut scene, [a]) = (Scene::plain(&settings), keys_of(0));
+    let mut scene = Scene::plain(&settings);
+    let [a] = keys_of(0);
     let clients = [(); 3].map(|()| scene.harness.open_session());
     for client in clients {
         scene.send_as(client, &format!("set {a} 0 0 1000000\r\n{}", "v".repeat(20_000)));
@@ -280,7 +301,8 @@ fn writers_whose_first_bytes_fill_the_room_for_values_all_get_their_turn() {
 
 #[test]
 fn writers_that_wait_leave_room_for_small_requests() {
-    let (mut scene, [b]) = (tight_scene(), keys_of(1));
+    let mut scene = tight_scene();
+    let [b] = keys_of(1);
     for _ in 0..300 {
         scene.begin_value(20_000);
     }
@@ -290,7 +312,8 @@ fn writers_that_wait_leave_room_for_small_requests() {
 
 #[test]
 fn the_places_of_many_clients_replies_count_towards_the_cap() {
-    let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
+    let mut scene = Scene::plain(&Settings::default());
+    let [a] = keys_of(0);
     for _ in 0..300 {
         scene.harness.open_session();
     }
@@ -306,9 +329,11 @@ fn the_places_of_many_clients_replies_count_towards_the_cap() {
 
 #[test]
 fn a_client_that_quits_still_gets_its_replies() {
-    let (mut scene, [a]) = (Scene::plain(&Settings::default()), keys_of(0));
+    let mut scene = Scene::plain(&Settings::default());
+    let [a] = keys_of(0);
     scene.send(&format!("delete {a}\r\nquit\r\ndelete {a}\r\n"));
     assert!(!scene.harness.clients[&scene.client].is_closed);
     scene.answer(0, &format!("delete {a}\r\n"), "DELETED\r\n");
-    assert!(scene.received() == "DELETED\r\n" && scene.harness.clients[&scene.client].is_closed);
+    assert!(scene.received() == "DELETED\r\n");
+    assert!(scene.harness.clients[&scene.client].is_closed);
 }

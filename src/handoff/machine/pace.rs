@@ -52,7 +52,8 @@ pub struct Pace {
 impl Pace {
     /// `desired` is the fingerprint in the keeper's own pulse.
     pub(super) fn new(own: Option<&Record>, desired: Option<u64>, cluster: &Cluster, attempt: &Attempt) -> Self {
-        let (count, handoff) = (cluster.peers.len(), own.and_then(|own| Some((own, own.handoff.as_ref()?))));
+        let count = cluster.peers.len();
+        let handoff = own.and_then(|own| Some((own, own.handoff.as_ref()?)));
         let (quick, turn) = match handoff.map(|(_, handoff)| handoff.phase) {
             None => (ALERT, IDLE_TURN),
             Some(Phase::Copying) => (COPYING, TURN_IN_COPY),
@@ -63,7 +64,8 @@ impl Pace {
             }
             Some(Phase::Copied | Phase::Released) => (SWITCHING, TURN_IN_SWITCH),
         };
-        let (quick, alert) = (quick.at(count), ALERT.at(count));
+        let quick = quick.at(count);
+        let alert = ALERT.at(count);
         let mut pace = Self { turn: turn.at(count), usual: quick, exceptions: BTreeMap::new() };
         if count <= FEW_PEERS {
             return pace;
@@ -113,7 +115,8 @@ fn awaited<'a>(
     cluster: &Cluster,
     attempt: &Attempt,
 ) -> Vec<&'a Identity> {
-    let (unreleased, stride) = (attempt.unreleased(own, to), (live.len() / FEW_PEERS).max(1));
+    let unreleased = attempt.unreleased(own, to);
+    let stride = (live.len() / FEW_PEERS).max(1);
     let is_lagging = |identity: &&Identity| {
         unreleased.contains(identity) && cluster.peers.get(identity).is_some_and(|peer| !peer.is_fenced_for(to))
     };

@@ -107,7 +107,8 @@ impl Proposer {
         let agreed = cluster.agreed_roster(own)?;
         let target = Some(cluster.able_to_own_keys(&agreed, own)).filter(|target| !target.members.is_empty())?;
         let target = without_joiners_if_stuck(target, own, cluster);
-        let (is_lossy, is_broken) = (self.will_retry(attempt), attempt.progress == Some(Progress::Broken));
+        let is_lossy = self.will_retry(attempt);
+        let is_broken = attempt.progress == Some(Progress::Broken);
         // Past half of a departing member's time, a new copy would get less far than this one has.
         let is_too_late = now + now.since(attempt.started) > cluster.deadline(own.ring.as_ref());
         let is_needed = match (&own.handoff, &own.ring) {
@@ -205,8 +206,8 @@ mod tests {
         let is_undone = |last_read| {
             let keeperless =
                 |time| Observation { state: Observed::Unrecorded, ..Observation::silent(false, time, time) };
-            let (mut cluster, mut peer) =
-                (Cluster::new(me.clone(), Placement::default()), Peer::new(keeperless(at(0))));
+            let mut cluster = Cluster::new(me.clone(), Placement::default());
+            let mut peer = Peer::new(keeperless(at(0)));
             peer.update(keeperless(at(last_read)));
             cluster.peers.insert(joiner.clone(), peer);
             Proposer::default().propose(&own, &cluster, &attempt, at(7), 0).is_some()

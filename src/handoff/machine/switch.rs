@@ -164,7 +164,8 @@ impl Attempt {
     /// The record with which a new owner that cannot settle yet serves the keys that it has. So a member that is dead or
     /// late is waited for by its own keys alone.
     fn serve_early(&mut self, own: &Record, others: &[Other], now: Time) -> Option<Record> {
-        let (from, to) = (own.ring.as_ref()?, &own.handoff.as_ref()?.to);
+        let from = own.ring.as_ref()?;
+        let to = &own.handoff.as_ref()?.to;
         if !to.roster.contains(&own.member) || to.roster.keeps_its_keys(&own.member, &from.roster) {
             return None;
         }
@@ -260,7 +261,8 @@ impl Attempt {
             }
             debug!(member = %identity, "fencing a member");
             peer.fenced = now + publication.random_delay(jitter);
-            let (record, cas) = (Record::empty(identity.clone(), own.decided().cloned()), peer.seen.cas);
+            let record = Record::empty(identity.clone(), own.decided().cloned());
+            let cas = peer.seen.cas;
             // A keeper of the first version gets no serial: it would not change that when it changes the record.
             Some(if peer.seen.has_serial() {
                 publication.new_version(record, cas)

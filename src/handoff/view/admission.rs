@@ -112,7 +112,8 @@ impl Admission<'_> {
 
     /// Holds the request until `limit` after the last change of the record, the ring or the switch. Then it fails.
     fn hold(&mut self, member: MemberId, limit: Duration) -> Route {
-        let (lease, now) = (&self.members[member].lease, self.now);
+        let lease = &self.members[member].lease;
+        let now = self.now;
         // Another member can name the new ring while this one is still switching to it.
         let ring_since = self.rings.in_force.as_ref().map_or(Time::NEVER, |in_force| in_force.since);
         let since = self.rings.decided_handoff().map_or(ring_since, |handoff| handoff.since).max(lease.changed);

@@ -37,7 +37,9 @@ pub(super) struct Lease {
 impl Lease {
     /// Every connection starts by reading the record, so a new lease is already being renewed.
     pub fn new() -> Self {
-        let (changed, asked, answered) = (Time::LONG_AGO, Time::LONG_AGO, Time::LONG_AGO);
+        let changed = Time::LONG_AGO;
+        let asked = Time::LONG_AGO;
+        let answered = Time::LONG_AGO;
         Self { claim: None, changed, asked, answered, is_renewing: true, has_serial: false, late_answers: 0 }
     }
 
@@ -73,7 +75,9 @@ impl Lease {
     }
 
     pub fn renew(&mut self, asked: Time, now: Time) {
-        (self.asked, self.answered, self.is_renewing) = (asked, now, false);
+        self.asked = asked;
+        self.answered = now;
+        self.is_renewing = false;
         self.late_answers = if self.is_usable(now) { 0 } else { self.late_answers.saturating_add(1) };
     }
 

@@ -113,7 +113,8 @@ impl Members {
     pub fn disconnect(&mut self, id: MemberId, is_down: bool) -> bool {
         let Some(member) = self.states.get_mut(id) else { return false };
         // A permit belongs to its connection: if memcached has restarted, its new gate never counted it.
-        (member.is_down, member.permit) = (is_down, PermitState::default());
+        member.is_down = is_down;
+        member.permit = PermitState::default();
         self.requests.retain(|request| request.member() != id);
         std::mem::replace(&mut member.lease, Lease::new()).claim.is_some()
     }

@@ -72,7 +72,8 @@ impl Rings {
         let has_new_ring = next.is_some();
         if let Some((ring, epoch)) = next {
             let members = ring.roster().identities().map(|identity| members.find_or_add(identity)).collect();
-            (self.in_force, self.handoff) = (Some(InForce { ring, members, epoch, since: now }), None);
+            self.in_force = Some(InForce { ring, members, epoch, since: now });
+            self.handoff = None;
         }
         self.handoff = self.furthest_handoff(members).map(|(to, phase)| {
             let unchanged = self.handoff.as_ref().filter(|handoff| handoff.phase == phase);

@@ -24,14 +24,16 @@ pub struct Page {
 
 impl Page {
     pub fn new(memory: usize) -> Self {
-        let (seed, lines) = (fastrand::u64(..), Storage::new(memory));
+        let seed = fastrand::u64(..);
+        let lines = Storage::new(memory);
         Self { seed, first: 0, last: u64::MAX, lines, length: 0, hashes: HashSet::new(), memory }
     }
 
     /// The page for the following range, which starts out as wide as this one.
     pub fn next(self) -> Option<Self> {
         let first = self.last.checked_add(1)?;
-        let (last, hashes) = (first.saturating_add(self.last - self.first), HashSet::new());
+        let last = first.saturating_add(self.last - self.first);
+        let hashes = HashSet::new();
         Some(Self { first, last, length: 0, hashes, ..self })
     }
 
@@ -41,7 +43,8 @@ impl Page {
 
     /// Returns whether the key is in the range, and is new. `line` is in parts, and shorter than 64 KiB.
     pub fn add(&mut self, key: &[u8], line: &[&[u8]]) -> bool {
-        let (hash, size) = (xxh3_64_with_seed(key, self.seed), line.iter().map(|part| part.len()).sum::<usize>());
+        let hash = xxh3_64_with_seed(key, self.seed);
+        let size = line.iter().map(|part| part.len()).sum::<usize>();
         while (self.first..=self.last).contains(&hash) && !self.hashes.contains(&hash) {
             if self.length + HEADER + size + (self.hashes.len() + 1) * SET_BYTES_PER_KEY <= self.memory {
                 for part in [&hash.to_le_bytes()[..], &(size as u16).to_le_bytes()].iter().chain(line) {
@@ -73,7 +76,9 @@ impl Page {
 
     /// Keeps each line for which `skipped` gives the number of leading bytes to drop.
     fn compact(&mut self, mut skipped: impl FnMut(u64) -> Option<usize>) {
-        let (bytes, mut start, mut kept) = (&mut self.lines.bytes_mut()[..self.length], 0, 0);
+        let bytes = &mut self.lines.bytes_mut()[..self.length];
+        let mut start = 0;
+        let mut kept = 0;
         while let Some(&[hash @ .., low, high]) = bytes[start..].first_chunk::<HEADER>() {
             let end = start + HEADER + usize::from(u16::from_le_bytes([low, high]));
             if let Some(skipped) = skipped(u64::from_le_bytes(hash)) {
@@ -93,16 +98,20 @@ mod tests {
     #[test]
     fn pages_together_have_each_key_once_however_often_it_is_added() {
         let mut keys: Vec<_> = (0..5000).map(|index| format!("key:{index}")).collect();
-        let (mut next, mut listed, mut pages) = (Some(Page::new(20_000)), Vec::new(), 0);
+        let mut next = Some(Page::new(20_000));
+        let mut listed = Vec::new();
+        let mut pages = 0;
         while let Some(mut page) = next {
             keys.iter().chain(&keys).for_each(|key| _ = page.add(key.as_bytes(), &[key.as_bytes(), b"\n"]));
             let (text, count) = page.finish(usize::MAX);
             assert_eq!(text.iter().filter(|&&byte| byte == b'\n').count(), count);
             listed.extend(str::from_utf8(text).unwrap().lines().map(String::from));
-            (next, pages) = (page.next(), pages + 1);
+            next = page.next();
+            pages += 1;
         }
         listed.sort();
         keys.sort();
-        assert!(listed == keys && (12..30).contains(&pages), "{pages} pages");
+        assert!(listed == keys, "{pages} pages");
+        assert!((12..30).contains(&pages), "{pages} pages");
     }
 }

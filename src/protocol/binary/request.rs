@@ -49,8 +49,10 @@ pub(in crate::protocol) fn parse<'a>(input: &'a [u8], max_value_size: usize, scr
         return Parsed::Command(Command::Close(b""), HEADER);
     }
     let echo = Echo::of(header);
-    let (key_length, extras_length) = (field(header, 2, 2) as usize, usize::from(header[4]));
-    let (whole, value_start) = (HEADER + field(header, 8, 4) as usize, HEADER + extras_length + key_length);
+    let key_length = field(header, 2, 2) as usize;
+    let extras_length = usize::from(header[4]);
+    let whole = HEADER + field(header, 8, 4) as usize;
+    let value_start = HEADER + extras_length + key_length;
     let line = &mut scratch.line;
     let close = |status, line| Parsed::Command(Command::Close(local(Packet::error(echo, status), line)), HEADER);
     let answer = |packet, line| Parsed::Command(Command::Answer(local(packet, line)), whole);

@@ -100,7 +100,8 @@ pub fn render_head<'a>(echo: Echo, key: &[u8], reply: &Reply<'a>, salt: u64, out
 
 #[inline]
 fn put_hit_head(echo: Echo, key: &[u8], reply: &Reply, salt: u64, out: &mut Buffer) {
-    let (extras, value) = (&(reply.flags() as u32).to_be_bytes(), reply.value.unwrap_or_default());
+    let extras = &(reply.flags() as u32).to_be_bytes();
+    let value = reply.value.unwrap_or_default();
     let packet = Packet { cas: cas::salted(reply.cas(), salt), extras, key, value, ..Packet::ok(echo) };
     out.put_all(&[&packet.header(), extras, key]);
 }

@@ -65,7 +65,8 @@ impl Proxy {
     }
 
     fn choose(&self, index: usize, load: Load, random: &mut Rng, now: Time) -> Option<(u8, Kind)> {
-        let (any, hot) = (random.u8(KEYS), KEYS.start + random.u8(..2));
+        let any = random.u8(KEYS);
+        let hot = KEYS.start + random.u8(..2);
         let key = if random.bool() { any } else { hot };
         Some(match (load, random.u8(..32), self.clients[index].read) {
             (Load::None, ..) => return None,
@@ -83,7 +84,8 @@ impl Proxy {
 
     pub fn send(&mut self, index: usize, operation: Operation) {
         let client = &mut self.clients[index];
-        let (key, value) = (char::from(operation.key), (operation.id * SCALE).to_string());
+        let key = char::from(operation.key);
+        let value = (operation.id * SCALE).to_string();
         let store = |verb, cas: String| format!("{verb} {key} 0 0 {}{cas}\r\n{value}\r\n", value.len());
         let request = match operation.kind {
             Kind::Get => format!("gets {key}\r\n"),

@@ -41,7 +41,8 @@ fn zone_of(address: SocketAddr) -> usize {
 impl Process {
     /// `is_standby` has an entry for each zone that it knows of.
     pub fn new(zone: usize, is_standby: &[bool], settings: &Settings, clusters: &[Cluster]) -> Self {
-        let (rings, now) = (clusters[0].world.cache.clone(), clusters[0].world.now);
+        let rings = clusters[0].world.cache.clone();
+        let now = clusters[0].world.now;
         let mut harness = Harness::new(settings, Settings::DEFAULT_TIMEOUT, rings, now);
         let replica = |(index, &is_standby): (usize, _)| ReplicaStatus {
             zone: index.to_string(),
@@ -50,7 +51,8 @@ impl Process {
             ..ReplicaStatus::default()
         };
         let pools = harness.use_replicas(is_standby.iter().enumerate().map(replica), now);
-        let (heard, (paused_until, cut, wires)) = (vec![None; pools.len()], Default::default());
+        let heard = vec![None; pools.len()];
+        let (paused_until, cut, wires) = Default::default();
         Self { zone, harness, pools, paused_until, cut, heard, wires }
     }
 
@@ -64,7 +66,8 @@ impl Process {
         self.hear_discovery(clusters);
         self.harness.run(now);
         for (&id, member) in &mut self.harness.members {
-            let (zone, pod) = (zone_of(member.address), member.address.port().into());
+            let zone = zone_of(member.address);
+            let pod = member.address.port().into();
             let wire = self.wires.entry(id).or_insert(Wire { zone, pod, life: None, requests: Vec::new() });
             wire.requests.append(&mut member.received);
         }
@@ -88,7 +91,8 @@ impl Process {
         for (zone, (pool, heard)) in self.pools.iter().zip(&mut self.heard).enumerate() {
             let listing = clusters[zone].world.listing(Duration::ZERO);
             if heard.as_ref() != Some(listing) {
-                let (listing, world) = (heard.insert(listing.clone()), &mut clusters[0].world);
+                let listing = heard.insert(listing.clone());
+                let world = &mut clusters[0].world;
                 let ring = world.ring(&Arc::new(Roster::new(world.placement, listing.with(Status::Ready).cloned())));
                 let leaving = listing.with(Status::Leaving).map(|member| member.identity.clone()).collect();
                 self.harness.engine.handle_listing(pool.id, ring, leaving, world.now);
@@ -100,7 +104,9 @@ impl Process {
         let mut wires = mem::take(&mut self.wires);
         for (id, wire) in wires.iter_mut().filter(|(_, wire)| !wire.requests.is_empty()) {
             let world = &mut clusters[wire.zone].world;
-            let (now, life, mut random) = (world.now, world.pods[wire.pod].life, world.random.fork());
+            let now = world.now;
+            let life = world.pods[wire.pod].life;
+            let mut random = world.random.fork();
             let Some(memcached) = world.memcached(wire.pod).filter(|_| !self.is_cut(wire, now)) else { continue };
             if *wire.life.get_or_insert(life) != life || random.u8(..4) == 0 {
                 continue;

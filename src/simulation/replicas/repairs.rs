@@ -81,7 +81,8 @@ impl Keeper {
     }
 
     fn call(&mut self, job: Arc<RepairJob>, is_checked: bool, calls: Vec<Call>, clusters: &[Cluster]) {
-        (self.batch, self.running) = (self.batch + 1, Some(Running { job, is_checked, unanswered: calls.len() }));
+        self.batch += 1;
+        self.running = Some(Running { job, is_checked, unanswered: calls.len() });
         calls
             .into_iter()
             .for_each(|call| self.process.harness.engine.handle_call(self.batch, call, clusters[0].world.now));

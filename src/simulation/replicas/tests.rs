@@ -40,7 +40,8 @@ fn assert_fresh_and_settled(mut zones: Zones, seed: u64) {
     });
     zones.run_for(9 * SECOND);
     assert_eq!(zones.history.violations, [""; 0], "seed {seed}");
-    assert!(has_settled && zones.history.hits > 200, "seed {seed}: {:?}, {} hits", zones.trusted(), zones.history.hits);
+    assert!(has_settled, "seed {seed}: {:?}, {} hits", zones.trusted(), zones.history.hits);
+    assert!(zones.history.hits > 200, "seed {seed}: {:?}, {} hits", zones.trusted(), zones.history.hits);
     assert_eq!(differences(&zones), Vec::<Vec<_>>::new(), "seed {seed}");
 }
 
@@ -84,7 +85,8 @@ fn scaling_every_replica_loses_no_key_and_refuses_no_write() {
 #[test]
 fn each_zone_in_turn_can_be_lost_with_its_keys_never_read() {
     for seed in seeds(6) {
-        let (mut zones, pods) = (Zones::start(seed, 3, &[false; 3]), if seed % 2 == 0 { PODS } else { 1 });
+        let mut zones = Zones::start(seed, 3, &[false; 3]);
+        let pods = if seed % 2 == 0 { PODS } else { 1 };
         for zone in 0..3 {
             let until = zones.now() + 3 * SECOND;
             (0..pods).for_each(|pod| zones.kill(zone, pod, until));
@@ -101,7 +103,8 @@ fn each_zone_in_turn_can_be_lost_with_its_keys_never_read() {
 #[test]
 fn a_cut_between_two_of_three_zones_costs_no_key() {
     for seed in seeds(6) {
-        let (mut zones, zone) = (Zones::start(seed, 3, &[false; 3]), seed as usize % 3);
+        let mut zones = Zones::start(seed, 3, &[false; 3]);
+        let zone = seed as usize % 3;
         zones.separate(zone, (zone + 1) % 3, zones.now() + 10 * SECOND);
         zones.run_for(20 * SECOND);
         assert!(KEYS.flat_map(|key| zones.copies(key)).all(|copy| copy.is_some()), "seed {seed}");
@@ -121,7 +124,8 @@ fn writes_go_on_within_a_second_of_losing_a_zone() {
         let history = &zones.history;
         assert!(history.errors.iter().all(|&began| began < lost + SECOND / 4), "seed {seed}: {:?}", history.errors);
         assert!(history.slowest_write < SECOND, "seed {seed}: {:?}", history.slowest_write);
-        assert!(history.violations.is_empty() && history.hits > 1000, "seed {seed}");
+        assert!(history.violations.is_empty(), "seed {seed}");
+        assert!(history.hits > 1000, "seed {seed}");
     }
 }
 
@@ -133,14 +137,16 @@ fn the_second_of_two_zones_goes_on_once_discovery_has_dropped_the_first() {
         zones.run_for(2 * SECOND);
         zones.load = Load::ReadsAndSets;
         zones.run_for(2 * SECOND);
-        assert!(zones.history.hits == 0 && !zones.history.errors.is_empty(), "seed {seed}");
+        assert!(zones.history.hits == 0, "seed {seed}");
+        assert!(!zones.history.errors.is_empty(), "seed {seed}");
         let now = zones.now();
         zones.clusters[0].world.listings.push((now, Listing::default()));
         zones.run_for(2 * SECOND);
         let before = (zones.history.misses, zones.history.errors.len());
         zones.run_for(2 * SECOND);
         assert_eq!((zones.history.misses, zones.history.errors.len()), before, "seed {seed}");
-        assert!(zones.history.violations.is_empty() && zones.history.hits > 0, "seed {seed}");
+        assert!(zones.history.violations.is_empty(), "seed {seed}");
+        assert!(zones.history.hits > 0, "seed {seed}");
     }
 }
 
@@ -149,7 +155,9 @@ fn a_zone_is_added_and_removed_while_proxies_restart_one_by_one() {
     for seed in seeds(4) {
         let mut zones = Zones::start(seed, 3, &[false; 2]);
         zones.load = Load::ReadsAndSets;
-        let (standby, active, without) = (&[false, false, true][..], &[false; 3][..], &[false; 2][..]);
+        let standby = &[false, false, true][..];
+        let active = &[false; 3][..];
+        let without = &[false; 2][..];
         for (is_standby, trusted) in [(standby, 2), (active, 3), (standby, 2), (without, 2)] {
             zones.is_standby = is_standby.into();
             // The keepers of a zone that is left out go on as they were.

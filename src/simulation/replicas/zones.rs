@@ -37,7 +37,9 @@ impl Zones {
         let rings = clusters[0].world.cache.clone();
         clusters.iter_mut().for_each(|cluster| cluster.world.cache = rings.clone());
         let proxies = (0..count).map(|zone| Proxy::new(zone, is_standby, &clusters)).collect();
-        let (keepers, history, random) = (BTreeMap::new(), History::default(), Rng::with_seed(seed));
+        let keepers = BTreeMap::new();
+        let history = History::default();
+        let random = Rng::with_seed(seed);
         let mut zones =
             Self { clusters, proxies, keepers, is_standby: is_standby.into(), load: Load::None, history, random };
         zones.run_for(Duration::from_secs(3));
@@ -98,8 +100,11 @@ impl Zones {
     /// The pod comes back empty.
     pub fn kill(&mut self, zone: usize, pod: usize, until: Time) {
         let pod = &mut self.clusters[zone].world.pods[pod];
-        (pod.memcached, pod.keeper, pod.life) = (None, None, pod.life + 1);
-        (pod.frozen_until, pod.keeper_paused_until) = (until, until);
+        pod.memcached = None;
+        pod.keeper = None;
+        pod.life += 1;
+        pod.frozen_until = until;
+        pod.keeper_paused_until = until;
     }
 
     /// Cuts the links from the processes that `from` picks to the pods in `zone` that `to` picks.
@@ -123,8 +128,11 @@ impl Zones {
 
     /// No process dies, and no item is lost.
     pub fn inject_partition(&mut self) {
-        let (until, count) = (self.now() + self.span(4000), self.clusters.len());
-        let (zone, other, pod) = (self.random.usize(..count), self.random.usize(..count), self.random.usize(..3));
+        let until = self.now() + self.span(4000);
+        let count = self.clusters.len();
+        let zone = self.random.usize(..count);
+        let other = self.random.usize(..count);
+        let pod = self.random.usize(..3);
         match self.random.u8(..7) {
             0 | 1 => self.isolate(zone, until),
             2 => self.cut(|process| process.zone == other, zone, |_| true, until),
@@ -138,8 +146,10 @@ impl Zones {
     /// For two seconds requests overtake each other on slow links, while a client flushes now and then.
     pub fn inject_jitter(&mut self) {
         for _ in 0..20 {
-            let (until, count) = (self.now() + self.span(250), self.clusters.len());
-            let (zone, other) = (self.random.usize(..count), self.random.usize(..count));
+            let until = self.now() + self.span(250);
+            let count = self.clusters.len();
+            let zone = self.random.usize(..count);
+            let other = self.random.usize(..count);
             self.proxies[other].process.cut.extend((0..PODS).map(|pod| ((zone, pod), until)));
             if self.random.u8(..3) == 0 {
                 self.proxies[other].flushing_until = self.now() + 2 * STEP;
@@ -149,8 +159,10 @@ impl Zones {
     }
 
     pub fn inject_loss(&mut self) {
-        let (until, brief) = (self.now() + self.span(5000), self.now() + self.span(300));
-        let (zone, index) = (self.random.usize(..self.clusters.len()), self.random.usize(..3));
+        let until = self.now() + self.span(5000);
+        let brief = self.now() + self.span(300);
+        let zone = self.random.usize(..self.clusters.len());
+        let index = self.random.usize(..3);
         let pod = &mut self.clusters[zone].world.pods[index];
         match self.random.u8(..10) {
             0 => (0..PODS).for_each(|pod| self.kill(zone, pod, until)),

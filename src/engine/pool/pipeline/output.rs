@@ -78,7 +78,8 @@ impl Output {
         while let Some(first) = self.earlier.front_mut() {
             let part = count.min(first.len());
             first.consume(part);
-            (count, self.earlier_length) = (count - part, self.earlier_length - part);
+            count -= part;
+            self.earlier_length -= part;
             if !first.is_empty() {
                 return;
             }
@@ -95,7 +96,8 @@ mod tests {
 
     #[test]
     fn it_stays_in_one_part_for_a_connection_that_needs_that() {
-        let (mut output, mut input) = (Output::default(), Buffer::default());
+        let mut output = Output::default();
+        let mut input = Buffer::default();
         input.put(b"head value");
         output.last.put(b"set\r\n");
         output.put_body(Body::InBuffer(&mut input, 5..10));
@@ -105,15 +107,19 @@ mod tests {
     #[test]
     fn values_keep_their_place_and_their_storage_however_the_writes_are_cut() {
         for most in [1, 7, 50, usize::MAX] {
-            let (mut output, mut expected, mut written) = (Output::default(), Vec::new(), Vec::new());
+            let mut output = Output::default();
+            let mut expected = Vec::new();
+            let mut written = Vec::new();
             output.is_vectored = true;
             for byte in b'a'..b'a' + PARTS as u8 {
-                let (mut input, value) = (Buffer::default(), [byte; 20]);
+                let mut input = Buffer::default();
+                let value = [byte; 20];
                 input.put_all(&[b"head", &value, b"tail"]);
                 let storage = input.bytes()[4..].as_ptr();
                 output.last.put(b"set\r\n");
                 output.put_body(Body::InBuffer(&mut input, 4..24));
-                assert!(input.capacity() == 0 && output.earlier.back().unwrap().bytes().as_ptr() == storage);
+                assert!(input.capacity() == 0);
+                assert!(output.earlier.back().unwrap().bytes().as_ptr() == storage);
                 output.put_body(Body::Bytes(b"copied"));
                 expected.extend([&b"set\r\n"[..], &value, b"\r\ncopied\r\n"].concat());
             }
@@ -123,7 +129,8 @@ mod tests {
                 written.extend_from_slice(&offered[..most.min(offered.len())]);
                 output.consume(most.min(offered.len()));
             }
-            assert!(written == expected && buffer::used() == 0, "{most}");
+            assert!(written == expected, "{most}");
+            assert!(buffer::used() == 0, "{most}");
         }
     }
 }

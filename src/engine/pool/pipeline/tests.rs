@@ -47,12 +47,15 @@ fn pipeline(requests: &[&str]) -> Pipeline<u32> {
 /// The same answers must come however the bytes are split.
 fn answers(requests: &[&str], replies: &str, now: Time) -> Result<Vec<String>, Garbled> {
     let run = |chunk: usize| {
-        let (mut pipeline, mut log, mut input) = (pipeline(requests), Log::default(), Vec::new());
+        let mut pipeline = pipeline(requests);
+        let mut log = Log::default();
+        let mut input = Vec::new();
         for bytes in replies.as_bytes().chunks(chunk) {
             input.extend_from_slice(bytes);
             input.drain(..pipeline.receive(&input, now, &mut log)?.0);
         }
-        assert!(pipeline.is_idle() && input.is_empty());
+        assert!(pipeline.is_idle());
+        assert!(input.is_empty());
         Ok(log.0)
     };
     (1..replies.len()).for_each(|chunk| assert_eq!(run(chunk), run(replies.len()), "in chunks of {chunk}"));
@@ -103,7 +106,8 @@ fn each_who_shares_a_read_has_its_own_room_and_deadline() {
     let answers = answers(&["get a"; 4], &format!("VALUE a 0 600\r\n{value}\r\nEND\r\n"), Time::START).unwrap();
     assert_eq!(answers, ["0 NoRoom(617)", "1 NoRoom(617)", &format!("2 {value}"), "3 NoRoom(617)"]);
 
-    let (mut pipeline, mut log) = (Pipeline::default(), Log::default());
+    let mut pipeline = Pipeline::default();
+    let mut log = Log::default();
     for (waiter, deadline) in (0..).zip([Time::NEVER, Time::LONG_AGO]) {
         let query = Query::get(b"a");
         pipeline.push(Entry { deadline, ..Entry::unlimited(waiter, Time::START) }, &query, None);
