@@ -28,7 +28,10 @@ fn main() {
         let [rare, slowest] = [0.999, 1.0].map(|share| {
             let before = rest.read_time(share);
             let during = changes.read_time(share);
-            format!("{before:.1?} | {during:.1?} | {:.1}", during.div_duration_f64(before))
+            format!(
+                "{before:.1?} | {during:.1?} | {:.1}",
+                during.div_duration_f64(before)
+            )
         });
         let hits = changes.rate.percent();
         let errors = changes.errors;

@@ -82,10 +82,15 @@ fn command() -> clap::Command {
 fn parse() -> Result<(Cli, Option<Reloader>), yaml::Error> {
     let invocation = Invocation::new(command(), std::env::args_os().collect());
     let file = invocation.config_path().cloned().map(yaml::Watch::open);
-    let matches =
-        invocation.parse(file.as_ref().map(yaml::Watch::text).transpose()?)?.unwrap_or_else(|error| error.exit());
+    let matches = invocation
+        .parse(file.as_ref().map(yaml::Watch::text).transpose()?)?
+        .unwrap_or_else(|error| error.exit());
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    Ok((cli, file.filter(|file| file.path().is_file()).map(|file| Reloader::new(invocation, file, &matches))))
+    Ok((
+        cli,
+        file.filter(|file| file.path().is_file())
+            .map(|file| Reloader::new(invocation, file, &matches)),
+    ))
 }
 
 async fn run(command: Command, reloader: Option<Reloader>) -> anyhow::Result<ExitCode> {
@@ -106,20 +111,30 @@ async fn run(command: Command, reloader: Option<Reloader>) -> anyhow::Result<Exi
             print(script).map(|()| true)
         }
     };
-    Ok(if found? { ExitCode::SUCCESS } else { NOT_FOUND.into() })
+    Ok(if found? {
+        ExitCode::SUCCESS
+    } else {
+        NOT_FOUND.into()
+    })
 }
 
 /// Runs the `memring` command.
 pub fn main() -> ExitCode {
-    let result = parse().map_err(|error| anyhow::Error::from(Usage::new(error))).and_then(|(cli, reloader)| {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let result = runtime.block_on(run(cli.command, reloader));
-        // A name lookup that hangs must not hold up the exit.
-        runtime.shutdown_background();
-        result
-    });
+    let result = parse()
+        .map_err(|error| anyhow::Error::from(Usage::new(error)))
+        .and_then(|(cli, reloader)| {
+            let runtime = tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()?;
+            let result = runtime.block_on(run(cli.command, reloader));
+            // A name lookup that hangs must not hold up the exit.
+            runtime.shutdown_background();
+            result
+        });
     result.unwrap_or_else(|error| {
-        if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+        if error
+            .downcast_ref::<io::Error>()
+            .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
             && error.chain().len() == 1
         {
             return ExitCode::SUCCESS;

@@ -10,10 +10,16 @@ use crate::ring::{Placement, Ring, RingCache, Roster};
 use crate::time::Time;
 
 fn roster(members: u16) -> Arc<Roster> {
-    let identity = |index| Identity { name: format!("cache-{index}"), address: ([127, 0, 0, 1], index).into() };
+    let identity = |index| Identity {
+        name: format!("cache-{index}"),
+        address: ([127, 0, 0, 1], index).into(),
+    };
     Arc::new(Roster::new(
         Placement::default(),
-        (0..members).map(|index| Member { identity: identity(index), weight: 1 }),
+        (0..members).map(|index| Member {
+            identity: identity(index),
+            weight: 1,
+        }),
     ))
 }
 
@@ -47,7 +53,11 @@ pub fn build_ring(members: u16) -> impl FnMut() -> usize {
 pub fn look_up(members: u16, keys: usize) -> impl FnMut() -> usize {
     let ring = Ring::new(roster(members));
     let keys = Vec::from_iter((0..keys).map(key));
-    move || keys.iter().filter_map(|key| ring.owner(key.as_bytes())).sum()
+    move || {
+        keys.iter()
+            .filter_map(|key| ring.owner(key.as_bytes()))
+            .sum()
+    }
 }
 
 /// Takes `depth` pipelined gets through an engine with three members, each a hit of 100 bytes. Returns the number of
@@ -59,28 +69,51 @@ pub fn round_trip(depth: usize) -> impl FnMut() -> usize {
     let mut replies = [const { String::new() }; 3];
     for key in (0..depth).map(key) {
         requests += &format!("get {key}\r\n");
-        replies[ring.owner(key.as_bytes()).unwrap_or(0)] += &format!("VALUE {key} 0 100\r\n{:100}\r\n", "");
+        replies[ring.owner(key.as_bytes()).unwrap_or(0)] +=
+            &format!("VALUE {key} 0 100\r\n{:100}\r\n", "");
     }
-    replies.iter_mut().filter(|hits| !hits.is_empty()).for_each(|hits| *hits += "END\r\n");
+    replies
+        .iter_mut()
+        .filter(|hits| !hits.is_empty())
+        .for_each(|hits| *hits += "END\r\n");
 
-    let mut harness = Harness::new(&Settings::default(), Settings::DEFAULT_TIMEOUT, RingCache::default(), now);
-    harness.engine.handle_listing(DEFAULT_POOL, ring, Vec::new(), now);
+    let mut harness = Harness::new(
+        &Settings::default(),
+        Settings::DEFAULT_TIMEOUT,
+        RingCache::default(),
+        now,
+    );
+    harness
+        .engine
+        .handle_listing(DEFAULT_POOL, ring, Vec::new(), now);
     harness.open_session();
     harness.run(now);
     // The members have neither a record nor a serial.
     for reply in ["EN\r\n", "END\r\n"] {
-        harness.members.values_mut().for_each(|member| member.unsent.extend(reply.bytes()));
+        harness
+            .members
+            .values_mut()
+            .for_each(|member| member.unsent.extend(reply.bytes()));
         harness.run(now);
     }
     move || {
-        harness.clients.values_mut().for_each(|client| client.unsent.extend_from_slice(requests.as_bytes()));
+        harness
+            .clients
+            .values_mut()
+            .for_each(|client| client.unsent.extend_from_slice(requests.as_bytes()));
         harness.run(now);
         for member in harness.members.values_mut() {
             member.received.clear();
-            member.unsent.extend_from_slice(replies[usize::from(member.address.port())].as_bytes());
+            member
+                .unsent
+                .extend_from_slice(replies[usize::from(member.address.port())].as_bytes());
         }
         harness.run(now);
-        harness.clients.values_mut().map(|client| client.received.drain(..).len()).sum()
+        harness
+            .clients
+            .values_mut()
+            .map(|client| client.received.drain(..).len())
+            .sum()
     }
 }
 

@@ -36,7 +36,9 @@ impl Storage {
     }
 
     fn mapped_from(min_mapped_size: usize, size: usize) -> Self {
-        let mapped = (size >= min_mapped_size).then(|| MmapMut::map_anon(size).ok()).flatten();
+        let mapped = (size >= min_mapped_size)
+            .then(|| MmapMut::map_anon(size).ok())
+            .flatten();
         mapped.map_or_else(|| Self::Heap(vec![0; size].into()), Self::Mapped)
     }
 
@@ -80,7 +82,14 @@ impl Pool {
             self.spare_bytes -= size;
             return spare;
         }
-        Storage::mapped_from(if self.used_bytes > BURST { PAGE } else { MIN_MAPPED_SIZE }, size)
+        Storage::mapped_from(
+            if self.used_bytes > BURST {
+                PAGE
+            } else {
+                MIN_MAPPED_SIZE
+            },
+            size,
+        )
     }
 
     fn give(&mut self, storage: Storage) {
@@ -160,8 +169,16 @@ pub struct Buffer {
 impl Buffer {
     /// With no more storage than `size` needs, where the pool's next size would waste up to half.
     pub fn fitted(size: usize) -> Self {
-        let size = if size < MIN_MAPPED_SIZE { capacity_for(size) } else { size.next_multiple_of(PAGE) };
-        Self { storage: POOL.with_borrow_mut(|pool| pool.take(size)), start: 0, end: 0 }
+        let size = if size < MIN_MAPPED_SIZE {
+            capacity_for(size)
+        } else {
+            size.next_multiple_of(PAGE)
+        };
+        Self {
+            storage: POOL.with_borrow_mut(|pool| pool.take(size)),
+            start: 0,
+            end: 0,
+        }
     }
 
     #[inline]
@@ -201,7 +218,9 @@ impl Buffer {
         let len = self.len();
         // Sliding only after as much was consumed as remains keeps the cost linear.
         if len + more <= self.capacity() && (self.start >= len || len <= MIN_MAPPED_SIZE) {
-            self.storage.bytes_mut().copy_within(self.start..self.end, 0);
+            self.storage
+                .bytes_mut()
+                .copy_within(self.start..self.end, 0);
             self.start = 0;
             self.end = len;
         } else {
@@ -213,7 +232,11 @@ impl Buffer {
         let mut storage = POOL.with_borrow_mut(|pool| pool.take(capacity_for(size)));
         let end = self.len();
         storage.bytes_mut()[..end].copy_from_slice(self.bytes());
-        *self = Self { storage, start: 0, end };
+        *self = Self {
+            storage,
+            start: 0,
+            end,
+        };
     }
 
     /// Moves a small remainder out of large storage, for a buffer that may now wait a long time.
@@ -332,7 +355,10 @@ mod tests {
         let size = || (0..18u32).prop_flat_map(|bits| 0..1usize << bits);
         prop_oneof![
             size().prop_map(Action::Put),
-            (size(), size()).prop_map(|(a, b)| Action::Read { room: a.max(b), count: a.min(b) }),
+            (size(), size()).prop_map(|(a, b)| Action::Read {
+                room: a.max(b),
+                count: a.min(b)
+            }),
             size().prop_map(Action::Consume),
             Just(Action::Shrink),
         ]

@@ -16,5 +16,7 @@ pub fn unix() -> Duration {
 }
 
 pub fn wall_clock() -> WallClock {
-    WallClock { at_start: unix().saturating_sub(now().since(Time::START)) }
+    WallClock {
+        at_start: unix().saturating_sub(now().since(Time::START)),
+    }
 }

@@ -28,7 +28,10 @@ pub enum Source {
     Service(Service),
     File(PathBuf),
     Members(Vec<Host>),
-    Dns { name: String, server: Option<SocketAddr> },
+    Dns {
+        name: String,
+        server: Option<SocketAddr>,
+    },
     ConfigEndpoint(HostAndPort),
 }
 
@@ -55,12 +58,17 @@ impl Sources {
             self.service.map(Source::Service),
             self.file.map(Source::File),
             (!self.members.is_empty()).then_some(Source::Members(self.members)),
-            self.dns.map(|name| Source::Dns { name, server: self.dns_server }),
+            self.dns.map(|name| Source::Dns {
+                name,
+                server: self.dns_server,
+            }),
             self.config_endpoint.map(Source::ConfigEndpoint),
         ];
         let mut sources = sources.into_iter().flatten();
         let source = sources.next().ok_or(NotOneSource::None)?;
-        sources.next().map_or(Ok(source), |_| Err(NotOneSource::Several))
+        sources
+            .next()
+            .map_or(Ok(source), |_| Err(NotOneSource::Several))
     }
 }
 
@@ -71,18 +79,29 @@ impl Source {
     }
 
     /// Fails only where a retry could not help. The returned future keeps the listing current, and never ends.
-    pub async fn open(self, connector: &Connector) -> Result<(Discovery, BoxFuture<'static, ()>), SourceError> {
+    pub async fn open(
+        self,
+        connector: &Connector,
+    ) -> Result<(Discovery, BoxFuture<'static, ()>), SourceError> {
         let (reporter, discovery) = Reporter::channel(connector.names.clone());
         let task = match self {
             Self::Service(service) => {
                 let client = kubernetes::connect().await?;
-                reporter.names.set_common(&format!("{}.{}.svc", service.name, service.namespace(&client)));
+                reporter.names.set_common(&format!(
+                    "{}.{}.svc",
+                    service.name,
+                    service.namespace(&client)
+                ));
                 kubernetes::watch(client, service, reporter).boxed()
             }
             Self::File(path) => file::watch(file::Members::open(path)?, reporter).boxed(),
             Self::Members(hosts) => hosts::watch(hosts::checked(hosts)?, reporter).boxed(),
-            Self::ConfigEndpoint(endpoint) => config_endpoint::watch(endpoint, connector.clone(), reporter).boxed(),
-            Self::Dns { name, server } => dns::watch(dns::Query::new(&name, server)?, reporter).boxed(),
+            Self::ConfigEndpoint(endpoint) => {
+                config_endpoint::watch(endpoint, connector.clone(), reporter).boxed()
+            }
+            Self::Dns { name, server } => {
+                dns::watch(dns::Query::new(&name, server)?, reporter).boxed()
+            }
         };
         Ok((discovery, task))
     }

@@ -90,7 +90,13 @@ pub struct Engine {
 
 impl Engine {
     /// `thread` is this engine's index among those that share `status`. They share `rings` too.
-    pub fn new(settings: &Settings, thread: usize, status: Arc<ProxyStatus>, rings: RingCache, now: Time) -> Self {
+    pub fn new(
+        settings: &Settings,
+        thread: usize,
+        status: Arc<ProxyStatus>,
+        rings: RingCache,
+        now: Time,
+    ) -> Self {
         Self {
             sessions: Sessions::new(settings, thread, status.clone()),
             routes: Routes::new(settings, thread, status, rings, now),
@@ -115,7 +121,13 @@ impl Engine {
     }
 
     /// Takes discovery's ring for a pool, and the members that are leaving it.
-    pub fn handle_listing(&mut self, pool: PoolId, ring: Arc<Ring>, leaving: Vec<Identity>, now: Time) {
+    pub fn handle_listing(
+        &mut self,
+        pool: PoolId,
+        ring: Arc<Ring>,
+        leaving: Vec<Identity>,
+        now: Time,
+    ) {
         if let Some(pool) = self.routes.pools.get_mut(pool) {
             pool.update_view(now, |view| view.handle_listing(ring, leaving, now));
         }
@@ -194,7 +206,8 @@ impl Engine {
 
     #[inline]
     pub fn handle_session_written(&mut self, id: SessionId, count: usize, now: Time) {
-        self.sessions.handle_written(id, count, &mut self.routes, now);
+        self.sessions
+            .handle_written(id, count, &mut self.routes, now);
     }
 
     /// An [`Event::ListKeys`] has been written to its client, or could not be started.
@@ -206,7 +219,8 @@ impl Engine {
     pub fn handle_cluster(&mut self, request: RequestId, shape: Shape, cluster: &Cluster) {
         let mut reply = Buffer::default();
         cluster.render(shape, &mut reply);
-        self.sessions.complete(request, &Query::NONE, Completion::Bytes(reply.bytes()));
+        self.sessions
+            .complete(request, &Query::NONE, Completion::Bytes(reply.bytes()));
     }
 
     // Connections: one for each member. A call for a connection that the engine has dropped does nothing.
@@ -219,7 +233,11 @@ impl Engine {
 
     /// The connection's output may come in several parts from now on, which saves a copy of each large value.
     pub fn allow_vectored_writes(&mut self, id: ConnectionId) {
-        self.routes.pools.get_mut(id.pool).into_iter().for_each(|pool| pool.members.allow_vectored_writes(id));
+        self.routes
+            .pools
+            .get_mut(id.pool)
+            .into_iter()
+            .for_each(|pool| pool.members.allow_vectored_writes(id));
     }
 
     /// The next bytes to write to the member, if there are any. More may follow once they are written.
@@ -230,8 +248,18 @@ impl Engine {
 
     /// Unless it `takes_more`, the socket is full. Only then does its next write show that the member is alive.
     #[inline]
-    pub fn handle_member_written(&mut self, id: ConnectionId, count: usize, takes_more: bool, now: Time) {
-        self.routes.pools.get_mut(id.pool).into_iter().for_each(|pool| pool.handle_written(id, count, takes_more, now));
+    pub fn handle_member_written(
+        &mut self,
+        id: ConnectionId,
+        count: usize,
+        takes_more: bool,
+        now: Time,
+    ) {
+        self.routes
+            .pools
+            .get_mut(id.pool)
+            .into_iter()
+            .for_each(|pool| pool.handle_written(id, count, takes_more, now));
     }
 
     /// Completes the requests whose replies are in `input`. What is not consumed must be passed again, with more.
@@ -248,12 +276,21 @@ impl Engine {
         now: Time,
         write_through: impl FnMut(SessionId, [&[u8]; 3]) -> usize,
     ) -> Received {
-        self.routes.receive(id, input, &mut self.sessions.with_writer(write_through), now)
+        self.routes.receive(
+            id,
+            input,
+            &mut self.sessions.with_writer(write_through),
+            now,
+        )
     }
 
     /// The member has answered a step of the driver's own, such as a handshake. Its time-out starts again.
     pub fn handle_member_progress(&mut self, id: ConnectionId, now: Time) {
-        self.routes.pools.get_mut(id.pool).into_iter().for_each(|pool| pool.members.restart_watchdog(id, now));
+        self.routes
+            .pools
+            .get_mut(id.pool)
+            .into_iter()
+            .for_each(|pool| pool.members.restart_watchdog(id, now));
     }
 
     /// The connection could not be opened, or has broken.
@@ -264,7 +301,11 @@ impl Engine {
     /// The connections that the next time-out would drop. The delay may be the driver's own, so it should first try
     /// them once more.
     pub fn stalled_connections(&self, now: Time) -> Vec<ConnectionId> {
-        self.routes.pools.iter().flat_map(|pool| pool.members.stalled(now)).collect()
+        self.routes
+            .pools
+            .iter()
+            .flat_map(|pool| pool.members.stalled(now))
+            .collect()
     }
 
     // Work that waits for no bytes.
@@ -277,7 +318,9 @@ impl Engine {
 
     #[inline]
     pub fn poll_event(&mut self) -> Option<Event> {
-        self.routes.poll_event().or_else(|| self.sessions.poll_event())
+        self.routes
+            .poll_event()
+            .or_else(|| self.sessions.poll_event())
     }
 
     /// Whether the driver should take another turn without sleeping.
@@ -295,7 +338,10 @@ impl Engine {
     /// When [`Self::handle_timeout`] is next due.
     #[inline]
     pub fn poll_timeout(&self) -> Time {
-        let deadline = self.sessions.next_tick(self.last_tick).min(self.routes.next_tick(self.last_tick));
+        let deadline = self
+            .sessions
+            .next_tick(self.last_tick)
+            .min(self.routes.next_tick(self.last_tick));
         deadline.min(self.last_tick + SWEEP_INTERVAL)
     }
 
@@ -318,6 +364,7 @@ impl Engine {
     /// Whether some keeper or replica has yet to be told of a write, or to get a permit back. Stopping now would make
     /// others pay for that.
     pub fn has_unfinished_writes(&self) -> bool {
-        self.routes.pools.iter().any(|pool| pool.owes_keepers()) || self.routes.replicas.have_requests()
+        self.routes.pools.iter().any(|pool| pool.owes_keepers())
+            || self.routes.replicas.have_requests()
     }
 }

@@ -4,7 +4,9 @@
 
 use crate::buffer::Buffer;
 use crate::engine::pipeline::{Answer, Body, Entry, Pipeline, Sink};
-use crate::protocol::{Command, Decoded, Decoder, Effect, Failure, Outcome, Query, Request, Scratch, Shape, render};
+use crate::protocol::{
+    Command, Decoded, Decoder, Effect, Failure, Outcome, Query, Request, Scratch, Shape, render,
+};
 use crate::time::Time;
 
 const MAX_VALUE_SIZE: usize = 10_000;
@@ -14,15 +16,24 @@ fn decode(input: &[u8], chunk: usize, mut each: impl FnMut(&Command)) {
     let mut decoder = Decoder::new(MAX_VALUE_SIZE);
     let mut scratch = Scratch::default();
     let mut start = 0;
-    for end in (0..input.len()).step_by(chunk).map(|from| input.len().min(from + chunk)) {
+    for end in (0..input.len())
+        .step_by(chunk)
+        .map(|from| input.len().min(from + chunk))
+    {
         while start < end {
             match decoder.decode(&input[start..end], &mut scratch) {
                 Decoded::Incomplete { next, whole } => {
-                    assert!(whole.is_none_or(|whole| whole > end - start && whole < 3 * MAX_VALUE_SIZE));
+                    assert!(
+                        whole.is_none_or(|whole| whole > end - start && whole < 3 * MAX_VALUE_SIZE)
+                    );
                     decoder = next;
                     break;
                 }
-                Decoded::Command { command, consumed, next } => {
+                Decoded::Command {
+                    command,
+                    consumed,
+                    next,
+                } => {
                     each(&command);
                     if matches!(command, Command::Close(_)) {
                         return;
@@ -45,28 +56,38 @@ fn wire_form(request: &Request) -> Vec<u8> {
 /// A client's bytes decode the same however they are split, and what goes to a member is exactly one request
 /// for the same key, which is always answered.
 pub fn requests(data: &[u8]) {
-    let Some((&chunk, input)) = data.split_first() else { return };
+    let Some((&chunk, input)) = data.split_first() else {
+        return;
+    };
     let commands = |chunk| {
         let mut commands = Vec::new();
-        decode(input, chunk, |command| commands.push(format!("{command:?}")));
+        decode(input, chunk, |command| {
+            commands.push(format!("{command:?}"))
+        });
         commands
     };
     assert_eq!(commands(usize::from(chunk) + 1), commands(input.len() + 1));
     decode(input, input.len() + 1, |command| {
-        let Command::Keyed(request) = command else { return };
+        let Command::Keyed(request) = command else {
+            return;
+        };
         let sent = wire_form(request);
         let mut count = 0;
         assert!(request.query.line.len() < 1024);
         assert!((1..=250).contains(&request.query.key.len()));
         decode(&sent, sent.len(), |command| {
-            let Command::Keyed(again) = command else { panic!("{} is {command:?}", sent.escape_ascii()) };
+            let Command::Keyed(again) = command else {
+                panic!("{} is {command:?}", sent.escape_ascii())
+            };
             assert_eq!(
                 (again.query.key, again.query.expect, again.body),
                 (request.query.key, request.query.expect, request.body)
             );
             assert!(matches!(
                 again.shape,
-                Shape::Value { last: true } | Shape::Line { noreply: false } | Shape::Meta { quiet: false }
+                Shape::Value { last: true }
+                    | Shape::Line { noreply: false }
+                    | Shape::Meta { quiet: false }
             ));
             count += 1;
         });
@@ -85,10 +106,19 @@ impl Sink<(usize, Shape)> for Rendered {
         index.is_multiple_of(2)
     }
 
-    fn handle_answer(&mut self, entry: &Entry<(usize, Shape)>, query: &Query, answer: Answer, _: Time) {
+    fn handle_answer(
+        &mut self,
+        entry: &Entry<(usize, Shape)>,
+        query: &Query,
+        answer: Answer,
+        _: Time,
+    ) {
         self.answered.push(entry.waiter.0);
         let outcome = match answer {
-            Answer::Reply(reply) => Outcome::Reply { reply, salt: entry.salt },
+            Answer::Reply(reply) => Outcome::Reply {
+                reply,
+                salt: entry.salt,
+            },
             Answer::Miss => Outcome::Miss,
             _ => Outcome::Unavailable(Failure::Miss),
         };
@@ -99,8 +129,11 @@ impl Sink<(usize, Shape)> for Rendered {
 /// The requests are before the first 0xff, and a member's bytes after it. Whatever those are, each request is
 /// answered once, and the same however they are split.
 pub fn replies(data: &[u8]) {
-    let Some((&chunk, data)) = data.split_first() else { return };
-    let (requests, replies) = data.split_at(data.iter().position(|&byte| byte == 0xff).unwrap_or(0));
+    let Some((&chunk, data)) = data.split_first() else {
+        return;
+    };
+    let (requests, replies) =
+        data.split_at(data.iter().position(|&byte| byte == 0xff).unwrap_or(0));
     let replies = replies.get(1..).unwrap_or_default();
     let run = |chunk| {
         let mut pipeline = Pipeline::default();
@@ -108,8 +141,13 @@ pub fn replies(data: &[u8]) {
         let mut rendered = Rendered::default();
         let mut input = Vec::new();
         decode(requests, requests.len() + 1, |command| {
-            let Command::Keyed(request) = command else { return };
-            let entry = Entry { salt: 1 << 30, ..Entry::unlimited((count, request.shape), Time::START) };
+            let Command::Keyed(request) = command else {
+                return;
+            };
+            let entry = Entry {
+                salt: 1 << 30,
+                ..Entry::unlimited((count, request.shape), Time::START)
+            };
             pipeline.push(entry, &request.query, request.body.map(Body::Bytes));
             if request.query.effect() != Effect::Read && count % 3 == 2 {
                 pipeline.push_append("journal", request.query.key);
@@ -119,7 +157,9 @@ pub fn replies(data: &[u8]) {
         pipeline.output();
         for bytes in replies.chunks(chunk) {
             input.extend_from_slice(bytes);
-            let Ok((consumed, _)) = pipeline.receive(&input, Time::START, &mut rendered) else { break };
+            let Ok((consumed, _)) = pipeline.receive(&input, Time::START, &mut rendered) else {
+                break;
+            };
             input.drain(..consumed);
         }
         pipeline.abandon(Time::START, &mut rendered);

@@ -34,8 +34,8 @@ pub use self::comparison::{Comparison, Expiry, Version};
 pub use self::grant::{Access, ControlRequest, Cover, GateReply, Grant, MemberId, Route, salt_of};
 pub use self::job::{Job, Stage};
 pub use self::journal::{
-    JOURNAL_TTL, JournalTarget, NOTE_SLOTS, PADDED_SIZE, READABLE, ROUND_STEP, Round, SEALED, allows_reads,
-    note_attempts, note_key, split_keys,
+    JOURNAL_TTL, JournalTarget, NOTE_SLOTS, PADDED_SIZE, READABLE, ROUND_STEP, Round, SEALED,
+    allows_reads, note_attempts, note_key, split_keys,
 };
 pub use self::journal_reader::{JournalCommand, JournalReader, JournalState};
 pub use self::journal_writer::{JournalWriter, Note};

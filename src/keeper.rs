@@ -68,21 +68,44 @@ use crate::security::keep_fresh;
 const MEMCACHED_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Runs the keeper. It fails only where a retry could not help.
-pub async fn run(settings: Settings, discovery: Discovery, status: Arc<KeeperStatus>) -> anyhow::Result<Infallible> {
+pub async fn run(
+    settings: Settings,
+    discovery: Discovery,
+    status: Arc<KeeperStatus>,
+) -> anyhow::Result<Infallible> {
     let mut renewal = JoinSet::new();
     let port = settings.port.clone();
     renewal.spawn(keep_fresh(move || port.refresh()));
-    renewal.spawn(certificates::renew(settings.port.clone(), settings.memcached.clone()));
+    renewal.spawn(certificates::renew(
+        settings.port.clone(),
+        settings.memcached.clone(),
+    ));
     let memcached = match Options::inspect(&settings.memcached).await {
-        Ok(options) => Memcached { endpoint: settings.memcached.clone(), options, meter: Arc::default() },
+        Ok(options) => Memcached {
+            endpoint: settings.memcached.clone(),
+            options,
+            meter: Arc::default(),
+        },
         Err(unsupported) => return refuse(unsupported, &settings, &status).await,
     };
     let token = fastrand::u64(..);
     let (sender, mut identities) = watch::channel(None);
     let mut tasks = JoinSet::new();
-    tasks.spawn(identity::find(settings.clone(), token, discovery.clone(), sender));
-    let mut reader = RecordReader::new(memcached.endpoint.clone(), MEMCACHED_TIMEOUT).metered(memcached.meter.clone());
-    let mut driver = Driver::new(settings.clone(), discovery, status.clone(), memcached, token);
+    tasks.spawn(identity::find(
+        settings.clone(),
+        token,
+        discovery.clone(),
+        sender,
+    ));
+    let mut reader = RecordReader::new(memcached.endpoint.clone(), MEMCACHED_TIMEOUT)
+        .metered(memcached.meter.clone());
+    let mut driver = Driver::new(
+        settings.clone(),
+        discovery,
+        status.clone(),
+        memcached,
+        token,
+    );
     let mut tracker = tasks.spawn(driver.track_overhead());
     let mut participant = None;
     let mut was_reachable = true;
@@ -90,11 +113,15 @@ pub async fn run(settings: Settings, discovery: Discovery, status: Arc<KeeperSta
         if identities.has_changed().unwrap_or(false) {
             let identity = identities.borrow_and_update().clone();
             OptionFuture::from(participant.take().map(Participant::end)).await;
-            participant = OptionFuture::from(identity.map(|me| driver.begin(me))).await.transpose()?;
+            participant = OptionFuture::from(identity.map(|me| driver.begin(me)))
+                .await
+                .transpose()?;
         }
         let result = driver.turn(&mut reader, participant.as_mut()).await;
         status.update(|state| state.reachable = result.is_ok());
-        status.reconnections.fetch_add((result.is_ok() && !was_reachable).into(), Relaxed);
+        status
+            .reconnections
+            .fetch_add((result.is_ok() && !was_reachable).into(), Relaxed);
         let is_first_failure = std::mem::replace(&mut was_reachable, result.is_ok());
         match result {
             Ok(pause) => {
@@ -131,15 +158,31 @@ async fn refuse(
     status: &Arc<KeeperStatus>,
 ) -> anyhow::Result<Infallible> {
     // A record that an earlier keeper left would hold the proxies to its ring for good.
-    let withdraw =
-        async { control::withdraw_record(&mut settings.memcached.connect(Duration::from_millis(500)).await?).await };
+    let withdraw = async {
+        control::withdraw_record(
+            &mut settings
+                .memcached
+                .connect(Duration::from_millis(500))
+                .await?,
+        )
+        .await
+    };
     if let Err(error) = withdraw.await {
         debug!(%error, "cannot remove an earlier keeper's record");
     }
     if !settings.stand_by {
         return Err(unsupported.into());
     }
-    error!("{unsupported}; until then this member is a plain one, and scaling is neither warm nor fresh");
+    error!(
+        "{unsupported}; until then this member is a plain one, and scaling is neither warm nor fresh"
+    );
     status.update(|state| (state.warm, state.standing_by, state.record) = (true, true, None));
-    Ok(OverheadTracker::new(settings.memcached.clone(), None, Arc::default(), status.clone()).run().await)
+    Ok(OverheadTracker::new(
+        settings.memcached.clone(),
+        None,
+        Arc::default(),
+        status.clone(),
+    )
+    .run()
+    .await)
 }

@@ -50,11 +50,17 @@ impl Listing {
     }
 
     pub fn with(&self, status: Status) -> impl Iterator<Item = &Member> {
-        self.members.iter().filter(move |(_, other)| *other == status).map(|(member, _)| member)
+        self.members
+            .iter()
+            .filter(move |(_, other)| *other == status)
+            .map(|(member, _)| member)
     }
 
     pub fn status(&self, identity: &Identity) -> Option<Status> {
-        self.members.iter().find(|(member, _)| member.identity == *identity).map(|(_, status)| *status)
+        self.members
+            .iter()
+            .find(|(member, _)| member.identity == *identity)
+            .map(|(_, status)| *status)
     }
 
     pub fn identities(&self) -> impl Iterator<Item = &Identity> {
@@ -64,5 +70,7 @@ impl Listing {
 
 /// Splits a pod's name into its StatefulSet and its ordinal. Sorting by this puts `cache-9` before `cache-10`.
 pub fn ordinal(name: &str) -> (&str, Option<u32>) {
-    name.rsplit_once('-').and_then(|(stem, ordinal)| Some((stem, Some(ordinal.parse().ok()?)))).unwrap_or((name, None))
+    name.rsplit_once('-')
+        .and_then(|(stem, ordinal)| Some((stem, Some(ordinal.parse().ok()?))))
+        .unwrap_or((name, None))
 }

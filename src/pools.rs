@@ -12,7 +12,9 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 
-pub use self::config::{DEFAULT_POOL, PoolConfig, ReplicaConfig, check, check_each_replica, check_replicas};
+pub use self::config::{
+    DEFAULT_POOL, PoolConfig, ReplicaConfig, check, check_each_replica, check_replicas,
+};
 use self::running::Opened;
 pub use self::running::{OpenError, Pool};
 use crate::engine::{PoolId, Prefixes, RouteTable};
@@ -36,9 +38,16 @@ impl PoolList {
     }
 
     pub fn is_ready(&self) -> bool {
-        let (pools, is_ready) = (self.pools.borrow(), |pool: &Pool| pool.status.ready.load(Relaxed));
+        let (pools, is_ready) = (self.pools.borrow(), |pool: &Pool| {
+            pool.status.ready.load(Relaxed)
+        });
         let has_home = |cache: &[Pool]| {
-            cache.iter().any(|pool| pool.status.replica.as_ref().is_none_or(|it| it.is_home.load(Relaxed)))
+            cache.iter().any(|pool| {
+                pool.status
+                    .replica
+                    .as_ref()
+                    .is_none_or(|it| it.is_home.load(Relaxed))
+            })
         };
         let are_all_ready = pools.iter().all(is_ready) && caches(&pools).all(has_home);
         pools.iter().any(is_ready) && (are_all_ready || self.started.elapsed() >= READY_TIMEOUT)
@@ -46,7 +55,10 @@ impl PoolList {
 
     /// The first problem of any pool's discovery.
     pub fn problem(&self) -> Option<String> {
-        self.pools.borrow().iter().find_map(|pool| pool.discovery().health().error)
+        self.pools
+            .borrow()
+            .iter()
+            .find_map(|pool| pool.discovery().health().error)
     }
 }
 
@@ -59,18 +71,30 @@ pub struct PoolSet {
 
 impl PoolSet {
     pub fn new() -> Self {
-        Self { pools: watch::Sender::default(), started: Instant::now(), last_id: 0 }
+        Self {
+            pools: watch::Sender::default(),
+            started: Instant::now(),
+            last_id: 0,
+        }
     }
 
     pub fn list(&self) -> PoolList {
-        PoolList { pools: self.pools.subscribe(), started: self.started }
+        PoolList {
+            pools: self.pools.subscribe(),
+            started: self.started,
+        }
     }
 
     /// Puts `configs` in force, once they have passed [`check`]. After an error, nothing has changed.
-    pub async fn apply(&mut self, configs: Vec<PoolConfig>, proxy: &Proxy) -> Result<(), OpenError> {
+    pub async fn apply(
+        &mut self,
+        configs: Vec<PoolConfig>,
+        proxy: &Proxy,
+    ) -> Result<(), OpenError> {
         let old = self.pools.borrow().clone();
         let mut opened = Vec::new();
-        let previous = |config: &PoolConfig| old.iter().find(|pool| pool.config.has_same_place(config));
+        let previous =
+            |config: &PoolConfig| old.iter().find(|pool| pool.config.has_same_place(config));
         for config in &configs {
             opened.push(Opened::new(config, previous(config)).await?);
         }
@@ -90,9 +114,11 @@ impl PoolSet {
             }
             log_change(&old, &new);
         }
-        for cache in caches(&new)
-            .filter(|cache| cache.iter().all(|pool| pool.config.replica.as_ref().is_some_and(|it| !it.is_local)))
-        {
+        for cache in caches(&new).filter(|cache| {
+            cache
+                .iter()
+                .all(|pool| pool.config.replica.as_ref().is_some_and(|it| !it.is_local))
+        }) {
             warn!(
                 pool = cache[0].config.name,
                 "no replica is in this process's zone, so reads cross zones: check --zone"
@@ -115,31 +141,51 @@ fn routes(pools: &[Pool]) -> Arc<RouteTable> {
 
 /// Gives the new pools time to reach their members. It fails if one that reaches none would replace one that works.
 async fn warm_up(old: &[Pool], new: &[Pool]) -> Result<(), OpenError> {
-    let is_cold = |pool: &&Pool| old.iter().all(|other| other.status.id != pool.status.id) && !pool.works();
+    let is_cold =
+        |pool: &&Pool| old.iter().all(|other| other.status.id != pool.status.id) && !pool.works();
     let deadline = Instant::now() + WARM_UP_TIMEOUT;
     while new.iter().any(|pool| is_cold(&pool)) && Instant::now() < deadline {
         sleep(Duration::from_millis(5)).await;
     }
-    let replaces_a_working_one =
-        |pool: &&Pool| old.iter().any(|other| other.config.has_same_place(&pool.config) && other.works());
-    new.iter().filter(is_cold).find(replaces_a_working_one).map_or(Ok(()), |pool| Err(pool.unreachable()))
+    let replaces_a_working_one = |pool: &&Pool| {
+        old.iter()
+            .any(|other| other.config.has_same_place(&pool.config) && other.works())
+    };
+    new.iter()
+        .filter(is_cold)
+        .find(replaces_a_working_one)
+        .map_or(Ok(()), |pool| Err(pool.unreachable()))
 }
 
 fn log_change(old: &[Pool], new: &[Pool]) {
-    let table =
-        |pools| Prefixes::of_pools(<[Pool]>::iter(pools).map(|pool| (&pool.config.prefixes[..], &*pool.config.name)));
+    let table = |pools| {
+        Prefixes::of_pools(
+            <[Pool]>::iter(pools).map(|pool| (&pool.config.prefixes[..], &*pool.config.name)),
+        )
+    };
     let before = table(old);
     let after = table(new);
-    let prefixes = old.iter().chain(new).flat_map(|pool| &pool.config.prefixes).map(String::as_str);
+    let prefixes = old
+        .iter()
+        .chain(new)
+        .flat_map(|pool| &pool.config.prefixes)
+        .map(String::as_str);
     for prefix in BTreeSet::from_iter(prefixes.chain([""])) {
-        if let (Some(from), to) = (before.find(prefix.as_bytes()), after.find(prefix.as_bytes()))
-            && to != Some(from)
+        if let (Some(from), to) = (
+            before.find(prefix.as_bytes()),
+            after.find(prefix.as_bytes()),
+        ) && to != Some(from)
         {
             warn!(
                 prefix,
-                from, to, "keys change their pool without a handoff: they miss, or find what that pool last had"
+                from,
+                to,
+                "keys change their pool without a handoff: they miss, or find what that pool last had"
             );
         }
     }
-    info!(pools = Vec::from_iter(caches(new).map(|cache| &*cache[0].config.name)).join(","), "pools in force");
+    info!(
+        pools = Vec::from_iter(caches(new).map(|cache| &*cache[0].config.name)).join(","),
+        "pools in force"
+    );
 }

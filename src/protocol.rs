@@ -32,5 +32,7 @@ pub use self::decoder::{Decoded, Decoder};
 pub use self::meta_line::{MetaLine, StoreMode};
 pub use self::outcome::{END, Failure, Outcome, TOO_LARGE};
 pub use self::parse::Scratch;
-pub use self::query::{Effect, Expect, MAX_RELATIVE_TTL, MetaVerb, Query, exptime_after, time_until};
+pub use self::query::{
+    Effect, Expect, MAX_RELATIVE_TTL, MetaVerb, Query, exptime_after, time_until,
+};
 pub use self::words::CRLF;

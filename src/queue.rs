@@ -33,6 +33,8 @@ impl IdQueue {
 
     #[inline]
     pub fn pop(&mut self) -> Option<usize> {
-        self.order.pop_front().inspect(|&id| self.is_queued[id] = false)
+        self.order
+            .pop_front()
+            .inspect(|&id| self.is_queued[id] = false)
     }
 }

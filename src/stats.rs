@@ -25,7 +25,10 @@ pub type Stats = HashMap<String, String>;
 pub type PinnedHits = BTreeMap<String, u64>;
 
 pub fn number(stats: &Stats, name: &str) -> u64 {
-    stats.get(name).and_then(|value| value.parse().ok()).unwrap_or(0)
+    stats
+        .get(name)
+        .and_then(|value| value.parse().ok())
+        .unwrap_or(0)
 }
 
 /// What memring itself has added to a member's counters. Two releases read each other's, so fields are only ever added.
@@ -45,7 +48,10 @@ pub struct Overhead {
 
 impl Overhead {
     pub fn is_valid(&self, stat: impl Fn(&str) -> u64) -> bool {
-        MARKS.iter().zip(self.marks).all(|(name, mark)| stat(name) >= mark)
+        MARKS
+            .iter()
+            .zip(self.marks)
+            .all(|(name, mark)| stat(name) >= mark)
     }
 
     pub fn mark(&mut self, stats: &Stats) {
@@ -54,7 +60,9 @@ impl Overhead {
 
     /// Adds the reads of the keeper's items since this was written. Every proxy and every other keeper makes some.
     pub fn catch_up(mut self, pinned_hits: &PinnedHits) -> Self {
-        let Some(accounted) = &mut self.pinned_hits else { return self };
+        let Some(accounted) = &mut self.pinned_hits else {
+            return self;
+        };
         for (class, &hits) in pinned_hits {
             let new = hits.saturating_sub(accounted.insert(class.clone(), hits).unwrap_or(0));
             for counter in [Counter::CmdGet, Counter::GetHits] {
@@ -69,7 +77,9 @@ impl Overhead {
 pub fn pinned_hits<'a>(items: impl Iterator<Item = (&'a str, &'a str)>) -> PinnedHits {
     let class = |name: &'a str| name.strip_prefix("items:")?.strip_suffix(":hits_to_temp");
     let hits = items.filter_map(|(name, hits)| Some((class(name)?, hits.parse().ok()?)));
-    hits.filter(|&(_, hits)| hits > 0).map(|(class, hits)| (class.into(), hits)).collect()
+    hits.filter(|&(_, hits)| hits > 0)
+        .map(|(class, hits)| (class.into(), hits))
+        .collect()
 }
 
 /// One of [`OWN_KEYS`], as memcached holds it.
@@ -82,8 +92,15 @@ pub struct OwnItem {
 impl OwnItem {
     /// From the reply to `me`.
     pub fn parse(reply: &Reply) -> Option<Self> {
-        let detail = |name: &[u8]| Words(reply.line).skip(2).find_map(|word| words::digits(word.strip_prefix(name)?));
-        Some(Self { class: detail(b"cls=")?, size: detail(b"size=")? })
+        let detail = |name: &[u8]| {
+            Words(reply.line)
+                .skip(2)
+                .find_map(|word| words::digits(word.strip_prefix(name)?))
+        };
+        Some(Self {
+            class: detail(b"cls=")?,
+            size: detail(b"size=")?,
+        })
     }
 }
 
@@ -106,7 +123,9 @@ impl Figures {
         let stat = |name: &str| number(stats, name);
         Self {
             items: stat("curr_items").saturating_sub(own_items.len() as u64),
-            bytes: own_items.iter().fold(stat("bytes"), |bytes, item| bytes.saturating_sub(item.size)),
+            bytes: own_items
+                .iter()
+                .fold(stat("bytes"), |bytes, item| bytes.saturating_sub(item.size)),
             limit_bytes: stat("limit_maxbytes"),
             connections: stat("curr_connections"),
             connection_limit: stat("max_connections"),
@@ -130,13 +149,32 @@ mod tests {
         );
         let overhead: Overhead = handoff::decode(text.as_bytes()).unwrap();
         assert_eq!(handoff::encode(&overhead), text.as_bytes());
-        let own =
-            [Counter::CmdGet, Counter::GetHits, Counter::CmdSet, Counter::Evictions].map(|name| overhead.own[name]);
-        assert_eq!((own, overhead.inherited.named("get_misses")), ([4, 5, 6, 7], Some(-8)));
+        let own = [
+            Counter::CmdGet,
+            Counter::GetHits,
+            Counter::CmdSet,
+            Counter::Evictions,
+        ]
+        .map(|name| overhead.own[name]);
+        assert_eq!(
+            (own, overhead.inherited.named("get_misses")),
+            ([4, 5, 6, 7], Some(-8))
+        );
         assert!(overhead.is_valid(|_| 3));
         assert!(!overhead.is_valid(|_| 2));
-        let caught_up = |name| overhead.clone().catch_up(&pinned_hits([(name, "12")].into_iter()));
-        let names = ["items:9:hits_to_temp", "items:15:hits_to_temp", "items:9:hits_to_hot"];
-        assert_eq!(names.map(|name| caught_up(name).own[Counter::GetHits]), [7, 17, 5]);
+        let caught_up = |name| {
+            overhead
+                .clone()
+                .catch_up(&pinned_hits([(name, "12")].into_iter()))
+        };
+        let names = [
+            "items:9:hits_to_temp",
+            "items:15:hits_to_temp",
+            "items:9:hits_to_hot",
+        ];
+        assert_eq!(
+            names.map(|name| caught_up(name).own[Counter::GetHits]),
+            [7, 17, 5]
+        );
     }
 }

@@ -61,7 +61,11 @@ pub struct Backoff {
 
 impl Backoff {
     pub fn new(first: Duration, longest: Duration) -> Self {
-        Self { first, longest, next: first }
+        Self {
+            first,
+            longest,
+            next: first,
+        }
     }
 
     pub fn next_delay(&mut self) -> Duration {
@@ -86,8 +90,10 @@ impl Throttle {
     const MAX_MESSAGES: usize = 8;
 
     pub fn allows(&mut self, message: &str, now: Time) -> bool {
-        self.recent.retain(|&(_, logged)| now.since(logged) < Self::INTERVAL);
-        let is_new = self.recent.len() < Self::MAX_MESSAGES && self.recent.iter().all(|(other, _)| other != message);
+        self.recent
+            .retain(|&(_, logged)| now.since(logged) < Self::INTERVAL);
+        let is_new = self.recent.len() < Self::MAX_MESSAGES
+            && self.recent.iter().all(|(other, _)| other != message);
         self.recent.extend(is_new.then(|| (message.into(), now)));
         is_new
     }

@@ -41,7 +41,11 @@ impl Error {
     }
 
     fn new(path: &Path, problem: Problem) -> Self {
-        Self { path: path.into(), line: None, problem }
+        Self {
+            path: path.into(),
+            line: None,
+            problem,
+        }
     }
 }
 
@@ -56,7 +60,10 @@ impl Watch {
     const SETTLE_TIME: Duration = Duration::from_millis(50);
 
     pub fn open(path: PathBuf) -> Self {
-        Self { text: read(&path), path }
+        Self {
+            text: read(&path),
+            path,
+        }
     }
 
     pub fn path(&self) -> &Path {
@@ -85,7 +92,8 @@ impl Watch {
 /// The file's text, from any encoding that YAML allows and editors produce.
 fn read(path: &Path) -> Result<String, Error> {
     let mut bytes = Vec::new();
-    let read = File::open(path).and_then(|file| file.take(MAX_SIZE as u64 + 1).read_to_end(&mut bytes));
+    let read =
+        File::open(path).and_then(|file| file.take(MAX_SIZE as u64 + 1).read_to_end(&mut bytes));
     read.map_err(|error| Problem::Unreadable(error.to_string()))
         .and_then(|_| decode(&bytes))
         .map_err(|problem| Error::new(path, problem))
@@ -102,28 +110,43 @@ fn decode(bytes: &[u8]) -> Result<String, Problem> {
     });
     let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
     match text.find(|c| c == '\0' || malformed && c == char::REPLACEMENT_CHARACTER) {
-        Some(at) => Err(Problem::NotText { line: text[..at].split('\n').count(), encoding: encoding.name() }),
+        Some(at) => Err(Problem::NotText {
+            line: text[..at].split('\n').count(),
+            encoding: encoding.name(),
+        }),
         None => Ok(text.into_owned()),
     }
 }
 
 /// Errors name the file and the line.
-pub fn parse<'de, S: DeserializeSeed<'de>>(path: &Path, text: &'de str, seed: S) -> Result<S::Value, Error> {
+pub fn parse<'de, S: DeserializeSeed<'de>>(
+    path: &Path,
+    text: &'de str,
+    seed: S,
+) -> Result<S::Value, Error> {
     let mut depths = text.bytes().scan(0, |depth, byte| {
-        *depth = (*depth + i32::from(matches!(byte, b'[' | b'{')) - i32::from(matches!(byte, b']' | b'}'))).max(0);
+        *depth = (*depth + i32::from(matches!(byte, b'[' | b'{'))
+            - i32::from(matches!(byte, b']' | b'}')))
+        .max(0);
         Some(*depth)
     });
     if depths.any(|depth| depth > MAX_DEPTH) {
         return Err(Error::new(path, Problem::TooDeep));
     }
-    seed.deserialize(serde_yaml::Deserializer::from_str(text)).map_err(|error| {
-        let Some(line) = error.location().map(|location| location.line()) else { return Error::content(path, error) };
-        let source = text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
-        let hint = match source.chars().find(|&c| c != ' ' && c.is_whitespace()) {
-            Some('\t') => " (the line has a tab: indent YAML with spaces)",
-            Some(_) => " (the line has a character that only looks like a space)",
-            None => "",
-        };
-        Error { line: Some(line), ..Error::content(path, format!("{error}{hint}")) }
-    })
+    seed.deserialize(serde_yaml::Deserializer::from_str(text))
+        .map_err(|error| {
+            let Some(line) = error.location().map(|location| location.line()) else {
+                return Error::content(path, error);
+            };
+            let source = text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
+            let hint = match source.chars().find(|&c| c != ' ' && c.is_whitespace()) {
+                Some('\t') => " (the line has a tab: indent YAML with spaces)",
+                Some(_) => " (the line has a character that only looks like a space)",
+                None => "",
+            };
+            Error {
+                line: Some(line),
+                ..Error::content(path, format!("{error}{hint}"))
+            }
+        })
 }

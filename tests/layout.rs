@@ -70,8 +70,14 @@ struct Source {
 }
 
 fn is_for_tests(attributes: &[Attribute]) -> bool {
-    let is_cfg_test = |attribute: &Attribute| attribute.parse_args::<syn::Ident>().is_ok_and(|option| option == "test");
-    attributes.iter().any(|attribute| attribute.path().is_ident("cfg") && is_cfg_test(attribute))
+    let is_cfg_test = |attribute: &Attribute| {
+        attribute
+            .parse_args::<syn::Ident>()
+            .is_ok_and(|option| option == "test")
+    };
+    attributes
+        .iter()
+        .any(|attribute| attribute.path().is_ident("cfg") && is_cfg_test(attribute))
 }
 
 impl Source {
@@ -85,7 +91,10 @@ impl Source {
         let with = |name: &syn::Ident| [prefix, &[name.to_string()]].concat();
         match tree {
             UseTree::Path(path) => self.add_imports(&with(&path.ident), &path.tree),
-            UseTree::Group(group) => group.items.iter().for_each(|tree| self.add_imports(prefix, tree)),
+            UseTree::Group(group) => group
+                .items
+                .iter()
+                .for_each(|tree| self.add_imports(prefix, tree)),
             UseTree::Name(name) => _ = self.paths.insert(with(&name.ident)),
             UseTree::Rename(rename) => _ = self.paths.insert(with(&rename.ident)),
             UseTree::Glob(_) => _ = self.paths.insert(prefix.into()),
@@ -94,7 +103,13 @@ impl Source {
 
     fn impure_paths(&self) -> Vec<String> {
         let paths = self.paths.iter().map(|path| path.join("::"));
-        paths.filter(|path| IMPURE.iter().any(|name| format!("::{path}::").contains(&format!("::{name}::")))).collect()
+        paths
+            .filter(|path| {
+                IMPURE
+                    .iter()
+                    .any(|name| format!("::{path}::").contains(&format!("::{name}::")))
+            })
+            .collect()
     }
 }
 
@@ -102,7 +117,11 @@ impl Visit<'_> for Source {
     fn visit_item(&mut self, item: &Item) {
         match item {
             Item::Mod(ItemMod { attrs, .. }) if is_for_tests(attrs) => {}
-            Item::Mod(ItemMod { ident, content: None, .. }) => self.children.push(ident.to_string()),
+            Item::Mod(ItemMod {
+                ident,
+                content: None,
+                ..
+            }) => self.children.push(ident.to_string()),
             Item::Use(import) => self.add_imports(&[], &import.tree),
             _ => visit::visit_item(self, item),
         }
@@ -113,7 +132,12 @@ impl Visit<'_> for Source {
 
     fn visit_path(&mut self, path: &syn::Path) {
         if path.segments.len() > 1 {
-            self.paths.insert(path.segments.iter().map(|segment| segment.ident.to_string()).collect());
+            self.paths.insert(
+                path.segments
+                    .iter()
+                    .map(|segment| segment.ident.to_string())
+                    .collect(),
+            );
         }
         visit::visit_path(self, path);
     }
@@ -127,23 +151,35 @@ impl Library {
         let mut files = BTreeMap::new();
         let mut unread = vec![ModulePath::new()];
         while let Some(module) = unread.pop() {
-            let source = Source::parse(&read(&if module.is_empty() { "lib".into() } else { module.join("/") }));
-            unread.extend(source.children.iter().map(|child| [&module[..], std::slice::from_ref(child)].concat()));
+            let source = Source::parse(&read(&if module.is_empty() {
+                "lib".into()
+            } else {
+                module.join("/")
+            }));
+            unread.extend(
+                source
+                    .children
+                    .iter()
+                    .map(|child| [&module[..], std::slice::from_ref(child)].concat()),
+            );
             files.insert(module, source);
         }
         Self(files)
     }
 
     fn checkout() -> Self {
-        let read =
-            |name: &str| fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("src/{name}.rs")));
+        let read = |name: &str| {
+            fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("src/{name}.rs")))
+        };
         Self::load(|name| read(name).expect("each module has its file"))
     }
 
     /// The other files that `module` names something in.
     fn imports(&self, module: &ModulePath) -> BTreeSet<ModulePath> {
         let source = &self.0[module];
-        let is_own = |first: &String| ["crate", "self", "super"].contains(&&**first) || source.children.contains(first);
+        let is_own = |first: &String| {
+            ["crate", "self", "super"].contains(&&**first) || source.children.contains(first)
+        };
         let resolve = |path: &ModulePath| {
             let mut file = module.clone();
             for segment in path {
@@ -168,13 +204,19 @@ impl Library {
 
     /// The files that are part of a circle of imports, or lie between two.
     fn circular(&self) -> Vec<String> {
-        let mut left: BTreeMap<_, _> = self.0.keys().map(|module| (module, self.imports(module))).collect();
+        let mut left: BTreeMap<_, _> = self
+            .0
+            .keys()
+            .map(|module| (module, self.imports(module)))
+            .collect();
         loop {
             let is_inside = |module: &ModulePath| {
                 left[module].iter().any(|import| left.contains_key(import))
                     && left.values().any(|imports| imports.contains(module))
             };
-            let Some(outside) = left.keys().copied().find(|module| !is_inside(module)) else { break };
+            let Some(outside) = left.keys().copied().find(|module| !is_inside(module)) else {
+                break;
+            };
             left.remove(outside);
         }
         left.into_keys().map(|module| module.join("::")).collect()
@@ -182,7 +224,10 @@ impl Library {
 }
 
 fn layer(name: &str) -> usize {
-    LAYERS.iter().position(|&layer| layer == name).expect("each top-level module is in LAYERS")
+    LAYERS
+        .iter()
+        .position(|&layer| layer == name)
+        .expect("each top-level module is in LAYERS")
 }
 
 #[test]
@@ -195,7 +240,12 @@ fn dependencies_point_down() {
     let library = Library::checkout();
     for module in library.0.keys().filter(|module| !module.is_empty()) {
         for import in library.imports(module) {
-            assert!(import.first().is_some_and(|top| layer(top) <= layer(&module[0])), "{module:?} imports {import:?}");
+            assert!(
+                import
+                    .first()
+                    .is_some_and(|top| layer(top) <= layer(&module[0])),
+                "{module:?} imports {import:?}"
+            );
         }
     }
 }
@@ -205,7 +255,11 @@ fn the_engine_and_all_below_it_name_no_socket_runtime_clock_or_clap() {
     let files = Library::checkout().0;
     let pure: Vec<_> = files
         .iter()
-        .filter(|(module, _)| module.first().is_some_and(|top| layer(top) <= layer(LAST_PURE_LAYER)))
+        .filter(|(module, _)| {
+            module
+                .first()
+                .is_some_and(|top| layer(top) <= layer(LAST_PURE_LAYER))
+        })
         .collect();
     assert!(pure.len() > 50, "only {} files were found", pure.len());
     for (module, source) in pure {
@@ -219,11 +273,16 @@ fn the_checks_find_what_they_look_for() {
         let text = match name {
             "lib" => "mod a; mod c; #[cfg(test)] mod missing;",
             "a" => "mod b; pub use self::b::B; pub struct A;",
-            "a/b" => "use super::A; use std::{time::{Duration, Instant}}; pub fn f() { tokio::spawn(A) }",
+            "a/b" => {
+                "use super::A; use std::{time::{Duration, Instant}}; pub fn f() { tokio::spawn(A) }"
+            }
             _ => "use crate::a::B;",
         };
         text.into()
     });
     assert_eq!(library.circular(), ["a", "a::b"]);
-    assert_eq!(library.0[&vec!["a".into(), "b".into()]].impure_paths(), ["std::time::Instant", "tokio::spawn"]);
+    assert_eq!(
+        library.0[&vec!["a".into(), "b".into()]].impure_paths(),
+        ["std::time::Instant", "tokio::spawn"]
+    );
 }

@@ -20,8 +20,18 @@ const BUSY_PROXIES: usize = 3;
 /// The bytes that each process has received on the TCP connections that it has open.
 fn bytes_received() -> HashMap<u32, u64> {
     let mut totals = HashMap::new();
-    for line in run(Command::new("ss").args(["--tcp", "--info", "--numeric", "--processes", "--oneline"])).lines() {
-        let number = |name| line.split_once(name)?.1.split([' ', ',']).next()?.parse::<u64>().ok();
+    for line in
+        run(Command::new("ss").args(["--tcp", "--info", "--numeric", "--processes", "--oneline"]))
+            .lines()
+    {
+        let number = |name| {
+            line.split_once(name)?
+                .1
+                .split([' ', ','])
+                .next()?
+                .parse::<u64>()
+                .ok()
+        };
         if let Some((pid, bytes)) = number("pid=").zip(number("bytes_received:")) {
             *totals.entry(pid as u32).or_default() += bytes;
         }
@@ -32,7 +42,10 @@ fn bytes_received() -> HashMap<u32, u64> {
 /// Reads keys that do not exist, so that nearly all that the proxy receives from members is the handoff's. Returns the
 /// time of the slowest read, and the bytes that it has sent.
 fn read_until(stop: &AtomicBool, proxy: &Proxy, keys: usize) -> (Duration, u64) {
-    let request = format!("get{}\r\n", String::from_iter((0..keys).map(|index| format!(" none:{index}"))));
+    let request = format!(
+        "get{}\r\n",
+        String::from_iter((0..keys).map(|index| format!(" none:{index}")))
+    );
     let mut client = proxy.connect();
     let mut slowest = Duration::ZERO;
     let mut sent = 0;
@@ -48,44 +61,82 @@ fn read_until(stop: &AtomicBool, proxy: &Proxy, keys: usize) -> (Duration, u64) 
 
 /// One member joins the others.
 pub fn scale_out(members: usize, proxies: usize) {
-    let mut cache = Cache::with(members + 1, members, Setup { memcached: &["-c", "2048"], ..Setup::kept() });
+    let mut cache = Cache::with(
+        members + 1,
+        members,
+        Setup {
+            memcached: &["-c", "2048"],
+            ..Setup::kept()
+        },
+    );
     let proxies = Vec::from_iter((0..proxies).map(|_| cache.proxy(&["--timeout", "5s"])));
     let keys = Vec::from_iter((0..KEYS).map(|index| format!("key:{index}")));
-    proxies[0].connect().set_all(keys.iter().map(|key| (key.clone(), "v".repeat(100))));
+    proxies[0]
+        .connect()
+        .set_all(keys.iter().map(|key| (key.clone(), "v".repeat(100))));
     // A keeper says that it is warming for its first ten seconds.
     sleep(Duration::from_secs(12));
-    let keeper_cpu = |cache: &Cache| Vec::from_iter((0..members).map(|index| cache.keeper(index).cpu().as_secs_f64()));
+    let keeper_cpu = |cache: &Cache| {
+        Vec::from_iter((0..members).map(|index| cache.keeper(index).cpu().as_secs_f64()))
+    };
     let before = keeper_cpu(&cache);
     sleep(IDLE_TIME);
-    let idle =
-        median(keeper_cpu(&cache).iter().zip(before).map(|(after, before)| after - before)) / IDLE_TIME.as_secs_f64();
+    let idle = median(
+        keeper_cpu(&cache)
+            .iter()
+            .zip(before)
+            .map(|(after, before)| after - before),
+    ) / IDLE_TIME.as_secs_f64();
 
-    let (stop, logs) = (AtomicBool::new(false), |cache: &Cache| cache.logged("handoff finished"));
+    let (stop, logs) = (AtomicBool::new(false), |cache: &Cache| {
+        cache.logged("handoff finished")
+    });
     let finished = logs(&cache);
     let bytes_before = bytes_received();
     let cpu_before = keeper_cpu(&cache);
     let (took, reads) = thread::scope(|scope| {
         let (stop, guard) = (&stop, StopOnDrop(&stop));
         let read = |(index, proxy)| {
-            scope.spawn(move || read_until(stop, proxy, if index < BUSY_PROXIES { 3 * members } else { 1 }))
+            scope.spawn(move || {
+                read_until(
+                    stop,
+                    proxy,
+                    if index < BUSY_PROXIES { 3 * members } else { 1 },
+                )
+            })
         };
         let readers = Vec::from_iter(proxies.iter().enumerate().map(read));
         let began = Instant::now();
         cache.scale(members + 1);
         // The admin port would add its own bytes and work.
         while logs(&cache) <= finished + members {
-            assert!(began.elapsed() < Duration::from_secs(60), "the handoff does not end");
+            assert!(
+                began.elapsed() < Duration::from_secs(60),
+                "the handoff does not end"
+            );
             sleep(Duration::from_millis(50));
         }
         let took = began.elapsed();
         sleep(2 * READ_INTERVAL);
         drop(guard);
-        (took, Vec::from_iter(readers.into_iter().map(|reader| reader.join().unwrap())))
+        (
+            took,
+            Vec::from_iter(readers.into_iter().map(|reader| reader.join().unwrap())),
+        )
     });
-    let cpu = median(keeper_cpu(&cache).iter().zip(cpu_before).map(|(after, before)| after - before));
+    let cpu = median(
+        keeper_cpu(&cache)
+            .iter()
+            .zip(cpu_before)
+            .map(|(after, before)| after - before),
+    );
     let bytes_after = bytes_received();
-    let kilobytes = |process: &Process| (bytes_after[&process.id()] - bytes_before[&process.id()]) as f64 / 1e3;
-    let by_proxy = proxies.iter().zip(&reads).map(|(proxy, (_, sent))| kilobytes(&proxy.process) - *sent as f64 / 1e3);
+    let kilobytes =
+        |process: &Process| (bytes_after[&process.id()] - bytes_before[&process.id()]) as f64 / 1e3;
+    let by_proxy = proxies
+        .iter()
+        .zip(&reads)
+        .map(|(proxy, (_, sent))| kilobytes(&proxy.process) - *sent as f64 / 1e3);
     let by_keeper = median((0..members).map(|index| kilobytes(cache.keeper(index))));
     cache.settle(&[&proxies[0]]);
     println!(

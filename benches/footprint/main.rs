@@ -16,7 +16,9 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use self::generator::{Load, Protocol, Sample, Target, median, pin};
 use self::support::nutcracker::Nutcracker;
-use self::support::{Cache, Connection, Memcached, Process, Proxy, eventually, free_address, memring};
+use self::support::{
+    Cache, Connection, Memcached, Process, Proxy, eventually, free_address, memring,
+};
 
 const MIB: f64 = 1048576.0;
 
@@ -37,7 +39,8 @@ fn idle() {
     let resident = proxy.process.memory("VmRSS");
     let clients: Vec<_> = (0..10_000)
         .map(|_| {
-            Some(proxy.connect()).and_then(|mut client| client.get("a").is_none().then_some(client.0.into_inner()))
+            Some(proxy.connect())
+                .and_then(|mut client| client.get("a").is_none().then_some(client.0.into_inner()))
         })
         .collect();
     println!(
@@ -51,12 +54,19 @@ fn idle() {
 fn start() {
     let member = Memcached::start(&["-c", "8192"]);
     for count in [3, 10, 100, 1000] {
-        let members: Vec<_> = (0..count).map(|index| format!("cache-{index}={}", member.address)).collect();
+        let members: Vec<_> = (0..count)
+            .map(|index| format!("cache-{index}={}", member.address))
+            .collect();
         let run = |_| {
             let address = free_address();
             let started = Instant::now();
-            let proxy = Proxy::spawn(memring().args(["proxy", "--member", &members.join(",")]), address);
-            let mut connection = std::iter::repeat_with(|| Connection::open(address)).find_map(Result::ok).unwrap();
+            let proxy = Proxy::spawn(
+                memring().args(["proxy", "--member", &members.join(",")]),
+                address,
+            );
+            let mut connection = std::iter::repeat_with(|| Connection::open(address))
+                .find_map(Result::ok)
+                .unwrap();
             let listening = started.elapsed();
             assert_eq!(connection.set("a", "1"), "STORED");
             [
@@ -66,7 +76,8 @@ fn start() {
             ]
         };
         let runs: Vec<_> = (0..9).map(run).collect();
-        let [listening, serving, peak] = [0, 1, 2].map(|index| median(runs.iter().map(|run| run[index])));
+        let [listening, serving, peak] =
+            [0, 1, 2].map(|index| median(runs.iter().map(|run| run[index])));
         println!(
             "{count} members: listening after {listening:.1} ms, serving after {serving:.1} ms, peak {peak:.1} MiB"
         );
@@ -75,13 +86,25 @@ fn start() {
 
 /// Prints the second proxy's figures as ratios to the first's.
 fn compare(what: &str, proxies: [(SocketAddr, &Process); 2], load: &Load) {
-    proxies.iter().for_each(|&(address, _)| generator::fill(address));
+    proxies
+        .iter()
+        .for_each(|&(address, _)| generator::fill(address));
     let measure = |(address, process): (SocketAddr, &Process)| {
-        let target = Target { address: address.into(), proxy: Some(process), members: Vec::new() };
+        let target = Target {
+            address: address.into(),
+            proxy: Some(process),
+            members: Vec::new(),
+        };
         generator::measure(&target, load, Protocol::Text, Duration::from_millis(200))
     };
     let rounds: Vec<_> = (0..21).map(|_| proxies.map(measure)).collect();
-    let ratio = |field: fn(&Sample) -> f64| median(rounds.iter().map(|[first, second]| field(second) / field(first)));
+    let ratio = |field: fn(&Sample) -> f64| {
+        median(
+            rounds
+                .iter()
+                .map(|[first, second]| field(second) / field(first)),
+        )
+    };
     println!(
         "{what}, {}: {:.2} x the CPU per request, {:.2} x the throughput",
         load.name,
@@ -96,8 +119,12 @@ fn parts(proxy: &Proxy) -> (SocketAddr, &Process) {
 
 fn pinned(what: &str, mut caches: [Cache; 2], loads: &[Load]) {
     let proxies = caches.each_mut().map(|cache| cache.proxy(&[]));
-    proxies.iter().for_each(|proxy| pin(proxy.process.id(), "0"));
-    loads.iter().for_each(|load| compare(what, proxies.each_ref().map(parts), load));
+    proxies
+        .iter()
+        .for_each(|proxy| pin(proxy.process.id(), "0"));
+    loads
+        .iter()
+        .for_each(|load| compare(what, proxies.each_ref().map(parts), load));
 }
 
 fn members() {
@@ -105,16 +132,26 @@ fn members() {
     let mut caches = [Cache::plain(3, 3), Cache::plain(100, 100)];
     let proxies = caches.each_mut().map(|cache| cache.proxy(&[]));
     let peers = caches.each_ref().map(|cache| {
-        let servers = cache.pods.iter().map(|pod| format!("{0}:1 {0}", pod.address));
+        let servers = cache
+            .pods
+            .iter()
+            .map(|pod| format!("{0}:1 {0}", pod.address));
         Nutcracker::start(&[], &Vec::from_iter(servers))
     });
     let proxies = proxies.each_ref().map(parts);
     let peers = peers.each_ref().map(|peer| (peer.address, &peer.process));
-    proxies.iter().chain(&peers).for_each(|(_, process)| pin(process.id(), "0"));
+    proxies
+        .iter()
+        .chain(&peers)
+        .for_each(|(_, process)| pin(process.id(), "0"));
     for load in [generator::SINGLE, generator::MANY] {
         compare("100 members against 3", proxies, &load);
         compare("twemproxy, 100 members against 3", peers, &load);
-        compare("100 members, against twemproxy", [peers[1], proxies[1]], &load);
+        compare(
+            "100 members, against twemproxy",
+            [peers[1], proxies[1]],
+            &load,
+        );
     }
 }
 
@@ -132,7 +169,13 @@ fn threads() {
     let proxies = [&cache.proxy(&[]), &cache.proxy(&["--threads", "2"])];
     [generator::MANY, generator::PIPELINED]
         .iter()
-        .for_each(|load| compare("2 threads against 1, nothing pinned", proxies.map(parts), load));
+        .for_each(|load| {
+            compare(
+                "2 threads against 1, nothing pinned",
+                proxies.map(parts),
+                load,
+            )
+        });
 }
 
 /// One member gives all its keys to another.
@@ -141,13 +184,17 @@ fn handoff() {
         let mut cache = Cache::kept(2, 1);
         let proxy = cache.proxy(&[]);
         let keys = Vec::from_iter((0..count).map(|index| format!("key:{index}")));
-        proxy.connect().set_all(keys.iter().map(|key| (key.clone(), "v".repeat(100))));
+        proxy
+            .connect()
+            .set_all(keys.iter().map(|key| (key.clone(), "v".repeat(100))));
         cache.announce(&[1], &[0]);
         cache.settle(&[&proxy]);
         let lost = count - proxy.connect().get_all(&keys).len();
         assert!(lost <= count / 1000, "{lost} keys were lost");
         let keeper = cache.pods[0].keeper.as_ref().unwrap();
-        eventually("the old owner has finished", || keeper.log().contains("handoff finished"));
+        eventually("the old owner has finished", || {
+            keeper.log().contains("handoff finished")
+        });
         let seconds = |message| {
             let log = keeper.log();
             log.lines()
@@ -171,8 +218,18 @@ fn handoff() {
 
 fn main() {
     let limit = getrlimit(Resource::Nofile);
-    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
-    let chosen: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: limit.maximum,
+            ..limit
+        },
+    )
+    .unwrap();
+    let chosen: Vec<_> = std::env::args()
+        .skip(1)
+        .filter(|argument| argument != "--bench")
+        .collect();
     let sections: [(&str, fn()); 8] = [
         ("idle", idle),
         ("start", start),

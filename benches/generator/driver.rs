@@ -34,7 +34,12 @@ pub struct Clients {
 
 impl Clients {
     pub const fn new(connections: usize) -> Self {
-        Self { connections, depth: 1, rate: None, lifetime: None }
+        Self {
+            connections,
+            depth: 1,
+            rate: None,
+            lifetime: None,
+        }
     }
 }
 
@@ -48,10 +53,25 @@ pub struct Target<'a> {
 impl Target<'_> {
     /// The CPU's microseconds and the wake-ups so far, of the proxy and of the members.
     fn usage(&self) -> [f64; 4] {
-        let cpu = |processes: &[&Process]| processes.iter().map(|process| process.cpu().as_secs_f64() * 1e6).sum();
-        let wakeups = |processes: &[&Process]| processes.iter().map(|process| process.wakeups() as f64).sum();
+        let cpu = |processes: &[&Process]| {
+            processes
+                .iter()
+                .map(|process| process.cpu().as_secs_f64() * 1e6)
+                .sum()
+        };
+        let wakeups = |processes: &[&Process]| {
+            processes
+                .iter()
+                .map(|process| process.wakeups() as f64)
+                .sum()
+        };
         let proxy = self.proxy.as_slice();
-        [cpu(proxy), cpu(&self.members), wakeups(proxy), wakeups(&self.members)]
+        [
+            cpu(proxy),
+            cpu(&self.members),
+            wakeups(proxy),
+            wakeups(&self.members),
+        ]
     }
 }
 
@@ -100,7 +120,12 @@ impl Lane {
     fn receive(&mut self) -> bool {
         match self.socket.read(&mut self.input[self.filled..]) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => return false,
-            count => self.filled += count.ok().filter(|&count| count > 0).expect("an open connection"),
+            count => {
+                self.filled += count
+                    .ok()
+                    .filter(|&count| count > 0)
+                    .expect("an open connection")
+            }
         }
         true
     }
@@ -113,17 +138,34 @@ fn connect(address: &SockAddr, index: usize, poll: &Poll) -> Socket {
     if !address.is_unix() {
         socket.set_tcp_nodelay(true).unwrap();
     }
-    poll.registry().register(&mut SourceFd(&socket.as_raw_fd()), Token(index), Interest::READABLE).unwrap();
+    poll.registry()
+        .register(
+            &mut SourceFd(&socket.as_raw_fd()),
+            Token(index),
+            Interest::READABLE,
+        )
+        .unwrap();
     socket
 }
 
-pub fn drive(target: &Target, clients: Clients, script: &mut impl Script, span: Duration) -> Sample {
+pub fn drive(
+    target: &Target,
+    clients: Clients,
+    script: &mut impl Script,
+    span: Duration,
+) -> Sample {
     let mut poll = Poll::new().unwrap();
     let mut events = Events::with_capacity(64);
     let open = |index| {
         let socket = connect(&target.address, index, &poll);
         let input = vec![0; script.longest_reply() + 1];
-        Lane { socket, input, filled: 0, batches: 0, due: None }
+        Lane {
+            socket,
+            input,
+            filled: 0,
+            batches: 0,
+            due: None,
+        }
     };
     let mut lanes: Vec<_> = (0..clients.connections).map(open).collect();
     let mut latencies = Vec::with_capacity(1 << 20);
@@ -136,7 +178,9 @@ pub fn drive(target: &Target, clients: Clients, script: &mut impl Script, span: 
             let now = Instant::now();
             let lane = &mut lanes[index];
             // At a fixed rate a request's time counts from when it was due, so that a stall cannot hide.
-            let due = clients.rate.map_or(now, |rate| started + Duration::from_secs(sent.into()) / rate);
+            let due = clients.rate.map_or(now, |rate| {
+                started + Duration::from_secs(sent.into()) / rate
+            });
             if due > now || now - started >= span {
                 break;
             } else if Some(lane.batches) == clients.lifetime {
@@ -148,17 +192,28 @@ pub fn drive(target: &Target, clients: Clients, script: &mut impl Script, span: 
             idle.pop();
         }
         // epoll cannot wait for less than a millisecond, so a fixed rate takes polling.
-        let timeout =
-            if clients.rate.is_some() || idle.len() == lanes.len() { Duration::ZERO } else { Duration::from_secs(10) };
+        let timeout = if clients.rate.is_some() || idle.len() == lanes.len() {
+            Duration::ZERO
+        } else {
+            Duration::from_secs(10)
+        };
         poll.poll(&mut events, Some(timeout)).unwrap();
         if events.is_empty() {
-            assert!(started.elapsed() < span + Duration::from_secs(5), "a reply is missing or short");
+            assert!(
+                started.elapsed() < span + Duration::from_secs(5),
+                "a reply is missing or short"
+            );
             std::thread::yield_now();
         }
         for index in events.iter().map(|event| event.token().0) {
             let lane = &mut lanes[index];
             if lane.receive() && script.is_answered(index, &mut lane.input[..lane.filled]) {
-                latencies.push(lane.due.take().expect("no reply that was not asked for").elapsed());
+                latencies.push(
+                    lane.due
+                        .take()
+                        .expect("no reply that was not asked for")
+                        .elapsed(),
+                );
                 idle.push(index);
             }
         }
@@ -175,6 +230,7 @@ pub fn drive(target: &Target, clients: Clients, script: &mut impl Script, span: 
         wakeups,
         per_second: requests / elapsed.as_secs_f64(),
         hit_ratio: script.hit_ratio(),
-        latency: [0.5, 0.99, 0.999].map(|rank| latencies[(latencies.len() as f64 * rank) as usize].as_secs_f64() * 1e6),
+        latency: [0.5, 0.99, 0.999]
+            .map(|rank| latencies[(latencies.len() as f64 * rank) as usize].as_secs_f64() * 1e6),
     }
 }

@@ -36,24 +36,62 @@ pub struct Load {
     pub sets: u8,
 }
 
-const BASE: Load = Load { name: "", clients: Clients::new(8), keys: 1, size: 100, sets: 0 };
-pub const SINGLE: Load = Load { name: "1 connection", clients: Clients::new(1), ..BASE };
-pub const MANY: Load = Load { name: "32 connections", clients: Clients::new(32), ..BASE };
-pub const PIPELINED: Load =
-    Load { name: "8 connections, pipeline 16", clients: Clients { depth: 16, ..BASE.clients }, ..BASE };
-pub const MULTI_GET: Load = Load { name: "8 connections, multi-get of 50", keys: 50, ..BASE };
-pub const LARGE: Load = Load { name: "8 connections, 100 kB values", size: 100_000, ..BASE };
+const BASE: Load = Load {
+    name: "",
+    clients: Clients::new(8),
+    keys: 1,
+    size: 100,
+    sets: 0,
+};
+pub const SINGLE: Load = Load {
+    name: "1 connection",
+    clients: Clients::new(1),
+    ..BASE
+};
+pub const MANY: Load = Load {
+    name: "32 connections",
+    clients: Clients::new(32),
+    ..BASE
+};
+pub const PIPELINED: Load = Load {
+    name: "8 connections, pipeline 16",
+    clients: Clients {
+        depth: 16,
+        ..BASE.clients
+    },
+    ..BASE
+};
+pub const MULTI_GET: Load = Load {
+    name: "8 connections, multi-get of 50",
+    keys: 50,
+    ..BASE
+};
+pub const LARGE: Load = Load {
+    name: "8 connections, 100 kB values",
+    size: 100_000,
+    ..BASE
+};
 pub const MIXED: Load = Load {
     name: "9:1 gets and sets at 10,000/s",
-    clients: Clients { rate: Some(10_000), ..BASE.clients },
+    clients: Clients {
+        rate: Some(10_000),
+        ..BASE.clients
+    },
     sets: 1,
     ..BASE
 };
 pub const ALL: [Load; 6] = [SINGLE, MANY, PIPELINED, MULTI_GET, LARGE, MIXED];
-pub const SETS: Load = Load { name: "8 connections, only sets", sets: 10, ..BASE };
+pub const SETS: Load = Load {
+    name: "8 connections, only sets",
+    sets: 10,
+    ..BASE
+};
 
 fn item(index: usize, size: usize) -> (String, String) {
-    (format!("bench:{size}:{index:06}"), format!("{index:010}").repeat(size / 10))
+    (
+        format!("bench:{size}:{index:06}"),
+        format!("{index:010}").repeat(size / 10),
+    )
 }
 
 pub fn fill(address: SocketAddr) {
@@ -64,7 +102,13 @@ pub fn fill(address: SocketAddr) {
 
 /// The proxy under test has core 0, and everything else core 1.
 pub fn pin(pid: u32, cores: &str) {
-    run(Command::new("taskset").args(["--all-tasks", "--pid", "--cpu-list", cores, &pid.to_string()]));
+    run(Command::new("taskset").args([
+        "--all-tasks",
+        "--pid",
+        "--cpu-list",
+        cores,
+        &pid.to_string(),
+    ]));
 }
 
 #[derive(Default)]
@@ -80,24 +124,45 @@ impl Batch {
         let mut batch = Self::default();
         for _ in 0..load.clients.depth {
             let items: Vec<_> = (0..load.keys)
-                .map(|_| item(random.usize(..if load.size == BASE.size { KEYS } else { LARGE_KEYS }), load.size))
+                .map(|_| {
+                    item(
+                        random.usize(
+                            ..if load.size == BASE.size {
+                                KEYS
+                            } else {
+                                LARGE_KEYS
+                            },
+                        ),
+                        load.size,
+                    )
+                })
                 .collect();
             let (key, value) = &items[0];
             let size = load.size;
             let (request, reply) = match protocol {
-                _ if load.sets > 0 && random.u8(..10) < load.sets => {
-                    (format!("set {key} 0 0 {size}\r\n{value}\r\n").into(), "STORED\r\n".into())
-                }
+                _ if load.sets > 0 && random.u8(..10) < load.sets => (
+                    format!("set {key} 0 0 {size}\r\n{value}\r\n").into(),
+                    "STORED\r\n".into(),
+                ),
                 Protocol::Text => {
                     let keys: String = items.iter().map(|(key, _)| format!(" {key}")).collect();
-                    let values: String =
-                        items.iter().map(|(key, value)| format!("VALUE {key} 0 {size}\r\n{value}\r\n")).collect();
+                    let values: String = items
+                        .iter()
+                        .map(|(key, value)| format!("VALUE {key} 0 {size}\r\n{value}\r\n"))
+                        .collect();
                     (format!("get{keys}\r\n").into(), (values + "END\r\n").into())
                 }
-                Protocol::Meta => (format!("mg {key} v f\r\n").into(), format!("VA {size} f0\r\n{value}\r\n").into()),
+                Protocol::Meta => (
+                    format!("mg {key} v f\r\n").into(),
+                    format!("VA {size} f0\r\n{value}\r\n").into(),
+                ),
                 Protocol::Binary => {
-                    let mut response =
-                        Packet { extras: vec![0; 4], value: value.clone().into(), ..Packet::default() }.bytes();
+                    let mut response = Packet {
+                        extras: vec![0; 4],
+                        value: value.clone().into(),
+                        ..Packet::default()
+                    }
+                    .bytes();
                     response[0] = 0x81;
                     batch.cas_offsets.push(batch.reply.len() + 16);
                     (Packet::new(0x00, key).bytes(), response)
@@ -130,13 +195,20 @@ impl Script for Replay {
         if input.len() < batch.reply.len() {
             return false;
         }
-        batch.cas_offsets.iter().for_each(|&offset| input[offset..offset + 8].fill(0));
+        batch
+            .cas_offsets
+            .iter()
+            .for_each(|&offset| input[offset..offset + 8].fill(0));
         assert!(input == batch.reply, "a wrong reply");
         true
     }
 
     fn longest_reply(&self) -> usize {
-        self.batches.iter().map(|batch| batch.reply.len()).max().unwrap()
+        self.batches
+            .iter()
+            .map(|batch| batch.reply.len())
+            .max()
+            .unwrap()
     }
 
     fn hit_ratio(&self) -> f64 {
@@ -146,8 +218,19 @@ impl Script for Replay {
 
 pub fn measure(target: &Target, load: &Load, protocol: Protocol, span: Duration) -> Sample {
     let mut random = fastrand::Rng::with_seed(1);
-    let batches = (0..BATCHES).map(|_| Batch::new(load, protocol, &mut random)).collect();
-    drive(target, load.clients, &mut Replay { batches, sent: 0, in_flight: vec![0; load.clients.connections] }, span)
+    let batches = (0..BATCHES)
+        .map(|_| Batch::new(load, protocol, &mut random))
+        .collect();
+    drive(
+        target,
+        load.clients,
+        &mut Replay {
+            batches,
+            sent: 0,
+            in_flight: vec![0; load.clients.connections],
+        },
+        span,
+    )
 }
 
 pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {

@@ -22,11 +22,17 @@ impl Rounds {
 
     /// Those that were asked for, of the usual loads and the `further` ones.
     pub fn loads(&self, further: &'static [Load]) -> impl Iterator<Item = &'static Load> {
-        ALL.iter().chain(further).filter(|load| self.includes(load.name))
+        ALL.iter()
+            .chain(further)
+            .filter(|load| self.includes(load.name))
     }
 
     /// For each target, one sample of each round.
-    pub fn run<T>(&self, targets: &[T], mut measure: impl FnMut(&T, Duration) -> Sample) -> Vec<Vec<Sample>> {
+    pub fn run<T>(
+        &self,
+        targets: &[T],
+        mut measure: impl FnMut(&T, Duration) -> Sample,
+    ) -> Vec<Vec<Sample>> {
         let mut samples = vec![Vec::new(); targets.len()];
         let mut order = Vec::from_iter(0..targets.len());
         let mut random = fastrand::Rng::with_seed(1);
@@ -45,5 +51,10 @@ impl Rounds {
 
 /// The ratio is taken within each round, so that the machine's drift cancels.
 pub fn ratio_quartiles(own: &[Sample], others: &[Sample], field: fn(&Sample) -> f64) -> [f64; 3] {
-    [0.25, 0.5, 0.75].map(|rank| quantile(own.iter().zip(others).map(|(a, b)| field(a) / field(b)), rank))
+    [0.25, 0.5, 0.75].map(|rank| {
+        quantile(
+            own.iter().zip(others).map(|(a, b)| field(a) / field(b)),
+            rank,
+        )
+    })
 }

@@ -39,20 +39,72 @@ pub struct Shape {
     alpha: f64,
 }
 
-const fn shape(name: &'static str, sizes: (usize, usize), commands: &'static [(Command, u32)], alpha: f64) -> Shape {
-    Shape { name, clients: Clients::new(16), key_size: sizes.0, value_size: sizes.1, commands, alpha }
+const fn shape(
+    name: &'static str,
+    sizes: (usize, usize),
+    commands: &'static [(Command, u32)],
+    alpha: f64,
+) -> Shape {
+    Shape {
+        name,
+        clients: Clients::new(16),
+        key_size: sizes.0,
+        value_size: sizes.1,
+        commands,
+        alpha,
+    }
 }
 
-pub const READ_HEAVY: Shape =
-    shape("Cluster 52", (20, 273), &[(Command::Get, 91), (Command::Add, 4), (Command::Gets, 2)], 1.21);
+pub const READ_HEAVY: Shape = shape(
+    "Cluster 52",
+    (20, 273),
+    &[(Command::Get, 91), (Command::Add, 4), (Command::Gets, 2)],
+    1.21,
+);
 pub const ALL: [Shape; 7] = [
     READ_HEAVY,
-    shape("Cluster 14", (96, 414), &[(Command::Get, 65), (Command::Delete, 22), (Command::Set, 13)], 1.30),
-    shape("Cluster 12", (44, 1030), &[(Command::Get, 20), (Command::Set, 80)], 0.30),
-    shape("Cluster 23", (35, 224), &[(Command::Get, 36), (Command::Set, 31), (Command::Incr, 30)], 0.27),
-    shape("Cluster 37", (72, 20_134), &[(Command::Get, 63), (Command::Set, 37)], 0.43),
-    shape("Cluster 50", (18, 67_485), &[(Command::Get, 52), (Command::Set, 48)], 1.28),
-    Shape { name: "Reconnecting", clients: Clients { lifetime: Some(3), ..READ_HEAVY.clients }, ..READ_HEAVY },
+    shape(
+        "Cluster 14",
+        (96, 414),
+        &[
+            (Command::Get, 65),
+            (Command::Delete, 22),
+            (Command::Set, 13),
+        ],
+        1.30,
+    ),
+    shape(
+        "Cluster 12",
+        (44, 1030),
+        &[(Command::Get, 20), (Command::Set, 80)],
+        0.30,
+    ),
+    shape(
+        "Cluster 23",
+        (35, 224),
+        &[(Command::Get, 36), (Command::Set, 31), (Command::Incr, 30)],
+        0.27,
+    ),
+    shape(
+        "Cluster 37",
+        (72, 20_134),
+        &[(Command::Get, 63), (Command::Set, 37)],
+        0.43,
+    ),
+    shape(
+        "Cluster 50",
+        (18, 67_485),
+        &[(Command::Get, 52), (Command::Set, 48)],
+        1.28,
+    ),
+    Shape {
+        name: "Reconnecting",
+        clients: Clients {
+            lifetime: Some(3),
+            ..READ_HEAVY.clients
+        },
+        ..READ_HEAVY
+    },
 ];
 
 impl Shape {
@@ -78,8 +130,17 @@ impl Shape {
         for index in 0..count {
             self.put_key(kind, index, &mut key);
             let key = str::from_utf8(&key).unwrap();
-            let (start, rest) = if kind == b'c' { ("0", "") } else { (key, &padding[..]) };
-            write!(requests, "set {key} 0 0 {} noreply\r\n{start}{rest}\r\n", start.len() + rest.len()).unwrap();
+            let (start, rest) = if kind == b'c' {
+                ("0", "")
+            } else {
+                (key, &padding[..])
+            };
+            write!(
+                requests,
+                "set {key} 0 0 {} noreply\r\n{start}{rest}\r\n",
+                start.len() + rest.len()
+            )
+            .unwrap();
         }
         drop(requests);
         assert_eq!(connection.get("none"), None);
@@ -88,7 +149,11 @@ impl Shape {
     /// Stores the keys that are read, through a proxy.
     pub fn fill(&self, proxy: SocketAddr) {
         self.store(proxy, b'k', self.keys());
-        if self.commands.iter().any(|&(command, _)| command == Command::Incr) {
+        if self
+            .commands
+            .iter()
+            .any(|&(command, _)| command == Command::Incr)
+        {
             self.store(proxy, b'c', self.keys());
         }
     }
@@ -129,7 +194,14 @@ impl Traffic {
             random: fastrand::Rng::new(),
             padding: vec![b'v'; shape.value_size - shape.key_size],
             request: Vec::new(),
-            asked: vec![Asked { command: Command::Get, key: Vec::new(), cas: None }; shape.clients.connections],
+            asked: vec![
+                Asked {
+                    command: Command::Get,
+                    key: Vec::new(),
+                    cas: None
+                };
+                shape.clients.connections
+            ],
             hits_and_reads: (0, 0),
             refused: 0,
         }
@@ -142,8 +214,20 @@ impl Traffic {
     }
 
     fn draw_command(&mut self) -> Command {
-        let mut point = self.random.u32(..self.shape.commands.iter().map(|(_, weight)| weight).sum::<u32>());
-        let is_drawn = |(_, weight): &&(Command, u32)| point.checked_sub(*weight).map(|rest| point = rest).is_none();
+        let mut point = self.random.u32(
+            ..self
+                .shape
+                .commands
+                .iter()
+                .map(|(_, weight)| weight)
+                .sum::<u32>(),
+        );
+        let is_drawn = |(_, weight): &&(Command, u32)| {
+            point
+                .checked_sub(*weight)
+                .map(|rest| point = rest)
+                .is_none()
+        };
         self.shape.commands.iter().find(is_drawn).unwrap().0
     }
 }
@@ -151,8 +235,20 @@ impl Traffic {
 impl Script for Traffic {
     fn request(&mut self, connection: usize) -> &[u8] {
         let cas = self.asked[connection].cas.take();
-        let command = if cas.is_some() { Command::Cas } else { self.draw_command() };
-        let Self { shape, asked, request, random, popularity, padding, .. } = self;
+        let command = if cas.is_some() {
+            Command::Cas
+        } else {
+            self.draw_command()
+        };
+        let Self {
+            shape,
+            asked,
+            request,
+            random,
+            popularity,
+            padding,
+            ..
+        } = self;
         let asked = &mut asked[connection];
         match command {
             Command::Cas => {}
@@ -163,32 +259,57 @@ impl Script for Traffic {
             _ => shape.put_key(b'k', popularity.draw(), &mut asked.key),
         }
         asked.command = command;
-        let verb: &[u8] = [&b"get "[..], b"gets ", b"cas ", b"set ", b"add ", b"delete ", b"incr "][command as usize];
+        let verb: &[u8] = [
+            &b"get "[..],
+            b"gets ",
+            b"cas ",
+            b"set ",
+            b"add ",
+            b"delete ",
+            b"incr ",
+        ][command as usize];
         request.clear();
-        [verb, &asked.key].iter().for_each(|part| request.extend_from_slice(part));
+        [verb, &asked.key]
+            .iter()
+            .for_each(|part| request.extend_from_slice(part));
         if matches!(command, Command::Set | Command::Add | Command::Cas) {
             write!(request, " 0 0 {}", shape.value_size).unwrap();
-            cas.iter().for_each(|cas| write!(request, " {cas}").unwrap());
-            [b"\r\n", &asked.key[..], padding].iter().for_each(|part| request.extend_from_slice(part));
+            cas.iter()
+                .for_each(|cas| write!(request, " {cas}").unwrap());
+            [b"\r\n", &asked.key[..], padding]
+                .iter()
+                .for_each(|part| request.extend_from_slice(part));
         }
-        request.extend_from_slice(if command == Command::Incr { b" 1\r\n" } else { b"\r\n" });
+        request.extend_from_slice(if command == Command::Incr {
+            b" 1\r\n"
+        } else {
+            b"\r\n"
+        });
         request
     }
 
     fn is_answered(&mut self, connection: usize, input: &mut [u8]) -> bool {
-        let Some(end) = memchr::memchr(b'\n', input) else { return false };
+        let Some(end) = memchr::memchr(b'\n', input) else {
+            return false;
+        };
         let Asked { command, key, cas } = &mut self.asked[connection];
         let line = &input[..end - 1];
         let rest = &input[end + 1..];
         let is_read = matches!(command, Command::Get | Command::Gets);
         let is_right = match (*command, line) {
-            (_, [b'V', ..]) if rest.len() < self.shape.value_size + b"\r\nEND\r\n".len() => return false,
+            (_, [b'V', ..]) if rest.len() < self.shape.value_size + b"\r\nEND\r\n".len() => {
+                return false;
+            }
             (_, [b'V', ..]) => {
                 let last_word = || str::from_utf8(line).ok()?.rsplit(' ').next()?.parse().ok();
                 *cas = (*command == Command::Gets).then(|| last_word().unwrap());
-                let ending = rest.strip_prefix(&key[..]).and_then(|rest| rest.strip_prefix(&self.padding[..]));
+                let ending = rest
+                    .strip_prefix(&key[..])
+                    .and_then(|rest| rest.strip_prefix(&self.padding[..]));
                 self.hits_and_reads.0 += 1;
-                is_read && line[b"VALUE ".len()..].starts_with(key) && ending == Some(b"\r\nEND\r\n")
+                is_read
+                    && line[b"VALUE ".len()..].starts_with(key)
+                    && ending == Some(b"\r\nEND\r\n")
             }
             (_, b"END") => is_read,
             // A full memcached whose background thread gets no turn on its core now and then finds nothing to evict.
@@ -204,7 +325,11 @@ impl Script for Traffic {
             (Command::Incr, digits) => digits.iter().all(u8::is_ascii_digit),
             _ => false,
         };
-        assert!(is_right, "{:?} does not answer {command:?}", String::from_utf8_lossy(line));
+        assert!(
+            is_right,
+            "{:?} does not answer {command:?}",
+            String::from_utf8_lossy(line)
+        );
         self.hits_and_reads.1 += u32::from(is_read);
         true
     }

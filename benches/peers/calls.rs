@@ -13,8 +13,11 @@ const SPAN: Duration = Duration::from_secs(1);
 const ATTACH_TIME: Duration = Duration::from_millis(400);
 const ALL: &str = "raw_syscalls:sys_enter";
 /// Reads, writes and polls.
-const KINDS: [&[&str]; 3] =
-    [&["read", "readv", "recvfrom"], &["write", "writev", "sendto", "sendmsg"], &["epoll_wait", "epoll_pwait"]];
+const KINDS: [&[&str]; 3] = [
+    &["read", "readv", "recvfrom"],
+    &["write", "writev", "sendto", "sendmsg"],
+    &["epoll_wait", "epoll_pwait"],
+];
 
 fn event(call: &&str) -> String {
     format!("syscalls:sys_enter_{call}")
@@ -24,9 +27,12 @@ struct Counter(Process);
 
 impl Counter {
     fn attach(processes: &[&Process]) -> Self {
-        let ids = Vec::from_iter(processes.iter().map(|process| process.id().to_string())).join(",");
+        let ids =
+            Vec::from_iter(processes.iter().map(|process| process.id().to_string())).join(",");
         let events = Vec::from_iter(KINDS.concat().iter().map(event).chain([ALL.into()])).join(",");
-        Self(Process::spawn(Command::new("perf").args(["stat", "-x", ",", "-e", &events, "-p", &ids])))
+        Self(Process::spawn(
+            Command::new("perf").args(["stat", "-x", ",", "-e", &events, "-p", &ids]),
+        ))
     }
 
     /// The calls per request: all, and then each kind.
@@ -35,11 +41,14 @@ impl Counter {
         self.0.wait();
         let log = self.0.log();
         let count = |event: &str| {
-            let line = log.lines().find(|line| line.split(',').nth(2) == Some(event));
+            let line = log
+                .lines()
+                .find(|line| line.split(',').nth(2) == Some(event));
             let count = line.and_then(|line| line.split(',').next()?.parse::<f64>().ok());
             count.unwrap_or_else(|| panic!("perf did not count {event}")) / requests
         };
-        let [reads, writes, polls] = KINDS.map(|calls| calls.iter().map(|call| count(&event(call))).sum::<f64>());
+        let [reads, writes, polls] =
+            KINDS.map(|calls| calls.iter().map(|call| count(&event(call))).sum::<f64>());
         format!("{:.2} ({reads:.2}, {writes:.2}, {polls:.2})", count(ALL))
     }
 }
@@ -51,5 +60,7 @@ pub fn print(name: &str, target: &Target, measure: impl FnOnce(Duration) -> Samp
     sleep(ATTACH_TIME);
     let requests = measure(SPAN).per_second * SPAN.as_secs_f64();
     let [proxy, members] = counters.map(|counter| counter.finish(requests));
-    println!("- {name}: system calls per request (reads, writes, polls): proxy {proxy}, members {members}");
+    println!(
+        "- {name}: system calls per request (reads, writes, polls): proxy {proxy}, members {members}"
+    );
 }

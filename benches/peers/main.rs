@@ -57,7 +57,12 @@ struct Options {
 /// The machine's CPU time so far, and the part of it that a hypervisor gave to others.
 fn ticks() -> (f64, f64) {
     let stat = std::fs::read_to_string("/proc/stat").unwrap();
-    let ticks: Vec<f64> = stat.split_whitespace().skip(1).take(8).map(|ticks| ticks.parse().unwrap()).collect();
+    let ticks: Vec<f64> = stat
+        .split_whitespace()
+        .skip(1)
+        .take(8)
+        .map(|ticks| ticks.parse().unwrap())
+        .collect();
     (ticks.iter().sum(), ticks[7])
 }
 
@@ -70,7 +75,10 @@ fn compare<'a, T>(
     let before = ticks();
     let samples = rounds.run(targets, measure);
     let after = ticks();
-    println!("\n### {title} ({:.0}% of the CPU stolen)\n", 100.0 * (after.1 - before.1) / (after.0 - before.0));
+    println!(
+        "\n### {title} ({:.0}% of the CPU stolen)\n",
+        100.0 * (after.1 - before.1) / (after.0 - before.0)
+    );
     let results = Results(targets.iter().map(|(name, _)| *name).zip(samples).collect());
     results.print();
     results
@@ -78,29 +86,49 @@ fn compare<'a, T>(
 
 /// Returns the bars for TCP, if that was measured.
 fn compare_on(shape: Shape, options: &Options) -> Option<Vec<(String, f64)>> {
-    let titles =
-        [(false, "TCP"), (true, "Unix socket")].map(|(is_unix, name)| (is_unix, format!("{}, {name}", shape.name)));
-    let titles = Vec::from_iter(titles.into_iter().filter(|(_, title)| options.rounds.includes(title)));
+    let titles = [(false, "TCP"), (true, "Unix socket")]
+        .map(|(is_unix, name)| (is_unix, format!("{}, {name}", shape.name)));
+    let titles = Vec::from_iter(
+        titles
+            .into_iter()
+            .filter(|(_, title)| options.rounds.includes(title)),
+    );
     titles.first()?;
     let mut rig = Rig::with_all_peers(options);
     let mut traffic = Traffic::new(shape);
     let mut bars = None;
     if shape.name == shapes::READ_HEAVY.name {
-        rig.add_memring(NEAR_CACHE, &mut memring(), &["--near-cache", &format!("{}ms", NEAR_CACHE_AGE.as_millis())]);
+        rig.add_memring(
+            NEAR_CACHE,
+            &mut memring(),
+            &["--near-cache", &format!("{}ms", NEAR_CACHE_AGE.as_millis())],
+        );
     }
     // The first fill gives each size its pages, and the second makes the keys more recent than the filler.
     shape.fill(rig.peers[rig.peers.len() - 1].tcp);
-    rig.members().into_iter().for_each(|member| shape.stuff(member, MEMBER_MEGABYTES << 20));
+    rig.members()
+        .into_iter()
+        .for_each(|member| shape.stuff(member, MEMBER_MEGABYTES << 20));
     rig.peers.iter().for_each(|peer| shape.fill(peer.tcp));
     for (is_unix, title) in titles {
-        let targets = Vec::from_iter(rig.peers.iter().map(|peer| (&peer.name[..], rig.target(peer, is_unix))));
+        let targets = Vec::from_iter(
+            rig.peers
+                .iter()
+                .map(|peer| (&peer.name[..], rig.target(peer, is_unix))),
+        );
         let results = compare(&title, &targets, &options.rounds, |(name, target), span| {
             // A round must be as long as a value lives, or it would count more fills than its share.
-            let span = if *name == NEAR_CACHE { span.max(NEAR_CACHE_AGE) } else { span };
+            let span = if *name == NEAR_CACHE {
+                span.max(NEAR_CACHE_AGE)
+            } else {
+                span
+            };
             drive(target, shape.clients, traffic.restarted(), span)
         });
         for (name, target) in targets.iter().filter(|_| options.count_calls) {
-            calls::print(name, target, |span| drive(target, shape.clients, traffic.restarted(), span));
+            calls::print(name, target, |span| {
+                drive(target, shape.clients, traffic.restarted(), span)
+            });
         }
         bars = bars.or((!is_unix).then(|| results.bars()));
     }
@@ -111,29 +139,61 @@ fn compare_on(shape: Shape, options: &Options) -> Option<Vec<(String, f64)>> {
 fn compare_on_plain_loads(options: &Options) {
     let rig = Rig::with_all_peers(options);
     // The same members cannot take both, so TLS has a cache of its own.
-    let mut protected = Rig::new(Setup { secrets: Some(&Arc::new(Secrets::any())), ..Setup::kept() });
+    let mut protected = Rig::new(Setup {
+        secrets: Some(&Arc::new(Secrets::any())),
+        ..Setup::kept()
+    });
     protected.add_memring(TLS, &mut memring(), &[]);
-    let peers = || [&rig, &protected].into_iter().flat_map(|rig| rig.peers.iter().map(move |peer| (rig, peer)));
+    let peers = || {
+        [&rig, &protected]
+            .into_iter()
+            .flat_map(|rig| rig.peers.iter().map(move |peer| (rig, peer)))
+    };
     peers().for_each(|(_, peer)| generator::fill(peer.tcp));
     for load in options.rounds.loads(&[]) {
-        let mut targets =
-            Vec::from_iter(peers().map(|(rig, peer)| (&peer.name[..], (rig.target(peer, false), Protocol::Text))));
+        let mut targets = Vec::from_iter(
+            peers().map(|(rig, peer)| (&peer.name[..], (rig.target(peer, false), Protocol::Text))),
+        );
         if load.keys == 1 && load.sets == 0 {
-            let others = [("memring, meta", Protocol::Meta), ("memring, binary", Protocol::Binary)];
-            targets.extend(others.map(|(name, protocol)| (name, (rig.target(&rig.peers[0], false), protocol))));
+            let others = [
+                ("memring, meta", Protocol::Meta),
+                ("memring, binary", Protocol::Binary),
+            ];
+            targets.extend(
+                others.map(|(name, protocol)| (name, (rig.target(&rig.peers[0], false), protocol))),
+            );
         }
         let members = vec![&rig.cache.memcached(0).process];
-        targets.push(("direct", (Target { address: rig.members()[0].into(), proxy: None, members }, Protocol::Text)));
-        compare(load.name, &targets, &options.rounds, |(_, (target, protocol)), span| {
-            generator::measure(target, load, *protocol, span)
-        });
+        targets.push((
+            "direct",
+            (
+                Target {
+                    address: rig.members()[0].into(),
+                    proxy: None,
+                    members,
+                },
+                Protocol::Text,
+            ),
+        ));
+        compare(
+            load.name,
+            &targets,
+            &options.rounds,
+            |(_, (target, protocol)), span| generator::measure(target, load, *protocol, span),
+        );
         for (name, (target, protocol)) in targets.iter().filter(|_| options.count_calls) {
-            calls::print(name, target, |span| generator::measure(target, load, *protocol, span));
+            calls::print(name, target, |span| {
+                generator::measure(target, load, *protocol, span)
+            });
         }
     }
     println!();
     for (_, peer) in peers() {
-        println!("{}: peak resident memory {:.1} MiB", peer.name, peer.process.memory("VmHWM") as f64 / 1048576.0);
+        println!(
+            "{}: peak resident memory {:.1} MiB",
+            peer.name,
+            peer.process.memory("VmHWM") as f64 / 1048576.0
+        );
     }
 }
 
@@ -143,8 +203,11 @@ fn main() {
         relay::run(listen, path, member);
     }
     pin(std::process::id(), "1");
-    let bars =
-        Vec::from_iter(shapes::ALL.into_iter().filter_map(|shape| Some((shape.name, compare_on(shape, &options)?))));
+    let bars = Vec::from_iter(
+        shapes::ALL
+            .into_iter()
+            .filter_map(|shape| Some((shape.name, compare_on(shape, &options)?))),
+    );
     if options.rounds.loads(&[]).next().is_some() {
         compare_on_plain_loads(&options);
     }

@@ -19,7 +19,13 @@ struct Pair {
 }
 
 fn watch(socket: Socket, token: usize, poll: &Poll) -> Socket {
-    poll.registry().register(&mut SourceFd(&socket.as_raw_fd()), Token(token), Interest::READABLE).unwrap();
+    poll.registry()
+        .register(
+            &mut SourceFd(&socket.as_raw_fd()),
+            Token(token),
+            Interest::READABLE,
+        )
+        .unwrap();
     socket
 }
 
@@ -29,23 +35,42 @@ pub fn run(listen: SocketAddr, path: &Path, member: SocketAddr) -> ! {
     let tcp = Socket::from(TcpListener::bind(listen).unwrap());
     // Accepted sockets inherit it.
     tcp.set_tcp_nodelay(true).unwrap();
-    let listeners = [watch(tcp, 0, &poll), watch(UnixListener::bind(path).unwrap().into(), 1, &poll)];
-    listeners.iter().for_each(|listener| listener.set_nonblocking(true).unwrap());
+    let listeners = [
+        watch(tcp, 0, &poll),
+        watch(UnixListener::bind(path).unwrap().into(), 1, &poll),
+    ];
+    listeners
+        .iter()
+        .for_each(|listener| listener.set_nonblocking(true).unwrap());
     let mut pairs = Vec::<Pair>::new();
     let mut buffer = vec![0; 256 << 10];
     loop {
         let _ = poll.poll(&mut events, None);
         for Token(token) in events.iter().map(|event| event.token()) {
-            while let Some(Ok((client, _))) = listeners.get(token).map(|listener| listener.accept4(NON_BLOCKING)) {
-                let index = pairs.iter().position(|pair| pair.client.is_none()).unwrap_or(pairs.len());
+            while let Some(Ok((client, _))) = listeners
+                .get(token)
+                .map(|listener| listener.accept4(NON_BLOCKING))
+            {
+                let index = pairs
+                    .iter()
+                    .position(|pair| pair.client.is_none())
+                    .unwrap_or(pairs.len());
                 if index == pairs.len() {
                     let member = Socket::from(TcpStream::connect(member).unwrap());
-                    member.set_nonblocking(true).and_then(|()| member.set_tcp_nodelay(true)).unwrap();
-                    pairs.push(Pair { client: None, member: watch(member, LISTENERS + 2 * index + 1, &poll) });
+                    member
+                        .set_nonblocking(true)
+                        .and_then(|()| member.set_tcp_nodelay(true))
+                        .unwrap();
+                    pairs.push(Pair {
+                        client: None,
+                        member: watch(member, LISTENERS + 2 * index + 1, &poll),
+                    });
                 }
                 pairs[index].client = Some(watch(client, LISTENERS + 2 * index, &poll));
             }
-            let Some(token) = token.checked_sub(LISTENERS) else { continue };
+            let Some(token) = token.checked_sub(LISTENERS) else {
+                continue;
+            };
             let Pair { client, member } = &mut pairs[token / 2];
             client.take_if(|client| match token % 2 {
                 0 => !carry(client, member, &mut buffer),

@@ -16,7 +16,10 @@ fn ratio(own: &[Sample], others: &[Sample], field: fn(&Sample) -> f64) -> String
 
 impl Results<'_> {
     fn of(&self, name: &str) -> Option<&[Sample]> {
-        self.0.iter().find(|(other, _)| *other == name).map(|(_, samples)| &samples[..])
+        self.0
+            .iter()
+            .find(|(other, _)| *other == name)
+            .map(|(_, samples)| &samples[..])
     }
 
     pub fn print(&self) {
@@ -28,8 +31,8 @@ impl Results<'_> {
         );
         for (name, samples) in &self.0 {
             let of = |field: &dyn Fn(&Sample) -> f64| median(samples.iter().map(field));
-            let [proxy, system] =
-                [|s: &Sample| s.proxy_cpu, Sample::system_cpu].map(|field| ratio(samples, twemproxy, field));
+            let [proxy, system] = [|s: &Sample| s.proxy_cpu, Sample::system_cpu]
+                .map(|field| ratio(samples, twemproxy, field));
             let [p50, p99, p999] = [0, 1, 2].map(|index| of(&|sample| sample.latency[index]));
             let [wakeups, member_wakeups] = [0, 1].map(|index| of(&|sample| sample.wakeups[index]));
             let cpu = of(&|s| s.proxy_cpu);
@@ -42,10 +45,19 @@ impl Results<'_> {
             );
         }
         let baselines = self.0.iter().filter(|(name, _)| name.starts_with(BASELINE));
-        for (name, other) in baselines.map(|(name, _)| (MEMRING, *name)).chain([(TLS, MEMRING)]) {
-            let Some((own, others)) = self.of(name).zip(self.of(other)) else { continue };
-            let fields =
-                [|s: &Sample| s.proxy_cpu, |s: &Sample| s.member_cpu, Sample::system_cpu, |s: &Sample| s.per_second];
+        for (name, other) in baselines
+            .map(|(name, _)| (MEMRING, *name))
+            .chain([(TLS, MEMRING)])
+        {
+            let Some((own, others)) = self.of(name).zip(self.of(other)) else {
+                continue;
+            };
+            let fields = [
+                |s: &Sample| s.proxy_cpu,
+                |s: &Sample| s.member_cpu,
+                Sample::system_cpu,
+                |s: &Sample| s.per_second,
+            ];
             let [proxy, members, system, rate] = fields.map(|field| ratio(own, others, field));
             println!(
                 "\n{name} to {other}: proxy {proxy}, members {members}, system {system}, requests a second {rate}"
@@ -57,7 +69,11 @@ impl Results<'_> {
     pub fn bars(&self) -> Vec<(String, f64)> {
         let twemproxy = self.of(TWEMPROXY).unwrap();
         let mut bars = Vec::<(String, f64)>::new();
-        for (name, samples) in self.0.iter().filter(|(name, _)| !name.starts_with(BASELINE)) {
+        for (name, samples) in self
+            .0
+            .iter()
+            .filter(|(name, _)| !name.starts_with(BASELINE))
+        {
             let name = name.trim_end_matches(", I/O thread");
             let ratio = ratio_quartiles(samples, twemproxy, Sample::system_cpu)[1];
             match bars.iter_mut().find(|(other, _)| other == name) {

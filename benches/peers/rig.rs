@@ -11,7 +11,9 @@ use tempfile::TempDir;
 use crate::Options;
 use crate::generator::{Target, pin};
 use crate::support::nutcracker::Nutcracker;
-use crate::support::{Cache, Process, Proxy, Setup, eventually, free_address, isolated, memring, run};
+use crate::support::{
+    Cache, Process, Proxy, Setup, eventually, free_address, isolated, memring, run,
+};
 
 pub const MEMRING: &str = "memring";
 pub const TWEMPROXY: &str = "twemproxy";
@@ -36,8 +38,19 @@ pub struct Rig {
 
 impl Rig {
     pub fn new(setup: Setup) -> Self {
-        let cache = Cache::with(3, 3, Setup { memcached: &["-m", &MEMBER_MEGABYTES.to_string()], ..setup });
-        Self { cache, peers: Vec::new(), directory: TempDir::new().unwrap() }
+        let cache = Cache::with(
+            3,
+            3,
+            Setup {
+                memcached: &["-m", &MEMBER_MEGABYTES.to_string()],
+                ..setup
+            },
+        );
+        Self {
+            cache,
+            peers: Vec::new(),
+            directory: TempDir::new().unwrap(),
+        }
     }
 
     pub fn with_all_peers(options: &Options) -> Self {
@@ -48,7 +61,9 @@ impl Rig {
         }
         rig.add_twemproxy();
         if let Some(program) = &options.memcached_proxy {
-            [false, true].into_iter().for_each(|has_io_thread| rig.add_memcached_proxy(program, has_io_thread));
+            [false, true]
+                .into_iter()
+                .for_each(|has_io_thread| rig.add_memcached_proxy(program, has_io_thread));
         }
         rig.add_relay();
         rig
@@ -59,11 +74,28 @@ impl Rig {
     }
 
     pub fn target<'a>(&'a self, peer: &'a Peer, is_unix: bool) -> Target<'a> {
-        let keepers = self.cache.pods.iter().flat_map(|pod| &pod.keeper).filter(|_| peer.needs_keepers);
+        let keepers = self
+            .cache
+            .pods
+            .iter()
+            .flat_map(|pod| &pod.keeper)
+            .filter(|_| peer.needs_keepers);
         Target {
-            address: if is_unix { SockAddr::unix(&peer.unix).unwrap() } else { peer.tcp.into() },
-            proxy: Some(peer.unix_process.as_ref().filter(|_| is_unix).unwrap_or(&peer.process)),
-            members: (0..3).map(|index| &self.cache.memcached(index).process).chain(keepers).collect(),
+            address: if is_unix {
+                SockAddr::unix(&peer.unix).unwrap()
+            } else {
+                peer.tcp.into()
+            },
+            proxy: Some(
+                peer.unix_process
+                    .as_ref()
+                    .filter(|_| is_unix)
+                    .unwrap_or(&peer.process),
+            ),
+            members: (0..3)
+                .map(|index| &self.cache.memcached(index).process)
+                .chain(keepers)
+                .collect(),
         }
     }
 
@@ -71,29 +103,66 @@ impl Rig {
         self.directory.path().join(self.peers.len().to_string())
     }
 
-    fn add(&mut self, name: &str, tcp: SocketAddr, process: Process, unix_process: Option<Process>) -> &mut Peer {
+    fn add(
+        &mut self,
+        name: &str,
+        tcp: SocketAddr,
+        process: Process,
+        unix_process: Option<Process>,
+    ) -> &mut Peer {
         let unix = self.next_path();
-        eventually("a peer listens", || TcpStream::connect(tcp).is_ok() && UnixStream::connect(&unix).is_ok());
-        unix_process.iter().chain([&process]).for_each(|process| pin(process.id(), "0"));
-        self.peers.push_mut(Peer { name: name.into(), tcp, unix, process, unix_process, needs_keepers: false })
+        eventually("a peer listens", || {
+            TcpStream::connect(tcp).is_ok() && UnixStream::connect(&unix).is_ok()
+        });
+        unix_process
+            .iter()
+            .chain([&process])
+            .for_each(|process| pin(process.id(), "0"));
+        self.peers.push_mut(Peer {
+            name: name.into(),
+            tcp,
+            unix,
+            process,
+            unix_process,
+            needs_keepers: false,
+        })
     }
 
     pub fn add_memring(&mut self, name: &str, command: &mut Command, flags: &[&str]) {
-        command.args(["proxy", "--members-file"]).arg(self.cache.file("proxies")).args(self.cache.credentials());
-        let proxy = Proxy::spawn(command.args(flags).arg("--listen").arg(self.next_path()), free_address()).ready();
-        self.add(name, proxy.address, proxy.process, None).needs_keepers = true;
+        command
+            .args(["proxy", "--members-file"])
+            .arg(self.cache.file("proxies"))
+            .args(self.cache.credentials());
+        let proxy = Proxy::spawn(
+            command.args(flags).arg("--listen").arg(self.next_path()),
+            free_address(),
+        )
+        .ready();
+        self.add(name, proxy.address, proxy.process, None)
+            .needs_keepers = true;
     }
 
     fn add_twemproxy(&mut self) {
-        let servers =
-            Vec::from_iter((0..).zip(self.members()).map(|(index, member)| format!("{member}:1 cache-{index}")));
-        let Nutcracker { address, process, .. } = Nutcracker::start_with(Some(&self.next_path()), &[], &servers);
+        let servers = Vec::from_iter(
+            (0..)
+                .zip(self.members())
+                .map(|(index, member)| format!("{member}:1 cache-{index}")),
+        );
+        let Nutcracker {
+            address, process, ..
+        } = Nutcracker::start_with(Some(&self.next_path()), &[], &servers);
         self.add(TWEMPROXY, address, process, None);
     }
 
     /// An I/O thread batches the requests for a member, but each must be handed to it. Which is cheaper depends on the load.
     fn add_memcached_proxy(&mut self, program: &Path, has_io_thread: bool) {
-        let backend = |member: &SocketAddr| format!("mcp.backend('{member}', '{}', {}), ", member.ip(), member.port());
+        let backend = |member: &SocketAddr| {
+            format!(
+                "mcp.backend('{member}', '{}', {}), ",
+                member.ip(),
+                member.port()
+            )
+        };
         let script = format!(
             "function mcp_config_pools() return mcp.pool({{{}}}, {{iothread = {has_io_thread}}}) end
              function mcp_config_routes(pool)
@@ -110,17 +179,41 @@ impl Rig {
         let config = unix.with_extension("lua");
         std::fs::write(&config, script).unwrap();
         // It would otherwise yield to other connections after 20 requests of one.
-        let common = ["-u", user.trim(), "-t", "1", "-R", "200", "-o", &format!("proxy_config={}", config.display())];
-        let [process, unix_process] = [["-l", &address.to_string()], ["-s", unix.to_str().unwrap()]]
-            .map(|listen| Process::spawn(Command::new(program).args(common).args(listen)));
-        let name = if has_io_thread { "memcached's proxy, I/O thread" } else { "memcached's proxy" };
+        let common = [
+            "-u",
+            user.trim(),
+            "-t",
+            "1",
+            "-R",
+            "200",
+            "-o",
+            &format!("proxy_config={}", config.display()),
+        ];
+        let [process, unix_process] =
+            [["-l", &address.to_string()], ["-s", unix.to_str().unwrap()]]
+                .map(|listen| Process::spawn(Command::new(program).args(common).args(listen)));
+        let name = if has_io_thread {
+            "memcached's proxy, I/O thread"
+        } else {
+            "memcached's proxy"
+        };
         self.add(name, address, process, Some(unix_process));
     }
 
     fn add_relay(&mut self) {
         let address = free_address();
         let mut command = Command::new(std::env::current_exe().unwrap());
-        command.args(["--relay", &address.to_string(), &self.members()[0].to_string(), "--relay-path"]);
-        self.add("byte relay", address, Process::spawn(command.arg(self.next_path())), None);
+        command.args([
+            "--relay",
+            &address.to_string(),
+            &self.members()[0].to_string(),
+            "--relay-path",
+        ]);
+        self.add(
+            "byte relay",
+            address,
+            Process::spawn(command.arg(self.next_path())),
+            None,
+        );
     }
 }

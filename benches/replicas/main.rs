@@ -50,7 +50,11 @@ struct Peer {
 /// It reads in its own zone first, and writes to all zones at once.
 fn start_memcached_proxy(program: &Path, zones: &Zones) -> Peer {
     let pool = |(zone, cache): (&&str, &Cache)| {
-        let backends: String = cache.pods.iter().map(|pod| format!("'{}', ", pod.address)).collect();
+        let backends: String = cache
+            .pods
+            .iter()
+            .map(|pod| format!("'{}', ", pod.address))
+            .collect();
         format!("{zone} = {{backends = {{{backends}}}, options = {{iothread = false}}}}, ")
     };
     let script = format!(
@@ -67,11 +71,29 @@ fn start_memcached_proxy(program: &Path, zones: &Zones) -> Peer {
     let address = free_address();
     let user = support::run(Command::new("id").arg("-un"));
     std::fs::write(&config, script).unwrap();
-    let routes = format!("proxy_config=routelib,proxy_arg={}", config.path().display());
-    let arguments = ["-u", user.trim(), "-t", "1", "-l", &address.to_string(), "-o", &routes];
+    let routes = format!(
+        "proxy_config=routelib,proxy_arg={}",
+        config.path().display()
+    );
+    let arguments = [
+        "-u",
+        user.trim(),
+        "-t",
+        "1",
+        "-l",
+        &address.to_string(),
+        "-o",
+        &routes,
+    ];
     let process = Process::spawn(Command::new(program).args(arguments));
-    eventually("memcached's proxy listens", || TcpStream::connect(address).is_ok());
-    Peer { address, process, _config: config }
+    eventually("memcached's proxy listens", || {
+        TcpStream::connect(address).is_ok()
+    });
+    Peer {
+        address,
+        process,
+        _config: config,
+    }
 }
 
 fn compare_cpu(options: &Options) {
@@ -79,32 +101,58 @@ fn compare_cpu(options: &Options) {
     let zones = Zones::start(3, 3);
     let unreplicated = plain.proxy(&[]);
     let replicated = zones.proxy(ZONE, &[]);
-    let peer = options.memcached_proxy.as_ref().map(|program| start_memcached_proxy(program, &zones));
+    let peer = options
+        .memcached_proxy
+        .as_ref()
+        .map(|program| start_memcached_proxy(program, &zones));
     let mut targets = vec![
-        ("memring, unreplicated", unreplicated.address, &unreplicated.process),
-        ("memring, 3 replicas", replicated.address, &replicated.process),
+        (
+            "memring, unreplicated",
+            unreplicated.address,
+            &unreplicated.process,
+        ),
+        (
+            "memring, 3 replicas",
+            replicated.address,
+            &replicated.process,
+        ),
     ];
-    targets.extend(peer.iter().map(|peer| ("memcached's proxy, 3 zones", peer.address, &peer.process)));
+    targets.extend(
+        peer.iter()
+            .map(|peer| ("memcached's proxy, 3 zones", peer.address, &peer.process)),
+    );
     for &(_, address, process) in &targets {
         pin(process.id(), "0");
         generator::fill(address);
     }
     let caches = zones.caches.iter().chain([&plain]);
-    let members: Vec<_> = caches.flat_map(|cache| (0..3).map(|index| &cache.memcached(index).process)).collect();
+    let members: Vec<_> = caches
+        .flat_map(|cache| (0..3).map(|index| &cache.memcached(index).process))
+        .collect();
     println!(
         "| Load | Through | Proxy CPU, µs | To unreplicated (quartiles) | Members' CPU, µs | Requests/s | p99, µs |"
     );
     println!("|{}", " --- |".repeat(7));
     for load in options.rounds.loads(&[generator::SETS]) {
-        let samples = options.rounds.run(&targets, |&(_, address, process), span| {
-            let target = Target { address: address.into(), proxy: Some(process), members: members.clone() };
-            generator::measure(&target, load, Protocol::Text, span)
-        });
+        let samples = options
+            .rounds
+            .run(&targets, |&(_, address, process), span| {
+                let target = Target {
+                    address: address.into(),
+                    proxy: Some(process),
+                    members: members.clone(),
+                };
+                generator::measure(&target, load, Protocol::Text, span)
+            });
         for ((name, ..), own) in targets.iter().zip(&samples) {
             let of = |field: fn(&Sample) -> f64| median(own.iter().map(field));
             let [low, ratio, high] = ratio_quartiles(own, &samples[0], |s| s.proxy_cpu);
-            let [cpu, members, rate, p99] =
-                [of(|s| s.proxy_cpu), of(|s| s.member_cpu), of(|s| s.per_second), of(|s| s.latency[1])];
+            let [cpu, members, rate, p99] = [
+                of(|s| s.proxy_cpu),
+                of(|s| s.member_cpu),
+                of(|s| s.per_second),
+                of(|s| s.latency[1]),
+            ];
             println!(
                 "| {} | {name} | {cpu:.2} | {ratio:.2} ({low:.2}-{high:.2}) | {members:.2} | {rate:.0} | {p99:.0} |",
                 load.name
@@ -119,11 +167,17 @@ fn latency(address: SocketAddr, request: &str) -> f64 {
     median((0..21).map(|_| {
         assert_eq!(client.set("k", "1"), "STORED");
         std::thread::sleep(6 * DELAY);
-        let request = request.replace("CAS", &client.send("gets k\r\n").hits().unwrap()[0].cas.to_string());
+        let request = request.replace(
+            "CAS",
+            &client.send("gets k\r\n").hits().unwrap()[0].cas.to_string(),
+        );
         let began = Instant::now();
         let reply = client.ask(&request);
         let took = began.elapsed().as_secs_f64();
-        assert!(["HD", "STORED", "DELETED", "2"].contains(&&reply[..]), "{request}: {reply}");
+        assert!(
+            ["HD", "STORED", "DELETED", "2"].contains(&&reply[..]),
+            "{request}: {reply}"
+        );
         took
     }))
 }
@@ -140,16 +194,34 @@ fn count_round_trips(options: &Options) {
     let (caches, relays): (Vec<_>, Vec<_>) = (0..3).map(delayed).unzip();
     let zones = Zones::of(caches, None);
     let proxy = zones.proxy(ZONE, &[]);
-    let peer = options.memcached_proxy.as_ref().map(|it| start_memcached_proxy(it, &zones));
-    relays.iter().for_each(|relay| relay.set(Mode::Delay(DELAY)));
+    let peer = options
+        .memcached_proxy
+        .as_ref()
+        .map(|it| start_memcached_proxy(it, &zones));
+    relays
+        .iter()
+        .for_each(|relay| relay.set(Mode::Delay(DELAY)));
     let one = latency(relays[ZONE].address, "mg k");
     println!("\n| Request | Round trips, memring | memcached's proxy |\n| --- | --- | --- |");
-    for request in ["mg k", "set k 0 0 1\r\n2", "delete k", "incr k 1", "append k 0 0 1\r\n2", "cas k 0 0 1 CAS\r\n2"] {
+    for request in [
+        "mg k",
+        "set k 0 0 1\r\n2",
+        "delete k",
+        "incr k 1",
+        "append k 0 0 1\r\n2",
+        "cas k 0 0 1 CAS\r\n2",
+    ] {
         // A cas is one member's, so it cannot succeed in all of the peer's zones.
-        let other = peer.as_ref().filter(|_| !request.contains("CAS")).map(|peer| latency(peer.address, request) / one);
+        let other = peer
+            .as_ref()
+            .filter(|_| !request.contains("CAS"))
+            .map(|peer| latency(peer.address, request) / one);
         let verb = request.split(' ').next().unwrap();
         let own = latency(proxy.address, request) / one;
-        println!("| {verb} | {own:.1} | {} |", other.map_or("-".into(), |other| format!("{other:.1}")));
+        println!(
+            "| {verb} | {own:.1} | {} |",
+            other.map_or("-".into(), |other| format!("{other:.1}"))
+        );
     }
 }
 

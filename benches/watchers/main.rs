@@ -3,7 +3,13 @@
 //! The watchers make the sidecar's own request, each on its own connection, but share one process and do not
 //! parse the events: 500 proxies on the API server's two cores would measure the machine.
 
-#![allow(missing_docs, dead_code, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+#![allow(
+    missing_docs,
+    dead_code,
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic
+)]
 
 #[path = "../../tests/e2e/cluster.rs"]
 mod cluster;
@@ -26,9 +32,14 @@ const CHANGES: u32 = 10;
 const QUIET: Duration = Duration::from_secs(60);
 
 fn idle_sidecar() {
-    cluster::install("helm", "memcached.initialReplicas=10,memcached.resources.requests.cpu=10m");
+    cluster::install(
+        "helm",
+        "memcached.initialReplicas=10,memcached.resources.requests.cpu=10m",
+    );
     let mut command = support::memring();
-    command.args(["proxy", "--service", "cache/cache"]).env("KUBECONFIG", kubeconfig());
+    command
+        .args(["proxy", "--service", "cache/cache"])
+        .env("KUBECONFIG", kubeconfig());
     let proxy = Proxy::spawn(&mut command, free_address()).ready();
     std::thread::sleep(Duration::from_secs(3));
     let before = proxy.process.cpu();
@@ -47,8 +58,19 @@ fn idle_sidecar() {
 /// CPU seconds so far, and resident MiB.
 fn api_server() -> (f64, f64) {
     let metrics = sh("kubectl get --raw /metrics");
-    let value = |name| metrics.lines().find_map(|line| line.strip_prefix(name)).unwrap().trim().parse::<f64>().unwrap();
-    (value("process_cpu_seconds_total "), value("process_resident_memory_bytes ") / 1048576.0)
+    let value = |name| {
+        metrics
+            .lines()
+            .find_map(|line| line.strip_prefix(name))
+            .unwrap()
+            .trim()
+            .parse::<f64>()
+            .unwrap()
+    };
+    (
+        value("process_cpu_seconds_total "),
+        value("process_resident_memory_bytes ") / 1048576.0,
+    )
 }
 
 /// Percent of a core.
@@ -72,7 +94,12 @@ fn slice(members: usize, change: u32) -> serde_json::Value {
 
 async fn client() -> kube::Client {
     let file = Kubeconfig::read_from(kubeconfig()).unwrap();
-    kube::Client::try_from(kube::Config::from_custom_kubeconfig(file, &Default::default()).await.unwrap()).unwrap()
+    kube::Client::try_from(
+        kube::Config::from_custom_kubeconfig(file, &Default::default())
+            .await
+            .unwrap(),
+    )
+    .unwrap()
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -85,11 +112,21 @@ async fn main() {
     let base_memory = api_server().1;
     let (sender, mut events) = mpsc::unbounded_channel();
     for _ in 0..WATCHERS {
-        let request =
-            hyper::Request::get(format!("{path}?watch=true&labelSelector=kubernetes.io%2Fservice-name%3Dwide"));
-        let stream = client().await.request_stream(request.body(Vec::new()).unwrap()).await.unwrap();
+        let request = hyper::Request::get(format!(
+            "{path}?watch=true&labelSelector=kubernetes.io%2Fservice-name%3Dwide"
+        ));
+        let stream = client()
+            .await
+            .request_stream(request.body(Vec::new()).unwrap())
+            .await
+            .unwrap();
         let sender = sender.clone();
-        tokio::spawn(stream.lines().map(move |line| sender.send(line.map_or(0, |line| line.len()))).count());
+        tokio::spawn(
+            stream
+                .lines()
+                .map(move |line| sender.send(line.map_or(0, |line| line.len())))
+                .count(),
+        );
         events.recv().await.unwrap();
     }
     let cpu = quiet_cpu().await;
@@ -104,10 +141,17 @@ async fn main() {
         let mut times = Vec::new();
         let mut bytes = 0;
         for change in 1..=CHANGES {
-            let request =
-                hyper::Request::patch(format!("{path}/wide")).header("content-type", "application/merge-patch+json");
+            let request = hyper::Request::patch(format!("{path}/wide"))
+                .header("content-type", "application/merge-patch+json");
             let started = Instant::now();
-            writer.request_text(request.body(slice(members, change).to_string().into()).unwrap()).await.unwrap();
+            writer
+                .request_text(
+                    request
+                        .body(slice(members, change).to_string().into())
+                        .unwrap(),
+                )
+                .await
+                .unwrap();
             for _ in 0..WATCHERS {
                 bytes = events.recv().await.unwrap();
             }

@@ -39,7 +39,11 @@ pub struct Answer {
 }
 
 impl Answer {
-    pub const OK: Self = Self { status: StatusCode::OK, content_type: TEXT, body: Cow::Borrowed("ok\n") };
+    pub const OK: Self = Self {
+        status: StatusCode::OK,
+        content_type: TEXT,
+        body: Cow::Borrowed("ok\n"),
+    };
     pub const NOT_FOUND: Self = Self {
         status: StatusCode::NOT_FOUND,
         content_type: TEXT,
@@ -47,12 +51,20 @@ impl Answer {
     };
 
     pub fn unavailable(why: &str) -> Self {
-        Self { status: StatusCode::SERVICE_UNAVAILABLE, content_type: TEXT, body: format!("{why}\n").into() }
+        Self {
+            status: StatusCode::SERVICE_UNAVAILABLE,
+            content_type: TEXT,
+            body: format!("{why}\n").into(),
+        }
     }
 
     pub fn json(value: &impl serde::Serialize) -> Self {
         let body = serde_json::to_string_pretty(value).unwrap_or_default() + "\n";
-        Self { status: StatusCode::OK, content_type: "application/json", body: body.into() }
+        Self {
+            status: StatusCode::OK,
+            content_type: "application/json",
+            body: body.into(),
+        }
     }
 }
 
@@ -60,23 +72,37 @@ pub struct Listeners(Vec<TcpListener>);
 
 impl Listeners {
     pub fn bind(address: TcpAddress) -> io::Result<Self> {
-        address.bind(&[])?.into_iter().map(TcpListener::from_std).collect::<io::Result<_>>().map(Self)
+        address
+            .bind(&[])?
+            .into_iter()
+            .map(TcpListener::from_std)
+            .collect::<io::Result<_>>()
+            .map(Self)
     }
 
     pub fn addresses(&self) -> io::Result<String> {
-        let addresses = self.0.iter().map(|listener| Ok(listener.local_addr()?.to_string()));
+        let addresses = self
+            .0
+            .iter()
+            .map(|listener| Ok(listener.local_addr()?.to_string()));
         Ok(addresses.collect::<io::Result<Vec<_>>>()?.join(","))
     }
 
     async fn accept(&self) -> io::Result<(TcpStream, SocketAddr)> {
-        let poll =
-            |context: &mut Context| self.0.iter().map(|listener| listener.poll_accept(context)).find(Poll::is_ready);
+        let poll = |context: &mut Context| {
+            self.0
+                .iter()
+                .map(|listener| listener.poll_accept(context))
+                .find(Poll::is_ready)
+        };
         std::future::poll_fn(|context| poll(context).unwrap_or(Poll::Pending)).await
     }
 }
 
-pub async fn serve<F>(listener: Listeners, answer: impl Fn(RequestInfo) -> F + Clone + Send + 'static)
-where
+pub async fn serve<F>(
+    listener: Listeners,
+    answer: impl Fn(RequestInfo) -> F + Clone + Send + 'static,
+) where
     F: Future<Output = Answer> + Send + 'static,
 {
     let mut connections = JoinSet::new();
@@ -94,28 +120,50 @@ where
             continue;
         };
         // Not any loopback address: a service mesh passes remote requests on from 127.0.0.6.
-        let local = [IpAddr::from(Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.into()].contains(&peer.ip().to_canonical());
+        let local = [
+            IpAddr::from(Ipv4Addr::LOCALHOST),
+            Ipv6Addr::LOCALHOST.into(),
+        ]
+        .contains(&peer.ip().to_canonical());
         let answer = answer.clone();
         let has_asked = Arc::new(AtomicBool::new(false));
         let asked = has_asked.clone();
         let service = hyper::service::service_fn(move |request: Request<_>| {
             asked.store(true, Relaxed);
             let reads = matches!(*request.method(), Method::GET | Method::HEAD);
-            let answer = reads.then(|| answer(RequestInfo { path: request.uri().path().into(), local }));
+            let answer = reads.then(|| {
+                answer(RequestInfo {
+                    path: request.uri().path().into(),
+                    local,
+                })
+            });
             async move {
                 let answer = match answer {
                     Some(answer) => answer.await,
-                    None => Answer { status: StatusCode::METHOD_NOT_ALLOWED, body: "use GET\n".into(), ..Answer::OK },
+                    None => Answer {
+                        status: StatusCode::METHOD_NOT_ALLOWED,
+                        body: "use GET\n".into(),
+                        ..Answer::OK
+                    },
                 };
                 let mut response = Response::new(Full::new(Bytes::from(answer.body.into_owned())));
                 *response.status_mut() = answer.status;
-                response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(answer.content_type));
+                response
+                    .headers_mut()
+                    .insert(CONTENT_TYPE, HeaderValue::from_static(answer.content_type));
                 Ok::<_, Infallible>(response)
             }
         });
         let mut builder = hyper::server::conn::http1::Builder::new();
-        builder.timer(TokioTimer::new()).header_read_timeout(REQUEST_TIMEOUT).keep_alive(false).max_buf_size(16 << 10);
-        silent.push_back((connections.spawn(builder.serve_connection(TokioIo::new(stream), service)), has_asked));
+        builder
+            .timer(TokioTimer::new())
+            .header_read_timeout(REQUEST_TIMEOUT)
+            .keep_alive(false)
+            .max_buf_size(16 << 10);
+        silent.push_back((
+            connections.spawn(builder.serve_connection(TokioIo::new(stream), service)),
+            has_asked,
+        ));
         // Lets the new connection read its request before it can count as silent.
         tokio::task::yield_now().await;
     }
@@ -127,10 +175,21 @@ pub async fn get(address: TcpAddress, path: &str) -> anyhow::Result<Bytes> {
         let stream = TokioIo::new(address.connect(REQUEST_TIMEOUT).await?);
         let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
         tokio::spawn(connection);
-        let request = Request::get(path).header(HOST, address.to_string()).body(Empty::<Bytes>::new())?;
+        let request = Request::get(path)
+            .header(HOST, address.to_string())
+            .body(Empty::<Bytes>::new())?;
         let (head, body) = sender.send_request(request).await?.into_parts();
-        let body = Limited::new(body, 16 << 20).collect().await.map_err(anyhow::Error::from_boxed)?.to_bytes();
-        anyhow::ensure!(head.status.is_success(), "{}: {}", head.status, String::from_utf8_lossy(&body).trim());
+        let body = Limited::new(body, 16 << 20)
+            .collect()
+            .await
+            .map_err(anyhow::Error::from_boxed)?
+            .to_bytes();
+        anyhow::ensure!(
+            head.status.is_success(),
+            "{}: {}",
+            head.status,
+            String::from_utf8_lossy(&body).trim()
+        );
         Ok(body)
     };
     tokio::time::timeout(REQUEST_TIMEOUT, exchange).await?

@@ -34,7 +34,10 @@ pub struct KeeperAdmin {
 impl KeeperAdmin {
     pub async fn serve(self, listener: Listeners) {
         let started = clock::now();
-        http::serve(listener, move |asked| self.clone().answer(asked.path, started)).await
+        http::serve(listener, move |asked| {
+            self.clone().answer(asked.path, started)
+        })
+        .await
     }
 
     async fn answer(self, path: String, started: Time) -> Answer {
@@ -43,7 +46,11 @@ impl KeeperAdmin {
             "/healthz" => Answer::OK,
             "/readyz" => {
                 let ready = state.warm || clock::now().since(started) >= self.warm_timeout;
-                readiness(ready, "this member has not been given its keys yet", self.discovery.health().error)
+                readiness(
+                    ready,
+                    "this member has not been given its keys yet",
+                    self.discovery.health().error,
+                )
             }
             "/drained" => {
                 self.status.handle_hook();
@@ -56,10 +63,18 @@ impl KeeperAdmin {
                 let ring = tokio::task::spawn_blocking(move || {
                     let record = state.record?;
                     let epoch = record.ring?;
-                    let handoff = record.handoff.map(|handoff| (handoff.to.roster, handoff.phase));
-                    Some(RingStatus { ring: status.rings.build(&epoch.roster), epoch: Some(epoch.id), handoff })
+                    let handoff = record
+                        .handoff
+                        .map(|handoff| (handoff.to.roster, handoff.phase));
+                    Some(RingStatus {
+                        ring: status.rings.build(&epoch.roster),
+                        epoch: Some(epoch.id),
+                        handoff,
+                    })
                 });
-                let Ok(ring) = ring.await else { return Answer::unavailable("cannot build the ring") };
+                let Ok(ring) = ring.await else {
+                    return Answer::unavailable("cannot build the ring");
+                };
                 let report = PoolReport::new(ring, &self.discovery, &self.connector);
                 match path.as_str() {
                     "/ring" => Answer::json(&RingReport::of_one(report)),
@@ -71,12 +86,29 @@ impl KeeperAdmin {
     }
 }
 
-fn metrics(KeeperAdmin { status, discovery, replicas, .. }: KeeperAdmin) -> Answer {
+fn metrics(
+    KeeperAdmin {
+        status,
+        discovery,
+        replicas,
+        ..
+    }: KeeperAdmin,
+) -> Answer {
     scrape(move |page| {
         page.common(&[(Vec::new(), discovery.health())])?;
         let state = status.state();
-        page.one(Gauge, "keeper_serving", "Whether the member serves its part of the ring", state.serves().into())?;
-        page.one(Gauge, "keeper_memcached_up", "Whether the keeper reaches its memcached", state.reachable.into())?;
+        page.one(
+            Gauge,
+            "keeper_serving",
+            "Whether the member serves its part of the ring",
+            state.serves().into(),
+        )?;
+        page.one(
+            Gauge,
+            "keeper_memcached_up",
+            "Whether the keeper reaches its memcached",
+            state.reachable.into(),
+        )?;
         page.one(
             Gauge,
             "keeper_standing_by",
@@ -84,8 +116,15 @@ fn metrics(KeeperAdmin { status, discovery, replicas, .. }: KeeperAdmin) -> Answ
             state.standing_by.into(),
         )?;
         memcached_metrics(page, state.figures.as_ref())?;
-        replicas.iter().try_for_each(|pools| repair_metrics(page, &status, pools))?;
-        page.one(Counter, "handoffs", "Handoffs finished", state.handoffs as f64)?;
+        replicas
+            .iter()
+            .try_for_each(|pools| repair_metrics(page, &status, pools))?;
+        page.one(
+            Counter,
+            "handoffs",
+            "Handoffs finished",
+            state.handoffs as f64,
+        )?;
         page.one(
             Gauge,
             "handoff_running_seconds",
@@ -98,19 +137,58 @@ fn metrics(KeeperAdmin { status, discovery, replicas, .. }: KeeperAdmin) -> Answ
             "How long the last handoff took",
             state.last_handoff.as_secs_f64(),
         )?;
-        page.one(Gauge, "handoff_keys_left", "Keys still to be copied", load(&status.keys_left))?;
-        page.one(Counter, "handoff_keys_moved", "Copies sent, repeats included", load(&status.keys_moved))?;
+        page.one(
+            Gauge,
+            "handoff_keys_left",
+            "Keys still to be copied",
+            load(&status.keys_left),
+        )?;
+        page.one(
+            Counter,
+            "handoff_keys_moved",
+            "Copies sent, repeats included",
+            load(&status.keys_moved),
+        )?;
         let blockers = load(&status.blockers);
-        page.one(Gauge, "handoff_blockers", "Members that do not answer, and that scaling waits for", blockers)?;
+        page.one(
+            Gauge,
+            "handoff_blockers",
+            "Members that do not answer, and that scaling waits for",
+            blockers,
+        )?;
         let gaps = load(&status.journal_gaps);
-        page.one(Counter, "handoff_journal_gaps", "Times that a keeper had to search for written keys", gaps)?;
-        let losses = Loss::ALL.map(|loss| (vec![("reason", loss.reason().into())], status.losses.count(loss) as f64));
-        page.family(Counter, "keys_lost", "Keys that keepers could not keep", &losses, |encoder, &count| {
-            encode(encoder, Counter, count)
-        })?;
+        page.one(
+            Counter,
+            "handoff_journal_gaps",
+            "Times that a keeper had to search for written keys",
+            gaps,
+        )?;
+        let losses = Loss::ALL.map(|loss| {
+            (
+                vec![("reason", loss.reason().into())],
+                status.losses.count(loss) as f64,
+            )
+        });
+        page.family(
+            Counter,
+            "keys_lost",
+            "Keys that keepers could not keep",
+            &losses,
+            |encoder, &count| encode(encoder, Counter, count),
+        )?;
         let refused = load(&status.connections_refused);
-        page.one(Counter, "handoff_connections_refused", "Connections without this cache's credentials", refused)?;
-        page.one(Counter, "handoff_keys_received", "Copies stored", load(&status.keys_received))?;
+        page.one(
+            Counter,
+            "handoff_connections_refused",
+            "Connections without this cache's credentials",
+            refused,
+        )?;
+        page.one(
+            Counter,
+            "handoff_keys_received",
+            "Copies stored",
+            load(&status.keys_received),
+        )?;
         page.one(
             Counter,
             "handoff_keys_purged",
@@ -121,20 +199,52 @@ fn metrics(KeeperAdmin { status, discovery, replicas, .. }: KeeperAdmin) -> Answ
 }
 
 fn repair_metrics(page: &mut Page, status: &KeeperStatus, pools: &PoolList) -> fmt::Result {
-    let pools = Vec::from_iter(pools.get().into_iter().map(|pool| (replicas::zone_label(&pool), pool)));
+    let pools = Vec::from_iter(
+        pools
+            .get()
+            .into_iter()
+            .map(|pool| (replicas::zone_label(&pool), pool)),
+    );
     replicas::metrics(page, &pools)?;
-    let own = pools.iter().filter(|(_, pool)| pool.config.replica.as_ref().is_some_and(|replica| replica.is_local));
-    let items = own.zip(status.state().figures).map(|((labels, _), figures)| (labels.clone(), figures.items as f64));
+    let own = pools.iter().filter(|(_, pool)| {
+        pool.config
+            .replica
+            .as_ref()
+            .is_some_and(|replica| replica.is_local)
+    });
+    let items = own
+        .zip(status.state().figures)
+        .map(|((labels, _), figures)| (labels.clone(), figures.items as f64));
     page.gauges(
         "replica_items",
         "The member's items, with its zone. The sums show how warm each is",
         &Vec::from_iter(items),
     )?;
     let counts = &status.repairs;
-    page.one(Gauge, "repair_running", "Whether the member is being repaired", counts.is_running.load(Relaxed).into())?;
-    page.one(Counter, "repairs", "Repairs of the member finished", load(&counts.finished))?;
-    page.one(Counter, "repair_keys_deleted", "Copies that were not known to be fresh", load(&counts.keys_deleted))?;
-    page.one(Counter, "repair_keys_filled", "Keys copied from another replica", load(&counts.keys_filled))
+    page.one(
+        Gauge,
+        "repair_running",
+        "Whether the member is being repaired",
+        counts.is_running.load(Relaxed).into(),
+    )?;
+    page.one(
+        Counter,
+        "repairs",
+        "Repairs of the member finished",
+        load(&counts.finished),
+    )?;
+    page.one(
+        Counter,
+        "repair_keys_deleted",
+        "Copies that were not known to be fresh",
+        load(&counts.keys_deleted),
+    )?;
+    page.one(
+        Counter,
+        "repair_keys_filled",
+        "Keys copied from another replica",
+        load(&counts.keys_filled),
+    )
 }
 
 /// A figure that is not known has no sample.
@@ -142,15 +252,51 @@ fn memcached_metrics(page: &mut Page, figures: Option<&Figures>) -> fmt::Result 
     let mut add = |kind, name: &str, help, value: fn(&Figures) -> Option<u64>| {
         let name = format!("memring_memcached_{name}");
         let encoder = page.0.encode_descriptor(&name, help, None, kind)?;
-        figures.and_then(value).map_or(Ok(()), |value| encode(encoder, kind, value as f64))
+        figures
+            .and_then(value)
+            .map_or(Ok(()), |value| encode(encoder, kind, value as f64))
     };
-    add(Gauge, "bytes", "Memory that the applications' items take", |f| Some(f.bytes))?;
-    add(Gauge, "limit_bytes", "memcached's memory for items", |f| Some(f.limit_bytes))?;
+    add(
+        Gauge,
+        "bytes",
+        "Memory that the applications' items take",
+        |f| Some(f.bytes),
+    )?;
+    add(Gauge, "limit_bytes", "memcached's memory for items", |f| {
+        Some(f.limit_bytes)
+    })?;
     add(Gauge, "items", "The applications' items", |f| Some(f.items))?;
-    add(Counter, "hits", "The applications' reads that found their key", |f| f.counters[GetHits].try_into().ok())?;
-    add(Counter, "misses", "The applications' reads that did not", |f| f.counters[GetMisses].try_into().ok())?;
-    add(Counter, "evictions", "Live items that made room for others", |f| f.counters[Evictions].try_into().ok())?;
-    add(Gauge, "evicted_age_seconds", "The least idle time of an item lately evicted", |f| f.evicted_age)?;
-    add(Gauge, "connections", "Open connections to memcached", |f| Some(f.connections))?;
-    add(Gauge, "connection_limit", "The most that memcached takes", |f| Some(f.connection_limit))
+    add(
+        Counter,
+        "hits",
+        "The applications' reads that found their key",
+        |f| f.counters[GetHits].try_into().ok(),
+    )?;
+    add(
+        Counter,
+        "misses",
+        "The applications' reads that did not",
+        |f| f.counters[GetMisses].try_into().ok(),
+    )?;
+    add(
+        Counter,
+        "evictions",
+        "Live items that made room for others",
+        |f| f.counters[Evictions].try_into().ok(),
+    )?;
+    add(
+        Gauge,
+        "evicted_age_seconds",
+        "The least idle time of an item lately evicted",
+        |f| f.evicted_age,
+    )?;
+    add(Gauge, "connections", "Open connections to memcached", |f| {
+        Some(f.connections)
+    })?;
+    add(
+        Gauge,
+        "connection_limit",
+        "The most that memcached takes",
+        |f| Some(f.connection_limit),
+    )
 }

@@ -44,8 +44,15 @@ pub struct Progress {
 
 async fn ask(member: Endpoint) -> io::Result<Inside> {
     let mut connection = member.connect(MEMBER_TIMEOUT).await?;
-    let Figures { items, bytes, limit_bytes, connections, counters, evicted_age, .. } =
-        figures::read(&mut connection).await?;
+    let Figures {
+        items,
+        bytes,
+        limit_bytes,
+        connections,
+        counters,
+        evicted_age,
+        ..
+    } = figures::read(&mut connection).await?;
     let pulse = figures::read_own(&mut connection, PULSE_KEY).await?;
     let hits = counters[Counter::GetHits];
     let misses = counters[Counter::GetMisses];
@@ -58,21 +65,38 @@ async fn ask(member: Endpoint) -> io::Result<Inside> {
         connections,
         evictions: counters[Counter::Evictions],
         evicted_age_seconds: evicted_age,
-        hit_rate: (is_used && hits.max(misses) > 0).then(|| hits as f64 / (hits as f64 + misses as f64)),
-        keeper: pulse.map(|Pulse { keys_moved, keys_left, handoff_seconds, .. }| Progress {
-            keys_moved,
-            keys_left,
-            handoff_seconds,
-        }),
+        hit_rate: (is_used && hits.max(misses) > 0)
+            .then(|| hits as f64 / (hits as f64 + misses as f64)),
+        keeper: pulse.map(
+            |Pulse {
+                 keys_moved,
+                 keys_left,
+                 handoff_seconds,
+                 ..
+             }| Progress {
+                keys_moved,
+                keys_left,
+                handoff_seconds,
+            },
+        ),
     })
 }
 
 pub async fn ask_all(pool: &PoolReport, connector: &Connector) -> MemberFigures {
-    let members: Vec<_> = pool.all_members().map(|(member, _)| connector.endpoint(member.identity.address)).collect();
+    let members: Vec<_> = pool
+        .all_members()
+        .map(|(member, _)| connector.endpoint(member.identity.address))
+        .collect();
     let answers = futures::stream::iter(members).map(|member| async {
         let address = member.address;
-        let answer = ask(member).await.inspect_err(|error| debug!(%address, %error, "cannot read a member's figures"));
+        let answer = ask(member)
+            .await
+            .inspect_err(|error| debug!(%address, %error, "cannot read a member's figures"));
         answer.ok().map(|inside| (address, inside))
     });
-    answers.buffer_unordered(PARALLEL_MEMBERS).filter_map(std::future::ready).collect().await
+    answers
+        .buffer_unordered(PARALLEL_MEMBERS)
+        .filter_map(std::future::ready)
+        .collect()
+        .await
 }

@@ -19,7 +19,12 @@ pub struct Page<'a>(pub DescriptorEncoder<'a>);
 
 impl Page<'_> {
     pub fn one(&mut self, kind: MetricType, name: &str, help: &str, value: f64) -> fmt::Result {
-        encode(self.0.encode_descriptor(&format!("memring_{name}"), help, None, kind)?, kind, value)
+        encode(
+            self.0
+                .encode_descriptor(&format!("memring_{name}"), help, None, kind)?,
+            kind,
+            value,
+        )
     }
 
     pub fn family<T>(
@@ -32,11 +37,14 @@ impl Page<'_> {
     ) -> fmt::Result {
         let name = format!("memring_{name}");
         let mut family = self.0.encode_descriptor(&name, help, None, kind)?;
-        rows.iter().try_for_each(|(labels, row)| encode(family.encode_family(labels)?, row))
+        rows.iter()
+            .try_for_each(|(labels, row)| encode(family.encode_family(labels)?, row))
     }
 
     pub fn gauges(&mut self, name: &str, help: &str, rows: &[(Labels, f64)]) -> fmt::Result {
-        self.family(Gauge, name, help, rows, |encoder, &value| encode(encoder, Gauge, value))
+        self.family(Gauge, name, help, rows, |encoder, &value| {
+            encode(encoder, Gauge, value)
+        })
     }
 
     /// One sample for each row. A row without labels is written without braces.
@@ -50,21 +58,40 @@ impl Page<'_> {
     ) -> fmt::Result {
         match rows {
             [(labels, row)] if labels.is_empty() => self.one(kind, name, help, value(row)),
-            _ => self.family(kind, name, help, rows, |encoder, row| encode(encoder, kind, value(row))),
+            _ => self.family(kind, name, help, rows, |encoder, row| {
+                encode(encoder, kind, value(row))
+            }),
         }
     }
 
     /// `discoveries` has the health of each pool's.
     pub fn common(&mut self, discoveries: &[(Labels, Health)]) -> fmt::Result {
-        self.gauges("build_info", "The release", &[(vec![("version", env!("CARGO_PKG_VERSION").into())], 1.0)])?;
-        let is_up = |health: &Health| (health.error.is_none() && health.confirmed_at.is_some()).into();
-        self.each(Gauge, "discovery_up", "Whether the list of members is current", discoveries, is_up)?;
-        self.each(Counter, "discovery_errors", "Failures to learn the members", discoveries, |health| {
-            health.errors as f64
-        })?;
+        self.gauges(
+            "build_info",
+            "The release",
+            &[(vec![("version", env!("CARGO_PKG_VERSION").into())], 1.0)],
+        )?;
+        let is_up =
+            |health: &Health| (health.error.is_none() && health.confirmed_at.is_some()).into();
+        self.each(
+            Gauge,
+            "discovery_up",
+            "Whether the list of members is current",
+            discoveries,
+            is_up,
+        )?;
+        self.each(
+            Counter,
+            "discovery_errors",
+            "Failures to learn the members",
+            discoveries,
+            |health| health.errors as f64,
+        )?;
         let name = "discovery_last_success_timestamp_seconds";
         let help = "When the source last confirmed the members";
-        self.each(Gauge, name, help, discoveries, |health| health.confirmed_at.unwrap_or(0) as f64)
+        self.each(Gauge, name, help, discoveries, |health| {
+            health.confirmed_at.unwrap_or(0) as f64
+        })
     }
 }
 
@@ -104,7 +131,11 @@ pub fn scrape(write: impl Fn(&mut Page) -> fmt::Result + Send + Sync + 'static) 
     registry.register_collector(Box::new(Scrape(write)));
     let content_type = "application/openmetrics-text; version=1.0.0; charset=utf-8";
     match prometheus_client::encoding::text::encode(&mut body, &registry) {
-        Ok(()) => Answer { status: StatusCode::OK, content_type, body: body.into() },
+        Ok(()) => Answer {
+            status: StatusCode::OK,
+            content_type,
+            body: body.into(),
+        },
         Err(_) => Answer::unavailable("cannot encode the metrics"),
     }
 }

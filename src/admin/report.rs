@@ -81,11 +81,20 @@ pub struct HandoffReport {
 
 impl RingReport {
     pub(super) fn of_one(default: PoolReport) -> Self {
-        Self { default, pools: Vec::new(), hot_keys: Vec::new(), config_error: None }
+        Self {
+            default,
+            pools: Vec::new(),
+            hot_keys: Vec::new(),
+            config_error: None,
+        }
     }
 
     pub fn pools(&self) -> &[PoolReport] {
-        if self.pools.is_empty() { std::slice::from_ref(&self.default) } else { &self.pools }
+        if self.pools.is_empty() {
+            std::slice::from_ref(&self.default)
+        } else {
+            &self.pools
+        }
     }
 
     /// Whether there is any pool but the default one. Only then are pools named in what people read.
@@ -101,7 +110,10 @@ impl RingReport {
 
     /// `index` itself for a pool that is no replica.
     pub fn first_replica(&self, index: usize) -> usize {
-        self.pools().iter().position(|pool| pool.pool == self.pools()[index].pool).unwrap_or(index)
+        self.pools()
+            .iter()
+            .position(|pool| pool.pool == self.pools()[index].pool)
+            .unwrap_or(index)
     }
 }
 
@@ -111,7 +123,9 @@ impl PoolReport {
         for row in &mut report.members {
             let metrics = pool.status.member(&row.member.identity);
             row.up = Some(metrics.up.load(Relaxed));
-            row.cause = lock(&metrics.cause).clone().map(|cause| cause.diagnosis.unwrap_or(cause.fault));
+            row.cause = lock(&metrics.cause)
+                .clone()
+                .map(|cause| cause.diagnosis.unwrap_or(cause.fault));
         }
         let replica = pool.status.replica.as_ref().map(|replica| ReplicaReport {
             zone: replica.zone.clone(),
@@ -120,12 +134,23 @@ impl PoolReport {
             trusted: replica.is_trusted.load(Relaxed),
             home: replica.is_home.load(Relaxed),
         });
-        Self { pool: pool.config.name.clone(), prefixes: pool.config.prefixes.clone(), replica, ..report }
+        Self {
+            pool: pool.config.name.clone(),
+            prefixes: pool.config.prefixes.clone(),
+            replica,
+            ..report
+        }
     }
 
-    pub(super) fn new(status: Option<RingStatus>, discovery: &Discovery, connector: &Connector) -> Self {
+    pub(super) fn new(
+        status: Option<RingStatus>,
+        discovery: &Discovery,
+        connector: &Connector,
+    ) -> Self {
         let ring = status.as_ref().map(|status| &status.ring);
-        let members = ring.into_iter().flat_map(|ring| ring.roster().members.iter().zip(ring.shares()));
+        let members = ring
+            .into_iter()
+            .flat_map(|ring| ring.roster().members.iter().zip(ring.shares()));
         let epoch = status.as_ref().and_then(|status| status.epoch);
         Self {
             pool: DEFAULT_POOL.into(),
@@ -138,30 +163,56 @@ impl PoolReport {
             keepers: epoch.is_some(),
             epoch: epoch.map(|stamp| stamp.number),
             members: members
-                .map(|(member, share)| MemberReport { member: member.clone(), share, up: None, cause: None })
+                .map(|(member, share)| MemberReport {
+                    member: member.clone(),
+                    share,
+                    up: None,
+                    cause: None,
+                })
                 .collect(),
             handoff: status
                 .and_then(|status| status.handoff)
-                .map(|(to, phase)| HandoffReport { phase, members: to.members.clone() }),
+                .map(|(to, phase)| HandoffReport {
+                    phase,
+                    members: to.members.clone(),
+                }),
             discovery: discovery.health(),
         }
     }
 
     /// Those of the ring in force, and those that are joining it.
     pub fn all_members(&self) -> impl Iterator<Item = (&Member, Option<&MemberReport>)> {
-        let is_new = |member: &&Member| self.members.iter().all(|row| row.member.identity != member.identity);
-        let joining = self.handoff.iter().flat_map(|handoff| &handoff.members).filter(is_new);
-        self.members.iter().map(|row| (&row.member, Some(row))).chain(joining.map(|member| (member, None)))
+        let is_new = |member: &&Member| {
+            self.members
+                .iter()
+                .all(|row| row.member.identity != member.identity)
+        };
+        let joining = self
+            .handoff
+            .iter()
+            .flat_map(|handoff| &handoff.members)
+            .filter(is_new);
+        self.members
+            .iter()
+            .map(|row| (&row.member, Some(row)))
+            .chain(joining.map(|member| (member, None)))
     }
 
     /// The ring that the report describes, if it has members.
     pub fn ring(&self) -> Option<Ring> {
-        let roster = Roster::new(self.placement?, self.members.iter().map(|report| report.member.clone()));
+        let roster = Roster::new(
+            self.placement?,
+            self.members.iter().map(|report| report.member.clone()),
+        );
         (!roster.members.is_empty() && roster.check().is_ok()).then(|| Ring::new(Arc::new(roster)))
     }
 }
 
 /// The answer to a probe. A problem of discovery is the likeliest reason for not being ready, so it is given first.
 pub(super) fn readiness(ready: bool, otherwise: &str, problem: Option<String>) -> Answer {
-    if ready { Answer::OK } else { Answer::unavailable(problem.as_deref().unwrap_or(otherwise)) }
+    if ready {
+        Answer::OK
+    } else {
+        Answer::unavailable(problem.as_deref().unwrap_or(otherwise))
+    }
 }

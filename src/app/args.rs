@@ -13,13 +13,22 @@ use tokio::net::UnixStream;
 
 use super::output::Usage;
 use crate::admin::{self, MemberFigures, RingReport};
-use crate::discovery::{Family, Host, HostAndPort, NotOneSource, Selection, Service, Source, Sources};
+use crate::discovery::{
+    Family, Host, HostAndPort, NotOneSource, Selection, Service, Source, Sources,
+};
 use crate::net::{Address, AddressError, Connection, TcpAddress};
 use crate::ring::{Hash, HashTag, Placement, Scheme};
 use crate::security::{Login, UserFile, Users};
 
 /// The ids of the flags of which exactly one is given.
-pub const SOURCES: [&str; 6] = ["service", "members_file", "member", "dns", "config_endpoint", "replicas"];
+pub const SOURCES: [&str; 6] = [
+    "service",
+    "members_file",
+    "member",
+    "dns",
+    "config_endpoint",
+    "replicas",
+];
 
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Members (give one source)")]
@@ -58,7 +67,11 @@ impl SourceArgs {
     pub fn inheriting(self, outer: &Self) -> Self {
         Self {
             port_name: self.port_name.or(outer.port_name.clone()),
-            ip_family: if self.ip_family == Family::Ipv4 { outer.ip_family } else { self.ip_family },
+            ip_family: if self.ip_family == Family::Ipv4 {
+                outer.ip_family
+            } else {
+                self.ip_family
+            },
             endpoints: self.endpoints || outer.endpoints,
             dns_server: self.dns_server.or(outer.dns_server),
             ..self
@@ -66,9 +79,16 @@ impl SourceArgs {
     }
 
     pub fn optional(self) -> Result<Option<Source>, Usage> {
-        let selection = Selection { port: self.port_name, family: self.ip_family };
+        let selection = Selection {
+            port: self.port_name,
+            family: self.ip_family,
+        };
         let endpoints = self.endpoints;
-        let service = self.service.map(|service| Service { selection, endpoints, ..service });
+        let service = self.service.map(|service| Service {
+            selection,
+            endpoints,
+            ..service
+        });
         let file = self.members_file;
         let members = self.member;
         match (Sources {
@@ -115,7 +135,8 @@ pub struct PlacementArgs {
 
 impl PlacementArgs {
     pub fn placement(&self) -> Result<Placement, Usage> {
-        Placement::new(self.placement, self.hash, self.virtual_nodes, self.hash_tag).map_err(Usage::new)
+        Placement::new(self.placement, self.hash, self.virtual_nodes, self.hash_tag)
+            .map_err(Usage::new)
     }
 }
 
@@ -128,7 +149,9 @@ impl ValueEnum for Scheme {
         Some(PossibleValue::new(self.name()).help(match self {
             Self::Memring => "Virtual nodes, with even shares and constant-time lookup",
             Self::Twemproxy => "twemproxy's `distribution: ketama`",
-            Self::Libmemcached => "libmemcached's weighted ketama; name each member HOST:PORT as the client did",
+            Self::Libmemcached => {
+                "libmemcached's weighted ketama; name each member HOST:PORT as the client did"
+            }
             Self::Modulo => "twemproxy's `distribution: modula`",
         }))
     }
@@ -161,7 +184,12 @@ impl ValueEnum for Family {
 #[derive(Args)]
 pub struct ProxyAddress {
     /// The proxy's address
-    #[arg(long, value_name = "ADDRESS", value_delimiter = ',', default_value = "localhost:11211")]
+    #[arg(
+        long,
+        value_name = "ADDRESS",
+        value_delimiter = ',',
+        default_value = "localhost:11211"
+    )]
     listen: Vec<Address>,
     /// A file of user:password lines, for a proxy that wants a password
     #[arg(long, value_name = "FILE")]
@@ -170,23 +198,40 @@ pub struct ProxyAddress {
 
 impl ProxyAddress {
     pub fn address(&self) -> Result<&Address, Usage> {
-        self.listen.first().ok_or_else(|| Usage::new("--listen needs an address"))
+        self.listen
+            .first()
+            .ok_or_else(|| Usage::new("--listen needs an address"))
     }
 
     pub fn users(&self) -> Result<Option<Arc<Users>>, Usage> {
-        Ok(self.auth_file.as_deref().map(UserFile::open).transpose().map_err(Usage::new)?.map(|file| file.get()))
+        Ok(self
+            .auth_file
+            .as_deref()
+            .map(UserFile::open)
+            .transpose()
+            .map_err(Usage::new)?
+            .map(|file| file.get()))
     }
 
     pub async fn connect(&self, timeout: Duration) -> anyhow::Result<Connection> {
         let address = self.address()?;
         let connection = match address {
-            Address::Tcp(address) => address.connect(timeout).await.map(|stream| Connection::new(stream, timeout)),
-            Address::Unix(path) => UnixStream::connect(path).await.map(|stream| Connection::new(stream, timeout)),
+            Address::Tcp(address) => address
+                .connect(timeout)
+                .await
+                .map(|stream| Connection::new(stream, timeout)),
+            Address::Unix(path) => UnixStream::connect(path)
+                .await
+                .map(|stream| Connection::new(stream, timeout)),
         };
-        let mut connection = connection
-            .with_context(|| format!("cannot connect to {address}: is a proxy running, and is --listen right?"))?;
+        let mut connection = connection.with_context(|| {
+            format!("cannot connect to {address}: is a proxy running, and is --listen right?")
+        })?;
         if let Some(users) = self.users()? {
-            connection.log_in(Login::new(users)).await.with_context(|| format!("cannot log in to {address}"))?;
+            connection
+                .log_in(Login::new(users))
+                .await
+                .with_context(|| format!("cannot log in to {address}"))?;
         }
         Ok(connection)
     }
@@ -210,9 +255,15 @@ impl AdminAddress {
 
     async fn get<T: DeserializeOwned>(&self, what: &str) -> anyhow::Result<T> {
         let address = self.admin;
-        let answer = async { anyhow::Ok(serde_json::from_slice(&admin::get(address, &format!("/{what}")).await?)?) };
+        let answer = async {
+            anyhow::Ok(serde_json::from_slice(
+                &admin::get(address, &format!("/{what}")).await?,
+            )?)
+        };
         let question = "is a proxy running, and is --admin right?";
-        answer.await.with_context(|| format!("cannot read the {what} from {address}: {question}"))
+        answer
+            .await
+            .with_context(|| format!("cannot read the {what} from {address}: {question}"))
     }
 }
 
@@ -231,10 +282,18 @@ pub fn socket_address(text: &str) -> Result<SocketAddr, AddressError> {
 pub fn duration(text: &str) -> Result<Duration, ValueError> {
     let duration = humantime::parse_duration(text).map_err(ValueError::NotADuration)?;
     let sensible = Duration::from_millis(1)..=Duration::from_secs(24 * 3600);
-    sensible.contains(&duration).then_some(duration).ok_or(ValueError::Expected("between 1ms and 24h"))
+    sensible
+        .contains(&duration)
+        .then_some(duration)
+        .ok_or(ValueError::Expected("between 1ms and 24h"))
 }
 
 pub fn size(text: &str) -> Result<usize, ValueError> {
-    let size: bytesize::ByteSize = text.parse().map_err(|_| ValueError::Expected("a size such as 64MiB"))?;
-    usize::try_from(size.as_u64()).ok().filter(|&bytes| bytes <= 1 << 40).ok_or(ValueError::Expected("at most 1TiB"))
+    let size: bytesize::ByteSize = text
+        .parse()
+        .map_err(|_| ValueError::Expected("a size such as 64MiB"))?;
+    usize::try_from(size.as_u64())
+        .ok()
+        .filter(|&bytes| bytes <= 1 << 40)
+        .ok_or(ValueError::Expected("at most 1TiB"))
 }

@@ -34,17 +34,28 @@ pub struct CheckArgs {
 fn connect(address: &Address, users: Option<&Users>) -> anyhow::Result<memcache::Client> {
     let url = match address {
         Address::Tcp(address) => format!("memcache://{address}?protocol=ascii"),
-        Address::Unix(path) => format!("memcache://{}?protocol=ascii", std::path::absolute(path)?.display()),
+        Address::Unix(path) => format!(
+            "memcache://{}?protocol=ascii",
+            std::path::absolute(path)?.display()
+        ),
     };
     let manager = ConnectionManager::new(url.parse()?);
     // The pool's own test of a connection would fail before the password is given.
-    let pool =
-        memcache::Pool::builder().max_size(1).test_on_check_out(false).connection_timeout(IO_TIMEOUT).build(manager);
-    let client = memcache::Client::with_pool(pool.with_context(|| format!("cannot connect to {address}"))?)?;
-    client.set_read_timeout(Some(IO_TIMEOUT)).and(client.set_write_timeout(Some(IO_TIMEOUT)))?;
+    let pool = memcache::Pool::builder()
+        .max_size(1)
+        .test_on_check_out(false)
+        .connection_timeout(IO_TIMEOUT)
+        .build(manager);
+    let client =
+        memcache::Client::with_pool(pool.with_context(|| format!("cannot connect to {address}"))?)?;
+    client
+        .set_read_timeout(Some(IO_TIMEOUT))
+        .and(client.set_write_timeout(Some(IO_TIMEOUT)))?;
     if let Some(users) = users.filter(|_| client.version().is_err()) {
         ensure!(
-            users.tokens().any(|token| client.set("auth", token, 0).is_ok()),
+            users
+                .tokens()
+                .any(|token| client.set("auth", token, 0).is_ok()),
             "{address} refused every password in the auth file"
         );
     }
@@ -56,23 +67,51 @@ fn keys(report: &RingReport, index: usize) -> impl Iterator<Item = String> {
     let prefixes = report.prefixes();
     let run = fastrand::u32(..);
     let first = report.first_replica(index);
-    let prefix = report.pools()[index].prefixes.iter().min_by_key(|prefix| prefix.len()).map_or("", String::as_str);
+    let prefix = report.pools()[index]
+        .prefixes
+        .iter()
+        .min_by_key(|prefix| prefix.len())
+        .map_or("", String::as_str);
     // Another pool may have a longer prefix that some of these start with.
-    let keys =
-        (0..1_000_000).map(move |number| format!("{prefix}{}memring-check:{run}:{number}", ["", "_", "0"][number % 3]));
+    let keys = (0..1_000_000).map(move |number| {
+        format!(
+            "{prefix}{}memring-check:{run}:{number}",
+            ["", "_", "0"][number % 3]
+        )
+    });
     keys.filter(move |key| prefixes.find(key.as_bytes()) == Some(first))
 }
 
-fn round_trip(proxy: &memcache::Client, key: &str, pool: &PoolReport, member: &Identity) -> anyhow::Result<()> {
-    let cause = pool.members.iter().find(|row| row.member.identity == *member).and_then(|row| row.cause.as_deref());
-    proxy.set(key, key, TTL_SECONDS).with_context(|| cause.unwrap_or("the write failed").to_owned())?;
-    ensure!(proxy.get::<String>(key)?.as_deref() == Some(key), "the value did not come back");
+fn round_trip(
+    proxy: &memcache::Client,
+    key: &str,
+    pool: &PoolReport,
+    member: &Identity,
+) -> anyhow::Result<()> {
+    let cause = pool
+        .members
+        .iter()
+        .find(|row| row.member.identity == *member)
+        .and_then(|row| row.cause.as_deref());
+    proxy
+        .set(key, key, TTL_SECONDS)
+        .with_context(|| cause.unwrap_or("the write failed").to_owned())?;
+    ensure!(
+        proxy.get::<String>(key)?.as_deref() == Some(key),
+        "the value did not come back"
+    );
     // Only the proxy has the credentials of a protected pool.
     if !pool.tls && !pool.password {
         let direct = connect(&Address::Tcp(TcpAddress::Socket(member.address)), None)?;
-        ensure!(direct.get::<String>(key)?.is_some(), "the value is not on this member");
+        ensure!(
+            direct.get::<String>(key)?.is_some(),
+            "the value is not on this member"
+        );
     }
-    ensure!(proxy.delete(key)? && proxy.get::<String>(key)?.is_none(), "the value was not deleted");
+    ensure!(
+        proxy.delete(key)? && proxy.get::<String>(key)?.is_none(),
+        "the value was not deleted"
+    );
     Ok(())
 }
 
@@ -80,15 +119,33 @@ fn round_trip(proxy: &memcache::Client, key: &str, pool: &PoolReport, member: &I
 async fn attempt(args: &CheckArgs) -> anyhow::Result<(String, bool)> {
     let report = args.admin.report().await?;
     let why = |pool: &PoolReport| {
-        format!("the ring has no members: {}", pool.discovery.error.as_deref().unwrap_or("no cache pod is ready"))
+        format!(
+            "the ring has no members: {}",
+            pool.discovery
+                .error
+                .as_deref()
+                .unwrap_or("no cache pod is ready")
+        )
     };
-    ensure!(report.has_named_pools() || !report.default.members.is_empty(), why(&report.default));
-    ensure!(report.default.keepers || !args.require_keepers, "the members have no keepers");
+    ensure!(
+        report.has_named_pools() || !report.default.members.is_empty(),
+        why(&report.default)
+    );
+    ensure!(
+        report.default.keepers || !args.require_keepers,
+        "the members have no keepers"
+    );
     let users = args.proxy.users()?;
     let proxy = match args.proxy.address()? {
         Address::Tcp(address) => {
-            let reached = address.connect(IO_TIMEOUT).await.with_context(|| format!("cannot connect to {address}"))?;
-            connect(&Address::Tcp(TcpAddress::Socket(reached.peer_addr()?)), users.as_deref())?
+            let reached = address
+                .connect(IO_TIMEOUT)
+                .await
+                .with_context(|| format!("cannot connect to {address}"))?;
+            connect(
+                &Address::Tcp(TcpAddress::Socket(reached.peer_addr()?)),
+                users.as_deref(),
+            )?
         }
         unix => connect(unix, users.as_deref())?,
     };
@@ -99,10 +156,19 @@ async fn attempt(args: &CheckArgs) -> anyhow::Result<(String, bool)> {
             continue;
         };
         for member in ring.roster().identities() {
-            let key = keys(&report, index).find(|key| ring.owner_identity(key.as_bytes()) == Some(member));
-            let result = key.context("it owns no keys").and_then(|key| round_trip(&proxy, &key, pool, member));
-            let place = if report.has_named_pools() { format!(" in pool {}", pool.pool) } else { String::new() };
-            let zone = pool.replica.as_ref().map_or(String::new(), |replica| format!(" in zone {}", replica.zone));
+            let key = keys(&report, index)
+                .find(|key| ring.owner_identity(key.as_bytes()) == Some(member));
+            let result = key
+                .context("it owns no keys")
+                .and_then(|key| round_trip(&proxy, &key, pool, member));
+            let place = if report.has_named_pools() {
+                format!(" in pool {}", pool.pool)
+            } else {
+                String::new()
+            };
+            let zone = pool.replica.as_ref().map_or(String::new(), |replica| {
+                format!(" in zone {}", replica.zone)
+            });
             results.push((format!("{member}{zone}{place}"), result));
         }
     }
@@ -110,7 +176,10 @@ async fn attempt(args: &CheckArgs) -> anyhow::Result<(String, bool)> {
         Ok(()) => format!("ok      {member}\n"),
         Err(error) => format!("FAILED  {member}: {error:#}\n"),
     });
-    Ok((lines.collect(), results.iter().all(|(_, result)| result.is_ok())))
+    Ok((
+        lines.collect(),
+        results.iter().all(|(_, result)| result.is_ok()),
+    ))
 }
 
 pub async fn run(args: CheckArgs) -> anyhow::Result<bool> {

@@ -11,14 +11,24 @@ use super::output::Usage;
 use crate::yaml;
 
 pub fn with_variables(command: Command) -> Command {
-    command.mut_args(|arg| match arg.get_long().map(|long| long.to_uppercase().replace('-', "_")) {
-        Some(name) => arg.env(format!("MEMRING_{name}")).hide_env_values(true),
-        None => arg,
+    command.mut_args(|arg| {
+        match arg
+            .get_long()
+            .map(|long| long.to_uppercase().replace('-', "_"))
+        {
+            Some(name) => arg.env(format!("MEMRING_{name}")).hide_env_values(true),
+            None => arg,
+        }
     })
 }
 
 /// The values that a file gives to `command`'s arguments, by their ids.
-pub fn load(command: &Command, tables: &[Table], path: &Path, text: &str) -> Result<Settings, yaml::Error> {
+pub fn load(
+    command: &Command,
+    tables: &[Table],
+    path: &Path,
+    text: &str,
+) -> Result<Settings, yaml::Error> {
     yaml::parse(path, text, File(command, tables))
 }
 
@@ -90,7 +100,11 @@ impl<'de> Visitor<'de> for Rows<'_> {
     type Value = (Vec<ArgMatches>, Value);
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "a list, in which each item starts with `- {}:`", self.0.first_key)
+        write!(
+            f,
+            "a list, in which each item starts with `- {}:`",
+            self.0.first_key
+        )
     }
 
     fn visit_seq<S: SeqAccess<'de>>(self, mut items: S) -> Result<Self::Value, S::Error> {
@@ -118,7 +132,11 @@ impl<'de> Visitor<'de> for Row<'_> {
     type Value = Value;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "a mapping of settings, such as `{}: ...`", self.0.first_key)
+        write!(
+            f,
+            "a mapping of settings, such as `{}: ...`",
+            self.0.first_key
+        )
     }
 
     fn visit_map<M: MapAccess<'de>>(self, map: M) -> Result<Value, M::Error> {
@@ -135,7 +153,11 @@ impl<'de> Visitor<'de> for Row<'_> {
             object.insert(id.clone(), value);
             command = command.mut_arg(id, |arg| arg.default_values(values));
         }
-        self.1.push(command.try_get_matches_from([""; 0]).map_err(de::Error::custom)?);
+        self.1.push(
+            command
+                .try_get_matches_from([""; 0])
+                .map_err(de::Error::custom)?,
+        );
         (self.0.check)(self.1).map_err(de::Error::custom)?;
         Ok(object.into())
     }
@@ -159,8 +181,11 @@ impl Visitor<'_> for Key<'_> {
     }
 
     fn visit_str<E: de::Error>(self, key: &str) -> Result<Arg, E> {
-        let flags =
-            || self.0.get_arguments().filter_map(|arg| Some((arg.get_long().filter(|&long| long != "config")?, arg)));
+        let flags = || {
+            self.0
+                .get_arguments()
+                .filter_map(|arg| Some((arg.get_long().filter(|&long| long != "config")?, arg)))
+        };
         match flags().find(|(long, _)| *long == key.replace('_', "-")) {
             Some((_, arg)) if self.1.iter().any(|(id, _)| arg.get_id() == id) => {
                 Err(E::custom(format!("{key:?} is set twice")))
@@ -168,7 +193,10 @@ impl Visitor<'_> for Key<'_> {
             Some((_, arg)) => Ok(arg.clone()),
             None => {
                 let known: Vec<_> = flags().map(|(long, _)| long).collect();
-                Err(E::custom(format!("unknown key {key:?} (the keys are {})", known.join(", "))))
+                Err(E::custom(format!(
+                    "unknown key {key:?} (the keys are {})",
+                    known.join(", ")
+                )))
             }
         }
     }
@@ -204,14 +232,26 @@ impl<'de> Visitor<'de> for Values<'_> {
         if text.is_empty() {
             return Err(E::custom("the value is missing"));
         }
-        let alone = Arg::new("value").allow_hyphen_values(true).value_parser(self.0.get_value_parser().clone());
-        match Command::new("").no_binary_name(true).arg(alone).try_get_matches_from(["--", text]) {
+        let alone = Arg::new("value")
+            .allow_hyphen_values(true)
+            .value_parser(self.0.get_value_parser().clone());
+        match Command::new("")
+            .no_binary_name(true)
+            .arg(alone)
+            .try_get_matches_from(["--", text])
+        {
             Ok(_) => Ok(vec![text.into()]),
             Err(error) => {
-                let choices: Vec<_> =
-                    self.0.get_possible_values().iter().map(|value| value.get_name().to_owned()).collect();
-                let why = std::error::Error::source(&error)
-                    .map_or_else(|| format!("expected one of {choices:?}"), ToString::to_string);
+                let choices: Vec<_> = self
+                    .0
+                    .get_possible_values()
+                    .iter()
+                    .map(|value| value.get_name().to_owned())
+                    .collect();
+                let why = std::error::Error::source(&error).map_or_else(
+                    || format!("expected one of {choices:?}"),
+                    ToString::to_string,
+                );
                 Err(E::custom(format!("invalid value {text:?}: {why}")))
             }
         }

@@ -37,15 +37,23 @@ pub struct MemberArgs {
 }
 
 fn server_name(text: &str) -> Result<ServerName<'static>, ValueError> {
-    text.to_owned().try_into().map_err(|_| ValueError::Expected("a host name or an IP address, without a port"))
+    text.to_owned()
+        .try_into()
+        .map_err(|_| ValueError::Expected("a host name or an IP address, without a port"))
 }
 
 /// `prefix` is what the two flags' names have before `cert` and `key`.
-pub fn key_pair(prefix: &str, certificate: &Option<PathBuf>, key: &Option<PathBuf>) -> Result<Option<KeyPair>, Usage> {
+pub fn key_pair(
+    prefix: &str,
+    certificate: &Option<PathBuf>,
+    key: &Option<PathBuf>,
+) -> Result<Option<KeyPair>, Usage> {
     match (certificate.clone(), key.clone()) {
         (Some(certificate), Some(key)) => Ok(Some(KeyPair { certificate, key })),
         (None, None) => Ok(None),
-        _ => Err(Usage::new(format!("give both --{prefix}-cert and --{prefix}-key, or neither"))),
+        _ => Err(Usage::new(format!(
+            "give both --{prefix}-cert and --{prefix}-key, or neither"
+        ))),
     }
 }
 
@@ -57,8 +65,16 @@ impl MemberArgs {
         if self.member_tls_ca.is_none() && (own.is_some() || name.is_some() || port.is_some()) {
             return Err(Usage::new("TLS to the members needs --member-tls-ca"));
         }
-        let tls = self.member_tls_ca.clone().map(|ca| TlsSettings { ca, own, name, port });
-        Ok(Credentials { tls, auth_file: self.member_auth_file.clone() })
+        let tls = self.member_tls_ca.clone().map(|ca| TlsSettings {
+            ca,
+            own,
+            name,
+            port,
+        });
+        Ok(Credentials {
+            tls,
+            auth_file: self.member_auth_file.clone(),
+        })
     }
 }
 
@@ -88,7 +104,8 @@ impl ValueEnum for TlsStage {
 
     fn to_possible_value(&self) -> Option<PossibleValue> {
         Some(match self {
-            Self::Offer => PossibleValue::new("offer").help("Accept TLS and plain text, and connect in plain text"),
+            Self::Offer => PossibleValue::new("offer")
+                .help("Accept TLS and plain text, and connect in plain text"),
             Self::Use => PossibleValue::new("use").help("Accept both, and connect with TLS"),
             Self::Require => PossibleValue::new("require").help("Only TLS"),
         })
@@ -101,10 +118,18 @@ impl PortArgs {
         let own = key_pair("tls", &self.tls_cert, &self.tls_key)?;
         let own = own.or_else(|| credentials.tls.as_ref()?.own.clone());
         if credentials.tls.is_some() != own.is_some() {
-            return Err(Usage::new("with TLS, a keeper needs --member-tls-ca, --tls-cert and --tls-key"));
+            return Err(Usage::new(
+                "with TLS, a keeper needs --member-tls-ca, --tls-cert and --tls-key",
+            ));
         }
         let tls_stage = self.tls_stage;
         let is_password_optional = self.auth_optional;
-        Port::open(PortSettings { credentials, own, tls_stage, is_password_optional }).map_err(Usage::new)
+        Port::open(PortSettings {
+            credentials,
+            own,
+            tls_stage,
+            is_password_optional,
+        })
+        .map_err(Usage::new)
     }
 }

@@ -35,7 +35,9 @@ fn load_factor(text: &str) -> Result<f64, ValueError> {
     text.parse()
         .ok()
         .filter(|&factor| factor > 1.0 && factor <= 100.0)
-        .ok_or(ValueError::Expected("a number above 1 and up to 100, such as 1.25"))
+        .ok_or(ValueError::Expected(
+            "a number above 1 and up to 100, such as 1.25",
+        ))
 }
 
 impl HotKeyArgs {
@@ -43,13 +45,22 @@ impl HotKeyArgs {
         let size = self.near_cache_size.unwrap_or(DEFAULT_NEAR_CACHE_SIZE) / threads;
         if self.bounded_load.is_none() && !self.bounded_load_prefix.is_empty() {
             return Err(Usage::new("--bounded-load-prefix needs --bounded-load"));
-        } else if self.near_cache.is_none() && (self.near_cache_size.is_some() || !self.near_cache_prefix.is_empty()) {
-            return Err(Usage::new("--near-cache-prefix and --near-cache-size need --near-cache"));
+        } else if self.near_cache.is_none()
+            && (self.near_cache_size.is_some() || !self.near_cache_prefix.is_empty())
+        {
+            return Err(Usage::new(
+                "--near-cache-prefix and --near-cache-size need --near-cache",
+            ));
         } else if size < MIN_NEAR_CACHE_SIZE_PER_THREAD {
-            return Err(Usage::new("--near-cache-size must be at least 64KiB per thread"));
+            return Err(Usage::new(
+                "--near-cache-size must be at least 64KiB per thread",
+            ));
         }
         Ok(HotSettings::new(
-            self.bounded_load.map(|factor| BoundedLoad { factor, prefixes: self.bounded_load_prefix.clone() }),
+            self.bounded_load.map(|factor| BoundedLoad {
+                factor,
+                prefixes: self.bounded_load_prefix.clone(),
+            }),
             self.near_cache.map(|max_age| NearCacheSettings {
                 max_age,
                 prefixes: self.near_cache_prefix.clone(),

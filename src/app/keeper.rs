@@ -81,9 +81,12 @@ pub async fn run(args: KeeperArgs) -> anyhow::Result<()> {
     let placement = args.placement.placement()?;
     let port = Arc::new(args.port.open()?);
     let pools = args.members.pools(args.zone.as_deref())?;
-    let own = pools.iter().find(|(replica, _)| replica.as_ref().is_none_or(|replica| replica.is_local));
-    let (_, source) =
-        own.cloned().ok_or_else(|| Usage::new("--zone must name the replica that this member belongs to"))?;
+    let own = pools
+        .iter()
+        .find(|(replica, _)| replica.as_ref().is_none_or(|replica| replica.is_local));
+    let (_, source) = own
+        .cloned()
+        .ok_or_else(|| Usage::new("--zone must name the replica that this member belongs to"))?;
     let config = |(replica, source)| PoolConfig {
         name: DEFAULT_POOL.into(),
         prefixes: Vec::new(),
@@ -101,23 +104,39 @@ pub async fn run(args: KeeperArgs) -> anyhow::Result<()> {
         handoff_port,
         copy_rate,
         placement,
-        replicas: pools.into_iter().filter(|(replica, _)| replica.is_some()).map(config).collect(),
+        replicas: pools
+            .into_iter()
+            .filter(|(replica, _)| replica.is_some())
+            .map(config)
+            .collect(),
         stand_by: args.stand_by,
     };
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     // In a pod, SIGTERM nearly always means that the member is leaving, and the API server may be slow to confirm that.
-    let notice = Duration::from_secs(if matches!(source, Source::Service(_)) { 30 } else { 5 });
+    let notice = Duration::from_secs(if matches!(source, Source::Service(_)) {
+        30
+    } else {
+        5
+    });
     startup::prepare(&args.log);
     let (discovery, watch) = source.open(&port.connector).await.map_err(Usage::new)?;
     tokio::spawn(watch);
     let admin = startup::bind_admin(args.admin)?;
     info!(version = env!("CARGO_PKG_VERSION"), admin = %admin.addresses()?, "keeper started");
 
-    let timeouts = keeper::Timeouts { notice, drain: args.drain_timeout, preemption: args.preemption_timeout };
+    let timeouts = keeper::Timeouts {
+        notice,
+        drain: args.drain_timeout,
+        preemption: args.preemption_timeout,
+    };
     let status = Arc::new(KeeperStatus::new(timeouts));
-    let repairs = (!settings.replicas.is_empty()).then(|| Repairs::start(&settings, status.clone()));
-    let repairs = OptionFuture::from(repairs).await.transpose().map_err(Usage::new)?;
+    let repairs =
+        (!settings.replicas.is_empty()).then(|| Repairs::start(&settings, status.clone()));
+    let repairs = OptionFuture::from(repairs)
+        .await
+        .transpose()
+        .map_err(Usage::new)?;
     tokio::spawn(
         KeeperAdmin {
             replicas: repairs.as_ref().map(Repairs::pools),
@@ -132,7 +151,10 @@ pub async fn run(args: KeeperArgs) -> anyhow::Result<()> {
         terminate.recv().await;
         status.handle_signal();
         info!("stopping, after the handoff if this member is leaving");
-        if tokio::time::timeout(args.drain_timeout, status.drained()).await.is_err() {
+        if tokio::time::timeout(args.drain_timeout, status.drained())
+            .await
+            .is_err()
+        {
             warn!("the handoff did not finish within --drain-timeout: its keys will be misses");
         }
         // Lets a preStop hook that waits for the same moment have its answer.

@@ -80,36 +80,68 @@ pub struct LocateArgs {
 
 async fn send(proxy: &ProxyAddress, call: MetaCall) -> anyhow::Result<CallReply> {
     let mut connection = proxy.connect(PROXY_TIMEOUT).await?;
-    let reply = connection.push(&call.line, call.value.as_deref()).reply(Expect::Meta(call.verb)).await;
+    let reply = connection
+        .push(&call.line, call.value.as_deref())
+        .reply(Expect::Meta(call.verb))
+        .await;
     Ok(CallReply::new(&reply.map_err(Error::Io)?, 0))
 }
 
 pub async fn get(GetArgs { key, proxy }: GetArgs) -> anyhow::Result<bool> {
     let reply = send(&proxy, command::get(key.key()?)?).await?;
-    let Some(item) = command::item(reply)? else { return key.conclude("found", false, "not found") };
+    let Some(item) = command::item(reply)? else {
+        return key.conclude("found", false, "not found");
+    };
     if key.json {
-        let mut json =
-            json!({"key": key.name(), "found": true, "flags": item.flags, "ttl": item.ttl.map(|ttl| ttl.as_secs())});
+        let mut json = json!({"key": key.name(), "found": true, "flags": item.flags, "ttl": item.ttl.map(|ttl| ttl.as_secs())});
         match str::from_utf8(&item.data) {
             Ok(text) => json["value"] = text.into(),
-            Err(_) => json["value_base64"] = base64::engine::general_purpose::STANDARD.encode(&item.data).into(),
+            Err(_) => {
+                json["value_base64"] = base64::engine::general_purpose::STANDARD
+                    .encode(&item.data)
+                    .into()
+            }
         }
         print_json(&json)?;
     } else {
         // A pipe gets the value and nothing else.
-        print([&item.data[..], if std::io::stdout().is_terminal() { b"\n" } else { b"" }].concat())?;
+        print(
+            [
+                &item.data[..],
+                if std::io::stdout().is_terminal() {
+                    b"\n"
+                } else {
+                    b""
+                },
+            ]
+            .concat(),
+        )?;
     }
     Ok(true)
 }
 
-pub async fn set(SetArgs { target: GetArgs { key, proxy }, value, ttl, flags }: SetArgs) -> anyhow::Result<bool> {
+pub async fn set(
+    SetArgs {
+        target: GetArgs { key, proxy },
+        value,
+        ttl,
+        flags,
+    }: SetArgs,
+) -> anyhow::Result<bool> {
     let name = key.key()?;
     let mut data = Vec::new();
     match value {
         Some(value) => data = value.into_vec(),
-        None => _ = std::io::stdin().take(1 << 30).read_to_end(&mut data).context("cannot read the value")?,
+        None => {
+            _ = std::io::stdin()
+                .take(1 << 30)
+                .read_to_end(&mut data)
+                .context("cannot read the value")?
+        }
     }
-    let value = Value::new(&data).flags(flags).ttl(Duration::from_secs(ttl.into()));
+    let value = Value::new(&data)
+        .flags(flags)
+        .ttl(Duration::from_secs(ttl.into()));
     let outcome = command::outcome(send(&proxy, command::store(Mode::Set, name, value)?).await?)?;
     key.conclude("stored", outcome.is_stored(), "not stored")
 }
@@ -122,21 +154,34 @@ pub async fn delete(GetArgs { key, proxy }: GetArgs) -> anyhow::Result<bool> {
 pub async fn locate(LocateArgs { key, admin }: LocateArgs) -> anyhow::Result<bool> {
     let name = key.key()?;
     let report = admin.report().await?;
-    let Some(first) = report.prefixes().find(name).map(|index| &report.pools()[index]) else {
+    let Some(first) = report
+        .prefixes()
+        .find(name)
+        .map(|index| &report.pools()[index])
+    else {
         return key.conclude("found", false, "no pool has this key's prefix");
     };
     // A replicated key has a line for each replica.
     let mut is_found = false;
     for pool in report.pools().iter().filter(|pool| pool.pool == first.pool) {
-        let Some(owner) = pool.ring().and_then(|ring| ring.owner_identity(name).cloned()) else { continue };
+        let Some(owner) = pool
+            .ring()
+            .and_then(|ring| ring.owner_identity(name).cloned())
+        else {
+            continue;
+        };
         let zone = pool.replica.as_ref().map(|replica| &replica.zone);
         if key.json {
-            let mut json =
-                json!({"key": key.name(), "member": owner.name, "address": owner.address, "pool": pool.pool});
-            zone.into_iter().for_each(|zone| json["zone"] = zone.as_str().into());
+            let mut json = json!({"key": key.name(), "member": owner.name, "address": owner.address, "pool": pool.pool});
+            zone.into_iter()
+                .for_each(|zone| json["zone"] = zone.as_str().into());
             print_json(&json)?;
         } else {
-            let places = report.has_named_pools().then_some(&pool.pool).into_iter().chain(zone);
+            let places = report
+                .has_named_pools()
+                .then_some(&pool.pool)
+                .into_iter()
+                .chain(zone);
             print(format!(
                 "{} {}{}\n",
                 owner.name,
@@ -146,5 +191,9 @@ pub async fn locate(LocateArgs { key, admin }: LocateArgs) -> anyhow::Result<boo
         }
         is_found = true;
     }
-    if is_found { Ok(true) } else { key.conclude("found", false, "the ring has no members") }
+    if is_found {
+        Ok(true)
+    } else {
+        key.conclude("found", false, "the ring has no members")
+    }
 }

@@ -39,7 +39,11 @@ fn describe(entry: &Entry, json: bool) -> String {
     let mut object = json!({"expires": expires, "last_used": entry.number(b"la="), "size": entry.number(b"size=")});
     match text {
         Some(text) => object["key"] = text.into(),
-        None => object["key_base64"] = base64::engine::general_purpose::STANDARD.encode(entry.key).into(),
+        None => {
+            object["key_base64"] = base64::engine::general_purpose::STANDARD
+                .encode(entry.key)
+                .into()
+        }
     }
     object.to_string()
 }
@@ -53,7 +57,10 @@ pub async fn run(args: KeysArgs) -> anyhow::Result<bool> {
     let mut key = Vec::new();
     let mut found = false;
     loop {
-        let line = connection.line().await.context("the listing was cut short")?;
+        let line = connection
+            .line()
+            .await
+            .context("the listing was cut short")?;
         match Entry::parse(line, &mut key) {
             Some(entry) if entry.key.starts_with(prefix.as_bytes()) => {
                 found = true;

@@ -14,7 +14,12 @@ use crate::security::{ClientCheck, TlsServer, keep_fresh};
 #[derive(Args)]
 pub struct ListenArgs {
     /// Where clients connect: HOST:PORT or unix:PATH, with localhost for 127.0.0.1 and ::1; repeat or separate with commas
-    #[arg(long, value_name = "ADDRESS", value_delimiter = ',', default_value = "localhost:11211")]
+    #[arg(
+        long,
+        value_name = "ADDRESS",
+        value_delimiter = ',',
+        default_value = "localhost:11211"
+    )]
     listen: Vec<Address>,
     /// Where clients connect with TLS, besides --listen
     #[arg(long, value_name = "ADDRESS", value_delimiter = ',')]
@@ -32,8 +37,14 @@ pub struct ListenArgs {
 
 impl ListenArgs {
     fn tls(&self) -> Result<Option<TlsServer>, Usage> {
-        let check = self.tls_client_ca.clone().map_or(ClientCheck::Any, ClientCheck::SignedBy);
-        match (key_pair("tls", &self.tls_cert, &self.tls_key)?, self.tls_listen.is_empty()) {
+        let check = self
+            .tls_client_ca
+            .clone()
+            .map_or(ClientCheck::Any, ClientCheck::SignedBy);
+        match (
+            key_pair("tls", &self.tls_cert, &self.tls_key)?,
+            self.tls_listen.is_empty(),
+        ) {
             (Some(own), false) => TlsServer::open(&own, check).map(Some).map_err(Usage::new),
             (None, true) if self.tls_client_ca.is_none() => Ok(None),
             _ => Err(Usage::new(
@@ -48,7 +59,10 @@ impl ListenArgs {
         if let Some(tls) = tls.clone() {
             tokio::spawn(keep_fresh(move || _ = tls.config()));
         }
-        for (flag, addresses, tls) in [("listen", &self.listen, None), ("tls-listen", &self.tls_listen, tls)] {
+        for (flag, addresses, tls) in [
+            ("listen", &self.listen, None),
+            ("tls-listen", &self.tls_listen, tls),
+        ] {
             for address in addresses {
                 let bound = Listener::bind(address, addresses)
                     .with_context(|| format!("cannot listen on {address} (--{flag})"))?;

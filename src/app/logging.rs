@@ -25,14 +25,25 @@ pub struct LogArgs {
 impl LogArgs {
     pub fn install(&self) {
         // The libraries would repeat, at every retry, what discovery reports once.
-        let libraries = if self.log_level > LevelFilter::INFO { self.log_level } else { LevelFilter::OFF };
-        let filter = Targets::new().with_default(libraries).with_target("memring", self.log_level);
-        let layer =
-            tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+        let libraries = if self.log_level > LevelFilter::INFO {
+            self.log_level
+        } else {
+            LevelFilter::OFF
+        };
+        let filter = Targets::new()
+            .with_default(libraries)
+            .with_target("memring", self.log_level);
+        let layer = tracing_subscriber::fmt::layer()
+            .with_writer(std::io::stderr)
+            .with_target(false)
+            .log_internal_errors(false);
         let layer = match self.log_format {
             Format::Text => layer.boxed(),
             Format::Json => layer.json().flatten_event(true).boxed(),
         };
-        tracing_subscriber::registry().with(filter).with(layer).init();
+        tracing_subscriber::registry()
+            .with(filter)
+            .with(layer)
+            .init();
     }
 }

@@ -38,7 +38,15 @@ impl CommonArgs {
             let name = name.into();
             let prefixes = prefixes.into();
             let credentials = credentials.clone();
-            PoolConfig { name, prefixes, replica, source, placement, timeout, credentials }
+            PoolConfig {
+                name,
+                prefixes,
+                replica,
+                source,
+                placement,
+                timeout,
+                credentials,
+            }
         };
         Ok(self.members.pools(zone)?.into_iter().map(config).collect())
     }
@@ -72,9 +80,18 @@ struct PoolArgs {
     common: CommonArgs,
 }
 
-fn configs_of(rows: &[ArgMatches], default_timeout: Duration, zone: Option<&str>) -> Result<Vec<PoolConfig>, Usage> {
+fn configs_of(
+    rows: &[ArgMatches],
+    default_timeout: Duration,
+    zone: Option<&str>,
+) -> Result<Vec<PoolConfig>, Usage> {
     let configs = |row| {
-        let PoolArgs { name, prefixes, timeout, common } = PoolArgs::from_arg_matches(row).map_err(Usage::new)?;
+        let PoolArgs {
+            name,
+            prefixes,
+            timeout,
+            common,
+        } = PoolArgs::from_arg_matches(row).map_err(Usage::new)?;
         let name = name.ok_or_else(|| Usage::new("a pool needs a name"))?;
         common.configs(&name, &prefixes, timeout.unwrap_or(default_timeout), zone)
     };
@@ -87,18 +104,32 @@ fn configs_of(rows: &[ArgMatches], default_timeout: Duration, zone: Option<&str>
 pub fn table() -> Table {
     let check = |rows: &[ArgMatches]| configs_of(rows, Settings::DEFAULT_TIMEOUT, None).map(drop);
     let row = PoolArgs::augment_args(Command::new("pool"));
-    Table { id: "pools", first_key: "name", row, tables: vec![replicas::table()], check }
+    Table {
+        id: "pools",
+        first_key: "name",
+        row,
+        tables: vec![replicas::table()],
+        check,
+    }
 }
 
 impl PoolsArgs {
     /// The default pool comes first. It is left out if it has no source, and there are others.
     pub fn configs(self) -> Result<Vec<PoolConfig>, Usage> {
-        let rows = self.pools.map(|text| table().parse(&text)).transpose().map_err(Usage::new)?;
+        let rows = self
+            .pools
+            .map(|text| table().parse(&text))
+            .transpose()
+            .map_err(Usage::new)?;
         // The variable is empty in a pod whose zone Kubernetes does not tell.
         let zone = self.zone.as_deref().filter(|zone| !zone.is_empty());
         let mut configs = configs_of(&rows.unwrap_or_default(), self.timeout, zone)?;
         if configs.is_empty() || self.default.members.is_given()? {
-            configs.splice(..0, self.default.configs(DEFAULT_POOL, &[], self.timeout, zone)?);
+            configs.splice(
+                ..0,
+                self.default
+                    .configs(DEFAULT_POOL, &[], self.timeout, zone)?,
+            );
         }
         Ok(configs)
     }

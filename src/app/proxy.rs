@@ -89,18 +89,27 @@ impl ProxyArgs {
         let most = Settings::max_value_size_within(share);
         let max_value_size = self.max_value_size.unwrap_or(most);
         if share < MIN_MEMORY_PER_THREAD {
-            return Err(Usage::new("--memory-limit must be at least 4MiB per thread"));
+            return Err(Usage::new(
+                "--memory-limit must be at least 4MiB per thread",
+            ));
         } else if !(1024..=most).contains(&max_value_size) {
             return Err(Usage::new(format!(
                 "--max-value-size must be 1024 to {most} bytes; for more, raise --memory-limit"
             )));
         }
-        let users = self.auth_file.as_deref().map(UserFile::open).transpose().map_err(Usage::new)?.map(Arc::new);
+        let users = self
+            .auth_file
+            .as_deref()
+            .map(UserFile::open)
+            .transpose()
+            .map_err(Usage::new)?
+            .map(Arc::new);
         if let Some(users) = users.clone() {
             tokio::spawn(keep_fresh(move || _ = users.get()));
         }
         let check = |users: Arc<UserFile>| {
-            Arc::new(move |user: &[u8], password: &[u8]| users.get().admits(user, password)) as PasswordCheck
+            Arc::new(move |user: &[u8], password: &[u8]| users.get().admits(user, password))
+                as PasswordCheck
         };
         Ok(Settings {
             password_check: users.map(check),
@@ -122,15 +131,26 @@ pub async fn run(args: ProxyArgs, reloader: Option<Reloader>) -> anyhow::Result<
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     startup::prepare(&args.log);
-    let proxy = Proxy::start(settings, args.threads.into(), Advertised::new(args.advertise.map(Into::into)))?;
+    let proxy = Proxy::start(
+        settings,
+        args.threads.into(),
+        Advertised::new(args.advertise.map(Into::into)),
+    )?;
     let mut pools = PoolSet::new();
     pools.apply(configs, &proxy).await.map_err(Usage::new)?;
     let admin = startup::bind_admin(args.admin)?;
     let listeners = args.listen.bind()?;
     let describe = |(listener, tls): &(Listener, Option<_>)| {
-        Ok(format!("{}{}", if tls.is_some() { "tls:" } else { "" }, listener.address()?))
+        Ok(format!(
+            "{}{}",
+            if tls.is_some() { "tls:" } else { "" },
+            listener.address()?
+        ))
     };
-    let addresses = listeners.iter().map(describe).collect::<anyhow::Result<Vec<_>>>()?;
+    let addresses = listeners
+        .iter()
+        .map(describe)
+        .collect::<anyhow::Result<Vec<_>>>()?;
     info!(version = env!("CARGO_PKG_VERSION"), listen = %addresses.join(","), admin = %admin.addresses()?, "proxy started");
 
     proxy.listen(listeners, args.max_connections as usize);
@@ -139,14 +159,24 @@ pub async fn run(args: ProxyArgs, reloader: Option<Reloader>) -> anyhow::Result<
     let memory_limit = args.memory_limit;
     let expose_hot_keys = args.expose_hot_keys;
     tokio::spawn(
-        ProxyAdmin { status: status.clone(), pools: pools.list(), config_error, memory_limit, expose_hot_keys }
-            .serve(admin),
+        ProxyAdmin {
+            status: status.clone(),
+            pools: pools.list(),
+            config_error,
+            memory_limit,
+            expose_hot_keys,
+        }
+        .serve(admin),
     );
-    let reloading = OptionFuture::from(reloader.map(|reloader| reloader.run(&mut pools, &proxy, &problem)));
+    let reloading =
+        OptionFuture::from(reloader.map(|reloader| reloader.run(&mut pools, &proxy, &problem)));
     let stopped = async {
         terminate.recv().await;
         if let Some(delay) = args.shutdown_delay {
-            info!(seconds = delay.as_secs_f64(), "serving on until the end of --shutdown-delay");
+            info!(
+                seconds = delay.as_secs_f64(),
+                "serving on until the end of --shutdown-delay"
+            );
             status.stopping.store(true, Relaxed);
             tokio::time::sleep(delay).await;
         }

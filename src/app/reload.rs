@@ -35,7 +35,10 @@ impl Reloader {
         Self {
             invocation,
             file,
-            fixed: matches.subcommand().map(|(_, matches)| fixed_values(matches)).unwrap_or_default(),
+            fixed: matches
+                .subcommand()
+                .map(|(_, matches)| fixed_values(matches))
+                .unwrap_or_default(),
         }
     }
 
@@ -74,14 +77,25 @@ impl Reloader {
         if self.file.text()?.trim().is_empty() {
             return Err(in_file(&"the file is empty: write `{}` if that is meant").into());
         }
-        let mut matches = self.invocation.parse(Some(self.file.text()?))?.map_err(|error| in_file(&error))?;
+        let mut matches = self
+            .invocation
+            .parse(Some(self.file.text()?))?
+            .map_err(|error| in_file(&error))?;
         let (_, matches) = matches.remove_subcommand().unwrap_or_default();
-        let configs = PoolsArgs::from_arg_matches(&matches)?.configs().map_err(|error| in_file(&error))?;
+        let configs = PoolsArgs::from_arg_matches(&matches)?
+            .configs()
+            .map_err(|error| in_file(&error))?;
         pools.apply(configs, proxy).await?;
         let now = fixed_values(&matches);
-        let changed = now.keys().chain(self.fixed.keys()).filter(|&id| now.get(id) != self.fixed.get(id));
+        let changed = now
+            .keys()
+            .chain(self.fixed.keys())
+            .filter(|&id| now.get(id) != self.fixed.get(id));
         for key in BTreeSet::from_iter(changed) {
-            warn!(key = key.replace('_', "-"), "this setting has changed, and takes effect only at a restart");
+            warn!(
+                key = key.replace('_', "-"),
+                "this setting has changed, and takes effect only at a restart"
+            );
         }
         Ok(())
     }
@@ -90,8 +104,20 @@ impl Reloader {
 fn fixed_values(matches: &ArgMatches) -> Values {
     let reloaded = PoolsArgs::augment_args(Command::new("pools"));
     // The ids of groups of flags start with a capital.
-    let is_fixed =
-        |id: &&str| id.starts_with(char::is_lowercase) && reloaded.get_arguments().all(|arg| arg.get_id() != id);
+    let is_fixed = |id: &&str| {
+        id.starts_with(char::is_lowercase) && reloaded.get_arguments().all(|arg| arg.get_id() != id)
+    };
     let ids = matches.ids().map(|id| id.as_str()).filter(is_fixed);
-    ids.map(|id| (id.into(), matches.get_raw(id).into_iter().flatten().map(Into::into).collect())).collect()
+    ids.map(|id| {
+        (
+            id.into(),
+            matches
+                .get_raw(id)
+                .into_iter()
+                .flatten()
+                .map(Into::into)
+                .collect(),
+        )
+    })
+    .collect()
 }

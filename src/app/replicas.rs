@@ -25,10 +25,21 @@ fn replicas_of(
     own_zone: Option<&str>,
 ) -> Result<Vec<(ReplicaConfig, Source)>, Usage> {
     let replica = |row| {
-        let RowArgs { zone, standby, source } = RowArgs::from_arg_matches(row).map_err(Usage::new)?;
+        let RowArgs {
+            zone,
+            standby,
+            source,
+        } = RowArgs::from_arg_matches(row).map_err(Usage::new)?;
         let source = outer.into_iter().fold(source, SourceArgs::inheriting);
         let zone = zone.ok_or_else(|| Usage::new("a replica needs a zone"))?;
-        Ok((ReplicaConfig { is_local: own_zone == Some(&zone), zone, is_standby: standby }, source.required()?))
+        Ok((
+            ReplicaConfig {
+                is_local: own_zone == Some(&zone),
+                zone,
+                is_standby: standby,
+            },
+            source.required()?,
+        ))
     };
     let replicas = rows.iter().map(replica).collect::<Result<Vec<_>, _>>()?;
     pools::check_each_replica(&replicas).map_err(Usage::new)?;
@@ -36,9 +47,17 @@ fn replicas_of(
 }
 
 pub fn table() -> Table {
-    let (row, check) =
-        (RowArgs::augment_args(Command::new("replica")), |rows: &_| replicas_of(rows, None, None).map(drop));
-    Table { id: "replicas", first_key: "zone", row, tables: Vec::new(), check }
+    let (row, check) = (
+        RowArgs::augment_args(Command::new("replica")),
+        |rows: &_| replicas_of(rows, None, None).map(drop),
+    );
+    Table {
+        id: "replicas",
+        first_key: "zone",
+        row,
+        tables: Vec::new(),
+        check,
+    }
 }
 
 /// A cache's members: one source, or one for each replica.
@@ -57,15 +76,27 @@ impl MembersArgs {
     }
 
     /// One item for each pool.
-    pub fn pools(self, own_zone: Option<&str>) -> Result<Vec<(Option<ReplicaConfig>, Source)>, Usage> {
-        let Some(text) = self.replicas else { return Ok(vec![(None, self.source.required()?)]) };
+    pub fn pools(
+        self,
+        own_zone: Option<&str>,
+    ) -> Result<Vec<(Option<ReplicaConfig>, Source)>, Usage> {
+        let Some(text) = self.replicas else {
+            return Ok(vec![(None, self.source.required()?)]);
+        };
         if self.source.clone().optional()?.is_some() {
             return Err(Usage::new(
                 "give either replicas or a source, MEMRING_* variables included: each replica has its own",
             ));
         }
-        let replicas = replicas_of(&table().parse(&text).map_err(Usage::new)?, Some(&self.source), own_zone)?;
+        let replicas = replicas_of(
+            &table().parse(&text).map_err(Usage::new)?,
+            Some(&self.source),
+            own_zone,
+        )?;
         pools::check_replicas(&replicas).map_err(Usage::new)?;
-        Ok(replicas.into_iter().map(|(replica, source)| (Some(replica), source)).collect())
+        Ok(replicas
+            .into_iter()
+            .map(|(replica, source)| (Some(replica), source))
+            .collect())
     }
 }

@@ -12,7 +12,13 @@ use crate::net::TcpAddress;
 pub fn prepare(log: &LogArgs) {
     log.install();
     let limit = getrlimit(Resource::Nofile);
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+    if let Err(error) = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: limit.maximum,
+            ..limit
+        },
+    ) {
         debug!(%error, "cannot raise the limit on open files, so fewer clients may fit");
     }
 }

@@ -10,7 +10,9 @@ use serde::Serialize;
 
 use super::args::AdminAddress;
 use super::output::{print, print_json, table};
-use crate::admin::{self, Inside, MemberFigures, MemberReport, PoolReport, ReplicaReport, RingReport};
+use crate::admin::{
+    self, Inside, MemberFigures, MemberReport, PoolReport, ReplicaReport, RingReport,
+};
 use crate::membership::Member;
 use crate::net::Connector;
 
@@ -44,17 +46,31 @@ struct Row {
 /// The members of a pool with TLS or a password are asked through the proxy, which has the credentials.
 async fn rows(report: &RingReport, admin: &AdminAddress) -> anyhow::Result<Vec<Vec<Row>>> {
     let is_protected = |pool: &PoolReport| pool.tls || pool.password;
-    let protected =
-        if report.pools().iter().any(is_protected) { admin.member_figures().await? } else { MemberFigures::new() };
+    let protected = if report.pools().iter().any(is_protected) {
+        admin.member_figures().await?
+    } else {
+        MemberFigures::new()
+    };
     let rows_of = async |pool: &PoolReport| {
-        let figures =
-            if is_protected(pool) { protected.clone() } else { admin::ask_all(pool, &Connector::default()).await };
+        let figures = if is_protected(pool) {
+            protected.clone()
+        } else {
+            admin::ask_all(pool, &Connector::default()).await
+        };
         let row = |(member, report): (&Member, Option<&MemberReport>)| {
             let inside = figures.get(&member.identity.address).cloned();
-            let up = report.and_then(|report| report.up).unwrap_or(inside.is_some());
+            let up = report
+                .and_then(|report| report.up)
+                .unwrap_or(inside.is_some());
             let share = report.map(|report| report.share);
             let cause = report.and_then(|report| report.cause.clone());
-            Row { member: member.clone(), share, up, cause, inside }
+            Row {
+                member: member.clone(),
+                share,
+                up,
+                cause,
+                inside,
+            }
         };
         pool.all_members().map(row).collect()
     };
@@ -68,7 +84,11 @@ fn percent(part: Option<f64>) -> String {
 fn render_pool(report: &PoolReport, rows: &[Row]) -> String {
     let mut text = match (&report.digest, report.placement) {
         (Some(digest), Some(placement)) => {
-            let keepers = if report.keepers { "with keepers" } else { "without keepers" };
+            let keepers = if report.keepers {
+                "with keepers"
+            } else {
+                "without keepers"
+            };
             let tls = if report.tls { ", TLS" } else { "" };
             let password = if report.password { ", password" } else { "" };
             format!(
@@ -79,34 +99,58 @@ fn render_pool(report: &PoolReport, rows: &[Row]) -> String {
         _ => "no ring is in force\n".into(),
     };
     if let Some(handoff) = &report.handoff {
-        text += &format!("handoff to {} members: {:?}\n", handoff.members.len(), handoff.phase).to_lowercase();
+        text += &format!(
+            "handoff to {} members: {:?}\n",
+            handoff.members.len(),
+            handoff.phase
+        )
+        .to_lowercase();
     }
     if let Some(error) = &report.discovery.error {
         text += &format!("discovery: {error}\n");
     }
-    let cells = rows.iter().map(|Row { member, share, up, inside, .. }| {
-        let keeper = match inside.as_ref().and_then(|inside| inside.keeper.as_ref()) {
-            Some(p) if report.handoff.is_some() => {
-                format!("{} moved, {} left, {} s", p.keys_moved, p.keys_left, p.handoff_seconds)
-            }
-            Some(_) => "idle".into(),
-            None => (if report.keepers { "missing" } else { "-" }).into(),
-        };
-        let figure = |show: fn(&Inside) -> Option<String>| inside.as_ref().and_then(show).unwrap_or("-".into());
-        vec![
-            member.identity.name.clone(),
-            member.identity.address.to_string(),
-            share.map_or("joining".into(), |share| percent(Some(share))),
-            (if *up { "up" } else { "down" }).into(),
-            figure(|inside| Some(inside.items.to_string())),
-            figure(|inside| Some(format!("{} of {}", ByteSize(inside.bytes), ByteSize(inside.limit_bytes)))),
-            percent(inside.as_ref().and_then(|inside| inside.hit_rate)),
-            figure(|inside| Some(inside.evictions.to_string())),
-            figure(|inside| Some(format!("{} s idle", inside.evicted_age_seconds?))),
-            figure(|inside| Some(inside.connections.to_string())),
-            keeper,
-        ]
-    });
+    let cells = rows.iter().map(
+        |Row {
+             member,
+             share,
+             up,
+             inside,
+             ..
+         }| {
+            let keeper = match inside.as_ref().and_then(|inside| inside.keeper.as_ref()) {
+                Some(p) if report.handoff.is_some() => {
+                    format!(
+                        "{} moved, {} left, {} s",
+                        p.keys_moved, p.keys_left, p.handoff_seconds
+                    )
+                }
+                Some(_) => "idle".into(),
+                None => (if report.keepers { "missing" } else { "-" }).into(),
+            };
+            let figure = |show: fn(&Inside) -> Option<String>| {
+                inside.as_ref().and_then(show).unwrap_or("-".into())
+            };
+            vec![
+                member.identity.name.clone(),
+                member.identity.address.to_string(),
+                share.map_or("joining".into(), |share| percent(Some(share))),
+                (if *up { "up" } else { "down" }).into(),
+                figure(|inside| Some(inside.items.to_string())),
+                figure(|inside| {
+                    Some(format!(
+                        "{} of {}",
+                        ByteSize(inside.bytes),
+                        ByteSize(inside.limit_bytes)
+                    ))
+                }),
+                percent(inside.as_ref().and_then(|inside| inside.hit_rate)),
+                figure(|inside| Some(inside.evictions.to_string())),
+                figure(|inside| Some(format!("{} s idle", inside.evicted_age_seconds?))),
+                figure(|inside| Some(inside.connections.to_string())),
+                keeper,
+            ]
+        },
+    );
     let header = [
         "MEMBER",
         "ADDRESS",
@@ -122,50 +166,103 @@ fn render_pool(report: &PoolReport, rows: &[Row]) -> String {
     ];
     text += &format!("\n{}", table(&header, cells));
     for Row { member, cause, .. } in rows {
-        text.extend(
-            cause
-                .iter()
-                .map(|cause| format!("{} is down: {}\n", member.identity.name, cause.replace(char::is_control, " "))),
-        );
+        text.extend(cause.iter().map(|cause| {
+            format!(
+                "{} is down: {}\n",
+                member.identity.name,
+                cause.replace(char::is_control, " ")
+            )
+        }));
     }
     text
 }
 
 /// Its warmth is its part of the items that the fullest of `all` has.
-fn render_replica(replica: &ReplicaReport, rows: &[Row], all: &[(&PoolReport, &Vec<Row>)]) -> String {
-    let items =
-        |rows: &[Row]| rows.iter().filter_map(|row| row.inside.as_ref()).map(|inside| inside.items).sum::<u64>();
-    let most = all.iter().map(|(_, rows)| items(rows)).max().filter(|&most| most > 0);
-    let has_local = all.iter().any(|(pool, _)| pool.replica.as_ref().is_some_and(|replica| replica.local));
+fn render_replica(
+    replica: &ReplicaReport,
+    rows: &[Row],
+    all: &[(&PoolReport, &Vec<Row>)],
+) -> String {
+    let items = |rows: &[Row]| {
+        rows.iter()
+            .filter_map(|row| row.inside.as_ref())
+            .map(|inside| inside.items)
+            .sum::<u64>()
+    };
+    let most = all
+        .iter()
+        .map(|(_, rows)| items(rows))
+        .max()
+        .filter(|&most| most > 0);
+    let has_local = all
+        .iter()
+        .any(|(pool, _)| pool.replica.as_ref().is_some_and(|replica| replica.local));
     let facts = [
-        (true, if replica.trusted { "trusted" } else { "not trusted" }),
+        (
+            true,
+            if replica.trusted {
+                "trusted"
+            } else {
+                "not trusted"
+            },
+        ),
         (replica.standby, "standby"),
         (replica.home, "home"),
         (replica.local, "local"),
         (!has_local, "remote (this proxy has no zone with a replica)"),
     ];
-    let facts = Vec::from_iter(facts.iter().filter(|(holds, _)| *holds).map(|(_, fact)| *fact)).join(", ");
-    format!("zone {}: {facts}, warmth {}\n", replica.zone, percent(most.map(|most| items(rows) as f64 / most as f64)))
+    let facts = Vec::from_iter(
+        facts
+            .iter()
+            .filter(|(holds, _)| *holds)
+            .map(|(_, fact)| *fact),
+    )
+    .join(", ");
+    format!(
+        "zone {}: {facts}, warmth {}\n",
+        replica.zone,
+        percent(most.map(|most| items(rows) as f64 / most as f64))
+    )
 }
 
 fn render(report: &RingReport, rows: &[Vec<Row>]) -> String {
     let has_pools = report.has_named_pools();
     let caches = || report.pools().iter().zip(rows);
     let pools = caches().map(|(pool, rows)| {
-        let keys = if pool.prefixes.is_empty() { "all other keys".into() } else { pool.prefixes.join(" ") };
-        let title = if has_pools { format!("pool {}: {keys}\n", pool.pool) } else { String::new() };
+        let keys = if pool.prefixes.is_empty() {
+            "all other keys".into()
+        } else {
+            pool.prefixes.join(" ")
+        };
+        let title = if has_pools {
+            format!("pool {}: {keys}\n", pool.pool)
+        } else {
+            String::new()
+        };
         let replicas = Vec::from_iter(caches().filter(|(other, _)| other.pool == pool.pool));
-        let replica = pool.replica.as_ref().map(|replica| render_replica(replica, rows, &replicas));
+        let replica = pool
+            .replica
+            .as_ref()
+            .map(|replica| render_replica(replica, rows, &replicas));
         title + &replica.unwrap_or_default() + &render_pool(pool, rows)
     });
-    let mut text = String::from_iter(report.config_error.iter().map(|error| format!("config: {error}\n")));
+    let mut text = String::from_iter(
+        report
+            .config_error
+            .iter()
+            .map(|error| format!("config: {error}\n")),
+    );
     text += &Vec::from_iter(pools).join("\n");
     if !report.hot_keys.is_empty() {
         let cells = report.hot_keys.iter().map(|hot| {
             vec![
                 hot.key.clone().unwrap_or("(hidden)".into()),
                 format!("{:.0}", hot.reads_per_second),
-                if has_pools { format!("{} in {}", hot.member, hot.pool) } else { hot.member.clone() },
+                if has_pools {
+                    format!("{} in {}", hot.member, hot.pool)
+                } else {
+                    hot.member.clone()
+                },
             ]
         });
         text += &format!("\n{}", table(&["HOT KEY", "READS/S", "OWNER"], cells));
@@ -189,12 +286,22 @@ async fn show(args: &StatusArgs) -> anyhow::Result<bool> {
         }
         print_json(&json)?;
     } else {
-        let clear = if args.watch && std::io::stdout().is_terminal() { "\x1b[H\x1b[2J" } else { "" };
+        let clear = if args.watch && std::io::stdout().is_terminal() {
+            "\x1b[H\x1b[2J"
+        } else {
+            ""
+        };
         print(format!("{clear}{}", render(&report, &rows)))?;
     }
-    let are_trusted =
-        report.pools().iter().flat_map(|pool| &pool.replica).all(|replica| replica.trusted || replica.standby);
-    Ok(are_trusted && rows.iter().all(|rows| !rows.is_empty() && rows.iter().all(|row| row.up)))
+    let are_trusted = report
+        .pools()
+        .iter()
+        .flat_map(|pool| &pool.replica)
+        .all(|replica| replica.trusted || replica.standby);
+    Ok(are_trusted
+        && rows
+            .iter()
+            .all(|rows| !rows.is_empty() && rows.iter().all(|row| row.up)))
 }
 
 pub async fn run(args: StatusArgs) -> anyhow::Result<bool> {

@@ -10,7 +10,9 @@ const POINTS: usize = 720;
 const WIDTH: usize = 760;
 const LEGEND_COLUMNS: usize = 4;
 /// Okabe and Ito's colours, which stay apart with every kind of colour blindness.
-const COLOURS: [&str; 7] = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442"];
+const COLOURS: [&str; 7] = [
+    "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442",
+];
 
 fn owners(ring: &Ring) -> Vec<&str> {
     let mut owners = Vec::new();
@@ -42,18 +44,29 @@ fn circle(x: f64, radius: f64, width: u32, colours: &[Option<String>]) -> String
 }
 
 fn text(x: usize, y: usize, anchor: &str, size: u32, text: &str) -> String {
-    let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
-    format!("<text x=\"{x}\" y=\"{y}\" text-anchor=\"{anchor}\" font-size=\"{size}\">{text}</text>\n")
+    let text = text
+        .replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;");
+    format!(
+        "<text x=\"{x}\" y=\"{y}\" text-anchor=\"{anchor}\" font-size=\"{size}\">{text}</text>\n"
+    )
 }
 
 pub fn draw(before: &Ring, after: &Ring, moved: f64) -> String {
-    let mut names: Vec<_> =
-        [before, after].iter().flat_map(|ring| ring.roster().identities()).map(|id| id.name.as_str()).collect();
+    let mut names: Vec<_> = [before, after]
+        .iter()
+        .flat_map(|ring| ring.roster().identities())
+        .map(|id| id.name.as_str())
+        .collect();
     names.sort_by_key(|name| ordinal(name));
     names.dedup();
     let colour = |name: &str| {
         let index = names.iter().position(|other| *other == name).unwrap_or(0);
-        COLOURS.get(index).map_or_else(|| format!("hsl({}, 55%, 55%)", index * 137 % 360), |&colour| colour.into())
+        COLOURS.get(index).map_or_else(
+            || format!("hsl({}, 55%, 55%)", index * 137 % 360),
+            |&colour| colour.into(),
+        )
     };
     let height = 420 + 24 * names.len().div_ceil(LEGEND_COLUMNS);
     let mut svg = format!(
@@ -63,21 +76,46 @@ pub fn draw(before: &Ring, after: &Ring, moved: f64) -> String {
     let old = owners(before);
     let new = owners(after);
     for (x, title, ring, owners) in [(190, "before", before, &old), (570, "after", after, &new)] {
-        svg += &circle(x as f64, 130.0, 40, &Vec::from_iter(owners.iter().map(|owner| Some(colour(owner)))));
+        svg += &circle(
+            x as f64,
+            130.0,
+            40,
+            &Vec::from_iter(owners.iter().map(|owner| Some(colour(owner)))),
+        );
         svg += &text(x, 192, "middle", 15, title);
-        svg += &text(x, 218, "middle", 20, &format!("{} members", ring.roster().members.len()));
+        svg += &text(
+            x,
+            218,
+            "middle",
+            20,
+            &format!("{} members", ring.roster().members.len()),
+        );
     }
     svg += &circle(
         570.0,
         159.0,
         6,
-        &Vec::from_iter(old.iter().zip(&new).map(|(old, new)| (old != new).then(|| "#222".into()))),
+        &Vec::from_iter(
+            old.iter()
+                .zip(&new)
+                .map(|(old, new)| (old != new).then(|| "#222".into())),
+        ),
     );
-    svg += &text(570, 390, "middle", 14, &format!("black: the {:.1}% of keys that move", moved * 100.0));
+    svg += &text(
+        570,
+        390,
+        "middle",
+        14,
+        &format!("black: the {:.1}% of keys that move", moved * 100.0),
+    );
     for (index, name) in names.iter().enumerate() {
         let x = 40 + index % LEGEND_COLUMNS * 180;
         let y = 424 + index / LEGEND_COLUMNS * 24;
-        svg += &format!("<rect x=\"{x}\" y=\"{}\" width=\"14\" height=\"14\" fill=\"{}\"/>\n", y - 12, colour(name));
+        svg += &format!(
+            "<rect x=\"{x}\" y=\"{}\" width=\"14\" height=\"14\" fill=\"{}\"/>\n",
+            y - 12,
+            colour(name)
+        );
         svg += &text(x + 20, y, "start", 14, name);
     }
     svg + "</svg>\n"

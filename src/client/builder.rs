@@ -55,17 +55,26 @@ impl Client {
 impl Builder {
     /// Takes the members from a Kubernetes Service, given as `NAME` or `NAMESPACE/NAME`.
     pub fn service(self, service: impl Into<String>) -> Self {
-        Self { service: Some(service.into()), ..self }
+        Self {
+            service: Some(service.into()),
+            ..self
+        }
     }
 
     /// Chooses among the Service's ports, by name or number.
     pub fn port_name(self, port: impl Into<String>) -> Self {
-        Self { port_name: Some(port.into()), ..self }
+        Self {
+            port_name: Some(port.into()),
+            ..self
+        }
     }
 
     /// Takes the members from a YAML file, which is reloaded when it changes.
     pub fn members_file(self, path: impl Into<PathBuf>) -> Self {
-        Self { members_file: Some(path.into()), ..self }
+        Self {
+            members_file: Some(path.into()),
+            ..self
+        }
     }
 
     /// Adds a member at `HOST:PORT`.
@@ -76,67 +85,109 @@ impl Builder {
 
     /// Takes the members from the SRV records of `NAME`, or the address records of `NAME:PORT`.
     pub fn dns(self, name: impl Into<String>) -> Self {
-        Self { dns: Some(name.into()), ..self }
+        Self {
+            dns: Some(name.into()),
+            ..self
+        }
     }
 
     /// Takes the members from the `HOST:PORT` of ElastiCache's configuration endpoint, or Memorystore's discovery endpoint.
     pub fn config_endpoint(self, address: impl Into<String>) -> Self {
-        Self { config_endpoint: Some(address.into()), ..self }
+        Self {
+            config_endpoint: Some(address.into()),
+            ..self
+        }
     }
 
     /// `memring`, `twemproxy`, `libmemcached` or `modulo`. With keepers, their placement is followed instead.
     pub fn placement(self, scheme: impl Into<String>) -> Self {
-        Self { placement: Some(scheme.into()), ..self }
+        Self {
+            placement: Some(scheme.into()),
+            ..self
+        }
     }
 
     /// `xxh3`, `fnv1a_64`, `md5`, `sha1` or `sha256`.
     pub fn hash(self, hash: impl Into<String>) -> Self {
-        Self { hash: Some(hash.into()), ..self }
+        Self {
+            hash: Some(hash.into()),
+            ..self
+        }
     }
 
     /// Virtual nodes per unit of weight, for the `memring` placement.
     pub fn virtual_nodes(self, count: u32) -> Self {
-        Self { virtual_nodes: Some(count), ..self }
+        Self {
+            virtual_nodes: Some(count),
+            ..self
+        }
     }
 
     /// Hashes only the part of a key between two characters, such as `{}`.
     pub fn hash_tag(self, tag: impl Into<String>) -> Self {
-        Self { hash_tag: Some(tag.into()), ..self }
+        Self {
+            hash_tag: Some(tag.into()),
+            ..self
+        }
     }
 
     /// How long a member may make no progress before it counts as down. The default is 400 ms.
     pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout: Some(timeout), ..self }
+        Self {
+            timeout: Some(timeout),
+            ..self
+        }
     }
 
     /// Makes [`Client::get`] fail with [`Error::Unavailable`], instead of missing, when the owner is down.
     pub fn read_errors(self, read_errors: bool) -> Self {
-        Self { read_errors, ..self }
+        Self {
+            read_errors,
+            ..self
+        }
     }
 
     /// Uses TLS to the members, and trusts the CAs in this PEM file. Like the other files, it is read again when it changes.
     pub fn member_tls_ca(self, path: impl Into<PathBuf>) -> Self {
-        Self { tls_ca: Some(path.into()), ..self }
+        Self {
+            tls_ca: Some(path.into()),
+            ..self
+        }
     }
 
     /// Presents a client certificate to the members.
     pub fn member_tls_cert(self, certificate: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
-        Self { tls_own: Some(KeyPair { certificate: certificate.into(), key: key.into() }), ..self }
+        Self {
+            tls_own: Some(KeyPair {
+                certificate: certificate.into(),
+                key: key.into(),
+            }),
+            ..self
+        }
     }
 
     /// The name in the members' certificates. The default is `NAME.NAMESPACE.svc` for a Service, or else the host.
     pub fn member_tls_name(self, name: impl Into<String>) -> Self {
-        Self { tls_name: Some(name.into()), ..self }
+        Self {
+            tls_name: Some(name.into()),
+            ..self
+        }
     }
 
     /// The port on which the members speak TLS, if that is not their usual one.
     pub fn member_tls_port(self, port: u16) -> Self {
-        Self { tls_port: Some(port), ..self }
+        Self {
+            tls_port: Some(port),
+            ..self
+        }
     }
 
     /// A file of `user:password` lines, for members that run with `-Y`.
     pub fn member_auth_file(self, path: impl Into<PathBuf>) -> Self {
-        Self { auth_file: Some(path.into()), ..self }
+        Self {
+            auth_file: Some(path.into()),
+            ..self
+        }
     }
 
     /// Sends the keys that start with one of `prefixes` to a pool of their own. The longest prefix wins.
@@ -158,7 +209,11 @@ impl Builder {
         prefixes: impl IntoIterator<Item: Into<String>>,
         pool: Self,
     ) -> Self {
-        self.pools.push((name.into(), prefixes.into_iter().map(Into::into).collect(), pool));
+        self.pools.push((
+            name.into(),
+            prefixes.into_iter().map(Into::into).collect(),
+            pool,
+        ));
         self
     }
 
@@ -190,57 +245,135 @@ impl Builder {
 
     /// Where this process runs. It reads from the replica of that zone.
     pub fn zone(self, zone: impl Into<String>) -> Self {
-        Self { zone: Some(zone.into()), ..self }
+        Self {
+            zone: Some(zone.into()),
+            ..self
+        }
     }
 
     fn sources(&self) -> Result<Sources, SourceError> {
-        let selection = Selection { port: self.port_name.clone(), ..Selection::default() };
-        let service = self.service.as_deref().map(str::parse::<Service>).transpose()?;
+        let selection = Selection {
+            port: self.port_name.clone(),
+            ..Selection::default()
+        };
+        let service = self
+            .service
+            .as_deref()
+            .map(str::parse::<Service>)
+            .transpose()?;
         Ok(Sources {
-            service: service.map(|service| Service { selection, ..service }),
+            service: service.map(|service| Service {
+                selection,
+                ..service
+            }),
             file: self.members_file.clone(),
-            members: self.members.iter().map(|(name, address)| Host::new(name, address)).collect::<Result<_, _>>()?,
+            members: self
+                .members
+                .iter()
+                .map(|(name, address)| Host::new(name, address))
+                .collect::<Result<_, _>>()?,
             dns: self.dns.clone(),
             dns_server: None,
-            config_endpoint: self.config_endpoint.as_deref().map(str::parse).transpose()?,
+            config_endpoint: self
+                .config_endpoint
+                .as_deref()
+                .map(str::parse)
+                .transpose()?,
         })
     }
 
     fn parsed_placement(&self) -> Result<Placement, PlacementError> {
-        let scheme = self.placement.as_deref().map_or(Ok(Scheme::Memring), str::parse)?;
+        let scheme = self
+            .placement
+            .as_deref()
+            .map_or(Ok(Scheme::Memring), str::parse)?;
         let hash = self.hash.as_deref().map(str::parse).transpose()?;
-        Placement::new(scheme, hash, self.virtual_nodes, self.hash_tag.as_deref().map(str::parse).transpose()?)
+        Placement::new(
+            scheme,
+            hash,
+            self.virtual_nodes,
+            self.hash_tag.as_deref().map(str::parse).transpose()?,
+        )
     }
 
-    fn replica_sources(&self, own_zone: Option<&str>) -> Result<Vec<(ReplicaConfig, Source)>, Error> {
+    fn replica_sources(
+        &self,
+        own_zone: Option<&str>,
+    ) -> Result<Vec<(ReplicaConfig, Source)>, Error> {
         let replica = |(zone, is_standby, builder): &(String, bool, Self)| {
-            let Self { service, members_file, members, dns, config_endpoint, port_name, .. } = builder.clone();
-            let bare = Self { service, members_file, members, dns, config_endpoint, port_name, ..Self::default() };
-            let source = builder.sources().map_err(Error::setup)?.only().ok().filter(|_| bare == *builder);
-            let source =
-                source.ok_or_else(|| Error::setup(format!("replica {zone}: give one source, and nothing else")))?;
+            let Self {
+                service,
+                members_file,
+                members,
+                dns,
+                config_endpoint,
+                port_name,
+                ..
+            } = builder.clone();
+            let bare = Self {
+                service,
+                members_file,
+                members,
+                dns,
+                config_endpoint,
+                port_name,
+                ..Self::default()
+            };
+            let source = builder
+                .sources()
+                .map_err(Error::setup)?
+                .only()
+                .ok()
+                .filter(|_| bare == *builder);
+            let source = source.ok_or_else(|| {
+                Error::setup(format!("replica {zone}: give one source, and nothing else"))
+            })?;
             Ok((
-                ReplicaConfig { zone: zone.clone(), is_local: own_zone == Some(zone), is_standby: *is_standby },
+                ReplicaConfig {
+                    zone: zone.clone(),
+                    is_local: own_zone == Some(zone),
+                    is_standby: *is_standby,
+                },
                 source,
             ))
         };
-        let replicas = self.replicas.iter().map(replica).collect::<Result<Vec<_>, Error>>()?;
+        let replicas = self
+            .replicas
+            .iter()
+            .map(replica)
+            .collect::<Result<Vec<_>, Error>>()?;
         pools::check_replicas(&replicas).map_err(Error::setup)?;
         Ok(replicas)
     }
 
     /// One pool, one for each replica, or none if no source is named. `whole` is the client's own builder.
-    fn config(&self, name: &str, prefixes: &[String], whole: &Self) -> Result<Vec<PoolConfig>, Error> {
+    fn config(
+        &self,
+        name: &str,
+        prefixes: &[String],
+        whole: &Self,
+    ) -> Result<Vec<PoolConfig>, Error> {
         let placement = self.parsed_placement().map_err(Error::setup)?;
-        let timeout = self.timeout.or(whole.timeout).unwrap_or(Settings::DEFAULT_TIMEOUT);
+        let timeout = self
+            .timeout
+            .or(whole.timeout)
+            .unwrap_or(Settings::DEFAULT_TIMEOUT);
         if !(Duration::from_millis(1)..=Duration::from_secs(60)).contains(&timeout) {
-            return Err(Error::setup("the time-out must be between a millisecond and a minute"));
+            return Err(Error::setup(
+                "the time-out must be between a millisecond and a minute",
+            ));
         }
-        let sources = match (self.sources().map_err(Error::setup)?.only(), self.replicas.is_empty()) {
+        let sources = match (
+            self.sources().map_err(Error::setup)?.only(),
+            self.replicas.is_empty(),
+        ) {
             (Ok(source), true) => vec![(None, source)],
             (Err(NotOneSource::None), false) => {
                 let replicas = self.replica_sources(whole.zone.as_deref())?;
-                replicas.into_iter().map(|(replica, source)| (Some(replica), source)).collect()
+                replicas
+                    .into_iter()
+                    .map(|(replica, source)| (Some(replica), source))
+                    .collect()
             }
             (Err(NotOneSource::None), true) if !self.pools.is_empty() => return Ok(Vec::new()),
             _ => {
@@ -254,30 +387,54 @@ impl Builder {
             let name = name.into();
             let prefixes = prefixes.into();
             let credentials = credentials.clone();
-            PoolConfig { name, prefixes, replica, source, placement, timeout, credentials }
+            PoolConfig {
+                name,
+                prefixes,
+                replica,
+                source,
+                placement,
+                timeout,
+                credentials,
+            }
         };
         Ok(sources.into_iter().map(config).collect())
     }
 
     fn credentials(&self) -> Result<Credentials, Error> {
         let name = self.tls_name.clone().map(ServerName::try_from).transpose();
-        let name = name.map_err(|_| Error::setup("member_tls_name must be a host name or an IP address"))?;
+        let name =
+            name.map_err(|_| Error::setup("member_tls_name must be a host name or an IP address"))?;
         let own = self.tls_own.clone();
         let port = self.tls_port.and_then(NonZeroU16::new);
         if self.tls_ca.is_none() && (own.is_some() || name.is_some() || port.is_some()) {
             return Err(Error::setup("TLS to the members needs member_tls_ca"));
         }
-        let tls = self.tls_ca.clone().map(|ca| TlsSettings { ca, own, name, port });
-        Ok(Credentials { tls, auth_file: self.auth_file.clone() })
+        let tls = self.tls_ca.clone().map(|ca| TlsSettings {
+            ca,
+            own,
+            name,
+            port,
+        });
+        Ok(Credentials {
+            tls,
+            auth_file: self.auth_file.clone(),
+        })
     }
 
     fn configs(&self) -> Result<Vec<PoolConfig>, Error> {
-        pools::check(self.pools.iter().map(|(name, prefixes, _)| (&**name, &prefixes[..]))).map_err(Error::setup)?;
+        pools::check(
+            self.pools
+                .iter()
+                .map(|(name, prefixes, _)| (&**name, &prefixes[..])),
+        )
+        .map_err(Error::setup)?;
         let mut configs = self.config(DEFAULT_POOL, &[], self)?;
         for (name, prefixes, pool) in &self.pools {
             let config = match pool.pools.is_empty() && !pool.read_errors && pool.zone.is_none() {
                 true => pool.config(name, prefixes, self),
-                false => Err(Error::setup("zone, pools and read_errors are settings of the whole client")),
+                false => Err(Error::setup(
+                    "zone, pools and read_errors are settings of the whole client",
+                )),
             };
             configs.extend(config.map_err(|error| Error::Setup(format!("pool {name}: {error}")))?);
         }
@@ -288,7 +445,10 @@ impl Builder {
     /// seconds, one pool whose members are known is enough.
     pub async fn connect(self) -> Result<Client, Error> {
         let configs = self.configs()?;
-        let settings = Settings { read_errors: self.read_errors, ..Settings::default() };
+        let settings = Settings {
+            read_errors: self.read_errors,
+            ..Settings::default()
+        };
         let proxy = Proxy::start(settings.clone(), 1, Advertised::new(None))?;
         let mut pools = PoolSet::new();
         pools.apply(configs, &proxy).await.map_err(Error::setup)?;
@@ -296,7 +456,10 @@ impl Builder {
         let deadline = Instant::now() + CONNECT_TIMEOUT;
         while !list.is_ready() {
             if Instant::now() >= deadline {
-                return Err(Error::Setup(list.problem().unwrap_or("the members could not be learnt in time".into())));
+                return Err(Error::Setup(
+                    list.problem()
+                        .unwrap_or("the members could not be learnt in time".into()),
+                ));
             }
             sleep(Duration::from_millis(2)).await;
         }

@@ -18,11 +18,17 @@ pub enum Mode {
 }
 
 pub fn check_key(key: &[u8]) -> Result<&[u8], Error> {
-    handoff::is_application_key(key).then_some(key).ok_or(Error::InvalidKey)
+    handoff::is_application_key(key)
+        .then_some(key)
+        .ok_or(Error::InvalidKey)
 }
 
 fn exptime(ttl: Duration) -> u64 {
-    exptime_after(ttl.as_secs().saturating_add((ttl.subsec_nanos() > 0).into()), clock::unix)
+    exptime_after(
+        ttl.as_secs()
+            .saturating_add((ttl.subsec_nanos() > 0).into()),
+        clock::unix,
+    )
 }
 
 fn call(
@@ -40,7 +46,8 @@ pub fn get(key: &[u8]) -> Result<MetaCall, Error> {
 
 pub fn store(mode: Mode, key: &[u8], value: Value) -> Result<MetaCall, Error> {
     call(MetaVerb::Set, key, Some(value.data), |line| {
-        line.number(b"F", value.flags).number(b"T", exptime(value.ttl));
+        line.number(b"F", value.flags)
+            .number(b"T", exptime(value.ttl));
         match mode {
             Mode::Set => line,
             Mode::Add => line.word(b"ME"),
@@ -55,15 +62,21 @@ pub fn delete(key: &[u8]) -> Result<MetaCall, Error> {
 }
 
 pub fn increment(key: &[u8], amount: u64) -> Result<MetaCall, Error> {
-    call(MetaVerb::Arithmetic, key, None, |line| line.word(b"v MI").number(b"D", amount))
+    call(MetaVerb::Arithmetic, key, None, |line| {
+        line.word(b"v MI").number(b"D", amount)
+    })
 }
 
 pub fn decrement(key: &[u8], amount: u64) -> Result<MetaCall, Error> {
-    call(MetaVerb::Arithmetic, key, None, |line| line.word(b"v MD").number(b"D", amount))
+    call(MetaVerb::Arithmetic, key, None, |line| {
+        line.word(b"v MD").number(b"D", amount)
+    })
 }
 
 pub fn touch(key: &[u8], ttl: Duration) -> Result<MetaCall, Error> {
-    call(MetaVerb::Get, key, None, |line| line.number(b"T", exptime(ttl)))
+    call(MetaVerb::Get, key, None, |line| {
+        line.number(b"T", exptime(ttl))
+    })
 }
 
 fn succeeded(reply: CallReply) -> Result<CallReply, Error> {
@@ -77,8 +90,21 @@ fn succeeded(reply: CallReply) -> Result<CallReply, Error> {
 
 /// The result of a [`get`].
 pub fn item(reply: CallReply) -> Result<Option<Item>, Error> {
-    let CallReply::Value { data, flags, cas, seconds_left } = succeeded(reply)? else { return Ok(None) };
-    Ok(Some(Item { data, flags: flags as u32, ttl: seconds_left.map(Duration::from_secs), cas: Cas(cas) }))
+    let CallReply::Value {
+        data,
+        flags,
+        cas,
+        seconds_left,
+    } = succeeded(reply)?
+    else {
+        return Ok(None);
+    };
+    Ok(Some(Item {
+        data,
+        flags: flags as u32,
+        ttl: seconds_left.map(Duration::from_secs),
+        cas: Cas(cas),
+    }))
 }
 
 /// The result of a [`store`].

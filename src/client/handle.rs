@@ -60,22 +60,39 @@ impl Client {
     }
 
     async fn call(&self, call: MetaCall) -> Result<CallReply, Error> {
-        Ok(self.0.calls.call(self.0.calls.reserve(0).await?, call).await?)
+        Ok(self
+            .0
+            .calls
+            .call(self.0.calls.reserve(0).await?, call)
+            .await?)
     }
 
     async fn store(&self, mode: Mode, key: &[u8], value: Value<'_>) -> Result<CasOutcome, Error> {
         // As in memcached, a value that is too large takes the old one with it.
         if value.data.len() > self.0.max_value_size {
-            return self.call(command::delete(key)?).await.and(Err(Error::TooLarge));
+            return self
+                .call(command::delete(key)?)
+                .await
+                .and(Err(Error::TooLarge));
         }
         let room = self.0.calls.reserve(value.data.len()).await?;
-        command::outcome(self.0.calls.call(room, command::store(mode, key, value)?).await?)
+        command::outcome(
+            self.0
+                .calls
+                .call(room, command::store(mode, key, value)?)
+                .await?,
+        )
     }
 
     /// The item, or `None` on a miss. If its owner is down that is a miss too, unless
     /// [`read_errors`](crate::Builder::read_errors) is set.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Item>, Error> {
-        self.0.calls.read(vec![command::get(key.as_ref())?]).await?.pop().map_or(Ok(None), command::item)
+        self.0
+            .calls
+            .read(vec![command::get(key.as_ref())?])
+            .await?
+            .pop()
+            .map_or(Ok(None), command::item)
     }
 
     /// The items that were found, by key. Keys whose owner is down are left out.
@@ -94,24 +111,51 @@ impl Client {
         keys: impl IntoIterator<Item = K>,
     ) -> Result<HashMap<K, Item>, Error> {
         let keys: Vec<K> = keys.into_iter().collect();
-        let calls = keys.iter().map(|key| command::get(key.as_ref())).collect::<Result<_, _>>()?;
+        let calls = keys
+            .iter()
+            .map(|key| command::get(key.as_ref()))
+            .collect::<Result<_, _>>()?;
         let replies = self.0.calls.read(calls).await?;
-        Ok(keys.into_iter().zip(replies).filter_map(|(key, reply)| Some((key, command::item(reply).ok()??))).collect())
+        Ok(keys
+            .into_iter()
+            .zip(replies)
+            .filter_map(|(key, reply)| Some((key, command::item(reply).ok()??)))
+            .collect())
     }
 
     /// Stores a value.
-    pub async fn set<'a>(&self, key: impl AsRef<[u8]>, value: impl Into<Value<'a>>) -> Result<(), Error> {
-        self.store(Mode::Set, key.as_ref(), value.into()).await?.is_stored().then_some(()).ok_or(Error::Unavailable)
+    pub async fn set<'a>(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl Into<Value<'a>>,
+    ) -> Result<(), Error> {
+        self.store(Mode::Set, key.as_ref(), value.into())
+            .await?
+            .is_stored()
+            .then_some(())
+            .ok_or(Error::Unavailable)
     }
 
     /// Stores a value if the key is absent, and returns whether it did.
-    pub async fn add<'a>(&self, key: impl AsRef<[u8]>, value: impl Into<Value<'a>>) -> Result<bool, Error> {
-        self.store(Mode::Add, key.as_ref(), value.into()).await.map(CasOutcome::is_stored)
+    pub async fn add<'a>(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl Into<Value<'a>>,
+    ) -> Result<bool, Error> {
+        self.store(Mode::Add, key.as_ref(), value.into())
+            .await
+            .map(CasOutcome::is_stored)
     }
 
     /// Stores a value if the key is present, and returns whether it did.
-    pub async fn replace<'a>(&self, key: impl AsRef<[u8]>, value: impl Into<Value<'a>>) -> Result<bool, Error> {
-        self.store(Mode::Replace, key.as_ref(), value.into()).await.map(CasOutcome::is_stored)
+    pub async fn replace<'a>(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl Into<Value<'a>>,
+    ) -> Result<bool, Error> {
+        self.store(Mode::Replace, key.as_ref(), value.into())
+            .await
+            .map(CasOutcome::is_stored)
     }
 
     /// Stores a value if the item is still the one that `cas` was read from.

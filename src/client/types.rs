@@ -10,7 +10,9 @@ pub enum Error {
     #[error("{0}")]
     Setup(String),
     /// The key is empty, too long or reserved.
-    #[error("a key is 1 to 250 bytes (186 with a space, newline or NUL), and does not start with \"__memring:\"")]
+    #[error(
+        "a key is 1 to 250 bytes (186 with a space, newline or NUL), and does not start with \"__memring:\""
+    )]
     InvalidKey,
     /// The value exceeds the owner's item size. The key's old value is gone.
     #[error("the value is too large for the cache")]
@@ -78,7 +80,11 @@ pub struct Value<'a> {
 impl<'a> Value<'a> {
     /// With no flags and no time limit.
     pub fn new<T: AsRef<[u8]> + ?Sized>(data: &'a T) -> Self {
-        Self { data: data.as_ref(), flags: 0, ttl: Duration::ZERO }
+        Self {
+            data: data.as_ref(),
+            flags: 0,
+            ttl: Duration::ZERO,
+        }
     }
 
     /// Sets [`Item::flags`].

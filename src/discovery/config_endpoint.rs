@@ -31,28 +31,45 @@ pub(super) async fn watch(endpoint: HostAndPort, connector: Connector, reporter:
     let mut older_answers = 0;
     loop {
         match ask_any(&endpoint, &connector).await {
-            Ok((cluster, _)) if cluster.version < version && older_answers < MAX_OLDER_ANSWERS => older_answers += 1,
+            Ok((cluster, _)) if cluster.version < version && older_answers < MAX_OLDER_ANSWERS => {
+                older_answers += 1
+            }
             Ok((cluster, members)) => {
                 version = cluster.version;
                 older_answers = 0;
                 let (listing, problem) = resolver.resolve(&members, &HostNames::default()).await;
                 // A node is reached at its IP address, and has its host in its certificate.
-                let hosts: BTreeMap<_, _> = cluster.nodes.iter().map(|node| (name(node), &*node.host)).collect();
-                reporter
-                    .names
-                    .add(listing.identities().filter_map(|member| Some((member.address, *hosts.get(&member.name)?))));
+                let hosts: BTreeMap<_, _> = cluster
+                    .nodes
+                    .iter()
+                    .map(|node| (name(node), &*node.host))
+                    .collect();
+                reporter.names.add(
+                    listing
+                        .identities()
+                        .filter_map(|member| Some((member.address, *hosts.get(&member.name)?))),
+                );
                 reporter.publish(listing);
                 reporter.report(problem);
             }
-            Err(error) => {
-                reporter.fail(format!("cannot get the nodes from {}:{}: {error}", endpoint.host, endpoint.port))
-            }
+            Err(error) => reporter.fail(format!(
+                "cannot get the nodes from {}:{}: {error}",
+                endpoint.host, endpoint.port
+            )),
         }
-        sleep(jitter(if reporter.has_published() { REFRESH_INTERVAL } else { REFRESH_INTERVAL / 5 })).await;
+        sleep(jitter(if reporter.has_published() {
+            REFRESH_INTERVAL
+        } else {
+            REFRESH_INTERVAL / 5
+        }))
+        .await;
     }
 }
 
-async fn ask_any(HostAndPort { host, port }: &HostAndPort, connector: &Connector) -> io::Result<(Cluster, Vec<Host>)> {
+async fn ask_any(
+    HostAndPort { host, port }: &HostAndPort,
+    connector: &Connector,
+) -> io::Result<(Cluster, Vec<Host>)> {
     let mut result = Err(io::Error::other("it has no address"));
     for address in Vec::from_iter(lookup_host((&**host, *port)).await?.take(MAX_ADDRESSES)) {
         connector.names.add([(address, &**host)]);
@@ -62,16 +79,26 @@ async fn ask_any(HostAndPort { host, port }: &HostAndPort, connector: &Connector
         }
     }
     let cluster = result?;
-    let members = cluster.nodes.iter().map(|node| Host::new(&name(node), &address(node))).collect::<Result<_, _>>();
+    let members = cluster
+        .nodes
+        .iter()
+        .map(|node| Host::new(&name(node), &address(node)))
+        .collect::<Result<_, _>>();
     let members = members.and_then(hosts::checked).map_err(io::Error::other)?;
-    if members.is_empty() { Err(io::Error::other("it lists none")) } else { Ok((cluster, members)) }
+    if members.is_empty() {
+        Err(io::Error::other("it lists none"))
+    } else {
+        Ok((cluster, members))
+    }
 }
 
 async fn ask(endpoint: Endpoint) -> io::Result<Cluster> {
     let mut connection = endpoint.connect(TIMEOUT).await?;
     match connection.push(REQUEST, None).line().await? {
         b"ERROR" => {
-            return Err(io::Error::other("it does not know `config get cluster`: for plain memcached, use --member"));
+            return Err(io::Error::other(
+                "it does not know `config get cluster`: for plain memcached, use --member",
+            ));
         }
         line if !line.starts_with(b"CONFIG cluster ") => return Err(refusal(line)),
         _ => {}
@@ -96,5 +123,8 @@ fn name(node: &Node) -> String {
 }
 
 fn address(node: &Node) -> String {
-    node.ip.parse::<IpAddr>().map_or_else(|_| name(node), |ip| SocketAddr::new(ip, node.port).to_string())
+    node.ip.parse::<IpAddr>().map_or_else(
+        |_| name(node),
+        |ip| SocketAddr::new(ip, node.port).to_string(),
+    )
 }

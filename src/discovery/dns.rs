@@ -27,8 +27,10 @@ pub(super) struct Query {
 
 impl Query {
     pub fn new(text: &str, server: Option<SocketAddr>) -> Result<Self, SourceError> {
-        let invalid =
-            |why: &dyn std::fmt::Display| SourceError::InvalidDnsName { name: text.into(), cause: why.to_string() };
+        let invalid = |why: &dyn std::fmt::Display| SourceError::InvalidDnsName {
+            name: text.into(),
+            cause: why.to_string(),
+        };
         let (name, port) = match text.rsplit_once(':') {
             Some((name, port)) => (name, Some(port.parse().map_err(|why| invalid(&why))?)),
             None => (text, None),
@@ -37,7 +39,10 @@ impl Query {
         let builder = match server {
             Some(address) => {
                 let mut server = NameServerConfig::udp_and_tcp(address.ip());
-                server.connections.iter_mut().for_each(|connection| connection.port = address.port());
+                server
+                    .connections
+                    .iter_mut()
+                    .for_each(|connection| connection.port = address.port());
                 Ok(TokioResolver::builder_with_config(
                     ResolverConfig::from_name_servers(vec![server]),
                     Default::default(),
@@ -46,7 +51,11 @@ impl Query {
             None => TokioResolver::builder_tokio(),
         };
         let resolver = builder.and_then(|builder| builder.build());
-        Ok(Self { resolver: resolver.map_err(|why| SourceError::NoResolver(why.to_string()))?, name, port })
+        Ok(Self {
+            resolver: resolver.map_err(|why| SourceError::NoResolver(why.to_string()))?,
+            name,
+            port,
+        })
     }
 
     async fn members(&self) -> Result<Vec<Identity>, NetError> {
@@ -54,52 +63,99 @@ impl Query {
         if self.port.is_none() {
             match self.resolver.srv_lookup(self.name.clone()).await {
                 Ok(lookup) => {
-                    let services = lookup.answers().iter().filter_map(|record| match &record.data {
-                        RData::SRV(service) => Some(self.target(&record.name, &service.target, service.port)),
-                        _ => None,
-                    });
-                    return Ok(try_join_all(services).await?.into_iter().flatten().collect());
+                    let services =
+                        lookup
+                            .answers()
+                            .iter()
+                            .filter_map(|record| match &record.data {
+                                RData::SRV(service) => {
+                                    Some(self.target(&record.name, &service.target, service.port))
+                                }
+                                _ => None,
+                            });
+                    return Ok(try_join_all(services)
+                        .await?
+                        .into_iter()
+                        .flatten()
+                        .collect());
                 }
                 Err(error) if error.is_no_records_found() => {}
                 Err(error) => return Err(error),
             }
         }
         let port = self.port.unwrap_or(DEFAULT_PORT);
-        let identity =
-            |ip: IpAddr| Identity { name: SocketAddr::new(ip, port).to_string(), address: (ip, port).into() };
-        Ok(self.addresses(&self.name).await?.into_iter().map(identity).collect())
+        let identity = |ip: IpAddr| Identity {
+            name: SocketAddr::new(ip, port).to_string(),
+            address: (ip, port).into(),
+        };
+        Ok(self
+            .addresses(&self.name)
+            .await?
+            .into_iter()
+            .map(identity)
+            .collect())
     }
 
     /// Of one family, so that a dual-stack member counts once.
     async fn addresses(&self, name: &Name) -> Result<Vec<IpAddr>, NetError> {
-        let mut addresses: Vec<_> = self.resolver.lookup_ip(name.clone()).await?.iter().collect();
+        let mut addresses: Vec<_> = self
+            .resolver
+            .lookup_ip(name.clone())
+            .await?
+            .iter()
+            .collect();
         let any_v4 = addresses.iter().any(IpAddr::is_ipv4);
         addresses.retain(|address| address.is_ipv4() == any_v4);
         Ok(addresses)
     }
 
     /// A pod of a headless Service gets the name that `--service` would give it.
-    async fn target(&self, service: &Name, target: &Name, port: u16) -> Result<Option<Identity>, NetError> {
+    async fn target(
+        &self,
+        service: &Name,
+        target: &Name,
+        port: u16,
+    ) -> Result<Option<Identity>, NetError> {
         let full = target.to_lowercase().to_ascii();
         let host = match full.split_once('.') {
             Some((label, _)) if target.base_name().zone_of(service) => label,
             _ => full.trim_end_matches('.'),
         };
-        let name = if port == DEFAULT_PORT { host.into() } else { format!("{host}:{port}") };
-        Ok(self.addresses(target).await?.into_iter().min().map(|ip| Identity { name, address: (ip, port).into() }))
+        let name = if port == DEFAULT_PORT {
+            host.into()
+        } else {
+            format!("{host}:{port}")
+        };
+        Ok(self
+            .addresses(target)
+            .await?
+            .into_iter()
+            .min()
+            .map(|ip| Identity {
+                name,
+                address: (ip, port).into(),
+            }))
     }
 }
 
 pub(super) async fn watch(query: Query, reporter: Reporter) {
     // A certificate is for the name that the user gave, without an SRV name's service and protocol.
     let name = query.name.to_ascii();
-    reporter.names.set_common(&Vec::from_iter(name.split('.').skip_while(|label| label.starts_with('_'))).join("."));
+    reporter.names.set_common(
+        &Vec::from_iter(name.split('.').skip_while(|label| label.starts_with('_'))).join("."),
+    );
     loop {
         match query.members().await {
             Ok(members) => {
-                reporter.publish(Listing::new(
-                    members.into_iter().map(|identity| (Member { identity, weight: 1 }, Status::Ready)),
-                ));
+                reporter.publish(Listing::new(members.into_iter().map(|identity| {
+                    (
+                        Member {
+                            identity,
+                            weight: 1,
+                        },
+                        Status::Ready,
+                    )
+                })));
                 reporter.confirm();
             }
             Err(error) if error.is_no_records_found() => {

@@ -25,7 +25,10 @@ pub(super) struct Members {
 
 impl Members {
     pub fn open(path: PathBuf) -> Result<Self, yaml::Error> {
-        let mut members = Self { file: yaml::Watch::open(path), hosts: Vec::new() };
+        let mut members = Self {
+            file: yaml::Watch::open(path),
+            hosts: Vec::new(),
+        };
         members.parse().map(|()| members)
     }
 
@@ -33,7 +36,12 @@ impl Members {
         let path = self.file.path();
         let text = self.file.text()?;
         let content: Content = yaml::parse(path, text, std::marker::PhantomData)?;
-        let unlisted = || yaml::Error::content(path, "it lists no members; write `members: []` if that is meant");
+        let unlisted = || {
+            yaml::Error::content(
+                path,
+                "it lists no members; write `members: []` if that is meant",
+            )
+        };
         let hosts = hosts::checked(content.members.ok_or_else(unlisted)?);
         self.hosts = hosts.map_err(|cause| yaml::Error::content(path, cause))?;
         Ok(())

@@ -52,16 +52,32 @@ fn weight<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
 
 fn check_name(name: &str) -> Result<String, SourceError> {
     // White space would be invisible, and would move the member's keys.
-    if name.is_empty() || name.len() > MAX_NAME_LENGTH || name.chars().any(|c| c.is_control() || c.is_whitespace()) {
+    if name.is_empty()
+        || name.len() > MAX_NAME_LENGTH
+        || name.chars().any(|c| c.is_control() || c.is_whitespace())
+    {
         return Err(SourceError::InvalidName(name.into()));
     }
     Ok(name.into())
 }
 
 fn check_address(address: &str) -> Result<String, SourceError> {
-    let is_host = |host: &str| !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
-    let named = address.rsplit_once(':').filter(|(host, _)| is_host(host)).and_then(|(_, port)| port.parse().ok());
-    match address.parse::<SocketAddr>().ok().map(|address| address.port()).or(named) {
+    let is_host = |host: &str| {
+        !host.is_empty()
+            && host
+                .chars()
+                .all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
+    };
+    let named = address
+        .rsplit_once(':')
+        .filter(|(host, _)| is_host(host))
+        .and_then(|(_, port)| port.parse().ok());
+    match address
+        .parse::<SocketAddr>()
+        .ok()
+        .map(|address| address.port())
+        .or(named)
+    {
         Some(1..) => Ok(address.into()),
         _ => Err(SourceError::InvalidAddress(address.into())),
     }
@@ -80,9 +96,15 @@ impl FromStr for HostAndPort {
     fn from_str(text: &str) -> Result<Self, SourceError> {
         let checked = check_address(text)?;
         let parse = |(host, port): (&str, &str)| {
-            Some(Self { host: host.trim_matches(['[', ']']).into(), port: port.parse().ok()? })
+            Some(Self {
+                host: host.trim_matches(['[', ']']).into(),
+                port: port.parse().ok()?,
+            })
         };
-        checked.rsplit_once(':').and_then(parse).ok_or(SourceError::InvalidAddress(text.into()))
+        checked
+            .rsplit_once(':')
+            .and_then(parse)
+            .ok_or(SourceError::InvalidAddress(text.into()))
     }
 }
 
@@ -94,7 +116,12 @@ impl From<HostAndPort> for (String, u16) {
 
 impl Host {
     pub fn new(name: &str, address: &str) -> Result<Self, SourceError> {
-        Ok(Self { name: check_name(name)?, address: check_address(address)?, weight: 1, leaving: false })
+        Ok(Self {
+            name: check_name(name)?,
+            address: check_address(address)?,
+            weight: 1,
+            leaving: false,
+        })
     }
 }
 
@@ -124,23 +151,49 @@ pub(super) struct Resolver(HashMap<String, SocketAddr>);
 
 impl Resolver {
     /// The listing, and a host that did not resolve.
-    pub async fn resolve(&mut self, hosts: &[Host], names: &HostNames) -> (Listing, Option<String>) {
+    pub async fn resolve(
+        &mut self,
+        hosts: &[Host],
+        names: &HostNames,
+    ) -> (Listing, Option<String>) {
         let lookups = join_all(hosts.iter().map(|host| lookup_host(host.address.as_str()))).await;
         let previous = std::mem::take(&mut self.0);
         let mut problem = None;
         let members = hosts.iter().zip(lookups).map(|(host, lookup)| {
             // The lowest address, so that every proxy and keeper picks the same.
             let address = lookup.map(Iterator::min).unwrap_or_else(|error| {
-                problem = Some(format!("cannot resolve {} for member {}: {error}", host.address, host.name));
+                problem = Some(format!(
+                    "cannot resolve {} for member {}: {error}",
+                    host.address, host.name
+                ));
                 None
             });
-            let address = address.or(previous.get(&host.address).copied()).unwrap_or(NOWHERE);
+            let address = address
+                .or(previous.get(&host.address).copied())
+                .unwrap_or(NOWHERE);
             self.0.insert(host.address.clone(), address);
-            let member = Member { identity: Identity { name: host.name.clone(), address }, weight: host.weight };
-            (member, if host.leaving { Status::Leaving } else { Status::Ready })
+            let member = Member {
+                identity: Identity {
+                    name: host.name.clone(),
+                    address,
+                },
+                weight: host.weight,
+            };
+            (
+                member,
+                if host.leaving {
+                    Status::Leaving
+                } else {
+                    Status::Ready
+                },
+            )
         });
         let listing = Listing::new(members);
-        names.add(self.0.iter().filter_map(|(host, &address)| Some((address, host.rsplit_once(':')?.0))));
+        names.add(
+            self.0
+                .iter()
+                .filter_map(|(host, &address)| Some((address, host.rsplit_once(':')?.0))),
+        );
         (listing, problem)
     }
 }
@@ -149,7 +202,11 @@ pub(super) async fn watch(hosts: Vec<Host>, reporter: Reporter) {
     let mut resolver = Resolver::default();
     loop {
         let (listing, problem) = resolver.resolve(&hosts, &reporter.names).await;
-        let pause = if problem.is_some() { RESOLVE_INTERVAL / 10 } else { RESOLVE_INTERVAL };
+        let pause = if problem.is_some() {
+            RESOLVE_INTERVAL / 10
+        } else {
+            RESOLVE_INTERVAL
+        };
         reporter.publish(listing);
         reporter.report(problem);
         sleep(jitter(pause)).await;

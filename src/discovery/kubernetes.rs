@@ -39,7 +39,9 @@ pub struct Service {
 
 impl Service {
     pub(super) fn namespace(&self, client: &Client) -> String {
-        self.namespace.clone().unwrap_or_else(|| client.default_namespace().into())
+        self.namespace
+            .clone()
+            .unwrap_or_else(|| client.default_namespace().into())
     }
 }
 
@@ -47,9 +49,14 @@ impl std::str::FromStr for Service {
     type Err = SourceError;
 
     fn from_str(text: &str) -> Result<Self, SourceError> {
-        let (namespace, name) = text.split_once('/').map_or((None, text), |(namespace, name)| (Some(namespace), name));
+        let (namespace, name) = text
+            .split_once('/')
+            .map_or((None, text), |(namespace, name)| (Some(namespace), name));
         let is_label = |part: &str| {
-            (1..64).contains(&part.len()) && part.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
+            (1..64).contains(&part.len())
+                && part
+                    .bytes()
+                    .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
         };
         if !is_label(name) || !namespace.is_none_or(is_label) {
             return Err(SourceError::InvalidService);
@@ -65,9 +72,14 @@ impl std::str::FromStr for Service {
 
 pub(super) async fn connect() -> Result<Client, SourceError> {
     // rustls panics if it must choose among providers. This fails only if the program has chosen one already.
-    #[allow(deprecated, reason = "ring is kube's default provider, and needs no C++ toolchain")]
+    #[allow(
+        deprecated,
+        reason = "ring is kube's default provider, and needs no C++ toolchain"
+    )]
     let _ = rustls::crypto::ring::default_provider().install_default();
-    let mut config = Config::infer().await.map_err(|error| SourceError::NoApiServer(error.to_string()))?;
+    let mut config = Config::infer()
+        .await
+        .map_err(|error| SourceError::NoApiServer(error.to_string()))?;
     config.default_retry = false;
     Client::try_from(config).map_err(|error| SourceError::InvalidApiSettings(causes(&error)))
 }
@@ -85,12 +97,32 @@ pub(super) async fn watch(client: Client, service: Service, reporter: Reporter) 
         list.field_selector = Some(format!("metadata.name={}", service.name));
         watch.field_selector = list.field_selector.clone();
         let api = Api::namespaced(client, &namespace);
-        Watcher { api, list, watch, groups_of: endpoints::of_endpoints, namespace, service, reporter }.run().await
+        Watcher {
+            api,
+            list,
+            watch,
+            groups_of: endpoints::of_endpoints,
+            namespace,
+            service,
+            reporter,
+        }
+        .run()
+        .await
     } else {
         list.label_selector = Some(format!("kubernetes.io/service-name={}", service.name));
         watch.label_selector = list.label_selector.clone();
         let api = Api::namespaced(client, &namespace);
-        Watcher { api, list, watch, groups_of: endpoints::of_slice, namespace, service, reporter }.run().await
+        Watcher {
+            api,
+            list,
+            watch,
+            groups_of: endpoints::of_slice,
+            namespace,
+            service,
+            reporter,
+        }
+        .run()
+        .await
     }
 }
 
@@ -109,13 +141,23 @@ struct Watcher<K> {
     reporter: Reporter,
 }
 
-async fn within<T>(limit: Duration, call: impl Future<Output = kube::Result<T>>) -> Result<T, Failure> {
-    timeout(limit, call).await.map_err(|_| Failure::NoAnswer)?.map_err(Failure::Api)
+async fn within<T>(
+    limit: Duration,
+    call: impl Future<Output = kube::Result<T>>,
+) -> Result<T, Failure> {
+    timeout(limit, call)
+        .await
+        .map_err(|_| Failure::NoAnswer)?
+        .map_err(Failure::Api)
 }
 
 impl<K> Watcher<K>
 where
-    K: Resource<Scope = NamespaceResourceScope, DynamicType = ()> + Clone + DeserializeOwned + Debug + 'static,
+    K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>
+        + Clone
+        + DeserializeOwned
+        + Debug
+        + 'static,
 {
     async fn run(self) {
         let mut backoff = Backoff::new(Duration::from_millis(500), Duration::from_secs(15));
@@ -133,14 +175,18 @@ where
     async fn follow(&self, backoff: &mut Backoff) -> Result<std::convert::Infallible, Failure> {
         let list = within(RESPONSE_TIMEOUT, self.api.list(&self.list)).await?;
         let mut version = list.metadata.resource_version.clone().unwrap_or_default();
-        let mut objects: BTreeMap<_, _> =
-            list.into_iter().map(|object| (object.name_any(), (self.groups_of)(&object))).collect();
+        let mut objects: BTreeMap<_, _> = list
+            .into_iter()
+            .map(|object| (object.name_any(), (self.groups_of)(&object)))
+            .collect();
         let mut problem = self.publish(&objects);
         loop {
             let opened = Instant::now();
             let length = jitter(WATCH_TIMEOUT);
             let parameters = self.watch.clone().timeout(length.as_secs() as u32);
-            let mut events = std::pin::pin!(within(RESPONSE_TIMEOUT, self.api.watch(&parameters, &version)).await?);
+            let mut events = std::pin::pin!(
+                within(RESPONSE_TIMEOUT, self.api.watch(&parameters, &version)).await?
+            );
             self.reporter.report(problem.clone());
             let remaining = || (length + RESPONSE_TIMEOUT / 2).saturating_sub(opened.elapsed());
             while let Some(event) = within(remaining(), events.try_next()).await? {
@@ -151,7 +197,9 @@ where
                         version = bookmark.metadata.resource_version;
                         continue;
                     }
-                    WatchEvent::Error(status) => return Err(Failure::Api(kube::Error::Api(status))),
+                    WatchEvent::Error(status) => {
+                        return Err(Failure::Api(kube::Error::Api(status)));
+                    }
                 };
                 version = object.resource_version().unwrap_or(version);
                 match exists {
@@ -173,7 +221,13 @@ where
 
     /// Returns what is wrong with the Service, if anything.
     fn publish(&self, objects: &BTreeMap<String, Vec<Group>>) -> Option<String> {
-        let Self { namespace, service: Service { name, selection, .. }, .. } = self;
+        let Self {
+            namespace,
+            service: Service {
+                name, selection, ..
+            },
+            ..
+        } = self;
         let problem = match selection.listing(objects.values().flatten()) {
             // Even a Service without pods has one slice.
             _ if objects.is_empty() => format!(
@@ -199,8 +253,7 @@ where
     fn explain(&self, failure: &Failure) -> String {
         let namespace = &self.namespace;
         let resource = K::plural(&());
-        let blocked =
-            "if this lasts, look for an egress NetworkPolicy or a mesh proxy that starts after this container";
+        let blocked = "if this lasts, look for an egress NetworkPolicy or a mesh proxy that starts after this container";
         match failure {
             Failure::Api(kube::Error::Api(status)) if status.code == 403 => format!(
                 "forbidden (403): bind this pod's service account to a Role in namespace {namespace} that allows list and watch \

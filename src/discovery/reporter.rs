@@ -47,11 +47,21 @@ impl Reporter {
     pub fn channel(names: Arc<HostNames>) -> (Self, Discovery) {
         let (sender, listings) = watch::channel(None);
         let health = Arc::<Mutex<Health>>::default();
-        (Self { names, sender, health: health.clone() }, Discovery { listings, health })
+        (
+            Self {
+                names,
+                sender,
+                health: health.clone(),
+            },
+            Discovery { listings, health },
+        )
     }
 
     pub fn publish(&self, listing: Listing) {
-        if self.sender.send_if_modified(|current| current.replace(listing.clone()).as_ref() != Some(&listing)) {
+        if self
+            .sender
+            .send_if_modified(|current| current.replace(listing.clone()).as_ref() != Some(&listing))
+        {
             debug!(members = ?listing.members, "discovery has a new listing");
         }
     }

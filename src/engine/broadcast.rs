@@ -30,13 +30,14 @@ pub fn start(
     let caller = Caller::Session(request);
     match command {
         Broadcast::Stats(_) if pools.is_refreshing() => return Submitted::Held,
-        Broadcast::Stats(group) => {
-            inflight.start(caller, pools, now, |requester| Stats::start(group, shape, status.clone(), requester, now))
-        }
+        Broadcast::Stats(group) => inflight.start(caller, pools, now, |requester| {
+            Stats::start(group, shape, status.clone(), requester, now)
+        }),
         Broadcast::Flush { .. } if !replicas.prepare_flush(now) => return Submitted::Held,
         _ => match change::plan(command, inflight.shared.settings.allow_flush, pools, now) {
-            Some(plan) => inflight
-                .start(caller, pools, now, |requester| Change::start(command, shape, plan, replicas, requester, now)),
+            Some(plan) => inflight.start(caller, pools, now, |requester| {
+                Change::start(command, shape, plan, replicas, requester, now)
+            }),
             None => return Submitted::Held,
         },
     }

@@ -25,7 +25,10 @@ pub struct Budget {
 
 impl Budget {
     pub fn of(settings: &Settings) -> Self {
-        Self { limit: settings.memory_limit, max_value_size: settings.max_value_size }
+        Self {
+            limit: settings.memory_limit,
+            max_value_size: settings.max_value_size,
+        }
     }
 
     /// Whether the value in a reply of `size` bytes is within the limit.
@@ -53,7 +56,11 @@ impl Budget {
 
     /// The bytes of replies that may wait for one client, beyond the one that it is to read next.
     pub fn quota(self) -> usize {
-        if self.is_tight(0) { SMALL } else { self.limit / 16 }
+        if self.is_tight(0) {
+            SMALL
+        } else {
+            self.limit / 16
+        }
     }
 
     /// The memory for all key lists together.
@@ -68,6 +75,10 @@ impl Budget {
 
     /// The requests that a client may have in flight, if their replies are about `reply_size`.
     pub fn window(self, reply_size: usize, in_flight: usize) -> usize {
-        if self.is_tight(in_flight) { 1 } else { (self.quota() / reply_size.max(1)).clamp(1, MAX_WINDOW) }
+        if self.is_tight(in_flight) {
+            1
+        } else {
+            (self.quota() / reply_size.max(1)).clamp(1, MAX_WINDOW)
+        }
     }
 }

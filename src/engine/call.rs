@@ -39,7 +39,11 @@ pub struct CallTask {
 
 impl CallTask {
     pub fn new(call: MetaCall) -> Self {
-        Self { call, retries: 0, is_answered: false }
+        Self {
+            call,
+            retries: 0,
+            is_answered: false,
+        }
     }
 }
 
@@ -48,8 +52,17 @@ impl Task for CallTask {
         if self.is_answered {
             return Step::Done;
         }
-        let MetaCall { verb, key, line, value } = &mut self.call;
-        let query = Query { key, line, expect: Expect::Meta(*verb) };
+        let MetaCall {
+            verb,
+            key,
+            line,
+            value,
+        } = &mut self.call;
+        let query = Query {
+            key,
+            line,
+            expect: Expect::Meta(*verb),
+        };
         match requester.send(&query, value.as_deref()) {
             Submitted::Sent => {
                 // A write is never sent twice.
@@ -67,8 +80,12 @@ impl Task for CallTask {
     fn handle_response(&mut self, response: Response, context: &mut Context) {
         let query = response.query;
         let completion = match response.into_completion(context.shared.settings.read_errors) {
-            Completion::Retry { size: None, .. } if self.retries < MAX_RETRIES => return self.retries += 1,
-            Completion::Retry { size: None, .. } => Completion::Outcome(Outcome::Unavailable(Failure::Miss)),
+            Completion::Retry { size: None, .. } if self.retries < MAX_RETRIES => {
+                return self.retries += 1;
+            }
+            Completion::Retry { size: None, .. } => {
+                Completion::Outcome(Outcome::Unavailable(Failure::Miss))
+            }
             // A call has room for any value within the limit, so a second try would fare no better.
             Completion::Retry { .. } => Completion::Outcome(Outcome::Unavailable(Failure::Read)),
             completion => completion,

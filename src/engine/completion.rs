@@ -16,7 +16,10 @@ pub struct RequestId {
 impl RequestId {
     #[inline]
     pub(super) fn new(session: SessionId, sequence: u32) -> Self {
-        Self { session: session as u32, sequence }
+        Self {
+            session: session as u32,
+            sequence,
+        }
     }
 
     #[inline]

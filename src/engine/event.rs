@@ -36,7 +36,10 @@ pub struct ConnectionId {
 impl ConnectionId {
     #[inline]
     pub(super) fn pool_member(self) -> PoolMember {
-        PoolMember { pool: self.pool, member: self.member }
+        PoolMember {
+            pool: self.pool,
+            member: self.member,
+        }
     }
 }
 

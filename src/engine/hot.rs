@@ -36,14 +36,23 @@ pub struct HotKeys {
 
 impl HotKeys {
     pub fn new(settings: Option<HotSettings>, status: &Arc<ProxyStatus>, now: Time) -> Self {
-        let near_cache = settings.as_ref().and_then(|settings| settings.near_cache.clone());
+        let near_cache = settings
+            .as_ref()
+            .and_then(|settings| settings.near_cache.clone());
         let near_cache = near_cache.map(|near_cache| NearCache::new(near_cache, status.clone()));
-        Self { near_cache, sketch: Sketch::new(now), settings, loads: BTreeMap::new() }
+        Self {
+            near_cache,
+            sketch: Sketch::new(now),
+            settings,
+            loads: BTreeMap::new(),
+        }
     }
 
     #[inline]
     pub fn is_load_bounded(&self) -> bool {
-        self.settings.as_ref().is_some_and(|settings| settings.bounded_load.is_some())
+        self.settings
+            .as_ref()
+            .is_some_and(|settings| settings.bounded_load.is_some())
     }
 
     /// `None` unless there are copies of either kind.
@@ -80,7 +89,13 @@ impl HotKeys {
 
     /// The member that is to take a read. It is the `owner`, unless that has too many and the key is hot. A read that
     /// shares another's is no load.
-    pub fn choose_member(&mut self, request: &Request, hash: u64, owner: MemberId, pool: &Pool) -> MemberId {
+    pub fn choose_member(
+        &mut self,
+        request: &Request,
+        hash: u64,
+        owner: MemberId,
+        pool: &Pool,
+    ) -> MemberId {
         let query = &request.query;
         if pool.members.would_share(owner, query) {
             return owner;
@@ -93,11 +108,20 @@ impl HotKeys {
                 && render::needs_only_value(request.shape, query)
                 && has_flags()
         };
-        let bounded = self.settings.as_ref().and_then(|settings| settings.bounded_load.as_ref()).filter(may_copy);
+        let bounded = self
+            .settings
+            .as_ref()
+            .and_then(|settings| settings.bounded_load.as_ref())
+            .filter(may_copy);
         let loads = self.loads.entry(pool.id).or_default();
-        let member =
-            bounded.and_then(|bounded| loads.first_with_room(query.key, bounded.factor, pool.view())).unwrap_or(owner);
-        if member == owner || !pool.members.would_share(member, &Query::get(&copy::copy_key(query.key))) {
+        let member = bounded
+            .and_then(|bounded| loads.first_with_room(query.key, bounded.factor, pool.view()))
+            .unwrap_or(owner);
+        if member == owner
+            || !pool
+                .members
+                .would_share(member, &Query::get(&copy::copy_key(query.key)))
+        {
             loads.add(member);
         }
         member
@@ -127,7 +151,9 @@ impl HotKeys {
     /// About once a second, returns the hottest keys.
     pub fn tick(&mut self, pools: &Pools, now: Time) -> Option<Vec<HotKey>> {
         let hottest = self.sketch.decay(now)?;
-        self.near_cache.iter_mut().for_each(|near_cache| near_cache.sweep(now));
+        self.near_cache
+            .iter_mut()
+            .for_each(|near_cache| near_cache.sweep(now));
         let describe = |(key, reads_per_second): (&[u8], f64)| {
             let pool = pools.get(pools.routes().find(key)?)?;
             let member = pool.view().ring()?.0.owner_identity(key)?.name.clone();

@@ -40,22 +40,49 @@ impl HotRead {
         requester.send_to(holder, &Query::get(&copy_key(query.key)));
         let mut request = Buffer::default();
         request.put_all(&[query.key, query.line]);
-        Self { holder, request, key_length: query.key.len(), expect: query.expect, state: State::ReadingCopy }
+        Self {
+            holder,
+            request,
+            key_length: query.key.len(),
+            expect: query.expect,
+            state: State::ReadingCopy,
+        }
     }
 
     fn query(&self) -> Query<'_> {
         let (key, line) = self.request.bytes().split_at(self.key_length);
-        Query { key, line, expect: self.expect }
+        Query {
+            key,
+            line,
+            expect: self.expect,
+        }
     }
 
     fn handle_copy(&self, response: Response, context: &mut Context) -> Option<State> {
         let query = self.query();
         let hit = response.hit()?;
-        let Shared { hot, wall_clock, .. } = &*context.shared;
-        let value = copy::accept(query.key, hit.value?, hot.recent_writes()?, context.now, *wall_clock)?;
-        response.stats.counts.reply(response.latency_micros(), Some(true), false);
+        let Shared {
+            hot, wall_clock, ..
+        } = &*context.shared;
+        let value = copy::accept(
+            query.key,
+            hit.value?,
+            hot.recent_writes()?,
+            context.now,
+            *wall_clock,
+        )?;
+        response
+            .stats
+            .counts
+            .reply(response.latency_micros(), Some(true), false);
         response.stats.counts.copy_hits += 1;
-        context.complete(&query, Completion::CopyHit { flags: hit.flags(), value });
+        context.complete(
+            &query,
+            Completion::CopyHit {
+                flags: hit.flags(),
+                value,
+            },
+        );
         Some(State::Done)
     }
 
@@ -63,13 +90,18 @@ impl HotRead {
         let query = response.query;
         context.shared.hot.add_load(response.member);
         // A copy would lose a hit's marks.
-        let next = response.hit().filter(|hit| !hit.is_marked()).and_then(|hit| {
-            let Shared { hot, wall_clock, .. } = &*context.shared;
-            Some(State::Storing {
-                flags: hit.flags(),
-                copy: copy::make(hit.value?, asked, hot.recent_writes()?, *wall_clock),
-            })
-        });
+        let next = response
+            .hit()
+            .filter(|hit| !hit.is_marked())
+            .and_then(|hit| {
+                let Shared {
+                    hot, wall_clock, ..
+                } = &*context.shared;
+                Some(State::Storing {
+                    flags: hit.flags(),
+                    copy: copy::make(hit.value?, asked, hot.recent_writes()?, *wall_clock),
+                })
+            });
         let completion = response.into_completion(context.shared.settings.read_errors);
         context.complete(query, completion);
         next.unwrap_or(State::Done)
@@ -80,7 +112,9 @@ impl Task for HotRead {
     fn handle_response(&mut self, response: Response, context: &mut Context) {
         self.state = match self.state {
             State::ReadingOwner { asked } => self.handle_original(response, asked, context),
-            _ => self.handle_copy(response, context).unwrap_or(State::ReadingCopy),
+            _ => self
+                .handle_copy(response, context)
+                .unwrap_or(State::ReadingCopy),
         };
     }
 
@@ -91,15 +125,27 @@ impl Task for HotRead {
                     self.state = State::ReadingOwner { asked: context.now };
                     return Step::Await;
                 }
-                Submitted::Held => context.complete(&self.query(), Completion::Retry { size: None, won: false }),
+                Submitted::Held => context.complete(
+                    &self.query(),
+                    Completion::Retry {
+                        size: None,
+                        won: false,
+                    },
+                ),
                 Submitted::Unavailable => context.complete_as_unavailable(&self.query()),
             },
             State::Storing { flags, copy } => {
                 let mut line = Vec::new();
                 line.word(b"set").word(&copy_key(self.query().key));
-                line.number(b"", flags).number(b"", COPY_TTL).number(b"", copy.len());
+                line.number(b"", flags)
+                    .number(b"", COPY_TTL)
+                    .number(b"", copy.len());
                 // A copy that is refused is only a miss for the next read.
-                requester.send_unawaited(self.holder, &Query::line(&line, Expect::Stored), Some(copy.bytes()));
+                requester.send_unawaited(
+                    self.holder,
+                    &Query::line(&line, Expect::Stored),
+                    Some(copy.bytes()),
+                );
             }
             State::ReadingOwner { .. } | State::Done => {}
         }

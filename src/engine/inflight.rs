@@ -58,7 +58,11 @@ impl Inflight {
 
     /// Like [`Self::push`], for an operation that may overtake those that are held.
     pub fn add(&mut self, caller: Caller, task: Box<dyn Task>) {
-        let id = self.operations.insert(Operation { caller, awaited: 0, task });
+        let id = self.operations.insert(Operation {
+            caller,
+            awaited: 0,
+            task,
+        });
         self.ready.push_back(id);
     }
 
@@ -70,33 +74,73 @@ impl Inflight {
         now: Time,
         send: impl FnOnce(&mut Requester) -> T,
     ) {
-        let mut requester = Requester { pools, operation: self.operations.vacant_key(), sent: 0, now };
+        let mut requester = Requester {
+            pools,
+            operation: self.operations.vacant_key(),
+            sent: 0,
+            now,
+        };
         let task = Box::new(send(&mut requester));
-        let id = self.operations.insert(Operation { caller, awaited: requester.sent, task });
+        let id = self.operations.insert(Operation {
+            caller,
+            awaited: requester.sent,
+            task,
+        });
         if requester.sent == 0 {
             self.ready.push_back(id);
         }
     }
 
-    pub fn has_room(&mut self, id: OperationId, size: usize, wins: bool, sessions: &mut impl Completer) -> bool {
-        let Some(Operation { caller, task, .. }) = self.operations.get(id) else { return false };
+    pub fn has_room(
+        &mut self,
+        id: OperationId,
+        size: usize,
+        wins: bool,
+        sessions: &mut impl Completer,
+    ) -> bool {
+        let Some(Operation { caller, task, .. }) = self.operations.get(id) else {
+            return false;
+        };
         let budget = Budget::of(&self.shared.settings);
-        match if task.relays_replies() { *caller } else { Caller::Nobody } {
+        match if task.relays_replies() {
+            *caller
+        } else {
+            Caller::Nobody
+        } {
             Caller::Session(request) => sessions.has_room(request, size, wins),
             Caller::Library(_) => budget.allows_reply(size),
             // A reply that wins must be read, so that the right to refresh its item is passed on.
             Caller::NearCache(_) => {
-                let fits = self.shared.hot.near_cache.as_ref().is_some_and(|cache| size <= cache.largest_value());
+                let fits = self
+                    .shared
+                    .hot
+                    .near_cache
+                    .as_ref()
+                    .is_some_and(|cache| size <= cache.largest_value());
                 budget.allows_reply(size) && (wins || fits && budget.has_room(size))
             }
-            Caller::Nobody if task.reads_values() => budget.allows_reply(size) && budget.has_room(size),
+            Caller::Nobody if task.reads_values() => {
+                budget.allows_reply(size) && budget.has_room(size)
+            }
             Caller::Nobody => size <= MAX_OWN_REPLY,
         }
     }
 
-    pub fn handle_response(&mut self, id: OperationId, response: Response, sessions: &mut impl Completer) {
-        let Some(operation) = self.operations.get_mut(id) else { return };
-        let mut context = Context { shared: &mut self.shared, now: response.now, caller: operation.caller, sessions };
+    pub fn handle_response(
+        &mut self,
+        id: OperationId,
+        response: Response,
+        sessions: &mut impl Completer,
+    ) {
+        let Some(operation) = self.operations.get_mut(id) else {
+            return;
+        };
+        let mut context = Context {
+            shared: &mut self.shared,
+            now: response.now,
+            caller: operation.caller,
+            sessions,
+        };
         operation.task.handle_response(response, &mut context);
         operation.awaited -= 1;
         if operation.awaited == 0 {
@@ -113,8 +157,18 @@ impl Inflight {
     pub fn advance(&mut self, pools: &mut Pools, sessions: &mut impl Completer, now: Time) {
         while let Some(id) = self.ready.pop_front() {
             let operation = &mut self.operations[id];
-            let mut requester = Requester { pools, operation: id, sent: 0, now };
-            let mut context = Context { shared: &mut self.shared, now, caller: operation.caller, sessions };
+            let mut requester = Requester {
+                pools,
+                operation: id,
+                sent: 0,
+                now,
+            };
+            let mut context = Context {
+                shared: &mut self.shared,
+                now,
+                caller: operation.caller,
+                sessions,
+            };
             let step = operation.task.advance(&mut requester, &mut context);
             operation.awaited = requester.sent;
             match step {
@@ -129,16 +183,30 @@ impl Inflight {
 
     /// Held operations go before newer ones, so that two writes of one key keep their order.
     pub fn wake_held(&mut self) {
-        self.held.drain(..).rev().for_each(|id| self.ready.push_front(id));
+        self.held
+            .drain(..)
+            .rev()
+            .for_each(|id| self.ready.push_front(id));
     }
 
     #[inline]
     pub fn next_tick(&self, last_tick: Time) -> Time {
-        let retry = if self.held.is_empty() { Time::NEVER } else { last_tick + HOLD_RETRY_INTERVAL };
-        self.sleeping.iter().map(|&(until, _)| until).fold(retry, Time::min)
+        let retry = if self.held.is_empty() {
+            Time::NEVER
+        } else {
+            last_tick + HOLD_RETRY_INTERVAL
+        };
+        self.sleeping
+            .iter()
+            .map(|&(until, _)| until)
+            .fold(retry, Time::min)
     }
 
     pub fn tick(&mut self, now: Time) {
-        self.ready.extend(self.sleeping.extract_if(.., |(until, _)| *until <= now).map(|(_, id)| id));
+        self.ready.extend(
+            self.sleeping
+                .extract_if(.., |(until, _)| *until <= now)
+                .map(|(_, id)| id),
+        );
     }
 }

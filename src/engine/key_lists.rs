@@ -18,7 +18,11 @@ pub struct KeyLists {
 
 impl KeyLists {
     pub fn new(is_allowed: bool, budget: Budget) -> Self {
-        Self { is_allowed, budget, running: Vec::new() }
+        Self {
+            is_allowed,
+            budget,
+            running: Vec::new(),
+        }
     }
 
     pub fn is_allowed(&self) -> bool {
@@ -27,11 +31,24 @@ impl KeyLists {
 
     /// Returns `None` if there is no memory for it now. Each list takes half of what the others have left.
     pub fn start(&mut self, request: RequestId, list: KeyList) -> Option<Event> {
-        let taken: usize = self.running.iter().map(|(_, reservation)| reservation.bytes()).sum();
-        let halves = std::iter::successors(Some((self.budget.for_key_lists() - taken) / 2), |share| Some(share / 2));
-        let memory = halves.take_while(|&share| share >= MIN_MEMORY).find(|&share| self.budget.can_spare(share))?;
+        let taken: usize = self
+            .running
+            .iter()
+            .map(|(_, reservation)| reservation.bytes())
+            .sum();
+        let halves =
+            std::iter::successors(Some((self.budget.for_key_lists() - taken) / 2), |share| {
+                Some(share / 2)
+            });
+        let memory = halves
+            .take_while(|&share| share >= MIN_MEMORY)
+            .find(|&share| self.budget.can_spare(share))?;
         self.running.push((request, Reservation::new(memory)));
-        Some(Event::ListKeys { request, list, memory })
+        Some(Event::ListKeys {
+            request,
+            list,
+            memory,
+        })
     }
 
     pub fn finish(&mut self, request: RequestId) {

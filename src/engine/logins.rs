@@ -19,7 +19,11 @@ pub struct Logins {
 
 impl Logins {
     pub fn new(check: Option<PasswordCheck>, status: Arc<ProxyStatus>) -> Self {
-        Self { check, warnings: Throttle::default(), status }
+        Self {
+            check,
+            warnings: Throttle::default(),
+            status,
+        }
     }
 
     pub fn are_needed(&self) -> bool {
@@ -27,12 +31,16 @@ impl Logins {
     }
 
     pub fn judge(&mut self, login: Login, now: Time) -> Verdict {
-        let Some(admits) = &self.check else { return Verdict::NotNeeded };
+        let Some(admits) = &self.check else {
+            return Verdict::NotNeeded;
+        };
         let reason = match login {
             // It is no attempt, so it is not counted.
             Login::Mechanisms(_) => return Verdict::Refused,
             Login::Sasl(_, None) => "it did not use SASL PLAIN",
-            Login::Text { user, password } | Login::Sasl(_, Some((user, password))) if admits(user, password) => {
+            Login::Text { user, password } | Login::Sasl(_, Some((user, password)))
+                if admits(user, password) =>
+            {
                 return Verdict::Accepted;
             }
             // The user is not logged either, since a password may have been typed in its place.

@@ -23,6 +23,11 @@ impl MetaCall {
         let mut line = Vec::with_capacity(key.len() + 48);
         key::begin_meta(&mut line, verb.name(), key, value.map(<[u8]>::len));
         flags(&mut line);
-        Self { verb, key: key.into(), line, value: value.map(Vec::from) }
+        Self {
+            verb,
+            key: key.into(),
+            line,
+            value: value.map(Vec::from),
+        }
     }
 }

@@ -83,7 +83,10 @@ impl MemberMetrics {
         add(&self.failed_reads, counts.failed_reads);
         add(&self.errors, counts.errors);
         add(&self.latency_micros, counts.latency_micros);
-        self.latencies.iter().zip(&counts.latencies).for_each(|(counter, &count)| add(counter, count.into()));
+        self.latencies
+            .iter()
+            .zip(&counts.latencies)
+            .for_each(|(counter, &count)| add(counter, count.into()));
         *counts = Counts::default();
     }
 }

@@ -51,7 +51,12 @@ pub struct PoolStatus {
 
 impl PoolStatus {
     pub fn new(id: PoolId, name: &str, replica: Option<ReplicaStatus>) -> Self {
-        Self { id, name: name.into(), replica, ..Self::default() }
+        Self {
+            id,
+            name: name.into(),
+            replica,
+            ..Self::default()
+        }
     }
 
     pub fn zone(&self) -> Option<&str> {
@@ -61,17 +66,24 @@ impl PoolStatus {
     /// A member's metrics last as long as some thread uses it.
     pub fn member(&self, identity: &Identity) -> Arc<MemberMetrics> {
         let mut members = lock(&self.members);
-        members.get(identity).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let metrics = Arc::default();
-            members.retain(|_, metrics| metrics.strong_count() > 0);
-            members.insert(identity.clone(), Arc::downgrade(&metrics));
-            metrics
-        })
+        members
+            .get(identity)
+            .and_then(Weak::upgrade)
+            .unwrap_or_else(|| {
+                let metrics = Arc::default();
+                members.retain(|_, metrics| metrics.strong_count() > 0);
+                members.insert(identity.clone(), Arc::downgrade(&metrics));
+                metrics
+            })
     }
 
     /// The members that are down, and whose fault does not say why.
     pub fn vaguely_down(&self) -> BTreeSet<Identity> {
-        let is_vague = |metrics: Arc<MemberMetrics>| lock(&metrics.cause).as_ref().is_some_and(|cause| cause.is_vague);
+        let is_vague = |metrics: Arc<MemberMetrics>| {
+            lock(&metrics.cause)
+                .as_ref()
+                .is_some_and(|cause| cause.is_vague)
+        };
         let members = lock(&self.members);
         members
             .iter()
@@ -88,7 +100,9 @@ impl PoolStatus {
         let roster = status.ring.roster().clone();
         let keepers = status.epoch.is_some();
         let previous = lock(&self.ring).replace(status);
-        let changed = previous.as_ref().is_none_or(|previous| *previous.ring.roster() != roster);
+        let changed = previous
+            .as_ref()
+            .is_none_or(|previous| *previous.ring.roster() != roster);
         self.ring_changes.fetch_add(changed.into(), Relaxed);
         if changed || previous.is_some_and(|previous| previous.epoch.is_some() != keepers) {
             info!(

@@ -73,11 +73,24 @@ impl Pools {
     }
 
     #[inline]
-    pub fn send(&mut self, pool: PoolId, query: &Query, body: Option<&[u8]>, waiter: Waiter, now: Time) -> Submitted {
-        let Some(pool) = self.get_mut(pool) else { return Submitted::Unavailable };
+    pub fn send(
+        &mut self,
+        pool: PoolId,
+        query: &Query,
+        body: Option<&[u8]>,
+        waiter: Waiter,
+        now: Time,
+    ) -> Submitted {
+        let Some(pool) = self.get_mut(pool) else {
+            return Submitted::Unavailable;
+        };
         // A guard can fail in any switch, and a replica's operations cannot ask again. So their reads take a permit.
         let needs_permit = pool.status.replica.is_some() && matches!(waiter, Waiter::Operation(_));
-        let access = if needs_permit { Access::Write } else { access_of(query) };
+        let access = if needs_permit {
+            Access::Write
+        } else {
+            access_of(query)
+        };
         let route = pool.route(query.key, access, now);
         pool.send(route, query, body.map(Body::Bytes), waiter, now)
     }
@@ -114,7 +127,9 @@ impl Pools {
 
     #[inline]
     pub fn poll_transmit(&mut self, now: Time) -> Option<ConnectionId> {
-        self.pools.iter_mut().find_map(|pool| pool.members.poll_transmit(now))
+        self.pools
+            .iter_mut()
+            .find_map(|pool| pool.members.poll_transmit(now))
     }
 
     #[inline]
@@ -127,7 +142,9 @@ impl Pools {
     #[cold]
     fn retire(&mut self, now: Time) {
         self.retiring.retain_mut(|retiring| {
-            let Some(index) = self.pools.iter().position(|pool| pool.id == retiring.id) else { return false };
+            let Some(index) = self.pools.iter().position(|pool| pool.id == retiring.id) else {
+                return false;
+            };
             let pool = &self.pools[index];
             let busy = BTreeSet::from_iter(self.pools[index].members.busy());
             retiring.draining.retain(|address| busy.contains(address));
@@ -137,14 +154,27 @@ impl Pools {
                 && !pool.has_late_writes()
                 && (!pool.owes_keepers() || now >= retiring.deadline);
             if is_finished {
-                let events = pool.members.connection_ids().map(Event::Disconnect).chain([Event::PoolRemoved(pool.id)]);
+                let events = pool
+                    .members
+                    .connection_ids()
+                    .map(Event::Disconnect)
+                    .chain([Event::PoolRemoved(pool.id)]);
                 self.events.extend(events.map(PoolEvent::ForDriver));
                 self.pools.remove(index);
             }
             !is_finished
         });
-        let held: Vec<_> = self.retiring.iter().flat_map(|retiring| &retiring.draining).copied().collect();
-        for pool in self.pools.iter_mut().filter(|pool| pool.held_addresses != held) {
+        let held: Vec<_> = self
+            .retiring
+            .iter()
+            .flat_map(|retiring| &retiring.draining)
+            .copied()
+            .collect();
+        for pool in self
+            .pools
+            .iter_mut()
+            .filter(|pool| pool.held_addresses != held)
+        {
             pool.held_addresses = held.clone();
             self.events.push(PoolEvent::Unblocked);
         }

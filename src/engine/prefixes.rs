@@ -21,19 +21,30 @@ impl<T: Copy> Prefixes<T> {
     pub fn of_pools<'a>(pools: impl IntoIterator<Item = (&'a [String], T)>) -> Self {
         Self::new(pools.into_iter().flat_map(|(prefixes, pool)| {
             let fallback = prefixes.is_empty().then_some(&b""[..]);
-            prefixes.iter().map(String::as_bytes).chain(fallback).map(move |prefix| (prefix, pool))
+            prefixes
+                .iter()
+                .map(String::as_bytes)
+                .chain(fallback)
+                .map(move |prefix| (prefix, pool))
         }))
     }
 
     fn new<'a>(prefixes: impl IntoIterator<Item = (&'a [u8], T)>) -> Self {
         let mut sorted = Vec::from_iter(prefixes);
-        let mut table = Self { entries: Vec::new(), fallback: None };
+        let mut table = Self {
+            entries: Vec::new(),
+            fallback: None,
+        };
         sorted.sort_by_key(|&(prefix, _)| prefix);
         for (prefix, value) in sorted {
             if prefix.is_empty() {
                 table.fallback = Some(value);
             } else {
-                table.entries.push(Entry { prefix: prefix.into(), value, shorter: table.longest(prefix) });
+                table.entries.push(Entry {
+                    prefix: prefix.into(),
+                    value,
+                    shorter: table.longest(prefix),
+                });
             }
         }
         table
@@ -44,12 +55,17 @@ impl<T: Copy> Prefixes<T> {
         if self.entries.is_empty() {
             return self.fallback;
         }
-        self.longest(key).map(|index| self.entries[index].value).or(self.fallback)
+        self.longest(key)
+            .map(|index| self.entries[index].value)
+            .or(self.fallback)
     }
 
     /// Every prefix of `key` is also a prefix of the last entry that does not sort after `key`.
     fn longest(&self, key: &[u8]) -> Option<usize> {
-        let last = self.entries.partition_point(|entry| *entry.prefix <= *key).checked_sub(1);
+        let last = self
+            .entries
+            .partition_point(|entry| *entry.prefix <= *key)
+            .checked_sub(1);
         std::iter::successors(last, |&index| self.entries[index].shorter)
             .find(|&index| key.starts_with(&self.entries[index].prefix))
     }

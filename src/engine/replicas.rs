@@ -48,17 +48,27 @@ impl ReplicaSets {
     pub fn set_routes(&mut self, routes: &RouteTable, inflight: &mut Inflight, now: Time) {
         let old = std::mem::take(&mut self.sets);
         for pools in routes.replica_sets() {
-            let kept = old.iter().find(|set| set.pools().eq(pools.iter().map(|pool| pool.id)));
+            let kept = old
+                .iter()
+                .find(|set| set.pools().eq(pools.iter().map(|pool| pool.id)));
             self.sets.push(kept.cloned().unwrap_or_else(|| {
                 let set = Rc::new(ReplicaSet::new(pools, now));
-                if let Some((link, replica)) = inflight.shared.settings.repair.clone().zip(set.local) {
-                    inflight.add(Caller::Nobody, Box::new(IntentReader::new(&set, replica, link.member.clone())));
+                if let Some((link, replica)) =
+                    inflight.shared.settings.repair.clone().zip(set.local)
+                {
+                    inflight.add(
+                        Caller::Nobody,
+                        Box::new(IntentReader::new(&set, replica, link.member.clone())),
+                    );
                     inflight.add(Caller::Nobody, Box::new(Repairer::new(&set, replica, link)));
                 }
                 set
             }));
         }
-        self.retiring.extend(old.into_iter().filter(|set| !self.sets.iter().any(|kept| Rc::ptr_eq(kept, set))));
+        self.retiring.extend(
+            old.into_iter()
+                .filter(|set| !self.sets.iter().any(|kept| Rc::ptr_eq(kept, set))),
+        );
     }
 
     /// The pools that retiring sets still need. `None` if no set is retiring.
@@ -81,32 +91,57 @@ impl ReplicaSets {
 
     /// Returns whether a flush may go ahead.
     pub fn prepare_flush(&self, now: Time) -> bool {
-        self.sets.iter().for_each(|set| set.trust_mut().handle_use(now));
-        self.sets.iter().all(|set| set.trust().is_ready_for_flush(now))
+        self.sets
+            .iter()
+            .for_each(|set| set.trust_mut().handle_use(now));
+        self.sets
+            .iter()
+            .all(|set| set.trust().is_ready_for_flush(now))
     }
 
     /// Whether a request is still running. A write runs until it has filled its copies.
     pub fn have_requests(&self) -> bool {
-        self.sets.iter().chain(&self.retiring).any(|set| set.has_requests())
+        self.sets
+            .iter()
+            .chain(&self.retiring)
+            .any(|set| set.has_requests())
     }
 
     #[inline]
     pub fn next_poll(&self) -> Time {
-        self.sets.iter().chain(&self.retiring).map(|set| set.trust().next_poll()).min().unwrap_or(Time::NEVER)
+        self.sets
+            .iter()
+            .chain(&self.retiring)
+            .map(|set| set.trust().next_poll())
+            .min()
+            .unwrap_or(Time::NEVER)
     }
 
     #[inline]
     pub fn start_polls(&self, inflight: &mut Inflight, now: Time) {
-        for set in self.sets.iter().chain(&self.retiring).filter(|set| now >= set.trust().next_poll()) {
+        for set in self
+            .sets
+            .iter()
+            .chain(&self.retiring)
+            .filter(|set| now >= set.trust().next_poll())
+        {
             for (replica, witness, command) in set.trust_mut().poll(now) {
-                inflight.add(Caller::Nobody, Box::new(Poll::new(set.clone(), replica, witness, command)));
+                inflight.add(
+                    Caller::Nobody,
+                    Box::new(Poll::new(set.clone(), replica, witness, command)),
+                );
             }
         }
     }
 }
 
 /// The operation for any request with a key.
-pub fn operation(set: &Rc<ReplicaSet>, query: &Query, body: Option<&[u8]>, now: Time) -> Box<dyn Task> {
+pub fn operation(
+    set: &Rc<ReplicaSet>,
+    query: &Query,
+    body: Option<&[u8]>,
+    now: Time,
+) -> Box<dyn Task> {
     set.trust_mut().handle_use(now);
     match query.effect() {
         Effect::Read => Box::new(Read::new(set.clone(), query, now)),

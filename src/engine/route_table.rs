@@ -37,8 +37,10 @@ impl RouteTable {
     }
 
     pub fn replica_sets(&self) -> impl Iterator<Item = Vec<Arc<PoolStatus>>> {
-        let sets =
-            self.routes.chunk_by(is_same_cache).filter(|set| set.iter().all(|route| route.pool.replica.is_some()));
+        let sets = self
+            .routes
+            .chunk_by(is_same_cache)
+            .filter(|set| set.iter().all(|route| route.pool.replica.is_some()));
         sets.map(|set| set.iter().map(|route| route.pool.clone()).collect())
     }
 }

@@ -145,7 +145,9 @@ impl Session {
     pub fn state(&self) -> SessionState {
         match self.wait {
             _ if self.is_ending && self.replies.is_drained() => SessionState::Finished,
-            Wait::Input { .. } if self.input.is_empty() && self.replies.is_drained() => SessionState::Idle,
+            Wait::Input { .. } if self.input.is_empty() && self.replies.is_drained() => {
+                SessionState::Idle
+            }
             Wait::Input { .. } => SessionState::Reading,
             Wait::Replies | Wait::Route | Wait::Memory | Wait::Room(_) => SessionState::Waiting,
         }
@@ -157,20 +159,31 @@ impl Session {
         let input = self.input.capacity() + self.tls_bytes();
         match self.wait {
             Wait::Room(room) if input > 0 => {
-                shortage.waiters.push(Waiter { id: self.id, bytes: input, wanted: self.input.len() + room });
+                shortage.waiters.push(Waiter {
+                    id: self.id,
+                    bytes: input,
+                    wanted: self.input.len() + room,
+                });
             }
-            Wait::Input { whole: Some(whole) } if whole <= self.input.capacity() => shortage.under_way += input,
+            Wait::Input { whole: Some(whole) } if whole <= self.input.capacity() => {
+                shortage.under_way += input
+            }
             Wait::Route => shortage.under_way += input,
             _ => {}
         }
-        let is_unfinished = matches!(self.wait, Wait::Input { .. }) && self.replies.is_empty() && input > 0;
+        let is_unfinished =
+            matches!(self.wait, Wait::Input { .. }) && self.replies.is_empty() && input > 0;
         if !is_unfinished && !self.is_write_blocked {
             self.progress.restart();
             return Duration::ZERO;
         }
         let bytes = input + self.replies.bytes_held();
         let stuck_for = self.progress.look(bytes, since_last_look);
-        shortage.holders.push(Holder { id: self.id, bytes, stuck_for });
+        shortage.holders.push(Holder {
+            id: self.id,
+            bytes,
+            stuck_for,
+        });
         stuck_for
     }
 
@@ -185,17 +198,26 @@ impl Session {
     /// Returns how much room the next read is to have, or `None` if the session must not read now.
     #[inline]
     pub fn plan_read(&mut self, is_short_of_memory: bool) -> Option<usize> {
-        let Wait::Input { whole } = self.wait else { return None };
+        let Wait::Input { whole } = self.wait else {
+            return None;
+        };
         let held = self.input.len();
         let spare = self.input.capacity() - self.input.len();
-        self.large_request =
-            whole.filter(|&whole| whole > SMALL).map_or(self.large_request, |whole| whole.min(MAX_READ_SIZE));
+        self.large_request = whole
+            .filter(|&whole| whole > SMALL)
+            .map_or(self.large_request, |whole| whole.min(MAX_READ_SIZE));
         if held == 0 && self.large_request > 0 && self.budget.can_spare(MAX_READ_SIZE) {
             return Some(self.large_request);
         }
-        let usual = if is_short_of_memory { SHORT_READ_SIZE } else { SMALL };
+        let usual = if is_short_of_memory {
+            SHORT_READ_SIZE
+        } else {
+            SMALL
+        };
         // A value's room is taken all at once. Otherwise two clients could each wait for the other's half.
-        let least = whole.map_or(if spare > 0 { 1 } else { usual }, |whole| whole.saturating_sub(held));
+        let least = whole.map_or(if spare > 0 { 1 } else { usual }, |whole| {
+            whole.saturating_sub(held)
+        });
         let room = least.max(usual.saturating_sub(held));
         let is_charged = self.tls_bytes() > 0 && held + room <= SMALL;
         if room > spare && !is_charged && !self.budget.has_room(held + room) {
@@ -219,11 +241,19 @@ impl Session {
     }
 
     /// Room to read a record into is charged with it. Otherwise records could fill the cap, and none be read.
-    pub fn handle_tls_input(&mut self, TlsInput { buffered, handshake }: TlsInput) {
+    pub fn handle_tls_input(
+        &mut self,
+        TlsInput {
+            buffered,
+            handshake,
+        }: TlsInput,
+    ) {
         let is_unfinished = buffered + handshake > 0 || !self.input.is_empty();
-        let growth = TLS_RECORD_SIZE.saturating_sub(buffered) + SMALL.saturating_sub(self.input.capacity());
+        let growth =
+            TLS_RECORD_SIZE.saturating_sub(buffered) + SMALL.saturating_sub(self.input.capacity());
         self.tls_buffered = buffered;
-        self.tls_reserved.resize(if is_unfinished { handshake + growth } else { 0 });
+        self.tls_reserved
+            .resize(if is_unfinished { handshake + growth } else { 0 });
     }
 
     fn tls_bytes(&self) -> usize {
@@ -251,7 +281,9 @@ impl Session {
     #[inline]
     pub fn process(&mut self, context: &mut Context) {
         let first = self.replies.next_sequence();
-        let Err(wait) = self.retry_reads(context).and_then(|()| self.run_commands(context));
+        let Err(wait) = self
+            .retry_reads(context)
+            .and_then(|()| self.run_commands(context));
         self.wait = wait;
         if self.replies.next_sequence() != first {
             self.replies.end_batch();
@@ -270,8 +302,19 @@ impl Session {
         if self.is_ending {
             return Err(Wait::Replies);
         }
-        let Context { routes, key_lists, logins, events, scratch, now } = context;
-        let quota = if self.is_locked() { SMALL } else { self.budget.quota() };
+        let Context {
+            routes,
+            key_lists,
+            logins,
+            events,
+            scratch,
+            now,
+        } = context;
+        let quota = if self.is_locked() {
+            SMALL
+        } else {
+            self.budget.quota()
+        };
         let window = self.replies.window(routes.unanswered());
         loop {
             let skipped = self.skip.min(self.input.len());
@@ -286,37 +329,57 @@ impl Session {
                 }
                 return Err(Wait::Replies);
             }
-            let (command, mut consumed, mut next) = match self.decoder.decode(self.input.bytes(), scratch) {
-                Decoded::Command { command, consumed, next } => (command, consumed, next),
-                Decoded::Incomplete { whole, next } => {
-                    self.decoder = next;
-                    return Err(Wait::Input { whole });
-                }
-            };
+            let (command, mut consumed, mut next) =
+                match self.decoder.decode(self.input.bytes(), scratch) {
+                    Decoded::Command {
+                        command,
+                        consumed,
+                        next,
+                    } => (command, consumed, next),
+                    Decoded::Incomplete { whole, next } => {
+                        self.decoder = next;
+                        return Err(Wait::Input { whole });
+                    }
+                };
             let id = RequestId::new(self.id, self.replies.next_sequence());
             match command {
-                Command::Keyed(request) if let Some(value) = large_value(&request, consumed, &self.input) => {
+                Command::Keyed(request)
+                    if let Some(value) = large_value(&request, consumed, &self.input) =>
+                {
                     // The input may be taken, so the request must not point into it.
                     let Query { key, line, expect } = request.query;
                     let mut asked = Buffer::default();
                     asked.put_all(&[key, line]);
                     let (key, line) = asked.bytes().split_at(key.len());
-                    let request = Request { query: Query { key, line, expect }, body: None, shape: request.shape };
+                    let request = Request {
+                        query: Query { key, line, expect },
+                        body: None,
+                        shape: request.shape,
+                    };
                     let body = Some(Body::InBuffer(&mut self.input, value));
                     submit(&request, body, id, &mut self.replies, routes, *now)?;
                     self.input.clear();
                     consumed = 0;
                 }
-                Command::Keyed(request) => {
-                    submit(&request, request.body.map(Body::Bytes), id, &mut self.replies, routes, *now)?
-                }
+                Command::Keyed(request) => submit(
+                    &request,
+                    request.body.map(Body::Bytes),
+                    id,
+                    &mut self.replies,
+                    routes,
+                    *now,
+                )?,
                 // It acts on every key, so it waits until no earlier read can be sent again.
                 Command::Broadcast(..) if !self.replies.is_empty() => return Err(Wait::Replies),
-                Command::Broadcast(command, shape) => match routes.broadcast(command, shape, id, *now) {
-                    Submitted::Held => return Err(Wait::Route),
-                    _ => self.replies.push_sent(shape, BROADCAST, Effect::Write),
-                },
-                Command::ListKeys(list) => events.push_back(self.list_keys(list, id, routes, key_lists)?),
+                Command::Broadcast(command, shape) => {
+                    match routes.broadcast(command, shape, id, *now) {
+                        Submitted::Held => return Err(Wait::Route),
+                        _ => self.replies.push_sent(shape, BROADCAST, Effect::Write),
+                    }
+                }
+                Command::ListKeys(list) => {
+                    events.push_back(self.list_keys(list, id, routes, key_lists)?)
+                }
                 Command::DescribeCluster(shape) => {
                     events.push_back(Event::DescribeCluster(id, shape));
                     self.replies.push_sent(shape, 0, Effect::Read);
@@ -326,7 +389,11 @@ impl Session {
                     let mut answer = Buffer::default();
                     login::render(login, verdict, &mut answer);
                     self.replies.push_answer(answer.bytes());
-                    next = if verdict == Verdict::Accepted { next.unlocked() } else { next };
+                    next = if verdict == Verdict::Accepted {
+                        next.unlocked()
+                    } else {
+                        next
+                    };
                 }
                 Command::Answer(answer) => self.replies.push_answer(answer),
                 Command::Close(answer) => {
@@ -349,7 +416,9 @@ impl Session {
     ) -> Result<Event, Wait> {
         if !key_lists.is_allowed() {
             // Tools wait for the end of a list whatever they are told, so a refusal closes the connection.
-            self.replies.push_answer(KeyList::error_line("this proxy runs with --disable-key-listing").as_bytes());
+            self.replies.push_answer(
+                KeyList::error_line("this proxy runs with --disable-key-listing").as_bytes(),
+            );
             self.end();
             return Err(Wait::Replies);
         }
@@ -361,7 +430,8 @@ impl Session {
             return Err(Wait::Route);
         }
         let event = key_lists.start(id, list).ok_or(Wait::Route)?;
-        self.replies.push_sent(Shape::Line { noreply: false }, 0, Effect::Write);
+        self.replies
+            .push_sent(Shape::Line { noreply: false }, 0, Effect::Write);
         Ok(event)
     }
 
@@ -370,14 +440,24 @@ impl Session {
     fn retry_reads(&mut self, Context { routes, now, .. }: &mut Context) -> Result<(), Wait> {
         while self.replies.has_retries() {
             let retry = self.replies.next_retry().ok_or(Wait::Replies)?;
-            if retry.size.is_some_and(|size| !self.budget.will_have_room(size)) {
+            if retry
+                .size
+                .is_some_and(|size| !self.budget.will_have_room(size))
+            {
                 return Err(Wait::Memory);
             }
             let sequence = retry.sequence;
             let key_length = retry.request.query.key.len();
             let expect = retry.request.query.expect;
             let id = RequestId::new(self.id, sequence);
-            let submitted = routes.submit(&retry.request, None, retry.hash, id, || Turn::Repeated, *now);
+            let submitted = routes.submit(
+                &retry.request,
+                None,
+                retry.hash,
+                id,
+                || Turn::Repeated,
+                *now,
+            );
             if submitted == Submitted::Held {
                 return Err(Wait::Route);
             }
@@ -385,7 +465,8 @@ impl Session {
             if submitted == Submitted::Unavailable {
                 let (key, line) = request.bytes().split_at(key_length);
                 let query = Query { key, line, expect };
-                self.replies.complete(sequence, &query, routes.unavailable(&query));
+                self.replies
+                    .complete(sequence, &query, routes.unavailable(&query));
             }
         }
         Ok(())
@@ -396,7 +477,9 @@ impl Session {
 /// value must fill half of the buffer, so that passing it holds no more memory than a copy could.
 #[inline]
 fn large_value(request: &Request, consumed: usize, input: &Buffer) -> Option<Range<usize>> {
-    let pays = |value: &&[u8]| value.len() >= SMALL && consumed == input.len() && 2 * value.len() >= input.capacity();
+    let pays = |value: &&[u8]| {
+        value.len() >= SMALL && consumed == input.len() && 2 * value.len() >= input.capacity()
+    };
     let value = request.body.filter(pays)?;
     let start = input.bytes().element_offset(value.first()?)?;
     Some(start..start + value.len())
@@ -417,11 +500,23 @@ fn submit(
         return Err(Wait::Replies);
     }
     // A copy could predate the client's own write that is still in flight.
-    let turn =
-        || if replies.is_writing(hash) || replies.is_writing(BROADCAST) { Turn::BehindWrite } else { Turn::Free };
+    let turn = || {
+        if replies.is_writing(hash) || replies.is_writing(BROADCAST) {
+            Turn::BehindWrite
+        } else {
+            Turn::Free
+        }
+    };
     if let Some(item) = routes.read_near(request, hash, turn, now) {
         replies.push_sent(request.shape, hash, effect);
-        replies.complete(id.sequence, &request.query, Completion::CopyHit { flags: item.flags, value: &item.value });
+        replies.complete(
+            id.sequence,
+            &request.query,
+            Completion::CopyHit {
+                flags: item.flags,
+                value: &item.value,
+            },
+        );
         return Ok(());
     }
     let submitted = routes.submit(request, body, hash, id, turn, now);
@@ -430,7 +525,11 @@ fn submit(
     }
     replies.push_sent(request.shape, hash, effect);
     if submitted == Submitted::Unavailable {
-        replies.complete(id.sequence, &request.query, routes.unavailable(&request.query));
+        replies.complete(
+            id.sequence,
+            &request.query,
+            routes.unavailable(&request.query),
+        );
     }
     Ok(())
 }

@@ -97,9 +97,17 @@ impl Sessions {
     }
 
     pub fn open(&mut self) -> SessionId {
-        let decoder = if self.logins.are_needed() { Decoder::locked } else { Decoder::new };
-        let session =
-            Session::new(self.entries.vacant_key(), decoder(self.budget.max_value_size), self.budget, self.is_ordered);
+        let decoder = if self.logins.are_needed() {
+            Decoder::locked
+        } else {
+            Decoder::new
+        };
+        let session = Session::new(
+            self.entries.vacant_key(),
+            decoder(self.budget.max_value_size),
+            self.budget,
+            self.is_ordered,
+        );
         self.entries.insert(Entry::Open(Box::new(session)))
     }
 
@@ -111,24 +119,41 @@ impl Sessions {
         };
         match owed {
             0 => _ = self.entries.remove(id),
-            _ => self.entries[id] = Entry::Gone { owed, is_closed: true },
+            _ => {
+                self.entries[id] = Entry::Gone {
+                    owed,
+                    is_closed: true,
+                }
+            }
         }
     }
 
     #[inline]
     fn get_mut(&mut self, id: SessionId) -> Option<&mut Session> {
-        if let Entry::Open(session) = self.entries.get_mut(id)? { Some(session) } else { None }
+        if let Entry::Open(session) = self.entries.get_mut(id)? {
+            Some(session)
+        } else {
+            None
+        }
     }
 
     fn iter_mut(&mut self) -> impl Iterator<Item = (SessionId, &mut Session)> {
-        self.entries
-            .iter_mut()
-            .filter_map(|(id, entry)| if let Entry::Open(session) = entry { Some((id, &mut **session)) } else { None })
+        self.entries.iter_mut().filter_map(|(id, entry)| {
+            if let Entry::Open(session) = entry {
+                Some((id, &mut **session))
+            } else {
+                None
+            }
+        })
     }
 
     #[inline]
     pub fn state(&self, id: SessionId) -> SessionState {
-        if let Some(Entry::Open(session)) = self.entries.get(id) { session.state() } else { SessionState::Evicted }
+        if let Some(Entry::Open(session)) = self.entries.get(id) {
+            session.state()
+        } else {
+            SessionState::Evicted
+        }
     }
 
     pub fn is_locked(&self, id: SessionId) -> bool {
@@ -160,7 +185,9 @@ impl Sessions {
 
     #[inline]
     pub fn input_room(&mut self, id: SessionId) -> Option<&mut [u8]> {
-        let Entry::Open(session) = self.entries.get_mut(id)? else { return None };
+        let Entry::Open(session) = self.entries.get_mut(id)? else {
+            return None;
+        };
         let size = session.plan_read(self.is_short_of_memory | self.was_short_of_memory);
         if matches!(session.wait(), Wait::Room(_)) {
             self.is_short_of_memory = true;
@@ -189,7 +216,8 @@ impl Sessions {
 
     #[inline]
     pub fn output(&mut self, id: SessionId) -> &[u8] {
-        self.get_mut(id).map_or(&[], |session| session.replies.output())
+        self.get_mut(id)
+            .map_or(&[], |session| session.replies.output())
     }
 
     #[inline]
@@ -202,9 +230,17 @@ impl Sessions {
 
     /// Makes a `change` to a session, runs its commands if that returns true, and notes what it then waits for.
     #[inline]
-    fn update(&mut self, id: SessionId, routes: &mut Routes, now: Time, change: impl FnOnce(&mut Session) -> bool) {
+    fn update(
+        &mut self,
+        id: SessionId,
+        routes: &mut Routes,
+        now: Time,
+        change: impl FnOnce(&mut Session) -> bool,
+    ) {
         let are_many = self.entries.len() > MANY_SESSIONS;
-        let Some(Entry::Open(session)) = self.entries.get_mut(id) else { return };
+        let Some(Entry::Open(session)) = self.entries.get_mut(id) else {
+            return;
+        };
         if change(session) {
             session.process(&mut Context {
                 routes,
@@ -229,15 +265,30 @@ impl Sessions {
 
     pub fn handle_key_list_end(&mut self, request: RequestId, result: io::Result<()>) {
         self.key_lists.finish(request);
-        let error = result.err().map(|error| KeyList::error_line(format!("cannot list keys: {error}")));
-        self.get_mut(request.session()).filter(|_| error.is_some()).into_iter().for_each(Session::end);
-        self.complete(request, &Query::NONE, Completion::Bytes(error.unwrap_or_default().as_bytes()));
+        let error = result
+            .err()
+            .map(|error| KeyList::error_line(format!("cannot list keys: {error}")));
+        self.get_mut(request.session())
+            .filter(|_| error.is_some())
+            .into_iter()
+            .for_each(Session::end);
+        self.complete(
+            request,
+            &Query::NONE,
+            Completion::Bytes(error.unwrap_or_default().as_bytes()),
+        );
     }
 
     /// The sessions, with a way to write a large value to a client without copying it.
     #[inline]
-    pub fn with_writer(&mut self, write: impl FnMut(SessionId, [&[u8]; 3]) -> usize) -> impl Completer {
-        WithWriter { sessions: self, write }
+    pub fn with_writer(
+        &mut self,
+        write: impl FnMut(SessionId, [&[u8]; 3]) -> usize,
+    ) -> impl Completer {
+        WithWriter {
+            sessions: self,
+            write,
+        }
     }
 
     #[inline]
@@ -256,7 +307,10 @@ impl Sessions {
         }
         self.wake_held();
         while let Some(id) = self.lingering.pop() {
-            if let Some(session) = self.get_mut(id).filter(|session| session.replies.is_lingering()) {
+            if let Some(session) = self
+                .get_mut(id)
+                .filter(|session| session.replies.is_lingering())
+            {
                 session.replies.stop_lingering();
                 self.ready.push(id);
             }
@@ -267,7 +321,8 @@ impl Sessions {
     /// Gives back memory that is no longer needed.
     pub fn sweep(&mut self, now: Time) {
         self.look(now);
-        self.iter_mut().for_each(|(_, session)| session.replies.shrink());
+        self.iter_mut()
+            .for_each(|(_, session)| session.replies.shrink());
     }
 
     /// Finds out who holds the memory. Clients that do not read lose the replies beyond their quota, and the result is
@@ -286,11 +341,16 @@ impl Sessions {
     }
 
     fn relieve_shortage(&mut self, now: Time) {
-        let Some(shortage) = self.look(now) else { return };
+        let Some(shortage) = self.look(now) else {
+            return;
+        };
         match shortage.remedy(self.budget) {
             Some(Remedy::Evict { id, bytes, reason }) => {
                 if self.warnings.allows(reason, now) {
-                    warn!(bytes, reason, "closed a client that held memory which others wait for");
+                    warn!(
+                        bytes,
+                        reason, "closed a client that held memory which others wait for"
+                    );
                 }
                 self.evict(id);
             }
@@ -307,8 +367,13 @@ impl Sessions {
 
     fn evict(&mut self, id: SessionId) {
         self.status.clients_evicted.fetch_add(1, Relaxed);
-        let owed = self.get_mut(id).map_or(0, |session| session.replies.in_flight());
-        self.entries[id] = Entry::Gone { owed, is_closed: false };
+        let owed = self
+            .get_mut(id)
+            .map_or(0, |session| session.replies.in_flight());
+        self.entries[id] = Entry::Gone {
+            owed,
+            is_closed: false,
+        };
         self.ready.push(id);
     }
 }
@@ -316,17 +381,23 @@ impl Sessions {
 impl Completer for Sessions {
     #[inline]
     fn has_room(&mut self, request: RequestId, size: usize, wins: bool) -> bool {
-        self.get_mut(request.session()).is_some_and(|session| session.replies.has_room(request.sequence, size, wins))
+        self.get_mut(request.session())
+            .is_some_and(|session| session.replies.has_room(request.sequence, size, wins))
     }
 
     #[inline(always)]
     fn complete(&mut self, request: RequestId, query: &Query, completion: Completion) {
         match self.entries.get_mut(request.session()) {
             Some(Entry::Open(session)) => {
-                session.replies.complete(request.sequence, query, completion);
+                session
+                    .replies
+                    .complete(request.sequence, query, completion);
                 self.ready.push(request.session());
             }
-            Some(Entry::Gone { owed: ..=1, is_closed: true }) => _ = self.entries.remove(request.session()),
+            Some(Entry::Gone {
+                owed: ..=1,
+                is_closed: true,
+            }) => _ = self.entries.remove(request.session()),
             Some(Entry::Gone { owed, .. }) => *owed = owed.saturating_sub(1),
             None => {}
         }
@@ -356,7 +427,11 @@ impl<W: FnMut(SessionId, [&[u8]; 3]) -> usize> Completer for WithWriter<'_, W> {
         if let Completion::Outcome(Outcome::Reply { reply, salt }) = &completion
             && reply.raw.len() >= SMALL
             && let Some(Session { replies, .. }) = self.sessions.get_mut(id)
-            && replies.write_through(request.sequence, query, reply, *salt, |parts| (self.write)(id, parts)).is_some()
+            && replies
+                .write_through(request.sequence, query, reply, *salt, |parts| {
+                    (self.write)(id, parts)
+                })
+                .is_some()
         {
             return self.sessions.ready.push(id);
         }

@@ -40,7 +40,11 @@ pub struct ProxyStatus {
 impl ProxyStatus {
     pub fn new(threads: usize) -> Self {
         let by_thread = || (0..threads).map(|_| AtomicUsize::new(0)).collect();
-        Self { buffered: by_thread(), near_cache_bytes: by_thread(), ..Self::default() }
+        Self {
+            buffered: by_thread(),
+            near_cache_bytes: by_thread(),
+            ..Self::default()
+        }
     }
 
     pub fn publish_hot_keys(&self, thread: usize, keys: Vec<HotKey>) {

@@ -25,7 +25,10 @@ impl CatchUp {
         if took <= SHORT_TURN {
             self.shortest = None;
             self.slow_turns = 0;
-        } else if self.shortest.is_none_or(|shortest| took < shortest.mul_f64(0.9)) {
+        } else if self
+            .shortest
+            .is_none_or(|shortest| took < shortest.mul_f64(0.9))
+        {
             self.shortest = Some(took);
             self.slow_turns = 0;
         } else {
@@ -49,11 +52,14 @@ mod tests {
     fn votes_after(turns: &[u64]) -> Option<usize> {
         let mut catch_up = CatchUp::default();
         let mut now = Time::START;
-        turns.iter().map(|&millis| Duration::from_millis(millis)).position(|took| {
-            catch_up.handle_turn(now, took);
-            now += took;
-            catch_up.may_switch(1, now)
-        })
+        turns
+            .iter()
+            .map(|&millis| Duration::from_millis(millis))
+            .position(|took| {
+                catch_up.handle_turn(now, took);
+                now += took;
+                catch_up.may_switch(1, now)
+            })
     }
 
     #[test]

@@ -48,21 +48,37 @@ pub(super) enum Verdict {
 
 impl Claim {
     /// `None` if `find` does not have one of the rings yet.
-    pub fn new(published: &Published, mut find: impl FnMut(&Arc<Roster>) -> Option<Arc<Ring>>) -> Option<Self> {
+    pub fn new(
+        published: &Published,
+        mut find: impl FnMut(&Arc<Roster>) -> Option<Arc<Ring>>,
+    ) -> Option<Self> {
         let Published { record, serial } = published;
         let mut part = |epoch: &Epoch| {
             let member = epoch.roster.position(&record.member);
-            find(&epoch.roster).map(|ring| Share { id: epoch.id, ring, member })
+            find(&epoch.roster).map(|ring| Share {
+                id: epoch.id,
+                ring,
+                member,
+            })
         };
         let ring = record.ring.as_ref().map(&mut part);
-        let handoff = record.handoff.as_ref().map(|handoff| Some((part(&handoff.to)?, handoff.phase)));
+        let handoff = record
+            .handoff
+            .as_ref()
+            .map(|handoff| Some((part(&handoff.to)?, handoff.phase)));
         if matches!(ring, Some(None)) || matches!(handoff, Some(None)) {
             return None;
         }
         let ring = ring.flatten();
         let handoff = handoff.flatten();
         let awaited = record.awaited.clone();
-        Some(Self { standing: record.standing, serial: *serial, ring, handoff, awaited })
+        Some(Self {
+            standing: record.standing,
+            serial: *serial,
+            ring,
+            handoff,
+            awaited,
+        })
     }
 
     pub(super) fn ring_id(&self) -> Option<EpochId> {
@@ -70,17 +86,23 @@ impl Claim {
     }
 
     pub(super) fn phase_in(&self, to: EpochId) -> Option<Phase> {
-        self.handoff.as_ref().filter(|(part, _)| part.id == to).map(|(_, phase)| *phase)
+        self.handoff
+            .as_ref()
+            .filter(|(part, _)| part.id == to)
+            .map(|(_, phase)| *phase)
     }
 
     /// Whether the member has yet to settle the handoff to `to`, but already serves this key that it gains in it.
     pub(super) fn serves_early(&self, to: EpochId, key: Option<&[u8]>) -> bool {
-        let (Some(from), Some((share, Phase::Released)), Some(awaited)) = (&self.ring, &self.handoff, &self.awaited)
+        let (Some(from), Some((share, Phase::Released)), Some(awaited)) =
+            (&self.ring, &self.handoff, &self.awaited)
         else {
             return false;
         };
         let old_owner = key.and_then(|key| from.ring.owner_identity(key));
-        share.id == to && share.has(key) && old_owner.is_some_and(|owner| !awaited.contains(&owner.name))
+        share.id == to
+            && share.has(key)
+            && old_owner.is_some_and(|owner| !awaited.contains(&owner.name))
     }
 
     /// Judges a key that the ring `in_force` gives to this member, or that it [serves early](Self::serves_early). With no

@@ -73,8 +73,17 @@ mod tests {
 
         assert!(has_changed(&[], (1, Never)), "it is new");
         assert!(has_changed(&[(1, Never)], (2, Never)), "it was stored");
-        assert!(has_changed(&[(1, At(9)), (1, Unknown)], (1, At(5))), "it was touched");
-        assert!(has_changed(&[(1, Never), (1, Unknown)], (1, Never)), "it was touched, copied, and touched back");
-        assert!(has_changed(&[(1, At(9)), (2, Unknown)], (2, At(9))), "its copy's expiry time is not known");
+        assert!(
+            has_changed(&[(1, At(9)), (1, Unknown)], (1, At(5))),
+            "it was touched"
+        );
+        assert!(
+            has_changed(&[(1, Never), (1, Unknown)], (1, Never)),
+            "it was touched, copied, and touched back"
+        );
+        assert!(
+            has_changed(&[(1, At(9)), (2, Unknown)], (2, At(9))),
+            "its copy's expiry time is not known"
+        );
     }
 }

@@ -42,7 +42,12 @@ impl Dumps {
     }
 
     pub fn handle_dump(&mut self, began: Time, now: Time) {
-        *self = Self { count: self.count + 1, began: Some(began), took: now.since(began), needed_since: None };
+        *self = Self {
+            count: self.count + 1,
+            began: Some(began),
+            took: now.since(began),
+            needed_since: None,
+        };
     }
 
     pub fn is_mend_quick(&self) -> bool {

@@ -61,7 +61,12 @@ pub struct Permit {
 impl Grant {
     /// For a request whose reply is good whenever it comes.
     pub(super) fn unlimited(member: MemberId) -> Self {
-        Self { member, lease_end: Time::NEVER, cover: Cover::Lease, salt: 0 }
+        Self {
+            member,
+            lease_end: Time::NEVER,
+            cover: Cover::Lease,
+            salt: 0,
+        }
     }
 
     /// A later reply must not reach the client, because the member may no longer have owned the key.
@@ -80,7 +85,10 @@ impl Grant {
     pub fn write_deadline(&self) -> Option<Time> {
         match self.cover {
             _ if !Rule::Deadline.holds() => None,
-            Cover::Permit(Permit { journal: JournalTarget::Lost, .. }) => None,
+            Cover::Permit(Permit {
+                journal: JournalTarget::Lost,
+                ..
+            }) => None,
             _ => Some(self.lease_end),
         }
     }
@@ -98,7 +106,10 @@ pub enum ControlRequest {
 
 impl ControlRequest {
     pub fn member(self) -> MemberId {
-        let (Self::Record(id) | Self::Serial(id) | Self::TakePermit(id, _) | Self::ReturnPermit(id, _)) = self;
+        let (Self::Record(id)
+        | Self::Serial(id)
+        | Self::TakePermit(id, _)
+        | Self::ReturnPermit(id, _)) = self;
         id
     }
 }

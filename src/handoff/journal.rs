@@ -82,7 +82,12 @@ pub(super) fn encode_note<'a>(
 ) -> Vec<u8> {
     let mut note = Vec::with_capacity(NOTE_SIZE);
     note.extend(round.tag().to_be_bytes());
-    note.extend(writes.clone().fold(0, |sum: u64, (_, number)| sum.wrapping_add(number)).to_be_bytes());
+    note.extend(
+        writes
+            .clone()
+            .fold(0, |sum: u64, (_, number)| sum.wrapping_add(number))
+            .to_be_bytes(),
+    );
     for (key, _) in writes {
         note.push(key.len() as u8);
         note.extend_from_slice(key);
@@ -94,7 +99,8 @@ pub(super) fn encode_note<'a>(
 
 /// The stores that memcached has counted for this note: its own, and those of the proxy that found their slot taken.
 pub fn note_attempts(note: &[u8]) -> u32 {
-    note.last_chunk().map_or(0, |attempts| u32::from_be_bytes(*attempts))
+    note.last_chunk()
+        .map_or(0, |attempts| u32::from_be_bytes(*attempts))
 }
 
 /// The tag, the sum and the keys.
@@ -120,17 +126,41 @@ mod tests {
 
     #[test]
     fn the_format_is_frozen() {
-        let handoff = EpochId { number: 7, fingerprint: 0xab00 };
+        let handoff = EpochId {
+            number: 7,
+            fingerprint: 0xab00,
+        };
         let round = Round { handoff, number: 3 };
-        assert_eq!(JournalTarget::of_gate(handoff, 3_145_733), Some(JournalTarget::Round(round)));
-        assert_eq!(JournalTarget::of_gate(handoff, 5), Some(JournalTarget::Appended(handoff)));
+        assert_eq!(
+            JournalTarget::of_gate(handoff, 3_145_733),
+            Some(JournalTarget::Round(round))
+        );
+        assert_eq!(
+            JournalTarget::of_gate(handoff, 5),
+            Some(JournalTarget::Appended(handoff))
+        );
         assert_eq!(JournalTarget::of_gate(handoff, (1 << 40) + 3_145_733), None);
-        assert_eq!([3_145_733, 1 << 40, (1 << 44) + (1 << 40)].map(allows_reads), [true, false, true]);
-        assert_eq!([round.tally_key(), note_key(9)], ["__memring:tally:7-000000000000ab00:3", "__memring:note:009"]);
+        assert_eq!(
+            [3_145_733, 1 << 40, (1 << 44) + (1 << 40)].map(allows_reads),
+            [true, false, true]
+        );
+        assert_eq!(
+            [round.tally_key(), note_key(9)],
+            ["__memring:tally:7-000000000000ab00:3", "__memring:note:009"]
+        );
         let note = encode_note(round, 2, [(&b"a"[..], 1), (b"bc", 256)].into_iter());
-        assert_eq!((&note[..22], note.len()), (&b"\0\0\0\x07\0\0\xab\x03\0\0\0\0\0\0\x01\x01\x01a\x02bc\0"[..], 494));
+        assert_eq!(
+            (&note[..22], note.len()),
+            (
+                &b"\0\0\0\x07\0\0\xab\x03\0\0\0\0\0\0\x01\x01\x01a\x02bc\0"[..],
+                494
+            )
+        );
         assert_eq!(note_attempts(&note), 2);
         let (_, sum, keys) = decode_note(&note).unwrap();
-        assert_eq!((sum, Vec::from_iter(split_keys(keys))), (257, vec![&b"a"[..], b"bc"]));
+        assert_eq!(
+            (sum, Vec::from_iter(split_keys(keys))),
+            (257, vec![&b"a"[..], b"bc"])
+        );
     }
 }

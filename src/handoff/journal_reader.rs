@@ -32,7 +32,11 @@ const PHANTOM_PERMITS: u64 = ROUND_STEP / 2;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum JournalCommand {
     /// Delete the `stale` tallies. Then store the first version's journal, the round's tally, and last the gate.
-    Open { stale: Vec<Round>, round: Round, gate: u64 },
+    Open {
+        stale: Vec<Round>,
+        round: Round,
+        gate: u64,
+    },
     /// Store the round's tally, then add [`ROUND_STEP`] to the gate.
     Begin(Round),
     /// Read the gate, then the rest of a [`JournalState`], and pass that to [`JournalReader::handle_poll`].
@@ -141,8 +145,13 @@ impl JournalReader {
 
     /// The keys of all writes until about this time have been passed on.
     pub(super) fn read_until(&self) -> Time {
-        let overdue = self.rounds.values().filter(|state| state.is_overdue(self.polled_at));
-        overdue.map(|state| state.empty_at).fold(self.polled_at, Time::min)
+        let overdue = self
+            .rounds
+            .values()
+            .filter(|state| state.is_overdue(self.polled_at));
+        overdue
+            .map(|state| state.empty_at)
+            .fold(self.polled_at, Time::min)
     }
 
     /// The keys of the gate, the journal and the tallies that may still be in memcached.
@@ -152,7 +161,10 @@ impl JournalReader {
             return vec![handoff.gate_key()];
         }
         let rounds = self.rounds.keys().chain(&self.stale).chain([&self.latest]);
-        rounds.map(|round| round.tally_key()).chain([handoff.gate_key(), handoff.legacy_journal_key()]).collect()
+        rounds
+            .map(|round| round.tally_key())
+            .chain([handoff.gate_key(), handoff.legacy_journal_key()])
+            .collect()
     }
 
     pub(super) fn set_stage(&mut self, stage: &Stage) {
@@ -174,8 +186,15 @@ impl JournalReader {
     /// How long to wait before the next command. While no key is being written, a `slowdown` makes that up to 200 ms.
     pub fn pause(&self, slowdown: u32) -> Duration {
         let is_switching = self.stage != Stage::Copy || self.is_sealed();
-        let is_busy = is_switching || self.rounds.values().any(|state| state.is_overdue(self.polled_at));
-        let is_written = self.rounds.get(&self.latest).is_some_and(|state| state.tally > 0);
+        let is_busy = is_switching
+            || self
+                .rounds
+                .values()
+                .any(|state| state.is_overdue(self.polled_at));
+        let is_written = self
+            .rounds
+            .get(&self.latest)
+            .is_some_and(|state| state.tally > 0);
         Duration::from_millis(match () {
             () if !self.commands.is_empty() => 0,
             () if is_busy => 1,
@@ -189,7 +208,8 @@ impl JournalReader {
         if let Some(command) = self.commands.pop_front() {
             return Some(command);
         }
-        let is_long = |state: &RoundState| state.tally > 0 && now.since(state.empty_at) >= ROUND_LENGTH;
+        let is_long =
+            |state: &RoundState| state.tally > 0 && now.since(state.empty_at) >= ROUND_LENGTH;
         Some(match (self.gate, &self.stage) {
             (Gate::Ended, _) => return None,
             (Gate::Missing | Gate::Reopening, Stage::Copy) => self.open(),
@@ -212,7 +232,11 @@ impl JournalReader {
     }
 
     fn open(&mut self) -> JournalCommand {
-        let permits = if self.latest.number == 0 { 0 } else { PHANTOM_PERMITS };
+        let permits = if self.latest.number == 0 {
+            0
+        } else {
+            PHANTOM_PERMITS
+        };
         let round = self.next_round();
         JournalCommand::Open {
             stale: std::mem::take(&mut self.stale),
@@ -234,8 +258,16 @@ impl JournalReader {
     pub fn handle_done(&mut self, command: &JournalCommand, succeeded: bool, now: Time) {
         match *command {
             JournalCommand::Open { round, .. } | JournalCommand::Begin(round) => {
-                self.rounds.values_mut().for_each(|state| _ = state.ended.get_or_insert(now));
-                self.rounds.insert(round, RoundState { empty_at: now, ..RoundState::default() });
+                self.rounds
+                    .values_mut()
+                    .for_each(|state| _ = state.ended.get_or_insert(now));
+                self.rounds.insert(
+                    round,
+                    RoundState {
+                        empty_at: now,
+                        ..RoundState::default()
+                    },
+                );
                 if !succeeded {
                     self.lose();
                 } else if self.gate == Gate::Missing {
@@ -262,7 +294,11 @@ impl JournalReader {
             JournalCommand::Close { .. } => {
                 self.gate = Gate::Closed;
                 self.is_quiet = false;
-                self.complete_from = if succeeded { self.complete_from.min(now) } else { now };
+                self.complete_from = if succeeded {
+                    self.complete_from.min(now)
+                } else {
+                    now
+                };
             }
             JournalCommand::EndReads(_) => self.gate = Gate::Ended,
             JournalCommand::End(..) | JournalCommand::Poll(_) | JournalCommand::Touch => {}
@@ -271,10 +307,17 @@ impl JournalReader {
 
     pub fn handle_poll(
         &mut self,
-        JournalState { gate, flushed, has_legacy_journal, tallies }: JournalState,
+        JournalState {
+            gate,
+            flushed,
+            has_legacy_journal,
+            tallies,
+        }: JournalState,
         asked: Time,
     ) {
-        let gap = asked.since(std::mem::replace(&mut self.polled_at, asked)).min(MAX_COUNTED_GAP);
+        let gap = asked
+            .since(std::mem::replace(&mut self.polled_at, asked))
+            .min(MAX_COUNTED_GAP);
         // Before `complete_from`, proxies may hold permits that this gate has not counted.
         let is_counted = asked >= self.complete_from;
         self.is_quiet = matches!(self.gate, Gate::Sealed(since)
@@ -290,7 +333,12 @@ impl JournalReader {
             if state.is_overdue(asked) || is_sealed && !state.is_balanced() {
                 state.waited += gap;
             }
-            is_lost |= state.waited >= if is_sealed { LAST_NOTE_TIMEOUT } else { NOTE_TIMEOUT };
+            is_lost |= state.waited
+                >= if is_sealed {
+                    LAST_NOTE_TIMEOUT
+                } else {
+                    NOTE_TIMEOUT
+                };
         }
         if is_lost {
             self.lose();
@@ -314,22 +362,33 @@ impl JournalReader {
 
     fn settle_rounds(&mut self) {
         // Until its lease ends, a slow write is acknowledged if it finds its tally.
-        let is_over = |state: &RoundState| state.ended.is_some_and(|ended| self.polled_at >= ended + LEASE_WAIT);
-        let due = self.rounds.iter().filter(|(_, state)| state.is_balanced() && (self.is_quiet || is_over(state)));
-        self.commands.extend(due.map(|(&round, state)| JournalCommand::End(round, state.cas)));
+        let is_over = |state: &RoundState| {
+            state
+                .ended
+                .is_some_and(|ended| self.polled_at >= ended + LEASE_WAIT)
+        };
+        let due = self
+            .rounds
+            .iter()
+            .filter(|(_, state)| state.is_balanced() && (self.is_quiet || is_over(state)));
+        self.commands
+            .extend(due.map(|(&round, state)| JournalCommand::End(round, state.cas)));
         self.close_if_settled();
     }
 
     fn close_if_settled(&mut self) {
         if self.is_quiet && self.rounds.is_empty() {
-            self.commands.push_back(JournalCommand::Close { stale: std::mem::take(&mut self.stale) });
+            self.commands.push_back(JournalCommand::Close {
+                stale: std::mem::take(&mut self.stale),
+            });
         }
     }
 
     /// Some write may be unknown, so the journal starts anew, and the gap is mended from a key dump.
     fn lose(&mut self) {
         debug!(round = self.latest.number, "the journal is no longer whole");
-        self.stale.extend(std::mem::take(&mut self.rounds).into_keys());
+        self.stale
+            .extend(std::mem::take(&mut self.rounds).into_keys());
         self.complete_from = Time::NEVER;
         if matches!(self.gate, Gate::Open | Gate::Reopening) {
             self.gate = Gate::Missing;

@@ -55,7 +55,13 @@ pub struct JournalWriter {
 impl JournalWriter {
     pub fn new(seed: u64) -> Self {
         let (queues, in_flight) = Default::default();
-        Self { queues, in_flight, waiting_bytes: 0, given_up: 0, random: fastrand::Rng::with_seed(seed) }
+        Self {
+            queues,
+            in_flight,
+            waiting_bytes: 0,
+            given_up: 0,
+            random: fastrand::Rng::with_seed(seed),
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -67,15 +73,23 @@ impl JournalWriter {
     pub fn handle_write(&mut self, member: MemberId, round: Round, key: &[u8]) -> u64 {
         let number = self.random.u64(1..1 << 31);
         let next_slot = self.random.u16(..NOTE_SLOTS);
-        self.queues.entry(member).or_insert_with(|| Queue { next_slot, window: MAX_WINDOW, ..Queue::default() });
+        self.queues.entry(member).or_insert_with(|| Queue {
+            next_slot,
+            window: MAX_WINDOW,
+            ..Queue::default()
+        });
         self.enqueue(member, round, key.into(), number);
         number
     }
 
     /// `stored` is `None` if the connection was lost. The note may then have been counted, so it is not repeated.
     pub fn handle_reply(&mut self, id: usize, stored: Option<bool>, now: Time) {
-        let Some((member, round, writes, attempts)) = self.in_flight.try_remove(id) else { return };
-        let Some(queue) = self.queues.get_mut(&member) else { return };
+        let Some((member, round, writes, attempts)) = self.in_flight.try_remove(id) else {
+            return;
+        };
+        let Some(queue) = self.queues.get_mut(&member) else {
+            return;
+        };
         queue.in_flight -= 1;
         match stored {
             Some(true) => queue.window = MAX_WINDOW.min(queue.window + 1),
@@ -84,7 +98,9 @@ impl JournalWriter {
                 queue.retry_at = now + RETRY_DELAY;
                 queue.next_slot = self.random.u16(..NOTE_SLOTS);
                 queue.refused = queue.refused.saturating_add(attempts);
-                writes.into_iter().for_each(|(key, sum)| self.enqueue(member, round, key, sum));
+                writes
+                    .into_iter()
+                    .for_each(|(key, sum)| self.enqueue(member, round, key, sum));
             }
             None => {}
         }
@@ -92,14 +108,17 @@ impl JournalWriter {
 
     /// The next note to send.
     pub fn poll(&mut self, now: Time) -> Option<Note> {
-        let is_due =
-            |queue: &Queue| !queue.waiting.is_empty() && queue.in_flight <= queue.window && now >= queue.retry_at;
+        let is_due = |queue: &Queue| {
+            !queue.waiting.is_empty() && queue.in_flight <= queue.window && now >= queue.retry_at
+        };
         let (&member, queue) = self.queues.iter_mut().find(|(_, queue)| is_due(queue))?;
         let (round, _) = *queue.waiting.keys().next()?;
         let mut writes = Writes::new();
         let mut room = NOTE_ROOM;
-        while let Some(next) =
-            queue.waiting.first_entry().filter(|next| next.key().0 == round && next.key().1.len() < room)
+        while let Some(next) = queue
+            .waiting
+            .first_entry()
+            .filter(|next| next.key().0 == round && next.key().1.len() < room)
         {
             let ((_, key), sum) = next.remove_entry();
             room -= 1 + key.len();
@@ -112,19 +131,26 @@ impl JournalWriter {
     /// Forgets the keys that no keeper waits for any more.
     pub fn retain(&mut self, is_awaited: impl Fn(MemberId, EpochId) -> bool) {
         for (&member, queue) in &mut self.queues {
-            while let Some(oldest) =
-                queue.waiting.first_entry().filter(|next| !is_awaited(member, next.key().0.handoff))
+            while let Some(oldest) = queue
+                .waiting
+                .first_entry()
+                .filter(|next| !is_awaited(member, next.key().0.handoff))
             {
                 self.waiting_bytes -= KEY_OVERHEAD + oldest.key().1.len();
                 oldest.remove();
             }
         }
-        self.queues.retain(|_, queue| queue.in_flight > 0 || !queue.waiting.is_empty());
+        self.queues
+            .retain(|_, queue| queue.in_flight > 0 || !queue.waiting.is_empty());
     }
 
     /// How many writes found no room to wait in. They are reported together, once no key waits any more.
     pub fn take_given_up(&mut self) -> u64 {
-        if self.is_empty() { std::mem::take(&mut self.given_up) } else { 0 }
+        if self.is_empty() {
+            std::mem::take(&mut self.given_up)
+        } else {
+            0
+        }
     }
 
     fn send(&mut self, member: MemberId, round: Round, writes: Writes) -> Option<Note> {
@@ -132,7 +158,11 @@ impl JournalWriter {
         queue.next_slot = (queue.next_slot + 1) % NOTE_SLOTS;
         queue.in_flight += 1;
         let attempts = std::mem::take(&mut queue.refused).saturating_add(1);
-        let value = journal::encode_note(round, attempts, writes.iter().map(|(key, sum)| (&key[..], *sum)));
+        let value = journal::encode_note(
+            round,
+            attempts,
+            writes.iter().map(|(key, sum)| (&key[..], *sum)),
+        );
         Some(Note {
             id: self.in_flight.insert((member, round, writes, attempts)),
             member,
@@ -142,7 +172,9 @@ impl JournalWriter {
     }
 
     fn enqueue(&mut self, member: MemberId, round: Round, key: Box<[u8]>, sum: u64) {
-        let Some(Queue { waiting, .. }) = self.queues.get_mut(&member) else { return };
+        let Some(Queue { waiting, .. }) = self.queues.get_mut(&member) else {
+            return;
+        };
         let size = KEY_OVERHEAD + key.len();
         let key = (round, key);
         if let Some(total) = waiting.get_mut(&key) {
@@ -160,7 +192,13 @@ impl JournalWriter {
 mod tests {
     use super::*;
 
-    const ROUND: Round = Round { handoff: EpochId { number: 1, fingerprint: 1 }, number: 1 };
+    const ROUND: Round = Round {
+        handoff: EpochId {
+            number: 1,
+            fingerprint: 1,
+        },
+        number: 1,
+    };
 
     #[test]
     fn refused_notes_are_merged_and_add_up_to_the_tally() {
@@ -182,7 +220,10 @@ mod tests {
             outbox.handle_reply(note.id, Some(true), Time::START);
         }
         outbox.retain(|_, _| true);
-        assert_eq!((noted, keys, outbox.is_empty(), outbox.waiting_bytes), (tally, 300, true, 0));
+        assert_eq!(
+            (noted, keys, outbox.is_empty(), outbox.waiting_bytes),
+            (tally, 300, true, 0)
+        );
     }
 
     #[test]
@@ -202,7 +243,10 @@ mod tests {
             outbox.handle_write(0, ROUND, format!("{index:0250}").as_bytes());
         }
         outbox.retain(|_, _| false);
-        assert_eq!(outbox.take_given_up() as usize, 30_000 - MAX_WAITING_BYTES / (250 + KEY_OVERHEAD));
+        assert_eq!(
+            outbox.take_given_up() as usize,
+            30_000 - MAX_WAITING_BYTES / (250 + KEY_OVERHEAD)
+        );
         assert!(outbox.is_empty());
         assert!(outbox.waiting_bytes == 0);
     }

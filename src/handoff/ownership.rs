@@ -26,8 +26,16 @@ pub struct Ownership {
 impl Ownership {
     pub fn new(record: &Record, mut build: impl FnMut(&Arc<Roster>) -> Arc<Ring>) -> Self {
         let from = record.ring.as_ref().map(|epoch| build(&epoch.roster));
-        let to = record.handoff.as_ref().map(|handoff| build(&handoff.to.roster));
-        Self { me: record.member.clone(), holding: record.is_holding(), from, to }
+        let to = record
+            .handoff
+            .as_ref()
+            .map(|handoff| build(&handoff.to.roster));
+        Self {
+            me: record.member.clone(),
+            holding: record.is_holding(),
+            from,
+            to,
+        }
     }
 
     fn is_mine_in(&self, ring: &Ring, key: &[u8]) -> bool {
@@ -41,13 +49,23 @@ impl Ownership {
 
     /// Before the first ring, proxies go by discovery, and the member keeps what that ring will give it.
     fn serves(&self, key: &[u8]) -> bool {
-        self.from.as_ref().map_or_else(|| self.stays(key), |from| self.holding && self.is_mine_in(from, key))
+        self.from.as_ref().map_or_else(
+            || self.stays(key),
+            |from| self.holding && self.is_mine_in(from, key),
+        )
     }
 
     /// Whether any key can [move](Self::moves).
     pub fn may_give(&self) -> bool {
-        let rings = self.from.as_ref().zip(self.to.as_ref()).map(|(from, to)| (from.roster(), to.roster()));
-        self.holding && rings.is_some_and(|(from, to)| from.contains(&self.me) && !from.keeps_its_keys(&self.me, to))
+        let rings = self
+            .from
+            .as_ref()
+            .zip(self.to.as_ref())
+            .map(|(from, to)| (from.roster(), to.roster()));
+        self.holding
+            && rings.is_some_and(|(from, to)| {
+                from.contains(&self.me) && !from.keeps_its_keys(&self.me, to)
+            })
     }
 
     pub fn moves(&self, key: &[u8]) -> bool {
@@ -57,7 +75,9 @@ impl Ownership {
     /// Whether the key's new owner is not on the old ring, and so has no keys of its own.
     pub fn goes_to_a_joiner(&self, key: &[u8]) -> bool {
         let owner = self.to.as_ref().and_then(|to| to.owner_identity(key));
-        owner.zip(self.from.as_ref()).is_some_and(|(owner, from)| !from.roster().contains(owner))
+        owner
+            .zip(self.from.as_ref())
+            .is_some_and(|(owner, from)| !from.roster().contains(owner))
     }
 
     pub fn keeps(&self, keep: &Keep, key: &[u8]) -> bool {
@@ -65,7 +85,8 @@ impl Ownership {
             Keep::Served => self.serves(key),
             Keep::CopiesFrom(senders) => {
                 let sender = self.from.as_ref().and_then(|from| from.owner_identity(key));
-                self.stays(key) && (self.serves(key) || sender.is_some_and(|sender| senders.contains(sender)))
+                self.stays(key)
+                    && (self.serves(key) || sender.is_some_and(|sender| senders.contains(sender)))
             }
         }
     }

@@ -21,8 +21,16 @@ pub struct Patience {
 impl Patience {
     /// Adds a `step` to the wait, and returns whether the stream is to be given up.
     pub fn has_run_out(&mut self, step: Duration, has_pulse: bool, work: &Work, now: Time) -> bool {
-        self.absent = if has_pulse { Duration::ZERO } else { self.absent + step };
-        self.in_switch = if work.is_switching() { self.in_switch + step } else { Duration::ZERO };
+        self.absent = if has_pulse {
+            Duration::ZERO
+        } else {
+            self.absent + step
+        };
+        self.in_switch = if work.is_switching() {
+            self.in_switch + step
+        } else {
+            Duration::ZERO
+        };
         let most_absence = (work.deadline.since(now) / 4).clamp(LEAST_ABSENCE, MOST_ABSENCE);
         self.absent >= most_absence || self.in_switch >= MOST_IN_SWITCH
     }

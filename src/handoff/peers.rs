@@ -85,12 +85,19 @@ impl Observation {
         let cas = reading.cas();
         let serial = reading.serial;
         let state = match reading.item {
-            Some((Some(published), _)) if published.record.member == *member => Observed::Record(published),
+            Some((Some(published), _)) if published.record.member == *member => {
+                Observed::Record(published)
+            }
             Some((Some(_), _)) => Observed::Gone,
             Some((None, _)) => Observed::Silent,
             None => Observed::Unrecorded,
         };
-        Self { state, cas, serial, ..Self::silent(false, asked, answered) }
+        Self {
+            state,
+            cas,
+            serial,
+            ..Self::silent(false, asked, answered)
+        }
     }
 
     fn took(&self) -> Duration {
@@ -103,7 +110,8 @@ impl Observation {
 
     /// Whether a keeper later than the first version has been at work on the member.
     pub fn has_serial(&self) -> bool {
-        self.serial.is_some() || matches!(&self.state, Observed::Record(published) if published.serial.is_some())
+        self.serial.is_some()
+            || matches!(&self.state, Observed::Record(published) if published.serial.is_some())
     }
 }
 
@@ -159,23 +167,33 @@ impl Peer {
         // Between two observations that are far apart, the member could have come back and gone again.
         let unwatched = observation.state == Observed::Gone && gap > LEASE_WAIT / 2;
         let rewritten = known_serial.is_none() && observation.cas != self.seen.cas;
-        if observation.state != self.seen.state || observation.serial != self.seen.serial || rewritten || unwatched {
+        if observation.state != self.seen.state
+            || observation.serial != self.seen.serial
+            || rewritten
+            || unwatched
+        {
             self.unchanged_since = observation.answered;
         }
 
         if let Some(pulse) = &observation.pulse {
-            self.departure =
-                pulse.seconds_left.map(|left| observation.asked + Duration::from_secs(left.min(u32::MAX.into())));
+            self.departure = pulse
+                .seconds_left
+                .map(|left| observation.asked + Duration::from_secs(left.min(u32::MAX.into())));
         }
         let earlier = std::mem::replace(&mut self.seen, observation).pulse;
         if let (Some(earlier), Some(pulse)) = (&earlier, &self.seen.pulse)
             && earlier.beat != pulse.beat
         {
             // After a long gap, the beat may be as old as the last observation.
-            self.beat_at = if gap <= MAX_VOTE_AGE + self.latency { self.seen.asked } else { asked_before };
+            self.beat_at = if gap <= MAX_VOTE_AGE + self.latency {
+                self.seen.asked
+            } else {
+                asked_before
+            };
         }
         let is_pulseless = self.seen.pulse.is_none() && self.is_reachable();
-        self.pulseless_since = is_pulseless.then(|| self.pulseless_since.unwrap_or(self.seen.answered));
+        self.pulseless_since =
+            is_pulseless.then(|| self.pulseless_since.unwrap_or(self.seen.answered));
         if is_pulseless && !self.is_keeper_dead() {
             self.seen.pulse = earlier;
         }
@@ -231,14 +249,20 @@ impl Peer {
     /// Its memcached answers, and its keeper is dead. That is judged from observations alone, so a pause of this keeper
     /// proves nothing.
     pub fn is_keeper_dead(&self) -> bool {
-        let limit = if self.seen.keeper_listens { PAUSED_KEEPER_TIMEOUT } else { DEAD_KEEPER_TIMEOUT };
-        self.pulseless_since.is_some_and(|since| self.seen.asked.since(since) >= limit)
+        let limit = if self.seen.keeper_listens {
+            PAUSED_KEEPER_TIMEOUT
+        } else {
+            DEAD_KEEPER_TIMEOUT
+        };
+        self.pulseless_since
+            .is_some_and(|since| self.seen.asked.since(since) >= limit)
     }
 
     /// Whether a member that has voted could switch now. In a large ring, some peer is always a little late.
     pub fn stands_by_its_vote(&self, slowdown: u32, now: Time) -> bool {
         // A reading is as old as it took, and the next takes as long again.
-        let is_recent = |time: Time, limit: Duration| now.since(time) <= limit * slowdown + 2 * self.latency;
+        let is_recent =
+            |time: Time, limit: Duration| now.since(time) <= limit * slowdown + 2 * self.latency;
         let is_beating = |pulse: &Pulse| pulse.is_legacy() || is_recent(self.beat_at, MAX_BEAT_AGE);
         is_recent(self.seen.asked, MAX_VOTE_AGE) && self.pulse().is_some_and(is_beating)
     }
@@ -259,18 +283,21 @@ impl Peer {
     /// For how long the member has been silent, counted from `start` at the earliest. The read that is still on its way
     /// counts too.
     pub fn silent_for(&self, start: Time, now: Time) -> Duration {
-        now.min(self.seen.answered + OBSERVATION_TIMEOUT).since(self.unchanged_since.max(start))
+        now.min(self.seen.answered + OBSERVATION_TIMEOUT)
+            .since(self.unchanged_since.max(start))
     }
 
     /// Whether it serves nothing, and cannot start to before the handoff to `to` is over.
     pub fn is_fenced_for(&self, to: &Epoch) -> bool {
         self.seen.state == Observed::Gone
-            || self.published().is_some_and(|Published { record, serial }| {
-                record.standing == Standing::Empty
+            || self
+                .published()
+                .is_some_and(|Published { record, serial }| {
+                    record.standing == Standing::Empty
                     && (record.handoff.is_none() || record.ring.as_ref() >= Some(to))
                     // If memcached had another serial, proxies could go back to an earlier record once this one was
                     // lost.
                     && *serial == self.seen.serial
-            })
+                })
     }
 }

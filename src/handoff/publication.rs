@@ -35,7 +35,12 @@ pub(super) struct Publication {
 
 impl Publication {
     pub fn new(seed: u64) -> Self {
-        Self { serial: None, undisturbed: None, confirmed_at: Time::LONG_AGO, random: fastrand::Rng::with_seed(seed) }
+        Self {
+            serial: None,
+            undisturbed: None,
+            confirmed_at: Time::LONG_AGO,
+            random: fastrand::Rng::with_seed(seed),
+        }
     }
 
     /// The record is in place with `serial`, and memcached's settings have `current`.
@@ -47,7 +52,13 @@ impl Publication {
 
     /// The record is missing. An unchanged serial shows that it is still current, unless a peer is of the first
     /// release: that fences without changing the serial.
-    pub fn handle_missing(&mut self, current: Option<Serial>, all_use_serials: bool, asked: Time, now: Time) {
+    pub fn handle_missing(
+        &mut self,
+        current: Option<Serial>,
+        all_use_serials: bool,
+        asked: Time,
+        now: Time,
+    ) {
         if self.is_undisturbed(current) && (all_use_serials || self.may_restore(now)) {
             self.confirmed_at = asked;
         }
@@ -77,7 +88,12 @@ impl Publication {
     }
 
     pub fn new_version(&mut self, record: Record, cas: Option<u64>) -> Write {
-        Write { record, cas, serial: Some(Serial::random(&mut self.random)), sets_serial: true }
+        Write {
+            record,
+            cas,
+            serial: Some(Serial::random(&mut self.random)),
+            sets_serial: true,
+        }
     }
 
     pub fn random_delay(&mut self, longest: Duration) -> Duration {
@@ -85,12 +101,22 @@ impl Publication {
     }
 
     pub fn same_version(&self, record: Record, cas: Option<u64>) -> Write {
-        Write { record, cas, serial: self.serial, sets_serial: false }
+        Write {
+            record,
+            cas,
+            serial: self.serial,
+            sets_serial: false,
+        }
     }
 }
 
 impl Write {
     pub(super) fn without_serial(record: Record, cas: Option<u64>) -> Self {
-        Self { record, cas, serial: None, sets_serial: false }
+        Self {
+            record,
+            cas,
+            serial: None,
+            sets_serial: false,
+        }
     }
 }

@@ -64,6 +64,9 @@ mod tests {
     #[test]
     fn format_1_is_frozen() {
         let pulse = r#"{"format":1,"token":1,"wish":null,"placement":null,"warming":true,"handoff_port":9,"keys_moved":2,"keys_left":3,"handoff_seconds":4}"#;
-        assert_eq!(encode(&decode::<Pulse>(pulse.as_bytes()).unwrap()), pulse.as_bytes());
+        assert_eq!(
+            encode(&decode::<Pulse>(pulse.as_bytes()).unwrap()),
+            pulse.as_bytes()
+        );
     }
 }

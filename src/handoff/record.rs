@@ -78,7 +78,13 @@ struct StoredEpoch {
 
 impl Epoch {
     pub fn new(number: u64, roster: Arc<Roster>) -> Self {
-        Self { id: EpochId { number, fingerprint: roster.fingerprint() }, roster }
+        Self {
+            id: EpochId {
+                number,
+                fingerprint: roster.fingerprint(),
+            },
+            roster,
+        }
     }
 
     /// How many times less often a keeper that only waits looks for news, in the handoff to this ring. Few of a large
@@ -98,7 +104,10 @@ impl TryFrom<StoredEpoch> for Epoch {
 
 impl From<Epoch> for StoredEpoch {
     fn from(epoch: Epoch) -> Self {
-        Self { number: epoch.id.number, roster: epoch.roster }
+        Self {
+            number: epoch.id.number,
+            roster: epoch.roster,
+        }
     }
 }
 
@@ -167,7 +176,13 @@ pub struct Record {
 
 impl Record {
     pub fn empty(member: Identity, ring: Option<Epoch>) -> Self {
-        Self { member, standing: Standing::Empty, ring, handoff: None, awaited: None }
+        Self {
+            member,
+            standing: Standing::Empty,
+            ring,
+            handoff: None,
+            awaited: None,
+        }
     }
 
     pub fn is_holding(&self) -> bool {
@@ -176,23 +191,36 @@ impl Record {
 
     /// Whether a handoff from this record's ring to `to` needs `identity`, as a member of either.
     pub fn involves(&self, identity: &Identity, to: &Epoch) -> bool {
-        self.ring.iter().chain([to]).any(|epoch| epoch.roster.contains(identity))
+        self.ring
+            .iter()
+            .chain([to])
+            .any(|epoch| epoch.roster.contains(identity))
     }
 
     pub(super) fn with_handoff(&self, to: Epoch, phase: Phase) -> Self {
-        Self { handoff: Some(Handoff { to, phase }), ..self.clone() }
+        Self {
+            handoff: Some(Handoff { to, phase }),
+            ..self.clone()
+        }
     }
 
     /// The latest ring that is in force or is bound to be.
     pub fn decided(&self) -> Option<&Epoch> {
-        let released = self.handoff.as_ref().filter(|handoff| handoff.phase == Phase::Released);
+        let released = self
+            .handoff
+            .as_ref()
+            .filter(|handoff| handoff.phase == Phase::Released);
         released.map(|handoff| &handoff.to).or(self.ring.as_ref())
     }
 
     /// How far the member is in the handoff to `to`. One that finished it counts as released.
     pub fn phase_in(&self, to: &Epoch) -> Option<Phase> {
         let finished = self.is_holding() && self.ring.as_ref() == Some(to);
-        let running = self.handoff.as_ref().filter(|handoff| handoff.to == *to).map(|handoff| handoff.phase);
+        let running = self
+            .handoff
+            .as_ref()
+            .filter(|handoff| handoff.to == *to)
+            .map(|handoff| handoff.phase);
         finished.then_some(Phase::Released).or(running)
     }
 }
@@ -200,8 +228,12 @@ impl Record {
 impl fmt::Display for Record {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}: {:?}", self.member.name, self.standing)?;
-        self.ring.iter().try_for_each(|ring| write!(f, " in epoch {}", ring.id))?;
-        self.handoff.iter().try_for_each(|Handoff { to, phase }| write!(f, ", {phase:?} for epoch {}", to.id))
+        self.ring
+            .iter()
+            .try_for_each(|ring| write!(f, " in epoch {}", ring.id))?;
+        self.handoff
+            .iter()
+            .try_for_each(|Handoff { to, phase }| write!(f, ", {phase:?} for epoch {}", to.id))
     }
 }
 
@@ -223,7 +255,11 @@ struct Versioned<T> {
 }
 
 pub fn encode(content: &impl Serialize) -> Vec<u8> {
-    serde_json::to_vec(&Versioned { format: FORMAT, content }).unwrap_or_default()
+    serde_json::to_vec(&Versioned {
+        format: FORMAT,
+        content,
+    })
+    .unwrap_or_default()
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -255,20 +291,29 @@ mod tests {
     fn format_1_is_frozen() {
         let published: Published = decode(RECORD.as_bytes()).unwrap();
         assert_eq!(String::from_utf8(encode(&published)).unwrap(), RECORD);
-        assert_eq!(published.record.handoff.unwrap().to.id.gate_key(), "__memring:gate:7-80bc368160d601fd");
+        assert_eq!(
+            published.record.handoff.unwrap().to.id.gate_key(),
+            "__memring:gate:7-80bc368160d601fd"
+        );
     }
 
     #[test]
     fn so_is_its_list_of_awaited_members() {
         let record = RECORD.replace(r#""copied"}"#, r#""released"},"awaited":["b","c"]"#);
-        assert_eq!(encode(&decode::<Published>(record.as_bytes()).unwrap()), record.as_bytes());
+        assert_eq!(
+            encode(&decode::<Published>(record.as_bytes()).unwrap()),
+            record.as_bytes()
+        );
     }
 
     #[test]
     fn added_fields_are_ignored_and_other_formats_refused() {
         assert!(decode::<Record>(RECORD.replacen('{', r#"{"later":[1],"#, 1).as_bytes()).is_ok());
-        let error = decode::<Record>(RECORD.replace(r#""format":1"#, r#""format":2"#).as_bytes()).unwrap_err();
+        let error = decode::<Record>(RECORD.replace(r#""format":1"#, r#""format":2"#).as_bytes())
+            .unwrap_err();
         assert!(error.to_string().contains("format 2"), "{error}");
-        assert!(decode::<Record>(RECORD.replace(r#""weight":2"#, r#""weight":0"#).as_bytes()).is_err());
+        assert!(
+            decode::<Record>(RECORD.replace(r#""weight":2"#, r#""weight":0"#).as_bytes()).is_err()
+        );
     }
 }

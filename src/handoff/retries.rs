@@ -28,7 +28,10 @@ impl Retries {
     pub fn delivery(&self, has_pulse: bool) -> Delivery {
         if !has_pulse {
             Delivery::Final
-        } else if self.accepted.is_some_and(|accepted| accepted < self.openings) {
+        } else if self
+            .accepted
+            .is_some_and(|accepted| accepted < self.openings)
+        {
             Delivery::Refused
         } else if self.openings < MAX_OPENINGS {
             Delivery::Resendable

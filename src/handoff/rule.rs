@@ -63,7 +63,9 @@ impl Rule {
     pub fn holds(self) -> bool {
         static BROKEN: std::sync::OnceLock<Option<String>> = std::sync::OnceLock::new();
         let broken = BROKEN.get_or_init(|| std::env::var("MEMRING_TEST_BROKEN_RULE").ok());
-        broken.as_ref().is_none_or(|name| *name != format!("{self:?}"))
+        broken
+            .as_ref()
+            .is_none_or(|name| *name != format!("{self:?}"))
     }
 
     #[cfg(test)]

@@ -25,7 +25,11 @@ impl Serial {
     /// From the reply to [`Self::READ_COMMAND`]. `None` if no keeper has written to this memcached.
     pub fn find<'a>(mut settings: impl Iterator<Item = (&'a str, &'a str)>) -> Option<Self> {
         let (_, value) = settings.find(|(name, _)| *name == SETTING)?;
-        value.parse().ok().filter(|&number| number >= MIN_SERIAL).map(Self)
+        value
+            .parse()
+            .ok()
+            .filter(|&number| number >= MIN_SERIAL)
+            .map(Self)
     }
 
     /// A record's item has its serial as client flags.
@@ -34,6 +38,9 @@ impl Serial {
     }
 
     pub fn write_command(serial: Option<Self>) -> String {
-        format!("lru_crawler tocrawl {}", serial.map_or(0, |Self(number)| number))
+        format!(
+            "lru_crawler tocrawl {}",
+            serial.map_or(0, |Self(number)| number)
+        )
     }
 }

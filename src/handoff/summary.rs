@@ -25,14 +25,39 @@ type ShortId = (u64, u64);
 
 /// The serial, the hash of the member, its standing, its ring and its handoff.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Summary(Serial, u64, Standing, Option<ShortId>, Option<(ShortId, Phase)>);
+pub struct Summary(
+    Serial,
+    u64,
+    Standing,
+    Option<ShortId>,
+    Option<(ShortId, Phase)>,
+);
 
 impl Summary {
     /// `None` for a record that names awaited members, which readers must fetch whole.
-    pub fn new(Record { member, standing, ring, handoff, awaited }: &Record, serial: Serial) -> Option<Self> {
+    pub fn new(
+        Record {
+            member,
+            standing,
+            ring,
+            handoff,
+            awaited,
+        }: &Record,
+        serial: Serial,
+    ) -> Option<Self> {
         let id = |epoch: &Epoch| (epoch.id.number, epoch.id.fingerprint);
-        let handoff = handoff.as_ref().map(|handoff| (id(&handoff.to), handoff.phase));
-        awaited.is_none().then(|| Self(serial, hash_of(member), *standing, ring.as_ref().map(id), handoff))
+        let handoff = handoff
+            .as_ref()
+            .map(|handoff| (id(&handoff.to), handoff.phase));
+        awaited.is_none().then(|| {
+            Self(
+                serial,
+                hash_of(member),
+                *standing,
+                ring.as_ref().map(id),
+                handoff,
+            )
+        })
     }
 }
 
@@ -55,36 +80,77 @@ pub struct KnownEpochs {
 
 impl KnownEpochs {
     pub fn learn(&mut self, record: &Record) {
-        for epoch in record.ring.iter().chain(record.handoff.iter().map(|handoff| &handoff.to)) {
-            let known = self.epochs.iter().position(|known| known == epoch).and_then(|index| self.epochs.remove(index));
-            self.epochs.push_front(known.unwrap_or_else(|| epoch.clone()));
+        for epoch in record
+            .ring
+            .iter()
+            .chain(record.handoff.iter().map(|handoff| &handoff.to))
+        {
+            let known = self
+                .epochs
+                .iter()
+                .position(|known| known == epoch)
+                .and_then(|index| self.epochs.remove(index));
+            self.epochs
+                .push_front(known.unwrap_or_else(|| epoch.clone()));
         }
         self.epochs.truncate(KNOWN_EPOCHS);
     }
 
     /// `member`'s record, from the client `flags` of its item and the `summary` in its pulse.
-    pub fn expand(&mut self, member: &Identity, flags: u64, summary: Option<Summary>, now: Time) -> Expansion {
-        let Some(Summary(serial, _, standing, ring, handoff)) = summary
-            .filter(|Summary(serial, name, ..)| u64::from(serial.as_flags()) == flags && *name == hash_of(member))
+    pub fn expand(
+        &mut self,
+        member: &Identity,
+        flags: u64,
+        summary: Option<Summary>,
+        now: Time,
+    ) -> Expansion {
+        let Some(Summary(serial, _, standing, ring, handoff)) =
+            summary.filter(|Summary(serial, name, ..)| {
+                u64::from(serial.as_flags()) == flags && *name == hash_of(member)
+            })
         else {
             return Expansion::Fetch;
         };
         let find = |(number, fingerprint)| {
-            let id = EpochId { number, fingerprint };
-            self.epochs.iter().find(|epoch| epoch.id == id).cloned().ok_or(id)
+            let id = EpochId {
+                number,
+                fingerprint,
+            };
+            self.epochs
+                .iter()
+                .find(|epoch| epoch.id == id)
+                .cloned()
+                .ok_or(id)
         };
-        let handoff = handoff.map(|(to, phase)| Ok(Handoff { to: find(to)?, phase }));
+        let handoff = handoff.map(|(to, phase)| {
+            Ok(Handoff {
+                to: find(to)?,
+                phase,
+            })
+        });
         match (ring.map(find).transpose(), handoff.transpose()) {
             (Ok(ring), Ok(handoff)) => {
-                let record = Record { member: member.clone(), standing, ring, handoff, awaited: None };
-                Expansion::Record(Box::new(Published { record, serial: Some(serial) }))
+                let record = Record {
+                    member: member.clone(),
+                    standing,
+                    ring,
+                    handoff,
+                    awaited: None,
+                };
+                Expansion::Record(Box::new(Published {
+                    record,
+                    serial: Some(serial),
+                }))
             }
             (_, Err(unknown)) | (Err(unknown), _) => self.fetch_or_wait(unknown, now),
         }
     }
 
     fn fetch_or_wait(&mut self, epoch: EpochId, now: Time) -> Expansion {
-        if self.fetched.is_some_and(|(fetched, asked)| fetched == epoch && now.since(asked) < FETCH_PATIENCE) {
+        if self
+            .fetched
+            .is_some_and(|(fetched, asked)| fetched == epoch && now.since(asked) < FETCH_PATIENCE)
+        {
             return Expansion::Wait;
         }
         self.fetched = Some((epoch, now));
@@ -103,33 +169,62 @@ mod tests {
     use crate::ring::{Placement, Roster};
 
     fn identity(port: u16) -> Identity {
-        Identity { name: format!("cache-{port}"), address: ([10, 0, 0, 1], port).into() }
+        Identity {
+            name: format!("cache-{port}"),
+            address: ([10, 0, 0, 1], port).into(),
+        }
     }
 
     fn published(member: u16) -> Published {
-        let members = |count| (0..count).map(|port| Member { identity: identity(port), weight: 1 });
+        let members = |count| {
+            (0..count).map(|port| Member {
+                identity: identity(port),
+                weight: 1,
+            })
+        };
         let [from, to] = [2, 3].map(|count| {
-            Epoch::new(1_800_000_000 + u64::from(count), Arc::new(Roster::new(Placement::default(), members(count))))
+            Epoch::new(
+                1_800_000_000 + u64::from(count),
+                Arc::new(Roster::new(Placement::default(), members(count))),
+            )
         });
         let record = Record::empty(identity(member), Some(from)).with_handoff(to, Phase::Released);
-        Published { record, serial: Some(Serial::random(&mut fastrand::Rng::with_seed(member.into()))) }
+        Published {
+            record,
+            serial: Some(Serial::random(&mut fastrand::Rng::with_seed(member.into()))),
+        }
     }
 
     /// What a reader finds in `member`: the flags and the summary.
     fn stored(member: u16) -> (u64, Option<Summary>) {
         let Published { record, serial } = published(member);
-        (serial.unwrap().as_flags().into(), Summary::new(&record, serial.unwrap()))
+        (
+            serial.unwrap().as_flags().into(),
+            Summary::new(&record, serial.unwrap()),
+        )
     }
 
     #[test]
     fn one_whole_record_stands_in_for_all_others() {
         let mut known = KnownEpochs::default();
         let (flags, summary) = stored(1);
-        let mut expand =
-            |millis| known.expand(&identity(1), flags, summary, Time::START + Duration::from_millis(millis));
-        assert_eq!([0, 99, 100].map(&mut expand), [Expansion::Fetch, Expansion::Wait, Expansion::Fetch]);
+        let mut expand = |millis| {
+            known.expand(
+                &identity(1),
+                flags,
+                summary,
+                Time::START + Duration::from_millis(millis),
+            )
+        };
+        assert_eq!(
+            [0, 99, 100].map(&mut expand),
+            [Expansion::Fetch, Expansion::Wait, Expansion::Fetch]
+        );
         known.learn(&published(0).record);
-        assert_eq!(known.expand(&identity(1), flags, summary, Time::START), Expansion::Record(published(1).into()));
+        assert_eq!(
+            known.expand(&identity(1), flags, summary, Time::START),
+            Expansion::Record(published(1).into())
+        );
     }
 
     #[test]
@@ -137,17 +232,26 @@ mod tests {
         let mut known = KnownEpochs::default();
         let (flags, summary) = stored(1);
         known.learn(&published(0).record);
-        for (member, flags, summary) in
-            [(1, 0, summary), (1, flags + 1, summary), (1, flags, None), (2, flags, summary)]
-        {
-            assert_eq!(known.expand(&identity(member), flags, summary, Time::START), Expansion::Fetch);
+        for (member, flags, summary) in [
+            (1, 0, summary),
+            (1, flags + 1, summary),
+            (1, flags, None),
+            (2, flags, summary),
+        ] {
+            assert_eq!(
+                known.expand(&identity(member), flags, summary, Time::START),
+                Expansion::Fetch
+            );
         }
     }
 
     #[test]
     fn its_format_is_frozen_and_fits_in_a_padded_pulse() {
         let json = r#"[4294967294,7,"holding",[5,6],[[8,9],"copied"]]"#;
-        assert_eq!(serde_json::to_string(&serde_json::from_str::<Summary>(json).unwrap()).unwrap(), json);
+        assert_eq!(
+            serde_json::to_string(&serde_json::from_str::<Summary>(json).unwrap()).unwrap(),
+            json
+        );
         let long = u64::MAX;
         let placement = Some(Placement::default());
         let summary = stored(1).1;

@@ -57,8 +57,15 @@ pub struct View {
 
 impl View {
     pub fn new(now: Time) -> Self {
-        let refresh = Some(Refresh { start: now, deadline: now + DISCOVERY_TIMEOUT });
-        Self { last_tick: now, refresh, ..Self::default() }
+        let refresh = Some(Refresh {
+            start: now,
+            deadline: now + DISCOVERY_TIMEOUT,
+        });
+        Self {
+            last_tick: now,
+            refresh,
+            ..Self::default()
+        }
     }
 
     #[inline(always)]
@@ -66,8 +73,12 @@ impl View {
         if self.must_hold(now) {
             return Route::Hold;
         }
-        let owner = self.ring().and_then(|(ring, members)| Some(members[ring.owner(key)?]));
-        let Some(owner) = owner else { return Route::Fail(None) };
+        let owner = self
+            .ring()
+            .and_then(|(ring, members)| Some(members[ring.owner(key)?]));
+        let Some(owner) = owner else {
+            return Route::Fail(None);
+        };
         if self.rings.decided_handoff().is_some()
             && let Some(route) = self.admission(now).admit_at_new_owner(owner, key, access)
         {
@@ -81,12 +92,20 @@ impl View {
         if self.must_hold(now) {
             return vec![Route::Hold];
         }
-        let members = self.ring().map(|(_, members)| members.to_vec()).unwrap_or_default();
+        let members = self
+            .ring()
+            .map(|(_, members)| members.to_vec())
+            .unwrap_or_default();
         // After a flush an old owner deletes its copies itself. So only a delayed flush matters to a joining member.
-        let next = self.handoff().into_iter().flat_map(|(to, _)| to.roster().identities());
+        let next = self
+            .handoff()
+            .into_iter()
+            .flat_map(|(to, _)| to.roster().identities());
         let joining = next.filter_map(|identity| self.members.find(identity));
         let joining = joining.filter(|&member| !members.contains(&member) && self.is_up(member));
-        let joining: Vec<_> = joining.map(|member| Route::Send(Grant::unlimited(member))).collect();
+        let joining: Vec<_> = joining
+            .map(|member| Route::Send(Grant::unlimited(member)))
+            .collect();
         members
             .into_iter()
             .map(|member| self.admission(now).admit(member, None, Access::Write))
@@ -100,8 +119,14 @@ impl View {
         if self.must_hold(now) {
             return None;
         }
-        let Some(MemberState { lease, .. }) = self.members.get(id) else { return Some(false) };
-        let is_same_ring = self.rings.in_force.as_ref().is_some_and(|in_force| in_force.since < sent);
+        let Some(MemberState { lease, .. }) = self.members.get(id) else {
+            return Some(false);
+        };
+        let is_same_ring = self
+            .rings
+            .in_force
+            .as_ref()
+            .is_some_and(|in_force| in_force.since < sent);
         if !is_same_ring || lease.changed >= sent || self.rings.decided_handoff().is_some() {
             return Some(false);
         }
@@ -123,7 +148,12 @@ impl View {
 
     #[inline]
     fn admission(&mut self, now: Time) -> Admission<'_> {
-        Admission { members: &mut self.members, rings: &self.rings, missing_record: self.missing_record, now }
+        Admission {
+            members: &mut self.members,
+            rings: &self.rings,
+            missing_record: self.missing_record,
+            now,
+        }
     }
 
     #[inline]
@@ -134,7 +164,10 @@ impl View {
     /// Takes discovery's ring, and the members that are leaving it. Those may still be on the ring in force.
     pub fn handle_listing(&mut self, ring: Arc<Ring>, leaving: Vec<Identity>, now: Time) {
         if self.rings.listed.replace((ring, leaving)).is_none() {
-            self.refresh = Some(Refresh { start: now, deadline: now + REFRESH_TIMEOUT });
+            self.refresh = Some(Refresh {
+                start: now,
+                deadline: now + REFRESH_TIMEOUT,
+            });
         }
         self.rings.update(&mut self.members, now);
         self.choose_members();
@@ -145,9 +178,15 @@ impl View {
 
     /// Takes a member's record, or `None` if it cannot be used. `asked` is no later than when the read was sent.
     pub fn handle_record(&mut self, id: MemberId, claim: Option<Claim>, asked: Time, now: Time) {
-        let Some(member) = self.members.get_mut(id) else { return };
+        let Some(member) = self.members.get_mut(id) else {
+            return;
+        };
         // The keeper is putting a lost record back. The serial tells whether that is still the known one.
-        if claim.as_ref().is_some_and(|claim| claim.standing == Standing::Recovering) && member.lease.knows_serial() {
+        if claim
+            .as_ref()
+            .is_some_and(|claim| claim.standing == Standing::Recovering)
+            && member.lease.knows_serial()
+        {
             return self.members.push_request(ControlRequest::Serial(id));
         }
         member.lease.claim = claim;
@@ -167,13 +206,18 @@ impl View {
     }
 
     pub fn handle_record_unchanged(&mut self, id: MemberId, asked: Time, now: Time) {
-        self.members.get_mut(id).into_iter().for_each(|member| member.renew(asked, now));
+        self.members
+            .get_mut(id)
+            .into_iter()
+            .for_each(|member| member.renew(asked, now));
         self.continue_refresh(now);
     }
 
     /// The member has no record. It may have been flushed or evicted, which its serial will tell.
     pub fn handle_record_missing(&mut self, id: MemberId, asked: Time, now: Time) {
-        let Some(member) = self.members.get(id) else { return };
+        let Some(member) = self.members.get(id) else {
+            return;
+        };
         if self.epoch().is_some() || member.lease.has_serial || !member.was_serial_read {
             self.members.push_request(ControlRequest::Serial(id));
         } else {
@@ -183,7 +227,14 @@ impl View {
 
     /// An unchanged serial renews the lease on a missing record, because every new record comes with a new serial.
     pub fn handle_serial(&mut self, id: MemberId, serial: Option<Serial>, asked: Time, now: Time) {
-        let Some(MemberState { lease, was_serial_read, .. }) = self.members.get_mut(id) else { return };
+        let Some(MemberState {
+            lease,
+            was_serial_read,
+            ..
+        }) = self.members.get_mut(id)
+        else {
+            return;
+        };
         let had_serial = mem::replace(&mut lease.has_serial, serial.is_some());
         *was_serial_read = true;
         let is_unchanged = match &lease.claim {
@@ -197,7 +248,14 @@ impl View {
         }
     }
 
-    pub fn handle_permit(&mut self, id: MemberId, handoff: EpochId, reply: GateReply, asked: Time, now: Time) {
+    pub fn handle_permit(
+        &mut self,
+        id: MemberId,
+        handoff: EpochId,
+        reply: GateReply,
+        asked: Time,
+        now: Time,
+    ) {
         self.members.handle_permit(id, handoff, reply, asked, now);
     }
 
@@ -216,7 +274,9 @@ impl View {
 
     /// Whether some keeper would wait for a permit to expire if this proxy stopped now.
     pub fn owes_permits(&self) -> bool {
-        self.members.iter().any(|(_, member)| member.permit.is_owed())
+        self.members
+            .iter()
+            .any(|(_, member)| member.permit.is_owed())
     }
 
     /// A new connection starts by reading the record.
@@ -240,16 +300,30 @@ impl View {
     }
 
     pub fn tick(&mut self, now: Time) {
-        if now.since(mem::replace(&mut self.last_tick, now)) > MAX_TICK_GAP && self.rings.listed.is_some() {
-            self.refresh = Some(Refresh { start: now, deadline: now + REFRESH_TIMEOUT });
+        if now.since(mem::replace(&mut self.last_tick, now)) > MAX_TICK_GAP
+            && self.rings.listed.is_some()
+        {
+            self.refresh = Some(Refresh {
+                start: now,
+                deadline: now + REFRESH_TIMEOUT,
+            });
             self.members.read_records_older_than(Time::NEVER, now);
         }
         // A leaving member can be gone moments after the switch, so the new ring must be found before that.
         let is_decided = self.rings.decided_handoff().is_some();
-        if now.since(self.last_poll) >= if is_decided { SWITCH_POLL_INTERVAL } else { RECORD_POLL_INTERVAL } {
+        if now.since(self.last_poll)
+            >= if is_decided {
+                SWITCH_POLL_INTERVAL
+            } else {
+                RECORD_POLL_INTERVAL
+            }
+        {
             self.last_poll = now;
             self.members.poll_records(now);
-            if self.epoch().is_some() && !is_decided && self.rings.drop_if_orphaned(&self.members, now) {
+            if self.epoch().is_some()
+                && !is_decided
+                && self.rings.drop_if_orphaned(&self.members, now)
+            {
                 self.update_rings(now);
             }
         }
@@ -265,7 +339,10 @@ impl View {
     /// The ring in force, and the ids of its members in the order of its roster.
     #[inline]
     pub fn ring(&self) -> Option<(&Arc<Ring>, &[MemberId])> {
-        self.rings.in_force.as_ref().map(|in_force| (&in_force.ring, &in_force.members[..]))
+        self.rings
+            .in_force
+            .as_ref()
+            .map(|in_force| (&in_force.ring, &in_force.members[..]))
     }
 
     /// `None` without keepers.
@@ -275,7 +352,10 @@ impl View {
 
     /// The ring that a running handoff leads to, and how far that has got.
     pub fn handoff(&self) -> Option<(&Arc<Ring>, Phase)> {
-        self.rings.handoff.as_ref().map(|handoff| (&handoff.to.ring, handoff.phase))
+        self.rings
+            .handoff
+            .as_ref()
+            .map(|handoff| (&handoff.to.ring, handoff.phase))
     }
 
     /// Changes with the members, the ring in force and the handoff.
@@ -294,7 +374,9 @@ impl View {
 
     /// Every member that needs a connection, and those that did until they are [forgotten](Self::forget).
     pub fn members(&self) -> impl Iterator<Item = (MemberId, &Identity)> {
-        self.members.iter().map(|(id, member)| (id, &member.identity))
+        self.members
+            .iter()
+            .map(|(id, member)| (id, &member.identity))
     }
 
     pub fn is_wanted(&self, id: MemberId) -> bool {
@@ -312,7 +394,10 @@ impl View {
 
     /// Whether the member answers, and its record says that it has its keys.
     pub fn is_holding(&self, id: MemberId) -> bool {
-        let claim = self.members.get(id).and_then(|member| member.lease.claim.as_ref());
+        let claim = self
+            .members
+            .get(id)
+            .and_then(|member| member.lease.claim.as_ref());
         claim.is_some_and(|claim| claim.standing == Standing::Holding)
     }
 
@@ -323,26 +408,39 @@ impl View {
 
     /// Whether discovery has been heard, and lists no member that is ready or leaving.
     pub fn is_unlisted(&self) -> bool {
-        self.rings.listed.as_ref().is_some_and(|(ring, leaving)| ring.roster().members.is_empty() && leaving.is_empty())
+        self.rings
+            .listed
+            .as_ref()
+            .is_some_and(|(ring, leaving)| ring.roster().members.is_empty() && leaving.is_empty())
     }
 
     /// Whether a keeper later than the first version has been at work on the member.
     pub fn has_serial(&self, id: MemberId) -> bool {
-        self.members.get(id).is_some_and(|member| member.lease.has_serial)
+        self.members
+            .get(id)
+            .is_some_and(|member| member.lease.has_serial)
     }
 
     /// Whether the member's keeper may still be reading the journal of `handoff`.
     pub fn is_journaling(&self, id: MemberId, handoff: EpochId) -> bool {
-        let is_unreleased = |claim: &Claim| claim.phase_in(handoff).is_some_and(|phase| phase < Phase::Released);
-        self.members
-            .get(id)
-            .is_some_and(|member| !member.is_down && member.lease.claim.as_ref().is_none_or(is_unreleased))
+        let is_unreleased = |claim: &Claim| {
+            claim
+                .phase_in(handoff)
+                .is_some_and(|phase| phase < Phase::Released)
+        };
+        self.members.get(id).is_some_and(|member| {
+            !member.is_down && member.lease.claim.as_ref().is_none_or(is_unreleased)
+        })
     }
 
     /// The member whose missing record makes every key unavailable, because that record may name a ring.
     pub fn awaited_record(&self, now: Time) -> Option<&Identity> {
-        let missing = self.missing_record.filter(|missing| now.since(missing.since) >= KEEPER_HOLD_TIME)?;
-        self.members.get(missing.member).map(|member| &member.identity)
+        let missing = self
+            .missing_record
+            .filter(|missing| now.since(missing.since) >= KEEPER_HOLD_TIME)?;
+        self.members
+            .get(missing.member)
+            .map(|member| &member.identity)
     }
 
     fn update_rings(&mut self, now: Time) {
@@ -359,16 +457,27 @@ impl View {
     }
 
     fn find_missing_record(&mut self, now: Time) {
-        let lacks_record =
-            |member: &MemberState| member.is_wanted && member.lease.has_serial && member.lease.claim.is_none();
-        let found = self.epoch().is_none().then(|| self.members.iter().find(|(_, member)| lacks_record(member)));
+        let lacks_record = |member: &MemberState| {
+            member.is_wanted && member.lease.has_serial && member.lease.claim.is_none()
+        };
+        let found = self
+            .epoch()
+            .is_none()
+            .then(|| self.members.iter().find(|(_, member)| lacks_record(member)));
         let since = self.missing_record.map_or(now, |missing| missing.since);
-        self.missing_record = found.flatten().map(|(member, _)| MissingRecord { member, since });
+        self.missing_record = found
+            .flatten()
+            .map(|(member, _)| MissingRecord { member, since });
     }
 
     fn continue_refresh(&mut self, now: Time) {
-        let Some(Refresh { start, deadline }) = self.refresh else { return };
-        let are_all_read = self.members.iter().all(|(_, member)| member.is_down || member.lease.asked >= start);
+        let Some(Refresh { start, deadline }) = self.refresh else {
+            return;
+        };
+        let are_all_read = self
+            .members
+            .iter()
+            .all(|(_, member)| member.is_down || member.lease.asked >= start);
         if now >= deadline || are_all_read && self.rings.listed.is_some() {
             self.refresh = None;
         } else {

@@ -123,7 +123,9 @@ impl Work {
         let handoff = record.handoff.as_ref();
         let resumed = handoff.is_some_and(|handoff| handoff.phase == Phase::Released);
         Self {
-            journal_reader: handoff.filter(|_| !resumed).map(|handoff| JournalReader::new(handoff.to.id)),
+            journal_reader: handoff
+                .filter(|_| !resumed)
+                .map(|handoff| JournalReader::new(handoff.to.id)),
             step: match handoff {
                 Some(_) if resumed => Step::Finished,
                 None if record.ring.is_none() => Step::Over,
@@ -133,7 +135,11 @@ impl Work {
             finish_began: Time::NEVER,
             is_drained: false,
             deadline: Time::NEVER,
-            leases_end: if may_lose_keys(record) && Rule::LeaseWait.holds() { now + LEASE_WAIT } else { now },
+            leases_end: if may_lose_keys(record) && Rule::LeaseWait.holds() {
+                now + LEASE_WAIT
+            } else {
+                now
+            },
             task: None,
             dumps: Dumps::default(),
             catch_up: CatchUp::default(),
@@ -170,7 +176,11 @@ impl Work {
 
     /// How many times longer the driver pauses when it finds nothing to do. Requests wait while it seals.
     pub fn slowdown(&self) -> u32 {
-        if self.is_switching() && self.step != Step::Finished { 1 } else { self.slowdown }
+        if self.is_switching() && self.step != Step::Finished {
+            1
+        } else {
+            self.slowdown
+        }
     }
 
     /// The driver has stopped the job after an error.
@@ -185,7 +195,9 @@ impl Work {
         self.stage = stage.clone();
         match stage {
             Stage::Copy | Stage::Seal => self.is_drained = false,
-            Stage::Finish | Stage::Await(_) | Stage::Settle(_) => self.finish_began = self.finish_began.min(now),
+            Stage::Finish | Stage::Await(_) | Stage::Settle(_) => {
+                self.finish_began = self.finish_began.min(now)
+            }
         }
         if let Some(journal_reader) = &mut self.journal_reader {
             journal_reader.set_stage(stage);
@@ -198,7 +210,10 @@ impl Work {
         // back.
         let exact = self.may_gain && self.has_leftovers && Rule::Purge.holds();
         let task = match (&self.step, &self.stage) {
-            (Step::Purging, _) if exact || !self.has_handoff => JobTask::Purge { keep: Keep::Served, exact },
+            (Step::Purging, _) if exact || !self.has_handoff => JobTask::Purge {
+                keep: Keep::Served,
+                exact,
+            },
             (Step::Purging | Step::Opening, _) => JobTask::OpenInbox,
             (Step::Copying, Stage::Copy) => self.next_copy(now)?,
             (Step::Copying, _) => self.next_in_switch(now)?,
@@ -206,12 +221,18 @@ impl Work {
                 JobTask::BarSenders(released.clone())
             }
             (Step::Finished, Stage::Settle(_)) => JobTask::CloseInbox,
-            (Step::Discarding(trusted), _) => JobTask::Purge { keep: Keep::CopiesFrom(trusted.clone()), exact: true },
+            (Step::Discarding(trusted), _) => JobTask::Purge {
+                keep: Keep::CopiesFrom(trusted.clone()),
+                exact: true,
+            },
             (Step::Finished | Step::Over | Step::Failed, _) => return None,
         };
         // Notes that are missing make no difference once a mend is needed anyway.
-        self.read_until =
-            self.journal_reader.as_ref().filter(|_| self.is_whole()).map_or(now, JournalReader::read_until);
+        self.read_until = self
+            .journal_reader
+            .as_ref()
+            .filter(|_| self.is_whole())
+            .map_or(now, JournalReader::read_until);
         self.task = Some((task.clone(), now));
         Some(task)
     }
@@ -231,7 +252,10 @@ impl Work {
     }
 
     fn next_in_switch(&self, now: Time) -> Option<JobTask> {
-        let journal_reader = self.journal_reader.as_ref().filter(|reader| reader.is_closed())?;
+        let journal_reader = self
+            .journal_reader
+            .as_ref()
+            .filter(|reader| reader.is_closed())?;
         match self.stage {
             Stage::Seal if !self.is_whole() => Some(JobTask::Mend),
             Stage::Seal if !self.is_drained => Some(JobTask::CopyLastWrites),
@@ -247,7 +271,9 @@ impl Work {
     }
 
     fn complete_from(&self) -> Time {
-        self.journal_reader.as_ref().map_or(Time::NEVER, JournalReader::complete_from)
+        self.journal_reader
+            .as_ref()
+            .map_or(Time::NEVER, JournalReader::complete_from)
     }
 
     /// Whether every moving key has been copied, or is among the written keys.
@@ -265,7 +291,11 @@ impl Work {
     pub fn time_left(&self, now: Time) -> Duration {
         let began = self.task.as_ref().map_or(now, |(_, began)| *began);
         let has_gap = began < self.complete_from();
-        let mend_time = if has_gap { now.since(began) / 4 } else { Duration::ZERO };
+        let mend_time = if has_gap {
+            now.since(began) / 4
+        } else {
+            Duration::ZERO
+        };
         let until_deadline = self.deadline.since(now).saturating_sub(mend_time);
         until_deadline.max((began + LEAST_COPY_TIME).since(now))
     }
@@ -276,10 +306,14 @@ impl Work {
     }
 
     pub fn handle_outcome(&mut self, outcome: Outcome, now: Time) {
-        let Some((task, began)) = self.task.take() else { return };
+        let Some((task, began)) = self.task.take() else {
+            return;
+        };
         let finished = !matches!(outcome, Outcome::Stopped);
         match outcome {
-            Outcome::Copied { delivery, moved } => (self.delivery, self.moved) = (delivery, self.moved || moved),
+            Outcome::Copied { delivery, moved } => {
+                (self.delivery, self.moved) = (delivery, self.moved || moved)
+            }
             Outcome::Stopped => self.moved = true,
             Outcome::Senders(senders) => self.handle_senders(&task, &senders),
             Outcome::Done => {}
@@ -287,7 +321,11 @@ impl Work {
         match task {
             JobTask::Purge { exact, .. } => {
                 self.has_leftovers &= !exact;
-                self.step = if self.step == Step::Purging && self.has_handoff { Step::Opening } else { Step::Over };
+                self.step = if self.step == Step::Purging && self.has_handoff {
+                    Step::Opening
+                } else {
+                    Step::Over
+                };
             }
             JobTask::OpenInbox => self.step = Step::Copying,
             JobTask::CopyAll | JobTask::Mend if finished => {
@@ -296,39 +334,60 @@ impl Work {
             }
             JobTask::Resend => self.catch_up = CatchUp::default(),
             JobTask::BarSenders(released) => self.barred = released,
-            JobTask::CopyWrites if finished => self.catch_up.handle_turn(self.read_until, now.since(began)),
+            JobTask::CopyWrites if finished => {
+                self.catch_up.handle_turn(self.read_until, now.since(began))
+            }
             JobTask::CopyLastWrites => {
-                self.is_drained = self.journal_reader.as_ref().is_some_and(JournalReader::is_closed)
+                self.is_drained = self
+                    .journal_reader
+                    .as_ref()
+                    .is_some_and(JournalReader::is_closed)
             }
             JobTask::Finish if finished => self.step = Step::Finished,
             JobTask::GiveUp => (self.step, self.moved) = (Step::Finished, true),
-            JobTask::CopyAll | JobTask::Mend | JobTask::CopyWrites | JobTask::Finish | JobTask::CloseInbox => {}
+            JobTask::CopyAll
+            | JobTask::Mend
+            | JobTask::CopyWrites
+            | JobTask::Finish
+            | JobTask::CloseInbox => {}
         }
     }
 
     /// Copies are kept only if their sender said "done" and released. Without "done" they may be out of date, and
     /// without the release the sender may have gone on serving.
     fn handle_senders(&mut self, task: &JobTask, senders: &BTreeMap<Identity, bool>) {
-        let ((JobTask::BarSenders(released), _) | (_, Stage::Settle(released))) = (task, &self.stage) else { return };
+        let ((JobTask::BarSenders(released), _) | (_, Stage::Settle(released))) =
+            (task, &self.stage)
+        else {
+            return;
+        };
         let is_trusted = |sender: &&Identity| !self.resumed && senders.get(sender) != Some(&false);
         self.delivered = released.iter().filter(is_trusted).cloned().collect();
         if *task == JobTask::CloseInbox {
-            let trusts_all = !self.resumed && senders.keys().all(|sender| self.delivered.contains(sender));
+            let trusts_all =
+                !self.resumed && senders.keys().all(|sender| self.delivered.contains(sender));
             let keeps_all = trusts_all || !Rule::DoneMarker.holds();
-            self.step = if keeps_all { Step::Over } else { Step::Discarding(self.delivered.clone()) };
+            self.step = if keeps_all {
+                Step::Over
+            } else {
+                Step::Discarding(self.delivered.clone())
+            };
         }
     }
 
     /// Whether what is left to do fits in the switch, or there is no time for more.
     fn may_switch(&self, now: Time) -> bool {
         let is_gap_small = self.is_whole() || self.dumps.may_mend_in_switch();
-        let is_ready = is_gap_small && !self.must_resend(now) && self.catch_up.may_switch(self.slowdown, now);
+        let is_ready =
+            is_gap_small && !self.must_resend(now) && self.catch_up.may_switch(self.slowdown, now);
         self.dumps.is_first_done() && (is_ready || now >= self.deadline)
     }
 
     pub fn progress(&self, now: Time) -> Progress {
         // Past the deadline there is no time for another attempt.
-        let copied = Progress::Copied { lossy: self.delivery == Delivery::Refused && now < self.deadline };
+        let copied = Progress::Copied {
+            lossy: self.delivery == Delivery::Refused && now < self.deadline,
+        };
         match self.step {
             Step::Failed => Progress::Broken,
             Step::Over => Progress::Settled,
@@ -338,7 +397,9 @@ impl Work {
             Step::Copying if !self.is_switching() => Progress::Copying,
             Step::Copying if self.is_drained => Progress::Sealed,
             Step::Copying if self.is_whole() || self.dumps.is_mend_quick() => copied,
-            Step::Copying if self.dumps.may_mend_in_switch() || now >= self.deadline => Progress::Mending,
+            Step::Copying if self.dumps.may_mend_in_switch() || now >= self.deadline => {
+                Progress::Mending
+            }
             // The gap is mended while writes go on.
             Step::Copying => Progress::Copying,
         }
@@ -347,9 +408,17 @@ impl Work {
 
 /// Whether a proxy with an earlier lease may send the member a key that it will no longer own, or has purged.
 fn may_lose_keys(record: &Record) -> bool {
-    let Record { member, ring, handoff, .. } = record;
-    let Some((from, handoff)) = ring.as_ref().zip(handoff.as_ref()) else { return true };
-    from.roster.contains(member) && !(record.is_holding() && from.roster.keeps_its_keys(member, &handoff.to.roster))
+    let Record {
+        member,
+        ring,
+        handoff,
+        ..
+    } = record;
+    let Some((from, handoff)) = ring.as_ref().zip(handoff.as_ref()) else {
+        return true;
+    };
+    from.roster.contains(member)
+        && !(record.is_holding() && from.roster.keeps_its_keys(member, &handoff.to.roster))
 }
 
 #[cfg(test)]
@@ -363,7 +432,10 @@ mod tests {
     #[test]
     fn a_copy_that_runs_to_its_deadline_leaves_time_to_mend_a_gap() {
         let at = |seconds| Time::START + Duration::from_secs(seconds);
-        let me = Identity { name: "cache-0".into(), address: ([10, 0, 0, 1], 1).into() };
+        let me = Identity {
+            name: "cache-0".into(),
+            address: ([10, 0, 0, 1], 1).into(),
+        };
         let to = Epoch::new(1, Arc::new(Roster::new(Placement::default(), [])));
         let record = Record::empty(me, None).with_handoff(to, Phase::Copying);
         let mut work = Work::new(&Job { id: 1, record }, false, at(0));
@@ -376,7 +448,10 @@ mod tests {
         assert_eq!(work.next_task(at(3)), Some(JobTask::CopyAll));
 
         assert_eq!(work.time_left(at(7)), Duration::from_secs(5));
-        work.journal_reader.as_mut().unwrap().handle_poll(JournalState::default(), at(7));
+        work.journal_reader
+            .as_mut()
+            .unwrap()
+            .handle_poll(JournalState::default(), at(7));
         assert_eq!(work.time_left(at(7)), Duration::from_secs(4));
     }
 }

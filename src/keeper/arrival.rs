@@ -46,7 +46,10 @@ impl Message {
             return Ok(Self {
                 header,
                 key: Vec::new(),
-                value: Value::Whole { bytes: Storage::default(), _room: None },
+                value: Value::Whole {
+                    bytes: Storage::default(),
+                    _room: None,
+                },
             });
         }
         let mut key = vec![0; header.key_length.into()];
@@ -74,7 +77,11 @@ pub fn needs_ack(header: Header) -> bool {
     matches!(header.kind, Kind::Sync | Kind::Done)
 }
 
-async fn read_into_room(stream: &mut (impl AsyncBufRead + Unpin), size: usize, room: Room) -> io::Result<Value> {
+async fn read_into_room(
+    stream: &mut (impl AsyncBufRead + Unpin),
+    size: usize,
+    room: Room,
+) -> io::Result<Value> {
     let mut bytes = Storage::new(size);
     let mut filled = 0;
     let mut silent_waits = 0;
@@ -94,12 +101,20 @@ async fn read_into_room(stream: &mut (impl AsyncBufRead + Unpin), size: usize, r
             return Ok(Value::Stalled);
         }
     }
-    Ok(Value::Whole { bytes, _room: Some(room) })
+    Ok(Value::Whole {
+        bytes,
+        _room: Some(room),
+    })
 }
 
 async fn skip(stream: &mut (impl AsyncBufRead + Unpin), count: usize) -> io::Result<()> {
-    let skipped = tokio::io::copy_buf(&mut stream.take(count as u64), &mut tokio::io::sink()).await?;
-    if skipped == count as u64 { Ok(()) } else { Err(ErrorKind::UnexpectedEof.into()) }
+    let skipped =
+        tokio::io::copy_buf(&mut stream.take(count as u64), &mut tokio::io::sink()).await?;
+    if skipped == count as u64 {
+        Ok(())
+    } else {
+        Err(ErrorKind::UnexpectedEof.into())
+    }
 }
 
 #[cfg(test)]
@@ -115,7 +130,11 @@ mod tests {
 
     fn store(size: usize) -> Vec<u8> {
         let mut bytes = Vec::new();
-        Header { kind: Kind::Store, ..Header::default() }.put(b"key", &vec![b'v'; size], &mut bytes);
+        Header {
+            kind: Kind::Store,
+            ..Header::default()
+        }
+        .put(b"key", &vec![b'v'; size], &mut bytes);
         bytes
     }
 
@@ -127,14 +146,19 @@ mod tests {
     }
 
     async fn is_whole(mut stream: impl AsyncBufRead + Unpin, room: &ValueRoom) -> bool {
-        let message = Message::read(&mut stream, room, MAX_ITEM_SIZE).await.unwrap();
+        let message = Message::read(&mut stream, room, MAX_ITEM_SIZE)
+            .await
+            .unwrap();
         matches!(message.value, Value::Whole { .. })
     }
 
     #[tokio::test]
     async fn a_large_value_waits_for_room_and_smaller_ones_pass_it() {
         let room = ValueRoom::new(MAX_ITEM_SIZE);
-        let taken = [room.take(MAX_ITEM_SIZE as u32).await, room.take(MAX_ITEM_SIZE as u32).await];
+        let taken = [
+            room.take(MAX_ITEM_SIZE as u32).await,
+            room.take(MAX_ITEM_SIZE as u32).await,
+        ];
         let large = store(MAX_ITEM_SIZE);
         let mut waiting = pin!(is_whole(&large[..], &room));
         assert_eq!(waiting.as_mut().now_or_never(), None);
@@ -153,11 +177,17 @@ mod tests {
         let (mut sender, mut stalled) = stream_with(&large[..1000]).await;
         let healthy = async {
             assert!(is_whole(&large[..], &room).await);
-            sender.write_all(&[&large[1000..], &store(10)].concat()).await.unwrap();
+            sender
+                .write_all(&[&large[1000..], &store(10)].concat())
+                .await
+                .unwrap();
         };
         let (was_kept, ()) = tokio::join!(biased; is_whole(&mut stalled, &room), healthy);
         assert!(!was_kept);
-        assert!(is_whole(&mut stalled, &room).await, "the stream is still in step");
+        assert!(
+            is_whole(&mut stalled, &room).await,
+            "the stream is still in step"
+        );
     }
 
     #[tokio::test]

@@ -20,7 +20,12 @@ pub struct Backlog {
 
 impl Default for Backlog {
     fn default() -> Self {
-        Self { order: VecDeque::new(), keys: HashSet::new(), bytes: 0, overflow: Spool::new(MEMORY / 4) }
+        Self {
+            order: VecDeque::new(),
+            keys: HashSet::new(),
+            bytes: 0,
+            overflow: Spool::new(MEMORY / 4),
+        }
     }
 }
 

@@ -29,7 +29,13 @@ impl Batch {
     pub async fn connect(memcached: &Memcached, timeout: Duration) -> io::Result<Self> {
         let endpoint = memcached.endpoint.clone();
         let connection = memcached.connect(timeout).await?;
-        Ok(Self { endpoint, connection, last_used: Instant::now(), receipts: Receipts::default(), line: Vec::new() })
+        Ok(Self {
+            endpoint,
+            connection,
+            last_used: Instant::now(),
+            receipts: Receipts::default(),
+            line: Vec::new(),
+        })
     }
 
     /// For other commands, while nothing is queued.
@@ -42,10 +48,13 @@ impl Batch {
     }
 
     pub fn store(&mut self, header: Header, key: &[u8], value: &[u8]) {
-        let encoded = header.kind == Kind::StoreEncoded && key.len() <= key::MAX_ENCODED_LENGTH || !key::is_plain(key);
+        let encoded = header.kind == Kind::StoreEncoded && key.len() <= key::MAX_ENCODED_LENGTH
+            || !key::is_plain(key);
         self.line.clear();
         key::put(self.line.word(b"ms"), key, encoded);
-        self.line.number(b"", value.len()).number(b"F", header.flags);
+        self.line
+            .number(b"", value.len())
+            .number(b"F", header.flags);
         let exptime = exptime_after(header.ttl.into(), clock::unix);
         self.line.number(b"T", exptime);
         if encoded {

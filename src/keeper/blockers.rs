@@ -45,7 +45,10 @@ impl Blockers {
         let state = status.state();
         if now.since(since) >= LAST_CHANCE && *machine.stage() == Stage::Copy && state.serves() {
             self.has_reported_loss = true;
-            status.losses.report(Loss::Deadline, state.figures.map_or(0, |figures| figures.items));
+            status.losses.report(
+                Loss::Deadline,
+                state.figures.map_or(0, |figures| figures.items),
+            );
         }
     }
 }

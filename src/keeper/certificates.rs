@@ -38,7 +38,12 @@ async fn follow(server: &TlsServer, memcached: &Endpoint) -> io::Result<Infallib
         let config = server.config();
         if told.as_ref().is_some_and(|told| Arc::ptr_eq(told, &config)) {
             connection.push("mn", None).line().await?;
-        } else if let reply = connection.push("refresh_certs", None).line().await?.escape_ascii().to_string()
+        } else if let reply = connection
+            .push("refresh_certs", None)
+            .line()
+            .await?
+            .escape_ascii()
+            .to_string()
             && reply != "OK"
         {
             if warnings.allows(&reply, clock::now()) {

@@ -28,9 +28,14 @@ impl Classes {
     /// Returns the increments and decrements of memring's counters since the last call.
     pub fn update(&mut self, items: &Stats, slabs: &Stats, now: Time) -> Counters {
         let mut new = Counters::default();
-        for id in slabs.keys().filter_map(|name| name.strip_suffix(":chunk_size")) {
-            let (of_items, of_slabs) =
-                (|name| number(items, &format!("items:{id}:{name}")), |name| number(slabs, &format!("{id}:{name}")));
+        for id in slabs
+            .keys()
+            .filter_map(|name| name.strip_suffix(":chunk_size"))
+        {
+            let (of_items, of_slabs) = (
+                |name| number(items, &format!("items:{id}:{name}")),
+                |name| number(slabs, &format!("{id}:{name}")),
+            );
             let class = self.0.entry(id.into()).or_default();
             let mut own = Counters::default();
             // Gates and tallies are padded, so they are the only counters in a class of this size. An application's
@@ -43,7 +48,11 @@ impl Classes {
             new = new + own - std::mem::replace(&mut class.own, own);
 
             let evictions = of_items("evicted").max(class.evictions.unwrap_or(0));
-            if class.evictions.replace(evictions).is_some_and(|earlier| evictions > earlier) {
+            if class
+                .evictions
+                .replace(evictions)
+                .is_some_and(|earlier| evictions > earlier)
+            {
                 class.last_eviction = Some((now, of_items("evicted_time")));
             }
         }
@@ -53,6 +62,9 @@ impl Classes {
     /// The shortest idle time of an evicted item, among the classes that have evicted lately.
     pub fn evicted_age(&self, now: Time) -> Option<u64> {
         let evictions = self.0.values().filter_map(|class| class.last_eviction);
-        evictions.filter(|&(at, _)| now.since(at) <= MAX_EVICTION_AGE).map(|(_, age)| age).min()
+        evictions
+            .filter(|&(at, _)| now.since(at) <= MAX_EVICTION_AGE)
+            .map(|(_, age)| age)
+            .min()
     }
 }

@@ -31,8 +31,10 @@ impl JobContext {
     pub async fn ownership(&self, record: &Record) -> io::Result<Ownership> {
         let record = record.clone();
         let rings = self.status.rings.clone();
-        let ownership =
-            tokio::task::spawn_blocking(move || Ownership::new(&record, |roster| rings.build(roster))).await?;
+        let ownership = tokio::task::spawn_blocking(move || {
+            Ownership::new(&record, |roster| rings.build(roster))
+        })
+        .await?;
         Ok(lock(&self.last_ownership).insert(ownership).clone())
     }
 }

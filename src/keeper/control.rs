@@ -44,14 +44,20 @@ pub struct Item<'a> {
 /// Pads a value with spaces, so that all the keeper's items fall in one or two slab classes. Each class that is ever
 /// used keeps a page of memcached's memory.
 pub fn padded(key: &str, value: &[u8]) -> Vec<u8> {
-    let size = [PADDED_SIZE, 4 * PADDED_SIZE].into_iter().find(|&size| size >= key.len() + value.len());
+    let size = [PADDED_SIZE, 4 * PADDED_SIZE]
+        .into_iter()
+        .find(|&size| size >= key.len() + value.len());
     let mut padded = value.to_vec();
     padded.resize(size.map_or(value.len(), |size| size - key.len()), b' ');
     padded
 }
 
 /// Returns whether it was stored. If memcached had no memory for it, the key may have lost its old value too.
-pub async fn store(connection: &mut Connection, pinning: Pinning, item: Item<'_>) -> io::Result<bool> {
+pub async fn store(
+    connection: &mut Connection,
+    pinning: Pinning,
+    item: Item<'_>,
+) -> io::Result<bool> {
     store_with_flags(connection, pinning, item, 0).await
 }
 
@@ -61,7 +67,12 @@ async fn store_with_flags(
     item: Item<'_>,
     flags: u32,
 ) -> io::Result<bool> {
-    let Item { key, value, ttl, condition } = item;
+    let Item {
+        key,
+        value,
+        ttl,
+        condition,
+    } = item;
     let value = &padded(key, value);
     let condition = match condition {
         Condition::None => String::new(),
@@ -77,7 +88,10 @@ async fn store_with_flags(
         connection.push(format!("lru temp_ttl {PINNING_TTL}"), None);
     }
     let first_ttl = if touches { PINNING_TTL } else { ttl };
-    connection.push(format!("ms {key} {} F{flags} T{first_ttl}{condition}", value.len()), Some(value));
+    connection.push(
+        format!("ms {key} {} F{flags} T{first_ttl}{condition}", value.len()),
+        Some(value),
+    );
     if toggles {
         connection.push("lru temp_ttl -1", None);
     }
@@ -105,8 +119,15 @@ async fn store_with_flags(
 
 /// Adds what a successful [`store`] without a condition does to memcached's counters.
 pub fn count_store(pinning: Pinning, counters: &mut Counters) {
-    let touch: &[_] = if pinning == Pinning::Never { &[] } else { &[Counter::CmdTouch, Counter::TouchHits] };
-    [Counter::CmdSet, Counter::TotalItems].iter().chain(touch).for_each(|&counter| counters[counter] += 1);
+    let touch: &[_] = if pinning == Pinning::Never {
+        &[]
+    } else {
+        &[Counter::CmdTouch, Counter::TouchHits]
+    };
+    [Counter::CmdSet, Counter::TotalItems]
+        .iter()
+        .chain(touch)
+        .for_each(|&counter| counters[counter] += 1);
 }
 
 /// Returns whether the record was stored. It is padded to `size`, which grows with it.
@@ -117,21 +138,44 @@ pub async fn write_record(
     size: &mut usize,
 ) -> io::Result<bool> {
     if write.sets_serial {
-        connection.push(Serial::write_command(write.serial), None).ok().await?;
+        connection
+            .push(Serial::write_command(write.serial), None)
+            .ok()
+            .await?;
     }
-    let mut value = handoff::encode(&Published { record: write.record.clone(), serial: write.serial });
+    let mut value = handoff::encode(&Published {
+        record: write.record.clone(),
+        serial: write.serial,
+    });
     *size = value.len().max(*size);
     value.resize(*size, b' ');
     let condition = write.cas.map_or(Condition::Absent, Condition::Cas);
-    let item = Item { key: RECORD_KEY, value: &value, ttl: 0, condition };
-    store_with_flags(connection, pinning, item, write.serial.map_or(0, Serial::as_flags)).await
+    let item = Item {
+        key: RECORD_KEY,
+        value: &value,
+        ttl: 0,
+        condition,
+    };
+    store_with_flags(
+        connection,
+        pinning,
+        item,
+        write.serial.map_or(0, Serial::as_flags),
+    )
+    .await
 }
 
 /// Removes the serial and the items that an earlier keeper has left.
 pub async fn withdraw_record(connection: &mut Connection) -> io::Result<()> {
-    connection.push(Serial::write_command(None), None).ok().await?;
+    connection
+        .push(Serial::write_command(None), None)
+        .ok()
+        .await?;
     for key in OWN_KEYS {
-        connection.push(format!("md {key}"), None).meta(MetaVerb::Delete).await?;
+        connection
+            .push(format!("md {key}"), None)
+            .meta(MetaVerb::Delete)
+            .await?;
     }
     Ok(())
 }

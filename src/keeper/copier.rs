@@ -44,7 +44,14 @@ pub struct Copier {
 
 impl Copier {
     pub fn new(context: Arc<JobContext>, streams: OwnerStreams) -> Self {
-        Self { streams, ledger: Ledger::default(), sent: Some(Sent::default()), connection: None, batch: 8, context }
+        Self {
+            streams,
+            ledger: Ledger::default(),
+            sent: Some(Sent::default()),
+            connection: None,
+            batch: 8,
+            context,
+        }
     }
 
     /// How many keys to give to the next [`Self::copy`].
@@ -60,7 +67,11 @@ impl Copier {
         reason: Reason,
         skip: impl Fn(usize) -> bool,
     ) -> io::Result<Vec<Vec<u8>>> {
-        let mut connection = match self.connection.take().filter(|(_, used)| used.elapsed() < MAX_IDLE_TIME) {
+        let mut connection = match self
+            .connection
+            .take()
+            .filter(|(_, used)| used.elapsed() < MAX_IDLE_TIME)
+        {
             Some((connection, _)) => connection,
             None => self.context.memcached.connect(TIMEOUT).await?,
         };
@@ -70,7 +81,14 @@ impl Copier {
             key::begin_meta(&mut line, b"mg", key, None);
             line.number(b"O", opaque);
             // `k` shows whether the key was stored in base64. A key that needs it could come back raw.
-            connection.push(line.word(if key::is_plain(key) { b"v f t h l c k u" } else { b"v f t h l c u" }), None);
+            connection.push(
+                line.word(if key::is_plain(key) {
+                    b"v f t h l c k u"
+                } else {
+                    b"v f t h l c u"
+                }),
+                None,
+            );
         }
         let count = keys.len();
         let mut bytes = 0;
@@ -86,9 +104,23 @@ impl Copier {
                 Some((mut header, value)) => {
                     // The key was written lately, however long it then waited here. So a full new owner must not turn
                     // it away.
-                    header.usage.iter_mut().filter(|_| reason == Reason::Written).for_each(|usage| usage.idle = 0);
-                    let expiry = if header.ttl == 0 { Expiry::Never } else { Expiry::Unknown };
-                    self.ledger.push(&key, Version { cas: reply.cas(), expiry });
+                    header
+                        .usage
+                        .iter_mut()
+                        .filter(|_| reason == Reason::Written)
+                        .for_each(|usage| usage.idle = 0);
+                    let expiry = if header.ttl == 0 {
+                        Expiry::Never
+                    } else {
+                        Expiry::Unknown
+                    };
+                    self.ledger.push(
+                        &key,
+                        Version {
+                            cas: reply.cas(),
+                            expiry,
+                        },
+                    );
                     if let Some(sent) = &mut self.sent {
                         sent.push(&key, &reply);
                     }
@@ -99,7 +131,8 @@ impl Copier {
                 None => self.streams.delete(&key).await,
             }
         }
-        self.batch = (count * BATCH_BYTES / bytes.max(1)).clamp(1, MAX_BATCH_KEYS.min(2 * self.batch));
+        self.batch =
+            (count * BATCH_BYTES / bytes.max(1)).clamp(1, MAX_BATCH_KEYS.min(2 * self.batch));
         delete_claimed(&mut connection, &claimed).await?;
         self.connection = Some((connection, Instant::now()));
         Ok(skipped)
@@ -109,16 +142,36 @@ impl Copier {
 /// The item to copy. `None` for a miss, and also for an invalidated item or a placeholder, which a copy would turn into
 /// an ordinary hit.
 fn item<'a>(reply: &Reply<'a>) -> Option<(Header, &'a [u8])> {
-    let value = reply
-        .value
-        .filter(|value| reply.token(b'X').is_none() && !(value.is_empty() && reply.token(b'Z').is_some()))?;
+    let value = reply.value.filter(|value| {
+        reply.token(b'X').is_none() && !(value.is_empty() && reply.token(b'Z').is_some())
+    })?;
     let ttl = match reply.time_left()? {
         TimeLeft::Unlimited => 0,
         TimeLeft::Seconds(0) => return None,
         TimeLeft::Seconds(seconds) => seconds,
     };
-    let kind = if reply.token(b'b').is_some() { Kind::StoreEncoded } else { Kind::Store };
-    let idle = reply.token(b'l').and_then(words::digits).and_then(|idle| idle.try_into().ok()).unwrap_or(0);
-    let usage = Some(Usage { was_read: reply.token(b'h') == Some(b"1"), idle });
-    Some((Header { kind, ttl, flags: reply.flags(), usage, ..Header::default() }, value))
+    let kind = if reply.token(b'b').is_some() {
+        Kind::StoreEncoded
+    } else {
+        Kind::Store
+    };
+    let idle = reply
+        .token(b'l')
+        .and_then(words::digits)
+        .and_then(|idle| idle.try_into().ok())
+        .unwrap_or(0);
+    let usage = Some(Usage {
+        was_read: reply.token(b'h') == Some(b"1"),
+        idle,
+    });
+    Some((
+        Header {
+            kind,
+            ttl,
+            flags: reply.flags(),
+            usage,
+            ..Header::default()
+        },
+        value,
+    ))
 }

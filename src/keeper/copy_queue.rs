@@ -37,7 +37,15 @@ pub struct CopyQueue {
 impl CopyQueue {
     pub fn new(listed: Spool, memcached: Endpoint, ownership: Ownership) -> Self {
         let window = (Instant::now(), listed.len());
-        Self { listed, memcached, ownership, window, slow_windows: 0, read_counts: None, ahead: 0 }
+        Self {
+            listed,
+            memcached,
+            ownership,
+            window,
+            slow_windows: 0,
+            read_counts: None,
+            ahead: 0,
+        }
     }
 
     /// About how many keys are left.
@@ -51,13 +59,21 @@ impl CopyQueue {
 
     pub fn take(&mut self, most: usize, time_left: Duration) -> io::Result<Vec<Vec<u8>>> {
         if self.read_counts.is_none() && self.is_too_slow(time_left) {
-            warn!(keys = self.len(), seconds = time_left.as_secs(), "time is short, so the hottest keys go first");
+            warn!(
+                keys = self.len(),
+                seconds = time_left.as_secs(),
+                "time is short, so the hottest keys go first"
+            );
             self.listed.rank_by(dump::hottest_first);
             self.read_counts = Some(self.count_reads());
         }
-        let Some((read_counts, _)) = &self.read_counts else { return self.listed.pop_some(most) };
+        let Some((read_counts, _)) = &self.read_counts else {
+            return self.listed.pop_some(most);
+        };
         let read_counts = &mut *lock(read_counts);
-        let mut keys: Vec<_> = std::iter::from_fn(|| read_counts.take()).take(most).collect();
+        let mut keys: Vec<_> = std::iter::from_fn(|| read_counts.take())
+            .take(most)
+            .collect();
         self.ahead += keys.len() as u64;
         while keys.len() < most
             && let Some(key) = self.listed.pop()?

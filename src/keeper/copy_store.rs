@@ -37,7 +37,11 @@ impl CopyStore {
         let mut batch = Batch::connect(memcached, NO_TIMEOUT).await?;
         let mut admission = Admission::default();
         admission.refresh(batch.connection()).await?;
-        Ok(Self { batch, admission, bytes_since_refresh: 0 })
+        Ok(Self {
+            batch,
+            admission,
+            bytes_since_refresh: 0,
+        })
     }
 
     pub fn is_full(&self) -> bool {
@@ -52,7 +56,10 @@ impl CopyStore {
             Value::Whole { ref bytes, .. } => {
                 let value = bytes.bytes();
                 self.bytes_since_refresh += value.len();
-                if header.usage.is_none_or(|usage| self.admission.admits(key.len() + value.len(), usage)) {
+                if header
+                    .usage
+                    .is_none_or(|usage| self.admission.admits(key.len() + value.len(), usage))
+                {
                     return self.batch.store(header, &key, value);
                 }
                 lost.no_room += 1;

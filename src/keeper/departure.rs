@@ -31,7 +31,9 @@ impl Departure {
     /// When copying must end. `None` unless the member is about to stop.
     pub fn deadline(self, timeouts: Timeouts, is_dropped: bool) -> Option<Time> {
         let signal = self.signal?;
-        let is_hooked = self.hook.is_some_and(|hook| hook.since(signal).max(signal.since(hook)) <= timeouts.notice);
+        let is_hooked = self
+            .hook
+            .is_some_and(|hook| hook.since(signal).max(signal.since(hook)) <= timeouts.notice);
         let grace = match (is_dropped, is_hooked) {
             (true, _) => timeouts.drain,
             (false, true) => timeouts.preemption.min(timeouts.drain),
@@ -50,12 +52,32 @@ mod tests {
         let [notice, drain, preemption] = [5, 180, 15].map(Duration::from_secs);
         let at = |seconds| Time::START + Duration::from_secs(seconds);
         let deadline = |signal: Option<u64>, hook: Option<u64>, is_dropped| {
-            let departure = Departure { signal: signal.map(at), hook: hook.map(at) };
-            departure.deadline(Timeouts { notice, drain, preemption }, is_dropped)
+            let departure = Departure {
+                signal: signal.map(at),
+                hook: hook.map(at),
+            };
+            departure.deadline(
+                Timeouts {
+                    notice,
+                    drain,
+                    preemption,
+                },
+                is_dropped,
+            )
         };
         assert_eq!(deadline(Some(100), Some(99), false), Some(at(112)));
         assert_eq!(deadline(Some(100), None, true), Some(at(270)));
-        assert_eq!([deadline(Some(100), None, false), deadline(None, Some(100), false)], [None; 2]);
-        assert_eq!(deadline(Some(100), Some(10), false), None, "memcached alone was restarted, long ago");
+        assert_eq!(
+            [
+                deadline(Some(100), None, false),
+                deadline(None, Some(100), false)
+            ],
+            [None; 2]
+        );
+        assert_eq!(
+            deadline(Some(100), Some(10), false),
+            None,
+            "memcached alone was restarted, long ago"
+        );
     }
 }

@@ -24,7 +24,9 @@ use super::status::KeeperStatus;
 use super::watchers::PeerWatchers;
 use crate::clock;
 use crate::discovery::Discovery;
-use crate::handoff::{self, Machine, PULSE_KEY, Pulse, RECORD_KEY, Reading, Serial, Standing, Write};
+use crate::handoff::{
+    self, Machine, PULSE_KEY, Pulse, RECORD_KEY, Reading, Serial, Standing, Write,
+};
 use crate::membership::{Identity, Status};
 use crate::net::Connection;
 use crate::protocol::Expect;
@@ -72,8 +74,10 @@ pub struct Participant {
 impl Participant {
     /// Whether the machine can do without this reading. In a large ring its steps cost more than the readings.
     fn is_resting(&self, own: &Reading, now: Time) -> bool {
-        let is_unchanged = |cas: Option<u64>, serial| cas.is_some() && (cas, serial) == (own.cas(), own.serial);
-        self.rest.is_some_and(|(cas, serial, until)| now < until && is_unchanged(cas, serial))
+        let is_unchanged =
+            |cas: Option<u64>, serial| cas.is_some() && (cas, serial) == (own.cas(), own.serial);
+        self.rest
+            .is_some_and(|(cas, serial, until)| now < until && is_unchanged(cas, serial))
     }
 
     pub async fn end(mut self) {
@@ -92,27 +96,59 @@ impl Driver {
         memcached: Memcached,
         token: u64,
     ) -> Self {
-        let pulse = Pulse { token, warming: true, ..Pulse::default() };
+        let pulse = Pulse {
+            token,
+            warming: true,
+            ..Pulse::default()
+        };
         let renewed = Time::LONG_AGO;
         let lost_at = Time::LONG_AGO;
         let (stored_pulse, ready_since, record_size) = Default::default();
-        Self { settings, discovery, status, memcached, pulse, stored_pulse, ready_since, renewed, lost_at, record_size }
+        Self {
+            settings,
+            discovery,
+            status,
+            memcached,
+            pulse,
+            stored_pulse,
+            ready_since,
+            renewed,
+            lost_at,
+            record_size,
+        }
     }
 
     pub fn track_overhead(&self) -> impl Future<Output = ()> + use<> {
-        let Memcached { endpoint, options, meter } = self.memcached.clone();
-        let tracker = OverheadTracker::new(endpoint, Some(options.pinning), meter, self.status.clone());
+        let Memcached {
+            endpoint,
+            options,
+            meter,
+        } = self.memcached.clone();
+        let tracker =
+            OverheadTracker::new(endpoint, Some(options.pinning), meter, self.status.clone());
         async { match tracker.run().await {} }
     }
 
     pub async fn begin(&mut self, me: Identity) -> anyhow::Result<Participant> {
-        let Settings { handoff_ip, handoff_port, copy_rate, placement, .. } = self.settings;
+        let Settings {
+            handoff_ip,
+            handoff_port,
+            copy_rate,
+            placement,
+            ..
+        } = self.settings;
         let address = SocketAddr::new(handoff_ip.unwrap_or(me.address.ip()), handoff_port);
         let bound = TcpListener::bind(address).await;
-        let socket = bound.with_context(|| format!("cannot listen for handoffs on {address}: set --handoff-listen"))?;
+        let socket = bound.with_context(|| {
+            format!("cannot listen for handoffs on {address}: set --handoff-listen")
+        })?;
         self.pulse.handoff_port = socket.local_addr()?.port();
         info!(member = %me, handoff_port = self.pulse.handoff_port, "keeping");
-        let inbox = Arc::new(Inbox::new(self.memcached.clone(), self.settings.port.clone(), self.status.clone()));
+        let inbox = Arc::new(Inbox::new(
+            self.memcached.clone(),
+            self.settings.port.clone(),
+            self.status.clone(),
+        ));
         let mut listener = JoinSet::new();
         listener.spawn(inbox.clone().serve(socket));
         let context = Arc::new(JobContext {
@@ -149,10 +185,16 @@ impl Driver {
         }
         let now = clock::now();
         // A missing pulse is stored below. It is checked again soon, because the keeper needs it to find its member.
-        let mut pause = if pulse.is_none() { FAST_POLL_INTERVAL } else { IDLE_POLL_INTERVAL };
+        let mut pause = if pulse.is_none() {
+            FAST_POLL_INTERVAL
+        } else {
+            IDLE_POLL_INTERVAL
+        };
         self.stored_pulse = pulse;
         let has_new_listing = self.discovery.listings.has_changed().unwrap_or(false);
-        if let Some(participant) = participant.filter(|it| has_new_listing || !it.is_resting(&own, now)) {
+        if let Some(participant) =
+            participant.filter(|it| has_new_listing || !it.is_resting(&own, now))
+        {
             self.inform(participant, now);
             let is_missing = own.item.is_none();
             let just_lost = now.since(self.lost_at) < 2 * FAST_POLL_INTERVAL;
@@ -162,10 +204,18 @@ impl Driver {
             let mut stored = false;
             let cas = own.cas();
             let serial = own.serial;
-            for write in participant.machine.step(own, asked, now, clock::unix().as_secs()) {
+            for write in participant
+                .machine
+                .step(own, asked, now, clock::unix().as_secs())
+            {
                 if write.record.member == participant.context.me {
                     stored = self
-                        .publish(&write, serial.is_some(), &mut participant.machine, reader.connection().await?)
+                        .publish(
+                            &write,
+                            serial.is_some(),
+                            &mut participant.machine,
+                            reader.connection().await?,
+                        )
                         .await?;
                 } else {
                     participant.watchers.fence(write);
@@ -178,7 +228,9 @@ impl Driver {
             pause = match () {
                 // While a delayed flush takes effect, every store is accepted and lost.
                 () if stored && !(is_missing && just_lost) => Duration::ZERO,
-                () if is_missing || now.since(self.lost_at) < FAST_POLL_PERIOD => turn.min(FAST_POLL_INTERVAL),
+                () if is_missing || now.since(self.lost_at) < FAST_POLL_PERIOD => {
+                    turn.min(FAST_POLL_INTERVAL)
+                }
                 () => turn,
             };
         }
@@ -200,12 +252,19 @@ impl Driver {
             self.pulse.summary = summary;
             self.store_pulse(connection).await?;
         }
-        let stored =
-            control::write_record(connection, self.memcached.options.pinning, write, &mut self.record_size).await?;
+        let stored = control::write_record(
+            connection,
+            self.memcached.options.pinning,
+            write,
+            &mut self.record_size,
+        )
+        .await?;
         debug!(record = %write.record, stored, "wrote the record");
         machine.handle_written(write, stored, clock::now());
         if stored && write.record.standing == Standing::Empty && held_keys {
-            self.status.losses.report(Loss::Emptied, control::count_keys(connection).await?);
+            self.status
+                .losses
+                .report(Loss::Emptied, control::count_keys(connection).await?);
         }
         Ok(stored)
     }
@@ -214,33 +273,62 @@ impl Driver {
     fn inform(&mut self, participant: &mut Participant, now: Time) {
         let listing = self.discovery.listings.borrow_and_update().clone();
         let me = &participant.context.me;
-        if listing.as_ref().is_some_and(|listing| listing.with(Status::Ready).any(|member| member.identity == *me)) {
+        if listing.as_ref().is_some_and(|listing| {
+            listing
+                .with(Status::Ready)
+                .any(|member| member.identity == *me)
+        }) {
             self.ready_since.get_or_insert(now);
         } else if self.pulse.warming {
             self.ready_since = None;
         }
-        self.pulse.warming = self.ready_since.is_none_or(|since| now.since(since) < WARMING_GRACE_PERIOD);
-        let is_dropped =
-            listing.as_ref().is_some_and(|listing| listing.status(me).is_none_or(|s| s == Status::Leaving));
+        self.pulse.warming = self
+            .ready_since
+            .is_none_or(|since| now.since(since) < WARMING_GRACE_PERIOD);
+        let is_dropped = listing
+            .as_ref()
+            .is_some_and(|listing| listing.status(me).is_none_or(|s| s == Status::Leaving));
         let deadline = self.status.deadline(is_dropped);
         if deadline.is_some() && self.pulse.seconds_left.is_none() {
-            info!(is_dropped, "this member is being stopped, and asks to leave the ring");
+            info!(
+                is_dropped,
+                "this member is being stopped, and asks to leave the ring"
+            );
         }
         participant.machine.handle_departure(deadline);
-        participant.machine.handle_listing(listing, self.pulse.warming);
+        participant
+            .machine
+            .handle_listing(listing, self.pulse.warming);
         participant
             .watchers
             .observations()
-            .for_each(|(identity, observation)| participant.machine.handle_observation(&identity, observation));
+            .for_each(|(identity, observation)| {
+                participant
+                    .machine
+                    .handle_observation(&identity, observation)
+            });
         if let Some(job) = &participant.job {
             job.report(&mut participant.machine, now);
         }
     }
 
     /// Brings the job, the watchers and the status in line with the machine. Returns the time until its next step.
-    fn follow(&mut self, Participant { machine, watchers, blockers, context, job, .. }: &mut Participant) -> Duration {
+    fn follow(
+        &mut self,
+        Participant {
+            machine,
+            watchers,
+            blockers,
+            context,
+            job,
+            ..
+        }: &mut Participant,
+    ) -> Duration {
         let wanted = machine.job();
-        if wanted.as_ref().is_some_and(|job| job.record.handoff.is_some()) {
+        if wanted
+            .as_ref()
+            .is_some_and(|job| job.record.handoff.is_some())
+        {
             *lock(&context.pulses) = machine.pulses();
         }
         if wanted.as_ref().map(|job| job.id) != job.as_ref().map(|job| job.id) {
@@ -250,10 +338,14 @@ impl Driver {
             job.steer(machine.stage(), machine.deadline());
         }
         let desired = machine.fill_pulse(&mut self.pulse, clock::now());
-        self.status.observe(machine.record(), desired, machine.awaits_keepers());
+        self.status
+            .observe(machine.record(), desired, machine.awaits_keepers());
         blockers.follow(machine, &self.status, self.pulse.seconds_left == Some(0));
         let pace = machine.pace(&self.pulse);
-        machine.record().into_iter().for_each(|record| watchers.learn(record));
+        machine
+            .record()
+            .into_iter()
+            .for_each(|record| watchers.learn(record));
         watchers.watch(machine.watched(), &pace);
         pace.turn
     }
@@ -263,7 +355,9 @@ impl Driver {
         if now.since(self.renewed) >= RENEW_INTERVAL {
             self.renewed = now;
             self.status.fill(&mut self.pulse);
-            connection.push(format!("touch {RECORD_KEY} 0"), None).push(format!("touch {PULSE_KEY} {PULSE_TTL}"), None);
+            connection
+                .push(format!("touch {RECORD_KEY} 0"), None)
+                .push(format!("touch {PULSE_KEY} {PULSE_TTL}"), None);
             // An item that is missing shows at the next turn.
             connection.reply(Expect::Touched).await?;
             connection.reply(Expect::Touched).await?;
@@ -278,7 +372,12 @@ impl Driver {
         }
         self.status.update(|state| state.pulse = self.pulse.clone());
         let value = handoff::encode(&self.pulse);
-        let item = Item { key: PULSE_KEY, value: &value, ttl: PULSE_TTL, condition: Condition::None };
+        let item = Item {
+            key: PULSE_KEY,
+            value: &value,
+            ttl: PULSE_TTL,
+            condition: Condition::None,
+        };
         let is_stored = control::store(connection, self.memcached.options.pinning, item).await?;
         if !is_stored {
             debug!("memcached refused the pulse, so the other keepers will ask for it");

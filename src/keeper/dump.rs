@@ -57,9 +57,16 @@ struct Class {
 
 impl Class {
     fn of(order: Order, entry: &Entry, now: u64) -> Self {
-        let idleness =
-            now.saturating_sub(entry.number(b"la=")).saturating_add(1).ilog2().min(MAX_IDLENESS.into()) as u8;
-        Self { order, was_read: entry.detail(b"fetch=") == Some(b"yes"), idleness }
+        let idleness = now
+            .saturating_sub(entry.number(b"la="))
+            .saturating_add(1)
+            .ilog2()
+            .min(MAX_IDLENESS.into()) as u8;
+        Self {
+            order,
+            was_read: entry.detail(b"fetch=") == Some(b"yes"),
+            idleness,
+        }
     }
 
     fn pack(self) -> u8 {
@@ -67,13 +74,25 @@ impl Class {
     }
 
     fn unpack(queue: u8) -> Self {
-        let order = if queue & 1 == 1 { Order::ReadFirst } else { Order::ColdestFirst };
-        Self { order, was_read: queue & 2 == 2, idleness: queue >> 2 }
+        let order = if queue & 1 == 1 {
+            Order::ReadFirst
+        } else {
+            Order::ColdestFirst
+        };
+        Self {
+            order,
+            was_read: queue & 2 == 2,
+            idleness: queue >> 2,
+        }
     }
 }
 
 fn usual_rank(queue: u8) -> u8 {
-    let Class { order, was_read, idleness } = Class::unpack(queue);
+    let Class {
+        order,
+        was_read,
+        idleness,
+    } = Class::unpack(queue);
     match (order, was_read) {
         (Order::ColdestFirst, false) | (Order::ReadFirst, true) => MAX_IDLENESS - idleness,
         (Order::ColdestFirst, true) => 2 * MAX_IDLENESS + 1 - idleness,
@@ -83,8 +102,14 @@ fn usual_rank(queue: u8) -> u8 {
 
 /// Ranks a [`list`] for a copy that will not get to its end.
 pub fn hottest_first(queue: u8) -> u8 {
-    let Class { was_read, idleness, .. } = Class::unpack(queue);
-    if was_read { idleness } else { MAX_IDLENESS + 1 + idleness }
+    let Class {
+        was_read, idleness, ..
+    } = Class::unpack(queue);
+    if was_read {
+        idleness
+    } else {
+        MAX_IDLENESS + 1 + idleness
+    }
 }
 
 /// Lists the keys for which `wanted` gives an order. It stops early enough to leave most of `time_left` for copying,
@@ -96,11 +121,23 @@ pub async fn list(
     wanted: impl Fn(&[u8]) -> Option<Order>,
     listed: impl FnMut(&[u8], Version),
 ) -> io::Result<(Spool, u64)> {
-    list_over(memcached.connect(TIMEOUT).await?, &memcached.endpoint, effort, time_left, wanted, listed).await
+    list_over(
+        memcached.connect(TIMEOUT).await?,
+        &memcached.endpoint,
+        effort,
+        time_left,
+        wanted,
+        listed,
+    )
+    .await
 }
 
 /// Like [`list`], for any member and without a limit on the time.
-pub async fn list_at(member: &Endpoint, effort: Effort, wanted: impl Fn(&[u8]) -> Option<Order>) -> io::Result<Spool> {
+pub async fn list_at(
+    member: &Endpoint,
+    effort: Effort,
+    wanted: impl Fn(&[u8]) -> Option<Order>,
+) -> io::Result<Spool> {
     let connection = member.connect(REMOTE_TIMEOUT).await?;
     let (keys, _) = list_over(connection, member, effort, Duration::MAX, wanted, |_, _| {}).await?;
     Ok(keys)
@@ -115,8 +152,16 @@ async fn list_over(
     mut listed: impl FnMut(&[u8], Version),
 ) -> io::Result<(Spool, u64)> {
     let [items, now] = connection.counters(["curr_items", "time"]).await?;
-    let walk = if effort == Effort::Exact { Walk::Hash } else { crawler::harmless_walk(&mut connection).await? };
-    let patience = if effort == Effort::Thorough { PATIENCE } else { Duration::ZERO };
+    let walk = if effort == Effort::Exact {
+        Walk::Hash
+    } else {
+        crawler::harmless_walk(&mut connection).await?
+    };
+    let patience = if effort == Effort::Thorough {
+        PATIENCE
+    } else {
+        Duration::ZERO
+    };
     let mut seen = (walk == Walk::Lru).then(|| key_filter::for_keys(items));
     let mut keys = Spool::new(SPOOL_MEMORY);
     let mut entries = 0;
@@ -136,26 +181,43 @@ async fn list_over(
         }
         entries += 1;
         let is_movable = handoff::is_application_key(entry.key);
-        let Some(order) = is_movable.then(|| wanted(entry.key)).flatten() else { return Ok(false) };
+        let Some(order) = is_movable.then(|| wanted(entry.key)).flatten() else {
+            return Ok(false);
+        };
         // The filter can mistake a key for one that it has seen, so the first walk does not ask it.
         if seen.as_mut().is_some_and(|seen| seen.insert(entry.key)) && is_repeated {
             return Ok(false);
         }
         listed(entry.key, version_of(entry));
-        keys.push_to(Class::of(order, entry, now).pack(), entry.key).map(|()| true)
+        keys.push_to(Class::of(order, entry, now).pack(), entry.key)
+            .map(|()| true)
     };
     let is_whole = tokio::select! {
         result = crawler::list(member, walk, Duration::MAX, patience, each) => result.map(|()| true)?,
         () = time_up => false,
     };
-    let unseen = if is_whole { 0 } else { items.saturating_sub(entries) };
-    let unlisted = unseen.saturating_mul(keys.len()).checked_div(entries).unwrap_or(unseen);
+    let unseen = if is_whole {
+        0
+    } else {
+        items.saturating_sub(entries)
+    };
+    let unlisted = unseen
+        .saturating_mul(keys.len())
+        .checked_div(entries)
+        .unwrap_or(unseen);
     Ok((keys, unlisted))
 }
 
 fn version_of(entry: &Entry) -> Version {
-    let expiry = if entry.detail(b"exp=") == Some(b"-1") { Expiry::Never } else { Expiry::At(entry.number(b"exp=")) };
-    Version { cas: entry.number(b"cas="), expiry }
+    let expiry = if entry.detail(b"exp=") == Some(b"-1") {
+        Expiry::Never
+    } else {
+        Expiry::At(entry.number(b"exp="))
+    };
+    Version {
+        cas: entry.number(b"cas="),
+        expiry,
+    }
 }
 
 /// Deletes the keys that are not to be kept, and tells `count` of them as it goes.
@@ -174,12 +236,15 @@ pub async fn purge(
         let mut batch = Batch::connect(memcached, TIMEOUT).await?;
         let mut deleted = 0;
         while keys.len() > 0 {
-            keys.pop_some(DELETES_PER_BATCH)?.iter().for_each(|key| batch.delete(key));
+            keys.pop_some(DELETES_PER_BATCH)?
+                .iter()
+                .for_each(|key| batch.delete(key));
             let confirmed = batch.run().await?;
             count(confirmed.deleted);
             deleted += confirmed.deleted;
         }
-        if exact || deleted == 0 || crawler::harmless_walk(batch.connection()).await? == Walk::Hash {
+        if exact || deleted == 0 || crawler::harmless_walk(batch.connection()).await? == Walk::Hash
+        {
             break;
         }
     }

@@ -19,11 +19,20 @@ const WARN_AFTER: Duration = Duration::from_secs(10);
 
 /// Sends this member's identity to `found`, now and whenever it changes. An address is this member's if the keeper's
 /// own pulse, with `token`, can be read there.
-pub async fn find(settings: Settings, token: u64, mut discovery: Discovery, found: watch::Sender<Option<Identity>>) {
+pub async fn find(
+    settings: Settings,
+    token: u64,
+    mut discovery: Discovery,
+    found: watch::Sender<Option<Identity>>,
+) {
     let mut warn_at = Some(Instant::now() + WARN_AFTER);
     loop {
         let current = found.borrow().clone();
-        let listing = discovery.listings.borrow_and_update().clone().unwrap_or_default();
+        let listing = discovery
+            .listings
+            .borrow_and_update()
+            .clone()
+            .unwrap_or_default();
         let mut candidates: Vec<_> = listing.identities().cloned().collect();
         if current.is_none() {
             // A restarted keeper carries on even if discovery is away, or no longer lists it.
@@ -35,13 +44,18 @@ pub async fn find(settings: Settings, token: u64, mut discovery: Discovery, foun
             candidates.extend(own.map(|published| published.record.member));
         }
         candidates.retain(|identity| identity.name == settings.name);
-        let settled = current.as_ref().is_some_and(|me| candidates.is_empty() || candidates.contains(me));
+        let settled = current
+            .as_ref()
+            .is_some_and(|me| candidates.is_empty() || candidates.contains(me));
         for candidate in candidates.into_iter().filter(|_| !settled) {
-            let pulse = RecordReader::new(settings.memcached.connector.endpoint(candidate.address), READ_TIMEOUT)
-                .read()
-                .await
-                .ok()
-                .and_then(|(_, pulse)| pulse);
+            let pulse = RecordReader::new(
+                settings.memcached.connector.endpoint(candidate.address),
+                READ_TIMEOUT,
+            )
+            .read()
+            .await
+            .ok()
+            .and_then(|(_, pulse)| pulse);
             if pulse.is_some_and(|pulse| pulse.token == token) {
                 found.send_replace(Some(candidate));
                 break;

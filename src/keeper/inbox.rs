@@ -60,12 +60,23 @@ impl Inbox {
     pub fn new(memcached: Memcached, port: Arc<Port>, status: Arc<KeeperStatus>) -> Self {
         let room = ValueRoom::new(memcached.options.max_item_size);
         let (open, storing, senders) = Default::default();
-        Self { memcached, port, status, room, open, storing, senders }
+        Self {
+            memcached,
+            port,
+            status,
+            room,
+            open,
+            storing,
+            senders,
+        }
     }
 
     pub fn open(&self, handoff: EpochId) {
         lock(&self.senders).clear();
-        self.open.send_replace(Some(Arc::new(Opening { handoff, store: Default::default() })));
+        self.open.send_replace(Some(Arc::new(Opening {
+            handoff,
+            store: Default::default(),
+        })));
     }
 
     /// Stops taking copies, and waits for those on their way. Returns the senders, and whether each sent everything.
@@ -92,8 +103,12 @@ impl Inbox {
                 ended.unwrap_or_else(|error| warn!(%error, "a stream from another keeper failed"));
             }
             match accepted {
-                Ok((stream, _)) if streams.len() < MAX_MEMBERS => _ = streams.spawn(self.clone().receive(stream)),
-                Ok((_, peer)) => debug!(%peer, "refusing a connection: there are more than a ring has members"),
+                Ok((stream, _)) if streams.len() < MAX_MEMBERS => {
+                    _ = streams.spawn(self.clone().receive(stream))
+                }
+                Ok((_, peer)) => {
+                    debug!(%peer, "refusing a connection: there are more than a ring has members")
+                }
                 Err(error) => {
                     warn!(%error, "cannot accept another keeper's connection");
                     tokio::time::sleep(ACCEPT_RETRY_DELAY).await;
@@ -106,7 +121,12 @@ impl Inbox {
     async fn receive(self: Arc<Self>, stream: TcpStream) {
         let mut lost = Lost::default();
         match self.converse(stream, &mut lost).await {
-            Err(error) if matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe) => {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe
+                ) =>
+            {
                 debug!("a keeper closed its stream")
             }
             Err(error) => warn!(%error, "cannot take keys from their old owner"),
@@ -118,7 +138,11 @@ impl Inbox {
     }
 
     async fn converse(&self, stream: TcpStream, lost: &mut Lost) -> io::Result<()> {
-        let Some((mut stream, body)) = self.port.accept(stream, HELLO_READ_SIZE, &self.status).await else {
+        let Some((mut stream, body)) = self
+            .port
+            .accept(stream, HELLO_READ_SIZE, &self.status)
+            .await
+        else {
             return Ok(());
         };
         if body == PULSE_QUERY {
@@ -131,13 +155,21 @@ impl Inbox {
         }
         let hello: Hello = handoff::decode(&body).map_err(io::Error::other)?;
         let mut open = self.open.subscribe();
-        let is_awaited = |open: &Option<Arc<Opening>>| open.as_ref().is_some_and(|open| open.handoff == hello.handoff);
+        let is_awaited = |open: &Option<Arc<Opening>>| {
+            open.as_ref()
+                .is_some_and(|open| open.handoff == hello.handoff)
+        };
         let opening = tokio::select! {
             opened = open.wait_for(is_awaited) => opened.map_err(io::Error::other)?.clone(),
             _ = stream.fill_buf() => None,
         };
-        let Some(opening) = opening else { return Ok(()) };
-        if lock(&self.senders).insert(hello.from.clone(), false).is_some() {
+        let Some(opening) = opening else {
+            return Ok(());
+        };
+        if lock(&self.senders)
+            .insert(hello.from.clone(), false)
+            .is_some()
+        {
             return Err(ErrorKind::AlreadyExists.into());
         }
         debug!(from = %hello.from, epoch = %hello.handoff, "taking keys");
@@ -150,7 +182,10 @@ impl Inbox {
                 Some(message) = messages.next() => message?,
                 _ = open.changed() => return Ok(()),
             };
-            let Some(last) = self.store(first, messages.as_mut(), &opening, &hello.from, lost).await? else {
+            let Some(last) = self
+                .store(first, messages.as_mut(), &opening, &hello.from, lost)
+                .await?
+            else {
                 return Ok(());
             };
             if last.kind == Kind::Done {
@@ -164,10 +199,18 @@ impl Inbox {
 
     /// A message that has arrived in part stays in this stream, so waiting for the next one can be given up.
     fn messages(&self, reader: impl AsyncRead + Unpin) -> impl Stream<Item = io::Result<Message>> {
-        stream::unfold(BufReader::with_capacity(READ_SIZE, reader), move |mut reader| async move {
-            let message = Message::read(&mut reader, &self.room, self.memcached.options.max_item_size).await;
-            Some((message, reader))
-        })
+        stream::unfold(
+            BufReader::with_capacity(READ_SIZE, reader),
+            move |mut reader| async move {
+                let message = Message::read(
+                    &mut reader,
+                    &self.room,
+                    self.memcached.options.max_item_size,
+                )
+                .await;
+                Some((message, reader))
+            },
+        )
     }
 
     /// Stores one batch: the `first` message, and those of the `rest` that have already arrived. Returns the header of
@@ -208,12 +251,17 @@ impl Inbox {
         let confirmed = store.run().await?;
         *shared = Some(store);
         lost.refused += confirmed.refused;
-        self.status.keys_received.fetch_add(confirmed.stored, Relaxed);
+        self.status
+            .keys_received
+            .fetch_add(confirmed.stored, Relaxed);
         lock(&self.senders).insert(from.clone(), last.kind == Kind::Done);
         Ok(Some(last))
     }
 
     fn is_open(&self, opening: &Arc<Opening>) -> bool {
-        self.open.borrow().as_ref().is_some_and(|open| Arc::ptr_eq(open, opening))
+        self.open
+            .borrow()
+            .as_ref()
+            .is_some_and(|open| Arc::ptr_eq(open, opening))
     }
 }

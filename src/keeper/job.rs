@@ -20,7 +20,9 @@ use super::owner_streams::OwnerStreams;
 use super::sender::Sender;
 use super::transfer::Kind;
 use crate::clock;
-use crate::handoff::{EpochId, Job, JobTask, JournalReader, Keep, Machine, Outcome, Ownership, Record, Stage, Work};
+use crate::handoff::{
+    EpochId, Job, JobTask, JournalReader, Keep, Machine, Outcome, Ownership, Record, Stage, Work,
+};
 use crate::ring::Ring;
 use crate::sync::lock;
 use crate::time::Time;
@@ -46,18 +48,34 @@ impl RunningJob {
             // An earlier process may have stopped between its release and this clean-up.
             old_items.extend(job.record.decided().map(|epoch| epoch.id.gate_key()));
         }
-        let to_delete = if job.record.handoff.is_none() { std::mem::take(&mut old_items) } else { Vec::new() };
+        let to_delete = if job.record.handoff.is_none() {
+            std::mem::take(&mut old_items)
+        } else {
+            Vec::new()
+        };
         let has_leftovers = previous.is_none_or(|previous| lock(&previous.work).has_leftovers());
         let work = Arc::new(Mutex::new(Work::new(&job, has_leftovers, clock::now())));
         let mut task = JoinSet::new();
         task.spawn(run(job.record, to_delete, work.clone(), context));
-        Self { id: job.id, work, old_items, _task: task }
+        Self {
+            id: job.id,
+            work,
+            old_items,
+            _task: task,
+        }
     }
 
     /// The keys of what this job and the abandoned ones before it have stored, the latest first.
     fn items(&self) -> Vec<String> {
-        let own = lock(&self.work).journal_reader.as_ref().map(JournalReader::item_keys).unwrap_or_default();
-        own.into_iter().chain(self.old_items.iter().cloned()).take(MAX_OLD_ITEMS).collect()
+        let own = lock(&self.work)
+            .journal_reader
+            .as_ref()
+            .map(JournalReader::item_keys)
+            .unwrap_or_default();
+        own.into_iter()
+            .chain(self.old_items.iter().cloned())
+            .take(MAX_OLD_ITEMS)
+            .collect()
     }
 
     pub fn steer(&self, stage: &Stage, deadline: Time) {
@@ -73,13 +91,21 @@ impl RunningJob {
     }
 }
 
-async fn run(record: Record, old_items: Vec<String>, work: Arc<Mutex<Work>>, context: Arc<JobContext>) {
+async fn run(
+    record: Record,
+    old_items: Vec<String>,
+    work: Arc<Mutex<Work>>,
+    context: Arc<JobContext>,
+) {
     debug!(%record, "starting a job");
     context.inbox.close().await;
     context.status.keys_left.store(0, Relaxed);
     let perform = async {
-        let worker =
-            Worker { work: work.clone(), ownership: context.ownership(&record).await?, context: context.clone() };
+        let worker = Worker {
+            work: work.clone(),
+            ownership: context.ownership(&record).await?,
+            context: context.clone(),
+        };
         match record.handoff.as_ref().zip(worker.ownership.to.clone()) {
             Some((handoff, to)) => worker.hand_over(handoff.to.id, to).await?,
             None => worker.clean_up(&old_items).await,
@@ -108,7 +134,9 @@ impl Worker {
         if let Err(error) = journal::delete_items(&self.context.memcached, old_items).await {
             debug!(%error, "the items of the last handoffs are left to expire");
         }
-        while let Some(JobTask::Purge { keep, exact }) = { lock(&self.work).next_task(clock::now()) } {
+        while let Some(JobTask::Purge { keep, exact }) =
+            { lock(&self.work).next_task(clock::now()) }
+        {
             self.purge(&keep, exact).await;
             lock(&self.work).handle_outcome(Outcome::Done, clock::now());
         }
@@ -121,11 +149,22 @@ impl Worker {
             if lock(&self.work).journal_reader.is_none() {
                 return Ok(());
             }
-            let each = |key: &[u8]| if self.ownership.moves(key) { lock(&backlog).push(key) } else { Ok(()) };
-            JournalDriver::connect(&self.context.memcached, handoff, each).await?.follow(&self.work).await
+            let each = |key: &[u8]| {
+                if self.ownership.moves(key) {
+                    lock(&backlog).push(key)
+                } else {
+                    Ok(())
+                }
+            };
+            JournalDriver::connect(&self.context.memcached, handoff, each)
+                .await?
+                .follow(&self.work)
+                .await
         };
-        let copier =
-            Copier::new(self.context.clone(), OwnerStreams::new(self.context.clone(), self.work.clone(), handoff, to));
+        let copier = Copier::new(
+            self.context.clone(),
+            OwnerStreams::new(self.context.clone(), self.work.clone(), handoff, to),
+        );
         let sender = Sender::new(copier, &self.ownership, &backlog, &self.context);
         tokio::try_join!(follow_journal, self.perform_tasks(handoff, sender)).map(drop)
     }
@@ -159,7 +198,12 @@ impl Worker {
         Ok(())
     }
 
-    async fn perform(&self, task: &JobTask, handoff: EpochId, sender: &mut Sender<'_>) -> io::Result<Outcome> {
+    async fn perform(
+        &self,
+        task: &JobTask,
+        handoff: EpochId,
+        sender: &mut Sender<'_>,
+    ) -> io::Result<Outcome> {
         match task {
             JobTask::Purge { keep, exact } => self.purge(keep, *exact).await,
             JobTask::OpenInbox => self.context.inbox.open(handoff),
@@ -168,10 +212,15 @@ impl Worker {
             JobTask::Mend => {
                 let keys = sender.mend().await?;
                 self.context.status.journal_gaps.fetch_add(1, Relaxed);
-                info!(keys, "mended a gap in the journal, after a flush or the loss of an entry");
+                info!(
+                    keys,
+                    "mended a gap in the journal, after a flush or the loss of an entry"
+                );
             }
             JobTask::CopyWrites => {
-                return sender.copy_writes(self.slowdown(), || lock(&self.work).should_stop()).await;
+                return sender
+                    .copy_writes(self.slowdown(), || lock(&self.work).should_stop())
+                    .await;
             }
             JobTask::CopyLastWrites => return sender.drain(Kind::Sync).await,
             JobTask::Finish => {
@@ -180,10 +229,14 @@ impl Worker {
                 return Ok(outcome);
             }
             JobTask::GiveUp => {
-                warn!("the new owners did not get the last writes in time, and will discard their copies");
+                warn!(
+                    "the new owners did not get the last writes in time, and will discard their copies"
+                );
                 sender.report_undelivered();
             }
-            JobTask::BarSenders(members) => return Ok(Outcome::Senders(self.context.inbox.bar(members))),
+            JobTask::BarSenders(members) => {
+                return Ok(Outcome::Senders(self.context.inbox.bar(members)));
+            }
             JobTask::CloseInbox => return Ok(Outcome::Senders(self.context.inbox.close().await)),
         }
         Ok(Outcome::Done)
@@ -191,7 +244,9 @@ impl Worker {
 
     /// Nothing may go on until a purge has succeeded.
     async fn purge(&self, keep: &Keep, exact: bool) {
-        let JobContext { memcached, status, .. } = &*self.context;
+        let JobContext {
+            memcached, status, ..
+        } = &*self.context;
         let discarded = AtomicU64::new(0);
         let keeps = |key: &[u8]| {
             let keeps = self.ownership.keeps(keep, key);
@@ -209,7 +264,9 @@ impl Worker {
             warn!(%error, "cannot purge");
             sleep(RETRY_DELAY).await;
         }
-        status.losses.report(Loss::Discarded, discarded.into_inner().min(keys));
+        status
+            .losses
+            .report(Loss::Discarded, discarded.into_inner().min(keys));
         if keys > 0 {
             info!(keys, "purged keys that this member does not own");
         }

@@ -9,5 +9,6 @@ const MAX_HASHES: u64 = 8;
 pub fn for_keys(count: u64) -> BloomFilter {
     let bits = count.saturating_mul(BITS_PER_KEY).clamp(64, MAX_BITS);
     // The best number is about 0.7 times the bits per key. More would fill a crowded filter.
-    BloomFilter::with_num_bits(bits as usize).hashes((bits * 7 / 10 / count.max(1)).clamp(1, MAX_HASHES) as u32)
+    BloomFilter::with_num_bits(bits as usize)
+        .hashes((bits * 7 / 10 / count.max(1)).clamp(1, MAX_HASHES) as u32)
 }

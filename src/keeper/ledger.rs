@@ -25,7 +25,10 @@ pub struct Ledger {
 
 impl Default for Ledger {
     fn default() -> Self {
-        Self { entries: Ok(Spool::new(MEMORY)), entry: Vec::new() }
+        Self {
+            entries: Ok(Spool::new(MEMORY)),
+            entry: Vec::new(),
+        }
     }
 }
 
@@ -35,7 +38,9 @@ impl Ledger {
     }
 
     pub fn push(&mut self, key: &[u8], version: Version) {
-        let Ok(entries) = &mut self.entries else { return };
+        let Ok(entries) = &mut self.entries else {
+            return;
+        };
         let expiry = match version.expiry {
             Expiry::Never => NEVER,
             Expiry::At(time) => time,
@@ -52,7 +57,10 @@ impl Ledger {
 
     /// Takes out the oldest entries.
     pub fn pop_some(&mut self, most: usize) -> io::Result<Vec<(Vec<u8>, Version)>> {
-        let entries = self.entries.as_mut().map_err(|error| io::Error::other(error.to_string()))?;
+        let entries = self
+            .entries
+            .as_mut()
+            .map_err(|error| io::Error::other(error.to_string()))?;
         let mut popped = Vec::new();
         while popped.len() < most
             && let Some(entry) = entries.pop()?
@@ -69,7 +77,10 @@ impl Ledger {
         let dump = dump.entries?;
         // This can take seconds, in which the keeper's pulse must go on.
         let findings = tokio::task::spawn_blocking(move || {
-            let mut findings = Findings { written: Spool::new(MEMORY), ledger: Self::default() };
+            let mut findings = Findings {
+                written: Spool::new(MEMORY),
+                ledger: Self::default(),
+            };
             findings.compare(known, dump, 0).map(|()| findings)
         });
         let Findings { written, ledger } = findings.await??;
@@ -122,14 +133,22 @@ fn split(mut entries: Spool, seed: u64) -> io::Result<Vec<Spool>> {
 }
 
 fn decode(entry: &[u8]) -> io::Result<(&[u8], Version)> {
-    let (cas, rest) = entry.split_first_chunk().ok_or(io::ErrorKind::InvalidData)?;
+    let (cas, rest) = entry
+        .split_first_chunk()
+        .ok_or(io::ErrorKind::InvalidData)?;
     let (expiry, key) = rest.split_first_chunk().ok_or(io::ErrorKind::InvalidData)?;
     let expiry = match u64::from_le_bytes(*expiry) {
         NEVER => Expiry::Never,
         UNKNOWN => Expiry::Unknown,
         time => Expiry::At(time),
     };
-    Ok((key, Version { cas: u64::from_le_bytes(*cas), expiry }))
+    Ok((
+        key,
+        Version {
+            cas: u64::from_le_bytes(*cas),
+            expiry,
+        },
+    ))
 }
 
 #[cfg(test)]
@@ -139,14 +158,28 @@ mod tests {
     fn ledger(entries: impl Iterator<Item = (u32, u64)>) -> Ledger {
         let mut ledger = Ledger::default();
         for (key, cas) in entries {
-            ledger.push(format!("{key:0250}").as_bytes(), Version { cas, expiry: Expiry::At(7) });
+            ledger.push(
+                format!("{key:0250}").as_bytes(),
+                Version {
+                    cas,
+                    expiry: Expiry::At(7),
+                },
+            );
         }
         ledger
     }
 
     async fn written(ledger: &mut Ledger, dump: Ledger) -> Vec<u32> {
-        let keys = ledger.update(dump).await.unwrap().pop_some(usize::MAX).unwrap();
-        let mut numbers = Vec::from_iter(keys.iter().map(|key| str::from_utf8(key).unwrap().parse().unwrap()));
+        let keys = ledger
+            .update(dump)
+            .await
+            .unwrap()
+            .pop_some(usize::MAX)
+            .unwrap();
+        let mut numbers = Vec::from_iter(
+            keys.iter()
+                .map(|key| str::from_utf8(key).unwrap().parse().unwrap()),
+        );
         numbers.sort();
         numbers
     }

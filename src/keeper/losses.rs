@@ -46,7 +46,9 @@ impl Loss {
     fn explanation(self) -> &'static str {
         match self {
             Self::Refused => "memcached refused to store their copies",
-            Self::NoRoom => "this member is full, and they were colder than what it would have had to evict",
+            Self::NoRoom => {
+                "this member is full, and they were colder than what it would have had to evict"
+            }
             Self::Outrun => "they were written faster than they could be copied",
             Self::Deadline => "a member had to stop before they could be copied",
             Self::Undelivered => "they could not be sent to their new owner",
@@ -64,7 +66,12 @@ impl Losses {
     pub fn report(&self, loss: Loss, keys: u64) {
         if keys > 0 {
             self.0[loss as usize].fetch_add(keys, Relaxed);
-            warn!(keys, reason = loss.reason(), "lost keys: {}", loss.explanation());
+            warn!(
+                keys,
+                reason = loss.reason(),
+                "lost keys: {}",
+                loss.explanation()
+            );
         }
     }
 

@@ -23,10 +23,30 @@ const OLDEST_VERSION: [u32; 3] = [1, 6, 18];
 
 /// A setting, its value that rules a keeper out, the option that sets it, and the reason.
 const RULED_OUT: [(&str, &str, &str, &str); 4] = [
-    ("cas_enabled", "no", "-C", "records change by compare-and-swap"),
-    ("dump_enabled", "no", "-X", "moving keys are found in its key dump"),
-    ("lru_crawler", "no", "-o no_lru_crawler (or no_modern)", "moving keys are found by its crawler"),
-    ("evictions", "off", "-M", "once it is full, it takes neither the record nor any copy"),
+    (
+        "cas_enabled",
+        "no",
+        "-C",
+        "records change by compare-and-swap",
+    ),
+    (
+        "dump_enabled",
+        "no",
+        "-X",
+        "moving keys are found in its key dump",
+    ),
+    (
+        "lru_crawler",
+        "no",
+        "-o no_lru_crawler (or no_modern)",
+        "moving keys are found by its crawler",
+    ),
+    (
+        "evictions",
+        "off",
+        "-M",
+        "once it is full, it takes neither the record nor any copy",
+    ),
 ];
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -34,7 +54,10 @@ pub enum Unsupported {
     #[error(
         "a keeper cannot work with a memcached that was started with {option}, because {reason}: remove that option"
     )]
-    Option { option: &'static str, reason: &'static str },
+    Option {
+        option: &'static str,
+        reason: &'static str,
+    },
     #[error("a keeper cannot work with memcached {0:?}: upgrade it to 1.6.18 or later")]
     Version(String),
     #[error(
@@ -56,7 +79,11 @@ pub struct Memcached {
 
 impl Memcached {
     pub async fn connect(&self, timeout: Duration) -> io::Result<Connection> {
-        Ok(self.endpoint.connect(timeout).await?.metered(self.meter.clone()))
+        Ok(self
+            .endpoint
+            .connect(timeout)
+            .await?
+            .metered(self.meter.clone()))
     }
 }
 
@@ -76,7 +103,9 @@ impl Options {
                 Err(error) => error,
             };
             let is_new = logged.len() < MAX_LOGGED_ERRORS && logged.insert(error.to_string());
-            if error.get_ref().and_then(|inner| inner.downcast_ref()) == Some(&Garbled::Unauthenticated) {
+            if error.get_ref().and_then(|inner| inner.downcast_ref())
+                == Some(&Garbled::Unauthenticated)
+            {
                 return Err(Unsupported::NoPassword);
             } else if error.kind() == io::ErrorKind::PermissionDenied {
                 // The files may yet be mended.
@@ -94,31 +123,48 @@ impl Options {
 
     fn from_stats(general: &Stats, settings: &Stats) -> Result<Self, Unsupported> {
         let setting = |name| settings.get(name).map(String::as_str);
-        let max_item_size = setting("item_size_max").and_then(|size| size.parse().ok()).ok_or(Unsupported::Foreign)?;
+        let max_item_size = setting("item_size_max")
+            .and_then(|size| size.parse().ok())
+            .ok_or(Unsupported::Foreign)?;
         let version = general.get("version").ok_or(Unsupported::Foreign)?;
-        let numbers: Vec<u32> = version.split(|c: char| !c.is_ascii_digit()).map_while(|n| n.parse().ok()).collect();
+        let numbers: Vec<u32> = version
+            .split(|c: char| !c.is_ascii_digit())
+            .map_while(|n| n.parse().ok())
+            .collect();
         // A build from a source archive calls itself UNKNOWN.
         if numbers.len() >= 3 && numbers[..] < OLDEST_VERSION[..] {
             return Err(Unsupported::Version(version.clone()));
         }
-        if let Some(&(.., option, reason)) = RULED_OUT.iter().find(|(name, value, ..)| setting(name) == Some(value)) {
+        if let Some(&(.., option, reason)) = RULED_OUT
+            .iter()
+            .find(|(name, value, ..)| setting(name) == Some(value))
+        {
             return Err(Unsupported::Option { option, reason });
         }
         if setting("memory_file").is_some_and(|path| !path.is_empty() && path != "(null)") {
-            return Err(Unsupported::Option { option: "-e", reason: "after a restart it would serve old values" });
+            return Err(Unsupported::Option {
+                option: "-e",
+                reason: "after a restart it would serve old values",
+            });
         }
         let pinning = match (setting("lru_maintainer_thread"), setting("temp_lru")) {
             (_, Some("yes")) => Pinning::Always,
             (Some("yes"), _) => Pinning::Briefly,
             _ => Pinning::Never,
         };
-        Ok(Self { max_item_size, pinning })
+        Ok(Self {
+            max_item_size,
+            pinning,
+        })
     }
 }
 
 async fn read_stats(memcached: &Endpoint) -> io::Result<(Stats, Stats)> {
     let mut connection = memcached.connect(TIMEOUT).await?;
-    Ok((connection.stats("stats").await?, connection.stats("stats settings").await?))
+    Ok((
+        connection.stats("stats").await?,
+        connection.stats("stats settings").await?,
+    ))
 }
 
 #[cfg(test)]
@@ -133,6 +179,9 @@ mod tests {
             Options::from_stats(&general, &settings).map(drop)
         };
         assert_eq!(inspect("1.6.9"), Err(Unsupported::Version("1.6.9".into())));
-        assert_eq!(["1.6.18", "1.6.45_3_g2d51e36", "1.7.0", "UNKNOWN"].map(inspect), [const { Ok(()) }; 4]);
+        assert_eq!(
+            ["1.6.18", "1.6.45_3_g2d51e36", "1.7.0", "UNKNOWN"].map(inspect),
+            [const { Ok(()) }; 4]
+        );
     }
 }

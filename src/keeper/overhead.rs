@@ -42,9 +42,25 @@ pub struct OverheadTracker {
 }
 
 impl OverheadTracker {
-    pub fn new(memcached: Endpoint, pinning: Option<Pinning>, meter: Arc<Meter>, status: Arc<KeeperStatus>) -> Self {
+    pub fn new(
+        memcached: Endpoint,
+        pinning: Option<Pinning>,
+        meter: Arc<Meter>,
+        status: Arc<KeeperStatus>,
+    ) -> Self {
         let (overhead, classes, exported, ring, is_joining, inheritances) = Default::default();
-        Self { memcached, pinning, meter, status, overhead, classes, exported, ring, is_joining, inheritances }
+        Self {
+            memcached,
+            pinning,
+            meter,
+            status,
+            overhead,
+            classes,
+            exported,
+            ring,
+            is_joining,
+            inheritances,
+        }
     }
 
     pub async fn run(mut self) -> Infallible {
@@ -60,27 +76,48 @@ impl OverheadTracker {
     async fn follow(&mut self) -> io::Result<()> {
         // This task wakes when the meter changes. Its own stores go on another meter, or it would wake itself for ever.
         let own_stores = Arc::<Meter>::default();
-        let mut connection = self.memcached.connect(TIMEOUT).await?.metered(own_stores.clone());
+        let mut connection = self
+            .memcached
+            .connect(TIMEOUT)
+            .await?
+            .metered(own_stores.clone());
         loop {
             let mut overhead = self.update(&mut connection, own_stores.take()).await?;
             if let Some(pinning) = self.pinning {
                 control::count_store(pinning, &mut overhead.own);
                 let value = &handoff::encode(&overhead);
-                let item = Item { key: OVERHEAD_KEY, value, ttl: OVERHEAD_TTL, condition: Condition::None };
+                let item = Item {
+                    key: OVERHEAD_KEY,
+                    value,
+                    ttl: OVERHEAD_TTL,
+                    condition: Condition::None,
+                };
                 if !control::store(&mut connection, pinning, item).await? {
                     debug!("memcached refused the account of memring's own commands");
                 }
             }
             // The meter changes all through a handoff, in each keeper of the ring.
             sleep(MIN_PAUSE * self.status.slowdown()).await;
-            let longest = if self.inheritances.is_empty() { MAX_PAUSE } else { Duration::ZERO };
+            let longest = if self.inheritances.is_empty() {
+                MAX_PAUSE
+            } else {
+                Duration::ZERO
+            };
             // The next update comes after a change, or after this time without one.
             let _ = timeout(longest, self.meter.changed()).await;
         }
     }
 
-    async fn update(&mut self, connection: &mut Connection, own_stores: Counters) -> io::Result<Overhead> {
-        let earlier = if self.overhead.is_none() { figures::read_own(connection, OVERHEAD_KEY).await? } else { None };
+    async fn update(
+        &mut self,
+        connection: &mut Connection,
+        own_stores: Counters,
+    ) -> io::Result<Overhead> {
+        let earlier = if self.overhead.is_none() {
+            figures::read_own(connection, OVERHEAD_KEY).await?
+        } else {
+            None
+        };
         let items = connection.stats("stats items").await?;
         let slabs = connection.stats("stats slabs").await?;
         let (general, own_items) = figures::read_general(connection).await?;
@@ -94,11 +131,17 @@ impl OverheadTracker {
             (overhead, self.classes, self.exported) = Default::default();
         }
         let by_class = self.classes.update(&items, &slabs, clock::now());
-        let by_class = if is_resumed && !is_reset { Counters::default() } else { by_class };
+        let by_class = if is_resumed && !is_reset {
+            Counters::default()
+        } else {
+            by_class
+        };
         overhead.own = overhead.own + self.meter.take() + by_class;
         if self.pinning == Some(Pinning::Briefly) {
             overhead.pinned_hits.get_or_insert_default();
-            overhead = overhead.catch_up(&stats::pinned_hits(items.iter().map(|(name, value)| (&**name, &**value))));
+            overhead = overhead.catch_up(&stats::pinned_hits(
+                items.iter().map(|(name, value)| (&**name, &**value)),
+            ));
         }
         overhead.evicted_age = self.classes.evicted_age(clock::now());
         overhead.mark(&general);
@@ -119,20 +162,33 @@ impl OverheadTracker {
                 Err(error) => debug!(%error, "the counters of a member that has left are lost"),
             }
         }
-        let Some(record) = self.status.state().record else { return };
-        let is_outside = record.ring.as_ref().is_some_and(|ring| !ring.roster.contains(&record.member));
-        let was_joining = std::mem::replace(&mut self.is_joining, is_outside && record.handoff.is_some());
+        let Some(record) = self.status.state().record else {
+            return;
+        };
+        let is_outside = record
+            .ring
+            .as_ref()
+            .is_some_and(|ring| !ring.roster.contains(&record.member));
+        let was_joining =
+            std::mem::replace(&mut self.is_joining, is_outside && record.handoff.is_some());
         if self.is_joining && !was_joining {
             // If this member was on the ring before, another member has inherited its counts. They must not count
             // twice.
             overhead.inherited = Counters::default() - counters;
         }
-        if let (Some(old), Some(new)) = (std::mem::replace(&mut self.ring, record.ring.clone()), &record.ring)
-            && new.roster.identities().next() == Some(&record.member)
+        if let (Some(old), Some(new)) = (
+            std::mem::replace(&mut self.ring, record.ring.clone()),
+            &record.ring,
+        ) && new.roster.identities().next() == Some(&record.member)
         {
-            let left = old.roster.identities().filter(|&member| !new.roster.contains(member));
+            let left = old
+                .roster
+                .identities()
+                .filter(|&member| !new.roster.contains(member));
             left.for_each(|member| {
-                _ = self.inheritances.spawn(final_counters(self.memcached.connector.endpoint(member.address)))
+                _ = self.inheritances.spawn(final_counters(
+                    self.memcached.connector.endpoint(member.address),
+                ))
             });
         }
     }
@@ -144,7 +200,11 @@ async fn final_counters(member: Endpoint) -> io::Result<Counters> {
     let mut connection = member.connect(TIMEOUT).await?;
     let mut last = Counters::default();
     for reading in 0..MAX_READINGS {
-        let Figures { counters, inherited, .. } = figures::read(&mut connection).await?;
+        let Figures {
+            counters,
+            inherited,
+            ..
+        } = figures::read(&mut connection).await?;
         let earlier = std::mem::replace(&mut last, counters + inherited);
         if reading > 0 && earlier[Counter::DeleteHits] == last[Counter::DeleteHits] {
             break;

@@ -52,14 +52,33 @@ struct OwnerStream {
 impl OwnerStream {
     fn new(pulse: Option<&Pulse>, retries: Retries) -> Self {
         let port = pulse.map(|pulse| pulse.handoff_port);
-        Self { port, is_legacy: pulse.is_none_or(Pulse::is_legacy), retries, ..Self::default() }
+        Self {
+            port,
+            is_legacy: pulse.is_none_or(Pulse::is_legacy),
+            retries,
+            ..Self::default()
+        }
     }
 
-    async fn open(&mut self, own: &Port, owner: &Identity, hello: &[u8]) -> io::Result<Box<dyn Stream>> {
-        let port = self.port.ok_or_else(|| io::Error::other("it has no keeper"))?;
+    async fn open(
+        &mut self,
+        own: &Port,
+        owner: &Identity,
+        hello: &[u8],
+    ) -> io::Result<Box<dyn Stream>> {
+        let port = self
+            .port
+            .ok_or_else(|| io::Error::other("it has no keeper"))?;
         self.retries.handle_opening();
-        let explain = |error| io::Error::other(format!("cannot connect to its handoff port {port}: {error}"));
-        let mut socket = own.connect(owner.address, port, CONNECT_TIMEOUT).await.map_err(explain)?;
+        let explain = |error| {
+            io::Error::other(format!(
+                "cannot connect to its handoff port {port}: {error}"
+            ))
+        };
+        let mut socket = own
+            .connect(owner.address, port, CONNECT_TIMEOUT)
+            .await
+            .map_err(explain)?;
         debug!(to = %owner, port, "sending keys");
         tcp::send(&mut socket, hello).await?;
         // The new owner purges first, which takes as long as it takes.
@@ -69,12 +88,28 @@ impl OwnerStream {
     }
 
     /// Sends the queue with `closing` behind it, and waits until at most `window` bytes are unconfirmed.
-    async fn send(&mut self, socket: Box<dyn Stream>, closing: Kind, window: usize) -> io::Result<()> {
+    async fn send(
+        &mut self,
+        socket: Box<dyn Stream>,
+        closing: Kind,
+        window: usize,
+    ) -> io::Result<()> {
         let socket = self.socket.insert(socket);
-        Header { kind: closing, ..Header::default() }.put(b"", b"", &mut self.queue);
+        Header {
+            kind: closing,
+            ..Header::default()
+        }
+        .put(b"", b"", &mut self.queue);
         tcp::within(TIMEOUT, tcp::send(socket, &self.queue)).await?;
-        self.unconfirmed.push_back((self.queue.len(), std::mem::take(&mut self.queued_values)));
-        while self.unconfirmed.iter().map(|(bytes, _)| bytes).sum::<usize>() > window {
+        self.unconfirmed
+            .push_back((self.queue.len(), std::mem::take(&mut self.queued_values)));
+        while self
+            .unconfirmed
+            .iter()
+            .map(|(bytes, _)| bytes)
+            .sum::<usize>()
+            > window
+        {
             tcp::within(TIMEOUT, acknowledged(socket)).await?;
             self.unconfirmed.pop_front();
         }
@@ -84,11 +119,20 @@ impl OwnerStream {
     fn fail(&mut self) {
         self.failed = true;
         self.socket = None;
-        self.undelivered = self.queued_values + self.unconfirmed.iter().map(|(_, values)| values).sum::<u64>();
+        self.undelivered = self.queued_values
+            + self
+                .unconfirmed
+                .iter()
+                .map(|(_, values)| values)
+                .sum::<u64>();
     }
 
     fn delivery(&self, pulse: Option<&Pulse>) -> Delivery {
-        if self.failed { self.retries.delivery(pulse.is_some()) } else { Delivery::Final }
+        if self.failed {
+            self.retries.delivery(pulse.is_some())
+        } else {
+            Delivery::Final
+        }
     }
 }
 
@@ -99,13 +143,19 @@ async fn lose_patience(owner: &Identity, context: &JobContext, work: &Mutex<Work
         sleep(PATIENCE_STEP).await;
         let has_pulse = lock(&context.pulses).contains_key(owner);
         if patience.has_run_out(PATIENCE_STEP, has_pulse, &lock(work), clock::now()) {
-            return io::Error::other("it does not answer, and the other members cannot wait any longer");
+            return io::Error::other(
+                "it does not answer, and the other members cannot wait any longer",
+            );
         }
     }
 }
 
 async fn acknowledged(socket: &mut Box<dyn Stream>) -> io::Result<()> {
-    if socket.read_u8().await.map_err(name_cause)? == ACK { Ok(()) } else { Err(io::ErrorKind::InvalidData.into()) }
+    if socket.read_u8().await.map_err(name_cause)? == ACK {
+        Ok(())
+    } else {
+        Err(io::ErrorKind::InvalidData.into())
+    }
 }
 
 pub struct OwnerStreams {
@@ -119,21 +169,41 @@ pub struct OwnerStreams {
 }
 
 impl OwnerStreams {
-    pub fn new(context: Arc<JobContext>, work: Arc<Mutex<Work>>, handoff: EpochId, to: Arc<Ring>) -> Self {
-        let mut hello = handoff::encode(&Hello { handoff, from: context.me.clone() });
+    pub fn new(
+        context: Arc<JobContext>,
+        work: Arc<Mutex<Work>>,
+        handoff: EpochId,
+        to: Arc<Ring>,
+    ) -> Self {
+        let mut hello = handoff::encode(&Hello {
+            handoff,
+            from: context.me.clone(),
+        });
         hello.push(b'\n');
-        Self { to, hello, by_owner: BTreeMap::new(), queued: 0, work, context }
+        Self {
+            to,
+            hello,
+            by_owner: BTreeMap::new(),
+            queued: 0,
+            work,
+            context,
+        }
     }
 
     pub fn undelivered(&self) -> u64 {
-        self.by_owner.values().map(|stream| stream.undelivered).sum()
+        self.by_owner
+            .values()
+            .map(|stream| stream.undelivered)
+            .sum()
     }
 
     /// Starts afresh with the streams that are [resendable](Delivery::Resendable), and returns the new owners that accept.
     pub async fn reopen(&mut self) -> BTreeSet<Identity> {
         let mut reopened = Vec::new();
         for (&index, stream) in &mut self.by_owner {
-            let pulse = lock(&self.context.pulses).get(&self.to.roster().members[index].identity).cloned();
+            let pulse = lock(&self.context.pulses)
+                .get(&self.to.roster().members[index].identity)
+                .cloned();
             if stream.delivery(pulse.as_ref()) == Delivery::Resendable {
                 reopened.push((index, stream.undelivered));
                 *stream = OwnerStream::new(pulse.as_ref(), std::mem::take(&mut stream.retries));
@@ -156,7 +226,14 @@ impl OwnerStreams {
             // A keeper of the first version does not notice when memcached refuses a large value and keeps the old one.
             // So the key is deleted first.
             if value.len() > MAX_UNCHUNKED_SIZE {
-                self.push(Header { kind: Kind::Delete, ..Header::default() }, key, b"");
+                self.push(
+                    Header {
+                        kind: Kind::Delete,
+                        ..Header::default()
+                    },
+                    key,
+                    b"",
+                );
             }
         }
         self.push(header, key, value);
@@ -164,7 +241,14 @@ impl OwnerStreams {
     }
 
     pub async fn delete(&mut self, key: &[u8]) {
-        self.push(Header { kind: Kind::Delete, ..Header::default() }, key, b"");
+        self.push(
+            Header {
+                kind: Kind::Delete,
+                ..Header::default()
+            },
+            key,
+            b"",
+        );
         self.send_if_due().await;
     }
 
@@ -177,7 +261,9 @@ impl OwnerStreams {
     }
 
     fn push(&mut self, header: Header, key: &[u8], value: &[u8]) {
-        let Some(stream) = self.stream(key) else { return };
+        let Some(stream) = self.stream(key) else {
+            return;
+        };
         let values = u64::from(header.kind != Kind::Delete);
         if stream.failed {
             stream.undelivered += values;
@@ -195,8 +281,12 @@ impl OwnerStreams {
     }
 
     pub async fn flush(&mut self) {
-        self.send(Kind::Sync, MAX_UNCONFIRMED_BYTES / self.by_owner.len().max(1), |stream| !stream.queue.is_empty())
-            .await;
+        self.send(
+            Kind::Sync,
+            MAX_UNCONFIRMED_BYTES / self.by_owner.len().max(1),
+            |stream| !stream.queue.is_empty(),
+        )
+        .await;
     }
 
     /// Waits until every new owner has stored all that it was sent, or its stream has failed.
@@ -204,18 +294,29 @@ impl OwnerStreams {
         self.send(kind, 0, |_| true).await;
         let pulses = lock(&self.context.pulses);
         let members = &self.to.roster().members;
-        let deliveries =
-            self.by_owner.iter().map(|(&index, stream)| stream.delivery(pulses.get(&members[index].identity)));
+        let deliveries = self
+            .by_owner
+            .iter()
+            .map(|(&index, stream)| stream.delivery(pulses.get(&members[index].identity)));
         deliveries.max().unwrap_or_default()
     }
 
     async fn send(&mut self, closing: Kind, window: usize, is_due: impl Fn(&OwnerStream) -> bool) {
-        let Self { to, hello, by_owner, queued, work, context } = self;
+        let Self {
+            to,
+            hello,
+            by_owner,
+            queued,
+            work,
+            context,
+        } = self;
         let members = &to.roster().members;
         let hello = &*hello;
         let work = &**work;
         let context = &**context;
-        let due = by_owner.iter_mut().filter(|(_, stream)| !stream.failed && is_due(stream));
+        let due = by_owner
+            .iter_mut()
+            .filter(|(_, stream)| !stream.failed && is_due(stream));
         let sends = due.map(|(&owner, stream)| async move {
             let owner = &members[owner].identity;
             let send = async {

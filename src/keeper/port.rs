@@ -18,7 +18,9 @@ use super::status::KeeperStatus;
 use super::transfer::{ACK, MAX_HELLO_LENGTH};
 use crate::clock;
 use crate::net::{Connector, Credentials, Stream, start_tls, tcp};
-use crate::security::{ClientCheck, FileError, HostNames, KeyPair, TlsClient, TlsServer, name_cause};
+use crate::security::{
+    ClientCheck, FileError, HostNames, KeyPair, TlsClient, TlsServer, name_cause,
+};
 use crate::sync::lock;
 use crate::time::Throttle;
 
@@ -67,15 +69,29 @@ fn refusal(cause: &str) -> io::Error {
 
 impl Port {
     pub fn open(
-        PortSettings { mut credentials, own, tls_stage, is_password_optional }: PortSettings,
+        PortSettings {
+            mut credentials,
+            own,
+            tls_stage,
+            is_password_optional,
+        }: PortSettings,
     ) -> Result<Self, FileError> {
         let names = std::sync::Arc::<HostNames>::default();
         let mut server = None;
         let mut client = None;
         if let Some((tls, own)) = credentials.tls.as_ref().zip(own.as_ref()) {
-            let check = ClientCheck::Member { ca: tls.ca.clone(), name: tls.name.clone(), names: names.clone() };
+            let check = ClientCheck::Member {
+                ca: tls.ca.clone(),
+                name: tls.name.clone(),
+                names: names.clone(),
+            };
             server = Some(TlsServer::open(own, check)?);
-            client = Some(TlsClient::open(&tls.ca, Some(own), tls.name.clone(), names.clone())?);
+            client = Some(TlsClient::open(
+                &tls.ca,
+                Some(own),
+                tls.name.clone(),
+                names.clone(),
+            )?);
         }
         if tls_stage == TlsStage::Offer {
             credentials.tls = None;
@@ -83,7 +99,15 @@ impl Port {
         }
         let connector = Connector::open(&credentials, names)?;
         let needs_tls = server.is_some() && tls_stage == TlsStage::Require;
-        Ok(Self { connector, credentials, server, client, needs_tls, is_password_optional, warnings: Mutex::default() })
+        Ok(Self {
+            connector,
+            credentials,
+            server,
+            client,
+            needs_tls,
+            is_password_optional,
+            warnings: Mutex::default(),
+        })
     }
 
     /// Reads the files again if they have changed.
@@ -102,21 +126,37 @@ impl Port {
     ) -> io::Result<Box<dyn Stream>> {
         let stream = tcp::connect((member.ip(), port).into(), timeout).await?;
         let mut stream = start_tls(stream, self.client.as_ref(), member, timeout).await?;
-        let Some(users) = self.connector.users() else { return Ok(stream) };
+        let Some(users) = self.connector.users() else {
+            return Ok(stream);
+        };
         for token in users.tokens().take(MAX_LOGINS) {
             tcp::send(&mut stream, &[LOGIN, token, b"\n"].concat()).await?;
-            if tcp::within(timeout, stream.read_u8()).await.map_err(name_cause)? == ACK {
+            if tcp::within(timeout, stream.read_u8())
+                .await
+                .map_err(name_cause)?
+                == ACK
+            {
                 return Ok(stream);
             }
         }
-        Err(refusal("its keeper refused every password in the auth file"))
+        Err(refusal(
+            "its keeper refused every password in the auth file",
+        ))
     }
 
     /// Returns the stream, read through a buffer of `capacity`, and its first line. It is `None` if the other side is
     /// refused, or has nothing to say.
-    pub(super) async fn accept(&self, stream: TcpStream, capacity: usize, status: &KeeperStatus) -> Option<Accepted> {
+    pub(super) async fn accept(
+        &self,
+        stream: TcpStream,
+        capacity: usize,
+        status: &KeeperStatus,
+    ) -> Option<Accepted> {
         let peer = stream.peer_addr().ok()?;
-        match tcp::within(HELLO_TIMEOUT, self.admit(stream, capacity)).await.map_err(name_cause) {
+        match tcp::within(HELLO_TIMEOUT, self.admit(stream, capacity))
+            .await
+            .map_err(name_cause)
+        {
             Ok(accepted) => return Some(accepted),
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
                 status.connections_refused.fetch_add(1, Relaxed);
@@ -124,7 +164,9 @@ impl Port {
                     warn!(%peer, reason = %error, "refused a connection to the handoff port");
                 }
             }
-            Err(error) => debug!(%peer, %error, "a connection to the handoff port ended before its first line"),
+            Err(error) => {
+                debug!(%peer, %error, "a connection to the handoff port ended before its first line")
+            }
         }
         None
     }
@@ -136,8 +178,14 @@ impl Port {
             return Err(ErrorKind::UnexpectedEof.into());
         }
         let stream: Box<dyn Stream> = match (&self.server, first == [HANDSHAKE]) {
-            (Some(server), true) => Box::new(TlsAcceptor::from(server.config()).accept(stream).await?),
-            (None, true) => return Err(refusal("it speaks TLS, and this keeper has no --member-tls-ca")),
+            (Some(server), true) => {
+                Box::new(TlsAcceptor::from(server.config()).accept(stream).await?)
+            }
+            (None, true) => {
+                return Err(refusal(
+                    "it speaks TLS, and this keeper has no --member-tls-ca",
+                ));
+            }
             _ if self.needs_tls => return Err(refusal("it does not speak TLS")),
             _ => Box::new(stream),
         };
@@ -147,8 +195,14 @@ impl Port {
         let mut has_failed = false;
         for _ in 0..=MAX_LOGINS {
             let mut line = Vec::new();
-            let read = (&mut stream).take(MAX_HELLO_LENGTH).read_until(b'\n', &mut line).await;
-            let Some(token) = line.strip_prefix(LOGIN).and_then(|rest| rest.strip_suffix(b"\n")) else {
+            let read = (&mut stream)
+                .take(MAX_HELLO_LENGTH)
+                .read_until(b'\n', &mut line)
+                .await;
+            let Some(token) = line
+                .strip_prefix(LOGIN)
+                .and_then(|rest| rest.strip_suffix(b"\n"))
+            else {
                 return match read {
                     _ if has_failed => break,
                     Ok(0) => Err(ErrorKind::UnexpectedEof.into()),

@@ -41,13 +41,24 @@ pub struct ReadCounts {
 impl ReadCounts {
     pub fn new(keys: u64) -> Self {
         let copied = key_filter::for_keys(keys);
-        Self { reads: HashMap::new(), by_reads: Default::default(), bytes: 0, taken: HashSet::new(), copied }
+        Self {
+            reads: HashMap::new(),
+            by_reads: Default::default(),
+            bytes: 0,
+            taken: HashSet::new(),
+            copied,
+        }
     }
 
     pub fn handle_read(&mut self, key: &[u8]) {
         let (key, reads) = match self.reads.get_key_value(key) {
             Some((key, &reads)) => (key.clone(), reads),
-            None if self.bytes >= MEMORY || self.taken.len() >= MAX_TAKEN || self.copied.contains(key) => return,
+            None if self.bytes >= MEMORY
+                || self.taken.len() >= MAX_TAKEN
+                || self.copied.contains(key) =>
+            {
+                return;
+            }
             None => {
                 self.bytes += KEY_OVERHEAD + key.len();
                 (key.into(), 0)
@@ -109,11 +120,21 @@ mod tests {
     #[test]
     fn the_most_read_key_goes_first_and_none_goes_twice() {
         let mut read_counts = ReadCounts::new(1000);
-        b"abbcccccccccccd".iter().for_each(|&key| read_counts.handle_read(&[key]));
+        b"abbcccccccccccd"
+            .iter()
+            .for_each(|&key| read_counts.handle_read(&[key]));
         assert!(read_counts.handle_listed(b"d"));
-        assert_eq!([read_counts.take(), read_counts.take()], [Some(b"c".into()), Some(b"b".into())]);
-        b"cd".iter().for_each(|&key| read_counts.handle_read(&[key]));
-        assert_eq!([read_counts.take(), read_counts.take()], [Some(b"a".into()), None]);
+        assert_eq!(
+            [read_counts.take(), read_counts.take()],
+            [Some(b"c".into()), Some(b"b".into())]
+        );
+        b"cd"
+            .iter()
+            .for_each(|&key| read_counts.handle_read(&[key]));
+        assert_eq!(
+            [read_counts.take(), read_counts.take()],
+            [Some(b"a".into()), None]
+        );
         assert!(!read_counts.handle_listed(b"c"));
         assert!(read_counts.bytes == 0);
     }

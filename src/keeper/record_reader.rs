@@ -10,8 +10,8 @@ use tracing::warn;
 
 use crate::clock;
 use crate::handoff::{
-    self, Expansion, KnownEpochs, PULSE_KEY, Phase, Published, Pulse, RECORD_KEY, Reading, Record, SLOW_READING,
-    SMALL_RECORD, Serial,
+    self, Expansion, KnownEpochs, PULSE_KEY, Phase, Published, Pulse, RECORD_KEY, Reading, Record,
+    SLOW_READING, SMALL_RECORD, Serial,
 };
 use crate::membership::Identity;
 use crate::net::{Connection, Endpoint, Meter, refusal};
@@ -39,15 +39,30 @@ pub struct RecordReader {
 
 impl RecordReader {
     pub fn new(member: Endpoint, timeout: Duration) -> Self {
-        Self { member, timeout, meter: None, peer: None, connection: None, record: None, pulse: None, is_slow: false }
+        Self {
+            member,
+            timeout,
+            meter: None,
+            peer: None,
+            connection: None,
+            record: None,
+            pulse: None,
+            is_slow: false,
+        }
     }
 
     pub fn metered(self, meter: Arc<Meter>) -> Self {
-        Self { meter: Some(meter), ..self }
+        Self {
+            meter: Some(meter),
+            ..self
+        }
     }
 
     pub fn of_peer(self, member: Identity, epochs: Arc<Mutex<KnownEpochs>>) -> Self {
-        Self { peer: Some((member, epochs)), ..self }
+        Self {
+            peer: Some((member, epochs)),
+            ..self
+        }
     }
 
     pub fn is_connected(&self) -> bool {
@@ -64,7 +79,10 @@ impl RecordReader {
     pub async fn connection(&mut self) -> io::Result<&mut Connection> {
         let connection = match self.connection.take() {
             Some(connection) => connection,
-            None => self.meter.iter().cloned().fold(self.member.connect(self.timeout).await?, Connection::metered),
+            None => self.meter.iter().cloned().fold(
+                self.member.connect(self.timeout).await?,
+                Connection::metered,
+            ),
         };
         Ok(self.connection.insert(connection))
     }
@@ -75,8 +93,14 @@ impl RecordReader {
         let mut pulse = self.pulse.take();
         let known_cas = item.as_ref().map(|(_, cas)| *cas);
         // A slow peer's keys wait until its release is seen, so each reading should take a single round trip.
-        let has_voted = |record: &Record| record.handoff.as_ref().is_some_and(|handoff| handoff.phase == Phase::Copied);
-        let is_awaited = matches!(&item, Some((Some(published), _)) if has_voted(&published.record));
+        let has_voted = |record: &Record| {
+            record
+                .handoff
+                .as_ref()
+                .is_some_and(|handoff| handoff.phase == Phase::Copied)
+        };
+        let is_awaited =
+            matches!(&item, Some((Some(published), _)) if has_voted(&published.record));
         let mut record_cas = None;
         let mut needs_summary = self.peer.is_some() && self.is_slow && is_awaited;
         if !needs_summary {
@@ -88,8 +112,9 @@ impl RecordReader {
             let pulse_cas = cas(connection).await?;
             self.is_slow = clock::now().since(asked) >= SLOW_READING;
             record_cas = record.map(|(cas, _)| cas);
-            needs_summary =
-                self.peer.is_some() && record_cas != known_cas && record.is_some_and(|(_, size)| size > SMALL_RECORD);
+            needs_summary = self.peer.is_some()
+                && record_cas != known_cas
+                && record.is_some_and(|(_, size)| size > SMALL_RECORD);
             if !needs_summary {
                 refresh(self.connection().await?, PULSE_KEY, pulse_cas, &mut pulse).await?;
             }
@@ -102,27 +127,41 @@ impl RecordReader {
         {
             lock(epochs).learn(&published.record);
         }
-        let is_no_fence = |record: &Record| record.is_holding() || record.ring.is_none() && record.handoff.is_some();
-        let skips_serial = matches!(&item, Some((Some(published), _)) if is_no_fence(&published.record));
-        let serial = if skips_serial { None } else { self.serial().await? };
+        let is_no_fence = |record: &Record| {
+            record.is_holding() || record.ring.is_none() && record.handoff.is_some()
+        };
+        let skips_serial =
+            matches!(&item, Some((Some(published), _)) if is_no_fence(&published.record));
+        let serial = if skips_serial {
+            None
+        } else {
+            self.serial().await?
+        };
         self.record = item.clone();
         self.pulse = pulse.clone();
         Ok((Reading { item, serial }, pulse.and_then(|(pulse, _)| pulse)))
     }
 
     /// Returns the record's cas, and the record if its summary was enough.
-    async fn read_summary(&mut self, pulse: &mut Stored<Pulse>) -> io::Result<(Option<u64>, Stored<Published>)> {
+    async fn read_summary(
+        &mut self,
+        pulse: &mut Stored<Pulse>,
+    ) -> io::Result<(Option<u64>, Stored<Published>)> {
         let connection = self.connection().await?;
         connection.push(format!("mg {RECORD_KEY} c f\r\nmg {PULSE_KEY} c v"), None);
         let reply = connection.meta(MetaVerb::Get).await?;
         let cas = (reply.code() == Code::Done).then(|| reply.cas());
         let flags = reply.flags();
         *pulse = receive(connection, PULSE_KEY).await?;
-        let summary = pulse.as_ref().and_then(|(pulse, _)| pulse.as_ref()?.summary);
+        let summary = pulse
+            .as_ref()
+            .and_then(|(pulse, _)| pulse.as_ref()?.summary);
         while let Some((member, epochs)) = &self.peer {
             let expansion = lock(epochs).expand(member, flags, summary, clock::now());
             match expansion {
-                Expansion::Record(published) => return Ok((cas, cas.map(|cas| (Some(*published), cas)))),
+                Expansion::Record(published) => {
+                    return Ok((cas, cas.map(|cas| (Some(*published), cas))));
+                }
                 Expansion::Wait => sleep(ROSTER_POLL_INTERVAL).await,
                 Expansion::Fetch => break,
             }
@@ -131,8 +170,17 @@ impl RecordReader {
     }
 
     pub async fn serial(&mut self) -> io::Result<Option<Serial>> {
-        let reply = self.connection().await?.push(Serial::READ_COMMAND, None).reply(Expect::Stats).await?;
-        if reply.is_error() { Err(refusal(reply.line)) } else { Ok(Serial::find(reply.stats())) }
+        let reply = self
+            .connection()
+            .await?
+            .push(Serial::READ_COMMAND, None)
+            .reply(Expect::Stats)
+            .await?;
+        if reply.is_error() {
+            Err(refusal(reply.line))
+        } else {
+            Ok(Serial::find(reply.stats()))
+        }
     }
 }
 
@@ -165,8 +213,15 @@ async fn refresh<T: DeserializeOwned>(
     Ok(fetches)
 }
 
-async fn receive<T: DeserializeOwned>(connection: &mut Connection, key: &str) -> io::Result<Stored<T>> {
+async fn receive<T: DeserializeOwned>(
+    connection: &mut Connection,
+    key: &str,
+) -> io::Result<Stored<T>> {
     let reply = connection.meta(MetaVerb::Get).await?;
-    let decode = |value| handoff::decode(value).inspect_err(|why| warn!("cannot read {key}: {why}")).ok();
+    let decode = |value| {
+        handoff::decode(value)
+            .inspect_err(|why| warn!("cannot read {key}: {why}"))
+            .ok()
+    };
     Ok(reply.value.map(|value| (decode(value), reply.cas())))
 }

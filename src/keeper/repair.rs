@@ -30,7 +30,12 @@ const BATCH_SIZES: [usize; 3] = [128, 8, 1];
 /// Keys that fail so often, such as those that memcached has no memory for, are given up.
 const MAX_REFILLS: u32 = 3;
 /// After these the member lacks keys that it has room for.
-const REPAIRABLE_LOSSES: [Loss; 4] = [Loss::Deadline, Loss::Undelivered, Loss::Discarded, Loss::Emptied];
+const REPAIRABLE_LOSSES: [Loss; 4] = [
+    Loss::Deadline,
+    Loss::Undelivered,
+    Loss::Discarded,
+    Loss::Emptied,
+];
 
 pub struct Repairs {
     memcached: Endpoint,
@@ -45,7 +50,10 @@ pub struct Repairs {
 impl Repairs {
     pub async fn start(settings: &Settings, status: Arc<KeeperStatus>) -> anyhow::Result<Self> {
         let link = Arc::new(RepairLink::new(settings.name.clone()));
-        let engine = engine::Settings { repair: Some(link.clone()), ..engine::Settings::default() };
+        let engine = engine::Settings {
+            repair: Some(link.clone()),
+            ..engine::Settings::default()
+        };
         let proxy = Proxy::start(engine, 1, Advertised::new(None))?;
         let mut pools = PoolSet::new();
         pools.apply(settings.replicas.clone(), &proxy).await?;
@@ -77,12 +85,17 @@ impl Repairs {
     async fn watch_for_losses(&self) -> Infallible {
         let count = || {
             self.status.reconnections.load(Relaxed)
-                + REPAIRABLE_LOSSES.map(|loss| self.status.losses.count(loss)).iter().sum::<u64>()
+                + REPAIRABLE_LOSSES
+                    .map(|loss| self.status.losses.count(loss))
+                    .iter()
+                    .sum::<u64>()
         };
         let mut known = count();
         loop {
             sleep(POLL_INTERVAL).await;
-            self.link.has_lost_keys.fetch_or(std::mem::replace(&mut known, count()) != known, Relaxed);
+            self.link
+                .has_lost_keys
+                .fetch_or(std::mem::replace(&mut known, count()) != known, Relaxed);
         }
     }
 
@@ -108,16 +121,23 @@ impl Repairs {
     }
 
     fn fits(&self, job: &RepairJob) -> bool {
-        self.status.state().record.is_some_and(|record| job.fits(&record))
+        self.status
+            .state()
+            .record
+            .is_some_and(|record| job.fits(&record))
     }
 
     async fn perform(&self, job: &RepairJob) -> io::Result<()> {
         let began = Instant::now();
         let counts = &self.status.repairs;
-        let own =
-            dump::list_at(&self.memcached, Effort::Exact, |key| job.covers(key).then_some(Order::ColdestFirst)).await?;
+        let own = dump::list_at(&self.memcached, Effort::Exact, |key| {
+            job.covers(key).then_some(Order::ColdestFirst)
+        })
+        .await?;
         if !self.fits(job) {
-            return Err(io::Error::other("its ring has changed while its keys were listed"));
+            return Err(io::Error::other(
+                "its ring has changed while its keys were listed",
+            ));
         }
         let (deleted, unchecked) = self.call_for_each(own, Call::Check).await?;
         counts.keys_deleted.fetch_add(deleted, Relaxed);
@@ -140,7 +160,12 @@ impl Repairs {
             sleep(RETRY_DELAY).await;
         }
         counts.finished.fetch_add(1, Relaxed);
-        info!(deleted, filled, seconds = began.elapsed().as_secs_f64(), "repaired this member");
+        info!(
+            deleted,
+            filled,
+            seconds = began.elapsed().as_secs_f64(),
+            "repaired this member"
+        );
         self.link.finish(job);
         Ok(())
     }
@@ -149,10 +174,16 @@ impl Repairs {
     async fn refill(&self, job: &RepairJob, filled: &mut u64) -> io::Result<u64> {
         let mut all_failed = 0;
         for source in self.sources() {
-            let keys =
-                dump::list_at(&source, Effort::Thorough, |key| job.covers(key).then_some(Order::ColdestFirst)).await;
-            let keys =
-                keys.map_err(|error| io::Error::other(format!("cannot list the keys of {}: {error}", source.address)))?;
+            let keys = dump::list_at(&source, Effort::Thorough, |key| {
+                job.covers(key).then_some(Order::ColdestFirst)
+            })
+            .await;
+            let keys = keys.map_err(|error| {
+                io::Error::other(format!(
+                    "cannot list the keys of {}: {error}",
+                    source.address
+                ))
+            })?;
             let (stored, failed) = self.call_for_each(keys, Call::Refill).await?;
             self.status.repairs.keys_filled.fetch_add(stored, Relaxed);
             *filled += stored;
@@ -164,24 +195,50 @@ impl Repairs {
     /// The members of the first replica that is trusted.
     fn sources(&self) -> Vec<Endpoint> {
         let pools = self.pools.get();
-        let source =
-            pools.iter().find(|pool| pool.status.replica.as_ref().is_some_and(|it| it.is_trusted.load(Relaxed)));
-        let Some((pool, status)) = source.and_then(|pool| Some((pool, pool.status.ring()?))) else { return Vec::new() };
-        status.ring.roster().identities().map(|member| pool.connector().endpoint(member.address)).collect()
+        let source = pools.iter().find(|pool| {
+            pool.status
+                .replica
+                .as_ref()
+                .is_some_and(|it| it.is_trusted.load(Relaxed))
+        });
+        let Some((pool, status)) = source.and_then(|pool| Some((pool, pool.status.ring()?))) else {
+            return Vec::new();
+        };
+        status
+            .ring
+            .roster()
+            .identities()
+            .map(|member| pool.connector().endpoint(member.address))
+            .collect()
     }
 
     /// Returns how many of the keys were changed, and how many calls have failed.
-    async fn call_for_each(&self, mut keys: Spool, call: fn(Vec<u8>) -> Call) -> io::Result<(u64, u64)> {
+    async fn call_for_each(
+        &self,
+        mut keys: Spool,
+        call: fn(Vec<u8>) -> Call,
+    ) -> io::Result<(u64, u64)> {
         let mut changed = 0;
         let mut failed = 0;
         while keys.len() > 0 {
             let mut left = keys.pop_some(BATCH_SIZES[0])?;
-            let pause = self.copy_rate.map(|rate| sleep(Duration::from_secs(left.len() as u64) / rate.get()));
+            let pause = self
+                .copy_rate
+                .map(|rate| sleep(Duration::from_secs(left.len() as u64) / rate.get()));
             for size in BATCH_SIZES {
                 for batch in std::mem::take(&mut left).chunks(size) {
-                    let replies = self.calls.read(batch.iter().cloned().map(call).collect()).await?;
-                    changed += replies.iter().filter(|&reply| *reply == CallReply::Done).count() as u64;
-                    let failures = batch.iter().zip(replies).filter(|(_, reply)| *reply == CallReply::Unavailable);
+                    let replies = self
+                        .calls
+                        .read(batch.iter().cloned().map(call).collect())
+                        .await?;
+                    changed += replies
+                        .iter()
+                        .filter(|&reply| *reply == CallReply::Done)
+                        .count() as u64;
+                    let failures = batch
+                        .iter()
+                        .zip(replies)
+                        .filter(|(_, reply)| *reply == CallReply::Unavailable);
                     left.extend(failures.map(|(key, _)| key.clone()));
                 }
             }

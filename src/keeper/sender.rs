@@ -57,7 +57,15 @@ impl<'a> Sender<'a> {
         backlog: &'a Mutex<Backlog>,
         context: &'a Arc<JobContext>,
     ) -> Self {
-        Self { copier, ownership, backlog, context, listed: 0, left_behind: 0, was_cut_short: false }
+        Self {
+            copier,
+            ownership,
+            backlog,
+            context,
+            listed: 0,
+            left_behind: 0,
+            was_cut_short: false,
+        }
     }
 
     pub async fn copy_all(&mut self, work: &Mutex<Work>) -> io::Result<Outcome> {
@@ -76,17 +84,33 @@ impl<'a> Sender<'a> {
         for owner in &owners {
             info!(member = %owner, "sending a new owner its keys again");
         }
-        let is_theirs =
-            |key: &[u8]| to.and_then(|to| to.owner_identity(key)).is_some_and(|owner| owners.contains(owner));
+        let is_theirs = |key: &[u8]| {
+            to.and_then(|to| to.owner_identity(key))
+                .is_some_and(|owner| owners.contains(owner))
+        };
         self.list_and_copy(work, is_theirs).await
     }
 
-    async fn list_and_copy(&mut self, work: &Mutex<Work>, is_wanted: impl Fn(&[u8]) -> bool) -> io::Result<Outcome> {
+    async fn list_and_copy(
+        &mut self,
+        work: &Mutex<Work>,
+        is_wanted: impl Fn(&[u8]) -> bool,
+    ) -> io::Result<Outcome> {
         let time_left = || lock(work).time_left(clock::now());
         let began = Instant::now();
-        let JobContext { memcached, copy_rate, status, .. } = &**self.context;
-        let order =
-            |key: &[u8]| if self.ownership.goes_to_a_joiner(key) { Order::ColdestFirst } else { Order::ReadFirst };
+        let JobContext {
+            memcached,
+            copy_rate,
+            status,
+            ..
+        } = &**self.context;
+        let order = |key: &[u8]| {
+            if self.ownership.goes_to_a_joiner(key) {
+                Order::ColdestFirst
+            } else {
+                Order::ReadFirst
+            }
+        };
         let wanted = |key: &[u8]| (self.ownership.moves(key) && is_wanted(key)).then(|| order(key));
         let enter = |key: &[u8], version| self.copier.ledger.push(key, version);
         let should_stop = || lock(work).should_stop();
@@ -118,10 +142,12 @@ impl<'a> Sender<'a> {
                 batch = batch.min(rate.get().div_ceil(BATCHES_PER_SECOND) as usize);
                 self.copier.streams.flush().await;
                 sleep_until(next_batch).await;
-                next_batch =
-                    next_batch.max(Instant::now() - 4 * IDLE_DELAY) + Duration::from_secs(batch as u64) / rate.get();
+                next_batch = next_batch.max(Instant::now() - 4 * IDLE_DELAY)
+                    + Duration::from_secs(batch as u64) / rate.get();
             }
-            self.copier.copy(listed.take(batch, time_left())?, Reason::Listed, |_| false).await?;
+            self.copier
+                .copy(listed.take(batch, time_left())?, Reason::Listed, |_| false)
+                .await?;
         }
         status.keys_left.store(0, Relaxed);
         self.left_behind += listed.len() + unlisted;
@@ -158,7 +184,14 @@ impl<'a> Sender<'a> {
         let wanted = |key: &[u8]| self.ownership.moves(key).then_some(Order::ColdestFirst);
         let enter = |key: &[u8], version| dump.push(key, version);
         // A key that a quick dump passes over counts as gone, which only has it read once more.
-        dump::list(&self.context.memcached, Effort::Quick, Duration::MAX, wanted, enter).await?;
+        dump::list(
+            &self.context.memcached,
+            Effort::Quick,
+            Duration::MAX,
+            wanted,
+            enter,
+        )
+        .await?;
         self.listed = dump.len();
         let mut written = self.copier.ledger.update(dump).await?;
         let count = written.len();
@@ -171,7 +204,11 @@ impl<'a> Sender<'a> {
         Ok(count)
     }
 
-    pub async fn copy_writes(&mut self, slowdown: u32, should_stop: impl Fn() -> bool) -> io::Result<Outcome> {
+    pub async fn copy_writes(
+        &mut self,
+        slowdown: u32,
+        should_stop: impl Fn() -> bool,
+    ) -> io::Result<Outcome> {
         // A mend leaves one entry for each key, which bounds the ledger however long the writes go on.
         let most_entries = ENTRIES_PER_KEY * self.listed + SPARE_ENTRIES;
         if self.copier.ledger.len() > most_entries {
@@ -194,11 +231,21 @@ impl<'a> Sender<'a> {
     }
 
     /// Returns how many keys it took.
-    async fn copy_some_writes(&mut self, most: usize, should_stop: impl Fn() -> bool) -> io::Result<usize> {
+    async fn copy_some_writes(
+        &mut self,
+        most: usize,
+        should_stop: impl Fn() -> bool,
+    ) -> io::Result<usize> {
         let keys = lock(self.backlog).take(most.min(self.copier.batch()))?;
         let taken = keys.len();
-        let skipped = self.copier.copy(keys, Reason::Written, |_| should_stop()).await?;
-        skipped.iter().try_for_each(|key| lock(self.backlog).push(key)).map(|()| taken)
+        let skipped = self
+            .copier
+            .copy(keys, Reason::Written, |_| should_stop())
+            .await?;
+        skipped
+            .iter()
+            .try_for_each(|key| lock(self.backlog).push(key))
+            .map(|()| taken)
     }
 
     /// Copies the last writes, and ends with the message `closing`.
@@ -211,11 +258,17 @@ impl<'a> Sender<'a> {
             while left > 0 && !is_late() {
                 let keys = rest.take(left.min(self.copier.batch()))?;
                 left -= keys.len();
-                let skipped = self.copier.copy(keys, Reason::Written, |size| size > largest || is_late()).await?;
+                let skipped = self
+                    .copier
+                    .copy(keys, Reason::Written, |size| size > largest || is_late())
+                    .await?;
                 skipped.iter().try_for_each(|key| rest.push(key))?;
             }
         }
-        self.context.status.losses.report(Loss::Deadline, std::mem::take(&mut self.left_behind));
+        self.context
+            .status
+            .losses
+            .report(Loss::Deadline, std::mem::take(&mut self.left_behind));
         self.context.status.losses.report(Loss::Outrun, rest.len());
         while let keys @ [_, ..] = &rest.take(KEYS_PER_TURN)?[..] {
             for key in keys {
@@ -227,13 +280,21 @@ impl<'a> Sender<'a> {
     }
 
     async fn confirm(&mut self, kind: Kind) -> Outcome {
-        Outcome::Copied { delivery: self.copier.streams.confirm(kind).await, moved: self.ownership.may_give() }
+        Outcome::Copied {
+            delivery: self.copier.streams.confirm(kind).await,
+            moved: self.ownership.may_give(),
+        }
     }
 
     /// Reports the keys that never reached a new owner. Those that a new owner discards, it reports itself.
     pub fn report_undelivered(&self) {
         let status = &self.context.status;
-        let unsent = lock(self.backlog).len().max(status.keys_left.swap(0, Relaxed));
-        status.losses.report(Loss::Undelivered, unsent + self.copier.streams.undelivered());
+        let unsent = lock(self.backlog)
+            .len()
+            .max(status.keys_left.swap(0, Relaxed));
+        status.losses.report(
+            Loss::Undelivered,
+            unsent + self.copier.streams.undelivered(),
+        );
     }
 }

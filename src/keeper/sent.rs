@@ -66,11 +66,17 @@ impl Sent {
 
 /// Reading an invalidated item gives the keeper the right to refresh it. Clients would wait for that in vain, so each
 /// such item is deleted, if it still has that cas.
-pub async fn delete_claimed(connection: &mut Connection, claimed: &[(Vec<u8>, u64)]) -> io::Result<()> {
+pub async fn delete_claimed(
+    connection: &mut Connection,
+    claimed: &[(Vec<u8>, u64)],
+) -> io::Result<()> {
     let mut line = Vec::new();
     for (key, cas) in claimed {
         key::begin_meta(&mut line, b"md", key, None);
-        connection.push(line.number(b"C", *cas), None).meta(MetaVerb::Delete).await?;
+        connection
+            .push(line.number(b"C", *cas), None)
+            .meta(MetaVerb::Delete)
+            .await?;
     }
     Ok(())
 }
@@ -80,7 +86,10 @@ fn version_of(reply: &Reply) -> Version {
         Some(seconds_left) => Expiry::At(clock::unix().as_secs().saturating_add(seconds_left)),
         None => Expiry::Never,
     };
-    Version { cas: reply.cas(), expiry }
+    Version {
+        cas: reply.cas(),
+        expiry,
+    }
 }
 
 /// Each reading of an expiry time is rounded to a second, as the copy's own is.

@@ -55,7 +55,11 @@ impl Spool {
     pub fn rank_by(&mut self, rank: fn(u8) -> u8) {
         self.rank = rank;
         let rest = self.front.split_off(self.read);
-        if let Some(queue) = self.queues.get_mut(self.front_queue).filter(|_| !rest.is_empty()) {
+        if let Some(queue) = self
+            .queues
+            .get_mut(self.front_queue)
+            .filter(|_| !rest.is_empty())
+        {
             queue.full.push_front(Chunk::Memory(rest));
         }
     }
@@ -70,15 +74,22 @@ impl Spool {
 
     pub fn push_to(&mut self, queue: u8, key: &[u8]) -> io::Result<()> {
         let queue = usize::from(queue);
-        self.queues.resize_with(self.queues.len().max(queue + 1), Queue::default);
+        self.queues
+            .resize_with(self.queues.len().max(queue + 1), Queue::default);
         if self.queues[queue].filling.len() + LENGTH_SIZE + key.len() > CHUNK {
-            let bytes = std::mem::replace(&mut self.queues[queue].filling, Vec::with_capacity(CHUNK));
-            let explain =
-                |error| io::Error::other(format!("cannot spool keys to TMPDIR, which must be writable: {error}"));
+            let bytes =
+                std::mem::replace(&mut self.queues[queue].filling, Vec::with_capacity(CHUNK));
+            let explain = |error| {
+                io::Error::other(format!(
+                    "cannot spool keys to TMPDIR, which must be writable: {error}"
+                ))
+            };
             let chunk = self.store(bytes).map_err(explain)?;
             self.queues[queue].full.push_back(chunk);
         }
-        self.queues[queue].filling.extend((key.len() as u16).to_le_bytes());
+        self.queues[queue]
+            .filling
+            .extend((key.len() as u16).to_le_bytes());
         self.queues[queue].filling.extend_from_slice(key);
         self.len += 1;
         Ok(())
@@ -90,8 +101,13 @@ impl Spool {
             return Ok(Chunk::Memory(bytes));
         }
         let file = self.file.take().map_or_else(tempfile::tempfile, Ok)?;
-        self.file.insert(file).write_all_at(&bytes, self.file_length)?;
-        let chunk = Chunk::File { offset: self.file_length, length: bytes.len() };
+        self.file
+            .insert(file)
+            .write_all_at(&bytes, self.file_length)?;
+        let chunk = Chunk::File {
+            offset: self.file_length,
+            length: bytes.len(),
+        };
         self.file_length += bytes.len() as u64;
         Ok(chunk)
     }
@@ -99,8 +115,10 @@ impl Spool {
     pub fn pop(&mut self) -> io::Result<Option<&[u8]>> {
         if self.read == self.front.len() {
             let queues = self.queues.iter_mut().enumerate();
-            let filled = queues.filter(|(_, queue)| !queue.full.is_empty() || !queue.filling.is_empty());
-            let Some((index, queue)) = filled.min_by_key(|(index, _)| (self.rank)(*index as u8)) else {
+            let filled =
+                queues.filter(|(_, queue)| !queue.full.is_empty() || !queue.filling.is_empty());
+            let Some((index, queue)) = filled.min_by_key(|(index, _)| (self.rank)(*index as u8))
+            else {
                 return Ok(None);
             };
             self.front_queue = index;
@@ -114,7 +132,9 @@ impl Spool {
                 _ => self.front = std::mem::take(&mut queue.filling),
             }
         }
-        let Some((length, rest)) = self.front[self.read..].split_first_chunk() else { return Ok(None) };
+        let Some((length, rest)) = self.front[self.read..].split_first_chunk() else {
+            return Ok(None);
+        };
         let length = usize::from(u16::from_le_bytes(*length));
         self.read += LENGTH_SIZE + length;
         self.len -= 1;
@@ -122,7 +142,9 @@ impl Spool {
     }
 
     pub fn pop_some(&mut self, most: usize) -> io::Result<Vec<Vec<u8>>> {
-        (0..most).map_while(|_| self.pop().map(|key| key.map(Vec::from)).transpose()).collect()
+        (0..most)
+            .map_while(|_| self.pop().map(|key| key.map(Vec::from)).transpose())
+            .collect()
     }
 }
 
@@ -151,7 +173,9 @@ mod tests {
     fn lower_ranks_leave_first_also_after_a_change() {
         let mut spool = Spool::new(CHUNK);
         let key = |index: u32| format!("{}:{index:050}", 6 - index % 4 * 2).into_bytes();
-        (0..20_000).map(key).for_each(|key| spool.push_to(key[0] - b'0', &key).unwrap());
+        (0..20_000)
+            .map(key)
+            .for_each(|key| spool.push_to(key[0] - b'0', &key).unwrap());
         let first = spool.pop_some(7000).unwrap();
         spool.rank_by(|queue| 9 - queue);
         let rest = spool.pop_some(usize::MAX).unwrap();

@@ -50,12 +50,17 @@ struct Start {
 impl State {
     pub fn serves(&self) -> bool {
         self.record.as_ref().is_some_and(|record| {
-            record.is_holding() && record.ring.as_ref().is_some_and(|ring| ring.roster.contains(&record.member))
+            record.is_holding()
+                && record
+                    .ring
+                    .as_ref()
+                    .is_some_and(|ring| ring.roster.contains(&record.member))
         })
     }
 
     pub fn handoff_time(&self) -> Duration {
-        self.began.map_or(Duration::ZERO, |began| clock::now().since(began.at))
+        self.began
+            .map_or(Duration::ZERO, |began| clock::now().since(began.at))
     }
 }
 
@@ -90,7 +95,10 @@ pub struct KeeperStatus {
 
 impl KeeperStatus {
     pub fn new(timeouts: Timeouts) -> Self {
-        Self { timeouts, ..Self::default() }
+        Self {
+            timeouts,
+            ..Self::default()
+        }
     }
 
     pub fn state(&self) -> State {
@@ -100,7 +108,11 @@ impl KeeperStatus {
     /// That of the running handoff, or 1.
     pub(super) fn slowdown(&self) -> u32 {
         let state = lock(&self.state);
-        state.record.as_ref().and_then(|record| record.handoff.as_ref()).map_or(1, |handoff| handoff.to.slowdown())
+        state
+            .record
+            .as_ref()
+            .and_then(|record| record.handoff.as_ref())
+            .map_or(1, |handoff| handoff.to.slowdown())
     }
 
     pub(super) fn update(&self, change: impl FnOnce(&mut State)) {
@@ -117,10 +129,17 @@ impl KeeperStatus {
 
     /// `is_dropped` if discovery has taken the member off the ring for good.
     pub(super) fn deadline(&self, is_dropped: bool) -> Option<Time> {
-        lock(&self.state).departure.deadline(self.timeouts, is_dropped)
+        lock(&self.state)
+            .departure
+            .deadline(self.timeouts, is_dropped)
     }
 
-    pub(super) fn observe(&self, record: Option<&Record>, desired: Option<Arc<Roster>>, awaits_keepers: bool) {
+    pub(super) fn observe(
+        &self,
+        record: Option<&Record>,
+        desired: Option<Arc<Roster>>,
+        awaits_keepers: bool,
+    ) {
         let state = &mut *lock(&self.state);
         if let Some(record) = record.filter(|&record| state.record.as_ref() != Some(record)) {
             self.note_change(state, record);
@@ -131,7 +150,11 @@ impl KeeperStatus {
     }
 
     fn note_change(&self, state: &mut State, record: &Record) {
-        let now = Start { at: clock::now(), keys_moved: self.keys_moved.load(Relaxed), keys_lost: self.losses.total() };
+        let now = Start {
+            at: clock::now(),
+            keys_moved: self.keys_moved.load(Relaxed),
+            keys_lost: self.losses.total(),
+        };
         if let Some(handoff) = &record.handoff {
             state.began.get_or_insert(now);
             info!(epoch = handoff.to.id.number, members = handoff.to.roster.members.len(), phase = ?handoff.phase, "handoff");
@@ -140,13 +163,20 @@ impl KeeperStatus {
             state.last_handoff = now.at.since(began.at);
             let keys_moved = now.keys_moved - began.keys_moved;
             let keys_lost = now.keys_lost - began.keys_lost;
-            info!(keys_moved, keys_lost, seconds = state.last_handoff.as_secs_f64(), "handoff finished");
+            info!(
+                keys_moved,
+                keys_lost,
+                seconds = state.last_handoff.as_secs_f64(),
+                "handoff finished"
+            );
         }
     }
 
     pub(super) fn fill(&self, pulse: &mut Pulse) {
         let state = lock(&self.state);
-        pulse.keys_moved = state.began.map_or(0, |began| self.keys_moved.load(Relaxed) - began.keys_moved);
+        pulse.keys_moved = state
+            .began
+            .map_or(0, |began| self.keys_moved.load(Relaxed) - began.keys_moved);
         pulse.keys_left = self.keys_left.load(Relaxed);
         pulse.handoff_seconds = state.handoff_time().as_secs();
     }
@@ -160,15 +190,21 @@ impl KeeperStatus {
             let now = clock::now();
             let desired = state.desired.as_ref().zip(state.record.as_ref());
             // The other keepers may have heard of the departure first, and begun a handoff that leaves this member out.
-            let is_left_out =
-                |record: &Record| record.handoff.as_ref().is_some_and(|h| !h.to.roster.contains(&record.member));
-            let leaving = desired.is_some_and(|(desired, record)| !desired.contains(&record.member))
+            let is_left_out = |record: &Record| {
+                record
+                    .handoff
+                    .as_ref()
+                    .is_some_and(|h| !h.to.roster.contains(&record.member))
+            };
+            let leaving = desired
+                .is_some_and(|(desired, record)| !desired.contains(&record.member))
                 || state.record.as_ref().is_some_and(is_left_out);
             let has_heirs = desired.is_none_or(|(desired, _)| !desired.members.is_empty());
             if state.reachable && has_heirs && (state.serves() || state.began.is_some()) {
                 busy_at = now;
             }
-            if now.since(busy_at) >= LINGER || !leaving && now.since(asked) >= self.timeouts.notice {
+            if now.since(busy_at) >= LINGER || !leaving && now.since(asked) >= self.timeouts.notice
+            {
                 return;
             }
             sleep(Duration::from_millis(50)).await;

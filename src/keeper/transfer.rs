@@ -64,7 +64,10 @@ pub struct Header {
 
 impl Header {
     pub fn put(self, key: &[u8], value: &[u8], out: &mut Vec<u8>) {
-        out.extend([self.kind as u8 | if self.usage.is_some() { HAS_USAGE } else { 0 }, key.len() as u8]);
+        out.extend([
+            self.kind as u8 | if self.usage.is_some() { HAS_USAGE } else { 0 },
+            key.len() as u8,
+        ]);
         out.extend(self.ttl.to_be_bytes());
         out.extend((value.len() as u32).to_be_bytes());
         out.extend(self.flags.to_be_bytes());
@@ -79,15 +82,30 @@ impl Header {
         let mut bytes = [0; HEADER];
         stream.read_exact(&mut bytes).await?;
         let [kind, key_length, t0, t1, t2, t3, v0, v1, v2, v3, flags @ ..] = bytes;
-        let kinds = [Kind::Sync, Kind::Done, Kind::Delete, Kind::Store, Kind::StoreEncoded];
-        let usage = if kind & HAS_USAGE == 0 { None } else { Some(stream.read_u32().await?) };
+        let kinds = [
+            Kind::Sync,
+            Kind::Done,
+            Kind::Delete,
+            Kind::Store,
+            Kind::StoreEncoded,
+        ];
+        let usage = if kind & HAS_USAGE == 0 {
+            None
+        } else {
+            Some(stream.read_u32().await?)
+        };
         Ok(Self {
-            kind: *kinds.get(usize::from(kind & !HAS_USAGE)).ok_or(io::ErrorKind::InvalidData)?,
+            kind: *kinds
+                .get(usize::from(kind & !HAS_USAGE))
+                .ok_or(io::ErrorKind::InvalidData)?,
             key_length,
             ttl: u32::from_be_bytes([t0, t1, t2, t3]),
             value_length: u32::from_be_bytes([v0, v1, v2, v3]),
             flags: u64::from_be_bytes(flags),
-            usage: usage.map(|bits| Usage { was_read: bits & WAS_READ != 0, idle: bits & !WAS_READ }),
+            usage: usage.map(|bits| Usage {
+                was_read: bits & WAS_READ != 0,
+                idle: bits & !WAS_READ,
+            }),
         })
     }
 }
@@ -98,18 +116,40 @@ mod tests {
 
     #[tokio::test]
     async fn format_1_is_frozen() {
-        let header = Header { kind: Kind::Store, usage: None, key_length: 1, ttl: 0x0102, value_length: 2, flags: 7 };
+        let header = Header {
+            kind: Kind::Store,
+            usage: None,
+            key_length: 1,
+            ttl: 0x0102,
+            value_length: 2,
+            flags: 7,
+        };
         let mut bytes = Vec::new();
         header.put(b"k", b"vv", &mut bytes);
-        assert_eq!(bytes, b"\x03\x01\0\0\x01\x02\0\0\0\x02\0\0\0\0\0\0\0\x07kvv");
+        assert_eq!(
+            bytes,
+            b"\x03\x01\0\0\x01\x02\0\0\0\x02\0\0\0\0\0\0\0\x07kvv"
+        );
         assert_eq!(Header::read(&mut &bytes[..]).await.unwrap(), header);
-        let header = Header { usage: Some(Usage { was_read: true, idle: 9 }), ..header };
+        let header = Header {
+            usage: Some(Usage {
+                was_read: true,
+                idle: 9,
+            }),
+            ..header
+        };
         let mut bytes = Vec::new();
         header.put(b"k", b"vv", &mut bytes);
-        assert_eq!(bytes, b"\x83\x01\0\0\x01\x02\0\0\0\x02\0\0\0\0\0\0\0\x07\x80\0\0\x09kvv");
+        assert_eq!(
+            bytes,
+            b"\x83\x01\0\0\x01\x02\0\0\0\x02\0\0\0\0\0\0\0\x07\x80\0\0\x09kvv"
+        );
         assert_eq!(Header::read(&mut &bytes[..]).await.unwrap(), header);
         let hello =
             br#"{"format":1,"handoff":{"number":1,"fingerprint":2},"from":{"name":"a","address":"10.0.0.1:1"}}"#;
-        assert_eq!(crate::handoff::encode(&crate::handoff::decode::<Hello>(hello).unwrap()), hello);
+        assert_eq!(
+            crate::handoff::encode(&crate::handoff::decode::<Hello>(hello).unwrap()),
+            hello
+        );
     }
 }

@@ -22,14 +22,28 @@ pub struct Room(OwnedSemaphorePermit);
 
 impl ValueRoom {
     pub fn new(max_item_size: usize) -> Self {
-        let large_share = max_item_size.saturating_mul(LARGE_VALUES).min(Semaphore::MAX_PERMITS);
-        Self { ordinary: Arc::new(Semaphore::new(ORDINARY_SHARE)), large: Arc::new(Semaphore::new(large_share)) }
+        let large_share = max_item_size
+            .saturating_mul(LARGE_VALUES)
+            .min(Semaphore::MAX_PERMITS);
+        Self {
+            ordinary: Arc::new(Semaphore::new(ORDINARY_SHARE)),
+            large: Arc::new(Semaphore::new(large_share)),
+        }
     }
 
     /// Waits for room, in the order of the calls. `size` must be within the limit on items.
     pub async fn take(&self, size: u32) -> io::Result<Room> {
-        let share = if size as usize <= MAX_ORDINARY_SIZE { &self.ordinary } else { &self.large };
-        share.clone().acquire_many_owned(size).await.map(Room).map_err(io::Error::other)
+        let share = if size as usize <= MAX_ORDINARY_SIZE {
+            &self.ordinary
+        } else {
+            &self.large
+        };
+        share
+            .clone()
+            .acquire_many_owned(size)
+            .await
+            .map(Room)
+            .map_err(io::Error::other)
     }
 }
 

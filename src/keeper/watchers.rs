@@ -19,7 +19,8 @@ use super::status::KeeperStatus;
 use super::transfer::{MAX_HELLO_LENGTH, PULSE_QUERY};
 use crate::clock;
 use crate::handoff::{
-    self, KnownEpochs, OBSERVATION_TIMEOUT, Observation, Observed, Pace, Pulse, RECORD_KEY, Record, Write,
+    self, KnownEpochs, OBSERVATION_TIMEOUT, Observation, Observed, Pace, Pulse, RECORD_KEY, Record,
+    Write,
 };
 use crate::membership::{Identity, MAX_MEMBERS};
 use crate::net::tcp;
@@ -53,34 +54,55 @@ impl PeerWatchers {
     pub fn new(port: Arc<Port>, status: Arc<KeeperStatus>) -> Self {
         let (sender, receiver) = mpsc::channel(4 * MAX_MEMBERS);
         let (tasks, peers, epochs) = Default::default();
-        Self { tasks, peers, epochs, sender, receiver, port, status }
+        Self {
+            tasks,
+            peers,
+            epochs,
+            sender,
+            receiver,
+            port,
+            status,
+        }
     }
 
     pub fn watch(&mut self, peers: BTreeSet<&Identity>, pace: &Pace) {
-        self.peers.extract_if(.., |identity, _| !peers.contains(identity)).for_each(|(_, peer)| peer.task.abort());
+        self.peers
+            .extract_if(.., |identity, _| !peers.contains(identity))
+            .for_each(|(_, peer)| peer.task.abort());
         while self.tasks.try_join_next().is_some() {}
         for identity in peers {
             let next = pace.interval(identity);
-            let peer = self.peers.entry(identity.clone()).or_insert_with_key(|identity| {
-                let (fences, receiver) = mpsc::channel(1);
-                let interval = watch::Sender::new(next);
-                let watcher = Watcher {
-                    reader: RecordReader::new(self.port.connector.endpoint(identity.address), OBSERVATION_TIMEOUT)
+            let peer = self
+                .peers
+                .entry(identity.clone())
+                .or_insert_with_key(|identity| {
+                    let (fences, receiver) = mpsc::channel(1);
+                    let interval = watch::Sender::new(next);
+                    let watcher = Watcher {
+                        reader: RecordReader::new(
+                            self.port.connector.endpoint(identity.address),
+                            OBSERVATION_TIMEOUT,
+                        )
                         .of_peer(identity.clone(), self.epochs.clone()),
-                    identity: identity.clone(),
-                    keeper_port: None,
-                    last_refusal: None,
-                    port: self.port.clone(),
-                    status: self.status.clone(),
-                };
-                Watched {
-                    task: self.tasks.spawn(watcher.run(interval.subscribe(), receiver, self.sender.clone())),
-                    fences,
-                    interval,
-                }
-            });
+                        identity: identity.clone(),
+                        keeper_port: None,
+                        last_refusal: None,
+                        port: self.port.clone(),
+                        status: self.status.clone(),
+                    };
+                    Watched {
+                        task: self.tasks.spawn(watcher.run(
+                            interval.subscribe(),
+                            receiver,
+                            self.sender.clone(),
+                        )),
+                        fences,
+                        interval,
+                    }
+                });
             // A shorter interval ends the present pause.
-            peer.interval.send_if_modified(|current| std::mem::replace(current, next) > next);
+            peer.interval
+                .send_if_modified(|current| std::mem::replace(current, next) > next);
         }
     }
 
@@ -127,14 +149,20 @@ impl Watcher {
             let observation = self.observation().await;
             let mut pause = *interval.borrow_and_update();
             match &observation.state {
-                Observed::Record(published) => (quick_looks, was_holding) = (0, published.record.is_holding()),
+                Observed::Record(published) => {
+                    (quick_looks, was_holding) = (0, published.record.is_holding())
+                }
                 Observed::Unrecorded if quick_looks < MAX_FAST_POLLS => {
                     quick_looks += 1;
                     pause = pause.min(FAST_POLL_INTERVAL);
                 }
                 _ => {}
             }
-            if observations.send((self.identity.clone(), observation)).await.is_err() {
+            if observations
+                .send((self.identity.clone(), observation))
+                .await
+                .is_err()
+            {
                 return;
             }
             tokio::select! {
@@ -152,16 +180,27 @@ impl Watcher {
         let asked = clock::now();
         let reused = self.reader.is_connected();
         let mut result = self.reader.read().await;
-        if reused && result.as_ref().is_err_and(|error| error.kind() != ErrorKind::TimedOut) {
+        if reused
+            && result
+                .as_ref()
+                .is_err_and(|error| error.kind() != ErrorKind::TimedOut)
+        {
             self.reader.disconnect();
             result = self.reader.read().await;
         }
         let (mut observation, pulse) = match result {
-            Ok((reading, pulse)) => (Observation::of(&self.identity, reading, asked, clock::now()), pulse),
+            Ok((reading, pulse)) => (
+                Observation::of(&self.identity, reading, asked, clock::now()),
+                pulse,
+            ),
             Err(error) => {
                 self.reader.disconnect();
                 self.log_failure(&error);
-                return Observation::silent(error.kind() == ErrorKind::ConnectionRefused, asked, clock::now());
+                return Observation::silent(
+                    error.kind() == ErrorKind::ConnectionRefused,
+                    asked,
+                    clock::now(),
+                );
             }
         };
         match (pulse, self.keeper_port) {
@@ -177,7 +216,11 @@ impl Watcher {
             (None, None) => observation.keeper_listens = observation.has_serial(),
             (pulse, _) => observation.pulse = pulse.filter(|pulse| pulse.handoff_port != 0),
         }
-        self.keeper_port = observation.pulse.as_ref().map(|pulse| pulse.handoff_port).or(self.keeper_port);
+        self.keeper_port = observation
+            .pulse
+            .as_ref()
+            .map(|pulse| pulse.handoff_port)
+            .or(self.keeper_port);
         observation
     }
 
@@ -195,14 +238,17 @@ impl Watcher {
         let connection = self.reader.connection().await?;
         // The record is checked first. A fence that lost its compare-and-swap would still replace the serial, and so
         // undo another keeper's fence.
-        if record_reader::cas(connection.push(format!("me {RECORD_KEY}"), None)).await? != fence.cas {
+        if record_reader::cas(connection.push(format!("me {RECORD_KEY}"), None)).await? != fence.cas
+        {
             return Ok(());
         }
         // Of the keepers that try, one succeeds, and that one reports it.
         if control::write_record(connection, Pinning::Never, fence, &mut 0).await? {
             warn!(member = %self.identity, "emptied a member whose keeper does not take part in the handoff");
             if was_holding {
-                self.status.losses.report(Loss::Emptied, control::count_keys(connection).await?);
+                self.status
+                    .losses
+                    .report(Loss::Emptied, control::count_keys(connection).await?);
             }
         }
         Ok(())
@@ -215,7 +261,11 @@ async fn ask_keeper(own: &Port, member: SocketAddr, port: u16) -> io::Result<Pul
         let mut stream = own.connect(member, port, KEEPER_TIMEOUT).await?;
         let mut answer = Vec::new();
         tcp::send(&mut stream, PULSE_QUERY).await?;
-        stream.take(MAX_HELLO_LENGTH).read_to_end(&mut answer).await.map_err(name_cause)?;
+        stream
+            .take(MAX_HELLO_LENGTH)
+            .read_to_end(&mut answer)
+            .await
+            .map_err(name_cause)?;
         handoff::decode(&answer).map_err(io::Error::other)
     };
     tcp::within(KEEPER_TIMEOUT, ask).await

@@ -37,12 +37,23 @@ impl Acceptor {
         max_clients: usize,
         status: Arc<ProxyStatus>,
     ) -> Self {
-        let max_descriptors = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
-        Self { listeners, max_clients, max_descriptors, has_backlog: false, last_warning: Time::LONG_AGO, status }
+        let max_descriptors = getrlimit(Resource::Nofile)
+            .current
+            .map_or(usize::MAX, |limit| limit as usize);
+        Self {
+            listeners,
+            max_clients,
+            max_descriptors,
+            has_backlog: false,
+            last_warning: Time::LONG_AGO,
+            status,
+        }
     }
 
     pub fn register(&self, registry: &Registry, token: Token) -> io::Result<()> {
-        self.listeners.iter().try_for_each(|(listener, _)| listener.register(registry, token))
+        self.listeners
+            .iter()
+            .try_for_each(|(listener, _)| listener.register(registry, token))
     }
 
     pub fn has_backlog(&self) -> bool {
@@ -51,24 +62,32 @@ impl Acceptor {
 
     /// Counts each waiting client in the status, and gives it to `serve`. The workers need `own_descriptors`.
     pub fn accept(&mut self, own_descriptors: usize, now: Time, mut serve: impl FnMut(Transport)) {
-        let limit =
-            self.max_clients.min(self.max_descriptors.saturating_sub(RESERVED_DESCRIPTORS + own_descriptors).max(1));
+        let limit = self.max_clients.min(
+            self.max_descriptors
+                .saturating_sub(RESERVED_DESCRIPTORS + own_descriptors)
+                .max(1),
+        );
         let mut problem = None;
         self.has_backlog = false;
         for (listener, tls) in &self.listeners {
             loop {
-                match listener.accept().and_then(|socket| transport(socket, tls.as_deref())) {
+                match listener
+                    .accept()
+                    .and_then(|socket| transport(socket, tls.as_deref()))
+                {
                     Ok(transport) if self.status.clients.load(Relaxed) < limit => {
                         self.status.clients.fetch_add(1, Relaxed);
                         serve(transport);
                     }
                     Ok(mut transport) => {
-                        if let Err(error) = transport.write(b"ERROR Too many open connections\r\n") {
+                        if let Err(error) = transport.write(b"ERROR Too many open connections\r\n")
+                        {
                             trace!(%error, "cannot tell a client why it is refused");
                         }
                         self.status.clients_refused.fetch_add(1, Relaxed);
-                        problem =
-                            Some(format!("{limit} are open: raise --max-connections, or the limit on open files"));
+                        problem = Some(format!(
+                            "{limit} are open: raise --max-connections, or the limit on open files"
+                        ));
                     }
                     Err(error) if error.kind() == ErrorKind::WouldBlock => break,
                     Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
@@ -88,6 +107,9 @@ impl Acceptor {
 }
 
 fn transport(socket: Socket, tls: Option<&TlsServer>) -> io::Result<Transport> {
-    let connection = tls.map(|tls| ServerConnection::new(tls.config())).transpose().map_err(io::Error::other)?;
+    let connection = tls
+        .map(|tls| ServerConnection::new(tls.config()))
+        .transpose()
+        .map_err(io::Error::other)?;
     Ok(Transport::new(socket, connection.map(Into::into)))
 }

@@ -13,7 +13,10 @@ use super::tcp;
 
 /// The kernel lowers it to its own limit.
 const BACKLOG: i32 = 4096;
-const LOOPBACKS: [IpAddr; 2] = [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)];
+const LOOPBACKS: [IpAddr; 2] = [
+    IpAddr::V4(Ipv4Addr::LOCALHOST),
+    IpAddr::V6(Ipv6Addr::LOCALHOST),
+];
 
 #[derive(Debug, thiserror::Error)]
 pub enum AddressError {
@@ -36,11 +39,17 @@ impl FromStr for TcpAddress {
     type Err = AddressError;
 
     fn from_str(text: &str) -> Result<Self, AddressError> {
-        if let Some(port) = text.strip_prefix("localhost:").and_then(|port| port.parse().ok()) {
+        if let Some(port) = text
+            .strip_prefix("localhost:")
+            .and_then(|port| port.parse().ok())
+        {
             return Ok(Self::Localhost(port));
         }
         let addresses = text.to_socket_addrs().map_err(AddressError::Invalid)?;
-        addresses.min().map(Self::Socket).ok_or(AddressError::NoAddress)
+        addresses
+            .min()
+            .map(Self::Socket)
+            .ok_or(AddressError::NoAddress)
     }
 }
 
@@ -65,8 +74,11 @@ impl TcpAddress {
     /// Non-blocking listeners, without a family that the host lacks. `localhost` leaves out what `others` name.
     pub fn bind(self, others: &[Self]) -> io::Result<Vec<TcpListener>> {
         match self {
-            Self::Socket(address) if address.ip() == Ipv6Addr::UNSPECIFIED => match listen(address) {
-                Err(error) if lacks_family(&error) => Ok(vec![listen((Ipv4Addr::UNSPECIFIED, address.port()).into())?]),
+            Self::Socket(address) if address.ip() == Ipv6Addr::UNSPECIFIED => match listen(address)
+            {
+                Err(error) if lacks_family(&error) => Ok(vec![listen(
+                    (Ipv4Addr::UNSPECIFIED, address.port()).into(),
+                )?]),
                 result => Ok(vec![result?]),
             },
             Self::Socket(address) => Ok(vec![listen(address)?]),
@@ -77,7 +89,9 @@ impl TcpAddress {
     /// A listener on every address is reached over loopback.
     pub async fn connect(self, timeout: Duration) -> io::Result<TcpStream> {
         let [first, second] = match self {
-            Self::Socket(address) if !address.ip().is_unspecified() => return tcp::connect(address, timeout).await,
+            Self::Socket(address) if !address.ip().is_unspecified() => {
+                return tcp::connect(address, timeout).await;
+            }
             _ => LOOPBACKS.map(|ip| SocketAddr::new(ip, self.first().port())),
         };
         match tcp::connect(first, timeout).await {
@@ -108,7 +122,9 @@ fn listen_on_loopbacks(mut port: u16, others: &[TcpAddress]) -> io::Result<Vec<T
             Err(error) => return Err(io::Error::new(error.kind(), format!("{ip}: {error}"))),
         }
     }
-    missing.filter(|_| listeners.is_empty()).map_or(Ok(listeners), Err)
+    missing
+        .filter(|_| listeners.is_empty())
+        .map_or(Ok(listeners), Err)
 }
 
 fn listen(address: SocketAddr) -> io::Result<TcpListener> {
@@ -125,5 +141,8 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 
 fn lacks_family(error: &io::Error) -> bool {
     use rustix::io::Errno;
-    matches!(Errno::from_io_error(error), Some(Errno::ADDRNOTAVAIL | Errno::AFNOSUPPORT | Errno::PROTONOSUPPORT))
+    matches!(
+        Errno::from_io_error(error),
+        Some(Errno::ADDRNOTAVAIL | Errno::AFNOSUPPORT | Errno::PROTONOSUPPORT)
+    )
 }

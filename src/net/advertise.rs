@@ -15,14 +15,30 @@ pub struct Advertised {
 impl Advertised {
     /// Without a host and port, each client is told the address that it has connected to.
     pub fn new(address: Option<(String, u16)>) -> Self {
-        Self { version: clock::unix().as_secs(), address }
+        Self {
+            version: clock::unix().as_secs(),
+            address,
+        }
     }
 
     /// A client of a Unix socket has no `local` address, and may be told of no node.
     pub(super) fn cluster(&self, local: Option<SocketAddr>) -> Cluster {
-        let address = self.address.clone().or(local.map(|local| (local.ip().to_canonical().to_string(), local.port())));
+        let address = self
+            .address
+            .clone()
+            .or(local.map(|local| (local.ip().to_canonical().to_string(), local.port())));
         // Some clients read only the host, and others only the address.
-        let nodes = address.into_iter().map(|(host, port)| Node { ip: host.clone(), host, port }).collect();
-        Cluster { version: self.version, nodes }
+        let nodes = address
+            .into_iter()
+            .map(|(host, port)| Node {
+                ip: host.clone(),
+                host,
+                port,
+            })
+            .collect();
+        Cluster {
+            version: self.version,
+            nodes,
+        }
     }
 }

@@ -30,18 +30,29 @@ pub struct Room(OwnedSemaphorePermit);
 
 impl Calls {
     pub(super) fn new(mailbox: Mailbox) -> Self {
-        Self { mailbox, bytes: Arc::new(Semaphore::new(MAX_BYTES)), reply_size: AtomicUsize::new(0) }
+        Self {
+            mailbox,
+            bytes: Arc::new(Semaphore::new(MAX_BYTES)),
+            reply_size: AtomicUsize::new(0),
+        }
     }
 
     /// Waits for room for `bytes`. A value is copied only after this, so a call that waits holds no memory.
     pub async fn reserve(&self, bytes: usize) -> io::Result<Room> {
-        let permit = self.bytes.clone().acquire_many_owned(bytes.clamp(MIN_BATCH_BYTES, MAX_BYTES) as u32).await;
+        let permit = self
+            .bytes
+            .clone()
+            .acquire_many_owned(bytes.clamp(MIN_BATCH_BYTES, MAX_BYTES) as u32)
+            .await;
         permit.map(Room).map_err(|_| stopped())
     }
 
     /// It fails only if the worker has stopped.
     pub async fn call(&self, room: Room, call: impl Into<Call>) -> io::Result<CallReply> {
-        self.send(room, vec![call.into()]).await?.pop().ok_or_else(stopped)
+        self.send(room, vec![call.into()])
+            .await?
+            .pop()
+            .ok_or_else(stopped)
     }
 
     /// For calls that return a value. The replies are in the order of the calls.
@@ -50,12 +61,24 @@ impl Calls {
         let mut calls = calls.into_iter();
         while calls.len() > 0 {
             let size = self.reply_size.load(Relaxed);
-            let count = (MAX_BATCH_BYTES / size.max(1)).clamp(1, MAX_BATCH_CALLS).min(calls.len());
+            let count = (MAX_BATCH_BYTES / size.max(1))
+                .clamp(1, MAX_BATCH_CALLS)
+                .min(calls.len());
             let room = self.reserve(count * size).await?;
-            let batch = self.send(room, calls.by_ref().take(count).map(Into::into).collect()).await?;
-            let sizes =
-                batch.iter().map(|reply| if let CallReply::Value { data, .. } = reply { data.len() } else { 0 });
-            self.reply_size.store(sizes.fold(size, |recent, size| size.max(recent - recent / 32)), Relaxed);
+            let batch = self
+                .send(room, calls.by_ref().take(count).map(Into::into).collect())
+                .await?;
+            let sizes = batch.iter().map(|reply| {
+                if let CallReply::Value { data, .. } = reply {
+                    data.len()
+                } else {
+                    0
+                }
+            });
+            self.reply_size.store(
+                sizes.fold(size, |recent, size| size.max(recent - recent / 32)),
+                Relaxed,
+            );
             replies.extend(batch);
         }
         Ok(replies)
@@ -65,7 +88,16 @@ impl Calls {
         let permit = Arc::new(permit);
         let prepare = move |call| {
             let (sender, receiver) = oneshot::channel();
-            ((call, Responder { sender, _permit: permit.clone() }), receiver)
+            (
+                (
+                    call,
+                    Responder {
+                        sender,
+                        _permit: permit.clone(),
+                    },
+                ),
+                receiver,
+            )
         };
         let (batch, receivers): (_, Vec<_>) = calls.into_iter().map(prepare).unzip();
         self.mailbox.send(Message::Calls(batch));
@@ -102,7 +134,8 @@ mod tests {
     fn cancelled_calls_keep_their_room_until_they_are_answered() {
         let (calls, messages, _poll) = calls();
         let room = || calls.reserve(1 << 20).now_or_never().map(Result::unwrap);
-        let cancelled = std::iter::from_fn(room).map(|room| calls.call(room, call()).now_or_never());
+        let cancelled =
+            std::iter::from_fn(room).map(|room| calls.call(room, call()).now_or_never());
         assert_eq!(cancelled.count(), 32);
         drop(messages.recv());
         assert!(room().is_some());
@@ -114,10 +147,17 @@ mod tests {
         let mut read = Box::pin(calls.read(vec![call(); 138]));
         let mut sizes = Vec::new();
         while (&mut read).now_or_never().is_none() {
-            let Ok(Message::Calls(batch)) = messages.try_recv() else { unreachable!("it waits for a batch") };
+            let Ok(Message::Calls(batch)) = messages.try_recv() else {
+                unreachable!("it waits for a batch")
+            };
             sizes.push(batch.len());
             for (_, responder) in batch {
-                let reply = CallReply::Value { data: vec![0; 1 << 20], flags: 0, cas: 0, seconds_left: None };
+                let reply = CallReply::Value {
+                    data: vec![0; 1 << 20],
+                    flags: 0,
+                    cas: 0,
+                    seconds_left: None,
+                };
                 responder.sender.send(reply).unwrap();
             }
         }

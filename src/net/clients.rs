@@ -67,13 +67,20 @@ impl Clients {
     }
 
     /// The client has already been counted in the status.
-    pub fn add(&mut self, mut transport: Transport, registry: &Registry, engine: &mut Engine, now: Time) {
+    pub fn add(
+        &mut self,
+        mut transport: Transport,
+        registry: &Registry,
+        engine: &mut Engine,
+        now: Time,
+    ) {
         let id = engine.open_session();
         if transport.is_handshaking() || engine.is_session_locked(id) {
             self.unadmitted.insert(id, now);
         }
         let registered = transport.socket.register(registry, Token(id));
-        self.transports.resize_with(self.transports.len().max(id + 1), || None);
+        self.transports
+            .resize_with(self.transports.len().max(id + 1), || None);
         self.transports[id] = Some(transport);
         self.count += 1;
         if let Err(error) = registered {
@@ -102,17 +109,34 @@ impl Clients {
 
     /// Closes the clients that are late with their handshake or their password. They hold a place and memory.
     pub fn close_unadmitted(&mut self, engine: &mut Engine, now: Time) {
-        let is_handshaking = |id: SessionId| self.transports[id].as_ref().is_some_and(Transport::is_handshaking);
-        self.unadmitted.retain(|&id, _| is_handshaking(id) || engine.is_session_locked(id));
+        let is_handshaking = |id: SessionId| {
+            self.transports[id]
+                .as_ref()
+                .is_some_and(Transport::is_handshaking)
+        };
+        self.unadmitted
+            .retain(|&id, _| is_handshaking(id) || engine.is_session_locked(id));
         for (&id, came) in &mut self.unadmitted {
             // A client is not late while the proxy has no memory to read it.
             if engine.is_session_waiting_for_room(id) {
                 *came = now;
             }
         }
-        let timeout = if self.unadmitted.len() > CROWD { CROWDED_ADMISSION_TIMEOUT } else { ADMISSION_TIMEOUT };
-        for (id, _) in Vec::from_iter(self.unadmitted.extract_if(.., |_, came| now.since(*came) >= timeout)) {
-            self.refuse(id, "it did not finish its handshake or give its password in time", engine, now);
+        let timeout = if self.unadmitted.len() > CROWD {
+            CROWDED_ADMISSION_TIMEOUT
+        } else {
+            ADMISSION_TIMEOUT
+        };
+        for (id, _) in Vec::from_iter(
+            self.unadmitted
+                .extract_if(.., |_, came| now.since(*came) >= timeout),
+        ) {
+            self.refuse(
+                id,
+                "it did not finish its handshake or give its password in time",
+                engine,
+                now,
+            );
         }
     }
 
@@ -135,8 +159,14 @@ impl Clients {
         }
         for _ in 0..self.ready.len() {
             let Some(id) = self.ready.pop() else { break };
-            let Some(Some(transport)) = self.transports.get_mut(id) else { continue };
-            let result = if self.chunks.is_empty() { Ok(()) } else { write_chunk(transport, id, &mut self.chunks) };
+            let Some(Some(transport)) = self.transports.get_mut(id) else {
+                continue;
+            };
+            let result = if self.chunks.is_empty() {
+                Ok(())
+            } else {
+                write_chunk(transport, id, &mut self.chunks)
+            };
             let result = result.and_then(|()| take_turn(transport, id, engine, &mut now));
             if let Some(input) = transport.tls_input() {
                 engine.handle_session_tls_input(id, input);
@@ -145,7 +175,9 @@ impl Clients {
                 .and_then(|()| transport.socket.watch_if_full(registry, Token(id)))
                 .map(|()| engine.session_state(id))
             {
-                Ok(SessionState::Idle | SessionState::Reading) if transport.is_readable() => self.ready.push(id),
+                Ok(SessionState::Idle | SessionState::Reading) if transport.is_readable() => {
+                    self.ready.push(id)
+                }
                 Ok(SessionState::Idle) if self.is_draining => self.close(id, engine),
                 Ok(SessionState::Idle | SessionState::Reading | SessionState::Waiting) => {}
                 Ok(SessionState::Finished) => {
@@ -178,7 +210,12 @@ impl Clients {
 }
 
 #[inline]
-fn take_turn(transport: &mut Transport, id: SessionId, engine: &mut Engine, now: &mut Time) -> io::Result<()> {
+fn take_turn(
+    transport: &mut Transport,
+    id: SessionId,
+    engine: &mut Engine,
+    now: &mut Time,
+) -> io::Result<()> {
     write(transport, id, engine, *now)?;
     let mut reads = 0;
     while reads < READS_PER_TURN
@@ -193,11 +230,20 @@ fn take_turn(transport: &mut Transport, id: SessionId, engine: &mut Engine, now:
             None => engine.handle_session_end(id),
         }
     }
-    if reads > 0 { write(transport, id, engine, *now) } else { Ok(()) }
+    if reads > 0 {
+        write(transport, id, engine, *now)
+    } else {
+        Ok(())
+    }
 }
 
 #[inline]
-fn write(transport: &mut Transport, id: SessionId, engine: &mut Engine, now: Time) -> io::Result<()> {
+fn write(
+    transport: &mut Transport,
+    id: SessionId,
+    engine: &mut Engine,
+    now: Time,
+) -> io::Result<()> {
     while transport.is_writable()
         && let output @ [_, ..] = engine.session_output(id)
     {
@@ -207,10 +253,20 @@ fn write(transport: &mut Transport, id: SessionId, engine: &mut Engine, now: Tim
     Ok(())
 }
 
-fn write_chunk(transport: &mut Transport, id: SessionId, chunks: &mut BTreeMap<SessionId, Chunk>) -> io::Result<()> {
-    let Some(chunk) = chunks.get_mut(&id).filter(|_| transport.is_writable()) else { return Ok(()) };
+fn write_chunk(
+    transport: &mut Transport,
+    id: SessionId,
+    chunks: &mut BTreeMap<SessionId, Chunk>,
+) -> io::Result<()> {
+    let Some(chunk) = chunks.get_mut(&id).filter(|_| transport.is_writable()) else {
+        return Ok(());
+    };
     chunk.bytes.drain(..transport.write(&chunk.bytes)?);
-    if chunk.bytes.is_empty() && chunks.remove(&id).is_some_and(|chunk| chunk.written.send(()).is_err()) {
+    if chunk.bytes.is_empty()
+        && chunks
+            .remove(&id)
+            .is_some_and(|chunk| chunk.written.send(()).is_err())
+    {
         trace!("a key list had given up on its client");
     }
     Ok(())

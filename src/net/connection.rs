@@ -58,7 +58,10 @@ impl Connection {
 
     /// Counts the commands from here on, each of which must be pushed by itself.
     pub fn metered(self, meter: Arc<Meter>) -> Self {
-        Self { tap: Some(Tap::new(meter)), ..self }
+        Self {
+            tap: Some(Tap::new(meter)),
+            ..self
+        }
     }
 
     pub fn timeout(&self) -> Duration {
@@ -72,9 +75,12 @@ impl Connection {
 
     /// Queues a request, which the next read sends.
     pub fn push(&mut self, line: impl AsRef<[u8]>, body: Option<&[u8]>) -> &mut Self {
-        self.tap.iter_mut().for_each(|tap| tap.handle_command(line.as_ref()));
+        self.tap
+            .iter_mut()
+            .for_each(|tap| tap.handle_command(line.as_ref()));
         // Growing step by step would double the buffer for the few bytes that follow a large value.
-        self.output.reserve(line.as_ref().len() + body.map_or(0, |body| body.len() + ROOM_BEHIND_VALUE));
+        self.output
+            .reserve(line.as_ref().len() + body.map_or(0, |body| body.len() + ROOM_BEHIND_VALUE));
         for part in [line.as_ref()].into_iter().chain(body) {
             self.output.extend_from_slice(part);
             self.output.extend_from_slice(CRLF);
@@ -101,7 +107,10 @@ impl Connection {
             self.input.shrink_to(16 * READ_ROOM);
         }
         self.input.reserve(room.max(READ_ROOM));
-        match within(self.timeout, self.stream.read_buf(&mut self.input)).await.map_err(name_cause)? {
+        match within(self.timeout, self.stream.read_buf(&mut self.input))
+            .await
+            .map_err(name_cause)?
+        {
             0 => Err(io::ErrorKind::UnexpectedEof.into()),
             _ => Ok(()),
         }
@@ -116,10 +125,15 @@ impl Connection {
             }
         }
         let unread = &self.input[self.consumed..];
-        let reply = Head::parse(unread, expect)?.map(|head| head.complete(unread)).transpose()?.flatten();
+        let reply = Head::parse(unread, expect)?
+            .map(|head| head.complete(unread))
+            .transpose()?
+            .flatten();
         let reply = reply.ok_or(Garbled::Unexpected)?;
         self.consumed += reply.raw.len();
-        self.tap.iter_mut().for_each(|tap| tap.handle_reply(expect, &reply));
+        self.tap
+            .iter_mut()
+            .for_each(|tap| tap.handle_reply(expect, &reply));
         Ok(reply)
     }
 
@@ -144,12 +158,20 @@ impl Connection {
     /// A meta reply that is not an error.
     pub async fn meta(&mut self, verb: MetaVerb) -> io::Result<Reply<'_>> {
         let reply = self.reply(Expect::Meta(verb)).await?;
-        if reply.is_error() { Err(refusal(reply.line)) } else { Ok(reply) }
+        if reply.is_error() {
+            Err(refusal(reply.line))
+        } else {
+            Ok(reply)
+        }
     }
 
     pub async fn ok(&mut self) -> io::Result<()> {
         let line = self.line().await?;
-        if line == b"OK" { Ok(()) } else { Err(refusal(line)) }
+        if line == b"OK" {
+            Ok(())
+        } else {
+            Err(refusal(line))
+        }
     }
 
     pub async fn line(&mut self) -> io::Result<&[u8]> {
@@ -164,7 +186,9 @@ impl Connection {
                     self.consumed += length + 1;
                     return Ok(self.input[start..start + length].trim_ascii_end());
                 }
-                None if self.input.len() - start > max_length => return Err(Garbled::Unexpected.into()),
+                None if self.input.len() - start > max_length => {
+                    return Err(Garbled::Unexpected.into());
+                }
                 None => self.fill(4 * READ_ROOM).await?,
             }
         }
@@ -175,7 +199,10 @@ impl Connection {
         let reply = self.push("stats", None).reply(Expect::Stats).await?;
         let mut numbers = [0; N];
         for (number, name) in numbers.iter_mut().zip(names) {
-            let value = reply.stats().find(|(found, _)| *found == name).and_then(|(_, value)| value.parse().ok());
+            let value = reply
+                .stats()
+                .find(|(found, _)| *found == name)
+                .and_then(|(_, value)| value.parse().ok());
             *number = value.ok_or_else(|| refusal(reply.line))?;
         }
         Ok(numbers)
@@ -190,7 +217,10 @@ impl Connection {
         if reply.is_error() {
             return Err(refusal(reply.line));
         }
-        Ok(reply.stats().map(|(name, value)| (name.into(), value.into())).collect())
+        Ok(reply
+            .stats()
+            .map(|(name, value)| (name.into(), value.into()))
+            .collect())
     }
 }
 
@@ -207,7 +237,8 @@ mod tests {
     #[tokio::test]
     async fn a_hit_whose_value_extstore_could_not_read_is_a_miss() -> io::Result<()> {
         let (near, mut far) = tokio::io::duplex(7);
-        let replies = "VA 400000 O17 f0\r\nVA 400000 O17 f0\r\nEN O17\r\nVA 1 O17 f0\r\nV\r\nEN O17\r\n";
+        let replies =
+            "VA 400000 O17 f0\r\nVA 400000 O17 f0\r\nEN O17\r\nVA 1 O17 f0\r\nV\r\nEN O17\r\n";
         tokio::spawn(async move { far.write_all(replies.as_bytes()).await });
         let mut connection = Connection::new(near, Duration::from_secs(5));
         for value in [None, Some(&b"V"[..]), None] {

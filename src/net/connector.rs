@@ -13,7 +13,9 @@ use tokio_rustls::TlsConnector;
 
 use super::connection::{Connection, Stream};
 use super::tcp;
-use crate::security::{FileError, HostNames, KeyPair, Login, TlsClient, UserFile, Users, name_cause};
+use crate::security::{
+    FileError, HostNames, KeyPair, Login, TlsClient, UserFile, Users, name_cause,
+};
 
 /// What a pool's members are reached with.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -41,12 +43,21 @@ pub struct Connector {
 }
 
 impl Connector {
-    pub fn open(Credentials { tls, auth_file }: &Credentials, names: Arc<HostNames>) -> Result<Self, FileError> {
-        let client = |tls: &TlsSettings| TlsClient::open(&tls.ca, tls.own.as_ref(), tls.name.clone(), names.clone());
+    pub fn open(
+        Credentials { tls, auth_file }: &Credentials,
+        names: Arc<HostNames>,
+    ) -> Result<Self, FileError> {
+        let client = |tls: &TlsSettings| {
+            TlsClient::open(&tls.ca, tls.own.as_ref(), tls.name.clone(), names.clone())
+        };
         Ok(Self {
             tls: tls.as_ref().map(client).transpose()?.map(Arc::new),
             tls_port: tls.as_ref().and_then(|tls| tls.port),
-            users: auth_file.as_deref().map(UserFile::open).transpose()?.map(Arc::new),
+            users: auth_file
+                .as_deref()
+                .map(UserFile::open)
+                .transpose()?
+                .map(Arc::new),
             names,
         })
     }
@@ -67,11 +78,17 @@ impl Connector {
 
     /// Where to connect to reach `member`.
     pub(super) fn socket_address(&self, member: SocketAddr) -> SocketAddr {
-        SocketAddr::new(member.ip(), self.tls_port.map_or(member.port(), NonZeroU16::get))
+        SocketAddr::new(
+            member.ip(),
+            self.tls_port.map_or(member.port(), NonZeroU16::get),
+        )
     }
 
     pub fn endpoint(&self, address: SocketAddr) -> Endpoint {
-        Endpoint { address, connector: self.clone() }
+        Endpoint {
+            address,
+            connector: self.clone(),
+        }
     }
 }
 
@@ -112,7 +129,9 @@ pub async fn start_tls(
     member: SocketAddr,
     timeout: Duration,
 ) -> io::Result<Box<dyn Stream>> {
-    let Some((config, name)) = tls.map(|tls| tls.for_member(member)) else { return Ok(Box::new(stream)) };
+    let Some((config, name)) = tls.map(|tls| tls.for_member(member)) else {
+        return Ok(Box::new(stream));
+    };
     match tcp::within(timeout, TlsConnector::from(config).connect(name, stream)).await {
         Ok(stream) => Ok(Box::new(stream)),
         Err(error) if error.kind() == ErrorKind::TimedOut => Err(no_handshake()),
@@ -122,5 +141,8 @@ pub async fn start_tls(
 
 /// A memcached without TLS takes the handshake for a command, and may wait for the end of its line.
 pub(super) fn no_handshake() -> io::Error {
-    io::Error::new(ErrorKind::TimedOut, "did not answer the TLS handshake in time: is it running with -Z?")
+    io::Error::new(
+        ErrorKind::TimedOut,
+        "did not answer the TLS handshake in time: is it running with -Z?",
+    )
 }

@@ -49,7 +49,9 @@ impl<'a> Entry<'a> {
     }
 
     pub fn detail(&self, name: &[u8]) -> Option<&[u8]> {
-        Words(self.line).skip(1).find_map(|word| word.strip_prefix(name))
+        Words(self.line)
+            .skip(1)
+            .find_map(|word| word.strip_prefix(name))
     }
 
     pub fn number(&self, name: &[u8]) -> u64 {
@@ -60,9 +62,18 @@ impl<'a> Entry<'a> {
 /// The most complete walk that cannot stall the member, even if this process is paused meanwhile.
 pub async fn harmless_walk(connection: &mut Connection) -> io::Result<Walk> {
     let stats = connection.stats("stats").await?;
-    let holds_a_lock = stats.get("version").is_some_and(|version| version.starts_with("1.6.18"));
-    let is_small = stats.get("curr_items").and_then(|items| items.parse::<u64>().ok()) <= Some(FEW_ITEMS);
-    Ok(if holds_a_lock && !is_small { Walk::Lru } else { Walk::Hash })
+    let holds_a_lock = stats
+        .get("version")
+        .is_some_and(|version| version.starts_with("1.6.18"));
+    let is_small = stats
+        .get("curr_items")
+        .and_then(|items| items.parse::<u64>().ok())
+        <= Some(FEW_ITEMS);
+    Ok(if holds_a_lock && !is_small {
+        Walk::Lru
+    } else {
+        Walk::Hash
+    })
 }
 
 /// Gives `each` the items that exist throughout the call, and tells it whether this is a repeated walk. `each` returns
@@ -78,7 +89,10 @@ pub async fn list(
     mut each: impl FnMut(&Entry, bool) -> io::Result<bool>,
 ) -> io::Result<()> {
     if walk == Walk::Hash {
-        return dump(member, walk, busy_timeout, |entry| each(&entry, false).map(drop)).await;
+        return dump(member, walk, busy_timeout, |entry| {
+            each(&entry, false).map(drop)
+        })
+        .await;
     }
     let mut newest = 0;
     let mut has_met_all = false;
@@ -95,7 +109,11 @@ pub async fn list(
             }
             Ok(())
         };
-        let before = if has_met_all || patience.is_zero() { None } else { Some(Census::take(member).await?) };
+        let before = if has_met_all || patience.is_zero() {
+            None
+        } else {
+            Some(Census::take(member).await?)
+        };
         dump(member, walk, busy_timeout, count).await?;
         if let Some(before) = before {
             has_met_all = Census::take(member).await?.passed_over_since(before) == 0;
@@ -121,12 +139,18 @@ struct Census {
 
 impl Census {
     async fn take(member: &Endpoint) -> io::Result<Self> {
-        let [items, checked] = member.connect(TIMEOUT).await?.counters(["curr_items", "crawler_items_checked"]).await?;
+        let [items, checked] = member
+            .connect(TIMEOUT)
+            .await?
+            .counters(["curr_items", "crawler_items_checked"])
+            .await?;
         Ok(Self { items, checked })
     }
 
     fn passed_over_since(self, before: Self) -> u64 {
-        self.items.min(before.items).saturating_sub(self.checked.saturating_sub(before.checked))
+        self.items
+            .min(before.items)
+            .saturating_sub(self.checked.saturating_sub(before.checked))
     }
 }
 
@@ -140,11 +164,18 @@ async fn dump(
     let began = Instant::now();
     while began.elapsed() < busy_timeout {
         let mut connection = member.connect(TIMEOUT).await?;
-        let awaits_growth =
-            walk == Walk::Hash && began.elapsed() < GROWTH_TIMEOUT && is_about_to_grow(&mut connection).await?;
+        let awaits_growth = walk == Walk::Hash
+            && began.elapsed() < GROWTH_TIMEOUT
+            && is_about_to_grow(&mut connection).await?;
         if !awaits_growth && !is_dumping(&mut connection).await? {
-            connection
-                .push(if walk == Walk::Hash { "lru_crawler metadump hash" } else { "lru_crawler metadump all" }, None);
+            connection.push(
+                if walk == Walk::Hash {
+                    "lru_crawler metadump hash"
+                } else {
+                    "lru_crawler metadump all"
+                },
+                None,
+            );
             if read(Unfinished(Some(connection)), &mut each).await? {
                 return Ok(());
             }
@@ -156,7 +187,9 @@ async fn dump(
 
 /// memcached 1.6.18 deadlocks if a dump of its hash table begins just as that begins to grow.
 async fn is_about_to_grow(connection: &mut Connection) -> io::Result<bool> {
-    let [items, power] = connection.counters(["curr_items", "hash_power_level"]).await?;
+    let [items, power] = connection
+        .counters(["curr_items", "hash_power_level"])
+        .await?;
     Ok(items > (3 << power.min(32)) / 2)
 }
 
@@ -170,14 +203,19 @@ async fn is_dumping(connection: &mut Connection) -> io::Result<bool> {
     loop {
         match connection.line().await? {
             b"END" => return Ok(has_reader),
-            line if line.starts_with(b"STAT ") => has_reader |= line.ends_with(b":state conn_watch"),
+            line if line.starts_with(b"STAT ") => {
+                has_reader |= line.ends_with(b":state conn_watch")
+            }
             line => return Err(refusal(line)),
         }
     }
 }
 
 /// Returns `false` if the crawler was busy.
-async fn read(mut unfinished: Unfinished, each: &mut impl FnMut(Entry) -> io::Result<()>) -> io::Result<bool> {
+async fn read(
+    mut unfinished: Unfinished,
+    each: &mut impl FnMut(Entry) -> io::Result<()>,
+) -> io::Result<bool> {
     let mut key = Vec::new();
     while let Some(connection) = &mut unfinished.0 {
         let line = connection.line().await?;
@@ -203,8 +241,16 @@ struct Unfinished(Option<Connection>);
 
 impl Drop for Unfinished {
     fn drop(&mut self) {
-        if let (Some(mut connection), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current()) {
-            runtime.spawn(async move { while connection.line().await.is_ok_and(|line| line.starts_with(b"key=")) {} });
+        if let (Some(mut connection), Ok(runtime)) =
+            (self.0.take(), tokio::runtime::Handle::try_current())
+        {
+            runtime.spawn(async move {
+                while connection
+                    .line()
+                    .await
+                    .is_ok_and(|line| line.starts_with(b"key="))
+                {}
+            });
         }
     }
 }

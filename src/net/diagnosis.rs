@@ -20,7 +20,9 @@ const TEXT_VERSION: &[u8; 24] = b"version               \r\n";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Mismatch {
-    #[error("was started with -B binary or -S, so it cannot speak text: remove that option, and use -Y for a password")]
+    #[error(
+        "was started with -B binary or -S, so it cannot speak text: remove that option, and use -Y for a password"
+    )]
     BinaryOnly,
     #[error("speaks TLS (memcached -Z): set member-tls-ca")]
     Tls,
@@ -28,10 +30,17 @@ pub enum Mismatch {
 
 /// It sends no password. With TLS set, it sends nothing in plain text either.
 pub async fn diagnose(member: &Endpoint) -> Option<Mismatch> {
-    if first_byte(member, BINARY_NOOP).await.is_ok_and(|byte| byte == Some(BINARY_RESPONSE)) {
-        first_byte(member, TEXT_VERSION).await.is_ok_and(|byte| byte.is_none()).then_some(Mismatch::BinaryOnly)
+    if first_byte(member, BINARY_NOOP)
+        .await
+        .is_ok_and(|byte| byte == Some(BINARY_RESPONSE))
+    {
+        first_byte(member, TEXT_VERSION)
+            .await
+            .is_ok_and(|byte| byte.is_none())
+            .then_some(Mismatch::BinaryOnly)
     } else {
-        (member.connector.tls().is_none() && shows_certificate(member).await.unwrap_or(false)).then_some(Mismatch::Tls)
+        (member.connector.tls().is_none() && shows_certificate(member).await.unwrap_or(false))
+            .then_some(Mismatch::Tls)
     }
 }
 
@@ -45,11 +54,18 @@ async fn first_byte(member: &Endpoint, request: &[u8]) -> io::Result<Option<u8>>
 /// Begins a handshake that trusts nobody, and so must fail at the certificate.
 async fn shows_certificate(member: &Endpoint) -> io::Result<bool> {
     let builder = ClientConfig::builder_with_provider(provider());
-    let builder = builder.with_safe_default_protocol_versions().map_err(io::Error::other)?;
-    let config = builder.with_root_certificates(RootCertStore::empty()).with_no_client_auth();
+    let builder = builder
+        .with_safe_default_protocol_versions()
+        .map_err(io::Error::other)?;
+    let config = builder
+        .with_root_certificates(RootCertStore::empty())
+        .with_no_client_auth();
     let stream = tcp::connect(member.address, TIMEOUT).await?;
-    let handshake = TlsConnector::from(Arc::new(config)).connect(member.address.ip().into(), stream);
+    let handshake =
+        TlsConnector::from(Arc::new(config)).connect(member.address.ip().into(), stream);
     let error = tcp::within(TIMEOUT, handshake).await.err();
-    let cause = error.as_ref().and_then(|error| error.get_ref()?.downcast_ref());
+    let cause = error
+        .as_ref()
+        .and_then(|error| error.get_ref()?.downcast_ref());
     Ok(matches!(cause, Some(rustls::Error::InvalidCertificate(_))))
 }

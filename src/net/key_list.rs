@@ -75,19 +75,29 @@ impl Lister {
                 }
             }
         };
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build();
         let result = runtime.and_then(|runtime| runtime.block_on(reply));
-        client.finish(result.inspect_err(|error| debug!(%error, "closing a client that was listing keys")).is_ok());
+        client.finish(
+            result
+                .inspect_err(|error| debug!(%error, "closing a client that was listing keys"))
+                .is_ok(),
+        );
     }
 
     fn pools(&self) -> impl Iterator<Item = (&PoolStatus, &Connector)> {
-        self.routes.pools().filter_map(|pool| Some((&**pool, self.connectors.get(&pool.id)?)))
+        self.routes
+            .pools()
+            .filter_map(|pool| Some((&**pool, self.connectors.get(&pool.id)?)))
     }
 
     /// Goes through the shares of the ring that is in force when a pool's turn comes, so that no key comes twice.
     async fn list_keys(&self, client: &Output) -> Result<(), Error> {
         let mut left = match self.request {
-            KeyList::Items { limit: limit @ 1.., .. } => limit as usize,
+            KeyList::Items {
+                limit: limit @ 1.., ..
+            } => limit as usize,
             _ => usize::MAX,
         };
         for (pool, connector) in self.pools() {
@@ -121,18 +131,36 @@ impl Lister {
             let now = pool.ring().unwrap_or_else(|| first.clone());
             let is_unchanged = now.ring.roster() == first.ring.roster();
             let mut is_current = true;
-            for member in now.ring.roster().identities().filter(|&member| !is_unchanged || member == share) {
+            for member in now
+                .ring
+                .roster()
+                .identities()
+                .filter(|&member| !is_unchanged || member == share)
+            {
                 let is_wanted = |key: &[u8]| {
-                    let is_own = handoff::is_reserved(key) || pool.replica.is_some() && replication::is_own_key(key);
+                    let is_own = handoff::is_reserved(key)
+                        || pool.replica.is_some() && replication::is_own_key(key);
                     !is_own
                         && self.routes.find(key) == Some(pool.id)
                         && first.ring.owner_identity(key) == Some(share)
                         && now.ring.owner_identity(key) == Some(member)
                 };
-                let result = self.read(member, connector.endpoint(member.address), now.epoch, page, is_wanted).await;
+                let result = self
+                    .read(
+                        member,
+                        connector.endpoint(member.address),
+                        now.epoch,
+                        page,
+                        is_wanted,
+                    )
+                    .await;
                 is_current &= self.tolerate(member, result)?.unwrap_or(true);
             }
-            if is_current && pool.ring().is_some_and(|after| after.ring.roster() == now.ring.roster()) {
+            if is_current
+                && pool
+                    .ring()
+                    .is_some_and(|after| after.ring.roster() == now.ring.roster())
+            {
                 return Ok(());
             }
             if switching_since.get_or_insert_with(Instant::now).elapsed() >= SWITCH_TIMEOUT {
@@ -158,15 +186,29 @@ impl Lister {
             Some(_) => {}
         }
         if let KeyList::Items { class, .. } = self.request {
-            read_lines(&mut connection, &format!("stats cachedump {class} 0"), b"ITEM ", |line| {
-                let key = memchr::memmem::rfind(line, b" [").and_then(|end| line.get(b"ITEM ".len()..end));
-                key.filter(|key| is_wanted(key)).map(|key| page.add(key, &[line, b"\r\n"]));
-            })
+            read_lines(
+                &mut connection,
+                &format!("stats cachedump {class} 0"),
+                b"ITEM ",
+                |line| {
+                    let key = memchr::memmem::rfind(line, b" [")
+                        .and_then(|end| line.get(b"ITEM ".len()..end));
+                    key.filter(|key| is_wanted(key))
+                        .map(|key| page.add(key, &[line, b"\r\n"]));
+                },
+            )
             .await?;
         } else {
-            let salt = if epoch.is_some() { handoff::salt_of(member) } else { 0 };
+            let salt = if epoch.is_some() {
+                handoff::salt_of(member)
+            } else {
+                0
+            };
             let each = |entry: &Entry, _| {
-                if !page.covers(entry.key) || !self.request.covers(entry.number(b"cls=")) || !is_wanted(entry.key) {
+                if !page.covers(entry.key)
+                    || !self.request.covers(entry.number(b"cls="))
+                    || !is_wanted(entry.key)
+                {
                     return Ok(false);
                 }
                 let mut line = Buffer::default();
@@ -183,21 +225,34 @@ impl Lister {
     async fn list_prefixes(&self, client: &Output) -> Result<(), Error> {
         let mut totals = BTreeMap::<Vec<u8>, [u64; 4]>::new();
         let mut size = 0;
-        let rings: Vec<_> = self.pools().filter_map(|(pool, connector)| Some((pool.ring()?.ring, connector))).collect();
-        for (member, connector) in
-            rings.iter().flat_map(|(ring, connector)| ring.roster().identities().zip(repeat(connector)))
+        let rings: Vec<_> = self
+            .pools()
+            .filter_map(|(pool, connector)| Some((pool.ring()?.ring, connector)))
+            .collect();
+        for (member, connector) in rings
+            .iter()
+            .flat_map(|(ring, connector)| ring.roster().identities().zip(repeat(connector)))
         {
             let add = |line: &[u8]| {
-                let Some((prefix, counts)) = parse_prefix(line).filter(|_| size <= self.memory) else { return };
+                let Some((prefix, counts)) = parse_prefix(line).filter(|_| size <= self.memory)
+                else {
+                    return;
+                };
                 let total = totals.entry(prefix.into()).or_insert_with(|| {
                     size += prefix.len() + PREFIX_OVERHEAD;
                     [0; 4]
                 });
-                total.iter_mut().zip(counts).for_each(|(total, count)| *total = total.saturating_add(count));
+                total
+                    .iter_mut()
+                    .zip(counts)
+                    .for_each(|(total, count)| *total = total.saturating_add(count));
             };
             let read = async {
                 read_lines(
-                    &mut connector.endpoint(member.address).connect(MEMBER_TIMEOUT).await?,
+                    &mut connector
+                        .endpoint(member.address)
+                        .connect(MEMBER_TIMEOUT)
+                        .await?,
                     "stats detail dump",
                     b"PREFIX ",
                     add,
@@ -212,7 +267,9 @@ impl Lister {
         totals.remove(RESERVED_PREFIX.trim_end_matches(':').as_bytes());
         for (prefix, [gets, hits, sets, deletes]) in totals {
             let counts = format!(" get {gets} hit {hits} set {sets} del {deletes}\r\n");
-            client.write(&[b"PREFIX ", &prefix[..], counts.as_bytes()].concat()).await?;
+            client
+                .write(&[b"PREFIX ", &prefix[..], counts.as_bytes()].concat())
+                .await?;
         }
         Ok(())
     }
@@ -233,16 +290,29 @@ impl Lister {
 }
 
 /// `None` if the member's record names a later ring than `epoch`.
-async fn standing(connection: &mut Connection, epoch: Option<EpochId>) -> io::Result<Option<Standing>> {
+async fn standing(
+    connection: &mut Connection,
+    epoch: Option<EpochId>,
+) -> io::Result<Option<Standing>> {
     if epoch.is_none() {
         return Ok(Some(Standing::Holding));
     }
-    let reply = connection.push(format!("mg {RECORD_KEY} v"), None).meta(MetaVerb::Get).await?;
+    let reply = connection
+        .push(format!("mg {RECORD_KEY} v"), None)
+        .meta(MetaVerb::Get)
+        .await?;
     let Some(Ok(Published { record, .. })) = reply.value.map(handoff::decode) else {
         return Ok(Some(Standing::Recovering));
     };
-    let is_gaining = record.handoff.as_ref().is_some_and(|handoff| Some(handoff.to.id) == epoch);
-    let standing = if is_gaining { Standing::Holding } else { record.standing };
+    let is_gaining = record
+        .handoff
+        .as_ref()
+        .is_some_and(|handoff| Some(handoff.to.id) == epoch);
+    let standing = if is_gaining {
+        Standing::Holding
+    } else {
+        record.standing
+    };
     Ok((record.decided().map(|ring| ring.id) <= epoch).then_some(standing))
 }
 
@@ -265,6 +335,10 @@ async fn read_lines(
 /// `PREFIX name get 1 hit 2 set 3 del 4`
 fn parse_prefix(line: &[u8]) -> Option<(&[u8], [u64; 4])> {
     let (name, counts) = line.split_at(memchr::memmem::rfind(line, b" get ")?);
-    let counts: Option<Vec<_>> = Words(counts).skip(1).step_by(2).map(words::digits).collect();
+    let counts: Option<Vec<_>> = Words(counts)
+        .skip(1)
+        .step_by(2)
+        .map(words::digits)
+        .collect();
     Some((name.get(b"PREFIX ".len()..)?, counts?.try_into().ok()?))
 }

@@ -24,10 +24,15 @@ impl FromStr for Address {
     type Err = AddressError;
 
     fn from_str(text: &str) -> Result<Self, AddressError> {
-        if let Some(path) = text.strip_prefix("unix:").or(text.starts_with('/').then_some(text)) {
+        if let Some(path) = text
+            .strip_prefix("unix:")
+            .or(text.starts_with('/').then_some(text))
+        {
             return Ok(Self::Unix(path.into()));
         }
-        text.parse().map(Self::Tcp).map_err(|error| AddressError::NeitherTcpNorUnix(Box::new(error)))
+        text.parse()
+            .map(Self::Tcp)
+            .map_err(|error| AddressError::NeitherTcpNorUnix(Box::new(error)))
     }
 }
 
@@ -50,9 +55,18 @@ impl Listener {
     pub fn bind(address: &Address, all: &[Address]) -> io::Result<Vec<Self>> {
         match address {
             Address::Tcp(address) => {
-                let tcp = |other: &Address| if let Address::Tcp(other) = other { Some(*other) } else { None };
+                let tcp = |other: &Address| {
+                    if let Address::Tcp(other) = other {
+                        Some(*other)
+                    } else {
+                        None
+                    }
+                };
                 let listeners = address.bind(&Vec::from_iter(all.iter().filter_map(tcp)))?;
-                Ok(listeners.into_iter().map(|listener| Self::Tcp(TcpListener::from_std(listener))).collect())
+                Ok(listeners
+                    .into_iter()
+                    .map(|listener| Self::Tcp(TcpListener::from_std(listener)))
+                    .collect())
             }
             Address::Unix(path) => {
                 remove_if_abandoned(path)?;
@@ -99,8 +113,12 @@ impl Drop for Listener {
 
 /// Only a socket that nothing listens on is removed: any other file is somebody's.
 fn remove_if_abandoned(path: &Path) -> io::Result<()> {
-    let is_socket = fs::symlink_metadata(path).is_ok_and(|metadata| metadata.file_type().is_socket());
-    if is_socket && UnixStream::connect(path).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused) {
+    let is_socket =
+        fs::symlink_metadata(path).is_ok_and(|metadata| metadata.file_type().is_socket());
+    if is_socket
+        && UnixStream::connect(path)
+            .is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+    {
         fs::remove_file(path)?;
     }
     Ok(())

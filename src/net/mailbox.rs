@@ -55,7 +55,13 @@ pub(super) struct Mailbox {
 impl Mailbox {
     pub fn channel(waker: Waker) -> (Self, mpsc::Receiver<Message>) {
         let (sender, receiver) = mpsc::channel();
-        (Self { sender, waker: Arc::new(waker) }, receiver)
+        (
+            Self {
+                sender,
+                waker: Arc::new(waker),
+            },
+            receiver,
+        )
     }
 
     /// A message for a worker that has stopped is dropped.

@@ -31,14 +31,22 @@ pub(super) struct MemberConnection {
 }
 
 impl MemberConnection {
-    pub fn open(id: ConnectionId, member: SocketAddr, connector: &Connector) -> Result<Self, Fault> {
+    pub fn open(
+        id: ConnectionId,
+        member: SocketAddr,
+        connector: &Connector,
+    ) -> Result<Self, Fault> {
         let tls = connector.tls().map(|tls| tls.for_member(member));
-        let tls = tls.map(|(config, name)| ClientConnection::new(config, name)).transpose();
+        let tls = tls
+            .map(|(config, name)| ClientConnection::new(config, name))
+            .transpose();
         let tls = tls.map_err(|error| explain(&error))?.map(Into::into);
         Ok(Self {
             id,
             transport: Transport::new(Socket::connect(connector.socket_address(member))?, tls),
-            login: connector.users().map(|users| (Login::new(users), Login::FIRST_REQUEST.into())),
+            login: connector
+                .users()
+                .map(|users| (Login::new(users), Login::FIRST_REQUEST.into())),
             input: Buffer::default(),
             read_size: MIN_READ_SIZE,
         })
@@ -70,21 +78,39 @@ impl MemberConnection {
             if !self.transport.is_readable() || self.read()? == 0 {
                 break;
             }
-            let write_through =
-                |session, parts: [&[u8]; 3]| clients.transport(session).map_or(0, |client| client.write_parts(parts));
-            let received = engine.handle_member_input(self.id, self.input.bytes(), clock::now(), write_through);
+            let write_through = |session, parts: [&[u8]; 3]| {
+                clients
+                    .transport(session)
+                    .map_or(0, |client| client.write_parts(parts))
+            };
+            let received = engine.handle_member_input(
+                self.id,
+                self.input.bytes(),
+                clock::now(),
+                write_through,
+            );
             if received.missing == 0 {
-                self.read_size = (self.input.len() + 1).max(self.read_size / 8 * 7).clamp(MIN_READ_SIZE, MAX_READ_SIZE);
+                self.read_size = (self.input.len() + 1)
+                    .max(self.read_size / 8 * 7)
+                    .clamp(MIN_READ_SIZE, MAX_READ_SIZE);
             }
             self.input.consume(received.consumed);
-            self.input.reserve(received.missing.max(if self.input.is_empty() { 0 } else { 1024 }));
+            self.input.reserve(
+                received
+                    .missing
+                    .max(if self.input.is_empty() { 0 } else { 1024 }),
+            );
         }
         Ok(())
     }
 
     #[inline]
     fn read(&mut self) -> Result<usize, Fault> {
-        let room = self.input.room(if self.input.is_empty() { self.read_size } else { 1 });
+        let room = self.input.room(if self.input.is_empty() {
+            self.read_size
+        } else {
+            1
+        });
         let count = self.transport.read(room)?.ok_or(Fault::Closed)?;
         self.input.commit(count);
         Ok(count)
@@ -97,10 +123,14 @@ impl MemberConnection {
         if self.transport.is_readable() {
             self.read()?;
         }
-        if was_handshaking && !self.transport.is_handshaking() || self.input.bytes().ends_with(b"\r\n") {
+        if was_handshaking && !self.transport.is_handshaking()
+            || self.input.bytes().ends_with(b"\r\n")
+        {
             engine.handle_member_progress(self.id, clock::now());
         }
-        let Some((login, request)) = &mut self.login else { return Ok(()) };
+        let Some((login, request)) = &mut self.login else {
+            return Ok(());
+        };
         if let Some(line) = self.input.bytes().strip_suffix(b"\r\n") {
             let next = login.handle_reply(line)?;
             self.input.clear();

@@ -45,7 +45,10 @@ impl Members {
         registry: &Registry,
     ) -> Result<(), Fault> {
         let mut connection = MemberConnection::open(id, address, connector)?;
-        connection.transport.socket.register(registry, Token(FIRST_TOKEN + self.connections.vacant_key()))?;
+        connection
+            .transport
+            .socket
+            .register(registry, Token(FIRST_TOKEN + self.connections.vacant_key()))?;
         self.indexes.insert(id, self.connections.insert(connection));
         self.peak = self.peak.max(self.connections.len());
         Ok(())
@@ -58,21 +61,36 @@ impl Members {
     }
 
     #[inline]
-    pub fn handle_event(&mut self, event: &Event, engine: &mut Engine, clients: &mut Clients, now: Time) {
-        self.with_connection(event.token().0 - FIRST_TOKEN, engine, now, |connection, engine| {
-            connection.transport.socket.handle_event(event);
-            connection.receive(engine, clients)
-        });
+    pub fn handle_event(
+        &mut self,
+        event: &Event,
+        engine: &mut Engine,
+        clients: &mut Clients,
+        now: Time,
+    ) {
+        self.with_connection(
+            event.token().0 - FIRST_TOKEN,
+            engine,
+            now,
+            |connection, engine| {
+                connection.transport.socket.handle_event(event);
+                connection.receive(engine, clients)
+            },
+        );
     }
 
     /// Tries the sockets of the members that are about to time out, in case an event is waiting behind this turn.
     pub fn retry_stalled(&mut self, engine: &mut Engine, clients: &mut Clients, now: Time) {
         for id in engine.stalled_connections(now) {
-            let Some(&index) = self.indexes.get(&id) else { continue };
+            let Some(&index) = self.indexes.get(&id) else {
+                continue;
+            };
             self.with_connection(index, engine, now, |connection, engine| {
                 connection.transport.socket.assume_ready();
                 connection.receive(engine, clients)?;
-                if connection.transport.is_handshaking() && connection.transport.socket.is_connected() {
+                if connection.transport.is_handshaking()
+                    && connection.transport.socket.is_connected()
+                {
                     return Err(no_handshake().into());
                 }
                 connection.send(engine, now)
@@ -84,7 +102,10 @@ impl Members {
     #[inline]
     pub fn flush(&mut self, engine: &mut Engine, clients: &mut Clients, now: Time) {
         while let Some(id) = engine.poll_transmit(now) {
-            self.indexes.get(&id).into_iter().for_each(|&index| self.ready.push(index));
+            self.indexes
+                .get(&id)
+                .into_iter()
+                .for_each(|&index| self.ready.push(index));
         }
         for _ in 0..self.ready.len() {
             let Some(index) = self.ready.pop() else { break };
@@ -104,11 +125,15 @@ impl Members {
         now: Time,
         work: impl FnOnce(&mut MemberConnection, &mut Engine) -> Result<(), Fault>,
     ) {
-        let Some(connection) = self.connections.get_mut(index) else { return };
+        let Some(connection) = self.connections.get_mut(index) else {
+            return;
+        };
         let id = connection.id;
         let could_send = connection.can_send();
         match work(connection, engine) {
-            Ok(()) if connection.transport.is_readable() || connection.can_send() && !could_send => {
+            Ok(())
+                if connection.transport.is_readable() || connection.can_send() && !could_send =>
+            {
                 self.ready.push(index)
             }
             Ok(()) => {}

@@ -27,7 +27,9 @@ impl Meter {
         if *counts == Counters::default() {
             self.changed.notify_one();
         }
-        counters.iter().for_each(|&counter| counts[counter] += amount);
+        counters
+            .iter()
+            .for_each(|&counter| counts[counter] += amount);
     }
 
     /// The counts since the last call.
@@ -60,7 +62,10 @@ pub struct Tap {
 
 impl Tap {
     pub fn new(meter: Arc<Meter>) -> Self {
-        Self { meter, awaited: VecDeque::new() }
+        Self {
+            meter,
+            awaited: VecDeque::new(),
+        }
     }
 
     pub fn handle_command(&mut self, line: &[u8]) {
@@ -72,22 +77,37 @@ impl Tap {
             _ => return,
         };
         let is_own_item = words.next().is_some_and(handoff::is_reserved);
-        self.awaited.push_back(Command { is_variant: words.any(|word| word.starts_with(flag)), is_own_item });
+        self.awaited.push_back(Command {
+            is_variant: words.any(|word| word.starts_with(flag)),
+            is_own_item,
+        });
     }
 
     /// Hits on the keeper's own items are left out here. Proxies and peers cause them too, so they are read from
     /// memcached's slab classes.
     pub fn handle_reply(&mut self, expect: Expect, reply: &Reply) {
-        let command = if let Expect::Meta(_) = expect { self.awaited.pop_front() } else { None };
-        let Command { is_variant, is_own_item } = command.unwrap_or(Command { is_variant: false, is_own_item: false });
+        let command = if let Expect::Meta(_) = expect {
+            self.awaited.pop_front()
+        } else {
+            None
+        };
+        let Command {
+            is_variant,
+            is_own_item,
+        } = command.unwrap_or(Command {
+            is_variant: false,
+            is_own_item: false,
+        });
         let counters: &[Counter] = match (expect, is_variant, reply.code()) {
-            (Expect::Touched, _, Code::Done) | (Expect::Meta(MetaVerb::Get), true, Code::Done | Code::Value) => {
+            (Expect::Touched, _, Code::Done)
+            | (Expect::Meta(MetaVerb::Get), true, Code::Done | Code::Value) => {
                 &[CmdTouch, TouchHits]
             }
-            (Expect::Touched, _, Code::NotFound) | (Expect::Meta(MetaVerb::Get), true, Code::Miss) => {
-                &[CmdTouch, TouchMisses]
+            (Expect::Touched, _, Code::NotFound)
+            | (Expect::Meta(MetaVerb::Get), true, Code::Miss) => &[CmdTouch, TouchMisses],
+            (Expect::Meta(MetaVerb::Get), _, Code::Done | Code::Value) if !is_own_item => {
+                &[CmdGet, GetHits]
             }
-            (Expect::Meta(MetaVerb::Get), _, Code::Done | Code::Value) if !is_own_item => &[CmdGet, GetHits],
             (Expect::Meta(MetaVerb::Get), _, Code::Miss) => &[CmdGet, GetMisses],
             (Expect::Meta(MetaVerb::Set), false, Code::Done) => &[CmdSet, TotalItems],
             (Expect::Meta(MetaVerb::Set), true, Code::Done) => &[CmdSet, TotalItems, CasHits],

@@ -42,16 +42,26 @@ impl Proxy {
         }
         let status = Arc::new(ProxyStatus::new(threads));
         let mut proxy = Self {
-            shared: Shared { settings, status, rings: RingCache::default(), advertised, mailboxes },
+            shared: Shared {
+                settings,
+                status,
+                rings: RingCache::default(),
+                advertised,
+                mailboxes,
+            },
             threads: Vec::new(),
         };
         for (index, (poll, messages)) in loops.into_iter().enumerate() {
             let shared = proxy.shared.clone();
-            proxy.threads.push(thread::Builder::new().name(format!("proxy-{index}")).spawn(move || {
-                if let Err(error) = Worker::new(index, shared, poll, messages).run() {
-                    error!(%error, "a proxy thread failed");
-                }
-            })?);
+            proxy.threads.push(
+                thread::Builder::new()
+                    .name(format!("proxy-{index}"))
+                    .spawn(move || {
+                        if let Err(error) = Worker::new(index, shared, poll, messages).run() {
+                            error!(%error, "a proxy thread failed");
+                        }
+                    })?,
+            );
         }
         Ok(proxy)
     }
@@ -79,29 +89,44 @@ impl Proxy {
         mut listings: watch::Receiver<Option<Listing>>,
         placement: Placement,
     ) -> impl Future<Output = ()> + use<> {
-        let Shared { mailboxes, rings, .. } = self.shared.clone();
-        mailboxes.iter().for_each(|mailbox| mailbox.send(Message::Pool(pool.clone(), timeout, connector.clone())));
+        let Shared {
+            mailboxes, rings, ..
+        } = self.shared.clone();
+        mailboxes.iter().for_each(|mailbox| {
+            mailbox.send(Message::Pool(pool.clone(), timeout, connector.clone()))
+        });
         async move {
             listings.mark_changed();
             while listings.changed().await.is_ok() {
-                let Some(listing) = listings.borrow_and_update().clone() else { continue };
+                let Some(listing) = listings.borrow_and_update().clone() else {
+                    continue;
+                };
                 let roster = Arc::new(Roster::new(placement, listing.with(Status::Ready).cloned()));
                 if let Err(why) = roster.check() {
                     error!(pool = pool.name, "the ring stays as it is: {why}");
                     continue;
                 }
                 let rings = rings.clone();
-                let Ok(ring) = tokio::task::spawn_blocking(move || rings.build(&roster)).await else { return };
-                let leaving: Vec<_> = listing.with(Status::Leaving).map(|member| member.identity.clone()).collect();
-                mailboxes
-                    .iter()
-                    .for_each(|mailbox| mailbox.send(Message::Listing(pool.id, ring.clone(), leaving.clone())));
+                let Ok(ring) = tokio::task::spawn_blocking(move || rings.build(&roster)).await
+                else {
+                    return;
+                };
+                let leaving: Vec<_> = listing
+                    .with(Status::Leaving)
+                    .map(|member| member.identity.clone())
+                    .collect();
+                mailboxes.iter().for_each(|mailbox| {
+                    mailbox.send(Message::Listing(pool.id, ring.clone(), leaving.clone()))
+                });
             }
         }
     }
 
     pub fn set_routes(&self, routes: &Arc<RouteTable>) {
-        self.shared.mailboxes.iter().for_each(|mailbox| mailbox.send(Message::Routes(routes.clone())));
+        self.shared
+            .mailboxes
+            .iter()
+            .for_each(|mailbox| mailbox.send(Message::Routes(routes.clone())));
     }
 
     /// A way to make requests of the first worker without a socket.
@@ -120,7 +145,13 @@ impl Proxy {
     pub fn stop(mut self) {
         let threads = std::mem::take(&mut self.threads);
         drop(self);
-        if threads.into_iter().map(JoinHandle::join).filter(Result::is_err).count() > 0 {
+        if threads
+            .into_iter()
+            .map(JoinHandle::join)
+            .filter(Result::is_err)
+            .count()
+            > 0
+        {
             error!("a proxy thread panicked");
         }
     }
@@ -128,6 +159,9 @@ impl Proxy {
 
 impl Drop for Proxy {
     fn drop(&mut self) {
-        self.shared.mailboxes.iter().for_each(|mailbox| mailbox.send(Message::Stop));
+        self.shared
+            .mailboxes
+            .iter()
+            .for_each(|mailbox| mailbox.send(Message::Stop));
     }
 }

@@ -38,16 +38,30 @@ impl Socket {
     pub fn connect(address: SocketAddr) -> io::Result<Self> {
         let stream = TcpStream::connect(address)?;
         stream.set_nodelay(true)?;
-        Ok(Self { is_readable: false, is_writable: false, ..Self::from(stream) })
+        Ok(Self {
+            is_readable: false,
+            is_writable: false,
+            ..Self::from(stream)
+        })
     }
 
     fn new(stream: Stream) -> Self {
-        Self { stream, is_readable: true, is_writable: true, has_hung_up: false, watches_writes: false }
+        Self {
+            stream,
+            is_readable: true,
+            is_writable: true,
+            has_hung_up: false,
+            watches_writes: false,
+        }
     }
 
     /// `None` for a Unix socket.
     pub fn local_address(&self) -> Option<SocketAddr> {
-        if let Stream::Tcp(stream) = &self.stream { stream.local_addr().ok() } else { None }
+        if let Stream::Tcp(stream) = &self.stream {
+            stream.local_addr().ok()
+        } else {
+            None
+        }
     }
 
     pub fn is_connected(&self) -> bool {
@@ -58,7 +72,11 @@ impl Socket {
     /// for room would give an event at once, and on a Unix socket another whenever the peer reads.
     pub fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
         self.watches_writes = !self.is_writable;
-        let interest = if self.watches_writes { BOTH } else { Interest::READABLE };
+        let interest = if self.watches_writes {
+            BOTH
+        } else {
+            Interest::READABLE
+        };
         with_stream!(&mut self.stream, stream => registry.register(stream, token, interest))
     }
 
@@ -105,7 +123,8 @@ impl Socket {
             Err(error) => return Err(error),
         };
         // A read that leaves room has drained the socket.
-        self.is_readable = count.is_some_and(|count| count == room.len() || count > 0 && self.has_hung_up);
+        self.is_readable =
+            count.is_some_and(|count| count == room.len() || count > 0 && self.has_hung_up);
         Ok(count)
     }
 
@@ -128,7 +147,10 @@ impl Socket {
     }
 
     /// Lets `write` write once.
-    pub fn write_with(&mut self, write: impl FnOnce(&mut dyn Write) -> io::Result<usize>) -> io::Result<()> {
+    pub fn write_with(
+        &mut self,
+        write: impl FnOnce(&mut dyn Write) -> io::Result<usize>,
+    ) -> io::Result<()> {
         match with_stream!(&mut self.stream, stream => write(stream)) {
             Ok(0) => return Err(ErrorKind::WriteZero.into()),
             Err(error) if error.kind() == ErrorKind::WouldBlock => self.is_writable = false,
@@ -139,7 +161,8 @@ impl Socket {
 
     /// Returns the count. It is zero after an error or if the socket is full, which the next [`Self::write`] then reports.
     pub fn write_parts(&mut self, parts: [&[u8]; 3]) -> usize {
-        with_stream!(&mut self.stream, stream => stream.write_vectored(&parts.map(IoSlice::new))).unwrap_or(0)
+        with_stream!(&mut self.stream, stream => stream.write_vectored(&parts.map(IoSlice::new)))
+            .unwrap_or(0)
     }
 
     /// Like [`Self::write`].

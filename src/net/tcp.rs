@@ -13,7 +13,10 @@ const TIMEOUT_PARTS: u32 = 4;
 
 /// A process that wakes from a pause sees its timers fire before it sees what its sockets have received. So the limit
 /// is counted in parts, of which a pause of any length uses up only one.
-pub async fn within<T>(limit: Duration, call: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+pub async fn within<T>(
+    limit: Duration,
+    call: impl Future<Output = io::Result<T>>,
+) -> io::Result<T> {
     let mut call = pin!(call);
     for _ in 0..TIMEOUT_PARTS {
         if let Ok(result) = tokio::time::timeout(limit / TIMEOUT_PARTS, &mut call).await {

@@ -81,7 +81,11 @@ impl Tls {
         let has_long_handshake = self.is_handshaking() && self.handshake_bytes > IDLE_BUFFER_SIZE;
         TlsInput {
             buffered: self.received.capacity() + self.decrypted.capacity(),
-            handshake: if has_long_handshake { self.handshake_bytes } else { 0 },
+            handshake: if has_long_handshake {
+                self.handshake_bytes
+            } else {
+                0
+            },
         }
     }
 
@@ -91,7 +95,10 @@ impl Tls {
         room[..count].copy_from_slice(&self.decrypted.bytes()[..count]);
         self.decrypted.consume(count);
         if count < room.len() && !self.is_at_end && socket.is_readable() {
-            let arrived = socket.read(self.received.room(room.len().clamp(MIN_READ_SIZE, MAX_READ_SIZE)))?;
+            let arrived = socket.read(
+                self.received
+                    .room(room.len().clamp(MIN_READ_SIZE, MAX_READ_SIZE)),
+            )?;
             self.received.commit(arrived.unwrap_or(0));
             count += self.decrypt(socket, &mut room[count..])?;
             self.is_at_end |= arrived.is_none();
@@ -110,7 +117,9 @@ impl Tls {
         let mut count = 0;
         let mut whole = whole_length(self.received.bytes());
         while whole > 0 && !self.is_at_end {
-            let taken = self.connection.read_tls(&mut &self.received.bytes()[..whole])?;
+            let taken = self
+                .connection
+                .read_tls(&mut &self.received.bytes()[..whole])?;
             self.received.consume(taken);
             whole -= taken;
             if self.is_handshaking() {
@@ -152,8 +161,13 @@ impl Tls {
 
     pub fn write(&mut self, socket: &mut Socket, bytes: &[u8]) -> io::Result<usize> {
         let is_to_member = matches!(self.connection, Connection::Client(_));
-        let most = if is_to_member { MAX_WRITE_TO_MEMBER } else { MAX_WRITE_TO_CLIENT };
-        let last_record = usize::from(is_to_member && (self.is_mid_write || bytes.len() > MAX_WHOLE_WRITE));
+        let most = if is_to_member {
+            MAX_WRITE_TO_MEMBER
+        } else {
+            MAX_WRITE_TO_CLIENT
+        };
+        let last_record =
+            usize::from(is_to_member && (self.is_mid_write || bytes.len() > MAX_WHOLE_WRITE));
         let mut count = 0;
         while !self.is_handshaking() && self.flush(socket)? {
             count = bytes.len().min(count + mem::take(&mut self.accepted));
@@ -161,8 +175,14 @@ impl Tls {
             if part.is_empty() {
                 break;
             }
-            let (front, back) =
-                part.split_at(part.len() - if count + part.len() == bytes.len() { last_record } else { 0 });
+            let (front, back) = part.split_at(
+                part.len()
+                    - if count + part.len() == bytes.len() {
+                        last_record
+                    } else {
+                        0
+                    },
+            );
             self.connection.writer().write_all(front)?;
             self.connection.writer().write_all(back)?;
             self.accepted = part.len();
@@ -181,7 +201,8 @@ impl Tls {
             socket.write_with(|stream| self.connection.write_tls(stream))?;
         }
         while self.connection.wants_write() {
-            self.connection.write_tls(&mut Appender(&mut self.encrypted))?;
+            self.connection
+                .write_tls(&mut Appender(&mut self.encrypted))?;
         }
         Ok(self.encrypted.is_empty())
     }

@@ -13,12 +13,16 @@ pub(super) fn whole_length(bytes: &[u8]) -> usize {
         if !CONTENT_TYPES.contains(content_type) {
             return bytes.len();
         }
-        let Some(&[.., high, low]) = rest.first_chunk::<HEADER_SIZE>() else { break };
+        let Some(&[.., high, low]) = rest.first_chunk::<HEADER_SIZE>() else {
+            break;
+        };
         let body_size = usize::from(u16::from_be_bytes([high, low]));
         if body_size > MAX_BODY_SIZE {
             return bytes.len();
         }
-        let Some(next) = rest.get(HEADER_SIZE + body_size..) else { break };
+        let Some(next) = rest.get(HEADER_SIZE + body_size..) else {
+            break;
+        };
         rest = next;
     }
     bytes.len() - rest.len()
@@ -30,7 +34,13 @@ mod tests {
 
     #[test]
     fn a_record_counts_once_it_is_whole() {
-        let stream = [&[23, 3, 3, 1, 2][..], &[0; 258], &[23, 3, 3, 0, 0], &[22, 3, 3, 0, 1, 9]].concat();
+        let stream = [
+            &[23, 3, 3, 1, 2][..],
+            &[0; 258],
+            &[23, 3, 3, 0, 0],
+            &[22, 3, 3, 0, 1, 9],
+        ]
+        .concat();
         for length in 0..=stream.len() {
             let end = [274, 268, 263, 0].into_iter().find(|&end| end <= length);
             assert_eq!(Some(whole_length(&stream[..length])), end);

@@ -13,7 +13,10 @@ pub struct Transport {
 
 impl Transport {
     pub fn new(socket: Socket, tls: Option<rustls::Connection>) -> Self {
-        Self { socket, tls: tls.map(|connection| Box::new(Tls::new(connection))) }
+        Self {
+            socket,
+            tls: tls.map(|connection| Box::new(Tls::new(connection))),
+        }
     }
 
     pub fn is_handshaking(&self) -> bool {
@@ -29,7 +32,9 @@ impl Transport {
     /// Whether [`Self::read`] has something to do.
     #[inline]
     pub fn is_readable(&self) -> bool {
-        self.tls.as_ref().map_or(self.socket.is_readable(), |tls| tls.is_readable(&self.socket))
+        self.tls.as_ref().map_or(self.socket.is_readable(), |tls| {
+            tls.is_readable(&self.socket)
+        })
     }
 
     /// A read can make this true, by finishing the handshake.
@@ -59,17 +64,27 @@ impl Transport {
     /// Like [`Self::write`]. With TLS it takes only the first part.
     #[inline]
     pub fn write_vectored(&mut self, parts: [&[u8]; PARTS]) -> io::Result<usize> {
-        if self.tls.is_some() || parts[1].is_empty() { self.write(parts[0]) } else { self.socket.write_vectored(parts) }
+        if self.tls.is_some() || parts[1].is_empty() {
+            self.write(parts[0])
+        } else {
+            self.socket.write_vectored(parts)
+        }
     }
 
     /// Returns the count. With TLS that is zero: the bytes are copied anyway.
     pub fn write_parts(&mut self, parts: [&[u8]; 3]) -> usize {
-        if self.tls.is_some() { 0 } else { self.socket.write_parts(parts) }
+        if self.tls.is_some() {
+            0
+        } else {
+            self.socket.write_parts(parts)
+        }
     }
 }
 
 impl Drop for Transport {
     fn drop(&mut self) {
-        self.tls.iter_mut().for_each(|tls| tls.close(&mut self.socket));
+        self.tls
+            .iter_mut()
+            .for_each(|tls| tls.close(&mut self.socket));
     }
 }

@@ -63,9 +63,19 @@ pub(super) struct Worker {
 }
 
 impl Worker {
-    pub fn new(index: usize, shared: Shared, poll: Poll, messages: mpsc::Receiver<Message>) -> Self {
-        let mut engine =
-            Engine::new(&shared.settings, index, shared.status.clone(), shared.rings.clone(), clock::now());
+    pub fn new(
+        index: usize,
+        shared: Shared,
+        poll: Poll,
+        messages: mpsc::Receiver<Message>,
+    ) -> Self {
+        let mut engine = Engine::new(
+            &shared.settings,
+            index,
+            shared.status.clone(),
+            shared.rings.clone(),
+            clock::now(),
+        );
         engine.set_wall_clock(clock::wall_clock());
         let clients = Clients::new(shared.status.clone());
         let members = Members::default();
@@ -100,12 +110,16 @@ impl Worker {
                 match event.token() {
                     WAKER => self.read_messages(now)?,
                     LISTENERS => self.accept(now),
-                    Token(FIRST_TOKEN..) => self.members.handle_event(event, &mut self.engine, &mut self.clients, now),
+                    Token(FIRST_TOKEN..) => {
+                        self.members
+                            .handle_event(event, &mut self.engine, &mut self.clients, now)
+                    }
                     Token(session) => self.clients.handle_event(session, event),
                 }
             }
             if now >= self.engine.poll_timeout() {
-                self.members.retry_stalled(&mut self.engine, &mut self.clients, now);
+                self.members
+                    .retry_stalled(&mut self.engine, &mut self.clients, now);
                 self.engine.set_wall_clock(clock::wall_clock());
                 self.engine.handle_timeout(now);
                 self.clients.close_unadmitted(&mut self.engine, now);
@@ -113,7 +127,9 @@ impl Worker {
             if self.acceptor.as_ref().is_some_and(Acceptor::has_backlog) {
                 self.accept(now);
             }
-            now = self.clients.serve(&mut self.engine, self.poll.registry(), now);
+            now = self
+                .clients
+                .serve(&mut self.engine, self.poll.registry(), now);
             self.engine.advance(now);
             while let Some(event) = self.engine.poll_event() {
                 self.handle_engine_event(event, now);
@@ -139,8 +155,13 @@ impl Worker {
     }
 
     fn has_stopped(&self, now: Time) -> bool {
-        let is_idle = || self.clients.is_empty() && self.responders.is_empty() && !self.engine.has_unfinished_writes();
-        self.stop_deadline.is_some_and(|deadline| now >= deadline || is_idle())
+        let is_idle = || {
+            self.clients.is_empty()
+                && self.responders.is_empty()
+                && !self.engine.has_unfinished_writes()
+        };
+        self.stop_deadline
+            .is_some_and(|deadline| now >= deadline || is_idle())
     }
 
     /// When the next turn is due, unless an event comes first.
@@ -149,8 +170,15 @@ impl Worker {
             return now;
         }
         let has_backlog = self.acceptor.as_ref().is_some_and(Acceptor::has_backlog);
-        let deadline = if has_backlog { Some(now + ACCEPT_RETRY_INTERVAL) } else { self.stop_deadline };
-        self.engine.poll_timeout().min(deadline.unwrap_or(Time::NEVER)).max(now)
+        let deadline = if has_backlog {
+            Some(now + ACCEPT_RETRY_INTERVAL)
+        } else {
+            self.stop_deadline
+        };
+        self.engine
+            .poll_timeout()
+            .min(deadline.unwrap_or(Time::NEVER))
+            .max(now)
     }
 
     fn read_messages(&mut self, now: Time) -> io::Result<()> {
@@ -161,13 +189,21 @@ impl Worker {
                     self.engine.add_pool(pool, timeout, now);
                 }
                 Message::Routes(routes) => self.engine.set_routes(routes, now),
-                Message::Listing(pool, ring, leaving) => self.engine.handle_listing(pool, ring, leaving, now),
-                Message::Ring(pool, ring) => self.engine.handle_ring(pool, ring, now),
-                Message::Listen(acceptor) => {
-                    self.acceptor.insert(acceptor).register(self.poll.registry(), LISTENERS)?
+                Message::Listing(pool, ring, leaving) => {
+                    self.engine.handle_listing(pool, ring, leaving, now)
                 }
-                Message::Client(transport) => self.clients.add(transport, self.poll.registry(), &mut self.engine, now),
-                Message::KeyListChunk(request, chunk) => self.clients.write_chunk(request.session(), chunk),
+                Message::Ring(pool, ring) => self.engine.handle_ring(pool, ring, now),
+                Message::Listen(acceptor) => self
+                    .acceptor
+                    .insert(acceptor)
+                    .register(self.poll.registry(), LISTENERS)?,
+                Message::Client(transport) => {
+                    self.clients
+                        .add(transport, self.poll.registry(), &mut self.engine, now)
+                }
+                Message::KeyListChunk(request, chunk) => {
+                    self.clients.write_chunk(request.session(), chunk)
+                }
                 Message::KeyListEnd { request, is_whole } => {
                     if !is_whole {
                         self.clients.close(request.session(), &mut self.engine);
@@ -176,7 +212,8 @@ impl Worker {
                 }
                 Message::Calls(calls) => {
                     for (call, responder) in calls {
-                        self.engine.handle_call(self.responders.insert(responder), call, now);
+                        self.engine
+                            .handle_call(self.responders.insert(responder), call, now);
                     }
                 }
                 Message::Stop => {
@@ -191,43 +228,68 @@ impl Worker {
     }
 
     fn accept(&mut self, now: Time) {
-        let (Some(acceptor), mailboxes) = (&mut self.acceptor, &self.shared.mailboxes) else { return };
+        let (Some(acceptor), mailboxes) = (&mut self.acceptor, &self.shared.mailboxes) else {
+            return;
+        };
         // Each worker has a socket for each member, and a few descriptors for its loop.
-        acceptor.accept(mailboxes.len() * (self.members.peak() + 3), now, |transport| {
-            self.accepted += 1;
-            match self.accepted % mailboxes.len() {
-                0 => self.clients.add(transport, self.poll.registry(), &mut self.engine, now),
-                other => mailboxes[other].send(Message::Client(transport)),
-            }
-        });
+        acceptor.accept(
+            mailboxes.len() * (self.members.peak() + 3),
+            now,
+            |transport| {
+                self.accepted += 1;
+                match self.accepted % mailboxes.len() {
+                    0 => self
+                        .clients
+                        .add(transport, self.poll.registry(), &mut self.engine, now),
+                    other => mailboxes[other].send(Message::Client(transport)),
+                }
+            },
+        );
     }
 
     fn handle_engine_event(&mut self, event: Event, now: Time) {
         match event {
             Event::Connect(id, address) => {
-                let Some(connector) = self.connectors.get(&id.pool) else { return };
+                let Some(connector) = self.connectors.get(&id.pool) else {
+                    return;
+                };
                 // With TLS, a write must not end in the middle of a request unless the socket is full.
                 if connector.tls().is_none() {
                     self.engine.allow_vectored_writes(id);
                 }
-                if let Err(fault) = self.members.connect(id, address, connector, self.poll.registry()) {
+                if let Err(fault) =
+                    self.members
+                        .connect(id, address, connector, self.poll.registry())
+                {
                     self.engine.handle_member_error(id, &fault, now);
                 }
             }
             Event::Disconnect(id) => self.members.disconnect(id),
             Event::PoolRemoved(pool) => _ = self.connectors.remove(&pool),
             Event::BuildRing(pool, roster) => self.build_ring(pool, roster),
-            Event::ListKeys { request, list, memory } => {
+            Event::ListKeys {
+                request,
+                list,
+                memory,
+            } => {
                 if let Err(error) = self.list_keys(request, list, memory) {
                     self.engine.handle_key_list_end(request, Err(error));
                 }
             }
             Event::DescribeCluster(request, shape) => {
-                let local = self.clients.transport(request.session()).and_then(|client| client.socket.local_address());
-                self.engine.handle_cluster(request, shape, &self.shared.advertised.cluster(local));
+                let local = self
+                    .clients
+                    .transport(request.session())
+                    .and_then(|client| client.socket.local_address());
+                self.engine
+                    .handle_cluster(request, shape, &self.shared.advertised.cluster(local));
             }
             Event::CallFinished(id, reply) => {
-                if self.responders.try_remove(id).is_some_and(|responder| responder.sender.send(reply).is_err()) {
+                if self
+                    .responders
+                    .try_remove(id)
+                    .is_some_and(|responder| responder.sender.send(reply).is_err())
+                {
                     trace!("a call was cancelled before its reply");
                 }
             }
@@ -239,7 +301,11 @@ impl Worker {
         let rings = self.shared.rings.clone();
         let build = move || mailbox.send(Message::Ring(pool, rings.build(&roster)));
         // Without a thread the clients wait a few milliseconds, which is better than having no ring.
-        if thread::Builder::new().name("ring".into()).spawn(build.clone()).is_err() {
+        if thread::Builder::new()
+            .name("ring".into())
+            .spawn(build.clone())
+            .is_err()
+        {
             build();
         }
     }
@@ -248,9 +314,20 @@ impl Worker {
     fn list_keys(&self, request: RequestId, list: KeyList, memory: usize) -> io::Result<()> {
         let routes = self.engine.route_table().clone();
         let connectors = self.connectors.clone();
-        let lister =
-            Lister { request: list, memory, read_errors: self.shared.settings.read_errors, routes, connectors };
-        let output = Output { request, mailbox: self.shared.mailboxes[self.index].clone() };
-        thread::Builder::new().name("lister".into()).spawn(move || lister.run(&output)).map(drop)
+        let lister = Lister {
+            request: list,
+            memory,
+            read_errors: self.shared.settings.read_errors,
+            routes,
+            connectors,
+        };
+        let output = Output {
+            request,
+            mailbox: self.shared.mailboxes[self.index].clone(),
+        };
+        thread::Builder::new()
+            .name("lister".into())
+            .spawn(move || lister.run(&output))
+            .map(drop)
     }
 }

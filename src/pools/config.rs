@@ -47,7 +47,11 @@ impl PoolConfig {
     }
 
     pub(super) fn differs_only_in_prefixes(&self, other: &Self) -> bool {
-        *self == Self { prefixes: self.prefixes.clone(), ..other.clone() }
+        *self
+            == Self {
+                prefixes: self.prefixes.clone(),
+                ..other.clone()
+            }
     }
 }
 
@@ -63,7 +67,9 @@ pub enum ConfigError {
     DuplicateName(String),
     #[error("the pool {0:?} needs at least one prefix")]
     NoPrefix(String),
-    #[error("the prefix {0:?} must be 1 to 250 bytes without white space, and must not start with \"__memring:\"")]
+    #[error(
+        "the prefix {0:?} must be 1 to 250 bytes without white space, and must not start with \"__memring:\""
+    )]
     InvalidPrefix(String),
     #[error("the prefix {prefix:?} is already that of the pool {pool:?}")]
     DuplicatePrefix { prefix: String, pool: String },
@@ -84,7 +90,10 @@ pub enum ConfigError {
 }
 
 fn is_name(name: &str) -> bool {
-    (1..64).contains(&name.len()) && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+    (1..64).contains(&name.len())
+        && name
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
 }
 
 /// The checks that can be made before the list is whole.
@@ -94,9 +103,13 @@ pub fn check_each_replica(replicas: &[(ReplicaConfig, Source)]) -> Result<(), Co
             return Err(ConfigError::ReplicaCount);
         } else if !is_name(zone) {
             return Err(ConfigError::InvalidZone(zone.clone()));
-        } else if replicas[..index].iter().any(|(other, _)| other.zone == *zone) {
+        } else if replicas[..index]
+            .iter()
+            .any(|(other, _)| other.zone == *zone)
+        {
             return Err(ConfigError::DuplicateZone(zone.clone()));
-        } else if let Some((other, _)) = replicas[..index].iter().find(|(_, other)| other == source) {
+        } else if let Some((other, _)) = replicas[..index].iter().find(|(_, other)| other == source)
+        {
             return Err(ConfigError::SharedSource(other.zone.clone(), zone.clone()));
         }
     }
@@ -113,7 +126,9 @@ pub fn check_replicas(replicas: &[(ReplicaConfig, Source)]) -> Result<(), Config
 }
 
 /// Checks the pools other than the default one, given as their names and prefixes.
-pub fn check<'a>(pools: impl IntoIterator<Item = (&'a str, &'a [String])>) -> Result<(), ConfigError> {
+pub fn check<'a>(
+    pools: impl IntoIterator<Item = (&'a str, &'a [String])>,
+) -> Result<(), ConfigError> {
     let mut names = HashSet::new();
     let mut owners = HashMap::new();
     for (name, prefixes) in pools {
@@ -133,10 +148,16 @@ pub fn check<'a>(pools: impl IntoIterator<Item = (&'a str, &'a [String])>) -> Re
         for prefix in prefixes {
             // White space would be invisible, and would send the keys to another pool.
             let is_plain = !prefix.chars().any(|c| c.is_whitespace() || c.is_control());
-            if !is_plain || !(1..=key::MAX_LENGTH).contains(&prefix.len()) || handoff::is_reserved(prefix.as_bytes()) {
+            if !is_plain
+                || !(1..=key::MAX_LENGTH).contains(&prefix.len())
+                || handoff::is_reserved(prefix.as_bytes())
+            {
                 return Err(ConfigError::InvalidPrefix(prefix.clone()));
             } else if let Some(pool) = owners.insert(prefix, name) {
-                return Err(ConfigError::DuplicatePrefix { prefix: prefix.clone(), pool: pool.into() });
+                return Err(ConfigError::DuplicatePrefix {
+                    prefix: prefix.clone(),
+                    pool: pool.into(),
+                });
             }
         }
     }

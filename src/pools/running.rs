@@ -51,12 +51,22 @@ pub(super) struct Opened {
 
 impl Opened {
     pub async fn new(config: &PoolConfig, previous: Option<&Pool>) -> Result<Self, OpenError> {
-        let error = |problem| OpenError { pool: config.name.clone(), problem };
-        let connect = |names| Connector::open(&config.credentials, names).map_err(|cause| error(Problem::File(cause)));
+        let error = |problem| OpenError {
+            pool: config.name.clone(),
+            problem,
+        };
+        let connect = |names| {
+            Connector::open(&config.credentials, names).map_err(|cause| error(Problem::File(cause)))
+        };
         match previous.filter(|pool| pool.config.source == config.source) {
-            Some(pool) if pool.config.credentials == config.credentials => return Ok(pool.opened.clone()),
+            Some(pool) if pool.config.credentials == config.credentials => {
+                return Ok(pool.opened.clone());
+            }
             Some(Pool { opened, .. }) if !config.source.uses_credentials() => {
-                return Ok(Self { connector: connect(opened.connector.names.clone())?, ..opened.clone() });
+                return Ok(Self {
+                    connector: connect(opened.connector.names.clone())?,
+                    ..opened.clone()
+                });
             }
             _ => {}
         }
@@ -68,7 +78,11 @@ impl Opened {
             DEFAULT_POOL => task.spawn(watch),
             pool => task.spawn(watch.instrument(error_span!("discovery", pool))),
         };
-        Ok(Self { connector, discovery, _discovery_task: Arc::new(task) })
+        Ok(Self {
+            connector,
+            discovery,
+            _discovery_task: Arc::new(task),
+        })
     }
 }
 
@@ -83,28 +97,51 @@ pub struct Pool {
 
 impl Pool {
     pub(super) fn start(id: PoolId, config: PoolConfig, opened: Opened, proxy: &Proxy) -> Self {
-        let replica = config.replica.clone().map(|ReplicaConfig { zone, is_local, is_standby }| ReplicaStatus {
-            zone,
-            is_local,
-            is_standby,
-            ..ReplicaStatus::default()
-        });
+        let replica = config.replica.clone().map(
+            |ReplicaConfig {
+                 zone,
+                 is_local,
+                 is_standby,
+             }| ReplicaStatus {
+                zone,
+                is_local,
+                is_standby,
+                ..ReplicaStatus::default()
+            },
+        );
         let status = Arc::new(PoolStatus::new(id, &config.name, replica));
         let mut tasks = JoinSet::new();
         let listings = opened.discovery.listings.clone();
-        tasks.spawn(proxy.add_pool(status.clone(), config.timeout, &opened.connector, listings, config.placement));
+        tasks.spawn(proxy.add_pool(
+            status.clone(),
+            config.timeout,
+            &opened.connector,
+            listings,
+            config.placement,
+        ));
         let connector = opened.connector.clone();
         tasks.spawn(keep_fresh(move || connector.refresh()));
         tasks.spawn(diagnose_members(status.clone(), opened.connector.clone()));
-        Self { config: Arc::new(config), status, opened, _tasks: Arc::new(tasks) }
+        Self {
+            config: Arc::new(config),
+            status,
+            opened,
+            _tasks: Arc::new(tasks),
+        }
     }
 
     pub(super) fn with_config(&self, config: PoolConfig) -> Self {
-        Self { config: Arc::new(config), ..self.clone() }
+        Self {
+            config: Arc::new(config),
+            ..self.clone()
+        }
     }
 
     pub(super) fn route(&self) -> PoolRoute {
-        PoolRoute { pool: self.status.clone(), prefixes: self.config.prefixes.clone() }
+        PoolRoute {
+            pool: self.status.clone(),
+            prefixes: self.config.prefixes.clone(),
+        }
     }
 
     fn member_metrics(&self) -> Vec<Arc<MemberMetrics>> {
@@ -117,12 +154,23 @@ impl Pool {
 
     /// Whether it knows its members, and reaches one.
     pub(super) fn works(&self) -> bool {
-        self.status.ready.load(Relaxed) && self.member_metrics().iter().any(|member| member.up.load(Relaxed))
+        self.status.ready.load(Relaxed)
+            && self
+                .member_metrics()
+                .iter()
+                .any(|member| member.up.load(Relaxed))
     }
 
     pub(super) fn unreachable(&self) -> OpenError {
-        let cause = self.member_metrics().iter().find_map(|member| lock(&member.cause).clone());
-        let cause = self.discovery().health().error.or(cause.map(|cause| cause.diagnosis.unwrap_or(cause.fault)));
+        let cause = self
+            .member_metrics()
+            .iter()
+            .find_map(|member| lock(&member.cause).clone());
+        let cause = self
+            .discovery()
+            .health()
+            .error
+            .or(cause.map(|cause| cause.diagnosis.unwrap_or(cause.fault)));
         OpenError {
             pool: self.config.name.clone(),
             problem: Problem::Unreachable(cause.unwrap_or("none is ready".into())),
@@ -143,19 +191,32 @@ async fn diagnose_members(pool: Arc<PoolStatus>, connector: Connector) {
     loop {
         sleep(CHECK_INTERVAL).await;
         let mut unexplained = pool.vaguely_down();
-        diagnosed.retain(|member, at| unexplained.contains(member) && at.elapsed() < DIAGNOSIS_INTERVAL);
+        diagnosed
+            .retain(|member, at| unexplained.contains(member) && at.elapsed() < DIAGNOSIS_INTERVAL);
         unexplained.retain(|member| !diagnosed.contains_key(member));
-        diagnosed.extend(unexplained.iter().map(|member| (member.clone(), Instant::now())));
+        diagnosed.extend(
+            unexplained
+                .iter()
+                .map(|member| (member.clone(), Instant::now())),
+        );
         let pool = &pool;
         let connector = &connector;
         let each = |member: Identity| async move {
-            let diagnosis = diagnose(&connector.endpoint(member.address)).await.map(|mismatch| mismatch.to_string());
-            if let Some(cause) = lock(&pool.member(&member).cause).as_mut().filter(|cause| cause.diagnosis != diagnosis)
+            let diagnosis = diagnose(&connector.endpoint(member.address))
+                .await
+                .map(|mismatch| mismatch.to_string());
+            if let Some(cause) = lock(&pool.member(&member).cause)
+                .as_mut()
+                .filter(|cause| cause.diagnosis != diagnosis)
             {
-                diagnosis.iter().for_each(|reason| warn!(pool = pool.name, %member, reason, "member is still down"));
+                diagnosis.iter().for_each(
+                    |reason| warn!(pool = pool.name, %member, reason, "member is still down"),
+                );
                 cause.diagnosis = diagnosis;
             }
         };
-        futures::stream::iter(unexplained).for_each_concurrent(PARALLEL_DIAGNOSES, each).await;
+        futures::stream::iter(unexplained)
+            .for_each_concurrent(PARALLEL_DIAGNOSES, each)
+            .await;
     }
 }

@@ -27,12 +27,18 @@ pub fn salted(cas: u64, salt: u64) -> u64 {
 }
 
 /// Copies `line`, salting each word for which `prefix_of` gives the length of what precedes its number.
-fn put(line: &[u8], salt: u64, out: &mut Buffer, prefix_of: impl Fn(usize, &[u8]) -> Option<usize>) {
+fn put(
+    line: &[u8],
+    salt: u64,
+    out: &mut Buffer,
+    prefix_of: impl Fn(usize, &[u8]) -> Option<usize>,
+) {
     for (index, word) in Words(line).enumerate() {
         if index > 0 {
             out.put(b" ");
         }
-        let cas = prefix_of(index, word).and_then(|prefix| Some((&word[..prefix], words::digits(&word[prefix..])?)));
+        let cas = prefix_of(index, word)
+            .and_then(|prefix| Some((&word[..prefix], words::digits(&word[prefix..])?)));
         match cas {
             Some((prefix, cas)) => {
                 out.put(prefix);
@@ -49,8 +55,12 @@ pub fn put_request(line: &[u8], expect: Expect, salt: u64, out: &mut Buffer) {
     let inverse = LOW_BITS.saturating_sub(salt);
     match expect {
         _ if salt == 0 => out.put(line),
-        Expect::Stored if line.starts_with(b"cas") => put(line, inverse, out, |index, _| (index == 5).then_some(0)),
-        Expect::Meta(_) if memchr::memchr2(b'C', b'E', line).is_some() => put(line, inverse, out, flag),
+        Expect::Stored if line.starts_with(b"cas") => {
+            put(line, inverse, out, |index, _| (index == 5).then_some(0))
+        }
+        Expect::Meta(_) if memchr::memchr2(b'C', b'E', line).is_some() => {
+            put(line, inverse, out, flag)
+        }
         _ => out.put(line),
     }
 }

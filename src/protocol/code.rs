@@ -60,7 +60,19 @@ mod tests {
     fn each_reply_has_the_code_of_its_meaning() {
         let codes: [(Code, &[&str]); 11] = [
             (Code::Value, &["VA 1 f0", "VALUE a 0 1"]),
-            (Code::Done, &["HD", "HD c1", "STORED", "DELETED", "TOUCHED", "OK", "RESET", "MEMLIMIT_TOO_SMALL"]),
+            (
+                Code::Done,
+                &[
+                    "HD",
+                    "HD c1",
+                    "STORED",
+                    "DELETED",
+                    "TOUCHED",
+                    "OK",
+                    "RESET",
+                    "MEMLIMIT_TOO_SMALL",
+                ],
+            ),
             (Code::Miss, &["EN", "END"]),
             (Code::NotFound, &["NF", "NOT_FOUND"]),
             (Code::NotStored, &["NS", "NOT_STORED"]),

@@ -90,7 +90,9 @@ impl Broadcast {
     pub fn put_line(self, line: &mut Vec<u8>) -> Expect {
         match self {
             Self::Flush { delay } => line.word(b"flush_all").number(b"", delay),
-            Self::LimitMemory { megabytes } => line.word(b"cache_memlimit").number(b"", megabytes.max(MIN_MEGABYTES)),
+            Self::LimitMemory { megabytes } => line
+                .word(b"cache_memlimit")
+                .number(b"", megabytes.max(MIN_MEGABYTES)),
             Self::ResetStats => line.word(b"stats reset"),
             Self::CountPrefixes(true) => line.word(b"stats detail on"),
             Self::CountPrefixes(false) => line.word(b"stats detail off"),
@@ -100,7 +102,11 @@ impl Broadcast {
             Self::Stats(StatsGroup::Slabs) => line.word(b"stats slabs"),
             Self::Stats(StatsGroup::Sizes) => line.word(b"stats sizes"),
         };
-        if let Self::Stats(_) = self { Expect::Stats } else { Expect::Ok }
+        if let Self::Stats(_) = self {
+            Expect::Stats
+        } else {
+            Expect::Ok
+        }
     }
 
     pub(super) fn stats(group: &[u8]) -> Option<Self> {

@@ -48,17 +48,27 @@ pub enum Decoded<'a> {
     /// `whole` is the size of the unfinished command, if it is known yet.
     Incomplete { whole: Option<usize>, next: Decoder },
     /// `consumed` may exceed the input: the rest of a refused value is to be discarded as it arrives.
-    Command { command: Command<'a>, consumed: usize, next: Decoder },
+    Command {
+        command: Command<'a>,
+        consumed: usize,
+        next: Decoder,
+    },
 }
 
 impl Decoder {
     pub fn new(max_value_size: usize) -> Self {
-        Self { state: State::Undecided, max_value_size }
+        Self {
+            state: State::Undecided,
+            max_value_size,
+        }
     }
 
     /// It gives no command that reaches a member until it is [unlocked](Self::unlocked).
     pub fn locked(max_value_size: usize) -> Self {
-        Self { state: State::Locked { is_binary: None }, max_value_size }
+        Self {
+            state: State::Locked { is_binary: None },
+            max_value_size,
+        }
     }
 
     #[inline]
@@ -68,9 +78,14 @@ impl Decoder {
 
     pub fn unlocked(self) -> Self {
         match self.state {
-            State::Locked { is_binary } => {
-                Self { state: if is_binary == Some(true) { State::Binary } else { TEXT }, ..self }
-            }
+            State::Locked { is_binary } => Self {
+                state: if is_binary == Some(true) {
+                    State::Binary
+                } else {
+                    TEXT
+                },
+                ..self
+            },
             _ => self,
         }
     }
@@ -78,46 +93,87 @@ impl Decoder {
     #[inline]
     pub fn decode<'a>(self, input: &'a [u8], scratch: &'a mut Scratch) -> Decoded<'a> {
         match (self.state, input.first()) {
-            (_, None) => Decoded::Incomplete { whole: None, next: self },
-            (State::Keys { retrieval, keys, tail }, _) => {
-                self.key(retrieval, &input[..keys.min(input.len())], 0, tail, scratch)
+            (_, None) => Decoded::Incomplete {
+                whole: None,
+                next: self,
+            },
+            (
+                State::Keys {
+                    retrieval,
+                    keys,
+                    tail,
+                },
+                _,
+            ) => self.key(retrieval, &input[..keys.min(input.len())], 0, tail, scratch),
+            (State::Binary, _) | (State::Undecided, Some(&binary::REQUEST_MAGIC)) => Self {
+                state: State::Binary,
+                ..self
             }
-            (State::Binary, _) | (State::Undecided, Some(&binary::REQUEST_MAGIC)) => {
-                Self { state: State::Binary, ..self }.finish(binary::parse(input, self.max_value_size, scratch))
-            }
+            .finish(binary::parse(input, self.max_value_size, scratch)),
             (State::Undecided, _) => self.line(input, 0, scratch),
             (State::Text { scanned }, _) => self.line(input, scanned.min(input.len()), scratch),
-            (State::Locked { is_binary }, Some(&first)) => {
-                self.login(is_binary.unwrap_or(first == binary::REQUEST_MAGIC), input, scratch)
-            }
+            (State::Locked { is_binary }, Some(&first)) => self.login(
+                is_binary.unwrap_or(first == binary::REQUEST_MAGIC),
+                input,
+                scratch,
+            ),
         }
     }
 
     #[cold]
     fn login<'a>(self, is_binary: bool, input: &'a [u8], scratch: &'a mut Scratch) -> Decoded<'a> {
-        let next = Self { state: State::Locked { is_binary: Some(is_binary) }, ..self };
-        let parsed = if is_binary { Some(binary::parse_locked(input, scratch)) } else { login::parse_text(input) };
-        parsed.map_or(Decoded::Incomplete { whole: None, next }, |parsed| next.finish(parsed))
+        let next = Self {
+            state: State::Locked {
+                is_binary: Some(is_binary),
+            },
+            ..self
+        };
+        let parsed = if is_binary {
+            Some(binary::parse_locked(input, scratch))
+        } else {
+            login::parse_text(input)
+        };
+        parsed.map_or(Decoded::Incomplete { whole: None, next }, |parsed| {
+            next.finish(parsed)
+        })
     }
 
     #[inline]
     fn finish(self, parsed: Parsed) -> Decoded {
         match parsed {
-            Parsed::Command(command, consumed) => Decoded::Command { command, consumed, next: self },
-            Parsed::Need(whole) => Decoded::Incomplete { whole: Some(whole), next: self },
+            Parsed::Command(command, consumed) => Decoded::Command {
+                command,
+                consumed,
+                next: self,
+            },
+            Parsed::Need(whole) => Decoded::Incomplete {
+                whole: Some(whole),
+                next: self,
+            },
         }
     }
 
     #[inline]
     fn line<'a>(self, input: &'a [u8], scanned: usize, scratch: &'a mut Scratch) -> Decoded<'a> {
-        let text = Self { state: TEXT, ..self };
+        let text = Self {
+            state: TEXT,
+            ..self
+        };
         let end = memchr(b'\n', &input[scanned..]).map(|offset| scanned + offset);
         let length = end.unwrap_or(input.len());
         if length > MAX_LINE_LENGTH && length > self.longest_line(input) {
-            return text.finish(Parsed::Command(Command::Close(b"CLIENT_ERROR line too long\r\n"), input.len()));
+            return text.finish(Parsed::Command(
+                Command::Close(b"CLIENT_ERROR line too long\r\n"),
+                input.len(),
+            ));
         }
         let Some(end) = end else {
-            let next = Self { state: State::Text { scanned: input.len() }, ..self };
+            let next = Self {
+                state: State::Text {
+                    scanned: input.len(),
+                },
+                ..self
+            };
             return Decoded::Incomplete { whole: None, next };
         };
         let line = input[..end].strip_suffix(b"\r").unwrap_or(&input[..end]);
@@ -127,18 +183,32 @@ impl Decoder {
             Some(Ok((retrieval, keys))) => {
                 let start = line.len() - keys.len();
                 let keys = trim_spaces(keys);
-                text.key(retrieval, keys, start, end + 1 - start - keys.len(), scratch)
+                text.key(
+                    retrieval,
+                    keys,
+                    start,
+                    end + 1 - start - keys.len(),
+                    scratch,
+                )
             }
             Some(Err(answer)) => text.finish(Parsed::Command(Command::Answer(answer), end + 1)),
-            None => {
-                text.finish(text::parse(line, Rest { input, start: end + 1, largest: self.max_value_size }, scratch))
-            }
+            None => text.finish(text::parse(
+                line,
+                Rest {
+                    input,
+                    start: end + 1,
+                    largest: self.max_value_size,
+                },
+                scratch,
+            )),
         }
     }
 
     fn longest_line(self, input: &[u8]) -> usize {
         match Words(&input[..MAX_LINE_LENGTH]).next() {
-            Some(b"get" | b"gets" | b"gat" | b"gats") => MAX_RETRIEVAL_LENGTH.min(self.max_value_size),
+            Some(b"get" | b"gets" | b"gat" | b"gats") => {
+                MAX_RETRIEVAL_LENGTH.min(self.max_value_size)
+            }
             _ => MAX_LINE_LENGTH,
         }
     }
@@ -161,18 +231,44 @@ impl Decoder {
             Some(exptime) => {
                 let line = &mut scratch.line;
                 line.clear();
-                line.word(if retrieval.cas { b"gats" } else { b"gat" }).number(b"", exptime).word(key).as_slice()
+                line.word(if retrieval.cas { b"gats" } else { b"gat" })
+                    .number(b"", exptime)
+                    .word(key)
+                    .as_slice()
             }
             None => &[],
         };
-        let query = Query { key, line, expect: Expect::Values { cas: retrieval.cas } };
-        let request = Request { query, body: None, shape: Shape::Value { last } };
-        let state = if last { TEXT } else { State::Keys { retrieval, keys: left, tail } };
+        let query = Query {
+            key,
+            line,
+            expect: Expect::Values { cas: retrieval.cas },
+        };
+        let request = Request {
+            query,
+            body: None,
+            shape: Shape::Value { last },
+        };
+        let state = if last {
+            TEXT
+        } else {
+            State::Keys {
+                retrieval,
+                keys: left,
+                tail,
+            }
+        };
         let consumed = start + keys.len() - left + if last { tail } else { 0 };
-        Decoded::Command { command: Command::Keyed(request), consumed, next: Self { state, ..self } }
+        Decoded::Command {
+            command: Command::Keyed(request),
+            consumed,
+            next: Self { state, ..self },
+        }
     }
 }
 
 fn trim_spaces(bytes: &[u8]) -> &[u8] {
-    &bytes[..bytes.iter().rposition(|&byte| byte != b' ').map_or(0, |last| last + 1)]
+    &bytes[..bytes
+        .iter()
+        .rposition(|&byte| byte != b' ')
+        .map_or(0, |last| last + 1)]
 }

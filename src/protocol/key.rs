@@ -32,7 +32,11 @@ pub fn is_addressable(key: &[u8]) -> bool {
 /// Appends `key` to a meta line. If it is `encoded`, the line also needs the flag `b`.
 pub fn put(line: &mut Vec<u8>, key: &[u8], encoded: bool) {
     let mut text = [0; MAX_LENGTH.div_ceil(3) * 4];
-    let length = if encoded { STANDARD.encode_slice(key, &mut text).unwrap_or(0) } else { 0 };
+    let length = if encoded {
+        STANDARD.encode_slice(key, &mut text).unwrap_or(0)
+    } else {
+        0
+    };
     line.word(if encoded { &text[..length] } else { key });
 }
 
@@ -52,8 +56,17 @@ pub fn begin_meta(line: &mut Vec<u8>, verb: &[u8], key: &[u8], length: Option<us
 /// first group with padding is the last. Several spellings thus name one key, and must have one owner.
 pub fn decode(text: &[u8], key: &mut Vec<u8>) -> bool {
     let alphabet = base64::alphabet::STANDARD;
-    let sextet = |byte: u8| if byte == b'=' { Some(0) } else { memchr::memchr(byte, alphabet.as_str().as_bytes()) };
-    let symbols = || text.iter().filter_map(|&byte| Some((byte, sextet(byte)? as u32)));
+    let sextet = |byte: u8| {
+        if byte == b'=' {
+            Some(0)
+        } else {
+            memchr::memchr(byte, alphabet.as_str().as_bytes())
+        }
+    };
+    let symbols = || {
+        text.iter()
+            .filter_map(|&byte| Some((byte, sextet(byte)? as u32)))
+    };
     key.clear();
     if symbols().count() % 4 != 0 {
         return false;

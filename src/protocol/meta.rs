@@ -11,7 +11,12 @@ pub(super) const MAX_WORDS: usize = 19;
 const MAX_OPAQUE_LENGTH: usize = 31;
 const BAD_TOKEN: &[u8] = b"CLIENT_ERROR bad token in command line format\r\n";
 
-pub(super) fn parse<'a>(verb: &[u8], arguments: &[&'a [u8]], rest: Rest<'a>, scratch: &'a mut Scratch) -> Parsed<'a> {
+pub(super) fn parse<'a>(
+    verb: &[u8],
+    arguments: &[&'a [u8]],
+    rest: Rest<'a>,
+    scratch: &'a mut Scratch,
+) -> Parsed<'a> {
     let Scratch { line, key: decoded } = scratch;
     let kind = match verb {
         b"mg" => MetaVerb::Get,
@@ -35,7 +40,9 @@ pub(super) fn parse<'a>(verb: &[u8], arguments: &[&'a [u8]], rest: Rest<'a>, scr
     }
     let checked = match kind {
         _ if spelling.len() > key::MAX_LENGTH => Err(BAD_FORMAT),
-        MetaVerb::Get if arguments.len() >= MAX_WORDS => Err(&b"CLIENT_ERROR options flags are too long\r\n"[..]),
+        MetaVerb::Get if arguments.len() >= MAX_WORDS => {
+            Err(&b"CLIENT_ERROR options flags are too long\r\n"[..])
+        }
         _ if arguments.len() >= MAX_WORDS => Err(&b"CLIENT_ERROR options flags too long\r\n"[..]),
         _ => rebuild_flags(kind, flags, line, || key::decode(spelling, decoded)),
     };
@@ -48,15 +55,25 @@ pub(super) fn parse<'a>(verb: &[u8], arguments: &[&'a [u8]], rest: Rest<'a>, scr
     if kind == MetaVerb::Get && seen.has(b'k') && key::breaks_lines(key) {
         let start = verb.len() + 1 + spelling.len();
         let flag = line[start..].windows(2).position(|pair| pair == b" k");
-        flag.into_iter().for_each(|offset| line[start + offset + 1] = key::KEY_MARK[0]);
+        flag.into_iter()
+            .for_each(|offset| line[start + offset + 1] = key::KEY_MARK[0]);
     }
     if let Some(length) = length.filter(|&length| length > rest.largest) {
-        return rest.skip_value(length, drop_old_value(key, line, Shape::TooLarge { noreply: false }));
+        return rest.skip_value(
+            length,
+            drop_old_value(key, line, Shape::TooLarge { noreply: false }),
+        );
     }
     let request = Request {
-        query: Query { key, line, expect: Expect::Meta(kind) },
+        query: Query {
+            key,
+            line,
+            expect: Expect::Meta(kind),
+        },
         body: None,
-        shape: Shape::Meta { quiet: seen.has(b'q') },
+        shape: Shape::Meta {
+            quiet: seen.has(b'q'),
+        },
     };
     match length {
         Some(length) => rest.with_value(length, request, false),
@@ -64,7 +81,12 @@ pub(super) fn parse<'a>(verb: &[u8], arguments: &[&'a [u8]], rest: Rest<'a>, scr
     }
 }
 
-fn debug<'a>(arguments: &[&'a [u8]], rest: Rest<'a>, line: &'a mut Vec<u8>, decoded: &'a mut Vec<u8>) -> Parsed<'a> {
+fn debug<'a>(
+    arguments: &[&'a [u8]],
+    rest: Rest<'a>,
+    line: &'a mut Vec<u8>,
+    decoded: &'a mut Vec<u8>,
+) -> Parsed<'a> {
     let Some(&spelling) = arguments.first().filter(|key| key.len() <= key::MAX_LENGTH) else {
         return rest.answer(BAD_FORMAT);
     };
@@ -80,8 +102,16 @@ fn debug<'a>(arguments: &[&'a [u8]], rest: Rest<'a>, line: &'a mut Vec<u8>, deco
         }
         _ => spelling,
     };
-    let query = Query { key, line, expect: Expect::Debug };
-    rest.command(Command::Keyed(Request { query, body: None, shape: Shape::Meta { quiet: false } }))
+    let query = Query {
+        key,
+        line,
+        expect: Expect::Debug,
+    };
+    rest.command(Command::Keyed(Request {
+        query,
+        body: None,
+        shape: Shape::Meta { quiet: false },
+    }))
 }
 
 #[derive(Clone, Copy)]
@@ -101,8 +131,13 @@ fn rebuild_flags(
     mut decode_key: impl FnMut() -> bool,
 ) -> Result<Seen, &'static [u8]> {
     let terse = matches!(kind, MetaVerb::Delete | MetaVerb::Arithmetic);
-    let refuse =
-        |refusal: &'static [u8]| if terse { &b"CLIENT_ERROR invalid or duplicate flag\r\n"[..] } else { refusal };
+    let refuse = |refusal: &'static [u8]| {
+        if terse {
+            &b"CLIENT_ERROR invalid or duplicate flag\r\n"[..]
+        } else {
+            refusal
+        }
+    };
     let mut seen = Seen(0);
     let mut fault = None;
     let mut mode = None;
@@ -123,9 +158,13 @@ fn rebuild_flags(
         let valid = match flag {
             b'q' | b'P' | b'L' => continue,
             b'b' => decode_key().then(|| line.word(b"b")),
-            b'k' | b's' | b't' | b'c' | b'f' | b'v' | b'h' | b'l' | b'u' | b'I' | b'x' => Some(line.word(&[flag])),
+            b'k' | b's' | b't' | b'c' | b'f' | b'v' | b'h' | b'l' | b'u' | b'I' | b'x' => {
+                Some(line.word(&[flag]))
+            }
             b'N' | b'T' | b'R' => words::exptime(token).map(|number| line.number(&[flag], number)),
-            b'F' | b'C' | b'E' | b'J' | b'D' => words::unsigned(token).map(|number| line.number(&[flag], number)),
+            b'F' | b'C' | b'E' | b'J' | b'D' => {
+                words::unsigned(token).map(|number| line.number(&[flag], number))
+            }
             b'M' => {
                 mode = token.first().copied();
                 (token.len() == 1).then(|| line.word(&[flag, token[0]]))

@@ -73,7 +73,12 @@ impl MetaLine {
         if is_encoded {
             line.word(b"b");
         }
-        Self { line, expect, key_length: key.len(), decoded_key: is_encoded.then(|| key.into()) }
+        Self {
+            line,
+            expect,
+            key_length: key.len(),
+            decoded_key: is_encoded.then(|| key.into()),
+        }
     }
 
     pub fn return_value(self) -> Self {
@@ -167,7 +172,11 @@ impl MetaLine {
     }
 
     pub fn query(&self) -> Query<'_> {
-        Query { key: self.key(), line: &self.line, expect: self.expect }
+        Query {
+            key: self.key(),
+            line: &self.line,
+            expect: self.expect,
+        }
     }
 }
 
@@ -183,7 +192,11 @@ mod tests {
 
     #[test]
     fn flags_follow_in_the_order_of_the_calls() {
-        let line = MetaLine::set("a", 5).flags(3).exptime(60).mode(StoreMode::Add).return_cas();
+        let line = MetaLine::set("a", 5)
+            .flags(3)
+            .exptime(60)
+            .mode(StoreMode::Add)
+            .return_cas();
         assert_eq!(line.as_ref(), b"ms a 5 F3 T60 ME c");
         assert_eq!(line.key(), b"a");
     }

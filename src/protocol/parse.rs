@@ -50,7 +50,11 @@ impl<'a> Rest<'a> {
     /// Completes `request` with the value that follows its line.
     pub fn with_value(self, length: usize, request: Request<'a>, noreply: bool) -> Parsed<'a> {
         let end = self.start + length + CRLF.len();
-        let command = match self.input.get(self.start..end).map(|block| block.strip_suffix(CRLF)) {
+        let command = match self
+            .input
+            .get(self.start..end)
+            .map(|block| block.strip_suffix(CRLF))
+        {
             None => return Parsed::Need(end),
             Some(None) => Command::Answer(unless(noreply, b"CLIENT_ERROR bad data chunk\r\n")),
             Some(body) => Command::Keyed(Request { body, ..request }),
@@ -64,8 +68,20 @@ pub(super) fn unless(noreply: bool, answer: &[u8]) -> &[u8] {
 }
 
 /// The deletion that memcached makes when it refuses to store a value over an old one.
-pub(super) fn drop_old_value<'a>(key: &'a [u8], line: &'a mut Vec<u8>, shape: Shape) -> Command<'a> {
+pub(super) fn drop_old_value<'a>(
+    key: &'a [u8],
+    line: &'a mut Vec<u8>,
+    shape: Shape,
+) -> Command<'a> {
     key::begin_meta(line, b"md", key, None);
-    let query = Query { key, line, expect: Expect::Meta(MetaVerb::Delete) };
-    Command::Keyed(Request { query, body: None, shape })
+    let query = Query {
+        key,
+        line,
+        expect: Expect::Meta(MetaVerb::Delete),
+    };
+    Command::Keyed(Request {
+        query,
+        body: None,
+        shape,
+    })
 }

@@ -12,14 +12,21 @@ pub fn exptime_after(seconds: u64, unix_time: impl FnOnce() -> Duration) -> u64 
     if seconds <= MAX_RELATIVE_TTL {
         seconds
     } else {
-        unix_time().as_secs().saturating_add(seconds).min(i32::MAX as u64)
+        unix_time()
+            .as_secs()
+            .saturating_add(seconds)
+            .min(i32::MAX as u64)
     }
 }
 
 /// How far off an expiry time or a flush's delay is, at `unix_time`.
 pub fn time_until(exptime: i32, unix_time: Duration) -> Duration {
     let seconds = Duration::from_secs(exptime.max(0) as u64);
-    if seconds.as_secs() <= MAX_RELATIVE_TTL { seconds } else { seconds.saturating_sub(unix_time) }
+    if seconds.as_secs() <= MAX_RELATIVE_TTL {
+        seconds
+    } else {
+        seconds.saturating_sub(unix_time)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,16 +89,28 @@ pub struct Query<'a> {
 
 impl<'a> Query<'a> {
     /// For a reply that the proxy makes itself.
-    pub const NONE: Self = Self { key: b"", line: b"", expect: Expect::Ok };
+    pub const NONE: Self = Self {
+        key: b"",
+        line: b"",
+        expect: Expect::Ok,
+    };
 
     /// For a request of the proxy's own, whose reply is not matched by key.
     pub fn line(line: &'a [u8], expect: Expect) -> Self {
-        Self { key: b"", line, expect }
+        Self {
+            key: b"",
+            line,
+            expect,
+        }
     }
 
     /// A plain `get`.
     pub fn get(key: &'a [u8]) -> Self {
-        Self { key, line: b"", expect: Expect::Values { cas: false } }
+        Self {
+            key,
+            line: b"",
+            expect: Expect::Values { cas: false },
+        }
     }
 
     #[inline]
@@ -113,14 +132,24 @@ impl<'a> Query<'a> {
 
     /// The token of a meta command's flag. It is empty if the flag takes none.
     pub fn flag(&self, flag: u8) -> Option<&'a [u8]> {
-        let Expect::Meta(_) = self.expect else { return None };
-        Words(self.line).skip(2).find_map(|word| word.strip_prefix(&[flag]))
+        let Expect::Meta(_) = self.expect else {
+            return None;
+        };
+        Words(self.line)
+            .skip(2)
+            .find_map(|word| word.strip_prefix(&[flag]))
     }
 
     /// The line of a retrieval that returns the same, and is a plain read.
     pub fn plain_line(&self) -> Vec<u8> {
-        let words = Words(if let Expect::Values { .. } = self.expect { b"" } else { self.line });
-        let kept = words.enumerate().filter(|&(index, word)| index < 2 || !is_touching_flag(word));
+        let words = Words(if let Expect::Values { .. } = self.expect {
+            b""
+        } else {
+            self.line
+        });
+        let kept = words
+            .enumerate()
+            .filter(|&(index, word)| index < 2 || !is_touching_flag(word));
         kept.map(|(_, word)| word).collect::<Vec<_>>().join(&b' ')
     }
 }

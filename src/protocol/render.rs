@@ -15,7 +15,9 @@ use crate::buffer::Buffer;
 #[inline(always)]
 pub fn render(shape: Shape, query: &Query, outcome: &Outcome, out: &mut Buffer) {
     match (shape, query.expect, outcome) {
-        (Shape::Value { .. }, Expect::Values { cas: false }, Outcome::Reply { reply, .. }) => out.put(reply.raw),
+        (Shape::Value { .. }, Expect::Values { cas: false }, Outcome::Reply { reply, .. }) => {
+            out.put(reply.raw)
+        }
         _ => render_other(shape, query, outcome, out),
     }
 }
@@ -26,12 +28,17 @@ fn render_other(shape: Shape, query: &Query, outcome: &Outcome, out: &mut Buffer
         (Shape::BinaryTooLarge(echo), _) => Packet::error(echo, Status::TooLarge).put(out),
         (Shape::Line { noreply: true } | Shape::TooLarge { noreply: true }, _) => {}
         (Shape::TooLarge { .. }, _) => out.put(TOO_LARGE),
-        (Shape::Meta { quiet: true }, Outcome::Reply { reply, .. }) if is_hushed(query.expect, reply) => {}
-        (Shape::Meta { .. }, Outcome::Reply { reply, salt }) if key::breaks_lines(query.key) && !reply.is_error() => {
+        (Shape::Meta { quiet: true }, Outcome::Reply { reply, .. })
+            if is_hushed(query.expect, reply) => {}
+        (Shape::Meta { .. }, Outcome::Reply { reply, salt })
+            if key::breaks_lines(query.key) && !reply.is_error() =>
+        {
             cas::put_reply(&with_key(query, reply), query.expect, *salt, out);
             out.put(&reply.raw[reply.line.len()..]);
         }
-        (_, Outcome::Reply { reply, salt }) if *salt != 0 && cas::is_in_reply(reply.line, query.expect) => {
+        (_, Outcome::Reply { reply, salt })
+            if *salt != 0 && cas::is_in_reply(reply.line, query.expect) =>
+        {
             out.reserve(reply.raw.len() + 20);
             cas::put_reply(reply.line, query.expect, *salt, out);
             out.put(&reply.raw[reply.line.len()..]);
@@ -48,8 +55,19 @@ fn render_other(shape: Shape, query: &Query, outcome: &Outcome, out: &mut Buffer
 /// For a client whose first read won the right to refresh the item, where `reply` is that of a second.
 pub fn render_won(shape: Shape, query: &Query, reply: &Reply, salt: u64, out: &mut Buffer) {
     let raw = reply.as_won().unwrap_or_default();
-    let won = Head::parse(&raw, query.expect).ok().flatten().and_then(|head| head.complete(&raw).ok().flatten());
-    render(shape, query, &Outcome::Reply { reply: won.unwrap_or(*reply), salt }, out);
+    let won = Head::parse(&raw, query.expect)
+        .ok()
+        .flatten()
+        .and_then(|head| head.complete(&raw).ok().flatten());
+    render(
+        shape,
+        query,
+        &Outcome::Reply {
+            reply: won.unwrap_or(*reply),
+            salt,
+        },
+        out,
+    );
 }
 
 /// Like [`render`] for a hit, but it returns the part with the value instead of copying it.
@@ -64,7 +82,15 @@ pub fn render_head<'a>(
         Shape::Binary(echo) => binary::render_head(echo, query.key, reply, salt, out),
         _ => {
             let (line, rest) = reply.raw.split_at(reply.line.len() + CRLF.len());
-            render(shape, query, &Outcome::Reply { reply: reply.with_raw(line), salt }, out);
+            render(
+                shape,
+                query,
+                &Outcome::Reply {
+                    reply: reply.with_raw(line),
+                    salt,
+                },
+                out,
+            );
             (!out.is_empty()).then_some(rest)
         }
     }
@@ -79,7 +105,15 @@ fn with_key(query: &Query, reply: &Reply) -> Vec<u8> {
     if let Some(mark) = flags.iter().position(|&flag| flag == KEY_MARK) {
         let is_earlier = |word: &&[u8]| flags[..mark].iter().any(|flag| flag[0] == word[0]);
         let first = words.len().min(1 + usize::from(reply.value.is_some()));
-        words.insert(first + words[first..].iter().copied().take_while(is_earlier).count(), &key);
+        words.insert(
+            first
+                + words[first..]
+                    .iter()
+                    .copied()
+                    .take_while(is_earlier)
+                    .count(),
+            &key,
+        );
     }
     words.join(&b' ')
 }
@@ -127,7 +161,9 @@ fn put_meta_line(code: &[u8], query: &Query, item: Option<(u64, usize)>, out: &m
     for flag in words.clone() {
         match (flag, item) {
             ([b'O', ..], _) => out.put_all(&[b" ", flag]),
-            (b"k" | KEY_MARK, _) if words.clone().any(|flag| flag == b"b") => out.put_all(&[b" k", spelling, b" b"]),
+            (b"k" | KEY_MARK, _) if words.clone().any(|flag| flag == b"b") => {
+                out.put_all(&[b" k", spelling, b" b"])
+            }
             (b"k", _) => out.put_all(&[b" k", spelling]),
             (b"f" | b"s", Some((flags, size))) => {
                 out.put_all(&[b" ", flag]);

@@ -28,7 +28,14 @@ pub enum Garbled {
 impl From<Garbled> for std::io::Error {
     fn from(garbled: Garbled) -> Self {
         use std::io::ErrorKind::{InvalidData, PermissionDenied};
-        Self::new(if garbled == Garbled::Unauthenticated { PermissionDenied } else { InvalidData }, garbled)
+        Self::new(
+            if garbled == Garbled::Unauthenticated {
+                PermissionDenied
+            } else {
+                InvalidData
+            },
+            garbled,
+        )
     }
 }
 
@@ -79,11 +86,16 @@ impl<'a> Reply<'a> {
 
     /// The token of a meta reply's return flag.
     pub fn token(&self, flag: u8) -> Option<&'a [u8]> {
-        Words(self.line).skip(1).find_map(|word| word.strip_prefix(&[flag]))
+        Words(self.line)
+            .skip(1)
+            .find_map(|word| word.strip_prefix(&[flag]))
     }
 
     pub fn flags(&self) -> u64 {
-        self.classic.map(|(flags, _)| flags).or_else(|| words::digits(self.token(b'f')?)).unwrap_or(0)
+        self.classic
+            .map(|(flags, _)| flags)
+            .or_else(|| words::digits(self.token(b'f')?))
+            .unwrap_or(0)
     }
 
     #[inline]
@@ -93,10 +105,15 @@ impl<'a> Reply<'a> {
 
     pub fn cas(&self) -> u64 {
         let token = || match self.code() {
-            Code::Debug => Words(self.line).skip(2).find_map(|word| word.strip_prefix(b"cas=")),
+            Code::Debug => Words(self.line)
+                .skip(2)
+                .find_map(|word| word.strip_prefix(b"cas=")),
             _ => self.token(b'c'),
         };
-        self.classic.map(|(_, cas)| cas).or_else(|| words::digits(token()?)).unwrap_or(0)
+        self.classic
+            .map(|(_, cas)| cas)
+            .or_else(|| words::digits(token()?))
+            .unwrap_or(0)
     }
 
     /// `None` unless the request had the flag `t`.
@@ -111,7 +128,10 @@ impl<'a> Reply<'a> {
 
     /// The item's size, from the reply to `me`.
     pub fn item_size(&self) -> u64 {
-        Words(self.line).skip(2).find_map(|word| words::digits(word.strip_prefix(b"size=")?)).unwrap_or(0)
+        Words(self.line)
+            .skip(2)
+            .find_map(|word| words::digits(word.strip_prefix(b"size=")?))
+            .unwrap_or(0)
     }
 
     pub(super) fn with_raw(self, raw: &'a [u8]) -> Self {
@@ -121,7 +141,10 @@ impl<'a> Reply<'a> {
     /// The bytes of this reply as the client that won the right to refresh the item would have got them.
     pub fn as_won(&self) -> Option<Vec<u8>> {
         self.token(b'Z')?;
-        let words: Vec<_> = Words(self.line).filter(|word| *word != b"Z").chain([&b"W"[..]]).collect();
+        let words: Vec<_> = Words(self.line)
+            .filter(|word| *word != b"Z")
+            .chain([&b"W"[..]])
+            .collect();
         Some([&words.join(&b' '), &self.raw[self.line.len()..]].concat())
     }
 
@@ -150,30 +173,54 @@ impl<'a> Head<'a> {
     /// `Ok(None)` until the line is complete.
     #[inline(always)]
     pub fn parse(input: &'a [u8], expect: Expect) -> Result<Option<Self>, Garbled> {
-        let hit = if let Expect::Values { cas } = expect { Self::parse_hit(input, cas) } else { None };
-        if hit.is_some() { Ok(hit) } else { Self::parse_other(input, expect) }
+        let hit = if let Expect::Values { cas } = expect {
+            Self::parse_hit(input, cas)
+        } else {
+            None
+        };
+        if hit.is_some() {
+            Ok(hit)
+        } else {
+            Self::parse_other(input, expect)
+        }
     }
 
     fn parse_other(input: &'a [u8], expect: Expect) -> Result<Option<Self>, Garbled> {
         let Some(end) = memchr(b'\n', &input[..input.len().min(MAX_LINE_LENGTH)]) else {
-            return if input.len() < MAX_LINE_LENGTH { Ok(None) } else { Err(Garbled::Unexpected) };
+            return if input.len() < MAX_LINE_LENGTH {
+                Ok(None)
+            } else {
+                Err(Garbled::Unexpected)
+            };
         };
-        let line = input[..end].strip_suffix(b"\r").ok_or(Garbled::Unexpected)?;
-        let mut head = Self { line, key: None, size: end + 1, flags: 0, cas: 0 };
+        let line = input[..end]
+            .strip_suffix(b"\r")
+            .ok_or(Garbled::Unexpected)?;
+        let mut head = Self {
+            line,
+            key: None,
+            size: end + 1,
+            flags: 0,
+            cas: 0,
+        };
         match (expect, line) {
             (Expect::Meta(MetaVerb::Get | MetaVerb::Arithmetic), [b'V', b'A', b' ', rest @ ..]) => {
                 let length = rest.split(|&byte| byte == b' ').next();
                 head.size += length.and_then(value_size).ok_or(Garbled::Unexpected)?;
             }
-            (Expect::Stats, _) if line.starts_with(b"STAT ") => match memmem::find(input, b"\r\nEND\r\n") {
-                Some(last) => head.size = last + 7,
-                None if input.len() < MAX_STATS_LENGTH => return Ok(None),
-                None => return Err(Garbled::Unexpected),
-            },
+            (Expect::Stats, _) if line.starts_with(b"STAT ") => {
+                match memmem::find(input, b"\r\nEND\r\n") {
+                    Some(last) => head.size = last + 7,
+                    None if input.len() < MAX_STATS_LENGTH => return Ok(None),
+                    None => return Err(Garbled::Unexpected),
+                }
+            }
             _ if answers(line, expect) => {}
             (_, b"ERROR Too many open connections") => return Err(Garbled::TooManyConnections),
             (_, b"CLIENT_ERROR unauthenticated") => return Err(Garbled::Unauthenticated),
-            (_, b"SERVER_ERROR out of memory writing get response") => return Err(Garbled::OutOfMemory),
+            (_, b"SERVER_ERROR out of memory writing get response") => {
+                return Err(Garbled::OutOfMemory);
+            }
             _ if is_refusal(line, expect) => {}
             _ => return Err(Garbled::Unexpected),
         }
@@ -193,21 +240,38 @@ impl<'a> Head<'a> {
         let (key, rest) = rest.split_at(memchr2(b' ', b'\n', rest)?);
         let (flags, rest) = next_number(rest)?;
         let (length, rest) = next_number(rest).filter(|&(length, _)| length <= MAX_ITEM_SIZE)?;
-        let (cas, rest) = if has_cas { next_number(rest)? } else { (0, rest) };
+        let (cas, rest) = if has_cas {
+            next_number(rest)?
+        } else {
+            (0, rest)
+        };
         let line = &input[..input.len() - rest.len()];
         let size = line.len() + length as usize + 2 * CRLF.len();
-        rest.starts_with(CRLF).then_some(Self { line, key: Some(key), size, flags, cas })
+        rest.starts_with(CRLF).then_some(Self {
+            line,
+            key: Some(key),
+            size,
+            flags,
+            cas,
+        })
     }
 
     /// `Ok(None)` until `input`, which this head was parsed from, holds the whole reply.
     #[inline(always)]
     pub fn complete(&self, input: &'a [u8]) -> Result<Option<Reply<'a>>, Garbled> {
-        let Some(raw) = input.get(..self.size) else { return Ok(None) };
+        let Some(raw) = input.get(..self.size) else {
+            return Ok(None);
+        };
         let value = match &raw[self.line.len() + CRLF.len()..] {
             [] => None,
             block => Some(block.strip_suffix(CRLF).ok_or(Garbled::Unexpected)?),
         };
-        Ok(Some(Reply { raw, line: self.line, value, classic: self.key.map(|_| (self.flags, self.cas)) }))
+        Ok(Some(Reply {
+            raw,
+            line: self.line,
+            value,
+            classic: self.key.map(|_| (self.flags, self.cas)),
+        }))
     }
 }
 
@@ -220,7 +284,9 @@ fn next_number(input: &[u8]) -> Option<(u64, &[u8])> {
 }
 
 fn value_size(word: &[u8]) -> Option<usize> {
-    words::digits(word).filter(|&length| length <= MAX_ITEM_SIZE).map(|length| length as usize + CRLF.len())
+    words::digits(word)
+        .filter(|&length| length <= MAX_ITEM_SIZE)
+        .map(|length| length as usize + CRLF.len())
 }
 
 fn answers(line: &[u8], expect: Expect) -> bool {
@@ -253,7 +319,9 @@ mod tests {
     use super::*;
 
     fn time_left(reply: &[u8]) -> Option<TimeLeft> {
-        let head = Head::parse(reply, Expect::Meta(MetaVerb::Get)).unwrap().unwrap();
+        let head = Head::parse(reply, Expect::Meta(MetaVerb::Get))
+            .unwrap()
+            .unwrap();
         head.complete(reply).unwrap().unwrap().time_left()
     }
 

@@ -46,8 +46,18 @@ fn damaged(sample: Vec<u8>) -> impl Strategy<Value = Vec<u8>> {
 
 /// Every width is as likely as the others, and the edges that clients trip over are among them.
 fn cas_value() -> impl Strategy<Value = u64> {
-    let edges = select(vec![1, (1 << 31) - 1, 1 << 31, (1 << 32) - 1, 1 << 53, u64::MAX]);
-    prop_oneof![(any::<u64>(), 0..64u32).prop_map(|(bits, shift)| (bits >> shift).max(1)), edges]
+    let edges = select(vec![
+        1,
+        (1 << 31) - 1,
+        1 << 31,
+        (1 << 32) - 1,
+        1 << 53,
+        u64::MAX,
+    ]);
+    prop_oneof![
+        (any::<u64>(), 0..64u32).prop_map(|(bits, shift)| (bits >> shift).max(1)),
+        edges
+    ]
 }
 
 proptest! {
@@ -82,8 +92,9 @@ proptest! {
 
 #[test]
 fn every_spelling_of_a_base64_key_decodes_alike() {
-    let decode =
-        |text: &str| Some(Vec::new()).and_then(|mut key| key::decode(text.as_bytes(), &mut key).then_some(key));
+    let decode = |text: &str| {
+        Some(Vec::new()).and_then(|mut key| key::decode(text.as_bytes(), &mut key).then_some(key))
+    };
     for spelling in ["Zm8=", "Zm9=", "Z-m.8=", "Zm8=Zm9v"] {
         assert_eq!(decode(spelling).as_deref(), Some(&b"fo"[..]), "{spelling}");
     }
@@ -103,10 +114,34 @@ fn salted_cas_values_round_trip_and_suit_every_client() {
     let seen = cas::salted(7, salt);
     assert!(seen != 7);
     assert!(cas::salted(0, salt) == 0);
-    assert_eq!(text(cas::put_reply, "VALUE c1 0 1 7", Expect::Values { cas: true }), format!("VALUE c1 0 1 {seen}"));
-    assert_eq!(text(cas::put_reply, "HD kc1 c7", Expect::Meta(MetaVerb::Get)), format!("HD kc1 c{seen}"));
-    assert_eq!(text(cas::put_request, &format!("cas k 0 0 1 {seen}"), Expect::Stored), "cas k 0 0 1 7");
-    assert_eq!(text(cas::put_request, &format!("ms C1 1 ME C{seen}"), Expect::Meta(MetaVerb::Set)), "ms C1 1 ME C7");
+    assert_eq!(
+        text(
+            cas::put_reply,
+            "VALUE c1 0 1 7",
+            Expect::Values { cas: true }
+        ),
+        format!("VALUE c1 0 1 {seen}")
+    );
+    assert_eq!(
+        text(cas::put_reply, "HD kc1 c7", Expect::Meta(MetaVerb::Get)),
+        format!("HD kc1 c{seen}")
+    );
+    assert_eq!(
+        text(
+            cas::put_request,
+            &format!("cas k 0 0 1 {seen}"),
+            Expect::Stored
+        ),
+        "cas k 0 0 1 7"
+    );
+    assert_eq!(
+        text(
+            cas::put_request,
+            &format!("ms C1 1 ME C{seen}"),
+            Expect::Meta(MetaVerb::Set)
+        ),
+        "ms C1 1 ME C7"
+    );
 }
 
 #[test]
@@ -122,7 +157,11 @@ fn a_key_that_is_too_long_is_found_anywhere_in_a_retrieval() {
     for (before, length) in (0..300).flat_map(|before| [(before, 250), (before, 251)]) {
         for after in ["", " ", " b"] {
             let line = format!("get {}{}{after}", "a ".repeat(before), "k".repeat(length));
-            assert_eq!(text::retrieval(line.as_bytes()).unwrap().is_ok(), length == 250, "{line}");
+            assert_eq!(
+                text::retrieval(line.as_bytes()).unwrap().is_ok(),
+                length == 250,
+                "{line}"
+            );
         }
     }
 }
@@ -130,13 +169,27 @@ fn a_key_that_is_too_long_is_found_anywhere_in_a_retrieval() {
 #[test]
 fn a_hit_is_taken_only_once_its_line_is_whole_and_valid() {
     let size = |line: &str, cas| {
-        reply::Head::parse(line.as_bytes(), Expect::Values { cas }).map(|head| head.map(|head| head.size))
+        reply::Head::parse(line.as_bytes(), Expect::Values { cas })
+            .map(|head| head.map(|head| head.size))
     };
     let line = "VALUE k 7 10 99\r\n";
     assert_eq!(size(line, true), Ok(Some(line.len() + 12)));
     (0..line.len()).for_each(|cut| assert_eq!(size(&line[..cut], true), Ok(None)));
     let long = format!("k{} 7 10", "k".repeat(2048));
-    for wrong in ["k 7 10 99", "k 7", "k  10", "k 7 10 ", "k 7 1x", "k\n 7 10", "k 7 1073741825", &long] {
-        assert_eq!(size(&format!("VALUE {wrong}\r\n"), false), Err(reply::Garbled::Unexpected), "{wrong}");
+    for wrong in [
+        "k 7 10 99",
+        "k 7",
+        "k  10",
+        "k 7 10 ",
+        "k 7 1x",
+        "k\n 7 10",
+        "k 7 1073741825",
+        &long,
+    ] {
+        assert_eq!(
+            size(&format!("VALUE {wrong}\r\n"), false),
+            Err(reply::Garbled::Unexpected),
+            "{wrong}"
+        );
     }
 }

@@ -12,7 +12,8 @@ use super::server;
 use super::words::{self, Line, Words};
 
 const BAD_DELTA: &[u8] = b"CLIENT_ERROR invalid numeric delta argument\r\n";
-const BAD_DELETE: &[u8] = b"CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]\r\n";
+const BAD_DELETE: &[u8] =
+    b"CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]\r\n";
 
 /// Which of `get`, `gets`, `gat` and `gats` a line is.
 #[derive(Clone, Copy, Debug)]
@@ -38,7 +39,11 @@ pub(super) fn retrieval(line: &[u8]) -> Option<Result<(Retrieval, &[u8]), Refusa
     if is_blank(words.0) {
         return Some(Err(ERROR));
     }
-    let touch = if touches { words.next().and_then(words::exptime) } else { None };
+    let touch = if touches {
+        words.next().and_then(words::exptime)
+    } else {
+        None
+    };
     Some(if touches && touch.is_none() {
         Err(BAD_EXPTIME)
     } else if is_blank(words.0) {
@@ -53,7 +58,9 @@ pub(super) fn retrieval(line: &[u8]) -> Option<Result<(Retrieval, &[u8]), Refusa
 /// It leaps from space to space as far as a key may reach, so a multi-get is not split into words twice.
 fn has_long_key(mut keys: &[u8]) -> bool {
     while let Some(stretch) = keys.get(..=key::MAX_LENGTH) {
-        let Some(space) = memrchr(b' ', stretch) else { return true };
+        let Some(space) = memrchr(b' ', stretch) else {
+            return true;
+        };
         keys = &keys[space + 1..];
     }
     false
@@ -63,24 +70,34 @@ fn has_long_key(mut keys: &[u8]) -> bool {
 pub(super) fn parse<'a>(line: &'a [u8], rest: Rest<'a>, scratch: &'a mut Scratch) -> Parsed<'a> {
     // One more than any command takes, so that a surplus shows.
     let mut all = [&[][..]; meta::MAX_WORDS + 1];
-    let count = all.iter_mut().zip(Words(line)).map(|(slot, word)| *slot = word).count();
-    let Some((&verb, arguments)) = all[..count].split_first() else { return rest.answer(ERROR) };
+    let count = all
+        .iter_mut()
+        .zip(Words(line))
+        .map(|(slot, word)| *slot = word)
+        .count();
+    let Some((&verb, arguments)) = all[..count].split_first() else {
+        return rest.answer(ERROR);
+    };
     let noreply = arguments.last() == Some(&&b"noreply"[..]);
     scratch.line.clear();
     let line = &mut scratch.line;
 
     let (key, rebuilt) = match (verb, arguments) {
-        (b"mg" | b"ms" | b"md" | b"ma" | b"me", _) => return meta::parse(verb, arguments, rest, scratch),
+        (b"mg" | b"ms" | b"md" | b"ma" | b"me", _) => {
+            return meta::parse(verb, arguments, rest, scratch);
+        }
         (b"set" | b"add" | b"replace" | b"append" | b"prepend", [_, _, _, _] | [_, _, _, _, _])
         | (b"cas", [_, _, _, _, _] | [_, _, _, _, _, _]) => {
             return store(verb, arguments, noreply, rest, &mut scratch.line);
         }
         (b"incr" | b"decr", &([key, delta] | [key, delta, _])) => {
-            let rebuilt = words::unsigned(delta).map(|delta| line.word(verb).word(key).number(b"", delta));
+            let rebuilt =
+                words::unsigned(delta).map(|delta| line.word(verb).word(key).number(b"", delta));
             (key, rebuilt.and(Some(Expect::Number)).ok_or(BAD_DELTA))
         }
         (b"touch", &([key, exptime] | [key, exptime, _])) => {
-            let rebuilt = words::exptime(exptime).map(|exptime| line.word(verb).word(key).number(b"", exptime));
+            let rebuilt = words::exptime(exptime)
+                .map(|exptime| line.word(verb).word(key).number(b"", exptime));
             (key, rebuilt.and(Some(Expect::Touched)).ok_or(BAD_EXPTIME))
         }
         (b"delete", &[key, ref options @ ..]) if options.len() <= 2 => {
@@ -102,21 +119,44 @@ pub(super) fn parse<'a>(line: &'a [u8], rest: Rest<'a>, scratch: &'a mut Scratch
         _ if key.len() > key::MAX_LENGTH => rest.answer(unless(noreply, BAD_FORMAT)),
         Err(refusal) => rest.answer(unless(noreply, refusal)),
         Ok(expect) => {
-            let query = Query { key, line: &scratch.line, expect };
-            rest.command(Command::Keyed(Request { query, body: None, shape: Shape::Line { noreply } }))
+            let query = Query {
+                key,
+                line: &scratch.line,
+                expect,
+            };
+            rest.command(Command::Keyed(Request {
+                query,
+                body: None,
+                shape: Shape::Line { noreply },
+            }))
         }
     }
 }
 
 /// `arguments` has as many words as `verb` needs.
-fn store<'a>(verb: &[u8], arguments: &[&'a [u8]], noreply: bool, rest: Rest<'a>, line: &'a mut Vec<u8>) -> Parsed<'a> {
+fn store<'a>(
+    verb: &[u8],
+    arguments: &[&'a [u8]],
+    noreply: bool,
+    rest: Rest<'a>,
+    line: &'a mut Vec<u8>,
+) -> Parsed<'a> {
     let refusal = Command::Answer(unless(noreply, BAD_FORMAT));
-    let Some(length) = words::length(arguments[3]) else { return rest.command(refusal) };
+    let Some(length) = words::length(arguments[3]) else {
+        return rest.command(refusal);
+    };
     let key = arguments[0];
-    let cas = if verb == b"cas" { words::unsigned(arguments[4]).map(Some) } else { Some(None) };
-    let (Some(flags), Some(exptime), Some(cas), ..=key::MAX_LENGTH) =
-        (words::unsigned(arguments[1]), words::exptime(arguments[2]), cas, key.len())
-    else {
+    let cas = if verb == b"cas" {
+        words::unsigned(arguments[4]).map(Some)
+    } else {
+        Some(None)
+    };
+    let (Some(flags), Some(exptime), Some(cas), ..=key::MAX_LENGTH) = (
+        words::unsigned(arguments[1]),
+        words::exptime(arguments[2]),
+        cas,
+        key.len(),
+    ) else {
         return rest.skip_value(length, refusal);
     };
     if length > rest.largest {
@@ -126,10 +166,26 @@ fn store<'a>(verb: &[u8], arguments: &[&'a [u8]], noreply: bool, rest: Rest<'a>,
         };
         return rest.skip_value(length, command);
     }
-    line.word(verb).word(key).number(b"", flags).number(b"", exptime).number(b"", length);
+    line.word(verb)
+        .word(key)
+        .number(b"", flags)
+        .number(b"", exptime)
+        .number(b"", length);
     if let Some(cas) = cas {
         line.number(b"", cas);
     }
-    let query = Query { key, line, expect: Expect::Stored };
-    rest.with_value(length, Request { query, body: None, shape: Shape::Line { noreply } }, noreply)
+    let query = Query {
+        key,
+        line,
+        expect: Expect::Stored,
+    };
+    rest.with_value(
+        length,
+        Request {
+            query,
+            body: None,
+            shape: Shape::Line { noreply },
+        },
+        noreply,
+    )
 }

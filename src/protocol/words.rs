@@ -44,12 +44,17 @@ fn sign_and_magnitude(word: &[u8]) -> Option<(bool, u64)> {
 
 /// A number as memcached reads it where it must not be negative.
 pub fn unsigned(word: &[u8]) -> Option<u64> {
-    sign_and_magnitude(word).and_then(|(negative, magnitude)| (!negative || magnitude == 0).then_some(magnitude))
+    sign_and_magnitude(word)
+        .and_then(|(negative, magnitude)| (!negative || magnitude == 0).then_some(magnitude))
 }
 
 pub fn signed(word: &[u8]) -> Option<i64> {
     let (negative, magnitude) = sign_and_magnitude(word)?;
-    if negative { 0i64.checked_sub_unsigned(magnitude) } else { magnitude.try_into().ok() }
+    if negative {
+        0i64.checked_sub_unsigned(magnitude)
+    } else {
+        magnitude.try_into().ok()
+    }
 }
 
 /// An expiry time, which wraps at 32 bits.
@@ -59,7 +64,9 @@ pub fn exptime(word: &[u8]) -> Option<i32> {
 
 /// The length of a value.
 pub fn length(word: &[u8]) -> Option<usize> {
-    unsigned(word).filter(|&length| length <= i32::MAX as u64 - 2).map(|length| length as usize)
+    unsigned(word)
+        .filter(|&length| length <= i32::MAX as u64 - 2)
+        .map(|length| length as usize)
 }
 
 /// Appends to a line that is being rebuilt.
@@ -78,7 +85,8 @@ impl Line for Vec<u8> {
     }
 
     fn number(&mut self, prefix: &[u8], number: impl itoa::Integer) -> &mut Self {
-        self.word(prefix).extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        self.word(prefix)
+            .extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
         self
     }
 }

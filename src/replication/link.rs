@@ -18,12 +18,17 @@ pub struct RepairLink {
 
 impl RepairLink {
     pub fn new(member: String) -> Self {
-        Self { member, ..Self::default() }
+        Self {
+            member,
+            ..Self::default()
+        }
     }
 
     /// The job that the keeper has yet to finish.
     pub fn job(&self) -> Option<Arc<RepairJob>> {
-        lock(&self.job).clone().filter(|job| job.id != self.finished.load(Relaxed))
+        lock(&self.job)
+            .clone()
+            .filter(|job| job.id != self.finished.load(Relaxed))
     }
 
     pub fn set_job(&self, job: Option<Arc<RepairJob>>) {

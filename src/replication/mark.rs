@@ -36,13 +36,21 @@ pub enum Missed {
 
 impl Missed {
     pub fn share(ring_digest: u64, member: &str) -> Self {
-        Self::Share { ring: ring_digest, member: xxh3_64(member.as_bytes()) }
+        Self::Share {
+            ring: ring_digest,
+            member: xxh3_64(member.as_bytes()),
+        }
     }
 
     /// A word of a later release counts as the worst case.
     fn parse(word: &str) -> Self {
         let number = |text| u64::from_str_radix(text, 16).ok();
-        let share = |(ring, member)| Some(Self::Share { ring: number(ring)?, member: number(member)? });
+        let share = |(ring, member)| {
+            Some(Self::Share {
+                ring: number(ring)?,
+                member: number(member)?,
+            })
+        };
         word.split_once(':').and_then(share).unwrap_or(Self::All)
     }
 }
@@ -92,18 +100,37 @@ impl Mark {
             (_, "") => State::Blank,
             _ => State::Set,
         };
-        let missed = rest.split_whitespace().filter(|&word| word != SUSPECT.trim()).map(Missed::parse).collect();
-        Self { id: xxh3_64(first.as_bytes()), state, is_complete: first.starts_with('='), missed, size: value.len() }
+        let missed = rest
+            .split_whitespace()
+            .filter(|&word| word != SUSPECT.trim())
+            .map(Missed::parse)
+            .collect();
+        Self {
+            id: xxh3_64(first.as_bytes()),
+            state,
+            is_complete: first.starts_with('='),
+            missed,
+            size: value.len(),
+        }
     }
 
     pub fn names(&self, missed: Missed) -> bool {
-        self.missed.iter().any(|&other| other == missed || other == Missed::All)
+        self.missed
+            .iter()
+            .any(|&other| other == missed || other == Missed::All)
     }
 
     /// What to append so that it names all of `wanted`.
     pub fn lacking(&self, wanted: impl Iterator<Item = Missed>) -> String {
-        let words: String = wanted.filter(|&missed| !self.names(missed)).map(|missed| missed.to_string()).collect();
-        if !words.is_empty() && self.size + words.len() > MAX_SIZE { Missed::All.to_string() } else { words }
+        let words: String = wanted
+            .filter(|&missed| !self.names(missed))
+            .map(|missed| missed.to_string())
+            .collect();
+        if !words.is_empty() && self.size + words.len() > MAX_SIZE {
+            Missed::All.to_string()
+        } else {
+            words
+        }
     }
 }
 
@@ -111,7 +138,10 @@ impl Mark {
 mod tests {
     use super::*;
 
-    const SHARE: Missed = Missed::Share { ring: 0xab, member: 0xcd };
+    const SHARE: Missed = Missed::Share {
+        ring: 0xab,
+        member: 0xcd,
+    };
 
     #[test]
     fn the_format_is_frozen() {
@@ -123,8 +153,14 @@ mod tests {
         assert_eq!(read("=1f"), (State::Clear, true, vec![]));
         assert_eq!(read("?1f"), (State::Blank, false, vec![]));
         assert_eq!(read("=1f ."), (State::Set, true, vec![]));
-        assert_eq!(read("?1f . ab:cd *"), (State::Set, false, vec![SHARE, Missed::All]));
-        assert_eq!(read("=1f from-a-later-release"), (State::Set, true, vec![Missed::All]));
+        assert_eq!(
+            read("?1f . ab:cd *"),
+            (State::Set, false, vec![SHARE, Missed::All])
+        );
+        assert_eq!(
+            read("=1f from-a-later-release"),
+            (State::Set, true, vec![Missed::All])
+        );
         assert_eq!(read(""), (State::Blank, false, vec![]));
     }
 
@@ -132,7 +168,10 @@ mod tests {
     fn a_mark_stops_growing() {
         let mut text = Mark::new_clear();
         for member in 0..1000 {
-            let missed = Missed::Share { ring: u64::MAX, member };
+            let missed = Missed::Share {
+                ring: u64::MAX,
+                member,
+            };
             text += &Mark::parse(text.as_bytes()).lacking([missed].into_iter());
             assert!(Mark::parse(text.as_bytes()).names(missed));
         }

@@ -61,18 +61,32 @@ mod tests {
 
     /// Each letter is a zone, and a capital one is a standby.
     fn quorums(zones: &str) -> Vec<String> {
-        let (zones, quorum) = (zones.as_bytes(), Quorum::new(zones.chars().map(char::is_uppercase).collect()));
+        let (zones, quorum) = (
+            zones.as_bytes(),
+            Quorum::new(zones.chars().map(char::is_uppercase).collect()),
+        );
         let has = |set: u32, witness: usize| set >> witness & 1 == 1;
-        let sets = (0..1 << zones.len())
-            .filter(|&set| quorum.is_met(quorum.deciding_witness(|_| false), |witness| has(set, witness)));
-        let name = |set| quorum.replicas().filter(|&at| has(set, at)).map(|at| char::from(zones[at] | 0x20)).collect();
+        let sets = (0..1 << zones.len()).filter(|&set| {
+            quorum.is_met(quorum.deciding_witness(|_| false), |witness| {
+                has(set, witness)
+            })
+        });
+        let name = |set| {
+            quorum
+                .replicas()
+                .filter(|&at| has(set, at))
+                .map(|at| char::from(zones[at] | 0x20))
+                .collect()
+        };
         sets.map(name).collect()
     }
 
     #[test]
     fn proxies_that_are_one_step_apart_in_a_change_of_zones_share_a_witness() {
         let changes: [&[&str]; 5] = [
-            &["a", "aB", "ab", "abC", "abc", "abcD", "abcd", "abcdE", "abcde"],
+            &[
+                "a", "aB", "ab", "abC", "abc", "abcD", "abcd", "abcdE", "abcde",
+            ],
             &["a", "aBC", "abc"],
             &["abc", "Abc", "bc"],
             &["abc", "aBc", "ac"],
@@ -80,8 +94,14 @@ mod tests {
         ];
         for step in changes.iter().flat_map(|change| change.windows(2)) {
             let all = [quorums(step[0]), quorums(step[1])].concat();
-            for (one, other) in all.iter().flat_map(|one| all.iter().map(move |other| (one, other))) {
-                assert!(one.chars().any(|zone| other.contains(zone)), "{one} and {other} in {step:?}");
+            for (one, other) in all
+                .iter()
+                .flat_map(|one| all.iter().map(move |other| (one, other)))
+            {
+                assert!(
+                    one.chars().any(|zone| other.contains(zone)),
+                    "{one} and {other} in {step:?}"
+                );
             }
         }
     }

@@ -20,7 +20,10 @@ const QUIET_TIME: Duration = Duration::from_millis(600);
 const RINGS_KEPT: usize = 4;
 
 pub fn receipt_key(member: &str) -> String {
-    format!("{PREFIX}repaired:{:x}", xxhash_rust::xxh3::xxh3_64(member.as_bytes()))
+    format!(
+        "{PREFIX}repaired:{:x}",
+        xxhash_rust::xxh3::xxh3_64(member.as_bytes())
+    )
 }
 
 /// What one keeper has to do: check the keys in [`Self::covers`] that its member has, and fill those that it lacks.
@@ -40,15 +43,27 @@ impl RepairJob {
     }
 
     pub fn covers(&self, key: &[u8]) -> bool {
-        let has = |(ring, members): &(Arc<Ring>, Vec<usize>)| ring.owner(key).is_some_and(|at| members.contains(&at));
+        let has = |(ring, members): &(Arc<Ring>, Vec<usize>)| {
+            ring.owner(key).is_some_and(|at| members.contains(&at))
+        };
         !key.starts_with(PREFIX.as_bytes())
-            && self.ring.owner_identity(key).is_some_and(|owner| owner.name == self.member)
-            && self.shares.as_ref().is_none_or(|shares| shares.iter().any(has))
+            && self
+                .ring
+                .owner_identity(key)
+                .is_some_and(|owner| owner.name == self.member)
+            && self
+                .shares
+                .as_ref()
+                .is_none_or(|shares| shares.iter().any(has))
     }
 
     /// A list of the member's keys counts only if this held before and after it. Keys could otherwise have moved past it.
     pub fn fits(&self, record: &Record) -> bool {
-        record.is_holding() && record.ring.as_ref().is_some_and(|ring| ring.id == self.epoch)
+        record.is_holding()
+            && record
+                .ring
+                .as_ref()
+                .is_some_and(|ring| ring.id == self.epoch)
     }
 }
 
@@ -71,12 +86,19 @@ pub struct Repair {
 
 impl Repair {
     pub fn new(member: String) -> Self {
-        Self { member, rings: VecDeque::new(), attempt: None }
+        Self {
+            member,
+            rings: VecDeque::new(),
+            attempt: None,
+        }
     }
 
     /// The keys that the member has, or had before the last handoff.
     pub fn own_shares(&self) -> impl Iterator<Item = Missed> {
-        self.rings.iter().take(2).map(|ring| Missed::share(ring.roster().digest(), &self.member))
+        self.rings
+            .iter()
+            .take(2)
+            .map(|ring| Missed::share(ring.roster().digest(), &self.member))
     }
 
     pub fn job(&self) -> Option<&Arc<RepairJob>> {
@@ -84,28 +106,57 @@ impl Repair {
     }
 
     /// Takes the ring in force in the keeper's own `replica`, and begins or ends a job.
-    pub fn step(&mut self, trust: &Trust, replica: usize, ring: &Arc<Ring>, epoch: EpochId, now: Time) {
-        if self.rings.front().is_none_or(|latest| !Arc::ptr_eq(latest, ring)) {
+    pub fn step(
+        &mut self,
+        trust: &Trust,
+        replica: usize,
+        ring: &Arc<Ring>,
+        epoch: EpochId,
+        now: Time,
+    ) {
+        if self
+            .rings
+            .front()
+            .is_none_or(|latest| !Arc::ptr_eq(latest, ring))
+        {
             self.rings.push_front(ring.clone());
             self.rings.truncate(RINGS_KEPT);
         }
         // An answer that is merely late changes nothing, so a keeper that is throttled does not start over.
-        let counts = |sighting: &Sighting| sighting.answering_since.is_some() && sighting.mark.is_some();
-        let is_needed = trust.sightings(replica).any(|sighting| counts(sighting) && sighting.state() == State::Set);
+        let counts =
+            |sighting: &Sighting| sighting.answering_since.is_some() && sighting.mark.is_some();
+        let is_needed = trust
+            .sightings(replica)
+            .any(|sighting| counts(sighting) && sighting.state() == State::Set);
         if !is_needed || !trust.is_quorum(replica, counts) {
             return self.attempt = None;
         }
-        let cas: Vec<_> = trust.sightings(replica).map(|sighting| counts(sighting).then_some(sighting.cas)).collect();
-        self.attempt.take_if(|attempt| attempt.cas != cas || attempt.epoch != epoch);
-        let attempt = self.attempt.get_or_insert(Attempt { epoch, cas, began: now, job: None });
-        let is_quiet = |sighting: &Sighting| !counts(sighting) || sighting.asked >= attempt.began + QUIET_TIME;
+        let cas: Vec<_> = trust
+            .sightings(replica)
+            .map(|sighting| counts(sighting).then_some(sighting.cas))
+            .collect();
+        self.attempt
+            .take_if(|attempt| attempt.cas != cas || attempt.epoch != epoch);
+        let attempt = self.attempt.get_or_insert(Attempt {
+            epoch,
+            cas,
+            began: now,
+            job: None,
+        });
+        let is_quiet =
+            |sighting: &Sighting| !counts(sighting) || sighting.asked >= attempt.began + QUIET_TIME;
         if attempt.job.is_some() || !trust.sightings(replica).all(is_quiet) {
             return;
         }
 
-        let marks = trust.sightings(replica).filter(|sighting| counts(sighting)).flat_map(|sighting| &sighting.mark);
+        let marks = trust
+            .sightings(replica)
+            .filter(|sighting| counts(sighting))
+            .flat_map(|sighting| &sighting.mark);
         let mut missed = BTreeSet::from_iter(marks.flat_map(|mark| &mark.missed).copied());
-        let is_complete = |sighting: &Sighting| counts(sighting) && sighting.mark.iter().all(|mark| mark.is_complete);
+        let is_complete = |sighting: &Sighting| {
+            counts(sighting) && sighting.mark.iter().all(|mark| mark.is_complete)
+        };
         if trust.trusts(replica, now, now) || !Rule::Repair.holds() {
             missed.clear();
         } else if !trust.is_quorum(replica, is_complete) {
@@ -113,34 +164,57 @@ impl Repair {
         }
         let member = self.member.clone();
         let shares = shares(&missed, &self.rings, &self.member);
-        attempt.job = Some(Arc::new(RepairJob { id: fastrand::u64(1..), epoch, ring: ring.clone(), member, shares }));
+        attempt.job = Some(Arc::new(RepairJob {
+            id: fastrand::u64(1..),
+            epoch,
+            ring: ring.clone(),
+            member,
+            shares,
+        }));
     }
 
     /// What a keeper stores when its job is done. It is the same for all that have worked on the same mark and ring.
     pub fn receipt(&self) -> Option<String> {
         let Attempt { epoch, cas, .. } = self.attempt.as_ref()?;
-        Some(cas.iter().fold(epoch.to_string(), |text, cas| format!("{text} {}", cas.unwrap_or(0))))
+        Some(cas.iter().fold(epoch.to_string(), |text, cas| {
+            format!("{text} {}", cas.unwrap_or(0))
+        }))
     }
 
     /// The names of those whose receipts are needed.
     pub fn members(&self) -> impl Iterator<Item = &str> {
-        self.job().into_iter().flat_map(|job| job.ring.roster().identities()).map(|member| member.name.as_str())
+        self.job()
+            .into_iter()
+            .flat_map(|job| job.ring.roster().identities())
+            .map(|member| member.name.as_str())
     }
 
     /// Every member has stored the [receipt](Self::receipt).
     pub fn handle_receipts(&self, trust: &mut Trust, replica: usize, now: Time) {
-        self.attempt.iter().for_each(|attempt| trust.handle_repair(replica, &attempt.cas, now));
+        self.attempt
+            .iter()
+            .for_each(|attempt| trust.handle_repair(replica, &attempt.cas, now));
     }
 }
 
 /// Finds the rings and members that `missed` names. Other members' shares of the ring in force are left out.
-fn shares(missed: &BTreeSet<Missed>, rings: &VecDeque<Arc<Ring>>, me: &str) -> Option<Vec<(Arc<Ring>, Vec<usize>)>> {
+fn shares(
+    missed: &BTreeSet<Missed>,
+    rings: &VecDeque<Arc<Ring>>,
+    me: &str,
+) -> Option<Vec<(Arc<Ring>, Vec<usize>)>> {
     let mut unknown = missed.clone();
     let mut shares = Vec::new();
     for (age, ring) in rings.iter().enumerate() {
         let digest = ring.roster().digest();
-        let names = ring.roster().identities().map(|member| member.name.as_str()).enumerate();
-        let named = names.filter(|&(_, name)| unknown.remove(&Missed::share(digest, name)) && (age > 0 || name == me));
+        let names = ring
+            .roster()
+            .identities()
+            .map(|member| member.name.as_str())
+            .enumerate();
+        let named = names.filter(|&(_, name)| {
+            unknown.remove(&Missed::share(digest, name)) && (age > 0 || name == me)
+        });
         let members: Vec<_> = named.map(|(index, _)| index).collect();
         shares.extend((!members.is_empty()).then(|| (ring.clone(), members)));
     }

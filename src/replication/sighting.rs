@@ -79,8 +79,16 @@ impl Sighting {
                 return self.is_gone = is_dropped;
             }
             MarkReply::Missing => (None, 0),
-            MarkReply::Found { value, cas, was_appended_to } => {
-                self.appended = if was_appended_to { asked } else { self.appended };
+            MarkReply::Found {
+                value,
+                cas,
+                was_appended_to,
+            } => {
+                self.appended = if was_appended_to {
+                    asked
+                } else {
+                    self.appended
+                };
                 (Some(Mark::parse(&value)), cas)
             }
         };
@@ -91,7 +99,11 @@ impl Sighting {
         match identity(&mark) {
             Some((id, State::Clear)) => {
                 let unbroken = self.clear.filter(|run| run.id == id || now < run.until);
-                self.clear = Some(Run { id, since: unbroken.map_or(now, |run| run.since), until: asked + MARK_LEASE });
+                self.clear = Some(Run {
+                    id,
+                    since: unbroken.map_or(now, |run| run.since),
+                    until: asked + MARK_LEASE,
+                });
             }
             Some((_, State::Set)) => self.clear = None,
             _ => {}
@@ -121,13 +133,26 @@ impl Sighting {
 
     /// While the lease on the last clear reading lasts: since when it has been clear, and that lease's end.
     pub fn clear_span(&self, now: Time) -> Option<Span> {
-        let span = self.clear.map(|run| (run.since, if Rule::MarkLease.holds() { run.until } else { Time::NEVER }));
+        let span = self.clear.map(|run| {
+            (
+                run.since,
+                if Rule::MarkLease.holds() {
+                    run.until
+                } else {
+                    Time::NEVER
+                },
+            )
+        });
         span.filter(|&(_, until)| now < until)
     }
 
     /// The time in which nobody can rely on this witness for a clear mark, if that has begun and not ended.
     pub fn set_span(&self, now: Time) -> Option<Span> {
-        let wait = if Rule::MarkWait.holds() { MARK_WAIT } else { Duration::ZERO };
+        let wait = if Rule::MarkWait.holds() {
+            MARK_WAIT
+        } else {
+            Duration::ZERO
+        };
         let is_set = self.state() == State::Set && self.has_stood(wait) && self.is_recent(now);
         is_set.then(|| (self.since + wait, self.asked + MARK_LEASE))
     }

@@ -13,7 +13,10 @@ pub struct RingCache(Arc<Mutex<Vec<Weak<Ring>>>>);
 impl RingCache {
     pub fn find(&self, roster: &Roster) -> Option<Arc<Ring>> {
         let rings = lock(&self.0);
-        rings.iter().filter_map(Weak::upgrade).find(|ring| **ring.roster() == *roster)
+        rings
+            .iter()
+            .filter_map(Weak::upgrade)
+            .find(|ring| **ring.roster() == *roster)
     }
 
     /// May take milliseconds, so it is never called on the data path.

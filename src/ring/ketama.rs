@@ -20,7 +20,13 @@ pub fn points(roster: &Roster) -> Vec<(u32, u16)> {
         let digests = (member.weight as f32 / total * 160.0 / 4.0 * count).floor() as u32;
         for index in 0..digests {
             let digest = Md5::digest(format!("{name}-{index}"));
-            points.extend(digest.as_chunks::<4>().0.iter().map(|&word| (u32::from_le_bytes(word), owner)));
+            points.extend(
+                digest
+                    .as_chunks::<4>()
+                    .0
+                    .iter()
+                    .map(|&word| (u32::from_le_bytes(word), owner)),
+            );
         }
     }
     points.sort_unstable();
@@ -31,5 +37,8 @@ pub fn points(roster: &Roster) -> Vec<(u32, u16)> {
 pub fn modulo(roster: &Roster) -> Vec<u16> {
     let mut members: Vec<_> = (0..).zip(&roster.members).collect();
     members.sort_by_key(|(_, member)| member.identity.name.len());
-    members.into_iter().flat_map(|(owner, member)| std::iter::repeat_n(owner, member.weight as usize)).collect()
+    members
+        .into_iter()
+        .flat_map(|(owner, member)| std::iter::repeat_n(owner, member.weight as usize))
+        .collect()
 }

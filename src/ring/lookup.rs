@@ -34,7 +34,11 @@ impl Ring {
                 (points, pack(owners))
             }
         };
-        Self { roster, owners, points }
+        Self {
+            roster,
+            owners,
+            points,
+        }
     }
 
     pub fn roster(&self) -> &Arc<Roster> {
@@ -44,14 +48,24 @@ impl Ring {
     #[inline(always)]
     fn position(&self, key: &[u8]) -> usize {
         match self.roster.placement {
-            Placement { scheme: Scheme::Memring, hash: Hash::Xxh3, hash_tag: None, .. } => slots::of(xxh3_64(key)),
+            Placement {
+                scheme: Scheme::Memring,
+                hash: Hash::Xxh3,
+                hash_tag: None,
+                ..
+            } => slots::of(xxh3_64(key)),
             _ => self.position_by_any_placement(key),
         }
     }
 
     #[inline(never)]
     fn position_by_any_placement(&self, key: &[u8]) -> usize {
-        let Placement { scheme, hash, hash_tag, .. } = &self.roster.placement;
+        let Placement {
+            scheme,
+            hash,
+            hash_tag,
+            ..
+        } = &self.roster.placement;
         let key = hash_tag.map_or(key, |tag| tag.select(key));
         let unwrapped = match scheme {
             Scheme::Memring => return slots::of(hash.wide(key)),
@@ -71,7 +85,8 @@ impl Ring {
     }
 
     pub fn owner_identity(&self, key: &[u8]) -> Option<&Identity> {
-        self.owner(key).map(|owner| &self.roster.members[owner].identity)
+        self.owner(key)
+            .map(|owner| &self.roster.members[owner].identity)
     }
 
     /// The members met on a walk round the ring from `key`, owner first and with repeats.
@@ -83,7 +98,10 @@ impl Ring {
     pub fn arcs(&self) -> impl Iterator<Item = (f64, usize)> {
         let count = self.owners.len();
         let part = move |index: usize| match self.points.get(index) {
-            Some(point) => f64::from(point.wrapping_sub(self.points[(index + count - 1) % count])) / 2f64.powi(32),
+            Some(point) => {
+                f64::from(point.wrapping_sub(self.points[(index + count - 1) % count]))
+                    / 2f64.powi(32)
+            }
             None => 1.0 / count as f64,
         };
         (0..count).map(part).zip(self.owners.cycle(0))

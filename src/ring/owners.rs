@@ -15,7 +15,10 @@ impl Owners {
         let bits = members.next_power_of_two().ilog2().next_power_of_two() as usize;
         let len = owners.len();
         let mut words = vec![0; (len * bits).div_ceil(16)];
-        (0..).step_by(bits).zip(owners).for_each(|(bit, owner)| words[bit / 16] |= owner << (bit % 16));
+        (0..)
+            .step_by(bits)
+            .zip(owners)
+            .for_each(|(bit, owner)| words[bit / 16] |= owner << (bit % 16));
         Self { words, bits, len }
     }
 
@@ -26,12 +29,16 @@ impl Owners {
     #[inline]
     pub fn get(&self, position: usize) -> Option<usize> {
         let bit = position * self.bits;
-        self.words.get(bit / 16).map(|&word| usize::from(word) >> (bit % 16) & ((1 << self.bits) - 1))
+        self.words
+            .get(bit / 16)
+            .map(|&word| usize::from(word) >> (bit % 16) & ((1 << self.bits) - 1))
     }
 
     /// Once round, from `start`.
     pub fn cycle(&self, start: usize) -> impl Iterator<Item = usize> {
-        (start..self.len).chain(0..start).filter_map(|position| self.get(position))
+        (start..self.len)
+            .chain(0..start)
+            .filter_map(|position| self.get(position))
     }
 }
 

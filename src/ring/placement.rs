@@ -34,7 +34,12 @@ pub enum Scheme {
 }
 
 impl Scheme {
-    pub const ALL: [Self; 4] = [Self::Memring, Self::Twemproxy, Self::Libmemcached, Self::Modulo];
+    pub const ALL: [Self; 4] = [
+        Self::Memring,
+        Self::Twemproxy,
+        Self::Libmemcached,
+        Self::Modulo,
+    ];
 
     /// Users write this name, and ring digests are computed from it. It must never change.
     pub fn name(self) -> &'static str {
@@ -70,7 +75,13 @@ pub enum Hash {
 }
 
 impl Hash {
-    pub const ALL: [Self; 5] = [Self::Xxh3, Self::Fnv1a64, Self::Md5, Self::Sha1, Self::Sha256];
+    pub const ALL: [Self; 5] = [
+        Self::Xxh3,
+        Self::Fnv1a64,
+        Self::Md5,
+        Self::Sha1,
+        Self::Sha256,
+    ];
 
     /// Users write this name, and ring digests are computed from it. It must never change.
     pub fn name(self) -> &'static str {
@@ -86,7 +97,11 @@ impl Hash {
     /// 64 bits, for the memring scheme.
     #[inline]
     pub(super) fn wide(self, bytes: &[u8]) -> u64 {
-        let first_word = |digest: &[u8]| digest.first_chunk().map_or(0, |&word| u64::from_le_bytes(word));
+        let first_word = |digest: &[u8]| {
+            digest
+                .first_chunk()
+                .map_or(0, |&word| u64::from_le_bytes(word))
+        };
         match self {
             Self::Xxh3 => xxh3_64(bytes),
             // FNV's high bits barely depend on a key's last byte, and slots are chosen by the high bits.
@@ -101,9 +116,9 @@ impl Hash {
     pub(super) fn narrow(self, bytes: &[u8]) -> u32 {
         match self {
             // As twemproxy on x86 computes it: in 32 bits, from signed characters.
-            Self::Fnv1a64 => {
-                bytes.iter().fold(0x8422_2325, |hash, &byte| (hash ^ byte as i8 as u32).wrapping_mul(0x1b3))
-            }
+            Self::Fnv1a64 => bytes.iter().fold(0x8422_2325, |hash, &byte| {
+                (hash ^ byte as i8 as u32).wrapping_mul(0x1b3)
+            }),
             _ => self.wide(bytes) as u32,
         }
     }
@@ -113,7 +128,10 @@ impl FromStr for Hash {
     type Err = PlacementError;
 
     fn from_str(text: &str) -> Result<Self, PlacementError> {
-        Self::ALL.into_iter().find(|known| known.name() == text).ok_or_else(|| PlacementError::UnknownHash(text.into()))
+        Self::ALL
+            .into_iter()
+            .find(|known| known.name() == text)
+            .ok_or_else(|| PlacementError::UnknownHash(text.into()))
     }
 }
 
@@ -179,7 +197,12 @@ impl Placement {
             Scheme::Libmemcached => (Hash::Md5, 160),
             Scheme::Modulo => (Hash::Fnv1a64, 1),
         };
-        Self { scheme, hash, virtual_nodes, hash_tag: None }
+        Self {
+            scheme,
+            hash,
+            virtual_nodes,
+            hash_tag: None,
+        }
     }
 }
 
@@ -192,7 +215,14 @@ impl Default for Placement {
 /// Ring digests are computed from this text, so it is frozen with the format.
 impl fmt::Display for Placement {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}/{}/{}", self.scheme.name(), self.hash.name(), self.virtual_nodes)?;
-        self.hash_tag.map_or(Ok(()), |HashTag(open, close)| write!(f, "/{open}{close}"))
+        write!(
+            f,
+            "{}/{}/{}",
+            self.scheme.name(),
+            self.hash.name(),
+            self.virtual_nodes
+        )?;
+        self.hash_tag
+            .map_or(Ok(()), |HashTag(open, close)| write!(f, "/{open}{close}"))
     }
 }

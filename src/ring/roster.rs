@@ -14,7 +14,9 @@ const MAX_MODULO_WEIGHT: u64 = 1 << 22;
 pub enum RosterError {
     #[error("{0} members are more than the limit of {MAX_MEMBERS}")]
     TooManyMembers(usize),
-    #[error("the weights add up to {total}, over this placement's limit of {limit}: scale them down")]
+    #[error(
+        "the weights add up to {total}, over this placement's limit of {limit}: scale them down"
+    )]
     TooMuchWeight { total: u64, limit: u64 },
     #[error("weights and virtual nodes must be at least 1")]
     ZeroWeight,
@@ -48,10 +50,18 @@ impl Roster {
         if self.members.len() > MAX_MEMBERS {
             Err(RosterError::TooManyMembers(self.members.len()))
         } else if weight > max_weight {
-            Err(RosterError::TooMuchWeight { total: weight, limit: max_weight })
-        } else if self.placement.virtual_nodes == 0 || self.members.iter().any(|member| member.weight == 0) {
+            Err(RosterError::TooMuchWeight {
+                total: weight,
+                limit: max_weight,
+            })
+        } else if self.placement.virtual_nodes == 0
+            || self.members.iter().any(|member| member.weight == 0)
+        {
             Err(RosterError::ZeroWeight)
-        } else if !self.members.is_sorted_by(|a, b| a.identity.name < b.identity.name) {
+        } else if !self
+            .members
+            .is_sorted_by(|a, b| a.identity.name < b.identity.name)
+        {
             Err(RosterError::Unordered)
         } else {
             Ok(())
@@ -59,11 +69,16 @@ impl Roster {
     }
 
     pub fn total_weight(&self) -> u64 {
-        self.members.iter().map(|member| u64::from(member.weight)).sum()
+        self.members
+            .iter()
+            .map(|member| u64::from(member.weight))
+            .sum()
     }
 
     pub fn position(&self, identity: &Identity) -> Option<usize> {
-        self.members.binary_search_by(|member| member.identity.cmp(identity)).ok()
+        self.members
+            .binary_search_by(|member| member.identity.cmp(identity))
+            .ok()
     }
 
     pub fn contains(&self, identity: &Identity) -> bool {
@@ -77,7 +92,9 @@ impl Roster {
     /// Whether `member` certainly owns in `next` every key that it owns here.
     pub fn keeps_its_keys(&self, member: &Identity, next: &Self) -> bool {
         let is_unchanged = |other: &Member| {
-            let found = self.members.binary_search_by(|own| own.identity.name.cmp(&other.identity.name));
+            let found = self
+                .members
+                .binary_search_by(|own| own.identity.name.cmp(&other.identity.name));
             found.is_ok_and(|index| self.members[index].weight == other.weight)
         };
         // In the other schemes, the removal of a member can move keys between those that stay.
@@ -100,14 +117,19 @@ impl Roster {
 
     /// Like [`Self::fingerprint`], whatever the placement.
     pub fn members_fingerprint(&self) -> u64 {
-        Self { placement: Placement::default(), members: self.members.clone() }.fingerprint()
+        Self {
+            placement: Placement::default(),
+            members: self.members.clone(),
+        }
+        .fingerprint()
     }
 
     /// Like [`Self::digest`], but it tells addresses apart too.
     pub fn fingerprint(&self) -> u64 {
         let mut hasher = Xxh3Default::new();
         hasher.update(&self.digest().to_le_bytes());
-        self.identities().for_each(|identity| hasher.update(format!("\n{}", identity.address).as_bytes()));
+        self.identities()
+            .for_each(|identity| hasher.update(format!("\n{}", identity.address).as_bytes()));
         hasher.digest()
     }
 }

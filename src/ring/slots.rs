@@ -36,13 +36,24 @@ pub fn build(roster: &Roster) -> Owners {
             let first = &mut firsts[of(point)];
             let offset = (point >> (48 - SLOT_BITS)) as u16;
             // Members come in name order, so a tie goes to the lowest name.
-            *first = (!(u32::from(offset) << 16 | owner)).max(u32::from_ne_bytes(*first)).to_ne_bytes();
+            *first = (!(u32::from(offset) << 16 | owner))
+                .max(u32::from_ne_bytes(*first))
+                .to_ne_bytes();
         }
     }
-    let mut next = firsts.iter().copied().find(|&first| first != NONE).unwrap_or(NONE);
+    let mut next = firsts
+        .iter()
+        .copied()
+        .find(|&first| first != NONE)
+        .unwrap_or(NONE);
     for first in firsts.iter_mut().rev() {
         next = if *first == NONE { next } else { *first };
         *first = next;
     }
-    Owners::new(roster.members.len(), firsts.iter().map(|&first| !u32::from_ne_bytes(first) as u16))
+    Owners::new(
+        roster.members.len(),
+        firsts
+            .iter()
+            .map(|&first| !u32::from_ne_bytes(first) as u16),
+    )
 }

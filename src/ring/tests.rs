@@ -11,7 +11,10 @@ use crate::property;
 
 fn ring(placement: Placement, members: impl IntoIterator<Item = (String, u32)>) -> Ring {
     let address = ([127, 0, 0, 1], 11211).into();
-    let members = members.into_iter().map(|(name, weight)| Member { identity: Identity { name, address }, weight });
+    let members = members.into_iter().map(|(name, weight)| Member {
+        identity: Identity { name, address },
+        weight,
+    });
     Ring::new(Arc::new(Roster::new(placement, members)))
 }
 
@@ -31,7 +34,8 @@ fn shares_are_even_from_3_to_100_members() {
         for count in (3..=100).step_by(step) {
             let shares = ring(Placement::default(), equal(prefix, count)).shares();
             let ratios = || shares.iter().map(|share| share * count as f64);
-            let deviation = (ratios().map(|ratio| (ratio - 1.0).powi(2)).sum::<f64>() / count as f64).sqrt();
+            let deviation =
+                (ratios().map(|ratio| (ratio - 1.0).powi(2)).sum::<f64>() / count as f64).sqrt();
             worst_deviation = worst_deviation.max(deviation);
             worst_share = ratios().fold(worst_share, f64::max);
         }
@@ -96,9 +100,21 @@ fn shares_follow_weights() {
 
 #[test]
 fn a_hash_tag_keeps_keys_together() {
-    let tagged = ring(Placement { hash_tag: "{}".parse().ok(), ..Placement::default() }, equal("m", 30));
+    let tagged = ring(
+        Placement {
+            hash_tag: "{}".parse().ok(),
+            ..Placement::default()
+        },
+        equal("m", 30),
+    );
     let plain = ring(Placement::default(), equal("m", 30));
-    for (key, hashed) in [("{u1}:a", "u1"), ("b{u1}{x}", "u1"), ("{}:a", "{}:a"), ("{u1", "{u1"), ("}u1{", "}u1{")] {
+    for (key, hashed) in [
+        ("{u1}:a", "u1"),
+        ("b{u1}{x}", "u1"),
+        ("{}:a", "{}:a"),
+        ("{u1", "{u1"),
+        ("}u1{", "}u1{"),
+    ] {
         assert_eq!(owner(&tagged, key), owner(&plain, hashed), "{key}");
     }
 }
@@ -120,13 +136,20 @@ fn placement_matches_the_committed_vectors() {
         /// For the keys `key:0`, `key:1` and so on, an index into `members`.
         owners: Vec<usize>,
     }
-    let vectors = include_str!("vectors.jsonl").lines().map(|line| serde_json::from_str::<Vector>(line).unwrap());
+    let vectors = include_str!("vectors.jsonl")
+        .lines()
+        .map(|line| serde_json::from_str::<Vector>(line).unwrap());
     let mut checked = 0;
     for vector in vectors {
         let ring = ring(vector.placement, vector.members.clone());
         assert_eq!(format!("{:016x}", ring.roster().digest()), vector.digest);
         for (index, &expected) in vector.owners.iter().enumerate() {
-            assert_eq!(owner(&ring, &format!("key:{index}")), vector.members[expected].0, "{}", vector.placement);
+            assert_eq!(
+                owner(&ring, &format!("key:{index}")),
+                vector.members[expected].0,
+                "{}",
+                vector.placement
+            );
             checked += 1;
         }
     }

@@ -31,8 +31,14 @@ pub(super) struct Content {
 
 impl Content {
     fn read(path: &Path) -> Result<Self, FileError> {
-        let mut content = Self { path: path.into(), bytes: Vec::new() };
-        match File::open(path).and_then(|file| file.take(MAX_SIZE as u64 + 1).read_to_end(&mut content.bytes)) {
+        let mut content = Self {
+            path: path.into(),
+            bytes: Vec::new(),
+        };
+        match File::open(path).and_then(|file| {
+            file.take(MAX_SIZE as u64 + 1)
+                .read_to_end(&mut content.bytes)
+        }) {
             Ok(..=MAX_SIZE) => Ok(content),
             Ok(_) => Err(content.error("the file is larger than the limit of 1 MiB")),
             Err(error) => Err(content.error(error)),
@@ -40,7 +46,10 @@ impl Content {
     }
 
     pub fn error(&self, problem: impl std::fmt::Display) -> FileError {
-        FileError { path: self.path.clone(), problem: problem.to_string() }
+        FileError {
+            path: self.path.clone(),
+            problem: problem.to_string(),
+        }
     }
 }
 
@@ -72,8 +81,16 @@ impl<T> Watched<T> {
         parse: impl Fn(&[Content]) -> Result<T, FileError> + Send + Sync + 'static,
     ) -> Result<Self, FileError> {
         let contents = read_all(&paths)?;
-        let state = State { value: Arc::new(parse(&contents)?), contents: Ok(contents), checked: clock::now() };
-        Ok(Self { paths, parse: Box::new(parse), state: Mutex::new(state) })
+        let state = State {
+            value: Arc::new(parse(&contents)?),
+            contents: Ok(contents),
+            checked: clock::now(),
+        };
+        Ok(Self {
+            paths,
+            parse: Box::new(parse),
+            state: Mutex::new(state),
+        })
     }
 
     /// The same `Arc` until the files have changed.
@@ -85,7 +102,11 @@ impl<T> Watched<T> {
             let contents = read_all(&self.paths);
             // A second reading shows that the files were not replaced in the middle of the first.
             if contents != state.contents && contents == read_all(&self.paths) {
-                match contents.as_deref().map_err(Clone::clone).and_then(&self.parse) {
+                match contents
+                    .as_deref()
+                    .map_err(Clone::clone)
+                    .and_then(&self.parse)
+                {
                     Ok(value) => {
                         info!(files = ?self.paths, "using the new credentials");
                         state.value = Arc::new(value);

@@ -31,13 +31,32 @@ impl Login {
             (1.., b"STORED") => return Ok(None),
             (0, b"CLIENT_ERROR unauthenticated") => {}
             (1.., _) if line.starts_with(b"CLIENT_ERROR ") => {}
-            (_, b"ERROR Too many open connections") => return Err(Garbled::TooManyConnections.into()),
+            (_, b"ERROR Too many open connections") => {
+                return Err(Garbled::TooManyConnections.into());
+            }
             _ => return Err(Garbled::Unexpected.into()),
         }
-        let refused = || io::Error::new(io::ErrorKind::PermissionDenied, "refused every password in the auth file");
-        let token = self.users.tokens().take(MAX_ATTEMPTS).nth(self.attempts).ok_or_else(refused)?;
+        let refused = || {
+            io::Error::new(
+                io::ErrorKind::PermissionDenied,
+                "refused every password in the auth file",
+            )
+        };
+        let token = self
+            .users
+            .tokens()
+            .take(MAX_ATTEMPTS)
+            .nth(self.attempts)
+            .ok_or_else(refused)?;
         self.attempts += 1;
-        Ok(Some([format!("set auth 0 0 {}\r\n", token.len()).as_bytes(), token, b"\r\n"].concat()))
+        Ok(Some(
+            [
+                format!("set auth 0 0 {}\r\n", token.len()).as_bytes(),
+                token,
+                b"\r\n",
+            ]
+            .concat(),
+        ))
     }
 }
 
@@ -55,10 +74,19 @@ mod tests {
         let mut login = login();
         let failure = b"CLIENT_ERROR authentication failure";
         assert_eq!(
-            login.handle_reply(b"CLIENT_ERROR unauthenticated").unwrap().unwrap(),
+            login
+                .handle_reply(b"CLIENT_ERROR unauthenticated")
+                .unwrap()
+                .unwrap(),
             b"set auth 0 0 5\r\na old\r\n"
         );
-        assert_eq!(login.handle_reply(failure).unwrap().unwrap(), b"set auth 0 0 5\r\na new\r\n");
-        assert_eq!(login.handle_reply(failure).unwrap_err().kind(), io::ErrorKind::PermissionDenied);
+        assert_eq!(
+            login.handle_reply(failure).unwrap().unwrap(),
+            b"set auth 0 0 5\r\na new\r\n"
+        );
+        assert_eq!(
+            login.handle_reply(failure).unwrap_err().kind(),
+            io::ErrorKind::PermissionDenied
+        );
     }
 }

@@ -35,17 +35,28 @@ impl HostNames {
         if by_address.len() > 2 * MAX_MEMBERS {
             by_address.clear();
         }
-        by_address
-            .extend(hosts.into_iter().map(|(address, host)| (address, parse(host).unwrap_or(address.ip().into()))));
+        by_address.extend(
+            hosts
+                .into_iter()
+                .map(|(address, host)| (address, parse(host).unwrap_or(address.ip().into()))),
+        );
     }
 
     pub(super) fn of(&self, address: SocketAddr) -> ServerName<'static> {
         let names = lock(&self.0);
-        names.common.as_ref().or(names.by_address.get(&address)).cloned().unwrap_or(address.ip().into())
+        names
+            .common
+            .as_ref()
+            .or(names.by_address.get(&address))
+            .cloned()
+            .unwrap_or(address.ip().into())
     }
 
     pub(super) fn all(&self) -> Vec<ServerName<'static>> {
         let names = lock(&self.0);
-        names.common.clone().map_or_else(|| names.by_address.values().cloned().collect(), |common| vec![common])
+        names.common.clone().map_or_else(
+            || names.by_address.values().cloned().collect(),
+            |common| vec![common],
+        )
     }
 }

@@ -11,7 +11,10 @@ use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_t
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, RootCertStore, SignatureScheme};
+use rustls::{
+    CertificateError, DigitallySignedStruct, DistinguishedName, Error, RootCertStore,
+    SignatureScheme,
+};
 
 use super::names::HostNames;
 
@@ -36,10 +39,23 @@ impl ClientCertVerifier for PeerVerifier {
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
         let certificate = ParsedCertificate::try_from(certificate)?;
-        verify_server_cert_signed_by_trust_anchor(&certificate, &self.roots, chain, now, self.algorithms.all)?;
-        let names = self.name.clone().map_or_else(|| self.names.all(), |name| vec![name]);
-        let is_member = names.iter().any(|name| verify_server_name(&certificate, name).is_ok());
-        is_member.then(ClientCertVerified::assertion).ok_or(CertificateError::NotValidForName.into())
+        verify_server_cert_signed_by_trust_anchor(
+            &certificate,
+            &self.roots,
+            chain,
+            now,
+            self.algorithms.all,
+        )?;
+        let names = self
+            .name
+            .clone()
+            .map_or_else(|| self.names.all(), |name| vec![name]);
+        let is_member = names
+            .iter()
+            .any(|name| verify_server_name(&certificate, name).is_ok());
+        is_member
+            .then(ClientCertVerified::assertion)
+            .ok_or(CertificateError::NotValidForName.into())
     }
 
     fn verify_tls12_signature(

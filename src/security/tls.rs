@@ -11,7 +11,9 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{AlertDescription, CertificateError, ClientConfig, Error, RootCertStore, ServerConfig};
+use rustls::{
+    AlertDescription, CertificateError, ClientConfig, Error, RootCertStore, ServerConfig,
+};
 
 use super::file::{Content, FileError, Watched};
 use super::names::HostNames;
@@ -23,25 +25,36 @@ pub struct KeyPair {
     pub key: PathBuf,
 }
 
-#[allow(deprecated, reason = "kube uses ring already, and it needs no C++ toolchain")]
+#[allow(
+    deprecated,
+    reason = "kube uses ring already, and it needs no C++ toolchain"
+)]
 pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
 fn certificates(file: &Content) -> Result<Vec<CertificateDer<'static>>, FileError> {
     let found = CertificateDer::pem_slice_iter(&file.bytes).collect::<Result<Vec<_>, _>>();
-    found.ok().filter(|found| !found.is_empty()).ok_or_else(|| file.error("expected whole certificates in PEM form"))
+    found
+        .ok()
+        .filter(|found| !found.is_empty())
+        .ok_or_else(|| file.error("expected whole certificates in PEM form"))
 }
 
 fn roots(file: &Content) -> Result<RootCertStore, FileError> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates(file)?);
-    if roots.is_empty() { Err(file.error("none of its certificates can be used as a CA")) } else { Ok(roots) }
+    if roots.is_empty() {
+        Err(file.error("none of its certificates can be used as a CA"))
+    } else {
+        Ok(roots)
+    }
 }
 
 fn certified_key(certificate: &Content, key: &Content) -> Result<Arc<SingleCertAndKey>, FileError> {
     let private = PrivateKeyDer::from_pem_slice(&key.bytes);
-    let private = private.map_err(|_| key.error("expected a private key in PEM form, without a passphrase"))?;
+    let private = private
+        .map_err(|_| key.error("expected a private key in PEM form, without a passphrase"))?;
     match CertifiedKey::from_der(certificates(certificate)?, private, &provider()) {
         Ok(certified) => Ok(Arc::new(certified.into())),
         Err(Error::InconsistentKeys(_)) => Err(key.error("this is not the key of the certificate")),
@@ -64,18 +77,29 @@ impl TlsClient {
         name: Option<ServerName<'static>>,
         names: Arc<HostNames>,
     ) -> Result<Self, FileError> {
-        let own = own.into_iter().flat_map(|own| [own.certificate.clone(), own.key.clone()]);
+        let own = own
+            .into_iter()
+            .flat_map(|own| [own.certificate.clone(), own.key.clone()]);
         let config = Watched::open([ca.into()].into_iter().chain(own).collect(), |files| {
-            let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-            let builder = builder.map_err(|error| files[0].error(error))?.with_root_certificates(roots(&files[0])?);
+            let builder = ClientConfig::builder_with_provider(provider())
+                .with_safe_default_protocol_versions();
+            let builder = builder
+                .map_err(|error| files[0].error(error))?
+                .with_root_certificates(roots(&files[0])?);
             let mut config = match files {
-                [_, certificate, key] => builder.with_client_cert_resolver(certified_key(certificate, key)?),
+                [_, certificate, key] => {
+                    builder.with_client_cert_resolver(certified_key(certificate, key)?)
+                }
                 _ => builder.with_no_client_auth(),
             };
             config.resumption = Resumption::disabled();
             Ok(config)
         })?;
-        Ok(Self { config, name, names })
+        Ok(Self {
+            config,
+            name,
+            names,
+        })
     }
 
     pub fn refresh(&self) {
@@ -84,7 +108,10 @@ impl TlsClient {
 
     /// The settings for a connection to `member`, and the name that its certificate must have.
     pub fn for_member(&self, member: SocketAddr) -> (Arc<ClientConfig>, ServerName<'static>) {
-        (self.config.get(), self.name.clone().unwrap_or_else(|| self.names.of(member)))
+        (
+            self.config.get(),
+            self.name.clone().unwrap_or_else(|| self.names.of(member)),
+        )
     }
 }
 
@@ -113,7 +140,10 @@ impl TlsServer {
             let verifier = match &check {
                 ClientCheck::Any => WebPkiClientVerifier::no_client_auth(),
                 ClientCheck::SignedBy(_) => {
-                    let builder = WebPkiClientVerifier::builder_with_provider(roots(&files[2])?.into(), provider());
+                    let builder = WebPkiClientVerifier::builder_with_provider(
+                        roots(&files[2])?.into(),
+                        provider(),
+                    );
                     builder.build().map_err(|error| files[2].error(error))?
                 }
                 ClientCheck::Member { name, names, .. } => Arc::new(PeerVerifier {
@@ -123,8 +153,11 @@ impl TlsServer {
                     names: names.clone(),
                 }),
             };
-            let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-            let builder = builder.map_err(|error| files[0].error(error))?.with_client_cert_verifier(verifier);
+            let builder = ServerConfig::builder_with_provider(provider())
+                .with_safe_default_protocol_versions();
+            let builder = builder
+                .map_err(|error| files[0].error(error))?
+                .with_client_cert_verifier(verifier);
             let mut config = builder.with_cert_resolver(certified_key(&files[0], &files[1])?);
             config.session_storage = Arc::new(NoServerSessionStorage {});
             config.send_tls13_tickets = 0;
@@ -145,19 +178,28 @@ pub fn explain(error: &Error) -> io::Error {
 
     let cause = match error {
         Error::InvalidCertificate(problem) => match problem {
-            Certificate::UnknownIssuer | Certificate::BadSignature => "its certificate is not from a trusted CA".into(),
-            Certificate::Expired | Certificate::ExpiredContext { .. } => "its certificate has expired".into(),
+            Certificate::UnknownIssuer | Certificate::BadSignature => {
+                "its certificate is not from a trusted CA".into()
+            }
+            Certificate::Expired | Certificate::ExpiredContext { .. } => {
+                "its certificate has expired".into()
+            }
             Certificate::NotValidYet | Certificate::NotValidYetContext { .. } => {
                 "its certificate is not valid yet".into()
             }
             Certificate::NotValidForName => "its certificate lacks the name of this cache".into(),
             Certificate::NotValidForNameContext { expected, .. } => {
-                format!("its certificate lacks the name {}: see member-tls-name", expected.to_str())
+                format!(
+                    "its certificate lacks the name {}: see member-tls-name",
+                    expected.to_str()
+                )
             }
             other => format!("its certificate cannot be used: {other}"),
         },
         Error::NoCertificatesPresented => "it has no client certificate".into(),
-        Error::AlertReceived(Alert::CertificateRequired) => "it wants a client certificate: set member-tls-cert".into(),
+        Error::AlertReceived(Alert::CertificateRequired) => {
+            "it wants a client certificate: set member-tls-cert".into()
+        }
         Error::AlertReceived(
             alert @ (Alert::UnknownCA
             | Alert::BadCertificate
@@ -169,7 +211,10 @@ pub fn explain(error: &Error) -> io::Error {
         Error::InvalidMessage(_) => "it does not speak TLS".into(),
         other => other.to_string(),
     };
-    io::Error::new(io::ErrorKind::PermissionDenied, format!("TLS failed: {cause}"))
+    io::Error::new(
+        io::ErrorKind::PermissionDenied,
+        format!("TLS failed: {cause}"),
+    )
 }
 
 /// [Explains](explain) an error of an asynchronous stream, if it came from TLS.

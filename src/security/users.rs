@@ -34,7 +34,12 @@ struct User {
 }
 
 fn digest(name: &[u8], password: &[u8]) -> [u8; 32] {
-    Sha256::new().chain_update(name.len().to_be_bytes()).chain_update(name).chain_update(password).finalize().into()
+    Sha256::new()
+        .chain_update(name.len().to_be_bytes())
+        .chain_update(name)
+        .chain_update(password)
+        .finalize()
+        .into()
 }
 
 impl Users {
@@ -43,7 +48,10 @@ impl Users {
         for (number, line) in (1..).zip(content.bytes.split(|&byte| byte == b'\n')) {
             let line = line.strip_suffix(b"\r").unwrap_or(line);
             if !line.is_empty() {
-                users.push(User::parse(line).map_err(|problem| content.error(format!("line {number} {problem}")))?);
+                users.push(
+                    User::parse(line)
+                        .map_err(|problem| content.error(format!("line {number} {problem}")))?,
+                );
             }
         }
         match users.len() {
@@ -56,12 +64,18 @@ impl Users {
     /// Digests are compared, and all of them, so the time taken tells nothing of any name or password.
     pub fn admits(&self, name: &[u8], password: &[u8]) -> bool {
         let given = digest(name, password);
-        self.0.iter().fold(Choice::from(0), |found, user| found | user.digest.ct_eq(&given)).into()
+        self.0
+            .iter()
+            .fold(Choice::from(0), |found, user| {
+                found | user.digest.ct_eq(&given)
+            })
+            .into()
     }
 
     /// For a name, a space and a password.
     pub fn admits_token(&self, token: &[u8]) -> bool {
-        memchr::memchr(b' ', token).is_some_and(|space| self.admits(&token[..space], &token[space + 1..]))
+        memchr::memchr(b' ', token)
+            .is_some_and(|space| self.admits(&token[..space], &token[space + 1..]))
     }
 
     /// Each user's name, a space and its password.
@@ -85,7 +99,10 @@ impl User {
         {
             Err("has a space in its user, a control character or a byte order mark")
         } else {
-            Ok(Self { token: [name, b" ", password].concat(), digest: digest(name, password) })
+            Ok(Self {
+                token: [name, b" ", password].concat(),
+                digest: digest(name, password),
+            })
         }
     }
 }
@@ -97,7 +114,9 @@ pub(super) mod tests {
     pub fn users(text: &str) -> Result<Arc<Users>, String> {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, text).unwrap();
-        UserFile::open(file.path()).map(|file| file.get()).map_err(|error| error.to_string())
+        UserFile::open(file.path())
+            .map(|file| file.get())
+            .map_err(|error| error.to_string())
     }
 
     #[test]
@@ -105,16 +124,31 @@ pub(super) mod tests {
         let users = users("ann:se:cret\r\n\nbob:other").unwrap();
         assert!(users.admits(b"ann", b"se:cret"));
         assert!(users.admits(b"bob", b"other"));
-        for (name, password) in [("ann", "other"), ("ann", "se:cre"), ("ann:se", "cret"), ("anns", "e:cret"), ("", "")]
-        {
-            assert!(!users.admits(name.as_bytes(), password.as_bytes()), "{name} {password}");
+        for (name, password) in [
+            ("ann", "other"),
+            ("ann", "se:cre"),
+            ("ann:se", "cret"),
+            ("anns", "e:cret"),
+            ("", ""),
+        ] {
+            assert!(
+                !users.admits(name.as_bytes(), password.as_bytes()),
+                "{name} {password}"
+            );
         }
     }
 
     #[test]
     fn a_mistake_is_named_by_its_line_and_never_quoted() {
         let long = format!("ann:hunter2{}", "x".repeat(250));
-        for line in ["hunter2", ":hunter2", "a b:hunter2", "ann:hunter2\t", "\u{feff}ann:hunter2", &long] {
+        for line in [
+            "hunter2",
+            ":hunter2",
+            "a b:hunter2",
+            "ann:hunter2\t",
+            "\u{feff}ann:hunter2",
+            &long,
+        ] {
             let error = users(&format!("bob:other\n{line}\n")).err().unwrap();
             assert!(error.contains(": line 2 "), "{error}");
             assert!(!error.contains("hunter2"), "{error}");

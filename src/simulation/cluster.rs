@@ -24,8 +24,11 @@ impl Cluster {
     pub fn start(seed: u64, zone: u8, placement: Placement) -> Self {
         // The engines take their random numbers from here.
         fastrand::seed(seed);
-        let mut cluster =
-            Self { world: World::new(seed, zone, placement), proxies: Vec::new(), keepers: Default::default() };
+        let mut cluster = Self {
+            world: World::new(seed, zone, placement),
+            proxies: Vec::new(),
+            keepers: Default::default(),
+        };
         cluster.run_for(Duration::from_secs(6));
         cluster
     }
@@ -43,13 +46,16 @@ impl Cluster {
             1 => self.proxies[index % PROXIES].flushing_until = until,
             // While delayed flushes follow each other without a break, memcached stores nothing at all.
             2 if self.world.now < self.world.pods[0].flushing_until + Duration::from_secs(1) => {}
-            2 => {
-                self.world.pods.iter_mut().for_each(|pod| pod.flushing_until = self.world.now + Duration::from_secs(1))
-            }
+            2 => self
+                .world
+                .pods
+                .iter_mut()
+                .for_each(|pod| pod.flushing_until = self.world.now + Duration::from_secs(1)),
             3..7 => self.world.pods[index].evicting = (until, self.world.random.u8(..)),
             _ => {
                 let until = self.world.now + self.world.span(300);
-                self.world.pods[index].keeper_paused_until = self.world.pods[index].keeper_paused_until.max(until);
+                self.world.pods[index].keeper_paused_until =
+                    self.world.pods[index].keeper_paused_until.max(until);
             }
         }
     }
@@ -57,7 +63,11 @@ impl Cluster {
     pub fn inject_fault(&mut self) {
         let until = self.world.now + self.world.span(9000);
         let index = self.world.random.usize(..PODS);
-        let none_lost = self.world.pods.iter().all(|pod| pod.cut_off_until != Time::NEVER);
+        let none_lost = self
+            .world
+            .pods
+            .iter()
+            .all(|pod| pod.cut_off_until != Time::NEVER);
         let pod = &mut self.world.pods[index];
         match self.world.random.u8(..13) {
             _ if pod.cut_off_until == Time::NEVER => {}
@@ -75,7 +85,11 @@ impl Cluster {
             }
             // A pod is stopped without a word to discovery, and later comes back empty.
             12 => {
-                pod.departure = Some(self.world.now + LEASE_WAIT + Duration::from_millis(self.world.random.u64(..600)));
+                pod.departure = Some(
+                    self.world.now
+                        + LEASE_WAIT
+                        + Duration::from_millis(self.world.random.u64(..600)),
+                );
                 self.run_for(until.since(self.world.now));
                 let pod = &mut self.world.pods[index];
                 pod.memcached = None;
@@ -100,7 +114,10 @@ impl Cluster {
             let pod = &mut self.world.pods[index];
             if self.world.now >= pod.frozen_until {
                 let memcached = pod.memcached.get_or_insert_default();
-                memcached.items.values.retain(|_, item| self.world.now < item.expiry);
+                memcached
+                    .items
+                    .values
+                    .retain(|_, item| self.world.now < item.expiry);
                 memcached.is_short = self.world.now < pod.refusing_until;
                 if self.world.now < pod.evicting.0 && self.world.random.u8(..3) > 0 {
                     memcached.evict(pod.evicting.1);
@@ -109,13 +126,24 @@ impl Cluster {
             if self.world.now >= pod.keeper_paused_until {
                 // A keeper that was killed is started again.
                 self.keepers[index].take_if(|_| pod.keeper.is_none());
-                self.keepers[index].get_or_insert_with(|| Keeper::new(index, &mut self.world)).step(&mut self.world);
+                self.keepers[index]
+                    .get_or_insert_with(|| Keeper::new(index, &mut self.world))
+                    .step(&mut self.world);
             }
         }
-        for pod in self.world.pods.iter_mut().filter(|pod| self.world.now < pod.flushing_until) {
-            pod.memcached.iter_mut().for_each(|memcached| memcached.items = Items::default());
+        for pod in self
+            .world
+            .pods
+            .iter_mut()
+            .filter(|pod| self.world.now < pod.flushing_until)
+        {
+            pod.memcached
+                .iter_mut()
+                .for_each(|memcached| memcached.items = Items::default());
         }
-        self.proxies.iter_mut().for_each(|proxy| proxy.step(&mut self.world));
+        self.proxies
+            .iter_mut()
+            .for_each(|proxy| proxy.step(&mut self.world));
     }
 
     pub fn run_for(&mut self, span: Duration) {

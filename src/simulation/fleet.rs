@@ -24,7 +24,10 @@ fn seconds(seconds: u64) -> Duration {
 }
 
 fn consistent() -> Placement {
-    Placement { virtual_nodes: 64, ..Placement::default() }
+    Placement {
+        virtual_nodes: 64,
+        ..Placement::default()
+    }
 }
 
 struct Fleet {
@@ -37,7 +40,11 @@ struct Fleet {
 impl Fleet {
     /// With `members` on the ring. Half of the keys are from now on only read.
     fn start(seed: u64, placement: Placement, members: &[usize]) -> Self {
-        let mut fleet = Self { cluster: Cluster::start(seed, 0, placement), seed, next_fault: Time::NEVER };
+        let mut fleet = Self {
+            cluster: Cluster::start(seed, 0, placement),
+            seed,
+            next_fault: Time::NEVER,
+        };
         fleet.change(members, &[]);
         for _ in 0..PROXIES {
             let lag = fleet.cluster.world.span(2000);
@@ -86,25 +93,43 @@ impl Fleet {
 
     fn roster(&self, members: &[usize]) -> Arc<Roster> {
         let world = &self.cluster.world;
-        let member = |&pod: &usize| Member { identity: world.pods[pod].identity.clone(), weight: 1 };
+        let member = |&pod: &usize| Member {
+            identity: world.pods[pod].identity.clone(),
+            weight: 1,
+        };
         Arc::new(Roster::new(world.placement, members.iter().map(member)))
     }
 
     fn has_settled(&self, pod: usize, roster: &Arc<Roster>) -> bool {
         let memcached = self.cluster.world.pods[pod].memcached.as_ref();
-        let Some((published, _)) = memcached.and_then(|memcached| memcached.items.record.as_ref()) else {
+        let Some((published, _)) = memcached.and_then(|memcached| memcached.items.record.as_ref())
+        else {
             return false;
         };
-        published.record.is_holding() && published.record.ring.as_ref().is_some_and(|ring| ring.roster == *roster)
+        published.record.is_holding()
+            && published
+                .record
+                .ring
+                .as_ref()
+                .is_some_and(|ring| ring.roster == *roster)
     }
 
     /// Runs until `pod` serves a ring of `members`, and calls `each_step` meanwhile.
     #[track_caller]
-    fn await_ring(&mut self, pod: usize, members: &[usize], mut each_step: impl FnMut(&mut Cluster)) {
+    fn await_ring(
+        &mut self,
+        pod: usize,
+        members: &[usize],
+        mut each_step: impl FnMut(&mut Cluster),
+    ) {
         let roster = self.roster(members);
         let began = self.cluster.world.now;
         while !self.has_settled(pod, &roster) {
-            assert!(self.cluster.world.now < began + LONGEST_CHANGE, "seed {}: {members:?} never settle", self.seed);
+            assert!(
+                self.cluster.world.now < began + LONGEST_CHANGE,
+                "seed {}: {members:?} never settle",
+                self.seed
+            );
             each_step(&mut self.cluster);
             self.step();
         }
@@ -138,7 +163,9 @@ impl Fleet {
         for members in rings {
             let roster = self.roster(members);
             let ring = self.cluster.world.ring(&roster);
-            keys.retain(|&key| ring.owner_identity(&[key]) != Some(&self.cluster.world.pods[pod].identity));
+            keys.retain(|&key| {
+                ring.owner_identity(&[key]) != Some(&self.cluster.world.pods[pod].identity)
+            });
         }
         keys
     }
@@ -146,8 +173,14 @@ impl Fleet {
     #[track_caller]
     fn assert_unharmed(&self, keys: impl IntoIterator<Item = Key>, longest_read: Duration) {
         let history = &self.cluster.world.history;
-        let cost @ Cost { lost, errors, slowest_read, slowest_write } = history.cost_of(keys);
-        let is_quick = (STEP..=longest_read).contains(&slowest_read) && slowest_write <= LONGEST_WRITE;
+        let cost @ Cost {
+            lost,
+            errors,
+            slowest_read,
+            slowest_write,
+        } = history.cost_of(keys);
+        let is_quick =
+            (STEP..=longest_read).contains(&slowest_read) && slowest_write <= LONGEST_WRITE;
         assert!(lost == 0, "seed {}: {cost:?}", self.seed);
         assert!(errors == 0, "seed {}: {cost:?}", self.seed);
         assert!(is_quick, "seed {}: {cost:?}", self.seed);
@@ -157,8 +190,13 @@ impl Fleet {
     /// Of the keys that nobody writes.
     fn most_copies(&self, keys: impl IntoIterator<Item = Key>) -> u32 {
         let world = &self.cluster.world;
-        let frozen = keys.into_iter().filter(|key| world.history.frozen.contains(key));
-        frozen.filter_map(|key| world.copies.get(&[key][..]).copied()).max().unwrap_or(0)
+        let frozen = keys
+            .into_iter()
+            .filter(|key| world.history.frozen.contains(key));
+        frozen
+            .filter_map(|key| world.copies.get(&[key][..]).copied())
+            .max()
+            .unwrap_or(0)
     }
 }
 
@@ -169,7 +207,11 @@ fn a_sick_proxy_costs_the_others_no_key_no_write_and_no_second_copy() {
         let mut fleet = Fleet::start(seed, modulo(), &[0, 1, 2]);
         let dump_time = fleet.cluster.world.span(1000);
         fleet.set_dump_time(dump_time);
-        for (ready, leaving) in [(&[0, 1, 2, 3, 4, 5][..], &[][..]), (&[0, 1], &[2, 3, 4, 5]), (&[1, 2], &[0])] {
+        for (ready, leaving) in [
+            (&[0, 1, 2, 3, 4, 5][..], &[][..]),
+            (&[0, 1], &[2, 3, 4, 5]),
+            (&[1, 2], &[0]),
+        ] {
             fleet.cluster.world.copies.clear();
             fleet.change(ready, leaving);
             fleet.assert_unharmed(KEYS, LONGEST_READ);
@@ -195,8 +237,16 @@ fn gaps_that_come_faster_than_they_are_mended_cost_no_key_and_let_the_handoff_en
         });
         fleet.run_for(seconds(1));
         let history = &fleet.cluster.world.history;
-        assert!(history.cost().lost == 0, "seed {seed}: {:?}", history.cost());
-        assert!(history.stale.is_empty(), "seed {seed}: {:?}", history.cost());
+        assert!(
+            history.cost().lost == 0,
+            "seed {seed}: {:?}",
+            history.cost()
+        );
+        assert!(
+            history.stale.is_empty(),
+            "seed {seed}: {:?}",
+            history.cost()
+        );
         assert!(fleet.cluster.world.mends >= 6, "seed {seed}");
         assert!(fleet.most_copies(KEYS) <= 1, "seed {seed}");
     }
@@ -222,7 +272,11 @@ fn a_slow_member_delays_only_its_own_keys_and_loses_none() {
 fn a_member_that_crashes_during_a_change_is_waited_for_by_its_own_keys_alone() {
     let (before, after): (&[usize], &[usize]) = (&[0, 1, 2, 3], &[0, 1, 4]);
     for seed in seeds(12) {
-        let placement = if seed % 2 == 0 { modulo() } else { consistent() };
+        let placement = if seed % 2 == 0 {
+            modulo()
+        } else {
+            consistent()
+        };
         let mut fleet = Fleet::start(seed, placement, before);
         fleet.cluster.world.list(&[0, 1, 2, 4], &[3]);
         let span = fleet.cluster.world.span(2000);
@@ -262,7 +316,8 @@ fn so_does_a_second_one_although_a_joiner_is_waiting() {
         fleet.kill(1);
         fleet.cluster.world.list(&[0, 1, 2, 3, 4, 5], &[]);
         for leaver in [4, 3] {
-            fleet.cluster.world.pods[leaver].departure = Some(fleet.cluster.world.now + seconds(12));
+            fleet.cluster.world.pods[leaver].departure =
+                Some(fleet.cluster.world.now + seconds(12));
             fleet.run_for(seconds(15));
             fleet.kill(leaver);
         }
@@ -286,7 +341,11 @@ fn nor_does_it_begin_again_for_a_keeper_that_is_given_up_shortly_before_its_dead
         fleet.kill(3);
         fleet.run_for(seconds(1));
         let others = fleet.keys_apart_from(1, &[before, after]);
-        assert_eq!(fleet.cluster.world.history.cost_of(others).lost, 0, "seed {seed}");
+        assert_eq!(
+            fleet.cluster.world.history.cost_of(others).lost,
+            0,
+            "seed {seed}"
+        );
     }
 }
 
@@ -301,7 +360,14 @@ fn a_member_that_comes_and_goes_does_not_keep_another_from_joining() {
             if world.now >= next_change {
                 next_change = world.now + seconds(4);
                 is_listed = !is_listed;
-                world.list(if is_listed { &[0, 1, 2, 3, 4] } else { &[0, 1, 2, 3] }, &[]);
+                world.list(
+                    if is_listed {
+                        &[0, 1, 2, 3, 4]
+                    } else {
+                        &[0, 1, 2, 3]
+                    },
+                    &[],
+                );
             }
         });
         fleet.assert_unharmed(KEYS, LONGEST_READ);
@@ -331,7 +397,10 @@ fn a_memcached_that_keeps_restarting_does_not_keep_a_long_copy_from_ending() {
         });
         fleet.run_for(seconds(1));
         let others = fleet.keys_apart_from(bad, &[before, after]);
-        assert!(fleet.most_copies(others.clone()) <= 1, "seed {seed}: the healthy members began again");
+        assert!(
+            fleet.most_copies(others.clone()) <= 1,
+            "seed {seed}: the healthy members began again"
+        );
         fleet.assert_unharmed(others, LONGEST_READ);
     }
 }

@@ -68,11 +68,23 @@ impl History {
         let key = random.u8(KEYS);
         if random.u8(..4) > 0 || self.writing.contains_key(&key) || self.frozen.contains(&key) {
             let present = self.is_present(key);
-            return (key, Operation::Read { floor: self.floors.get(&key).copied().unwrap_or(0), present });
+            return (
+                key,
+                Operation::Read {
+                    floor: self.floors.get(&key).copied().unwrap_or(0),
+                    present,
+                },
+            );
         }
         self.next += 1;
         self.writing.insert(key, self.next);
-        (key, Operation::Write { version: self.next, delete: random.u8(..4) == 0 })
+        (
+            key,
+            Operation::Write {
+                version: self.next,
+                delete: random.u8(..4) == 0,
+            },
+        )
     }
 
     /// `seen` is the version of a read's hit. Returns what the operation has cost, if it `took` that long.
@@ -85,18 +97,26 @@ impl History {
         took: Duration,
     ) -> Cost {
         let mut cost = match operation {
-            Operation::Read { .. } => Cost { slowest_read: took, ..Cost::default() },
-            Operation::Write { .. } => Cost { slowest_write: took, ..Cost::default() },
+            Operation::Read { .. } => Cost {
+                slowest_read: took,
+                ..Cost::default()
+            },
+            Operation::Write { .. } => Cost {
+                slowest_write: took,
+                ..Cost::default()
+            },
         };
         match (operation, seen.filter(|_| succeeded)) {
             (Operation::Read { floor, .. }, Some(version)) => {
                 self.hits += 1;
                 if version < floor && !self.failed.contains(&version) {
-                    self.stale.push(format!("key {key} read as version {version} after {floor}"));
+                    self.stale
+                        .push(format!("key {key} read as version {version} after {floor}"));
                 }
             }
             (Operation::Read { floor, present }, None) => {
-                let is_unchanged = present && self.floors[&key] == floor && !self.writing.contains_key(&key);
+                let is_unchanged =
+                    present && self.floors[&key] == floor && !self.writing.contains_key(&key);
                 cost.lost = u64::from(is_unchanged && self.deleted.contains_key(&key));
             }
             (Operation::Write { version, delete }, _) if succeeded => {
@@ -120,12 +140,17 @@ impl History {
     }
 
     pub fn cost_of(&self, keys: impl IntoIterator<Item = Key>) -> Cost {
-        keys.into_iter().filter_map(|key| self.costs.get(&key).copied()).fold(Cost::default(), Cost::and)
+        keys.into_iter()
+            .filter_map(|key| self.costs.get(&key).copied())
+            .fold(Cost::default(), Cost::and)
     }
 
     /// Of all keys, and of the flushes.
     pub fn cost(&self) -> Cost {
-        self.cost_of(KEYS).and(Cost { errors: self.failed_flushes, ..Cost::default() })
+        self.cost_of(KEYS).and(Cost {
+            errors: self.failed_flushes,
+            ..Cost::default()
+        })
     }
 
     pub fn is_present(&self, key: Key) -> bool {
@@ -141,7 +166,10 @@ impl History {
     pub fn end_flush(&mut self, floors: BTreeMap<Key, Version>, succeeded: bool) {
         self.failed_flushes += u64::from(!succeeded);
         self.deleted.clear();
-        floors.into_iter().filter(|_| succeeded).for_each(|(key, floor)| self.raise_floor(key, floor));
+        floors
+            .into_iter()
+            .filter(|_| succeeded)
+            .for_each(|(key, floor)| self.raise_floor(key, floor));
     }
 
     fn raise_floor(&mut self, key: Key, version: Version) {

@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::memcached::{Follower, Item, Memcached, Name};
 use super::world::{Pod, STEP, World};
 use crate::handoff::{
-    Awaited, Comparison, Delivery, EpochId, Expiry, Job, JobTask, Outcome, Ownership, Patience, Receipts, Retries,
-    Version, Work,
+    Awaited, Comparison, Delivery, EpochId, Expiry, Job, JobTask, Outcome, Ownership, Patience,
+    Receipts, Retries, Version, Work,
 };
 use crate::time::Time;
 
@@ -51,7 +51,11 @@ impl RunningJob {
         let (follower, unread, ledger, messages, streams) = Default::default();
         Self {
             id: job.id,
-            work: Work::new(job, previous.is_none_or(|previous| previous.work.has_leftovers()), world.now),
+            work: Work::new(
+                job,
+                previous.is_none_or(|previous| previous.work.has_leftovers()),
+                world.now,
+            ),
             life: world.pods[pod].life,
             handoff: job.record.handoff.as_ref().map(|handoff| handoff.to.id),
             ownership: Ownership::new(&job.record, |roster| world.ring(roster)),
@@ -73,21 +77,47 @@ impl RunningJob {
     pub fn step(&mut self, world: &mut World) {
         let now = world.now;
         if self.life != world.pods[self.pod].life
-            && self.work.journal_reader.as_ref().is_some_and(|journal_reader| !journal_reader.has_ended())
+            && self
+                .work
+                .journal_reader
+                .as_ref()
+                .is_some_and(|journal_reader| !journal_reader.has_ended())
         {
             return self.work.handle_failure();
         }
         for _ in 0..world.random.usize(1..4) {
-            let (Some(journal_reader), Some(handoff)) = (&mut self.work.journal_reader, self.handoff) else { break };
-            let Some(command) = journal_reader.next_command(now) else { break };
-            let succeeded =
-                world.memcached(self.pod).unwrap().perform(&command, handoff, &mut self.follower, journal_reader, now);
+            let (Some(journal_reader), Some(handoff)) =
+                (&mut self.work.journal_reader, self.handoff)
+            else {
+                break;
+            };
+            let Some(command) = journal_reader.next_command(now) else {
+                break;
+            };
+            let succeeded = world.memcached(self.pod).unwrap().perform(
+                &command,
+                handoff,
+                &mut self.follower,
+                journal_reader,
+                now,
+            );
             journal_reader.handle_done(&command, succeeded, now);
         }
-        self.follower.written.retain(|key| self.ownership.moves(key));
+        self.follower
+            .written
+            .retain(|key| self.ownership.moves(key));
         let outcome = match self.task {
-            None => self.work.next_task(now).and_then(|task| self.begin(task, world)),
-            Some(_) if now < self.listing_until && !self.work.is_overdue(now) && !self.work.should_stop() => None,
+            None => self
+                .work
+                .next_task(now)
+                .and_then(|task| self.begin(task, world)),
+            Some(_)
+                if now < self.listing_until
+                    && !self.work.is_overdue(now)
+                    && !self.work.should_stop() =>
+            {
+                None
+            }
             Some(JobTask::Mend) => Some(Outcome::Done),
             Some(_) => self.go_on_copying(world),
         };
@@ -101,17 +131,26 @@ impl RunningJob {
     fn begin(&mut self, task: JobTask, world: &mut World) -> Option<Outcome> {
         let mut random = world.random.fork();
         let misses_keys = world.dumps_miss_keys;
-        let reopened =
-            Vec::from_iter(self.streams.keys().copied().filter(|&pod| self.delivery(pod) == Delivery::Resendable));
-        let Pod { memcached, keeper, .. } = &mut world.pods[self.pod];
+        let reopened = Vec::from_iter(
+            self.streams
+                .keys()
+                .copied()
+                .filter(|&pod| self.delivery(pod) == Delivery::Resendable),
+        );
+        let Pod {
+            memcached, keeper, ..
+        } = &mut world.pods[self.pod];
         let values = &mut memcached.as_mut().unwrap().items.values;
         let inbox = keeper.as_mut().unwrap();
         match &task {
             JobTask::Purge { keep, exact } => {
-                values.retain(|key, _| self.ownership.keeps(keep, key) || !exact && misses_keys && random.bool());
+                values.retain(|key, _| {
+                    self.ownership.keeps(keep, key) || !exact && misses_keys && random.bool()
+                });
             }
             JobTask::OpenInbox => {
-                (inbox.opening, inbox.senders) = (self.handoff.zip(Some(random.u64(..))), BTreeMap::new())
+                (inbox.opening, inbox.senders) =
+                    (self.handoff.zip(Some(random.u64(..))), BTreeMap::new())
             }
             JobTask::GiveUp => self.messages.clear(),
             JobTask::CloseInbox => {
@@ -138,11 +177,16 @@ impl RunningJob {
             }
             JobTask::Mend => self.mend(self.dump(values)),
             JobTask::CopyWrites | JobTask::CopyLastWrites | JobTask::Finish => {
-                self.unread = std::mem::take(&mut self.follower.written).into_iter().collect()
+                self.unread = std::mem::take(&mut self.follower.written)
+                    .into_iter()
+                    .collect()
             }
         }
         let lists_keys = matches!(task, JobTask::CopyAll | JobTask::Resend | JobTask::Mend);
-        let copies_writes = matches!(task, JobTask::CopyWrites | JobTask::CopyLastWrites | JobTask::Finish);
+        let copies_writes = matches!(
+            task,
+            JobTask::CopyWrites | JobTask::CopyLastWrites | JobTask::Finish
+        );
         if lists_keys && self.ownership.may_give() {
             self.listing_until = world.now + world.pods[self.pod].dump_time;
             world.mends += u32::from(task == JobTask::Mend);
@@ -154,7 +198,9 @@ impl RunningJob {
 
     fn dump(&self, values: &BTreeMap<Name, Item>) -> Vec<(Name, Version)> {
         let moving = values.iter().filter(|(key, _)| self.ownership.moves(key));
-        moving.map(|(key, item)| (key.clone(), version_of(item))).collect()
+        moving
+            .map(|(key, item)| (key.clone(), version_of(item)))
+            .collect()
     }
 
     fn mend(&mut self, dump: Vec<(Name, Version)>) {
@@ -167,12 +213,22 @@ impl RunningJob {
                 self.follower.written.insert(key.clone());
             }
         }
-        self.follower.written.extend(comparison.into_gone().map(Name::from));
+        self.follower
+            .written
+            .extend(comparison.into_gone().map(Name::from));
         self.ledger = dump;
     }
 
     fn new_owner(&self, key: &[u8]) -> usize {
-        self.ownership.to.as_ref().unwrap().owner_identity(key).unwrap().address.port().into()
+        self.ownership
+            .to
+            .as_ref()
+            .unwrap()
+            .owner_identity(key)
+            .unwrap()
+            .address
+            .port()
+            .into()
     }
 
     fn delivery(&self, pod: usize) -> Delivery {
@@ -185,7 +241,8 @@ impl RunningJob {
 
     fn send(&mut self, key: Name, item: Option<Item>) {
         let owner = self.new_owner(&key);
-        self.ledger.extend(item.as_ref().map(|item| (key.clone(), version_of(item))));
+        self.ledger
+            .extend(item.as_ref().map(|item| (key.clone(), version_of(item))));
         self.messages.push_back((owner, Message::Copy(key, item)));
     }
 
@@ -195,7 +252,12 @@ impl RunningJob {
         }
         while let Some((pod, message)) = self.messages.front().cloned() {
             if self.deliver(pod, message, world).is_none() {
-                if !self.patience.has_run_out(STEP, self.responsive.contains(&pod), &self.work, world.now) {
+                if !self.patience.has_run_out(
+                    STEP,
+                    self.responsive.contains(&pod),
+                    &self.work,
+                    world.now,
+                ) {
                     return None;
                 }
                 self.streams.insert(pod, None);
@@ -210,19 +272,35 @@ impl RunningJob {
         }
         if self.confirming {
             return Some(Outcome::Copied {
-                delivery: self.streams.keys().map(|&pod| self.delivery(pod)).max().unwrap_or_default(),
+                delivery: self
+                    .streams
+                    .keys()
+                    .map(|&pod| self.delivery(pod))
+                    .max()
+                    .unwrap_or_default(),
                 moved: self.ownership.may_give(),
             });
         } else if self.work.should_stop() {
             self.follower.written.extend(self.unread.drain(..));
             return Some(Outcome::Stopped);
         } else if self.unread.is_empty() {
-            let closing = if self.task == Some(JobTask::Finish) { Message::Done } else { Message::Sync };
-            self.messages.extend(self.streams.keys().map(|&pod| (pod, closing.clone())));
+            let closing = if self.task == Some(JobTask::Finish) {
+                Message::Done
+            } else {
+                Message::Sync
+            };
+            self.messages
+                .extend(self.streams.keys().map(|&pod| (pod, closing.clone())));
             self.confirming = true;
         }
         for key in Vec::from_iter(self.unread.drain(..self.unread.len().min(KEYS_PER_STEP))) {
-            let item = world.memcached(self.pod).unwrap().items.values.get(&key).cloned();
+            let item = world
+                .memcached(self.pod)
+                .unwrap()
+                .items
+                .values
+                .get(&key)
+                .cloned();
             *world.copies.entry(key.clone()).or_default() += 1;
             self.send(key, item);
         }
@@ -233,16 +311,26 @@ impl RunningJob {
     fn deliver(&mut self, pod: usize, message: Message, world: &mut World) -> Option<()> {
         let me = world.pods[self.pod].identity.clone();
         let are_apart = world.are_apart(self.pod, pod);
-        let Pod { keeper, memcached, keeper_paused_until, .. } = &mut world.pods[pod];
+        let Pod {
+            keeper,
+            memcached,
+            keeper_paused_until,
+            ..
+        } = &mut world.pods[pod];
         let opening = keeper.as_ref().and_then(|keeper| keeper.opening);
-        let opening = opening.filter(|(handoff, _)| Some(*handoff) == self.handoff).map(|(_, number)| number);
+        let opening = opening
+            .filter(|(handoff, _)| Some(*handoff) == self.handoff)
+            .map(|(_, number)| number);
         let is_new = !self.streams.contains_key(&pod);
         let has_failed = self.streams.get(&pod) == Some(&None);
         if has_failed || is_new && !self.responsive.contains(&pod) {
             self.streams.insert(pod, None);
             return Some(());
         }
-        if !are_apart && keeper.is_some() && (world.now < *keeper_paused_until || is_new && opening.is_none()) {
+        if !are_apart
+            && keeper.is_some()
+            && (world.now < *keeper_paused_until || is_new && opening.is_none())
+        {
             return None;
         }
         let stream = self.streams.entry(pod).or_insert(opening);
@@ -268,7 +356,10 @@ impl RunningJob {
 
 /// No client of the simulation touches an item, so its cas tells all.
 fn version_of(item: &Item) -> Version {
-    Version { cas: item.cas, expiry: Expiry::Never }
+    Version {
+        cas: item.cas,
+        expiry: Expiry::Never,
+    }
 }
 
 fn store(message: Message, memcached: &mut Memcached) {

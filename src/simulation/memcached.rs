@@ -6,8 +6,8 @@ use fastrand::Rng;
 
 use super::history::KEYS;
 use crate::handoff::{
-    EpochId, JournalCommand, JournalReader, JournalState, Published, Pulse, READABLE, ROUND_STEP, Reading, Round,
-    SEALED, Serial, Write,
+    EpochId, JournalCommand, JournalReader, JournalState, Published, Pulse, READABLE, ROUND_STEP,
+    Reading, Round, SEALED, Serial, Write,
 };
 use crate::time::Time;
 
@@ -80,8 +80,14 @@ impl Memcached {
     }
 
     pub fn store_value(&mut self, key: &[u8], item: Item) -> bool {
-        let item = Item { cas: self.next_cas(), ..item };
-        self.store(|items| _ = items.values.insert(key.into(), item), |items| _ = items.values.remove(key))
+        let item = Item {
+            cas: self.next_cas(),
+            ..item
+        };
+        self.store(
+            |items| _ = items.values.insert(key.into(), item),
+            |items| _ = items.values.remove(key),
+        )
     }
 
     pub fn write_record(&mut self, write: &Write) -> bool {
@@ -89,20 +95,42 @@ impl Memcached {
             self.serial = write.serial;
         }
         let matches = self.items.record.as_ref().map(|(_, cas)| *cas) == write.cas;
-        let record = (Published { record: write.record.clone(), serial: write.serial }, self.next_cas());
-        let store = |items: &mut Items| items.record = if matches { Some(record) } else { items.record.take() };
+        let record = (
+            Published {
+                record: write.record.clone(),
+                serial: write.serial,
+            },
+            self.next_cas(),
+        );
+        let store = |items: &mut Items| {
+            items.record = if matches {
+                Some(record)
+            } else {
+                items.record.take()
+            }
+        };
         self.store(store, |items| items.record = None) && matches
     }
 
     pub fn reading(&self) -> Reading {
-        Reading { item: self.items.record.clone().map(|(published, cas)| (Some(published), cas)), serial: self.serial }
+        Reading {
+            item: self
+                .items
+                .record
+                .clone()
+                .map(|(published, cas)| (Some(published), cas)),
+            serial: self.serial,
+        }
     }
 
     /// As in memcached 1.6.45, the items in use may survive.
     pub fn flush(&mut self) {
         let survivors = self.random.0.u8(..4) == 0;
         self.items = if survivors {
-            Items { values: BTreeMap::new(), ..std::mem::take(&mut self.items) }
+            Items {
+                values: BTreeMap::new(),
+                ..std::mem::take(&mut self.items)
+            }
         } else {
             Items::default()
         };
@@ -138,7 +166,12 @@ impl Memcached {
             memcached.store(|items| _ = items.tallies.insert(round, (0, cas)), |_| {})
         };
         let add = |memcached: &mut Self, amount| {
-            memcached.items.gates.get_mut(&handoff).map(|count| *count += amount).is_some()
+            memcached
+                .items
+                .gates
+                .get_mut(&handoff)
+                .map(|count| *count += amount)
+                .is_some()
         };
         match command {
             JournalCommand::Open { stale, round, gate } => {
@@ -148,8 +181,10 @@ impl Memcached {
                     |items| _ = items.appended.insert(handoff, Vec::new()),
                     |items| _ = items.appended.remove(&handoff),
                 ) && store_tally(self, *round)
-                    && self
-                        .store(|items| _ = items.gates.insert(handoff, *gate), |items| _ = items.gates.remove(&handoff))
+                    && self.store(
+                        |items| _ = items.gates.insert(handoff, *gate),
+                        |items| _ = items.gates.remove(&handoff),
+                    )
             }
             JournalCommand::Begin(round) => store_tally(self, *round) && add(self, ROUND_STEP),
             JournalCommand::Poll(rounds) => {
@@ -162,19 +197,27 @@ impl Memcached {
                         .get_mut(&handoff)
                         .map(|keys| follower.written.extend(keys.drain(..)))
                         .is_some(),
-                    tallies: rounds.iter().map(|round| self.items.tallies.get(round).copied()).collect(),
+                    tallies: rounds
+                        .iter()
+                        .map(|round| self.items.tallies.get(round).copied())
+                        .collect(),
                 };
                 journal_reader.handle_poll(look, now);
                 true
             }
             JournalCommand::ReadNotes => {
                 for note in std::mem::take(&mut self.items.notes).values() {
-                    follower.written.extend(journal_reader.handle_note(note).map(Vec::from));
+                    follower
+                        .written
+                        .extend(journal_reader.handle_note(note).map(Vec::from));
                 }
                 true
             }
             JournalCommand::End(round, cas) => {
-                self.items.tallies.get(round).is_some_and(|(_, found)| found == cas)
+                self.items
+                    .tallies
+                    .get(round)
+                    .is_some_and(|(_, found)| found == cas)
                     && self.items.tallies.remove(round).is_some()
             }
             JournalCommand::Seal => add(self, SEALED + READABLE),
@@ -185,7 +228,11 @@ impl Memcached {
             }
             JournalCommand::Close { stale } => {
                 self.items.tallies.retain(|round, _| !stale.contains(round));
-                self.items.appended.remove(&handoff).map(|keys| follower.written.extend(keys)).is_some()
+                self.items
+                    .appended
+                    .remove(&handoff)
+                    .map(|keys| follower.written.extend(keys))
+                    .is_some()
             }
         }
     }

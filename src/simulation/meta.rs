@@ -8,23 +8,50 @@ use crate::time::Time;
 pub const NO_MEMORY: &str = "SERVER_ERROR out of memory storing object";
 
 /// Returns the reply, without its last line ending.
-pub fn execute(verb: &str, key: &[u8], flags: &[&str], value: &[u8], memcached: &mut Memcached, now: Time) -> String {
+pub fn execute(
+    verb: &str,
+    key: &[u8],
+    flags: &[&str],
+    value: &[u8],
+    memcached: &mut Memcached,
+    now: Time,
+) -> String {
     let token = |flag| flags.iter().find_map(|word| word.strip_prefix(flag));
     let number = |flag| token(flag).map(|number| number.parse::<u64>().unwrap());
-    let expiry = number("T").filter(|&ttl| ttl > 0).map_or(Time::NEVER, |ttl| now + Duration::from_secs(ttl));
+    let expiry = number("T")
+        .filter(|&ttl| ttl > 0)
+        .map_or(Time::NEVER, |ttl| now + Duration::from_secs(ttl));
     let new = match (verb, memcached.items.values.get(key).cloned(), token("M")) {
         ("mg", None, _) => return "EN".into(),
         ("mg", Some(item), _) => return describe(&item, flags, now),
         ("ms", None, Some("A")) | ("ms", Some(_), Some("E")) => return "NS".into(),
         (_, None, _) if verb != "ms" || number("C").is_some() => return "NF".into(),
         (_, Some(item), _) if number("C").is_some_and(|cas| cas != item.cas) => return "EX".into(),
-        ("md", ..) => return memcached.items.values.remove(key).map_or("NF", |_| "HD").into(),
+        ("md", ..) => {
+            return memcached
+                .items
+                .values
+                .remove(key)
+                .map_or("NF", |_| "HD")
+                .into();
+        }
         ("ma", Some(item), _) => match item.text().parse::<u64>() {
-            Ok(count) => Item { value: (count + 1).to_string().into(), ..item },
+            Ok(count) => Item {
+                value: (count + 1).to_string().into(),
+                ..item
+            },
             Err(_) => return "CLIENT_ERROR cannot increment or decrement non-numeric value".into(),
         },
-        (_, Some(item), Some("A")) => Item { value: [&item.value, value].concat(), ..item },
-        _ => Item { value: value.into(), flags: number("F").unwrap_or(0), cas: 0, expiry },
+        (_, Some(item), Some("A")) => Item {
+            value: [&item.value, value].concat(),
+            ..item
+        },
+        _ => Item {
+            value: value.into(),
+            flags: number("F").unwrap_or(0),
+            cas: 0,
+            expiry,
+        },
     };
     match memcached.store_value(key, new) {
         true => describe(&memcached.items.values[key], flags, now),

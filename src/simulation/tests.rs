@@ -25,7 +25,10 @@ enum Faults {
 
 pub fn modulo() -> Placement {
     // Cheap to build, and it also moves keys between members that stay.
-    Placement { hash: Hash::Xxh3, ..Placement::of(Scheme::Modulo) }
+    Placement {
+        hash: Hash::Xxh3,
+        ..Placement::of(Scheme::Modulo)
+    }
 }
 
 /// Six ring changes, close enough to overlap, and then a quiet time in which the cache must settle.
@@ -33,7 +36,10 @@ fn run(seed: u64, faults: Faults) -> History {
     let mut cluster = Cluster::start(seed, 0, modulo());
     let mut timeouts = [Settings::DEFAULT_TIMEOUT, LONG_TIMEOUT, LONG_TIMEOUT];
     cluster.world.random.shuffle(&mut timeouts);
-    for (lag, timeout) in [Duration::ZERO, cluster.world.span(5000), NEVER_TOLD].into_iter().zip(timeouts) {
+    for (lag, timeout) in [Duration::ZERO, cluster.world.span(5000), NEVER_TOLD]
+        .into_iter()
+        .zip(timeouts)
+    {
         cluster.add_proxy(lag, timeout);
     }
     for _ in 0..6 {
@@ -53,7 +59,11 @@ fn run(seed: u64, faults: Faults) -> History {
             cluster.proxies[1].restart(&mut cluster.world);
         }
     }
-    cluster.run_for(Duration::from_secs(if faults == Faults::All { 32 } else { 14 }));
+    cluster.run_for(Duration::from_secs(if faults == Faults::All {
+        32
+    } else {
+        14
+    }));
     if BROKEN.get().is_none() {
         assert_settled(&cluster.world, seed);
     }
@@ -61,35 +71,59 @@ fn run(seed: u64, faults: Faults) -> History {
 }
 
 fn pods_of(roster: &Roster) -> String {
-    roster.identities().map(|identity| identity.address.port().to_string()).collect()
+    roster
+        .identities()
+        .map(|identity| identity.address.port().to_string())
+        .collect()
 }
 
 fn describe(world: &World) -> String {
     let epoch = |epoch: &Epoch| format!("{} of {}", epoch.id.number, pods_of(&epoch.roster));
     let line = |pod: &Pod| {
-        let record = pod.memcached.as_ref().and_then(|memcached| memcached.items.record.as_ref()).map(
-            |(Published { record, .. }, _)| {
+        let record = pod
+            .memcached
+            .as_ref()
+            .and_then(|memcached| memcached.items.record.as_ref())
+            .map(|(Published { record, .. }, _)| {
                 (
                     record.standing,
                     record.ring.as_ref().map(epoch),
                     record.handoff.as_ref().map(|h| (epoch(&h.to), h.phase)),
                 )
-            },
-        );
-        format!("{}: {record:?}, lost: {}\n", pod.identity.name, pod.cut_off_until == Time::NEVER)
+            });
+        format!(
+            "{}: {record:?}, lost: {}\n",
+            pod.identity.name,
+            pod.cut_off_until == Time::NEVER
+        )
     };
     world.pods.iter().map(line).collect()
 }
 
 fn assert_settled(world: &World, seed: u64) {
-    let wanted = Arc::new(Roster::new(world.placement, world.listing(Duration::ZERO).with(Status::Ready).cloned()));
+    let wanted = Arc::new(Roster::new(
+        world.placement,
+        world.listing(Duration::ZERO).with(Status::Ready).cloned(),
+    ));
     let ring = Ring::new(wanted.clone());
     for identity in wanted.identities() {
         let memcached = world.pods[world.pod(identity)].memcached.as_ref().unwrap();
         let (Published { record, .. }, _) = memcached.items.record.as_ref().unwrap();
-        let settled = record.is_holding() && record.handoff.is_none() && record.ring.as_ref().unwrap().roster == wanted;
-        assert!(settled, "seed {seed} does not settle on {}:\n{}", pods_of(&wanted), describe(world));
-        for (key, item) in memcached.items.values.iter().filter(|_| !world.dumps_miss_keys) {
+        let settled = record.is_holding()
+            && record.handoff.is_none()
+            && record.ring.as_ref().unwrap().roster == wanted;
+        assert!(
+            settled,
+            "seed {seed} does not settle on {}:\n{}",
+            pods_of(&wanted),
+            describe(world)
+        );
+        for (key, item) in memcached
+            .items
+            .values
+            .iter()
+            .filter(|_| !world.dumps_miss_keys)
+        {
             let late = world.history.failed.contains(&item.text().parse().unwrap());
             assert!(
                 late || ring.owner_identity(key) == Some(identity),
@@ -101,7 +135,11 @@ fn assert_settled(world: &World, seed: u64) {
 
 /// Breaks each rule in turn, and searches `count` seeds for a violation. Each search starts at a seed that has shown
 /// the fault before. It goes on from there when the code has changed.
-pub fn assert_each_rule_is_needed(searches: &[(Rule, u64)], count: u64, is_violated: impl Fn(u64) -> bool) {
+pub fn assert_each_rule_is_needed(
+    searches: &[(Rule, u64)],
+    count: u64,
+    is_violated: impl Fn(u64) -> bool,
+) {
     for &(rule, first) in searches {
         BROKEN.set(Some(rule));
         let seed = (first..first + count).find(|&seed| is_violated(seed));
@@ -119,8 +157,18 @@ pub fn seeds(usual: u64) -> std::ops::Range<u64> {
 fn no_read_is_stale_whatever_fails() {
     for seed in seeds(150) {
         let history = run(seed, Faults::All);
-        assert!(history.stale.is_empty(), "seed {seed}: {} hits, {:?}", history.hits, history.stale);
-        assert!(history.hits > 500, "seed {seed}: {} hits, {:?}", history.hits, history.stale);
+        assert!(
+            history.stale.is_empty(),
+            "seed {seed}: {} hits, {:?}",
+            history.hits,
+            history.stale
+        );
+        assert!(
+            history.hits > 500,
+            "seed {seed}: {} hits, {:?}",
+            history.hits,
+            history.stale
+        );
     }
 }
 
@@ -137,19 +185,34 @@ fn without_faults_no_key_is_lost_and_no_write_refused() {
 fn flushes_evictions_and_throttling_refuse_no_write() {
     for seed in seeds(50) {
         let history = run(seed, Faults::Routine);
-        assert_eq!((history.cost().errors, history.stale), (0, vec![]), "seed {seed}");
+        assert_eq!(
+            (history.cost().errors, history.stale),
+            (0, vec![]),
+            "seed {seed}"
+        );
     }
 }
 
 #[test]
 fn the_keys_of_a_pod_that_is_deleted_by_force_are_back_within_five_seconds() {
     for seed in 0..30 {
-        let mut cluster = Cluster::start(seed, 0, Placement { virtual_nodes: 64, ..Placement::default() });
-        [Duration::ZERO, NEVER_TOLD].into_iter().for_each(|lag| cluster.add_proxy(lag, Settings::DEFAULT_TIMEOUT));
+        let mut cluster = Cluster::start(
+            seed,
+            0,
+            Placement {
+                virtual_nodes: 64,
+                ..Placement::default()
+            },
+        );
+        [Duration::ZERO, NEVER_TOLD]
+            .into_iter()
+            .for_each(|lag| cluster.add_proxy(lag, Settings::DEFAULT_TIMEOUT));
         cluster.run_for(Duration::from_secs(1));
         let world = &mut cluster.world;
         let mut listing = world.listing(Duration::ZERO).clone();
-        listing.members.retain(|(member, status)| *status == Status::Ready && world.pod(&member.identity) != 0);
+        listing.members.retain(|(member, status)| {
+            *status == Status::Ready && world.pod(&member.identity) != 0
+        });
         world.listings.push((world.now, listing));
         // Its keeper and memcached live on for a moment, or not at all.
         cluster.run_for(Duration::from_secs(seed % 3));
@@ -183,5 +246,7 @@ fn breaking_any_rule_in_the_shipped_code_gives_a_stale_read() {
         (Refusal, 83),
         (Serial, 167),
     ];
-    assert_each_rule_is_needed(&searches, 2000, |seed| !run(seed, Faults::All).stale.is_empty());
+    assert_each_rule_is_needed(&searches, 2000, |seed| {
+        !run(seed, Faults::All).stale.is_empty()
+    });
 }

@@ -72,7 +72,10 @@ impl World {
     /// With three members listed.
     pub fn new(seed: u64, zone: u8, placement: Placement) -> Self {
         let pod = |index| Pod {
-            identity: Identity { name: format!("cache-{index}"), address: ([127, 0, zone, 1], index as u16).into() },
+            identity: Identity {
+                name: format!("cache-{index}"),
+                address: ([127, 0, zone, 1], index as u16).into(),
+            },
             memcached: Some(Memcached::default()),
             life: 0,
             frozen_until: Time::LONG_AGO,
@@ -110,7 +113,9 @@ impl World {
     /// `None` if it is dead or frozen.
     pub fn memcached(&mut self, pod: usize) -> Option<&mut Memcached> {
         let pod = &mut self.pods[pod];
-        pod.memcached.as_mut().filter(|_| self.now >= pod.frozen_until)
+        pod.memcached
+            .as_mut()
+            .filter(|_| self.now >= pod.frozen_until)
     }
 
     /// The port of a keeper that is running.
@@ -119,7 +124,10 @@ impl World {
     }
 
     pub fn ring(&mut self, roster: &Arc<Roster>) -> Arc<Ring> {
-        self.rings.entry(roster.fingerprint()).or_insert_with(|| self.cache.build(roster)).clone()
+        self.rings
+            .entry(roster.fingerprint())
+            .or_insert_with(|| self.cache.build(roster))
+            .clone()
     }
 
     pub fn pod(&self, identity: &Identity) -> usize {
@@ -128,29 +136,57 @@ impl World {
 
     /// As heard by someone who is `lag` behind.
     pub fn listing(&self, lag: Duration) -> &Listing {
-        &self.listings.iter().rev().find(|(at, _)| *at + lag <= self.now).unwrap_or(&self.listings[0]).1
+        &self
+            .listings
+            .iter()
+            .rev()
+            .find(|(at, _)| *at + lag <= self.now)
+            .unwrap_or(&self.listings[0])
+            .1
     }
 
     pub fn are_apart(&self, one: usize, other: usize) -> bool {
-        one != other && self.now < self.pods[one].cut_off_until.max(self.pods[other].cut_off_until)
+        one != other
+            && self.now
+                < self.pods[one]
+                    .cut_off_until
+                    .max(self.pods[other].cut_off_until)
     }
 
     pub fn announce(&mut self, count: usize) {
         let mut order: Vec<_> = (0..PODS).collect();
         self.random.shuffle(&mut order[2..]);
         // Members that go are either marked as leaving or simply dropped.
-        let status = |rank| if rank < count { Some(Status::Ready) } else { (rank % 2 == 0).then_some(Status::Leaving) };
-        let member = |index: usize| Member { identity: self.pods[index].identity.clone(), weight: 1 };
+        let status = |rank| {
+            if rank < count {
+                Some(Status::Ready)
+            } else {
+                (rank % 2 == 0).then_some(Status::Leaving)
+            }
+        };
+        let member = |index: usize| Member {
+            identity: self.pods[index].identity.clone(),
+            weight: 1,
+        };
         order.retain(|&index| self.pods[index].cut_off_until != Time::NEVER);
-        let members = order.into_iter().enumerate().filter_map(|(rank, index)| Some((member(index), status(rank)?)));
+        let members = order
+            .into_iter()
+            .enumerate()
+            .filter_map(|(rank, index)| Some((member(index), status(rank)?)));
         self.listings.push((self.now, Listing::new(members)));
     }
 
     pub fn list(&mut self, ready: &[usize], leaving: &[usize]) {
-        let member = |index: usize| Member { identity: self.pods[index].identity.clone(), weight: 1 };
+        let member = |index: usize| Member {
+            identity: self.pods[index].identity.clone(),
+            weight: 1,
+        };
         let ready = ready.iter().map(|&index| (member(index), Status::Ready));
-        let leaving = leaving.iter().map(|&index| (member(index), Status::Leaving));
-        self.listings.push((self.now, Listing::new(ready.chain(leaving))));
+        let leaving = leaving
+            .iter()
+            .map(|&index| (member(index), Status::Leaving));
+        self.listings
+            .push((self.now, Listing::new(ready.chain(leaving))));
     }
 
     pub fn span(&mut self, most_millis: u64) -> Duration {

@@ -67,7 +67,9 @@ impl Counters {
     }
 
     fn combine(self, other: Self, combine: fn(i64, i64) -> i64) -> Self {
-        Self(std::array::from_fn(|index| combine(self.0[index], other.0[index])))
+        Self(std::array::from_fn(|index| {
+            combine(self.0[index], other.0[index])
+        }))
     }
 }
 

@@ -21,7 +21,15 @@ const EVERYTHING: &str = "injection.enabled=true,autoscaling.enabled=true,podMon
 fn helm_template(chart: &str) -> Command {
     let mut command = Command::new("helm");
     command.env("KUBECONFIG", "/nonexistent");
-    command.args(["template", "cache", chart, "--namespace", "cache", "--kube-version", "1.37.0"]);
+    command.args([
+        "template",
+        "cache",
+        chart,
+        "--namespace",
+        "cache",
+        "--kube-version",
+        "1.37.0",
+    ]);
     command
 }
 
@@ -32,37 +40,62 @@ fn template(values: &str) -> Command {
 }
 
 fn objects(command: &mut Command) -> Vec<Value> {
-    serde_yaml::Deserializer::from_str(&run(command)).map(|document| Value::deserialize(document).unwrap()).collect()
+    serde_yaml::Deserializer::from_str(&run(command))
+        .map(|document| Value::deserialize(document).unwrap())
+        .collect()
 }
 
 fn render(values: &str, kind: &str) -> Vec<Value> {
-    objects(&mut template(values)).into_iter().filter(|object| object["kind"] == kind).collect()
+    objects(&mut template(values))
+        .into_iter()
+        .filter(|object| object["kind"] == kind)
+        .collect()
 }
 
 #[test]
 fn the_manifests_are_those_of_the_chart() {
     let directory = tempfile::tempdir().unwrap();
-    run(Command::new("scripts/manifests").env("KUBECONFIG", "/nonexistent").arg(directory.path()));
+    run(Command::new("scripts/manifests")
+        .env("KUBECONFIG", "/nonexistent")
+        .arg(directory.path()));
     for name in ["cache.yaml", "sidecar-patch.yaml"] {
-        let [rendered, committed] = [directory.path().join(name), format!("manifests/{name}").into()]
-            .map(|path| fs::read_to_string(path).unwrap());
-        assert!(rendered == committed, "manifests/{name} is out of date: run `make manifests`");
+        let [rendered, committed] = [
+            directory.path().join(name),
+            format!("manifests/{name}").into(),
+        ]
+        .map(|path| fs::read_to_string(path).unwrap());
+        assert!(
+            rendered == committed,
+            "manifests/{name} is out of date: run `make manifests`"
+        );
     }
 }
 
 #[test]
 fn resources_follow_the_memory_size_and_the_count_can_be_left_out() {
-    let set =
-        &render("memcached.memoryMiB=2000000,memcached.initialReplicas=null,keeper.copyRate=2000000", "StatefulSet")[0]
-            ["spec"];
+    let set = &render(
+        "memcached.memoryMiB=2000000,memcached.initialReplicas=null,keeper.copyRate=2000000",
+        "StatefulSet",
+    )[0]["spec"];
     let [memcached, keeper] = [0, 1].map(|index| &set["template"]["spec"]["containers"][index]);
-    assert_eq!((&set["replicas"], &memcached["args"][0]), (&Value::Null, &json!("--memory-limit=2000000")));
+    assert_eq!(
+        (&set["replicas"], &memcached["args"][0]),
+        (&Value::Null, &json!("--memory-limit=2000000"))
+    );
     assert_eq!(
         memcached["resources"],
         json!({"requests": {"cpu": "100m", "memory": "2400100Mi"}, "limits": {"memory": "3000100Mi"}})
     );
-    assert!(keeper["env"].as_array().unwrap().contains(&json!({"name": "MEMRING_COPY_RATE", "value": "2000000"})));
-    assert_eq!(render("memcached.replicas=0", "StatefulSet")[0]["spec"]["replicas"], 0);
+    assert!(
+        keeper["env"]
+            .as_array()
+            .unwrap()
+            .contains(&json!({"name": "MEMRING_COPY_RATE", "value": "2000000"}))
+    );
+    assert_eq!(
+        render("memcached.replicas=0", "StatefulSet")[0]["spec"]["replicas"],
+        0
+    );
 }
 
 #[test]
@@ -72,39 +105,80 @@ fn values_that_cannot_work_are_refused_by_name() {
         ("clientNamespaces={Shop!}", "clientNamespaces"),
         ("memcached.enabled=false", "existingService.name"),
         ("existingService.name=other", "memcached.enabled=false"),
-        ("memcached.replicas=3,autoscaling.enabled=true", "memcached.replicas"),
+        (
+            "memcached.replicas=3,autoscaling.enabled=true",
+            "memcached.replicas",
+        ),
         ("memcached.maxItemSizeMiB=32", "proxy.memoryLimitMiB"),
-        ("memcached.maxItemSizeMiB=2,nodeProxy.enabled=true,nodeProxy.memoryLimitMiB=4", "nodeProxy.memoryLimitMiB"),
-        ("memcached.extstore.enabled=true,memcached.maxItemSizeMiB=8", "ext_wbuf_size"),
+        (
+            "memcached.maxItemSizeMiB=2,nodeProxy.enabled=true,nodeProxy.memoryLimitMiB=4",
+            "nodeProxy.memoryLimitMiB",
+        ),
+        (
+            "memcached.extstore.enabled=true,memcached.maxItemSizeMiB=8",
+            "ext_wbuf_size",
+        ),
         ("tls.enabled=true", "tls.existingSecret"),
-        ("tls.enabled=true,tls.certManager.issuerRef.name=a,clientNamespaces={shop}", "ClusterIssuer"),
+        (
+            "tls.enabled=true,tls.certManager.issuerRef.name=a,clientNamespaces={shop}",
+            "ClusterIssuer",
+        ),
         ("auth.enabled=true", "auth.existingSecret"),
-        ("nodeProxy.enabled=true,nodeProxy.clientCertificates=true", "nodeProxy.tlsSecret"),
+        (
+            "nodeProxy.enabled=true,nodeProxy.clientCertificates=true",
+            "nodeProxy.tlsSecret",
+        ),
         ("proxy.pools[0].name=a,proxy.pools[0].service=a", "prefixes"),
         ("image.digest=abc", "digest"),
         ("zones={a}", "zones"),
         ("zones={a,a}", "zones"),
         ("zones={a,b},keeper.enabled=false", "keeper.enabled"),
-        ("zones={a,b},replication.standbyZones={c}", "which is not in zones"),
-        ("zones={a,b},replication.standbyZones={a,b}", "replication.standbyZones"),
-        ("zones={a,a-zone-with-a-name-that-leaves-no-room-for-ours-1},fullnameOverride=cache", "fullnameOverride"),
+        (
+            "zones={a,b},replication.standbyZones={c}",
+            "which is not in zones",
+        ),
+        (
+            "zones={a,b},replication.standbyZones={a,b}",
+            "replication.standbyZones",
+        ),
+        (
+            "zones={a,a-zone-with-a-name-that-leaves-no-room-for-ours-1},fullnameOverride=cache",
+            "fullnameOverride",
+        ),
         ("mesh=consul", "mesh"),
         ("autoscaling.targetCPU=half", "targetCPU"),
-        ("networkPolicy.egress.apiServerCIDRs={10.0.0.1}", "apiServerCIDRs"),
+        (
+            "networkPolicy.egress.apiServerCIDRs={10.0.0.1}",
+            "apiServerCIDRs",
+        ),
     ] {
         let output = template(values).output().unwrap();
         assert!(!output.status.success(), "{values}: {output:?}");
-        assert!(String::from_utf8_lossy(&output.stderr).contains(name), "{values}: {output:?}");
+        assert!(
+            String::from_utf8_lossy(&output.stderr).contains(name),
+            "{values}: {output:?}"
+        );
     }
 }
 
 #[test]
 fn every_proxy_setting_of_the_schema_is_a_flag() {
     let schema: Value =
-        serde_json::from_str(&fs::read_to_string("charts/memring/values.schema.json").unwrap()).unwrap();
+        serde_json::from_str(&fs::read_to_string("charts/memring/values.schema.json").unwrap())
+            .unwrap();
     let help = run(support::memring().args(["proxy", "--help"]));
-    for flag in schema["definitions"]["settings"]["properties"].as_object().unwrap().keys() {
-        assert!(help.contains(&format!("MEMRING_{}]", flag.to_uppercase().replace('-', "_"))), "{flag}");
+    for flag in schema["definitions"]["settings"]["properties"]
+        .as_object()
+        .unwrap()
+        .keys()
+    {
+        assert!(
+            help.contains(&format!(
+                "MEMRING_{}]",
+                flag.to_uppercase().replace('-', "_")
+            )),
+            "{flag}"
+        );
     }
 }
 
@@ -113,9 +187,16 @@ fn the_alerts_fire_and_every_metric_that_is_named_exists() {
     let directory = tempfile::tempdir().unwrap();
     let rules = render(EVERYTHING, "PrometheusRule")[0]["spec"].to_string();
     let configs = render(EVERYTHING, "ConfigMap");
-    let dashboard = configs.iter().find_map(|config| config["data"]["memring.json"].as_str()).unwrap();
+    let dashboard = configs
+        .iter()
+        .find_map(|config| config["data"]["memring.json"].as_str())
+        .unwrap();
     let panels = serde_json::from_str::<Value>(dashboard).unwrap()["panels"].clone();
-    let queries = panels.as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap());
+    let queries = panels
+        .as_array()
+        .unwrap()
+        .iter()
+        .flat_map(|panel| panel["targets"].as_array().unwrap());
     let queries = queries.enumerate().map(|(n, query)| json!({"record": format!("q{n}"), "expr": query["expr"].as_str().unwrap().replace("$__rate_interval", "1m")}));
     fs::write(
         directory.path().join("queries.yaml"),
@@ -123,21 +204,45 @@ fn the_alerts_fire_and_every_metric_that_is_named_exists() {
     )
     .unwrap();
     fs::write(directory.path().join("rules.yaml"), &rules).unwrap();
-    fs::copy("tests/chart/alerts_test.yaml", directory.path().join("test.yaml")).unwrap();
-    run(Command::new("promtool").current_dir(&directory).args(["check", "rules", "rules.yaml", "queries.yaml"]));
-    run(Command::new("promtool").current_dir(&directory).args(["test", "rules", "test.yaml"]));
+    fs::copy(
+        "tests/chart/alerts_test.yaml",
+        directory.path().join("test.yaml"),
+    )
+    .unwrap();
+    run(Command::new("promtool").current_dir(&directory).args([
+        "check",
+        "rules",
+        "rules.yaml",
+        "queries.yaml",
+    ]));
+    run(Command::new("promtool")
+        .current_dir(&directory)
+        .args(["test", "rules", "test.yaml"]));
 
     let zones = Zones::start(2, 1);
     let proxy = zones.proxy(0, &[]);
     let pages = [proxy.admin, zones.caches[0].pods[0].admin].map(|admin| http(admin, "/metrics").1);
     let name = Regex::new("memring_[a-z_]+").unwrap();
-    let exported: Vec<_> = pages.iter().flat_map(|page| name.find_iter(page)).map(|found| found.as_str()).collect();
+    let exported: Vec<_> = pages
+        .iter()
+        .flat_map(|page| name.find_iter(page))
+        .map(|found| found.as_str())
+        .collect();
     let documented = fs::read_to_string("docs/operations.md").unwrap();
-    for used in [&rules[..], dashboard, &documented].iter().flat_map(|text| name.find_iter(text)) {
-        assert!(exported.contains(&used.as_str()), "{} is not exported", used.as_str());
+    for used in [&rules[..], dashboard, &documented]
+        .iter()
+        .flat_map(|text| name.find_iter(text))
+    {
+        assert!(
+            exported.contains(&used.as_str()),
+            "{} is not exported",
+            used.as_str()
+        );
     }
-    for family in
-        pages.iter().flat_map(|page| page.lines()).filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next())
+    for family in pages
+        .iter()
+        .flat_map(|page| page.lines())
+        .filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next())
     {
         assert!(documented.contains(family), "{family} is not documented");
     }
@@ -146,19 +251,31 @@ fn the_alerts_fire_and_every_metric_that_is_named_exists() {
 #[test]
 fn the_manuals_rule_for_evictions_gives_the_metric_that_the_hpa_asks_for() {
     let manual = fs::read_to_string("docs/clusters.md").unwrap();
-    let block = manual.split("```yaml\n").find(|block| block.contains("metricsQuery")).unwrap();
+    let block = manual
+        .split("```yaml\n")
+        .find(|block| block.contains("metricsQuery"))
+        .unwrap();
     let adapter: Value = serde_yaml::from_str(block.split("```").next().unwrap()).unwrap();
     let rule = &adapter["rules"]["custom"][0];
-    let hpa =
-        &render("autoscaling.enabled=true,autoscaling.targetEvictionsPerSecond=0.5", "HorizontalPodAutoscaler")[0];
-    assert_eq!(rule["name"]["as"], hpa["spec"]["metrics"][1]["pods"]["metric"]["name"]);
+    let hpa = &render(
+        "autoscaling.enabled=true,autoscaling.targetEvictionsPerSecond=0.5",
+        "HorizontalPodAutoscaler",
+    )[0];
+    assert_eq!(
+        rule["name"]["as"],
+        hpa["spec"]["metrics"][1]["pods"]["metric"]["name"]
+    );
 
-    let query =
-        [("Series", rule["seriesQuery"].as_str().unwrap()), ("LabelMatchers", r#"pod="a""#), ("GroupBy", "pod")]
-            .iter()
-            .fold(rule["metricsQuery"].as_str().unwrap().to_owned(), |query, (name, value)| {
-                query.replace(&format!("<<.{name}>>"), value)
-            });
+    let query = [
+        ("Series", rule["seriesQuery"].as_str().unwrap()),
+        ("LabelMatchers", r#"pod="a""#),
+        ("GroupBy", "pod"),
+    ]
+    .iter()
+    .fold(
+        rule["metricsQuery"].as_str().unwrap().to_owned(),
+        |query, (name, value)| query.replace(&format!("<<.{name}>>"), value),
+    );
     let test = json!({"tests": [{
         "interval": "30s",
         "input_series": [{"series": r#"memring_memcached_evictions_total{pod="a"}"#, "values": "0+240x60"}],
@@ -166,17 +283,29 @@ fn the_manuals_rule_for_evictions_gives_the_metric_that_the_hpa_asks_for() {
     }]});
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, test.to_string()).unwrap();
-    run(Command::new("promtool").args(["test", "rules"]).arg(file.path()));
+    run(Command::new("promtool")
+        .args(["test", "rules"])
+        .arg(file.path()));
 }
 
 #[test]
 fn a_parent_chart_can_use_the_helpers() {
     let chart = tempfile::tempdir().unwrap();
-    run(Command::new("cp").args(["-r", "tests/e2e/parent-chart/."]).arg(chart.path()));
+    run(Command::new("cp")
+        .args(["-r", "tests/e2e/parent-chart/."])
+        .arg(chart.path()));
     fs::create_dir(chart.path().join("charts")).unwrap();
-    run(Command::new("cp").args(["-r", "charts/memring"]).arg(chart.path().join("charts")));
-    let objects = objects(helm_template(chart.path().to_str().unwrap()).args(["--set", "global.imageRegistry=a.test"]));
-    let pod = &objects.iter().find(|object| object["kind"] == "Deployment").unwrap()["spec"]["template"]["spec"];
+    run(Command::new("cp")
+        .args(["-r", "charts/memring"])
+        .arg(chart.path().join("charts")));
+    let objects = objects(
+        helm_template(chart.path().to_str().unwrap())
+            .args(["--set", "global.imageRegistry=a.test"]),
+    );
+    let pod = &objects
+        .iter()
+        .find(|object| object["kind"] == "Deployment")
+        .unwrap()["spec"]["template"]["spec"];
     assert_eq!(pod["initContainers"][0]["image"], "a.test/memring:e2e");
     assert_eq!(pod["containers"][0]["securityContext"]["runAsUser"], 65532);
 }

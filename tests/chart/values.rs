@@ -24,17 +24,31 @@ fn read<T: serde::de::DeserializeOwned>(path: &str) -> T {
 }
 
 fn find(objects: &[Value], path: &str) -> Value {
-    let [kind, name, steps @ ..] = &Vec::from_iter(path.split('/'))[..] else { panic!("{path}") };
-    let object = objects.iter().find(|object| object["kind"] == *kind && object["metadata"]["name"] == *name);
-    let found = steps.iter().try_fold(object.unwrap_or_else(|| panic!("no {kind} {name}")), |value, step| {
-        let named = value.as_array().and_then(|items| items.iter().find(|item| item["name"] == *step));
-        named.or_else(|| value.pointer(&format!("/{step}")))
-    });
+    let [kind, name, steps @ ..] = &Vec::from_iter(path.split('/'))[..] else {
+        panic!("{path}")
+    };
+    let object = objects
+        .iter()
+        .find(|object| object["kind"] == *kind && object["metadata"]["name"] == *name);
+    let found = steps.iter().try_fold(
+        object.unwrap_or_else(|| panic!("no {kind} {name}")),
+        |value, step| {
+            let named = value
+                .as_array()
+                .and_then(|items| items.iter().find(|item| item["name"] == *step));
+            named.or_else(|| value.pointer(&format!("/{step}")))
+        },
+    );
     found.cloned().unwrap_or_default()
 }
 
 fn check_cases(chart: &str) {
-    for Case { name, values, renders } in read::<Vec<Case>>("tests/chart/cases.yaml") {
+    for Case {
+        name,
+        values,
+        renders,
+    } in read::<Vec<Case>>("tests/chart/cases.yaml")
+    {
         let file = tempfile::NamedTempFile::new().unwrap();
         fs::write(&file, values.to_string()).unwrap();
         let objects = objects(helm_template(chart).arg("--values").arg(file.path()));
@@ -52,7 +66,9 @@ fn each_case_renders_what_it_should() {
 #[test]
 fn they_do_so_without_the_defaults_of_later_values() {
     let directory = tempfile::tempdir().unwrap();
-    run(Command::new("cp").args(["-r", "charts/memring/."]).arg(directory.path()));
+    run(Command::new("cp")
+        .args(["-r", "charts/memring/."])
+        .arg(directory.path()));
     let mut released: Value = read("tests/chart/released-values.yaml");
     // A cache that reuses its values keeps this target, which a case of its own sets.
     released["autoscaling"]["targetCPUUtilizationPercentage"] = Value::Null;
@@ -62,15 +78,21 @@ fn they_do_so_without_the_defaults_of_later_values() {
 
 /// Every key, with the keys above it.
 fn paths(prefix: &str, value: &Value) -> BTreeSet<String> {
-    let fields = value.as_object().into_iter().flatten().map(|(key, value)| (format!("{prefix}.{key}"), value));
-    fields.flat_map(|(path, value)| paths(&path, value).into_iter().chain([path])).collect()
+    let fields = value
+        .as_object()
+        .into_iter()
+        .flatten()
+        .map(|(key, value)| (format!("{prefix}.{key}"), value));
+    fields
+        .flat_map(|(path, value)| paths(&path, value).into_iter().chain([path]))
+        .collect()
 }
 
 #[test]
 fn the_released_values_are_accepted_and_every_later_one_has_a_case() {
     run(helm_template("charts/memring").args(["--values", "tests/chart/released-values.yaml"]));
-    let mut untested =
-        &paths("", &read("charts/memring/values.yaml")) - &paths("", &read("tests/chart/released-values.yaml"));
+    let mut untested = &paths("", &read("charts/memring/values.yaml"))
+        - &paths("", &read("tests/chart/released-values.yaml"));
     for case in read::<Vec<Case>>("tests/chart/cases.yaml") {
         untested = &untested - &paths("", &case.values);
     }
@@ -81,13 +103,20 @@ fn the_released_values_are_accepted_and_every_later_one_has_a_case() {
 fn common_labels_and_annotations_are_on_every_object_and_stay_text() {
     let text = "{{ .Release.Name }}: \"$x\"\n#";
     let mut command = template(&format!("{EVERYTHING},commonLabels.team=shop"));
-    let objects = objects(command.arg("--set-json").arg(format!("commonAnnotations={}", json!({"note": text}))));
+    let objects = objects(
+        command
+            .arg("--set-json")
+            .arg(format!("commonAnnotations={}", json!({"note": text}))),
+    );
     assert!(objects.len() > 15);
     for object in objects {
         let metadata = &object["metadata"];
         assert!(metadata["labels"]["team"] == "shop", "{object}");
         assert!(metadata["annotations"]["note"] == text, "{object}");
-        assert!(!object["spec"]["selector"].to_string().contains("team"), "a selector cannot be changed later");
+        assert!(
+            !object["spec"]["selector"].to_string().contains("team"),
+            "a selector cannot be changed later"
+        );
     }
 }
 

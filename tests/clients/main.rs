@@ -27,13 +27,17 @@ fn installed(name: &str) -> PathBuf {
 
 fn python(arguments: &[&str]) -> Command {
     let mut command = Command::new(installed("python/bin/python"));
-    command.arg("tests/clients/python/driver.py").args(arguments);
+    command
+        .arg("tests/clients/python/driver.py")
+        .args(arguments);
     command
 }
 
 fn program(arguments: &[&str]) -> Command {
     let mut command = Command::new(arguments[0]);
-    command.args(&arguments[1..]).env("NODE_PATH", installed("node/node_modules"));
+    command
+        .args(&arguments[1..])
+        .env("NODE_PATH", installed("node/node_modules"));
     command
 }
 
@@ -42,10 +46,30 @@ fn with_default_proxy(test: impl FnOnce(&mut Cache, &Proxy)) {
     static ADDRESS: Mutex<()> = Mutex::new(());
     let mut cache = Cache::kept(3, 3);
     let _address = ADDRESS.lock().unwrap_or_else(PoisonError::into_inner);
-    assert!(("localhost", 1).to_socket_addrs().unwrap().next().unwrap().is_ipv6(), "run `make clients`");
-    let process = Process::spawn(memring().args(["proxy", "--members-file"]).arg(cache.file("proxies")));
+    assert!(
+        ("localhost", 1)
+            .to_socket_addrs()
+            .unwrap()
+            .next()
+            .unwrap()
+            .is_ipv6(),
+        "run `make clients`"
+    );
+    let process = Process::spawn(
+        memring()
+            .args(["proxy", "--members-file"])
+            .arg(cache.file("proxies")),
+    );
     let [address, admin] = [11211, 11290].map(|port| ([127, 0, 0, 1], port).into());
-    test(&mut cache, &Proxy { address, admin, process }.ready());
+    test(
+        &mut cache,
+        &Proxy {
+            address,
+            admin,
+            process,
+        }
+        .ready(),
+    );
 }
 
 /// A frozen member is the harder case: the proxy must answer before the client's own time-out.
@@ -76,13 +100,21 @@ fn every_documented_set_up_line_is_in_a_driver() {
         "java/Driver.java",
         "node/driver.js",
     ];
-    let drivers = files.map(|file| fs::read_to_string(format!("tests/clients/{file}")).unwrap()).concat();
+    let drivers = files
+        .map(|file| fs::read_to_string(format!("tests/clients/{file}")).unwrap())
+        .concat();
     let manual = fs::read_to_string("docs/protocol.md").unwrap();
-    let rows =
-        manual.lines().skip_while(|line| !line.starts_with("| Client |")).take_while(|line| line.starts_with('|'));
-    let lines: Vec<_> = rows.flat_map(|row| row.split('|').nth(3).unwrap().split('`').skip(1).step_by(2)).collect();
+    let rows = manual
+        .lines()
+        .skip_while(|line| !line.starts_with("| Client |"))
+        .take_while(|line| line.starts_with('|'));
+    let lines: Vec<_> = rows
+        .flat_map(|row| row.split('|').nth(3).unwrap().split('`').skip(1).step_by(2))
+        .collect();
     assert!(lines.len() >= 12);
-    lines.iter().for_each(|line| assert!(drivers.contains(line), "no driver has {line}"));
+    lines
+        .iter()
+        .for_each(|line| assert!(drivers.contains(line), "no driver has {line}"));
 }
 
 macro_rules! drivers {
@@ -114,7 +146,16 @@ drivers! {
 fn php_lists_all_keys() {
     with_default_proxy(|_, proxy| {
         let keys = [0, 1, 2].map(|member| proxy.key_of(member)).join(",");
-        assert_eq!(run(&mut program(&["php", "tests/clients/php/driver.php", "keys", &keys, ""])), "ok\n");
+        assert_eq!(
+            run(&mut program(&[
+                "php",
+                "tests/clients/php/driver.php",
+                "keys",
+                &keys,
+                ""
+            ])),
+            "ok\n"
+        );
     });
 }
 
@@ -133,7 +174,10 @@ fn memcache_crate() {
                 assert_eq!(client.increment(key, 1).unwrap(), round + 1);
             }
             let all: Vec<_> = dead.iter().chain(live).map(String::as_str).collect();
-            assert_eq!(Vec::from_iter(client.gets::<u64>(&all).unwrap().into_values()), vec![round + 1; live.len()]);
+            assert_eq!(
+                Vec::from_iter(client.gets::<u64>(&all).unwrap().into_values()),
+                vec![round + 1; live.len()]
+            );
         }
     });
 }
@@ -142,20 +186,42 @@ fn memcache_crate() {
 fn keys_written_by_pylibmc_with_weighted_ketama_all_hit() {
     // libmemcached leaves the default port out of a server's name.
     let on_default_port = Memcached::start_at((support::free_address().ip(), 11211).into(), &[]);
-    let members = [(Memcached::start(&[]), 1), (Memcached::start(&[]), 3), (on_default_port, 2)];
-    let servers = members.each_ref().map(|(member, weight)| format!("{}:{weight}", member.address));
+    let members = [
+        (Memcached::start(&[]), 1),
+        (Memcached::start(&[]), 3),
+        (on_default_port, 2),
+    ];
+    let servers = members
+        .each_ref()
+        .map(|(member, weight)| format!("{}:{weight}", member.address));
     run(python(&["fill-ketama"]).args(servers));
     let file = tempfile::NamedTempFile::new().unwrap();
-    let entries = members
-        .each_ref()
-        .map(|(member, weight)| format!("- {{name: '{0}', address: '{0}', weight: {weight}}}\n", member.address));
+    let entries = members.each_ref().map(|(member, weight)| {
+        format!(
+            "- {{name: '{0}', address: '{0}', weight: {weight}}}\n",
+            member.address
+        )
+    });
     fs::write(&file, format!("members:\n{}", entries.concat())).unwrap();
-    let proxy = Proxy::start(&["--members-file", file.path().to_str().unwrap(), "--placement", "libmemcached"]);
+    let proxy = Proxy::start(&[
+        "--members-file",
+        file.path().to_str().unwrap(),
+        "--placement",
+        "libmemcached",
+    ]);
     assert_eq!(
-        proxy.connect().get_all(&Vec::from_iter((0..100_000).map(|index| format!("key:{index}")))).len(),
+        proxy
+            .connect()
+            .get_all(&Vec::from_iter(
+                (0..100_000).map(|index| format!("key:{index}"))
+            ))
+            .len(),
         100_000
     );
-    assert!(members[1].0.keys().len() > 2 * members[0].0.keys().len(), "the weights had no effect");
+    assert!(
+        members[1].0.keys().len() > 2 * members[0].0.keys().len(),
+        "the weights had no effect"
+    );
 }
 
 #[test]
@@ -169,17 +235,28 @@ fn clients_that_are_set_up_with_credentials_work_unchanged() {
         let is_right = password == "right";
         let dalli = "exit Dalli::Client.new(ARGV[0], username: 'app', password: ARGV[1]).then { |c| c.set('k', 1) && c.get('k') == 1 }";
         let memjs = "require('memjs').Client.create(`app:${process.argv[2]}@${process.argv[1]}`, {retries: 1}).set('k', 'v', {}, e => process.exit(e ? 1 : 0))";
-        for mut client in
-            [python(&["sasl"]), program(&["ruby", "-rdalli", "-e", dalli]), program(&["node", "-e", memjs])]
-        {
+        for mut client in [
+            python(&["sasl"]),
+            program(&["ruby", "-rdalli", "-e", dalli]),
+            program(&["node", "-e", memjs]),
+        ] {
             let output = client.args([&address, password]).output().unwrap();
             assert_eq!(output.status.success(), is_right, "{client:?}: {output:?}");
         }
         for protocol in ["ascii", "binary"] {
             let url = format!("memcache://app:{password}@{address}?protocol={protocol}");
-            let builder =
-                memcache::Client::builder().add_server(url).unwrap().with_connection_timeout(Duration::from_secs(1));
-            assert_eq!(builder.build().and_then(|client| client.set("k", 1, 0)).is_ok(), is_right, "{protocol}");
+            let builder = memcache::Client::builder()
+                .add_server(url)
+                .unwrap()
+                .with_connection_timeout(Duration::from_secs(1));
+            assert_eq!(
+                builder
+                    .build()
+                    .and_then(|client| client.set("k", 1, 0))
+                    .is_ok(),
+                is_right,
+                "{protocol}"
+            );
         }
     }
 }

@@ -17,9 +17,22 @@ const FIRST_VERSION: &str = "0def315";
 /// Three members with the released keeper and a spare, and a proxy of each release.
 fn released_cache() -> (Cache, [Proxy; 2]) {
     let released = std::env::var("MEMRING_RELEASED_BINARY").expect("run this with `make compat`");
-    let mut cache = Cache::with(4, 3, Setup { keeper_binary: Some(&released), ..Setup::kept() });
+    let mut cache = Cache::with(
+        4,
+        3,
+        Setup {
+            keeper_binary: Some(&released),
+            ..Setup::kept()
+        },
+    );
     let file = cache.file("proxies");
-    let old = Proxy::spawn(isolated(&released).args(["proxy", "--members-file"]).arg(file), free_address()).ready();
+    let old = Proxy::spawn(
+        isolated(&released)
+            .args(["proxy", "--members-file"])
+            .arg(file),
+        free_address(),
+    )
+    .ready();
     let new = cache.proxy(&[]);
     (cache, [old, new])
 }
@@ -34,8 +47,19 @@ fn there_and_back(name: &str, change: impl Fn(&mut Cache, &[&Proxy])) {
         cache.keeper_binary = binary;
         change(&mut cache, &proxies);
         cache.settle(&proxies);
-        let is_new = |index| cache.memcached(index).connect().get("__memring:pulse").unwrap().contains(r#""seal""#);
-        assert_eq!([0, 1, 2].map(is_new), [cache.keeper_binary.is_none(); 3], "the wrong release keeps a member");
+        let is_new = |index| {
+            cache
+                .memcached(index)
+                .connect()
+                .get("__memring:pulse")
+                .unwrap()
+                .contains(r#""seal""#)
+        };
+        assert_eq!(
+            [0, 1, 2].map(is_new),
+            [cache.keeper_binary.is_none(); 3],
+            "the wrong release keeps a member"
+        );
     }
     let report = load.finish();
     println!("{name}: {}", report.summary());
@@ -45,7 +69,9 @@ fn there_and_back(name: &str, change: impl Fn(&mut Cache, &[&Proxy])) {
 #[test]
 fn pods_are_replaced_one_by_one() {
     there_and_back("pods replaced", |cache, proxies| {
-        (0..3).rev().for_each(|index| cache.replace_pod(index, proxies, |_| {}))
+        (0..3)
+            .rev()
+            .for_each(|index| cache.replace_pod(index, proxies, |_| {}))
     });
 }
 
@@ -64,14 +90,21 @@ fn keepers_are_replaced_beside_their_memcached_while_the_cache_scales() {
 #[test]
 fn a_cas_matches_at_a_proxy_of_the_other_release_unless_that_is_the_first_version() {
     let is_first_version = std::env::var("MEMRING_RELEASED_COMMIT").unwrap() == FIRST_VERSION;
-    let expected = if is_first_version { ["EXISTS", "STORED"] } else { ["STORED", "EXISTS"] };
+    let expected = if is_first_version {
+        ["EXISTS", "STORED"]
+    } else {
+        ["STORED", "EXISTS"]
+    };
     let (_cache, proxies) = released_cache();
     let mut clients = proxies.each_ref().map(Proxy::connect);
     for (reader, other) in [(0, 1), (1, 0)] {
         assert_eq!(clients[reader].set("key", "v"), "STORED");
         let cas = clients[reader].send("gets key\r\n").hits().unwrap()[0].cas;
         let swap = format!("cas key 0 0 1 {cas}\r\nw");
-        assert_eq!([other, reader].map(|client| clients[client].ask(&swap)), expected);
+        assert_eq!(
+            [other, reader].map(|client| clients[client].ask(&swap)),
+            expected
+        );
     }
 }
 
@@ -88,7 +121,11 @@ fn a_released_proxy_reads_nothing_stale_while_new_owners_serve_early() {
     cache.kill_pod(2);
     cache.announce(&[0, 3], &[1]);
     eventually("a new owner serves early", || {
-        cache.memcached(3).connect().get("__memring:record").is_some_and(|record| record.contains("awaited"))
+        cache
+            .memcached(3)
+            .connect()
+            .get("__memring:record")
+            .is_some_and(|record| record.contains("awaited"))
     });
     cache.settle(&proxies);
     let report = load.finish();

@@ -1,6 +1,12 @@
 //! The application in the end-to-end tests' pods. It knows only `localhost:11211`.
 
-#![allow(dead_code, missing_docs, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+#![allow(
+    dead_code,
+    missing_docs,
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic
+)]
 
 #[path = "../support/connection.rs"]
 mod connection;
@@ -17,7 +23,11 @@ fn main() {
     match &Vec::from_iter(arguments.iter().map(String::as_str))[..] {
         // Until its input ends, through its own sidecar and any others.
         ["load", prefix, keys, others @ ..] => {
-            let proxies: Vec<_> = others.iter().map(|other| other.parse().unwrap()).chain([local]).collect();
+            let proxies: Vec<_> = others
+                .iter()
+                .map(|other| other.parse().unwrap())
+                .chain([local])
+                .collect();
             let load = load::Load::start(&proxies, prefix, keys.parse().unwrap());
             println!("loading");
             std::io::stdin().read_to_end(&mut Vec::new()).unwrap();
@@ -37,18 +47,31 @@ fn main() {
         }
         // They are not read until its input ends.
         ["store", prefix, count] => {
-            let keys: Vec<_> = (0..count.parse().unwrap()).map(|index: usize| format!("{prefix}:{index}")).collect();
-            connection::Connection::new(local).set_all(keys.iter().map(|key| (key.clone(), "v".into())));
+            let keys: Vec<_> = (0..count.parse().unwrap())
+                .map(|index: usize| format!("{prefix}:{index}"))
+                .collect();
+            connection::Connection::new(local)
+                .set_all(keys.iter().map(|key| (key.clone(), "v".into())));
             println!("loading");
             std::io::stdin().read_to_end(&mut Vec::new()).unwrap();
-            println!("{}", connection::Connection::new(local).get_all(&keys).len());
+            println!(
+                "{}",
+                connection::Connection::new(local).get_all(&keys).len()
+            );
         }
         ["idle"] => std::thread::sleep(std::time::Duration::MAX),
         [mode] => {
             let mut connection = connection::Connection::new(local);
             let key = format!("first:{}", fastrand::u64(..));
-            println!("first request: {} {:?}", connection.set(&key, "v"), connection.get(&key));
-            println!("token: {}", std::fs::exists("/var/run/secrets/kubernetes.io/serviceaccount/token").unwrap());
+            println!(
+                "first request: {} {:?}",
+                connection.set(&key, "v"),
+                connection.get(&key)
+            );
+            println!(
+                "token: {}",
+                std::fs::exists("/var/run/secrets/kubernetes.io/serviceaccount/token").unwrap()
+            );
             if *mode == "stay" {
                 std::thread::sleep(std::time::Duration::MAX);
             }

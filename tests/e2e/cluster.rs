@@ -44,8 +44,17 @@ pub fn names(what: &str) -> Vec<String> {
 
 #[track_caller]
 pub fn apply(object: &Value) {
-    let mut child = command("kubectl apply -f -").stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
-    child.stdin.take().unwrap().write_all(object.to_string().as_bytes()).unwrap();
+    let mut child = command("kubectl apply -f -")
+        .stdin(Stdio::piped())
+        .stdout(Stdio::null())
+        .spawn()
+        .unwrap();
+    child
+        .stdin
+        .take()
+        .unwrap()
+        .write_all(object.to_string().as_bytes())
+        .unwrap();
     assert!(child.wait().unwrap().success());
 }
 
@@ -57,8 +66,12 @@ impl Namespaces {
         for name in ["cache", "shop", "other"] {
             // `create` fails on a namespace that is somebody's, so none is ever deleted here.
             sh(&format!("kubectl create namespace {name}"));
-            sh(&format!("kubectl label namespace {name} pod-security.kubernetes.io/enforce=restricted"));
-            eventually("it has its account", || !names(&format!("-n {name} serviceaccounts")).is_empty());
+            sh(&format!(
+                "kubectl label namespace {name} pod-security.kubernetes.io/enforce=restricted"
+            ));
+            eventually("it has its account", || {
+                !names(&format!("-n {name} serviceaccounts")).is_empty()
+            });
         }
         Self
     }
@@ -72,7 +85,10 @@ impl Drop for Namespaces {
                 "kubectl logs -n cache -l app.kubernetes.io/name=memring --all-containers --prefix --tail 30",
                 "kubectl logs -n shop -l app -c memring --prefix --tail 30",
             ] {
-                eprintln!("{}", String::from_utf8_lossy(&command(line).output().unwrap().stdout));
+                eprintln!(
+                    "{}",
+                    String::from_utf8_lossy(&command(line).output().unwrap().stdout)
+                );
             }
         }
         for line in [
@@ -94,12 +110,21 @@ pub fn install(helm: &str, values: &str) {
 pub fn await_injection() {
     apply(&workload("Deployment", "shop", "probe", 0, None));
     let pod = "kubectl run probe -n shop --image e2e-app:e2e --labels memring/inject=cache --dry-run=server -o yaml --overrides";
-    let spec = json!({"spec": get("-n shop deployment probe")["spec"]["template"]["spec"]}).to_string();
-    eventually("the policy is in force", || run(command(pod).arg(&spec)).contains("memring-api-access"));
+    let spec =
+        json!({"spec": get("-n shop deployment probe")["spec"]["template"]["spec"]}).to_string();
+    eventually("the policy is in force", || {
+        run(command(pod).arg(&spec)).contains("memring-api-access")
+    });
 }
 
 /// Its pods have no token, and the label that asks for the sidecar of the release `inject`.
-pub fn workload(kind: &str, namespace: &str, name: &str, replicas: u32, inject: Option<&str>) -> Value {
+pub fn workload(
+    kind: &str,
+    namespace: &str,
+    name: &str,
+    replicas: u32,
+    inject: Option<&str>,
+) -> Value {
     let is_job = kind == "Job";
     let mut labels = json!({"app": name});
     if let Some(release) = inject {
@@ -114,9 +139,10 @@ pub fn workload(kind: &str, namespace: &str, name: &str, replicas: u32, inject: 
     }});
     let (version, spec) = match is_job {
         true => ("batch/v1", json!({"backoffLimit": 0, "template": template})),
-        false => {
-            ("apps/v1", json!({"replicas": replicas, "selector": {"matchLabels": {"app": name}}, "template": template}))
-        }
+        false => (
+            "apps/v1",
+            json!({"replicas": replicas, "selector": {"matchLabels": {"app": name}}, "template": template}),
+        ),
     };
     json!({"apiVersion": version, "kind": kind, "metadata": {"name": name, "namespace": namespace}, "spec": spec})
 }
@@ -130,7 +156,9 @@ pub struct App {
 impl App {
     /// Waits for the deployment, whose pods must have had no restart.
     pub fn pods_of(namespace: &str, deployment: &str) -> Vec<Self> {
-        sh(&format!("kubectl rollout status -n {namespace} deployment/{deployment} --timeout 90s"));
+        sh(&format!(
+            "kubectl rollout status -n {namespace} deployment/{deployment} --timeout 90s"
+        ));
         let pods = format!("-n {namespace} pods -l app={deployment}");
         assert!(
             get(&pods)["items"]
@@ -139,24 +167,38 @@ impl App {
                 .iter()
                 .all(|pod| pod["status"]["containerStatuses"][0]["restartCount"] == 0)
         );
-        names(&pods).into_iter().map(|name| Self { namespace: namespace.into(), name }).collect()
+        names(&pods)
+            .into_iter()
+            .map(|name| Self {
+                namespace: namespace.into(),
+                name,
+            })
+            .collect()
     }
 
     pub fn log(&self, container: &str) -> String {
-        sh(&format!("kubectl logs -n {} {} -c {container}", self.namespace, self.name))
+        sh(&format!(
+            "kubectl logs -n {} {} -c {container}",
+            self.namespace, self.name
+        ))
     }
 
     #[track_caller]
     pub fn assert_first_request_worked(&self) {
         eventually("it has started", || self.log("app").contains("token"));
-        assert_eq!(self.log("app"), "first request: STORED Some(\"v\")\ntoken: false\n");
+        assert_eq!(
+            self.log("app"),
+            "first request: STORED Some(\"v\")\ntoken: false\n"
+        );
     }
 
     /// With no flags, in the sidecar.
     pub fn memring(&self, arguments: &str) -> String {
-        let output =
-            command(&format!("kubectl exec -n {} {} -c memring -- memring {arguments}", self.namespace, self.name))
-                .output();
+        let output = command(&format!(
+            "kubectl exec -n {} {} -c memring -- memring {arguments}",
+            self.namespace, self.name
+        ))
+        .output();
         String::from_utf8(output.unwrap().stdout).unwrap()
     }
 
@@ -170,11 +212,12 @@ impl App {
         eventually("the sidecar has the ring", || {
             let status = self.status();
             let pods = get("-n cache pods -l app.kubernetes.io/component=cache");
-            let addresses = pods["items"]
-                .as_array()
-                .unwrap()
-                .iter()
-                .map(|pod| json!(format!("{}:11211", pod["status"]["podIP"].as_str().unwrap_or(""))));
+            let addresses = pods["items"].as_array().unwrap().iter().map(|pod| {
+                json!(format!(
+                    "{}:11211",
+                    pod["status"]["podIP"].as_str().unwrap_or("")
+                ))
+            });
             status["members"].as_array().is_some_and(|members| {
                 members.len() == count
                     && members.iter().all(|member| member["up"] == true)
@@ -188,7 +231,9 @@ impl App {
         let address = |other: &Self| {
             format!(
                 "{}:11211",
-                get(&format!("-n {} pod {}", other.namespace, other.name))["status"]["podIP"].as_str().unwrap()
+                get(&format!("-n {} pod {}", other.namespace, other.name))["status"]["podIP"]
+                    .as_str()
+                    .unwrap()
             )
         };
         let other = also_through.map(address).unwrap_or_default();
@@ -197,9 +242,15 @@ impl App {
 
     /// Runs `e2e-app` in the pod.
     pub fn start(&self, arguments: &str) -> Load {
-        let mut command =
-            command(&format!("kubectl exec -i -n {} {} -c app -- e2e-app {arguments}", self.namespace, self.name));
-        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let mut command = command(&format!(
+            "kubectl exec -i -n {} {} -c app -- e2e-app {arguments}",
+            self.namespace, self.name
+        ));
+        let mut child = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
         let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
         assert_eq!(lines.next().unwrap().unwrap(), "loading");
         Load { child, lines }
@@ -232,7 +283,10 @@ pub fn start_apps() -> Vec<App> {
 }
 
 /// The owners of `keys` on the sidecar's ring.
-pub fn owners(app: &App, keys: impl IntoIterator<Item = String>) -> std::collections::BTreeSet<String> {
+pub fn owners(
+    app: &App,
+    keys: impl IntoIterator<Item = String>,
+) -> std::collections::BTreeSet<String> {
     let members = app.status()["members"]
         .as_array()
         .unwrap()
@@ -240,7 +294,15 @@ pub fn owners(app: &App, keys: impl IntoIterator<Item = String>) -> std::collect
         .map(|member| format!("{}=127.0.0.1:1", member["name"].as_str().unwrap()))
         .collect::<Vec<_>>();
     let proxy = Proxy::start(&["--member", &members.join(",")]);
-    keys.into_iter().map(|key| run(&mut proxy.command(&["locate", &key])).split(' ').next().unwrap().into()).collect()
+    keys.into_iter()
+        .map(|key| {
+            run(&mut proxy.command(&["locate", &key]))
+                .split(' ')
+                .next()
+                .unwrap()
+                .into()
+        })
+        .collect()
 }
 
 /// A proxy outside the cluster, as a service account of `namespace`.
@@ -254,12 +316,20 @@ pub fn outside(namespace: &str, arguments: &str) -> (Proxy, tempfile::NamedTempF
             &json!({"apiVersion": "networking.k8s.io/v1", "kind": "NetworkPolicy", "metadata": metadata, "spec": spec}),
         );
     }
-    let mut config: Value = serde_json::from_str(&sh("kubectl config view --minify --flatten -o json")).unwrap();
-    config["users"][0]["user"] = json!({"token": sh(&format!("kubectl create token default -n {namespace}")).trim()});
+    let mut config: Value =
+        serde_json::from_str(&sh("kubectl config view --minify --flatten -o json")).unwrap();
+    config["users"][0]["user"] =
+        json!({"token": sh(&format!("kubectl create token default -n {namespace}")).trim()});
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, config.to_string()).unwrap();
     (
-        Proxy::spawn(memring().arg("proxy").args(arguments.split(' ')).env("KUBECONFIG", file.path()), free_address()),
+        Proxy::spawn(
+            memring()
+                .arg("proxy")
+                .args(arguments.split(' '))
+                .env("KUBECONFIG", file.path()),
+            free_address(),
+        ),
         file,
     )
 }

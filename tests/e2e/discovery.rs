@@ -12,7 +12,10 @@ use crate::support::{eventually, http, run};
 #[test]
 fn pods_come_go_and_change_address_under_load() {
     let _namespaces = Namespaces::create();
-    install("helm", "injection.enabled=true,keeper.enabled=false,memcached.preStopSeconds=2");
+    install(
+        "helm",
+        "injection.enabled=true,keeper.enabled=false,memcached.preStopSeconds=2",
+    );
     let app = &start_apps()[0];
     let digest = app.await_ring(3);
     let (observer, _kubeconfig) = outside("shop", "--service cache/cache");
@@ -27,16 +30,27 @@ fn pods_come_go_and_change_address_under_load() {
         .stdout(Stdio::piped())
         .spawn()
         .unwrap();
-        let mut events = BufReader::new(watcher.stdout.take().unwrap()).lines().map(Result::unwrap);
+        let mut events = BufReader::new(watcher.stdout.take().unwrap())
+            .lines()
+            .map(Result::unwrap);
         events.next();
-        let mut scale = command(&format!("kubectl scale -n cache statefulset/cache --replicas {count}"))
-            .stdout(Stdio::null())
-            .spawn()
+        let mut scale = command(&format!(
+            "kubectl scale -n cache statefulset/cache --replicas {count}"
+        ))
+        .stdout(Stdio::null())
+        .spawn()
+        .unwrap();
+        events
+            .find(|ready| ready.matches("true").count() == count)
             .unwrap();
-        events.find(|ready| ready.matches("true").count() == count).unwrap();
         let heard = Instant::now();
-        eventually("the change is in force", || observer.members().len() == count);
-        println!("{count} members in force {:.0?} after the event", heard.elapsed());
+        eventually("the change is in force", || {
+            observer.members().len() == count
+        });
+        println!(
+            "{count} members in force {:.0?} after the event",
+            heard.elapsed()
+        );
         assert!(heard.elapsed() < Duration::from_secs(1));
         assert!(scale.wait().unwrap().success());
         watcher.kill().and_then(|()| watcher.wait()).unwrap();
@@ -48,14 +62,20 @@ fn pods_come_go_and_change_address_under_load() {
     assert_eq!(app.await_ring(3), digest);
     assert_ne!(address(), old);
     let report = load.finish();
-    println!("without keepers, 3 to 5 to 3 and a new address: {}", report.summary());
+    println!(
+        "without keepers, 3 to 5 to 3 and a new address: {}",
+        report.summary()
+    );
     assert_eq!(report.errors, 0);
 
     // With only `cache-2` changing, the other members' keys never fail or miss.
     let load = app.load(300, None);
     sh("kubectl delete pod -n cache cache-2");
     app.await_ring(3);
-    assert_eq!(owners(app, load.finish().troubled), BTreeSet::from(["cache-2".into()]));
+    assert_eq!(
+        owners(app, load.finish().troubled),
+        BTreeSet::from(["cache-2".into()])
+    );
 }
 
 #[test]
@@ -71,14 +91,24 @@ fn the_api_server_restarts() {
     let proxy = proxy.ready();
     let load = Load::start(&[proxy.address], "key", 1000);
     sh(&format!("{node} pkill -KILL -x kube-apiserver"));
-    eventually("the proxy notices", || proxy.metric("memring_discovery_errors_total") > 0.0);
-    eventually("the API server is back", || {
-        command("kubectl scale -n cache statefulset/cache --replicas 4").output().unwrap().status.success()
+    eventually("the proxy notices", || {
+        proxy.metric("memring_discovery_errors_total") > 0.0
     });
-    eventually("the proxy catches up", || proxy.members().len() == 4 && proxy.metric("memring_discovery_up") == 1.0);
+    eventually("the API server is back", || {
+        command("kubectl scale -n cache statefulset/cache --replicas 4")
+            .output()
+            .unwrap()
+            .status
+            .success()
+    });
+    eventually("the proxy catches up", || {
+        proxy.members().len() == 4 && proxy.metric("memring_discovery_up") == 1.0
+    });
     load.finish().assert_warm_and_fresh();
     app.await_ring(4);
-    eventually("the sidecar's watch is back", || app.status()["discovery"]["error"].is_null());
+    eventually("the sidecar's watch is back", || {
+        app.status()["discovery"]["error"].is_null()
+    });
 }
 
 #[test]
@@ -86,31 +116,67 @@ fn each_mistake_gets_one_message_with_its_remedy() {
     let _namespaces = Namespaces::create();
     install("helm", "keeper.enabled=false,memcached.preStopSeconds=1");
     for (namespace, arguments, remedy) in [
-        ("other", "--service cache/cache", "add the pod's namespace to clientNamespaces"),
-        ("shop", "--service cache/cache --endpoints", "list and watch on endpoints;"),
-        ("shop", "--service cache/cash", "there is no Service cash in namespace cache"),
-        ("shop", "--service cache/cache --port-name mc", "set --port-name to one of memcache (11211)"),
+        (
+            "other",
+            "--service cache/cache",
+            "add the pod's namespace to clientNamespaces",
+        ),
+        (
+            "shop",
+            "--service cache/cache --endpoints",
+            "list and watch on endpoints;",
+        ),
+        (
+            "shop",
+            "--service cache/cash",
+            "there is no Service cash in namespace cache",
+        ),
+        (
+            "shop",
+            "--service cache/cache --port-name mc",
+            "set --port-name to one of memcache (11211)",
+        ),
     ] {
         let (proxy, _kubeconfig) = outside(namespace, arguments);
         eventually(remedy, || http(proxy.admin, "/readyz").1.contains(remedy));
         std::thread::sleep(Duration::from_millis(1500));
-        assert_eq!((proxy.process.log().matches("ERROR").count(), http(proxy.admin, "/readyz").0), (1, 503));
+        assert_eq!(
+            (
+                proxy.process.log().matches("ERROR").count(),
+                http(proxy.admin, "/readyz").0
+            ),
+            (1, 503)
+        );
         assert_eq!(proxy.connect().get("a"), None);
     }
 
     // An application starts, and stays ready, although its sidecar may not watch.
     apply(&workload("Deployment", "other", "forbidden", 0, None));
-    run(command("kubectl patch deployment forbidden -n other --patch")
-        .arg(sh("kubectl get configmap cache-sidecar -n cache -o jsonpath={.data.patch}")));
+    run(
+        command("kubectl patch deployment forbidden -n other --patch").arg(sh(
+            "kubectl get configmap cache-sidecar -n cache -o jsonpath={.data.patch}",
+        )),
+    );
     sh("kubectl scale deployment forbidden -n other --replicas 1");
-    assert!(App::pods_of("other", "forbidden")[0].log("memring").contains("403"));
+    assert!(
+        App::pods_of("other", "forbidden")[0]
+            .log("memring")
+            .contains("403")
+    );
 
     sh("kubectl create role endpoints -n cache --verb list,watch --resource endpoints");
-    sh("kubectl create rolebinding endpoints -n cache --role endpoints --serviceaccount shop:default");
-    let proxies = ["--service cache/cache --endpoints", "--service cache/cache --port-name memcache"]
-        .map(|arguments| outside("shop", arguments));
+    sh(
+        "kubectl create rolebinding endpoints -n cache --role endpoints --serviceaccount shop:default",
+    );
+    let proxies = [
+        "--service cache/cache --endpoints",
+        "--service cache/cache --port-name memcache",
+    ]
+    .map(|arguments| outside("shop", arguments));
     sh("kubectl scale -n cache statefulset/cache --replicas 2");
     for (proxy, _) in &proxies {
-        eventually("it follows", || http(proxy.admin, "/readyz").0 == 200 && proxy.members() == ["cache-0", "cache-1"]);
+        eventually("it follows", || {
+            http(proxy.admin, "/readyz").0 == 200 && proxy.members() == ["cache-0", "cache-1"]
+        });
     }
 }

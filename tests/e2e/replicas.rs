@@ -11,7 +11,9 @@ struct NodeZone;
 
 impl NodeZone {
     fn set(&self, zone: &str) {
-        sh(&format!("kubectl label nodes --all --overwrite {ZONE_LABEL}={zone}"));
+        sh(&format!(
+            "kubectl label nodes --all --overwrite {ZONE_LABEL}={zone}"
+        ));
     }
 
     /// Waits until the zone has `count` pods, all with a node.
@@ -38,7 +40,8 @@ fn await_replicas(app: &App, members: usize) {
         let status = app.status();
         let pods = get("-n cache pods -l memring/zone").to_string();
         let is_current = |member: &serde_json::Value| {
-            member["up"] == true && pods.contains(&member["address"].to_string().replace(":11211", ""))
+            member["up"] == true
+                && pods.contains(&member["address"].to_string().replace(":11211", ""))
         };
         let is_whole = |pool: &&serde_json::Value| {
             let all = pool["members"].as_array().unwrap();
@@ -47,7 +50,9 @@ fn await_replicas(app: &App, members: usize) {
                 && all.len() == members
                 && all.iter().all(is_current)
         };
-        status["pools"].as_array().is_some_and(|pools| pools.iter().filter(is_whole).count() == 3)
+        status["pools"]
+            .as_array()
+            .is_some_and(|pools| pools.iter().filter(is_whole).count() == 3)
     });
 }
 
@@ -55,24 +60,37 @@ fn await_replicas(app: &App, members: usize) {
 fn a_pod_and_then_a_whole_zone_are_deleted_by_force_and_the_hits_stay() {
     let _namespaces = Namespaces::create();
     let node = NodeZone;
-    let values = "zones={a,b,c},memcached.initialReplicas=2,memcached.memoryMiB=64,injection.enabled=true";
+    let values =
+        "zones={a,b,c},memcached.initialReplicas=2,memcached.memoryMiB=64,injection.enabled=true";
     sh(&format!(
         "helm install cache charts/memring -n cache --set {IMAGES},clientNamespaces={{shop}},{values},proxy.settings.listen=0.0.0.0:11211"
     ));
-    ["a", "c", "b"].iter().for_each(|zone| node.schedule(zone, 2));
+    ["a", "c", "b"]
+        .iter()
+        .for_each(|zone| node.schedule(zone, 2));
     let apps = start_apps();
     apps.iter().for_each(|app| await_replicas(app, 2));
     assert!(apps[0].memring("status").contains("zone b: trusted, local"));
     let unread = apps[1].start("store unread 5000");
 
-    for (zone, pods) in [("a", "cache-a-1"), ("a", "-l memring/zone=a"), ("b", "-l memring/zone=b")] {
+    for (zone, pods) in [
+        ("a", "cache-a-1"),
+        ("a", "-l memring/zone=a"),
+        ("b", "-l memring/zone=b"),
+    ] {
         node.set(zone);
         let load = apps[0].load(5000, Some(&apps[1]));
-        sh(&format!("kubectl delete pod -n cache {pods} --grace-period 0 --force"));
+        sh(&format!(
+            "kubectl delete pod -n cache {pods} --grace-period 0 --force"
+        ));
         node.schedule(zone, 2);
         apps.iter().for_each(|app| await_replicas(app, 2));
         let report = load.finish();
-        println!("{pods} deleted by force, writes failing for {:.1?}: {}", report.outage, report.summary());
+        println!(
+            "{pods} deleted by force, writes failing for {:.1?}: {}",
+            report.outage,
+            report.summary()
+        );
         assert!(report.stale == 0);
         assert!(report.worst_second() >= 99.0);
         assert!(report.afterwards.percent() >= 99.0);
@@ -83,7 +101,9 @@ fn a_pod_and_then_a_whole_zone_are_deleted_by_force_and_the_hits_stay() {
 
     let load = apps[0].load(5000, Some(&apps[1]));
     sh("kubectl scale statefulset -n cache -l app.kubernetes.io/instance=cache --replicas 3");
-    ["a", "b", "c"].iter().for_each(|zone| node.schedule(zone, 3));
+    ["a", "b", "c"]
+        .iter()
+        .for_each(|zone| node.schedule(zone, 3));
     await_replicas(&apps[0], 3);
     load.finish().assert_warm_and_fresh();
     assert_eq!(apps[0].memring("check").matches("ok ").count(), 9);
@@ -94,21 +114,32 @@ fn a_running_cache_gets_zones_by_the_steps_of_the_manual_and_by_no_others() {
     let _namespaces = Namespaces::create();
     let node = NodeZone;
     node.set("a");
-    install("helm", "memcached.initialReplicas=2,memcached.memoryMiB=64,injection.enabled=true");
+    install(
+        "helm",
+        "memcached.initialReplicas=2,memcached.memoryMiB=64,injection.enabled=true",
+    );
     let apps = start_apps();
     apps[0].await_ring(2);
     assert_eq!(apps[0].memring("set greeting hello"), "stored\n");
-    let upgrade =
-        |values: &str| command(&format!("helm upgrade cache charts/memring -n cache --reuse-values --set {values}"));
+    let upgrade = |values: &str| {
+        command(&format!(
+            "helm upgrade cache charts/memring -n cache --reuse-values --set {values}"
+        ))
+    };
     for values in ["zones={a,b,c}", "zones={a,b,c},replication.originalZone=a"] {
         let refusal = String::from_utf8(upgrade(values).output().unwrap().stderr).unwrap();
-        assert!(refusal.contains("must first be in replication.standbyZones"), "{refusal}");
+        assert!(
+            refusal.contains("must first be in replication.standbyZones"),
+            "{refusal}"
+        );
     }
 
     let restart_sidecars = || {
         sh("kubectl rollout restart -n shop deployment/app");
         sh("kubectl rollout status -n shop deployment/app --timeout 90s");
-        eventually("the old pods have gone", || names("-n shop pods -l app=app").len() == 2);
+        eventually("the old pods have gone", || {
+            names("-n shop pods -l app=app").len() == 2
+        });
         App::pods_of("shop", "app")
     };
     // The original pods are kept where they are, since this cluster cannot be in three zones at once.
@@ -116,8 +147,14 @@ fn a_running_cache_gets_zones_by_the_steps_of_the_manual_and_by_no_others() {
     crate::support::run(&mut upgrade(&format!(
         "zones={{a,b,c}},replication.originalZone=a,replication.standbyZones={{b,c}},{unpinned} --wait"
     )));
-    assert!(restart_sidecars()[0].memring("status").contains("zone b: not trusted, standby"));
-    crate::support::run(&mut upgrade("replication.originalZone=a --set-json replication.standbyZones=[] --wait"));
+    assert!(
+        restart_sidecars()[0]
+            .memring("status")
+            .contains("zone b: not trusted, standby")
+    );
+    crate::support::run(&mut upgrade(
+        "replication.originalZone=a --set-json replication.standbyZones=[] --wait",
+    ));
     let apps = restart_sidecars();
     await_replicas(&apps[0], 2);
     sh("kubectl delete pod -n cache -l memring/zone=a --grace-period 0 --force");

@@ -26,8 +26,15 @@ fn an_upgrade_with_the_old_values_is_warm() {
     sh("kubectl rollout status -n cache statefulset/cache --timeout 180s");
     apps.iter().for_each(|app| _ = app.await_ring(3));
     let report = load.finish();
-    println!("an upgrade under the released sidecars: {}", report.summary());
+    println!(
+        "an upgrade under the released sidecars: {}",
+        report.summary()
+    );
     report.assert_warm_and_fresh();
-    assert!(!get("-n cache pods").to_string().contains("memring:released"));
+    assert!(
+        !get("-n cache pods")
+            .to_string()
+            .contains("memring:released")
+    );
     assert!(sh("helm test cache -n cache").contains("Succeeded"));
 }

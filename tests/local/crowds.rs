@@ -28,7 +28,14 @@ struct Scene {
 impl Scene {
     fn new() -> Self {
         let limit = getrlimit(Resource::Nofile);
-        setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
+        setrlimit(
+            Resource::Nofile,
+            Rlimit {
+                current: limit.maximum,
+                ..limit
+            },
+        )
+        .unwrap();
         let ca = Ca::new("right");
         let secrets = Secrets::new(&ca.pem(), &ca.issue(NAME));
         let tls_address = free_address();
@@ -41,7 +48,13 @@ impl Scene {
         ];
         let mut cache = Cache::plain(1, 1);
         let proxy = cache.proxy(&words(&flags));
-        Self { proxy, tls_address, ca: ca.pem(), _secrets: secrets, _cache: cache }
+        Self {
+            proxy,
+            tls_address,
+            ca: ca.pem(),
+            _secrets: secrets,
+            _cache: cache,
+        }
     }
 
     /// It has finished its handshake.
@@ -98,9 +111,14 @@ fn unfinished_tls_records_count_towards_the_cap_and_their_clients_are_evicted() 
         client.conn.write_tls(&mut record).unwrap();
         client.sock.write_all(&record[..record.len() - 1]).unwrap();
     }
-    eventually("one is evicted", || scene.proxy.metric("memring_clients_evicted_total") > 0.0);
+    eventually("one is evicted", || {
+        scene.proxy.metric("memring_clients_evicted_total") > 0.0
+    });
     assert!(scene.proxy.metric("memring_buffer_bytes") <= CAP as f64);
-    assert_eq!(scene.proxy.connect().set("honest", &"v".repeat(500_000)), "STORED");
+    assert_eq!(
+        scene.proxy.connect().set("honest", &"v".repeat(500_000)),
+        "STORED"
+    );
 }
 
 #[test]
@@ -117,7 +135,9 @@ fn plain_clients_that_all_store_at_once_succeed_within_the_limit() {
     const CLIENTS: usize = 3000;
     let scene = Scene::new();
     let mut clients = Vec::from_iter((0..CLIENTS).map(|_| scene.proxy.connect().0.into_inner()));
-    eventually("all are accepted", || scene.proxy.metric("memring_clients") == CLIENTS as f64);
+    eventually("all are accepted", || {
+        scene.proxy.metric("memring_clients") == CLIENTS as f64
+    });
     store_at_once(&scene, &mut clients, 30_000);
     scene.assert_peak_within(CAP + BASE + CLIENTS * PLAIN_CLIENT);
 }

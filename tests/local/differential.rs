@@ -29,8 +29,19 @@ fn value(random: &mut Rng) -> String {
         1..=8 => "y".repeat(random.usize(..70_000)),
         9..=150 => random.u32(..1000).to_string(),
         // From 2^63 on, memcached 1.6.18 looks for a minus sign in whatever memory follows the value.
-        _ => pick(random, &["", "v", "END\r\n", "\r\nget key1\r\n", "9223372036854775807", "a\0b", "VALUE key1 0 1"])
-            .into(),
+        _ => pick(
+            random,
+            &[
+                "",
+                "v",
+                "END\r\n",
+                "\r\nget key1\r\n",
+                "9223372036854775807",
+                "a\0b",
+                "VALUE key1 0 1",
+            ],
+        )
+        .into(),
     }
 }
 
@@ -55,13 +66,30 @@ fn number(random: &mut Rng) -> &'static str {
 }
 
 fn exptime(random: &mut Rng) -> &'static str {
-    pick(random, &["0", "0", "0", "1000", "2592000", "2592001", "2147483647", "-1"])
+    pick(
+        random,
+        &[
+            "0",
+            "0",
+            "0",
+            "1000",
+            "2592000",
+            "2592001",
+            "2147483647",
+            "-1",
+        ],
+    )
 }
 
 fn classic(random: &mut Rng) -> String {
     let key = key(random);
-    let tail = pick(random, &["", "", "", " noreply", " ", " noreply ", " extra"]);
-    let keys: Vec<_> = (0..random.usize(1..30)).map(|_| self::key(random)).collect();
+    let tail = pick(
+        random,
+        &["", "", "", " noreply", " ", " noreply ", " extra"],
+    );
+    let keys: Vec<_> = (0..random.usize(1..30))
+        .map(|_| self::key(random))
+        .collect();
     let value = value(random);
     match random.u8(..12) {
         0..=2 => format!(
@@ -76,36 +104,97 @@ fn classic(random: &mut Rng) -> String {
             keys[..keys.len().min(4)].join("  ")
         ),
         4..=7 => {
-            let verb = pick(random, &["set", "set", "add", "replace", "append", "prepend"]);
+            let verb = pick(
+                random,
+                &["set", "set", "add", "replace", "append", "prepend"],
+            );
             let flags = pick(random, &["0", "5", "4294967295"]);
-            format!("{verb} {key} {flags} {} {}{tail}\r\n{value}\r\n", exptime(random), value.len())
+            format!(
+                "{verb} {key} {flags} {} {}{tail}\r\n{value}\r\n",
+                exptime(random),
+                value.len()
+            )
         }
-        8 => format!("cas {key} 0 0 {} {}{tail}\r\n{value}\r\n", value.len(), pick(random, &["0", "99999999999"])),
-        9 => format!("{} {key} {}{tail}\r\nmd {key}\r\n", pick(random, &["incr", "decr"]), number(random)),
-        10 => format!("touch {key} {}{tail}\r\n", pick(random, &["0", "1000", "-1", "soon"])),
-        _ => format!("delete {key}{}{tail}\n", pick(random, &["", "", " 0", " 5"])),
+        8 => format!(
+            "cas {key} 0 0 {} {}{tail}\r\n{value}\r\n",
+            value.len(),
+            pick(random, &["0", "99999999999"])
+        ),
+        9 => format!(
+            "{} {key} {}{tail}\r\nmd {key}\r\n",
+            pick(random, &["incr", "decr"]),
+            number(random)
+        ),
+        10 => format!(
+            "touch {key} {}{tail}\r\n",
+            pick(random, &["0", "1000", "-1", "soon"])
+        ),
+        _ => format!(
+            "delete {key}{}{tail}\n",
+            pick(random, &["", "", " 0", " 5"])
+        ),
     }
 }
 
 fn meta(random: &mut Rng) -> String {
     let (key, encoded) = match random.u8(..6) {
-        0 => (pick(random, &["a2V5MQ==", "YSBi", "YS.Bi", "AAEC", "YQ", "Y==="]).into(), " b"),
+        0 => (
+            pick(random, &["a2V5MQ==", "YSBi", "YS.Bi", "AAEC", "YQ", "Y==="]).into(),
+            " b",
+        ),
         _ => (key(random), ""),
     };
     let (verb, own): (_, &[&str]) = match random.u8(..9) {
-        0..=2 => ("mg", &["v", "v", "f", "s", "c", "u", "q", "T1000", "N1000", "R5", "h", "t"]),
-        3..=5 => {
-            ("ms", &["c", "q", "F9", "T1000", "T-1", "ME", "MA", "MP", "MR", "MS", "MX", "M", "C99999999999", "Fx"])
-        }
+        0..=2 => (
+            "mg",
+            &[
+                "v", "v", "f", "s", "c", "u", "q", "T1000", "N1000", "R5", "h", "t",
+            ],
+        ),
+        3..=5 => (
+            "ms",
+            &[
+                "c",
+                "q",
+                "F9",
+                "T1000",
+                "T-1",
+                "ME",
+                "MA",
+                "MP",
+                "MR",
+                "MS",
+                "MX",
+                "M",
+                "C99999999999",
+                "Fx",
+            ],
+        ),
         6 => ("md", &["q", "I", "T1000", "C99999999999"]),
         7 if random.bool() => ("ma", &["v", "q", "D5", "MD", "M+", "MX", "c", "Dx"]),
         7 => ("ma", &["v", "N0", "J13", "D2", "M-", "Jx"]),
-        _ => return pick(random, &["mn\r\n", "me key1\r\n", "me a2V5MQ== b\r\n", "me\r\n", "mx key1\r\n"]).into(),
+        _ => {
+            return pick(
+                random,
+                &[
+                    "mn\r\n",
+                    "me key1\r\n",
+                    "me a2V5MQ== b\r\n",
+                    "me\r\n",
+                    "mx key1\r\n",
+                ],
+            )
+            .into();
+        }
     };
     let common = ["k", "Oabc", "k", "O", "Pproxy", "Lhint", "!", "Tx"];
     let mut flags = String::from(encoded);
     for _ in 0..random.usize(..5) {
-        let choices = if random.u8(..4) == 0 { &common[..] } else { own };
+        let choices = if random.u8(..4) == 0 {
+            &common[..]
+        } else {
+            own
+        };
         flags += &format!(" {}", pick(random, choices));
     }
     match (verb, value(random)) {
@@ -151,24 +240,46 @@ fn malformed(random: &mut Rng) -> String {
             pick(random, &["delete", "mg", "md", "ma", "me", "incr", "touch"]),
             pick(random, &["", " 1"])
         ),
-        1 => format!("{} unused O{}\r\n", pick(random, &["mg", "md"]), "o".repeat(random.usize(30..34))),
+        1 => format!(
+            "{} unused O{}\r\n",
+            pick(random, &["mg", "md"]),
+            "o".repeat(random.usize(30..34))
+        ),
         2 => format!("mg key1{}\r\n", " v".repeat(random.usize(15..22))),
-        3 => (0..random.usize(..30)).map(|_| random.char('\x01'..='\x7f')).chain(['\n']).collect(),
+        3 => (0..random.usize(..30))
+            .map(|_| random.char('\x01'..='\x7f'))
+            .chain(['\n'])
+            .collect(),
         _ => pick(random, &fixed).into(),
     }
 }
 
 fn binary(random: &mut Rng) -> Vec<u8> {
-    let key = if random.u8(..8) == 0 { pick(random, &["a b", "a\nb", "\0"]).into() } else { key(random) };
-    let mut packet = Packet { opaque: random.u32(..), ..Packet::new(random.u8(..0x26), &key) };
+    let key = if random.u8(..8) == 0 {
+        pick(random, &["a b", "a\nb", "\0"]).into()
+    } else {
+        key(random)
+    };
+    let mut packet = Packet {
+        opaque: random.u32(..),
+        ..Packet::new(random.u8(..0x26), &key)
+    };
     let exptime = [0u32, 0, 1000, 2592001, u32::MAX][random.usize(..5)].to_be_bytes();
     match packet.opcode {
         0x01..=0x03 | 0x11..=0x13 => {
-            (packet.extras, packet.value) = ([random.u32(..).to_be_bytes(), exptime].concat(), value(random).into())
+            (packet.extras, packet.value) = (
+                [random.u32(..).to_be_bytes(), exptime].concat(),
+                value(random).into(),
+            )
         }
         0x0e | 0x0f | 0x19 | 0x1a => packet.value = value(random).into(),
         0x05 | 0x06 | 0x15 | 0x16 => {
-            packet.extras = [&random.u64(..9).to_be_bytes()[..], &random.u64(..).to_be_bytes(), &exptime].concat()
+            packet.extras = [
+                &random.u64(..9).to_be_bytes()[..],
+                &random.u64(..).to_be_bytes(),
+                &exptime,
+            ]
+            .concat()
         }
         0x1c..=0x1e | 0x23 | 0x24 => packet.extras = exptime.into(),
         0x1b | 0x1f | 0x25 => packet.key.clear(),
@@ -181,9 +292,21 @@ fn binary(random: &mut Rng) -> Vec<u8> {
     if !matches!(packet.opcode, 0x01 | 0x11) {
         packet.value.truncate(70_000);
     }
-    packet.cas = if random.u8(..8) == 0 { 99_999_999_999 } else { 0 };
+    packet.cas = if random.u8(..8) == 0 {
+        99_999_999_999
+    } else {
+        0
+    };
     let counts = matches!(packet.opcode, 0x05 | 0x06 | 0x15 | 0x16);
-    [packet.bytes(), if counts { Packet::new(0x14, key).bytes() } else { Vec::new() }].concat()
+    [
+        packet.bytes(),
+        if counts {
+            Packet::new(0x14, key).bytes()
+        } else {
+            Vec::new()
+        },
+    ]
+    .concat()
 }
 
 /// Everything up to the connection's end.
@@ -205,17 +328,27 @@ fn converse(address: SocketAddr, requests: &[u8], random: &mut Rng) -> Vec<u8> {
     })
 }
 
-fn compare(proxy: Proxy, generate: impl Fn(&mut Rng) -> Vec<u8>, normalize: impl Fn(&[u8]) -> Vec<String>) {
+fn compare(
+    proxy: Proxy,
+    generate: impl Fn(&mut Rng) -> Vec<u8>,
+    normalize: impl Fn(&[u8]) -> Vec<String>,
+) {
     let direct = Memcached::start(&[]);
     for seed in 0..std::env::var("MEMRING_SEEDS").map_or(300, |count| count.parse().unwrap()) {
         let mut random = Rng::with_seed(seed);
         let requests = generate(&mut random);
-        let [expected, actual] =
-            [direct.address, proxy.address].map(|address| normalize(&converse(address, &requests, &mut random)));
-        if let Some(at) = (0..expected.len().max(actual.len())).find(|&at| expected.get(at) != actual.get(at)) {
+        let [expected, actual] = [direct.address, proxy.address]
+            .map(|address| normalize(&converse(address, &requests, &mut random)));
+        if let Some(at) =
+            (0..expected.len().max(actual.len())).find(|&at| expected.get(at) != actual.get(at))
+        {
             let around = |replies: &[String]| {
                 Vec::from_iter(
-                    replies.iter().take(at + 2).skip(at.saturating_sub(3)).map(|reply| format!("{reply:.200}")),
+                    replies
+                        .iter()
+                        .take(at + 2)
+                        .skip(at.saturating_sub(3))
+                        .map(|reply| format!("{reply:.200}")),
                 )
             };
             let requests: Vec<_> = requests
@@ -232,18 +365,25 @@ fn compare(proxy: Proxy, generate: impl Fn(&mut Rng) -> Vec<u8>, normalize: impl
 }
 
 fn compare_text(proxy: Proxy) {
-    let varying = Regex::new(r"(?m)(^VALUE (?-u:[^ ])+ \d+ \d+ |^(?:VA|HD).* c|cas=)[1-9]\d*").unwrap();
+    let varying =
+        Regex::new(r"(?m)(^VALUE (?-u:[^ ])+ \d+ \d+ |^(?:VA|HD).* c|cas=)[1-9]\d*").unwrap();
     // Whether an item has been read differs between its copies.
     let is_replicated = proxy.ring()["replica"].is_object();
-    let times =
-        Regex::new(if is_replicated { r"( t| h|exp=|la=|fetch=)(-?\d+|yes|no)" } else { r"( t|exp=|la=)-?\d+" })
-            .unwrap();
+    let times = Regex::new(if is_replicated {
+        r"( t| h|exp=|la=|fetch=)(-?\d+|yes|no)"
+    } else {
+        r"( t|exp=|la=)-?\d+"
+    })
+    .unwrap();
     compare(
         proxy,
         |random| {
-            let commands =
-                (0..random.usize(1..60)).map(|_| [classic, classic, meta, meta, malformed][random.usize(..5)](random));
-            commands.chain(["quit\r\n".into()]).collect::<String>().into()
+            let commands = (0..random.usize(1..60))
+                .map(|_| [classic, classic, meta, meta, malformed][random.usize(..5)](random));
+            commands
+                .chain(["quit\r\n".into()])
+                .collect::<String>()
+                .into()
         },
         |replies| {
             let replies = varying.replace_all(replies, &b"${1}N"[..]);
@@ -260,7 +400,9 @@ fn compare_binary(proxy: Proxy) {
     compare(
         proxy,
         |random| {
-            let mut requests: Vec<_> = (0..random.usize(1..60)).flat_map(|_| binary(random)).collect();
+            let mut requests: Vec<_> = (0..random.usize(1..60))
+                .flat_map(|_| binary(random))
+                .collect();
             // Each of these ends the connection.
             let endings = [
                 Packet::new(0x07, ""),
@@ -273,8 +415,20 @@ fn compare_binary(proxy: Proxy) {
             requests
         },
         |mut replies| {
-            let packets = std::iter::from_fn(|| (!replies.is_empty()).then(|| Packet::read(&mut replies).unwrap()));
-            packets.map(|packet| format!("{:?}", Packet { cas: packet.cas.min(1), ..packet })).collect()
+            let packets = std::iter::from_fn(|| {
+                (!replies.is_empty()).then(|| Packet::read(&mut replies).unwrap())
+            });
+            packets
+                .map(|packet| {
+                    format!(
+                        "{:?}",
+                        Packet {
+                            cas: packet.cas.min(1),
+                            ..packet
+                        }
+                    )
+                })
+                .collect()
         },
     );
 }
@@ -304,7 +458,10 @@ fn both_with_two_pools() {
     for compare in [compare_text, compare_binary] {
         let mut first = Cache::plain(2, 2);
         let mut second = Cache::kept(2, 2);
-        let pools = format!("--pools=[{}]", second.as_pool("second", &["key1", "key5", "kk", "ключ"]));
+        let pools = format!(
+            "--pools=[{}]",
+            second.as_pool("second", &["key1", "key5", "kk", "ключ"])
+        );
         compare(first.proxy(&[&pools]));
         assert!(second.memcached(0).connect().stat("cmd_set") > 100);
     }
@@ -314,7 +471,17 @@ fn both_with_two_pools() {
 fn both_with_tls_and_a_password() {
     let secrets = Arc::new(Secrets::any());
     for compare in [compare_text, compare_binary] {
-        compare(Cache::with(3, 3, Setup { secrets: Some(&secrets), ..Setup::kept() }).proxy(&[]));
+        compare(
+            Cache::with(
+                3,
+                3,
+                Setup {
+                    secrets: Some(&secrets),
+                    ..Setup::kept()
+                },
+            )
+            .proxy(&[]),
+        );
     }
 }
 

@@ -11,7 +11,9 @@ use rustix::process::Signal;
 use crate::support::{Memcached, Process, Proxy, eventually, free_address, http, memring};
 
 fn members(names: &[&str]) -> String {
-    names.iter().fold("members:\n".into(), |text, name| text + &format!("  - name: {name}\n    address: 127.0.0.1:1\n"))
+    names.iter().fold("members:\n".into(), |text, name| {
+        text + &format!("  - name: {name}\n    address: 127.0.0.1:1\n")
+    })
 }
 
 #[test]
@@ -38,21 +40,35 @@ fn a_members_file_survives_symlink_swaps_and_broken_versions() {
         (&members(&["a", "a"]), "two members"),
     ] {
         swap(broken);
-        eventually(cause, || proxy.ring()["discovery"]["error"].as_str().is_some_and(|error| error.contains(cause)));
-        assert_eq!((proxy.members().len(), proxy.metric("memring_discovery_up")), (2, 0.0));
+        eventually(cause, || {
+            proxy.ring()["discovery"]["error"]
+                .as_str()
+                .is_some_and(|error| error.contains(cause))
+        });
+        assert_eq!(
+            (proxy.members().len(), proxy.metric("memring_discovery_up")),
+            (2, 0.0)
+        );
     }
     swap(&members(&["c"]));
-    eventually("it recovers", || proxy.members() == ["c"] && proxy.metric("memring_discovery_up") == 1.0);
+    eventually("it recovers", || {
+        proxy.members() == ["c"] && proxy.metric("memring_discovery_up") == 1.0
+    });
 }
 
 #[test]
 fn files_work_as_people_save_them_or_name_the_cause() {
-    let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| Vec::from_iter(text.encode_utf16().flat_map(bytes));
+    let utf16 =
+        |text: &str, bytes: fn(u16) -> [u8; 2]| Vec::from_iter(text.encode_utf16().flat_map(bytes));
     let directory = tempfile::tempdir().unwrap();
     let file = directory.path().join("file.yaml");
-    for (flag, text) in
-        [("--members-file", members(&["é"])), ("--config", "member:\n  - é=127.0.0.1:1\ntimeout: 1s\n".into())]
-    {
+    for (flag, text) in [
+        ("--members-file", members(&["é"])),
+        (
+            "--config",
+            "member:\n  - é=127.0.0.1:1\ntimeout: 1s\n".into(),
+        ),
+    ] {
         let marked = format!("\u{feff}{text}");
         let good = [
             marked.clone().into(),
@@ -63,15 +79,24 @@ fn files_work_as_people_save_them_or_name_the_cause() {
         ];
         for bytes in good {
             fs::write(&file, bytes).unwrap();
-            assert_eq!(Proxy::start(&[flag, file.to_str().unwrap()]).members(), ["é"]);
+            assert_eq!(
+                Proxy::start(&[flag, file.to_str().unwrap()]).members(),
+                ["é"]
+            );
         }
         let bad: [(Vec<u8>, &str); 7] = [
             (
                 text.replace("  ", "\t").into(),
                 "file.yaml:2: found character that cannot start any token at line 2 column 1, while scanning for the next token (the line has a tab",
             ),
-            (text.chars().map(|c| c as u8).collect(), "line 2 is not UTF-8"),
-            (format!("{text}colour: red\n").into(), "file.yaml:4: unknown"),
+            (
+                text.chars().map(|c| c as u8).collect(),
+                "line 2 is not UTF-8",
+            ),
+            (
+                format!("{text}colour: red\n").into(),
+                "file.yaml:4: unknown",
+            ),
             (text.replace(":1\n", ":\n").into(), "file.yaml:"),
             ("[".repeat(100_000).into(), "nest deeper"),
             (vec![b'#'; 2 << 20], "limit of 1 MiB"),
@@ -79,9 +104,14 @@ fn files_work_as_people_save_them_or_name_the_cause() {
         ];
         for (bytes, cause) in bad {
             fs::write(&file, bytes).unwrap();
-            let mut proxy = Proxy::spawn(memring().args(["proxy", flag]).arg(&file), free_address());
+            let mut proxy =
+                Proxy::spawn(memring().args(["proxy", flag]).arg(&file), free_address());
             assert_eq!(proxy.process.wait().code(), Some(2));
-            assert!(proxy.process.log().contains(cause), "{flag}: {cause:?} is not in {}", proxy.process.log());
+            assert!(
+                proxy.process.log().contains(cause),
+                "{flag}: {cause:?} is not in {}",
+                proxy.process.log()
+            );
         }
     }
 }
@@ -91,7 +121,10 @@ fn a_host_name_is_resolved_and_a_new_address_keeps_the_keys() {
     let port = free_address().port();
     let member = Memcached::start_at(([127, 0, 0, 1], port).into(), &[]);
     let named = Proxy::start(&["--member", &format!("a=localhost:{port},b=127.0.0.1:1")]);
-    assert_eq!(named.ring()["members"][0]["address"], member.address.to_string());
+    assert_eq!(
+        named.ring()["members"][0]["address"],
+        member.address.to_string()
+    );
     assert_eq!(
         named.ring()["digest"],
         Proxy::start(&["--member", "b=127.0.0.1:3", "--member", "a=127.0.0.1:2"]).ring()["digest"]
@@ -121,8 +154,9 @@ fn dns_gives_srv_or_address_records_and_an_outage_changes_nothing() {
         format!("--port={}", server.port()),
         format!("--addn-hosts={}", hosts.display()),
     ]);
-    let dnsmasq =
-        Process::spawn(command.arg(format!("--srv-host=_memcache._tcp.cache.test,cache-0.cache.test,{port}")));
+    let dnsmasq = Process::spawn(command.arg(format!(
+        "--srv-host=_memcache._tcp.cache.test,cache-0.cache.test,{port}"
+    )));
     let start = |name: &str| Proxy::start(&["--dns", name, "--dns-server", &server.to_string()]);
 
     let by_service = start("_memcache._tcp.cache.test");
@@ -132,10 +166,18 @@ fn dns_gives_srv_or_address_records_and_an_outage_changes_nothing() {
     );
     let by_address = start(&format!("pool.test:{port}"));
     assert_eq!(by_address.connect().get("a").as_deref(), Some("1"));
-    fs::write(&hosts, format!("{ip} pool.test\n{} pool.test\n", free_address().ip())).unwrap();
+    fs::write(
+        &hosts,
+        format!("{ip} pool.test\n{} pool.test\n", free_address().ip()),
+    )
+    .unwrap();
     dnsmasq.signal(Signal::HUP);
-    eventually("the new record is in force", || by_address.members().len() == 2);
-    eventually("the lost record is reported", || by_service.metric("memring_discovery_up") == 0.0);
+    eventually("the new record is in force", || {
+        by_address.members().len() == 2
+    });
+    eventually("the lost record is reported", || {
+        by_service.metric("memring_discovery_up") == 0.0
+    });
     assert_eq!(by_service.connect().get("a").as_deref(), Some("1"));
 }
 
@@ -149,8 +191,11 @@ fn an_expired_version_and_a_dead_watch_each_lead_to_a_new_list() {
         let mut lists = 0;
         let mut open = Vec::new();
         for mut stream in listener.incoming().flatten() {
-            let head: String =
-                BufReader::new(&stream).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
+            let head: String = BufReader::new(&stream)
+                .lines()
+                .map_while(Result::ok)
+                .take_while(|line| !line.is_empty())
+                .collect();
             let body = match (head.contains("watch=true"), lists) {
                 (false, _) => {
                     lists += 1;
@@ -177,10 +222,20 @@ fn an_expired_version_and_a_dead_watch_each_lead_to_a_new_list() {
         "{{current-context: a, contexts: [{{name: a, context: {{cluster: a}}}}], clusters: [{{name: a, cluster: {{server: 'http://{address}'}}}}]}}"
     );
     fs::write(&kubeconfig, content).unwrap();
-    let proxy =
-        Proxy::spawn(memring().args(["proxy", "--service", "cache"]).env("KUBECONFIG", kubeconfig), free_address())
-            .ready();
-    eventually("the third list replaces the others", || proxy.members() == ["3-0", "3-1", "3-2"]);
-    assert_eq!(proxy.process.log().matches("discovery failed").count(), 1, "only the dead watch is worth a message");
+    let proxy = Proxy::spawn(
+        memring()
+            .args(["proxy", "--service", "cache"])
+            .env("KUBECONFIG", kubeconfig),
+        free_address(),
+    )
+    .ready();
+    eventually("the third list replaces the others", || {
+        proxy.members() == ["3-0", "3-1", "3-2"]
+    });
+    assert_eq!(
+        proxy.process.log().matches("discovery failed").count(),
+        1,
+        "only the dead watch is worth a message"
+    );
     assert_eq!(http(proxy.admin, "/readyz").0, 200);
 }

@@ -15,7 +15,14 @@ fn flush_set_get(client: &mut Connection, pause: Duration) {
     assert_eq!(client.ask("flush_all"), "OK");
     let value = fastrand::u64(..).to_string();
     client.set_all(keys(20).into_iter().map(|key| (key, value.clone())));
-    assert_eq!(client.get_all(&keys(20)).iter().filter(|hit| hit.value == value).count(), 20);
+    assert_eq!(
+        client
+            .get_all(&keys(20))
+            .iter()
+            .filter(|hit| hit.value == value)
+            .count(),
+        20
+    );
     sleep(pause);
 }
 
@@ -28,7 +35,14 @@ fn repeat_for(seconds: u64, mut action: impl FnMut()) {
 
 #[track_caller]
 fn assert_undisturbed(cache: &Cache, proxy: &Proxy, epoch: &serde_json::Value) {
-    assert_eq!((&proxy.ring()["epoch"], proxy.metric("memring_errors_total"), cache.logged("WARN")), (epoch, 0.0, 0));
+    assert_eq!(
+        (
+            &proxy.ring()["epoch"],
+            proxy.metric("memring_errors_total"),
+            cache.logged("WARN")
+        ),
+        (epoch, 0.0, 0)
+    );
 }
 
 #[test]
@@ -38,7 +52,9 @@ fn flushes_in_quick_succession_refuse_nothing_and_leave_the_ring_alone() {
     let mut client = proxy.connect();
     let epoch = proxy.ring()["epoch"].clone();
     for millis in [100, 50, 20, 0] {
-        repeat_for(3, || flush_set_get(&mut client, Duration::from_millis(millis)));
+        repeat_for(3, || {
+            flush_set_get(&mut client, Duration::from_millis(millis))
+        });
     }
     cache.settle(&[&proxy]);
     assert_undisturbed(&cache, &proxy, &epoch);
@@ -54,7 +70,11 @@ fn a_flush_needs_no_keeper_to_be_awake() {
     repeat_for(5, || flush_set_get(&mut client, Duration::from_millis(200)));
     cache.keeper(0).thaw();
     eventually("the record is back", || {
-        cache.memcached(0).connect().get("__memring:record").is_some_and(|record| record.contains("holding"))
+        cache
+            .memcached(0)
+            .connect()
+            .get("__memring:record")
+            .is_some_and(|record| record.contains("holding"))
     });
     assert_eq!(client.get_all(&keys(20)).len(), 20);
     assert_undisturbed(&cache, &proxy, &epoch);
@@ -70,10 +90,19 @@ fn scaling_ends_in_one_attempt_while_flushes_go_on() {
         let attempts = cache.logged("phase=Copying");
         cache.scale(members);
         while proxy.members().len() != members {
-            assert!(started.elapsed() < Duration::from_secs(30), "the handoff does not end");
+            assert!(
+                started.elapsed() < Duration::from_secs(30),
+                "the handoff does not end"
+            );
             flush_set_get(&mut client, Duration::from_millis(millis));
         }
-        assert_eq!((client.get_all(&keys(20)).len(), cache.logged("phase=Copying") - attempts), (20, 4));
+        assert_eq!(
+            (
+                client.get_all(&keys(20)).len(),
+                cache.logged("phase=Copying") - attempts
+            ),
+            (20, 4)
+        );
     }
 }
 
@@ -91,7 +120,11 @@ fn a_flush_in_mid_copy_takes_the_copies_back_and_spares_what_follows() {
     cache.settle(&[&proxy]);
     let hits = client.get_all(&keys(10_000));
     assert!(hits.len() == 500, "{} hits", hits.len());
-    assert!(hits.iter().all(|hit| hit.value == "new"), "{} hits", hits.len());
+    assert!(
+        hits.iter().all(|hit| hit.value == "new"),
+        "{} hits",
+        hits.len()
+    );
 }
 
 #[test]
@@ -123,8 +156,12 @@ fn a_proxy_that_starts_while_no_record_names_the_ring_does_not_guess_it() {
     cache.scale(2);
     let late = cache.proxy(&[]);
     let mut late_client = late.connect();
-    keys(20).iter().for_each(|key| assert!(late_client.set(key, "late").starts_with("SERVER_ERROR")));
-    eventually("the log says why", || late.process.log().contains("the ring is unknown"));
+    keys(20)
+        .iter()
+        .for_each(|key| assert!(late_client.set(key, "late").starts_with("SERVER_ERROR")));
+    eventually("the log says why", || {
+        late.process.log().contains("the ring is unknown")
+    });
     cache.keeper(0).thaw();
     cache.settle(&[&early, &late]);
     assert_eq!(late_client.get_all(&keys(20)).len(), 20);
@@ -137,6 +174,8 @@ fn a_keeper_that_restarts_without_its_record_counts_the_keys_that_it_gives_up() 
     cache.pods[0].keeper = None;
     flush_set_get(&mut proxy.connect(), Duration::ZERO);
     cache.start_keeper(0);
-    eventually("the loss is logged", || cache.logged("cannot be trusted") == 1);
+    eventually("the loss is logged", || {
+        cache.logged("cannot be trusted") == 1
+    });
     assert!(cache.metric("memring_keys_lost_total") >= 20.0);
 }

@@ -4,10 +4,14 @@ use std::collections::BTreeSet;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use crate::support::{Cache, Connection, Memcached, Proxy, Setup, eventually, free_address, http, metric};
+use crate::support::{
+    Cache, Connection, Memcached, Proxy, Setup, eventually, free_address, http, metric,
+};
 
 fn keys(prefix: &str, count: usize) -> Vec<String> {
-    (0..count).map(|index| format!("{prefix}:{index}")).collect()
+    (0..count)
+        .map(|index| format!("{prefix}:{index}"))
+        .collect()
 }
 
 fn store(connection: &mut Connection, keys: &[String], value: &str) {
@@ -22,20 +26,33 @@ fn lost(cache: &Cache, reason: &str) -> usize {
 fn write_until(proxy: &Proxy, members: usize, mut write: impl FnMut()) {
     let started = Instant::now();
     while proxy.members().len() != members {
-        assert!(started.elapsed() < Duration::from_secs(60), "the handoff does not end");
+        assert!(
+            started.elapsed() < Duration::from_secs(60),
+            "the handoff does not end"
+        );
         write();
     }
 }
 
 #[track_caller]
 fn assert_one_attempt_and_nobody_emptied(cache: &Cache, attempts_before: usize) {
-    assert_eq!(cache.logged("phase=Copying") - attempts_before, cache.pods.len());
+    assert_eq!(
+        cache.logged("phase=Copying") - attempts_before,
+        cache.pods.len()
+    );
     assert_eq!((lost(cache, "emptied"), lost(cache, "discarded")), (0, 0));
 }
 
 #[test]
 fn a_copy_that_memcached_refuses_leaves_its_key_absent() {
-    let mut cache = Cache::with(2, 1, Setup { keeper: Some(&["--copy-rate", "200"]), ..Setup::default() });
+    let mut cache = Cache::with(
+        2,
+        1,
+        Setup {
+            keeper: Some(&["--copy-rate", "200"]),
+            ..Setup::default()
+        },
+    );
     cache.memcached_options = ["-m", "8"].map(Into::into).into();
     cache.start_pod(1);
     let proxy = cache.proxy(&[]);
@@ -44,16 +61,24 @@ fn a_copy_that_memcached_refuses_leaves_its_key_absent() {
     // Uploads that never end hold the new owner's memory, where no eviction can reach it.
     let upload = format!("set upload 0 0 1000000\r\n{}", "u".repeat(999_000));
     let uploads: Vec<_> = (0..12).map(|_| cache.memcached(1).connect()).collect();
-    uploads
-        .iter()
-        .for_each(|connection| std::io::Write::write_all(&mut connection.stream(), upload.as_bytes()).unwrap());
+    uploads.iter().for_each(|connection| {
+        std::io::Write::write_all(&mut connection.stream(), upload.as_bytes()).unwrap()
+    });
 
     cache.announce(&[1], &[0]);
-    eventually("some keys are copied", || cache.memcached(1).keys().len() >= 20);
+    eventually("some keys are copied", || {
+        cache.memcached(1).keys().len() >= 20
+    });
     let copied = &cache.memcached(1).keys()[..20];
     store(&mut client, copied, &"n".repeat(1_000_000));
     cache.settle(&[&proxy]);
-    assert_eq!((client.get_all(copied).len(), client.get_all(&keys("key", 600)).len()), (0, 580));
+    assert_eq!(
+        (
+            client.get_all(copied).len(),
+            client.get_all(&keys("key", 600)).len()
+        ),
+        (0, 580)
+    );
     eventually("the loss is counted", || lost(&cache, "refused") >= 20);
     assert_eq!(cache.logged("lost keys: memcached refused"), 1);
 }
@@ -61,14 +86,23 @@ fn a_copy_that_memcached_refuses_leaves_its_key_absent() {
 /// Rewrites 900 kB values of the leaving member at `share` of its link's rate. Returns how many of them are missing.
 fn rewrite_through_a_handoff(share: f64) -> (usize, Cache) {
     const LINK_RATE: usize = 15_000_000;
-    let mut cache = Cache::with(2, 1, Setup { link_rate: Some(LINK_RATE), ..Setup::kept() });
+    let mut cache = Cache::with(
+        2,
+        1,
+        Setup {
+            link_rate: Some(LINK_RATE),
+            ..Setup::kept()
+        },
+    );
     let proxy = cache.proxy(&[]);
     let mut client = proxy.connect();
     let quiet = keys("quiet", 1000);
     let large = keys("large", 50);
     let value = |version: usize| format!("{version:010}").repeat(90_000);
     store(&mut client, &quiet, "q");
-    large.iter().for_each(|key| assert_eq!(client.set(key, &value(0)), "STORED"));
+    large
+        .iter()
+        .for_each(|key| assert_eq!(client.set(key, &value(0)), "STORED"));
 
     cache.announce(&[1], &[0]);
     let started = Instant::now();
@@ -76,7 +110,10 @@ fn rewrite_through_a_handoff(share: f64) -> (usize, Cache) {
     let mut random = fastrand::Rng::with_seed(1);
     let mut writes = 0;
     while proxy.members() != ["cache-1"] {
-        assert!(started.elapsed() < Duration::from_secs(60), "the handoff does not end");
+        assert!(
+            started.elapsed() < Duration::from_secs(60),
+            "the handoff does not end"
+        );
         writes += 1;
         let index = random.usize(..large.len());
         assert_eq!(client.set(&large[index], &value(writes)), "STORED");
@@ -87,9 +124,17 @@ fn rewrite_through_a_handoff(share: f64) -> (usize, Cache) {
                 .saturating_sub(started.elapsed()),
         );
     }
-    assert_eq!((client.get_all(&quiet).len(), client.get("last")), (quiet.len(), Some(writes.to_string())));
-    let found = large.iter().zip(versions).filter_map(|(key, version)| Some((client.get(key)?, version)));
-    let hits = found.inspect(|(found, version)| assert!(*found == value(*version), "a stale value")).count();
+    assert_eq!(
+        (client.get_all(&quiet).len(), client.get("last")),
+        (quiet.len(), Some(writes.to_string()))
+    );
+    let found = large
+        .iter()
+        .zip(versions)
+        .filter_map(|(key, version)| Some((client.get(key)?, version)));
+    let hits = found
+        .inspect(|(found, version)| assert!(*found == value(*version), "a stale value"))
+        .count();
     (large.len() - hits, cache)
 }
 
@@ -102,19 +147,31 @@ fn large_writes_at_half_the_rate_of_the_link_lose_no_key() {
 #[test]
 fn writes_that_outrun_the_link_lose_only_their_own_keys_which_are_counted() {
     let (missing, cache) = rewrite_through_a_handoff(3.0);
-    assert!((1..=lost(&cache, "outrun")).contains(&missing), "{missing} are missing");
+    assert!(
+        (1..=lost(&cache, "outrun")).contains(&missing),
+        "{missing} are missing"
+    );
     assert_eq!(cache.logged("lost keys: they were written faster"), 1);
 }
 
 #[test]
 fn copies_that_crowd_the_slab_class_of_the_record_cost_no_attempt() {
-    let mut cache = Cache::with(3, 3, Setup { memcached: &["-m", "32"], ..Setup::kept() });
+    let mut cache = Cache::with(
+        3,
+        3,
+        Setup {
+            memcached: &["-m", "32"],
+            ..Setup::kept()
+        },
+    );
     let proxy = cache.proxy(&[]);
     let mut random = fastrand::Rng::with_seed(1);
     let mut client = proxy.connect();
     client.stuff("large", 110_000_000, || random.usize(2000..20_000));
     cache.start_memcached(2);
-    eventually("the member is back", || client.set(&proxy.key_of(2), "v") == "STORED");
+    eventually("the member is back", || {
+        client.set(&proxy.key_of(2), "v") == "STORED"
+    });
     cache.settle(&[&proxy]);
     client.stuff("small", 90_000_000, || random.usize(300..1000));
 
@@ -123,12 +180,22 @@ fn copies_that_crowd_the_slab_class_of_the_record_cost_no_attempt() {
     cache.scale(2);
     write_until(&proxy, 2, || store(&mut client, &keys("written", 10), "v"));
     assert_eq!(cache.logged("phase=Copying") - attempts, 3);
-    assert_eq!((cache.logged("cannot be trusted"), lost(&cache, "discarded")), (emptied, 0));
+    assert_eq!(
+        (cache.logged("cannot be trusted"), lost(&cache, "discarded")),
+        (emptied, 0)
+    );
 }
 
 #[test]
 fn heavy_writes_of_the_size_of_the_record_cost_no_attempt() {
-    let mut cache = Cache::with(4, 3, Setup { memcached: &["-m", "16"], ..Setup::kept() });
+    let mut cache = Cache::with(
+        4,
+        3,
+        Setup {
+            memcached: &["-m", "16"],
+            ..Setup::kept()
+        },
+    );
     let proxy = cache.proxy(&[]);
     let mut random = fastrand::Rng::with_seed(1);
     let mut client = proxy.connect();
@@ -137,18 +204,41 @@ fn heavy_writes_of_the_size_of_the_record_cost_no_attempt() {
     let attempts = cache.logged("phase=Copying");
     cache.scale(4);
     // The gate, the notes, the pulse and the record all fall among these sizes.
-    let mut item = || (format!("key:{}", written.next().unwrap()), "v".repeat(random.usize(1..1000)));
+    let mut item = || {
+        (
+            format!("key:{}", written.next().unwrap()),
+            "v".repeat(random.usize(1..1000)),
+        )
+    };
     write_until(&proxy, 4, || client.set_all((0..2000).map(|_| item())));
     assert_one_attempt_and_nobody_emptied(&cache, attempts);
 }
 
 #[test]
 fn members_that_never_evict_scale_as_they_do_without_keepers() {
-    let mut cache = Cache::with(4, 3, Setup { memcached: &["-m", "8", "-M"], ..Setup::default() });
+    let mut cache = Cache::with(
+        4,
+        3,
+        Setup {
+            memcached: &["-m", "8", "-M"],
+            ..Setup::default()
+        },
+    );
     cache.keeper_arguments = Some(vec!["--stand-by".into()]);
     (0..4).for_each(|index| cache.start_keeper(index));
-    eventually("the pods are ready", || cache.pods.iter().all(|pod| http(pod.admin, "/readyz").0 == 200));
-    assert_eq!((cache.metric("memring_keeper_standing_by"), cache.logged("started with -M")), (4.0, 4));
+    eventually("the pods are ready", || {
+        cache
+            .pods
+            .iter()
+            .all(|pod| http(pod.admin, "/readyz").0 == 200)
+    });
+    assert_eq!(
+        (
+            cache.metric("memring_keeper_standing_by"),
+            cache.logged("started with -M")
+        ),
+        (4.0, 4)
+    );
     let proxy = cache.proxy(&[]);
     let mut client = proxy.connect();
     client.stuff("key", 40_000_000, || 1000);
@@ -157,7 +247,9 @@ fn members_that_never_evict_scale_as_they_do_without_keepers() {
 
     cache.scale(4);
     eventually("the ring has grown", || proxy.members().len() == 4);
-    let still_owned: usize = (0..3).map(|index| cache.memcached(index).keys().len()).sum();
+    let still_owned: usize = (0..3)
+        .map(|index| cache.memcached(index).keys().len())
+        .sum();
     let hits = client.get_all(&keys("key", 40_000)).len();
     assert!(still_owned == stored, "{hits} of {stored}");
     assert!(hits * 100 >= stored * 72, "{hits} of {stored}");
@@ -166,25 +258,39 @@ fn members_that_never_evict_scale_as_they_do_without_keepers() {
 /// The slab classes that have a page, and with `-m` the capacity that they take.
 fn pages(memcached: &Memcached) -> BTreeSet<String> {
     let slabs = memcached.connect().exchange("stats slabs\r\n");
-    slabs.lines().filter(|line| line.contains(":total_pages")).map(Into::into).collect()
+    slabs
+        .lines()
+        .filter(|line| line.contains(":total_pages"))
+        .map(Into::into)
+        .collect()
 }
 
 #[test]
 fn a_handoff_under_writes_takes_no_more_slab_pages_than_a_quiet_one() {
-    let [quiet, busy] =
-        [false, true].map(|writes| {
-            let mut cache = Cache::with(2, 1, Setup { memcached: &["-m", "64"], ..Setup::kept() });
-            let proxy = cache.proxy(&[]);
-            let mut client = proxy.connect();
-            let keys = keys(&"k".repeat(100), 2000);
-            store(&mut client, &keys, "v");
-            cache.scale(2);
-            write_until(&proxy, 2, || {
-                if writes { store(&mut client, &keys, "w") } else { sleep(Duration::from_millis(20)) }
-            });
-            assert_eq!(metric(cache.pods[0].admin, "memring_keys_lost_total"), 0.0);
-            pages(cache.memcached(0))
+    let [quiet, busy] = [false, true].map(|writes| {
+        let mut cache = Cache::with(
+            2,
+            1,
+            Setup {
+                memcached: &["-m", "64"],
+                ..Setup::kept()
+            },
+        );
+        let proxy = cache.proxy(&[]);
+        let mut client = proxy.connect();
+        let keys = keys(&"k".repeat(100), 2000);
+        store(&mut client, &keys, "v");
+        cache.scale(2);
+        write_until(&proxy, 2, || {
+            if writes {
+                store(&mut client, &keys, "w")
+            } else {
+                sleep(Duration::from_millis(20))
+            }
         });
+        assert_eq!(metric(cache.pods[0].admin, "memring_keys_lost_total"), 0.0);
+        pages(cache.memcached(0))
+    });
     assert_eq!(busy, quiet);
 }
 
@@ -199,5 +305,11 @@ fn keys_for_a_keeper_that_cannot_be_reached_are_counted() {
     store(&mut proxy.connect(), &keys("key", 100), "v");
     cache.announce(&[1], &[0]);
     cache.settle(&[&proxy]);
-    assert_eq!((proxy.connect().get_all(&keys("key", 100)).len(), lost(&cache, "undelivered")), (0, 100));
+    assert_eq!(
+        (
+            proxy.connect().get_all(&keys("key", 100)).len(),
+            lost(&cache, "undelivered")
+        ),
+        (0, 100)
+    );
 }

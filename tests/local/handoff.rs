@@ -16,7 +16,12 @@ fn fill(connection: &mut Connection, count: usize, value: &str) {
 /// How many of the keys are hits, all of which must have `value`.
 #[track_caller]
 fn hits(proxy: &Proxy, count: usize, value: &str) -> usize {
-    proxy.connect().get_all(&keys(count)).iter().inspect(|hit| assert_eq!(hit.value, value, "{}", hit.key)).count()
+    proxy
+        .connect()
+        .get_all(&keys(count))
+        .iter()
+        .inspect(|hit| assert_eq!(hit.value, value, "{}", hit.key))
+        .count()
 }
 
 #[test]
@@ -33,14 +38,21 @@ fn items_move_with_their_flags_ttl_and_odd_keys() {
     );
     assert_eq!(text.exchange(&stores), "HD\r\n".repeat(7) + "HD W\r\n");
     assert_eq!(
-        (text.set(&"k".repeat(250), &big).as_str(), binary.call(&Packet::set("a b\n\0", "6")).status),
+        (
+            text.set(&"k".repeat(250), &big).as_str(),
+            binary.call(&Packet::set("a b\n\0", "6")).status
+        ),
         ("STORED", 0)
     );
     let before = text.send("gets soon\r\n").hits().unwrap()[0].cas;
 
     cache.announce(&[1], &[0]);
     cache.settle(&[&proxy]);
-    let ttl = |connection: &mut Connection, key| connection.ask(&format!("mg {key} t"))[4..].parse::<i64>().unwrap();
+    let ttl = |connection: &mut Connection, key| {
+        connection.ask(&format!("mg {key} t"))[4..]
+            .parse::<i64>()
+            .unwrap()
+    };
     assert!((940..=1000).contains(&ttl(&mut text, "soon")));
     assert!(ttl(&mut text, "never") == -1);
     assert!((ttl(&mut text, "late") - 31_536_000).abs() < 60);
@@ -55,8 +67,13 @@ fn items_move_with_their_flags_ttl_and_odd_keys() {
     let after = text.send("gets soon\r\n").hits().unwrap()[0].cas;
     assert!(before != after);
     assert!(before.max(after) < 1 << 31);
-    assert_eq!([before, after].map(|cas| text.ask(&format!("cas soon 0 0 1 {cas}\r\nx"))), ["EXISTS", "STORED"]);
-    eventually("the old owner is empty", || cache.memcached(0).keys().is_empty());
+    assert_eq!(
+        [before, after].map(|cas| text.ask(&format!("cas soon 0 0 1 {cas}\r\nx"))),
+        ["EXISTS", "STORED"]
+    );
+    eventually("the old owner is empty", || {
+        cache.memcached(0).keys().is_empty()
+    });
 }
 
 #[test]
@@ -66,15 +83,21 @@ fn every_kind_of_write_to_a_copied_key_is_carried_across() {
     let mut client = proxy.connect();
     fill(&mut client, 3000, "1");
     cache.announce(&[1], &[0]);
-    eventually("some keys are copied", || cache.memcached(1).keys().len() >= 8);
+    eventually("some keys are copied", || {
+        cache.memcached(1).keys().len() >= 8
+    });
     let copied = cache.memcached(1).keys();
-    let [a, b, c, d, e, f, g, ..] = &copied[..] else { unreachable!() };
+    let [a, b, c, d, e, f, g, ..] = &copied[..] else {
+        unreachable!()
+    };
     let writes = format!(
         "set {a} 0 0 1\r\n2\r\ndelete {b}\r\nincr {c} 4\r\nappend {d} 0 0 1\r\n0\r\ntouch {e} -1\r\ngat -1 {f}\r\nadd new 0 0 1\r\n7\r\n"
     );
     assert_eq!(
         client.exchange(&writes),
-        format!("STORED\r\nDELETED\r\n5\r\nSTORED\r\nTOUCHED\r\nVALUE {f} 0 1\r\n1\r\nEND\r\nSTORED\r\n")
+        format!(
+            "STORED\r\nDELETED\r\n5\r\nSTORED\r\nTOUCHED\r\nVALUE {f} 0 1\r\n1\r\nEND\r\nSTORED\r\n"
+        )
     );
     assert_eq!(proxy.connect().call(&Packet::set(g, "9")).status, 0);
     let status = run(&mut proxy.command(&["status"]));
@@ -85,7 +108,10 @@ fn every_kind_of_write_to_a_copied_key_is_carried_across() {
     let values = [a, b, c, d, e, f, g, "new"].map(|key| client.get(key).unwrap_or("-".into()));
     assert_eq!(values, ["2", "-", "5", "10", "-", "-", "9", "7"]);
     let seconds = metric(cache.pods[1].admin, "memring_handoff_last_duration_seconds");
-    assert!(seconds > 4.5, "3,000 keys at 1,000 a second took {seconds} s, with the wait for the leases");
+    assert!(
+        seconds > 4.5,
+        "3,000 keys at 1,000 a second took {seconds} s, with the wait for the leases"
+    );
 }
 
 #[test]
@@ -95,9 +121,20 @@ fn flush_all_in_mid_handoff_leaves_nothing() {
     fill(&mut proxy.connect(), 10_000, "old");
     cache.scale(4);
     cache.await_copying(0, 0.0);
-    assert_eq!(proxy.connect().exchange("flush_all\r\nset after 0 0 1\r\n1\r\n"), "OK\r\nSTORED\r\n");
+    assert_eq!(
+        proxy
+            .connect()
+            .exchange("flush_all\r\nset after 0 0 1\r\n1\r\n"),
+        "OK\r\nSTORED\r\n"
+    );
     cache.settle(&[&proxy]);
-    assert_eq!((hits(&proxy, 10_000, ""), proxy.connect().get("after").as_deref()), (0, Some("1")));
+    assert_eq!(
+        (
+            hits(&proxy, 10_000, ""),
+            proxy.connect().get("after").as_deref()
+        ),
+        (0, Some("1"))
+    );
 }
 
 #[test]
@@ -105,9 +142,16 @@ fn an_evicted_record_is_put_back_and_costs_no_keys() {
     let mut cache = Cache::kept(3, 3);
     let proxy = cache.proxy(&[]);
     fill(&mut proxy.connect(), 300, "v");
-    assert_eq!(cache.memcached(0).connect().ask("delete __memring:record"), "DELETED");
+    assert_eq!(
+        cache.memcached(0).connect().ask("delete __memring:record"),
+        "DELETED"
+    );
     eventually("it is back", || {
-        cache.memcached(0).connect().get("__memring:record").is_some_and(|record| record.contains("holding"))
+        cache
+            .memcached(0)
+            .connect()
+            .get("__memring:record")
+            .is_some_and(|record| record.contains("holding"))
     });
     assert_eq!(hits(&proxy, 300, "v"), 300);
 }
@@ -124,13 +168,18 @@ fn a_member_that_was_off_the_ring_never_serves_what_it_held() {
     cache.announce(&[0, 1], &[]);
     cache.settle(&[&proxy]);
     fill(&mut proxy.connect(), 300, "new");
-    keys(600)[300..].iter().for_each(|key| _ = proxy.connect().ask(&format!("delete {key}")));
+    keys(600)[300..]
+        .iter()
+        .for_each(|key| _ = proxy.connect().ask(&format!("delete {key}")));
     cache.memcached(2).process.thaw();
     assert_eq!(hits(&untold, 600, "new"), 300);
     cache.start_keeper(2);
     cache.scale(3);
     cache.settle(&[&proxy, &untold]);
-    assert_eq!([hits(&proxy, 600, "new"), hits(&untold, 600, "new")], [300; 2]);
+    assert_eq!(
+        [hits(&proxy, 600, "new"), hits(&untold, 600, "new")],
+        [300; 2]
+    );
 }
 
 #[test]
@@ -142,7 +191,9 @@ fn a_dead_keeper_stalls_neither_requests_nor_scaling() {
     fill(&mut proxy.connect(), 900, "old");
     assert_eq!((hits(&proxy, 900, "old"), proxy.members().len()), (900, 3));
     cache.scale(4);
-    eventually("the others go on without it", || proxy.members() == ["cache-0", "cache-2", "cache-3"]);
+    eventually("the others go on without it", || {
+        proxy.members() == ["cache-0", "cache-2", "cache-3"]
+    });
     assert!((500..700).contains(&hits(&proxy, 900, "old")));
     fill(&mut proxy.connect(), 900, "new");
     cache.start_keeper(1);
@@ -193,7 +244,9 @@ fn keepers_can_be_added_change_the_placement_and_be_removed() {
             std::thread::sleep(Duration::from_millis(500));
             assert_eq!(hits(&proxy, 2000, "v"), 2000);
         }
-        eventually("the placement is in force", || proxy.ring()["placement"]["scheme"] == placement);
+        eventually("the placement is in force", || {
+            proxy.ring()["placement"]["scheme"] == placement
+        });
         cache.settle(&[&proxy]);
         assert_eq!(hits(&proxy, 2000, "v"), 2000);
     }
@@ -215,7 +268,10 @@ fn keepers_that_are_split_over_the_placement_still_scale() {
     cache.start_keeper(1);
     cache.scale(2);
     cache.settle(&[&proxy]);
-    assert_eq!((hits(&proxy, 500, "v"), &proxy.ring()["placement"]["hash"]), (500, &"xxh3".into()));
+    assert_eq!(
+        (hits(&proxy, 500, "v"), &proxy.ring()["placement"]["hash"]),
+        (500, &"xxh3".into())
+    );
 }
 
 #[test]
@@ -224,7 +280,9 @@ fn a_keeper_that_never_finds_its_member_blocks_nothing() {
     let proxy = cache.proxy(&[]);
     cache.detach("keeper-2");
     cache.scale(3);
-    eventually("the others go on without it", || proxy.members() == ["cache-0", "cache-1"]);
+    eventually("the others go on without it", || {
+        proxy.members() == ["cache-0", "cache-1"]
+    });
 }
 
 #[test]
@@ -235,12 +293,21 @@ fn a_flood_of_writes_to_moving_keys_gets_no_error() {
     let flood = |lane| {
         let mut client = proxy.connect();
         let mut round = 0;
-        let keys: Vec<_> = (0..2000).map(|index| format!("{lane}:{index:0200}")).collect();
+        let keys: Vec<_> = (0..2000)
+            .map(|index| format!("{lane}:{index:0200}"))
+            .collect();
         while round == 0 || proxy.members() != ["cache-1"] {
             round += 1;
             client.set_all(keys.iter().map(|key| (key.clone(), round.to_string())));
         }
-        assert_eq!(client.get_all(&keys).iter().filter(|hit| hit.value == round.to_string()).count(), keys.len());
+        assert_eq!(
+            client
+                .get_all(&keys)
+                .iter()
+                .filter(|hit| hit.value == round.to_string())
+                .count(),
+            keys.len()
+        );
     };
     std::thread::scope(|scope| (0..3).for_each(|lane| _ = scope.spawn(move || flood(lane))));
 }

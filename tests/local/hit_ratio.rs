@@ -22,18 +22,24 @@ struct Application {
 
 impl Application {
     fn new(proxy: &Proxy, megabytes: usize) -> Self {
-        Self { connection: proxy.connect(), zipf: Zipf::new(megabytes * KEYS_PER_MEGABYTE * 5 / 2) }
+        Self {
+            connection: proxy.connect(),
+            zipf: Zipf::new(megabytes * KEYS_PER_MEGABYTE * 5 / 2),
+        }
     }
 
     /// Reads a window of keys, stores those that miss, and returns the percentage of hits.
     fn window(&mut self) -> f64 {
         let mut misses = 0;
         for _ in 0..WINDOW / KEYS_PER_READ {
-            let mut keys: Vec<_> = (0..KEYS_PER_READ).map(|_| format!("key:{}", self.zipf.draw())).collect();
+            let mut keys: Vec<_> = (0..KEYS_PER_READ)
+                .map(|_| format!("key:{}", self.zipf.draw()))
+                .collect();
             let mut hits = self.connection.get_all(&keys).into_iter().peekable();
             keys.retain(|key| hits.next_if(|hit| hit.key == *key).is_none());
             misses += keys.len();
-            self.connection.set_all(keys.into_iter().map(|key| (key, "v".repeat(VALUE_SIZE))));
+            self.connection
+                .set_all(keys.into_iter().map(|key| (key, "v".repeat(VALUE_SIZE))));
         }
         100.0 * (WINDOW - misses) as f64 / WINDOW as f64
     }
@@ -46,13 +52,33 @@ impl Application {
 }
 
 /// Each member has `megabytes`. The smaller cache that it is compared with has no keepers.
-fn measure(name: &str, members: usize, fewest: usize, megabytes: usize, change: impl FnOnce(&mut Cache, &Proxy)) {
+fn measure(
+    name: &str,
+    members: usize,
+    fewest: usize,
+    megabytes: usize,
+    change: impl FnOnce(&mut Cache, &Proxy),
+) {
     let memcached = &["-m", &megabytes.to_string()];
     let settled = {
-        let mut smaller = Cache::with(fewest, fewest, Setup { memcached, ..Setup::default() });
+        let mut smaller = Cache::with(
+            fewest,
+            fewest,
+            Setup {
+                memcached,
+                ..Setup::default()
+            },
+        );
         Application::new(&smaller.proxy(PROXY), members * megabytes).settle()
     };
-    let mut cache = Cache::with(members, members, Setup { memcached, ..Setup::kept() });
+    let mut cache = Cache::with(
+        members,
+        members,
+        Setup {
+            memcached,
+            ..Setup::kept()
+        },
+    );
     let proxy = cache.proxy(PROXY);
     let mut application = Application::new(&proxy, members * megabytes);
     let before = application.settle();
@@ -74,7 +100,9 @@ fn measure(name: &str, members: usize, fewest: usize, megabytes: usize, change: 
         windows.join().unwrap()
     });
     let worst = windows.iter().copied().fold(100.0, f64::min);
-    println!("{name}: {before:.1}% before, {worst:.1}% at worst; {fewest} members settle at {settled:.1}%");
+    println!(
+        "{name}: {before:.1}% before, {worst:.1}% at worst; {fewest} members settle at {settled:.1}%"
+    );
     assert!(worst >= settled - 2.0, "{windows:.1?}");
 }
 
@@ -87,6 +115,8 @@ fn from_6_to_3() {
 #[test]
 fn a_rolling_restart() {
     measure("rolling restart", 3, 2, 24, |cache, proxy| {
-        (0..3).rev().for_each(|index| cache.replace_pod(index, &[proxy], |_| {}));
+        (0..3)
+            .rev()
+            .for_each(|index| cache.replace_pod(index, &[proxy], |_| {}));
     });
 }

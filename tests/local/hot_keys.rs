@@ -23,7 +23,10 @@ impl Traffic {
         let started = Instant::now();
         while started.elapsed() < span {
             if self.written.last().unwrap().elapsed() > Duration::from_millis(200) {
-                assert_eq!(self.readers[0].set("key:0", &self.written.len().to_string()), "STORED");
+                assert_eq!(
+                    self.readers[0].set("key:0", &self.written.len().to_string()),
+                    "STORED"
+                );
                 self.written.push(Instant::now());
             }
             for (index, reader) in self.readers.iter_mut().enumerate() {
@@ -34,12 +37,16 @@ impl Traffic {
                 let keys = Vec::from_iter(keys.map(|key| format!("key:{key}")));
                 let began = Instant::now();
                 // The opaque tokens keep the reads of a key from becoming one.
-                let requests = keys.iter().zip(0..).map(|(key, token)| format!("mg {key} v f O{token} k q\r\n"));
+                let requests = keys
+                    .iter()
+                    .zip(0..)
+                    .map(|(key, token)| format!("mg {key} v f O{token} k q\r\n"));
                 let replies = reader.exchange(&String::from_iter(requests));
                 let lines = Vec::from_iter(replies.lines());
                 (self.reads, self.hits) = (self.reads + keys.len(), self.hits + lines.len() / 2);
                 for hit in lines.chunks(2).filter(|hit| hit[0].ends_with(" kkey:0")) {
-                    let Some(&overwritten) = self.written.get(hit[1].parse::<usize>().unwrap() + 1) else {
+                    let Some(&overwritten) = self.written.get(hit[1].parse::<usize>().unwrap() + 1)
+                    else {
                         continue;
                     };
                     assert_eq!(index, 1, "a proxy did not read its own write");
@@ -55,21 +62,44 @@ impl Traffic {
 fn imbalance(name: &str, weight: fn(usize) -> f64, arguments: &[&str]) -> f64 {
     let mut cache = Cache::plain(MEMBERS, MEMBERS);
     let proxies = [cache.proxy(arguments), cache.proxy(arguments)];
-    proxies[0].connect().set_all((0..KEYS).map(|index| (format!("key:{index}"), "0".into())));
-    let cumulative = (0..KEYS).scan(0.0, |sum, rank| Some(*sum + weight(rank)).inspect(|next| *sum = *next)).collect();
+    proxies[0]
+        .connect()
+        .set_all((0..KEYS).map(|index| (format!("key:{index}"), "0".into())));
+    let cumulative = (0..KEYS)
+        .scan(0.0, |sum, rank| {
+            Some(*sum + weight(rank)).inspect(|next| *sum = *next)
+        })
+        .collect();
     let readers = proxies.each_ref().map(Proxy::connect);
     let written = vec![Instant::now()];
     let random = fastrand::Rng::with_seed(1);
-    let mut traffic = Traffic { readers, cumulative, written, random, reads: 0, hits: 0, stalest: Duration::ZERO };
+    let mut traffic = Traffic {
+        readers,
+        cumulative,
+        written,
+        random,
+        reads: 0,
+        hits: 0,
+        stalest: Duration::ZERO,
+    };
     traffic.run(Duration::from_secs(1));
     assert_eq!(traffic.readers[0].ask("stats reset"), "RESET");
     traffic.run(Duration::from_secs(4));
     let load = |index| {
-        ["cmd_get", "cmd_set"].map(|stat| cache.memcached(index).connect().stat(stat)).iter().sum::<u64>() as f64
+        ["cmd_get", "cmd_set"]
+            .map(|stat| cache.memcached(index).connect().stat(stat))
+            .iter()
+            .sum::<u64>() as f64
     };
     let loads: Vec<_> = (0..MEMBERS).map(load).collect();
-    let imbalance = loads.iter().copied().fold(0.0, f64::max) * MEMBERS as f64 / loads.iter().sum::<f64>();
-    let Traffic { reads, hits, stalest, .. } = traffic;
+    let imbalance =
+        loads.iter().copied().fold(0.0, f64::max) * MEMBERS as f64 / loads.iter().sum::<f64>();
+    let Traffic {
+        reads,
+        hits,
+        stalest,
+        ..
+    } = traffic;
     println!(
         "{name} {arguments:?}: busiest {imbalance:.2} x mean, {hits} hits in {reads} reads, stalest {stalest:.2?}"
     );
@@ -93,7 +123,10 @@ fn only_plain_reads_of_the_chosen_prefix_use_copies() {
     let mut cache = Cache::kept(4, 3);
     let proxy = cache.proxy(&["--bounded-load", "1.25", "--bounded-load-prefix", "hot:"]);
     let mut client = proxy.connect();
-    assert_eq!(client.exchange("set hot:a 7 0 1\r\n1\r\nset other 0 0 1\r\n2\r\n"), "STORED\r\n".repeat(2));
+    assert_eq!(
+        client.exchange("set hot:a 7 0 1\r\n1\r\nset other 0 0 1\r\n2\r\n"),
+        "STORED\r\n".repeat(2)
+    );
     for request in ["get other\r\n", "gets hot:a\r\n", "mg hot:a f v c\r\n"] {
         (0..20).for_each(|_| _ = client.exchange(&request.repeat(100)));
     }
@@ -121,18 +154,25 @@ fn reads_of_one_key_that_leave_together_are_one_read() {
     let mut client = proxy.connect();
     let mut member = cache.memcached(0).connect();
     let reads = |value| {
-        let replies =
-            format!("VALUE a 0 1\r\n{value}\r\nEND\r\n").repeat(25) + &format!("VA 1\r\n{value}\r\n").repeat(25);
+        let replies = format!("VALUE a 0 1\r\n{value}\r\nEND\r\n").repeat(25)
+            + &format!("VA 1\r\n{value}\r\n").repeat(25);
         ("get a\r\n".repeat(25) + &"mg a v\r\n".repeat(25), replies)
     };
     let (requests, old) = reads(1);
     let (_, new) = reads(2);
     assert_eq!(client.set("a", "1"), "STORED");
-    assert_eq!(client.exchange(&format!("{requests}incr a 1\r\n{requests}")), format!("{old}2\r\n{new}"));
+    assert_eq!(
+        client.exchange(&format!("{requests}incr a 1\r\n{requests}")),
+        format!("{old}2\r\n{new}")
+    );
     assert_eq!(member.stat("cmd_get"), 4);
 
     let replies = client.exchange(&format!("md a I\r\n{}", "mg a v\r\n".repeat(20)));
-    assert_eq!([" W", " Z"].map(|mark| replies.matches(mark).count()), [1, 19], "{replies}");
+    assert_eq!(
+        [" W", " Z"].map(|mark| replies.matches(mark).count()),
+        [1, 19],
+        "{replies}"
+    );
 }
 
 #[test]
@@ -147,9 +187,12 @@ fn hot_keys_are_shown_and_their_names_kept_from_the_network() {
     assert!(proxy.metric("memring_hot_key_reads_per_second") > 0.0);
     assert!(!http(proxy.admin, "/metrics").1.contains("celebrity"));
     let remote = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
-    remote.bind(&std::net::SocketAddr::from(([127, 0, 0, 6], 0)).into()).unwrap();
+    remote
+        .bind(&std::net::SocketAddr::from(([127, 0, 0, 6], 0)).into())
+        .unwrap();
     remote.connect(&proxy.admin.into()).unwrap();
-    let ring =
-        Connection(std::io::BufReader::new(remote.into())).send("GET /ring HTTP/1.1\r\nHost: test\r\n\r\n").rest();
+    let ring = Connection(std::io::BufReader::new(remote.into()))
+        .send("GET /ring HTTP/1.1\r\nHost: test\r\n\r\n")
+        .rest();
     assert!(String::from_utf8(ring).unwrap().contains("\"key\": null"));
 }

@@ -10,7 +10,11 @@ const LIMIT: usize = 128 << 20;
 #[test]
 fn a_joining_keeper_stays_within_its_limit_while_every_member_sends_large_values() {
     // The link is slow enough for all values to be on their way at once.
-    let setup = Setup { memcached: &["-I", "16m"], link_rate: Some(60_000_000), ..Setup::kept() };
+    let setup = Setup {
+        memcached: &["-I", "16m"],
+        link_rate: Some(60_000_000),
+        ..Setup::kept()
+    };
     let mut cache = Cache::with(SENDERS + 1, SENDERS, setup);
     let proxy = cache.proxy(&["--timeout", "10s"]);
     let keys = moving_keys(&cache, &proxy);
@@ -25,7 +29,10 @@ fn a_joining_keeper_stays_within_its_limit_while_every_member_sends_large_values
 
     let mut joined = cache.memcached(SENDERS).connect();
     for key in &keys {
-        assert_eq!(joined.ask(&format!("mg {key} s")), format!("HD s{VALUE_SIZE}"));
+        assert_eq!(
+            joined.ask(&format!("mg {key} s")),
+            format!("HD s{VALUE_SIZE}")
+        );
     }
     let peak = cache.keeper(SENDERS).memory("VmHWM");
     println!("peak {} MiB", peak >> 20);
@@ -35,14 +42,25 @@ fn a_joining_keeper_stays_within_its_limit_while_every_member_sends_large_values
 /// One key of each sender that the new member will own.
 fn moving_keys(cache: &Cache, proxy: &Proxy) -> Vec<String> {
     let candidates = Vec::from_iter((0..2000).map(|index| format!("key{index}")));
-    proxy.connect().set_all(candidates.iter().map(|key| (key.clone(), "v".into())));
+    proxy
+        .connect()
+        .set_all(candidates.iter().map(|key| (key.clone(), "v".into())));
 
     // A ring without keepers, with the same names, shows where the keys will be.
     let mut larger = Cache::plain(cache.pods.len(), cache.pods.len());
     let larger_proxy = larger.proxy(&[]);
-    larger_proxy.connect().set_all(candidates.iter().map(|key| (key.clone(), "v".into())));
+    larger_proxy
+        .connect()
+        .set_all(candidates.iter().map(|key| (key.clone(), "v".into())));
     let moving = larger.memcached(SENDERS).keys();
 
-    let first_moving = |sender| cache.memcached(sender).keys().into_iter().find(|key| moving.contains(key)).unwrap();
+    let first_moving = |sender| {
+        cache
+            .memcached(sender)
+            .keys()
+            .into_iter()
+            .find(|key| moving.contains(key))
+            .unwrap()
+    };
     (0..SENDERS).map(first_moving).collect()
 }

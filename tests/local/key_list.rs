@@ -8,12 +8,19 @@ use crate::support::{Cache, Connection, Packet, Proxy, Setup, eventually, progra
 
 fn fill(proxy: &Proxy, count: usize) -> Vec<String> {
     let keys: Vec<_> = (0..count).map(|index| format!("key-{index:06}")).collect();
-    proxy.connect().set_all(keys.iter().map(|key| (key.clone(), "v".into())));
+    proxy
+        .connect()
+        .set_all(keys.iter().map(|key| (key.clone(), "v".into())));
     keys
 }
 
 fn tool(proxy: &Proxy, mode: &str) -> String {
-    run(Command::new("timeout").args(["60", &program("memcached-tool"), &proxy.address.to_string(), mode]))
+    run(Command::new("timeout").args([
+        "60",
+        &program("memcached-tool"),
+        &proxy.address.to_string(),
+        mode,
+    ]))
 }
 
 fn memcdump(proxy: &Proxy) -> Command {
@@ -29,47 +36,95 @@ fn sorted<'a>(keys: impl Iterator<Item = &'a str>) -> Vec<String> {
 }
 
 fn keys_in(dump: &str) -> Vec<String> {
-    sorted(dump.lines().filter_map(|line| line.strip_prefix("key=")?.split(' ').next()))
+    sorted(
+        dump.lines()
+            .filter_map(|line| line.strip_prefix("key=")?.split(' ').next()),
+    )
 }
 
 fn read_dump(connection: &mut Connection) -> String {
     let lines = connection.0.by_ref().lines().map(Result::unwrap);
-    lines.take_while(|line| line != "END").map(|line| line + "\n").collect()
+    lines
+        .take_while(|line| line != "END")
+        .map(|line| line + "\n")
+        .collect()
 }
 
 #[test]
 fn the_usual_tools_list_each_key_once_and_none_of_the_keepers() {
-    let mut cache = Cache::with(3, 3, Setup { memcached: &["-o", "track_sizes"], ..Setup::kept() });
+    let mut cache = Cache::with(
+        3,
+        3,
+        Setup {
+            memcached: &["-o", "track_sizes"],
+            ..Setup::kept()
+        },
+    );
     let proxy = cache.proxy(&[]);
     let keys = fill(&proxy, 3000);
     let mut client = proxy.connect();
     let dump = tool(&proxy, "keys");
     assert_eq!(keys_in(&dump), keys);
     let cas = client.send("gets key-000000\r\n").hits().unwrap()[0].cas;
-    assert!(dump.lines().any(|line| line.starts_with("key=key-000000 ") && line.contains(&format!(" cas={cas} "))));
+    assert!(
+        dump.lines()
+            .any(|line| line.starts_with("key=key-000000 ")
+                && line.contains(&format!(" cas={cas} ")))
+    );
     assert_eq!(
-        sorted(tool(&proxy, "dump").lines().filter_map(|line| line.strip_prefix("add ")?.split(' ').next())),
+        sorted(
+            tool(&proxy, "dump")
+                .lines()
+                .filter_map(|line| line.strip_prefix("add ")?.split(' ').next())
+        ),
         keys
     );
     let sizes = tool(&proxy, "sizes");
-    assert_eq!(Vec::from_iter(sizes.lines().skip(1).flat_map(str::split_whitespace)), ["96", "3000"]);
+    assert_eq!(
+        Vec::from_iter(sizes.lines().skip(1).flat_map(str::split_whitespace)),
+        ["96", "3000"]
+    );
 
     // Like memcached's own, a cachedump shows only the cold part of the LRU.
-    let others = || sorted(run(&mut memcdump(&proxy)).lines()).into_iter().filter(|key| *key != keys[0]);
-    eventually("memcdump has every key that was not read", || others().eq(keys[1..].iter().cloned()));
-    assert_eq!(client.exchange("stats cachedump 1 7\r\n").matches("ITEM key-").count(), 7);
-    assert_eq!(keys_in(&read_dump(client.send("lru_crawler metadump 2,3\r\n"))), [""; 0]);
-    assert_eq!(keys_in(&read_dump(client.send("lru_crawler metadump 1\r\n"))), keys);
-    assert_eq!(client.ask("lru_crawler metadump 64"), "BADCLASS invalid class id");
+    let others = || {
+        sorted(run(&mut memcdump(&proxy)).lines())
+            .into_iter()
+            .filter(|key| *key != keys[0])
+    };
+    eventually("memcdump has every key that was not read", || {
+        others().eq(keys[1..].iter().cloned())
+    });
+    assert_eq!(
+        client
+            .exchange("stats cachedump 1 7\r\n")
+            .matches("ITEM key-")
+            .count(),
+        7
+    );
+    assert_eq!(
+        keys_in(&read_dump(client.send("lru_crawler metadump 2,3\r\n"))),
+        [""; 0]
+    );
+    assert_eq!(
+        keys_in(&read_dump(client.send("lru_crawler metadump 1\r\n"))),
+        keys
+    );
+    assert_eq!(
+        client.ask("lru_crawler metadump 64"),
+        "BADCLASS invalid class id"
+    );
 }
 
 #[test]
 fn prefixes_are_counted_across_the_members_in_the_order_of_requests() {
     let mut cache = Cache::kept(3, 3);
     let proxy = cache.proxy(&[]);
-    let sets: String = (0..9).map(|index| format!("set user:{index} 0 0 1 noreply\r\nv\r\n")).collect();
-    let requests =
-        format!("stats detail on\r\n{sets}get user:none\r\nstats detail dump\r\nstats detail off\r\nstats detail\r\n");
+    let sets: String = (0..9)
+        .map(|index| format!("set user:{index} 0 0 1 noreply\r\nv\r\n"))
+        .collect();
+    let requests = format!(
+        "stats detail on\r\n{sets}get user:none\r\nstats detail dump\r\nstats detail off\r\nstats detail\r\n"
+    );
     assert_eq!(
         proxy.connect().exchange(&requests),
         "OK\r\nEND\r\nPREFIX user get 1 hit 0 set 9 del 0\r\nEND\r\nOK\r\nCLIENT_ERROR usage: stats detail on|off|dump\r\n"
@@ -86,7 +141,11 @@ fn a_key_is_listed_once_in_a_handoff_and_across_one() {
     slow.send("lru_crawler metadump all\r\n");
     cache.announce(&[0, 2], &[1]);
     cache.await_copying(1, 1000.0);
-    assert!(keys_in(&read_dump(proxy.connect().send("lru_crawler metadump all\r\n"))) == keys);
+    assert!(
+        keys_in(&read_dump(
+            proxy.connect().send("lru_crawler metadump all\r\n")
+        )) == keys
+    );
     cache.settle(&[&proxy]);
     cache.pods[1].keeper = None;
     cache.pods[1].memcached = None;
@@ -101,10 +160,19 @@ fn a_client_that_does_not_read_holds_neither_a_crawler_nor_more_than_the_cap() {
     let keys = fill(&proxy, 300_000);
     let idle = proxy.process.memory("VmRSS");
     let mut stalled = [(); 2].map(|()| proxy.connect());
-    stalled.iter_mut().for_each(|client| _ = client.send("lru_crawler metadump all\r\n"));
+    stalled
+        .iter_mut()
+        .for_each(|client| _ = client.send("lru_crawler metadump all\r\n"));
     let mut member = cache.memcached(0).connect();
     eventually("the crawler is left alone", || {
-        (0..10).all(|_| (std::thread::sleep(Duration::from_millis(50)), member.stat("lru_crawler_running")).1 == 0)
+        (0..10).all(|_| {
+            (
+                std::thread::sleep(Duration::from_millis(50)),
+                member.stat("lru_crawler_running"),
+            )
+                .1
+                == 0
+        })
     });
     assert_eq!(cache.memcached(0).keys().len(), keys.len());
     assert!(proxy.process.memory("VmHWM") < idle + (16 << 20));
@@ -119,36 +187,73 @@ fn the_command_prints_keys_as_text() {
     let mut cache = Cache::kept(3, 3);
     let proxy = cache.proxy(&[]);
     let keys = fill(&proxy, 200);
-    assert_eq!(proxy.connect().call(&Packet::set("odd \n\x1b", "v")).status, 0);
+    assert_eq!(
+        proxy.connect().call(&Packet::set("odd \n\x1b", "v")).status,
+        0
+    );
     let list = |arguments: &[&str]| run(proxy.command(&["keys"]).args(arguments));
     assert_eq!(sorted(list(&["--prefix", "key-0001"]).lines()), keys[100..]);
-    assert_eq!((list(&[]).lines().count(), list(&["--prefix", "odd"])), (201, "odd \\n\\x1b\n".into()));
-    let odd: serde_json::Value = serde_json::from_str(&list(&["--prefix", "odd", "--json"])).unwrap();
+    assert_eq!(
+        (list(&[]).lines().count(), list(&["--prefix", "odd"])),
+        (201, "odd \\n\\x1b\n".into())
+    );
+    let odd: serde_json::Value =
+        serde_json::from_str(&list(&["--prefix", "odd", "--json"])).unwrap();
     assert!(odd["key"] == "odd \n\x1b");
     assert!(odd["expires"].is_null());
-    assert_eq!(proxy.command(&["keys", "--prefix", "none"]).status().unwrap().code(), Some(1));
+    assert_eq!(
+        proxy
+            .command(&["keys", "--prefix", "none"])
+            .status()
+            .unwrap()
+            .code(),
+        Some(1)
+    );
 
     cache.pods[1].memcached = None;
     assert!((100..170).contains(&list(&[]).lines().count()));
     let strict = cache.proxy(&["--read-errors"]);
     let output = strict.command(&["keys"]).output().unwrap();
     assert!(output.status.code() == Some(3), "{output:?}");
-    assert!(String::from_utf8_lossy(&output.stderr).contains("cache-1"), "{output:?}");
+    assert!(
+        String::from_utf8_lossy(&output.stderr).contains("cache-1"),
+        "{output:?}"
+    );
 }
 
 #[test]
 fn a_refusal_ends_the_tools() {
-    let mut forbidding = Cache::with(1, 1, Setup { memcached: &["-X"], ..Setup::default() });
+    let mut forbidding = Cache::with(
+        1,
+        1,
+        Setup {
+            memcached: &["-X"],
+            ..Setup::default()
+        },
+    );
     let mut cache = Cache::plain(1, 1);
-    for (proxy, cause) in
-        [(cache.proxy(&["--disable-key-listing"]), "--disable-key-listing"), (forbidding.proxy(&[]), "not allowed")]
-    {
+    for (proxy, cause) in [
+        (
+            cache.proxy(&["--disable-key-listing"]),
+            "--disable-key-listing",
+        ),
+        (forbidding.proxy(&[]), "not allowed"),
+    ] {
         fill(&proxy, 10);
         assert_eq!([tool(&proxy, "keys"), tool(&proxy, "dump")], ["", ""]);
         assert_eq!(memcdump(&proxy).output().unwrap().status.code(), Some(1));
         let output = proxy.command(&["keys"]).output().unwrap();
         assert!(output.status.code() == Some(3), "{output:?}");
-        assert!(String::from_utf8_lossy(&output.stderr).contains(cause), "{output:?}");
-        assert!(proxy.connect().send("lru_crawler mgdump all\r\n").rest().starts_with(b"CLIENT_ERROR"));
+        assert!(
+            String::from_utf8_lossy(&output.stderr).contains(cause),
+            "{output:?}"
+        );
+        assert!(
+            proxy
+                .connect()
+                .send("lru_crawler mgdump all\r\n")
+                .rest()
+                .starts_with(b"CLIENT_ERROR")
+        );
     }
 }

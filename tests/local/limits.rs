@@ -52,7 +52,9 @@ impl Scene {
         let peak = self.proxy.process.memory("VmHWM");
         println!("peak {} MiB", peak >> 20);
         assert!(peak < CAP, "{} MiB", peak >> 20);
-        eventually("memory falls", || self.proxy.process.memory("VmRSS") < self.idle + (6 << 20));
+        eventually("memory falls", || {
+            self.proxy.process.memory("VmRSS") < self.idle + (6 << 20)
+        });
     }
 }
 
@@ -65,7 +67,13 @@ fn pipelines_large_gets_and_reads_nothing() {
     assert_eq!(scene.proxy.connect().get("big").as_ref(), Some(&scene.big));
     // Nothing was lost meanwhile, and no read was overtaken by the write behind it.
     (0..2000).for_each(|_| assert!(greedy.hits().unwrap()[0].value == scene.big));
-    assert_eq!((greedy.line().unwrap(), greedy.hits().unwrap().remove(0).value), ("STORED".into(), "new".into()));
+    assert_eq!(
+        (
+            greedy.line().unwrap(),
+            greedy.hits().unwrap().remove(0).value
+        ),
+        ("STORED".into(), "new".into())
+    );
     scene.assert_stayed_under_the_cap_and_falls();
 }
 
@@ -74,17 +82,32 @@ fn large_multi_gets_between_small_reads_are_fetched_once() {
     let mut cache = Cache::plain(3, 3);
     let proxy = cache.proxy(&[]);
     let mut client = proxy.connect();
-    let [large, small] = ["large", "small"].map(|kind| Vec::from_iter((0..100).map(|index| format!("{kind}:{index}"))));
-    client.set_all(large.iter().map(|key| (key.clone(), key.repeat(25_000)[..170_000].into())));
+    let [large, small] = ["large", "small"]
+        .map(|kind| Vec::from_iter((0..100).map(|index| format!("{kind}:{index}"))));
+    client.set_all(
+        large
+            .iter()
+            .map(|key| (key.clone(), key.repeat(25_000)[..170_000].into())),
+    );
     client.set_all(small.iter().map(|key| (key.clone(), "v".into())));
     for _ in 0..10 {
         let hits = client.get_all(&large);
         assert!(hits.len() == 100);
-        assert!(hits.iter().zip(&large).all(|(hit, key)| hit.value.starts_with(key)));
+        assert!(
+            hits.iter()
+                .zip(&large)
+                .all(|(hit, key)| hit.value.starts_with(key))
+        );
         (0..3).for_each(|_| assert_eq!(client.get_all(&small).len(), 100));
     }
-    let reads: u64 = (0..3).map(|index| cache.memcached(index).connect().stat("cmd_get")).sum();
-    assert!(reads - 3000 < 1100, "{} reads of 1,000 large values", reads - 3000);
+    let reads: u64 = (0..3)
+        .map(|index| cache.memcached(index).connect().stat("cmd_get"))
+        .sum();
+    assert!(
+        reads - 3000 < 1100,
+        "{} reads of 1,000 large values",
+        reads - 3000
+    );
 }
 
 #[test]
@@ -93,7 +116,9 @@ fn a_client_that_stops_reading_keeps_no_more_than_its_quota() {
     let mut greedy = scene.proxy.connect();
     greedy.send("get big\r\n".repeat(50) + "set big 0 0 3\r\nnew\r\n");
     scene.await_stall();
-    eventually("its surplus is dropped", || scene.proxy.metric("memring_buffer_bytes") < 12e6);
+    eventually("its surplus is dropped", || {
+        scene.proxy.metric("memring_buffer_bytes") < 12e6
+    });
     (0..50).for_each(|_| assert!(greedy.hits().unwrap()[0].value == scene.big));
     assert_eq!(greedy.line().unwrap(), "STORED");
 }
@@ -128,7 +153,9 @@ fn many_clients_hoard_memory() {
     let mut honest = scene.proxy.connect();
     assert_eq!(honest.set("honest", &scene.big), "STORED");
     assert_eq!(honest.get("honest").as_ref(), Some(&scene.big));
-    eventually("a hoarder is closed", || scene.proxy.metric("memring_clients_evicted_total") > 0.0);
+    eventually("a hoarder is closed", || {
+        scene.proxy.metric("memring_clients_evicted_total") > 0.0
+    });
     drop(hoarders);
     scene.assert_stayed_under_the_cap_and_falls();
 }
@@ -140,11 +167,21 @@ fn a_client_that_waits_for_memory_is_not_the_one_closed() {
     let hoard = format!("set k 0 0 13900000\r\n{}", "x".repeat(20_000));
     std::thread::sleep(Duration::from_millis(1200));
     let mut hoarders = [(); 3].map(|()| scene.proxy.connect());
-    hoarders.iter_mut().for_each(|hoarder| _ = hoarder.send(&hoard));
-    eventually("they hold the memory", || scene.proxy.metric("memring_buffer_bytes") > 41e6);
+    hoarders
+        .iter_mut()
+        .for_each(|hoarder| _ = hoarder.send(&hoard));
+    eventually("they hold the memory", || {
+        scene.proxy.metric("memring_buffer_bytes") > 41e6
+    });
     assert_eq!(pooled.set("honest", &scene.big), "STORED");
     assert_eq!(scene.proxy.metric("memring_clients_evicted_total"), 1.0);
-    assert!(scene.proxy.process.log().contains("closed a client that held memory"));
+    assert!(
+        scene
+            .proxy
+            .process
+            .log()
+            .contains("closed a client that held memory")
+    );
 }
 
 #[test]
@@ -152,7 +189,10 @@ fn a_read_with_a_side_effect_runs_once_behind_a_backlog() {
     let scene = Scene::new();
     let mut client = scene.proxy.connect();
     client.set_all(["stale", "last"].map(|key| (key.into(), "v".repeat(400_000))));
-    client.send(format!("md stale I\r\n{}mg stale v\r\ngat -1 last\r\n", "get big\r\n".repeat(60)));
+    client.send(format!(
+        "md stale I\r\n{}mg stale v\r\ngat -1 last\r\n",
+        "get big\r\n".repeat(60)
+    ));
     scene.await_stall();
     let replies = client.exchange("");
     assert!(replies.contains("VA 400000 X W\r\n"));
@@ -172,12 +212,19 @@ fn a_hit_that_finds_no_memory_is_touched_once_and_keeps_its_win() {
         ("mg KEY v", "VA 500000 X W\r\n", 0),
     ] {
         member.set_all(keys.iter().map(|key| (key.clone(), "v".repeat(500_000))));
-        keys.iter().for_each(|key| assert_eq!(member.ask(&format!("md {key} I")), "HD"));
+        keys.iter()
+            .for_each(|key| assert_eq!(member.ask(&format!("md {key} I")), "HD"));
         // Small replies open the window again.
         (0..400).for_each(|_| assert_eq!(client.ask("mn"), "MN"));
         assert_eq!(member.ask("stats reset"), "RESET");
-        client.send(keys.iter().map(|key| request.replace("KEY", key) + "\r\n").collect::<String>());
-        eventually("every request has run", || member.stat("cmd_touch") + member.stat("cmd_get") >= 30);
+        client.send(
+            keys.iter()
+                .map(|key| request.replace("KEY", key) + "\r\n")
+                .collect::<String>(),
+        );
+        eventually("every request has run", || {
+            member.stat("cmd_touch") + member.stat("cmd_get") >= 30
+        });
         std::thread::sleep(Duration::from_millis(200));
         assert_eq!(client.exchange("").matches(line).count(), 60, "{request}");
         assert!(member.stat("cmd_touch") == touches, "{request}");
@@ -188,17 +235,26 @@ fn a_hit_that_finds_no_memory_is_touched_once_and_keeps_its_win() {
 #[test]
 fn silent_connections_do_not_block_the_admin_port() {
     let scene = Scene::new();
-    let _silent: Vec<_> = (0..100).map(|_| TcpStream::connect(scene.proxy.admin).unwrap()).collect();
+    let _silent: Vec<_> = (0..100)
+        .map(|_| TcpStream::connect(scene.proxy.admin).unwrap())
+        .collect();
     let mut probe = Connection::new(scene.proxy.admin);
     // Waiting for each of them to time out would take half a minute.
-    probe.stream().set_read_timeout(Some(Duration::from_secs(15))).unwrap();
+    probe
+        .stream()
+        .set_read_timeout(Some(Duration::from_secs(15)))
+        .unwrap();
     assert_eq!(probe.ask("GET /healthz HTTP/1.0\r\n"), "HTTP/1.0 200 OK");
 }
 
 #[test]
 fn floods_noreply_sets_at_a_frozen_member() {
     let scene = Scene::new();
-    let request = format!("set {} 0 0 100000 noreply\r\n{}\r\n", scene.proxy.key_of(0), "x".repeat(100_000));
+    let request = format!(
+        "set {} 0 0 100000 noreply\r\n{}\r\n",
+        scene.proxy.key_of(0),
+        "x".repeat(100_000)
+    );
     scene.cache.memcached(0).process.freeze();
     let mut flooder = scene.proxy.connect();
     (0..3000).for_each(|_| _ = flooder.send(&request));
@@ -214,7 +270,9 @@ fn disconnects_in_mid_request() {
         (0..request.len()).for_each(|length| _ = scene.proxy.connect().send(&request[..length]));
     }
     (0..50).for_each(|_| _ = scene.proxy.connect().send("get big big big\r\n"));
-    eventually("they are all closed", || scene.proxy.metric("memring_clients") == 1.0);
+    eventually("they are all closed", || {
+        scene.proxy.metric("memring_clients") == 1.0
+    });
     assert_eq!(scene.proxy.connect().get("partial"), None);
     scene.assert_stayed_under_the_cap_and_falls();
 }
@@ -230,7 +288,8 @@ fn half_closes_and_still_expects_its_replies() {
         .unwrap();
     assert!(
         connection.rest()
-            == ("STORED\r\n".to_owned() + &format!("VALUE big 0 500000\r\n{}\r\nEND\r\n", scene.big).repeat(30))
+            == ("STORED\r\n".to_owned()
+                + &format!("VALUE big 0 500000\r\n{}\r\nEND\r\n", scene.big).repeat(30))
                 .as_bytes()
     );
 }
@@ -240,9 +299,10 @@ fn sends_a_byte_at_a_time() {
     let scene = Scene::new();
     let mut text = scene.proxy.connect();
     let mut binary = scene.proxy.connect();
-    for (connection, bytes) in
-        [(&mut text, b"set a 0 0 2\r\nhi\r\nget a b\r\n".to_vec()), (&mut binary, Packet::new(0x00, "a").bytes())]
-    {
+    for (connection, bytes) in [
+        (&mut text, b"set a 0 0 2\r\nhi\r\nget a b\r\n".to_vec()),
+        (&mut binary, Packet::new(0x00, "a").bytes()),
+    ] {
         for byte in bytes {
             connection.send([byte]);
             std::thread::sleep(Duration::from_millis(2));
@@ -255,7 +315,14 @@ fn sends_a_byte_at_a_time() {
 #[test]
 fn ten_thousand_idle_clients() {
     let limit = getrlimit(Resource::Nofile);
-    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
+    setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: limit.maximum,
+            ..limit
+        },
+    )
+    .unwrap();
     let scene = Scene::new();
     let open = |_| {
         let mut connection = scene.proxy.connect();
@@ -272,8 +339,11 @@ fn ten_thousand_idle_clients() {
 fn a_new_connection_for_every_request() {
     let scene = Scene::new();
     let descriptors = scene.proxy.process.descriptors();
-    (0..3000).for_each(|index| assert_eq!(scene.proxy.connect().set("k", &index.to_string()), "STORED"));
-    eventually("the descriptors are back", || scene.proxy.process.descriptors() <= descriptors);
+    (0..3000)
+        .for_each(|index| assert_eq!(scene.proxy.connect().set("k", &index.to_string()), "STORED"));
+    eventually("the descriptors are back", || {
+        scene.proxy.process.descriptors() <= descriptors
+    });
 }
 
 #[test]
@@ -293,18 +363,33 @@ fn file_descriptors_run_out() {
     let key = proxy.key_of(0);
     let mut early = proxy.connect();
     let mut crowd: Vec<_> = (0..200).map(|_| proxy.connect()).collect();
-    assert_eq!(crowd.last_mut().unwrap().line().unwrap(), "ERROR Too many open connections");
+    assert_eq!(
+        crowd.last_mut().unwrap().line().unwrap(),
+        "ERROR Too many open connections"
+    );
     // The admin port and a reconnect to a member still find descriptors.
     assert_eq!(http(proxy.admin, "/healthz").0, 200);
     cache.start_memcached(0);
-    eventually("the member is used again", || early.set(&key, "v") == "STORED");
+    eventually("the member is used again", || {
+        early.set(&key, "v") == "STORED"
+    });
 
     // Now `accept` itself fails.
     drop(crowd);
-    eventually("the crowd is gone", || proxy.metric("memring_clients") == 2.0);
+    eventually("the crowd is gone", || {
+        proxy.metric("memring_clients") == 2.0
+    });
     let pid = rustix::process::Pid::from_raw(proxy.process.id() as i32);
     let set_limit = |current| {
-        rustix::process::prlimit(pid, Resource::Nofile, Rlimit { current: Some(current), maximum: Some(100) }).unwrap()
+        rustix::process::prlimit(
+            pid,
+            Resource::Nofile,
+            Rlimit {
+                current: Some(current),
+                maximum: Some(100),
+            },
+        )
+        .unwrap()
     };
     set_limit(3);
     let mut waiting = Connection::new(proxy.address);
@@ -335,9 +420,13 @@ fn a_shutdown_delay_serves_new_clients_after_sigterm() {
     let mut cache = Cache::plain(1, 1);
     let mut brief = cache.proxy(&["--shutdown-delay", "1ms"]);
     let mut patient = cache.proxy(&["--shutdown-delay", "1h"]);
-    [&brief, &patient].iter().for_each(|proxy| proxy.process.signal(Signal::TERM));
+    [&brief, &patient]
+        .iter()
+        .for_each(|proxy| proxy.process.signal(Signal::TERM));
     assert!(brief.process.wait().success());
-    eventually("it is not ready", || http(patient.admin, "/readyz").0 == 503);
+    eventually("it is not ready", || {
+        http(patient.admin, "/readyz").0 == 503
+    });
     assert_eq!(patient.connect().set("a", "1"), "STORED");
     patient.process.signal(Signal::INT);
     assert!(patient.process.wait().success());

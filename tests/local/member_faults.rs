@@ -28,7 +28,9 @@ impl Bystander {
         Self(
             stop,
             Some(thread::spawn(move || {
-                (1..).take_while(|_| !stopped.load(Ordering::Relaxed)).for_each(&mut round_trip);
+                (1..)
+                    .take_while(|_| !stopped.load(Ordering::Relaxed))
+                    .for_each(&mut round_trip);
                 round_trip(0);
             })),
         )
@@ -38,7 +40,10 @@ impl Bystander {
 impl Drop for Bystander {
     fn drop(&mut self) {
         self.0.store(true, Ordering::Relaxed);
-        assert!(self.1.take().unwrap().join().is_ok() || thread::panicking(), "the bystander saw a wrong answer");
+        assert!(
+            self.1.take().unwrap().join().is_ok() || thread::panicking(),
+            "the bystander saw a wrong answer"
+        );
     }
 }
 
@@ -61,28 +66,56 @@ impl Scene {
         let healthy = [Memcached::start(&[]), Memcached::start(&[])];
         let relay = Relay::start(faulty.address);
         let proxy = Proxy::over(
-            [if relayed { relay.address } else { faulty.address }, healthy[0].address, healthy[1].address],
+            [
+                if relayed {
+                    relay.address
+                } else {
+                    faulty.address
+                },
+                healthy[0].address,
+                healthy[1].address,
+            ],
             &[],
         );
         let key = proxy.key_of(0);
         let other = proxy.key_of(1);
         let value = "v".repeat(300);
         let mut client = proxy.connect();
-        client.set_all([(key.clone(), value.clone()), (other.clone(), "other".into())]);
+        client.set_all([
+            (key.clone(), value.clone()),
+            (other.clone(), "other".into()),
+        ]);
         let bystander = Bystander::start(proxy.address, proxy.key_of(2));
-        Self { _bystander: bystander, client, proxy, relay, faulty, _healthy: healthy, key, other, value }
+        Self {
+            _bystander: bystander,
+            client,
+            proxy,
+            relay,
+            faulty,
+            _healthy: healthy,
+            key,
+            other,
+            value,
+        }
     }
 
     #[track_caller]
     fn assert_only_its_keys_miss(&mut self) {
-        let hits = self.client.get_all(&[self.key.clone(), self.other.clone(), self.key.clone()]);
-        assert_eq!(Vec::from_iter(hits.iter().map(|hit| hit.value.as_str())), ["other"]);
+        let hits = self
+            .client
+            .get_all(&[self.key.clone(), self.other.clone(), self.key.clone()]);
+        assert_eq!(
+            Vec::from_iter(hits.iter().map(|hit| hit.value.as_str())),
+            ["other"]
+        );
     }
 
     #[track_caller]
     fn assert_recovers(&mut self) {
         self.relay.set(Mode::Pass);
-        eventually("the member serves again", || self.client.set(&self.key, &self.value) == "STORED");
+        eventually("the member serves again", || {
+            self.client.set(&self.key, &self.value) == "STORED"
+        });
         assert_eq!(self.client.get(&self.key).as_ref(), Some(&self.value));
     }
 
@@ -101,7 +134,10 @@ fn killed_and_restarted() {
     eventually("it is marked down", || !scene.is_up());
     scene.faulty = Memcached::start_at(scene.faulty.address, &[]);
     scene.assert_recovers();
-    assert_eq!(scene.proxy.process.log().matches("member is down").count(), 1);
+    assert_eq!(
+        scene.proxy.process.log().matches("member is down").count(),
+        1
+    );
 }
 
 #[test]
@@ -142,7 +178,10 @@ fn answers_more_slowly_than_a_lease_can_be_used() {
 fn dies_in_mid_value() {
     let mut scene = Scene::new(&[], true);
     scene.relay.set(Mode::CutValue);
-    assert_eq!(scene.client.exchange(&format!("get {}\r\n", scene.key)), "END\r\n");
+    assert_eq!(
+        scene.client.exchange(&format!("get {}\r\n", scene.key)),
+        "END\r\n"
+    );
     scene.assert_recovers();
 }
 
@@ -189,8 +228,13 @@ fn forgets_an_idle_connection() {
     thread::sleep(Duration::from_millis(1100));
     assert_eq!(scene.client.ask(&format!("incr {} 1", scene.key)), "1");
     scene.relay.set(Mode::Forget { reset: false });
-    assert_eq!(scene.client.ask(&format!("incr {} 1", scene.key)), UNAVAILABLE);
-    eventually("a new connection works", || scene.client.get(&scene.key).is_some());
+    assert_eq!(
+        scene.client.ask(&format!("incr {} 1", scene.key)),
+        UNAVAILABLE
+    );
+    eventually("a new connection works", || {
+        scene.client.get(&scene.key).is_some()
+    });
     assert_eq!(scene.client.get(&scene.key).as_deref(), Some("1"));
 }
 
@@ -199,7 +243,10 @@ fn an_increment_whose_reply_is_lost_is_never_sent_twice() {
     let mut scene = Scene::new(&[], true);
     assert_eq!(scene.client.set(&scene.key, "0"), "STORED");
     scene.relay.set(Mode::DropReply);
-    assert_eq!(scene.client.ask(&format!("incr {} 1", scene.key)), UNAVAILABLE);
+    assert_eq!(
+        scene.client.ask(&format!("incr {} 1", scene.key)),
+        UNAVAILABLE
+    );
     assert_eq!(scene.faulty.connect().get(&scene.key).as_deref(), Some("1"));
     scene.assert_recovers();
     assert_eq!(scene.faulty.connect().stat("incr_hits"), 1);
@@ -207,7 +254,10 @@ fn an_increment_whose_reply_is_lost_is_never_sent_twice() {
 
 #[test]
 fn a_paused_proxy_blames_no_member() {
-    for mut cache in [crate::support::Cache::plain(3, 3), crate::support::Cache::kept(3, 3)] {
+    for mut cache in [
+        crate::support::Cache::plain(3, 3),
+        crate::support::Cache::kept(3, 3),
+    ] {
         let proxy = cache.proxy(&["--timeout", "1s"]);
         let key = proxy.key_of(0);
         let mut client = proxy.connect();

@@ -15,41 +15,82 @@ fn keys(count: usize) -> Vec<String> {
 fn a_memcached_that_cannot_be_kept_is_refused_by_name() {
     let directory = tempfile::tempdir().unwrap();
     std::fs::set_permissions(&directory, PermissionsExt::from_mode(0o777)).unwrap();
-    let [memory, users] = ["memory", "users"].map(|name| directory.path().join(name).display().to_string());
+    let [memory, users] =
+        ["memory", "users"].map(|name| directory.path().join(name).display().to_string());
     std::fs::write(&users, "user:password\n").unwrap();
-    let refused: [&[&str]; 7] =
-        [&["-C"], &["-X"], &["-M"], &["-o", "no_lru_crawler"], &["-B", "binary"], &["-e", &memory], &["-Y", &users]];
+    let refused: [&[&str]; 7] = [
+        &["-C"],
+        &["-X"],
+        &["-M"],
+        &["-o", "no_lru_crawler"],
+        &["-B", "binary"],
+        &["-e", &memory],
+        &["-Y", &users],
+    ];
     for options in refused {
         let member = Memcached::start(options);
         let address = member.address.to_string();
         let admin = free_address().to_string();
-        let arguments =
-            ["keeper", "--name", "a", "--memcached", &address, "--admin", &admin, "--member", &format!("a={address}")];
+        let arguments = [
+            "keeper",
+            "--name",
+            "a",
+            "--memcached",
+            &address,
+            "--admin",
+            &admin,
+            "--member",
+            &format!("a={address}"),
+        ];
         let mut keeper = Process::spawn(memring().args(arguments));
         assert!(!keeper.wait().success());
         let log = keeper.log();
-        let remedy = if options[0] == "-Y" { "set --member-auth-file" } else { "remove that option" };
-        assert!(log.contains(&format!("started with {}", options[0])), "{log}");
+        let remedy = if options[0] == "-Y" {
+            "set --member-auth-file"
+        } else {
+            "remove that option"
+        };
+        assert!(
+            log.contains(&format!("started with {}", options[0])),
+            "{log}"
+        );
         assert!(log.contains(remedy), "{log}");
     }
 }
 
 #[test]
 fn an_idle_time_out_costs_no_copies() {
-    let mut cache = Cache::with(3, 3, Setup { memcached: &["-o", "idle_timeout=1"], ..Setup::kept() });
+    let mut cache = Cache::with(
+        3,
+        3,
+        Setup {
+            memcached: &["-o", "idle_timeout=1"],
+            ..Setup::kept()
+        },
+    );
     cache.keeper_arguments = Some(vec!["--copy-rate".into(), "100".into()]);
     cache.start_keeper(1);
     cache.settle(&[]);
     let proxy = cache.proxy(&[]);
     let keys = keys(2100);
-    proxy.connect().set_all(keys.iter().map(|key| (key.clone(), "old".into())));
+    proxy
+        .connect()
+        .set_all(keys.iter().map(|key| (key.clone(), "old".into())));
     cache.scale(1);
     // The stream of the quicker member is idle meanwhile.
     cache.await_copying(1, 0.0);
     sleep(Duration::from_secs(4));
-    proxy.connect().set_all(keys[..30].iter().map(|key| (key.clone(), "new".into())));
+    proxy
+        .connect()
+        .set_all(keys[..30].iter().map(|key| (key.clone(), "new".into())));
     cache.settle(&[&proxy]);
-    assert_eq!((proxy.connect().get_all(&keys).len(), cache.logged("cannot give keys")), (keys.len(), 0));
+    assert_eq!(
+        (
+            proxy.connect().get_all(&keys).len(),
+            cache.logged("cannot give keys")
+        ),
+        (keys.len(), 0)
+    );
 }
 
 #[test]
@@ -58,7 +99,11 @@ fn the_options_are_read_again_when_memcached_restarts() {
     cache.memcached_options = vec!["-o".into(), "no_lru_maintainer".into()];
     cache.start_memcached(0);
     eventually("the record is back", || {
-        cache.memcached(0).connect().get("__memring:record").is_some_and(|record| record.contains("holding"))
+        cache
+            .memcached(0)
+            .connect()
+            .get("__memring:record")
+            .is_some_and(|record| record.contains("holding"))
     });
     cache.memcached_options = vec!["-M".into()];
     cache.start_memcached(0);
@@ -75,7 +120,15 @@ fn a_keeper_waits_for_the_slow_reader_of_another_dump_and_stalls_nobody() {
     client.set_all(keys.iter().map(|key| (key.clone(), "v".into())));
     let mut reader = cache.memcached(0).connect();
     eventually("the dump begins", || {
-        !reader.send("lru_crawler metadump all\r\n").0.by_ref().lines().next().unwrap().unwrap().starts_with("BUSY")
+        !reader
+            .send("lru_crawler metadump all\r\n")
+            .0
+            .by_ref()
+            .lines()
+            .next()
+            .unwrap()
+            .unwrap()
+            .starts_with("BUSY")
     });
     cache.scale(2);
     for _ in 0..40 {

@@ -6,10 +6,17 @@ use crate::support::{Connection, Memcached, Proxy};
 #[test]
 fn keys_written_through_twemproxy_all_hit() {
     let keys: Vec<_> = (0..100_000)
-        .map(|n| [format!("user:{n}"), format!("{{t{}}}:{n}", n % 997), format!("é{{}}{n}")][n % 3].clone())
+        .map(|n| {
+            [
+                format!("user:{n}"),
+                format!("{{t{}}}:{n}", n % 997),
+                format!("é{{}}{n}"),
+            ][n % 3]
+                .clone()
+        })
         .collect();
-    let weighted =
-        [("cache-10", 1), ("cache-2", 3), ("b", 2), ("cache-1", 1)].map(|(name, weight)| (name.to_owned(), weight));
+    let weighted = [("cache-10", 1), ("cache-2", 3), ("b", 2), ("cache-1", 1)]
+        .map(|(name, weight)| (name.to_owned(), weight));
     // With 25 equal members, twemproxy's rounding gives each 156 points instead of 160.
     let many: Vec<_> = (0..25).map(|index| (format!("cache-{index}"), 1)).collect();
     let cases: [(&[_], &[&str], &[&str]); 4] = [
@@ -18,23 +25,53 @@ fn keys_written_through_twemproxy_all_hit() {
         (
             &weighted,
             &["hash: md5", "hash_tag: '{}'"],
-            &["--placement", "twemproxy", "--hash", "md5", "--hash-tag", "{}"],
+            &[
+                "--placement",
+                "twemproxy",
+                "--hash",
+                "md5",
+                "--hash-tag",
+                "{}",
+            ],
         ),
-        (&weighted, &["distribution: modula"], &["--placement", "modulo"]),
+        (
+            &weighted,
+            &["distribution: modula"],
+            &["--placement", "modulo"],
+        ),
     ];
     for (names, settings, arguments) in cases {
-        let members: Vec<_> = names.iter().map(|(name, weight)| (name, weight, Memcached::start(&[]))).collect();
-        let servers: Vec<_> =
-            members.iter().map(|(name, weight, member)| format!("{}:{weight} {name}", member.address)).collect();
+        let members: Vec<_> = names
+            .iter()
+            .map(|(name, weight)| (name, weight, Memcached::start(&[])))
+            .collect();
+        let servers: Vec<_> = members
+            .iter()
+            .map(|(name, weight, member)| format!("{}:{weight} {name}", member.address))
+            .collect();
         let twemproxy = Nutcracker::start(settings, &servers);
-        Connection::new(twemproxy.address).set_all(keys.iter().map(|key| (key.clone(), "v".into())));
+        Connection::new(twemproxy.address)
+            .set_all(keys.iter().map(|key| (key.clone(), "v".into())));
 
         let file = tempfile::NamedTempFile::new().unwrap();
         let entries = members.iter().map(|(name, weight, member)| {
-            format!("- {{name: {name}, weight: {weight}, address: '{}'}}\n", member.address)
+            format!(
+                "- {{name: {name}, weight: {weight}, address: '{}'}}\n",
+                member.address
+            )
         });
         std::fs::write(&file, format!("members:\n{}", entries.collect::<String>())).unwrap();
-        let proxy = Proxy::start(&[&["--members-file", file.path().to_str().unwrap()], arguments].concat());
-        assert_eq!(proxy.connect().get_all(&keys).len(), keys.len(), "{settings:?}");
+        let proxy = Proxy::start(
+            &[
+                &["--members-file", file.path().to_str().unwrap()],
+                arguments,
+            ]
+            .concat(),
+        );
+        assert_eq!(
+            proxy.connect().get_all(&keys).len(),
+            keys.len(),
+            "{settings:?}"
+        );
     }
 }

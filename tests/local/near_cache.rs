@@ -31,11 +31,17 @@ fn a_hot_key_costs_its_owner_a_few_reads_a_second() {
     let started = Instant::now();
     let mut reads = 0;
     while started.elapsed() < Duration::from_secs(3) {
-        assert_eq!(client.exchange(&"get a\r\n".repeat(500)), "VALUE a 0 1\r\n1\r\nEND\r\n".repeat(500));
+        assert_eq!(
+            client.exchange(&"get a\r\n".repeat(500)),
+            "VALUE a 0 1\r\n1\r\nEND\r\n".repeat(500)
+        );
         reads += 500;
     }
     let asked = member.stat("cmd_get") - before;
-    println!("{reads} reads in {:.1?} cost the owner {asked}", started.elapsed());
+    println!(
+        "{reads} reads in {:.1?} cost the owner {asked}",
+        started.elapsed()
+    );
     assert!((2..=5 * started.elapsed().as_secs()).contains(&asked));
 }
 
@@ -45,19 +51,36 @@ fn it_answers_as_memcached_would_and_only_plain_reads_of_its_prefixes() {
     let proxy = cache.proxy(&["--near-cache", "1h", "--near-cache-prefix", "hot:,warm:"]);
     let mut client = proxy.connect();
     let mut member = cache.memcached(0).connect();
-    assert_eq!(client.exchange("set hot:a 7 0 1\r\n1\r\nset other 0 0 1\r\n1\r\n"), "STORED\r\n".repeat(2));
+    assert_eq!(
+        client.exchange("set hot:a 7 0 1\r\n1\r\nset other 0 0 1\r\n1\r\n"),
+        "STORED\r\n".repeat(2)
+    );
     heat(&proxy, &mut client, "hot:a", "1");
     let plain = "get hot:a none hot:a\r\nmg hot:a v\r\nmg hot:a s v k O1 f q\r\n";
     let before = hits(&proxy);
-    assert_eq!((client.exchange(plain), hits(&proxy) - before), (member.exchange(plain), 4.0));
+    assert_eq!(
+        (client.exchange(plain), hits(&proxy) - before),
+        (member.exchange(plain), 4.0)
+    );
 
     (0..20).for_each(|_| assert_eq!(client.get("other").unwrap(), "1"));
-    assert_eq!([member.set("hot:a", "2"), member.set("other", "2")], ["STORED"; 2]);
+    assert_eq!(
+        [member.set("hot:a", "2"), member.set("other", "2")],
+        ["STORED"; 2]
+    );
     assert_eq!(client.get("hot:a").unwrap(), "1");
     for request in ["get other", "gets hot:a", "mg hot:a v c", "mg hot:a v t"] {
-        assert!(client.exchange(&format!("{request}\r\n")).contains("\r\n2\r\n"), "{request}");
+        assert!(
+            client
+                .exchange(&format!("{request}\r\n"))
+                .contains("\r\n2\r\n"),
+            "{request}"
+        );
     }
-    assert_eq!(proxy.connect().call(&Packet::new(0x00, "hot:a")).value, b"2");
+    assert_eq!(
+        proxy.connect().call(&Packet::new(0x00, "hot:a")).value,
+        b"2"
+    );
 }
 
 /// Each write comes on another connection than the reads, and so through another thread if there are two.
@@ -87,17 +110,27 @@ fn assert_reads_its_own_writes(proxy: &Proxy) {
     }
     assert_eq!(writer.set("b", "1"), "STORED");
     heat(proxy, &mut reader, "b", "1");
-    assert_eq!(reader.exchange("set b 0 0 1 noreply\r\n2\r\nget b\r\n"), "VALUE b 0 1\r\n2\r\nEND\r\n");
+    assert_eq!(
+        reader.exchange("set b 0 0 1 noreply\r\n2\r\nget b\r\n"),
+        "VALUE b 0 1\r\n2\r\nEND\r\n"
+    );
 }
 
 #[test]
 fn a_proxy_reads_its_own_writes_and_flushes() {
-    assert_reads_its_own_writes(&Cache::kept(2, 2).proxy(&["--near-cache", "1h", "--threads", "2"]));
+    assert_reads_its_own_writes(&Cache::kept(2, 2).proxy(&[
+        "--near-cache",
+        "1h",
+        "--threads",
+        "2",
+    ]));
 }
 
 #[test]
 fn it_does_so_with_replicas_too() {
-    assert_reads_its_own_writes(&Zones::start(3, 1).proxy(1, &["--near-cache", "1h", "--threads", "2"]));
+    assert_reads_its_own_writes(
+        &Zones::start(3, 1).proxy(1, &["--near-cache", "1h", "--threads", "2"]),
+    );
 }
 
 #[test]
@@ -110,7 +143,9 @@ fn a_value_ends_with_its_ttl_and_with_a_delayed_flush() {
         assert_eq!(client.set("a", "1"), "STORED");
         assert!(["TOUCHED", "OK"].contains(&&client.ask(ending)[..]));
         heat(&proxy, &mut client, "a", "1");
-        eventually("memcached has dropped the item", || member.ask("me a") == "EN");
+        eventually("memcached has dropped the item", || {
+            member.ask("me a") == "EN"
+        });
         assert_eq!(client.get("a"), None, "{ending}");
     }
 }
@@ -123,7 +158,9 @@ fn one_client_still_wins_the_right_to_refresh_a_hot_item() {
     assert_eq!(client.set("a", "1"), "STORED");
     heat(&proxy, &mut client, "a", "1");
     assert_eq!(cache.memcached(0).connect().ask("md a I"), "HD");
-    eventually("a client wins", || client.exchange("mg a v\r\n").contains(" W"));
+    eventually("a client wins", || {
+        client.exchange("mg a v\r\n").contains(" W")
+    });
     (0..300).for_each(|_| assert!(client.exchange("mg a v\r\n").contains(" Z")));
 }
 
@@ -138,18 +175,28 @@ fn a_scan_does_not_empty_it_and_its_memory_has_a_cap() {
     let (hot, cold) = keys.split_at(100);
     let mut hits_in = |keys: &[String], times| {
         let before = hits(&proxy);
-        keys.chunks(100).for_each(|some| (0..times).for_each(|_| assert_eq!(client.get_all(some).len(), some.len())));
+        keys.chunks(100).for_each(|some| {
+            (0..times).for_each(|_| assert_eq!(client.get_all(some).len(), some.len()))
+        });
         hits(&proxy) - before
     };
     eventually("it has the hot keys", || hits_in(hot, 1) == 100.0);
     let fills = proxy.metric("memring_near_cache_fills_total");
-    assert_eq!((hits_in(cold, 1), proxy.metric("memring_near_cache_fills_total")), (0.0, fills));
+    assert_eq!(
+        (
+            hits_in(cold, 1),
+            proxy.metric("memring_near_cache_fills_total")
+        ),
+        (0.0, fills)
+    );
     // These are admitted, and are 25 times what fits.
     for some in cold.chunks(200) {
         hits_in(some, 2);
         assert!(hits_in(hot, 1) >= 90.0);
     }
-    eventually("it is full", || proxy.metric("memring_near_cache_bytes") > 900_000.0);
+    eventually("it is full", || {
+        proxy.metric("memring_near_cache_bytes") > 900_000.0
+    });
     assert!(proxy.metric("memring_near_cache_bytes") <= f64::from(1 << 20));
 
     assert_eq!(client.set("large", &"v".repeat(70_000)), "STORED");

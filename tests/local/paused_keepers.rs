@@ -15,12 +15,26 @@ fn store(client: &mut Connection, keys: &[String], value: &str) {
 
 #[track_caller]
 fn assert_all(client: &mut Connection, keys: &[String], value: &str) {
-    assert_eq!(client.get_all(keys).iter().filter(|hit| hit.value == value).count(), keys.len());
+    assert_eq!(
+        client
+            .get_all(keys)
+            .iter()
+            .filter(|hit| hit.value == value)
+            .count(),
+        keys.len()
+    );
 }
 
 #[test]
 fn a_pause_in_a_key_dump_costs_no_hit() {
-    let mut cache = Cache::with(2, 1, Setup { memcached: &["-t", "4"], ..Setup::kept() });
+    let mut cache = Cache::with(
+        2,
+        1,
+        Setup {
+            memcached: &["-t", "4"],
+            ..Setup::kept()
+        },
+    );
     let proxy = cache.proxy(&[]);
     // Their dump is several times what the sockets hold.
     let mut client = proxy.connect();
@@ -35,7 +49,11 @@ fn a_pause_in_a_key_dump_costs_no_hit() {
     }
     cache.keeper(0).freeze();
     let paused = Instant::now();
-    for some in keys.chunks(1000).cycle().take_while(|_| paused.elapsed() < Duration::from_secs(3)) {
+    for some in keys
+        .chunks(1000)
+        .cycle()
+        .take_while(|_| paused.elapsed() < Duration::from_secs(3))
+    {
         assert_all(&mut client, some, "v");
     }
     cache.keeper(0).thaw();
@@ -61,7 +79,9 @@ fn keys_that_a_throttled_proxy_is_reading_are_copied_too() {
     cache.announce(&[1], &[0]);
     eventually("the handoff begins", || !proxy.ring()["handoff"].is_null());
     let walks = member.stat("lru_crawler_starts");
-    eventually("two walks are over", || member.stat("lru_crawler_starts") > walks + 2);
+    eventually("two walks are over", || {
+        member.stat("lru_crawler_starts") > walks + 2
+    });
     assert_eq!(throttled.hits().unwrap().len(), 40);
     cache.settle(&[&proxy]);
     assert_eq!(client.get_all(&keys).len(), keys.len());
@@ -88,28 +108,43 @@ fn write_through_a_pause(written: &[String], pause: Duration, kills_the_proxy: b
     assert_all(&mut client, &all[written.len()..], "old");
     assert_eq!(cache.metric("memring_keys_lost_total"), 0.0);
     let copies = cache.metric("memring_handoff_keys_moved_total") as usize;
-    assert!(copies <= all.len() + 2 * written.len(), "{copies} copies: some key that nobody wrote went twice");
+    assert!(
+        copies <= all.len() + 2 * written.len(),
+        "{copies} copies: some key that nobody wrote went twice"
+    );
     cache.metric("memring_handoff_journal_gaps_total")
 }
 
 #[test]
 fn a_pause_under_heavy_writes_refuses_none_and_leaves_no_gap() {
-    assert_eq!(write_through_a_pause(&keys(0..30_000), Duration::from_millis(1500), false), 0.0);
+    assert_eq!(
+        write_through_a_pause(&keys(0..30_000), Duration::from_millis(1500), false),
+        0.0
+    );
 }
 
 #[test]
 fn writes_beyond_what_the_proxy_remembers_are_found_in_a_key_dump() {
-    assert_eq!(write_through_a_pause(&keys(0..60_000), Duration::ZERO, false), 1.0);
+    assert_eq!(
+        write_through_a_pause(&keys(0..60_000), Duration::ZERO, false),
+        1.0
+    );
 }
 
 #[test]
 fn writes_that_a_dead_proxy_had_yet_to_note_are_found_in_a_key_dump() {
-    assert_eq!(write_through_a_pause(&keys(0..10_000), Duration::ZERO, true), 1.0);
+    assert_eq!(
+        write_through_a_pause(&keys(0..10_000), Duration::ZERO, true),
+        1.0
+    );
 }
 
 #[test]
 fn a_pause_that_outlasts_the_gate_refuses_no_write() {
-    assert_eq!(write_through_a_pause(&keys(0..1000), Duration::from_secs(11), false), 1.0);
+    assert_eq!(
+        write_through_a_pause(&keys(0..1000), Duration::from_secs(11), false),
+        1.0
+    );
 }
 
 #[test]
@@ -144,7 +179,10 @@ fn a_short_stall_of_a_joining_member_does_not_restart_the_handoff() {
     cache.scale(2);
     cache.await_copying(0, 0.0);
     let proposals = cache.logged("phase=Copying");
-    cache.memcached(1).process.pause(Duration::from_millis(1400));
+    cache
+        .memcached(1)
+        .process
+        .pause(Duration::from_millis(1400));
     cache.settle(&[&proxy]);
     assert_eq!(cache.logged("phase=Copying"), proposals);
     assert_all(&mut client, &keys, "v");
@@ -163,7 +201,9 @@ fn the_switch_waits_for_a_keeper_that_was_paused_after_its_vote() {
     let votes = |cache: &Cache| cache.keeper(2).log().matches("phase=Copied").count();
     let before = votes(&cache);
     cache.scale(1);
-    eventually("the quicker of those who leave has voted", || votes(&cache) > before);
+    eventually("the quicker of those who leave has voted", || {
+        votes(&cache) > before
+    });
     cache.keeper(2).freeze();
     let paused = Instant::now();
     while paused.elapsed() < Duration::from_secs(5) {
@@ -183,7 +223,13 @@ fn a_keeper_that_starts_during_a_pause_does_not_take_it_for_a_death() {
     let keys = keys(0..1000);
     store(&mut client, &keys, "v");
     cache.keeper(1).freeze();
-    eventually("its pulse is gone", || cache.memcached(1).connect().get("__memring:pulse").is_none());
+    eventually("its pulse is gone", || {
+        cache
+            .memcached(1)
+            .connect()
+            .get("__memring:pulse")
+            .is_none()
+    });
     cache.start_pod(2);
     cache.scale(3);
     sleep(Duration::from_secs(4));

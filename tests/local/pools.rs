@@ -8,30 +8,56 @@ use crate::support::{Cache, Memcached, Proxy, eventually, http, memring, run};
 fn two_pools() -> (Cache, Cache, Proxy) {
     let mut pages = Cache::plain(2, 2);
     let mut sessions = Cache::kept(3, 2);
-    let proxy = pages.proxy(&[&format!("--pools=[{}]", sessions.as_pool("sessions", &["session:", "cart:"]))]);
+    let proxy = pages.proxy(&[&format!(
+        "--pools=[{}]",
+        sessions.as_pool("sessions", &["session:", "cart:"])
+    )]);
     (pages, sessions, proxy)
 }
 
 fn keys(count: usize) -> Vec<String> {
-    (0..count).map(|index| format!("{}{index}", ["session:", "page:", "cart:"][index % 3])).collect()
+    (0..count)
+        .map(|index| format!("{}{index}", ["session:", "page:", "cart:"][index % 3]))
+        .collect()
 }
 
 fn fill(proxy: &Proxy, keys: &[String]) {
-    proxy.connect().set_all(keys.iter().map(|key| (key.clone(), key.clone())));
+    proxy
+        .connect()
+        .set_all(keys.iter().map(|key| (key.clone(), key.clone())));
 }
 
 #[test]
 fn the_longest_prefix_wins_and_without_a_default_pool_the_rest_has_no_owner() {
     let members = [(); 2].map(|()| Memcached::start(&[]));
     let pool = |name, prefix, index: usize| json!({"name": name, "prefixes": prefix, "member": format!("m={}", members[index].address)});
-    let proxy = Proxy::start(&["--pools", &json!([pool("short", "a,", 0), pool("long", "a,b", 1)]).to_string()]);
-    fill(&proxy, &["a,", "a,a", "a,b", "a,bc", "a,c"].map(String::from));
-    let held = members.each_ref().map(|member| std::collections::BTreeSet::from_iter(member.keys()).len());
-    assert_eq!((held, members[1].connect().get("a,bc").is_some()), ([3, 2], true));
+    let proxy = Proxy::start(&[
+        "--pools",
+        &json!([pool("short", "a,", 0), pool("long", "a,b", 1)]).to_string(),
+    ]);
+    fill(
+        &proxy,
+        &["a,", "a,a", "a,b", "a,bc", "a,c"].map(String::from),
+    );
+    let held = members
+        .each_ref()
+        .map(|member| std::collections::BTreeSet::from_iter(member.keys()).len());
+    assert_eq!(
+        (held, members[1].connect().get("a,bc").is_some()),
+        ([3, 2], true)
+    );
     assert!(proxy.connect().set("a", "v").starts_with("SERVER_ERROR"));
     assert!(proxy.connect().get("a").is_none());
     assert_eq!(proxy.metric("memring_unrouted_requests_total"), 2.0);
-    assert_eq!(proxy.command(&["locate", "a"]).output().unwrap().status.code(), Some(1));
+    assert_eq!(
+        proxy
+            .command(&["locate", "a"])
+            .output()
+            .unwrap()
+            .status
+            .code(),
+        Some(1)
+    );
 }
 
 #[test]
@@ -41,12 +67,28 @@ fn multi_gets_stats_key_lists_and_flushes_cover_every_pool() {
     fill(&proxy, &keys);
     let held = |cache: &Cache| cache.memcached(0).keys().len() + cache.memcached(1).keys().len();
     assert_eq!([held(&pages), held(&sessions)], [100, 200]);
-    assert_eq!(Vec::from_iter(proxy.connect().get_all(&keys).into_iter().map(|hit| hit.value)), keys);
-    eventually("the items add up", || proxy.connect().stat("curr_items") == 300);
+    assert_eq!(
+        Vec::from_iter(
+            proxy
+                .connect()
+                .get_all(&keys)
+                .into_iter()
+                .map(|hit| hit.value)
+        ),
+        keys
+    );
+    eventually("the items add up", || {
+        proxy.connect().stat("curr_items") == 300
+    });
     assert_eq!(proxy.connect().stat("memring_members"), 4);
 
     // It cannot be read through the proxy, so it is not listed either.
-    (0..2).for_each(|index| assert_eq!(pages.memcached(index).connect().set("session:stray", "v"), "STORED"));
+    (0..2).for_each(|index| {
+        assert_eq!(
+            pages.memcached(index).connect().set("session:stray", "v"),
+            "STORED"
+        )
+    });
     let listed = run(&mut proxy.command(&["keys"]));
     let mut sorted = keys.clone();
     let mut listed = Vec::from_iter(listed.lines());
@@ -80,10 +122,18 @@ fn a_pool_that_is_never_discovered_keeps_nobody_waiting() {
     let mut cache = Cache::plain(1, 1);
     let unknown = json!([{"name": "lost", "prefixes": ["l:"], "config-endpoint": crate::support::free_address()}]);
     let proxy = cache.proxy(&["--pools", &unknown.to_string()]);
-    assert_eq!(proxy.connect().exchange("set k 0 0 1\r\nv\r\nget l:1 k\r\n"), "STORED\r\nVALUE k 0 1\r\nv\r\nEND\r\n");
     assert_eq!(
-        [r#"memring_discovery_up{pool="default"}"#, r#"memring_discovery_up{pool="lost"}"#]
-            .map(|name| proxy.metric(name)),
+        proxy
+            .connect()
+            .exchange("set k 0 0 1\r\nv\r\nget l:1 k\r\n"),
+        "STORED\r\nVALUE k 0 1\r\nv\r\nEND\r\n"
+    );
+    assert_eq!(
+        [
+            r#"memring_discovery_up{pool="default"}"#,
+            r#"memring_discovery_up{pool="lost"}"#
+        ]
+        .map(|name| proxy.metric(name)),
         [1.0, 0.0]
     );
     let check = proxy.command(&["check", "--wait", "1ms"]).output().unwrap();
@@ -97,7 +147,8 @@ fn a_pool_that_is_never_discovered_keeps_nobody_waiting() {
 fn the_reports_name_the_pool_and_keep_their_released_fields() {
     let (pages, _sessions, proxy) = two_pools();
     fill(&proxy, &keys(30));
-    let status: Value = serde_json::from_str(&run(&mut proxy.command(&["status", "--json"]))).unwrap();
+    let status: Value =
+        serde_json::from_str(&run(&mut proxy.command(&["status", "--json"]))).unwrap();
     for report in [proxy.ring(), status.clone()] {
         assert_eq!(
             (&report["members"][0]["address"], &report["keepers"]),
@@ -109,17 +160,41 @@ fn the_reports_name_the_pool_and_keep_their_released_fields() {
         assert!(sessions["keepers"] == true);
     }
     let items = |members: &Value| {
-        members.as_array().unwrap().iter().map(|member| member["items"].as_u64().unwrap()).sum::<u64>()
+        members
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|member| member["items"].as_u64().unwrap())
+            .sum::<u64>()
     };
-    assert_eq!([items(&status["members"]), items(&status["pools"][1]["members"])], [10, 20]);
+    assert_eq!(
+        [
+            items(&status["members"]),
+            items(&status["pools"][1]["members"])
+        ],
+        [10, 20]
+    );
     let text = run(&mut proxy.command(&["status"]));
     assert!(text.contains("pool default: all other keys\n"), "{text}");
     assert!(text.contains("pool sessions: session: cart:\n"), "{text}");
     assert!(run(&mut proxy.command(&["locate", "cart:1"])).ends_with(" sessions\n"));
-    assert!(run(&mut proxy.command(&["locate", "--json", "other"])).contains(r#""pool":"default""#));
-    assert_eq!(run(&mut proxy.command(&["check"])).matches(" in pool sessions\n").count(), 2);
-    assert_eq!(proxy.metric(r#"memring_ring_keepers{pool="sessions"}"#), 1.0);
-    assert_eq!(proxy.metric(r#"memring_member_up{member="cache-0",pool="sessions"}"#), 1.0);
+    assert!(
+        run(&mut proxy.command(&["locate", "--json", "other"])).contains(r#""pool":"default""#)
+    );
+    assert_eq!(
+        run(&mut proxy.command(&["check"]))
+            .matches(" in pool sessions\n")
+            .count(),
+        2
+    );
+    assert_eq!(
+        proxy.metric(r#"memring_ring_keepers{pool="sessions"}"#),
+        1.0
+    );
+    assert_eq!(
+        proxy.metric(r#"memring_member_up{member="cache-0",pool="sessions"}"#),
+        1.0
+    );
 }
 
 #[test]
@@ -139,17 +214,30 @@ fn a_mistake_in_a_pool_is_named_with_its_line() {
         ("name: default, prefixes: [b], dns: b", "outside `pools`"),
         ("prefixes: [b], dns: b", "needs a name"),
         ("name: b, dns: b", "at least one prefix"),
-        ("name: b, prefixes: ['f:'], dns: b", "already that of the pool \"first\""),
+        (
+            "name: b, prefixes: ['f:'], dns: b",
+            "already that of the pool \"first\"",
+        ),
         ("name: b, prefixes: ['b '], dns: b", "without white space"),
         ("name: b, prefixes: [b]", "name the members"),
         ("name: b, prefixes: [b], dns: b, service: b", "only one of"),
         ("name: b, prefix: [b], dns: b", "unknown key \"prefix\""),
-        ("name: b, prefixes: [b], dns: b, timeout: 5", "write it like 400ms"),
-        ("name: b, prefixes: [b], dns: b, member-tls-name: b", "needs --member-tls-ca"),
+        (
+            "name: b, prefixes: [b], dns: b, timeout: 5",
+            "write it like 400ms",
+        ),
+        (
+            "name: b, prefixes: [b], dns: b, member-tls-name: b",
+            "needs --member-tls-ca",
+        ),
     ] {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, format!("{first}  - {{{pool}}}\n")).unwrap();
-        let output = memring().args(["proxy", "--config"]).arg(file.path()).output().unwrap();
+        let output = memring()
+            .args(["proxy", "--config"])
+            .arg(file.path())
+            .output()
+            .unwrap();
         let error = String::from_utf8(output.stderr).unwrap();
         assert!(output.status.code() == Some(2), "{pool}: {error}");
         assert!(error.contains(":4: "), "{pool}: {error}");
@@ -162,11 +250,29 @@ async fn the_library_has_pools_too() {
     use memring::{Client, Error};
 
     let members = [(); 2].map(|()| Memcached::start(&[]));
-    let [pages, sessions] = members.each_ref().map(|member| Client::builder().member("a", member.address.to_string()));
-    let client = pages.clone().pool("sessions", ["s:"], sessions.clone()).connect().await.unwrap();
-    client.set("s:1", "session").await.and(client.set("p:1", "page").await).unwrap();
+    let [pages, sessions] = members
+        .each_ref()
+        .map(|member| Client::builder().member("a", member.address.to_string()));
+    let client = pages
+        .clone()
+        .pool("sessions", ["s:"], sessions.clone())
+        .connect()
+        .await
+        .unwrap();
+    client
+        .set("s:1", "session")
+        .await
+        .and(client.set("p:1", "page").await)
+        .unwrap();
     assert_eq!(members.each_ref().map(Memcached::keys), [["p:1"], ["s:1"]]);
-    assert_eq!(client.get_multi(["p:1", "s:1", "s:2"]).await.unwrap().len(), 2);
-    let twice = pages.pool("a", ["s:"], sessions.clone()).pool("b", ["s:"], sessions).connect().await;
+    assert_eq!(
+        client.get_multi(["p:1", "s:1", "s:2"]).await.unwrap().len(),
+        2
+    );
+    let twice = pages
+        .pool("a", ["s:"], sessions.clone())
+        .pool("b", ["s:"], sessions)
+        .connect()
+        .await;
     assert!(matches!(twice, Err(Error::Setup(cause)) if cause.contains("already")));
 }

@@ -11,8 +11,16 @@ use crate::support::{Cache, Memcached, Packet, Proxy, eventually, free_address, 
 fn memccapable_does_as_well_as_against_memcached() {
     let results = |address: SocketAddr, mode| {
         let mut command = Command::new("memccapable");
-        let output =
-            command.args([mode, "-h", &address.ip().to_string(), "-p", &address.port().to_string()]).output().unwrap();
+        let output = command
+            .args([
+                mode,
+                "-h",
+                &address.ip().to_string(),
+                "-p",
+                &address.port().to_string(),
+            ])
+            .output()
+            .unwrap();
         String::from_utf8(output.stdout).unwrap()
     };
     for mut cache in [Cache::plain(3, 3), Cache::kept(3, 3)] {
@@ -24,7 +32,10 @@ fn memccapable_does_as_well_as_against_memcached() {
             let actual = results(proxy.address, mode);
             assert!(
                 actual.contains("All tests passed")
-                    || expected.lines().filter(|line| line.ends_with("[pass]")).all(|line| actual.contains(line)),
+                    || expected
+                        .lines()
+                        .filter(|line| line.ends_with("[pass]"))
+                        .all(|line| actual.contains(line)),
                 "{actual}"
             );
             println!(
@@ -50,7 +61,9 @@ fn the_memcache_crate_works_in_text_and_binary_mode() {
         assert_eq!(client.increment("b", 2).unwrap(), 42);
         assert!(client.delete("c").unwrap());
         assert!(client.touch("d", 100).unwrap());
-        let found = client.gets::<(Vec<u8>, u32, Option<u64>)>(&["a", "b", "c"]).unwrap();
+        let found = client
+            .gets::<(Vec<u8>, u32, Option<u64>)>(&["a", "b", "c"])
+            .unwrap();
         assert_eq!((found.len(), &found["a"].0[..]), (2, &b"401"[..]));
         let cas = found["b"].2.unwrap();
         assert!(client.cas("b", "new", 0, cas).unwrap());
@@ -64,22 +77,63 @@ fn server_wide_commands_cover_the_whole_cache() {
     let mut client = cache.proxy(&[]);
     let mut connection = client.connect();
     connection.set_all((0..90).map(|index| (format!("k{index}"), "v".into())));
-    assert_eq!((connection.stat("curr_items"), connection.stat("limit_maxbytes")), (90, 3 * (512 << 20)));
-    assert!(connection.exchange("stats items\r\n").contains("STAT items:1:number 90\r\n"));
-    assert!(connection.exchange("stats slabs\r\n").contains("STAT 1:chunk_size 96\r\n"));
-    assert!(connection.exchange("stats settings\r\n").contains("STAT item_size_max 1048576\r\n"));
-    assert_eq!((connection.ask("stats reset"), connection.stat("cmd_set")), ("RESET".into(), 0));
+    assert_eq!(
+        (
+            connection.stat("curr_items"),
+            connection.stat("limit_maxbytes")
+        ),
+        (90, 3 * (512 << 20))
+    );
+    assert!(
+        connection
+            .exchange("stats items\r\n")
+            .contains("STAT items:1:number 90\r\n")
+    );
+    assert!(
+        connection
+            .exchange("stats slabs\r\n")
+            .contains("STAT 1:chunk_size 96\r\n")
+    );
+    assert!(
+        connection
+            .exchange("stats settings\r\n")
+            .contains("STAT item_size_max 1048576\r\n")
+    );
+    assert_eq!(
+        (connection.ask("stats reset"), connection.stat("cmd_set")),
+        ("RESET".into(), 0)
+    );
     assert_eq!(connection.ask("flush_all"), "OK");
     (0..3).for_each(|index| assert_eq!(cache.memcached(index).keys(), [""; 0]));
-    assert_eq!((connection.ask("cache_memlimit 60"), connection.stat("limit_maxbytes")), ("OK".into(), 60 << 20));
-    assert!(connection.ask("cache_memlimit 7").starts_with("MEMLIMIT_TOO_SMALL"));
+    assert_eq!(
+        (
+            connection.ask("cache_memlimit 60"),
+            connection.stat("limit_maxbytes")
+        ),
+        ("OK".into(), 60 << 20)
+    );
+    assert!(
+        connection
+            .ask("cache_memlimit 7")
+            .starts_with("MEMLIMIT_TOO_SMALL")
+    );
 
     cache.pods[1].memcached = None;
     assert!(connection.ask("flush_all").starts_with("SERVER_ERROR"));
-    assert!(connection.ask("cache_memlimit 90").starts_with("SERVER_ERROR"));
+    assert!(
+        connection
+            .ask("cache_memlimit 90")
+            .starts_with("SERVER_ERROR")
+    );
     client = cache.proxy(&["--disable-flush-all"]);
-    assert_eq!(client.connect().ask("flush_all"), "CLIENT_ERROR flush_all not allowed");
-    assert_eq!(client.connect().ask("cache_memlimit 90"), "CLIENT_ERROR cache_memlimit not allowed");
+    assert_eq!(
+        client.connect().ask("flush_all"),
+        "CLIENT_ERROR flush_all not allowed"
+    );
+    assert_eq!(
+        client.connect().ask("cache_memlimit 90"),
+        "CLIENT_ERROR cache_memlimit not allowed"
+    );
     assert_eq!(client.connect().call(&Packet::new(0x08, "")).status, 0x20);
 }
 
@@ -90,21 +144,50 @@ fn with_every_member_down_clients_still_get_answers() {
     let replies = connection.exchange(
         "version\r\nverbosity 1\r\nget a b\r\nmg a k v O1\r\nmg a q\r\nset a 0 0 1 noreply\r\nx\r\nincr a 1\r\n",
     );
-    assert_eq!(replies, "VERSION 1.6.18\r\nOK\r\nEND\r\nEN ka O1\r\nSERVER_ERROR out of memory storing object\r\n");
-    assert_eq!((connection.stat("curr_items"), connection.stat("memring_members_up")), (0, 0));
-    assert_eq!((proxy.metric("memring_failed_reads_total"), proxy.metric("memring_misses_total")), (4.0, 0.0));
+    assert_eq!(
+        replies,
+        "VERSION 1.6.18\r\nOK\r\nEND\r\nEN ka O1\r\nSERVER_ERROR out of memory storing object\r\n"
+    );
+    assert_eq!(
+        (
+            connection.stat("curr_items"),
+            connection.stat("memring_members_up")
+        ),
+        (0, 0)
+    );
+    assert_eq!(
+        (
+            proxy.metric("memring_failed_reads_total"),
+            proxy.metric("memring_misses_total")
+        ),
+        (4.0, 0.0)
+    );
     assert!(connection.send("quit\r\n").rest().is_empty());
     let mut binary = proxy.connect();
     assert_eq!(
-        [Packet::new(0x00, "a"), Packet::set("a", "1"), Packet::new(0x0b, "")].map(|p| binary.call(&p).status),
+        [
+            Packet::new(0x00, "a"),
+            Packet::set("a", "1"),
+            Packet::new(0x0b, "")
+        ]
+        .map(|p| binary.call(&p).status),
         [1, 0x82, 0]
     );
 
     // A retrieval with an effect is a write: it may not pass for a miss.
     let touches = "gat 9 a b\r\ngats 9 a\r\nmg a v T9\r\nmg a N9 q\r\nmg a v R9\r\n";
-    assert_eq!(proxy.connect().exchange(touches), "SERVER_ERROR out of memory storing object\r\n".repeat(5));
-    let touch = |opcode| Packet { extras: vec![0; 4], ..Packet::new(opcode, "a") };
-    assert_eq!([0x1c, 0x1d, 0x1e].map(|opcode| binary.call(&touch(opcode)).status), [0x82; 3]);
+    assert_eq!(
+        proxy.connect().exchange(touches),
+        "SERVER_ERROR out of memory storing object\r\n".repeat(5)
+    );
+    let touch = |opcode| Packet {
+        extras: vec![0; 4],
+        ..Packet::new(opcode, "a")
+    };
+    assert_eq!(
+        [0x1c, 0x1d, 0x1e].map(|opcode| binary.call(&touch(opcode)).status),
+        [0x82; 3]
+    );
 
     let strict = Proxy::over([free_address()], &["--read-errors"]);
     assert_eq!(
@@ -125,7 +208,10 @@ fn the_documented_differences_hold_and_leave_the_connection_usable() {
         (format!("set {long} 0 0 9\r\nflush_all\r\n"), bad_format),
         ("set a x 0 9\r\nflush_all\r\n".into(), bad_format),
         (format!("ms {long} 9\r\nflush_all\r\n"), bad_format),
-        (format!("touch a 0\r\nget a {long}\r\n"), "TOUCHED\r\nCLIENT_ERROR bad command line format\r\n"),
+        (
+            format!("touch a 0\r\nget a {long}\r\n"),
+            "TOUCHED\r\nCLIENT_ERROR bad command line format\r\n",
+        ),
         ("ma fresh N0 q\r\n".into(), ""),
         (
             "get __memring:record\r\ndelete __memring:record\r\n".into(),
@@ -135,17 +221,38 @@ fn the_documented_differences_hold_and_leave_the_connection_usable() {
     ] {
         assert_eq!(connection.exchange(&request), reply, "{request}");
     }
-    for command in ["shutdown", "watch", "slabs automove 1", "lru_crawler crawl all"] {
-        assert!(connection.ask(command).starts_with("CLIENT_ERROR this command acts on one server"));
+    for command in [
+        "shutdown",
+        "watch",
+        "slabs automove 1",
+        "lru_crawler crawl all",
+    ] {
+        assert!(
+            connection
+                .ask(command)
+                .starts_with("CLIENT_ERROR this command acts on one server")
+        );
     }
     assert_eq!(connection.get("a").as_deref(), Some("1"));
-    assert_eq!(connection.send("x".repeat(9000)).rest(), b"CLIENT_ERROR line too long\r\n");
+    assert_eq!(
+        connection.send("x".repeat(9000)).rest(),
+        b"CLIENT_ERROR line too long\r\n"
+    );
 
     let mut binary = proxy.connect();
-    assert!(String::from_utf8(binary.call(&Packet::new(0x20, "")).value).unwrap().contains("SASL"));
-    for (key, status) in [("k".repeat(250), 0), (" ".repeat(186), 0), (" ".repeat(187), 4)] {
+    assert!(
+        String::from_utf8(binary.call(&Packet::new(0x20, "")).value)
+            .unwrap()
+            .contains("SASL")
+    );
+    for (key, status) in [
+        ("k".repeat(250), 0),
+        (" ".repeat(186), 0),
+        (" ".repeat(187), 4),
+    ] {
         assert_eq!(
-            [Packet::set(&key, "v"), Packet::new(0x00, &key)].map(|packet| binary.call(&packet).status),
+            [Packet::set(&key, "v"), Packet::new(0x00, &key)]
+                .map(|packet| binary.call(&packet).status),
             [status; 2]
         );
     }
@@ -170,16 +277,28 @@ fn no_key_puts_a_shared_connection_out_of_step() {
 #[test]
 fn values_pass_up_to_the_limit_and_an_oversized_set_drops_the_old_one() {
     let member = Memcached::start(&["-I", "12m"]);
-    for (arguments, fits, oversized) in [(&[][..], 11 << 20, 13 << 20), (&["--max-value-size", "2KiB"], 2048, 2049)] {
+    for (arguments, fits, oversized) in [
+        (&[][..], 11 << 20, 13 << 20),
+        (&["--max-value-size", "2KiB"], 2048, 2049),
+    ] {
         let proxy = Proxy::over([member.address], arguments);
         let mut connection = proxy.connect();
         let value = "v".repeat(fits);
         assert_eq!(connection.set("big", &value), "STORED");
         assert!(connection.get("big") == Some(value));
-        assert_eq!(connection.set("big", &"v".repeat(oversized)), "SERVER_ERROR object too large for cache");
+        assert_eq!(
+            connection.set("big", &"v".repeat(oversized)),
+            "SERVER_ERROR object too large for cache"
+        );
         assert_eq!(connection.get("big"), None);
         assert_eq!(connection.set("big", "old"), "STORED");
-        assert_eq!(proxy.connect().call(&Packet::set("big", vec![0; oversized])).status, 3);
+        assert_eq!(
+            proxy
+                .connect()
+                .call(&Packet::set("big", vec![0; oversized]))
+                .status,
+            3
+        );
         assert_eq!(connection.get("big"), None);
     }
 }
@@ -199,7 +318,10 @@ fn a_unix_socket_and_several_threads_serve_too() {
         stream.read_to_string(&mut reply).unwrap();
         assert_eq!(reply, "VALUE a 0 1\r\n1\r\nEND\r\n");
     }
-    assert_eq!(run(&mut proxy.command(&["get", "a", "--listen", path.to_str().unwrap()])), "1");
+    assert_eq!(
+        run(&mut proxy.command(&["get", "a", "--listen", path.to_str().unwrap()])),
+        "1"
+    );
 }
 
 #[test]
@@ -212,9 +334,13 @@ fn a_reply_that_fills_a_unix_socket_goes_on_when_the_client_reads() {
     assert_eq!(proxy.connect().set("a", &value), "STORED");
     let mut stream = std::os::unix::net::UnixStream::connect(&path).unwrap();
     let mut reply = String::new();
-    stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    stream
+        .set_read_timeout(Some(Duration::from_secs(60)))
+        .unwrap();
     stream.write_all(b"get a\r\nquit\r\n").unwrap();
-    eventually("the member has answered", || proxy.metric("memring_hits_total") == 1.0);
+    eventually("the member has answered", || {
+        proxy.metric("memring_hits_total") == 1.0
+    });
     stream.read_to_string(&mut reply).unwrap();
     assert!(reply == format!("VALUE a 0 1000000\r\n{value}\r\nEND\r\n"));
 }
@@ -227,8 +353,12 @@ fn ordered_keeps_a_write_ahead_of_later_requests_to_other_members() {
     let second = proxy.key_of(1);
     cache.memcached(0).process.freeze();
     let mut connection = proxy.connect();
-    connection.send(format!("set {first} 0 0 1\r\na\r\nset {second} 0 0 1\r\nb\r\n"));
+    connection.send(format!(
+        "set {first} 0 0 1\r\na\r\nset {second} 0 0 1\r\nb\r\n"
+    ));
     assert_eq!(proxy.connect().get(&second), None);
     cache.memcached(0).process.thaw();
-    eventually("the second write runs", || proxy.connect().get(&second).is_some());
+    eventually("the second write runs", || {
+        proxy.connect().get(&second).is_some()
+    });
 }

@@ -20,12 +20,22 @@ impl Configured {
         let folder = TempDir::new().unwrap();
         let path = folder.path().join("proxy.yaml");
         write_whole(&path, &config.to_string());
-        Self { proxy: Proxy::start(&["--config", path.to_str().unwrap(), "--threads", "2"]), path, _folder: folder }
+        Self {
+            proxy: Proxy::start(&["--config", path.to_str().unwrap(), "--threads", "2"]),
+            path,
+            _folder: folder,
+        }
     }
 
     #[track_caller]
     fn reload(&self, config: &Value) {
-        let reloads = || self.proxy.process.log().matches("reloaded the config file").count();
+        let reloads = || {
+            self.proxy
+                .process
+                .log()
+                .matches("reloaded the config file")
+                .count()
+        };
         let before = reloads();
         write_whole(&self.path, &config.to_string());
         eventually("the file is reloaded", || reloads() > before);
@@ -50,15 +60,24 @@ fn pools_come_change_and_go_under_load_and_a_handoff_without_a_lost_reply() {
         // Each new time-out replaces the pool that carries the load.
         config["timeout"] = format!("{}ms", 2000 + round).into();
         if round % 2 == 0 {
-            config["pools"] = json!([{"name": "other", "prefixes": ["other:"], "member": one(&other)}]);
+            config["pools"] =
+                json!([{"name": "other", "prefixes": ["other:"], "member": one(&other)}]);
         }
         configured.reload(&config);
-        assert_eq!(configured.proxy.connect().set(&format!("other:{round}"), "v"), "STORED");
+        assert_eq!(
+            configured
+                .proxy
+                .connect()
+                .set(&format!("other:{round}"), "v"),
+            "STORED"
+        );
     }
     cache.settle(&[&configured.proxy]);
     load.finish().assert_warm_and_fresh();
     assert_eq!(other.keys().len(), 4);
-    eventually("the old pools' connections are closed", || configured.proxy.process.descriptors() <= before + 2);
+    eventually("the old pools' connections are closed", || {
+        configured.proxy.process.descriptors() <= before + 2
+    });
 }
 
 #[test]
@@ -69,18 +88,34 @@ fn a_broken_file_leaves_the_last_good_one_in_force_and_is_reported_with_its_line
     let mut connection = configured.proxy.connect();
     let good = format!("member: {}\n", one(&member));
     for (text, cause) in [
-        (format!("{good}pools:\n  - name: b\n    prefixes: [b\n"), "proxy.yaml:5: "),
-        (format!("{good}pools:\n  - name: b\n    dns: b\n"), "proxy.yaml:3: pools[0]: the pool \"b\" needs"),
+        (
+            format!("{good}pools:\n  - name: b\n    prefixes: [b\n"),
+            "proxy.yaml:5: ",
+        ),
+        (
+            format!("{good}pools:\n  - name: b\n    dns: b\n"),
+            "proxy.yaml:3: pools[0]: the pool \"b\" needs",
+        ),
         (String::new(), "proxy.yaml: the file is empty"),
         ("{}".into(), "proxy.yaml: name the members"),
-        (format!("member: a={}", free_address()), "reaches no member: Connection refused"),
+        (
+            format!("member: a={}", free_address()),
+            "reaches no member: Connection refused",
+        ),
     ] {
         write_whole(&configured.path, &text);
-        eventually(cause, || proxy.ring()["config_error"].as_str().is_some_and(|error| error.contains(cause)));
+        eventually(cause, || {
+            proxy.ring()["config_error"]
+                .as_str()
+                .is_some_and(|error| error.contains(cause))
+        });
         assert!(run(&mut proxy.command(&["status"])).contains(cause));
         assert!(proxy.process.log().contains(&cause[..13]));
         assert_eq!(
-            (connection.set("b", "v"), proxy.metric("memring_config_last_reload_successful")),
+            (
+                connection.set("b", "v"),
+                proxy.metric("memring_config_last_reload_successful")
+            ),
             ("STORED".into(), 0.0)
         );
     }
@@ -99,12 +134,27 @@ fn a_prefix_that_moves_is_warned_of_and_a_file_that_comes_late_is_waited_for() {
     let late = secrets.path("late");
     assert_eq!(proxy.connect().set("s:1", "v"), "STORED");
     let pool = json!({"name": "sessions", "prefixes": ["s:"], "member": one(&second), "member-auth-file": late});
-    write_whole(&configured.path, &json!({"member": one(&first), "pools": [pool]}).to_string());
-    eventually("the file is missed", || proxy.process.log().contains(&format!("pool sessions: {late}")));
+    write_whole(
+        &configured.path,
+        &json!({"member": one(&first), "pools": [pool]}).to_string(),
+    );
+    eventually("the file is missed", || {
+        proxy
+            .process
+            .log()
+            .contains(&format!("pool sessions: {late}"))
+    });
     assert!(proxy.connect().get("s:1").is_some());
     std::fs::copy(secrets.path("users"), late).unwrap();
-    eventually("the key has another pool", || proxy.connect().get("s:1").is_none());
-    assert!(proxy.process.log().contains(r#"prefix="s:" from="default" to="sessions""#));
+    eventually("the key has another pool", || {
+        proxy.connect().get("s:1").is_none()
+    });
+    assert!(
+        proxy
+            .process
+            .log()
+            .contains(r#"prefix="s:" from="default" to="sessions""#)
+    );
 }
 
 #[test]

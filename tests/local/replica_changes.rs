@@ -15,13 +15,26 @@ fn a_zone_is_added_and_removed_while_proxies_restart_one_by_one() {
     let mut zones = Zones::start(2, 1);
     let mut proxies = zones.proxies();
     let keys: Vec<_> = (0..500).map(|index| format!("k{index}")).collect();
-    proxies[0].connect().set_all(keys.iter().map(|key| (key.clone(), "v".into())));
+    proxies[0]
+        .connect()
+        .set_all(keys.iter().map(|key| (key.clone(), "v".into())));
     zones.add(Cache::plain(2, 2));
-    for is_standby in [&[false, false, true][..], &[false; 3], &[false, false, true], &[false; 2]] {
+    for is_standby in [
+        &[false, false, true][..],
+        &[false; 3],
+        &[false, false, true],
+        &[false; 2],
+    ] {
         zones.reconfigure(is_standby, &mut proxies);
-        assert!(proxies.iter().all(|proxy| proxy.connect().get_all(&keys).len() == keys.len()));
+        assert!(
+            proxies
+                .iter()
+                .all(|proxy| proxy.connect().get_all(&keys).len() == keys.len())
+        );
         if is_standby == [false; 3] {
-            eventually("the new zone has every key", || zones.keys(2).len() > keys.len());
+            eventually("the new zone has every key", || {
+                zones.keys(2).len() > keys.len()
+            });
         }
     }
 }

@@ -10,14 +10,18 @@ use crate::support::{Proxy, Secrets, Setup, Zones, eventually};
 /// Keys that nobody reads until the end.
 fn store_unread(proxy: &Proxy) -> Vec<String> {
     let keys: Vec<_> = (0..2000).map(|index| format!("unread:{index}")).collect();
-    proxy.connect().set_all(keys.iter().map(|key| (key.clone(), "v".into())));
+    proxy
+        .connect()
+        .set_all(keys.iter().map(|key| (key.clone(), "v".into())));
     keys
 }
 
 /// Copies follow a write's reply, so a home that dies sooner takes its last keys with it.
 #[track_caller]
 fn await_copies(zones: &Zones, keys: &[String]) {
-    eventually("the copies are there", || (0..3).all(|zone| zones.keys(zone).len() == keys.len()));
+    eventually("the copies are there", || {
+        (0..3).all(|zone| zones.keys(zone).len() == keys.len())
+    });
 }
 
 /// Kills the `members` of each zone in turn, under load, and brings them back empty.
@@ -25,12 +29,20 @@ fn crash_each_zone(members: &[usize]) {
     let mut zones = Zones::start(3, 2);
     let proxies = zones.proxies();
     let unread = store_unread(&proxies[1]);
-    let load = Load::with_sizes(&Vec::from_iter(proxies.iter().map(|proxy| proxy.address)), "key", &MIXED_SIZES);
+    let load = Load::with_sizes(
+        &Vec::from_iter(proxies.iter().map(|proxy| proxy.address)),
+        "key",
+        &MIXED_SIZES,
+    );
     for zone in 0..3 {
         members.iter().for_each(|&index| zones.kill(zone, index));
-        eventually("the zone is marked", || proxies.iter().all(|proxy| !trusted(proxy)[zone]));
+        eventually("the zone is marked", || {
+            proxies.iter().all(|proxy| !trusted(proxy)[zone])
+        });
         std::thread::sleep(Duration::from_secs(2));
-        members.iter().for_each(|&index| zones.caches[zone].start_pod(index));
+        members
+            .iter()
+            .for_each(|&index| zones.caches[zone].start_pod(index));
         proxies.iter().for_each(|proxy| zones.await_trust(proxy));
     }
     let report = load.finish();
@@ -41,7 +53,14 @@ fn crash_each_zone(members: &[usize]) {
     assert!(report.overall().percent() >= 99.9, "{}", report.summary());
     assert!(report.afterwards.percent() >= 99.9, "{}", report.summary());
     for zone in 0..3 {
-        assert_eq!(zones.keys(zone).iter().filter(|key| key.starts_with("unread")).count(), unread.len());
+        assert_eq!(
+            zones
+                .keys(zone)
+                .iter()
+                .filter(|key| key.starts_with("unread"))
+                .count(),
+            unread.len()
+        );
     }
 }
 
@@ -60,17 +79,26 @@ fn an_idle_home_is_refilled_after_a_quick_restart_and_after_losing_a_member_for_
     let mut zones = Zones::start(3, 3);
     let proxy = zones.proxy(0, &[]);
     let unread = store_unread(&proxy);
-    eventually("the keepers have settled in", || zones.caches[0].logged("replica is trusted") >= 9);
+    eventually("the keepers have settled in", || {
+        zones.caches[0].logged("replica is trusted") >= 9
+    });
     await_copies(&zones, &unread);
     zones.caches[0].start_memcached(0);
-    eventually("the member is refilled", || zones.keys(0).len() == unread.len());
+    eventually("the member is refilled", || {
+        zones.keys(0).len() == unread.len()
+    });
     zones.await_trust(&proxy);
     zones.kill(0, 2);
     zones.caches[0].announce(&[0, 1], &[]);
-    eventually("the others are refilled", || zones.keys(0).len() == unread.len());
+    eventually("the others are refilled", || {
+        zones.keys(0).len() == unread.len()
+    });
     zones.await_trust(&proxy);
     assert_eq!(proxy.connect().get_all(&unread).len(), unread.len());
-    assert_eq!(zones.caches[1].metric("memring_repair_keys_filled_total"), 0.0);
+    assert_eq!(
+        zones.caches[1].metric("memring_repair_keys_filled_total"),
+        0.0
+    );
 }
 
 #[test]
@@ -82,12 +110,21 @@ fn a_member_that_was_frozen_never_serves_what_it_missed() {
         await_copies(&zones, &keys);
         zones.caches[zone].memcached(0).process.freeze();
         let mut writer = proxies[1].connect();
-        keys.iter().for_each(|key| eventually("the write succeeds", || writer.set(key, value) == "STORED"));
+        keys.iter().for_each(|key| {
+            eventually("the write succeeds", || writer.set(key, value) == "STORED")
+        });
         zones.caches[zone].memcached(0).process.thaw();
         let mut reader = proxies[zone].connect();
         eventually("the zone is trusted again", || {
             let is_trusted = trusted(&proxies[zone])[zone];
-            assert!(reader.get_all(&keys).iter().filter(|hit| hit.value == value).count() >= keys.len() - 1);
+            assert!(
+                reader
+                    .get_all(&keys)
+                    .iter()
+                    .filter(|hit| hit.value == value)
+                    .count()
+                    >= keys.len() - 1
+            );
             assert!(reader.get_all(&keys).iter().all(|hit| hit.value == value));
             is_trusted
         });
@@ -101,11 +138,17 @@ fn reads_and_writes_need_no_keeper_while_no_mark_is_to_be_cleared() {
     let proxy = zones.proxy(1, &[]);
     let keys = store_unread(&proxy);
     await_copies(&zones, &keys);
-    zones.caches.iter_mut().for_each(|cache| cache.pods[0].keeper = None);
+    zones
+        .caches
+        .iter_mut()
+        .for_each(|cache| cache.pods[0].keeper = None);
     zones.kill(0, 0);
     let mut client = proxy.connect();
     eventually("writes go on", || client.set("k", "1") == "STORED");
-    assert_eq!((client.ask("incr k 1"), client.get_all(&keys).len() >= 1980), ("2".into(), true));
+    assert_eq!(
+        (client.ask("incr k 1"), client.get_all(&keys).len() >= 1980),
+        ("2".into(), true)
+    );
 }
 
 #[test]
@@ -130,7 +173,10 @@ fn of_two_zones_the_first_goes_on_at_once_and_the_second_when_discovery_has_drop
     zones.caches[0].announce(&[0, 1], &[]);
     (0..2).for_each(|index| zones.caches[0].start_pod(index));
     zones.await_trust(&proxy);
-    assert_eq!((zones.keys(0).len(), client.get("k")), (keys.len() + 1, Some("3".into())));
+    assert_eq!(
+        (zones.keys(0).len(), client.get("k")),
+        (keys.len() + 1, Some("3".into()))
+    );
 }
 
 #[test]
@@ -140,7 +186,10 @@ fn the_copies_end_up_equal_when_a_proxy_dies_in_mid_write() {
     let dying = zones.proxy(1, &[]);
     assert_eq!(dying.connect().set("k", "old"), "STORED");
     eventually("the copies are there", || {
-        zones.copies(&observer, "k").iter().all(|copy| copy.as_deref() == Some("old"))
+        zones
+            .copies(&observer, "k")
+            .iter()
+            .all(|copy| copy.as_deref() == Some("old"))
     });
     // The home runs the write only after the proxy has gone.
     let home = &zones.caches[0].memcached(0).process;
@@ -150,9 +199,16 @@ fn the_copies_end_up_equal_when_a_proxy_dies_in_mid_write() {
     std::thread::sleep(Duration::from_millis(100));
     dying.process.freeze();
     home.thaw();
-    eventually("the home has the write", || zones.caches[0].memcached(0).connect().get("k").as_deref() == Some("new"));
+    eventually("the home has the write", || {
+        zones.caches[0].memcached(0).connect().get("k").as_deref() == Some("new")
+    });
     drop(dying);
-    eventually("the copies follow", || zones.copies(&observer, "k").iter().all(|copy| copy.as_deref() == Some("new")));
+    eventually("the copies follow", || {
+        zones
+            .copies(&observer, "k")
+            .iter()
+            .all(|copy| copy.as_deref() == Some("new"))
+    });
 }
 
 #[test]
@@ -160,23 +216,53 @@ fn a_repair_keeps_the_large_values_that_are_fresh() {
     let zones = Zones::start(3, 1);
     let proxy = zones.proxy(0, &[]);
     let value = "x".repeat(900_000);
-    (0..150).for_each(|index| assert_eq!(proxy.connect().set(&format!("k{index}"), &value), "STORED"));
-    eventually("the copies are there", || zones.caches[1].memcached(0).connect().stat("bytes") > 150 * 900_000);
-    zones.caches[1].memcached(0).process.pause(Duration::from_secs(3));
-    eventually("it is repaired", || zones.caches[1].logged("repaired this member") > 1);
-    assert_eq!((zones.keys(1).len(), zones.caches[1].metric("memring_repair_keys_deleted_total")), (150, 0.0));
+    (0..150)
+        .for_each(|index| assert_eq!(proxy.connect().set(&format!("k{index}"), &value), "STORED"));
+    eventually("the copies are there", || {
+        zones.caches[1].memcached(0).connect().stat("bytes") > 150 * 900_000
+    });
+    zones.caches[1]
+        .memcached(0)
+        .process
+        .pause(Duration::from_secs(3));
+    eventually("it is repaired", || {
+        zones.caches[1].logged("repaired this member") > 1
+    });
+    assert_eq!(
+        (
+            zones.keys(1).len(),
+            zones.caches[1].metric("memring_repair_keys_deleted_total")
+        ),
+        (150, 0.0)
+    );
 }
 
 #[test]
 fn a_member_is_refilled_with_tls_and_a_password() {
     let secrets = Arc::new(Secrets::any());
-    let mut zones = Zones::with(3, 1, 1, Setup { secrets: Some(&secrets), ..Setup::default() }, None);
+    let mut zones = Zones::with(
+        3,
+        1,
+        1,
+        Setup {
+            secrets: Some(&secrets),
+            ..Setup::default()
+        },
+        None,
+    );
     let proxy = zones.proxy(1, &[]);
     let unread = store_unread(&proxy);
-    eventually("the copies are there", || zones.keys(1).len() == unread.len());
+    eventually("the copies are there", || {
+        zones.keys(1).len() == unread.len()
+    });
     zones.kill(1, 0);
-    eventually("the zone is marked", || proxy.connect().set("unread:0", "w") == "STORED" && !trusted(&proxy)[1]);
+    eventually("the zone is marked", || {
+        proxy.connect().set("unread:0", "w") == "STORED" && !trusted(&proxy)[1]
+    });
     zones.caches[1].start_pod(0);
     zones.await_trust(&proxy);
-    assert_eq!((zones.keys(1).len(), proxy.connect().get("unread:0")), (unread.len(), Some("w".into())));
+    assert_eq!(
+        (zones.keys(1).len(), proxy.connect().get("unread:0")),
+        (unread.len(), Some("w".into()))
+    );
 }

@@ -10,7 +10,9 @@ use crate::support::{Cache, Proxy, eventually};
 
 fn store(proxy: &Proxy, count: usize) -> Vec<String> {
     let keys = Vec::from_iter((0..count).map(|index| format!("key:{index}")));
-    proxy.connect().set_all(keys.iter().map(|key| (key.clone(), "v".into())));
+    proxy
+        .connect()
+        .set_all(keys.iter().map(|key| (key.clone(), "v".into())));
     keys
 }
 
@@ -20,7 +22,10 @@ fn keys_at(cache: &Cache, index: usize) -> BTreeSet<String> {
 
 /// The proxy's ring has exactly these members, and no handoff.
 fn has_ring(proxy: &Proxy, members: &[usize]) -> bool {
-    proxy.members().into_iter().eq(members.iter().map(|index| format!("cache-{index}")))
+    proxy
+        .members()
+        .into_iter()
+        .eq(members.iter().map(|index| format!("cache-{index}")))
         && proxy.ring()["handoff"].is_null()
 }
 
@@ -42,7 +47,10 @@ fn a_member_that_answers_in_280_ms_serves_its_moving_keys_all_through_a_handoff(
         assert_eq!(client.set(&keys[0], "v"), "STORED");
         rounds_in_the_copy += u32::from(cache.metric("memring_handoff_keys_left") > 0.0);
     }
-    assert!(rounds_in_the_copy > 0, "requests hang until the copy is over");
+    assert!(
+        rounds_in_the_copy > 0,
+        "requests hang until the copy is over"
+    );
     assert_eq!(client.get_all(&keys).len(), keys.len());
 }
 
@@ -81,9 +89,20 @@ fn a_pod_that_is_stopped_beside_a_dead_member_hands_over_to_the_healthy_ones() {
     assert!(has_ring(&proxy, &[0, 1, 2]));
     let kept = proxy.connect().get_all(&leavers_keys).len();
     let log = cache.keeper(3).log();
-    let lost = format!("they could not be sent to their new owner keys={} ", leavers_keys.len() - kept);
-    assert!(kept > leavers_keys.len() / 2, "{kept} of {} are kept", leavers_keys.len());
-    assert!(log.contains(&lost), "{kept} of {} are kept", leavers_keys.len());
+    let lost = format!(
+        "they could not be sent to their new owner keys={} ",
+        leavers_keys.len() - kept
+    );
+    assert!(
+        kept > leavers_keys.len() / 2,
+        "{kept} of {} are kept",
+        leavers_keys.len()
+    );
+    assert!(
+        log.contains(&lost),
+        "{kept} of {} are kept",
+        leavers_keys.len()
+    );
 }
 
 #[test]
@@ -96,8 +115,13 @@ fn without_most_of_the_ring_it_reports_what_it_loses() {
     cache.announce(&[0], &[1]);
     cache.keeper(1).signal(rustix::process::Signal::TERM);
     let lost = format!("a member had to stop before they could be copied keys={keys} ");
-    eventually("the loss is logged", || cache.keeper(1).log().contains(&lost));
-    assert_eq!(cache.logged("scaling waits for a member that does not answer"), 1);
+    eventually("the loss is logged", || {
+        cache.keeper(1).log().contains(&lost)
+    });
+    assert_eq!(
+        cache.logged("scaling waits for a member that does not answer"),
+        1
+    );
 }
 
 #[test]
@@ -112,7 +136,12 @@ fn a_crash_during_a_change_troubles_only_the_keys_of_the_member_that_crashed() {
     cache.announce(&[0, 1, 4], &[3]);
     cache.settle(&[&proxy]);
     let report = load.finish();
-    assert_eq!(report.troubled.difference(&its_keys).count(), 0, "{}", report.summary());
+    assert_eq!(
+        report.troubled.difference(&its_keys).count(),
+        0,
+        "{}",
+        report.summary()
+    );
     assert!(report.stale == 0);
     assert!(!report.troubled.is_empty());
 }
@@ -138,9 +167,16 @@ fn a_memcached_that_keeps_restarting_lets_the_others_finish_their_copy() {
         }
     }
     cache.settle(&[&proxy]);
-    assert_eq!(proxy.connect().get_all(&healthy_keys).len(), healthy_keys.len());
     assert_eq!(
-        cache.keeper(0).log().matches("copied the moving keys").count(),
+        proxy.connect().get_all(&healthy_keys).len(),
+        healthy_keys.len()
+    );
+    assert_eq!(
+        cache
+            .keeper(0)
+            .log()
+            .matches("copied the moving keys")
+            .count(),
         2,
         "one for the first ring, and one now"
     );

@@ -21,37 +21,73 @@ struct Scene {
 
 impl Scene {
     fn start(count: usize, rate: usize) -> Self {
-        let mut cache = Cache::new(2, 1, Some(&["--copy-rate", &rate.to_string(), "--drain-timeout", "10s"]));
+        let mut cache = Cache::new(
+            2,
+            1,
+            Some(&["--copy-rate", &rate.to_string(), "--drain-timeout", "10s"]),
+        );
         let healthy = cache.proxy(&[]);
         let keys = Vec::from_iter((0..count).map(|index| format!("key:{index}")));
-        healthy.connect().set_all(keys.iter().map(|key| (key.clone(), "old".into())));
+        healthy
+            .connect()
+            .set_all(keys.iter().map(|key| (key.clone(), "old".into())));
         let old_owner = cache.memcached(0).connect();
         let gates = |cache: &Cache| {
-            Vec::from_iter(cache.memcached(0).all_keys().into_iter().filter(|key| key.starts_with("__memring:gate:")))
+            Vec::from_iter(
+                cache
+                    .memcached(0)
+                    .all_keys()
+                    .into_iter()
+                    .filter(|key| key.starts_with("__memring:gate:")),
+            )
         };
-        eventually("the first handoff's gate is gone", || gates(&cache).is_empty());
+        eventually("the first handoff's gate is gone", || {
+            gates(&cache).is_empty()
+        });
         cache.announce(&[1], &[0]);
         eventually("there is a gate", || !gates(&cache).is_empty());
         let gate = gates(&cache).remove(0);
         cache.await_copying(0, 0.0);
-        Self { cache, healthy, keys, old_owner, gate }
+        Self {
+            cache,
+            healthy,
+            keys,
+            old_owner,
+            gate,
+        }
     }
 
     fn gate(&mut self) -> u64 {
-        self.old_owner.get(&self.gate).unwrap().trim().parse().unwrap()
+        self.old_owner
+            .get(&self.gate)
+            .unwrap()
+            .trim()
+            .parse()
+            .unwrap()
     }
 
     /// Does what a sidecar has done that dies between a write and its note: it takes a permit, writes and adds to the tally.
     fn write_without_a_note(&mut self, write: &str) {
         assert_eq!(self.old_owner.ask(&format!("ma {}", self.gate)), "HD");
-        let tally = format!("{}:{}", self.gate.replace("gate", "tally"), self.gate() % SEALED / ROUND_STEP);
+        let tally = format!(
+            "{}:{}",
+            self.gate.replace("gate", "tally"),
+            self.gate() % SEALED / ROUND_STEP
+        );
         assert!(["STORED", "DELETED", "TOUCHED"].contains(&self.old_owner.ask(write).as_str()));
-        assert!(self.old_owner.ask(&format!("incr {tally} 7")).parse::<u64>().is_ok());
+        assert!(
+            self.old_owner
+                .ask(&format!("incr {tally} 7"))
+                .parse::<u64>()
+                .is_ok()
+        );
     }
 
     /// Returns the three keys, which have all been copied before.
     fn store_delete_and_touch_without_notes(&mut self) -> [String; 3] {
-        eventually("some keys are copied", || self.cache.memcached(1).keys().len() >= 3);
+        eventually("some keys are copied", || {
+            self.cache.memcached(1).keys().len() >= 3
+        });
         let mut copied = self.cache.memcached(1).keys();
         let [stored, deleted, touched] = [(); 3].map(|()| copied.pop().unwrap());
         self.write_without_a_note(&format!("set {stored} 0 0 3\r\nnew"));
@@ -63,8 +99,16 @@ impl Scene {
     #[track_caller]
     fn assert_carried_across(&self, [stored, deleted, touched]: &[String; 3]) {
         let mut client = self.healthy.connect();
-        assert_eq!([client.get(stored), client.get(deleted)], [Some("new".into()), None]);
-        let seconds_left: i64 = client.ask(&format!("mg {touched} t")).strip_prefix("HD t").unwrap().parse().unwrap();
+        assert_eq!(
+            [client.get(stored), client.get(deleted)],
+            [Some("new".into()), None]
+        );
+        let seconds_left: i64 = client
+            .ask(&format!("mg {touched} t"))
+            .strip_prefix("HD t")
+            .unwrap()
+            .parse()
+            .unwrap();
         assert!((900..=1000).contains(&seconds_left), "{seconds_left}");
     }
 
@@ -76,14 +120,21 @@ impl Scene {
     fn count_afterwards(&self, value: &str) -> usize {
         self.cache.settle(&[&self.healthy]);
         assert_eq!(self.cache.metric("memring_keys_lost_total"), 0.0);
-        self.healthy.connect().get_all(&self.keys).iter().filter(|hit| hit.value == value).count()
+        self.healthy
+            .connect()
+            .get_all(&self.keys)
+            .iter()
+            .filter(|hit| hit.value == value)
+            .count()
     }
 }
 
 /// Returns when the first of many pipelined sets is answered.
 fn begin_burst(proxy: &Proxy) -> Connection {
     let mut client = proxy.connect();
-    client.send(String::from_iter((0..2000).map(|index| format!("set burst:{index} 0 0 1\r\nv\r\n"))));
+    client.send(String::from_iter(
+        (0..2000).map(|index| format!("set burst:{index} 0 0 1\r\nv\r\n")),
+    ));
     assert_eq!(client.line().unwrap(), "STORED");
     client
 }
@@ -92,7 +143,9 @@ fn begin_burst(proxy: &Proxy) -> Connection {
 fn a_pause_in_a_burst_of_sets_at_the_end_of_the_copy_costs_no_key() {
     let mut scene = Scene::start(4000, 1000);
     let sick = scene.cache.proxy(&[]);
-    eventually("the copy is nearly over", || scene.keeper_metric("memring_handoff_keys_left") < 1000.0);
+    eventually("the copy is nearly over", || {
+        scene.keeper_metric("memring_handoff_keys_left") < 1000.0
+    });
     // Whether the pause catches a note of the burst is a race, so one is lost for certain.
     scene.write_without_a_note("set unnoted 0 0 1\r\nv");
     let _client = begin_burst(&sick);
@@ -105,8 +158,15 @@ fn sidecars_that_are_paused_and_killed_all_through_the_copy_have_no_key_copied_t
     let mut scene = Scene::start(8000, 2000);
     scene.write_without_a_note("set unnoted 0 0 1\r\nv");
     // A second copy would give a key a new cas at its new owner.
-    eventually("some keys are copied", || scene.cache.memcached(1).keys().len() >= 100);
-    let first_keys = scene.cache.memcached(1).keys().into_iter().filter(|key| key.starts_with("key:"));
+    eventually("some keys are copied", || {
+        scene.cache.memcached(1).keys().len() >= 100
+    });
+    let first_keys = scene
+        .cache
+        .memcached(1)
+        .keys()
+        .into_iter()
+        .filter(|key| key.starts_with("key:"));
     let read_copies = format!("gets {}\r\n", Vec::from_iter(first_keys).join(" "));
     let first_copies = scene.cache.memcached(1).connect().exchange(&read_copies);
     for millis in [0, 700].into_iter().cycle() {
@@ -119,7 +179,10 @@ fn sidecars_that_are_paused_and_killed_all_through_the_copy_have_no_key_copied_t
     }
     assert_eq!(scene.count_afterwards("old"), 8000);
     assert!(scene.keeper_metric("memring_handoff_journal_gaps_total") >= 1.0);
-    assert!(scene.cache.memcached(1).connect().exchange(&read_copies) == first_copies, "some key was stored again");
+    assert!(
+        scene.cache.memcached(1).connect().exchange(&read_copies) == first_copies,
+        "some key was stored again"
+    );
 }
 
 #[test]
@@ -128,7 +191,10 @@ fn a_store_a_delete_and_a_touch_without_their_notes_reach_the_new_owner() {
     let written = scene.store_delete_and_touch_without_notes();
     assert_eq!(scene.count_afterwards("old"), 3998);
     scene.assert_carried_across(&written);
-    assert_eq!(scene.keeper_metric("memring_handoff_keys_moved_total"), 4002.0);
+    assert_eq!(
+        scene.keeper_metric("memring_handoff_keys_moved_total"),
+        4002.0
+    );
 }
 
 #[test]
@@ -160,7 +226,10 @@ fn reads_go_on_while_the_switch_waits_for_a_paused_sidecars_permit() {
     assert_eq!(scene.old_owner.ask(&format!("ma {}", scene.gate)), "HD");
     let began = Instant::now();
     while scene.gate() < SEALED {
-        assert!(began.elapsed() < Duration::from_secs(60), "the gate is never sealed");
+        assert!(
+            began.elapsed() < Duration::from_secs(60),
+            "the gate is never sealed"
+        );
         std::thread::sleep(Duration::from_millis(2));
     }
     // The gate now stays sealed, so a read that waited for the switch would end as a miss.

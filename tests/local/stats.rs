@@ -40,7 +40,11 @@ struct Twins {
 impl Twins {
     fn new(proxy: &Proxy) -> Self {
         let memcached = Memcached::start(&[]);
-        Self { proxy: proxy.connect(), plain: memcached.connect(), _memcached: memcached }
+        Self {
+            proxy: proxy.connect(),
+            plain: memcached.connect(),
+            _memcached: memcached,
+        }
     }
 
     fn send(&mut self, requests: &str) {
@@ -61,18 +65,33 @@ impl Twins {
 
     /// The counters that are further apart than `limit`, and the `exact` figures that differ at all.
     fn differences(&mut self, limit: u64, exact: &[&str]) -> Vec<String> {
-        let [proxy, plain] = [&mut self.proxy, &mut self.plain].map(|connection| connection.exchange("stats\r\n"));
+        let [proxy, plain] =
+            [&mut self.proxy, &mut self.plain].map(|connection| connection.exchange("stats\r\n"));
         let stat = |stats: &str, name: &str| -> u64 {
-            stats.lines().find_map(|line| line.strip_prefix(&format!("STAT {name} "))).unwrap().parse().unwrap()
+            stats
+                .lines()
+                .find_map(|line| line.strip_prefix(&format!("STAT {name} ")))
+                .unwrap()
+                .parse()
+                .unwrap()
         };
-        let limits = COUNTERS.iter().map(|name| (name, limit)).chain(exact.iter().map(|name| (name, 0)));
-        let differing = limits.filter(|&(name, limit)| stat(&proxy, name).abs_diff(stat(&plain, name)) > limit);
-        differing.map(|(name, _)| format!("{name}: {}, not {}", stat(&proxy, name), stat(&plain, name))).collect()
+        let limits = COUNTERS
+            .iter()
+            .map(|name| (name, limit))
+            .chain(exact.iter().map(|name| (name, 0)));
+        let differing =
+            limits.filter(|&(name, limit)| stat(&proxy, name).abs_diff(stat(&plain, name)) > limit);
+        differing
+            .map(|(name, _)| format!("{name}: {}, not {}", stat(&proxy, name), stat(&plain, name)))
+            .collect()
     }
 
     #[track_caller]
     fn assert_equal(&mut self) {
-        assert_eq!(self.differences(UNACCOUNTED, &["curr_items", "bytes"]), [""; 0]);
+        assert_eq!(
+            self.differences(UNACCOUNTED, &["curr_items", "bytes"]),
+            [""; 0]
+        );
         self.await_equal();
     }
 
@@ -98,10 +117,24 @@ fn stats_are_those_of_one_memcached_when_idle_and_after_a_reset_or_a_flush() {
     // In this time the keepers' own touches come to ten handfuls.
     sleep(Duration::from_secs(7));
     twins.assert_equal();
-    let classes =
-        |stats: String| Vec::from_iter(stats.lines().filter(|line| line.contains(":number ")).map(String::from));
-    assert_eq!(classes(twins.proxy.exchange("stats items\r\n")), classes(twins.plain.exchange("stats items\r\n")));
-    assert!(twins.proxy.exchange("stats settings\r\n").contains("STAT lru_crawler_tocrawl 0\r\n"));
+    let classes = |stats: String| {
+        Vec::from_iter(
+            stats
+                .lines()
+                .filter(|line| line.contains(":number "))
+                .map(String::from),
+        )
+    };
+    assert_eq!(
+        classes(twins.proxy.exchange("stats items\r\n")),
+        classes(twins.plain.exchange("stats items\r\n"))
+    );
+    assert!(
+        twins
+            .proxy
+            .exchange("stats settings\r\n")
+            .contains("STAT lru_crawler_tocrawl 0\r\n")
+    );
 
     twins.send("stats reset\r\n");
     for _ in 0..2 {
@@ -141,7 +174,9 @@ fn a_handoff_that_is_replaced_by_another_leaves_no_item() {
     let proxy = cache.proxy(&[]);
     let mut twins = Twins::new(&proxy);
     cache.scale(4);
-    eventually("the handoff has its gate", || cache.memcached(0).connect().stat("curr_items") >= 6);
+    eventually("the handoff has its gate", || {
+        cache.memcached(0).connect().stat("curr_items") >= 6
+    });
     twins.work(100);
     cache.scale(5);
     cache.settle(&[&proxy]);
@@ -150,12 +185,20 @@ fn a_handoff_that_is_replaced_by_another_leaves_no_item() {
 
 #[test]
 fn status_and_the_keepers_metrics_show_the_applications_figures() {
-    let mut cache = Cache::with(1, 1, Setup { memcached: &["-m", "8", "-c", "500"], ..Setup::kept() });
+    let mut cache = Cache::with(
+        1,
+        1,
+        Setup {
+            memcached: &["-m", "8", "-c", "500"],
+            ..Setup::kept()
+        },
+    );
     let proxy = cache.proxy(&[]);
     let status = || {
         serde_json::from_str::<Value>(&run(&mut proxy.command(&["status", "--json"]))).unwrap()["members"][0].clone()
     };
-    let metrics = |names: [&str; 4]| names.map(|name| cache.metric(&format!("memring_memcached_{name}")));
+    let metrics =
+        |names: [&str; 4]| names.map(|name| cache.metric(&format!("memring_memcached_{name}")));
     let empty = status();
     assert!(empty["items"] == 0, "{empty}");
     assert!(empty["bytes"] == 0, "{empty}");
@@ -163,17 +206,33 @@ fn status_and_the_keepers_metrics_show_the_applications_figures() {
 
     let mut client = proxy.connect();
     assert_eq!(client.set("a", "1"), "STORED");
-    let keys = Vec::from_iter((0..10).map(|index| if index == 0 { "a".into() } else { format!("none{index}") }));
+    let keys = Vec::from_iter((0..10).map(|index| {
+        if index == 0 {
+            "a".into()
+        } else {
+            format!("none{index}")
+        }
+    }));
     (0..100).for_each(|_| assert_eq!(client.get_all(&keys).len(), 1));
     let used = status();
     assert!(used["items"] == 1, "{used}");
-    assert!((used["hit_rate"].as_f64().unwrap() - 0.1).abs() < 0.005, "{used}");
+    assert!(
+        (used["hit_rate"].as_f64().unwrap() - 0.1).abs() < 0.005,
+        "{used}"
+    );
     assert!(used["evictions"] == 0, "{used}");
     assert!(used["evicted_age_seconds"].is_null(), "{used}");
-    eventually("the keeper has read them", || cache.metric("memring_memcached_misses_total") == 900.0);
+    eventually("the keeper has read them", || {
+        cache.metric("memring_memcached_misses_total") == 900.0
+    });
     assert!((100.0..108.0).contains(&cache.metric("memring_memcached_hits_total")));
     assert_eq!(
-        metrics(["items", "evictions_total", "limit_bytes", "connection_limit"]),
+        metrics([
+            "items",
+            "evictions_total",
+            "limit_bytes",
+            "connection_limit"
+        ]),
         [1.0, 0.0, 8_388_608.0, 500.0]
     );
     assert!(cache.metric("memring_memcached_bytes") == used["bytes"]);
@@ -181,7 +240,9 @@ fn status_and_the_keepers_metrics_show_the_applications_figures() {
 
     eventually("evictions of young items show", || {
         client.stuff("filler", 10_000_000, || 1000);
-        status()["evicted_age_seconds"].as_u64().is_some_and(|age| age < 60)
+        status()["evicted_age_seconds"]
+            .as_u64()
+            .is_some_and(|age| age < 60)
     });
     assert!(cache.metric("memring_memcached_evicted_age_seconds") < 60.0);
     assert!(cache.metric("memring_memcached_evictions_total") > 0.0);
@@ -190,12 +251,21 @@ fn status_and_the_keepers_metrics_show_the_applications_figures() {
 
 #[test]
 fn a_keeper_that_stands_by_still_exports_them() {
-    let mut cache = Cache::with(1, 1, Setup { memcached: &["-M"], ..Setup::default() });
+    let mut cache = Cache::with(
+        1,
+        1,
+        Setup {
+            memcached: &["-M"],
+            ..Setup::default()
+        },
+    );
     cache.keeper_arguments = Some(vec!["--stand-by".into()]);
     cache.start_keeper(0);
     assert_eq!(cache.memcached(0).connect().set("a", "1"), "STORED");
     eventually("it has read them", || {
-        crate::support::http(cache.pods[0].admin, "/metrics").1.contains("\nmemring_memcached_items 1\n")
+        crate::support::http(cache.pods[0].admin, "/metrics")
+            .1
+            .contains("\nmemring_memcached_items 1\n")
     });
     assert_eq!(cache.memcached(0).all_keys(), ["a"]);
 }

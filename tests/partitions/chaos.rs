@@ -52,7 +52,9 @@ impl Chaos {
         match choice {
             0..=4 => self.zones.hosts.as_ref().unwrap().heal(),
             5 => self.zones.change(zone, |cache| cache.start_pod(pod)),
-            6 => self.zones.change(zone, |cache| (0..PODS).for_each(|pod| cache.start_pod(pod))),
+            6 => self
+                .zones
+                .change(zone, |cache| (0..PODS).for_each(|pod| cache.start_pod(pod))),
             7 => self.zones.caches[zone].memcached(pod).process.thaw(),
             8 => self.proxies[zone].process.thaw(),
             _ => self.zones.caches[zone].keeper(pod).thaw(),
@@ -73,8 +75,9 @@ impl Chaos {
 
     /// One fault or two, perhaps in the middle of scaling, and then perhaps a flush or the death of a proxy.
     fn round(&mut self) {
-        let mut witnesses: Vec<_> =
-            (0..WITNESSES).map(|index| format!("witness:{}:{index}", self.outcome.faults)).collect();
+        let mut witnesses: Vec<_> = (0..WITNESSES)
+            .map(|index| format!("witness:{}:{index}", self.outcome.faults))
+            .collect();
         let mut connection = self.proxies[0].connect();
         witnesses.retain(|key| connection.set(key, "w") == "STORED");
         for cache in &mut self.zones.caches {
@@ -86,9 +89,15 @@ impl Chaos {
         self.fault(zone, nests);
         self.zones.await_trust(&self.proxies[zone]);
         self.outcome.survivors.reads += witnesses.len() as u64;
-        self.outcome.survivors.hits += self.proxies[zone].connect().get_all(&witnesses).len() as u64;
-        self.outcome.epochs.extend(self.proxies[zone].ring()["epoch"].as_u64());
-        self.outcome.footprints.push((self.proxies[0].process.memory("VmRSS"), self.proxies[0].process.descriptors()));
+        self.outcome.survivors.hits +=
+            self.proxies[zone].connect().get_all(&witnesses).len() as u64;
+        self.outcome
+            .epochs
+            .extend(self.proxies[zone].ring()["epoch"].as_u64());
+        self.outcome.footprints.push((
+            self.proxies[0].process.memory("VmRSS"),
+            self.proxies[0].process.descriptors(),
+        ));
         match self.random.u8(..4) {
             0 => {
                 history::flush(&mut self.proxies[zone].connect(), &mut self.flushes);
@@ -107,36 +116,66 @@ impl Chaos {
 /// With a `broken` rule, every fault cuts a zone off for long enough to be skipped.
 pub fn run(seed: u64, faults: u64, broken: Option<&'static str>) -> Outcome {
     BROKEN_RULE.set(broken);
-    let setup = Setup { memcached: &["-m", "16"], ..Setup::default() };
+    let setup = Setup {
+        memcached: &["-m", "16"],
+        ..Setup::default()
+    };
     let zones = Zones::with(ZONES, PODS, 2, setup, Some(Hosts::new(ZONES)));
     let proxies = zones.proxies();
     let mut random = fastrand::Rng::with_seed(seed);
     let addresses = Vec::from_iter(proxies.iter().map(|proxy| proxy.address));
-    proxies[0].connect().stuff("filler", 100_000_000, || history::any_size(&mut random));
+    proxies[0]
+        .connect()
+        .stuff("filler", 100_000_000, || history::any_size(&mut random));
     let is_full = |cache: &Cache| cache.memcached(0).connect().stat("evictions") > 0;
     assert!(broken.is_some() || zones.caches.iter().all(is_full));
-    let mut chaos = Chaos { zones, proxies, random, outcome: Outcome::default(), flushes: Vec::new() };
+    let mut chaos = Chaos {
+        zones,
+        proxies,
+        random,
+        outcome: Outcome::default(),
+        flushes: Vec::new(),
+    };
     let stop = AtomicBool::new(false);
     let mut log: Vec<_> = thread::scope(|scope| {
         let (stop, guard, filled) = (&stop, StopOnDrop(&stop), addresses[0]);
         let clients = (0..).zip(addresses.iter().cycle().take(2 * ZONES));
-        let clients: Vec<_> =
-            clients.map(|(index, &at)| scope.spawn(move || drive(at, seed << 8 | index, stop))).collect();
+        let clients: Vec<_> = clients
+            .map(|(index, &at)| scope.spawn(move || drive(at, seed << 8 | index, stop)))
+            .collect();
         scope.spawn(move || fill(filled, seed, stop));
         while (chaos.outcome.faults as u64) < faults {
-            if broken.is_some() { chaos.cut_off() } else { chaos.round() }
+            if broken.is_some() {
+                chaos.cut_off()
+            } else {
+                chaos.round()
+            }
         }
         drop(guard);
-        clients.into_iter().flat_map(|client| client.join().unwrap()).collect()
+        clients
+            .into_iter()
+            .flat_map(|client| client.join().unwrap())
+            .collect()
     });
     let operations = log.len();
     let reads = log.iter().filter(|operation| operation.id == 0);
-    let reads =
-        Rate { hits: reads.clone().filter(|read| read.saw.is_some()).count() as u64, reads: reads.count() as u64 };
+    let reads = Rate {
+        hits: reads.clone().filter(|read| read.saw.is_some()).count() as u64,
+        reads: reads.count() as u64,
+    };
     // Later versions can spare an item that was used in the second of a flush.
     if chaos.zones.caches[0].memcached(0).connect().ask("version") == "VERSION 1.6.18" {
         log.append(&mut chaos.flushes);
     }
-    let failed_writes = log.iter().filter(|operation| operation.ended.is_none()).count();
-    Outcome { operations, reads, failed_writes, violations: history::violations(&log), ..chaos.outcome }
+    let failed_writes = log
+        .iter()
+        .filter(|operation| operation.ended.is_none())
+        .count();
+    Outcome {
+        operations,
+        reads,
+        failed_writes,
+        violations: history::violations(&log),
+        ..chaos.outcome
+    }
 }

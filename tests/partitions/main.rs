@@ -27,7 +27,9 @@ fn isolate(zones: &Zones, proxies: &[Proxy], lone: usize, other: usize) {
     let key = format!("key{lone}");
     let [mut inside, mut outside] = [lone, other].map(|zone| proxies[zone].connect());
     assert_eq!(outside.set(&key, "old"), "STORED");
-    eventually("the copies are there", || zones.copies(&proxies[0], &key).iter().all(Option::is_some));
+    eventually("the copies are there", || {
+        zones.copies(&proxies[0], &key).iter().all(Option::is_some)
+    });
     // A proxy that has only just reached its witnesses blames nobody.
     sleep(Duration::from_secs(2));
     hosts.isolate(lone);
@@ -39,13 +41,20 @@ fn isolate(zones: &Zones, proxies: &[Proxy], lone: usize, other: usize) {
             let mut client = proxies[zone].connect();
             scope.spawn(move || {
                 while cut_at.elapsed() < Duration::from_secs(4) {
-                    (client.ask(&format!("add lock{lone} 0 0 1\r\n1")) == "STORED").then(|| sender.send(zone));
+                    (client.ask(&format!("add lock{lone} 0 0 1\r\n1")) == "STORED")
+                        .then(|| sender.send(zone));
                     sleep(Duration::from_millis(20));
                 }
             });
         }
-        eventually("the majority writes", || outside.set(&key, "new") == "STORED");
-        println!("zone {lone} of {} cut off: writes work again after {:.2?}", proxies.len(), cut_at.elapsed());
+        eventually("the majority writes", || {
+            outside.set(&key, "new") == "STORED"
+        });
+        println!(
+            "zone {lone} of {} cut off: writes work again after {:.2?}",
+            proxies.len(),
+            cut_at.elapsed()
+        );
         assert_eq!(inside.get(&key), None);
     });
     assert!(locks.try_iter().all(|zone| zone == other));
@@ -59,7 +68,9 @@ fn isolate(zones: &Zones, proxies: &[Proxy], lone: usize, other: usize) {
     proxies.iter().for_each(|proxy| zones.await_trust(proxy));
     // The placeholder that the cut has held back can still arrive. A read then fills the key again.
     eventually("the copies are equal", || {
-        proxies.iter().for_each(|proxy| assert_eq!(proxy.connect().get(&key).as_deref(), Some("new")));
+        proxies
+            .iter()
+            .for_each(|proxy| assert_eq!(proxy.connect().get(&key).as_deref(), Some("new")));
         zones.copies(&proxies[0], &key) == vec![Some("new".into()); proxies.len()]
     });
 }
@@ -81,7 +92,11 @@ fn of_two_zones_the_first_goes_on() {
 #[test]
 fn the_history_has_no_violation_through_partitions_crashes_and_pauses() {
     let number = |name, usual| std::env::var(name).map_or(usual, |number| number.parse().unwrap());
-    let outcome = chaos::run(number("MEMRING_SEED", 1), number("MEMRING_FAULTS", 20), None);
+    let outcome = chaos::run(
+        number("MEMRING_SEED", 1),
+        number("MEMRING_FAULTS", 20),
+        None,
+    );
     println!("{}", outcome.summary());
     outcome.assert_fresh_and_warm();
     assert!(outcome.epochs.len() >= 2);
@@ -92,6 +107,12 @@ fn it_has_violations_when_a_rule_is_taken_out() {
     for rule in ["Invalidation", "MarkLease", "Repair"] {
         let outcome = chaos::run(1, 2, Some(rule));
         println!("without {rule}: {} violations", outcome.violations.len());
-        assert!(outcome.violations.iter().any(|violation| violation.contains("stale after")), "{rule}");
+        assert!(
+            outcome
+                .violations
+                .iter()
+                .any(|violation| violation.contains("stale after")),
+            "{rule}"
+        );
     }
 }

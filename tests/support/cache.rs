@@ -48,7 +48,10 @@ pub struct Setup<'a> {
 
 impl Setup<'_> {
     pub fn kept() -> Self {
-        Self { keeper: Some(&[]), ..Self::default() }
+        Self {
+            keeper: Some(&[]),
+            ..Self::default()
+        }
     }
 }
 
@@ -79,7 +82,14 @@ impl Cache {
     }
 
     pub fn new(pods: usize, count: usize, keeper: Option<&[&str]>) -> Self {
-        Self::with(pods, count, Setup { keeper, ..Setup::default() })
+        Self::with(
+            pods,
+            count,
+            Setup {
+                keeper,
+                ..Setup::default()
+            },
+        )
     }
 
     pub fn with(pods: usize, count: usize, setup: Setup) -> Self {
@@ -124,7 +134,11 @@ impl Cache {
             (Some(secrets), _) => Memcached::start_protected(address, secrets, &options),
             (None, Some((port, is_plain))) => {
                 let usual = if is_plain { "notls:" } else { "" };
-                Memcached::listen(address, &format!("{usual}{address},{}:{port}", address.ip()), &options)
+                Memcached::listen(
+                    address,
+                    &format!("{usual}{address},{}:{port}", address.ip()),
+                    &options,
+                )
             }
             (None, None) => Memcached::start_at(address, &options),
         });
@@ -134,13 +148,19 @@ impl Cache {
     pub fn credentials(&self) -> Vec<String> {
         self.secrets
             .iter()
-            .flat_map(|secrets| secrets.tls_flags().into_iter().chain([secrets.password_flag()]))
+            .flat_map(|secrets| {
+                secrets
+                    .tls_flags()
+                    .into_iter()
+                    .chain([secrets.password_flag()])
+            })
             .collect()
     }
 
     /// An item for a proxy's `pools`.
     pub fn as_pool(&mut self, name: &str, prefixes: &[&str]) -> Value {
-        let mut pool = json!({"name": name, "prefixes": prefixes, "members-file": self.file("proxies")});
+        let mut pool =
+            json!({"name": name, "prefixes": prefixes, "members-file": self.file("proxies")});
         for flag in self.credentials() {
             let (key, value) = flag[2..].split_once('=').unwrap();
             pool[key] = value.into();
@@ -149,7 +169,9 @@ impl Cache {
     }
 
     pub fn start_keeper(&mut self, index: usize) {
-        let Some(arguments) = self.keeper_arguments.clone() else { return };
+        let Some(arguments) = self.keeper_arguments.clone() else {
+            return;
+        };
         let arguments = [arguments, self.credentials()].concat();
         let name = format!("cache-{index}");
         let file = self.file(&format!("keeper-{index}"));
@@ -166,9 +188,15 @@ impl Cache {
             &pod.admin.to_string(),
         ]);
         if let Some(rate) = self.link_rate {
-            command.args(["--handoff-listen", &slow_link(pod.address.ip(), rate).to_string()]);
+            command.args([
+                "--handoff-listen",
+                &slow_link(pod.address.ip(), rate).to_string(),
+            ]);
         }
-        if !arguments.iter().any(|argument| argument.starts_with("--replicas")) {
+        if !arguments
+            .iter()
+            .any(|argument| argument.starts_with("--replicas"))
+        {
             command.arg("--members-file").arg(file);
         }
         pod.keeper = Some(Process::spawn(command.args(arguments)));
@@ -184,18 +212,28 @@ impl Cache {
 
     /// How often the keepers have logged `text`.
     pub fn logged(&self, text: &str) -> usize {
-        self.pods.iter().flat_map(|pod| &pod.keeper).map(|keeper| keeper.log().matches(text).count()).sum()
+        self.pods
+            .iter()
+            .flat_map(|pod| &pod.keeper)
+            .map(|keeper| keeper.log().matches(text).count())
+            .sum()
     }
 
     /// The sum over all keepers.
     #[track_caller]
     pub fn metric(&self, name: &str) -> f64 {
-        self.pods.iter().filter(|pod| pod.keeper.is_some()).map(|pod| metric(pod.admin, name)).sum()
+        self.pods
+            .iter()
+            .filter(|pod| pod.keeper.is_some())
+            .map(|pod| metric(pod.admin, name))
+            .sum()
     }
 
     /// Waits until the member's keeper has sent a key since it had sent `before`.
     pub fn await_copying(&self, index: usize, before: f64) {
-        eventually("keys are moving", || metric(self.pods[index].admin, "memring_handoff_keys_moved_total") > before);
+        eventually("keys are moving", || {
+            metric(self.pods[index].admin, "memring_handoff_keys_moved_total") > before
+        });
     }
 
     /// Stores keys that nobody reads, until the listed members of 48 MB each are evicting.
@@ -204,10 +242,16 @@ impl Cache {
         for turn in 0..10 {
             for ((size, _), megabytes) in MIXED_SIZES.into_iter().zip(FILLER_MEGABYTES) {
                 let bytes = self.ready.len() * megabytes * 130_000;
-                proxy.connect().stuff(&format!("filler:{size}:{turn}"), bytes, || size);
+                proxy
+                    .connect()
+                    .stuff(&format!("filler:{size}:{turn}"), bytes, || size);
             }
         }
-        assert!(self.ready.iter().all(|&index| self.memcached(index).connect().stat("evictions") > 0));
+        assert!(
+            self.ready
+                .iter()
+                .all(|&index| self.memcached(index).connect().stat("evictions") > 0)
+        );
     }
 
     /// As the kubelet does: SIGTERM for the keeper, and for memcached once its preStop hook has been answered.
@@ -224,9 +268,17 @@ impl Cache {
     }
 
     /// Takes the pod out of the ring and stops it, as Kubernetes does, and starts it anew at another address.
-    pub fn replace_pod(&mut self, index: usize, proxies: &[&Proxy], while_leaving: impl FnOnce(&Self)) {
+    pub fn replace_pod(
+        &mut self,
+        index: usize,
+        proxies: &[&Proxy],
+        while_leaving: impl FnOnce(&Self),
+    ) {
         let all = self.ready.clone();
-        self.announce(&Vec::from_iter(all.iter().copied().filter(|&other| other != index)), &[index]);
+        self.announce(
+            &Vec::from_iter(all.iter().copied().filter(|&other| other != index)),
+            &[index],
+        );
         while_leaving(self);
         match &mut self.pods[index].keeper {
             Some(keeper) => {
@@ -239,7 +291,9 @@ impl Cache {
         self.start_pod(index);
         self.announce(&all, &[]);
         match self.pods[index].keeper {
-            Some(_) => eventually("the new pod is warm", || http(self.pods[index].admin, "/readyz").0 == 200),
+            Some(_) => eventually("the new pod is warm", || {
+                http(self.pods[index].admin, "/readyz").0 == 200
+            }),
             None => self.settle(proxies),
         }
     }
@@ -264,7 +318,12 @@ impl Cache {
     pub fn proxy(&mut self, arguments: &[&str]) -> Proxy {
         let file = self.file("proxies");
         Proxy::start(
-            &[&["--members-file", file.to_str().unwrap()], &words(&self.credentials())[..], arguments].concat(),
+            &[
+                &["--members-file", file.to_str().unwrap()],
+                &words(&self.credentials())[..],
+                arguments,
+            ]
+            .concat(),
         )
     }
 
@@ -278,15 +337,26 @@ impl Cache {
             )
         };
         let entries: String = ready.iter().chain(leaving).map(entry).collect();
-        self.listing = if entries.is_empty() { "members: []\n".into() } else { format!("members:\n{entries}") };
+        self.listing = if entries.is_empty() {
+            "members: []\n".into()
+        } else {
+            format!("members:\n{entries}")
+        };
         self.ready = ready.into();
-        self.files.iter().for_each(|path| write_whole(path, &self.listing));
+        self.files
+            .iter()
+            .for_each(|path| write_whole(path, &self.listing));
         self.listing.clone()
     }
 
     /// Members that go are marked as leaving, as pods that terminate.
     pub fn scale(&mut self, count: usize) {
-        let leaving: Vec<_> = self.ready.iter().copied().filter(|&index| index >= count).collect();
+        let leaving: Vec<_> = self
+            .ready
+            .iter()
+            .copied()
+            .filter(|&index| index >= count)
+            .collect();
         self.announce(&Vec::from_iter(0..count), &leaving);
     }
 
@@ -296,7 +366,12 @@ impl Cache {
         let mut expected: Vec<_> = self
             .ready
             .iter()
-            .map(|&index| format!("\"cache-{index}\" \"{}\"", self.pods[index].listed_address()))
+            .map(|&index| {
+                format!(
+                    "\"cache-{index}\" \"{}\"",
+                    self.pods[index].listed_address()
+                )
+            })
             .collect();
         expected.sort();
         let keepers: Vec<_> = self
@@ -307,7 +382,9 @@ impl Cache {
             .map(|pod| pod.admin)
             .collect();
         let is_settled = |admin: &SocketAddr| {
-            let Ok(ring) = serde_json::from_str::<Value>(&http(*admin, "/ring").1) else { return false };
+            let Ok(ring) = serde_json::from_str::<Value>(&http(*admin, "/ring").1) else {
+                return false;
+            };
             let members = ring["members"].as_array().unwrap();
             members
                 .iter()
@@ -318,8 +395,13 @@ impl Cache {
                 && ring["keepers"] == self.keeper_arguments.is_some()
         };
         eventually("the ring settles", || {
-            keepers.iter().chain(proxies.iter().map(|proxy| &proxy.admin)).all(is_settled)
-                && keepers.iter().all(|&admin| metric(admin, "memring_keeper_serving") == 1.0)
+            keepers
+                .iter()
+                .chain(proxies.iter().map(|proxy| &proxy.admin))
+                .all(is_settled)
+                && keepers
+                    .iter()
+                    .all(|&admin| metric(admin, "memring_keeper_serving") == 1.0)
         });
     }
 }

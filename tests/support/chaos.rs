@@ -42,7 +42,16 @@ pub struct Outcome {
 impl Outcome {
     pub fn summary(&self) -> String {
         let Self {
-            operations, reads, survivors, failed_writes, faults, flushes, epochs, violations, footprints, ..
+            operations,
+            reads,
+            survivors,
+            failed_writes,
+            faults,
+            flushes,
+            epochs,
+            violations,
+            footprints,
+            ..
         } = self;
         let changes = footprints.len();
         let epochs = epochs.len();
@@ -80,7 +89,11 @@ pub enum Kind {
 impl Kind {
     /// How many pods there are, how many are members at first, and the fewest that ever are.
     fn sizes(self) -> (usize, usize, usize) {
-        if self == Self::LargeRing { (20, 18, 14) } else { (6, 3, 2) }
+        if self == Self::LargeRing {
+            (20, 18, 14)
+        } else {
+            (6, 3, 2)
+        }
     }
 }
 
@@ -115,8 +128,14 @@ impl Chaos {
     }
 
     fn start_proxy(&self, index: usize, address: std::net::SocketAddr) -> Proxy {
-        Proxy::spawn(memring().args(["proxy", "--members-file"]).arg(&self.files[index].0).args(&self.flags), address)
-            .ready()
+        Proxy::spawn(
+            memring()
+                .args(["proxy", "--members-file"])
+                .arg(&self.files[index].0)
+                .args(&self.flags),
+            address,
+        )
+        .ready()
     }
 
     fn change_ring(&mut self) {
@@ -124,13 +143,24 @@ impl Chaos {
         let mut pods: Vec<_> = (0..count).collect();
         // The proxy that is never told needs one member of its first ring to stay.
         self.random.shuffle(&mut pods[1..]);
-        self.other.iter_mut().for_each(|other| other.scale(2 + self.outcome.footprints.len() % 2));
+        self.other
+            .iter_mut()
+            .for_each(|other| other.scale(2 + self.outcome.footprints.len() % 2));
         let (ready, gone) = pods.split_at(self.random.usize(fewest..=count));
-        let listing = self.cache.announce(ready, if self.random.bool() { gone } else { &[] });
+        let listing = self
+            .cache
+            .announce(ready, if self.random.bool() { gone } else { &[] });
         for index in (0..self.files.len()).filter(|&index| index != TOLD) {
-            let lag = if index < TOLD || self.random.u8(..10) == 0 { 5000 } else { 300 };
+            let lag = if index < TOLD || self.random.u8(..10) == 0 {
+                5000
+            } else {
+                300
+            };
             self.files[index].1 = self.after(lag).max(self.files[index].1);
-            self.agenda.push((self.files[index].1, Action::Tell(self.files[index].0.clone(), listing.clone())));
+            self.agenda.push((
+                self.files[index].1,
+                Action::Tell(self.files[index].0.clone(), listing.clone()),
+            ));
         }
     }
 
@@ -152,7 +182,9 @@ impl Chaos {
             }
             1 => {
                 let address = self.proxies.remove(RESTARTED).address;
-                return self.proxies.insert(RESTARTED, self.start_proxy(RESTARTED, address));
+                return self
+                    .proxies
+                    .insert(RESTARTED, self.start_proxy(RESTARTED, address));
             }
             2..=4 => {
                 pod.keeper = None;
@@ -164,7 +196,10 @@ impl Chaos {
             }
             _ => {
                 pod.keeper.iter().for_each(|keeper| keeper.freeze());
-                pod.memcached.iter().filter(|_| self.random.bool()).for_each(|memcached| memcached.process.freeze());
+                pod.memcached
+                    .iter()
+                    .filter(|_| self.random.bool())
+                    .for_each(|memcached| memcached.process.freeze());
                 Action::ThawPod(index)
             }
         };
@@ -186,7 +221,9 @@ impl Chaos {
     fn change_and_disturb(&mut self) {
         let mut connection = self.proxies[RESTARTED].connect();
         let change = self.outcome.footprints.len();
-        let mut witnesses: Vec<_> = (0..WITNESSES).map(|index| format!("witness:{change}:{index}")).collect();
+        let mut witnesses: Vec<_> = (0..WITNESSES)
+            .map(|index| format!("witness:{change}:{index}"))
+            .collect();
         witnesses.retain(|key| connection.set(key, "w") == "STORED");
         let before = (self.outcome.epochs.len(), self.outcome.flushes);
         self.change_ring();
@@ -203,10 +240,13 @@ impl Chaos {
         self.run_until(next_at);
         if self.outcome.epochs.len() > before.0 && self.outcome.flushes == before.1 {
             self.outcome.survivors.reads += witnesses.len() as u64;
-            self.outcome.survivors.hits += self.proxies[RESTARTED].connect().get_all(&witnesses).len() as u64;
+            self.outcome.survivors.hits +=
+                self.proxies[RESTARTED].connect().get_all(&witnesses).len() as u64;
         }
         let process = &self.proxies[PAUSED].process;
-        self.outcome.footprints.push((process.memory("VmRSS"), process.descriptors()));
+        self.outcome
+            .footprints
+            .push((process.memory("VmRSS"), process.descriptors()));
     }
 
     fn run_until(&mut self, deadline: Instant) {
@@ -215,8 +255,10 @@ impl Chaos {
             for (_, action) in Vec::from_iter(self.agenda.extract_if(.., |(at, _)| *at <= now)) {
                 self.perform(action);
             }
-            let ring =
-                serde_json::from_str::<serde_json::Value>(&http(self.proxies[RESTARTED].admin, "/ring").1).unwrap();
+            let ring = serde_json::from_str::<serde_json::Value>(
+                &http(self.proxies[RESTARTED].admin, "/ring").1,
+            )
+            .unwrap();
             self.outcome.epochs.extend(ring["epoch"].as_u64());
             thread::sleep(Duration::from_millis(100));
         }
@@ -237,7 +279,10 @@ impl Chaos {
             }
             Action::ThawPod(index) => {
                 self.cache.memcached(index).process.thaw();
-                self.cache.pods[index].keeper.iter().for_each(|keeper| keeper.thaw());
+                self.cache.pods[index]
+                    .keeper
+                    .iter()
+                    .for_each(|keeper| keeper.thaw());
                 index
             }
             Action::ThawProxy => {
@@ -254,13 +299,19 @@ pub fn drive(address: std::net::SocketAddr, seed: u64, stop: &AtomicBool) -> Vec
 }
 
 /// That many plain reads of hot keys come before each operation.
-fn drive_with_hot_reads(reads: usize, address: std::net::SocketAddr, seed: u64, stop: &AtomicBool) -> Vec<Operation> {
+fn drive_with_hot_reads(
+    reads: usize,
+    address: std::net::SocketAddr,
+    seed: u64,
+    stop: &AtomicBool,
+) -> Vec<Operation> {
     let mut random = fastrand::Rng::with_seed(seed);
     let mut log = Vec::new();
     while !stop.load(Ordering::Relaxed) {
         if let Ok(mut connection) = Connection::open(address) {
             while !stop.load(Ordering::Relaxed)
-                && (0..reads).all(|_| history::read_hot(&mut connection, &mut random, &mut log).is_ok())
+                && (0..reads)
+                    .all(|_| history::read_hot(&mut connection, &mut random, &mut log).is_ok())
                 && history::operate(&mut connection, &mut random, &mut log).is_ok()
             {
                 thread::sleep(Duration::from_millis(1));
@@ -276,7 +327,9 @@ pub fn fill(address: std::net::SocketAddr, seed: u64, stop: &AtomicBool) {
     let mut connection = Connection::new(address);
     let mut random = fastrand::Rng::with_seed(seed);
     for turn in (0..).take_while(|_| !stop.load(Ordering::Relaxed)) {
-        connection.stuff(&format!("filler:{turn}"), 500_000, || history::any_size(&mut random));
+        connection.stuff(&format!("filler:{turn}"), 500_000, || {
+            history::any_size(&mut random)
+        });
         thread::sleep(Duration::from_millis(100));
     }
 }
@@ -311,15 +364,38 @@ pub fn run(
             ..Setup::default()
         },
     );
-    let names =
-        (0..=TOLD).map(|index| format!("proxy-{index}")).chain((0..pods).map(|index| format!("keeper-{index}")));
-    let files = names.map(|name| (cache.detach(&name), Instant::now())).collect();
-    let mut other =
-        secrets.as_ref().map(|secrets| Cache::with(3, 3, Setup { secrets: Some(secrets), ..Setup::kept() }));
-    let pools = other.as_mut().map(|other| format!("--pools=[{}]", other.as_pool("other", &["k1", "k3"])));
-    let (max_age, hot_reads) = if kind == Kind::NearCache { (NEAR_CACHE_AGE, 2) } else { (Duration::ZERO, 0) };
-    let near_cache = (kind == Kind::NearCache).then(|| format!("--near-cache={}ms", max_age.as_millis()));
-    let flags = cache.credentials().into_iter().chain(pools).chain(near_cache).collect();
+    let names = (0..=TOLD)
+        .map(|index| format!("proxy-{index}"))
+        .chain((0..pods).map(|index| format!("keeper-{index}")));
+    let files = names
+        .map(|name| (cache.detach(&name), Instant::now()))
+        .collect();
+    let mut other = secrets.as_ref().map(|secrets| {
+        Cache::with(
+            3,
+            3,
+            Setup {
+                secrets: Some(secrets),
+                ..Setup::kept()
+            },
+        )
+    });
+    let pools = other
+        .as_mut()
+        .map(|other| format!("--pools=[{}]", other.as_pool("other", &["k1", "k3"])));
+    let (max_age, hot_reads) = if kind == Kind::NearCache {
+        (NEAR_CACHE_AGE, 2)
+    } else {
+        (Duration::ZERO, 0)
+    };
+    let near_cache =
+        (kind == Kind::NearCache).then(|| format!("--near-cache={}ms", max_age.as_millis()));
+    let flags = cache
+        .credentials()
+        .into_iter()
+        .chain(pools)
+        .chain(near_cache)
+        .collect();
     let (proxies, agenda, busy, outcome, flushes) = Default::default();
     let mut chaos = Chaos {
         kind,
@@ -334,18 +410,31 @@ pub fn run(
         outcome,
         flushes,
     };
-    chaos.proxies = (0..=TOLD).map(|index| chaos.start_proxy(index, free_address())).collect();
-    chaos.proxies[TOLD].connect().stuff("filler", members * 50_000_000, || history::any_size(&mut chaos.random));
+    chaos.proxies = (0..=TOLD)
+        .map(|index| chaos.start_proxy(index, free_address()))
+        .collect();
+    chaos.proxies[TOLD]
+        .connect()
+        .stuff("filler", members * 50_000_000, || {
+            history::any_size(&mut chaos.random)
+        });
     assert!((0..members).all(|index| chaos.cache.memcached(index).connect().stat("evictions") > 0));
     chaos.run_until(Instant::now() + Duration::from_millis(1));
     let stop = AtomicBool::new(false);
     let addresses = Vec::from_iter(chaos.proxies.iter().map(|proxy| proxy.address));
     let mut log: Vec<_> = thread::scope(|scope| {
         let (stop, guard, first, beside) = (&stop, StopOnDrop(&stop), addresses[PAUSED], &beside);
-        let clients = (0..).zip(addresses.iter().cycle().take(CLIENTS_PER_PROXY * addresses.len()));
+        let clients = (0..).zip(
+            addresses
+                .iter()
+                .cycle()
+                .take(CLIENTS_PER_PROXY * addresses.len()),
+        );
         let clients: Vec<_> = clients
             .map(|(index, &address)| {
-                scope.spawn(move || drive_with_hot_reads(hot_reads, address, seed << 8 | index, stop))
+                scope.spawn(move || {
+                    drive_with_hot_reads(hot_reads, address, seed << 8 | index, stop)
+                })
             })
             .collect();
         scope.spawn(move || {
@@ -360,14 +449,31 @@ pub fn run(
             chaos.change_and_disturb();
         }
         chaos.run_until(Instant::now() + Duration::from_millis(6200));
-        chaos.cache.settle(&Vec::from_iter(chaos.proxies.iter().take(if keepers { TOLD + 1 } else { TOLD })));
+        chaos
+            .cache
+            .settle(&Vec::from_iter(chaos.proxies.iter().take(if keepers {
+                TOLD + 1
+            } else {
+                TOLD
+            })));
         drop(guard);
-        clients.into_iter().flat_map(|client| client.join().unwrap()).collect()
+        clients
+            .into_iter()
+            .flat_map(|client| client.join().unwrap())
+            .collect()
     });
-    assert!(chaos.other.as_ref().is_none_or(|other| other.metric("memring_handoff_keys_moved_total") > 0.0));
+    assert!(
+        chaos
+            .other
+            .as_ref()
+            .is_none_or(|other| other.metric("memring_handoff_keys_moved_total") > 0.0)
+    );
     let operations = log.len();
     let reads = Vec::from_iter(log.iter().filter(|operation| operation.id == 0));
-    let reads = Rate { hits: reads.iter().filter(|read| read.saw.is_some()).count() as u64, reads: reads.len() as u64 };
+    let reads = Rate {
+        hits: reads.iter().filter(|read| read.saw.is_some()).count() as u64,
+        reads: reads.len() as u64,
+    };
     // Later versions can spare an item that was used in the second of a flush.
     if chaos.cache.memcached(0).connect().ask("version") == "VERSION 1.6.18" {
         log.append(&mut chaos.flushes);
@@ -375,9 +481,16 @@ pub fn run(
     Outcome {
         operations,
         reads,
-        failed_writes: log.iter().filter(|operation| operation.ended.is_none()).count(),
+        failed_writes: log
+            .iter()
+            .filter(|operation| operation.ended.is_none())
+            .count(),
         violations: history::violations_beyond(max_age, &log),
-        violations_of_half: if hot_reads > 0 { history::violations_beyond(max_age / 2, &log).len() } else { 0 },
+        violations_of_half: if hot_reads > 0 {
+            history::violations_beyond(max_age / 2, &log).len()
+        } else {
+            0
+        },
         ..chaos.outcome
     }
 }

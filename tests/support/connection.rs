@@ -27,7 +27,9 @@ pub fn http(address: SocketAddr, path: &str) -> (u16, String) {
     let response = exchange().unwrap_or_default();
     response
         .split_once("\r\n\r\n")
-        .map_or((0, String::new()), |(head, body)| (head[9..12].parse().unwrap(), body.into()))
+        .map_or((0, String::new()), |(head, body)| {
+            (head[9..12].parse().unwrap(), body.into())
+        })
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -68,7 +70,11 @@ impl Connection {
     pub fn line(&mut self) -> io::Result<String> {
         let mut line = Vec::new();
         self.0.read_until(b'\n', &mut line)?;
-        Ok(String::from_utf8_lossy(line.strip_suffix(b"\r\n").ok_or(io::ErrorKind::UnexpectedEof)?).into())
+        Ok(String::from_utf8_lossy(
+            line.strip_suffix(b"\r\n")
+                .ok_or(io::ErrorKind::UnexpectedEof)?,
+        )
+        .into())
     }
 
     /// Sends a line, and returns the first line of its reply.
@@ -103,8 +109,16 @@ impl Connection {
                 ["VALUE", key, _, length, ref cas @ ..] => {
                     let mut value = vec![0; length.parse::<usize>().unwrap() + 2];
                     self.0.read_exact(&mut value)?;
-                    let value = String::from_utf8(value).unwrap().strip_suffix("\r\n").expect("a whole value").into();
-                    hits.push(Hit { key: key.into(), value, cas: cas.first().map_or(0, |cas| cas.parse().unwrap()) });
+                    let value = String::from_utf8(value)
+                        .unwrap()
+                        .strip_suffix("\r\n")
+                        .expect("a whole value")
+                        .into();
+                    hits.push(Hit {
+                        key: key.into(),
+                        value,
+                        cas: cas.first().map_or(0, |cas| cas.parse().unwrap()),
+                    });
                 }
                 _ => return Err(io::Error::other(line)),
             }
@@ -114,7 +128,8 @@ impl Connection {
     #[track_caller]
     pub fn get(&mut self, key: &str) -> Option<String> {
         let hit = self.send(format!("get {key}\r\n")).hits().unwrap().pop();
-        hit.inspect(|hit| assert_eq!(hit.key, key)).map(|hit| hit.value)
+        hit.inspect(|hit| assert_eq!(hit.key, key))
+            .map(|hit| hit.value)
     }
 
     #[track_caller]
@@ -126,10 +141,15 @@ impl Connection {
     pub fn set_all(&mut self, items: impl IntoIterator<Item = (String, String)>) {
         let mut items = items.into_iter().peekable();
         while items.peek().is_some() {
-            let batch: Vec<_> =
-                items.by_ref().take(500).map(|(k, v)| format!("set {k} 0 0 {}\r\n{v}\r\n", v.len())).collect();
+            let batch: Vec<_> = items
+                .by_ref()
+                .take(500)
+                .map(|(k, v)| format!("set {k} 0 0 {}\r\n{v}\r\n", v.len()))
+                .collect();
             self.send(batch.concat());
-            batch.iter().for_each(|_| assert_eq!(self.line().unwrap(), "STORED"));
+            batch
+                .iter()
+                .for_each(|_| assert_eq!(self.line().unwrap(), "STORED"));
         }
     }
 
@@ -150,20 +170,34 @@ impl Connection {
             sent += batch.len();
             self.send(batch);
             for line in (0..count).map(|_| self.line().unwrap()) {
-                assert!(line == "STORED" || line.starts_with("SERVER_ERROR"), "{line}");
+                assert!(
+                    line == "STORED" || line.starts_with("SERVER_ERROR"),
+                    "{line}"
+                );
             }
         }
     }
 
     #[track_caller]
     pub fn get_all(&mut self, keys: &[String]) -> Vec<Hit> {
-        keys.chunks(200).flat_map(|keys| self.send(format!("get {}\r\n", keys.join(" "))).hits().unwrap()).collect()
+        keys.chunks(200)
+            .flat_map(|keys| {
+                self.send(format!("get {}\r\n", keys.join(" ")))
+                    .hits()
+                    .unwrap()
+            })
+            .collect()
     }
 
     #[track_caller]
     pub fn stat(&mut self, name: &str) -> u64 {
         let stats = self.exchange("stats\r\n");
-        stats.lines().find_map(|line| line.strip_prefix(&format!("STAT {name} "))).unwrap().parse().unwrap()
+        stats
+            .lines()
+            .find_map(|line| line.strip_prefix(&format!("STAT {name} ")))
+            .unwrap()
+            .parse()
+            .unwrap()
     }
 
     pub fn packet(&mut self) -> io::Result<Packet> {
@@ -190,11 +224,19 @@ pub struct Packet {
 
 impl Packet {
     pub fn new(opcode: u8, key: impl AsRef<[u8]>) -> Self {
-        Self { opcode, key: key.as_ref().into(), ..Self::default() }
+        Self {
+            opcode,
+            key: key.as_ref().into(),
+            ..Self::default()
+        }
     }
 
     pub fn set(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
-        Self { extras: vec![0; 8], value: value.as_ref().into(), ..Self::new(0x01, key) }
+        Self {
+            extras: vec![0; 8],
+            value: value.as_ref().into(),
+            ..Self::new(0x01, key)
+        }
     }
 
     pub fn bytes(&self) -> Vec<u8> {
@@ -204,16 +246,25 @@ impl Packet {
             &[self.extras.len() as u8, 0, 0, 0],
             &(body.len() as u32).to_be_bytes(),
         ];
-        [&[0x80, self.opcode][..], &lengths.concat(), &self.opaque.to_be_bytes(), &self.cas.to_be_bytes(), &body]
-            .concat()
+        [
+            &[0x80, self.opcode][..],
+            &lengths.concat(),
+            &self.opaque.to_be_bytes(),
+            &self.cas.to_be_bytes(),
+            &body,
+        ]
+        .concat()
     }
 
     pub fn read(input: &mut impl Read) -> io::Result<Self> {
         let mut header = [0; 24];
         input.read_exact(&mut header)?;
         assert_eq!(header[0], 0x81);
-        let field =
-            |range: std::ops::Range<usize>| header[range].iter().fold(0, |number, &byte| number << 8 | u64::from(byte));
+        let field = |range: std::ops::Range<usize>| {
+            header[range]
+                .iter()
+                .fold(0, |number, &byte| number << 8 | u64::from(byte))
+        };
         let mut extras = vec![0; field(8..12) as usize];
         input.read_exact(&mut extras)?;
         let mut key = extras.split_off(header[4].into());

@@ -39,7 +39,14 @@ impl Report {
     }
 
     pub fn summary(&self) -> String {
-        let Self { rate, writes, errors, stale, faults, .. } = self;
+        let Self {
+            rate,
+            writes,
+            errors,
+            stale,
+            faults,
+            ..
+        } = self;
         let hits = rate.percent();
         let rare = self.read_time(0.999);
         let slowest = self.read_time(1.0);
@@ -70,12 +77,19 @@ pub struct Fleet {
 impl Fleet {
     /// With three of six members on the ring. A miss is not refilled, so that losses stay visible.
     pub fn start(has_keepers: bool) -> Self {
-        let setup = Setup { keeper: has_keepers.then_some(&[]), memcached: &["-m", "48"], ..Setup::default() };
+        let setup = Setup {
+            keeper: has_keepers.then_some(&[]),
+            memcached: &["-m", "48"],
+            ..Setup::default()
+        };
         let mut cache = Cache::with(6, 3, setup);
         let members = cache.file("proxies");
-        let sidecars = Vec::from_iter((0..SIDECARS).map(|_| start_sidecar(&members, free_address())));
+        let sidecars =
+            Vec::from_iter((0..SIDECARS).map(|_| start_sidecar(&members, free_address())));
         cache.fill(&sidecars[0]);
-        let sizes = MIXED_SIZES.into_iter().flat_map(|(size, keys)| vec![size; keys]);
+        let sizes = MIXED_SIZES
+            .into_iter()
+            .flat_map(|(size, keys)| vec![size; keys]);
         let shared = Arc::new(Shared {
             addresses: sidecars.iter().map(|sidecar| sidecar.address).collect(),
             phases: sidecars.iter().map(|_| AtomicU64::new(0)).collect(),
@@ -88,12 +102,22 @@ impl Fleet {
         for sidecar in 0..SIDECARS {
             let reader = shared.clone();
             let writer = shared.clone();
-            threads.push(thread::spawn(move || reader.run_client(sidecar, READ_PAUSE, Shared::read)));
-            threads.push(thread::spawn(move || writer.run_client(sidecar, WRITE_PAUSE, Shared::write)));
+            threads.push(thread::spawn(move || {
+                reader.run_client(sidecar, READ_PAUSE, Shared::read)
+            }));
+            threads.push(thread::spawn(move || {
+                writer.run_client(sidecar, WRITE_PAUSE, Shared::write)
+            }));
         }
         let faults = shared.clone();
-        threads.push(thread::spawn(move || faults.keep_one_sick(sidecars, members)));
-        Self { cache, shared, threads }
+        threads.push(thread::spawn(move || {
+            faults.keep_one_sick(sidecars, members)
+        }));
+        Self {
+            cache,
+            shared,
+            threads,
+        }
     }
 
     /// Scales from 3 to 6 to 2, and then restarts those two pods.
@@ -112,7 +136,10 @@ impl Fleet {
 
     /// Of the time since the last call.
     pub fn take_report(&self) -> Report {
-        assert!(!self.threads.iter().any(JoinHandle::is_finished), "a client has failed");
+        assert!(
+            !self.threads.iter().any(JoinHandle::is_finished),
+            "a client has failed"
+        );
         let mut report = mem::take(&mut *self.shared.report.lock().unwrap());
         report.read_times.sort();
         report
@@ -122,14 +149,22 @@ impl Fleet {
 impl Drop for Fleet {
     fn drop(&mut self) {
         self.shared.stop.store(true, SeqCst);
-        let failed = self.threads.drain(..).filter_map(|thread| thread.join().err()).count();
+        let failed = self
+            .threads
+            .drain(..)
+            .filter_map(|thread| thread.join().err())
+            .count();
         assert!(failed == 0 || thread::panicking(), "a client has failed");
     }
 }
 
 /// With every setting at its default.
 fn start_sidecar(members: &Path, address: SocketAddr) -> Proxy {
-    Proxy::spawn(memring().args(["proxy", "--members-file"]).arg(members), address).ready()
+    Proxy::spawn(
+        memring().args(["proxy", "--members-file"]).arg(members),
+        address,
+    )
+    .ready()
 }
 
 fn key(index: usize) -> String {
@@ -148,7 +183,11 @@ impl Shared {
     fn store_all(&self) {
         let mut client = Connection::new(self.addresses[0]);
         let indexes = 0..self.keys.len();
-        client.set_all(indexes.clone().map(|index| (key(index), self.value(index, 0))));
+        client.set_all(
+            indexes
+                .clone()
+                .map(|index| (key(index), self.value(index, 0))),
+        );
         let keys = Vec::from_iter(indexes.map(key));
         for _ in 0..2 {
             assert_eq!(client.get_all(&keys).len(), keys.len());
@@ -162,14 +201,21 @@ impl Shared {
             thread::sleep(pause);
             let phase = self.phases[sidecar].load(SeqCst);
             // A sidecar that has been sick may be a new process.
-            let connection = kept.take().filter(|(_, since)| *since == phase).map(|(connection, _)| connection);
-            let result =
-                connection.map_or_else(|| Connection::open(self.addresses[sidecar]), Ok).and_then(|mut open| {
+            let connection = kept
+                .take()
+                .filter(|(_, since)| *since == phase)
+                .map(|(connection, _)| connection);
+            let result = connection
+                .map_or_else(|| Connection::open(self.addresses[sidecar]), Ok)
+                .and_then(|mut open| {
                     let seen = request(self, sidecar, &mut open, &mut random)?;
                     kept = Some((open, phase));
                     Ok(seen)
                 });
-            let seen = result.unwrap_or(Report { errors: 1, ..Report::default() });
+            let seen = result.unwrap_or(Report {
+                errors: 1,
+                ..Report::default()
+            });
             let report = &mut *self.report.lock().unwrap();
             report.stale += seen.stale;
             if phase.is_multiple_of(2) && phase == self.phases[sidecar].load(SeqCst) {
@@ -182,13 +228,26 @@ impl Shared {
         }
     }
 
-    fn read(&self, _: usize, client: &mut Connection, random: &mut fastrand::Rng) -> io::Result<Report> {
+    fn read(
+        &self,
+        _: usize,
+        client: &mut Connection,
+        random: &mut fastrand::Rng,
+    ) -> io::Result<Report> {
         let indexes = [(); KEYS_PER_READ].map(|()| random.usize(..self.keys.len()));
         let floors = indexes.map(|index| (key(index), self.keys[index].1.load(SeqCst)));
         let began = Instant::now();
-        let hits = client.write(format!("get {}\r\n", indexes.map(key).join(" ")))?.hits()?;
-        let mut report = Report { read_times: vec![began.elapsed()], ..Report::default() };
-        report.rate = Rate { hits: hits.len() as u64, reads: KEYS_PER_READ as u64 };
+        let hits = client
+            .write(format!("get {}\r\n", indexes.map(key).join(" ")))?
+            .hits()?;
+        let mut report = Report {
+            read_times: vec![began.elapsed()],
+            ..Report::default()
+        };
+        report.rate = Rate {
+            hits: hits.len() as u64,
+            reads: KEYS_PER_READ as u64,
+        };
         for hit in hits {
             let (_, floor) = floors.iter().find(|(key, _)| *key == hit.key).unwrap();
             let version: u64 = hit.value[hit.value.len() - 20..].parse().unwrap();
@@ -198,22 +257,37 @@ impl Shared {
     }
 
     /// Each key is written through one sidecar only, so its acknowledged writes have one order.
-    fn write(&self, sidecar: usize, client: &mut Connection, random: &mut fastrand::Rng) -> io::Result<Report> {
+    fn write(
+        &self,
+        sidecar: usize,
+        client: &mut Connection,
+        random: &mut fastrand::Rng,
+    ) -> io::Result<Report> {
         let index = random.usize(..self.keys.len() / SIDECARS) * SIDECARS + sidecar;
         let version = self.keys[index].1.load(SeqCst) + 1;
         let value = self.value(index, version);
-        let reply = client.write(format!("set {} 0 0 {}\r\n{value}\r\n", key(index), value.len()))?.line()?;
+        let reply = client
+            .write(format!(
+                "set {} 0 0 {}\r\n{value}\r\n",
+                key(index),
+                value.len()
+            ))?
+            .line()?;
         if reply != "STORED" {
             return Err(io::Error::other(reply));
         }
         self.keys[index].1.store(version, SeqCst);
-        Ok(Report { writes: 1, ..Report::default() })
+        Ok(Report {
+            writes: 1,
+            ..Report::default()
+        })
     }
 
     /// Each fault strikes in a burst of sets, when the sidecar has the most to tell the keepers.
     fn keep_one_sick(&self, mut sidecars: Vec<Proxy>, members: PathBuf) {
         let mut random = fastrand::Rng::with_seed(1);
-        let burst = String::from_iter((0..BURST).map(|index| format!("set burst:{index} 0 0 1\r\nv\r\n")));
+        let burst =
+            String::from_iter((0..BURST).map(|index| format!("set burst:{index} 0 0 1\r\nv\r\n")));
         while !self.stop.load(SeqCst) {
             let index = random.usize(..SIDECARS);
             self.phases[index].fetch_add(1, SeqCst);
@@ -221,7 +295,10 @@ impl Shared {
             let span = Duration::from_millis(random.u64(300..2500));
             let mut client = sidecar.connect();
             client.send(&burst).line().unwrap();
-            match random.choice([Signal::STOP, Signal::STOP, Signal::KILL, Signal::TERM]).unwrap() {
+            match random
+                .choice([Signal::STOP, Signal::STOP, Signal::KILL, Signal::TERM])
+                .unwrap()
+            {
                 Signal::STOP => sidecar.process.pause(span),
                 signal => {
                     sidecar.process.signal(signal);

@@ -28,7 +28,11 @@ fn enter(namespace: &File) {
 impl Hosts {
     /// Host `n` has all of `10.1.n.0/24`. The tests themselves reach every host, whatever is cut.
     pub fn new(count: usize) -> Self {
-        assert_eq!(command("ip route show"), "", "this is no private network: run the test with `make partitions`");
+        assert_eq!(
+            command("ip route show"),
+            "",
+            "this is no private network: run the test with `make partitions`"
+        );
         command("mount -t tmpfs tmpfs /run");
         fs::write("/proc/sys/net/ipv4/ip_forward", "1").unwrap();
         command("nft add table ip faults");
@@ -50,7 +54,10 @@ impl Hosts {
             }
             File::open(format!("/run/netns/host{n}")).unwrap()
         };
-        Self { router: File::open("/proc/thread-self/ns/net").unwrap(), hosts: (0..count).map(add).collect() }
+        Self {
+            router: File::open("/proc/thread-self/ns/net").unwrap(),
+            hosts: (0..count).map(add).collect(),
+        }
     }
 
     /// The processes that `work` starts run on `host`.
@@ -65,12 +72,16 @@ impl Hosts {
 
     /// Drops what `from` sends to `to`, which stops connections that either has opened.
     pub fn cut(&self, from: usize, to: usize) {
-        command(&format!("nft add rule ip faults forward iifname host{from} oifname host{to} drop"));
+        command(&format!(
+            "nft add rule ip faults forward iifname host{from} oifname host{to} drop"
+        ));
     }
 
     /// Drops what other hosts send to one address.
     pub fn cut_address(&self, ip: std::net::IpAddr) {
-        command(&format!("nft add rule ip faults forward ip daddr {ip} drop"));
+        command(&format!(
+            "nft add rule ip faults forward ip daddr {ip} drop"
+        ));
     }
 
     pub fn isolate(&self, host: usize) {

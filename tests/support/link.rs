@@ -14,15 +14,18 @@ pub fn slow_link(ip: IpAddr, bytes_per_second: usize) -> SocketAddr {
     let listener = TcpListener::bind((ip, 0)).unwrap();
     let keeper = SocketAddr::new(free_address().ip(), listener.local_addr().unwrap().port());
     let free_at = Mutex::new(Instant::now());
-    relay(listener, keeper, move |from, to, _| carry(from, to, bytes_per_second, &free_at));
+    relay(listener, keeper, move |from, to, _| {
+        carry(from, to, bytes_per_second, &free_at)
+    });
     keeper
 }
 
 /// Returns an address that leads to `member`. Its replies on each connection come at the given rate.
 pub fn narrow_link(member: SocketAddr, bytes_per_second: usize) -> SocketAddr {
     let address = free_address();
-    let pass =
-        move |from: &TcpStream, to: &TcpStream, _| carry(from, to, bytes_per_second, &Mutex::new(Instant::now()));
+    let pass = move |from: &TcpStream, to: &TcpStream, _| {
+        carry(from, to, bytes_per_second, &Mutex::new(Instant::now()))
+    };
     relay(TcpListener::bind(address).unwrap(), member, pass);
     address
 }
@@ -46,14 +49,22 @@ fn relay(
     let pass = Arc::new(pass);
     thread::spawn(move || {
         for near in listener.incoming().flatten() {
-            let Ok(far) = TcpStream::connect(target) else { continue };
+            let Ok(far) = TcpStream::connect(target) else {
+                continue;
+            };
             for (from, to, is_reply) in [(&near, &far, false), (&far, &near, true)] {
                 let from = from.try_clone().unwrap();
                 let to = to.try_clone().unwrap();
                 let pass = pass.clone();
                 thread::spawn(move || {
-                    let ended = to.set_nodelay(true).and_then(|()| pass(&from, &to, is_reply));
-                    let _ = to.shutdown(if ended.is_ok() { Shutdown::Write } else { Shutdown::Both });
+                    let ended = to
+                        .set_nodelay(true)
+                        .and_then(|()| pass(&from, &to, is_reply));
+                    let _ = to.shutdown(if ended.is_ok() {
+                        Shutdown::Write
+                    } else {
+                        Shutdown::Both
+                    });
                 });
             }
         }
@@ -66,7 +77,9 @@ fn carry_late(mut from: &TcpStream, mut to: &TcpStream, delay: Duration) -> io::
         scope.spawn(move || {
             let mut buffer = vec![0; 64 << 10];
             while let Ok(count @ 1..) = from.read(&mut buffer)
-                && sender.send((Instant::now() + delay, buffer[..count].to_vec())).is_ok()
+                && sender
+                    .send((Instant::now() + delay, buffer[..count].to_vec()))
+                    .is_ok()
             {}
         });
         for (due, bytes) in receiver {

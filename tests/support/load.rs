@@ -15,8 +15,14 @@ use super::zipf::Zipf;
 /// Enough that each key is read every second or so, which tells it from the filler of a full member.
 const KEYS_PER_READ: usize = 30;
 /// Values from 50 bytes to 1 MB, and how many keys have each size.
-pub const MIXED_SIZES: [(usize, usize); 6] =
-    [(50, 5000), (300, 3000), (2000, 700), (15_000, 100), (100_000, 20), (1_000_000, 4)];
+pub const MIXED_SIZES: [(usize, usize); 6] = [
+    (50, 5000),
+    (300, 3000),
+    (2000, 700),
+    (15_000, 100),
+    (100_000, 20),
+    (1_000_000, 4),
+];
 const PAUSE: Duration = Duration::from_micros(500);
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -58,7 +64,10 @@ impl Report {
     }
 
     pub fn worst_second(&self) -> f64 {
-        self.seconds.values().map(|rate| rate.percent()).fold(100.0, f64::min)
+        self.seconds
+            .values()
+            .map(|rate| rate.percent())
+            .fold(100.0, f64::min)
     }
 
     pub fn summary(&self) -> String {
@@ -78,7 +87,9 @@ impl Report {
 
     #[track_caller]
     pub fn assert_warm_and_fresh(&self) {
-        let warm = self.overall().percent() >= 99.9 && self.afterwards.percent() >= 99.9 && self.worst_second() >= 99.0;
+        let warm = self.overall().percent() >= 99.9
+            && self.afterwards.percent() >= 99.9
+            && self.worst_second() >= 99.0;
         assert!(warm, "{}", self.summary());
         assert!(self.stale == 0, "{}", self.summary());
         assert!(self.errors == 0, "{}", self.summary());
@@ -123,9 +134,16 @@ impl Driver {
     /// Reads the keys twice as well, which is what makes memcached keep an item in preference to others.
     fn store_all(&mut self, version: u64) {
         let indexes = Vec::from_iter(0..self.versions.len());
-        let items: Vec<_> = indexes.iter().map(|&index| (self.key(index), self.value(index, version))).collect();
-        let counter = (format!("{}:counter", self.prefix), self.report.increments.to_string());
-        self.connection().set_all(items.into_iter().chain([counter]));
+        let items: Vec<_> = indexes
+            .iter()
+            .map(|&index| (self.key(index), self.value(index, version)))
+            .collect();
+        let counter = (
+            format!("{}:counter", self.prefix),
+            self.report.increments.to_string(),
+        );
+        self.connection()
+            .set_all(items.into_iter().chain([counter]));
         self.versions.fill(version);
         (0..2).for_each(|_| _ = self.read(&indexes));
     }
@@ -134,7 +152,9 @@ impl Driver {
     fn flush(&mut self, version: u64) {
         thread::sleep(Duration::from_millis(2100));
         self.report.errors += u64::from(self.connection().ask("flush_all") != "OK");
-        let keys: Vec<_> = (0..self.versions.len()).map(|index| self.key(index)).collect();
+        let keys: Vec<_> = (0..self.versions.len())
+            .map(|index| self.key(index))
+            .collect();
         self.report.stale += self.connection().get_all(&keys).len() as u64;
         self.store_all(version);
     }
@@ -147,17 +167,25 @@ impl Driver {
     fn read(&mut self, indexes: &[usize]) -> Rate {
         let keys: Vec<_> = indexes.iter().map(|&index| self.key(index)).collect();
         let mut hits = self.connection().get_all(&keys).into_iter().peekable();
-        let mut rate = Rate { hits: 0, reads: keys.len() as u64 };
+        let mut rate = Rate {
+            hits: 0,
+            reads: keys.len() as u64,
+        };
         for (key, &index) in keys.into_iter().zip(indexes) {
             match hits.next_if(|hit| hit.key == key) {
                 Some(hit) => {
                     rate.hits += 1;
-                    self.report.stale += u64::from(hit.value.parse::<u64>().unwrap() < self.versions[index]);
+                    self.report.stale +=
+                        u64::from(hit.value.parse::<u64>().unwrap() < self.versions[index]);
                 }
                 None => _ = self.report.troubled.insert(key),
             }
         }
-        assert_eq!(hits.next(), None, "a hit that was not asked for, or out of order");
+        assert_eq!(
+            hits.next(),
+            None,
+            "a hit that was not asked for, or out of order"
+        );
         rate
     }
 
@@ -187,10 +215,18 @@ impl Driver {
                 continue;
             }
             let began = Instant::now();
-            let draw = |_| self.zipf.as_mut().map_or_else(|| self.random.usize(..self.versions.len()), Zipf::draw);
+            let draw = |_| {
+                self.zipf
+                    .as_mut()
+                    .map_or_else(|| self.random.usize(..self.versions.len()), Zipf::draw)
+            };
             let indexes: Vec<_> = (0..KEYS_PER_READ).map(draw).collect();
             let rate = self.read(&indexes);
-            let second = self.report.seconds.entry(started.elapsed().as_secs()).or_default();
+            let second = self
+                .report
+                .seconds
+                .entry(started.elapsed().as_secs())
+                .or_default();
             second.hits += rate.hits;
             second.reads += rate.reads;
             // A written key is copied whatever its heat, so a Zipf load writes few.
@@ -202,10 +238,13 @@ impl Driver {
         }
         self.report.afterwards = self.read(&Vec::from_iter(0..self.versions.len()));
         if let Some(mut zipf) = self.zipf.take() {
-            self.report.zipf_hits = self.read(&Vec::from_iter((0..50_000).map(|_| zipf.draw()))).percent();
+            self.report.zipf_hits = self
+                .read(&Vec::from_iter((0..50_000).map(|_| zipf.draw())))
+                .percent();
         }
-        self.report.counter =
-            self.connections[0].get(&format!("{}:counter", self.prefix)).map(|count| count.trim().parse().unwrap());
+        self.report.counter = self.connections[0]
+            .get(&format!("{}:counter", self.prefix))
+            .map(|count| count.trim().parse().unwrap());
         self.report
     }
 }
@@ -225,17 +264,39 @@ impl Load {
         Self::new(proxies, prefix, sizes, None)
     }
 
-    fn new(proxies: &[SocketAddr], prefix: &str, sizes: &[(usize, usize)], zipf: Option<Zipf>) -> Self {
-        let connections = proxies.iter().map(|&address| Connection::new(address)).collect();
-        let sizes: Vec<_> = sizes.iter().flat_map(|&(size, keys)| vec![size; keys]).collect();
+    fn new(
+        proxies: &[SocketAddr],
+        prefix: &str,
+        sizes: &[(usize, usize)],
+        zipf: Option<Zipf>,
+    ) -> Self {
+        let connections = proxies
+            .iter()
+            .map(|&address| Connection::new(address))
+            .collect();
+        let sizes: Vec<_> = sizes
+            .iter()
+            .flat_map(|&(size, keys)| vec![size; keys])
+            .collect();
         let versions = vec![0; sizes.len()];
         let random = fastrand::Rng::with_seed(1);
         let report = Report::default();
-        let mut driver =
-            Driver { prefix: prefix.into(), connections, versions, sizes, random, zipf, first_error: None, report };
+        let mut driver = Driver {
+            prefix: prefix.into(),
+            connections,
+            versions,
+            sizes,
+            random,
+            zipf,
+            first_error: None,
+            report,
+        };
         driver.store_all(0);
         let signals = Arc::<Signals>::default();
-        Self { signals: signals.clone(), thread: thread::spawn(move || driver.run(&signals)) }
+        Self {
+            signals: signals.clone(),
+            thread: thread::spawn(move || driver.run(&signals)),
+        }
     }
 
     /// In two seconds the load flushes the cache, and stores its keys again.

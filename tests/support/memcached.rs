@@ -26,10 +26,26 @@ impl Memcached {
     /// `listeners` is memcached's `-l`, and includes `address`. `MEMRING_TEST_MEMCACHED` names another build to test against.
     pub fn listen(address: SocketAddr, listeners: &str, options: &[&str]) -> Self {
         let program = std::env::var("MEMRING_TEST_MEMCACHED").unwrap_or("memcached".into());
-        let usual = ["-u", "nobody", "-t", "1", "-m", "512", "-l", listeners, "-p", &address.port().to_string()];
+        let usual = [
+            "-u",
+            "nobody",
+            "-t",
+            "1",
+            "-m",
+            "512",
+            "-l",
+            listeners,
+            "-p",
+            &address.port().to_string(),
+        ];
         let process = Process::spawn(Command::new(program).args(usual).args(options));
         eventually("memcached listens", || TcpStream::connect(address).is_ok());
-        Self { address, process, plain: address, wants_password: options.contains(&"-Y") }
+        Self {
+            address,
+            process,
+            plain: address,
+            wants_password: options.contains(&"-Y"),
+        }
     }
 
     /// `address` takes only TLS with a client certificate, and a password. The test looks in through another one.
@@ -38,7 +54,10 @@ impl Memcached {
         let tls = secrets.server_options(true);
         let users = secrets.path("users");
         let own = ["-l", &format!("notls:{plain}"), "-Y", &users];
-        let memcached = Self { plain, ..Self::start_at(address, &[&words(&tls)[..], &own, options].concat()) };
+        let memcached = Self {
+            plain,
+            ..Self::start_at(address, &[&words(&tls)[..], &own, options].concat())
+        };
         eventually("memcached listens", || TcpStream::connect(plain).is_ok());
         memcached
     }
@@ -46,14 +65,20 @@ impl Memcached {
     pub fn connect(&self) -> Connection {
         let mut connection = Connection::new(self.plain);
         if self.wants_password {
-            assert_eq!(connection.set("auth", &format!("{USER} {PASSWORD}")), "STORED");
+            assert_eq!(
+                connection.set("auth", &format!("{USER} {PASSWORD}")),
+                "STORED"
+            );
         }
         connection
     }
 
     /// Apart from memring's own.
     pub fn keys(&self) -> Vec<String> {
-        self.all_keys().into_iter().filter(|key| !key.starts_with("__memring:")).collect()
+        self.all_keys()
+            .into_iter()
+            .filter(|key| !key.starts_with("__memring:"))
+            .collect()
     }
 
     pub fn all_keys(&self) -> Vec<String> {
@@ -62,13 +87,26 @@ impl Memcached {
         eventually("the crawler is free", || {
             line.clear();
             connection = self.connect();
-            std::io::BufRead::read_line(&mut connection.send("lru_crawler metadump hash\r\n").0, &mut line).unwrap();
+            std::io::BufRead::read_line(
+                &mut connection.send("lru_crawler metadump hash\r\n").0,
+                &mut line,
+            )
+            .unwrap();
             !line.starts_with("BUSY") && !line.starts_with("ERROR locked")
         });
-        let lines = [line].into_iter().chain(std::io::BufRead::lines(connection.0).map(Result::unwrap));
+        let lines = [line]
+            .into_iter()
+            .chain(std::io::BufRead::lines(connection.0).map(Result::unwrap));
         lines
             .take_while(|line| !line.starts_with("END"))
-            .filter_map(|l| Some(l.strip_prefix("key=")?.split(' ').next()?.replace("%3A", ":")))
+            .filter_map(|l| {
+                Some(
+                    l.strip_prefix("key=")?
+                        .split(' ')
+                        .next()?
+                        .replace("%3A", ":"),
+                )
+            })
             .collect()
     }
 }

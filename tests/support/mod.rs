@@ -1,6 +1,10 @@
 //! Real memcached, proxies and keepers on loopback, and clients to drive them.
 
-#![allow(dead_code, unused_imports, reason = "each test and benchmark uses a part")]
+#![allow(
+    dead_code,
+    unused_imports,
+    reason = "each test and benchmark uses a part"
+)]
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, missing_docs)]
 
 pub mod cache;

@@ -25,18 +25,39 @@ impl Nutcracker {
         let address = free_address();
         let stats = free_address();
         let config = NamedTempFile::new().unwrap();
-        let lines = settings.iter().map(|line| format!("  {line}\n")).chain(["  servers:\n".into()]);
+        let lines = settings
+            .iter()
+            .map(|line| format!("  {line}\n"))
+            .chain(["  servers:\n".into()]);
         let lines = lines.chain(servers.iter().map(|server| format!("    - {server}\n")));
         let pool = String::from_iter(lines);
-        let second = socket.map(|path| format!("unix:\n  listen: {}\n{pool}", path.display())).unwrap_or_default();
-        std::fs::write(&config, format!("pool:\n  listen: {address}\n{pool}{second}")).unwrap();
+        let second = socket
+            .map(|path| format!("unix:\n  listen: {}\n{pool}", path.display()))
+            .unwrap_or_default();
+        std::fs::write(
+            &config,
+            format!("pool:\n  listen: {address}\n{pool}{second}"),
+        )
+        .unwrap();
         let mut command = Command::new(super::program("nutcracker"));
         // Debian's logs to a file that only root may write.
         command
-            .args(["-o", "/dev/stderr", "-a", &stats.ip().to_string(), "-s", &stats.port().to_string(), "-c"])
+            .args([
+                "-o",
+                "/dev/stderr",
+                "-a",
+                &stats.ip().to_string(),
+                "-s",
+                &stats.port().to_string(),
+                "-c",
+            ])
             .arg(config.path());
         let process = Process::spawn(&mut command);
         eventually("twemproxy listens", || TcpStream::connect(address).is_ok());
-        Self { address, process, _config: config }
+        Self {
+            address,
+            process,
+            _config: config,
+        }
     }
 }

@@ -23,7 +23,12 @@ pub fn free_address() -> SocketAddr {
     loop {
         let index = NEXT.fetch_add(1, Ordering::Relaxed);
         let pid = std::process::id();
-        let ip = [127, (pid % 200 + 1) as u8, (index / 250) as u8, (index % 250 + 1) as u8];
+        let ip = [
+            127,
+            (pid % 200 + 1) as u8,
+            (index / 250) as u8,
+            (index % 250 + 1) as u8,
+        ];
         let ip = SUBNET.get().map_or(ip, |[a, b, c]| [a, b, c, ip[3]]);
         let address = SocketAddr::from((ip, 20_000 + (pid / 200 % 5000) as u16));
         // Connecting, not binding: a listener could be inherited by a child that another thread is starting.
@@ -35,18 +40,28 @@ pub fn free_address() -> SocketAddr {
 
 /// From the PATH, or from where distributions put servers and memcached's scripts.
 pub fn program(name: &str) -> String {
-    let path = std::env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin:/usr/share/memcached/scripts";
-    let found = path.split(':').map(|folder| format!("{folder}/{name}")).find(|file| fs::exists(file).unwrap_or(false));
+    let path =
+        std::env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin:/usr/share/memcached/scripts";
+    let found = path
+        .split(':')
+        .map(|folder| format!("{folder}/{name}"))
+        .find(|file| fs::exists(file).unwrap_or(false));
     found.unwrap_or_else(|| panic!("{name} is not on the PATH: try `make setup`"))
 }
 
 /// Standard output, if the command succeeds.
 #[track_caller]
 pub fn run(command: &mut Command) -> String {
-    let output = command.output().unwrap_or_else(|error| panic!("cannot run {command:?} (try `make setup`): {error}"));
+    let output = command
+        .output()
+        .unwrap_or_else(|error| panic!("cannot run {command:?} (try `make setup`): {error}"));
     let stdout = String::from_utf8_lossy(&output.stdout);
     let stderr = String::from_utf8_lossy(&output.stderr);
-    assert!(output.status.success(), "{command:?}: {}\n{stdout}{stderr}", output.status);
+    assert!(
+        output.status.success(),
+        "{command:?}: {}\n{stdout}{stderr}",
+        output.status
+    );
     stdout.into()
 }
 
@@ -60,9 +75,18 @@ impl Process {
     pub fn spawn(command: &mut Command) -> Self {
         let log = NamedTempFile::new().unwrap();
         let file = log.as_file().try_clone().unwrap();
-        let child = command.stdin(Stdio::null()).stdout(file.try_clone().unwrap()).stderr(file).spawn();
-        let child = child.unwrap_or_else(|error| panic!("cannot run {command:?} (try `make setup`): {error}"));
-        Self { child, log, command: format!("{command:?}") }
+        let child = command
+            .stdin(Stdio::null())
+            .stdout(file.try_clone().unwrap())
+            .stderr(file)
+            .spawn();
+        let child = child
+            .unwrap_or_else(|error| panic!("cannot run {command:?} (try `make setup`): {error}"));
+        Self {
+            child,
+            log,
+            command: format!("{command:?}"),
+        }
     }
 
     pub fn id(&self) -> u32 {
@@ -79,10 +103,14 @@ impl Process {
 
     pub fn freeze(&self) {
         self.signal(Signal::STOP);
-        let stopped =
-            |task: fs::DirEntry| fs::read_to_string(task.path().join("stat")).is_ok_and(|stat| stat.contains(") T "));
+        let stopped = |task: fs::DirEntry| {
+            fs::read_to_string(task.path().join("stat")).is_ok_and(|stat| stat.contains(") T "))
+        };
         eventually("the process stops", || {
-            fs::read_dir(format!("/proc/{}/task", self.id())).unwrap().flatten().all(stopped)
+            fs::read_dir(format!("/proc/{}/task", self.id()))
+                .unwrap()
+                .flatten()
+                .all(stopped)
         });
     }
 
@@ -110,29 +138,45 @@ impl Process {
     pub fn memory(&self, field: &str) -> usize {
         let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
         let line = status.lines().find(|line| line.starts_with(field)).unwrap();
-        line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() << 10
+        line.split_whitespace()
+            .nth(1)
+            .unwrap()
+            .parse::<usize>()
+            .unwrap()
+            << 10
     }
 
     pub fn descriptors(&self) -> usize {
-        fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap().count()
+        fs::read_dir(format!("/proc/{}/fd", self.id()))
+            .unwrap()
+            .count()
     }
 
     /// A file in /proc of each thread that is alive.
     fn of_threads(&self, file: &str) -> impl Iterator<Item = String> {
-        let tasks = fs::read_dir(format!("/proc/{}/task", self.id())).unwrap().flatten();
+        let tasks = fs::read_dir(format!("/proc/{}/task", self.id()))
+            .unwrap()
+            .flatten();
         tasks.filter_map(move |task| fs::read_to_string(task.path().join(file)).ok())
     }
 
     /// To the nanosecond.
     pub fn cpu(&self) -> Duration {
-        let cpu = |stat: String| Duration::from_nanos(stat.split(' ').next().unwrap().parse().unwrap());
+        let cpu =
+            |stat: String| Duration::from_nanos(stat.split(' ').next().unwrap().parse().unwrap());
         self.of_threads("schedstat").map(cpu).sum()
     }
 
     /// How often it has gone to sleep.
     pub fn wakeups(&self) -> u64 {
         let count = |status: String| {
-            status.split_once("\nvoluntary_ctxt_switches:")?.1.split_whitespace().next()?.parse::<u64>().ok()
+            status
+                .split_once("\nvoluntary_ctxt_switches:")?
+                .1
+                .split_whitespace()
+                .next()?
+                .parse::<u64>()
+                .ok()
         };
         self.of_threads("status").filter_map(count).sum()
     }
@@ -142,10 +186,18 @@ impl Drop for Process {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
-        let log = if std::thread::panicking() { self.log() } else { String::new() };
+        let log = if std::thread::panicking() {
+            self.log()
+        } else {
+            String::new()
+        };
         if !log.is_empty() {
             let lines: Vec<_> = log.lines().collect();
-            eprintln!("--- {}\n{}", self.command, lines[lines.len().saturating_sub(25)..].join("\n"));
+            eprintln!(
+                "--- {}\n{}",
+                self.command,
+                lines[lines.len().saturating_sub(25)..].join("\n")
+            );
         }
     }
 }

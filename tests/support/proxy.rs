@@ -20,7 +20,11 @@ pub fn memring() -> Command {
 pub fn isolated(binary: &str) -> Command {
     let mut command = Command::new(binary);
     command.env_clear().env("KUBECONFIG", "/nonexistent");
-    command.envs(BROKEN_RULE.get().map(|rule| ("MEMRING_TEST_BROKEN_RULE", rule)));
+    command.envs(
+        BROKEN_RULE
+            .get()
+            .map(|rule| ("MEMRING_TEST_BROKEN_RULE", rule)),
+    );
     command
 }
 
@@ -33,8 +37,17 @@ pub struct Proxy {
 impl Proxy {
     pub fn spawn(command: &mut Command, address: SocketAddr) -> Self {
         let admin = free_address();
-        let process = Process::spawn(command.args(["--listen", &address.to_string(), "--admin", &admin.to_string()]));
-        Self { address, admin, process }
+        let process = Process::spawn(command.args([
+            "--listen",
+            &address.to_string(),
+            "--admin",
+            &admin.to_string(),
+        ]));
+        Self {
+            address,
+            admin,
+            process,
+        }
     }
 
     pub fn start(arguments: &[&str]) -> Self {
@@ -43,12 +56,17 @@ impl Proxy {
 
     /// With members named `cache-0`, `cache-1` and so on.
     pub fn over(addresses: impl IntoIterator<Item = SocketAddr>, arguments: &[&str]) -> Self {
-        let members: Vec<_> = (0..).zip(addresses).map(|(index, address)| format!("cache-{index}={address}")).collect();
+        let members: Vec<_> = (0..)
+            .zip(addresses)
+            .map(|(index, address)| format!("cache-{index}={address}"))
+            .collect();
         Self::start(&[&["--member", &members.join(",")], arguments].concat())
     }
 
     pub fn ready(self) -> Self {
-        eventually("the proxy is ready", || http(self.admin, "/readyz").0 == 200);
+        eventually("the proxy is ready", || {
+            http(self.admin, "/readyz").0 == 200
+        });
         self
     }
 
@@ -98,9 +116,13 @@ impl Proxy {
     }
 
     pub fn key_of(&self, member: usize) -> String {
-        let is_owned =
-            |key: &String| super::run(&mut self.command(&["locate", key])).starts_with(&format!("cache-{member} "));
-        (0..).map(|index| format!("owned-{index}")).find(is_owned).unwrap()
+        let is_owned = |key: &String| {
+            super::run(&mut self.command(&["locate", key])).starts_with(&format!("cache-{member} "))
+        };
+        (0..)
+            .map(|index| format!("owned-{index}"))
+            .find(is_owned)
+            .unwrap()
     }
 }
 

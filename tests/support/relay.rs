@@ -35,12 +35,17 @@ pub struct Relay {
 
 impl Relay {
     pub fn start(member: SocketAddr) -> Self {
-        let relay = Self { address: free_address(), mode: Arc::new(Mutex::new((Mode::Pass, 0))) };
+        let relay = Self {
+            address: free_address(),
+            mode: Arc::new(Mutex::new((Mode::Pass, 0))),
+        };
         let listener = TcpListener::bind(relay.address).unwrap();
         let mode = relay.mode.clone();
         thread::spawn(move || {
             for proxy in listener.incoming().flatten() {
-                let Ok(member) = TcpStream::connect(member) else { continue };
+                let Ok(member) = TcpStream::connect(member) else {
+                    continue;
+                };
                 let born = mode.lock().unwrap().1;
                 for (from, to, replies) in [(&proxy, &member, false), (&member, &proxy, true)] {
                     let from = from.try_clone().unwrap();
@@ -48,7 +53,9 @@ impl Relay {
                     let mode = mode.clone();
                     thread::spawn(move || {
                         let _ = carry(&from, &to, replies, born, &mode);
-                        [from, to].iter().for_each(|stream| _ = stream.shutdown(Shutdown::Both));
+                        [from, to]
+                            .iter()
+                            .for_each(|stream| _ = stream.shutdown(Shutdown::Both));
                     });
                 }
             }

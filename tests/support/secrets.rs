@@ -6,7 +6,8 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use rcgen::{
-    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, ExtendedKeyUsagePurpose, IsCa, KeyPair, date_time_ymd,
+    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, ExtendedKeyUsagePurpose, IsCa,
+    KeyPair, date_time_ymd,
 };
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -47,8 +48,14 @@ impl Ca {
         let key = KeyPair::generate().unwrap();
         parameters.not_before = date_time_ymd(from, 1, 1);
         parameters.not_after = date_time_ymd(until, 1, 1);
-        parameters.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
-        Issued { certificate: parameters.signed_by(&key, &self.0).unwrap().pem(), key: key.serialize_pem() }
+        parameters.extended_key_usages = vec![
+            ExtendedKeyUsagePurpose::ServerAuth,
+            ExtendedKeyUsagePurpose::ClientAuth,
+        ];
+        Issued {
+            certificate: parameters.signed_by(&key, &self.0).unwrap().pem(),
+            key: key.serialize_pem(),
+        }
     }
 }
 
@@ -66,7 +73,10 @@ impl Secrets {
     }
 
     pub fn new(trusted: &str, own: &Issued) -> Self {
-        let secrets = Self { folder: TempDir::new().unwrap(), version: AtomicU32::new(0) };
+        let secrets = Self {
+            folder: TempDir::new().unwrap(),
+            version: AtomicU32::new(0),
+        };
         // memcached runs as nobody.
         fs::set_permissions(&secrets.folder, PermissionsExt::from_mode(0o755)).unwrap();
         for name in ["ca.crt", "tls.crt", "tls.key"] {
@@ -84,7 +94,11 @@ impl Secrets {
     pub fn renew(&self, trusted: &str, own: &Issued) {
         let version = format!("..{}", self.version.fetch_add(1, Ordering::Relaxed));
         fs::create_dir(self.path(&version)).unwrap();
-        for (name, content) in [("ca.crt", trusted), ("tls.crt", &own.certificate), ("tls.key", &own.key)] {
+        for (name, content) in [
+            ("ca.crt", trusted),
+            ("tls.crt", &own.certificate),
+            ("tls.key", &own.key),
+        ] {
             fs::write(self.path(&format!("{version}/{name}")), content).unwrap();
         }
         symlink(version, self.path("..new")).unwrap();
@@ -98,15 +112,26 @@ impl Secrets {
     /// memcached's options for TLS. It asks clients for a certificate if they are to be `verified`.
     pub fn server_options(&self, verified: bool) -> Vec<String> {
         let [certificate, key, ca] = ["tls.crt", "tls.key", "ca.crt"].map(|name| self.path(name));
-        let verify = if verified { format!(",ssl_ca_cert={ca},ssl_verify_mode=2") } else { String::new() };
-        vec!["-Z".into(), "-o".into(), format!("ssl_chain_cert={certificate},ssl_key={key}{verify}")]
+        let verify = if verified {
+            format!(",ssl_ca_cert={ca},ssl_verify_mode=2")
+        } else {
+            String::new()
+        };
+        vec![
+            "-Z".into(),
+            "-o".into(),
+            format!("ssl_chain_cert={certificate},ssl_key={key}{verify}"),
+        ]
     }
 
     /// For a proxy or a keeper.
     pub fn tls_flags(&self) -> Vec<String> {
         let files = [("ca", "ca.crt"), ("cert", "tls.crt"), ("key", "tls.key")];
         let flags = files.map(|(flag, name)| format!("--member-tls-{flag}={}", self.path(name)));
-        flags.into_iter().chain([format!("--member-tls-name={NAME}")]).collect()
+        flags
+            .into_iter()
+            .chain([format!("--member-tls-name={NAME}")])
+            .collect()
     }
 
     pub fn password_flag(&self) -> String {
@@ -124,12 +149,17 @@ pub fn connect_tls(
     trusted: &str,
     own: Option<&Issued>,
 ) -> StreamOwned<ClientConnection, TcpStream> {
-    let (mut roots, parse) =
-        (RootCertStore::empty(), |pem: &str| CertificateDer::from_pem_slice(pem.as_bytes()).unwrap());
+    let (mut roots, parse) = (RootCertStore::empty(), |pem: &str| {
+        CertificateDer::from_pem_slice(pem.as_bytes()).unwrap()
+    });
     roots.add(parse(trusted)).unwrap();
     #[allow(deprecated, reason = "it is the provider that is compiled in")]
-    let builder = ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
-    let builder = builder.with_safe_default_protocol_versions().unwrap().with_root_certificates(roots);
+    let builder =
+        ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+    let builder = builder
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_root_certificates(roots);
     let config = match own {
         Some(own) => builder
             .with_client_auth_cert(
@@ -140,6 +170,11 @@ pub fn connect_tls(
         None => builder.with_no_client_auth(),
     };
     let stream = TcpStream::connect(address).unwrap();
-    stream.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
-    StreamOwned::new(ClientConnection::new(config.into(), NAME.try_into().unwrap()).unwrap(), stream)
+    stream
+        .set_read_timeout(Some(std::time::Duration::from_secs(60)))
+        .unwrap();
+    StreamOwned::new(
+        ClientConnection::new(config.into(), NAME.try_into().unwrap()).unwrap(),
+        stream,
+    )
 }

@@ -13,8 +13,13 @@ impl Zipf {
 
     pub fn with_exponent(ranks: usize, exponent: f64) -> Self {
         let weights = (1..=ranks).map(|rank| (rank as f64).powf(-exponent));
-        let cumulative = weights.scan(0.0, |sum, weight| Some((*sum += weight, *sum).1)).collect();
-        Self { cumulative, random: fastrand::Rng::with_seed(1) }
+        let cumulative = weights
+            .scan(0.0, |sum, weight| Some((*sum += weight, *sum).1))
+            .collect();
+        Self {
+            cumulative,
+            random: fastrand::Rng::with_seed(1),
+        }
     }
 
     pub fn ranks(&self) -> usize {

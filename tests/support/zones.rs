@@ -24,16 +24,33 @@ impl Zones {
     }
 
     /// Each zone has `pods`, of which the first `members` are listed. It returns when all are trusted.
-    pub fn with(zones: usize, pods: usize, members: usize, setup: Setup, hosts: Option<Hosts>) -> Self {
+    pub fn with(
+        zones: usize,
+        pods: usize,
+        members: usize,
+        setup: Setup,
+        hosts: Option<Hosts>,
+    ) -> Self {
         let start = || Cache::with(pods, members, setup);
-        let caches = (0..zones).map(|zone| hosts.as_ref().map_or_else(start, |hosts| hosts.on(zone, start))).collect();
+        let caches = (0..zones)
+            .map(|zone| {
+                hosts
+                    .as_ref()
+                    .map_or_else(start, |hosts| hosts.on(zone, start))
+            })
+            .collect();
         Self::of(caches, hosts)
     }
 
     /// Starts keepers in `caches`, which have none yet.
     pub fn of(caches: Vec<Cache>, hosts: Option<Hosts>) -> Self {
         let zones = caches.len();
-        let mut this = Self { caches: Vec::new(), is_standby: vec![false; zones], hosts, files: Vec::new() };
+        let mut this = Self {
+            caches: Vec::new(),
+            is_standby: vec![false; zones],
+            hosts,
+            files: Vec::new(),
+        };
         caches.into_iter().for_each(|cache| this.add(cache));
         (0..zones).for_each(|zone| this.restart_keepers(zone));
         this.caches.iter().for_each(|cache| cache.settle(&[]));
@@ -49,46 +66,77 @@ impl Zones {
 
     /// An unreplicated cache as the first zone.
     pub fn around(cache: Cache) -> Self {
-        let mut this = Self { caches: Vec::new(), is_standby: Vec::new(), hosts: None, files: Vec::new() };
+        let mut this = Self {
+            caches: Vec::new(),
+            is_standby: Vec::new(),
+            hosts: None,
+            files: Vec::new(),
+        };
         this.add(cache);
         this
     }
 
     fn on_host<T>(&self, zone: usize, work: impl FnOnce() -> T) -> T {
-        if let Some(hosts) = &self.hosts { hosts.on(zone, work) } else { work() }
+        if let Some(hosts) = &self.hosts {
+            hosts.on(zone, work)
+        } else {
+            work()
+        }
     }
 
     /// For whatever starts a process in the zone.
     pub fn change<T>(&mut self, zone: usize, work: impl FnOnce(&mut Cache) -> T) -> T {
         let cache = &mut self.caches[zone];
-        if let Some(hosts) = &self.hosts { hosts.on(zone, || work(cache)) } else { work(cache) }
+        if let Some(hosts) = &self.hosts {
+            hosts.on(zone, || work(cache))
+        } else {
+            work(cache)
+        }
     }
 
     pub fn replicas(&self) -> Value {
         let replica = |((zone, file), standby)| json!({"zone": zone, "members-file": file, "standby": standby});
-        NAMES.iter().zip(&self.files).zip(&self.is_standby).map(replica).collect()
+        NAMES
+            .iter()
+            .zip(&self.files)
+            .zip(&self.is_standby)
+            .map(replica)
+            .collect()
     }
 
     pub fn flags(&self, zone: usize) -> Vec<String> {
-        vec![format!("--zone={}", NAMES[zone]), format!("--replicas={}", self.replicas())]
+        vec![
+            format!("--zone={}", NAMES[zone]),
+            format!("--replicas={}", self.replicas()),
+        ]
     }
 
     /// Gives the zone's keepers the present configuration.
     pub fn restart_keepers(&mut self, zone: usize) {
         self.caches[zone].keeper_arguments = Some(self.flags(zone));
-        self.change(zone, |cache| (0..cache.pods.len()).for_each(|index| cache.start_keeper(index)));
+        self.change(zone, |cache| {
+            (0..cache.pods.len()).for_each(|index| cache.start_keeper(index))
+        });
     }
 
     pub fn proxy(&self, zone: usize, arguments: &[&str]) -> Proxy {
         let flags = [self.flags(zone), self.caches[zone].credentials()].concat();
-        self.on_host(zone, || Proxy::start(&[&words(&flags)[..], arguments].concat()))
+        self.on_host(zone, || {
+            Proxy::start(&[&words(&flags)[..], arguments].concat())
+        })
     }
 
     /// Kills the proxy, and starts another at its address.
     pub fn restart_proxy(&self, zone: usize, proxy: Proxy) -> Proxy {
         let address = proxy.address;
         drop(proxy);
-        self.on_host(zone, || Proxy::spawn(super::memring().arg("proxy").args(self.flags(zone)), address).ready())
+        self.on_host(zone, || {
+            Proxy::spawn(
+                super::memring().arg("proxy").args(self.flags(zone)),
+                address,
+            )
+            .ready()
+        })
     }
 
     /// Restarts the keepers, and then the proxies one by one. Between any two restarts, each proxy reads every other's write.
@@ -104,14 +152,18 @@ impl Zones {
             proxies.insert(zone, restarted);
             for (turn, writer) in proxies.iter().cycle().take(20).enumerate() {
                 assert_eq!(writer.connect().set("shared", &turn.to_string()), "STORED");
-                proxies.iter().for_each(|reader| assert_eq!(reader.connect().get("shared"), Some(turn.to_string())));
+                proxies.iter().for_each(|reader| {
+                    assert_eq!(reader.connect().get("shared"), Some(turn.to_string()))
+                });
             }
         }
     }
 
     /// One in each zone.
     pub fn proxies(&self) -> Vec<Proxy> {
-        (0..self.caches.len()).map(|zone| self.proxy(zone, &[])).collect()
+        (0..self.caches.len())
+            .map(|zone| self.proxy(zone, &[]))
+            .collect()
     }
 
     /// Waits until `proxy` trusts all but the standbys, and has the first zone for its home.
@@ -131,32 +183,55 @@ impl Zones {
     /// What the key's owner in each zone has.
     pub fn copies(&self, proxy: &Proxy, key: &str) -> Vec<Option<String>> {
         let located = run(&mut proxy.command(&["locate", key]));
-        let owners = located.lines().map(|line| line["cache-".len()..].split(' ').next().unwrap().parse().unwrap());
-        self.caches.iter().zip(owners).map(|(cache, owner)| cache.memcached(owner).connect().get(key)).collect()
+        let owners = located.lines().map(|line| {
+            line["cache-".len()..]
+                .split(' ')
+                .next()
+                .unwrap()
+                .parse()
+                .unwrap()
+        });
+        self.caches
+            .iter()
+            .zip(owners)
+            .map(|(cache, owner)| cache.memcached(owner).connect().get(key))
+            .collect()
     }
 
     /// The applications' keys that the zone's members have.
     pub fn keys(&self, zone: usize) -> Vec<String> {
         let members = self.caches[zone].pods.iter().flat_map(|pod| &pod.memcached);
-        members.flat_map(|memcached| memcached.keys()).filter(|key| !key.starts_with("__memring")).collect()
+        members
+            .flat_map(|memcached| memcached.keys())
+            .filter(|key| !key.starts_with("__memring"))
+            .collect()
     }
 }
 
 pub fn trusted(proxy: &Proxy) -> Vec<bool> {
-    proxy.ring()["pools"].as_array().unwrap().iter().map(|pool| pool["replica"]["trusted"] == true).collect()
+    proxy.ring()["pools"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|pool| pool["replica"]["trusted"] == true)
+        .collect()
 }
 
 /// Gives an unreplicated cache two more zones, and then kills it. Its keys must have got to the others.
 pub fn migrate(cache: Cache, mut proxies: Vec<Proxy>) {
     let keys: Vec<_> = (0..2000).map(|index| format!("k{index}")).collect();
-    proxies[0].connect().set_all(keys.iter().map(|key| (key.clone(), "v".into())));
+    proxies[0]
+        .connect()
+        .set_all(keys.iter().map(|key| (key.clone(), "v".into())));
     let mut zones = Zones::around(cache);
     (0..2).for_each(|_| zones.add(Cache::plain(2, 2)));
     zones.reconfigure(&[false, true, true], &mut proxies);
     zones.reconfigure(&[false; 3], &mut proxies);
     (0..zones.caches[0].pods.len()).for_each(|index| zones.kill(0, index));
     for proxy in &proxies {
-        eventually("writes go on", || proxy.connect().set("shared", "v") == "STORED");
+        eventually("writes go on", || {
+            proxy.connect().set("shared", "v") == "STORED"
+        });
         assert_eq!(proxy.connect().get_all(&keys).len(), keys.len());
     }
 }

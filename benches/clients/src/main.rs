@@ -24,24 +24,52 @@ struct Memcached {
 
 impl Memcached {
     fn start() -> Self {
-        let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-        let arguments = ["--cpu-list", "1", "memcached", "-u", "nobody", "-t", "1", "-l", &address.to_string()];
-        let memcached = Self { process: Command::new("taskset").args(arguments).spawn().unwrap(), address };
-        let listens = |_| TcpStream::connect(address).inspect_err(|_| thread::sleep(SPAN)).is_ok();
+        let address = TcpListener::bind("127.0.0.1:0")
+            .unwrap()
+            .local_addr()
+            .unwrap();
+        let arguments = [
+            "--cpu-list",
+            "1",
+            "memcached",
+            "-u",
+            "nobody",
+            "-t",
+            "1",
+            "-l",
+            &address.to_string(),
+        ];
+        let memcached = Self {
+            process: Command::new("taskset").args(arguments).spawn().unwrap(),
+            address,
+        };
+        let listens = |_| {
+            TcpStream::connect(address)
+                .inspect_err(|_| thread::sleep(SPAN))
+                .is_ok()
+        };
         assert!((0..100).any(listens), "memcached does not listen");
         memcached
     }
 
     fn cpu_seconds(&self) -> f64 {
-        let threads = fs::read_dir(format!("/proc/{}/task", self.process.id())).unwrap().flatten();
-        let stats = threads.map(|thread| fs::read_to_string(thread.path().join("schedstat")).unwrap());
-        stats.map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
+        let threads = fs::read_dir(format!("/proc/{}/task", self.process.id()))
+            .unwrap()
+            .flatten();
+        let stats =
+            threads.map(|thread| fs::read_to_string(thread.path().join("schedstat")).unwrap());
+        stats
+            .map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9)
+            .sum()
     }
 }
 
 impl Drop for Memcached {
     fn drop(&mut self) {
-        self.process.kill().and_then(|()| self.process.wait()).unwrap();
+        self.process
+            .kill()
+            .and_then(|()| self.process.wait())
+            .unwrap();
     }
 }
 
@@ -57,15 +85,30 @@ impl Caller {
     async fn read(&mut self, keys: &[String]) -> usize {
         let values: Vec<Vec<u8>> = match (self, keys) {
             (Self::Memring(client), [key]) => vec![client.get(key).await.unwrap().unwrap().data],
-            (Self::Memring(client), _) => {
-                client.get_multi(keys).await.unwrap().into_values().map(|item| item.data).collect()
+            (Self::Memring(client), _) => client
+                .get_multi(keys)
+                .await
+                .unwrap()
+                .into_values()
+                .map(|item| item.data)
+                .collect(),
+            (Self::AsyncMemcached(client), [key]) => {
+                vec![client.get(key).await.unwrap().unwrap().data.unwrap()]
             }
-            (Self::AsyncMemcached(client), [key]) => vec![client.get(key).await.unwrap().unwrap().data.unwrap()],
-            (Self::AsyncMemcached(client), _) => {
-                client.get_multi(keys).await.unwrap().into_iter().flat_map(|item| item.data).collect()
-            }
+            (Self::AsyncMemcached(client), _) => client
+                .get_multi(keys)
+                .await
+                .unwrap()
+                .into_iter()
+                .flat_map(|item| item.data)
+                .collect(),
             (Self::MemcacheAsync(client), [key]) => vec![client.get(key).await.unwrap()],
-            (Self::MemcacheAsync(client), _) => client.get_multi(keys).await.unwrap().into_values().collect(),
+            (Self::MemcacheAsync(client), _) => client
+                .get_multi(keys)
+                .await
+                .unwrap()
+                .into_values()
+                .collect(),
         };
         values.iter().filter(|value| **value == VALUE).count()
     }
@@ -80,7 +123,9 @@ enum Callers {
 
 /// Runs of `length` keys, from random places, until the round is over.
 fn batches(keys: &[String], length: usize, began: Instant) -> impl Iterator<Item = &[String]> {
-    std::iter::from_fn(move || (began.elapsed() < SPAN).then(|| &keys[fastrand::usize(..KEYS - length)..][..length]))
+    std::iter::from_fn(move || {
+        (began.elapsed() < SPAN).then(|| &keys[fastrand::usize(..KEYS - length)..][..length])
+    })
 }
 
 impl Callers {
@@ -97,35 +142,80 @@ impl Callers {
         };
         let in_thread = |client: &memcache::Client| {
             let read = |batch: &[String]| {
-                let values = client.gets::<Vec<u8>>(&Vec::from_iter(batch.iter().map(String::as_str))).unwrap();
-                assert_eq!(values.values().filter(|value| **value == VALUE).count(), length);
+                let values = client
+                    .gets::<Vec<u8>>(&Vec::from_iter(batch.iter().map(String::as_str)))
+                    .unwrap();
+                assert_eq!(
+                    values.values().filter(|value| **value == VALUE).count(),
+                    length
+                );
             };
             batches(keys, length, began).map(read).count()
         };
         match self {
-            Self::Tasks(callers) => runtime.block_on(join_all(callers.iter_mut().map(in_task))).into_iter().sum(),
+            Self::Tasks(callers) => runtime
+                .block_on(join_all(callers.iter_mut().map(in_task)))
+                .into_iter()
+                .sum(),
             Self::Threads(clients) => thread::scope(|scope| {
-                let threads = Vec::from_iter(clients.iter().map(|client| scope.spawn(|| in_thread(client))));
-                threads.into_iter().map(|thread| thread.join().unwrap()).sum()
+                let threads = Vec::from_iter(
+                    clients
+                        .iter()
+                        .map(|client| scope.spawn(|| in_thread(client))),
+                );
+                threads
+                    .into_iter()
+                    .map(|thread| thread.join().unwrap())
+                    .sum()
             }),
         }
     }
 }
 
-async fn connect(address: SocketAddr, count: usize, memring: &memring::Client) -> [(&'static str, Callers); 4] {
-    let shopify =
-        async |_| Caller::AsyncMemcached(async_memcached::Client::new(format!("tcp://{address}")).await.unwrap());
+async fn connect(
+    address: SocketAddr,
+    count: usize,
+    memring: &memring::Client,
+) -> [(&'static str, Callers); 4] {
+    let shopify = async |_| {
+        Caller::AsyncMemcached(
+            async_memcached::Client::new(format!("tcp://{address}"))
+                .await
+                .unwrap(),
+        )
+    };
     let plain = async |_| {
         let stream = tokio::net::TcpStream::connect(address).await.unwrap();
         stream.set_nodelay(true).unwrap();
         Caller::MemcacheAsync(memcache_async::ascii::Protocol::new(stream))
     };
-    let blocking = |_| memcache::connect(format!("memcache://{address}?protocol=ascii&tcp_nodelay=true")).unwrap();
+    let blocking = |_| {
+        memcache::connect(format!(
+            "memcache://{address}?protocol=ascii&tcp_nodelay=true"
+        ))
+        .unwrap()
+    };
     [
-        ("memcache", Callers::Threads((0..count).map(blocking).collect())),
-        ("async-memcached", Callers::Tasks(join_all((0..count).map(shopify)).await)),
-        ("memcache-async", Callers::Tasks(join_all((0..count).map(plain)).await)),
-        ("memring::Client", Callers::Tasks((0..count).map(|_| Caller::Memring(memring.clone())).collect())),
+        (
+            "memcache",
+            Callers::Threads((0..count).map(blocking).collect()),
+        ),
+        (
+            "async-memcached",
+            Callers::Tasks(join_all((0..count).map(shopify)).await),
+        ),
+        (
+            "memcache-async",
+            Callers::Tasks(join_all((0..count).map(plain)).await),
+        ),
+        (
+            "memring::Client",
+            Callers::Tasks(
+                (0..count)
+                    .map(|_| Caller::Memring(memring.clone()))
+                    .collect(),
+            ),
+        ),
     ]
 }
 
@@ -137,13 +227,25 @@ fn median(values: impl Iterator<Item = f64>) -> f64 {
 
 fn main() {
     let memcached = Memcached::start();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .unwrap();
     let memring = runtime
-        .block_on(memring::Client::builder().member("cache-0", memcached.address.to_string()).connect())
+        .block_on(
+            memring::Client::builder()
+                .member("cache-0", memcached.address.to_string())
+                .connect(),
+        )
         .unwrap();
     let keys = Vec::from_iter((0..KEYS).map(|index| format!("bench:{index:06}")));
-    keys.iter().for_each(|key| runtime.block_on(memring.set(key, &VALUE[..])).unwrap());
-    let own_cpu = || Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap().as_secs_f64();
+    keys.iter()
+        .for_each(|key| runtime.block_on(memring.set(key, &VALUE[..])).unwrap());
+    let own_cpu = || {
+        Duration::try_from(clock_gettime(ClockId::ProcessCPUTime))
+            .unwrap()
+            .as_secs_f64()
+    };
     println!(
         "| Callers, keys | Client | Its CPU, µs | To memcache's | With memcached's, to memcache's | Calls/s |\n|{}",
         " --- |".repeat(6)
@@ -167,10 +269,20 @@ fn main() {
             }
         }
         for (name, _, samples) in &clients {
-            let [cpu, rate] = [0, 2].map(|field| median(samples.iter().map(|sample| sample[field])));
-            let [own, system] = [0, 1]
-                .map(|field| median(samples.iter().zip(&clients[0].2).map(|(own, other)| own[field] / other[field])));
-            println!("| {count}, {length} | {name} | {:.1} | {own:.2} | {system:.2} | {rate:.0} |", cpu * 1e6);
+            let [cpu, rate] =
+                [0, 2].map(|field| median(samples.iter().map(|sample| sample[field])));
+            let [own, system] = [0, 1].map(|field| {
+                median(
+                    samples
+                        .iter()
+                        .zip(&clients[0].2)
+                        .map(|(own, other)| own[field] / other[field]),
+                )
+            });
+            println!(
+                "| {count}, {length} | {name} | {:.1} | {own:.2} | {system:.2} | {rate:.0} |",
+                cpu * 1e6
+            );
         }
     }
 }

@@ -42,44 +42,72 @@ impl Correction {
         overhead: Option<&Overhead>,
         reply: &Reply<'a>,
     ) -> Vec<(&'a str, String)> {
-        let stat =
-            |name: &str| reply.stats().find(|(found, _)| *found == name).and_then(|(_, value)| value.parse().ok());
-        let overhead = overhead.filter(|overhead| overhead.is_valid(|name| stat(name).unwrap_or(0)));
+        let stat = |name: &str| {
+            reply
+                .stats()
+                .find(|(found, _)| *found == name)
+                .and_then(|(_, value)| value.parse().ok())
+        };
+        let overhead =
+            overhead.filter(|overhead| overhead.is_valid(|name| stat(name).unwrap_or(0)));
         let overhead = overhead.map(|overhead| overhead.clone().catch_up(&self.pinned_hits));
-        let counters = overhead.map(|overhead| overhead.own - overhead.inherited).unwrap_or_default();
+        let counters = overhead
+            .map(|overhead| overhead.own - overhead.inherited)
+            .unwrap_or_default();
         let correct = |(name, value): (&'a str, &str)| {
             let own = match group {
-                StatsGroup::General => counters.named(name).unwrap_or_else(|| self.own_part(group, name)),
+                StatsGroup::General => counters
+                    .named(name)
+                    .unwrap_or_else(|| self.own_part(group, name)),
                 // This setting holds the serial. Taking off so much shows it as zero, its default.
-                StatsGroup::Settings if Serial::find([(name, value)].into_iter()).is_some() => i64::MAX,
+                StatsGroup::Settings if Serial::find([(name, value)].into_iter()).is_some() => {
+                    i64::MAX
+                }
                 _ => self.own_part(group, name),
             };
-            let corrected =
-                value.parse::<i64>().ok().filter(|_| own != 0).map(|value| value.saturating_sub(own).max(0));
-            (name, corrected.map_or_else(|| value.into(), |value| value.to_string()))
+            let corrected = value
+                .parse::<i64>()
+                .ok()
+                .filter(|_| own != 0)
+                .map(|value| value.saturating_sub(own).max(0));
+            (
+                name,
+                corrected.map_or_else(|| value.into(), |value| value.to_string()),
+            )
         };
         let mut stats: Vec<_> = reply.stats().map(correct).collect();
         // memcached leaves out a size or a class that has no items.
-        let empty = stats.iter().filter(|(_, value)| value == "0").filter_map(|(name, _)| name.strip_suffix("number"));
+        let empty = stats
+            .iter()
+            .filter(|(_, value)| value == "0")
+            .filter_map(|(name, _)| name.strip_suffix("number"));
         let empty: Vec<_> = empty.filter(|_| group == StatsGroup::Items).collect();
         stats.retain(|(name, value)| {
-            !(group == StatsGroup::Sizes && value == "0" || empty.iter().any(|class| name.starts_with(class)))
+            !(group == StatsGroup::Sizes && value == "0"
+                || empty.iter().any(|class| name.starts_with(class)))
         });
         stats
     }
 
     /// What the keeper's items add to the figure `name`.
     fn own_part(&self, group: StatsGroup, name: &str) -> i64 {
-        let (class, field) = name.trim_start_matches("items:").split_once(':').unwrap_or(("", name));
+        let (class, field) = name
+            .trim_start_matches("items:")
+            .split_once(':')
+            .unwrap_or(("", name));
         let part = |item: &OwnItem| match (group, field) {
             (StatsGroup::General, "curr_items") => 1,
             (StatsGroup::General, "bytes") => item.size,
-            (StatsGroup::Sizes, _) => u64::from(name.parse().ok() == item.size.checked_next_multiple_of(SIZE_STEP)),
+            (StatsGroup::Sizes, _) => {
+                u64::from(name.parse().ok() == item.size.checked_next_multiple_of(SIZE_STEP))
+            }
             _ if class.parse() != Ok(item.class) => 0,
             (StatsGroup::Items, "number") | (StatsGroup::Slabs, "used_chunks") => 1,
             (StatsGroup::Items, "mem_requested") => item.size,
             _ => 0,
         };
-        self.items.iter().fold(0, |sum: i64, item| sum.saturating_add_unsigned(part(item)))
+        self.items
+            .iter()
+            .fold(0, |sum: i64, item| sum.saturating_add_unsigned(part(item)))
     }
 }

@@ -63,7 +63,10 @@ pub(super) struct Totals {
 impl Totals {
     /// For rings with this many `members` in all.
     pub fn new(members: usize) -> Self {
-        Self { members, ..Self::default() }
+        Self {
+            members,
+            ..Self::default()
+        }
     }
 
     pub fn add(&mut self, group: StatsGroup, stats: Vec<(&str, String)>) {
@@ -74,7 +77,12 @@ impl Totals {
                 StatsGroup::Settings => name == "maxbytes",
                 _ => !NOT_ADDITIVE.contains(&name.rsplit(':').next().unwrap_or(name)),
             };
-            *total = match (total.parse::<u64>(), value.parse::<u64>(), total.parse::<f64>(), value.parse::<f64>()) {
+            *total = match (
+                total.parse::<u64>(),
+                value.parse::<u64>(),
+                total.parse::<f64>(),
+                value.parse::<f64>(),
+            ) {
                 _ if total.is_empty() => value,
                 (Ok(total), Ok(value), ..) if additive => total.saturating_add(value).to_string(),
                 (Ok(total), Ok(value), ..) => total.max(value).to_string(),
@@ -96,7 +104,10 @@ impl Totals {
         if group == StatsGroup::General {
             let own = [
                 ("pid", std::process::id().to_string()),
-                ("uptime", (FIRST_UPTIME + process.uptime.as_secs()).to_string()),
+                (
+                    "uptime",
+                    (FIRST_UPTIME + process.uptime.as_secs()).to_string(),
+                ),
                 ("time", process.unix_time.as_secs().to_string()),
                 ("version", VERSION.into()),
                 ("memring_version", env!("CARGO_PKG_VERSION").into()),
@@ -104,7 +115,8 @@ impl Totals {
                 ("memring_members_up", self.answered.to_string()),
                 ("memring_clients", process.clients.to_string()),
             ];
-            own.into_iter().for_each(|(name, value)| *self.entry(name) = value);
+            own.into_iter()
+                .for_each(|(name, value)| *self.entry(name) = value);
             for name in ALWAYS_PRESENT {
                 let value = self.entry(name);
                 if value.is_empty() {
@@ -113,7 +125,8 @@ impl Totals {
             }
         }
         if group == StatsGroup::Sizes {
-            self.values.sort_by_key(|(size, _)| size.parse::<u64>().ok());
+            self.values
+                .sort_by_key(|(size, _)| size.parse::<u64>().ok());
         }
         self.values
     }

@@ -23,7 +23,9 @@ pub fn copy_key(key: &[u8]) -> CopyKey {
     let hash = xxh3_128(key);
     let mut name = [0; _];
     let hex = (0..32).map(|digit| b"0123456789abcdef"[(hash >> (4 * digit)) as usize & 15]);
-    name.iter_mut().zip(RESERVED_PREFIX.bytes().chain(hex)).for_each(|(slot, byte)| *slot = byte);
+    name.iter_mut()
+        .zip(RESERVED_PREFIX.bytes().chain(hex))
+        .for_each(|(slot, byte)| *slot = byte);
     name
 }
 
@@ -37,7 +39,13 @@ pub fn make(value: &[u8], asked: Time, writes: &RecentWrites, clock: WallClock) 
 }
 
 /// The value in `copy`, if it is young enough and no write by this proxy can have overtaken it.
-pub fn accept<'a>(key: &[u8], copy: &'a [u8], writes: &RecentWrites, now: Time, clock: WallClock) -> Option<&'a [u8]> {
+pub fn accept<'a>(
+    key: &[u8],
+    copy: &'a [u8],
+    writes: &RecentWrites,
+    now: Time,
+    clock: WallClock,
+) -> Option<&'a [u8]> {
     let (unix, rest) = copy.split_first_chunk()?;
     let (own, value) = rest.split_first_chunk()?;
     let made = u64::from_le_bytes(*own).wrapping_sub(writes.proxy);
@@ -58,7 +66,9 @@ mod tests {
 
     use super::*;
 
-    const CLOCK: WallClock = WallClock { at_start: Duration::from_secs(1000) };
+    const CLOCK: WallClock = WallClock {
+        at_start: Duration::from_secs(1000),
+    };
 
     fn at(millis: u64) -> Time {
         Time::START + Duration::from_millis(millis)
@@ -69,7 +79,14 @@ mod tests {
         let own = RecentWrites::default();
         let other = RecentWrites::default();
         let accepts = |maker: &RecentWrites, made, now| {
-            accept(b"k", make(b"v", at(made), maker, CLOCK).bytes(), &own, at(now), CLOCK).is_some()
+            accept(
+                b"k",
+                make(b"v", at(made), maker, CLOCK).bytes(),
+                &own,
+                at(now),
+                CLOCK,
+            )
+            .is_some()
         };
         for maker in [&own, &other] {
             assert!(accepts(maker, 10_000, 10_999));
@@ -78,16 +95,24 @@ mod tests {
         own.note_write(xxh3_64(b"k"), at(20_000));
         assert!(accepts(&own, 20_001, 20_002));
         assert!(!accepts(&own, 19_999, 20_002));
-        assert!(!accepts(&other, 20_001, 20_002), "another proxy's clock may run ahead");
+        assert!(
+            !accepts(&other, 20_001, 20_002),
+            "another proxy's clock may run ahead"
+        );
     }
 
     #[test]
     fn neither_a_lagging_thread_nor_a_set_clock_hides_a_write() {
         let writes = RecentWrites::default();
-        let ahead = WallClock { at_start: CLOCK.at_start + Duration::from_millis(500) };
+        let ahead = WallClock {
+            at_start: CLOCK.at_start + Duration::from_millis(500),
+        };
         let copy = make(b"old", at(100), &writes, ahead);
         writes.note_write(xxh3_64(b"k"), at(200));
         writes.note_write(xxh3_64(b"k"), at(50));
-        assert_eq!([CLOCK, ahead].map(|clock| accept(b"k", copy.bytes(), &writes, at(300), clock)), [None, None]);
+        assert_eq!(
+            [CLOCK, ahead].map(|clock| accept(b"k", copy.bytes(), &writes, at(300), clock)),
+            [None, None]
+        );
     }
 }

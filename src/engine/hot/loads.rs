@@ -30,14 +30,20 @@ impl Loads {
     /// The first member after `key` on the ring that is up, and has less than `factor` times its share of the reads.
     pub fn first_with_room(&mut self, key: &[u8], factor: f64, view: &View) -> Option<MemberId> {
         let (ring, members) = view.ring()?;
-        self.weight.take_if(|(revision, _)| *revision != view.revision());
-        let (_, total_weight) = *self.weight.get_or_insert_with(|| (view.revision(), ring.roster().total_weight()));
+        self.weight
+            .take_if(|(revision, _)| *revision != view.revision());
+        let (_, total_weight) = *self
+            .weight
+            .get_or_insert_with(|| (view.revision(), ring.roster().total_weight()));
         let limit_per_weight = factor * (self.total + 1) as f64 / total_weight as f64;
         let has_room = |&index: &usize| {
             let reads = self.reads.get(members[index]).copied().unwrap_or(0);
             (reads as f64) < limit_per_weight * f64::from(ring.roster().members[index].weight)
                 && view.is_up(members[index])
         };
-        ring.walk(key).take(MAX_WALK).find(has_room).map(|index| members[index])
+        ring.walk(key)
+            .take(MAX_WALK)
+            .find(has_room)
+            .map(|index| members[index])
     }
 }

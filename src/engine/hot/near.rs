@@ -51,9 +51,15 @@ impl Item {
         let life = match reply.time_left()? {
             TimeLeft::Unlimited => max_age,
             // memcached's clock may be about to tick.
-            TimeLeft::Seconds(seconds) => max_age.min(Duration::from_secs(seconds.checked_sub(1)?.into())),
+            TimeLeft::Seconds(seconds) => {
+                max_age.min(Duration::from_secs(seconds.checked_sub(1)?.into()))
+            }
         };
-        Some(Self { flags: reply.flags(), value: value.into(), expires: asked + life })
+        Some(Self {
+            flags: reply.flags(),
+            value: value.into(),
+            expires: asked + life,
+        })
     }
 }
 
@@ -66,7 +72,10 @@ struct Backoff {
 
 impl Backoff {
     fn after_fill(self) -> Self {
-        Self { unused_fills: MAX_BACKOFF.min(self.unused_fills + 1), reads_to_pass: (1 << self.unused_fills) - 1 }
+        Self {
+            unused_fills: MAX_BACKOFF.min(self.unused_fills + 1),
+            reads_to_pass: (1 << self.unused_fills) - 1,
+        }
     }
 }
 
@@ -87,8 +96,15 @@ impl Entry {
     /// Takes a read that finds the `usable` item or none. Returns whether a fill is due.
     #[inline]
     fn handle_read(&self, usable: Option<&Item>, now: Time) -> bool {
-        let backoff = if usable.is_some() { Backoff::default() } else { self.backoff.get() };
-        self.backoff.set(Backoff { reads_to_pass: backoff.reads_to_pass.saturating_sub(1), ..backoff });
+        let backoff = if usable.is_some() {
+            Backoff::default()
+        } else {
+            self.backoff.get()
+        };
+        self.backoff.set(Backoff {
+            reads_to_pass: backoff.reads_to_pass.saturating_sub(1),
+            ..backoff
+        });
         backoff.reads_to_pass == 0 && usable.is_none_or(|item| self.is_ageing(item, now))
     }
 }
@@ -98,7 +114,8 @@ struct Bytes;
 
 impl Weighter<u64, Entry> for Bytes {
     fn weight(&self, _: &u64, entry: &Entry) -> u64 {
-        (ENTRY_OVERHEAD + entry.key.len() + entry.item.as_ref().map_or(0, |item| item.value.len())) as u64
+        (ENTRY_OVERHEAD + entry.key.len() + entry.item.as_ref().map_or(0, |item| item.value.len()))
+            as u64
     }
 }
 
@@ -117,7 +134,14 @@ impl NearCache {
     pub fn new(settings: NearCacheSettings, status: Arc<ProxyStatus>) -> Self {
         let entries = Cache::with_weighter(settings.size as u64, Bytes);
         let admission = Admission::new(settings.max_age);
-        Self { settings, entries, admission, filling: HashSet::new(), calls: VecDeque::new(), status }
+        Self {
+            settings,
+            entries,
+            admission,
+            filling: HashSet::new(),
+            calls: VecDeque::new(),
+            status,
+        }
     }
 
     #[inline]
@@ -145,19 +169,26 @@ impl NearCache {
     ) -> Option<&Item> {
         let entry = self.entries.get(&hash).filter(|entry| *entry.key == *key);
         let is_current = |entry: &&Entry| entry.asked > writes.last_write(hash, now);
-        let item = entry.filter(is_current).and_then(|entry| entry.item.as_ref()).filter(|item| now < item.expires);
+        let item = entry
+            .filter(is_current)
+            .and_then(|entry| entry.item.as_ref())
+            .filter(|item| now < item.expires);
         let is_due = match entry {
             Some(entry) => entry.handle_read(item, now),
             None => {
-                self.admission.admits(hash, now) && handoff::is_application_key(key) && !replication::is_own_key(key)
+                self.admission.admits(hash, now)
+                    && handoff::is_application_key(key)
+                    && !replication::is_own_key(key)
             }
         };
         if is_due && self.filling.insert(hash) {
             self.status.near_cache_fills.fetch_add(1, Relaxed);
             let call = MetaCall::new(MetaVerb::Get, key, None, |line| line.word(b"v f t c"));
-            self.calls.push_back((call, Some(Fill { hash, asked: now })));
+            self.calls
+                .push_back((call, Some(Fill { hash, asked: now })));
         }
-        item.filter(|item| may_take(item)).inspect(|_| _ = self.status.near_cache_hits.fetch_add(1, Relaxed))
+        item.filter(|item| may_take(item))
+            .inspect(|_| _ = self.status.near_cache_hits.fetch_add(1, Relaxed))
     }
 
     /// The next request to send. If it is a fill, its end is due at [`Self::handle_fill`].
@@ -172,7 +203,12 @@ impl NearCache {
     }
 
     /// Takes a fill's reply with the salt of its member, if there is one.
-    pub fn handle_fill(&mut self, Fill { hash, asked }: Fill, key: &[u8], reply: Option<(Reply, u64)>) {
+    pub fn handle_fill(
+        &mut self,
+        Fill { hash, asked }: Fill,
+        key: &[u8],
+        reply: Option<(Reply, u64)>,
+    ) {
         // The fill has won the right to refresh an invalidated item. Invalidating it again passes that on to a client.
         if let Some((reply, salt)) = reply.filter(|(reply, _)| reply.wins()) {
             let call = MetaCall::new(MetaVerb::Delete, key, None, |line| {
@@ -182,9 +218,21 @@ impl NearCache {
         }
         self.filling.remove(&hash);
         let fits = |(reply, _): &(Reply, u64)| reply.raw.len() <= self.largest_value();
-        let item = reply.filter(fits).and_then(|(reply, _)| Item::new(&reply, asked, self.settings.max_age));
-        let backoff = self.entries.peek(&hash).map(|entry| entry.backoff.get()).unwrap_or_default().after_fill();
-        let entry = Entry { key: key.into(), asked, item, backoff: backoff.into() };
+        let item = reply
+            .filter(fits)
+            .and_then(|(reply, _)| Item::new(&reply, asked, self.settings.max_age));
+        let backoff = self
+            .entries
+            .peek(&hash)
+            .map(|entry| entry.backoff.get())
+            .unwrap_or_default()
+            .after_fill();
+        let entry = Entry {
+            key: key.into(),
+            asked,
+            item,
+            backoff: backoff.into(),
+        };
         // Only reads protect an entry from eviction, so replacing it must not count as a use.
         if let Err((hash, entry)) = self.entries.replace(hash, entry, true) {
             self.entries.insert(hash, entry);
@@ -193,6 +241,7 @@ impl NearCache {
 
     /// Drops the keys that are no longer read.
     pub fn sweep(&mut self, now: Time) {
-        self.entries.retain(|_, entry| now.since(entry.asked) < 2 * self.settings.max_age);
+        self.entries
+            .retain(|_, entry| now.since(entry.asked) < 2 * self.settings.max_age);
     }
 }

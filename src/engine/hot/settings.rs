@@ -15,7 +15,10 @@ pub struct HotSettings {
 
 impl HotSettings {
     /// `None` if neither is on. Writes then need not be remembered.
-    pub fn new(bounded_load: Option<BoundedLoad>, near_cache: Option<NearCacheSettings>) -> Option<Self> {
+    pub fn new(
+        bounded_load: Option<BoundedLoad>,
+        near_cache: Option<NearCacheSettings>,
+    ) -> Option<Self> {
         (bounded_load.is_some() || near_cache.is_some()).then(|| Self {
             bounded_load,
             near_cache,
@@ -25,8 +28,13 @@ impl HotSettings {
 
     /// Whether a read of `key` may be answered from a copy of either kind.
     pub(super) fn covers(&self, key: &[u8]) -> bool {
-        self.bounded_load.as_ref().is_some_and(|bounded| covers(&bounded.prefixes, key))
-            || self.near_cache.as_ref().is_some_and(|near| covers(&near.prefixes, key))
+        self.bounded_load
+            .as_ref()
+            .is_some_and(|bounded| covers(&bounded.prefixes, key))
+            || self
+                .near_cache
+                .as_ref()
+                .is_some_and(|near| covers(&near.prefixes, key))
     }
 }
 
@@ -50,5 +58,8 @@ pub struct NearCacheSettings {
 
 #[inline]
 pub(super) fn covers(prefixes: &[String], key: &[u8]) -> bool {
-    prefixes.is_empty() || prefixes.iter().any(|prefix| key.starts_with(prefix.as_bytes()))
+    prefixes.is_empty()
+        || prefixes
+            .iter()
+            .any(|prefix| key.starts_with(prefix.as_bytes()))
 }

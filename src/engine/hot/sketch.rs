@@ -47,7 +47,9 @@ impl Sketch {
         // A fixed stride would fall in step with a client that repeats a pattern.
         self.skip = self.random.u32(1..2 * SAMPLE_ONE_IN);
         let index = self.find(hash).unwrap_or_else(|| {
-            let least = (0..COUNTERS).min_by_key(|&index| self.counts[index]).unwrap_or(0);
+            let least = (0..COUNTERS)
+                .min_by_key(|&index| self.counts[index])
+                .unwrap_or(0);
             (self.hashes[least], self.inherited[least]) = (hash, self.counts[least]);
             key.clone_into(&mut self.keys[least]);
             least
@@ -64,7 +66,8 @@ impl Sketch {
     }
 
     pub fn is_hot(&self, hash: u64) -> bool {
-        self.find(hash).is_some_and(|index| self.certain(index) >= MIN_HOT_COUNT)
+        self.find(hash)
+            .is_some_and(|index| self.certain(index) >= MIN_HOT_COUNT)
     }
 
     /// Halves the counts once per half-life, and then returns the hottest keys with their reads a second.
@@ -72,12 +75,23 @@ impl Sketch {
         let elapsed = Some(now.since(self.halved)).filter(|&elapsed| elapsed >= HALF_LIFE)?;
         self.halved = now;
         // A steady rate builds up to twice its count per period.
-        let rate = |index| f64::from(self.certain(index) * SAMPLE_ONE_IN) / 2.0 / elapsed.as_secs_f64();
-        let mut hot: Vec<_> =
-            (0..COUNTERS).filter(|&index| self.certain(index) >= MIN_HOT_COUNT).map(|i| (i, rate(i))).collect();
+        let rate =
+            |index| f64::from(self.certain(index) * SAMPLE_ONE_IN) / 2.0 / elapsed.as_secs_f64();
+        let mut hot: Vec<_> = (0..COUNTERS)
+            .filter(|&index| self.certain(index) >= MIN_HOT_COUNT)
+            .map(|i| (i, rate(i)))
+            .collect();
         hot.sort_by(|a, b| b.1.total_cmp(&a.1));
-        self.counts.iter_mut().chain(&mut self.inherited).for_each(|count| *count /= 2);
-        Some(hot.into_iter().take(HOT_KEYS_SHOWN).map(|(index, rate)| (&self.keys[index][..], rate)).collect())
+        self.counts
+            .iter_mut()
+            .chain(&mut self.inherited)
+            .for_each(|count| *count /= 2);
+        Some(
+            hot.into_iter()
+                .take(HOT_KEYS_SHOWN)
+                .map(|(index, rate)| (&self.keys[index][..], rate))
+                .collect(),
+        )
     }
 }
 
@@ -87,14 +101,23 @@ mod tests {
 
     #[test]
     fn finds_a_hot_key_and_its_rate_among_many_cold_ones() {
-        let mut sketch = Sketch { random: fastrand::Rng::with_seed(1), ..Sketch::new(Time::START) };
+        let mut sketch = Sketch {
+            random: fastrand::Rng::with_seed(1),
+            ..Sketch::new(Time::START)
+        };
         let mut top = None;
         for second in 1..=8 {
             for read in 1..=50_000 {
-                let (hash, key) = if read % 10 == 0 { (1, "hot") } else { (second * 100_000 + read, "cold") };
+                let (hash, key) = if read % 10 == 0 {
+                    (1, "hot")
+                } else {
+                    (second * 100_000 + read, "cold")
+                };
                 sketch.observe(hash, key.as_bytes());
             }
-            let hot = sketch.decay(Time::START + Duration::from_secs(second)).unwrap();
+            let hot = sketch
+                .decay(Time::START + Duration::from_secs(second))
+                .unwrap();
             assert_eq!(hot.len(), 1);
             top = Some((hot[0].0.to_vec(), hot[0].1));
         }

@@ -24,7 +24,12 @@ impl Default for RecentWrites {
     fn default() -> Self {
         let buckets = (0..1 << 17).map(|_| AtomicU64::new(0)).collect();
         let (flushed, flush_due) = Default::default();
-        Self { proxy: fastrand::u64(..), buckets, flushed, flush_due }
+        Self {
+            proxy: fastrand::u64(..),
+            buckets,
+            flushed,
+            flush_due,
+        }
     }
 }
 
@@ -40,7 +45,14 @@ impl RecentWrites {
 
     pub fn note_flush(&self, delay: Duration, now: Time) {
         self.flushed.fetch_max(micros(now), Relaxed);
-        self.flush_due.store(if delay.is_zero() { 0 } else { micros(now + delay) }, Relaxed);
+        self.flush_due.store(
+            if delay.is_zero() {
+                0
+            } else {
+                micros(now + delay)
+            },
+            Relaxed,
+        );
     }
 
     /// A value that its owner was asked for until this time may lack one of this proxy's writes. That can be in the
@@ -49,7 +61,11 @@ impl RecentWrites {
     pub fn last_write(&self, hash: u64, now: Time) -> Time {
         let written = time(self.bucket(hash)).max(time(&self.flushed));
         let due = time(&self.flush_due);
-        if now + FLUSH_TOLERANCE >= due { written.max(due + FLUSH_TOLERANCE) } else { written }
+        if now + FLUSH_TOLERANCE >= due {
+            written.max(due + FLUSH_TOLERANCE)
+        } else {
+            written
+        }
     }
 }
 

@@ -84,12 +84,20 @@ impl Context<'_> {
                     Completion::Outcome(Outcome::Reply { reply, salt }) => Some((reply, salt)),
                     _ => None,
                 };
-                self.shared.hot.near_cache.iter_mut().for_each(|cache| cache.handle_fill(fill, query.key, reply));
+                self.shared
+                    .hot
+                    .near_cache
+                    .iter_mut()
+                    .for_each(|cache| cache.handle_fill(fill, query.key, reply));
             }
             Caller::Library(id) => {
                 let reply = match completion {
-                    Completion::Outcome(Outcome::Reply { reply, salt }) => CallReply::new(&reply, salt),
-                    Completion::Outcome(Outcome::Miss | Outcome::Unavailable(Failure::Miss)) => CallReply::NotFound,
+                    Completion::Outcome(Outcome::Reply { reply, salt }) => {
+                        CallReply::new(&reply, salt)
+                    }
+                    Completion::Outcome(Outcome::Miss | Outcome::Unavailable(Failure::Miss)) => {
+                        CallReply::NotFound
+                    }
                     _ => CallReply::Unavailable,
                 };
                 self.shared.events.push_back(Event::CallFinished(id, reply));
@@ -111,7 +119,10 @@ impl Context<'_> {
     }
 
     pub fn complete_as_unavailable(&mut self, query: &Query) {
-        self.complete(query, Completion::unavailable(query, self.shared.settings.read_errors));
+        self.complete(
+            query,
+            Completion::unavailable(query, self.shared.settings.read_errors),
+        );
     }
 }
 
@@ -126,12 +137,23 @@ pub struct Requester<'a> {
 impl Requester<'_> {
     /// Sends a client's request to the owner of its key.
     pub fn send(&mut self, query: &Query, body: Option<&[u8]>) -> Submitted {
-        self.pools.routes().find(query.key).map_or(Submitted::Unavailable, |pool| self.send_in(pool, query, body))
+        self.pools
+            .routes()
+            .find(query.key)
+            .map_or(Submitted::Unavailable, |pool| {
+                self.send_in(pool, query, body)
+            })
     }
 
     /// Sends a request to the owner of its key in `pool`.
     pub fn send_in(&mut self, pool: PoolId, query: &Query, body: Option<&[u8]>) -> Submitted {
-        let submitted = self.pools.send(pool, query, body, Waiter::Operation(self.operation), self.now);
+        let submitted = self.pools.send(
+            pool,
+            query,
+            body,
+            Waiter::Operation(self.operation),
+            self.now,
+        );
         self.sent += usize::from(submitted == Submitted::Sent);
         submitted
     }
@@ -151,7 +173,12 @@ impl Requester<'_> {
         self.send_with_deadline(member, query, Time::NEVER)
     }
 
-    pub fn send_with_deadline(&mut self, member: PoolMember, query: &Query, deadline: Time) -> bool {
+    pub fn send_with_deadline(
+        &mut self,
+        member: PoolMember,
+        query: &Query,
+        deadline: Time,
+    ) -> bool {
         self.send_own(member, query, None, deadline)
     }
 
@@ -160,10 +187,21 @@ impl Requester<'_> {
         self.send_own(member, query, Some(body), Time::NEVER)
     }
 
-    fn send_own(&mut self, member: PoolMember, query: &Query, body: Option<&[u8]>, deadline: Time) -> bool {
-        let entry = Entry { deadline, ..Entry::unlimited(Waiter::Operation(self.operation), self.now) };
-        let is_sent =
-            self.pools.get_mut(member.pool).is_some_and(|pool| pool.send_to(member.member, entry, query, body));
+    fn send_own(
+        &mut self,
+        member: PoolMember,
+        query: &Query,
+        body: Option<&[u8]>,
+        deadline: Time,
+    ) -> bool {
+        let entry = Entry {
+            deadline,
+            ..Entry::unlimited(Waiter::Operation(self.operation), self.now)
+        };
+        let is_sent = self
+            .pools
+            .get_mut(member.pool)
+            .is_some_and(|pool| pool.send_to(member.member, entry, query, body));
         self.sent += usize::from(is_sent);
         is_sent
     }

@@ -41,7 +41,11 @@ impl Guard {
     }
 
     pub fn handle_answer(&mut self, answer: Answer) {
-        let count = if let Answer::Reply(reply) = answer { reply.value.and_then(words::digits) } else { None };
+        let count = if let Answer::Reply(reply) = answer {
+            reply.value.and_then(words::digits)
+        } else {
+            None
+        };
         self.holds = count.is_some_and(allows_reads) || !Rule::Guard.holds();
         self.has_failed |= !self.holds;
     }

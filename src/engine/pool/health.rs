@@ -55,7 +55,11 @@ impl Health {
             self.backoff.reset();
         }
         self.down = !(closed && up_since.is_some());
-        self.retry_at = if stable { now } else { now + self.backoff.next_delay() };
+        self.retry_at = if stable {
+            now
+        } else {
+            now + self.backoff.next_delay()
+        };
         if !self.down {
             self.retry_at = self.retry_at.min(now + FIRST_RETRY_DELAY);
         }
@@ -90,8 +94,10 @@ impl Watchdog {
         if is_progress {
             self.trickled = 0;
         }
-        self.last_seen =
-            self.last_seen.filter(|_| !idle).map(|(_, progress)| (now, if is_progress { now } else { progress }));
+        self.last_seen = self
+            .last_seen
+            .filter(|_| !idle)
+            .map(|(_, progress)| (now, if is_progress { now } else { progress }));
     }
 
     pub fn restart(&mut self, now: Time) {
@@ -107,8 +113,9 @@ impl Watchdog {
     }
 
     pub fn has_expired(&self, timeout: Duration, now: Time) -> bool {
-        self.last_seen
-            .is_some_and(|(life, progress)| now > life + timeout || now > progress + timeout * TRICKLE_TIMEOUTS)
+        self.last_seen.is_some_and(|(life, progress)| {
+            now > life + timeout || now > progress + timeout * TRICKLE_TIMEOUTS
+        })
     }
 }
 

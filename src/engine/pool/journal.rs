@@ -8,22 +8,37 @@ use crate::protocol::{Expect, Query};
 use crate::time::Time;
 
 /// Follows the write of a moving key that was just pushed.
-pub(super) fn push_write(pipeline: &mut Pipeline<Waiter>, writer: &mut JournalWriter, grant: Grant, key: &[u8]) {
-    let Cover::Permit(permit) = grant.cover else { return };
+pub(super) fn push_write(
+    pipeline: &mut Pipeline<Waiter>,
+    writer: &mut JournalWriter,
+    grant: Grant,
+    key: &[u8],
+) {
+    let Cover::Permit(permit) = grant.cover else {
+        return;
+    };
     match permit.journal {
         JournalTarget::Round(round) => {
             let number = writer.handle_write(grant.member, round, key);
             pipeline.push_tally(&round.tally_key(), number, grant.deadline());
         }
-        JournalTarget::Appended(handoff) => pipeline.push_append(&handoff.legacy_journal_key(), key),
+        JournalTarget::Appended(handoff) => {
+            pipeline.push_append(&handoff.legacy_journal_key(), key)
+        }
         JournalTarget::Lost => {}
     }
 }
 
 pub(super) fn push_note(pipeline: &mut Pipeline<Waiter>, note: &Note, now: Time) {
     let mut line = Vec::new();
-    line.word(b"add").word(note_key(note.slot).as_bytes()).word(b"0");
+    line.word(b"add")
+        .word(note_key(note.slot).as_bytes())
+        .word(b"0");
     line.number(b"", JOURNAL_TTL).number(b"", note.value.len());
     let entry = Entry::unlimited(Waiter::Note(note.id), now);
-    pipeline.push(entry, &Query::line(&line, Expect::Stored), Some(Body::Bytes(&note.value)));
+    pipeline.push(
+        entry,
+        &Query::line(&line, Expect::Stored),
+        Some(Body::Bytes(&note.value)),
+    );
 }

@@ -39,12 +39,24 @@ impl LateWrite {
         bytes.put_all(&[query.key, query.line, reply]);
         let key_length = query.key.len();
         let line_length = query.line.len();
-        Some(Self { connection, entry: *entry, answered: now, bytes, key_length, line_length, expect: query.expect })
+        Some(Self {
+            connection,
+            entry: *entry,
+            answered: now,
+            bytes,
+            key_length,
+            line_length,
+            expect: query.expect,
+        })
     }
 
     pub fn query(&self) -> Query<'_> {
         let (key, rest) = self.bytes.bytes().split_at(self.key_length);
-        Query { key, line: &rest[..self.line_length], expect: self.expect }
+        Query {
+            key,
+            line: &rest[..self.line_length],
+            expect: self.expect,
+        }
     }
 
     pub fn answer(&self) -> Answer<'_> {
@@ -53,8 +65,12 @@ impl LateWrite {
             return Answer::Miss;
         }
         // These bytes have been parsed once before, so this cannot fail.
-        let Ok(Some(head)) = Head::parse(raw, self.expect) else { return Answer::Lost };
-        let Ok(Some(reply)) = head.complete(raw) else { return Answer::Lost };
+        let Ok(Some(head)) = Head::parse(raw, self.expect) else {
+            return Answer::Lost;
+        };
+        let Ok(Some(reply)) = head.complete(raw) else {
+            return Answer::Lost;
+        };
         Answer::Reply(reply)
     }
 }

@@ -39,7 +39,10 @@ impl Fault {
     fn is_vague(&self) -> bool {
         match self {
             Self::Io(error) => {
-                matches!(error.kind(), ErrorKind::ConnectionReset | ErrorKind::BrokenPipe | ErrorKind::InvalidData)
+                matches!(
+                    error.kind(),
+                    ErrorKind::ConnectionReset | ErrorKind::BrokenPipe | ErrorKind::InvalidData
+                )
             }
             Self::Closed | Self::TimedOut => true,
             Self::Garbled(garbled) => *garbled == Garbled::Unexpected,
@@ -78,18 +81,34 @@ pub struct Member {
 impl Member {
     pub fn new(identity: Identity, pool: Arc<PoolStatus>) -> Self {
         let metrics = pool.member(&identity);
-        Self { identity, pool, connection: None, health: Health::default(), stats: MemberStats::default(), metrics }
+        Self {
+            identity,
+            pool,
+            connection: None,
+            health: Health::default(),
+            stats: MemberStats::default(),
+            metrics,
+        }
     }
 
     pub fn connect(&mut self, id: ConnectionId) {
         debug!(member = %self.identity, "connecting");
         let (pipeline, guard, watchdog) = Default::default();
-        self.connection = Some(Connection { id, pipeline, guard, watchdog, record_cas: None, unconsumed: 0 });
+        self.connection = Some(Connection {
+            id,
+            pipeline,
+            guard,
+            watchdog,
+            record_cas: None,
+            unconsumed: 0,
+        });
     }
 
     /// Whether it owes no reply.
     pub fn is_idle(&self) -> bool {
-        self.connection.as_ref().is_none_or(|connection| connection.pipeline.is_idle())
+        self.connection
+            .as_ref()
+            .is_none_or(|connection| connection.pipeline.is_idle())
     }
 
     #[inline]
@@ -100,27 +119,65 @@ impl Member {
         handler: &mut impl Handler,
         now: Time,
     ) -> Result<Received, Garbled> {
-        let Some(Connection { id, pipeline, guard, watchdog, unconsumed, .. }) = &mut self.connection else {
+        let Some(Connection {
+            id,
+            pipeline,
+            guard,
+            watchdog,
+            unconsumed,
+            ..
+        }) = &mut self.connection
+        else {
             return Ok(Received::default());
         };
-        let mut relay = Relay { connection: *id, stats: &mut self.stats, guard, writes, handler };
+        let mut relay = Relay {
+            connection: *id,
+            stats: &mut self.stats,
+            guard,
+            writes,
+            handler,
+        };
         let result = pipeline.receive(input, now, &mut relay);
         self.metrics.add(&mut self.stats.counts);
         let (consumed, missing) = result?;
-        watchdog.handle_read(input.len().saturating_sub(*unconsumed), consumed > 0, pipeline.is_idle(), now);
+        watchdog.handle_read(
+            input.len().saturating_sub(*unconsumed),
+            consumed > 0,
+            pipeline.is_idle(),
+            now,
+        );
         *unconsumed = input.len() - consumed;
         Ok(Received { consumed, missing })
     }
 
     /// Drops the connection, and answers its requests as lost.
-    pub fn fail(&mut self, fault: &Fault, writes: &mut OpenWrites, handler: &mut impl Handler, now: Time) {
-        if let Some(Connection { id, pipeline, mut guard, .. }) = self.connection.take() {
-            let mut relay = Relay { connection: id, stats: &mut self.stats, guard: &mut guard, writes, handler };
+    pub fn fail(
+        &mut self,
+        fault: &Fault,
+        writes: &mut OpenWrites,
+        handler: &mut impl Handler,
+        now: Time,
+    ) {
+        if let Some(Connection {
+            id,
+            pipeline,
+            mut guard,
+            ..
+        }) = self.connection.take()
+        {
+            let mut relay = Relay {
+                connection: id,
+                stats: &mut self.stats,
+                guard: &mut guard,
+                writes,
+                handler,
+            };
             pipeline.abandon(now, &mut relay);
             self.metrics.add(&mut self.stats.counts);
         }
         let was_down = self.health.is_down();
-        self.health.handle_fault(matches!(fault, Fault::Closed | Fault::Io(_)), now);
+        self.health
+            .handle_fault(matches!(fault, Fault::Closed | Fault::Io(_)), now);
         let has_new_cause = self.health.is_down() && self.note_cause(fault);
         if self.health.is_down() && !was_down {
             warn!(pool = self.pool.name, zone = self.pool.zone(), member = %self.identity, reason = %fault, "member is down");
@@ -133,11 +190,24 @@ impl Member {
         }
     }
 
-    pub fn answer_late_write(&mut self, write: &LateWrite, answer: Answer, handler: &mut impl Handler, now: Time) {
+    pub fn answer_late_write(
+        &mut self,
+        write: &LateWrite,
+        answer: Answer,
+        handler: &mut impl Handler,
+        now: Time,
+    ) {
         let member = write.connection.pool_member();
         let entry = &write.entry;
         let query = &write.query();
-        handler.handle_response(Response { member, stats: &mut self.stats, entry, query, answer, now });
+        handler.handle_response(Response {
+            member,
+            stats: &mut self.stats,
+            entry,
+            query,
+            answer,
+            now,
+        });
         self.metrics.add(&mut self.stats.counts);
     }
 
@@ -147,8 +217,15 @@ impl Member {
         let text = fault.to_string();
         let is_vague = fault.is_vague();
         let is_new = !is_vague && cause.as_ref().is_none_or(|cause| cause.fault != text);
-        let diagnosis = cause.take().and_then(|cause| cause.diagnosis).filter(|_| is_vague);
-        *cause = Some(DownCause { fault: text, is_vague, diagnosis });
+        let diagnosis = cause
+            .take()
+            .and_then(|cause| cause.diagnosis)
+            .filter(|_| is_vague);
+        *cause = Some(DownCause {
+            fault: text,
+            is_vague,
+            diagnosis,
+        });
         is_new
     }
 

@@ -47,7 +47,8 @@ impl Members {
     }
 
     pub(super) fn add_if_new(&mut self, id: MemberId, new: impl FnOnce() -> Member) {
-        self.members.resize_with(self.members.len().max(id + 1), || None);
+        self.members
+            .resize_with(self.members.len().max(id + 1), || None);
         self.members[id].get_or_insert_with(new);
     }
 
@@ -62,7 +63,11 @@ impl Members {
 
     pub(super) fn new_connection_id(&mut self, pool: PoolId, member: MemberId) -> ConnectionId {
         self.connections_opened += 1;
-        ConnectionId { pool, member, number: self.connections_opened }
+        ConnectionId {
+            pool,
+            member,
+            number: self.connections_opened,
+        }
     }
 
     /// The member's present connection.
@@ -73,8 +78,12 @@ impl Members {
     /// `None` if the connection has been dropped.
     #[inline]
     pub(super) fn connected(&mut self, id: ConnectionId) -> Option<&mut Member> {
-        self.get_mut(id.member)
-            .filter(|member| member.connection.as_ref().is_some_and(|connection| connection.id == id))
+        self.get_mut(id.member).filter(|member| {
+            member
+                .connection
+                .as_ref()
+                .is_some_and(|connection| connection.id == id)
+        })
     }
 
     #[inline]
@@ -92,7 +101,10 @@ impl Members {
 
     /// Whether the read would share one that is about to be written to the member.
     pub fn would_share(&self, id: MemberId, read: &Query) -> bool {
-        let connection = self.members.get(id).and_then(|member| member.as_ref()?.connection.as_ref());
+        let connection = self
+            .members
+            .get(id)
+            .and_then(|member| member.as_ref()?.connection.as_ref());
         connection.is_some_and(|connection| connection.pipeline.would_share(read))
     }
 
@@ -107,7 +119,10 @@ impl Members {
         loop {
             let id = self.with_output.pop()?;
             self.check_soon(now);
-            if let Some(connection) = self.get_mut(id).and_then(|member| member.connection.as_mut()) {
+            if let Some(connection) = self
+                .get_mut(id)
+                .and_then(|member| member.connection.as_mut())
+            {
                 if !connection.pipeline.is_idle() {
                     connection.watchdog.start(now);
                 }
@@ -123,7 +138,9 @@ impl Members {
     }
 
     pub fn allow_vectored_writes(&mut self, id: ConnectionId) {
-        self.connection(id).into_iter().for_each(|connection| connection.pipeline.output().is_vectored = true);
+        self.connection(id)
+            .into_iter()
+            .for_each(|connection| connection.pipeline.output().is_vectored = true);
     }
 
     pub(super) fn address(&self, id: MemberId) -> Option<SocketAddr> {
@@ -132,7 +149,11 @@ impl Members {
 
     /// The addresses of those that owe a reply.
     pub fn busy(&self) -> impl Iterator<Item = SocketAddr> {
-        self.members.iter().flatten().filter(|member| !member.is_idle()).map(|member| member.identity.address)
+        self.members
+            .iter()
+            .flatten()
+            .filter(|member| !member.is_idle())
+            .map(|member| member.identity.address)
     }
 
     pub fn connection_ids(&self) -> impl Iterator<Item = ConnectionId> {
@@ -142,7 +163,11 @@ impl Members {
     /// The connections that have made no progress within the time-out.
     pub fn stalled(&self, now: Time) -> Vec<ConnectionId> {
         let watched_until = now.min(self.latest_check());
-        let connections = self.members.iter().flatten().filter_map(|member| member.connection.as_ref());
+        let connections = self
+            .members
+            .iter()
+            .flatten()
+            .filter_map(|member| member.connection.as_ref());
         connections
             .filter(|connection| connection.watchdog.has_expired(self.timeout, watched_until))
             .map(|connection| connection.id)
@@ -150,7 +175,9 @@ impl Members {
     }
 
     pub fn restart_watchdog(&mut self, id: ConnectionId, now: Time) {
-        self.connection(id).into_iter().for_each(|connection| connection.watchdog.restart(now));
+        self.connection(id)
+            .into_iter()
+            .for_each(|connection| connection.watchdog.restart(now));
     }
 
     #[inline]
@@ -166,7 +193,8 @@ impl Members {
     #[inline]
     pub(super) fn check_soon(&mut self, now: Time) {
         if self.next_check == Time::NEVER {
-            self.next_check = now + (self.timeout / 8).clamp(MIN_CHECK_INTERVAL, MAX_CHECK_INTERVAL);
+            self.next_check =
+                now + (self.timeout / 8).clamp(MIN_CHECK_INTERVAL, MAX_CHECK_INTERVAL);
         }
     }
 
@@ -174,12 +202,22 @@ impl Members {
     pub(super) fn plan_next_check(&mut self, now: Time) {
         let delay = now.since(self.latest_check());
         if !delay.is_zero() {
-            for connection in self.members.iter_mut().flatten().filter_map(|member| member.connection.as_mut()) {
+            for connection in self
+                .members
+                .iter_mut()
+                .flatten()
+                .filter_map(|member| member.connection.as_mut())
+            {
                 connection.watchdog.excuse(delay, now);
             }
         }
         self.next_check = Time::NEVER;
-        if self.members.iter().flatten().any(|member| member.connection.is_none() || !member.is_idle()) {
+        if self
+            .members
+            .iter()
+            .flatten()
+            .any(|member| member.connection.is_none() || !member.is_idle())
+        {
             self.check_soon(now);
         }
     }

@@ -37,7 +37,11 @@ impl<T> Pending<T> {
     #[inline]
     fn query<'a>(&self, asked: &'a [u8]) -> Query<'a> {
         let (key, rest) = asked.split_at(self.key_length.into());
-        Query { key, line: &rest[..self.line_length.into()], expect: self.expect }
+        Query {
+            key,
+            line: &rest[..self.line_length.into()],
+            expect: self.expect,
+        }
     }
 }
 
@@ -87,7 +91,10 @@ impl<T> Default for Pipeline<T> {
 
 impl<T: Copy + PartialEq> Pipeline<T> {
     pub fn is_idle(&self) -> bool {
-        self.pending.is_empty() && self.discard == 0 && !self.owed_end && self.owed_journal.is_none()
+        self.pending.is_empty()
+            && self.discard == 0
+            && !self.owed_end
+            && self.owed_journal.is_none()
     }
 
     /// Bytes that the socket has not taken yet.
@@ -166,27 +173,43 @@ impl<T: Copy + PartialEq> Pipeline<T> {
 
     #[inline]
     fn find_unsent(&self, hash: u64, read: &Query) -> Option<Place> {
-        self.unsent.find(hash).filter(|&place| self.query_at(place).is_some_and(|unsent| unsent == *read))
+        self.unsent
+            .find(hash)
+            .filter(|&place| self.query_at(place).is_some_and(|unsent| unsent == *read))
     }
 
     /// `None` if a member has answered the request before it was sent.
     #[inline]
     fn query_at(&self, from_end: Place) -> Option<Query<'_>> {
-        let pending = self.pending.get(self.pending.len().checked_sub(from_end.requests)?)?;
-        Some(pending.query(self.asked.bytes().get(self.asked.len().checked_sub(from_end.bytes)?..)?))
+        let pending = self
+            .pending
+            .get(self.pending.len().checked_sub(from_end.requests)?)?;
+        Some(
+            pending.query(
+                self.asked
+                    .bytes()
+                    .get(self.asked.len().checked_sub(from_end.bytes)?..)?,
+            ),
+        )
     }
 
     /// Follows the write that was just pushed with its key, appended to `journal`.
     pub fn push_append(&mut self, journal: &str, key: &[u8]) {
-        self.output.last.put_all(&[b"append ", journal.as_bytes(), b" 0 0 "]);
+        self.output
+            .last
+            .put_all(&[b"append ", journal.as_bytes(), b" 0 0 "]);
         self.output.last.put_number(key.len() + 1);
-        self.output.last.put_all(&[CRLF, &[key.len() as u8], key, CRLF]);
+        self.output
+            .last
+            .put_all(&[CRLF, &[key.len() as u8], key, CRLF]);
         self.await_journal(Expect::Stored, Time::LONG_AGO);
     }
 
     /// Follows the write that was just pushed by adding `number` to `tally`, which may be missing until `deadline`.
     pub fn push_tally(&mut self, tally: &str, number: u64, deadline: Time) {
-        self.output.last.put_all(&[b"incr ", tally.as_bytes(), b" "]);
+        self.output
+            .last
+            .put_all(&[b"incr ", tally.as_bytes(), b" "]);
         self.output.last.put_number(number);
         self.output.last.put(CRLF);
         self.await_journal(Expect::Number, deadline);
@@ -202,11 +225,16 @@ impl<T: Copy + PartialEq> Pipeline<T> {
     #[inline]
     fn extend_run(&mut self, key: &[u8], cas: bool) {
         match &mut self.run {
-            Some(run) if run.cas == cas && run.length < MAX_RUN_LENGTH => run.length += 1 + key.len(),
+            Some(run) if run.cas == cas && run.length < MAX_RUN_LENGTH => {
+                run.length += 1 + key.len()
+            }
             _ => {
                 self.end_run();
                 self.output.last.put(if cas { b"gets" } else { b"get" });
-                self.run = Some(Run { cas, length: key.len() });
+                self.run = Some(Run {
+                    cas,
+                    length: key.len(),
+                });
             }
         }
         self.output.last.put_all(&[b" ", key]);
@@ -224,7 +252,12 @@ impl<T: Copy + PartialEq> Pipeline<T> {
 
     /// Passes on the whole replies in `input`. Returns the bytes consumed, and how many more the next reply is
     /// known to need.
-    pub fn receive(&mut self, input: &[u8], now: Time, sink: &mut impl Sink<T>) -> Result<(usize, usize), Garbled> {
+    pub fn receive(
+        &mut self,
+        input: &[u8],
+        now: Time,
+        sink: &mut impl Sink<T>,
+    ) -> Result<(usize, usize), Garbled> {
         let mut consumed = 0;
         loop {
             let discarded = self.discard.min(input.len() - consumed);
@@ -249,13 +282,17 @@ impl<T: Copy + PartialEq> Pipeline<T> {
         sink: &mut impl Sink<T>,
     ) -> Result<Result<usize, usize>, Garbled> {
         if self.owed_end || self.owed_journal.is_some() {
-            let Some((size, _)) = closing(input, self.owed_end, self.owed_journal)? else { return Ok(Err(0)) };
+            let Some((size, _)) = closing(input, self.owed_end, self.owed_journal)? else {
+                return Ok(Err(0));
+            };
             self.owed_end = false;
             self.owed_journal = None;
             return Ok(Ok(size));
         }
         let expect = self.pending.front().ok_or(Garbled::Unexpected)?.expect;
-        let Some(head) = Head::parse(input, expect)? else { return Ok(Err(0)) };
+        let Some(head) = Head::parse(input, expect)? else {
+            return Ok(Err(0));
+        };
         let retrieval = matches!(expect, Expect::Values { .. });
         let front = loop {
             let front = self.pending.front().ok_or(Garbled::Unexpected)?;
@@ -271,13 +308,19 @@ impl<T: Copy + PartialEq> Pipeline<T> {
         let waiter = front.entry.waiter;
         let end = head.key.is_some() && front.ends_run;
         let journaled = front.journaled;
-        let has_room = self
-            .admitted
-            .unwrap_or_else(|| head.size <= ALWAYS_ADMITTED || sink.has_room(waiter, head.size, head.wins()));
-        let no_room = Answer::NoRoom { size: head.size, won: head.wins() };
+        let has_room = self.admitted.unwrap_or_else(|| {
+            head.size <= ALWAYS_ADMITTED || sink.has_room(waiter, head.size, head.wins())
+        });
+        let no_room = Answer::NoRoom {
+            size: head.size,
+            won: head.wins(),
+        };
         if !has_room
             && self.admitted.is_none()
-            && !front.followers.iter().any(|follower| sink.has_room(follower.waiter, head.size, false))
+            && !front
+                .followers
+                .iter()
+                .any(|follower| sink.has_room(follower.waiter, head.size, false))
         {
             self.answer_front(no_room, now, sink);
             self.discard = head.size;
@@ -286,8 +329,12 @@ impl<T: Copy + PartialEq> Pipeline<T> {
             return Ok(Ok(0));
         }
         self.admitted = Some(has_room);
-        let Some(reply) = head.complete(input)? else { return Ok(Err(head.size - input.len() + b"END\r\n".len())) };
-        let Some((closing_size, noted)) = closing(&input[head.size..], end, journaled)? else { return Ok(Err(0)) };
+        let Some(reply) = head.complete(input)? else {
+            return Ok(Err(head.size - input.len() + b"END\r\n".len()));
+        };
+        let Some((closing_size, noted)) = closing(&input[head.size..], end, journaled)? else {
+            return Ok(Err(0));
+        };
         let answer = match head.key {
             _ if !self.is_confirmed(noted, now) => Answer::Unconfirmed { won: false },
             None if retrieval => Answer::Miss,
@@ -303,7 +350,10 @@ impl<T: Copy + PartialEq> Pipeline<T> {
     fn is_confirmed(&self, noted: Option<&[u8]>, now: Time) -> bool {
         match noted {
             None | Some(b"STORED" | [b'0'..=b'9', ..]) => true,
-            Some(b"NOT_FOUND") => self.journal_deadlines.front().is_some_and(|&deadline| now <= deadline),
+            Some(b"NOT_FOUND") => self
+                .journal_deadlines
+                .front()
+                .is_some_and(|&deadline| now <= deadline),
             Some(_) => false,
         }
     }
@@ -314,8 +364,16 @@ impl<T: Copy + PartialEq> Pipeline<T> {
     }
 
     #[inline(always)]
-    fn answer_front_and_followers(&mut self, own: Answer, shared: Answer, now: Time, sink: &mut impl Sink<T>) {
-        let Some(front) = self.pending.pop_front() else { return };
+    fn answer_front_and_followers(
+        &mut self,
+        own: Answer,
+        shared: Answer,
+        now: Time,
+        sink: &mut impl Sink<T>,
+    ) {
+        let Some(front) = self.pending.pop_front() else {
+            return;
+        };
         if front.journaled.is_some() {
             self.journal_deadlines.pop_front();
         }
@@ -353,12 +411,22 @@ fn answer_followers<T: Copy>(
 type Closing<'a> = (usize, Option<&'a [u8]>);
 
 #[inline]
-fn closing(input: &[u8], end: bool, journaled: Option<Expect>) -> Result<Option<Closing<'_>>, Garbled> {
+fn closing(
+    input: &[u8],
+    end: bool,
+    journaled: Option<Expect>,
+) -> Result<Option<Closing<'_>>, Garbled> {
     let end: &[u8] = if end { b"END\r\n" } else { b"" };
     let Some(rest) = input.strip_prefix(end) else {
-        return if end.starts_with(input) { Ok(None) } else { Err(Garbled::Unexpected) };
+        return if end.starts_with(input) {
+            Ok(None)
+        } else {
+            Err(Garbled::Unexpected)
+        };
     };
-    let Some(expect) = journaled else { return Ok(Some((end.len(), None))) };
+    let Some(expect) = journaled else {
+        return Ok(Some((end.len(), None)));
+    };
     Ok(Head::parse(rest, expect)?.map(|note| (end.len() + note.size, Some(note.line))))
 }
 

@@ -30,15 +30,23 @@ impl<H: Handler> Relay<'_, H> {
     fn sort(&mut self, entry: &Entry<Waiter>, query: &Query, answer: Answer, now: Time) -> bool {
         match (entry.waiter, entry.check) {
             (Waiter::Note(id), _) => {
-                let stored = if let Answer::Reply(reply) = answer { Some(reply.line == b"STORED") } else { None };
+                let stored = if let Answer::Reply(reply) = answer {
+                    Some(reply.line == b"STORED")
+                } else {
+                    None
+                };
                 self.writes.journal.handle_reply(id, stored, now);
             }
             (Waiter::Guard, _) => self.guard.handle_answer(answer),
-            (_, Check::Guard) if !self.guard.holds() => self.pass_on(entry, query, answer.unconfirmed(), now),
-            (_, Check::Record) => match LateWrite::new(self.connection, entry, query, answer, now) {
-                Some(write) => self.writes.late.push(write),
-                None => return true,
-            },
+            (_, Check::Guard) if !self.guard.holds() => {
+                self.pass_on(entry, query, answer.unconfirmed(), now)
+            }
+            (_, Check::Record) => {
+                match LateWrite::new(self.connection, entry, query, answer, now) {
+                    Some(write) => self.writes.late.push(write),
+                    None => return true,
+                }
+            }
             _ => return true,
         }
         false
@@ -47,7 +55,14 @@ impl<H: Handler> Relay<'_, H> {
     #[inline(always)]
     fn pass_on(&mut self, entry: &Entry<Waiter>, query: &Query, answer: Answer, now: Time) {
         let member = self.connection.pool_member();
-        self.handler.handle_response(Response { member, stats: self.stats, entry, query, answer, now });
+        self.handler.handle_response(Response {
+            member,
+            stats: self.stats,
+            entry,
+            query,
+            answer,
+            now,
+        });
     }
 }
 

@@ -37,7 +37,9 @@ impl<'a> Response<'a> {
     /// The reply, if it found an item.
     pub fn hit(&self) -> Option<Reply<'a>> {
         match self.answer {
-            Answer::Reply(reply) if matches!(reply.code(), Code::Debug | Code::Value) => Some(reply),
+            Answer::Reply(reply) if matches!(reply.code(), Code::Debug | Code::Value) => {
+                Some(reply)
+            }
             _ => None,
         }
     }
@@ -55,23 +57,32 @@ impl<'a> Response<'a> {
         let counts = &mut self.stats.counts;
         match self.answer {
             Answer::Reply(reply) => {
-                let is_retrieval = matches!(query.expect, Expect::Values { .. } | Expect::Meta(MetaVerb::Get));
+                let is_retrieval = matches!(
+                    query.expect,
+                    Expect::Values { .. } | Expect::Meta(MetaVerb::Get)
+                );
                 counts.reply(
                     latency,
                     is_retrieval.then(|| reply.code() != Code::Miss),
                     reply.code() == Code::ServerError,
                 );
-                Completion::Outcome(Outcome::Reply { reply, salt: self.entry.salt })
+                Completion::Outcome(Outcome::Reply {
+                    reply,
+                    salt: self.entry.salt,
+                })
             }
             Answer::Miss => {
                 counts.reply(latency, Some(false), false);
                 Completion::Outcome(Outcome::Miss)
             }
             // A touch has had its effect, so only its value is asked for again.
-            Answer::NoRoom { size, won } if query.effect() != Effect::Write => {
-                Completion::Retry { size: Some(size), won }
+            Answer::NoRoom { size, won } if query.effect() != Effect::Write => Completion::Retry {
+                size: Some(size),
+                won,
+            },
+            Answer::Unconfirmed { won } if query.effect() == Effect::Read => {
+                Completion::Retry { size: None, won }
             }
-            Answer::Unconfirmed { won } if query.effect() == Effect::Read => Completion::Retry { size: None, won },
             Answer::NoRoom { .. } | Answer::Unconfirmed { .. } | Answer::Lost => {
                 counts.fail(query.effect() == Effect::Read);
                 Completion::unavailable(query, read_errors)

@@ -15,11 +15,20 @@ pub(super) struct RingLoader {
 
 impl RingLoader {
     pub fn new(cache: RingCache) -> Self {
-        Self { epochs: KnownEpochs::default(), cache, building: Vec::new(), built: Vec::new() }
+        Self {
+            epochs: KnownEpochs::default(),
+            cache,
+            building: Vec::new(),
+            built: Vec::new(),
+        }
     }
 
     /// `None` until the record's rings are built. Each missing one is passed to `build` once.
-    pub fn claim(&mut self, record: &Published, mut build: impl FnMut(Arc<Roster>)) -> Option<Claim> {
+    pub fn claim(
+        &mut self,
+        record: &Published,
+        mut build: impl FnMut(Arc<Roster>),
+    ) -> Option<Claim> {
         self.epochs.learn(&record.record);
         Claim::new(record, |roster| {
             let ring = self.cache.find(roster);

@@ -35,23 +35,47 @@ impl CasLookup {
         let mut untried = Vec::from_iter(set.nearest_first().filter(is_copy));
         untried.reverse();
         // Most clients read and write through the same proxy, so the local copy is tried at once.
-        let candidate = untried.pop_if(|replica| Some(*replica) == set.local).map(|local| Candidate::new(set, local));
-        Self { cas, original: Lookup::keeping_a_win(set.pool(home)), candidate, untried }
+        let candidate = untried
+            .pop_if(|replica| Some(*replica) == set.local)
+            .map(|local| Candidate::new(set, local));
+        Self {
+            cas,
+            original: Lookup::keeping_a_win(set.pool(home)),
+            candidate,
+            untried,
+        }
     }
 
     /// The cas to send to the home, once that is known. If nothing matches it is the client's, which the home refuses.
-    pub fn advance(&mut self, set: &ReplicaSet, key: &[u8], requester: &mut Requester) -> Option<u64> {
+    pub fn advance(
+        &mut self,
+        set: &ReplicaSet,
+        key: &[u8],
+        requester: &mut Requester,
+    ) -> Option<u64> {
         loop {
-            let is_tried = self.candidate.as_mut().is_none_or(|candidate| candidate.advance(self.cas, key, requester));
+            let is_tried = self
+                .candidate
+                .as_mut()
+                .is_none_or(|candidate| candidate.advance(self.cas, key, requester));
             (self.original.advance(key, requester) && is_tried).then_some(())?;
             let Some(original) = self.original.item().filter(|item| item.cas != self.cas) else {
                 return Some(self.cas);
             };
-            let claimed = self.candidate.as_ref().filter(|candidate| candidate.is_claimed);
+            let claimed = self
+                .candidate
+                .as_ref()
+                .filter(|candidate| candidate.is_claimed);
             if let Some(copy) = claimed.and_then(|candidate| candidate.lookup.item()) {
-                return Some(if copy.is_same(original) { original.cas } else { self.cas });
+                return Some(if copy.is_same(original) {
+                    original.cas
+                } else {
+                    self.cas
+                });
             }
-            let Some(next) = self.untried.pop() else { return Some(self.cas) };
+            let Some(next) = self.untried.pop() else {
+                return Some(self.cas);
+            };
             self.candidate = Some(Candidate::new(set, next));
         }
     }
@@ -68,7 +92,11 @@ impl CasLookup {
 
 impl Candidate {
     fn new(set: &ReplicaSet, replica: usize) -> Self {
-        Self { lookup: Lookup::new(set.pool(replica), true), is_delete_due: true, is_claimed: false }
+        Self {
+            lookup: Lookup::new(set.pool(replica), true),
+            is_delete_due: true,
+            is_claimed: false,
+        }
     }
 
     /// Returns whether it has finished. The delete follows the read without waiting for it.
@@ -77,7 +105,14 @@ impl Candidate {
         if !self.is_delete_due || !self.lookup.is_sent {
             return is_read;
         }
-        let submitted = send_meta(requester, self.lookup.pool, MetaVerb::Delete, key, None, |it| it.number(b"C", cas));
+        let submitted = send_meta(
+            requester,
+            self.lookup.pool,
+            MetaVerb::Delete,
+            key,
+            None,
+            |it| it.number(b"C", cas),
+        );
         self.is_delete_due = submitted == Submitted::Held;
         is_read && submitted == Submitted::Unavailable
     }

@@ -27,10 +27,25 @@ pub struct Check {
 impl Check {
     pub fn new(set: Rc<ReplicaSet>, replica: usize, key: Vec<u8>, now: Time) -> Self {
         let trusted = set.first_trusted(now).filter(|&trusted| trusted != replica);
-        let others = trusted.map_or_else(|| set.trust().quorum.active().collect(), |trusted| vec![trusted]);
-        let asked = [replica].into_iter().chain(others.into_iter().filter(|&other| other != replica));
-        let lookups = asked.map(|replica| Lookup::new(set.pool(replica), true)).collect();
-        Self { set, replica, key, trusted, lookups, reply: None, began: now }
+        let others = trusted.map_or_else(
+            || set.trust().quorum.active().collect(),
+            |trusted| vec![trusted],
+        );
+        let asked = [replica]
+            .into_iter()
+            .chain(others.into_iter().filter(|&other| other != replica));
+        let lookups = asked
+            .map(|replica| Lookup::new(set.pool(replica), true))
+            .collect();
+        Self {
+            set,
+            replica,
+            key,
+            trusted,
+            lookups,
+            reply: None,
+            began: now,
+        }
     }
 
     /// `None` if asking again may tell more. Deleting in every doubt would let one bad link empty a member.
@@ -39,17 +54,29 @@ impl Check {
         let now = context.now;
         let largest = context.shared.settings.max_value_size;
         let found = || self.lookups.iter().flat_map(|lookup| &lookup.found);
-        let answers = found().filter(|found| !matches!(found, Found::Unknown)).count();
+        let answers = found()
+            .filter(|found| !matches!(found, Found::Unknown))
+            .count();
         match (found().next()?, self.trusted) {
             (Found::Nothing, _) => Some(true),
             (Found::Unknown, _) => None,
-            _ if found().any(|found| matches!(found, &Found::NoRoom { size } if size <= largest)) => None,
-            (Found::Placeholder { .. } | Found::NoRoom { .. }, _) => Some(false),
-            (Found::Item(item), Some(trusted)) => {
-                (answers == 2 && trust.trusts(trusted, self.began, now)).then(|| count_same(&self.lookups, item) == 2)
+            _ if found()
+                .any(|found| matches!(found, &Found::NoRoom { size } if size <= largest)) =>
+            {
+                None
             }
-            (Found::Item(item), None) if count_same(&self.lookups, item) >= trust.quorum.for_read() => Some(true),
-            (Found::Item(_), None) => (trust.is_informed(now) && answers >= trust.quorum.for_write()).then_some(false),
+            (Found::Placeholder { .. } | Found::NoRoom { .. }, _) => Some(false),
+            (Found::Item(item), Some(trusted)) => (answers == 2
+                && trust.trusts(trusted, self.began, now))
+            .then(|| count_same(&self.lookups, item) == 2),
+            (Found::Item(item), None)
+                if count_same(&self.lookups, item) >= trust.quorum.for_read() =>
+            {
+                Some(true)
+            }
+            (Found::Item(_), None) => {
+                (trust.is_informed(now) && answers >= trust.quorum.for_write()).then_some(false)
+            }
         }
     }
 }
@@ -64,17 +91,29 @@ impl Task for Check {
         let pool = self.set.pool(self.replica);
         let submitted = match self.may_stay(context) {
             Some(true) => return context.finish_call(CallReply::NotStored),
-            Some(false) => send_meta(requester, pool, MetaVerb::Delete, &self.key, None, |line| line),
+            Some(false) => send_meta(requester, pool, MetaVerb::Delete, &self.key, None, |line| {
+                line
+            }),
             None => Submitted::Unavailable,
         };
-        if submitted == Submitted::Unavailable { context.finish_call(CallReply::Unavailable) } else { Step::Hold }
+        if submitted == Submitted::Unavailable {
+            context.finish_call(CallReply::Unavailable)
+        } else {
+            Step::Hold
+        }
     }
 
     fn handle_response(&mut self, response: Response, _: &mut Context) {
         if response.query.expect == Expect::Meta(MetaVerb::Delete) {
-            self.reply = Some(if is_deleted(&response) { CallReply::Done } else { CallReply::Unavailable });
+            self.reply = Some(if is_deleted(&response) {
+                CallReply::Done
+            } else {
+                CallReply::Unavailable
+            });
         } else {
-            self.lookups.iter_mut().for_each(|lookup| lookup.handle_response(&response));
+            self.lookups
+                .iter_mut()
+                .for_each(|lookup| lookup.handle_response(&response));
         }
     }
 

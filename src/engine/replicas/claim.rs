@@ -41,7 +41,11 @@ impl Claim {
     }
 
     pub fn new(set: Rc<ReplicaSet>, query: &Query) -> Self {
-        Self { set, query: SavedQuery::new(query), stage: Stage::Due }
+        Self {
+            set,
+            query: SavedQuery::new(query),
+            stage: Stage::Due,
+        }
     }
 
     fn is_needless(&self, reply: &Reply) -> bool {
@@ -53,7 +57,12 @@ impl Claim {
     }
 
     fn write(&self, now: Time) -> Stage {
-        Stage::Writing(Box::new(Write::new(self.set.clone(), &self.query.get(), None, now)))
+        Stage::Writing(Box::new(Write::new(
+            self.set.clone(),
+            &self.query.get(),
+            None,
+            now,
+        )))
     }
 }
 
@@ -64,10 +73,16 @@ impl Task for Claim {
         let now = context.now;
         match &mut self.stage {
             Stage::Due => {
-                let plain = Query { line: &query.plain_line(), ..query };
-                let copy = set.nearest_trusted(now).filter(|&replica| set.first_trusted(now) != Some(replica));
-                let asked =
-                    copy.filter(|&replica| requester.send_in(set.pool(replica), &plain, None) == Submitted::Sent);
+                let plain = Query {
+                    line: &query.plain_line(),
+                    ..query
+                };
+                let copy = set
+                    .nearest_trusted(now)
+                    .filter(|&replica| set.first_trusted(now) != Some(replica));
+                let asked = copy.filter(|&replica| {
+                    requester.send_in(set.pool(replica), &plain, None) == Submitted::Sent
+                });
                 self.stage = asked.map_or_else(|| self.write(now), Stage::ReadingCopy);
                 Step::Await
             }
@@ -82,7 +97,10 @@ impl Task for Claim {
             Stage::ReadingCopy(replica) => *replica,
             Stage::Due | Stage::Answered => return,
         };
-        let is_fresh = self.set.trust().trusts(replica, response.entry.sent, response.now);
+        let is_fresh = self
+            .set
+            .trust()
+            .trusts(replica, response.entry.sent, response.now);
         if is_fresh && matches!(response.answer, Answer::Reply(reply) if self.is_needless(&reply)) {
             SavedReply::new(response).complete(&self.query.get(), context);
             self.stage = Stage::Answered;
@@ -92,7 +110,11 @@ impl Task for Claim {
     }
 
     fn relays_replies(&self) -> bool {
-        if let Stage::Writing(write) = &self.stage { write.relays_replies() } else { true }
+        if let Stage::Writing(write) = &self.stage {
+            write.relays_replies()
+        } else {
+            true
+        }
     }
 
     fn reads_values(&self) -> bool {

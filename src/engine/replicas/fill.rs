@@ -57,17 +57,27 @@ impl Fill {
         }
     }
 
-    pub fn advance(&mut self, set: &ReplicaSet, key: &[u8], requester: &mut Requester, context: &Context) -> Step {
+    pub fn advance(
+        &mut self,
+        set: &ReplicaSet,
+        key: &[u8],
+        requester: &mut Requester,
+        context: &Context,
+    ) -> Step {
         let now = context.now;
         if self.tokens.is_empty() {
             return Step::Done;
         } else if now >= self.deadline {
-            mem::take(&mut self.tokens).into_iter().for_each(|(replica, _)| self.fail(set, replica));
+            mem::take(&mut self.tokens)
+                .into_iter()
+                .for_each(|(replica, _)| self.fail(set, replica));
             return Step::Done;
         } else if !self.lookup.advance(key, requester) {
             return Step::Hold;
         }
-        if let (Some((cas, value)), Some(Found::Item(item))) = (self.written.take(), &mut self.lookup.found) {
+        if let (Some((cas, value)), Some(Found::Item(item))) =
+            (self.written.take(), &mut self.lookup.found)
+        {
             if item.cas != cas {
                 self.lookup = Lookup::new(self.lookup.pool, true);
                 return Step::Await;
@@ -78,7 +88,11 @@ impl Fill {
         if self.lookup.item().is_some_and(|item| item.is_pending) {
             return Step::Done;
         }
-        let is_read = self.is_current && !matches!(self.lookup.found, Some(Found::Unknown | Found::NoRoom { .. }));
+        let is_read = self.is_current
+            && !matches!(
+                self.lookup.found,
+                Some(Found::Unknown | Found::NoRoom { .. })
+            );
         let mut failed = Vec::new();
         let item = self.lookup.item().filter(|_| is_read);
         let item = item.filter(|item| item.seconds_left.is_none_or(|seconds| seconds > 1));
@@ -87,30 +101,49 @@ impl Fill {
             let submitted = match item {
                 Some(item) => {
                     let line = store_line(key, item, token, context);
-                    let query = Query { key, line: &line, expect: Expect::Meta(MetaVerb::Set) };
+                    let query = Query {
+                        key,
+                        line: &line,
+                        expect: Expect::Meta(MetaVerb::Set),
+                    };
                     requester.send_in(pool, &query, Some(item.value.bytes()))
                 }
-                None => send_meta(requester, pool, MetaVerb::Delete, key, None, |line| line.number(b"C", token)),
+                None => send_meta(requester, pool, MetaVerb::Delete, key, None, |line| {
+                    line.number(b"C", token)
+                }),
             };
             failed.extend(
-                (submitted == Submitted::Unavailable || submitted == Submitted::Sent && !is_read).then_some(replica),
+                (submitted == Submitted::Unavailable || submitted == Submitted::Sent && !is_read)
+                    .then_some(replica),
             );
             submitted == Submitted::Held
         });
-        failed.into_iter().for_each(|replica| self.fail(set, replica));
-        if self.tokens.is_empty() { Step::Await } else { Step::Hold }
+        failed
+            .into_iter()
+            .for_each(|replica| self.fail(set, replica));
+        if self.tokens.is_empty() {
+            Step::Await
+        } else {
+            Step::Hold
+        }
     }
 
     /// The replica is left without the key, until a read or a repair fills it.
     fn fail(&mut self, set: &ReplicaSet, replica: usize) {
         self.reply = CallReply::Unavailable;
-        set.status(replica).iter().for_each(|replica| _ = replica.failed_fills.fetch_add(1, Relaxed));
+        set.status(replica)
+            .iter()
+            .for_each(|replica| _ = replica.failed_fills.fetch_add(1, Relaxed));
     }
 
     pub fn handle_response(&mut self, set: &ReplicaSet, response: &Response) {
         self.lookup.handle_response(response);
         let replica = set.replica_of(response.member.pool);
-        let Some(replica) = replica.filter(|_| response.query.expect == Expect::Meta(MetaVerb::Set)) else { return };
+        let Some(replica) =
+            replica.filter(|_| response.query.expect == Expect::Meta(MetaVerb::Set))
+        else {
+            return;
+        };
         match response.answer {
             Answer::Reply(reply) if reply.code() == Code::Done => self.reply = CallReply::Done,
             // A later write has taken the placeholder, and fills the key itself.
@@ -127,7 +160,9 @@ fn store_line(key: &[u8], item: &Item, token: u64, context: &Context) -> Vec<u8>
     // Members' clocks tick at different moments, so a copy gets a second less. It must not outlive the original.
     let seconds = item.seconds_left.map_or(0, |seconds| seconds - 1);
     let exptime = exptime_after(seconds, || context.shared.wall_clock.unix(context.now));
-    line.number(b"", item.value.len()).number(b"F", item.flags).number(b"T", exptime);
+    line.number(b"", item.value.len())
+        .number(b"F", item.flags)
+        .number(b"T", exptime);
     if is_encoded {
         line.word(b"b");
     }
@@ -155,11 +190,21 @@ pub struct Refill {
 
 impl Refill {
     pub fn new(set: Rc<ReplicaSet>, replica: usize, key: Vec<u8>, now: Time) -> Self {
-        Self { set, replica, key, stage: Stage::Due, deadline: now + TIMEOUT }
+        Self {
+            set,
+            replica,
+            key,
+            stage: Stage::Due,
+            deadline: now + TIMEOUT,
+        }
     }
 
     /// `None` while it has further steps to take.
-    pub(super) fn step(&mut self, requester: &mut Requester, context: &Context) -> Option<CallReply> {
+    pub(super) fn step(
+        &mut self,
+        requester: &mut Requester,
+        context: &Context,
+    ) -> Option<CallReply> {
         let set = &*self.set;
         let now = context.now;
         let home = set.trust().home(now);
@@ -172,12 +217,15 @@ impl Refill {
             (_, Some(home)) if home.replica == self.replica => Some(CallReply::NotStored),
             _ if now >= self.deadline => Some(CallReply::Unavailable),
             (_, None) => None,
-            (Stage::Due, Some(_)) => match send_placeholder(requester, set.pool(self.replica), &self.key, false) {
-                Submitted::Unavailable => Some(CallReply::Unavailable),
-                Submitted::Held | Submitted::Sent => None,
-            },
+            (Stage::Due, Some(_)) => {
+                match send_placeholder(requester, set.pool(self.replica), &self.key, false) {
+                    Submitted::Unavailable => Some(CallReply::Unavailable),
+                    Submitted::Held | Submitted::Sent => None,
+                }
+            }
             (&mut Stage::Claimed { token }, Some(home)) => {
-                self.stage = Stage::Filling(Fill::new(set, home, vec![(self.replica, token)], None, now));
+                self.stage =
+                    Stage::Filling(Fill::new(set, home, vec![(self.replica, token)], None, now));
                 self.step(requester, context)
             }
         }
@@ -186,7 +234,8 @@ impl Refill {
 
 impl Task for Refill {
     fn advance(&mut self, requester: &mut Requester, context: &mut Context) -> Step {
-        self.step(requester, context).map_or(Step::Hold, |reply| context.finish_call(reply))
+        self.step(requester, context)
+            .map_or(Step::Hold, |reply| context.finish_call(reply))
     }
 
     fn handle_response(&mut self, response: Response, _: &mut Context) {
@@ -194,7 +243,11 @@ impl Task for Refill {
             Stage::Filling(fill) => fill.handle_response(&self.set, &response),
             stage => {
                 let is_present = matches!(response.answer, Answer::Reply(reply) if reply.code() == Code::NotStored);
-                let over = Stage::Over(if is_present { CallReply::NotStored } else { CallReply::Unavailable });
+                let over = Stage::Over(if is_present {
+                    CallReply::NotStored
+                } else {
+                    CallReply::Unavailable
+                });
                 *stage = token_in(&response).map_or(over, |token| Stage::Claimed { token });
             }
         }

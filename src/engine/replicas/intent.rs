@@ -19,9 +19,24 @@ pub struct Intent {
 
 impl Intent {
     /// It goes ahead of the write on the same connection, so the member never has the write without it.
-    pub fn store(pool: PoolId, key: &[u8], slot: u16, requester: &mut Requester, now: Time) -> Option<Self> {
-        let Route::Send(grant) = requester.pools.get_mut(pool)?.route(key, Access::Write, now) else { return None };
-        let member = PoolMember { pool, member: grant.member };
+    pub fn store(
+        pool: PoolId,
+        key: &[u8],
+        slot: u16,
+        requester: &mut Requester,
+        now: Time,
+    ) -> Option<Self> {
+        let Route::Send(grant) = requester
+            .pools
+            .get_mut(pool)?
+            .route(key, Access::Write, now)
+        else {
+            return None;
+        };
+        let member = PoolMember {
+            pool,
+            member: grant.member,
+        };
         let line = format!("ms {} {} ME T{}", intent::key(slot), key.len(), intent::TTL);
         let query = Query::line(line.as_bytes(), Expect::Meta(MetaVerb::Set));
         (Rule::Intent.holds() && requester.store_at(member, &query, key)).then_some(Self {
@@ -34,7 +49,8 @@ impl Intent {
     /// Returns whether the response is to the intent. Unlike the write's own requests, that names no key.
     pub fn handle_response(&mut self, response: &Response) -> bool {
         let is_own = response.query.key.is_empty();
-        self.is_stored |= is_own && matches!(response.answer, Answer::Reply(reply) if reply.code() == Code::Done);
+        self.is_stored |=
+            is_own && matches!(response.answer, Answer::Reply(reply) if reply.code() == Code::Done);
         is_own
     }
 
@@ -48,5 +64,9 @@ impl Intent {
 /// If this fails, the keeper copies a key that needed no copying.
 pub fn remove(member: PoolMember, slot: u16, requester: &mut Requester) {
     let line = format!("md {}", intent::key(slot));
-    requester.send_unawaited(member, &Query::line(line.as_bytes(), Expect::Meta(MetaVerb::Delete)), None);
+    requester.send_unawaited(
+        member,
+        &Query::line(line.as_bytes(), Expect::Meta(MetaVerb::Delete)),
+        None,
+    );
 }

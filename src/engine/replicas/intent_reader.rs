@@ -45,20 +45,39 @@ impl IntentReader {
     pub fn new(set: &Rc<ReplicaSet>, replica: usize, name: String) -> Self {
         let set = Rc::downgrade(set);
         let abandoned = Vec::new();
-        Self { set, replica, name, next_slot: 0, abandoned, stage: Stage::Looking, since: Time::LONG_AGO }
+        Self {
+            set,
+            replica,
+            name,
+            next_slot: 0,
+            abandoned,
+            stage: Stage::Looking,
+            since: Time::LONG_AGO,
+        }
     }
 
     fn member(&self, set: &ReplicaSet, pools: &Pools) -> Option<PoolMember> {
         let pool = pools.get(set.pool(self.replica))?;
-        let (member, _) =
-            pool.view().members().find(|&(id, member)| member.name == self.name && pool.view().is_up(id))?;
-        Some(PoolMember { pool: pool.id, member })
+        let (member, _) = pool
+            .view()
+            .members()
+            .find(|&(id, member)| member.name == self.name && pool.view().is_up(id))?;
+        Some(PoolMember {
+            pool: pool.id,
+            member,
+        })
     }
 
     /// Unlike a get, `me` leaves the member's hit rate alone.
     fn look(&mut self, member: PoolMember, requester: &mut Requester) {
         for slot in self.next_slot..self.next_slot + SLOTS_PER_STEP {
-            requester.send_to(member, &Query::line(format!("me {}", intent::key(slot)).as_bytes(), Expect::Debug));
+            requester.send_to(
+                member,
+                &Query::line(
+                    format!("me {}", intent::key(slot)).as_bytes(),
+                    Expect::Debug,
+                ),
+            );
         }
         self.next_slot = (self.next_slot + SLOTS_PER_STEP) % SLOTS;
     }
@@ -66,15 +85,22 @@ impl IntentReader {
 
 impl Task for IntentReader {
     fn advance(&mut self, requester: &mut Requester, context: &mut Context) -> Step {
-        let (Some(set), now) = (self.set.upgrade(), context.now) else { return Step::Done };
+        let (Some(set), now) = (self.set.upgrade(), context.now) else {
+            return Step::Done;
+        };
         let stage = std::mem::replace(&mut self.stage, Stage::Looking);
-        let home = set.trust().home(now).filter(|home| home.replica == self.replica);
+        let home = set
+            .trust()
+            .home(now)
+            .filter(|home| home.replica == self.replica);
         let Some((home, member)) = home.zip(self.member(&set, requester.pools)) else {
             return Step::Sleep(now + STEP_INTERVAL);
         };
         self.stage = match stage {
             Stage::Looking | Stage::Reading(_, None) => match self.abandoned.pop() {
-                None if now < self.since + STEP_INTERVAL => return Step::Sleep(self.since + STEP_INTERVAL),
+                None if now < self.since + STEP_INTERVAL => {
+                    return Step::Sleep(self.since + STEP_INTERVAL);
+                }
                 None => {
                     self.since = now;
                     self.look(member, requester);
@@ -82,7 +108,10 @@ impl Task for IntentReader {
                 }
                 Some(slot) => {
                     let line = format!("mg {} u v", intent::key(slot));
-                    requester.send_to(member, &Query::line(line.as_bytes(), Expect::Meta(MetaVerb::Get)));
+                    requester.send_to(
+                        member,
+                        &Query::line(line.as_bytes(), Expect::Meta(MetaVerb::Get)),
+                    );
                     Stage::Reading(slot, None)
                 }
             },
@@ -95,10 +124,15 @@ impl Task for IntentReader {
                     true => {
                         info!("finished a write that its proxy had abandoned");
                         remove(member, slot, requester);
-                        Stage::Filling(key, Box::new(Fill::new(&set, home, invalidation.finish(&set), None, now)))
+                        Stage::Filling(
+                            key,
+                            Box::new(Fill::new(&set, home, invalidation.finish(&set), None, now)),
+                        )
                     }
                     // The intent stays for the next round.
-                    false if now >= self.since + WRITE_TIMEOUT && !requester.has_sent() => Stage::Looking,
+                    false if now >= self.since + WRITE_TIMEOUT && !requester.has_sent() => {
+                        Stage::Looking
+                    }
                     false => Stage::Invalidating(slot, key, invalidation),
                 }
             }
@@ -112,11 +146,19 @@ impl Task for IntentReader {
 
     fn handle_response(&mut self, response: Response, _: &mut Context) {
         match (&mut self.stage, self.set.upgrade()) {
-            (Stage::Looking, _) => self.abandoned.extend(response.hit().and_then(|hit| abandoned_slot(hit.line))),
+            (Stage::Looking, _) => self
+                .abandoned
+                .extend(response.hit().and_then(|hit| abandoned_slot(hit.line))),
             (Stage::Reading(_, named), _) => {
-                *named = response.hit().and_then(|hit| hit.value).filter(|key| key::is_addressable(key)).map(Vec::from)
+                *named = response
+                    .hit()
+                    .and_then(|hit| hit.value)
+                    .filter(|key| key::is_addressable(key))
+                    .map(Vec::from)
             }
-            (Stage::Invalidating(.., invalidation), Some(set)) => invalidation.handle_response(&set, &response),
+            (Stage::Invalidating(.., invalidation), Some(set)) => {
+                invalidation.handle_response(&set, &response)
+            }
             (Stage::Filling(_, fill), Some(set)) => fill.handle_response(&set, &response),
             (_, None) => {}
         }
@@ -130,6 +172,10 @@ impl Task for IntentReader {
 /// From the reply to `me`, which has the key and the seconds since the item was stored.
 fn abandoned_slot(line: &[u8]) -> Option<u16> {
     let age = Words(line).find_map(|word| words::digits(word.strip_prefix(b"la=")?))?;
-    let slot = Words(line).nth(1)?.rsplit(|&byte| byte == b':').next().and_then(words::digits)?;
+    let slot = Words(line)
+        .nth(1)?
+        .rsplit(|&byte| byte == b':')
+        .next()
+        .and_then(words::digits)?;
     (age > WRITE_TIMEOUT.as_secs()).then_some(slot as u16)
 }

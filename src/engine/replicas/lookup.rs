@@ -64,28 +64,53 @@ pub struct Lookup {
 
 impl Lookup {
     pub fn new(pool: PoolId, with_value: bool) -> Self {
-        Self { pool, with_value, is_sent: false, found: None, has_won: false, keeps_win: false }
+        Self {
+            pool,
+            with_value,
+            is_sent: false,
+            found: None,
+            has_won: false,
+            keeps_win: false,
+        }
     }
 
     /// With the value. Giving a win back would change the cas, so that is left to a later lookup.
     pub fn keeping_a_win(pool: PoolId) -> Self {
-        Self { keeps_win: true, ..Self::new(pool, true) }
+        Self {
+            keeps_win: true,
+            ..Self::new(pool, true)
+        }
     }
 
     /// Returns whether it has finished.
     pub fn advance(&mut self, key: &[u8], requester: &mut Requester) -> bool {
-        if let Some(item) = self.item().filter(|item| self.has_won && item.is_pending && !self.keeps_win) {
+        if let Some(item) = self
+            .item()
+            .filter(|item| self.has_won && item.is_pending && !self.keeps_win)
+        {
             // Invalidating the item again offers that right to the next reader.
-            let line = meta_line(MetaVerb::Delete, key, None, |line| line.word(b"I").number(b"C", item.cas));
-            let query = Query { key, line: &line, expect: Expect::Meta(MetaVerb::Delete) };
+            let line = meta_line(MetaVerb::Delete, key, None, |line| {
+                line.word(b"I").number(b"C", item.cas)
+            });
+            let query = Query {
+                key,
+                line: &line,
+                expect: Expect::Meta(MetaVerb::Delete),
+            };
             self.has_won = requester.send_unawaited_in(self.pool, &query) == Submitted::Held;
             return !self.has_won;
         }
         if !self.is_sent {
-            let flags: &[u8] = if self.with_value { b"k c f t u v" } else { b"k c f t u" };
+            let flags: &[u8] = if self.with_value {
+                b"k c f t u v"
+            } else {
+                b"k c f t u"
+            };
             // Any other key is always encoded.
             let flags = &flags[if key::is_plain(key) { 0 } else { 2 }..];
-            match send_meta(requester, self.pool, MetaVerb::Get, key, None, |line| line.word(flags)) {
+            match send_meta(requester, self.pool, MetaVerb::Get, key, None, |line| {
+                line.word(flags)
+            }) {
                 Submitted::Sent => self.is_sent = true,
                 Submitted::Held => {}
                 Submitted::Unavailable => (self.is_sent, self.found) = (true, Some(Found::Unknown)),
@@ -111,7 +136,14 @@ impl Lookup {
                 let seconds_left = reply.time_left().and_then(TimeLeft::seconds);
                 match placeholder::is_in(&reply) {
                     true => Found::Placeholder { cas },
-                    false => Found::Item(Item { cas, flags, seconds_left, value, is_pending, is_encoded }),
+                    false => Found::Item(Item {
+                        cas,
+                        flags,
+                        seconds_left,
+                        value,
+                        is_pending,
+                        is_encoded,
+                    }),
                 }
             }
             Answer::NoRoom { size, .. } => Found::NoRoom { size },
@@ -120,18 +152,28 @@ impl Lookup {
     }
 
     pub fn item(&self) -> Option<&Item> {
-        if let Some(Found::Item(item)) = &self.found { Some(item) } else { None }
+        if let Some(Found::Item(item)) = &self.found {
+            Some(item)
+        } else {
+            None
+        }
     }
 }
 
 /// Returns whether all have finished.
 pub fn advance_all(lookups: &mut [Lookup], key: &[u8], requester: &mut Requester) -> bool {
-    lookups.iter_mut().fold(true, |are_done, lookup| lookup.advance(key, requester) & are_done)
+    lookups.iter_mut().fold(true, |are_done, lookup| {
+        lookup.advance(key, requester) & are_done
+    })
 }
 
 /// How many of the `lookups` have found this `item`.
 pub fn count_same(lookups: &[Lookup], item: &Item) -> usize {
-    lookups.iter().filter_map(Lookup::item).filter(|other| other.is_same(item)).count()
+    lookups
+        .iter()
+        .filter_map(Lookup::item)
+        .filter(|other| other.is_same(item))
+        .count()
 }
 
 fn meta_line(
@@ -155,19 +197,43 @@ pub fn send_meta(
     flags: impl FnOnce(&mut Vec<u8>) -> &mut Vec<u8>,
 ) -> Submitted {
     let line = meta_line(verb, key, body.map(<[u8]>::len), flags);
-    requester.send_in(pool, &Query { key, line: &line, expect: Expect::Meta(verb) }, body)
+    requester.send_in(
+        pool,
+        &Query {
+            key,
+            line: &line,
+            expect: Expect::Meta(verb),
+        },
+        body,
+    )
 }
 
 /// Stores a placeholder, over any item or only if there is none. [`token_in`] reads the reply.
-pub fn send_placeholder(requester: &mut Requester, pool: PoolId, key: &[u8], replaces: bool) -> Submitted {
-    send_meta(requester, pool, MetaVerb::Set, key, Some(placeholder::VALUE), |line| {
-        let mode: &[u8] = if replaces { b"MS c" } else { b"ME c" };
-        line.number(b"F", placeholder::FLAGS).number(b"T", placeholder::TTL).word(mode)
-    })
+pub fn send_placeholder(
+    requester: &mut Requester,
+    pool: PoolId,
+    key: &[u8],
+    replaces: bool,
+) -> Submitted {
+    send_meta(
+        requester,
+        pool,
+        MetaVerb::Set,
+        key,
+        Some(placeholder::VALUE),
+        |line| {
+            let mode: &[u8] = if replaces { b"MS c" } else { b"ME c" };
+            line.number(b"F", placeholder::FLAGS)
+                .number(b"T", placeholder::TTL)
+                .word(mode)
+        },
+    )
 }
 
 pub fn token_in(response: &Response) -> Option<u64> {
-    let Answer::Reply(reply) = response.answer else { return None };
+    let Answer::Reply(reply) = response.answer else {
+        return None;
+    };
     (reply.code() == Code::Done).then(|| cas::salted(reply.cas(), response.entry.salt))
 }
 

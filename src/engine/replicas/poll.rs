@@ -28,22 +28,48 @@ pub struct Poll {
 }
 
 impl Poll {
-    pub fn new(set: Rc<ReplicaSet>, replica: usize, witness: usize, command: Option<MarkCommand>) -> Self {
-        Self { set, replica, witness, command, began: None, was_appended_to: false, reply: None }
+    pub fn new(
+        set: Rc<ReplicaSet>,
+        replica: usize,
+        witness: usize,
+        command: Option<MarkCommand>,
+    ) -> Self {
+        Self {
+            set,
+            replica,
+            witness,
+            command,
+            began: None,
+            was_appended_to: false,
+            reply: None,
+        }
     }
 
     fn send(&self, key: &str, requester: &mut Requester) -> Submitted {
         let mut send = |line: String, verb, body: Option<&String>| {
-            let query = Query { key: key.as_bytes(), line: line.as_bytes(), expect: Expect::Meta(verb) };
-            requester.send_in(self.set.pool(self.witness), &query, body.map(String::as_bytes))
+            let query = Query {
+                key: key.as_bytes(),
+                line: line.as_bytes(),
+                expect: Expect::Meta(verb),
+            };
+            requester.send_in(
+                self.set.pool(self.witness),
+                &query,
+                body.map(String::as_bytes),
+            )
         };
         let change = self.command.as_ref().map(|command| match command {
             MarkCommand::Add(value) => (value, "ME".into()),
             MarkCommand::Append(value) => (value, "MA".into()),
             MarkCommand::Replace { cas, value } => (value, format!("C{cas}")),
         });
-        let changed =
-            change.map(|(value, how)| send(format!("ms {key} {} {how}", value.len()), MetaVerb::Set, Some(value)));
+        let changed = change.map(|(value, how)| {
+            send(
+                format!("ms {key} {} {how}", value.len()),
+                MetaVerb::Set,
+                Some(value),
+            )
+        });
         match changed {
             None | Some(Submitted::Sent) => send(format!("mg {key} c v"), MetaVerb::Get, None),
             Some(unsent) => unsent,
@@ -55,17 +81,28 @@ impl Task for Poll {
     fn advance(&mut self, requester: &mut Requester, context: &mut Context) -> Step {
         let now = context.now;
         let began = *self.began.get_or_insert(context.now);
-        let key = mark_key(self.set.status(self.replica).map_or("", |replica| &replica.zone));
+        let key = mark_key(
+            self.set
+                .status(self.replica)
+                .map_or("", |replica| &replica.zone),
+        );
         let reply = match self.reply.take().ok_or_else(|| self.send(&key, requester)) {
             Ok(reply) => reply,
             Err(Submitted::Held) if now >= began + HOLD_TIME => MarkReply::Late,
             Err(Submitted::Sent | Submitted::Held) => return Step::Hold,
             Err(Submitted::Unavailable) => {
-                let view = requester.pools.get(self.set.pool(self.witness)).map(|pool| pool.view());
-                MarkReply::Unavailable { is_dropped: view.is_some_and(|view| view.is_unlisted()) }
+                let view = requester
+                    .pools
+                    .get(self.set.pool(self.witness))
+                    .map(|pool| pool.view());
+                MarkReply::Unavailable {
+                    is_dropped: view.is_some_and(|view| view.is_unlisted()),
+                }
             }
         };
-        self.set.trust_mut().handle_reply(self.replica, self.witness, reply, began, now);
+        self.set
+            .trust_mut()
+            .handle_reply(self.replica, self.witness, reply, began, now);
         self.set.publish(context.shared.reports, now);
         Step::Done
     }
@@ -77,13 +114,17 @@ impl Task for Poll {
             // A change that was refused shows in the read that follows it.
             (answer, false) => {
                 let is_append = matches!(self.command.take(), Some(MarkCommand::Append(_)));
-                self.was_appended_to =
-                    is_append && matches!(answer, Answer::Reply(reply) if reply.code() == Code::Done);
+                self.was_appended_to = is_append
+                    && matches!(answer, Answer::Reply(reply) if reply.code() == Code::Done);
             }
             (Answer::Reply(reply), true) if !reply.is_error() => {
                 let cas = cas::salted(reply.cas(), salt);
                 let was_appended_to = self.was_appended_to;
-                let found = reply.value.map(|value| MarkReply::Found { value: value.into(), cas, was_appended_to });
+                let found = reply.value.map(|value| MarkReply::Found {
+                    value: value.into(),
+                    cas,
+                    was_appended_to,
+                });
                 self.reply = Some(found.unwrap_or(MarkReply::Missing));
             }
             (_, true) => self.reply = Some(MarkReply::Late),

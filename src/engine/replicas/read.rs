@@ -28,7 +28,9 @@ const TIMEOUT: Duration = Duration::from_secs(3);
 #[inline]
 pub fn shows_placeholders(query: &Query) -> bool {
     match query.expect {
-        Expect::Meta(MetaVerb::Get) => Words(query.line).skip(2).any(|flag| matches!(flag, b"v" | b"f")),
+        Expect::Meta(MetaVerb::Get) => Words(query.line)
+            .skip(2)
+            .any(|flag| matches!(flag, b"v" | b"f")),
         expect => expect != Expect::Debug,
     }
 }
@@ -90,7 +92,8 @@ impl Read {
     /// Whether the response to a read that was sent as a plain request is the client's. If not, it goes to [`Self::resume`].
     #[inline]
     pub fn is_final(set: &ReplicaSet, replica: usize, response: &Response) -> bool {
-        set.trust().trusts(replica, response.entry.sent, response.now)
+        set.trust()
+            .trusts(replica, response.entry.sent, response.now)
             && match response.answer {
                 Answer::Reply(reply) if reply.code() != Code::Miss => !placeholder::is_in(&reply),
                 Answer::Reply(_) | Answer::Miss => set.has_last_word(replica, response.now),
@@ -102,14 +105,21 @@ impl Read {
     pub fn resume(set: Rc<ReplicaSet>, replica: usize, response: Response) -> Self {
         let mut read = Self::new(set, response.query, response.entry.sent);
         let sent = response.entry.sent;
-        read.stage = Stage::Asking { replica, sent, reply: Some(read.save(response)), lookup: None };
+        read.stage = Stage::Asking {
+            replica,
+            sent,
+            reply: Some(read.save(response)),
+            lookup: None,
+        };
         read
     }
 
     /// Only the reply that the client gets is to count as a hit or a miss.
     fn save(&self, response: Response) -> SavedReply {
-        let is_last_word =
-            self.set.replica_of(response.member.pool).is_some_and(|it| self.set.has_last_word(it, response.now));
+        let is_last_word = self
+            .set
+            .replica_of(response.member.pool)
+            .is_some_and(|it| self.set.has_last_word(it, response.now));
         match response.answer {
             Answer::Reply(reply) if !is_last_word && reply.code() == Code::Miss => SavedReply::Miss,
             Answer::Miss if !is_last_word => SavedReply::Miss,
@@ -125,16 +135,34 @@ impl Read {
         let set = self.set.clone();
         let trust = set.trust();
         let age = now.since(self.began);
-        let is_usable = |&replica: &usize| self.agreed.map_or(trust.trusts(replica, now, now), |it| it == replica);
-        let untried = Vec::from_iter(set.nearest_first().filter(is_usable).filter(|it| self.tried >> it & 1 == 0));
+        let is_usable = |&replica: &usize| {
+            self.agreed
+                .map_or(trust.trusts(replica, now, now), |it| it == replica)
+        };
+        let untried = Vec::from_iter(
+            set.nearest_first()
+                .filter(is_usable)
+                .filter(|it| self.tried >> it & 1 == 0),
+        );
         let mut is_held = false;
         for &replica in &untried {
-            let query = Query { line: self.line_with_flags.as_ref().unwrap_or(&self.query.line), ..self.query.get() };
+            let query = Query {
+                line: self.line_with_flags.as_ref().unwrap_or(&self.query.line),
+                ..self.query.get()
+            };
             match requester.send_in(set.pool(replica), &query, None) {
                 Submitted::Sent => {
-                    let mut lookup = (query.expect == Expect::Debug).then(|| Lookup::new(set.pool(replica), false));
-                    lookup.iter_mut().for_each(|lookup| _ = lookup.advance(&self.query.key, requester));
-                    self.stage = Stage::Asking { replica, sent: now, reply: None, lookup };
+                    let mut lookup = (query.expect == Expect::Debug)
+                        .then(|| Lookup::new(set.pool(replica), false));
+                    lookup
+                        .iter_mut()
+                        .for_each(|lookup| _ = lookup.advance(&self.query.key, requester));
+                    self.stage = Stage::Asking {
+                        replica,
+                        sent: now,
+                        reply: None,
+                        lookup,
+                    };
                     return true;
                 }
                 Submitted::Held if age < PATIENCE => return true,
@@ -148,14 +176,26 @@ impl Read {
         } else if self.agreed.is_some() || self.has_missed {
             return false;
         }
-        let mut lookups = Vec::from_iter(trust.quorum.active().map(|replica| Lookup::new(set.pool(replica), true)));
+        let mut lookups = Vec::from_iter(
+            trust
+                .quorum
+                .active()
+                .map(|replica| Lookup::new(set.pool(replica), true)),
+        );
         advance_all(&mut lookups, &self.query.key, requester);
         self.stage = Stage::Comparing(lookups);
         true
     }
 
     /// Returns whether the client is to get the `reply`.
-    fn judge(&mut self, replica: usize, sent: Time, reply: &SavedReply, found: Option<&Found>, now: Time) -> bool {
+    fn judge(
+        &mut self,
+        replica: usize,
+        sent: Time,
+        reply: &SavedReply,
+        found: Option<&Found>,
+        now: Time,
+    ) -> bool {
         if self.agreed.is_none() && !self.set.trust().trusts(replica, sent, now) {
             // The lease may only have lapsed for a moment, so the replica can be asked again.
             self.late_replies += 1;
@@ -164,7 +204,9 @@ impl Read {
         }
         self.tried |= 1 << replica;
         let is_last_word = self.agreed.is_some() || self.set.has_last_word(replica, now);
-        let is_placeholder = reply.reply().is_some_and(|reply| placeholder::is_in(&reply));
+        let is_placeholder = reply
+            .reply()
+            .is_some_and(|reply| placeholder::is_in(&reply));
         match (reply, found) {
             (SavedReply::Failed, _) => false,
             _ if reply.code() == Code::Miss => {
@@ -174,7 +216,9 @@ impl Read {
             }
             (_, None) if !is_placeholder => true,
             (&SavedReply::Reply { salt, .. }, Some(Found::Item(item)))
-                if reply.reply().is_some_and(|reply| cas::salted(reply.cas(), salt) == item.cas) =>
+                if reply
+                    .reply()
+                    .is_some_and(|reply| cas::salted(reply.cas(), salt) == item.cas) =>
             {
                 true
             }
@@ -187,7 +231,11 @@ impl Read {
     }
 
     fn give_up(&self, context: &mut Context) -> Step {
-        let reply = if self.has_missed { SavedReply::Miss } else { SavedReply::Failed };
+        let reply = if self.has_missed {
+            SavedReply::Miss
+        } else {
+            SavedReply::Failed
+        };
         reply.complete(&self.query.get(), context);
         Step::Done
     }
@@ -202,19 +250,48 @@ impl Task for Read {
                 return if is_compared { Step::Await } else { Step::Hold };
             }
             Stage::Choosing => return self.give_up(context),
-            Stage::Asking { replica, sent, reply, mut lookup } => {
-                if lookup.as_mut().is_some_and(|lookup| !lookup.advance(&self.query.key, requester)) {
-                    self.stage = Stage::Asking { replica, sent, reply, lookup };
+            Stage::Asking {
+                replica,
+                sent,
+                reply,
+                mut lookup,
+            } => {
+                if lookup
+                    .as_mut()
+                    .is_some_and(|lookup| !lookup.advance(&self.query.key, requester))
+                {
+                    self.stage = Stage::Asking {
+                        replica,
+                        sent,
+                        reply,
+                        lookup,
+                    };
                     return Step::Hold;
                 }
                 let reply = reply.unwrap_or(SavedReply::Failed);
                 let found = lookup.and_then(|lookup| lookup.found);
                 if self.judge(replica, sent, &reply, found.as_ref(), now) {
-                    let asked_for = self.line_with_flags.as_ref().and_then(|_| reply.without_flag(b'f'));
-                    asked_for.as_ref().unwrap_or(&reply).complete(&self.query.get(), context);
-                    let local = self.set.local.filter(|_| self.is_local_miss && reply.code() != Code::Miss);
-                    let Some(local) = local else { return Step::Done };
-                    self.stage = Stage::Refilling(Refill::new(self.set.clone(), local, self.query.key.clone(), now));
+                    let asked_for = self
+                        .line_with_flags
+                        .as_ref()
+                        .and_then(|_| reply.without_flag(b'f'));
+                    asked_for
+                        .as_ref()
+                        .unwrap_or(&reply)
+                        .complete(&self.query.get(), context);
+                    let local = self
+                        .set
+                        .local
+                        .filter(|_| self.is_local_miss && reply.code() != Code::Miss);
+                    let Some(local) = local else {
+                        return Step::Done;
+                    };
+                    self.stage = Stage::Refilling(Refill::new(
+                        self.set.clone(),
+                        local,
+                        self.query.key.clone(),
+                        now,
+                    ));
                 }
             }
             Stage::Comparing(mut lookups) => {
@@ -223,21 +300,29 @@ impl Task for Read {
                     return Step::Hold;
                 }
                 let needed = self.set.trust().quorum.for_read();
-                let is_agreed =
-                    |lookup: &&Lookup| lookup.item().is_some_and(|item| count_same(&lookups, item) >= needed);
+                let is_agreed = |lookup: &&Lookup| {
+                    lookup
+                        .item()
+                        .is_some_and(|item| count_same(&lookups, item) >= needed)
+                };
                 self.has_missed = lookups
                     .iter()
                     .filter(|it| !matches!(it.found, Some(Found::Unknown | Found::NoRoom { .. })))
                     .count()
                     >= needed;
-                self.agreed = lookups.iter().find(is_agreed).and_then(|lookup| self.set.replica_of(lookup.pool));
+                self.agreed = lookups
+                    .iter()
+                    .find(is_agreed)
+                    .and_then(|lookup| self.set.replica_of(lookup.pool));
                 self.tried = 0;
                 if self.agreed.is_none() {
                     return self.give_up(context);
                 }
             }
             Stage::Refilling(mut refill) => {
-                let step = refill.step(requester, context).map_or(Step::Hold, |_| Step::Done);
+                let step = refill
+                    .step(requester, context)
+                    .map_or(Step::Hold, |_| Step::Done);
                 self.stage = Stage::Refilling(refill);
                 return step;
             }
@@ -253,8 +338,12 @@ impl Task for Read {
                     *reply = Some(saved);
                 }
             }
-            Stage::Asking { lookup, .. } => lookup.iter_mut().for_each(|lookup| lookup.handle_response(&response)),
-            Stage::Comparing(lookups) => lookups.iter_mut().for_each(|lookup| lookup.handle_response(&response)),
+            Stage::Asking { lookup, .. } => lookup
+                .iter_mut()
+                .for_each(|lookup| lookup.handle_response(&response)),
+            Stage::Comparing(lookups) => lookups
+                .iter_mut()
+                .for_each(|lookup| lookup.handle_response(&response)),
             Stage::Refilling(refill) => refill.handle_response(response, context),
             Stage::Choosing => {}
         }

@@ -17,11 +17,19 @@ pub struct SavedQuery {
 
 impl SavedQuery {
     pub fn new(query: &Query) -> Self {
-        Self { key: query.key.into(), line: query.line.into(), expect: query.expect }
+        Self {
+            key: query.key.into(),
+            line: query.line.into(),
+            expect: query.expect,
+        }
     }
 
     pub fn get(&self) -> Query<'_> {
-        Query { key: &self.key, line: &self.line, expect: self.expect }
+        Query {
+            key: &self.key,
+            line: &self.line,
+            expect: self.expect,
+        }
     }
 }
 
@@ -46,9 +54,14 @@ impl SavedReply {
     pub fn new(response: Response) -> Self {
         let expect = response.query.expect;
         match response.into_completion(true) {
-            Completion::Outcome(Outcome::Reply { reply, salt }) => Self::of_bytes(&[reply.raw], expect, salt),
+            Completion::Outcome(Outcome::Reply { reply, salt }) => {
+                Self::of_bytes(&[reply.raw], expect, salt)
+            }
             Completion::Outcome(Outcome::Miss) => Self::Miss,
-            Completion::Retry { size: Some(size), won } => Self::NoRoom { size, won },
+            Completion::Retry {
+                size: Some(size),
+                won,
+            } => Self::NoRoom { size, won },
             _ => Self::Failed,
         }
     }
@@ -60,17 +73,28 @@ impl SavedReply {
     }
 
     pub fn reply(&self) -> Option<Reply<'_>> {
-        let Self::Reply { raw, expect, .. } = self else { return None };
-        Head::parse(raw.bytes(), *expect).ok()??.complete(raw.bytes()).ok()?
+        let Self::Reply { raw, expect, .. } = self else {
+            return None;
+        };
+        Head::parse(raw.bytes(), *expect)
+            .ok()??
+            .complete(raw.bytes())
+            .ok()?
     }
 
     /// The same without the return flag that the proxy has added to the request.
     pub fn without_flag(&self, flag: u8) -> Option<Self> {
-        let (reply, &Self::Reply { expect, salt, .. }) = (self.reply().filter(|reply| !reply.is_error())?, self) else {
+        let (reply, &Self::Reply { expect, salt, .. }) =
+            (self.reply().filter(|reply| !reply.is_error())?, self)
+        else {
             return None;
         };
         let words = Vec::from_iter(Words(reply.line).filter(|word| !word.starts_with(&[flag])));
-        Some(Self::of_bytes(&[&words.join(&b' '), &reply.raw[reply.line.len()..]], expect, salt))
+        Some(Self::of_bytes(
+            &[&words.join(&b' '), &reply.raw[reply.line.len()..]],
+            expect,
+            salt,
+        ))
     }
 
     pub fn code(&self) -> Code {
@@ -84,16 +108,22 @@ impl SavedReply {
 
     pub fn complete(&self, query: &Query, context: &mut Context) {
         match (self, self.reply()) {
-            (Self::Reply { salt, .. }, Some(reply)) => {
-                context.complete(query, Completion::Outcome(Outcome::Reply { reply, salt: *salt }))
-            }
+            (Self::Reply { salt, .. }, Some(reply)) => context.complete(
+                query,
+                Completion::Outcome(Outcome::Reply { reply, salt: *salt }),
+            ),
             (Self::Miss, _) => context.complete(query, Completion::Outcome(Outcome::Miss)),
-            (&Self::NoRoom { size, won }, _) if context.has_session() => {
-                context.complete(query, Completion::Retry { size: Some(size), won })
-            }
-            (Self::NoRoom { .. }, _) => {
-                context.complete(query, Completion::Outcome(Outcome::Unavailable(Failure::Read)))
-            }
+            (&Self::NoRoom { size, won }, _) if context.has_session() => context.complete(
+                query,
+                Completion::Retry {
+                    size: Some(size),
+                    won,
+                },
+            ),
+            (Self::NoRoom { .. }, _) => context.complete(
+                query,
+                Completion::Outcome(Outcome::Unavailable(Failure::Read)),
+            ),
             _ => context.complete_as_unavailable(query),
         }
     }

@@ -38,7 +38,10 @@ impl ReplicaSet {
         let replicas = || pools.iter().flat_map(|pool| &pool.replica);
         Self {
             local: replicas().position(|replica| replica.is_local),
-            trust: RefCell::new(Trust::new(Quorum::new(replicas().map(|replica| replica.is_standby).collect()), now)),
+            trust: RefCell::new(Trust::new(
+                Quorum::new(replicas().map(|replica| replica.is_standby).collect()),
+                now,
+            )),
             had_home: Cell::new(now),
             digests: RefCell::new(vec![Default::default(); pools.len()]),
             last_slot: Cell::new(fastrand::u16(..intent::SLOTS)),
@@ -81,17 +84,22 @@ impl ReplicaSet {
     /// The local replica, and then the others in their order.
     #[inline]
     pub fn nearest_first(&self) -> impl Iterator<Item = usize> {
-        self.local.into_iter().chain(self.replicas().filter(|&replica| Some(replica) != self.local))
+        self.local.into_iter().chain(
+            self.replicas()
+                .filter(|&replica| Some(replica) != self.local),
+        )
     }
 
     #[inline]
     pub fn nearest_trusted(&self, now: Time) -> Option<usize> {
         let trust = self.trust();
-        self.nearest_first().find(|&replica| trust.trusts(replica, now, now))
+        self.nearest_first()
+            .find(|&replica| trust.trusts(replica, now, now))
     }
 
     pub fn first_trusted(&self, now: Time) -> Option<usize> {
-        self.replicas().find(|&replica| self.trust().trusts(replica, now, now))
+        self.replicas()
+            .find(|&replica| self.trust().trusts(replica, now, now))
     }
 
     /// Whether a key that `replica` lacks counts as absent. That holds for the home, or what is about to be the home.
@@ -101,17 +109,24 @@ impl ReplicaSet {
 
     /// Whether `replica` has been the home from `since` until `now`.
     pub fn has_been_home(&self, replica: usize, since: Time, now: Time) -> bool {
-        self.trust().home(now).is_some_and(|home| home.replica == replica && home.since <= since)
+        self.trust()
+            .home(now)
+            .is_some_and(|home| home.replica == replica && home.since <= since)
     }
 
     pub fn expects_home(&self, now: Time) -> bool {
-        !self.trust().is_cut_off() && (now < self.had_home.get() + HOME_CHANGE_TIME || !self.trust().is_informed(now))
+        !self.trust().is_cut_off()
+            && (now < self.had_home.get() + HOME_CHANGE_TIME || !self.trust().is_informed(now))
     }
 
     /// What `replica` misses if a write of `key` skips it.
     pub fn missed(&self, replica: usize, key: &[u8], pools: &Pools) -> Missed {
-        let ring = pools.get(self.pool(replica)).and_then(|pool| pool.view().ring());
-        let Some((ring, owner)) = ring.and_then(|(ring, _)| Some((ring, ring.owner_identity(key)?))) else {
+        let ring = pools
+            .get(self.pool(replica))
+            .and_then(|pool| pool.view().ring());
+        let Some((ring, owner)) =
+            ring.and_then(|(ring, _)| Some((ring, ring.owner_identity(key)?)))
+        else {
             return Missed::All;
         };
         let known = &mut self.digests.borrow_mut()[replica];
@@ -123,7 +138,8 @@ impl ReplicaSet {
 
     /// The slots are taken in turn, so that this thread's own writes never want the same one.
     pub(super) fn next_intent_slot(&self) -> u16 {
-        self.last_slot.replace((self.last_slot.get() + 1) % intent::SLOTS)
+        self.last_slot
+            .replace((self.last_slot.get() + 1) % intent::SLOTS)
     }
 
     pub(super) fn count_request(&self) -> Rc<()> {
@@ -146,10 +162,16 @@ impl ReplicaSet {
             return;
         }
         for (index, pool) in self.pools.iter().enumerate() {
-            let (Some(replica), is_trusted) = (&pool.replica, trust.trusts(index, now, now)) else { continue };
+            let (Some(replica), is_trusted) = (&pool.replica, trust.trusts(index, now, now)) else {
+                continue;
+            };
             match (replica.is_trusted.swap(is_trusted, Relaxed), is_trusted) {
                 (false, true) => info!(pool = pool.name, zone = replica.zone, "replica is trusted"),
-                (true, false) => warn!(pool = pool.name, zone = replica.zone, "replica is not trusted, so not read"),
+                (true, false) => warn!(
+                    pool = pool.name,
+                    zone = replica.zone,
+                    "replica is not trusted, so not read"
+                ),
                 _ => {}
             }
             replica.is_home.store(home == Some(index), Relaxed);

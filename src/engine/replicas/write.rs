@@ -72,7 +72,11 @@ impl Write {
             set,
             request: WriteRequest::new(query, body),
             stage: Stage::Due,
-            home: Home { replica: 0, since: now, until: now },
+            home: Home {
+                replica: 0,
+                since: now,
+                until: now,
+            },
             intent: None,
             reply: None,
             is_cas_known: false,
@@ -93,25 +97,47 @@ impl Write {
             Some(home) => home,
         };
         if let Some(cas) = self.request.cas().filter(|_| !self.is_cas_known) {
-            return Next::Go(Stage::LookingUpCas(Box::new(CasLookup::new(&self.set, home.replica, cas, now))));
+            return Next::Go(Stage::LookingUpCas(Box::new(CasLookup::new(
+                &self.set,
+                home.replica,
+                cas,
+                now,
+            ))));
         }
         let pool = self.set.pool(home.replica);
         let body = self.request.body.as_ref().map(Buffer::bytes);
-        if self.intent.as_ref().is_none_or(|intent| intent.member.pool != pool) {
-            self.intent = Intent::store(pool, &self.request.original.key, self.set.next_intent_slot(), requester, now);
+        if self
+            .intent
+            .as_ref()
+            .is_none_or(|intent| intent.member.pool != pool)
+        {
+            self.intent = Intent::store(
+                pool,
+                &self.request.original.key,
+                self.set.next_intent_slot(),
+                requester,
+                now,
+            );
         }
         match requester.send_in(pool, &self.request.query(), body) {
             Submitted::Sent => {
                 self.home = home;
                 self.reply = None;
                 self.tries += 1;
-                let mut lookup = (self.request.depends_on_item() || self.has_won).then(|| Lookup::new(pool, false));
-                lookup.iter_mut().for_each(|lookup| lookup.has_won = self.has_won);
-                lookup.iter_mut().for_each(|lookup| _ = lookup.advance(&self.request.original.key, requester));
+                let mut lookup = (self.request.depends_on_item() || self.has_won)
+                    .then(|| Lookup::new(pool, false));
+                lookup
+                    .iter_mut()
+                    .for_each(|lookup| lookup.has_won = self.has_won);
+                lookup
+                    .iter_mut()
+                    .for_each(|lookup| _ = lookup.advance(&self.request.original.key, requester));
                 Next::Wait(Stage::Running(lookup))
             }
             Submitted::Held => Next::Wait(Stage::Due),
-            Submitted::Unavailable if self.set.trust_mut().suspect(home.replica, now) => Next::Wait(Stage::Due),
+            Submitted::Unavailable if self.set.trust_mut().suspect(home.replica, now) => {
+                Next::Wait(Stage::Due)
+            }
             Submitted::Unavailable => Next::Done,
         }
     }
@@ -119,17 +145,24 @@ impl Write {
     /// What follows the home's reply, given what the home had just afterwards.
     fn after_reply(&self, reply: &SavedReply, found: Option<Found>) -> Stage {
         let code = reply.code();
-        let hit = reply.reply().filter(|hit| hit.value.is_some() || hit.has_flags());
+        let hit = reply
+            .reply()
+            .filter(|hit| hit.value.is_some() || hit.has_flags());
         // `mg` with `N` or `R` changes an item only when it wins.
         let is_mere_read = self.request.query().expect == Expect::Meta(MetaVerb::Get)
             && self.request.query().flag(b'T').is_none()
-            && reply.reply().is_some_and(|reply| reply.token(b'W').is_none());
+            && reply
+                .reply()
+                .is_some_and(|reply| reply.token(b'W').is_none());
         let will_fill = match found {
             Some(Found::Placeholder { cas }) => return Stage::Obstructed(cas),
             _ if hit.is_some_and(|hit| placeholder::is_in(&hit)) => return Stage::Due,
             Some(Found::Item(_))
                 if is_mere_read
-                    || matches!(code, Code::NotStored | Code::NotFound | Code::Exists | Code::ClientError) =>
+                    || matches!(
+                        code,
+                        Code::NotStored | Code::NotFound | Code::Exists | Code::ClientError
+                    ) =>
             {
                 return Stage::Unchanged;
             }
@@ -152,11 +185,19 @@ impl Write {
         match &self.reply {
             Some(reply) if self.set.trust().is_still(self.home, now) => {
                 let original = self.request.original_reply(reply);
-                original.as_ref().unwrap_or(reply).complete(&self.request.original.get(), context);
+                original
+                    .as_ref()
+                    .unwrap_or(reply)
+                    .complete(&self.request.original.get(), context);
                 self.is_answered = true;
-                self.intent.take().into_iter().for_each(|intent| intent.remove(requester));
+                self.intent
+                    .take()
+                    .into_iter()
+                    .for_each(|intent| intent.remove(requester));
             }
-            _ if self.set.trust().home(now).is_none() && self.set.expects_home(now) => return false,
+            _ if self.set.trust().home(now).is_none() && self.set.expects_home(now) => {
+                return false;
+            }
             _ => self.fail(context),
         }
         true
@@ -164,7 +205,10 @@ impl Write {
 
     fn fail(&mut self, context: &mut Context) {
         if !mem::replace(&mut self.is_answered, true) {
-            debug!(tries = self.tries, "a write has found no home, or could not reach its copies");
+            debug!(
+                tries = self.tries,
+                "a write has found no home, or could not reach its copies"
+            );
             context.complete_as_unavailable(&self.request.original.get());
         }
     }
@@ -184,28 +228,45 @@ impl Write {
                 self.has_won = lookup.original.has_won;
                 Next::Go(Stage::Due)
             }
-            Stage::Running(mut lookup) => match lookup.as_mut().is_none_or(|it| it.advance(key, requester)) {
-                true => match &self.reply {
-                    // The copies may be all that is left. If the home has the write after all, it has the intent too.
-                    None | Some(SavedReply::Failed) => Next::Done,
-                    Some(reply) => Next::Go(self.after_reply(reply, lookup.and_then(|lookup| lookup.found))),
-                },
-                false => Next::Wait(Stage::Running(lookup)),
-            },
+            Stage::Running(mut lookup) => {
+                match lookup.as_mut().is_none_or(|it| it.advance(key, requester)) {
+                    true => match &self.reply {
+                        // The copies may be all that is left. If the home has the write after all, it has the intent too.
+                        None | Some(SavedReply::Failed) => Next::Done,
+                        Some(reply) => Next::Go(
+                            self.after_reply(reply, lookup.and_then(|lookup| lookup.found)),
+                        ),
+                    },
+                    false => Next::Wait(Stage::Running(lookup)),
+                }
+            }
             Stage::Obstructed(cas) => {
                 let pool = set.pool(self.home.replica);
                 // If this fails, the next try meets the placeholder again.
-                match send_meta(requester, pool, MetaVerb::Delete, key, None, |line| line.number(b"C", cas)) {
+                match send_meta(requester, pool, MetaVerb::Delete, key, None, |line| {
+                    line.number(b"C", cas)
+                }) {
                     Submitted::Held => Next::Wait(Stage::Obstructed(cas)),
                     _ => Next::Wait(Stage::Due),
                 }
             }
             Stage::Invalidating(mut invalidation) => {
-                if !invalidation.advance(set, key, requester, now) || !self.acknowledge(requester, context) {
+                if !invalidation.advance(set, key, requester, now)
+                    || !self.acknowledge(requester, context)
+                {
                     return Next::Wait(Stage::Invalidating(invalidation));
                 }
-                let written = self.reply.take().and_then(|reply| self.request.take_stored(&reply));
-                Next::Go(Stage::Filling(Fill::new(set, self.home, invalidation.finish(set), written, now)))
+                let written = self
+                    .reply
+                    .take()
+                    .and_then(|reply| self.request.take_stored(&reply));
+                Next::Go(Stage::Filling(Fill::new(
+                    set,
+                    self.home,
+                    invalidation.finish(set),
+                    written,
+                    now,
+                )))
             }
             Stage::Unchanged => match self.acknowledge(requester, context) {
                 true => Next::Done,
@@ -227,7 +288,9 @@ impl Task for Write {
             let age = context.now.since(self.began);
             match self.step(stage, requester, context) {
                 Next::Go(stage) => self.stage = stage,
-                Next::Wait(stage) if age < WRITE_TIMEOUT || requester.has_sent() || self.is_answered => {
+                Next::Wait(stage)
+                    if age < WRITE_TIMEOUT || requester.has_sent() || self.is_answered =>
+                {
                     self.stage = stage;
                     return Step::Hold;
                 }
@@ -240,13 +303,21 @@ impl Task for Write {
     }
 
     fn handle_response(&mut self, response: Response, _: &mut Context) {
-        if self.intent.as_mut().is_some_and(|intent| intent.handle_response(&response)) {
+        if self
+            .intent
+            .as_mut()
+            .is_some_and(|intent| intent.handle_response(&response))
+        {
             return;
         }
         match &mut self.stage {
             Stage::LookingUpCas(lookup) => lookup.handle_response(&response),
-            Stage::Running(_) if self.reply.is_none() => self.reply = Some(SavedReply::new(response)),
-            Stage::Running(lookup) => lookup.iter_mut().for_each(|lookup| lookup.handle_response(&response)),
+            Stage::Running(_) if self.reply.is_none() => {
+                self.reply = Some(SavedReply::new(response))
+            }
+            Stage::Running(lookup) => lookup
+                .iter_mut()
+                .for_each(|lookup| lookup.handle_response(&response)),
             Stage::Invalidating(invalidation) => invalidation.handle_response(&self.set, &response),
             Stage::Filling(fill) => fill.handle_response(&self.set, &response),
             Stage::Due | Stage::Obstructed(_) | Stage::Unchanged => {}

@@ -33,9 +33,10 @@ impl WriteRequest {
     pub fn new(query: &Query, body: Option<&[u8]>) -> Self {
         let words = || Words(query.line);
         let (line, change) = match query.expect {
-            Expect::Stored => {
-                translate(query.line).map_or((query.line.into(), Change::None), |line| (line, Change::Translated))
-            }
+            Expect::Stored => translate(query.line)
+                .map_or((query.line.into(), Change::None), |line| {
+                    (line, Change::Translated)
+                }),
             Expect::Meta(MetaVerb::Set)
                 if words().skip(3).all(|flag| flag != b"c") && words().count() < MAX_META_WORDS =>
             {
@@ -48,12 +49,25 @@ impl WriteRequest {
             buffer.put(body);
             buffer
         });
-        Self { original: SavedQuery::new(query), line, change, body }
+        Self {
+            original: SavedQuery::new(query),
+            line,
+            change,
+            body,
+        }
     }
 
     pub fn query(&self) -> Query<'_> {
-        let expect = if self.change == Change::Translated { Expect::Meta(MetaVerb::Set) } else { self.original.expect };
-        Query { key: &self.original.key, line: &self.line, expect }
+        let expect = if self.change == Change::Translated {
+            Expect::Meta(MetaVerb::Set)
+        } else {
+            self.original.expect
+        };
+        Query {
+            key: &self.original.key,
+            line: &self.line,
+            expect,
+        }
     }
 
     /// Where the cas to compare with stands in the line, and its number.
@@ -62,7 +76,9 @@ impl WriteRequest {
         let (index, number) = match self.query().expect {
             Expect::Stored => words.nth(5)?,
             Expect::Meta(MetaVerb::Get) => return None,
-            Expect::Meta(_) => words.skip(2).find_map(|(index, word)| Some((index, word.strip_prefix(b"C")?)))?,
+            Expect::Meta(_) => words
+                .skip(2)
+                .find_map(|(index, word)| Some((index, word.strip_prefix(b"C")?)))?,
             _ => return None,
         };
         Some((index, words::digits(number)?))
@@ -73,7 +89,9 @@ impl WriteRequest {
     }
 
     pub fn set_cas(&mut self, cas: u64) {
-        let (Some((at, _)), mut line) = (self.find_cas(), Vec::new()) else { return };
+        let (Some((at, _)), mut line) = (self.find_cas(), Vec::new()) else {
+            return;
+        };
         for (index, word) in Words(&self.line).enumerate() {
             let prefix: &[u8] = if word.starts_with(b"C") { b"C" } else { b"" };
             if index == at {
@@ -86,27 +104,36 @@ impl WriteRequest {
     }
 
     pub fn is_delete(&self) -> bool {
-        matches!(self.original.expect, Expect::Deleted | Expect::Meta(MetaVerb::Delete))
+        matches!(
+            self.original.expect,
+            Expect::Deleted | Expect::Meta(MetaVerb::Delete)
+        )
     }
 
     /// Whether its result depends on the item that it finds, and so is wrong if that is a placeholder.
     pub fn depends_on_item(&self) -> bool {
-        let is_set =
-            self.query().expect == Expect::Meta(MetaVerb::Set) && matches!(self.query().flag(b'M'), None | Some(b"S"));
+        let is_set = self.query().expect == Expect::Meta(MetaVerb::Set)
+            && matches!(self.query().flag(b'M'), None | Some(b"S"));
         !self.is_delete() && (!is_set || self.cas().is_some())
     }
 
     /// The value that the item has if `reply` says that it was stored, with its cas.
     pub fn take_stored(&mut self, reply: &SavedReply) -> Option<(u64, Buffer)> {
-        let (body, SavedReply::Reply { salt, .. }) = (self.body.take()?, reply) else { return None };
+        let (body, SavedReply::Reply { salt, .. }) = (self.body.take()?, reply) else {
+            return None;
+        };
         let is_whole = !matches!(self.query().flag(b'M'), Some(b"A" | b"P"));
-        let reply = reply.reply().filter(|reply| is_whole && reply.code() == Code::Done && reply.cas() != 0)?;
+        let reply = reply
+            .reply()
+            .filter(|reply| is_whole && reply.code() == Code::Done && reply.cas() != 0)?;
         Some((cas::salted(reply.cas(), *salt), body))
     }
 
     /// The reply that the original request would have had, if that is another.
     pub fn original_reply(&self, saved: &SavedReply) -> Option<SavedReply> {
-        let (reply, &SavedReply::Reply { salt, .. }) = (saved.reply()?, saved) else { return None };
+        let (reply, &SavedReply::Reply { salt, .. }) = (saved.reply()?, saved) else {
+            return None;
+        };
         let line = match (self.change, reply.code()) {
             (Change::Translated, Code::Done) => &b"STORED"[..],
             (Change::Translated, Code::NotStored) => b"NOT_STORED",
@@ -115,7 +142,11 @@ impl WriteRequest {
             (Change::AsksForCas, _) => return saved.without_flag(b'c'),
             _ => return None,
         };
-        Some(SavedReply::of_bytes(&[line, CRLF], self.original.expect, salt))
+        Some(SavedReply::of_bytes(
+            &[line, CRLF],
+            self.original.expect,
+            salt,
+        ))
     }
 }
 
@@ -135,8 +166,13 @@ fn translate(line: &[u8]) -> Option<Vec<u8>> {
         _ => return None,
     };
     let mut meta = Vec::with_capacity(line.len() + 16);
-    meta.word(b"ms").word(key).word(length).word(mode).word(b"c");
-    meta.number(b"F", words::digits(flags)? as u32).number(b"T", words::exptime(exptime)?);
+    meta.word(b"ms")
+        .word(key)
+        .word(length)
+        .word(mode)
+        .word(b"c");
+    meta.number(b"F", words::digits(flags)? as u32)
+        .number(b"T", words::exptime(exptime)?);
     if let Some(cas) = words.next() {
         meta.number(b"C", words::digits(cas)?);
     }

@@ -98,7 +98,10 @@ impl Replies {
     }
 
     pub fn in_flight(&self) -> usize {
-        self.slots.iter().filter(|slot| slot.state == State::InFlight).count()
+        self.slots
+            .iter()
+            .filter(|slot| slot.state == State::InFlight)
+            .count()
     }
 
     pub fn has_retries(&self) -> bool {
@@ -113,11 +116,20 @@ impl Replies {
             return self.writes > 0 || !is_read && !self.slots.is_empty();
         }
         // An earlier read of the key may have to be sent again, and must not see this write then.
-        !is_read && self.reads > 0 && self.slots.iter().any(|slot| slot.hash == hash && slot.reads())
+        !is_read
+            && self.reads > 0
+            && self
+                .slots
+                .iter()
+                .any(|slot| slot.hash == hash && slot.reads())
     }
 
     pub fn is_writing(&self, hash: u64) -> bool {
-        self.writes > 0 && self.slots.iter().any(|slot| slot.hash == hash && slot.writes())
+        self.writes > 0
+            && self
+                .slots
+                .iter()
+                .any(|slot| slot.hash == hash && slot.writes())
     }
 
     #[inline]
@@ -160,7 +172,11 @@ impl Replies {
     pub fn output(&mut self) -> &[u8] {
         self.retire();
         self.due &= !self.output.is_empty();
-        if self.is_lingering() && self.output.len() < SMALL { &[] } else { self.output.bytes() }
+        if self.is_lingering() && self.output.len() < SMALL {
+            &[]
+        } else {
+            self.output.bytes()
+        }
     }
 
     /// Returns whether that was all of the output.
@@ -191,14 +207,33 @@ impl Replies {
         salt: u64,
         write: impl FnOnce([&[u8]; 3]) -> usize,
     ) -> Option<()> {
-        let is_next = sequence == self.first && self.output.is_empty() && self.retrieval_failure == Failure::Miss;
-        let shape = self.slots.front().filter(|slot| is_next && !slot.won)?.shape;
+        let is_next = sequence == self.first
+            && self.output.is_empty()
+            && self.retrieval_failure == Failure::Miss;
+        let shape = self
+            .slots
+            .front()
+            .filter(|slot| is_next && !slot.won)?
+            .shape;
         let mut head = Buffer::default();
         let value = render::render_head(shape, query, reply, salt, &mut head)?;
-        let written = write([head.bytes(), value, if shape == (Shape::Value { last: true }) { END } else { b"" }]);
-        self.output.put(head.bytes().get(written..).unwrap_or_default());
+        let written = write([
+            head.bytes(),
+            value,
+            if shape == (Shape::Value { last: true }) {
+                END
+            } else {
+                b""
+            },
+        ]);
+        self.output
+            .put(head.bytes().get(written..).unwrap_or_default());
         let written = written.saturating_sub(head.len());
-        self.complete(sequence, query, Completion::Bytes(value.get(written..).unwrap_or_default()));
+        self.complete(
+            sequence,
+            query,
+            Completion::Bytes(value.get(written..).unwrap_or_default()),
+        );
         self.output.consume(written.saturating_sub(value.len()));
         Some(())
     }
@@ -207,24 +242,46 @@ impl Replies {
     pub fn has_room(&mut self, sequence: u32, size: usize, wins: bool) -> bool {
         let budget = self.budget;
         self.reply_size = self.reply_size.max(size);
-        let held = if sequence == self.first { self.output.len() } else { self.bytes_held() + size };
-        let Some(slot) = self.slots.get_mut(sequence.wrapping_sub(self.first) as usize) else { return false };
+        let held = if sequence == self.first {
+            self.output.len()
+        } else {
+            self.bytes_held() + size
+        };
+        let Some(slot) = self
+            .slots
+            .get_mut(sequence.wrapping_sub(self.first) as usize)
+        else {
+            return false;
+        };
         if !budget.allows_reply(size) || !budget.has_room(size) {
             return false;
         }
         let is_entitled = held <= budget.quota() || wins || slot.writes();
-        slot.surplus = (!is_entitled && budget.can_spare(size)).then(|| Box::new(Surplus { size, if_dropped: None }));
+        slot.surplus = (!is_entitled && budget.can_spare(size)).then(|| {
+            Box::new(Surplus {
+                size,
+                if_dropped: None,
+            })
+        });
         is_entitled || slot.surplus.is_some()
     }
 
     /// Drops the replies beyond the client's quota, to be read again when it has caught up. Returns whether there were any.
     pub fn drop_surplus(&mut self) -> bool {
         let before = self.retries;
-        for slot in self.slots.iter_mut().filter(|slot| slot.state == State::Done) {
-            let Some((state, asked)) = slot.surplus.take().and_then(|surplus| surplus.if_dropped) else { continue };
+        for slot in self
+            .slots
+            .iter_mut()
+            .filter(|slot| slot.state == State::Done)
+        {
+            let Some((state, asked)) = slot.surplus.take().and_then(|surplus| surplus.if_dropped)
+            else {
+                continue;
+            };
             self.parked -= std::mem::take(&mut slot.bytes).capacity();
             slot.bytes.put(&asked);
-            (slot.state, self.parked, self.retries) = (state, self.parked + slot.bytes.capacity(), self.retries + 1);
+            (slot.state, self.parked, self.retries) =
+                (state, self.parked + slot.bytes.capacity(), self.retries + 1);
         }
         self.retries > before
     }
@@ -232,18 +289,30 @@ impl Replies {
     #[inline(always)]
     pub fn complete(&mut self, sequence: u32, query: &Query, completion: Completion) {
         let index = sequence.wrapping_sub(self.first) as usize;
-        let Some(slot) = self.slots.get_mut(index) else { return };
+        let Some(slot) = self.slots.get_mut(index) else {
+            return;
+        };
         self.reply_size -= self.reply_size / 32;
-        let surplus = slot.surplus.take().filter(|_| matches!(completion, Completion::Outcome(Outcome::Reply { .. })));
-        let mut parked =
-            surplus.as_ref().map_or_else(Buffer::default, |surplus| Buffer::fitted(surplus.size + MAX_REPLY_LINE));
-        let out = if index == 0 && surplus.is_none() { &mut self.output } else { &mut parked };
+        let surplus = slot
+            .surplus
+            .take()
+            .filter(|_| matches!(completion, Completion::Outcome(Outcome::Reply { .. })));
+        let mut parked = surplus.as_ref().map_or_else(Buffer::default, |surplus| {
+            Buffer::fitted(surplus.size + MAX_REPLY_LINE)
+        });
+        let out = if index == 0 && surplus.is_none() {
+            &mut self.output
+        } else {
+            &mut parked
+        };
         match completion {
             Completion::Outcome(outcome) => slot.render(query, &outcome, out),
             Completion::CopyHit { flags, value } => render::render_hit(query, flags, value, out),
             Completion::Bytes(bytes) => out.put(bytes),
             Completion::Retry { size, won }
-                if size.map_or(slot.late_replies < MAX_RETRIES, |size| self.budget.allows_reply(size)) =>
+                if size.map_or(slot.late_replies < MAX_RETRIES, |size| {
+                    self.budget.allows_reply(size)
+                }) =>
             {
                 slot.late_replies += u8::from(size.is_none());
                 slot.won = slot.won || won;
@@ -255,14 +324,21 @@ impl Replies {
                 self.due = true;
                 return;
             }
-            Completion::Retry { size: None, .. } => slot.render(query, &Outcome::Unavailable(Failure::Miss), out),
-            Completion::Retry { .. } => slot.render(query, &Outcome::Unavailable(Failure::Read), out),
+            Completion::Retry { size: None, .. } => {
+                slot.render(query, &Outcome::Unavailable(Failure::Miss), out)
+            }
+            Completion::Retry { .. } => {
+                slot.render(query, &Outcome::Unavailable(Failure::Read), out)
+            }
         }
         self.parked += parked.capacity();
         slot.state = State::Done;
         slot.bytes = parked;
         if let Some(mut surplus) = surplus {
-            surplus.if_dropped = Some((State::retry(query, Some(surplus.size)), [query.key, query.line].concat()));
+            surplus.if_dropped = Some((
+                State::retry(query, Some(surplus.size)),
+                [query.key, query.line].concat(),
+            ));
             slot.surplus = Some(surplus);
         } else {
             self.reads -= u32::from(slot.reads());
@@ -277,8 +353,9 @@ impl Replies {
     /// Moves the finished replies at the front to the output. One beyond the quota waits until the output is empty.
     #[inline]
     fn retire(&mut self) {
-        let is_next =
-            |slot: &Slot, output: &Buffer| slot.state == State::Done && (slot.surplus.is_none() || output.is_empty());
+        let is_next = |slot: &Slot, output: &Buffer| {
+            slot.state == State::Done && (slot.surplus.is_none() || output.is_empty())
+        };
         while let Some(slot) = self.slots.pop_front_if(|slot| is_next(slot, &self.output)) {
             self.reads -= u32::from(slot.reads());
             self.first = self.first.wrapping_add(1);
@@ -290,7 +367,8 @@ impl Replies {
             if let Shape::Value { last } = slot.shape {
                 self.retrieval_failure = self.retrieval_failure.max(slot.failure);
                 if last {
-                    self.output.put(std::mem::take(&mut self.retrieval_failure).ending());
+                    self.output
+                        .put(std::mem::take(&mut self.retrieval_failure).ending());
                 }
             }
         }
@@ -299,9 +377,20 @@ impl Replies {
     /// The first read to send again. One that found no room waits until it is next, and the client has read all.
     pub fn next_retry(&self) -> Option<Retry<'_>> {
         self.slots.iter().enumerate().find_map(|(index, slot)| {
-            let State::Retry { expect, key_length, size } = slot.state else { return None };
+            let State::Retry {
+                expect,
+                key_length,
+                size,
+            } = slot.state
+            else {
+                return None;
+            };
             let (key, line) = slot.bytes.bytes().split_at(key_length.into());
-            let request = Request { query: Query { key, line, expect }, body: None, shape: slot.shape };
+            let request = Request {
+                query: Query { key, line, expect },
+                body: None,
+                shape: slot.shape,
+            };
             let sequence = self.first.wrapping_add(index as u32);
             let size = size.map(|size| size as usize);
             (size.is_none() || index == 0 && self.output.is_empty()).then_some(Retry {
@@ -315,7 +404,10 @@ impl Replies {
 
     /// Returns the read's key and line.
     pub fn mark_retried(&mut self, sequence: u32) -> Buffer {
-        let Some(slot) = self.slots.get_mut(sequence.wrapping_sub(self.first) as usize) else {
+        let Some(slot) = self
+            .slots
+            .get_mut(sequence.wrapping_sub(self.first) as usize)
+        else {
             return Buffer::default();
         };
         slot.state = State::InFlight;
@@ -330,6 +422,7 @@ impl Replies {
         if self.slots.is_empty() {
             self.slots.shrink_to(IDLE_SLOTS);
         }
-        self.slot_memory.resize(self.slots.capacity().saturating_sub(IDLE_SLOTS) * size_of::<Slot>());
+        self.slot_memory
+            .resize(self.slots.capacity().saturating_sub(IDLE_SLOTS) * size_of::<Slot>());
     }
 }

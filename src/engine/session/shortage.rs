@@ -54,15 +54,26 @@ impl Shortage {
         if (is_crowded || holding >= budget.limit / 8)
             && let Some(Holder { id, bytes, .. }) = self.most_to_blame()
         {
-            return Some(Remedy::Evict { id, bytes, reason: "it neither finished its request nor read its replies" });
+            return Some(Remedy::Evict {
+                id,
+                bytes,
+                reason: "it neither finished its request nor read its replies",
+            });
         }
-        if is_crowded { self.unblock_waiters(waiting, budget) } else { None }
+        if is_crowded {
+            self.unblock_waiters(waiting, budget)
+        } else {
+            None
+        }
     }
 
     /// The stuck client that holds the most, unless that is little beside what another holds.
     fn most_to_blame(&self) -> Option<Holder> {
         let most = self.holders.iter().map(|holder| holder.bytes).max()?;
-        let stuck = self.holders.iter().filter(|holder| holder.stuck_for >= EVICTION_TIMEOUT);
+        let stuck = self
+            .holders
+            .iter()
+            .filter(|holder| holder.stuck_for >= EVICTION_TIMEOUT);
         let largest = stuck.max_by_key(|holder| holder.bytes)?;
         (largest.bytes * 2 >= most).then_some(*largest)
     }
@@ -74,7 +85,9 @@ impl Shortage {
         let mut given = 0;
         for waiter in &self.waiters {
             let size = buffer::capacity_for(waiter.wanted);
-            if self.under_way + given >= budget.limit / 16 || buffer::used() + given + size > budget.limit {
+            if self.under_way + given >= budget.limit / 16
+                || buffer::used() + given + size > budget.limit
+            {
                 break;
             }
             chosen.push(waiter.id);
@@ -88,6 +101,10 @@ impl Shortage {
             return None;
         }
         let Waiter { id, bytes, .. } = *self.waiters.iter().max_by_key(|waiter| waiter.bytes)?;
-        Some(Remedy::Evict { id, bytes, reason: "unfinished requests fill --memory-limit, and none has room to end" })
+        Some(Remedy::Evict {
+            id,
+            bytes,
+            reason: "unfinished requests fill --memory-limit, and none has room to end",
+        })
     }
 }

@@ -19,7 +19,11 @@ pub(super) enum State {
 
 impl State {
     pub fn retry(query: &Query, size: Option<usize>) -> Self {
-        Self::Retry { expect: query.expect, key_length: query.key.len() as u8, size: size.map(|size| size as u32) }
+        Self::Retry {
+            expect: query.expect,
+            key_length: query.key.len() as u8,
+            size: size.map(|size| size as u32),
+        }
     }
 }
 
@@ -64,10 +68,15 @@ impl Slot {
     #[inline(always)]
     pub fn render(&mut self, query: &Query, outcome: &Outcome, out: &mut Buffer) {
         let is_hit = matches!(outcome, Outcome::Reply { reply, .. } if reply.code() != Code::Miss);
-        let outcome =
-            if self.was_hit && self.writes() && !is_hit { &Outcome::Unavailable(Failure::Write) } else { outcome };
+        let outcome = if self.was_hit && self.writes() && !is_hit {
+            &Outcome::Unavailable(Failure::Write)
+        } else {
+            outcome
+        };
         match outcome {
-            Outcome::Reply { reply, salt } if self.won => render::render_won(self.shape, query, reply, *salt, out),
+            Outcome::Reply { reply, salt } if self.won => {
+                render::render_won(self.shape, query, reply, *salt, out)
+            }
             _ => render::render(self.shape, query, outcome, out),
         }
         if let Outcome::Unavailable(failure) = outcome {

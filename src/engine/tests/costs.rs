@@ -13,11 +13,21 @@ fn allocations(clients: usize, request: &str, reply: &str) -> u64 {
     let mut scene = Scene::plain(&Settings::default());
     (1..clients).for_each(|_| _ = scene.harness.open_session());
     let mut exchange = |_| {
-        scene.harness.clients.values_mut().for_each(|client| client.unsent.extend(request.as_bytes()));
+        scene
+            .harness
+            .clients
+            .values_mut()
+            .for_each(|client| client.unsent.extend(request.as_bytes()));
         scene.harness.run(scene.now);
         scene.connection(0).unwrap().1.received.clear();
         scene.reply(0, reply);
-        assert!(scene.harness.clients.values_mut().all(|client| client.received.drain(..).len() == reply.len()));
+        assert!(
+            scene
+                .harness
+                .clients
+                .values_mut()
+                .all(|client| client.received.drain(..).len() == reply.len())
+        );
     };
     (0..1000).for_each(&mut exchange);
     allocation_counter::measure(|| (0..1000).for_each(exchange)).count_total
@@ -28,19 +38,31 @@ fn a_plain_request_allocates_nothing() {
     let [a, b] = keys_of(0);
     let exchanges = [
         (format!("get {a}\r\n"), hit(&a, "1") + "END\r\n"),
-        (format!("get {a} {b}\r\n"), hit(&a, "1") + &hit(&b, &"v".repeat(70_000)) + "END\r\n"),
+        (
+            format!("get {a} {b}\r\n"),
+            hit(&a, "1") + &hit(&b, &"v".repeat(70_000)) + "END\r\n",
+        ),
         (format!("mg {a} v f\r\n"), "VA 1 f0\r\n1\r\n".into()),
-        (format!("incr {a} 1\r\ndelete {b}\r\n"), "2\r\nDELETED\r\n".into()),
+        (
+            format!("incr {a} 1\r\ndelete {b}\r\n"),
+            "2\r\nDELETED\r\n".into(),
+        ),
         (set(&a, 1000), "STORED\r\n".into()),
         (set(&a, 70_000), "STORED\r\n".into()),
     ];
-    assert_eq!(exchanges.map(|(request, reply)| allocations(1, &request, &reply)), [0; 6]);
+    assert_eq!(
+        exchanges.map(|(request, reply)| allocations(1, &request, &reply)),
+        [0; 6]
+    );
 }
 
 #[test]
 fn a_shared_read_allocates_once() {
     let [a] = keys_of(0);
-    assert_eq!(allocations(5, &format!("get {a}\r\n"), &(hit(&a, "1") + "END\r\n")), 1000);
+    assert_eq!(
+        allocations(5, &format!("get {a}\r\n"), &(hit(&a, "1") + "END\r\n")),
+        1000
+    );
 }
 
 #[test]
@@ -70,7 +92,13 @@ fn large_values_wait_whole_for_a_member_that_lags_and_keep_their_order() {
     let requests = keys.map(|key| set(&key, 100_000));
     for request in &requests {
         let client = scene.harness.open_session();
-        scene.harness.clients.get_mut(&client).unwrap().unsent.extend(request.as_bytes());
+        scene
+            .harness
+            .clients
+            .get_mut(&client)
+            .unwrap()
+            .unsent
+            .extend(request.as_bytes());
     }
     scene.harness.run(scene.now);
     assert!(scene.asked(0) == requests.concat());

@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use super::scene::{FAILED_WRITE, READ_RECORD, Scene, hit, identity, keys_of, roster};
 use crate::engine::Settings;
-use crate::handoff::{self, Epoch, Handoff, Phase, Published, READABLE, ROUND_STEP, Record, Round, SEALED, Standing};
+use crate::handoff::{
+    self, Epoch, Handoff, Phase, Published, READABLE, ROUND_STEP, Record, Round, SEALED, Standing,
+};
 
 /// The members start on this ring, and hand over to member 0 alone.
 fn epochs() -> (Epoch, Epoch) {
@@ -13,7 +15,10 @@ fn epochs() -> (Epoch, Epoch) {
 
 /// Replies to a read of the member's record, which has changed.
 fn show_record(scene: &mut Scene, member: u16, ring: &Epoch, phase: Option<Phase>) {
-    let handoff = phase.map(|phase| Handoff { to: epochs().1, phase });
+    let handoff = phase.map(|phase| Handoff {
+        to: epochs().1,
+        phase,
+    });
     let record = Record {
         member: identity(member),
         standing: Standing::Holding,
@@ -22,7 +27,11 @@ fn show_record(scene: &mut Scene, member: u16, ring: &Epoch, phase: Option<Phase
         awaited: None,
     };
     let cas = 10 * ring.id.number + phase.map_or(0, |phase| 1 + phase as u64);
-    let json = String::from_utf8(handoff::encode(&Published { record, serial: None })).unwrap();
+    let json = String::from_utf8(handoff::encode(&Published {
+        record,
+        serial: None,
+    }))
+    .unwrap();
     scene.reply(member, &format!("ME __memring:record exp=-1 cas={cas}\r\n"));
     assert!(scene.asked(member).ends_with("mg __memring:record c v\r\n"));
     scene.reply(member, &format!("VA {} c{cas}\r\n{json}\r\n", json.len()));
@@ -30,7 +39,9 @@ fn show_record(scene: &mut Scene, member: u16, ring: &Epoch, phase: Option<Phase
 
 fn kept(phase: Option<Phase>) -> Scene {
     let mut scene = Scene::connecting(&Settings::default(), Duration::from_secs(60));
-    [0, 1].into_iter().for_each(|member| show_record(&mut scene, member, &epochs().0, phase));
+    [0, 1]
+        .into_iter()
+        .for_each(|member| show_record(&mut scene, member, &epochs().0, phase));
     scene
 }
 
@@ -54,7 +65,11 @@ fn after_its_lease_a_read_is_repeated_and_a_write_waits_for_the_record() {
     scene.wait(2001);
     scene.reply(1, UNCHANGED);
     let reply = hit(&a, "old") + "END\r\nDELETED\r\n" + UNCHANGED;
-    scene.answer(0, &format!("get {a}\r\ndelete {b}\r\n{READ_RECORD}"), &reply);
+    scene.answer(
+        0,
+        &format!("get {a}\r\ndelete {b}\r\n{READ_RECORD}"),
+        &reply,
+    );
     scene.wait(4);
     assert_eq!(scene.received(), "");
     scene.answer(0, READ_RECORD, UNCHANGED);
@@ -70,7 +85,11 @@ fn late_write() -> Scene {
     scene.wait(1);
     scene.send(&format!("delete {a}\r\n"));
     scene.wait(2001);
-    scene.answer(0, &format!("delete {a}\r\n{READ_RECORD}"), &format!("DELETED\r\n{UNCHANGED}"));
+    scene.answer(
+        0,
+        &format!("delete {a}\r\n{READ_RECORD}"),
+        &format!("DELETED\r\n{UNCHANGED}"),
+    );
     scene.wait(4);
     assert_eq!([scene.received(), scene.asked(0)], ["", READ_RECORD]);
     scene
@@ -125,7 +144,10 @@ fn nor_while_the_ring_of_one_of_those_records_is_being_built() {
     show_record(&mut scene, 0, &epochs().1, None);
     scene.wait(400);
     assert_eq!(scene.harness.unbuilt, Some(vec![roster(&[0])]));
-    assert!(!scene.asked(1).contains(&moved), "the keepers have given this member up");
+    assert!(
+        !scene.asked(1).contains(&moved),
+        "the keepers have given this member up"
+    );
 }
 
 #[test]
@@ -134,18 +156,33 @@ fn a_write_of_a_moving_key_takes_a_permit_and_enters_the_journal() {
     let [staying] = keys_of(0);
     let [moving] = keys_of(1);
     let gate = epochs().1.id.gate_key();
-    let tally = Round { handoff: epochs().1.id, number: 1 }.tally_key();
+    let tally = Round {
+        handoff: epochs().1.id,
+        number: 1,
+    }
+    .tally_key();
     scene.send(&format!("delete {staying}\r\ndelete {moving}\r\n"));
     scene.answer(0, &format!("delete {staying}\r\n"), "DELETED\r\n");
-    scene.answer(1, &format!("ma {gate} v\r\n"), &format!("VA 7\r\n{}\r\n", ROUND_STEP + 1));
+    scene.answer(
+        1,
+        &format!("ma {gate} v\r\n"),
+        &format!("VA 7\r\n{}\r\n", ROUND_STEP + 1),
+    );
     let asked = scene.asked(1);
     assert!(asked.starts_with(&format!("delete {moving}\r\nincr {tally} ")));
     assert!(asked.contains("\r\nadd __memring:note:"));
     scene.reply(1, "DELETED\r\n");
-    assert_eq!(scene.received(), "DELETED\r\n", "the second waits for its tally");
+    assert_eq!(
+        scene.received(),
+        "DELETED\r\n",
+        "the second waits for its tally"
+    );
     scene.reply(1, "5\r\nSTORED\r\n");
     scene.wait(25);
-    assert_eq!([scene.received(), scene.asked(1)], ["DELETED\r\n".into(), format!("ma {gate} MD\r\n")]);
+    assert_eq!(
+        [scene.received(), scene.asked(1)],
+        ["DELETED\r\n".into(), format!("ma {gate} MD\r\n")]
+    );
 }
 
 fn gate_shows(count: u64) -> String {
@@ -178,7 +215,10 @@ fn holding_a_permit() -> Scene {
 #[test]
 fn a_pool_that_leaves_the_routes_returns_its_permit_first() {
     let mut scene = holding_a_permit();
-    scene.harness.engine.set_routes(Default::default(), scene.now);
+    scene
+        .harness
+        .engine
+        .set_routes(Default::default(), scene.now);
     scene.wait(25);
     scene.answer(1, &return_permit(), "HD\r\n");
     assert!(scene.harness.members.is_empty());
@@ -222,7 +262,11 @@ fn a_read_whose_guard_fails_is_held_through_the_switch_and_goes_to_the_new_owner
     show_record(&mut scene, 1, &epochs().1, None);
     assert_eq!([scene.received(), scene.asked(1)], ["", ""]);
     show_record(&mut scene, 0, &epochs().1, None);
-    scene.answer(0, &format!("get {moving}\r\n"), &(hit(&moving, "v") + "END\r\n"));
+    scene.answer(
+        0,
+        &format!("get {moving}\r\n"),
+        &(hit(&moving, "v") + "END\r\n"),
+    );
     assert_eq!(scene.received(), hit(&moving, "v") + "END\r\n");
 }
 
@@ -235,7 +279,10 @@ fn a_permit_that_is_old_on_arrival_is_asked_for_once_more_and_then_used() {
     scene.answer(1, &take_permit(), &gate_shows(ROUND_STEP + 1));
     scene.wait(280);
     let asked = scene.asked(1);
-    assert!(asked.starts_with(&(return_permit() + &take_permit())), "{asked}");
+    assert!(
+        asked.starts_with(&(return_permit() + &take_permit())),
+        "{asked}"
+    );
     assert!(!asked.contains("delete"), "{asked}");
     scene.reply(1, &format!("HD\r\n{}", gate_shows(ROUND_STEP + 1)));
     assert!(scene.asked(1).starts_with(&format!("delete {moving}\r\n")));

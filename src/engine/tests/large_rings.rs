@@ -6,7 +6,9 @@ use std::time::Duration;
 use super::scene::identity;
 use crate::engine::Settings;
 use crate::engine::harness::{DEFAULT_POOL, Harness};
-use crate::handoff::{self, Epoch, Handoff, PADDED_SIZE, Phase, Published, Pulse, Record, Serial, Standing, Summary};
+use crate::handoff::{
+    self, Epoch, Handoff, PADDED_SIZE, Phase, Published, Pulse, Record, Serial, Standing, Summary,
+};
 use crate::membership::Member;
 use crate::ring::{Placement, Ring, RingCache, Roster};
 use crate::time::Time;
@@ -27,16 +29,30 @@ impl Items {
         Self {
             cas: version + 1,
             flags: if has_summary { serial.as_flags() } else { 0 },
-            record: json(handoff::encode(&Published { record, serial: Some(serial) })),
-            pulse: json(handoff::encode(&Pulse { summary, ..Pulse::default() })),
+            record: json(handoff::encode(&Published {
+                record,
+                serial: Some(serial),
+            })),
+            pulse: json(handoff::encode(&Pulse {
+                summary,
+                ..Pulse::default()
+            })),
         }
     }
 
     fn answer(&self, request: &str) -> String {
-        let Self { cas, flags, record, pulse } = self;
+        let Self {
+            cas,
+            flags,
+            record,
+            pulse,
+        } = self;
         match request {
             "me __memring:record" => {
-                format!("ME __memring:record exp=-1 la=1 cas={cas} fetch=yes cls=24 size={}\r\n", record.len())
+                format!(
+                    "ME __memring:record exp=-1 la=1 cas={cas} fetch=yes cls=24 size={}\r\n",
+                    record.len()
+                )
             }
             "mg __memring:record c f" => format!("HD c{cas} f{flags}\r\n"),
             "mg __memring:record c v" => format!("VA {} c{cas}\r\n{record}\r\n", record.len()),
@@ -50,20 +66,46 @@ impl Items {
 
 /// One member joins 200. Each phase lasts long enough for the proxy to read it in every member.
 fn bytes_read(has_summaries: bool) -> usize {
-    let members = |count| (0..count).map(|port| Member { identity: identity(port), weight: 1 });
-    let epoch = |count: u16| Epoch::new(count.into(), Arc::new(Roster::new(Placement::default(), members(count))));
+    let members = |count| {
+        (0..count).map(|port| Member {
+            identity: identity(port),
+            weight: 1,
+        })
+    };
+    let epoch = |count: u16| {
+        Epoch::new(
+            count.into(),
+            Arc::new(Roster::new(Placement::default(), members(count))),
+        )
+    };
     let from = epoch(200);
     let to = epoch(201);
     let phases = [Phase::Copying, Phase::Copied, Phase::Released].map(|phase| (&from, Some(phase)));
     let mut now = Time::START;
     let timeout = Duration::from_secs(60);
     let mut harness = Harness::new(&Settings::default(), timeout, RingCache::default(), now);
-    harness.engine.handle_listing(DEFAULT_POOL, Arc::new(Ring::new(to.roster.clone())), Vec::new(), now);
+    harness.engine.handle_listing(
+        DEFAULT_POOL,
+        Arc::new(Ring::new(to.roster.clone())),
+        Vec::new(),
+        now,
+    );
     let client = harness.open_session();
     let mut bytes = 0;
-    let request = format!("get{}\r\n", String::from_iter((0..2000).map(|index| format!(" {index}"))));
-    for (version, (ring, phase)) in [(&from, None)].into_iter().chain(phases).chain([(&to, None)]).enumerate() {
-        let handoff = phase.map(|phase| Handoff { to: to.clone(), phase });
+    let request = format!(
+        "get{}\r\n",
+        String::from_iter((0..2000).map(|index| format!(" {index}")))
+    );
+    for (version, (ring, phase)) in [(&from, None)]
+        .into_iter()
+        .chain(phases)
+        .chain([(&to, None)])
+        .enumerate()
+    {
+        let handoff = phase.map(|phase| Handoff {
+            to: to.clone(),
+            phase,
+        });
         let record = |port| Record {
             awaited: None,
             member: identity(port),
@@ -71,13 +113,22 @@ fn bytes_read(has_summaries: bool) -> usize {
             ring: Some(ring.clone()),
             handoff: handoff.clone(),
         };
-        let members = Vec::from_iter((0..201).map(|port| Items::new(record(port), version, has_summaries)));
-        harness.clients.get_mut(&client).unwrap().unsent.extend(request.as_bytes());
+        let members =
+            Vec::from_iter((0..201).map(|port| Items::new(record(port), version, has_summaries)));
+        harness
+            .clients
+            .get_mut(&client)
+            .unwrap()
+            .unsent
+            .extend(request.as_bytes());
         for _ in 0..600 {
             now += Duration::from_millis(2);
             harness.run(now);
             for member in harness.members.values_mut() {
-                for request in String::from_utf8(std::mem::take(&mut member.received)).unwrap().lines() {
+                for request in String::from_utf8(std::mem::take(&mut member.received))
+                    .unwrap()
+                    .lines()
+                {
                     let reply = members[usize::from(member.address.port())].answer(request);
                     bytes += if version > 0 { reply.len() } else { 0 };
                     member.unsent.extend(reply.bytes());
@@ -85,7 +136,10 @@ fn bytes_read(has_summaries: bool) -> usize {
             }
         }
     }
-    assert_eq!(harness.clients[&client].received, "END\r\n".repeat(5).as_bytes());
+    assert_eq!(
+        harness.clients[&client].received,
+        "END\r\n".repeat(5).as_bytes()
+    );
     bytes
 }
 

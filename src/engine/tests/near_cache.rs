@@ -16,8 +16,21 @@ impl Hot {
     fn new(max_age_millis: u64) -> Self {
         let max_age = Duration::from_millis(max_age_millis);
         let [key] = keys_of(0);
-        let hot = HotSettings::new(None, Some(NearCacheSettings { max_age, prefixes: Vec::new(), size: 1 << 20 }));
-        let mut hot = Self { scene: Scene::plain(&Settings { hot, ..Settings::default() }), key };
+        let hot = HotSettings::new(
+            None,
+            Some(NearCacheSettings {
+                max_age,
+                prefixes: Vec::new(),
+                size: 1 << 20,
+            }),
+        );
+        let mut hot = Self {
+            scene: Scene::plain(&Settings {
+                hot,
+                ..Settings::default()
+            }),
+            key,
+        };
         assert_eq!(hot.read(""), Asked::Read);
         hot
     }
@@ -33,11 +46,15 @@ impl Hot {
         scene.now += Duration::from_micros(1);
         scene.send(&get);
         let mut asked = Vec::new();
-        while let requests @ [_, ..] = &Vec::from_iter(scene.asked(0).split_inclusive('\n').map(String::from))[..] {
+        while let requests @ [_, ..] =
+            &Vec::from_iter(scene.asked(0).split_inclusive('\n').map(String::from))[..]
+        {
             for request in requests {
                 match request {
                     _ if *request == get => scene.reply(0, &found),
-                    _ if *request == fill => scene.reply(0, &format!("VA 1 f0 c7 {flags}\r\nv\r\n")),
+                    _ if *request == fill => {
+                        scene.reply(0, &format!("VA 1 f0 c7 {flags}\r\nv\r\n"))
+                    }
                     _ if request.starts_with("me ") => scene.reply(0, "EN\r\n"),
                     _ => scene.reply(0, "HD\r\n"),
                 }
@@ -72,11 +89,17 @@ enum Asked {
 #[test]
 fn a_key_is_kept_from_its_second_read_and_filled_again_before_it_expires() {
     let mut hot = Hot::new(400);
-    assert_eq!([hot.read("t-1"), hot.read("")], [Asked::ReadAndFill, Asked::Nothing]);
+    assert_eq!(
+        [hot.read("t-1"), hot.read("")],
+        [Asked::ReadAndFill, Asked::Nothing]
+    );
     hot.pause(299);
     assert_eq!(hot.read(""), Asked::Nothing);
     hot.pause(1);
-    assert_eq!([hot.read("t-1"), hot.read("")], [Asked::Fill, Asked::Nothing]);
+    assert_eq!(
+        [hot.read("t-1"), hot.read("")],
+        [Asked::Fill, Asked::Nothing]
+    );
     hot.pause(400);
     assert_eq!(hot.read("t-1"), Asked::ReadAndFill);
     assert_eq!(hot.scene.harness.status.near_cache_hits.load(Relaxed), 4);
@@ -89,19 +112,33 @@ fn a_value_is_as_old_as_the_request_for_it() {
     let found = hit(&hot.key, "v") + "END\r\n";
     hot.scene.send(&get);
     hot.pause(100);
-    hot.scene.answer(0, &format!("{get}mg {} v f t c\r\n", hot.key), &format!("{found}VA 3 f0 t-1 c7\r\nold\r\n"));
-    assert_eq!((hot.scene.received(), hot.read("t-1")), (found, Asked::ReadAndFill));
+    hot.scene.answer(
+        0,
+        &format!("{get}mg {} v f t c\r\n", hot.key),
+        &format!("{found}VA 3 f0 t-1 c7\r\nold\r\n"),
+    );
+    assert_eq!(
+        (hot.scene.received(), hot.read("t-1")),
+        (found, Asked::ReadAndFill)
+    );
 }
 
 #[test]
 fn a_value_does_not_outlive_its_ttl() {
     let mut hot = Hot::new(60_000);
-    assert_eq!([hot.read("t2"), hot.read("")], [Asked::ReadAndFill, Asked::Nothing]);
+    assert_eq!(
+        [hot.read("t2"), hot.read("")],
+        [Asked::ReadAndFill, Asked::Nothing]
+    );
     hot.pause(1000);
     assert_eq!(hot.read("t1"), Asked::ReadAndFill);
     for ttl in ["t1", "t0", "t4294967295"] {
         let mut hot = Hot::new(60_000);
-        assert_eq!([hot.read(ttl), hot.read(ttl)], [Asked::ReadAndFill, Asked::ReadAndFill], "{ttl}");
+        assert_eq!(
+            [hot.read(ttl), hot.read(ttl)],
+            [Asked::ReadAndFill, Asked::ReadAndFill],
+            "{ttl}"
+        );
     }
 }
 
@@ -115,14 +152,20 @@ fn a_fill_that_a_write_may_have_overtaken_is_not_used() {
     hot.scene.send(&format!("get {key}\r\n"));
     hot.pause(1);
     let requests = format!("delete {key}\r\nget {key}\r\nmg {key} v f t c\r\n");
-    hot.scene.answer(0, &requests, "DELETED\r\nEND\r\nVA 3 f0 t-1 c7\r\nold\r\n");
-    assert_eq!((hot.scene.received(), hot.read("t-1")), ("END\r\n".into(), Asked::ReadAndFill));
+    hot.scene
+        .answer(0, &requests, "DELETED\r\nEND\r\nVA 3 f0 t-1 c7\r\nold\r\n");
+    assert_eq!(
+        (hot.scene.received(), hot.read("t-1")),
+        ("END\r\n".into(), Asked::ReadAndFill)
+    );
 }
 
 #[test]
 fn fills_that_serve_no_read_become_rare() {
     let mut hot = Hot::new(60_000);
-    let fills = (0..2000).filter(|_| hot.read("t-1 X Z") == Asked::ReadAndFill).count();
+    let fills = (0..2000)
+        .filter(|_| hot.read("t-1 X Z") == Asked::ReadAndFill)
+        .count();
     assert_eq!(fills, 15);
     assert!((0..257).any(|_| hot.read("t-1") == Asked::Nothing));
 }
@@ -130,5 +173,8 @@ fn fills_that_serve_no_read_become_rare() {
 #[test]
 fn the_right_to_refresh_an_item_is_passed_on() {
     let mut hot = Hot::new(400);
-    assert_eq!([hot.read("t-1 X W"), hot.read("t-1 X Z")], [Asked::Invalidation, Asked::ReadAndFill]);
+    assert_eq!(
+        [hot.read("t-1 X W"), hot.read("t-1 X Z")],
+        [Asked::Invalidation, Asked::ReadAndFill]
+    );
 }

@@ -13,19 +13,32 @@ pub const READ_RECORD: &str = "me __memring:record\r\n";
 pub const FAILED_WRITE: &str = "SERVER_ERROR out of memory storing object\r\n";
 
 pub fn identity(member: u16) -> Identity {
-    Identity { name: format!("cache-{member}"), address: ([127, 0, 0, 1], member).into() }
+    Identity {
+        name: format!("cache-{member}"),
+        address: ([127, 0, 0, 1], member).into(),
+    }
 }
 
 pub fn roster(members: &[u16]) -> Arc<Roster> {
-    let placement = Placement { hash: Hash::Xxh3, ..Placement::of(Scheme::Modulo) };
-    Arc::new(Roster::new(placement, members.iter().map(|&member| Member { identity: identity(member), weight: 1 })))
+    let placement = Placement {
+        hash: Hash::Xxh3,
+        ..Placement::of(Scheme::Modulo)
+    };
+    Arc::new(Roster::new(
+        placement,
+        members.iter().map(|&member| Member {
+            identity: identity(member),
+            weight: 1,
+        }),
+    ))
 }
 
 /// Keys that belong to `member`.
 pub fn keys_of<const N: usize>(member: u16) -> [String; N] {
     let ring = Ring::new(roster(&[0, 1]));
-    let mut keys =
-        (0..).map(|index| format!("k{index}")).filter(|key| ring.owner(key.as_bytes()) == Some(member.into()));
+    let mut keys = (0..)
+        .map(|index| format!("k{index}"))
+        .filter(|key| ring.owner(key.as_bytes()) == Some(member.into()));
     [(); N].map(|()| keys.next().unwrap())
 }
 
@@ -44,11 +57,20 @@ impl Scene {
     pub fn connecting(settings: &Settings, timeout: Duration) -> Self {
         let now = Time::START;
         let mut harness = Harness::new(settings, timeout, RingCache::default(), Time::START);
-        harness.engine.handle_listing(DEFAULT_POOL, Arc::new(Ring::new(roster(&[0, 1]))), Vec::new(), now);
+        harness.engine.handle_listing(
+            DEFAULT_POOL,
+            Arc::new(Ring::new(roster(&[0, 1]))),
+            Vec::new(),
+            now,
+        );
         harness.engine.handle_timeout(now);
         let client = harness.open_session();
         harness.run(now);
-        Self { harness, now, client }
+        Self {
+            harness,
+            now,
+            client,
+        }
     }
 
     /// Both members have said that they have no keeper.
@@ -56,17 +78,30 @@ impl Scene {
         let mut scene = Self::connecting(settings, Settings::DEFAULT_TIMEOUT);
         for member in [0, 1] {
             scene.answer(member, READ_RECORD, "EN\r\n");
-            scene.answer(member, "stats settings\r\n", "STAT lru_crawler_tocrawl 0\r\nEND\r\n");
+            scene.answer(
+                member,
+                "stats settings\r\n",
+                "STAT lru_crawler_tocrawl 0\r\nEND\r\n",
+            );
         }
         scene
     }
 
     pub fn connection(&mut self, member: u16) -> Option<(ConnectionId, &mut MemberEnd)> {
-        self.harness.members.iter_mut().find(|(_, end)| end.address.port() == member).map(|(&id, end)| (id, end))
+        self.harness
+            .members
+            .iter_mut()
+            .find(|(_, end)| end.address.port() == member)
+            .map(|(&id, end)| (id, end))
     }
 
     pub fn send_as(&mut self, client: SessionId, bytes: &str) {
-        self.harness.clients.get_mut(&client).unwrap().unsent.extend(bytes.as_bytes());
+        self.harness
+            .clients
+            .get_mut(&client)
+            .unwrap()
+            .unsent
+            .extend(bytes.as_bytes());
         self.harness.run(self.now);
     }
 
@@ -75,7 +110,10 @@ impl Scene {
     }
 
     pub fn received_by(&mut self, client: SessionId) -> String {
-        String::from_utf8(std::mem::take(&mut self.harness.clients.get_mut(&client).unwrap().received)).unwrap()
+        String::from_utf8(std::mem::take(
+            &mut self.harness.clients.get_mut(&client).unwrap().received,
+        ))
+        .unwrap()
     }
 
     /// What the client has received since the last call.
@@ -85,11 +123,18 @@ impl Scene {
 
     /// What the member has been sent since the last call.
     pub fn asked(&mut self, member: u16) -> String {
-        String::from_utf8_lossy(&std::mem::take(&mut self.connection(member).unwrap().1.received)).into()
+        String::from_utf8_lossy(&std::mem::take(
+            &mut self.connection(member).unwrap().1.received,
+        ))
+        .into()
     }
 
     pub fn reply(&mut self, member: u16, bytes: &str) {
-        self.connection(member).unwrap().1.unsent.extend(bytes.as_bytes());
+        self.connection(member)
+            .unwrap()
+            .1
+            .unsent
+            .extend(bytes.as_bytes());
         self.harness.run(self.now);
     }
 

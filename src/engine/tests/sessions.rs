@@ -20,12 +20,20 @@ fn replies_keep_the_order_of_requests_whichever_member_is_first() {
     let mut scene = Scene::plain(&Settings::default());
     let [a] = keys_of(0);
     let [b] = keys_of(1);
-    scene.send(&format!("get {a} {b}\r\nversion\r\ndelete {b}x noreply extra words\r\n"));
+    scene.send(&format!(
+        "get {a} {b}\r\nversion\r\ndelete {b}x noreply extra words\r\n"
+    ));
     scene.answer(1, &format!("get {b}\r\n"), &(hit(&b, "2") + "END\r\n"));
     assert_eq!(scene.received(), "");
     scene.answer(0, &format!("get {a}\r\n"), &(hit(&a, "1") + "END\r\n"));
-    assert_eq!(scene.received(), hit(&a, "1") + &hit(&b, "2") + "END\r\nVERSION 1.6.18\r\nERROR\r\n");
-    assert_eq!(scene.harness.engine.session_state(scene.client), SessionState::Idle);
+    assert_eq!(
+        scene.received(),
+        hit(&a, "1") + &hit(&b, "2") + "END\r\nVERSION 1.6.18\r\nERROR\r\n"
+    );
+    assert_eq!(
+        scene.harness.engine.session_state(scene.client),
+        SessionState::Idle
+    );
 }
 
 #[test]
@@ -33,10 +41,19 @@ fn reads_of_two_clients_in_one_turn_leave_as_one() {
     let mut scene = Scene::plain(&Settings::default());
     let [a, b] = keys_of(0);
     let other = scene.harness.open_session();
-    scene.harness.clients.get_mut(&scene.client).unwrap().unsent.extend(format!("get {a}\r\n").bytes());
+    scene
+        .harness
+        .clients
+        .get_mut(&scene.client)
+        .unwrap()
+        .unsent
+        .extend(format!("get {a}\r\n").bytes());
     scene.send_as(other, &format!("get {b}\r\n"));
     scene.answer(0, &format!("get {a} {b}\r\n"), &(hit(&b, "2") + "END\r\n"));
-    assert_eq!([scene.received(), scene.received_by(other)], ["END\r\n".into(), hit(&b, "2") + "END\r\n"]);
+    assert_eq!(
+        [scene.received(), scene.received_by(other)],
+        ["END\r\n".into(), hit(&b, "2") + "END\r\n"]
+    );
 }
 
 #[test]
@@ -44,11 +61,20 @@ fn a_write_waits_for_a_read_of_its_key_and_if_ordered_for_any() {
     let [a] = keys_of(0);
     let [b] = keys_of(1);
     for (ordered, early) in [(false, format!("delete {b}\r\n")), (true, String::new())] {
-        let mut scene = Scene::plain(&Settings { ordered, ..Settings::default() });
+        let mut scene = Scene::plain(&Settings {
+            ordered,
+            ..Settings::default()
+        });
         scene.send(&format!("get {a}\r\ndelete {b}\r\ndelete {a}\r\n"));
-        assert_eq!([scene.asked(0), scene.asked(1)], [format!("get {a}\r\n"), early]);
+        assert_eq!(
+            [scene.asked(0), scene.asked(1)],
+            [format!("get {a}\r\n"), early]
+        );
         scene.reply(0, "END\r\n");
-        assert_eq!(scene.asked(u16::from(ordered)), format!("delete {}\r\n", if ordered { &b } else { &a }));
+        assert_eq!(
+            scene.asked(u16::from(ordered)),
+            format!("delete {}\r\n", if ordered { &b } else { &a })
+        );
     }
 }
 
@@ -91,11 +117,15 @@ fn only_a_full_socket_that_takes_bytes_again_shows_that_its_member_is_alive() {
         let (connection, _) = scene.connection(0).unwrap();
         let request = format!("delete {a}\r\n");
         let engine = &mut scene.harness.engine;
-        engine.session_input(scene.client).unwrap()[..request.len()].copy_from_slice(request.as_bytes());
+        engine.session_input(scene.client).unwrap()[..request.len()]
+            .copy_from_slice(request.as_bytes());
         engine.handle_session_input(scene.client, request.len(), scene.now);
         assert_eq!(engine.poll_transmit(scene.now), Some(connection));
         for _ in 0..2 {
-            scene.harness.engine.handle_member_written(connection, 1, takes_more, scene.now);
+            scene
+                .harness
+                .engine
+                .handle_member_written(connection, 1, takes_more, scene.now);
             // The harness would write the rest of the request, so only the engine's timer runs.
             for _ in 0..6 {
                 scene.now += Settings::DEFAULT_TIMEOUT / 8;
@@ -143,7 +173,12 @@ fn bytes_of_a_dropped_connection_never_answer_a_later_request() {
     scene.send(&format!("get {a}\r\n"));
     scene.wait(25);
     scene.answer(0, READ_RECORD, "EN\r\n");
-    scene.harness.engine.handle_member_input(old, (hit(&a, "old") + "END\r\n").as_bytes(), scene.now, |_, _| 0);
+    scene.harness.engine.handle_member_input(
+        old,
+        (hit(&a, "old") + "END\r\n").as_bytes(),
+        scene.now,
+        |_, _| 0,
+    );
     scene.answer(0, &format!("get {a}\r\n"), "END\r\n");
     assert_eq!(scene.received(), "END\r\n");
 }
@@ -157,9 +192,16 @@ fn the_reply_for_a_closed_session_does_not_reach_the_next() {
     scene.harness.engine.close_session(scene.client);
     let next = scene.harness.open_session();
     scene.send_as(next, &format!("get {a}\r\n"));
-    scene.reply(0, &(hit(&a, "first") + "END\r\n" + &hit(&a, "second") + "END\r\n"));
+    scene.reply(
+        0,
+        &(hit(&a, "first") + "END\r\n" + &hit(&a, "second") + "END\r\n"),
+    );
     assert_eq!(scene.received_by(next), hit(&a, "second") + "END\r\n");
-    assert_eq!(scene.harness.open_session(), scene.client, "its id is free again");
+    assert_eq!(
+        scene.harness.open_session(),
+        scene.client,
+        "its id is free again"
+    );
 }
 
 #[test]
@@ -168,7 +210,10 @@ fn a_client_has_a_bounded_number_of_requests_in_flight() {
     let [a] = keys_of(0);
     scene.send(&format!("delete {a}\r\n").repeat(200));
     assert_eq!(
-        (scene.asked(0).lines().count(), scene.harness.engine.session_state(scene.client)),
+        (
+            scene.asked(0).lines().count(),
+            scene.harness.engine.session_state(scene.client)
+        ),
         (128, SessionState::Waiting)
     );
     scene.reply(0, &"DELETED\r\n".repeat(50));
@@ -177,15 +222,29 @@ fn a_client_has_a_bounded_number_of_requests_in_flight() {
 
 #[test]
 fn a_reply_without_room_is_read_again_once_its_client_has_caught_up() {
-    let settings = Settings { memory_limit: 4 << 20, max_value_size: 1 << 20, ..Settings::default() };
+    let settings = Settings {
+        memory_limit: 4 << 20,
+        max_value_size: 1 << 20,
+        ..Settings::default()
+    };
     let mut scene = Scene::plain(&settings);
     let [a] = keys_of(0);
     let value = "v".repeat(900_000);
-    scene.harness.clients.get_mut(&scene.client).unwrap().is_stalled = true;
+    scene
+        .harness
+        .clients
+        .get_mut(&scene.client)
+        .unwrap()
+        .is_stalled = true;
     scene.send(&format!("get {a} {a}\r\n"));
     scene.answer(0, &format!("get {a}\r\n"), &(hit(&a, &value) + "END\r\n"));
     assert_eq!(scene.asked(0), "");
-    scene.harness.clients.get_mut(&scene.client).unwrap().is_stalled = false;
+    scene
+        .harness
+        .clients
+        .get_mut(&scene.client)
+        .unwrap()
+        .is_stalled = false;
     scene.wait(1);
     scene.answer(0, &format!("get {a}\r\n"), &(hit(&a, &value) + "END\r\n"));
     assert!(scene.received() == hit(&a, &value).repeat(2) + "END\r\n");
@@ -200,26 +259,44 @@ fn a_large_value_is_offered_for_writing_through_and_the_rest_is_kept() {
         scene.send(&format!("get {a}\r\n"));
         let (connection, _) = scene.connection(0).unwrap();
         let mut written = Vec::new();
-        scene.harness.engine.handle_member_input(connection, reply.as_bytes(), scene.now, |_, parts| {
-            written = parts.concat()[..taken].to_vec();
-            taken
-        });
+        scene.harness.engine.handle_member_input(
+            connection,
+            reply.as_bytes(),
+            scene.now,
+            |_, parts| {
+                written = parts.concat()[..taken].to_vec();
+                taken
+            },
+        );
         scene.harness.run(scene.now);
         assert!(written.len() == taken, "{taken}");
-        assert!([written, scene.received().into()].concat() == reply.as_bytes(), "{taken}");
+        assert!(
+            [written, scene.received().into()].concat() == reply.as_bytes(),
+            "{taken}"
+        );
     }
 }
 
 #[test]
 fn a_client_that_never_finishes_its_value_is_evicted_when_another_needs_the_memory() {
-    let settings = Settings { memory_limit: 4 << 20, max_value_size: 1 << 20, ..Settings::default() };
+    let settings = Settings {
+        memory_limit: 4 << 20,
+        max_value_size: 1 << 20,
+        ..Settings::default()
+    };
     let mut scene = Scene::plain(&settings);
     let [a] = keys_of(0);
     let clients = [(); 3].map(|()| scene.harness.open_session());
     for client in clients {
-        scene.send_as(client, &format!("set {a} 0 0 1000000\r\n{}", "v".repeat(20_000)));
+        scene.send_as(
+            client,
+            &format!("set {a} 0 0 1000000\r\n{}", "v".repeat(20_000)),
+        );
     }
-    assert_eq!(clients.map(|client| scene.harness.clients[&client].unsent.is_empty()), [true, true, false]);
+    assert_eq!(
+        clients.map(|client| scene.harness.clients[&client].unsent.is_empty()),
+        [true, true, false]
+    );
     scene.wait(1010);
     assert_eq!(scene.harness.status.clients_evicted.load(Relaxed), 1);
     assert!(scene.harness.clients[&clients[2]].unsent.is_empty());
@@ -227,7 +304,11 @@ fn a_client_that_never_finishes_its_value_is_evicted_when_another_needs_the_memo
 
 /// Two values of 1 MB fill the room for large values.
 fn tight_scene() -> Scene {
-    Scene::plain(&Settings { memory_limit: 4 << 20, max_value_size: 1 << 20, ..Settings::default() })
+    Scene::plain(&Settings {
+        memory_limit: 4 << 20,
+        max_value_size: 1 << 20,
+        ..Settings::default()
+    })
 }
 
 impl Scene {
@@ -235,7 +316,10 @@ impl Scene {
     fn begin_value(&mut self, sent: usize) -> SessionId {
         let [key] = keys_of(0);
         let client = self.harness.open_session();
-        self.send_as(client, &format!("set {key} 0 0 1000000\r\n{}", "v".repeat(sent)));
+        self.send_as(
+            client,
+            &format!("set {key} 0 0 1000000\r\n{}", "v".repeat(sent)),
+        );
         client
     }
 
@@ -250,7 +334,11 @@ fn time_that_a_client_waits_for_memory_is_not_held_against_it() {
     let clients = [(); 5].map(|()| scene.begin_value(20_000));
     scene.wait(1500);
     let closed = clients.map(|client| scene.harness.clients[&client].is_closed);
-    assert_eq!(closed, [true, true, false, false, false], "the next two have had their room for half a second");
+    assert_eq!(
+        closed,
+        [true, true, false, false, false],
+        "the next two have had their room for half a second"
+    );
 }
 
 #[test]

@@ -21,7 +21,10 @@ pub(super) struct Other<'a> {
 
 impl Other<'_> {
     pub fn has_voted(&self) -> bool {
-        self.peer.record().and_then(|record| record.phase_in(self.to)) == Some(Phase::Copied)
+        self.peer
+            .record()
+            .and_then(|record| record.phase_in(self.to))
+            == Some(Phase::Copied)
     }
 
     /// Whether its seal is worth waiting for. A slow member is left to catch up, so that only its own keys wait.
@@ -37,14 +40,16 @@ impl Other<'_> {
     /// Whether a member that is being stopped should wait for it no longer. That costs it its keys, so it has until
     /// the `deadline`, unless its memcached has most likely died.
     pub fn is_too_late(&self, deadline: Time, now: Time) -> bool {
-        let has_died = self.peer.seen.refused && self.peer.silent_for(Time::LONG_AGO, now) >= LEASE_WAIT;
+        let has_died =
+            self.peer.seen.refused && self.peer.silent_for(Time::LONG_AGO, now) >= LEASE_WAIT;
         has_died || now >= deadline && (self.has_voted() || !self.peer.is_responsive())
     }
 
     /// Whether it is away, and gives no key to anybody. Whatever it may still serve, no other member is about to.
     pub fn is_dispensable(&self) -> bool {
         let gives_nothing = |from: &Epoch| {
-            !from.roster.contains(self.identity) || from.roster.keeps_its_keys(self.identity, &self.to.roster)
+            !from.roster.contains(self.identity)
+                || from.roster.keeps_its_keys(self.identity, &self.to.roster)
         };
         !self.peer.is_responsive() && self.from.is_some_and(gives_nothing)
     }

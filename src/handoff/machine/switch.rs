@@ -91,7 +91,9 @@ impl Attempt {
 
     /// Whether some member has released its keys in this handoff, which then cannot be undone.
     pub fn is_decided(&self, own: &Record) -> bool {
-        own.handoff.as_ref().is_some_and(|handoff| handoff.phase == Phase::Released || !self.released.is_empty())
+        own.handoff
+            .as_ref()
+            .is_some_and(|handoff| handoff.phase == Phase::Released || !self.released.is_empty())
     }
 
     pub fn seal(&self) -> Seal {
@@ -105,8 +107,14 @@ impl Attempt {
 
     /// The other members of the old and the new ring that have not released.
     pub fn unreleased<'a>(&self, own: &'a Record, to: &'a Epoch) -> BTreeSet<&'a Identity> {
-        let members = own.ring.iter().chain([to]).flat_map(|epoch| epoch.roster.identities());
-        members.filter(|&identity| *identity != own.member && !self.released.contains(identity)).collect()
+        let members = own
+            .ring
+            .iter()
+            .chain([to])
+            .flat_map(|epoch| epoch.roster.identities());
+        members
+            .filter(|&identity| *identity != own.member && !self.released.contains(identity))
+            .collect()
     }
 
     /// Moves the job to its next stage when that is due. Returns the keeper's next record, if that is to change.
@@ -120,14 +128,24 @@ impl Attempt {
     ) -> Option<Record> {
         let Handoff { to, phase } = own.handoff.as_ref()?;
         let from = own.ring.as_ref();
-        let other = |identity| Some(Other { identity, peer: cluster.peers.get(identity)?, from, to, agreed });
+        let other = |identity| {
+            Some(Other {
+                identity,
+                peer: cluster.peers.get(identity)?,
+                from,
+                to,
+                agreed,
+            })
+        };
         // A member that has not been observed yet holds everything up.
         let others: Option<Vec<_>> = self.unreleased(own, to).into_iter().map(other).collect();
         match (phase, self.progress) {
             (Phase::Copying, Some(Progress::Copied { .. })) if may_vote => {
                 return Some(own.with_handoff(to.clone(), Phase::Copied));
             }
-            (Phase::Copied, Some(Progress::Finished)) => return Some(own.with_handoff(to.clone(), Phase::Released)),
+            (Phase::Copied, Some(Progress::Finished)) => {
+                return Some(own.with_handoff(to.clone(), Phase::Released));
+            }
             (Phase::Copied, Some(progress)) if progress != Progress::Broken => {
                 if matches!(progress, Progress::Copied { .. } | Progress::Sealed) {
                     self.ready_at = now;
@@ -149,9 +167,15 @@ impl Attempt {
                 // This is where the invariant is kept: every other member has released, serves nothing, or gives nothing.
                 // A proxy may read any two records, so the wait for a silent member runs from the last release.
                 let since = self.released_at.max(self.last_release);
-                let is_out = |other: &Other| other.is_dispensable() || other.is_out(SILENCE_WAIT, since, now);
+                let is_out = |other: &Other| {
+                    other.is_dispensable() || other.is_out(SILENCE_WAIT, since, now)
+                };
                 let is_settling = matches!(self.stage, Stage::Settle(_));
-                if !is_settling && others.as_ref().is_some_and(|others| others.iter().all(is_out)) {
+                if !is_settling
+                    && others
+                        .as_ref()
+                        .is_some_and(|others| others.iter().all(is_out))
+                {
                     self.enter(Stage::Settle(self.released.clone()));
                 }
                 return self.serve_early(own, others.as_deref().unwrap_or_default(), now);
@@ -170,29 +194,54 @@ impl Attempt {
             return None;
         }
         // In a usual switch the settle comes within moments, and a further record would only delay it.
-        let are_all_away = !others.is_empty() && others.iter().all(|other| !other.peer.is_responsive());
+        let are_all_away =
+            !others.is_empty() && others.iter().all(|other| !other.peer.is_responsive());
         if !are_all_away && now.since(self.record_since) < SETTLE_PATIENCE * to.slowdown() {
             return None;
         }
         if !matches!(self.stage, Stage::Settle(_)) {
             self.enter(Stage::Await(self.released.clone()));
         }
-        let was_awaited = |identity: &Identity| own.awaited.as_ref().is_none_or(|names| names.contains(&identity.name));
-        let is_delivered = |identity: &Identity| self.delivered.contains(identity) || !Rule::Awaited.holds();
-        let earlier = Vec::from_iter(from.roster.identities().filter(|identity| was_awaited(identity)));
+        let was_awaited = |identity: &Identity| {
+            own.awaited
+                .as_ref()
+                .is_none_or(|names| names.contains(&identity.name))
+        };
+        let is_delivered =
+            |identity: &Identity| self.delivered.contains(identity) || !Rule::Awaited.holds();
+        let earlier = Vec::from_iter(
+            from.roster
+                .identities()
+                .filter(|identity| was_awaited(identity)),
+        );
         let left = earlier.iter().filter(|identity| !is_delivered(identity));
         let awaited = BTreeSet::from_iter(left.map(|identity| identity.name.clone()));
-        (awaited.len() < earlier.len()).then(|| Record { awaited: Some(awaited), ..own.clone() })
+        (awaited.len() < earlier.len()).then(|| Record {
+            awaited: Some(awaited),
+            ..own.clone()
+        })
     }
 
     /// Seals while this keeper and its peers are ready, and takes the seal back when they no longer are.
-    fn steer_seal(&mut self, progress: Progress, others: &[Other], to: &Epoch, cluster: &Cluster, now: Time) {
-        let are_others_ready =
-            others.iter().all(|other| self.allows_seal(other, cluster, now)) || has_parent_sealed(to, cluster, now);
+    fn steer_seal(
+        &mut self,
+        progress: Progress,
+        others: &[Other],
+        to: &Epoch,
+        cluster: &Cluster,
+        now: Time,
+    ) {
+        let are_others_ready = others
+            .iter()
+            .all(|other| self.allows_seal(other, cluster, now))
+            || has_parent_sealed(to, cluster, now);
         // A release would cut a peer's mend short, and lose its keys.
-        let is_any_mending = others.iter().any(|other| other.is_mending() && now < cluster.deadline(other.from));
-        let may_stay_sealed =
-            are_others_ready || self.unseals >= MAX_UNSEALS || self.has_mended_sealed && is_any_mending;
+        let is_any_mending = others
+            .iter()
+            .any(|other| other.is_mending() && now < cluster.deadline(other.from));
+        let may_stay_sealed = are_others_ready
+            || self.unseals >= MAX_UNSEALS
+            || self.has_mended_sealed && is_any_mending;
         match (&self.stage, progress) {
             (Stage::Copy, Progress::Copied { .. }) if are_others_ready => {
                 self.sealed_at = now;
@@ -227,11 +276,20 @@ impl Attempt {
     /// Whether the peer has voted, or is to be left behind. This wait only gives its keys a chance to be handed over.
     /// Safety rests on the wait after the release.
     fn allows_seal(&self, other: &Other, cluster: &Cluster, now: Time) -> bool {
-        let Other { identity, peer, from, to, .. } = *other;
+        let Other {
+            identity,
+            peer,
+            from,
+            to,
+            ..
+        } = *other;
         if other.has_voted() && peer.stands_by_its_vote(to.slowdown(), now) {
             return true;
         }
-        let has_joined = |peer: &Peer| peer.record().is_some_and(|record| record.phase_in(to).is_some());
+        let has_joined = |peer: &Peer| {
+            peer.record()
+                .is_some_and(|record| record.phase_in(to).is_some())
+        };
         if from.is_some_and(|from| cluster.may_leave_some_behind(from, has_joined))
             && other.is_too_late(cluster.deadline(from), now)
         {
@@ -240,20 +298,41 @@ impl Attempt {
         if peer.record().is_some() && peer.has_keeper() {
             return false;
         }
-        let is_listed = cluster.listing.as_ref().is_none_or(|listing| listing.status(identity).is_some());
+        let is_listed = cluster
+            .listing
+            .as_ref()
+            .is_none_or(|listing| listing.status(identity).is_some());
         let may_only_be_slow = is_listed || self.joined.contains(identity) && !peer.seen.refused;
-        let silence = if may_only_be_slow { LEASE_WAIT } else { Duration::ZERO };
+        let silence = if may_only_be_slow {
+            LEASE_WAIT
+        } else {
+            Duration::ZERO
+        };
         !to.roster.contains(identity) && other.is_out(silence, Time::LONG_AGO, now)
     }
 
     /// The writes that empty the records of members which hold the handoff up, and whose own keeper will not release.
-    pub fn fences(&self, own: &Record, cluster: &mut Cluster, publication: &mut Publication, now: Time) -> Vec<Write> {
-        let Some(Handoff { to, phase }) = &own.handoff else { return Vec::new() };
+    pub fn fences(
+        &self,
+        own: &Record,
+        cluster: &mut Cluster,
+        publication: &mut Publication,
+        now: Time,
+    ) -> Vec<Write> {
+        let Some(Handoff { to, phase }) = &own.handoff else {
+            return Vec::new();
+        };
         let jitter = FENCE_JITTER_PER_PEER * cluster.peers.len() as u32;
         let fence = |identity: &Identity| {
-            let peer = cluster.peers.get_mut(identity).filter(|peer| peer.is_reachable() && !peer.is_fenced_for(to))?;
+            let peer = cluster
+                .peers
+                .get_mut(identity)
+                .filter(|peer| peer.is_reachable() && !peer.is_fenced_for(to))?;
             let is_due = match phase {
-                Phase::Released => peer.is_keeper_dead() || peer.seen.asked.since(self.released_at) >= RELEASE_TIMEOUT,
+                Phase::Released => {
+                    peer.is_keeper_dead()
+                        || peer.seen.asked.since(self.released_at) >= RELEASE_TIMEOUT
+                }
                 _ => peer.is_keeper_dead() && !to.roster.contains(identity),
             };
             if !is_due || now.since(peer.fenced) < FENCE_INTERVAL {
@@ -270,7 +349,10 @@ impl Attempt {
                 Write::without_serial(record, cas)
             })
         };
-        self.unreleased(own, to).into_iter().filter_map(fence).collect()
+        self.unreleased(own, to)
+            .into_iter()
+            .filter_map(fence)
+            .collect()
     }
 }
 
@@ -279,9 +361,14 @@ fn has_parent_sealed(to: &Epoch, cluster: &Cluster, now: Time) -> bool {
     if cluster.peers.len() <= FEW_PEERS {
         return false;
     }
-    let Some(parent) = Tree::new(to, cluster).parent().and_then(|parent| cluster.peers.get(parent)) else {
+    let Some(parent) = Tree::new(to, cluster)
+        .parent()
+        .and_then(|parent| cluster.peers.get(parent))
+    else {
         return false;
     };
     let has_voted = parent.record().and_then(|record| record.phase_in(to)) == Some(Phase::Copied);
-    has_voted && parent.seal().is_some_and(|seal| seal != Seal::Open) && parent.stands_by_its_vote(to.slowdown(), now)
+    has_voted
+        && parent.seal().is_some_and(|seal| seal != Seal::Open)
+        && parent.stands_by_its_vote(to.slowdown(), now)
 }

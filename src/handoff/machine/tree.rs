@@ -19,7 +19,10 @@ pub(super) struct Tree<'a> {
 impl<'a> Tree<'a> {
     pub fn new(to: &'a Epoch, cluster: &Cluster) -> Self {
         let is_live = |identity: &&Identity| {
-            cluster.peers.get(identity).map_or(**identity == cluster.me, |peer| peer.has_keeper())
+            cluster
+                .peers
+                .get(identity)
+                .map_or(**identity == cluster.me, |peer| peer.has_keeper())
         };
         let live = Vec::from_iter(to.roster.identities().filter(is_live));
         let place = live.binary_search(&&cluster.me).unwrap_or(usize::MAX);

@@ -43,13 +43,25 @@ impl Admission<'_> {
         {
             return route;
         }
-        let Some(epoch) = self.rings.epoch() else { return self.admit_without_keepers(member) };
+        let Some(epoch) = self.rings.epoch() else {
+            return self.admit_without_keepers(member);
+        };
         let state = &self.members[member];
-        let grant = Grant { member, lease_end: state.lease.end(), cover: Cover::Lease, salt: state.salt };
+        let grant = Grant {
+            member,
+            lease_end: state.lease.end(),
+            cover: Cover::Lease,
+            salt: state.salt,
+        };
         match self.judge(state, epoch, key) {
             Verdict::Serves => Route::Send(grant),
-            Verdict::Moving(handoff) if access == Access::Read && state.permit.allows_reads(handoff) => {
-                Route::Send(Grant { cover: Cover::Guard(handoff), ..grant })
+            Verdict::Moving(handoff)
+                if access == Access::Read && state.permit.allows_reads(handoff) =>
+            {
+                Route::Send(Grant {
+                    cover: Cover::Guard(handoff),
+                    ..grant
+                })
             }
             Verdict::Moving(handoff) => self.members.add_permit(grant, handoff, self.now),
             Verdict::Switching => self.hold(member, SWITCH_HOLD_TIME),
@@ -61,11 +73,28 @@ impl Admission<'_> {
 
     /// For a key of `old_owner` while a handoff is decided. `None` unless the key's new owner has the answer.
     #[inline(never)]
-    pub fn admit_at_new_owner(&mut self, old_owner: MemberId, key: &[u8], access: Access) -> Option<Route> {
-        let to = &self.rings.decided_handoff().filter(|handoff| !handoff.is_contested)?.to;
-        let member = self.members.find(to.ring.owner_identity(key)?).filter(|&member| member != old_owner)?;
+    pub fn admit_at_new_owner(
+        &mut self,
+        old_owner: MemberId,
+        key: &[u8],
+        access: Access,
+    ) -> Option<Route> {
+        let to = &self
+            .rings
+            .decided_handoff()
+            .filter(|handoff| !handoff.is_contested)?
+            .to;
+        let member = self
+            .members
+            .find(to.ring.owner_identity(key)?)
+            .filter(|&member| member != old_owner)?;
         let MemberState { is_down, lease, .. } = &self.members[member];
-        if *is_down || lease.claim.as_ref().is_some_and(|claim| claim.serves_early(to.id, Some(key))) {
+        if *is_down
+            || lease
+                .claim
+                .as_ref()
+                .is_some_and(|claim| claim.serves_early(to.id, Some(key)))
+        {
             return Some(self.admit(member, Some(key), access));
         }
         self.members.read_record(member, self.now);
@@ -98,11 +127,15 @@ impl Admission<'_> {
 
     #[inline]
     fn judge(&self, member: &MemberState, epoch: EpochId, key: Option<&[u8]>) -> Verdict {
-        let Some(claim) = &member.lease.claim else { return Verdict::Unrecorded };
+        let Some(claim) = &member.lease.claim else {
+            return Verdict::Unrecorded;
+        };
         match (claim.judge(epoch, key), self.rings.decided_handoff()) {
             // The handoff will finish even if this member is cut off from the other keepers, and never hears of it.
             (Verdict::Serves | Verdict::Moving(_), Some(handoff))
-                if key.is_none_or(|key| handoff.to.ring.owner_identity(key) != Some(&member.identity)) =>
+                if key.is_none_or(|key| {
+                    handoff.to.ring.owner_identity(key) != Some(&member.identity)
+                }) =>
             {
                 Verdict::Switching
             }
@@ -115,9 +148,20 @@ impl Admission<'_> {
         let lease = &self.members[member].lease;
         let now = self.now;
         // Another member can name the new ring while this one is still switching to it.
-        let ring_since = self.rings.in_force.as_ref().map_or(Time::NEVER, |in_force| in_force.since);
-        let since = self.rings.decided_handoff().map_or(ring_since, |handoff| handoff.since).max(lease.changed);
-        if lease.asked >= ring_since && now.since(since) >= limit && now.since(lease.answered) <= MAX_REFUSAL_AGE {
+        let ring_since = self
+            .rings
+            .in_force
+            .as_ref()
+            .map_or(Time::NEVER, |in_force| in_force.since);
+        let since = self
+            .rings
+            .decided_handoff()
+            .map_or(ring_since, |handoff| handoff.since)
+            .max(lease.changed);
+        if lease.asked >= ring_since
+            && now.since(since) >= limit
+            && now.since(lease.answered) <= MAX_REFUSAL_AGE
+        {
             return Route::Fail(Some(member));
         }
         self.members.read_record(member, now);

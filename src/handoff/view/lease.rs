@@ -40,7 +40,15 @@ impl Lease {
         let changed = Time::LONG_AGO;
         let asked = Time::LONG_AGO;
         let answered = Time::LONG_AGO;
-        Self { claim: None, changed, asked, answered, is_renewing: true, has_serial: false, late_answers: 0 }
+        Self {
+            claim: None,
+            changed,
+            asked,
+            answered,
+            is_renewing: true,
+            has_serial: false,
+            late_answers: 0,
+        }
     }
 
     pub fn was_read(&self) -> bool {
@@ -78,16 +86,25 @@ impl Lease {
         self.asked = asked;
         self.answered = now;
         self.is_renewing = false;
-        self.late_answers = if self.is_usable(now) { 0 } else { self.late_answers.saturating_add(1) };
+        self.late_answers = if self.is_usable(now) {
+            0
+        } else {
+            self.late_answers.saturating_add(1)
+        };
     }
 
     /// Whether the record is in `handoff`, and has not voted yet.
     pub fn is_copying(&self, handoff: EpochId) -> bool {
-        self.claim.as_ref().and_then(|claim| claim.phase_in(handoff)) == Some(Phase::Copying)
+        self.claim
+            .as_ref()
+            .and_then(|claim| claim.phase_in(handoff))
+            == Some(Phase::Copying)
     }
 
     /// The serial of the record is known, so its keeper is not of the first version.
     pub fn knows_serial(&self) -> bool {
-        self.claim.as_ref().is_some_and(|claim| claim.serial.is_some())
+        self.claim
+            .as_ref()
+            .is_some_and(|claim| claim.serial.is_some())
     }
 }

@@ -71,7 +71,8 @@ impl Members {
     }
 
     pub fn claims(&self) -> impl Iterator<Item = (&Identity, &Claim)> {
-        self.iter().filter_map(|(_, member)| Some((&member.identity, member.lease.claim.as_ref()?)))
+        self.iter()
+            .filter_map(|(_, member)| Some((&member.identity, member.lease.claim.as_ref()?)))
     }
 
     pub fn find(&self, identity: &Identity) -> Option<MemberId> {
@@ -95,7 +96,9 @@ impl Members {
     }
 
     pub fn set_wanted<'a>(&mut self, wanted: impl Iterator<Item = &'a Identity>) {
-        self.states.iter_mut().for_each(|(_, member)| member.is_wanted = false);
+        self.states
+            .iter_mut()
+            .for_each(|(_, member)| member.is_wanted = false);
         for identity in wanted {
             let id = self.find_or_add(identity);
             self.states[id].is_wanted = true;
@@ -111,12 +114,16 @@ impl Members {
 
     /// Forgets all that was learnt on the member's connection. Returns whether that included a record.
     pub fn disconnect(&mut self, id: MemberId, is_down: bool) -> bool {
-        let Some(member) = self.states.get_mut(id) else { return false };
+        let Some(member) = self.states.get_mut(id) else {
+            return false;
+        };
         // A permit belongs to its connection: if memcached has restarted, its new gate never counted it.
         member.is_down = is_down;
         member.permit = PermitState::default();
         self.requests.retain(|request| request.member() != id);
-        std::mem::replace(&mut member.lease, Lease::new()).claim.is_some()
+        std::mem::replace(&mut member.lease, Lease::new())
+            .claim
+            .is_some()
     }
 
     pub fn push_request(&mut self, request: ControlRequest) {
@@ -130,7 +137,11 @@ impl Members {
 
     /// Asks for the member's record, unless that has just been done.
     pub fn read_record(&mut self, id: MemberId, now: Time) {
-        if self.states.get_mut(id).is_some_and(|member| !member.is_down && member.lease.begin_renewal(now)) {
+        if self
+            .states
+            .get_mut(id)
+            .is_some_and(|member| !member.is_down && member.lease.begin_renewal(now))
+        {
             self.requests.push_back(ControlRequest::Record(id));
         }
     }
@@ -147,8 +158,10 @@ impl Members {
     pub fn poll_records(&mut self, now: Time) {
         let count = self.states.capacity();
         let in_turn = (1..=count).map(|step| (self.last_polled + step) % count);
-        let mut idle =
-            in_turn.filter(|&id| self.get(id).is_some_and(|member| member.is_up() && !member.lease.is_renewing));
+        let mut idle = in_turn.filter(|&id| {
+            self.get(id)
+                .is_some_and(|member| member.is_up() && !member.lease.is_renewing)
+        });
         for id in [idle.next(), idle.next()].into_iter().flatten() {
             self.last_polled = id;
             self.read_record(id, now);
@@ -161,22 +174,39 @@ impl Members {
         let decision = permit.decide(handoff, lease, now);
         self.may_hold_permits |= permit.is_held();
         if decision.take_permit {
-            self.requests.push_back(ControlRequest::TakePermit(grant.member, handoff));
+            self.requests
+                .push_back(ControlRequest::TakePermit(grant.member, handoff));
         }
         if decision.read_record {
             self.read_record(grant.member, now);
         }
         match decision.permit {
-            Some(permit) => Route::Send(Grant { cover: Cover::Permit(permit), ..grant }),
+            Some(permit) => Route::Send(Grant {
+                cover: Cover::Permit(permit),
+                ..grant
+            }),
             None if decision.give_up => Route::Fail(Some(grant.member)),
             None => Route::Hold,
         }
     }
 
-    pub fn handle_permit(&mut self, id: MemberId, handoff: EpochId, reply: GateReply, asked: Time, now: Time) {
-        let Some(MemberState { permit, .. }) = self.states.get_mut(id) else { return };
-        let unused = permit.handle_reply(handoff, reply, asked, now).into_iter().flatten();
-        self.requests.extend(unused.map(|gate| ControlRequest::ReturnPermit(id, gate)));
+    pub fn handle_permit(
+        &mut self,
+        id: MemberId,
+        handoff: EpochId,
+        reply: GateReply,
+        asked: Time,
+        now: Time,
+    ) {
+        let Some(MemberState { permit, .. }) = self.states.get_mut(id) else {
+            return;
+        };
+        let unused = permit
+            .handle_reply(handoff, reply, asked, now)
+            .into_iter()
+            .flatten();
+        self.requests
+            .extend(unused.map(|gate| ControlRequest::ReturnPermit(id, gate)));
         self.may_hold_permits |= permit.is_held();
     }
 
@@ -188,8 +218,11 @@ impl Members {
     pub fn return_permits(&mut self, age: Duration, now: Time) {
         if std::mem::take(&mut self.may_hold_permits) {
             for (id, MemberState { permit, .. }) in &mut self.states {
-                self.requests
-                    .extend(permit.return_if_older(age, now).map(|gate| ControlRequest::ReturnPermit(id, gate)));
+                self.requests.extend(
+                    permit
+                        .return_if_older(age, now)
+                        .map(|gate| ControlRequest::ReturnPermit(id, gate)),
+                );
                 self.may_hold_permits |= permit.is_held();
             }
         }

@@ -81,17 +81,34 @@ impl PermitState {
     pub fn decide(&mut self, handoff: EpochId, lease: &Lease, now: Time) -> Decision {
         self.do_without_gate(handoff, lease, now);
         match &mut self.state {
-            &mut State::Held { handoff: held, journal, asked, usable_until, .. }
-                if held == handoff && now <= usable_until =>
-            {
-                let journal = if Rule::Journal.holds() { journal } else { JournalTarget::Lost };
-                Decision { permit: Some(Permit { journal, end: asked + PERMIT }), ..Decision::default() }
+            &mut State::Held {
+                handoff: held,
+                journal,
+                asked,
+                usable_until,
+                ..
+            } if held == handoff && now <= usable_until => {
+                let journal = if Rule::Journal.holds() {
+                    journal
+                } else {
+                    JournalTarget::Lost
+                };
+                Decision {
+                    permit: Some(Permit {
+                        journal,
+                        end: asked + PERMIT,
+                    }),
+                    ..Decision::default()
+                }
             }
             State::Held { .. } | State::Requested => Decision::default(),
             State::None => {
                 self.state = State::Requested;
                 self.is_link_slow |= lease.answered.since(lease.asked) > MAX_PERMIT_AGE;
-                Decision { take_permit: true, ..Decision::default() }
+                Decision {
+                    take_permit: true,
+                    ..Decision::default()
+                }
             }
             State::Refused(refusal) => refusal.decide(lease, now),
         }
@@ -100,7 +117,10 @@ impl PermitState {
     /// A flush or an eviction can take the gate. If the record, read afterwards, has not voted, then the switch has
     /// not begun, and that serves as a permit. The keeper will find its gate missing, and wait until all have expired.
     fn do_without_gate(&mut self, handoff: EpochId, lease: &Lease, now: Time) {
-        if let State::Refused(Refusal { missing: Some((gate, asked)), .. }) = self.state
+        if let State::Refused(Refusal {
+            missing: Some((gate, asked)),
+            ..
+        }) = self.state
             && gate == handoff
             && lease.asked > asked
             && lease.knows_serial()
@@ -115,12 +135,28 @@ impl PermitState {
     fn hold(&mut self, handoff: EpochId, journal: JournalTarget, asked: Time, now: Time) -> State {
         let was_link_slow = mem::replace(&mut self.is_link_slow, now.since(asked) > MAX_PERMIT_AGE);
         let counted_from = if was_link_slow { now } else { asked };
-        State::Held { handoff, journal, asked, granted: now, usable_until: counted_from + MAX_PERMIT_AGE }
+        State::Held {
+            handoff,
+            journal,
+            asked,
+            granted: now,
+            usable_until: counted_from + MAX_PERMIT_AGE,
+        }
     }
 
     /// Returns the gates that have counted a permit which will not be used, and so must get it back.
-    pub fn handle_reply(&mut self, handoff: EpochId, reply: GateReply, asked: Time, now: Time) -> [Option<EpochId>; 2] {
-        let count = if let GateReply::Count(count) = reply { Some(count) } else { None };
+    pub fn handle_reply(
+        &mut self,
+        handoff: EpochId,
+        reply: GateReply,
+        asked: Time,
+        now: Time,
+    ) -> [Option<EpochId>; 2] {
+        let count = if let GateReply::Count(count) = reply {
+            Some(count)
+        } else {
+            None
+        };
         if count.is_some_and(allows_reads) {
             self.closed_to_reads = None;
         }
@@ -135,8 +171,17 @@ impl PermitState {
             _ => now,
         };
         let missing = (reply == GateReply::Missing).then_some((handoff, asked));
-        self.state = State::Refused(Refusal { since, last: now, round, missing, is_asking_again: false });
-        [self.give_back(replaced), self.give_back(count.map(|_| handoff))]
+        self.state = State::Refused(Refusal {
+            since,
+            last: now,
+            round,
+            missing,
+            is_asking_again: false,
+        });
+        [
+            self.give_back(replaced),
+            self.give_back(count.map(|_| handoff)),
+        ]
     }
 
     /// A new record ends a refusal, unless it is the one that stands in for a missing gate.
@@ -154,7 +199,14 @@ impl PermitState {
 
     /// Whether the gate has counted a permit of this proxy, or is about to.
     pub fn is_owed(&self) -> bool {
-        let is_asking = matches!(self.state, State::Requested | State::Refused(Refusal { is_asking_again: true, .. }));
+        let is_asking = matches!(
+            self.state,
+            State::Requested
+                | State::Refused(Refusal {
+                    is_asking_again: true,
+                    ..
+                })
+        );
         is_asking || self.is_held() || self.returning > 0
     }
 
@@ -179,7 +231,9 @@ impl PermitState {
 
     fn counting_gate(&self) -> Option<EpochId> {
         match self.state {
-            State::Held { handoff, journal, .. } if journal != JournalTarget::Lost => Some(handoff),
+            State::Held {
+                handoff, journal, ..
+            } if journal != JournalTarget::Lost => Some(handoff),
             _ => None,
         }
     }
@@ -189,14 +243,24 @@ impl Refusal {
     fn decide(&mut self, lease: &Lease, now: Time) -> Decision {
         let has_lasted = self.last.since(self.since) >= SWITCH_HOLD_TIME;
         let awaits_record = self.missing.is_some_and(|(_, asked)| lease.asked <= asked);
-        let retry_delay = if has_lasted { MAX_REFUSAL_AGE } else { MIN_POLL_INTERVAL };
-        let take_permit = !awaits_record && !self.is_asking_again && now.since(self.last) >= retry_delay;
+        let retry_delay = if has_lasted {
+            MAX_REFUSAL_AGE
+        } else {
+            MIN_POLL_INTERVAL
+        };
+        let take_permit =
+            !awaits_record && !self.is_asking_again && now.since(self.last) >= retry_delay;
         if take_permit {
             self.is_asking_again = true;
             self.missing = None;
         }
         // The keeper may have opened its gate again, so an old refusal fails no request.
         let give_up = has_lasted && now.since(self.last) <= 2 * MAX_REFUSAL_AGE;
-        Decision { permit: None, take_permit, read_record: awaits_record || take_permit, give_up }
+        Decision {
+            permit: None,
+            take_permit,
+            read_record: awaits_record || take_permit,
+            give_up,
+        }
     }
 }

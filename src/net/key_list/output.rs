@@ -22,13 +22,25 @@ impl Output {
     pub async fn write(&self, bytes: &[u8]) -> io::Result<()> {
         for part in bytes.chunks(CHUNK_SIZE) {
             let (written, receiver) = oneshot::channel();
-            self.mailbox.send(Message::KeyListChunk(self.request, Chunk { bytes: part.into(), written }));
-            tcp::within(CLIENT_TIMEOUT, async { receiver.await.map_err(|_| ErrorKind::BrokenPipe.into()) }).await?;
+            self.mailbox.send(Message::KeyListChunk(
+                self.request,
+                Chunk {
+                    bytes: part.into(),
+                    written,
+                },
+            ));
+            tcp::within(CLIENT_TIMEOUT, async {
+                receiver.await.map_err(|_| ErrorKind::BrokenPipe.into())
+            })
+            .await?;
         }
         Ok(())
     }
 
     pub fn finish(&self, is_whole: bool) {
-        self.mailbox.send(Message::KeyListEnd { request: self.request, is_whole });
+        self.mailbox.send(Message::KeyListEnd {
+            request: self.request,
+            is_whole,
+        });
     }
 }

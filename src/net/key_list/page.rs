@@ -26,7 +26,15 @@ impl Page {
     pub fn new(memory: usize) -> Self {
         let seed = fastrand::u64(..);
         let lines = Storage::new(memory);
-        Self { seed, first: 0, last: u64::MAX, lines, length: 0, hashes: HashSet::new(), memory }
+        Self {
+            seed,
+            first: 0,
+            last: u64::MAX,
+            lines,
+            length: 0,
+            hashes: HashSet::new(),
+            memory,
+        }
     }
 
     /// The page for the following range, which starts out as wide as this one.
@@ -34,7 +42,13 @@ impl Page {
         let first = self.last.checked_add(1)?;
         let last = first.saturating_add(self.last - self.first);
         let hashes = HashSet::new();
-        Some(Self { first, last, length: 0, hashes, ..self })
+        Some(Self {
+            first,
+            last,
+            length: 0,
+            hashes,
+            ..self
+        })
     }
 
     pub fn covers(&self, key: &[u8]) -> bool {
@@ -46,8 +60,13 @@ impl Page {
         let hash = xxh3_64_with_seed(key, self.seed);
         let size = line.iter().map(|part| part.len()).sum::<usize>();
         while (self.first..=self.last).contains(&hash) && !self.hashes.contains(&hash) {
-            if self.length + HEADER + size + (self.hashes.len() + 1) * SET_BYTES_PER_KEY <= self.memory {
-                for part in [&hash.to_le_bytes()[..], &(size as u16).to_le_bytes()].iter().chain(line) {
+            if self.length + HEADER + size + (self.hashes.len() + 1) * SET_BYTES_PER_KEY
+                <= self.memory
+            {
+                for part in [&hash.to_le_bytes()[..], &(size as u16).to_le_bytes()]
+                    .iter()
+                    .chain(line)
+                {
                     self.lines.bytes_mut()[self.length..][..part.len()].copy_from_slice(part);
                     self.length += part.len();
                 }
@@ -102,7 +121,9 @@ mod tests {
         let mut listed = Vec::new();
         let mut pages = 0;
         while let Some(mut page) = next {
-            keys.iter().chain(&keys).for_each(|key| _ = page.add(key.as_bytes(), &[key.as_bytes(), b"\n"]));
+            keys.iter()
+                .chain(&keys)
+                .for_each(|key| _ = page.add(key.as_bytes(), &[key.as_bytes(), b"\n"]));
             let (text, count) = page.finish(usize::MAX);
             assert_eq!(text.iter().filter(|&&byte| byte == b'\n').count(), count);
             listed.extend(str::from_utf8(text).unwrap().lines().map(String::from));

@@ -40,7 +40,10 @@ pub(super) enum Operation {
 impl Echo {
     #[inline]
     pub(super) fn of(header: &[u8; HEADER]) -> Self {
-        Self { opcode: header[1], opaque: [header[12], header[13], header[14], header[15]] }
+        Self {
+            opcode: header[1],
+            opaque: [header[12], header[13], header[14], header[15]],
+        }
     }
 
     pub(super) fn operation(self) -> Operation {

@@ -51,12 +51,22 @@ impl Packet<'_> {
             Status::UnknownCommand => "Unknown command",
             Status::OutOfMemory => "Out of memory",
         };
-        Self { echo, status, cas: 0, extras: &[], key: &[], value: text.as_bytes() }
+        Self {
+            echo,
+            status,
+            cas: 0,
+            extras: &[],
+            key: &[],
+            value: text.as_bytes(),
+        }
     }
 
     /// Of the statuses that could mean this, libmemcached keeps its connection on `OutOfMemory` alone.
     pub fn unavailable(echo: Echo) -> Self {
-        Self { value: b"A member of the cache is unavailable", ..Self::error(echo, Status::OutOfMemory) }
+        Self {
+            value: b"A member of the cache is unavailable",
+            ..Self::error(echo, Status::OutOfMemory)
+        }
     }
 
     #[inline]
@@ -91,8 +101,17 @@ impl Packet<'_> {
 }
 
 /// Writes the response to a hit up to its value, and returns that value.
-pub fn render_head<'a>(echo: Echo, key: &[u8], reply: &Reply<'a>, salt: u64, out: &mut Buffer) -> Option<&'a [u8]> {
-    let (Operation::Get { key: keyed } | Operation::GetAndTouch { key: keyed }) = echo.operation() else { return None };
+pub fn render_head<'a>(
+    echo: Echo,
+    key: &[u8],
+    reply: &Reply<'a>,
+    salt: u64,
+    out: &mut Buffer,
+) -> Option<&'a [u8]> {
+    let (Operation::Get { key: keyed } | Operation::GetAndTouch { key: keyed }) = echo.operation()
+    else {
+        return None;
+    };
     let value = reply.value?;
     put_hit_head(echo, if keyed { key } else { &[] }, reply, salt, out);
     Some(value)
@@ -102,7 +121,13 @@ pub fn render_head<'a>(echo: Echo, key: &[u8], reply: &Reply<'a>, salt: u64, out
 fn put_hit_head(echo: Echo, key: &[u8], reply: &Reply, salt: u64, out: &mut Buffer) {
     let extras = &(reply.flags() as u32).to_be_bytes();
     let value = reply.value.unwrap_or_default();
-    let packet = Packet { cas: cas::salted(reply.cas(), salt), extras, key, value, ..Packet::ok(echo) };
+    let packet = Packet {
+        cas: cas::salted(reply.cas(), salt),
+        extras,
+        key,
+        value,
+        ..Packet::ok(echo)
+    };
     out.put_all(&[&packet.header(), extras, key]);
 }
 
@@ -122,11 +147,19 @@ pub fn render(echo: Echo, key: &[u8], outcome: &Outcome, out: &mut Buffer) {
     };
     match (status, reply) {
         (Status::NotFound, _) if retrieves && echo.is_quiet() => {}
-        (Status::NotFound, _) if !key.is_empty() => Packet { key, value: &[], ..Packet::error(echo, status) }.put(out),
+        (Status::NotFound, _) if !key.is_empty() => Packet {
+            key,
+            value: &[],
+            ..Packet::error(echo, status)
+        }
+        .put(out),
         (Status::Ok, _) if !retrieves && echo.is_quiet() => {}
         (Status::Ok, Some(reply)) => {
             let value = reply.value.unwrap_or_default();
-            let packet = || Packet { cas: cas::salted(reply.cas(), salt), ..Packet::ok(echo) };
+            let packet = || Packet {
+                cas: cas::salted(reply.cas(), salt),
+                ..Packet::ok(echo)
+            };
             match operation {
                 Operation::Get { .. } | Operation::GetAndTouch { .. } | Operation::Touch => {
                     out.reserve(HEADER + size_of::<u32>() + key.len() + value.len());
@@ -134,7 +167,11 @@ pub fn render(echo: Echo, key: &[u8], outcome: &Outcome, out: &mut Buffer) {
                     out.put(value);
                 }
                 Operation::Increment | Operation::Decrement => {
-                    Packet { value: &words::digits(value).unwrap_or(0).to_be_bytes(), ..packet() }.put(out);
+                    Packet {
+                        value: &words::digits(value).unwrap_or(0).to_be_bytes(),
+                        ..packet()
+                    }
+                    .put(out);
                 }
                 _ => packet().put(out),
             }
@@ -146,7 +183,9 @@ pub fn render(echo: Echo, key: &[u8], outcome: &Outcome, out: &mut Buffer) {
 fn status(operation: Operation, reply: &Reply) -> Status {
     match (reply.code(), operation) {
         (Code::Value | Code::Done, _) => Status::Ok,
-        (Code::Miss | Code::NotFound, _) | (Code::NotStored, Operation::Replace) => Status::NotFound,
+        (Code::Miss | Code::NotFound, _) | (Code::NotStored, Operation::Replace) => {
+            Status::NotFound
+        }
         (Code::Exists, _) | (Code::NotStored, Operation::Add) => Status::Exists,
         (Code::NotStored, _) => Status::NotStored,
         (Code::ClientError, Operation::Increment | Operation::Decrement) => Status::NotANumber,

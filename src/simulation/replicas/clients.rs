@@ -41,13 +41,29 @@ pub struct Proxy {
 impl Proxy {
     pub fn new(zone: usize, is_standby: &[bool], clusters: &[Cluster]) -> Self {
         let mut process = Process::new(zone, is_standby, &Settings::default(), clusters);
-        let open = |()| Client { session: process.harness.open_session(), ..Client::default() };
-        Self { clients: [(); CLIENTS].map(open), process, flushing_until: Time::LONG_AGO }
+        let open = |()| Client {
+            session: process.harness.open_session(),
+            ..Client::default()
+        };
+        Self {
+            clients: [(); CLIENTS].map(open),
+            process,
+            flushing_until: Time::LONG_AGO,
+        }
     }
 
-    pub fn step(&mut self, clusters: &mut [Cluster], load: Load, history: &mut History, random: &mut Rng) {
+    pub fn step(
+        &mut self,
+        clusters: &mut [Cluster],
+        load: Load,
+        history: &mut History,
+        random: &mut Rng,
+    ) {
         let now = clusters[0].world.now;
-        if let Some(index) = self.clients.iter().position(|client| client.running.is_none())
+        if let Some(index) = self
+            .clients
+            .iter()
+            .position(|client| client.running.is_none())
             && let Some((key, kind)) = self.choose(index, load, random, now)
         {
             self.send(index, history.begin(key, kind, now));
@@ -56,9 +72,19 @@ impl Proxy {
             return;
         }
         for client in &mut self.clients {
-            let received = &mut self.process.harness.clients.get_mut(&client.session).unwrap().received;
+            let received = &mut self
+                .process
+                .harness
+                .clients
+                .get_mut(&client.session)
+                .unwrap()
+                .received;
             if let Some(operation) = client.running.take_if(|_| !received.is_empty()) {
-                let hit = history.end(operation, &String::from_utf8(mem::take(received)).unwrap(), now);
+                let hit = history.end(
+                    operation,
+                    &String::from_utf8(mem::take(received)).unwrap(),
+                    now,
+                );
                 client.read = hit.map(|(value, cas)| (operation.key, value, cas));
             }
         }
@@ -86,7 +112,8 @@ impl Proxy {
         let client = &mut self.clients[index];
         let key = char::from(operation.key);
         let value = (operation.id * SCALE).to_string();
-        let store = |verb, cas: String| format!("{verb} {key} 0 0 {}{cas}\r\n{value}\r\n", value.len());
+        let store =
+            |verb, cas: String| format!("{verb} {key} 0 0 {}{cas}\r\n{value}\r\n", value.len());
         let request = match operation.kind {
             Kind::Get => format!("gets {key}\r\n"),
             Kind::Set => store("set", String::new()),
@@ -97,6 +124,12 @@ impl Proxy {
             Kind::Flush => "flush_all\r\n".into(),
         };
         client.running = Some(operation);
-        self.process.harness.clients.get_mut(&client.session).unwrap().unsent.extend(request.bytes());
+        self.process
+            .harness
+            .clients
+            .get_mut(&client.session)
+            .unwrap()
+            .unsent
+            .extend(request.bytes());
     }
 }

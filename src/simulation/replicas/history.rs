@@ -48,12 +48,22 @@ pub struct History {
 impl History {
     pub fn begin(&mut self, key: u8, kind: Kind, now: Time) -> Operation {
         self.next += 1;
-        Operation { id: self.next, key, kind, began: now }
+        Operation {
+            id: self.next,
+            key,
+            kind,
+            began: now,
+        }
     }
 
     /// Returns the value and the cas of a hit.
     pub fn end(&mut self, operation: Operation, reply: &str, now: Time) -> Option<(u64, u64)> {
-        let Operation { id, key, kind, began } = operation;
+        let Operation {
+            id,
+            key,
+            kind,
+            began,
+        } = operation;
         if kind != Kind::Get {
             self.slowest_write = self.slowest_write.max(now.since(began));
         }
@@ -68,34 +78,52 @@ impl History {
                 let count = count.parse().unwrap();
                 self.observe(operation, count - 1);
                 if self.counts.insert(count, now).is_some() {
-                    self.violations.push(format!("two increments returned {count}, the last {operation:?}"));
+                    self.violations.push(format!(
+                        "two increments returned {count}, the last {operation:?}"
+                    ));
                 }
             }
             (_, ["STORED" | "DELETED" | "OK"]) | (Kind::Delete, ["NOT_FOUND"]) => {
                 if let Kind::Cas(old) = kind {
                     self.observe(operation, old);
                     if !self.swapped.insert(old) {
-                        self.violations.push(format!("{old} was swapped twice, the last time by {operation:?}"));
+                        self.violations.push(format!(
+                            "{old} was swapped twice, the last time by {operation:?}"
+                        ));
                     }
                 }
                 self.stored.insert(id, now);
-                self.replaced.entry(if kind == Kind::Flush { 0 } else { key }).or_default().push((began, now));
+                self.replaced
+                    .entry(if kind == Kind::Flush { 0 } else { key })
+                    .or_default()
+                    .push((began, now));
             }
             (_, ["NOT_STORED" | "NOT_FOUND" | "EXISTS" | "NF"]) => {}
             (_, ["SERVER_ERROR", ..]) => self.errors.push(began),
             // An invalidation that was under way for long can reach a home between two of its commands.
             (Kind::Increment, ["CLIENT_ERROR", ..]) => self.errors.push(began),
-            _ => self.violations.push(format!("{reply:?} does not answer {operation:?}")),
+            _ => self
+                .violations
+                .push(format!("{reply:?} does not answer {operation:?}")),
         }
         None
     }
 
     /// A store that has failed, or has not ended yet, may take effect at any time.
     fn observe(&mut self, by: Operation, value: u64) {
-        let stored = self.stored.get(&(value / SCALE)).copied().unwrap_or(Time::NEVER);
-        let mut replaced = [0, by.key].into_iter().flat_map(|key| self.replaced.get(&key)).flatten();
+        let stored = self
+            .stored
+            .get(&(value / SCALE))
+            .copied()
+            .unwrap_or(Time::NEVER);
+        let mut replaced = [0, by.key]
+            .into_iter()
+            .flat_map(|key| self.replaced.get(&key))
+            .flatten();
         let mut higher = self.counts.range(value + 1..(value / SCALE + 1) * SCALE);
-        if replaced.any(|&(began, ended)| stored < began && ended < by.began) || higher.any(|(_, &at)| at < by.began) {
+        if replaced.any(|&(began, ended)| stored < began && ended < by.began)
+            || higher.any(|(_, &at)| at < by.began)
+        {
             self.violations.push(format!("{value} is stale for {by:?}"));
         }
     }

@@ -35,12 +35,21 @@ pub struct Process {
 }
 
 fn zone_of(address: SocketAddr) -> usize {
-    if let IpAddr::V4(ip) = address.ip() { ip.octets()[2].into() } else { 0 }
+    if let IpAddr::V4(ip) = address.ip() {
+        ip.octets()[2].into()
+    } else {
+        0
+    }
 }
 
 impl Process {
     /// `is_standby` has an entry for each zone that it knows of.
-    pub fn new(zone: usize, is_standby: &[bool], settings: &Settings, clusters: &[Cluster]) -> Self {
+    pub fn new(
+        zone: usize,
+        is_standby: &[bool],
+        settings: &Settings,
+        clusters: &[Cluster],
+    ) -> Self {
         let rings = clusters[0].world.cache.clone();
         let now = clusters[0].world.now;
         let mut harness = Harness::new(settings, Settings::DEFAULT_TIMEOUT, rings, now);
@@ -53,7 +62,15 @@ impl Process {
         let pools = harness.use_replicas(is_standby.iter().enumerate().map(replica), now);
         let heard = vec![None; pools.len()];
         let (paused_until, cut, wires) = Default::default();
-        Self { zone, harness, pools, paused_until, cut, heard, wires }
+        Self {
+            zone,
+            harness,
+            pools,
+            paused_until,
+            cut,
+            heard,
+            wires,
+        }
     }
 
     /// Returns whether the process has run.
@@ -68,15 +85,26 @@ impl Process {
         for (&id, member) in &mut self.harness.members {
             let zone = zone_of(member.address);
             let pod = member.address.port().into();
-            let wire = self.wires.entry(id).or_insert(Wire { zone, pod, life: None, requests: Vec::new() });
+            let wire = self.wires.entry(id).or_insert(Wire {
+                zone,
+                pod,
+                life: None,
+                requests: Vec::new(),
+            });
             wire.requests.append(&mut member.received);
         }
         // A memcached that is dead or has restarted resets its connections, unless it is out of reach.
         let is_reset = |wire: &Wire| {
             let pod = &clusters[wire.zone].world.pods[wire.pod];
-            !self.is_cut(wire, now) && (pod.memcached.is_none() || wire.life.is_some_and(|life| life != pod.life))
+            !self.is_cut(wire, now)
+                && (pod.memcached.is_none() || wire.life.is_some_and(|life| life != pod.life))
         };
-        for id in Vec::from_iter(self.wires.iter().filter(|(_, wire)| is_reset(wire)).map(|(&id, _)| id)) {
+        for id in Vec::from_iter(
+            self.wires
+                .iter()
+                .filter(|(_, wire)| is_reset(wire))
+                .map(|(&id, _)| id),
+        ) {
             self.wires.remove(&id);
             self.harness.break_connection(id, now);
         }
@@ -84,7 +112,9 @@ impl Process {
     }
 
     fn is_cut(&self, wire: &Wire, now: Time) -> bool {
-        self.cut.get(&(wire.zone, wire.pod)).is_some_and(|&until| now < until)
+        self.cut
+            .get(&(wire.zone, wire.pod))
+            .is_some_and(|&until| now < until)
     }
 
     fn hear_discovery(&mut self, clusters: &mut [Cluster]) {
@@ -93,26 +123,46 @@ impl Process {
             if heard.as_ref() != Some(listing) {
                 let listing = heard.insert(listing.clone());
                 let world = &mut clusters[0].world;
-                let ring = world.ring(&Arc::new(Roster::new(world.placement, listing.with(Status::Ready).cloned())));
-                let leaving = listing.with(Status::Leaving).map(|member| member.identity.clone()).collect();
-                self.harness.engine.handle_listing(pool.id, ring, leaving, world.now);
+                let ring = world.ring(&Arc::new(Roster::new(
+                    world.placement,
+                    listing.with(Status::Ready).cloned(),
+                )));
+                let leaving = listing
+                    .with(Status::Leaving)
+                    .map(|member| member.identity.clone())
+                    .collect();
+                self.harness
+                    .engine
+                    .handle_listing(pool.id, ring, leaving, world.now);
             }
         }
     }
 
     fn deliver(&mut self, clusters: &mut [Cluster]) {
         let mut wires = mem::take(&mut self.wires);
-        for (id, wire) in wires.iter_mut().filter(|(_, wire)| !wire.requests.is_empty()) {
+        for (id, wire) in wires
+            .iter_mut()
+            .filter(|(_, wire)| !wire.requests.is_empty())
+        {
             let world = &mut clusters[wire.zone].world;
             let now = world.now;
             let life = world.pods[wire.pod].life;
             let mut random = world.random.fork();
-            let Some(memcached) = world.memcached(wire.pod).filter(|_| !self.is_cut(wire, now)) else { continue };
+            let Some(memcached) = world
+                .memcached(wire.pod)
+                .filter(|_| !self.is_cut(wire, now))
+            else {
+                continue;
+            };
             if *wire.life.get_or_insert(life) != life || random.u8(..4) == 0 {
                 continue;
             }
             let mut unread = Vec::new();
-            let out = self.harness.members.get_mut(id).map_or(&mut unread, |member| &mut member.unsent);
+            let out = self
+                .harness
+                .members
+                .get_mut(id)
+                .map_or(&mut unread, |member| &mut member.unsent);
             while let Some(request) = Request::parse(&wire.requests) {
                 request.execute(memcached, now, out);
                 wire.requests.drain(..request.size);
@@ -123,7 +173,8 @@ impl Process {
             }
         }
         wires.retain(|id, wire| {
-            self.harness.members.contains_key(id) || wire.life.is_some() && !wire.requests.is_empty()
+            self.harness.members.contains_key(id)
+                || wire.life.is_some() && !wire.requests.is_empty()
         });
         self.wires = wires;
     }

@@ -11,8 +11,13 @@ use crate::simulation::world::PODS;
 use crate::time::Time;
 
 const SECOND: Duration = Duration::from_secs(1);
-const ALL_FAULTS: &[fn(&mut Zones)] =
-    &[Zones::inject_partition, Zones::inject_partition, Zones::inject_loss, Zones::inject_loss, Zones::inject_jitter];
+const ALL_FAULTS: &[fn(&mut Zones)] = &[
+    Zones::inject_partition,
+    Zones::inject_partition,
+    Zones::inject_loss,
+    Zones::inject_loss,
+    Zones::inject_jitter,
+];
 
 /// Faults that overlap each other and the scaling of any zone, and then a quiet time.
 fn run(seed: u64, count: usize, faults: &[fn(&mut Zones)]) -> Zones {
@@ -21,10 +26,16 @@ fn run(seed: u64, count: usize, faults: &[fn(&mut Zones)]) -> Zones {
     for _ in 0..8 {
         for zone in 0..count {
             if zones.random.u8(..8) == 0 {
-                zones.clusters[zone].world.announce(zones.random.usize(2..=PODS));
+                zones.clusters[zone]
+                    .world
+                    .announce(zones.random.usize(2..=PODS));
             }
         }
-        zones.random.choice(faults).into_iter().for_each(|inject| inject(&mut zones));
+        zones
+            .random
+            .choice(faults)
+            .into_iter()
+            .for_each(|inject| inject(&mut zones));
         let span = zones.span(4000);
         zones.run_for(span);
     }
@@ -40,14 +51,26 @@ fn assert_fresh_and_settled(mut zones: Zones, seed: u64) {
     });
     zones.run_for(9 * SECOND);
     assert_eq!(zones.history.violations, [""; 0], "seed {seed}");
-    assert!(has_settled, "seed {seed}: {:?}, {} hits", zones.trusted(), zones.history.hits);
-    assert!(zones.history.hits > 200, "seed {seed}: {:?}, {} hits", zones.trusted(), zones.history.hits);
+    assert!(
+        has_settled,
+        "seed {seed}: {:?}, {} hits",
+        zones.trusted(),
+        zones.history.hits
+    );
+    assert!(
+        zones.history.hits > 200,
+        "seed {seed}: {:?}, {} hits",
+        zones.trusted(),
+        zones.history.hits
+    );
     assert_eq!(differences(&zones), Vec::<Vec<_>>::new(), "seed {seed}");
 }
 
 /// The copies of each key that has two values.
 fn differences(zones: &Zones) -> Vec<Vec<Option<&str>>> {
-    KEYS.map(|key| zones.copies(key)).filter(|copies| BTreeSet::from_iter(copies.iter().flatten()).len() > 1).collect()
+    KEYS.map(|key| zones.copies(key))
+        .filter(|copies| BTreeSet::from_iter(copies.iter().flatten()).len() > 1)
+        .collect()
 }
 
 #[test]
@@ -62,7 +85,11 @@ fn so_are_two_through_partitions_or_through_crashes() {
     // In seed 38 the first zone scales while the second is cut off.
     for seed in seeds(20).chain([38]) {
         assert_fresh_and_settled(
-            run(seed, 2, &[[Zones::inject_partition, Zones::inject_loss][seed as usize % 2]]),
+            run(
+                seed,
+                2,
+                &[[Zones::inject_partition, Zones::inject_loss][seed as usize % 2]],
+            ),
             seed,
         );
     }
@@ -74,10 +101,17 @@ fn scaling_every_replica_loses_no_key_and_refuses_no_write() {
         let mut zones = Zones::start(seed, 3, &[false; 3]);
         zones.load = Load::ReadsAndSets;
         for count in [5, 2, 4] {
-            zones.clusters.iter_mut().for_each(|cluster| cluster.world.announce(count));
+            zones
+                .clusters
+                .iter_mut()
+                .for_each(|cluster| cluster.world.announce(count));
             zones.run_for(5 * SECOND);
         }
-        assert_eq!((zones.history.misses, zones.history.errors.len()), (0, 0), "seed {seed}");
+        assert_eq!(
+            (zones.history.misses, zones.history.errors.len()),
+            (0, 0),
+            "seed {seed}"
+        );
         assert_fresh_and_settled(zones, seed);
     }
 }
@@ -92,7 +126,11 @@ fn each_zone_in_turn_can_be_lost_with_its_keys_never_read() {
             (0..pods).for_each(|pod| zones.kill(zone, pod, until));
             zones.run_for(14 * SECOND);
         }
-        assert!(KEYS.flat_map(|key| zones.copies(key)).all(|copy| copy.is_some()), "seed {seed}");
+        assert!(
+            KEYS.flat_map(|key| zones.copies(key))
+                .all(|copy| copy.is_some()),
+            "seed {seed}"
+        );
         zones.load = Load::Reads;
         zones.run_for(SECOND);
         assert_eq!(zones.history.misses, 0, "seed {seed}");
@@ -107,7 +145,11 @@ fn a_cut_between_two_of_three_zones_costs_no_key() {
         let zone = seed as usize % 3;
         zones.separate(zone, (zone + 1) % 3, zones.now() + 10 * SECOND);
         zones.run_for(20 * SECOND);
-        assert!(KEYS.flat_map(|key| zones.copies(key)).all(|copy| copy.is_some()), "seed {seed}");
+        assert!(
+            KEYS.flat_map(|key| zones.copies(key))
+                .all(|copy| copy.is_some()),
+            "seed {seed}"
+        );
         assert_eq!(zones.trusted(), [true; 3], "seed {seed}");
     }
 }
@@ -122,8 +164,19 @@ fn writes_go_on_within_a_second_of_losing_a_zone() {
         (0..PODS).for_each(|pod| zones.kill(seed as usize % 3, pod, Time::NEVER));
         zones.run_for(5 * SECOND);
         let history = &zones.history;
-        assert!(history.errors.iter().all(|&began| began < lost + SECOND / 4), "seed {seed}: {:?}", history.errors);
-        assert!(history.slowest_write < SECOND, "seed {seed}: {:?}", history.slowest_write);
+        assert!(
+            history
+                .errors
+                .iter()
+                .all(|&began| began < lost + SECOND / 4),
+            "seed {seed}: {:?}",
+            history.errors
+        );
+        assert!(
+            history.slowest_write < SECOND,
+            "seed {seed}: {:?}",
+            history.slowest_write
+        );
         assert!(history.violations.is_empty(), "seed {seed}");
         assert!(history.hits > 1000, "seed {seed}");
     }
@@ -140,11 +193,18 @@ fn the_second_of_two_zones_goes_on_once_discovery_has_dropped_the_first() {
         assert!(zones.history.hits == 0, "seed {seed}");
         assert!(!zones.history.errors.is_empty(), "seed {seed}");
         let now = zones.now();
-        zones.clusters[0].world.listings.push((now, Listing::default()));
+        zones.clusters[0]
+            .world
+            .listings
+            .push((now, Listing::default()));
         zones.run_for(2 * SECOND);
         let before = (zones.history.misses, zones.history.errors.len());
         zones.run_for(2 * SECOND);
-        assert_eq!((zones.history.misses, zones.history.errors.len()), before, "seed {seed}");
+        assert_eq!(
+            (zones.history.misses, zones.history.errors.len()),
+            before,
+            "seed {seed}"
+        );
         assert!(zones.history.violations.is_empty(), "seed {seed}");
         assert!(zones.history.hits > 0, "seed {seed}");
     }
@@ -167,9 +227,21 @@ fn a_zone_is_added_and_removed_while_proxies_restart_one_by_one() {
                 zones.restart_proxy(zone);
             }
             zones.run_for(2 * SECOND);
-            assert_eq!(zones.trusted().iter().filter(|&&is_trusted| is_trusted).count(), trusted, "seed {seed}");
+            assert_eq!(
+                zones
+                    .trusted()
+                    .iter()
+                    .filter(|&&is_trusted| is_trusted)
+                    .count(),
+                trusted,
+                "seed {seed}"
+            );
         }
-        assert_eq!((zones.history.misses, zones.history.errors.len()), (0, 0), "seed {seed}");
+        assert_eq!(
+            (zones.history.misses, zones.history.errors.len()),
+            (0, 0),
+            "seed {seed}"
+        );
         assert_fresh_and_settled(zones, seed);
     }
 }
@@ -204,5 +276,7 @@ fn breaking_any_rule_in_the_shipped_code_gives_a_violation() {
         (Repair, 4),
         (SecondFlush, 25),
     ];
-    assert_each_rule_is_needed(&searches, 500, |seed| !run(seed, 3, ALL_FAULTS).history.violations.is_empty());
+    assert_each_rule_is_needed(&searches, 500, |seed| {
+        !run(seed, 3, ALL_FAULTS).history.violations.is_empty()
+    });
 }

@@ -32,16 +32,28 @@ pub struct Zones {
 impl Zones {
     /// With `count` clusters, and every key stored.
     pub fn start(seed: u64, count: usize, is_standby: &[bool]) -> Self {
-        let mut clusters: Vec<_> =
-            (0..count as u8).map(|zone| Cluster::start(seed * 8 + u64::from(zone), zone, modulo())).collect();
+        let mut clusters: Vec<_> = (0..count as u8)
+            .map(|zone| Cluster::start(seed * 8 + u64::from(zone), zone, modulo()))
+            .collect();
         let rings = clusters[0].world.cache.clone();
-        clusters.iter_mut().for_each(|cluster| cluster.world.cache = rings.clone());
-        let proxies = (0..count).map(|zone| Proxy::new(zone, is_standby, &clusters)).collect();
+        clusters
+            .iter_mut()
+            .for_each(|cluster| cluster.world.cache = rings.clone());
+        let proxies = (0..count)
+            .map(|zone| Proxy::new(zone, is_standby, &clusters))
+            .collect();
         let keepers = BTreeMap::new();
         let history = History::default();
         let random = Rng::with_seed(seed);
-        let mut zones =
-            Self { clusters, proxies, keepers, is_standby: is_standby.into(), load: Load::None, history, random };
+        let mut zones = Self {
+            clusters,
+            proxies,
+            keepers,
+            is_standby: is_standby.into(),
+            load: Load::None,
+            history,
+            random,
+        };
         zones.run_for(Duration::from_secs(3));
         for key in KEYS {
             let operation = zones.history.begin(key, Kind::Set, zones.now());
@@ -67,21 +79,34 @@ impl Zones {
     fn step(&mut self) {
         for zone in 0..self.clusters.len() {
             let pods = &self.clusters[zone].world.pods;
-            self.keepers.retain(|&(other, pod), _| other != zone || pods[pod].keeper.is_some());
+            self.keepers
+                .retain(|&(other, pod), _| other != zone || pods[pod].keeper.is_some());
             self.clusters[zone].step();
         }
-        for (zone, pod) in (0..self.is_standby.len()).flat_map(|zone| (0..PODS).map(move |pod| (zone, pod))) {
+        for (zone, pod) in
+            (0..self.is_standby.len()).flat_map(|zone| (0..PODS).map(move |pod| (zone, pod)))
+        {
             let world = &self.clusters[zone].world;
-            let is_listed = world.listing(Duration::ZERO).status(&world.pods[pod].identity).is_some();
+            let is_listed = world
+                .listing(Duration::ZERO)
+                .status(&world.pods[pod].identity)
+                .is_some();
             if is_listed && world.pods[pod].keeper.is_some() {
                 self.keepers
                     .entry((zone, pod))
                     .or_insert_with(|| Keeper::new(zone, pod, &self.is_standby, &self.clusters));
             }
         }
-        self.keepers.values_mut().for_each(|keeper| keeper.step(&mut self.clusters));
+        self.keepers
+            .values_mut()
+            .for_each(|keeper| keeper.step(&mut self.clusters));
         for proxy in &mut self.proxies {
-            proxy.step(&mut self.clusters, self.load, &mut self.history, &mut self.random);
+            proxy.step(
+                &mut self.clusters,
+                self.load,
+                &mut self.history,
+                &mut self.random,
+            );
         }
     }
 
@@ -108,10 +133,23 @@ impl Zones {
     }
 
     /// Cuts the links from the processes that `from` picks to the pods in `zone` that `to` picks.
-    fn cut(&mut self, from: impl Fn(&Process) -> bool, zone: usize, to: impl Fn(usize) -> bool, until: Time) {
+    fn cut(
+        &mut self,
+        from: impl Fn(&Process) -> bool,
+        zone: usize,
+        to: impl Fn(usize) -> bool,
+        until: Time,
+    ) {
         let keepers = self.keepers.values_mut().map(|keeper| &mut keeper.process);
-        for process in keepers.chain(self.proxies.iter_mut().map(|proxy| &mut proxy.process)).filter(|it| from(it)) {
-            process.cut.extend((0..PODS).filter(|&pod| to(pod)).map(|pod| ((zone, pod), until)));
+        for process in keepers
+            .chain(self.proxies.iter_mut().map(|proxy| &mut proxy.process))
+            .filter(|it| from(it))
+        {
+            process.cut.extend(
+                (0..PODS)
+                    .filter(|&pod| to(pod))
+                    .map(|pod| ((zone, pod), until)),
+            );
         }
     }
 
@@ -122,7 +160,12 @@ impl Zones {
 
     pub fn isolate(&mut self, isolated: usize, until: Time) {
         for zone in 0..self.clusters.len() {
-            self.cut(|process| (process.zone == isolated) != (zone == isolated), zone, |_| true, until);
+            self.cut(
+                |process| (process.zone == isolated) != (zone == isolated),
+                zone,
+                |_| true,
+                until,
+            );
         }
     }
 
@@ -137,7 +180,10 @@ impl Zones {
             0 | 1 => self.isolate(zone, until),
             2 => self.cut(|process| process.zone == other, zone, |_| true, until),
             // The keepers see nothing wrong, and would repair the member while the proxy still skips it.
-            3 | 4 => self.proxies[other].process.cut.extend([((zone, pod), until + Duration::from_secs(3))]),
+            3 | 4 => self.proxies[other]
+                .process
+                .cut
+                .extend([((zone, pod), until + Duration::from_secs(3))]),
             5 => self.proxies[zone].process.paused_until = until,
             _ => self.clusters[zone].world.pods[pod].frozen_until = until,
         }
@@ -150,7 +196,10 @@ impl Zones {
             let count = self.clusters.len();
             let zone = self.random.usize(..count);
             let other = self.random.usize(..count);
-            self.proxies[other].process.cut.extend((0..PODS).map(|pod| ((zone, pod), until)));
+            self.proxies[other]
+                .process
+                .cut
+                .extend((0..PODS).map(|pod| ((zone, pod), until)));
             if self.random.u8(..3) == 0 {
                 self.proxies[other].flushing_until = self.now() + 2 * STEP;
             }
@@ -171,7 +220,10 @@ impl Zones {
             3 => (pod.keeper, pod.keeper_paused_until) = (None, until),
             4 => pod.refusing_until = until,
             5 => pod.evicting = (until, self.random.u8(..)),
-            6 => pod.memcached.iter_mut().for_each(|it| it.items.values.retain(|_, _| self.random.bool())),
+            6 => pod
+                .memcached
+                .iter_mut()
+                .for_each(|it| it.items.values.retain(|_, _| self.random.bool())),
             7 => self.restart_proxy(zone),
             _ => self.proxies[zone].flushing_until = if self.random.bool() { brief } else { until },
         }
@@ -179,8 +231,14 @@ impl Zones {
 
     /// Whether the first proxy trusts each zone.
     pub fn trusted(&self) -> Vec<bool> {
-        let replicas = self.proxies[0].process.pools.iter().flat_map(|pool| &pool.replica);
-        replicas.map(|replica| replica.is_trusted.load(Relaxed)).collect()
+        let replicas = self.proxies[0]
+            .process
+            .pools
+            .iter()
+            .flat_map(|pool| &pool.replica);
+        replicas
+            .map(|replica| replica.is_trusted.load(Relaxed))
+            .collect()
     }
 
     /// What the key's owner in each zone has.
@@ -188,8 +246,18 @@ impl Zones {
         let zones = self.proxies[0].process.pools.iter().zip(&self.clusters);
         zones
             .map(|(pool, cluster)| {
-                let owner = cluster.world.pod(pool.ring().unwrap().ring.owner_identity(&[key]).unwrap());
-                Some(cluster.world.pods[owner].memcached.as_ref()?.items.values.get(&[key][..])?.text())
+                let owner = cluster
+                    .world
+                    .pod(pool.ring().unwrap().ring.owner_identity(&[key]).unwrap());
+                Some(
+                    cluster.world.pods[owner]
+                        .memcached
+                        .as_ref()?
+                        .items
+                        .values
+                        .get(&[key][..])?
+                        .text(),
+                )
             })
             .collect()
     }

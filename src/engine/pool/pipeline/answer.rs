@@ -22,7 +22,13 @@ pub struct Entry<T> {
 impl<T> Entry<T> {
     /// For a request of the proxy's own, whose reply is good whenever it comes.
     pub const fn unlimited(waiter: T, sent: Time) -> Self {
-        Self { waiter, sent, deadline: Time::NEVER, salt: 0, check: Check::Deadline }
+        Self {
+            waiter,
+            sent,
+            deadline: Time::NEVER,
+            salt: 0,
+            check: Check::Deadline,
+        }
     }
 }
 
@@ -59,7 +65,11 @@ impl Answer<'_> {
     /// A reply that comes after its deadline is not passed on.
     #[inline]
     pub(super) fn checked<T>(self, entry: &Entry<T>, now: Time) -> Self {
-        if now > entry.deadline && entry.check != Check::Record { self.unconfirmed() } else { self }
+        if now > entry.deadline && entry.check != Check::Record {
+            self.unconfirmed()
+        } else {
+            self
+        }
     }
 
     /// The answer if the member may no longer have owned the key.
@@ -77,7 +87,9 @@ impl Answer<'_> {
         match self {
             Self::Reply(reply) if reply.wins() => Self::Unconfirmed { won: false },
             Self::Reply(reply) => match reply.raw.len() {
-                size if size > ALWAYS_ADMITTED && !has_room(size) => Self::NoRoom { size, won: false },
+                size if size > ALWAYS_ADMITTED && !has_room(size) => {
+                    Self::NoRoom { size, won: false }
+                }
                 _ => self,
             },
             Self::NoRoom { size, .. } => Self::NoRoom { size, won: false },

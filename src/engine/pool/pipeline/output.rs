@@ -46,7 +46,11 @@ impl Output {
     /// The bytes of `body` that [`Self::put_body`] would copy.
     #[inline]
     pub fn copied(&self, body: &Body) -> usize {
-        if self.is_vectored && matches!(body, Body::InBuffer(..)) { 0 } else { body.bytes().len() }
+        if self.is_vectored && matches!(body, Body::InBuffer(..)) {
+            0
+        } else {
+            body.bytes().len()
+        }
     }
 
     /// Follows its request's line.
@@ -55,7 +59,10 @@ impl Output {
             Body::InBuffer(buffer, range) if self.is_vectored => {
                 let mut value = mem::take(buffer);
                 value.keep(range);
-                for buffer in [mem::take(&mut self.last), value].into_iter().filter(|buffer| !buffer.is_empty()) {
+                for buffer in [mem::take(&mut self.last), value]
+                    .into_iter()
+                    .filter(|buffer| !buffer.is_empty())
+                {
                     self.earlier_length += buffer.len();
                     self.earlier.push_back(buffer);
                 }
@@ -69,7 +76,10 @@ impl Output {
     #[inline]
     pub fn parts(&self) -> [&[u8]; PARTS] {
         let mut parts = [&[][..]; PARTS];
-        parts.iter_mut().zip(self.earlier.iter().chain([&self.last])).for_each(|(part, buffer)| *part = buffer.bytes());
+        parts
+            .iter_mut()
+            .zip(self.earlier.iter().chain([&self.last]))
+            .for_each(|(part, buffer)| *part = buffer.bytes());
         parts
     }
 

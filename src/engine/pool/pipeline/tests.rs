@@ -12,7 +12,11 @@ impl Sink<u32> for Log {
     fn handle_answer(&mut self, entry: &Entry<u32>, _: &Query, answer: Answer, _: Time) {
         self.0.push(match answer {
             Answer::Reply(reply) => {
-                format!("{} {}", entry.waiter, String::from_utf8_lossy(reply.value.unwrap_or(reply.line)))
+                format!(
+                    "{} {}",
+                    entry.waiter,
+                    String::from_utf8_lossy(reply.value.unwrap_or(reply.line))
+                )
             }
             Answer::NoRoom { size, .. } => format!("{} NoRoom({size})", entry.waiter),
             Answer::Unconfirmed { .. } => format!("{} Unconfirmed", entry.waiter),
@@ -24,15 +28,31 @@ impl Sink<u32> for Log {
 fn pipeline(requests: &[&str]) -> Pipeline<u32> {
     let mut pipeline = Pipeline::default();
     for (waiter, request) in (0..).zip(requests) {
-        let entry = Entry { deadline: Time::START, ..Entry::unlimited(waiter, Time::START) };
+        let entry = Entry {
+            deadline: Time::START,
+            ..Entry::unlimited(waiter, Time::START)
+        };
         let (verb, key) = request.split_once(' ').unwrap();
         let (line, expect) = match verb {
-            "get" | "gets" => ("", Expect::Values { cas: verb == "gets" }),
+            "get" | "gets" => (
+                "",
+                Expect::Values {
+                    cas: verb == "gets",
+                },
+            ),
             "mg" => (*request, Expect::Meta(MetaVerb::Get)),
             _ => (*request, Expect::Deleted),
         };
         let key = key.split(' ').next().unwrap();
-        pipeline.push(entry, &Query { key: key.as_bytes(), line: line.as_bytes(), expect }, None);
+        pipeline.push(
+            entry,
+            &Query {
+                key: key.as_bytes(),
+                line: line.as_bytes(),
+                expect,
+            },
+            None,
+        );
         match key {
             "moving" => pipeline.push_append("j", key.as_bytes()),
             "permitted" => pipeline.push_tally("t", 7, Time::START),
@@ -58,31 +78,60 @@ fn answers(requests: &[&str], replies: &str, now: Time) -> Result<Vec<String>, G
         assert!(input.is_empty());
         Ok(log.0)
     };
-    (1..replies.len()).for_each(|chunk| assert_eq!(run(chunk), run(replies.len()), "in chunks of {chunk}"));
+    (1..replies.len())
+        .for_each(|chunk| assert_eq!(run(chunk), run(replies.len()), "in chunks of {chunk}"));
     run(replies.len())
 }
 
 #[test]
 fn reads_merge_but_not_across_a_write_or_a_change_of_kind() {
     let mut pipeline = pipeline(&["get a", "get b", "delete a", "get a", "gets a", "gets b"]);
-    assert_eq!(pipeline.output().parts()[0], b"get a b\r\ndelete a\r\nget a\r\ngets a b\r\n");
+    assert_eq!(
+        pipeline.output().parts()[0],
+        b"get a b\r\ndelete a\r\nget a\r\ngets a b\r\n"
+    );
 }
 
 #[test]
 fn reads_of_one_key_share_a_read_and_its_reply() {
-    let requests = ["get a", "get b", "get a", "gets c", "get b", "get c", "delete c", "get b"];
-    assert_eq!(pipeline(&requests).output().parts()[0], b"get a b\r\ngets c\r\nget c\r\ndelete c\r\nget b\r\n");
-    let replies = "VALUE b 0 1\r\n1\r\nEND\r\nVALUE c 0 1 9\r\n2\r\nEND\r\nEND\r\nDELETED\r\nEND\r\n";
+    let requests = [
+        "get a", "get b", "get a", "gets c", "get b", "get c", "delete c", "get b",
+    ];
+    assert_eq!(
+        pipeline(&requests).output().parts()[0],
+        b"get a b\r\ngets c\r\nget c\r\ndelete c\r\nget b\r\n"
+    );
+    let replies =
+        "VALUE b 0 1\r\n1\r\nEND\r\nVALUE c 0 1 9\r\n2\r\nEND\r\nEND\r\nDELETED\r\nEND\r\n";
     let answers = answers(&requests, replies, Time::START).unwrap();
-    assert_eq!(answers, ["0 Miss", "2 Miss", "1 1", "4 1", "3 2", "5 Miss", "6 DELETED", "7 Miss"]);
+    assert_eq!(
+        answers,
+        [
+            "0 Miss",
+            "2 Miss",
+            "1 1",
+            "4 1",
+            "3 2",
+            "5 Miss",
+            "6 DELETED",
+            "7 Miss"
+        ]
+    );
 }
 
 #[test]
 fn a_meta_read_is_shared_only_if_its_reply_would_be_the_same() {
-    let sent =
-        |requests: &[&str]| pipeline(requests).output().parts()[0].split_inclusive(|&byte| byte == b'\n').count();
+    let sent = |requests: &[&str]| {
+        pipeline(requests).output().parts()[0]
+            .split_inclusive(|&byte| byte == b'\n')
+            .count()
+    };
     assert_eq!(sent(&["mg a v", "mg a v", "mg a v f", "mg a v f"]), 2);
-    assert_eq!(sent(&["mg a v", "mg a v f", "mg a v"]), 3, "the last must not overtake the second");
+    assert_eq!(
+        sent(&["mg a v", "mg a v f", "mg a v"]),
+        3,
+        "the last must not overtake the second"
+    );
     for request in ["mg a v h", "mg a l", "mg a v T9", "mg a v N9"] {
         assert_eq!(sent(&[request; 2]), 2, "{request}");
     }
@@ -95,7 +144,14 @@ fn a_read_that_has_left_is_not_shared_and_neither_is_a_waiters_second() {
     let mut pipeline = pipeline(&["get a"]);
     for (waiter, key) in [(1, "a"), (2, "b"), (2, "a")] {
         let query = Query::get(key.as_bytes());
-        pipeline.push(Entry { deadline: Time::START, ..Entry::unlimited(waiter, Time::START) }, &query, None);
+        pipeline.push(
+            Entry {
+                deadline: Time::START,
+                ..Entry::unlimited(waiter, Time::START)
+            },
+            &query,
+            None,
+        );
     }
     assert_eq!(pipeline.output().parts()[0], b"get a\r\nget a b a\r\n");
 }
@@ -103,49 +159,103 @@ fn a_read_that_has_left_is_not_shared_and_neither_is_a_waiters_second() {
 #[test]
 fn each_who_shares_a_read_has_its_own_room_and_deadline() {
     let value = "v".repeat(600);
-    let answers = answers(&["get a"; 4], &format!("VALUE a 0 600\r\n{value}\r\nEND\r\n"), Time::START).unwrap();
-    assert_eq!(answers, ["0 NoRoom(617)", "1 NoRoom(617)", &format!("2 {value}"), "3 NoRoom(617)"]);
+    let answers = answers(
+        &["get a"; 4],
+        &format!("VALUE a 0 600\r\n{value}\r\nEND\r\n"),
+        Time::START,
+    )
+    .unwrap();
+    assert_eq!(
+        answers,
+        [
+            "0 NoRoom(617)",
+            "1 NoRoom(617)",
+            &format!("2 {value}"),
+            "3 NoRoom(617)"
+        ]
+    );
 
     let mut pipeline = Pipeline::default();
     let mut log = Log::default();
     for (waiter, deadline) in (0..).zip([Time::NEVER, Time::LONG_AGO]) {
         let query = Query::get(b"a");
-        pipeline.push(Entry { deadline, ..Entry::unlimited(waiter, Time::START) }, &query, None);
+        pipeline.push(
+            Entry {
+                deadline,
+                ..Entry::unlimited(waiter, Time::START)
+            },
+            &query,
+            None,
+        );
     }
     pipeline.output();
-    pipeline.receive(b"VALUE a 0 1\r\n1\r\nEND\r\n", Time::START, &mut log).unwrap();
+    pipeline
+        .receive(b"VALUE a 0 1\r\n1\r\nEND\r\n", Time::START, &mut log)
+        .unwrap();
     assert_eq!(log.0, ["0 1", "1 Unconfirmed"]);
 }
 
 #[test]
 fn a_reply_without_room_is_skipped_whole() {
-    let replies = format!("VALUE a 0 600\r\n{}\r\nEND\r\nDELETED\r\n", "END\r\n".repeat(120));
-    assert_eq!(answers(&["get a", "delete a"], &replies, Time::START).unwrap(), ["0 NoRoom(617)", "1 DELETED"]);
+    let replies = format!(
+        "VALUE a 0 600\r\n{}\r\nEND\r\nDELETED\r\n",
+        "END\r\n".repeat(120)
+    );
+    assert_eq!(
+        answers(&["get a", "delete a"], &replies, Time::START).unwrap(),
+        ["0 NoRoom(617)", "1 DELETED"]
+    );
 }
 
 #[test]
 fn late_replies_and_writes_that_the_journal_refused_are_not_passed_on() {
     let replies = "DELETED\r\nSTORED\r\nDELETED\r\nNOT_STORED\r\n";
-    assert_eq!(answers(&["delete moving"; 2], replies, Time::START).unwrap(), ["0 DELETED", "1 Unconfirmed"]);
-    assert_eq!(answers(&["get a"], "VALUE a 0 1\r\n1\r\nEND\r\n", Time::NEVER).unwrap(), ["0 Unconfirmed"]);
+    assert_eq!(
+        answers(&["delete moving"; 2], replies, Time::START).unwrap(),
+        ["0 DELETED", "1 Unconfirmed"]
+    );
+    assert_eq!(
+        answers(&["get a"], "VALUE a 0 1\r\n1\r\nEND\r\n", Time::NEVER).unwrap(),
+        ["0 Unconfirmed"]
+    );
 }
 
 #[test]
 fn a_write_counts_with_its_tally_or_without_one_within_its_permit() {
-    let requests = ["delete expired", "delete permitted", "delete expired", "delete permitted"];
-    let replies =
-        ["7", "NOT_FOUND", "NOT_FOUND", "SERVER_ERROR out of memory"].map(|line| format!("DELETED\r\n{line}\r\n"));
+    let requests = [
+        "delete expired",
+        "delete permitted",
+        "delete expired",
+        "delete permitted",
+    ];
+    let replies = ["7", "NOT_FOUND", "NOT_FOUND", "SERVER_ERROR out of memory"]
+        .map(|line| format!("DELETED\r\n{line}\r\n"));
     let answers = answers(&requests, &replies.concat(), Time::START).unwrap();
-    assert_eq!(answers, ["0 DELETED", "1 DELETED", "2 Unconfirmed", "3 Unconfirmed"]);
+    assert_eq!(
+        answers,
+        ["0 DELETED", "1 DELETED", "2 Unconfirmed", "3 Unconfirmed"]
+    );
 }
 
 #[test]
 fn anything_else_ends_the_connection() {
-    for replies in
-        ["VALUE x 0 1\r\n1\r\n", "VALUE a 0 1\r\n123\r\n", "STORED\r\n", "END\r\nEND\r\n", "ERROR\r\n", "END\n"]
-    {
-        assert_eq!(answers(&["get a"], replies, Time::START), Err(Garbled::Unexpected), "{replies:?}");
+    for replies in [
+        "VALUE x 0 1\r\n1\r\n",
+        "VALUE a 0 1\r\n123\r\n",
+        "STORED\r\n",
+        "END\r\nEND\r\n",
+        "ERROR\r\n",
+        "END\n",
+    ] {
+        assert_eq!(
+            answers(&["get a"], replies, Time::START),
+            Err(Garbled::Unexpected),
+            "{replies:?}"
+        );
     }
     let discarded = "SERVER_ERROR out of memory writing get response\r\n";
-    assert_eq!(answers(&["delete a", "get a"], discarded, Time::START), Err(Garbled::OutOfMemory));
+    assert_eq!(
+        answers(&["delete a", "get a"], discarded, Time::START),
+        Err(Garbled::OutOfMemory)
+    );
 }

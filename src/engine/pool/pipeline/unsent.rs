@@ -36,14 +36,22 @@ impl UnsentReads {
     #[inline]
     pub fn find(&self, hash: u64) -> Option<Place> {
         let (_, before) = self.places.find(hash, |&(other, _)| other == hash)?;
-        Some(Place { requests: self.total.requests - before.requests, bytes: self.total.bytes - before.bytes })
+        Some(Place {
+            requests: self.total.requests - before.requests,
+            bytes: self.total.bytes - before.bytes,
+        })
     }
 
     /// A read of `bytes` has been pushed.
     #[inline]
     pub fn push(&mut self, hash: u64, bytes: usize) {
-        self.places.entry(hash, |&(other, _)| other == hash, |&(hash, _)| hash).insert((hash, self.total));
-        self.total = Place { requests: self.total.requests + 1, bytes: self.total.bytes + bytes };
+        self.places
+            .entry(hash, |&(other, _)| other == hash, |&(hash, _)| hash)
+            .insert((hash, self.total));
+        self.total = Place {
+            requests: self.total.requests + 1,
+            bytes: self.total.bytes + bytes,
+        };
     }
 
     /// They are being written, or some other request follows them.
