@@ -15,7 +15,7 @@ use crate::handoff::{Expiry, Version};
 use crate::net::Connection;
 use crate::protocol::reply::Reply;
 use crate::protocol::reply::TimeLeft;
-use crate::protocol::words::{self, Line};
+use crate::protocol::words::Line;
 use crate::protocol::{Expect, MetaVerb, key};
 
 pub const TIMEOUT: Duration = Duration::from_secs(10);
@@ -142,26 +142,25 @@ impl Copier {
 /// The item to copy. `None` for a miss, and also for an invalidated item or a placeholder, which a copy would turn into
 /// an ordinary hit.
 fn item<'a>(reply: &Reply<'a>) -> Option<(Header, &'a [u8])> {
-    let value = reply.value.filter(|value| {
-        reply.token(b'X').is_none() && !(value.is_empty() && reply.token(b'Z').is_some())
-    })?;
+    let value = reply
+        .value
+        .filter(|value| !reply.is_stale() && !(value.is_empty() && reply.is_won_by_another()))?;
     let ttl = match reply.time_left()? {
         TimeLeft::Unlimited => 0,
         TimeLeft::Seconds(0) => return None,
         TimeLeft::Seconds(seconds) => seconds,
     };
-    let kind = if reply.token(b'b').is_some() {
+    let kind = if reply.has_encoded_key() {
         Kind::StoreEncoded
     } else {
         Kind::Store
     };
     let idle = reply
-        .token(b'l')
-        .and_then(words::digits)
+        .idle_seconds()
         .and_then(|idle| idle.try_into().ok())
         .unwrap_or(0);
     let usage = Some(Usage {
-        was_read: reply.token(b'h') == Some(b"1"),
+        was_read: reply.was_read(),
         idle,
     });
     Some((

@@ -155,7 +155,36 @@ impl<'a> Reply<'a> {
 
     /// Whether a meta hit says that its item is invalidated, or that some client is to refresh it.
     pub fn is_marked(&self) -> bool {
-        self.classic.is_none() && b"WXZ".iter().any(|&mark| self.token(mark).is_some())
+        self.has_return_flag(b'W') || self.is_stale() || self.is_won_by_another()
+    }
+
+    /// Whether a meta hit says that its item has been invalidated.
+    pub fn is_stale(&self) -> bool {
+        self.has_return_flag(b'X')
+    }
+
+    /// Whether a meta hit says that another client has won the right to refresh its item.
+    pub fn is_won_by_another(&self) -> bool {
+        self.has_return_flag(b'Z')
+    }
+
+    /// Whether the item was stored under a key in base64. The request must have had the flag `k`.
+    pub fn has_encoded_key(&self) -> bool {
+        self.has_return_flag(b'b')
+    }
+
+    /// Whether the item had been read before. The request must have had the flag `h`.
+    pub fn was_read(&self) -> bool {
+        self.token(b'h') == Some(b"1")
+    }
+
+    /// The time since the item's last use. The request must have had the flag `l`.
+    pub fn idle_seconds(&self) -> Option<u64> {
+        words::digits(self.token(b'l')?)
+    }
+
+    fn has_return_flag(&self, flag: u8) -> bool {
+        self.classic.is_none() && self.token(flag).is_some()
     }
 
     pub fn is_error(&self) -> bool {
