@@ -8,7 +8,7 @@ metadata:
   labels:
     app.kubernetes.io/instance: cache
     app.kubernetes.io/name: memring
-    app.kubernetes.io/version: 0.1.0
+    app.kubernetes.io/version: 0.2.0
 spec:
   podSelector:
     matchLabels:
@@ -33,7 +33,7 @@ metadata:
   labels:
     app.kubernetes.io/instance: cache
     app.kubernetes.io/name: memring
-    app.kubernetes.io/version: 0.1.0
+    app.kubernetes.io/version: 0.2.0
 spec:
   maxUnavailable: 1
   unhealthyPodEvictionPolicy: AlwaysAllow
@@ -51,7 +51,7 @@ metadata:
   labels:
     app.kubernetes.io/instance: cache
     app.kubernetes.io/name: memring
-    app.kubernetes.io/version: 0.1.0
+    app.kubernetes.io/version: 0.2.0
 automountServiceAccountToken: false
 ---
 apiVersion: v1
@@ -62,7 +62,7 @@ metadata:
   labels:
     app.kubernetes.io/instance: cache
     app.kubernetes.io/name: memring
-    app.kubernetes.io/version: 0.1.0
+    app.kubernetes.io/version: 0.2.0
 data:
   patch: |
     # Adds the memring sidecar to a workload, with "kubectl patch --patch-file" or kustomize.
@@ -74,7 +74,7 @@ data:
         spec:
           initContainers:
             - name: memring
-              image: "memring:0.1.0"
+              image: "memring:0.2.0"
               imagePullPolicy: IfNotPresent
               restartPolicy: Always
               command: [memring, proxy]
@@ -133,7 +133,7 @@ metadata:
   labels:
     app.kubernetes.io/instance: cache
     app.kubernetes.io/name: memring
-    app.kubernetes.io/version: 0.1.0
+    app.kubernetes.io/version: 0.2.0
 rules:
   - {apiGroups: [discovery.k8s.io], resources: [endpointslices], verbs: [list, watch]}
 ---
@@ -145,7 +145,7 @@ metadata:
   labels:
     app.kubernetes.io/instance: cache
     app.kubernetes.io/name: memring
-    app.kubernetes.io/version: 0.1.0
+    app.kubernetes.io/version: 0.2.0
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: memring.cache.cache}
 subjects:
   - {kind: ServiceAccount, name: "cache", namespace: "cache"}
@@ -159,7 +159,7 @@ metadata:
   labels:
     app.kubernetes.io/instance: cache
     app.kubernetes.io/name: memring
-    app.kubernetes.io/version: 0.1.0
+    app.kubernetes.io/version: 0.2.0
 spec:
   clusterIP: None
   selector:
@@ -178,7 +178,7 @@ metadata:
   labels:
     app.kubernetes.io/instance: cache
     app.kubernetes.io/name: memring
-    app.kubernetes.io/version: 0.1.0
+    app.kubernetes.io/version: 0.2.0
 spec:
   replicas: 3
   serviceName: "cache"
@@ -258,7 +258,7 @@ spec:
             seccompProfile:
               type: RuntimeDefault
         - name: keeper
-          image: "memring:0.1.0"
+          image: "memring:0.2.0"
           imagePullPolicy: IfNotPresent
           command: [memring, keeper]
           env:

@@ -12,7 +12,7 @@ spec:
     spec:
       initContainers:
         - name: memring
-          image: "memring:0.1.0"
+          image: "memring:0.2.0"
           imagePullPolicy: IfNotPresent
           restartPolicy: Always
           command: [memring, proxy]
