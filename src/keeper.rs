@@ -1,45 +1,22 @@
 //! The keeper, which runs beside each memcached and hands its keys over when the ring changes.
 //!
-//! `driver` runs the handoff's machine, `watchers` observes the other members for it, and `job` does the work that it
+//! `driver` runs the handoff's machine, `watching` observes the other members for it, and `job` does the work that it
 //! calls for. An old owner's `sender` streams copies to the new owner's `inbox`.
 
-mod admission;
-mod arrival;
-mod backlog;
-mod batch;
-mod blockers;
-mod certificates;
-mod classes;
 mod context;
-mod control;
-mod copier;
-mod copy_queue;
-mod copy_store;
-mod departure;
 mod driver;
-mod dump;
-mod identity;
-mod inbox;
 mod job;
 mod journal;
-mod key_filter;
-mod ledger;
-mod losses;
+mod key_sets;
+mod link;
 mod memcached;
 mod overhead;
-mod owner_streams;
-mod port;
-mod read_counts;
-mod record_reader;
+mod receiving;
 mod repair;
-mod sender;
-mod sent;
+mod sending;
 mod settings;
-mod spool;
 mod status;
-mod transfer;
-mod value_room;
-mod watchers;
+mod watching;
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -52,16 +29,19 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tracing::{debug, error, warn};
 
-pub use self::departure::Timeouts;
+use self::driver::identity;
 use self::driver::{Driver, IDLE_POLL_INTERVAL, Participant};
-pub use self::losses::Loss;
+use self::link::certificates;
+pub use self::link::port::{Port, PortSettings, TlsStage};
+use self::memcached::control;
+use self::memcached::record_reader::RecordReader;
 use self::memcached::{Memcached, Options, Unsupported};
 use self::overhead::OverheadTracker;
-pub use self::port::{Port, PortSettings, TlsStage};
-use self::record_reader::RecordReader;
 pub use self::repair::Repairs;
 pub use self::settings::Settings;
 pub use self::status::KeeperStatus;
+pub use self::status::departure::Timeouts;
+pub use self::status::losses::Loss;
 use crate::discovery::Discovery;
 use crate::security::keep_fresh;
 

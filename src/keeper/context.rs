@@ -5,9 +5,9 @@ use std::io;
 use std::num::NonZeroU32;
 use std::sync::{Arc, Mutex};
 
-use super::inbox::Inbox;
+use super::link::port::Port;
 use super::memcached::Memcached;
-use super::port::Port;
+use super::receiving::inbox::Inbox;
 use super::status::KeeperStatus;
 use crate::handoff::{Ownership, Pulse, Record};
 use crate::membership::Identity;

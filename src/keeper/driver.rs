@@ -1,5 +1,8 @@
 //! Drives the [`Machine`]: reads the keeper's own record, writes the next one, and keeps the pulse going.
 
+pub mod blockers;
+pub mod identity;
+
 use std::io;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
@@ -10,18 +13,18 @@ use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tracing::{debug, info};
 
-use super::blockers::Blockers;
+use self::blockers::Blockers;
 use super::context::JobContext;
-use super::control::{self, Condition, Item};
-use super::inbox::Inbox;
 use super::job::RunningJob;
-use super::losses::Loss;
 use super::memcached::Memcached;
+use super::memcached::control::{self, Condition, Item};
+use super::memcached::record_reader::RecordReader;
 use super::overhead::OverheadTracker;
-use super::record_reader::RecordReader;
+use super::receiving::inbox::Inbox;
 use super::settings::Settings;
 use super::status::KeeperStatus;
-use super::watchers::PeerWatchers;
+use super::status::losses::Loss;
+use super::watching::PeerWatchers;
 use crate::clock;
 use crate::discovery::Discovery;
 use crate::handoff::{

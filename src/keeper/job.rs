@@ -10,15 +10,15 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tracing::{debug, info, trace, warn};
 
-use super::backlog::Backlog;
 use super::context::JobContext;
-use super::copier::Copier;
-use super::dump;
 use super::journal::{self, JournalDriver};
-use super::losses::Loss;
-use super::owner_streams::OwnerStreams;
-use super::sender::Sender;
-use super::transfer::Kind;
+use super::link::transfer::Kind;
+use super::memcached::dump;
+use super::sending::backlog::Backlog;
+use super::sending::copier::Copier;
+use super::sending::owner_streams::OwnerStreams;
+use super::sending::sender::Sender;
+use super::status::losses::Loss;
 use crate::clock;
 use crate::handoff::{
     EpochId, Job, JobTask, JournalReader, Keep, Machine, Outcome, Ownership, Record, Stage, Work,

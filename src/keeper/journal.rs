@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use tokio::time::sleep;
 use tracing::debug;
 
-use super::control::{self, Condition, Item, Pinning};
 use super::memcached::Memcached;
-use super::record_reader;
+use super::memcached::control::{self, Condition, Item, Pinning};
+use super::memcached::record_reader;
 use crate::clock;
 use crate::handoff::{
     EpochId, JOURNAL_TTL, JournalCommand, JournalReader, JournalState, NOTE_SLOTS, READABLE,

@@ -1,5 +1,10 @@
 //! The options of the keeper's memcached, and those with which it cannot keep its promises.
 
+pub mod batch;
+pub mod control;
+pub mod dump;
+pub mod record_reader;
+
 use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
@@ -8,7 +13,7 @@ use std::time::Duration;
 use tokio::time::sleep;
 use tracing::{error, info};
 
-use super::control::Pinning;
+use self::control::Pinning;
 use crate::net::{Connection, Endpoint, Meter, Mismatch, diagnose};
 use crate::protocol::reply::Garbled;
 use crate::stats::Stats;

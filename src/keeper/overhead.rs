@@ -1,5 +1,7 @@
 //! Keeps the [`Overhead`] of the keeper's memcached up to date, and that memcached's figures for the metrics.
 
+pub mod classes;
+
 use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
@@ -9,8 +11,8 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::debug;
 
-use super::classes::Classes;
-use super::control::{self, Condition, Item, Pinning};
+use self::classes::Classes;
+use super::memcached::control::{self, Condition, Item, Pinning};
 use super::status::KeeperStatus;
 use crate::clock;
 use crate::handoff::{self, Epoch};

@@ -13,11 +13,11 @@ use std::time::{Duration, Instant};
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use super::dump::{self, Effort, Order};
-use super::losses::Loss;
+use super::key_sets::spool::Spool;
+use super::memcached::dump::{self, Effort, Order};
 use super::settings::Settings;
-use super::spool::Spool;
 use super::status::KeeperStatus;
+use super::status::losses::Loss;
 use crate::engine::{self, Call, CallReply};
 use crate::net::{Advertised, Calls, Endpoint, Proxy};
 use crate::pools::{PoolList, PoolSet};

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
-use super::port::Port;
+use super::link::port::Port;
 use crate::net::Endpoint;
 use crate::pools::PoolConfig;
 use crate::ring::Placement;

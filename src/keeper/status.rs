@@ -1,5 +1,8 @@
 //! What the keeper tells Kubernetes and the operator: whether its member is warm, or may stop.
 
+pub mod departure;
+pub mod losses;
+
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
@@ -8,8 +11,8 @@ use std::time::Duration;
 use tokio::time::sleep;
 use tracing::info;
 
-use super::departure::{Departure, Timeouts};
-use super::losses::Losses;
+use self::departure::{Departure, Timeouts};
+use self::losses::Losses;
 use crate::clock;
 use crate::handoff::{Pulse, Record};
 use crate::ring::{RingCache, Roster};

@@ -8,9 +8,9 @@ use std::time::Duration;
 use tokio::time::sleep;
 use tracing::{debug, info, warn};
 
-use super::memcached::MAX_IDLE_TIME;
 use super::port::Port;
 use crate::clock;
+use crate::keeper::memcached::MAX_IDLE_TIME;
 use crate::net::Endpoint;
 use crate::security::TlsServer;
 use crate::time::Throttle;

@@ -20,13 +20,13 @@ use tracing::{debug, warn};
 
 use super::arrival::{Message, needs_ack};
 use super::copy_store::{CopyStore, Lost};
-use super::losses::Loss;
-use super::memcached::Memcached;
-use super::port::Port;
-use super::status::KeeperStatus;
-use super::transfer::{ACK, Header, Hello, Kind, PULSE_QUERY};
 use super::value_room::ValueRoom;
 use crate::handoff::{self, EpochId};
+use crate::keeper::link::port::Port;
+use crate::keeper::link::transfer::{ACK, Header, Hello, Kind, PULSE_QUERY};
+use crate::keeper::memcached::Memcached;
+use crate::keeper::status::KeeperStatus;
+use crate::keeper::status::losses::Loss;
 use crate::membership::{Identity, MAX_MEMBERS};
 use crate::net::tcp;
 use crate::sync::lock;

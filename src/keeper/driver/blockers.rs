@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use tracing::{info, warn};
 
-use super::losses::Loss;
-use super::status::KeeperStatus;
 use crate::clock;
 use crate::handoff::{Machine, Stage};
+use crate::keeper::status::KeeperStatus;
+use crate::keeper::status::losses::Loss;
 use crate::membership::Identity;
 use crate::time::Time;
 

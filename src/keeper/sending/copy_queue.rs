@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 use tokio::task::JoinSet;
 use tracing::warn;
 
-use super::dump;
 use super::read_counts::{self, ReadCounts};
-use super::spool::Spool;
 use crate::handoff::{self, Ownership};
+use crate::keeper::key_sets::spool::Spool;
+use crate::keeper::memcached::dump;
 use crate::net::Endpoint;
 use crate::sync::lock;
 

@@ -4,8 +4,8 @@ use std::io;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::spool::Spool;
 use crate::handoff::{Comparison, Expiry, Version};
+use crate::keeper::key_sets::spool::Spool;
 
 const MEMORY: usize = 1 << 20;
 /// A longer ledger is split by the keys' hashes into [`PARTS`], which are compared one after the other.

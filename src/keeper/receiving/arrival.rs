@@ -6,10 +6,10 @@ use std::time::Duration;
 use tokio::io::{AsyncBufRead, AsyncReadExt};
 use tokio::time::timeout;
 
-use super::transfer::{Header, Kind};
 use super::value_room::{Room, ValueRoom};
 use crate::buffer::Storage;
 use crate::handoff;
+use crate::keeper::link::transfer::{Header, Kind};
 
 /// A value up to this size takes no room under the cap. A stream holds only one message at a time.
 const MAX_SMALL_SIZE: usize = 4 << 10;

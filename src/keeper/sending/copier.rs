@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::context::JobContext;
 use super::ledger::Ledger;
-use super::memcached::MAX_IDLE_TIME;
 use super::owner_streams::OwnerStreams;
 use super::sent::{Sent, delete_claimed};
-use super::transfer::{Header, Kind, Usage};
 use crate::handoff::{Expiry, Version};
+use crate::keeper::context::JobContext;
+use crate::keeper::link::transfer::{Header, Kind, Usage};
+use crate::keeper::memcached::MAX_IDLE_TIME;
 use crate::net::Connection;
 use crate::protocol::reply::Reply;
 use crate::protocol::reply::TimeLeft;

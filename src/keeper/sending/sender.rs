@@ -10,16 +10,16 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tracing::info;
 
 use super::backlog::Backlog;
-use super::context::JobContext;
 use super::copier::{self, Copier, Reason};
 use super::copy_queue::CopyQueue;
-use super::dump::{self, Effort, Order};
 use super::ledger::Ledger;
-use super::losses::Loss;
-use super::spool::Spool;
-use super::transfer::Kind;
 use crate::clock;
 use crate::handoff::{Outcome, Ownership, Work};
+use crate::keeper::context::JobContext;
+use crate::keeper::key_sets::spool::Spool;
+use crate::keeper::link::transfer::Kind;
+use crate::keeper::memcached::dump::{self, Effort, Order};
+use crate::keeper::status::losses::Loss;
 use crate::sync::lock;
 
 /// The pause after a turn that found no written key.

@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
+use super::Memcached;
 use super::batch::Batch;
-use super::key_filter;
-use super::memcached::Memcached;
-use super::spool::Spool;
 use crate::handoff::{self, Expiry, Version};
+use crate::keeper::key_sets::key_filter;
+use crate::keeper::key_sets::spool::Spool;
 use crate::net::crawler::{self, Entry, Walk};
 use crate::net::{Connection, Endpoint};
 

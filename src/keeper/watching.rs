@@ -11,12 +11,12 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::{AbortHandle, JoinSet};
 use tracing::{debug, warn};
 
-use super::control::{self, Pinning};
-use super::losses::Loss;
-use super::port::Port;
-use super::record_reader::{self, RecordReader};
+use super::link::port::Port;
+use super::link::transfer::{MAX_HELLO_LENGTH, PULSE_QUERY};
+use super::memcached::control::{self, Pinning};
+use super::memcached::record_reader::{self, RecordReader};
 use super::status::KeeperStatus;
-use super::transfer::{MAX_HELLO_LENGTH, PULSE_QUERY};
+use super::status::losses::Loss;
 use crate::clock;
 use crate::handoff::{
     self, KnownEpochs, OBSERVATION_TIMEOUT, Observation, Observed, Pace, Pulse, RECORD_KEY, Record,

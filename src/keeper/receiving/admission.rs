@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::io;
 use std::time::Instant;
 
-use super::transfer::Usage;
+use crate::keeper::link::transfer::Usage;
 use crate::net::Connection;
 use crate::stats::{Stats, number};
 

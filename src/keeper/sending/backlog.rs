@@ -4,7 +4,7 @@ use std::collections::{HashSet, VecDeque};
 use std::io;
 use std::sync::Arc;
 
-use super::spool::Spool;
+use crate::keeper::key_sets::spool::Spool;
 
 /// Beyond this many bytes, keys go to a spool. A key that is written again is then copied again.
 const MEMORY: usize = 4 << 20;

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::admission::Admission;
 use super::arrival::{Message, Value};
-use super::batch::Batch;
-use super::memcached::Memcached;
-use super::transfer::Kind;
 use crate::handoff::Confirmed;
+use crate::keeper::link::transfer::Kind;
+use crate::keeper::memcached::Memcached;
+use crate::keeper::memcached::batch::Batch;
 
 const BATCH_BYTES: usize = 64 << 10;
 /// After this many bytes, memcached is asked again which of its slab classes are full.

@@ -3,10 +3,10 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use super::memcached::{MAX_IDLE_TIME, Memcached};
-use super::transfer::{Header, Kind};
+use super::{MAX_IDLE_TIME, Memcached};
 use crate::clock;
 use crate::handoff::{Awaited, Confirmed, Receipts};
+use crate::keeper::link::transfer::{Header, Kind};
 use crate::net::{Connection, Endpoint, refusal};
 use crate::protocol::Code;
 use crate::protocol::words::Line;

@@ -14,9 +14,9 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 use tracing::{debug, warn};
 
-use super::status::KeeperStatus;
 use super::transfer::{ACK, MAX_HELLO_LENGTH};
 use crate::clock;
+use crate::keeper::status::KeeperStatus;
 use crate::net::{Connector, Credentials, Stream, start_tls, tcp};
 use crate::security::{
     ClientCheck, FileError, HostNames, KeyPair, TlsClient, TlsServer, name_cause,
@@ -111,14 +111,14 @@ impl Port {
     }
 
     /// Reads the files again if they have changed.
-    pub(super) fn refresh(&self) {
+    pub fn refresh(&self) {
         self.connector.refresh();
         self.client.iter().for_each(TlsClient::refresh);
         self.server.iter().for_each(|server| _ = server.config());
     }
 
     /// Connects to the keeper of `member`, which listens on `port`.
-    pub(super) async fn connect(
+    pub async fn connect(
         &self,
         member: SocketAddr,
         port: u16,
@@ -146,7 +146,7 @@ impl Port {
 
     /// Returns the stream, read through a buffer of `capacity`, and its first line. It is `None` if the other side is
     /// refused, or has nothing to say.
-    pub(super) async fn accept(
+    pub async fn accept(
         &self,
         stream: TcpStream,
         capacity: usize,

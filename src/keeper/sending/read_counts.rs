@@ -12,7 +12,7 @@ use fastbloom::BloomFilter;
 use percent_encoding::percent_decode;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::key_filter;
+use crate::keeper::key_sets::key_filter;
 use crate::net::Endpoint;
 use crate::protocol::words::Words;
 

@@ -8,9 +8,9 @@ use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 use tracing::warn;
 
-use super::record_reader::RecordReader;
-use super::settings::Settings;
 use crate::discovery::Discovery;
+use crate::keeper::memcached::record_reader::RecordReader;
+use crate::keeper::settings::Settings;
 use crate::membership::Identity;
 
 const READ_TIMEOUT: Duration = Duration::from_millis(500);

@@ -10,11 +10,11 @@ use tokio::io::AsyncReadExt;
 use tokio::time::sleep;
 use tracing::{debug, warn};
 
-use super::context::JobContext;
-use super::port::Port;
-use super::transfer::{ACK, Header, Hello, Kind};
 use crate::clock;
 use crate::handoff::{self, Delivery, EpochId, Patience, Pulse, Retries, Work};
+use crate::keeper::context::JobContext;
+use crate::keeper::link::port::Port;
+use crate::keeper::link::transfer::{ACK, Header, Hello, Kind};
 use crate::membership::Identity;
 use crate::net::{Stream, tcp};
 use crate::ring::Ring;
