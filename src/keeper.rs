@@ -5,6 +5,8 @@
 
 mod context;
 mod driver;
+#[cfg(any(fuzzing, test))]
+mod fuzz;
 mod job;
 mod journal;
 mod key_sets;
@@ -31,6 +33,9 @@ use tracing::{debug, error, warn};
 
 use self::driver::identity;
 use self::driver::{Driver, IDLE_POLL_INTERVAL, Participant};
+#[cfg(any(fuzzing, test))]
+#[allow(unused_imports)]
+pub use self::fuzz::fuzz_stream;
 use self::link::certificates;
 pub use self::link::port::{Port, PortSettings, TlsStage};
 use self::memcached::control;

@@ -12,7 +12,7 @@ use tracing::{debug, info, trace, warn};
 
 use super::context::JobContext;
 use super::journal::{self, JournalDriver};
-use super::link::transfer::Kind;
+use super::link::transfer::MessageKind;
 use super::memcached::dump;
 use super::sending::backlog::Backlog;
 use super::sending::copier::Copier;
@@ -222,9 +222,9 @@ impl Worker {
                     .copy_writes(self.slowdown(), || lock(&self.work).should_stop())
                     .await;
             }
-            JobTask::CopyLastWrites => return sender.drain(Kind::Sync).await,
+            JobTask::CopyLastWrites => return sender.drain(MessageKind::Sync).await,
             JobTask::Finish => {
-                let outcome = sender.drain(Kind::Done).await?;
+                let outcome = sender.drain(MessageKind::Done).await?;
                 sender.report_undelivered();
                 return Ok(outcome);
             }

@@ -6,25 +6,22 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use tokio::io::AsyncReadExt;
 use tokio::sync::{mpsc, watch};
 use tokio::task::{AbortHandle, JoinSet};
 use tracing::{debug, warn};
 
 use super::link::port::Port;
-use super::link::transfer::{MAX_HELLO_LENGTH, PULSE_QUERY};
+use super::link::transfer::{self, FirstLine};
 use super::memcached::control::{self, Pinning};
 use super::memcached::record_reader::{self, RecordReader};
 use super::status::KeeperStatus;
 use super::status::losses::Loss;
 use crate::clock;
 use crate::handoff::{
-    self, KnownEpochs, OBSERVATION_TIMEOUT, Observation, Observed, Pace, Pulse, RECORD_KEY, Record,
-    Write,
+    KnownEpochs, OBSERVATION_TIMEOUT, Observation, Observed, Pace, Pulse, RECORD_KEY, Record, Write,
 };
 use crate::membership::{Identity, MAX_MEMBERS};
 use crate::net::tcp;
-use crate::security::name_cause;
 use crate::sync::lock;
 use crate::time::jitter;
 
@@ -259,14 +256,8 @@ impl Watcher {
 async fn ask_keeper(own: &Port, member: SocketAddr, port: u16) -> io::Result<Pulse> {
     let ask = async {
         let mut stream = own.connect(member, port, KEEPER_TIMEOUT).await?;
-        let mut answer = Vec::new();
-        tcp::send(&mut stream, PULSE_QUERY).await?;
-        stream
-            .take(MAX_HELLO_LENGTH)
-            .read_to_end(&mut answer)
-            .await
-            .map_err(name_cause)?;
-        handoff::decode(&answer).map_err(io::Error::other)
+        tcp::send(&mut stream, &FirstLine::PulseQuery.encode()).await?;
+        transfer::read_pulse(stream).await
     };
     tcp::within(KEEPER_TIMEOUT, ask).await
 }

@@ -1,20 +1,20 @@
-//! Both ends of a connection to a keeper's port. With TLS or a password, it admits only keepers of the same cache.
+//! Both ends of a connection to a keeper's port.
 //!
-//! With TLS, each side shows its member's server certificate. With a password, the connecting side then sends
-//! `login USER PASSWORD` lines, each answered by `+` or `-`. A keeper that has no password accepts any.
+//! With TLS or a password, the port admits only keepers of the same cache. With TLS, each side
+//! shows its member's server certificate. The [`login`] comes after that.
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
+use tokio::io::BufReader;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 use tracing::{debug, warn};
 
-use super::transfer::{ACK, MAX_HELLO_LENGTH};
+use super::login::{self, permission_denied};
 use crate::clock;
 use crate::keeper::status::KeeperStatus;
 use crate::net::{Connector, Credentials, Stream, start_tls, tcp};
@@ -24,62 +24,64 @@ use crate::security::{
 use crate::sync::lock;
 use crate::time::Throttle;
 
+/// The time in which a connection must get as far as its first line.
 const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
-const LOGIN: &[u8] = b"login ";
-const REFUSED: u8 = b'-';
-const MAX_LOGINS: usize = 8;
+/// The size of the buffer for the first lines. Later reads are larger, and so pass it by.
+const HELLO_READ_SIZE: usize = 256;
 /// The first byte of a TLS handshake. No line of the keepers starts with it.
 const HANDSHAKE: u8 = 0x16;
 
-/// A running cache goes through these in turn. Keepers of neighbouring stages work together.
+/// The stages through which a running cache turns TLS on. Keepers of neighbouring stages work
+/// together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TlsStage {
-    /// Accept both, and connect in plain text.
+    /// Accept TLS and plain text, and connect in plain text.
     Offer,
-    /// Accept both, and connect with TLS.
+    /// Accept TLS and plain text, and connect with TLS.
     Use,
+    /// Accept only TLS, and connect with it.
     Require,
 }
 
+/// What a [`Port`] is opened with.
 pub struct PortSettings {
     pub credentials: Credentials,
-    /// The member's server certificate. It is needed with TLS.
+    /// The member's server certificate, which TLS needs.
     pub own: Option<KeyPair>,
     pub tls_stage: TlsStage,
+    /// Whether a keeper that gives no password is admitted, while the cache is being given one.
     pub is_password_optional: bool,
 }
 
+/// The certificates and passwords with which a keeper makes and accepts connections.
 pub struct Port {
-    /// For every member's memcached, this keeper's own included.
+    /// Reaches every member's memcached, this keeper's own included.
     pub connector: Connector,
-    /// What that was opened with.
+    /// What `connector` was opened with.
     pub credentials: Credentials,
-    pub server: Option<TlsServer>,
+    pub(super) server: Option<TlsServer>,
     client: Option<TlsClient>,
     needs_tls: bool,
     is_password_optional: bool,
     warnings: Mutex<Throttle>,
 }
 
-type Accepted = (BufReader<Box<dyn Stream>>, Vec<u8>);
-
-fn refusal(cause: &str) -> io::Error {
-    io::Error::new(ErrorKind::PermissionDenied, cause)
+/// A connection from a keeper that has been admitted.
+pub struct Accepted {
+    pub stream: BufReader<Box<dyn Stream>>,
+    /// The first line after any logins, not yet decoded.
+    pub first_line: Vec<u8>,
 }
 
 impl Port {
-    pub fn open(
-        PortSettings {
-            mut credentials,
-            own,
-            tls_stage,
-            is_password_optional,
-        }: PortSettings,
-    ) -> Result<Self, FileError> {
-        let names = std::sync::Arc::<HostNames>::default();
+    pub fn open(settings: PortSettings) -> Result<Self, FileError> {
+        let mut credentials = settings.credentials;
+        let names = Arc::<HostNames>::default();
         let mut server = None;
         let mut client = None;
-        if let Some((tls, own)) = credentials.tls.as_ref().zip(own.as_ref()) {
+        if let Some(tls) = &credentials.tls
+            && let Some(own) = &settings.own
+        {
             let check = ClientCheck::Member {
                 ca: tls.ca.clone(),
                 name: tls.name.clone(),
@@ -93,19 +95,18 @@ impl Port {
                 names.clone(),
             )?);
         }
-        if tls_stage == TlsStage::Offer {
+        if settings.tls_stage == TlsStage::Offer {
             credentials.tls = None;
             client = None;
         }
-        let connector = Connector::open(&credentials, names)?;
-        let needs_tls = server.is_some() && tls_stage == TlsStage::Require;
+
         Ok(Self {
-            connector,
+            connector: Connector::open(&credentials, names)?,
             credentials,
+            needs_tls: server.is_some() && settings.tls_stage == TlsStage::Require,
             server,
             client,
-            needs_tls,
-            is_password_optional,
+            is_password_optional: settings.is_password_optional,
             warnings: Mutex::default(),
         })
     }
@@ -113,8 +114,13 @@ impl Port {
     /// Reads the files again if they have changed.
     pub fn refresh(&self) {
         self.connector.refresh();
-        self.client.iter().for_each(TlsClient::refresh);
-        self.server.iter().for_each(|server| _ = server.config());
+        if let Some(client) = &self.client {
+            client.refresh();
+        }
+        if let Some(server) = &self.server {
+            // Asking for the configuration makes the server look at its files.
+            server.config();
+        }
     }
 
     /// Connects to the keeper of `member`, which listens on `port`.
@@ -126,95 +132,63 @@ impl Port {
     ) -> io::Result<Box<dyn Stream>> {
         let stream = tcp::connect((member.ip(), port).into(), timeout).await?;
         let mut stream = start_tls(stream, self.client.as_ref(), member, timeout).await?;
-        let Some(users) = self.connector.users() else {
-            return Ok(stream);
-        };
-        for token in users.tokens().take(MAX_LOGINS) {
-            tcp::send(&mut stream, &[LOGIN, token, b"\n"].concat()).await?;
-            if tcp::within(timeout, stream.read_u8())
-                .await
-                .map_err(name_cause)?
-                == ACK
-            {
-                return Ok(stream);
-            }
+        if let Some(users) = self.connector.users() {
+            login::log_in(&mut stream, &users, timeout).await?;
         }
-        Err(refusal(
-            "its keeper refused every password in the auth file",
-        ))
+        Ok(stream)
     }
 
-    /// Returns the stream, read through a buffer of `capacity`, and its first line. It is `None` if the other side is
-    /// refused, or has nothing to say.
-    pub async fn accept(
-        &self,
-        stream: TcpStream,
-        capacity: usize,
-        status: &KeeperStatus,
-    ) -> Option<Accepted> {
+    /// Returns `None` if the other side is refused, or has nothing to say.
+    pub async fn accept(&self, stream: TcpStream, status: &KeeperStatus) -> Option<Accepted> {
         let peer = stream.peer_addr().ok()?;
-        match tcp::within(HELLO_TIMEOUT, self.admit(stream, capacity))
-            .await
-            .map_err(name_cause)
-        {
+        let error = match tcp::within(HELLO_TIMEOUT, self.admit(stream)).await {
             Ok(accepted) => return Some(accepted),
-            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-                status.connections_refused.fetch_add(1, Relaxed);
-                if lock(&self.warnings).allows(&error.to_string(), clock::now()) {
-                    warn!(%peer, reason = %error, "refused a connection to the handoff port");
-                }
+            Err(error) => name_cause(error),
+        };
+
+        if error.kind() == ErrorKind::PermissionDenied {
+            status.connections_refused.fetch_add(1, Relaxed);
+            if lock(&self.warnings).allows(&error.to_string(), clock::now()) {
+                warn!(%peer, reason = %error, "refused a connection to the handoff port");
             }
-            Err(error) => {
-                debug!(%peer, %error, "a connection to the handoff port ended before its first line")
-            }
+        } else {
+            debug!(%peer, %error, "a connection to the handoff port ended before its first line");
         }
         None
     }
 
-    async fn admit(&self, stream: TcpStream, capacity: usize) -> io::Result<Accepted> {
+    async fn admit(&self, stream: TcpStream) -> io::Result<Accepted> {
         stream.set_nodelay(true)?;
+        let stream = self.accept_tls(stream).await?;
+        let mut stream = BufReader::with_capacity(HELLO_READ_SIZE, stream);
+
+        let users = self.connector.users();
+        let needs_password = users.is_some() && !self.is_password_optional;
+        let admits = |token: &[u8]| users.as_ref().is_none_or(|users| users.admits_token(token));
+        let first_line = login::read_first_line(&mut stream, needs_password, admits).await?;
+        Ok(Accepted { stream, first_line })
+    }
+
+    /// Answers the TLS handshake, if the other side begins with one.
+    async fn accept_tls(&self, stream: TcpStream) -> io::Result<Box<dyn Stream>> {
         let mut first = [0];
         if stream.peek(&mut first).await? == 0 {
             return Err(ErrorKind::UnexpectedEof.into());
         }
-        let stream: Box<dyn Stream> = match (&self.server, first == [HANDSHAKE]) {
-            (Some(server), true) => {
-                Box::new(TlsAcceptor::from(server.config()).accept(stream).await?)
+
+        if first != [HANDSHAKE] {
+            if self.needs_tls {
+                return Err(permission_denied("it does not speak TLS"));
             }
-            (None, true) => {
-                return Err(refusal(
-                    "it speaks TLS, and this keeper has no --member-tls-ca",
-                ));
-            }
-            _ if self.needs_tls => return Err(refusal("it does not speak TLS")),
-            _ => Box::new(stream),
-        };
-        let mut stream = BufReader::with_capacity(capacity, stream);
-        let users = self.connector.users();
-        let mut is_admitted = users.is_none() || self.is_password_optional;
-        let mut has_failed = false;
-        for _ in 0..=MAX_LOGINS {
-            let mut line = Vec::new();
-            let read = (&mut stream)
-                .take(MAX_HELLO_LENGTH)
-                .read_until(b'\n', &mut line)
-                .await;
-            let Some(token) = line
-                .strip_prefix(LOGIN)
-                .and_then(|rest| rest.strip_suffix(b"\n"))
-            else {
-                return match read {
-                    _ if has_failed => break,
-                    Ok(0) => Err(ErrorKind::UnexpectedEof.into()),
-                    Ok(_) if is_admitted => Ok((stream, line)),
-                    Ok(_) => Err(refusal("it gave no password")),
-                    Err(error) => Err(error),
-                };
-            };
-            is_admitted = users.as_ref().is_none_or(|users| users.admits_token(token));
-            has_failed = !is_admitted;
-            tcp::send(&mut stream, &[if is_admitted { ACK } else { REFUSED }]).await?;
+            return Ok(Box::new(stream));
         }
-        Err(refusal("it gave a wrong password"))
+
+        let Some(server) = &self.server else {
+            return Err(permission_denied(
+                "it speaks TLS, and this keeper has no --member-tls-ca",
+            ));
+        };
+        let stream = TlsAcceptor::from(server.config()).accept(stream).await?;
+        Ok(Box::new(stream))
     }
 }

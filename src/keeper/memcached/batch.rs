@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::{MAX_IDLE_TIME, Memcached};
 use crate::clock;
 use crate::handoff::{Awaited, Confirmed, Receipts};
-use crate::keeper::link::transfer::{Header, Kind};
+use crate::keeper::link::transfer::{MessageHeader, MessageKind};
 use crate::net::{Connection, Endpoint, refusal};
 use crate::protocol::Code;
 use crate::protocol::words::Line;
@@ -47,8 +47,9 @@ impl Batch {
         self.connection.queued()
     }
 
-    pub fn store(&mut self, header: Header, key: &[u8], value: &[u8]) {
-        let encoded = header.kind == Kind::StoreEncoded && key.len() <= key::MAX_ENCODED_LENGTH
+    pub fn store(&mut self, header: MessageHeader, key: &[u8], value: &[u8]) {
+        let encoded = header.kind == MessageKind::StoreEncoded
+            && key.len() <= key::MAX_ENCODED_LENGTH
             || !key::is_plain(key);
         self.line.clear();
         key::put(self.line.word(b"ms"), key, encoded);

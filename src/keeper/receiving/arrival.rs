@@ -6,82 +6,84 @@ use std::time::Duration;
 use tokio::io::{AsyncBufRead, AsyncReadExt};
 use tokio::time::timeout;
 
-use super::value_room::{Room, ValueRoom};
+use super::value_room::{ReservedRoom, ValueRoom};
 use crate::buffer::Storage;
 use crate::handoff;
-use crate::keeper::link::transfer::{Header, Kind};
+use crate::keeper::link::transfer::MessageHeader;
 
 /// A value up to this size takes no room under the cap. A stream holds only one message at a time.
 const MAX_SMALL_SIZE: usize = 4 << 10;
-/// A value is given up after this many waits without a byte, if others need its room. A pause of this process uses up
-/// only one of them.
+/// A value is given up after this many waits without a byte, if others need its room. A pause of
+/// this process uses up only one of the waits.
 const MAX_SILENT_WAITS: u32 = 4;
 const WAIT: Duration = Duration::from_millis(250);
 
-pub struct Message {
-    pub header: Header,
+/// One message of a sender, read to its end. A message without a key or a value has empty ones.
+pub struct Arrival {
+    pub header: MessageHeader,
     pub key: Vec<u8>,
-    pub value: Value,
+    pub value: ArrivedValue,
 }
 
-pub enum Value {
+pub enum ArrivedValue {
     Whole {
         bytes: Storage,
-        _room: Option<Room>,
+        _room: Option<ReservedRoom>,
     },
-    /// It exceeds memcached's limit, and was skipped.
+    /// The value was skipped, because it exceeds memcached's limit.
     TooLarge,
-    /// Its sender fell silent in the middle while others needed the room, and it was skipped.
+    /// The value was skipped, because its sender fell silent while others needed the room.
     Stalled,
 }
 
-impl Message {
+impl ArrivedValue {
+    fn small(bytes: Storage) -> Self {
+        Self::Whole { bytes, _room: None }
+    }
+}
+
+impl Arrival {
     pub async fn read(
         stream: &mut (impl AsyncBufRead + Unpin),
         room: &ValueRoom,
-        max_item_size: usize,
     ) -> io::Result<Self> {
-        let header = Header::read(stream).await?;
-        if needs_ack(header) {
+        let header = MessageHeader::read(stream).await?;
+        if header.kind.needs_ack() {
             return Ok(Self {
                 header,
                 key: Vec::new(),
-                value: Value::Whole {
-                    bytes: Storage::default(),
-                    _room: None,
-                },
+                value: ArrivedValue::small(Storage::default()),
             });
         }
+
         let mut key = vec![0; header.key_length.into()];
         stream.read_exact(&mut key).await?;
         if !handoff::is_application_key(&key) {
             return Err(ErrorKind::InvalidData.into());
         }
+
         let size = header.value_length as usize;
-        let value = if size > max_item_size {
+        let value = if !room.can_hold(size) {
             skip(stream, size).await?;
-            Value::TooLarge
+            ArrivedValue::TooLarge
         } else if size > MAX_SMALL_SIZE {
-            read_into_room(stream, size, room.take(header.value_length).await?).await?
+            let reserved = room.take(header.value_length).await?;
+            read_into_room(stream, size, reserved).await?
         } else {
             let mut bytes = Storage::new(size);
             stream.read_exact(bytes.bytes_mut()).await?;
-            Value::Whole { bytes, _room: None }
+            ArrivedValue::small(bytes)
         };
         Ok(Self { header, key, value })
     }
 }
 
-/// Whether the message has no item, and asks for all before it to be confirmed.
-pub fn needs_ack(header: Header) -> bool {
-    matches!(header.kind, Kind::Sync | Kind::Done)
-}
-
+/// Reads a value of `size` bytes, or skips it if its sender stalls while others need the room.
 async fn read_into_room(
     stream: &mut (impl AsyncBufRead + Unpin),
     size: usize,
-    room: Room,
-) -> io::Result<Value> {
+    room: ReservedRoom,
+) -> io::Result<ArrivedValue> {
     let mut bytes = Storage::new(size);
     let mut filled = 0;
     let mut silent_waits = 0;
@@ -94,27 +96,28 @@ async fn read_into_room(
             silent_waits = 0;
             continue;
         }
+
         silent_waits = MAX_SILENT_WAITS.min(silent_waits + 1);
         if silent_waits == MAX_SILENT_WAITS && room.is_wanted() {
-            drop((bytes, room));
+            drop(bytes);
+            drop(room);
             skip(stream, size - filled).await?;
-            return Ok(Value::Stalled);
+            return Ok(ArrivedValue::Stalled);
         }
     }
-    Ok(Value::Whole {
+    Ok(ArrivedValue::Whole {
         bytes,
         _room: Some(room),
     })
 }
 
 async fn skip(stream: &mut (impl AsyncBufRead + Unpin), count: usize) -> io::Result<()> {
-    let skipped =
-        tokio::io::copy_buf(&mut stream.take(count as u64), &mut tokio::io::sink()).await?;
-    if skipped == count as u64 {
-        Ok(())
-    } else {
-        Err(ErrorKind::UnexpectedEof.into())
+    let mut unwanted = stream.take(count as u64);
+    let skipped = tokio::io::copy_buf(&mut unwanted, &mut tokio::io::sink()).await?;
+    if skipped < count as u64 {
+        return Err(ErrorKind::UnexpectedEof.into());
     }
+    Ok(())
 }
 
 #[cfg(test)]
@@ -125,16 +128,13 @@ mod tests {
     use tokio::io::{AsyncWriteExt, BufReader, DuplexStream, duplex};
 
     use super::*;
+    use crate::keeper::link::transfer::MessageKind;
 
     const MAX_ITEM_SIZE: usize = 2 << 20;
 
     fn store(size: usize) -> Vec<u8> {
         let mut bytes = Vec::new();
-        Header {
-            kind: Kind::Store,
-            ..Header::default()
-        }
-        .put(b"key", &vec![b'v'; size], &mut bytes);
+        MessageHeader::of(MessageKind::Store).put(b"key", &vec![b'v'; size], &mut bytes);
         bytes
     }
 
@@ -146,10 +146,8 @@ mod tests {
     }
 
     async fn is_whole(mut stream: impl AsyncBufRead + Unpin, room: &ValueRoom) -> bool {
-        let message = Message::read(&mut stream, room, MAX_ITEM_SIZE)
-            .await
-            .unwrap();
-        matches!(message.value, Value::Whole { .. })
+        let message = Arrival::read(&mut stream, room).await.unwrap();
+        matches!(message.value, ArrivedValue::Whole { .. })
     }
 
     #[tokio::test]

@@ -4,9 +4,9 @@ use std::io;
 use std::time::Duration;
 
 use super::admission::Admission;
-use super::arrival::{Message, Value};
+use super::arrival::{Arrival, ArrivedValue};
 use crate::handoff::Confirmed;
-use crate::keeper::link::transfer::Kind;
+use crate::keeper::link::transfer::MessageKind;
 use crate::keeper::memcached::Memcached;
 use crate::keeper::memcached::batch::Batch;
 
@@ -49,11 +49,11 @@ impl CopyStore {
     }
 
     /// A value that is not taken becomes a delete, since an earlier copy of its key is now out of date.
-    pub fn queue(&mut self, Message { header, key, value }: Message, lost: &mut Lost) {
+    pub fn queue(&mut self, Arrival { header, key, value }: Arrival, lost: &mut Lost) {
         self.bytes_since_refresh += key.len();
         match value {
-            _ if header.kind == Kind::Delete => {}
-            Value::Whole { ref bytes, .. } => {
+            _ if header.kind == MessageKind::Delete => {}
+            ArrivedValue::Whole { ref bytes, .. } => {
                 let value = bytes.bytes();
                 self.bytes_since_refresh += value.len();
                 if header
@@ -64,8 +64,8 @@ impl CopyStore {
                 }
                 lost.no_room += 1;
             }
-            Value::TooLarge => lost.refused += 1,
-            Value::Stalled => lost.stalled += 1,
+            ArrivedValue::TooLarge => lost.refused += 1,
+            ArrivedValue::Stalled => lost.stalled += 1,
         }
         self.batch.delete(&key);
     }

@@ -18,12 +18,12 @@ use tokio::sync::{RwLock, watch};
 use tokio::task::JoinSet;
 use tracing::{debug, warn};
 
-use super::arrival::{Message, needs_ack};
+use super::arrival::Arrival;
 use super::copy_store::{CopyStore, Lost};
 use super::value_room::ValueRoom;
 use crate::handoff::{self, EpochId};
-use crate::keeper::link::port::Port;
-use crate::keeper::link::transfer::{ACK, Header, Hello, Kind, PULSE_QUERY};
+use crate::keeper::link::port::{Accepted, Port};
+use crate::keeper::link::transfer::{ACK, FirstLine, MessageHeader, MessageKind};
 use crate::keeper::memcached::Memcached;
 use crate::keeper::status::KeeperStatus;
 use crate::keeper::status::losses::Loss;
@@ -33,8 +33,6 @@ use crate::sync::lock;
 
 /// Each stream has a buffer of this size.
 const READ_SIZE: usize = 4 << 10;
-/// The buffer for the first lines. Later reads are larger, and so pass it by.
-const HELLO_READ_SIZE: usize = 256;
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// It is new each time the inbox is opened.
@@ -138,22 +136,21 @@ impl Inbox {
     }
 
     async fn converse(&self, stream: TcpStream, lost: &mut Lost) -> io::Result<()> {
-        let Some((mut stream, body)) = self
-            .port
-            .accept(stream, HELLO_READ_SIZE, &self.status)
-            .await
+        let Some(Accepted {
+            mut stream,
+            first_line,
+        }) = self.port.accept(stream, &self.status).await
         else {
             return Ok(());
         };
-        if body == PULSE_QUERY {
+        let FirstLine::Hello(hello) = FirstLine::decode(&first_line)? else {
             // A keeper that cannot reach its memcached is of no use to the others.
             let state = self.status.state();
             if state.reachable {
                 stream.write_all(&handoff::encode(&state.pulse)).await?;
             }
             return stream.shutdown().await;
-        }
-        let hello: Hello = handoff::decode(&body).map_err(io::Error::other)?;
+        };
         let mut open = self.open.subscribe();
         let is_awaited = |open: &Option<Arc<Opening>>| {
             open.as_ref()
@@ -188,26 +185,21 @@ impl Inbox {
             else {
                 return Ok(());
             };
-            if last.kind == Kind::Done {
+            if last.kind == MessageKind::Done {
                 debug!(from = %hello.from, "has sent all its keys");
             }
-            if needs_ack(last) {
+            if last.kind.needs_ack() {
                 tcp::send(&mut writer, &[ACK]).await?;
             }
         }
     }
 
     /// A message that has arrived in part stays in this stream, so waiting for the next one can be given up.
-    fn messages(&self, reader: impl AsyncRead + Unpin) -> impl Stream<Item = io::Result<Message>> {
+    fn messages(&self, reader: impl AsyncRead + Unpin) -> impl Stream<Item = io::Result<Arrival>> {
         stream::unfold(
             BufReader::with_capacity(READ_SIZE, reader),
             move |mut reader| async move {
-                let message = Message::read(
-                    &mut reader,
-                    &self.room,
-                    self.memcached.options.max_item_size,
-                )
-                .await;
+                let message = Arrival::read(&mut reader, &self.room).await;
                 Some((message, reader))
             },
         )
@@ -217,12 +209,12 @@ impl Inbox {
     /// the last, or `None` if the inbox has been closed.
     async fn store(
         &self,
-        first: Message,
-        mut rest: Pin<&mut Peekable<impl Stream<Item = io::Result<Message>>>>,
+        first: Arrival,
+        mut rest: Pin<&mut Peekable<impl Stream<Item = io::Result<Arrival>>>>,
         opening: &Arc<Opening>,
         from: &Identity,
         lost: &mut Lost,
-    ) -> io::Result<Option<Header>> {
+    ) -> io::Result<Option<MessageHeader>> {
         let mut shared = opening.store.lock().await;
         let mut store = match shared.take() {
             Some(store) => store,
@@ -237,7 +229,7 @@ impl Inbox {
         let mut next = Some(first);
         while let Some(message) = next.take() {
             last = message.header;
-            if needs_ack(last) {
+            if last.kind.needs_ack() {
                 break;
             }
             store.queue(message, lost);
@@ -254,7 +246,7 @@ impl Inbox {
         self.status
             .keys_received
             .fetch_add(confirmed.stored, Relaxed);
-        lock(&self.senders).insert(from.clone(), last.kind == Kind::Done);
+        lock(&self.senders).insert(from.clone(), last.kind == MessageKind::Done);
         Ok(Some(last))
     }
 

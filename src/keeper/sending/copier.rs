@@ -10,7 +10,7 @@ use super::owner_streams::OwnerStreams;
 use super::sent::{Sent, delete_claimed};
 use crate::handoff::{Expiry, Version};
 use crate::keeper::context::JobContext;
-use crate::keeper::link::transfer::{Header, Kind, Usage};
+use crate::keeper::link::transfer::{MessageHeader, MessageKind, Usage};
 use crate::keeper::memcached::MAX_IDLE_TIME;
 use crate::net::Connection;
 use crate::protocol::reply::Reply;
@@ -141,7 +141,7 @@ impl Copier {
 
 /// The item to copy. `None` for a miss, and also for an invalidated item or a placeholder, which a copy would turn into
 /// an ordinary hit.
-fn item<'a>(reply: &Reply<'a>) -> Option<(Header, &'a [u8])> {
+fn item<'a>(reply: &Reply<'a>) -> Option<(MessageHeader, &'a [u8])> {
     let value = reply
         .value
         .filter(|value| !reply.is_stale() && !(value.is_empty() && reply.is_won_by_another()))?;
@@ -151,9 +151,9 @@ fn item<'a>(reply: &Reply<'a>) -> Option<(Header, &'a [u8])> {
         TimeLeft::Seconds(seconds) => seconds,
     };
     let kind = if reply.has_encoded_key() {
-        Kind::StoreEncoded
+        MessageKind::StoreEncoded
     } else {
-        Kind::Store
+        MessageKind::Store
     };
     let idle = reply
         .idle_seconds()
@@ -164,12 +164,12 @@ fn item<'a>(reply: &Reply<'a>) -> Option<(Header, &'a [u8])> {
         idle,
     });
     Some((
-        Header {
+        MessageHeader {
             kind,
             ttl,
             flags: reply.flags(),
             usage,
-            ..Header::default()
+            ..MessageHeader::of(kind)
         },
         value,
     ))

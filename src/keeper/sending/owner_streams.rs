@@ -6,19 +6,17 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures::future::join_all;
-use tokio::io::AsyncReadExt;
 use tokio::time::sleep;
 use tracing::{debug, warn};
 
 use crate::clock;
-use crate::handoff::{self, Delivery, EpochId, Patience, Pulse, Retries, Work};
+use crate::handoff::{Delivery, EpochId, Patience, Pulse, Retries, Work};
 use crate::keeper::context::JobContext;
 use crate::keeper::link::port::Port;
-use crate::keeper::link::transfer::{ACK, Header, Hello, Kind};
+use crate::keeper::link::transfer::{FirstLine, Hello, MessageHeader, MessageKind, read_ack};
 use crate::membership::Identity;
 use crate::net::{Stream, tcp};
 use crate::ring::Ring;
-use crate::security::name_cause;
 use crate::sync::lock;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -41,7 +39,7 @@ struct OwnerStream {
     socket: Option<Box<dyn Stream>>,
     queue: Vec<u8>,
     queued_values: u64,
-    /// The bytes and the values of each write that awaits its [`ACK`].
+    /// The bytes and the values of each write that awaits its ACK.
     unconfirmed: VecDeque<(usize, u64)>,
     failed: bool,
     /// Values that it did not confirm before it failed, or that came afterwards.
@@ -82,7 +80,7 @@ impl OwnerStream {
         debug!(to = %owner, port, "sending keys");
         tcp::send(&mut socket, hello).await?;
         // The new owner purges first, which takes as long as it takes.
-        acknowledged(&mut socket).await?;
+        read_ack(&mut socket).await?;
         self.retries.handle_accepted();
         Ok(socket)
     }
@@ -91,15 +89,11 @@ impl OwnerStream {
     async fn send(
         &mut self,
         socket: Box<dyn Stream>,
-        closing: Kind,
+        closing: MessageKind,
         window: usize,
     ) -> io::Result<()> {
         let socket = self.socket.insert(socket);
-        Header {
-            kind: closing,
-            ..Header::default()
-        }
-        .put(b"", b"", &mut self.queue);
+        MessageHeader::of(closing).put(b"", b"", &mut self.queue);
         tcp::within(TIMEOUT, tcp::send(socket, &self.queue)).await?;
         self.unconfirmed
             .push_back((self.queue.len(), std::mem::take(&mut self.queued_values)));
@@ -110,7 +104,7 @@ impl OwnerStream {
             .sum::<usize>()
             > window
         {
-            tcp::within(TIMEOUT, acknowledged(socket)).await?;
+            tcp::within(TIMEOUT, read_ack(socket)).await?;
             self.unconfirmed.pop_front();
         }
         Ok(())
@@ -150,14 +144,6 @@ async fn lose_patience(owner: &Identity, context: &JobContext, work: &Mutex<Work
     }
 }
 
-async fn acknowledged(socket: &mut Box<dyn Stream>) -> io::Result<()> {
-    if socket.read_u8().await.map_err(name_cause)? == ACK {
-        Ok(())
-    } else {
-        Err(io::ErrorKind::InvalidData.into())
-    }
-}
-
 pub struct OwnerStreams {
     to: Arc<Ring>,
     hello: Vec<u8>,
@@ -175,11 +161,11 @@ impl OwnerStreams {
         handoff: EpochId,
         to: Arc<Ring>,
     ) -> Self {
-        let mut hello = handoff::encode(&Hello {
+        let hello = FirstLine::Hello(Hello {
             handoff,
             from: context.me.clone(),
-        });
-        hello.push(b'\n');
+        })
+        .encode();
         Self {
             to,
             hello,
@@ -209,7 +195,7 @@ impl OwnerStreams {
                 *stream = OwnerStream::new(pulse.as_ref(), std::mem::take(&mut stream.retries));
             }
         }
-        self.confirm(Kind::Sync).await;
+        self.confirm(MessageKind::Sync).await;
         let mut accepted = BTreeSet::new();
         for (index, undelivered) in reopened {
             match self.by_owner.get_mut(&index) {
@@ -220,20 +206,13 @@ impl OwnerStreams {
         accepted
     }
 
-    pub async fn store(&mut self, mut header: Header, key: &[u8], value: &[u8]) {
+    pub async fn store(&mut self, mut header: MessageHeader, key: &[u8], value: &[u8]) {
         if self.stream(key).is_some_and(|stream| stream.is_legacy) {
             header.usage = None;
             // A keeper of the first version does not notice when memcached refuses a large value and keeps the old one.
             // So the key is deleted first.
             if value.len() > MAX_UNCHUNKED_SIZE {
-                self.push(
-                    Header {
-                        kind: Kind::Delete,
-                        ..Header::default()
-                    },
-                    key,
-                    b"",
-                );
+                self.push(MessageHeader::of(MessageKind::Delete), key, b"");
             }
         }
         self.push(header, key, value);
@@ -241,14 +220,7 @@ impl OwnerStreams {
     }
 
     pub async fn delete(&mut self, key: &[u8]) {
-        self.push(
-            Header {
-                kind: Kind::Delete,
-                ..Header::default()
-            },
-            key,
-            b"",
-        );
+        self.push(MessageHeader::of(MessageKind::Delete), key, b"");
         self.send_if_due().await;
     }
 
@@ -260,18 +232,18 @@ impl OwnerStreams {
         Some(self.by_owner.entry(index).or_insert_with(new))
     }
 
-    fn push(&mut self, header: Header, key: &[u8], value: &[u8]) {
+    fn push(&mut self, header: MessageHeader, key: &[u8], value: &[u8]) {
         let Some(stream) = self.stream(key) else {
             return;
         };
-        let values = u64::from(header.kind != Kind::Delete);
+        let values = u64::from(header.kind != MessageKind::Delete);
         if stream.failed {
             stream.undelivered += values;
             return;
         }
         header.put(key, value, &mut stream.queue);
         stream.queued_values += values;
-        self.queued += size_of::<Header>() + key.len() + value.len();
+        self.queued += size_of::<MessageHeader>() + key.len() + value.len();
     }
 
     async fn send_if_due(&mut self) {
@@ -282,7 +254,7 @@ impl OwnerStreams {
 
     pub async fn flush(&mut self) {
         self.send(
-            Kind::Sync,
+            MessageKind::Sync,
             MAX_UNCONFIRMED_BYTES / self.by_owner.len().max(1),
             |stream| !stream.queue.is_empty(),
         )
@@ -290,7 +262,7 @@ impl OwnerStreams {
     }
 
     /// Waits until every new owner has stored all that it was sent, or its stream has failed.
-    pub async fn confirm(&mut self, kind: Kind) -> Delivery {
+    pub async fn confirm(&mut self, kind: MessageKind) -> Delivery {
         self.send(kind, 0, |_| true).await;
         let pulses = lock(&self.context.pulses);
         let members = &self.to.roster().members;
@@ -301,7 +273,12 @@ impl OwnerStreams {
         deliveries.max().unwrap_or_default()
     }
 
-    async fn send(&mut self, closing: Kind, window: usize, is_due: impl Fn(&OwnerStream) -> bool) {
+    async fn send(
+        &mut self,
+        closing: MessageKind,
+        window: usize,
+        is_due: impl Fn(&OwnerStream) -> bool,
+    ) {
         let Self {
             to,
             hello,

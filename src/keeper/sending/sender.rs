@@ -17,7 +17,7 @@ use crate::clock;
 use crate::handoff::{Outcome, Ownership, Work};
 use crate::keeper::context::JobContext;
 use crate::keeper::key_sets::spool::Spool;
-use crate::keeper::link::transfer::Kind;
+use crate::keeper::link::transfer::MessageKind;
 use crate::keeper::memcached::dump::{self, Effort, Order};
 use crate::keeper::status::losses::Loss;
 use crate::sync::lock;
@@ -79,7 +79,7 @@ impl<'a> Sender<'a> {
         let owners = self.copier.streams.reopen().await;
         let to = self.ownership.to.as_ref();
         if owners.is_empty() {
-            return Ok(self.confirm(Kind::Sync).await);
+            return Ok(self.confirm(MessageKind::Sync).await);
         }
         for owner in &owners {
             info!(member = %owner, "sending a new owner its keys again");
@@ -152,7 +152,7 @@ impl<'a> Sender<'a> {
         status.keys_left.store(0, Relaxed);
         self.left_behind += listed.len() + unlisted;
         self.was_cut_short |= self.left_behind > 0 && !should_stop();
-        let outcome = self.confirm(Kind::Sync).await;
+        let outcome = self.confirm(MessageKind::Sync).await;
         info!(
             keys = keys.saturating_sub(listed.len()),
             seconds = began.elapsed().as_secs_f64(),
@@ -227,7 +227,7 @@ impl<'a> Sender<'a> {
             }
         }
         self.context.status.keys_left.store(0, Relaxed);
-        Ok(self.confirm(Kind::Sync).await)
+        Ok(self.confirm(MessageKind::Sync).await)
     }
 
     /// Returns how many keys it took.
@@ -249,7 +249,7 @@ impl<'a> Sender<'a> {
     }
 
     /// Copies the last writes, and ends with the message `closing`.
-    pub async fn drain(&mut self, closing: Kind) -> io::Result<Outcome> {
+    pub async fn drain(&mut self, closing: MessageKind) -> io::Result<Outcome> {
         let deadline = Instant::now() + LAST_COPY_TIMEOUT;
         let is_late = || Instant::now() >= deadline;
         let mut rest = std::mem::take(&mut *lock(self.backlog));
@@ -279,7 +279,7 @@ impl<'a> Sender<'a> {
         Ok(self.confirm(closing).await)
     }
 
-    async fn confirm(&mut self, kind: Kind) -> Outcome {
+    async fn confirm(&mut self, kind: MessageKind) -> Outcome {
         Outcome::Copied {
             delivery: self.copier.streams.confirm(kind).await,
             moved: self.ownership.may_give(),
