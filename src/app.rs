@@ -1,6 +1,6 @@
 //! The `memring` command: reads its settings, and wires the other modules together.
 
-mod args;
+mod addresses;
 mod check;
 mod config;
 mod credentials;
@@ -12,11 +12,11 @@ mod list;
 mod listeners;
 mod logging;
 mod output;
+mod parsers;
 mod plan;
 mod pools;
 mod proxy;
 mod reload;
-mod replicas;
 mod startup;
 mod status;
 mod svg;
@@ -26,7 +26,8 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use self::invocation::Invocation;
+use self::config::FileLists;
+use self::invocation::{Invocation, InvocationError};
 use self::output::{Usage, print};
 use self::reload::Reloader;
 use crate::yaml;
@@ -78,68 +79,92 @@ fn command() -> clap::Command {
     Cli::command().mut_subcommands(config::with_variables)
 }
 
-/// The reloader is there if a config file is, unless that is a pipe, which can be read only once.
-fn parse() -> Result<(Cli, Option<Reloader>), yaml::Error> {
-    let invocation = Invocation::new(command(), std::env::args_os().collect());
-    let file = invocation.config_path().cloned().map(yaml::Watch::open);
-    let matches = invocation
-        .parse(file.as_ref().map(yaml::Watch::text).transpose()?)?
-        .unwrap_or_else(|error| error.exit());
-    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    Ok((
-        cli,
-        file.filter(|file| file.path().is_file())
-            .map(|file| Reloader::new(invocation, file, &matches)),
-    ))
+/// A subcommand with all its settings.
+struct ParsedCommand {
+    command: Command,
+    lists: FileLists,
+    /// `None` without a config file, or if that is a pipe, which can be read only once.
+    reloader: Option<Reloader>,
 }
 
-async fn run(command: Command, reloader: Option<Reloader>) -> anyhow::Result<ExitCode> {
-    let found = match command {
-        Command::Proxy(args) => proxy::run(args, reloader).await.map(|()| true),
-        Command::Keeper(args) => keeper::run(args).await.map(|()| true),
-        Command::Get(args) => keys::get(args).await,
-        Command::Set(args) => keys::set(args).await,
-        Command::Delete(args) => keys::delete(args).await,
-        Command::Keys(args) => list::run(args).await,
-        Command::Locate(args) => keys::locate(args).await,
-        Command::Status(args) => status::run(args).await,
-        Command::Plan(args) => plan::run(args).await.map(|()| true),
-        Command::Check(args) => check::run(args).await,
+/// Reads the settings. Exits if the arguments are wrong, or ask for help.
+fn parse() -> Result<ParsedCommand, yaml::Error> {
+    let invocation = Invocation::new(command(), std::env::args_os().collect());
+    let file = invocation.config_path().cloned().map(yaml::Watch::open);
+    let text = file.as_ref().map(yaml::Watch::text).transpose()?;
+
+    let settings = match invocation.parse(text) {
+        Ok(settings) => settings,
+        Err(InvocationError::File(error)) => return Err(error),
+        Err(InvocationError::Arguments(error)) => error.exit(),
+    };
+    let cli = Cli::from_arg_matches(&settings.matches).unwrap_or_else(|error| error.exit());
+
+    let reloader = file
+        .filter(|file| file.path().is_file())
+        .map(|file| Reloader::new(invocation, file, &settings.matches));
+    Ok(ParsedCommand {
+        command: cli.command,
+        lists: settings.lists,
+        reloader,
+    })
+}
+
+/// Returns `false` for a negative answer: the key was not found, or the cache is not healthy.
+async fn run(parsed: ParsedCommand) -> anyhow::Result<bool> {
+    match parsed.command {
+        Command::Get(args) => return keys::get(args).await,
+        Command::Set(args) => return keys::set(args).await,
+        Command::Delete(args) => return keys::delete(args).await,
+        Command::Keys(args) => return list::run(args).await,
+        Command::Locate(args) => return keys::locate(args).await,
+        Command::Status(args) => return status::run(args).await,
+        Command::Check(args) => return check::run(args).await,
+
+        Command::Proxy(args) => proxy::run(args, parsed.lists, parsed.reloader).await?,
+        Command::Keeper(args) => keeper::run(args, parsed.lists).await?,
+        Command::Plan(args) => plan::run(args).await?,
         Command::Completions { shell } => {
             let mut script = Vec::new();
-            clap_complete::generate(shell, &mut self::command(), "memring", &mut script);
-            print(script).map(|()| true)
+            clap_complete::generate(shell, &mut command(), "memring", &mut script);
+            print(script)?;
         }
-    };
-    Ok(if found? {
-        ExitCode::SUCCESS
-    } else {
-        NOT_FOUND.into()
-    })
+    }
+    Ok(true)
+}
+
+fn parse_and_run() -> anyhow::Result<bool> {
+    let parsed = parse().map_err(Usage::new)?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+
+    let result = runtime.block_on(run(parsed));
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    result
+}
+
+/// Whether the reader of standard output has gone, as `head` does. Errors from a socket have a
+/// context, so their chain is longer.
+fn is_closed_output(error: &anyhow::Error) -> bool {
+    let kind = error.downcast_ref::<io::Error>().map(io::Error::kind);
+    kind == Some(io::ErrorKind::BrokenPipe) && error.chain().len() == 1
 }
 
 /// Runs the `memring` command.
 pub fn main() -> ExitCode {
-    let result = parse()
-        .map_err(|error| anyhow::Error::from(Usage::new(error)))
-        .and_then(|(cli, reloader)| {
-            let runtime = tokio::runtime::Builder::new_current_thread()
-                .enable_all()
-                .build()?;
-            let result = runtime.block_on(run(cli.command, reloader));
-            // A name lookup that hangs must not hold up the exit.
-            runtime.shutdown_background();
-            result
-        });
-    result.unwrap_or_else(|error| {
-        if error
-            .downcast_ref::<io::Error>()
-            .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
-            && error.chain().len() == 1
-        {
-            return ExitCode::SUCCESS;
+    match parse_and_run() {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => NOT_FOUND.into(),
+        Err(error) if is_closed_output(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "memring: {error:#}");
+            if error.is::<Usage>() {
+                USAGE.into()
+            } else {
+                FAILURE.into()
+            }
         }
-        let _ = writeln!(io::stderr(), "memring: {error:#}");
-        ExitCode::from(if error.is::<Usage>() { USAGE } else { FAILURE })
-    })
+    }
 }

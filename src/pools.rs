@@ -1,7 +1,10 @@
 //! A proxy's pools, each with its discovery and its credentials. They can be changed while it runs.
 
 mod config;
+mod error;
+mod names;
 mod running;
+mod spec;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -12,15 +15,19 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 
-pub use self::config::{
-    DEFAULT_POOL, PoolConfig, ReplicaConfig, check, check_each_replica, check_replicas,
-};
+pub use self::config::{DEFAULT_POOL, PoolConfig};
+pub use self::error::ConfigError;
 use self::running::Opened;
 pub use self::running::{OpenError, Pool};
+pub use self::spec::{
+    CredentialsSpec, DURATION_RANGE, NamedPoolSpec, PlacementSpec, PoolSpec, PoolsSpec,
+    ReplicaSpec, SourceSpec, key_pair,
+};
 use crate::engine::{PoolId, Prefixes, RouteTable};
 use crate::net::Proxy;
 
-/// After a change, the old routes stay in force for up to this long while new pools find their members.
+/// After a change, the old routes stay in force for up to this long while new pools find their
+/// members.
 const WARM_UP_TIMEOUT: Duration = Duration::from_secs(3);
 /// A pool that has not found its members by now no longer keeps the whole proxy from being ready.
 const READY_TIMEOUT: Duration = Duration::from_secs(2);
@@ -85,7 +92,8 @@ impl PoolSet {
         }
     }
 
-    /// Puts `configs` in force, once they have passed [`check`]. After an error, nothing has changed.
+    /// Puts `configs` in force, which come from [`PoolsSpec::configs`]. After an error, nothing has
+    /// changed.
     pub async fn apply(
         &mut self,
         configs: Vec<PoolConfig>,
@@ -139,7 +147,8 @@ fn routes(pools: &[Pool]) -> Arc<RouteTable> {
     Arc::new(RouteTable::new(pools.iter().map(Pool::route).collect()))
 }
 
-/// Gives the new pools time to reach their members. It fails if one that reaches none would replace one that works.
+/// Gives the new pools time to reach their members. It fails if one that reaches none would replace
+/// one that works.
 async fn warm_up(old: &[Pool], new: &[Pool]) -> Result<(), OpenError> {
     let is_cold =
         |pool: &&Pool| old.iter().all(|other| other.status.id != pool.status.id) && !pool.works();

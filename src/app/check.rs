@@ -7,8 +7,9 @@ use clap::Args;
 use memcache::ConnectionManager;
 use tokio::time::{Instant, sleep};
 
-use super::args::{self, AdminAddress, ProxyAddress};
+use super::addresses::{AdminAddress, ProxyAddress};
 use super::output::print;
+use super::parsers;
 use crate::admin::{PoolReport, RingReport};
 use crate::membership::Identity;
 use crate::net::{Address, TcpAddress};
@@ -20,7 +21,7 @@ const TTL_SECONDS: u32 = 60;
 #[derive(Args)]
 pub struct CheckArgs {
     /// Keep trying for this long
-    #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = args::duration)]
+    #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = parsers::duration)]
     wait: Duration,
     /// Fail unless keepers decide the default pool's ring
     #[arg(long)]

@@ -1,21 +1,19 @@
-//! The flags for certificates and passwords. Each names a file, so that no secret shows in a list of processes.
+//! The flags for certificates and passwords. Each names a file, so that no secret shows in a list
+//! of processes.
 
-use std::num::NonZeroU16;
 use std::path::PathBuf;
 
 use clap::builder::PossibleValue;
 use clap::{Args, ValueEnum};
-use rustls::pki_types::ServerName;
 
-use super::args::ValueError;
 use super::output::Usage;
+use super::parsers;
 use crate::keeper::{Port, PortSettings, TlsStage};
-use crate::net::{Credentials, TlsSettings};
-use crate::security::KeyPair;
+use crate::pools::{CredentialsSpec, key_pair};
 
 #[derive(Args)]
 #[command(next_help_heading = "TLS and a password for the members")]
-pub struct MemberArgs {
+pub struct CredentialsArgs {
     /// Use TLS, and trust the CAs in this PEM file
     #[arg(long, value_name = "FILE")]
     member_tls_ca: Option<PathBuf>,
@@ -25,65 +23,38 @@ pub struct MemberArgs {
     /// Its private key
     #[arg(long, value_name = "FILE")]
     member_tls_key: Option<PathBuf>,
-    /// The name in the members' certificates [default: NAME.NAMESPACE.svc for a Service, or else the host that was given]
-    #[arg(long, value_name = "NAME", value_parser = server_name)]
-    member_tls_name: Option<ServerName<'static>>,
+    /// The name in the members' certificates [default: NAME.NAMESPACE.svc for a Service, or else
+    /// the host that was given]
+    #[arg(long, value_name = "NAME", value_parser = parsers::server_name)]
+    member_tls_name: Option<String>,
     /// The port on which the members speak TLS [default: their usual one]
     #[arg(long, value_name = "PORT")]
-    member_tls_port: Option<NonZeroU16>,
+    member_tls_port: Option<u16>,
     /// Lines of user:password as for memcached's -Y, which are tried in turn
     #[arg(long, value_name = "FILE")]
     member_auth_file: Option<PathBuf>,
 }
 
-fn server_name(text: &str) -> Result<ServerName<'static>, ValueError> {
-    text.to_owned()
-        .try_into()
-        .map_err(|_| ValueError::Expected("a host name or an IP address, without a port"))
-}
-
-/// `prefix` is what the two flags' names have before `cert` and `key`.
-pub fn key_pair(
-    prefix: &str,
-    certificate: &Option<PathBuf>,
-    key: &Option<PathBuf>,
-) -> Result<Option<KeyPair>, Usage> {
-    match (certificate.clone(), key.clone()) {
-        (Some(certificate), Some(key)) => Ok(Some(KeyPair { certificate, key })),
-        (None, None) => Ok(None),
-        _ => Err(Usage::new(format!(
-            "give both --{prefix}-cert and --{prefix}-key, or neither"
-        ))),
-    }
-}
-
-impl MemberArgs {
-    pub fn credentials(&self) -> Result<Credentials, Usage> {
-        let own = key_pair("member-tls", &self.member_tls_cert, &self.member_tls_key)?;
-        let name = self.member_tls_name.clone();
-        let port = self.member_tls_port;
-        if self.member_tls_ca.is_none() && (own.is_some() || name.is_some() || port.is_some()) {
-            return Err(Usage::new("TLS to the members needs --member-tls-ca"));
-        }
-        let tls = self.member_tls_ca.clone().map(|ca| TlsSettings {
-            ca,
-            own,
-            name,
-            port,
-        });
-        Ok(Credentials {
-            tls,
+impl CredentialsArgs {
+    pub fn spec(&self) -> CredentialsSpec {
+        CredentialsSpec {
+            tls_ca: self.member_tls_ca.clone(),
+            tls_cert: self.member_tls_cert.clone(),
+            tls_key: self.member_tls_key.clone(),
+            tls_name: self.member_tls_name.clone(),
+            tls_port: self.member_tls_port,
             auth_file: self.member_auth_file.clone(),
-        })
+        }
     }
 }
 
-/// The keeper's. Its own port is protected with whatever protects the members.
+/// The keeper's credentials. Its handoff port is protected with whatever protects the members.
 #[derive(Args)]
 pub struct PortArgs {
     #[command(flatten)]
-    member: MemberArgs,
-    /// The certificate that this member's memcached serves with, for the handoff port [default: --member-tls-cert]
+    member: CredentialsArgs,
+    /// The certificate that this member's memcached serves with, for the handoff port [default:
+    /// --member-tls-cert]
     #[arg(long, value_name = "FILE")]
     tls_cert: Option<PathBuf>,
     /// Its private key
@@ -114,7 +85,7 @@ impl ValueEnum for TlsStage {
 
 impl PortArgs {
     pub fn open(&self) -> Result<Port, Usage> {
-        let credentials = self.member.credentials()?;
+        let credentials = self.member.spec().credentials()?;
         let own = key_pair("tls", &self.tls_cert, &self.tls_key)?;
         let own = own.or_else(|| credentials.tls.as_ref()?.own.clone());
         if credentials.tls.is_some() != own.is_some() {

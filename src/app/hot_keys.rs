@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use clap::Args;
 
-use super::args::{self, ValueError};
 use super::output::Usage;
+use super::parsers::{self, ValueError};
 use crate::engine::{BoundedLoad, HotSettings, NearCacheSettings};
 
 const DEFAULT_NEAR_CACHE_SIZE: usize = 16 << 20;
@@ -15,13 +15,13 @@ const MIN_NEAR_CACHE_SIZE_PER_THREAD: usize = 64 << 10;
 #[command(next_help_heading = "Hot keys (both let reads be stale)")]
 pub struct HotKeyArgs {
     /// Keep hot values in this proxy for up to this long, such as 1s
-    #[arg(long, value_name = "DURATION", value_parser = args::duration)]
+    #[arg(long, value_name = "DURATION", value_parser = parsers::duration)]
     near_cache: Option<Duration>,
     /// Apply --near-cache only to keys with this prefix; repeat the flag or separate with commas
     #[arg(long, value_name = "PREFIX", value_delimiter = ',')]
     near_cache_prefix: Vec<String>,
     /// The cap on the near cache's memory, on top of --memory-limit [default: 16MiB]
-    #[arg(long, value_name = "SIZE", value_parser = args::size)]
+    #[arg(long, value_name = "SIZE", value_parser = parsers::size)]
     near_cache_size: Option<usize>,
     /// Spread reads of hot keys so that no member gets more than this times the mean; they may be 1-2 s stale
     #[arg(long, value_name = "FACTOR", value_parser = load_factor)]

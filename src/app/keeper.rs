@@ -6,23 +6,24 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::bail;
 use clap::Args;
 use futures::future::OptionFuture;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, warn};
 
-use super::args::{self, PlacementArgs};
+use super::config::FileLists;
 use super::credentials::PortArgs;
 use super::logging::LogArgs;
 use super::output::Usage;
-use super::replicas::MembersArgs;
+use super::parsers;
+use super::pools::{MembersArgs, PlacementArgs};
 use super::startup;
 use crate::admin::KeeperAdmin;
 use crate::discovery::Source;
-use crate::engine::Settings;
 use crate::keeper::{self, KeeperStatus, Repairs};
 use crate::net::{AddressError, TcpAddress};
-use crate::pools::{DEFAULT_POOL, PoolConfig};
+use crate::pools::{PoolConfig, PoolSpec, PoolsSpec};
 
 #[derive(Args)]
 pub struct KeeperArgs {
@@ -33,7 +34,7 @@ pub struct KeeperArgs {
     #[arg(long)]
     name: String,
     /// This member's memcached
-    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:11211", value_parser = args::socket_address)]
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:11211", value_parser = parsers::socket_address)]
     memcached: SocketAddr,
     /// Where /healthz, /readyz, /drained, /metrics and /ring are served
     #[arg(long, value_name = "ADDRESS", default_value = "localhost:11291")]
@@ -45,13 +46,13 @@ pub struct KeeperArgs {
     #[arg(long, value_name = "KEYS", default_value = "0")]
     copy_rate: u32,
     /// After this long, report ready even without having been given any keys
-    #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = args::duration)]
+    #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = parsers::duration)]
     warm_timeout: Duration,
     /// After SIGTERM, how long a leaving member may take to hand its keys over
-    #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = args::duration)]
+    #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = parsers::duration)]
     drain_timeout: Duration,
     /// The same for a member that is stopped without notice to discovery, as on a node that shuts down
-    #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = args::duration)]
+    #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = parsers::duration)]
     preemption_timeout: Duration,
     /// Beside a memcached whose settings rule a keeper out, report ready and do nothing, instead of exiting
     #[arg(long)]
@@ -70,32 +71,45 @@ pub struct KeeperArgs {
 }
 
 fn handoff_address(text: &str) -> Result<(Option<IpAddr>, u16), AddressError> {
-    text.parse()
-        .map(|port| (None, port))
-        .or_else(|_| args::socket_address(text).map(|address| (Some(address.ip()), address.port())))
+    text.parse().map(|port| (None, port)).or_else(|_| {
+        parsers::socket_address(text).map(|address| (Some(address.ip()), address.port()))
+    })
 }
 
-pub async fn run(args: KeeperArgs) -> anyhow::Result<()> {
+impl KeeperArgs {
+    /// One config for the cache, or one for each of its replicas.
+    fn pool_configs(&self, lists: FileLists) -> Result<Vec<PoolConfig>, Usage> {
+        let spec = PoolsSpec {
+            default: PoolSpec {
+                placement: self.placement.spec(),
+                ..self.members.spec(lists.replicas)?
+            },
+            named: Vec::new(),
+            zone: self.zone.clone(),
+        };
+        spec.configs().map_err(|error| self.name_file(error.into()))
+    }
+
+    fn name_file(&self, error: Usage) -> Usage {
+        error.with_config_file(self.config.as_deref())
+    }
+}
+
+pub async fn run(args: KeeperArgs, lists: FileLists) -> anyhow::Result<()> {
     let (handoff_ip, handoff_port) = args.handoff_listen.unwrap_or_default();
     let copy_rate = NonZeroU32::new(args.copy_rate);
-    let placement = args.placement.placement()?;
-    let port = Arc::new(args.port.open()?);
-    let pools = args.members.pools(args.zone.as_deref())?;
-    let own = pools
-        .iter()
-        .find(|(replica, _)| replica.as_ref().is_none_or(|replica| replica.is_local));
-    let (_, source) = own
-        .cloned()
-        .ok_or_else(|| Usage::new("--zone must name the replica that this member belongs to"))?;
-    let config = |(replica, source)| PoolConfig {
-        name: DEFAULT_POOL.into(),
-        prefixes: Vec::new(),
-        replica,
-        source,
-        placement,
-        timeout: Settings::DEFAULT_TIMEOUT,
-        credentials: port.credentials.clone(),
+    let mut pools = args.pool_configs(lists)?;
+    let Some(own) = pools.iter().find(|pool| !pool.is_remote_replica()) else {
+        let error = Usage::new("--zone must name the replica that this member belongs to");
+        bail!(args.name_file(error));
     };
+    let source = own.source.clone();
+    let placement = own.placement;
+    let port = Arc::new(args.port.open().map_err(|error| args.name_file(error))?);
+    pools.retain(|pool| pool.replica.is_some());
+    for pool in &mut pools {
+        pool.credentials = port.credentials.clone();
+    }
     let settings = keeper::Settings {
         name: args.name,
         memcached: port.connector.endpoint(args.memcached),
@@ -104,11 +118,7 @@ pub async fn run(args: KeeperArgs) -> anyhow::Result<()> {
         handoff_port,
         copy_rate,
         placement,
-        replicas: pools
-            .into_iter()
-            .filter(|(replica, _)| replica.is_some())
-            .map(config)
-            .collect(),
+        replicas: pools,
         stand_by: args.stand_by,
     };
     let mut terminate = signal(SignalKind::terminate())?;

@@ -10,7 +10,7 @@ use base64::Engine;
 use clap::Args;
 use serde_json::json;
 
-use super::args::{AdminAddress, ProxyAddress};
+use super::addresses::{AdminAddress, ProxyAddress};
 use super::output::{Usage, print, print_json};
 use crate::client::command::{self, Mode, check_key};
 use crate::client::{Error, Value};

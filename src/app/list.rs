@@ -10,7 +10,7 @@ use base64::Engine;
 use clap::Args;
 use serde_json::json;
 
-use super::args::ProxyAddress;
+use super::addresses::ProxyAddress;
 use crate::net::crawler::Entry;
 
 /// The proxy is silent while it reads a member's dump.

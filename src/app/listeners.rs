@@ -6,9 +6,9 @@ use std::sync::Arc;
 use anyhow::Context;
 use clap::Args;
 
-use super::credentials::key_pair;
 use super::output::Usage;
 use crate::net::{Address, Listener};
+use crate::pools::key_pair;
 use crate::security::{ClientCheck, TlsServer, keep_fresh};
 
 #[derive(Args)]

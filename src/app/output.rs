@@ -1,6 +1,9 @@
 //! What the commands print, and the error for a wrong call.
 
 use std::io::{self, Write};
+use std::path::Path;
+
+use crate::pools::ConfigError;
 
 /// A mistake in the flags or in a file that they name.
 #[derive(Debug, thiserror::Error)]
@@ -10,6 +13,21 @@ pub struct Usage(String);
 impl Usage {
     pub fn new(cause: impl std::fmt::Display) -> Self {
         Self(cause.to_string())
+    }
+
+    /// Names the config file, if there is one. This is for settings that do not fit together, of
+    /// which any may have come from the file.
+    pub fn with_config_file(self, path: Option<&Path>) -> Self {
+        match path {
+            Some(path) => Self(format!("{self} (with the settings in {})", path.display())),
+            None => self,
+        }
+    }
+}
+
+impl From<ConfigError> for Usage {
+    fn from(error: ConfigError) -> Self {
+        Self::new(error)
     }
 }
 

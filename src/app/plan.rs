@@ -9,8 +9,8 @@ use anyhow::{Context, bail};
 use clap::{Args, value_parser};
 use serde::Serialize;
 
-use super::args::{PlacementArgs, SourceArgs};
 use super::output::{Usage, print, print_json, table};
+use super::pools::{PlacementArgs, SourceArgs};
 use super::svg;
 use crate::discovery::Source;
 use crate::membership::{Identity, MAX_MEMBERS, Member, Status, ordinal};
@@ -209,8 +209,11 @@ impl Plan {
 }
 
 pub async fn run(args: PlanArgs) -> anyhow::Result<()> {
-    let placement = args.placement.placement()?;
-    let now = match (args.from, args.source.optional()?) {
+    let placement = args.placement.spec().placement().map_err(Usage::new)?;
+    let now = match (
+        args.from,
+        args.source.spec().optional().map_err(Usage::new)?,
+    ) {
         (Some(count), _) => scaled(Vec::new(), count, &args.statefulset),
         (None, Some(source)) => discover(source).await?,
         (None, None) => bail!(Usage::new(

@@ -1,136 +1,218 @@
-//! The settings of a proxy's pools. They are the ones that a change of the config file can alter while it runs.
+//! The flags that describe pools. They fill the types of [`crate::pools`], which checks them.
 
+#[cfg(test)]
+mod tests;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{ArgMatches, Args, Command, FromArgMatches};
+use clap::builder::PossibleValue;
+use clap::{Args, ValueEnum};
 
-use super::args::{self, PlacementArgs};
-use super::config::Table;
-use super::credentials::MemberArgs;
+use super::config::{FileLists, parse_list};
+use super::credentials::CredentialsArgs;
 use super::output::Usage;
-use super::replicas::{self, MembersArgs};
+use super::parsers;
+use crate::discovery::{Family, Host, HostAndPort, Service};
 use crate::engine::Settings;
-use crate::pools::{self, DEFAULT_POOL, PoolConfig};
+use crate::pools::{PlacementSpec, PoolSpec, PoolsSpec, ReplicaSpec, SourceSpec};
+use crate::ring::{Hash, HashTag, Scheme};
 
-/// What the default pool has as flags, and every other one as keys.
-#[derive(Args)]
-struct CommonArgs {
-    #[command(flatten)]
-    members: MembersArgs,
-    #[command(flatten)]
-    placement: PlacementArgs,
-    #[command(flatten)]
-    member: MemberArgs,
-}
+/// The ids of the flags that name the members. Only one of them may be given.
+pub const SOURCE_FLAGS: [&str; 6] = [
+    "service",
+    "members_file",
+    "member",
+    "dns",
+    "config_endpoint",
+    "replicas",
+];
 
-impl CommonArgs {
-    /// One pool, or one for each replica.
-    fn configs(
-        self,
-        name: &str,
-        prefixes: &[String],
-        timeout: Duration,
-        zone: Option<&str>,
-    ) -> Result<Vec<PoolConfig>, Usage> {
-        let placement = self.placement.placement()?;
-        let credentials = self.member.credentials()?;
-        let config = |(replica, source)| {
-            let name = name.into();
-            let prefixes = prefixes.into();
-            let credentials = credentials.clone();
-            PoolConfig {
-                name,
-                prefixes,
-                replica,
-                source,
-                placement,
-                timeout,
-                credentials,
-            }
-        };
-        Ok(self.members.pools(zone)?.into_iter().map(config).collect())
-    }
-}
-
+/// All of a proxy's pools. A change of the config file can alter these settings while it runs.
 #[derive(Args)]
 pub struct PoolsArgs {
     /// How long a member may make no progress before it counts as down
-    #[arg(long, value_name = "DURATION", default_value = humantime::format_duration(Settings::DEFAULT_TIMEOUT).to_string(), value_parser = args::duration)]
+    #[arg(long, value_name = "DURATION", value_parser = parsers::duration)]
+    #[arg(default_value = humantime::format_duration(Settings::DEFAULT_TIMEOUT).to_string())]
     timeout: Duration,
-    /// Further pools, as a YAML list. Each has a name, prefixes, and its own source, placement, timeout and member-* keys
+    /// Further pools, as a YAML list. Each has a name, prefixes, and its own source, placement,
+    /// timeout and member-* keys
     #[arg(long, value_name = "YAML")]
     pools: Option<String>,
     /// Where this proxy runs. It reads from the replica of that zone
     #[arg(long)]
     zone: Option<String>,
     #[command(flatten)]
-    default: CommonArgs,
-}
-
-/// One item of `pools`.
-#[derive(Args)]
-struct PoolArgs {
-    #[arg(long)]
-    name: Option<String>,
-    #[arg(long)]
-    prefixes: Vec<String>,
-    #[arg(long, value_parser = args::duration)]
-    timeout: Option<Duration>,
+    members: MembersArgs,
     #[command(flatten)]
-    common: CommonArgs,
-}
-
-fn configs_of(
-    rows: &[ArgMatches],
-    default_timeout: Duration,
-    zone: Option<&str>,
-) -> Result<Vec<PoolConfig>, Usage> {
-    let configs = |row| {
-        let PoolArgs {
-            name,
-            prefixes,
-            timeout,
-            common,
-        } = PoolArgs::from_arg_matches(row).map_err(Usage::new)?;
-        let name = name.ok_or_else(|| Usage::new("a pool needs a name"))?;
-        common.configs(&name, &prefixes, timeout.unwrap_or(default_timeout), zone)
-    };
-    let caches = rows.iter().map(configs).collect::<Result<Vec<_>, _>>()?;
-    let firsts = caches.iter().filter_map(|configs| configs.first());
-    pools::check(firsts.map(|config| (&*config.name, &config.prefixes[..]))).map_err(Usage::new)?;
-    Ok(caches.concat())
-}
-
-pub fn table() -> Table {
-    let check = |rows: &[ArgMatches]| configs_of(rows, Settings::DEFAULT_TIMEOUT, None).map(drop);
-    let row = PoolArgs::augment_args(Command::new("pool"));
-    Table {
-        id: "pools",
-        first_key: "name",
-        row,
-        tables: vec![replicas::table()],
-        check,
-    }
+    placement: PlacementArgs,
+    #[command(flatten)]
+    credentials: CredentialsArgs,
 }
 
 impl PoolsArgs {
-    /// The default pool comes first. It is left out if it has no source, and there are others.
-    pub fn configs(self) -> Result<Vec<PoolConfig>, Usage> {
-        let rows = self
-            .pools
-            .map(|text| table().parse(&text))
-            .transpose()
-            .map_err(Usage::new)?;
-        // The variable is empty in a pod whose zone Kubernetes does not tell.
-        let zone = self.zone.as_deref().filter(|zone| !zone.is_empty());
-        let mut configs = configs_of(&rows.unwrap_or_default(), self.timeout, zone)?;
-        if configs.is_empty() || self.default.members.is_given()? {
-            configs.splice(
-                ..0,
-                self.default
-                    .configs(DEFAULT_POOL, &[], self.timeout, zone)?,
-            );
+    /// Describes the pools. A list in a flag or a variable replaces the one in the file.
+    pub fn spec(&self, file: FileLists) -> Result<PoolsSpec, Usage> {
+        let named = match &self.pools {
+            Some(text) => parse_list(text).map_err(Usage::new)?,
+            None => file.pools,
+        };
+        let default = PoolSpec {
+            placement: self.placement.spec(),
+            credentials: self.credentials.spec(),
+            timeout: Some(self.timeout),
+            ..self.members.spec(file.replicas)?
+        };
+
+        Ok(PoolsSpec {
+            default,
+            named,
+            zone: self.zone.clone(),
+        })
+    }
+}
+
+/// A cache's members: one source, or one for each replica.
+#[derive(Args)]
+pub struct MembersArgs {
+    #[command(flatten)]
+    source: SourceArgs,
+    /// Whole copies of the cache, as a YAML list. Each has a zone and a source, and may be a
+    /// standby
+    #[arg(long, value_name = "YAML")]
+    replicas: Option<String>,
+}
+
+impl MembersArgs {
+    /// Describes a pool that has these members, and no other settings.
+    pub fn spec(&self, file_replicas: Option<Vec<ReplicaSpec>>) -> Result<PoolSpec, Usage> {
+        let replicas = match &self.replicas {
+            Some(text) => Some(parse_list(text).map_err(Usage::new)?),
+            None => file_replicas,
+        };
+        Ok(PoolSpec {
+            source: self.source.spec(),
+            replicas,
+            ..PoolSpec::default()
+        })
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Members (give one source)")]
+pub struct SourceArgs {
+    /// A Kubernetes Service, watched in-cluster or through KUBECONFIG
+    #[arg(long, value_name = "[NAMESPACE/]NAME")]
+    service: Option<Service>,
+    /// A YAML list of members, reloaded when it changes
+    #[arg(long, value_name = "FILE")]
+    members_file: Option<PathBuf>,
+    /// A member; repeat the flag or separate with commas
+    #[arg(long, value_name = "NAME=HOST:PORT", value_delimiter = ',')]
+    member: Vec<Host>,
+    /// SRV records, or with a port address records, refreshed in the background
+    #[arg(long, value_name = "NAME[:PORT]")]
+    dns: Option<String>,
+    /// The configuration endpoint of ElastiCache, or the discovery endpoint of Memorystore
+    #[arg(long, value_name = "HOST:PORT")]
+    config_endpoint: Option<HostAndPort>,
+    /// The Service's port, by name or number [default: its only port, or 11211]
+    #[arg(long, value_name = "NAME")]
+    port_name: Option<String>,
+    /// The address to use of a dual-stack pod
+    #[arg(long, value_name = "FAMILY", default_value = "ipv4")]
+    ip_family: Family,
+    /// Watch the Service's core/v1 Endpoints instead of its EndpointSlices
+    #[arg(long)]
+    endpoints: bool,
+    /// The server for --dns [default: from /etc/resolv.conf]
+    #[arg(long, value_name = "IP:PORT")]
+    dns_server: Option<SocketAddr>,
+}
+
+impl SourceArgs {
+    pub fn spec(&self) -> SourceSpec {
+        SourceSpec {
+            service: self.service.clone(),
+            members_file: self.members_file.clone(),
+            members: self.member.clone(),
+            dns: self.dns.clone(),
+            config_endpoint: self.config_endpoint.clone(),
+            port_name: self.port_name.clone(),
+            ip_family: Some(self.ip_family),
+            endpoints: Some(self.endpoints),
+            dns_server: self.dns_server,
         }
-        Ok(configs)
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Placement (the same on every proxy and keeper)")]
+pub struct PlacementArgs {
+    /// How keys map to members
+    #[arg(long, value_name = "SCHEME", default_value = "memring")]
+    placement: Scheme,
+    /// The hash of keys [default: xxh3; fnv1a_64 for twemproxy and modulo; md5 for libmemcached]
+    #[arg(long)]
+    hash: Option<Hash>,
+    /// Virtual nodes per unit of weight, for the memring placement [default: 16384]
+    #[arg(long, value_name = "N", value_parser = parsers::virtual_nodes)]
+    virtual_nodes: Option<u32>,
+    /// Hash only the part of a key between these two characters, such as "{}"
+    #[arg(long, value_name = "CHARS")]
+    hash_tag: Option<HashTag>,
+}
+
+impl PlacementArgs {
+    pub fn spec(&self) -> PlacementSpec {
+        PlacementSpec {
+            scheme: Some(self.placement),
+            hash: self.hash,
+            virtual_nodes: self.virtual_nodes,
+            hash_tag: self.hash_tag,
+        }
+    }
+}
+
+impl ValueEnum for Scheme {
+    fn value_variants<'a>() -> &'a [Self] {
+        &Self::ALL
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        let help = match self {
+            Self::Memring => "Virtual nodes, with even shares and constant-time lookup",
+            Self::Twemproxy => "twemproxy's `distribution: ketama`",
+            Self::Libmemcached => {
+                "libmemcached's weighted ketama; name each member HOST:PORT as the client did"
+            }
+            Self::Modulo => "twemproxy's `distribution: modula`",
+        };
+        Some(PossibleValue::new(self.name()).help(help))
+    }
+}
+
+impl ValueEnum for Hash {
+    fn value_variants<'a>() -> &'a [Self] {
+        &Self::ALL
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        Some(PossibleValue::new(self.name()))
+    }
+}
+
+impl ValueEnum for Family {
+    fn value_variants<'a>() -> &'a [Self] {
+        &[Self::Ipv4, Self::Ipv6]
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        let name = match self {
+            Self::Ipv4 => "ipv4",
+            Self::Ipv6 => "ipv6",
+        };
+        Some(PossibleValue::new(name))
     }
 }

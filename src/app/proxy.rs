@@ -12,11 +12,12 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tracing::info;
 
-use super::args;
+use super::config::FileLists;
 use super::hot_keys::HotKeyArgs;
 use super::listeners::ListenArgs;
 use super::logging::LogArgs;
 use super::output::Usage;
+use super::parsers;
 use super::pools::PoolsArgs;
 use super::reload::Reloader;
 use super::startup;
@@ -49,10 +50,10 @@ pub struct ProxyArgs {
     #[arg(long, value_name = "N", default_value = "1", value_parser = value_parser!(u8).range(1..))]
     threads: u8,
     /// The cap on memory for requests and replies
-    #[arg(long, value_name = "SIZE", default_value = format!("{}MiB", Settings::DEFAULT_MEMORY_LIMIT >> 20), value_parser = args::size)]
+    #[arg(long, value_name = "SIZE", default_value = format!("{}MiB", Settings::DEFAULT_MEMORY_LIMIT >> 20), value_parser = parsers::size)]
     memory_limit: usize,
     /// The largest value [default and maximum: a quarter of a thread's share of --memory-limit]
-    #[arg(long, value_name = "SIZE", value_parser = args::size)]
+    #[arg(long, value_name = "SIZE", value_parser = parsers::size)]
     max_value_size: Option<usize>,
     /// The most clients at a time
     #[arg(long, value_name = "N", default_value = "16384", value_parser = value_parser!(u32).range(1..=1 << 24))]
@@ -70,7 +71,7 @@ pub struct ProxyArgs {
     #[arg(long)]
     ordered: bool,
     /// After SIGTERM, keep taking connections and requests for this long, until a Service has stopped sending them
-    #[arg(long, value_name = "DURATION", value_parser = args::duration)]
+    #[arg(long, value_name = "DURATION", value_parser = parsers::duration)]
     shutdown_delay: Option<Duration>,
     /// Show the names of hot keys to remote readers of /ring too
     #[arg(long)]
@@ -125,9 +126,16 @@ impl ProxyArgs {
     }
 }
 
-pub async fn run(args: ProxyArgs, reloader: Option<Reloader>) -> anyhow::Result<()> {
-    let settings = args.settings()?;
-    let configs = args.pools.configs()?;
+pub async fn run(
+    args: ProxyArgs,
+    lists: FileLists,
+    reloader: Option<Reloader>,
+) -> anyhow::Result<()> {
+    let name_file = |error: Usage| error.with_config_file(args.config.as_deref());
+    let settings = args.settings().map_err(name_file)?;
+    let spec = args.pools.spec(lists)?;
+    let configs = spec.configs().map_err(Usage::from).map_err(name_file)?;
+
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     startup::prepare(&args.log);

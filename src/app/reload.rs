@@ -10,7 +10,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tracing::{error, info, warn};
 
-use super::invocation::Invocation;
+use super::invocation::{Invocation, InvocationError};
 use super::pools::PoolsArgs;
 use crate::net::Proxy;
 use crate::pools::{OpenError, PoolSet};
@@ -77,14 +77,14 @@ impl Reloader {
         if self.file.text()?.trim().is_empty() {
             return Err(in_file(&"the file is empty: write `{}` if that is meant").into());
         }
-        let mut matches = self
-            .invocation
-            .parse(Some(self.file.text()?))?
-            .map_err(|error| in_file(&error))?;
-        let (_, matches) = matches.remove_subcommand().unwrap_or_default();
-        let configs = PoolsArgs::from_arg_matches(&matches)?
-            .configs()
-            .map_err(|error| in_file(&error))?;
+        let mut settings = match self.invocation.parse(Some(self.file.text()?)) {
+            Ok(settings) => settings,
+            Err(InvocationError::File(error)) => return Err(error.into()),
+            Err(InvocationError::Arguments(error)) => return Err(in_file(&error).into()),
+        };
+        let (_, matches) = settings.matches.remove_subcommand().unwrap_or_default();
+        let spec = PoolsArgs::from_arg_matches(&matches)?.spec(settings.lists)?;
+        let configs = spec.configs().map_err(|error| in_file(&error))?;
         pools.apply(configs, proxy).await?;
         let now = fixed_values(&matches);
         let changed = now

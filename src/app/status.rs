@@ -8,7 +8,7 @@ use clap::Args;
 use futures::future::join_all;
 use serde::Serialize;
 
-use super::args::AdminAddress;
+use super::addresses::AdminAddress;
 use super::output::{print, print_json, table};
 use crate::admin::{
     self, Inside, MemberFigures, MemberReport, PoolReport, ReplicaReport, RingReport,
