@@ -1,7 +1,8 @@
 //! Reads the YAML files that users write. `serde_yaml` is archived, so only this module knows it.
 
+use std::fmt;
 use std::fs::File;
-use std::io::Read;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -10,18 +11,18 @@ use serde::de::DeserializeSeed;
 
 const MAX_SIZE: usize = 1 << 20;
 /// The parser's time grows with the square of the nesting, and no file of ours nests at all deeply.
-const MAX_DEPTH: i32 = 32;
+const MAX_DEPTH: u32 = 32;
 
+/// Why a file cannot be used.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{}{}: {problem}", path.display(), line.map(|line| format!(":{line}")).unwrap_or_default())]
 pub struct Error {
     path: PathBuf,
     line: Option<usize>,
-    problem: Problem,
+    fault: FileFault,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-enum Problem {
+enum FileFault {
     #[error("{0}")]
     Unreadable(String),
     #[error("the file is larger than the limit of 1 MiB")]
@@ -35,28 +36,40 @@ enum Problem {
 }
 
 impl Error {
-    /// For a file that is valid YAML, and says something that cannot be used.
-    pub fn content(path: &Path, cause: impl std::fmt::Display) -> Self {
-        Self::new(path, Problem::Content(cause.to_string()))
+    /// The error for a file that is valid YAML, and says something that cannot be used.
+    pub fn content(path: &Path, cause: impl fmt::Display) -> Self {
+        Self::new(path, FileFault::Content(cause.to_string()))
     }
 
-    fn new(path: &Path, problem: Problem) -> Self {
+    fn new(path: &Path, fault: FileFault) -> Self {
         Self {
             path: path.into(),
             line: None,
-            problem,
+            fault,
         }
     }
 }
 
-/// A file that is polled by its path. That survives every way of replacing it, a ConfigMap's included.
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}", self.path.display())?;
+        if let Some(line) = self.line {
+            write!(f, ":{line}")?;
+        }
+        write!(f, ": {}", self.fault)
+    }
+}
+
+/// A file that is polled by its path. Polling survives every way of replacing the file, a
+/// ConfigMap's included.
 pub struct Watch {
     path: PathBuf,
     text: Result<String, Error>,
 }
 
 impl Watch {
-    /// A file that is being written in place can be valid and incomplete, so a change must stand for this long.
+    /// A file that is being written in place can be valid and incomplete, so a change must stand
+    /// for this long.
     const SETTLE_TIME: Duration = Duration::from_millis(50);
 
     pub fn open(path: PathBuf) -> Self {
@@ -70,16 +83,18 @@ impl Watch {
         &self.path
     }
 
-    /// As of the last change.
+    /// The file's text as of the last change.
     pub fn text(&self) -> Result<&str, Error> {
         self.text.as_deref().map_err(Clone::clone)
     }
 
+    /// Reads the file again, and keeps the new text if it has settled.
     pub async fn has_changed(&mut self) -> bool {
         let text = read(&self.path);
         if text == self.text {
             return false;
         }
+
         tokio::time::sleep(Self::SETTLE_TIME).await;
         let has_settled = text == read(&self.path);
         if has_settled {
@@ -91,26 +106,39 @@ impl Watch {
 
 /// The file's text, from any encoding that YAML allows and editors produce.
 fn read(path: &Path) -> Result<String, Error> {
-    let mut bytes = Vec::new();
-    let read =
-        File::open(path).and_then(|file| file.take(MAX_SIZE as u64 + 1).read_to_end(&mut bytes));
-    read.map_err(|error| Problem::Unreadable(error.to_string()))
-        .and_then(|_| decode(&bytes))
-        .map_err(|problem| Error::new(path, problem))
+    let text = match read_bytes(path) {
+        Ok(bytes) => decode(&bytes),
+        Err(error) => Err(FileFault::Unreadable(error.to_string())),
+    };
+    text.map_err(|fault| Error::new(path, fault))
 }
 
-fn decode(bytes: &[u8]) -> Result<String, Problem> {
+/// Reads up to one byte more than the limit, which shows that the file is too large.
+fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?
+        .take(MAX_SIZE as u64 + 1)
+        .read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+fn decode(bytes: &[u8]) -> Result<String, FileFault> {
     if bytes.len() > MAX_SIZE {
-        return Err(Problem::TooLarge);
+        return Err(FileFault::TooLarge);
     }
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-        [0, _, ..] => (UTF_16BE, 0),
-        [_, 0, ..] => (UTF_16LE, 0),
-        _ => (UTF_8, 0),
-    });
-    let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
-    match text.find(|c| c == '\0' || malformed && c == char::REPLACEMENT_CHARACTER) {
-        Some(at) => Err(Problem::NotText {
+
+    // Without a byte order mark, YAML tells the encoding by the zeros in the first character.
+    let unmarked = match bytes {
+        [0, _, ..] => UTF_16BE,
+        [_, 0, ..] => UTF_16LE,
+        _ => UTF_8,
+    };
+    let (encoding, mark_length) = Encoding::for_bom(bytes).unwrap_or((unmarked, 0));
+    let (text, is_malformed) = encoding.decode_without_bom_handling(&bytes[mark_length..]);
+
+    let is_not_text = |c| c == '\0' || (is_malformed && c == char::REPLACEMENT_CHARACTER);
+    match text.find(is_not_text) {
+        Some(at) => Err(FileFault::NotText {
             line: text[..at].split('\n').count(),
             encoding: encoding.name(),
         }),
@@ -118,35 +146,52 @@ fn decode(bytes: &[u8]) -> Result<String, Problem> {
     }
 }
 
-/// Errors name the file and the line.
+/// Reads `text` with `seed`. An error names `path` and the line.
 pub fn parse<'de, S: DeserializeSeed<'de>>(
     path: &Path,
     text: &'de str,
     seed: S,
 ) -> Result<S::Value, Error> {
-    let mut depths = text.bytes().scan(0, |depth, byte| {
-        *depth = (*depth + i32::from(matches!(byte, b'[' | b'{'))
-            - i32::from(matches!(byte, b']' | b'}')))
-        .max(0);
-        Some(*depth)
-    });
-    if depths.any(|depth| depth > MAX_DEPTH) {
-        return Err(Error::new(path, Problem::TooDeep));
+    if nests_too_deeply(text) {
+        return Err(Error::new(path, FileFault::TooDeep));
     }
-    seed.deserialize(serde_yaml::Deserializer::from_str(text))
-        .map_err(|error| {
-            let Some(line) = error.location().map(|location| location.line()) else {
-                return Error::content(path, error);
-            };
-            let source = text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
-            let hint = match source.chars().find(|&c| c != ' ' && c.is_whitespace()) {
-                Some('\t') => " (the line has a tab: indent YAML with spaces)",
-                Some(_) => " (the line has a character that only looks like a space)",
-                None => "",
-            };
-            Error {
-                line: Some(line),
-                ..Error::content(path, format!("{error}{hint}"))
-            }
-        })
+
+    let error = match seed.deserialize(serde_yaml::Deserializer::from_str(text)) {
+        Ok(value) => return Ok(value),
+        Err(error) => error,
+    };
+    let Some(location) = error.location() else {
+        return Err(Error::content(path, error));
+    };
+
+    let line_text = text.lines().nth(location.line().saturating_sub(1));
+    let hint = white_space_hint(line_text.unwrap_or_default());
+    Err(Error {
+        line: Some(location.line()),
+        ..Error::content(path, format!("{error}{hint}"))
+    })
+}
+
+fn nests_too_deeply(text: &str) -> bool {
+    let mut depth = 0_u32;
+    for byte in text.bytes() {
+        match byte {
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        if depth > MAX_DEPTH {
+            return true;
+        }
+    }
+    false
+}
+
+/// Points out a cause of errors that the user cannot see in the line.
+fn white_space_hint(line: &str) -> &'static str {
+    match line.chars().find(|&c| c != ' ' && c.is_whitespace()) {
+        Some('\t') => " (the line has a tab: indent YAML with spaces)",
+        Some(_) => " (the line has a character that only looks like a space)",
+        None => "",
+    }
 }

@@ -110,14 +110,14 @@ impl Builder {
         self
     }
 
-    /// `memring`, `twemproxy`, `libmemcached` or `modulo`. With keepers, their placement is
-    /// followed instead.
+    /// Sets how keys map to members: `memring`, `twemproxy`, `libmemcached` or `modulo`. With
+    /// keepers, their placement is followed instead.
     pub fn placement(mut self, scheme: impl Into<String>) -> Self {
         self.placement = Some(scheme.into());
         self
     }
 
-    /// `xxh3`, `fnv1a_64`, `md5`, `sha1` or `sha256`.
+    /// Sets the hash of keys: `xxh3`, `fnv1a_64`, `md5`, `sha1` or `sha256`.
     pub fn hash(mut self, hash: impl Into<String>) -> Self {
         self.hash = Some(hash.into());
         self
@@ -255,7 +255,7 @@ impl Builder {
         self
     }
 
-    /// Where this process runs. It reads from the replica of that zone.
+    /// Names the zone in which this process runs. The client reads from the replica of that zone.
     pub fn zone(mut self, zone: impl Into<String>) -> Self {
         self.zone = Some(zone.into());
         self

@@ -14,14 +14,15 @@ use crate::pools::PoolSet;
 
 /// An asynchronous memcached client that runs discovery, the ring and the handoff in this process.
 ///
-/// Clones are cheap and share one router, which stops with the last of them. It needs a tokio runtime. A call
-/// may be cancelled at any point; a cancelled write may still take effect.
+/// Clones are cheap and share one router, which stops with the last of them. A client needs a tokio
+/// runtime. A call may be cancelled at any point; a cancelled write may still take effect.
 ///
 /// ```
 /// use std::time::Duration;
 /// use memring::{Client, Value};
 ///
-/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/client/doctest.rs"))(|address| Box::pin(async move {
+/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/client/doctest.rs"))(
+/// # |address| Box::pin(async move {
 /// // In Kubernetes: Client::builder().service("cache/cache")
 /// let cache = Client::builder().member("cache-0", address).connect().await?;
 ///
@@ -33,10 +34,12 @@ use crate::pools::PoolSet;
 /// # Ok(()) }));
 /// ```
 #[derive(Clone)]
-pub struct Client(Arc<Shared>);
+pub struct Client {
+    router: Arc<Router>,
+}
 
-/// Dropping it stops the worker and discovery.
-struct Shared {
+/// What the clones of a client share. Dropping it stops the worker and discovery.
+struct Router {
     calls: Calls,
     max_value_size: usize,
     _proxy: Proxy,
@@ -51,54 +54,54 @@ impl fmt::Debug for Client {
 
 impl Client {
     pub(super) fn new(proxy: Proxy, settings: &Settings, pools: PoolSet) -> Self {
-        Self(Arc::new(Shared {
+        let router = Router {
             calls: proxy.calls(),
             max_value_size: settings.max_value_size,
             _proxy: proxy,
             _pools: pools,
-        }))
+        };
+        Self {
+            router: Arc::new(router),
+        }
     }
 
+    /// Makes a call that has no value.
     async fn call(&self, call: MetaCall) -> Result<CallReply, Error> {
-        Ok(self
-            .0
-            .calls
-            .call(self.0.calls.reserve(0).await?, call)
-            .await?)
+        let calls = &self.router.calls;
+        let room = calls.reserve(0).await?;
+        Ok(calls.call(room, call).await?)
     }
 
     async fn store(&self, mode: Mode, key: &[u8], value: Value<'_>) -> Result<CasOutcome, Error> {
         // As in memcached, a value that is too large takes the old one with it.
-        if value.data.len() > self.0.max_value_size {
-            return self
-                .call(command::delete(key)?)
-                .await
-                .and(Err(Error::TooLarge));
+        if value.data.len() > self.router.max_value_size {
+            self.call(command::delete(key)?).await?;
+            return Err(Error::TooLarge);
         }
-        let room = self.0.calls.reserve(value.data.len()).await?;
-        command::outcome(
-            self.0
-                .calls
-                .call(room, command::store(mode, key, value)?)
-                .await?,
-        )
+
+        // The call holds a copy of the value, so it is made only once there is room for that.
+        let calls = &self.router.calls;
+        let room = calls.reserve(value.data.len()).await?;
+        let call = command::store(mode, key, value)?;
+        command::outcome(calls.call(room, call).await?)
     }
 
     /// The item, or `None` on a miss. If its owner is down that is a miss too, unless
     /// [`read_errors`](crate::Builder::read_errors) is set.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Item>, Error> {
-        self.0
-            .calls
-            .read(vec![command::get(key.as_ref())?])
-            .await?
-            .pop()
-            .map_or(Ok(None), command::item)
+        let call = command::get(key.as_ref())?;
+        let mut replies = self.router.calls.read(vec![call]).await?;
+        match replies.pop() {
+            Some(reply) => command::item(reply),
+            None => Ok(None),
+        }
     }
 
     /// The items that were found, by key. Keys whose owner is down are left out.
     ///
     /// ```
-    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/client/doctest.rs"))(|address| Box::pin(async move {
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/client/doctest.rs"))(
+    /// # |address| Box::pin(async move {
     /// # let cache = memring::Client::builder().member("cache-0", address).connect().await?;
     /// cache.set("a", "1").await?;
     /// let items = cache.get_multi(["a", "b"]).await?;
@@ -115,12 +118,15 @@ impl Client {
             .iter()
             .map(|key| command::get(key.as_ref()))
             .collect::<Result<_, _>>()?;
-        let replies = self.0.calls.read(calls).await?;
-        Ok(keys
-            .into_iter()
-            .zip(replies)
-            .filter_map(|(key, reply)| Some((key, command::item(reply).ok()??)))
-            .collect())
+        let replies = self.router.calls.read(calls).await?;
+
+        let mut items = HashMap::new();
+        for (key, reply) in keys.into_iter().zip(replies) {
+            if let Ok(Some(item)) = command::item(reply) {
+                items.insert(key, item);
+            }
+        }
+        Ok(items)
     }
 
     /// Stores a value.
@@ -129,11 +135,11 @@ impl Client {
         key: impl AsRef<[u8]>,
         value: impl Into<Value<'a>>,
     ) -> Result<(), Error> {
-        self.store(Mode::Set, key.as_ref(), value.into())
-            .await?
-            .is_stored()
-            .then_some(())
-            .ok_or(Error::Unavailable)
+        let outcome = self.store(Mode::Set, key.as_ref(), value.into()).await?;
+        if !outcome.is_stored() {
+            return Err(Error::Unavailable);
+        }
+        Ok(())
     }
 
     /// Stores a value if the key is absent, and returns whether it did.
@@ -142,9 +148,8 @@ impl Client {
         key: impl AsRef<[u8]>,
         value: impl Into<Value<'a>>,
     ) -> Result<bool, Error> {
-        self.store(Mode::Add, key.as_ref(), value.into())
-            .await
-            .map(CasOutcome::is_stored)
+        let outcome = self.store(Mode::Add, key.as_ref(), value.into()).await?;
+        Ok(outcome.is_stored())
     }
 
     /// Stores a value if the key is present, and returns whether it did.
@@ -153,9 +158,10 @@ impl Client {
         key: impl AsRef<[u8]>,
         value: impl Into<Value<'a>>,
     ) -> Result<bool, Error> {
-        self.store(Mode::Replace, key.as_ref(), value.into())
-            .await
-            .map(CasOutcome::is_stored)
+        let outcome = self
+            .store(Mode::Replace, key.as_ref(), value.into())
+            .await?;
+        Ok(outcome.is_stored())
     }
 
     /// Stores a value if the item is still the one that `cas` was read from.
@@ -163,7 +169,8 @@ impl Client {
     /// ```
     /// use memring::CasOutcome;
     ///
-    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/client/doctest.rs"))(|address| Box::pin(async move {
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/client/doctest.rs"))(
+    /// # |address| Box::pin(async move {
     /// # let cache = memring::Client::builder().member("cache-0", address).connect().await?;
     /// cache.set("basket", "apple").await?;
     /// let item = cache.get("basket").await?.unwrap();
@@ -182,21 +189,28 @@ impl Client {
 
     /// Returns whether the key was present.
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool, Error> {
-        command::was_present(self.call(command::delete(key.as_ref())?).await?)
+        let call = command::delete(key.as_ref())?;
+        command::was_present(self.call(call).await?)
     }
 
-    /// Adds to a decimal counter, wrapping at 64 bits. Returns the new count, or `None` if the key is absent.
+    /// Adds to a decimal counter, wrapping at 64 bits. Returns the new count, or `None` if the key
+    /// is absent.
     pub async fn incr(&self, key: impl AsRef<[u8]>, amount: u64) -> Result<Option<u64>, Error> {
-        command::count(self.call(command::increment(key.as_ref(), amount)?).await?)
+        let call = command::increment(key.as_ref(), amount)?;
+        command::count(self.call(call).await?)
     }
 
-    /// Takes from a decimal counter, stopping at zero. Returns the new count, or `None` if the key is absent.
+    /// Takes from a decimal counter, stopping at zero. Returns the new count, or `None` if the key
+    /// is absent.
     pub async fn decr(&self, key: impl AsRef<[u8]>, amount: u64) -> Result<Option<u64>, Error> {
-        command::count(self.call(command::decrement(key.as_ref(), amount)?).await?)
+        let call = command::decrement(key.as_ref(), amount)?;
+        command::count(self.call(call).await?)
     }
 
-    /// Gives an item a new time to live, where zero means no limit. Returns whether the key was present.
+    /// Gives an item a new time to live, where zero means no limit. Returns whether the key was
+    /// present.
     pub async fn touch(&self, key: impl AsRef<[u8]>, ttl: Duration) -> Result<bool, Error> {
-        command::was_present(self.call(command::touch(key.as_ref(), ttl)?).await?)
+        let call = command::touch(key.as_ref(), ttl)?;
+        command::was_present(self.call(call).await?)
     }
 }

@@ -11,7 +11,8 @@ pub enum Error {
     Setup(String),
     /// The key is empty, too long or reserved.
     #[error(
-        "a key is 1 to 250 bytes (186 with a space, newline or NUL), and does not start with \"__memring:\""
+        "a key is 1 to 250 bytes (186 with a space, newline or NUL), and does not start with \
+         \"__memring:\""
     )]
     InvalidKey,
     /// The value exceeds the owner's item size. The key's old value is gone.
@@ -44,11 +45,12 @@ pub struct Item {
     pub flags: u32,
     /// The time left, or `None` for no limit.
     pub ttl: Option<Duration>,
-    /// For [`Client::cas`](super::Client::cas).
+    /// The version to give to [`Client::cas`](super::Client::cas).
     pub cas: Cas,
 }
 
-/// Names one version of an item. It stops matching when the item changes, or moves to another member.
+/// Names one version of an item. A `Cas` stops matching when the item changes, or moves to another
+/// member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Cas(pub(super) u64);
 
@@ -69,7 +71,8 @@ impl CasOutcome {
     }
 }
 
-/// What to store. A reference to any string or bytes converts into one with no flags and no time limit.
+/// A value to store. A reference to any string or bytes converts into one with no flags and no time
+/// limit.
 #[derive(Clone, Copy, Debug)]
 pub struct Value<'a> {
     pub(super) data: &'a [u8],
@@ -78,7 +81,7 @@ pub struct Value<'a> {
 }
 
 impl<'a> Value<'a> {
-    /// With no flags and no time limit.
+    /// A value with no flags and no time limit.
     pub fn new<T: AsRef<[u8]> + ?Sized>(data: &'a T) -> Self {
         Self {
             data: data.as_ref(),
@@ -92,7 +95,8 @@ impl<'a> Value<'a> {
         Self { flags, ..self }
     }
 
-    /// Expires the item after `ttl`, rounded up to a second. It may exceed 30 days; zero means no limit.
+    /// Expires the item after `ttl`, rounded up to a second. The time may exceed 30 days; zero
+    /// means no limit.
     pub fn ttl(self, ttl: Duration) -> Self {
         Self { ttl, ..self }
     }
