@@ -5,11 +5,12 @@ mod keeper;
 mod members;
 mod metrics;
 mod proxy;
+mod proxy_metrics;
 mod replicas;
 mod report;
 
 pub use self::http::{Listeners, get};
 pub use self::keeper::KeeperAdmin;
-pub use self::members::{Inside, MemberFigures, ask_all};
+pub use self::members::{FiguresByAddress, MemberFigures, ask_all};
 pub use self::proxy::ProxyAdmin;
-pub use self::report::{MemberReport, PoolReport, ReplicaReport, RingReport};
+pub use self::report::{PoolReport, ReplicaReport, RingReport};

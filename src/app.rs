@@ -28,7 +28,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::config::FileLists;
 use self::invocation::{Invocation, InvocationError};
-use self::output::{Usage, print};
+use self::output::{UsageError, print};
 use self::reload::Reloader;
 use crate::yaml;
 
@@ -46,11 +46,11 @@ const FAILURE: u8 = 3;
 )]
 struct Cli {
     #[command(subcommand)]
-    command: Command,
+    command: CliCommand,
 }
 
 #[derive(Subcommand)]
-enum Command {
+enum CliCommand {
     /// Route memcached requests to the members that own their keys
     Proxy(proxy::ProxyArgs),
     /// Hand a memcached's keys over when the ring changes
@@ -81,7 +81,7 @@ fn command() -> clap::Command {
 
 /// A subcommand with all its settings.
 struct ParsedCommand {
-    command: Command,
+    command: CliCommand,
     lists: FileLists,
     /// `None` without a config file, or if that is a pipe, which can be read only once.
     reloader: Option<Reloader>,
@@ -113,18 +113,18 @@ fn parse() -> Result<ParsedCommand, yaml::Error> {
 /// Returns `false` for a negative answer: the key was not found, or the cache is not healthy.
 async fn run(parsed: ParsedCommand) -> anyhow::Result<bool> {
     match parsed.command {
-        Command::Get(args) => return keys::get(args).await,
-        Command::Set(args) => return keys::set(args).await,
-        Command::Delete(args) => return keys::delete(args).await,
-        Command::Keys(args) => return list::run(args).await,
-        Command::Locate(args) => return keys::locate(args).await,
-        Command::Status(args) => return status::run(args).await,
-        Command::Check(args) => return check::run(args).await,
+        CliCommand::Get(args) => return keys::get(args).await,
+        CliCommand::Set(args) => return keys::set(args).await,
+        CliCommand::Delete(args) => return keys::delete(args).await,
+        CliCommand::Keys(args) => return list::run(args).await,
+        CliCommand::Locate(args) => return keys::locate(args).await,
+        CliCommand::Status(args) => return status::run(args).await,
+        CliCommand::Check(args) => return check::run(args).await,
 
-        Command::Proxy(args) => proxy::run(args, parsed.lists, parsed.reloader).await?,
-        Command::Keeper(args) => keeper::run(args, parsed.lists).await?,
-        Command::Plan(args) => plan::run(args).await?,
-        Command::Completions { shell } => {
+        CliCommand::Proxy(args) => proxy::run(args, parsed.lists, parsed.reloader).await?,
+        CliCommand::Keeper(args) => keeper::run(args, parsed.lists).await?,
+        CliCommand::Plan(args) => plan::run(args).await?,
+        CliCommand::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut command(), "memring", &mut script);
             print(script)?;
@@ -134,7 +134,7 @@ async fn run(parsed: ParsedCommand) -> anyhow::Result<bool> {
 }
 
 fn parse_and_run() -> anyhow::Result<bool> {
-    let parsed = parse().map_err(Usage::new)?;
+    let parsed = parse().map_err(UsageError::new)?;
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
@@ -160,7 +160,7 @@ pub fn main() -> ExitCode {
         Err(error) if is_closed_output(&error) => ExitCode::SUCCESS,
         Err(error) => {
             let _ = writeln!(io::stderr(), "memring: {error:#}");
-            if error.is::<Usage>() {
+            if error.is::<UsageError>() {
                 USAGE.into()
             } else {
                 FAILURE.into()

@@ -1,7 +1,7 @@
 //! The router as a Rust library.
 //!
-//! A client runs the proxy's own engine on a thread, and gives it each call as a request. So there is one routing path,
-//! and the handoff's promises hold here as they do in the sidecar.
+//! A client runs the proxy's own engine on a thread, and gives it each call as a request. So there
+//! is one routing path, and the handoff's promises hold here as they do in the sidecar.
 
 mod builder;
 pub(crate) mod command;

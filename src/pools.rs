@@ -1,6 +1,10 @@
-//! A proxy's pools, each with its discovery and its credentials. They can be changed while it runs.
+//! A proxy's pools, each with its discovery and its credentials.
+//!
+//! A user's description ([`PoolsSpec`]) is checked and becomes [`PoolConfig`]s. A [`PoolSet`] turns
+//! those into [`RunningPool`]s, and can change them while the proxy runs.
 
 mod config;
+mod diagnosis;
 mod error;
 mod names;
 mod running;
@@ -8,7 +12,6 @@ mod spec;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::sync::watch;
@@ -17,8 +20,8 @@ use tracing::{info, warn};
 
 pub use self::config::{DEFAULT_POOL, PoolConfig};
 pub use self::error::ConfigError;
-use self::running::Opened;
-pub use self::running::{OpenError, Pool};
+use self::running::MemberAccess;
+pub use self::running::{OpenError, RunningPool};
 pub use self::spec::{
     CredentialsSpec, DURATION_RANGE, NamedPoolSpec, PlacementSpec, PoolSpec, PoolsSpec,
     ReplicaSpec, SourceSpec, key_pair,
@@ -29,49 +32,48 @@ use crate::net::Proxy;
 /// After a change, the old routes stay in force for up to this long while new pools find their
 /// members.
 const WARM_UP_TIMEOUT: Duration = Duration::from_secs(3);
-/// A pool that has not found its members by now no longer keeps the whole proxy from being ready.
+/// After this long, a pool that has not found its members no longer keeps the whole proxy from
+/// being ready.
 const READY_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// The pools that are in force.
+/// A read-only view of the pools that are in force.
 #[derive(Clone)]
 pub struct PoolList {
-    pools: watch::Receiver<Vec<Pool>>,
+    pools: watch::Receiver<Vec<RunningPool>>,
     started: Instant,
 }
 
 impl PoolList {
-    pub fn get(&self) -> Vec<Pool> {
+    pub fn get(&self) -> Vec<RunningPool> {
         self.pools.borrow().clone()
     }
 
+    /// Whether every pool can take requests. After [`READY_TIMEOUT`], one is enough.
     pub fn is_ready(&self) -> bool {
-        let (pools, is_ready) = (self.pools.borrow(), |pool: &Pool| {
-            pool.status.ready.load(Relaxed)
-        });
-        let has_home = |cache: &[Pool]| {
-            cache.iter().any(|pool| {
-                pool.status
-                    .replica
-                    .as_ref()
-                    .is_none_or(|it| it.is_home.load(Relaxed))
-            })
-        };
-        let are_all_ready = pools.iter().all(is_ready) && caches(&pools).all(has_home);
-        pools.iter().any(is_ready) && (are_all_ready || self.started.elapsed() >= READY_TIMEOUT)
+        let pools = self.pools.borrow();
+        if !pools.iter().any(RunningPool::is_ready) {
+            return false;
+        }
+
+        let are_all_ready = pools.iter().all(RunningPool::is_ready);
+        let have_all_homes =
+            caches(&pools).all(|cache| cache.iter().any(RunningPool::orders_writes));
+        (are_all_ready && have_all_homes) || self.started.elapsed() >= READY_TIMEOUT
     }
 
     /// The first problem of any pool's discovery.
     pub fn problem(&self) -> Option<String> {
-        self.pools
-            .borrow()
+        let pools = self.pools.borrow();
+        pools
             .iter()
             .find_map(|pool| pool.discovery().health().error)
     }
 }
 
-/// Dropping it and its lists stops all discovery.
+/// Starts and replaces a proxy's pools. All discovery stops once the set and its [`PoolList`]s are
+/// dropped.
 pub struct PoolSet {
-    pools: watch::Sender<Vec<Pool>>,
+    pools: watch::Sender<Vec<RunningPool>>,
     started: Instant,
     last_id: u32,
 }
@@ -100,20 +102,30 @@ impl PoolSet {
         proxy: &Proxy,
     ) -> Result<(), OpenError> {
         let old = self.pools.borrow().clone();
-        let mut opened = Vec::new();
-        let previous =
-            |config: &PoolConfig| old.iter().find(|pool| pool.config.has_same_place(config));
+
+        // Opening can fail, so no pool is started until all are open.
+        let mut accesses = Vec::new();
         for config in &configs {
-            opened.push(Opened::new(config, previous(config)).await?);
+            accesses.push(MemberAccess::open(config, predecessor(&old, config)).await?);
         }
-        let start = |(config, opened): (PoolConfig, Opened)| match previous(&config) {
-            Some(pool) if pool.config.differs_only_in_prefixes(&config) => pool.with_config(config),
-            _ => {
+
+        let mut new = Vec::new();
+        for (config, access) in configs.into_iter().zip(accesses) {
+            if let Some(pool) = predecessor(&old, &config)
+                && pool.config.differs_only_in_prefixes(&config)
+            {
+                new.push(pool.with_config(config));
+            } else {
                 self.last_id += 1;
-                Pool::start(PoolId(self.last_id), config, opened, proxy)
+                new.push(RunningPool::start(
+                    PoolId(self.last_id),
+                    config,
+                    access,
+                    proxy,
+                ));
             }
-        };
-        let new: Vec<_> = configs.into_iter().zip(opened).map(start).collect();
+        }
+
         if !old.is_empty() {
             if let Err(error) = warm_up(&old, &new).await {
                 // The workers drop the pools that the routes leave out.
@@ -122,79 +134,95 @@ impl PoolSet {
             }
             log_change(&old, &new);
         }
-        for cache in caches(&new).filter(|cache| {
-            cache
-                .iter()
-                .all(|pool| pool.config.replica.as_ref().is_some_and(|it| !it.is_local))
-        }) {
-            warn!(
-                pool = cache[0].config.name,
-                "no replica is in this process's zone, so reads cross zones: check --zone"
-            );
-        }
+
+        warn_of_remote_caches(&new);
         proxy.set_routes(&routes(&new));
         self.pools.send_replace(new);
         Ok(())
     }
 }
 
-/// The pools, with the replicas of one cache together.
-fn caches(pools: &[Pool]) -> impl Iterator<Item = &[Pool]> {
+/// The pool whose place `config` takes.
+fn predecessor<'a>(old: &'a [RunningPool], config: &PoolConfig) -> Option<&'a RunningPool> {
+    old.iter().find(|pool| pool.config.has_same_place(config))
+}
+
+/// Groups the replicas of each cache. A pool that is no replica is a group by itself.
+fn caches(pools: &[RunningPool]) -> impl Iterator<Item = &[RunningPool]> {
     pools.chunk_by(|one, other| one.config.name == other.config.name)
 }
 
-fn routes(pools: &[Pool]) -> Arc<RouteTable> {
-    Arc::new(RouteTable::new(pools.iter().map(Pool::route).collect()))
+fn routes(pools: &[RunningPool]) -> Arc<RouteTable> {
+    Arc::new(RouteTable::new(
+        pools.iter().map(RunningPool::route).collect(),
+    ))
 }
 
-/// Gives the new pools time to reach their members. It fails if one that reaches none would replace
+/// Gives the new pools time to reach their members. Fails if a pool that reaches none would replace
 /// one that works.
-async fn warm_up(old: &[Pool], new: &[Pool]) -> Result<(), OpenError> {
-    let is_cold =
-        |pool: &&Pool| old.iter().all(|other| other.status.id != pool.status.id) && !pool.works();
+async fn warm_up(old: &[RunningPool], new: &[RunningPool]) -> Result<(), OpenError> {
+    let is_cold = |pool: &RunningPool| {
+        let was_running = old.iter().any(|other| other.status.id == pool.status.id);
+        !was_running && !pool.works()
+    };
+
     let deadline = Instant::now() + WARM_UP_TIMEOUT;
-    while new.iter().any(|pool| is_cold(&pool)) && Instant::now() < deadline {
+    while new.iter().any(is_cold) && Instant::now() < deadline {
         sleep(Duration::from_millis(5)).await;
     }
-    let replaces_a_working_one = |pool: &&Pool| {
-        old.iter()
-            .any(|other| other.config.has_same_place(&pool.config) && other.works())
-    };
-    new.iter()
-        .filter(is_cold)
-        .find(replaces_a_working_one)
-        .map_or(Ok(()), |pool| Err(pool.unreachable()))
+
+    for pool in new {
+        if is_cold(pool) && predecessor(old, &pool.config).is_some_and(RunningPool::works) {
+            return Err(pool.unreachable());
+        }
+    }
+    Ok(())
 }
 
-fn log_change(old: &[Pool], new: &[Pool]) {
-    let table = |pools| {
-        Prefixes::of_pools(
-            <[Pool]>::iter(pools).map(|pool| (&pool.config.prefixes[..], &*pool.config.name)),
-        )
-    };
-    let before = table(old);
-    let after = table(new);
-    let prefixes = old
-        .iter()
-        .chain(new)
-        .flat_map(|pool| &pool.config.prefixes)
-        .map(String::as_str);
-    for prefix in BTreeSet::from_iter(prefixes.chain([""])) {
-        if let (Some(from), to) = (
-            before.find(prefix.as_bytes()),
-            after.find(prefix.as_bytes()),
-        ) && to != Some(from)
-        {
+fn warn_of_remote_caches(pools: &[RunningPool]) {
+    for cache in caches(pools) {
+        if cache.iter().all(|pool| pool.config.is_remote_replica()) {
+            warn!(
+                pool = cache[0].config.name,
+                "no replica is in this process's zone, so reads cross zones: check --zone"
+            );
+        }
+    }
+}
+
+fn names_by_prefix(pools: &[RunningPool]) -> Prefixes<&str> {
+    let configs = pools.iter().map(|pool| &pool.config);
+    Prefixes::of_pools(configs.map(|config| (&config.prefixes[..], config.name.as_str())))
+}
+
+/// Logs the new pools, and warns of each prefix whose keys go to another pool than before.
+fn log_change(old: &[RunningPool], new: &[RunningPool]) {
+    // The empty prefix stands for the keys of the default pool.
+    let mut prefixes = BTreeSet::from([""]);
+    for pool in old.iter().chain(new) {
+        prefixes.extend(pool.config.prefixes.iter().map(String::as_str));
+    }
+
+    let before = names_by_prefix(old);
+    let after = names_by_prefix(new);
+    for prefix in prefixes {
+        let Some(from) = before.find(prefix.as_bytes()) else {
+            continue;
+        };
+        let to = after.find(prefix.as_bytes());
+        if to != Some(from) {
             warn!(
                 prefix,
                 from,
                 to,
-                "keys change their pool without a handoff: they miss, or find what that pool last had"
+                "keys change their pool without a handoff: they miss, or find what that pool last \
+                 had"
             );
         }
     }
-    info!(
-        pools = Vec::from_iter(caches(new).map(|cache| &*cache[0].config.name)).join(","),
-        "pools in force"
-    );
+
+    let names: Vec<_> = caches(new)
+        .map(|cache| cache[0].config.name.as_str())
+        .collect();
+    info!(pools = names.join(","), "pools in force");
 }

@@ -4,11 +4,11 @@ use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::task::{Context, Poll};
+use std::task::Poll;
 use std::time::Duration;
 
 use http_body_util::{BodyExt, Empty, Full, Limited};
@@ -21,24 +21,28 @@ use tokio::task::{AbortHandle, JoinSet};
 
 use crate::net::TcpAddress;
 
-/// Fits in the descriptors that the proxy keeps from its clients.
+/// This many fit in the descriptors that the proxy keeps from its clients.
 const MAX_CONNECTIONS: usize = 16;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 const TEXT: &str = "text/plain; charset=utf-8";
 
+/// What the routes need to know of a request.
 pub struct RequestInfo {
     pub path: String,
-    /// From the same network namespace.
-    pub local: bool,
+    /// Whether the caller is in the same network namespace.
+    pub is_local: bool,
 }
 
-pub struct Answer {
-    pub status: StatusCode,
-    pub content_type: &'static str,
-    pub body: Cow<'static, str>,
+/// What a route answers.
+pub struct HttpAnswer {
+    status: StatusCode,
+    content_type: &'static str,
+    body: Cow<'static, str>,
 }
 
-impl Answer {
+pub type Answer = HttpAnswer;
+
+impl HttpAnswer {
     pub const OK: Self = Self {
         status: StatusCode::OK,
         content_type: TEXT,
@@ -49,6 +53,11 @@ impl Answer {
         content_type: TEXT,
         body: Cow::Borrowed("try /healthz, /readyz, /metrics, /ring or /members\n"),
     };
+    const WRONG_METHOD: Self = Self {
+        status: StatusCode::METHOD_NOT_ALLOWED,
+        content_type: TEXT,
+        body: Cow::Borrowed("use GET\n"),
+    };
 
     pub fn unavailable(why: &str) -> Self {
         Self {
@@ -58,123 +67,154 @@ impl Answer {
         }
     }
 
-    pub fn json(value: &impl serde::Serialize) -> Self {
-        let body = serde_json::to_string_pretty(value).unwrap_or_default() + "\n";
+    pub fn success(content_type: &'static str, body: String) -> Self {
         Self {
             status: StatusCode::OK,
-            content_type: "application/json",
+            content_type,
             body: body.into(),
         }
     }
+
+    pub fn json(value: &impl serde::Serialize) -> Self {
+        let body = serde_json::to_string_pretty(value).unwrap_or_default() + "\n";
+        Self::success("application/json", body)
+    }
+
+    fn into_response(self) -> Response<Full<Bytes>> {
+        let mut response = Response::new(Full::from(self.body.into_owned()));
+        *response.status_mut() = self.status;
+        let content_type = HeaderValue::from_static(self.content_type);
+        response.headers_mut().insert(CONTENT_TYPE, content_type);
+        response
+    }
 }
 
+/// The sockets of the admin port: one for each address family.
 pub struct Listeners(Vec<TcpListener>);
 
 impl Listeners {
     pub fn bind(address: TcpAddress) -> io::Result<Self> {
-        address
-            .bind(&[])?
-            .into_iter()
-            .map(TcpListener::from_std)
-            .collect::<io::Result<_>>()
-            .map(Self)
+        let mut listeners = Vec::new();
+        for listener in address.bind(&[])? {
+            listeners.push(TcpListener::from_std(listener)?);
+        }
+        Ok(Self(listeners))
     }
 
+    /// The bound addresses, separated by commas.
     pub fn addresses(&self) -> io::Result<String> {
-        let addresses = self
-            .0
-            .iter()
-            .map(|listener| Ok(listener.local_addr()?.to_string()));
-        Ok(addresses.collect::<io::Result<Vec<_>>>()?.join(","))
+        let mut addresses = Vec::new();
+        for listener in &self.0 {
+            addresses.push(listener.local_addr()?.to_string());
+        }
+        Ok(addresses.join(","))
     }
 
     async fn accept(&self) -> io::Result<(TcpStream, SocketAddr)> {
-        let poll = |context: &mut Context| {
-            self.0
-                .iter()
-                .map(|listener| listener.poll_accept(context))
-                .find(Poll::is_ready)
-        };
-        std::future::poll_fn(|context| poll(context).unwrap_or(Poll::Pending)).await
+        std::future::poll_fn(|context| {
+            for listener in &self.0 {
+                if let Poll::Ready(accepted) = listener.poll_accept(context) {
+                    return Poll::Ready(accepted);
+                }
+            }
+            Poll::Pending
+        })
+        .await
     }
 }
 
+/// A connection that may not have sent its request yet.
+struct NewConnection {
+    task: AbortHandle,
+    has_asked: Arc<AtomicBool>,
+}
+
+impl NewConnection {
+    fn is_silent(&self) -> bool {
+        !self.task.is_finished() && !self.has_asked.load(Relaxed)
+    }
+}
+
+/// Answers one request on each connection with `route`. Never returns.
 pub async fn serve<F>(
     listener: Listeners,
-    answer: impl Fn(RequestInfo) -> F + Clone + Send + 'static,
+    route: impl Fn(RequestInfo) -> F + Clone + Send + 'static,
 ) where
-    F: Future<Output = Answer> + Send + 'static,
+    F: Future<Output = HttpAnswer> + Send + 'static,
 {
     let mut connections = JoinSet::new();
-    let mut silent = VecDeque::<(AbortHandle, Arc<AtomicBool>)>::new();
+    let mut silent = VecDeque::new();
     loop {
         while connections.try_join_next().is_some() {}
-        silent.retain(|(task, has_asked)| !task.is_finished() && !has_asked.load(Relaxed));
+        silent.retain(NewConnection::is_silent);
         if connections.len() >= MAX_CONNECTIONS {
             // Connections that say nothing must not keep a probe waiting.
-            silent.pop_front().inspect(|(task, _)| task.abort());
+            if let Some(oldest) = silent.pop_front() {
+                oldest.task.abort();
+            }
             connections.join_next().await;
         }
+
         let Ok((stream, peer)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
-        // Not any loopback address: a service mesh passes remote requests on from 127.0.0.6.
-        let local = [
-            IpAddr::from(Ipv4Addr::LOCALHOST),
-            Ipv6Addr::LOCALHOST.into(),
-        ]
-        .contains(&peer.ip().to_canonical());
-        let answer = answer.clone();
         let has_asked = Arc::new(AtomicBool::new(false));
-        let asked = has_asked.clone();
-        let service = hyper::service::service_fn(move |request: Request<_>| {
-            asked.store(true, Relaxed);
-            let reads = matches!(*request.method(), Method::GET | Method::HEAD);
-            let answer = reads.then(|| {
-                answer(RequestInfo {
-                    path: request.uri().path().into(),
-                    local,
-                })
-            });
-            async move {
-                let answer = match answer {
-                    Some(answer) => answer.await,
-                    None => Answer {
-                        status: StatusCode::METHOD_NOT_ALLOWED,
-                        body: "use GET\n".into(),
-                        ..Answer::OK
-                    },
-                };
-                let mut response = Response::new(Full::new(Bytes::from(answer.body.into_owned())));
-                *response.status_mut() = answer.status;
-                response
-                    .headers_mut()
-                    .insert(CONTENT_TYPE, HeaderValue::from_static(answer.content_type));
-                Ok::<_, Infallible>(response)
-            }
-        });
-        let mut builder = hyper::server::conn::http1::Builder::new();
-        builder
-            .timer(TokioTimer::new())
-            .header_read_timeout(REQUEST_TIMEOUT)
-            .keep_alive(false)
-            .max_buf_size(16 << 10);
-        silent.push_back((
-            connections.spawn(builder.serve_connection(TokioIo::new(stream), service)),
-            has_asked,
+        let task = connections.spawn(serve_connection(
+            stream,
+            peer,
+            route.clone(),
+            has_asked.clone(),
         ));
-        // Lets the new connection read its request before it can count as silent.
+        silent.push_back(NewConnection { task, has_asked });
+
+        // The new connection must have a chance to read its request before it counts as silent.
         tokio::task::yield_now().await;
     }
 }
 
-/// The body of a successful answer.
+async fn serve_connection<F: Future<Output = HttpAnswer>>(
+    stream: TcpStream,
+    peer: SocketAddr,
+    route: impl Fn(RequestInfo) -> F,
+    has_asked: Arc<AtomicBool>,
+) -> hyper::Result<()> {
+    // Not every loopback address is local: a service mesh passes remote requests on from 127.0.0.6.
+    let peer = peer.ip().to_canonical();
+    let is_local = peer == Ipv4Addr::LOCALHOST || peer == Ipv6Addr::LOCALHOST;
+
+    let service = hyper::service::service_fn(move |request: Request<_>| {
+        has_asked.store(true, Relaxed);
+        let path = request.uri().path().into();
+        let routed = match *request.method() {
+            Method::GET | Method::HEAD => Some(route(RequestInfo { path, is_local })),
+            _ => None,
+        };
+        async move {
+            let answer = match routed {
+                Some(answer) => answer.await,
+                None => HttpAnswer::WRONG_METHOD,
+            };
+            Ok::<_, Infallible>(answer.into_response())
+        }
+    });
+
+    hyper::server::conn::http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(REQUEST_TIMEOUT)
+        .keep_alive(false)
+        .max_buf_size(16 << 10)
+        .serve_connection(TokioIo::new(stream), service)
+        .await
+}
+
+/// Asks an admin port for `path`. Returns the body, or an error if the status is not a success.
 pub async fn get(address: TcpAddress, path: &str) -> anyhow::Result<Bytes> {
     let exchange = async {
         let stream = TokioIo::new(address.connect(REQUEST_TIMEOUT).await?);
         let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
         tokio::spawn(connection);
+
         let request = Request::get(path)
             .header(HOST, address.to_string())
             .body(Empty::<Bytes>::new())?;
@@ -184,6 +224,7 @@ pub async fn get(address: TcpAddress, path: &str) -> anyhow::Result<Bytes> {
             .await
             .map_err(anyhow::Error::from_boxed)?
             .to_bytes();
+
         anyhow::ensure!(
             head.status.is_success(),
             "{}: {}",

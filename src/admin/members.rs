@@ -1,4 +1,5 @@
-//! What each member says of itself. `/members` serves it to commands that lack the members' credentials.
+//! What each member says of itself. `/members` serves it to commands that lack the members'
+//! credentials.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -16,87 +17,89 @@ use crate::stats::{Counter, Figures};
 
 const MEMBER_TIMEOUT: Duration = Duration::from_secs(1);
 const PARALLEL_MEMBERS: usize = 64;
+/// Up to this many stores may be a keeper's own, in a cache that no application has used.
 const FEW_STORES: i64 = 10;
 
-/// A member that does not answer is left out.
-pub type MemberFigures = BTreeMap<SocketAddr, Inside>;
+/// The figures of several members. A member that does not answer is left out.
+pub type FiguresByAddress = BTreeMap<SocketAddr, MemberFigures>;
 
+/// What `memring status` shows of one member's content and use.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Inside {
+pub struct MemberFigures {
     pub items: u64,
     pub bytes: u64,
     pub limit_bytes: u64,
     pub connections: u64,
     pub evictions: i64,
-    /// If the member has a keeper, and has evicted in the last minute.
+    /// The age is known if the member has a keeper, and has evicted in the last minute.
     pub evicted_age_seconds: Option<u64>,
-    /// Since the member started.
+    /// The rate covers the time since the member started.
     pub hit_rate: Option<f64>,
-    pub keeper: Option<Progress>,
+    pub keeper: Option<KeeperFigures>,
 }
 
+/// How far a member's keeper has got with a handoff, according to its pulse.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Progress {
+pub struct KeeperFigures {
     pub keys_moved: u64,
     pub keys_left: u64,
     pub handoff_seconds: u64,
 }
 
-async fn ask(member: Endpoint) -> io::Result<Inside> {
+fn hit_rate(figures: &Figures) -> Option<f64> {
+    let hits = figures.counters[Counter::GetHits];
+    let misses = figures.counters[Counter::GetMisses];
+    let stores = figures.counters[Counter::TotalItems];
+
+    // A keeper's account lags by a few commands, which in an unused cache would make a rate of
+    // 100%.
+    let is_used = misses > 0 || figures.items > 0 || stores > FEW_STORES;
+    let was_read = hits > 0 || misses > 0;
+    if !is_used || !was_read {
+        return None;
+    }
+    Some(hits as f64 / (hits as f64 + misses as f64))
+}
+
+async fn ask(member: Endpoint) -> io::Result<MemberFigures> {
     let mut connection = member.connect(MEMBER_TIMEOUT).await?;
-    let Figures {
-        items,
-        bytes,
-        limit_bytes,
-        connections,
-        counters,
-        evicted_age,
-        ..
-    } = figures::read(&mut connection).await?;
-    let pulse = figures::read_own(&mut connection, PULSE_KEY).await?;
-    let hits = counters[Counter::GetHits];
-    let misses = counters[Counter::GetMisses];
-    // A keeper's account lags by a few commands, which in an unused cache would make a rate of 100%.
-    let is_used = misses > 0 || items > 0 || counters[Counter::TotalItems] > FEW_STORES;
-    Ok(Inside {
-        items,
-        bytes,
-        limit_bytes,
-        connections,
-        evictions: counters[Counter::Evictions],
-        evicted_age_seconds: evicted_age,
-        hit_rate: (is_used && hits.max(misses) > 0)
-            .then(|| hits as f64 / (hits as f64 + misses as f64)),
-        keeper: pulse.map(
-            |Pulse {
-                 keys_moved,
-                 keys_left,
-                 handoff_seconds,
-                 ..
-             }| Progress {
-                keys_moved,
-                keys_left,
-                handoff_seconds,
-            },
-        ),
+    let figures = figures::read(&mut connection).await?;
+    let pulse: Option<Pulse> = figures::read_own(&mut connection, PULSE_KEY).await?;
+
+    Ok(MemberFigures {
+        items: figures.items,
+        bytes: figures.bytes,
+        limit_bytes: figures.limit_bytes,
+        connections: figures.connections,
+        evictions: figures.counters[Counter::Evictions],
+        evicted_age_seconds: figures.evicted_age,
+        hit_rate: hit_rate(&figures),
+        keeper: pulse.map(|pulse| KeeperFigures {
+            keys_moved: pulse.keys_moved,
+            keys_left: pulse.keys_left,
+            handoff_seconds: pulse.handoff_seconds,
+        }),
     })
 }
 
-pub async fn ask_all(pool: &PoolReport, connector: &Connector) -> MemberFigures {
+/// Asks all members of `pool`, those that are joining included.
+pub async fn ask_all(pool: &PoolReport, connector: &Connector) -> FiguresByAddress {
     let members: Vec<_> = pool
         .all_members()
         .map(|(member, _)| connector.endpoint(member.identity.address))
         .collect();
-    let answers = futures::stream::iter(members).map(|member| async {
-        let address = member.address;
-        let answer = ask(member)
-            .await
-            .inspect_err(|error| debug!(%address, %error, "cannot read a member's figures"));
-        answer.ok().map(|inside| (address, inside))
-    });
-    answers
-        .buffer_unordered(PARALLEL_MEMBERS)
-        .filter_map(std::future::ready)
-        .collect()
-        .await
+    let mut answers = futures::stream::iter(members)
+        .map(|member| async { (member.address, ask(member).await) })
+        .buffer_unordered(PARALLEL_MEMBERS);
+
+    let mut all = FiguresByAddress::new();
+    while let Some((address, answer)) = answers.next().await {
+        match answer {
+            Ok(figures) => {
+                all.insert(address, figures);
+            }
+            Err(error) => debug!(%address, %error, "cannot read a member's figures"),
+        }
+    }
+    all
 }

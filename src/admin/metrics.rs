@@ -4,29 +4,33 @@ use std::fmt;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use hyper::StatusCode;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 
-use super::http::Answer;
+use super::http::HttpAnswer;
 use crate::discovery::Health;
 
+const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// The names and values of a sample's labels.
 pub type Labels = Vec<(&'static str, String)>;
 
-pub struct Page<'a>(pub DescriptorEncoder<'a>);
+/// The page that is being written. Its methods put `memring_` before each metric's name.
+pub struct MetricsPage<'a>(pub DescriptorEncoder<'a>);
 
-impl Page<'_> {
+pub type Page<'a> = MetricsPage<'a>;
+
+impl MetricsPage<'_> {
+    /// Writes a metric that has one sample, without labels.
     pub fn one(&mut self, kind: MetricType, name: &str, help: &str, value: f64) -> fmt::Result {
-        encode(
-            self.0
-                .encode_descriptor(&format!("memring_{name}"), help, None, kind)?,
-            kind,
-            value,
-        )
+        let name = format!("memring_{name}");
+        let encoder = self.0.encode_descriptor(&name, help, None, kind)?;
+        encode(encoder, kind, value)
     }
 
+    /// Writes a metric with one sample for each row, which `encode` writes.
     pub fn family<T>(
         &mut self,
         kind: MetricType,
@@ -37,17 +41,21 @@ impl Page<'_> {
     ) -> fmt::Result {
         let name = format!("memring_{name}");
         let mut family = self.0.encode_descriptor(&name, help, None, kind)?;
-        rows.iter()
-            .try_for_each(|(labels, row)| encode(family.encode_family(labels)?, row))
+        for (labels, row) in rows {
+            encode(family.encode_family(labels)?, row)?;
+        }
+        Ok(())
     }
 
+    /// Writes a gauge with one sample for each row.
     pub fn gauges(&mut self, name: &str, help: &str, rows: &[(Labels, f64)]) -> fmt::Result {
         self.family(Gauge, name, help, rows, |encoder, &value| {
             encode(encoder, Gauge, value)
         })
     }
 
-    /// One sample for each row. A row without labels is written without braces.
+    /// Writes a counter or a gauge with one sample for each row. A single row without labels is
+    /// written without braces.
     pub fn each<T>(
         &mut self,
         kind: MetricType,
@@ -64,37 +72,37 @@ impl Page<'_> {
         }
     }
 
-    /// `discoveries` has the health of each pool's.
+    /// Writes the metrics that proxies and keepers both have. `discoveries` has the health of each
+    /// pool's discovery.
     pub fn common(&mut self, discoveries: &[(Labels, Health)]) -> fmt::Result {
-        self.gauges(
-            "build_info",
-            "The release",
-            &[(vec![("version", env!("CARGO_PKG_VERSION").into())], 1.0)],
-        )?;
-        let is_up =
-            |health: &Health| (health.error.is_none() && health.confirmed_at.is_some()).into();
-        self.each(
+        let version = vec![("version", env!("CARGO_PKG_VERSION").into())];
+        self.gauges("build_info", "The release", &[(version, 1.0)])?;
+
+        let mut add = |kind, name, help, value: fn(&Health) -> f64| {
+            self.each(kind, name, help, discoveries, value)
+        };
+        add(
             Gauge,
             "discovery_up",
             "Whether the list of members is current",
-            discoveries,
-            is_up,
+            |health| f64::from(health.error.is_none() && health.confirmed_at.is_some()),
         )?;
-        self.each(
+        add(
             Counter,
             "discovery_errors",
             "Failures to learn the members",
-            discoveries,
             |health| health.errors as f64,
         )?;
-        let name = "discovery_last_success_timestamp_seconds";
-        let help = "When the source last confirmed the members";
-        self.each(Gauge, name, help, discoveries, |health| {
-            health.confirmed_at.unwrap_or(0) as f64
-        })
+        add(
+            Gauge,
+            "discovery_last_success_timestamp_seconds",
+            "When the source last confirmed the members",
+            |health| health.confirmed_at.unwrap_or(0) as f64,
+        )
     }
 }
 
+/// Writes one sample of a counter or a gauge. A whole number is written without a decimal point.
 pub fn encode(mut encoder: MetricEncoder, kind: MetricType, value: f64) -> fmt::Result {
     match kind {
         Counter => encoder.encode_counter::<NoLabelSet, _, u64>(&(value as u64), None),
@@ -111,6 +119,7 @@ pub fn member_label(name: &str) -> (&'static str, String) {
     ("member", name.into())
 }
 
+/// Lets a function stand for a registry of metrics, so that values are read only when asked for.
 struct Scrape<F>(F);
 
 impl<F> fmt::Debug for Scrape<F> {
@@ -119,23 +128,22 @@ impl<F> fmt::Debug for Scrape<F> {
     }
 }
 
-impl<F: Fn(&mut Page) -> fmt::Result + Send + Sync + 'static> Collector for Scrape<F> {
+impl<F: Fn(&mut MetricsPage) -> fmt::Result + Send + Sync + 'static> Collector for Scrape<F> {
     fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
-        self.0(&mut Page(encoder))
+        self.0(&mut MetricsPage(encoder))
     }
 }
 
-pub fn scrape(write: impl Fn(&mut Page) -> fmt::Result + Send + Sync + 'static) -> Answer {
+/// Answers `/metrics` with what `write` puts on the page.
+pub fn scrape(
+    write: impl Fn(&mut MetricsPage) -> fmt::Result + Send + Sync + 'static,
+) -> HttpAnswer {
     let mut registry = Registry::default();
-    let mut body = String::new();
     registry.register_collector(Box::new(Scrape(write)));
-    let content_type = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+    let mut body = String::new();
     match prometheus_client::encoding::text::encode(&mut body, &registry) {
-        Ok(()) => Answer {
-            status: StatusCode::OK,
-            content_type,
-            body: body.into(),
-        },
-        Err(_) => Answer::unavailable("cannot encode the metrics"),
+        Ok(()) => HttpAnswer::success(CONTENT_TYPE, body),
+        Err(_) => HttpAnswer::unavailable("cannot encode the metrics"),
     }
 }

@@ -5,99 +5,107 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use prometheus_client::metrics::MetricType::{Counter, Gauge};
 
-use super::metrics::{Labels, Page, load};
+use super::metrics::{Labels, MetricsPage, load};
 use crate::engine::ReplicaStatus;
-use crate::pools::Pool;
+use crate::pools::RunningPool;
 
-/// Each pool comes with its labels.
-pub fn metrics(page: &mut Page, pools: &[(Labels, Pool)]) -> fmt::Result {
-    let replicas = pools
-        .iter()
-        .filter_map(|(labels, pool)| Some((labels.clone(), pool.status.replica.as_ref()?)));
-    let replicas: Vec<_> = replicas.collect();
+/// Writes the metrics of those `pools` that are replicas. Each pool comes with its labels.
+pub fn metrics(page: &mut MetricsPage, pools: &[(Labels, RunningPool)]) -> fmt::Result {
+    let mut replicas = Vec::new();
+    for (labels, pool) in pools {
+        if let Some(replica) = &pool.status.replica {
+            replicas.push((labels.clone(), replica));
+        }
+    }
     if replicas.is_empty() {
         return Ok(());
     }
+
+    state_metrics(page, &replicas)?;
+    traffic_metrics(page, &replicas)
+}
+
+fn state_metrics(page: &mut MetricsPage, replicas: &[(Labels, &ReplicaStatus)]) -> fmt::Result {
     let mut add = |kind, name, help, value: fn(&ReplicaStatus) -> f64| {
-        page.each(kind, name, help, &replicas, |it| value(it))
+        page.each(kind, name, help, replicas, |replica| value(replica))
     };
     add(
         Gauge,
         "replica_trusted",
         "Whether the replica has every write, and so is read",
-        |it| it.is_trusted.load(Relaxed).into(),
+        |replica| replica.is_trusted.load(Relaxed).into(),
     )?;
     add(
         Gauge,
         "replica_home",
         "Whether it orders the writes",
-        |it| it.is_home.load(Relaxed).into(),
+        |replica| replica.is_home.load(Relaxed).into(),
     )?;
     add(
         Gauge,
         "replica_local",
         "Whether it is in this process's zone",
-        |it| it.is_local.into(),
+        |replica| replica.is_local.into(),
     )?;
     add(
         Gauge,
         "replica_standby",
         "Whether it is set up as a standby",
-        |it| it.is_standby.into(),
+        |replica| replica.is_standby.into(),
     )?;
     add(
         Counter,
         "replica_skipped_writes",
         "Writes acknowledged without it",
-        |it| load(&it.skipped_writes),
+        |replica| load(&replica.skipped_writes),
     )?;
     add(
         Counter,
         "replica_failed_fills",
         "Copies that it could not be given",
-        |it| load(&it.failed_fills),
-    )?;
+        |replica| load(&replica.failed_fills),
+    )
+}
 
-    let bytes = |is_local: bool| {
-        let chosen = replicas
-            .iter()
-            .filter(|(_, replica)| replica.is_local == is_local);
-        let rows = chosen.flat_map(|(labels, replica)| {
-            let row = |(direction, count): (&str, _)| {
-                (
-                    [&labels[..], &[("direction", direction.into())]].concat(),
-                    load(count),
-                )
-            };
-            [
-                ("sent", &replica.bytes_sent),
-                ("received", &replica.bytes_received),
-            ]
-            .map(row)
-        });
-        Vec::from_iter(rows)
-    };
+fn traffic_metrics(page: &mut MetricsPage, replicas: &[(Labels, &ReplicaStatus)]) -> fmt::Result {
+    let mut local = Vec::new();
+    let mut remote = Vec::new();
+    for (labels, replica) in replicas {
+        let rows = if replica.is_local {
+            &mut local
+        } else {
+            &mut remote
+        };
+        for (direction, bytes) in [
+            ("sent", &replica.bytes_sent),
+            ("received", &replica.bytes_received),
+        ] {
+            let mut labels = labels.clone();
+            labels.push(("direction", direction.into()));
+            rows.push((labels, load(bytes)));
+        }
+    }
+
     page.each(
         Counter,
         "local_zone_bytes",
         "Bytes to and from the replica in this zone",
-        &bytes(true),
-        |&count| count,
+        &local,
+        |&bytes| bytes,
     )?;
     page.each(
         Counter,
         "cross_zone_bytes",
         "Bytes to and from the other replicas",
-        &bytes(false),
-        |&count| count,
+        &remote,
+        |&bytes| bytes,
     )
 }
 
-pub fn zone_label(pool: &Pool) -> Labels {
-    Labels::from_iter(
-        pool.config
-            .replica
-            .as_ref()
-            .map(|replica| ("zone", replica.zone.clone())),
-    )
+/// A pool that is no replica has no label for the zone.
+pub fn zone_label(pool: &RunningPool) -> Labels {
+    match pool.config.zone() {
+        Some(zone) => vec![("zone", zone.into())],
+        None => Labels::new(),
+    }
 }

@@ -5,16 +5,16 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
-use super::http::Answer;
+use super::http::HttpAnswer;
 use crate::discovery::{Discovery, Health};
 use crate::engine::{HotKey, Prefixes, RingStatus};
 use crate::handoff::Phase;
-use crate::membership::Member;
+use crate::membership::{Identity, Member};
 use crate::net::Connector;
-use crate::pools::{DEFAULT_POOL, Pool};
+use crate::pools::{DEFAULT_POOL, RunningPool};
 use crate::ring::{Placement, Ring, Roster};
-use crate::sync::lock;
 
+/// The JSON of `/ring`. The commands read it back, also from other releases.
 #[derive(Serialize, Deserialize)]
 pub struct RingReport {
     /// The default pool, or a keeper's own.
@@ -29,6 +29,7 @@ pub struct RingReport {
     pub config_error: Option<String>,
 }
 
+/// One pool, or one replica of a cache.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct PoolReport {
@@ -40,7 +41,7 @@ pub struct PoolReport {
     /// Whether the members are reached with TLS, and with a password.
     pub tls: bool,
     pub password: bool,
-    /// Equal on proxies that agree on every owner.
+    /// The digest is equal on proxies that agree on every owner.
     pub digest: Option<String>,
     pub placement: Option<Placement>,
     /// Without keepers the proxy is a plain consistent-hash router.
@@ -51,7 +52,12 @@ pub struct PoolReport {
     pub discovery: Health,
 }
 
+/// The role of a pool that is a replica.
 #[derive(Clone, Serialize, Deserialize)]
+#[expect(
+    clippy::struct_excessive_bools,
+    reason = "these are the fields of the JSON"
+)]
 pub struct ReplicaReport {
     pub zone: String,
     pub local: bool,
@@ -60,26 +66,30 @@ pub struct ReplicaReport {
     pub home: bool,
 }
 
+/// A member of the ring in force.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct MemberReport {
     #[serde(flatten)]
     pub member: Member,
+    /// The part of all keys that the member owns.
     pub share: f64,
-    /// Only a proxy knows.
+    /// Whether the member answers. Only a proxy knows that.
     pub up: Option<bool>,
-    /// Why it is down.
+    /// Why the member is down.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cause: Option<String>,
 }
 
+/// The handoff that is running.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct HandoffReport {
     pub phase: Phase,
-    /// Of the ring to come.
+    /// The members of the ring to come.
     pub members: Vec<Member>,
 }
 
 impl RingReport {
+    /// A keeper's report, which has only its own pool.
     pub(super) fn of_one(default: PoolReport) -> Self {
         Self {
             default,
@@ -89,6 +99,7 @@ impl RingReport {
         }
     }
 
+    /// All the pools, whether the report is a proxy's or a keeper's.
     pub fn pools(&self) -> &[PoolReport] {
         if self.pools.is_empty() {
             std::slice::from_ref(&self.default)
@@ -97,36 +108,43 @@ impl RingReport {
         }
     }
 
-    /// Whether there is any pool but the default one. Only then are pools named in what people read.
+    /// Whether there is any pool but the default one. Only then are pools named in what people
+    /// read.
     pub fn has_named_pools(&self) -> bool {
         self.pools.iter().any(|pool| !pool.prefixes.is_empty())
     }
 
-    /// Finds the index of a key's pool in [`Self::pools`], or that of its first replica.
+    /// A table from a key to the index of its pool in [`Self::pools`]. For a cache with replicas,
+    /// that is the index of the first.
     pub fn prefixes(&self) -> Prefixes<usize> {
-        let pools = self.pools().iter().map(|pool| &pool.prefixes[..]).zip(0..);
-        Prefixes::of_pools(pools.filter(|&(_, index)| self.first_replica(index) == index))
+        let mut pools = Vec::new();
+        for (index, pool) in self.pools().iter().enumerate() {
+            if self.first_replica(index) == index {
+                pools.push((&pool.prefixes[..], index));
+            }
+        }
+        Prefixes::of_pools(pools)
     }
 
-    /// `index` itself for a pool that is no replica.
+    /// The index of the first replica of the same cache as the pool at `index`. A pool that is no
+    /// replica is its own first.
     pub fn first_replica(&self, index: usize) -> usize {
-        self.pools()
-            .iter()
-            .position(|pool| pool.pool == self.pools()[index].pool)
-            .unwrap_or(index)
+        let pools = self.pools();
+        let name = &pools[index].pool;
+        let first = pools.iter().position(|pool| pool.pool == *name);
+        first.unwrap_or(index)
     }
 }
 
 impl PoolReport {
-    pub(super) fn of_proxy(pool: &Pool) -> Self {
+    pub(super) fn of_proxy(pool: &RunningPool) -> Self {
         let mut report = Self::new(pool.status.ring(), pool.discovery(), pool.connector());
         for row in &mut report.members {
             let metrics = pool.status.member(&row.member.identity);
             row.up = Some(metrics.up.load(Relaxed));
-            row.cause = lock(&metrics.cause)
-                .clone()
-                .map(|cause| cause.diagnosis.unwrap_or(cause.fault));
+            row.cause = pool.down_cause(&row.member.identity);
         }
+
         let replica = pool.status.replica.as_ref().map(|replica| ReplicaReport {
             zone: replica.zone.clone(),
             local: replica.is_local,
@@ -142,77 +160,92 @@ impl PoolReport {
         }
     }
 
+    /// Reports on a default pool, without what only a proxy knows.
     pub(super) fn new(
         status: Option<RingStatus>,
         discovery: &Discovery,
         connector: &Connector,
     ) -> Self {
-        let ring = status.as_ref().map(|status| &status.ring);
-        let members = ring
-            .into_iter()
-            .flat_map(|ring| ring.roster().members.iter().zip(ring.shares()));
-        let epoch = status.as_ref().and_then(|status| status.epoch);
-        Self {
+        let without_ring = Self {
             pool: DEFAULT_POOL.into(),
-            prefixes: Vec::new(),
-            replica: None,
             tls: connector.tls().is_some(),
             password: connector.users().is_some(),
-            digest: ring.map(|ring| format!("{:016x}", ring.roster().digest())),
-            placement: ring.map(|ring| ring.roster().placement),
-            keepers: epoch.is_some(),
-            epoch: epoch.map(|stamp| stamp.number),
-            members: members
-                .map(|(member, share)| MemberReport {
-                    member: member.clone(),
-                    share,
-                    up: None,
-                    cause: None,
-                })
-                .collect(),
-            handoff: status
-                .and_then(|status| status.handoff)
-                .map(|(to, phase)| HandoffReport {
-                    phase,
-                    members: to.members.clone(),
-                }),
             discovery: discovery.health(),
+            ..Self::default()
+        };
+        let Some(status) = status else {
+            return without_ring;
+        };
+
+        let roster = status.ring.roster();
+        let mut members = Vec::new();
+        for (member, share) in roster.members.iter().zip(status.ring.shares()) {
+            members.push(MemberReport {
+                member: member.clone(),
+                share,
+                up: None,
+                cause: None,
+            });
+        }
+
+        Self {
+            digest: Some(format!("{:016x}", roster.digest())),
+            placement: Some(roster.placement),
+            keepers: status.epoch.is_some(),
+            epoch: status.epoch.map(|epoch| epoch.number),
+            members,
+            handoff: status.handoff.map(|(to, phase)| HandoffReport {
+                phase,
+                members: to.members.clone(),
+            }),
+            ..without_ring
         }
     }
 
-    /// Those of the ring in force, and those that are joining it.
+    /// Whether only a process with the credentials can ask the members.
+    pub fn is_protected(&self) -> bool {
+        self.tls || self.password
+    }
+
+    /// The report on a member of the ring in force.
+    pub fn member(&self, identity: &Identity) -> Option<&MemberReport> {
+        let mut members = self.members.iter();
+        members.find(|report| report.member.identity == *identity)
+    }
+
+    /// The members of the ring in force with their reports, and then those that are joining it.
     pub fn all_members(&self) -> impl Iterator<Item = (&Member, Option<&MemberReport>)> {
-        let is_new = |member: &&Member| {
-            self.members
-                .iter()
-                .all(|row| row.member.identity != member.identity)
-        };
-        let joining = self
-            .handoff
-            .iter()
-            .flat_map(|handoff| &handoff.members)
-            .filter(is_new);
-        self.members
-            .iter()
-            .map(|row| (&row.member, Some(row)))
-            .chain(joining.map(|member| (member, None)))
+        let mut all = Vec::new();
+        for report in &self.members {
+            all.push((&report.member, Some(report)));
+        }
+        if let Some(handoff) = &self.handoff {
+            for member in &handoff.members {
+                if self.member(&member.identity).is_none() {
+                    all.push((member, None));
+                }
+            }
+        }
+        all.into_iter()
     }
 
     /// The ring that the report describes, if it has members.
     pub fn ring(&self) -> Option<Ring> {
-        let roster = Roster::new(
-            self.placement?,
-            self.members.iter().map(|report| report.member.clone()),
-        );
-        (!roster.members.is_empty() && roster.check().is_ok()).then(|| Ring::new(Arc::new(roster)))
+        let members = self.members.iter().map(|report| report.member.clone());
+        let roster = Roster::new(self.placement?, members);
+        if roster.members.is_empty() || roster.check().is_err() {
+            return None;
+        }
+        Some(Ring::new(Arc::new(roster)))
     }
 }
 
-/// The answer to a probe. A problem of discovery is the likeliest reason for not being ready, so it is given first.
-pub(super) fn readiness(ready: bool, otherwise: &str, problem: Option<String>) -> Answer {
-    if ready {
-        Answer::OK
+/// The answer to a probe. A problem of discovery is the likeliest reason for not being ready, so it
+/// is given in place of `otherwise`.
+pub(super) fn readiness(is_ready: bool, otherwise: &str, problem: Option<String>) -> HttpAnswer {
+    if is_ready {
+        HttpAnswer::OK
     } else {
-        Answer::unavailable(problem.as_deref().unwrap_or(otherwise))
+        HttpAnswer::unavailable(problem.as_deref().unwrap_or(otherwise))
     }
 }

@@ -9,8 +9,8 @@ use clap::Args;
 use serde::de::DeserializeOwned;
 use tokio::net::UnixStream;
 
-use super::output::Usage;
-use crate::admin::{self, MemberFigures, RingReport};
+use super::output::UsageError;
+use crate::admin::{self, FiguresByAddress, RingReport};
 use crate::net::{Address, Connection, TcpAddress};
 use crate::security::{Login, UserFile, Users};
 
@@ -32,22 +32,22 @@ pub struct ProxyAddress {
 }
 
 impl ProxyAddress {
-    pub fn address(&self) -> Result<&Address, Usage> {
+    /// A proxy may listen on several addresses. The commands use the first.
+    pub fn address(&self) -> Result<&Address, UsageError> {
         self.listen
             .first()
-            .ok_or_else(|| Usage::new("--listen needs an address"))
+            .ok_or_else(|| UsageError::new("--listen needs an address"))
     }
 
-    pub fn users(&self) -> Result<Option<Arc<Users>>, Usage> {
-        Ok(self
-            .auth_file
-            .as_deref()
-            .map(UserFile::open)
-            .transpose()
-            .map_err(Usage::new)?
-            .map(|file| file.get()))
+    pub fn users(&self) -> Result<Option<Arc<Users>>, UsageError> {
+        let Some(path) = &self.auth_file else {
+            return Ok(None);
+        };
+        let file = UserFile::open(path).map_err(UsageError::new)?;
+        Ok(Some(file.get()))
     }
 
+    /// Connects to the proxy, and logs in if there is a password.
     pub async fn connect(&self, timeout: Duration) -> anyhow::Result<Connection> {
         let address = self.address()?;
         let connection = match address {
@@ -62,6 +62,7 @@ impl ProxyAddress {
         let mut connection = connection.with_context(|| {
             format!("cannot connect to {address}: is a proxy running, and is --listen right?")
         })?;
+
         if let Some(users) = self.users()? {
             connection
                 .log_in(Login::new(users))
@@ -72,6 +73,7 @@ impl ProxyAddress {
     }
 }
 
+/// Where a command finds the admin port of a proxy or a keeper.
 #[derive(Args)]
 pub struct AdminAddress {
     /// The admin port of a proxy or a keeper
@@ -84,20 +86,20 @@ impl AdminAddress {
         self.get("ring").await
     }
 
-    pub async fn member_figures(&self) -> anyhow::Result<MemberFigures> {
+    pub async fn member_figures(&self) -> anyhow::Result<FiguresByAddress> {
         self.get("members").await
     }
 
-    async fn get<T: DeserializeOwned>(&self, what: &str) -> anyhow::Result<T> {
+    async fn get<T: DeserializeOwned>(&self, route: &str) -> anyhow::Result<T> {
         let address = self.admin;
-        let answer = async {
-            anyhow::Ok(serde_json::from_slice(
-                &admin::get(address, &format!("/{what}")).await?,
-            )?)
+        let context = || {
+            let question = "is a proxy running, and is --admin right?";
+            format!("cannot read the {route} from {address}: {question}")
         };
-        let question = "is a proxy running, and is --admin right?";
-        answer
+
+        let body = admin::get(address, &format!("/{route}"))
             .await
-            .with_context(|| format!("cannot read the {what} from {address}: {question}"))
+            .with_context(context)?;
+        serde_json::from_slice(&body).with_context(context)
     }
 }

@@ -1,4 +1,5 @@
-//! `memring check`. It uses the `memcache` crate, so that the proxy is tested by a client that shares no code with it.
+//! `memring check`: a round trip to every member. The command uses the `memcache` crate, so that
+//! the proxy is tested by a client that shares no code with it.
 
 use std::time::Duration;
 
@@ -32,164 +33,185 @@ pub struct CheckArgs {
     admin: AdminAddress,
 }
 
+/// The result for one member, or for a pool that has none.
+struct Finding {
+    subject: String,
+    result: anyhow::Result<()>,
+}
+
+impl Finding {
+    fn line(&self) -> String {
+        let subject = &self.subject;
+        match &self.result {
+            Ok(()) => format!("ok      {subject}\n"),
+            Err(error) => format!("FAILED  {subject}: {error:#}\n"),
+        }
+    }
+}
+
+fn have_all_passed(findings: &[Finding]) -> bool {
+    findings.iter().all(|finding| finding.result.is_ok())
+}
+
 fn connect(address: &Address, users: Option<&Users>) -> anyhow::Result<memcache::Client> {
-    let url = match address {
-        Address::Tcp(address) => format!("memcache://{address}?protocol=ascii"),
-        Address::Unix(path) => format!(
-            "memcache://{}?protocol=ascii",
-            std::path::absolute(path)?.display()
-        ),
+    let host = match address {
+        Address::Tcp(address) => address.to_string(),
+        Address::Unix(path) => std::path::absolute(path)?.display().to_string(),
     };
-    let manager = ConnectionManager::new(url.parse()?);
+    let url = format!("memcache://{host}?protocol=ascii");
+
     // The pool's own test of a connection would fail before the password is given.
     let pool = memcache::Pool::builder()
         .max_size(1)
         .test_on_check_out(false)
         .connection_timeout(IO_TIMEOUT)
-        .build(manager);
-    let client =
-        memcache::Client::with_pool(pool.with_context(|| format!("cannot connect to {address}"))?)?;
-    client
-        .set_read_timeout(Some(IO_TIMEOUT))
-        .and(client.set_write_timeout(Some(IO_TIMEOUT)))?;
-    if let Some(users) = users.filter(|_| client.version().is_err()) {
+        .build(ConnectionManager::new(url.parse()?))
+        .with_context(|| format!("cannot connect to {address}"))?;
+    let client = memcache::Client::with_pool(pool)?;
+    client.set_read_timeout(Some(IO_TIMEOUT))?;
+    client.set_write_timeout(Some(IO_TIMEOUT))?;
+
+    // A password has the form of a `set`, so it is sent only once a command has been refused.
+    if let Some(users) = users
+        && client.version().is_err()
+    {
+        let is_admitted = users
+            .tokens()
+            .any(|token| client.set("auth", token, 0).is_ok());
         ensure!(
-            users
-                .tokens()
-                .any(|token| client.set("auth", token, 0).is_ok()),
+            is_admitted,
             "{address} refused every password in the auth file"
         );
     }
     Ok(client)
 }
 
-/// Keys that go to the pool at `index`.
+async fn connect_to_proxy(proxy: &ProxyAddress) -> anyhow::Result<memcache::Client> {
+    let users = proxy.users()?;
+    let address = proxy.address()?;
+    let Address::Tcp(tcp) = address else {
+        return connect(address, users.as_deref());
+    };
+
+    // `localhost` stands for two addresses. The `memcache` crate is given the one that answers.
+    let stream = tcp
+        .connect(IO_TIMEOUT)
+        .await
+        .with_context(|| format!("cannot connect to {tcp}"))?;
+    let reached = Address::Tcp(TcpAddress::Socket(stream.peer_addr()?));
+    connect(&reached, users.as_deref())
+}
+
+/// Makes up keys that go to the pool at `index`.
 fn keys(report: &RingReport, index: usize) -> impl Iterator<Item = String> {
-    let prefixes = report.prefixes();
+    let own_prefixes = &report.pools()[index].prefixes;
+    let shortest = own_prefixes.iter().min_by_key(|prefix| prefix.len());
+    let prefix = shortest.cloned().unwrap_or_default();
     let run = fastrand::u32(..);
-    let first = report.first_replica(index);
-    let prefix = report.pools()[index]
-        .prefixes
-        .iter()
-        .min_by_key(|prefix| prefix.len())
-        .map_or("", String::as_str);
-    // Another pool may have a longer prefix that some of these start with.
+
+    // Another pool may have a longer prefix, so the keys vary in what follows this one.
     let keys = (0..1_000_000).map(move |number| {
-        format!(
-            "{prefix}{}memring-check:{run}:{number}",
-            ["", "_", "0"][number % 3]
-        )
+        let filler = ["", "_", "0"][number % 3];
+        format!("{prefix}{filler}memring-check:{run}:{number}")
     });
+
+    let prefixes = report.prefixes();
+    let first = report.first_replica(index);
     keys.filter(move |key| prefixes.find(key.as_bytes()) == Some(first))
 }
 
+/// Writes, reads and deletes `key`, which `member` owns.
 fn round_trip(
     proxy: &memcache::Client,
     key: &str,
     pool: &PoolReport,
     member: &Identity,
 ) -> anyhow::Result<()> {
-    let cause = pool
-        .members
-        .iter()
-        .find(|row| row.member.identity == *member)
-        .and_then(|row| row.cause.as_deref());
+    let down_cause = pool.member(member).and_then(|report| report.cause.clone());
     proxy
         .set(key, key, TTL_SECONDS)
-        .with_context(|| cause.unwrap_or("the write failed").to_owned())?;
-    ensure!(
-        proxy.get::<String>(key)?.as_deref() == Some(key),
-        "the value did not come back"
-    );
+        .context(down_cause.unwrap_or("the write failed".into()))?;
+
+    let value = proxy.get::<String>(key)?;
+    ensure!(value.as_deref() == Some(key), "the value did not come back");
+
     // Only the proxy has the credentials of a protected pool.
-    if !pool.tls && !pool.password {
+    if !pool.is_protected() {
         let direct = connect(&Address::Tcp(TcpAddress::Socket(member.address)), None)?;
-        ensure!(
-            direct.get::<String>(key)?.is_some(),
-            "the value is not on this member"
-        );
+        let value = direct.get::<String>(key)?;
+        ensure!(value.is_some(), "the value is not on this member");
     }
-    ensure!(
-        proxy.delete(key)? && proxy.get::<String>(key)?.is_none(),
-        "the value was not deleted"
-    );
+
+    let is_deleted = proxy.delete(key)? && proxy.get::<String>(key)?.is_none();
+    ensure!(is_deleted, "the value was not deleted");
     Ok(())
 }
 
-/// A line for each member, and whether all passed.
-async fn attempt(args: &CheckArgs) -> anyhow::Result<(String, bool)> {
-    let report = args.admin.report().await?;
-    let why = |pool: &PoolReport| {
-        format!(
-            "the ring has no members: {}",
-            pool.discovery
-                .error
-                .as_deref()
-                .unwrap_or("no cache pod is ready")
-        )
-    };
-    ensure!(
-        report.has_named_pools() || !report.default.members.is_empty(),
-        why(&report.default)
-    );
-    ensure!(
-        report.default.keepers || !args.require_keepers,
-        "the members have no keepers"
-    );
-    let users = args.proxy.users()?;
-    let proxy = match args.proxy.address()? {
-        Address::Tcp(address) => {
-            let reached = address
-                .connect(IO_TIMEOUT)
-                .await
-                .with_context(|| format!("cannot connect to {address}"))?;
-            connect(
-                &Address::Tcp(TcpAddress::Socket(reached.peer_addr()?)),
-                users.as_deref(),
-            )?
-        }
-        unix => connect(unix, users.as_deref())?,
-    };
-    let mut results = Vec::new();
-    for (index, pool) in report.pools().iter().enumerate() {
-        let Some(ring) = pool.ring() else {
-            results.push((format!("pool {}", pool.pool), Err(anyhow!(why(pool)))));
-            continue;
-        };
-        for member in ring.roster().identities() {
-            let key = keys(&report, index)
-                .find(|key| ring.owner_identity(key.as_bytes()) == Some(member));
-            let result = key
-                .context("it owns no keys")
-                .and_then(|key| round_trip(&proxy, &key, pool, member));
-            let place = if report.has_named_pools() {
-                format!(" in pool {}", pool.pool)
-            } else {
-                String::new()
-            };
-            let zone = pool.replica.as_ref().map_or(String::new(), |replica| {
-                format!(" in zone {}", replica.zone)
-            });
-            results.push((format!("{member}{zone}{place}"), result));
-        }
-    }
-    let lines = results.iter().map(|(member, result)| match result {
-        Ok(()) => format!("ok      {member}\n"),
-        Err(error) => format!("FAILED  {member}: {error:#}\n"),
-    });
-    Ok((
-        lines.collect(),
-        results.iter().all(|(_, result)| result.is_ok()),
-    ))
+fn no_members(pool: &PoolReport) -> anyhow::Error {
+    let cause = pool.discovery.error.as_deref();
+    let cause = cause.unwrap_or("no cache pod is ready");
+    anyhow!("the ring has no members: {cause}")
 }
 
+/// Names a member, with its zone and its pool where there are several.
+fn describe(report: &RingReport, pool: &PoolReport, member: &Identity) -> String {
+    let mut text = member.to_string();
+    if let Some(replica) = &pool.replica {
+        text += &format!(" in zone {}", replica.zone);
+    }
+    if report.has_named_pools() {
+        text += &format!(" in pool {}", pool.pool);
+    }
+    text
+}
+
+/// Tries each member once.
+async fn attempt(args: &CheckArgs) -> anyhow::Result<Vec<Finding>> {
+    let report = args.admin.report().await?;
+    if !report.has_named_pools() && report.default.members.is_empty() {
+        return Err(no_members(&report.default));
+    }
+    if args.require_keepers {
+        ensure!(report.default.keepers, "the members have no keepers");
+    }
+    let proxy = connect_to_proxy(&args.proxy).await?;
+
+    let mut findings = Vec::new();
+    for (index, pool) in report.pools().iter().enumerate() {
+        let Some(ring) = pool.ring() else {
+            findings.push(Finding {
+                subject: format!("pool {}", pool.pool),
+                result: Err(no_members(pool)),
+            });
+            continue;
+        };
+
+        for member in ring.roster().identities() {
+            let is_owned = |key: &String| ring.owner_identity(key.as_bytes()) == Some(member);
+            let result = match keys(&report, index).find(is_owned) {
+                Some(key) => round_trip(&proxy, &key, pool, member),
+                None => Err(anyhow!("it owns no keys")),
+            };
+            findings.push(Finding {
+                subject: describe(&report, pool, member),
+                result,
+            });
+        }
+    }
+    Ok(findings)
+}
+
+/// Tries until all members pass or the time is up, and prints the last attempt. Returns whether all
+/// passed.
 pub async fn run(args: CheckArgs) -> anyhow::Result<bool> {
     let deadline = Instant::now() + args.wait;
     loop {
-        let result = attempt(&args).await;
-        if matches!(result, Ok((_, true))) || Instant::now() >= deadline {
-            let (lines, passed) = result?;
-            return print(lines).map(|()| passed);
+        let findings = attempt(&args).await;
+        let has_passed = findings.as_deref().is_ok_and(have_all_passed);
+        if has_passed || Instant::now() >= deadline {
+            let lines: String = findings?.iter().map(Finding::line).collect();
+            print(lines)?;
+            return Ok(has_passed);
         }
         sleep(Duration::from_millis(500)).await;
     }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use clap::builder::PossibleValue;
 use clap::{Args, ValueEnum};
 
-use super::output::Usage;
+use super::output::UsageError;
 use super::parsers;
 use crate::keeper::{Port, PortSettings, TlsStage};
 use crate::pools::{CredentialsSpec, key_pair};
@@ -84,23 +84,24 @@ impl ValueEnum for TlsStage {
 }
 
 impl PortArgs {
-    pub fn open(&self) -> Result<Port, Usage> {
+    pub fn open(&self) -> Result<Port, UsageError> {
         let credentials = self.member.spec().credentials()?;
-        let own = key_pair("tls", &self.tls_cert, &self.tls_key)?;
-        let own = own.or_else(|| credentials.tls.as_ref()?.own.clone());
+        let mut own = key_pair("tls", &self.tls_cert, &self.tls_key)?;
+        if let Some(tls) = &credentials.tls {
+            own = own.or(tls.own.clone());
+        }
         if credentials.tls.is_some() != own.is_some() {
-            return Err(Usage::new(
+            return Err(UsageError::new(
                 "with TLS, a keeper needs --member-tls-ca, --tls-cert and --tls-key",
             ));
         }
-        let tls_stage = self.tls_stage;
-        let is_password_optional = self.auth_optional;
-        Port::open(PortSettings {
+
+        let settings = PortSettings {
             credentials,
             own,
-            tls_stage,
-            is_password_optional,
-        })
-        .map_err(Usage::new)
+            tls_stage: self.tls_stage,
+            is_password_optional: self.auth_optional,
+        };
+        Port::open(settings).map_err(UsageError::new)
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use clap::Args;
 
-use super::output::Usage;
+use super::output::UsageError;
 use super::parsers::{self, ValueError};
 use crate::engine::{BoundedLoad, HotSettings, NearCacheSettings};
 
@@ -23,7 +23,8 @@ pub struct HotKeyArgs {
     /// The cap on the near cache's memory, on top of --memory-limit [default: 16MiB]
     #[arg(long, value_name = "SIZE", value_parser = parsers::size)]
     near_cache_size: Option<usize>,
-    /// Spread reads of hot keys so that no member gets more than this times the mean; they may be 1-2 s stale
+    /// Spread reads of hot keys so that no member gets more than this times the mean; they may be
+    /// 1-2 s stale
     #[arg(long, value_name = "FACTOR", value_parser = load_factor)]
     bounded_load: Option<f64>,
     /// Apply --bounded-load only to keys with this prefix; repeat the flag or separate with commas
@@ -32,40 +33,55 @@ pub struct HotKeyArgs {
 }
 
 fn load_factor(text: &str) -> Result<f64, ValueError> {
-    text.parse()
-        .ok()
-        .filter(|&factor| factor > 1.0 && factor <= 100.0)
-        .ok_or(ValueError::Expected(
+    match text.parse() {
+        Ok(factor) if factor > 1.0 && factor <= 100.0 => Ok(factor),
+        _ => Err(ValueError::Expected(
             "a number above 1 and up to 100, such as 1.25",
-        ))
+        )),
+    }
 }
 
 impl HotKeyArgs {
-    pub fn settings(&self, threads: usize) -> Result<Option<HotSettings>, Usage> {
-        let size = self.near_cache_size.unwrap_or(DEFAULT_NEAR_CACHE_SIZE) / threads;
-        if self.bounded_load.is_none() && !self.bounded_load_prefix.is_empty() {
-            return Err(Usage::new("--bounded-load-prefix needs --bounded-load"));
-        } else if self.near_cache.is_none()
-            && (self.near_cache_size.is_some() || !self.near_cache_prefix.is_empty())
-        {
-            return Err(Usage::new(
+    /// The settings for each of `threads` threads.
+    pub fn settings(&self, threads: usize) -> Result<Option<HotSettings>, UsageError> {
+        Ok(HotSettings::new(
+            self.bounded_load()?,
+            self.near_cache(threads)?,
+        ))
+    }
+
+    fn bounded_load(&self) -> Result<Option<BoundedLoad>, UsageError> {
+        let prefixes = self.bounded_load_prefix.clone();
+        if self.bounded_load.is_none() && !prefixes.is_empty() {
+            return Err(UsageError::new(
+                "--bounded-load-prefix needs --bounded-load",
+            ));
+        }
+        Ok(self
+            .bounded_load
+            .map(|factor| BoundedLoad { factor, prefixes }))
+    }
+
+    fn near_cache(&self, threads: usize) -> Result<Option<NearCacheSettings>, UsageError> {
+        let prefixes = self.near_cache_prefix.clone();
+        let has_options = self.near_cache_size.is_some() || !prefixes.is_empty();
+        if has_options && self.near_cache.is_none() {
+            return Err(UsageError::new(
                 "--near-cache-prefix and --near-cache-size need --near-cache",
             ));
-        } else if size < MIN_NEAR_CACHE_SIZE_PER_THREAD {
-            return Err(Usage::new(
+        }
+
+        let size = self.near_cache_size.unwrap_or(DEFAULT_NEAR_CACHE_SIZE) / threads;
+        if size < MIN_NEAR_CACHE_SIZE_PER_THREAD {
+            return Err(UsageError::new(
                 "--near-cache-size must be at least 64KiB per thread",
             ));
         }
-        Ok(HotSettings::new(
-            self.bounded_load.map(|factor| BoundedLoad {
-                factor,
-                prefixes: self.bounded_load_prefix.clone(),
-            }),
-            self.near_cache.map(|max_age| NearCacheSettings {
-                max_age,
-                prefixes: self.near_cache_prefix.clone(),
-                size,
-            }),
-        ))
+
+        Ok(self.near_cache.map(|max_age| NearCacheSettings {
+            max_age,
+            prefixes,
+            size,
+        }))
     }
 }

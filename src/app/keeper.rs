@@ -6,16 +6,16 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::bail;
 use clap::Args;
 use futures::future::OptionFuture;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
 use super::config::FileLists;
 use super::credentials::PortArgs;
 use super::logging::LogArgs;
-use super::output::Usage;
+use super::output::UsageError;
 use super::parsers;
 use super::pools::{MembersArgs, PlacementArgs};
 use super::startup;
@@ -34,14 +34,15 @@ pub struct KeeperArgs {
     #[arg(long)]
     name: String,
     /// This member's memcached
-    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:11211", value_parser = parsers::socket_address)]
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:11211")]
+    #[arg(value_parser = parsers::socket_address)]
     memcached: SocketAddr,
     /// Where /healthz, /readyz, /drained, /metrics and /ring are served
     #[arg(long, value_name = "ADDRESS", default_value = "localhost:11291")]
     admin: TcpAddress,
     /// Where other keepers send keys [default: the member's own IP, and any free port]
     #[arg(long, value_name = "[IP:]PORT", value_parser = handoff_address)]
-    handoff_listen: Option<(Option<IpAddr>, u16)>,
+    handoff_listen: Option<HandoffAddress>,
     /// The most keys to copy per second; 0 for no limit
     #[arg(long, value_name = "KEYS", default_value = "0")]
     copy_rate: u32,
@@ -51,10 +52,12 @@ pub struct KeeperArgs {
     /// After SIGTERM, how long a leaving member may take to hand its keys over
     #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = parsers::duration)]
     drain_timeout: Duration,
-    /// The same for a member that is stopped without notice to discovery, as on a node that shuts down
+    /// The same for a member that is stopped without notice to discovery, as on a node that shuts
+    /// down
     #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = parsers::duration)]
     preemption_timeout: Duration,
-    /// Beside a memcached whose settings rule a keeper out, report ready and do nothing, instead of exiting
+    /// Beside a memcached whose settings rule a keeper out, report ready and do nothing, instead of
+    /// exiting
     #[arg(long)]
     stand_by: bool,
     /// With --replicas: the one that this member belongs to
@@ -70,15 +73,28 @@ pub struct KeeperArgs {
     log: LogArgs,
 }
 
-fn handoff_address(text: &str) -> Result<(Option<IpAddr>, u16), AddressError> {
-    text.parse().map(|port| (None, port)).or_else(|_| {
-        parsers::socket_address(text).map(|address| (Some(address.ip()), address.port()))
+/// The value of `--handoff-listen`.
+#[derive(Clone, Copy, Default)]
+struct HandoffAddress {
+    ip: Option<IpAddr>,
+    port: u16,
+}
+
+fn handoff_address(text: &str) -> Result<HandoffAddress, AddressError> {
+    if let Ok(port) = text.parse() {
+        return Ok(HandoffAddress { ip: None, port });
+    }
+
+    let address = parsers::socket_address(text)?;
+    Ok(HandoffAddress {
+        ip: Some(address.ip()),
+        port: address.port(),
     })
 }
 
 impl KeeperArgs {
     /// One config for the cache, or one for each of its replicas.
-    fn pool_configs(&self, lists: FileLists) -> Result<Vec<PoolConfig>, Usage> {
+    fn pool_configs(&self, lists: FileLists) -> Result<Vec<PoolConfig>, UsageError> {
         let spec = PoolsSpec {
             default: PoolSpec {
                 placement: self.placement.spec(),
@@ -90,90 +106,108 @@ impl KeeperArgs {
         spec.configs().map_err(|error| self.name_file(error.into()))
     }
 
-    fn name_file(&self, error: Usage) -> Usage {
+    /// The keeper's settings, and the source of its own pool's members.
+    fn settings(&self, lists: FileLists) -> Result<(keeper::Settings, Source), UsageError> {
+        let pools = self.pool_configs(lists)?;
+        let Some(own) = pools.iter().find(|pool| !pool.is_remote_replica()) else {
+            let error = UsageError::new("--zone must name the replica that this member belongs to");
+            return Err(self.name_file(error));
+        };
+        let port = Arc::new(self.port.open().map_err(|error| self.name_file(error))?);
+
+        let mut replicas = Vec::new();
+        for pool in pools.iter().filter(|pool| pool.replica.is_some()) {
+            replicas.push(PoolConfig {
+                credentials: port.credentials.clone(),
+                ..pool.clone()
+            });
+        }
+
+        let handoff = self.handoff_listen.unwrap_or_default();
+        let settings = keeper::Settings {
+            name: self.name.clone(),
+            memcached: port.connector.endpoint(self.memcached),
+            port,
+            handoff_ip: handoff.ip,
+            handoff_port: handoff.port,
+            copy_rate: NonZeroU32::new(self.copy_rate),
+            placement: own.placement,
+            replicas,
+            stand_by: self.stand_by,
+        };
+        Ok((settings, own.source.clone()))
+    }
+
+    fn timeouts(&self, source: &Source) -> keeper::Timeouts {
+        // In a pod, SIGTERM nearly always means that the member is leaving, and the API server may
+        // be slow to confirm that.
+        let notice = match source {
+            Source::Service(_) => Duration::from_secs(30),
+            _ => Duration::from_secs(5),
+        };
+        keeper::Timeouts {
+            notice,
+            drain: self.drain_timeout,
+            preemption: self.preemption_timeout,
+        }
+    }
+
+    fn name_file(&self, error: UsageError) -> UsageError {
         error.with_config_file(self.config.as_deref())
     }
 }
 
 pub async fn run(args: KeeperArgs, lists: FileLists) -> anyhow::Result<()> {
-    let (handoff_ip, handoff_port) = args.handoff_listen.unwrap_or_default();
-    let copy_rate = NonZeroU32::new(args.copy_rate);
-    let mut pools = args.pool_configs(lists)?;
-    let Some(own) = pools.iter().find(|pool| !pool.is_remote_replica()) else {
-        let error = Usage::new("--zone must name the replica that this member belongs to");
-        bail!(args.name_file(error));
-    };
-    let source = own.source.clone();
-    let placement = own.placement;
-    let port = Arc::new(args.port.open().map_err(|error| args.name_file(error))?);
-    pools.retain(|pool| pool.replica.is_some());
-    for pool in &mut pools {
-        pool.credentials = port.credentials.clone();
-    }
-    let settings = keeper::Settings {
-        name: args.name,
-        memcached: port.connector.endpoint(args.memcached),
-        port: port.clone(),
-        handoff_ip,
-        handoff_port,
-        copy_rate,
-        placement,
-        replicas: pools,
-        stand_by: args.stand_by,
-    };
+    let (settings, source) = args.settings(lists)?;
+    let timeouts = args.timeouts(&source);
+    let connector = settings.port.connector.clone();
+
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
-    // In a pod, SIGTERM nearly always means that the member is leaving, and the API server may be slow to confirm that.
-    let notice = Duration::from_secs(if matches!(source, Source::Service(_)) {
-        30
-    } else {
-        5
-    });
     startup::prepare(&args.log);
-    let (discovery, watch) = source.open(&port.connector).await.map_err(Usage::new)?;
-    tokio::spawn(watch);
-    let admin = startup::bind_admin(args.admin)?;
-    info!(version = env!("CARGO_PKG_VERSION"), admin = %admin.addresses()?, "keeper started");
 
-    let timeouts = keeper::Timeouts {
-        notice,
-        drain: args.drain_timeout,
-        preemption: args.preemption_timeout,
-    };
-    let status = Arc::new(KeeperStatus::new(timeouts));
-    let repairs =
-        (!settings.replicas.is_empty()).then(|| Repairs::start(&settings, status.clone()));
-    let repairs = OptionFuture::from(repairs)
-        .await
-        .transpose()
-        .map_err(Usage::new)?;
-    tokio::spawn(
-        KeeperAdmin {
-            replicas: repairs.as_ref().map(Repairs::pools),
-            status: status.clone(),
-            discovery: discovery.clone(),
-            connector: port.connector.clone(),
-            warm_timeout: args.warm_timeout,
-        }
-        .serve(admin),
+    let (discovery, watch) = source.open(&connector).await.map_err(UsageError::new)?;
+    tokio::spawn(watch);
+    let admin_listeners = startup::bind_admin(args.admin)?;
+    info!(
+        version = env!("CARGO_PKG_VERSION"),
+        admin = %admin_listeners.addresses()?,
+        "keeper started"
     );
-    let drained = async {
-        terminate.recv().await;
-        status.handle_signal();
-        info!("stopping, after the handoff if this member is leaving");
-        if tokio::time::timeout(args.drain_timeout, status.drained())
-            .await
-            .is_err()
-        {
-            warn!("the handoff did not finish within --drain-timeout: its keys will be misses");
-        }
-        // Lets a preStop hook that waits for the same moment have its answer.
-        tokio::time::sleep(Duration::from_millis(200)).await;
+
+    let status = Arc::new(KeeperStatus::new(timeouts));
+    let mut repairs = None;
+    if !settings.replicas.is_empty() {
+        let started = Repairs::start(&settings, status.clone()).await;
+        repairs = Some(started.map_err(UsageError::new)?);
+    }
+
+    let admin = KeeperAdmin {
+        replicas: repairs.as_ref().map(Repairs::pools),
+        status: status.clone(),
+        discovery: discovery.clone(),
+        connector,
+        warm_timeout: args.warm_timeout,
     };
+    tokio::spawn(admin.serve(admin_listeners));
+
     tokio::select! {
         Err(error) = keeper::run(settings, discovery, status.clone()) => Err(error),
         Some(never) = OptionFuture::from(repairs.map(Repairs::run)) => match never {},
-        () = drained => Ok(()),
+        () = drained(&mut terminate, args.drain_timeout, &status) => Ok(()),
         _ = interrupt.recv() => Ok(()),
     }
+}
+
+/// Waits for SIGTERM, and then until a leaving member has handed its keys over.
+async fn drained(terminate: &mut Signal, drain_timeout: Duration, status: &KeeperStatus) {
+    terminate.recv().await;
+    status.handle_signal();
+    info!("stopping, after the handoff if this member is leaving");
+
+    if timeout(drain_timeout, status.drained()).await.is_err() {
+        warn!("the handoff did not finish within --drain-timeout: its keys will be misses");
+    }
+    // A preStop hook waits for the same moment, and must get its answer before the process ends.
+    sleep(Duration::from_millis(200)).await;
 }

@@ -1,23 +1,26 @@
-//! `memring get`, `set`, `delete` and `locate`.
+//! `memring get`, `set`, `delete` and `locate`: the commands for one key.
 
 use std::ffi::OsString;
-use std::io::{IsTerminal, Read};
+use std::io::{self, IsTerminal, Read};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::time::Duration;
 
 use anyhow::Context;
-use base64::Engine;
 use clap::Args;
 use serde_json::json;
 
 use super::addresses::{AdminAddress, ProxyAddress};
-use super::output::{Usage, print, print_json};
+use super::output::{UsageError, insert_bytes, print, print_json};
+use crate::admin::{PoolReport, RingReport};
 use crate::client::command::{self, Mode, check_key};
 use crate::client::{Error, Value};
 use crate::engine::{CallReply, MetaCall};
+use crate::membership::Identity;
 use crate::protocol::Expect;
 
 const PROXY_TIMEOUT: Duration = Duration::from_secs(10);
+/// No memcached takes a larger value.
+const MAX_INPUT_SIZE: u64 = 1 << 30;
 
 #[derive(Args)]
 struct KeyArgs {
@@ -29,20 +32,24 @@ struct KeyArgs {
 }
 
 impl KeyArgs {
-    fn key(&self) -> Result<&[u8], Usage> {
-        check_key(self.key.as_bytes()).map_err(|error| Usage::new(error.to_string()))
+    fn key(&self) -> Result<&[u8], UsageError> {
+        check_key(self.key.as_bytes()).map_err(UsageError::new)
     }
 
+    /// The key as text, for JSON.
     fn name(&self) -> String {
         self.key.to_string_lossy().into()
     }
 
-    /// Prints `field` and the key as JSON, or else one of two words.
-    fn conclude(&self, field: &str, success: bool, otherwise: &str) -> anyhow::Result<bool> {
-        match (self.json, success) {
-            (true, _) => print_json(&json!({"key": self.name(), field: success}))?,
-            (false, true) => print(format!("{field}\n"))?,
-            (false, false) => eprintln!("{otherwise}"),
+    /// Prints how the command went, and returns `success`. The JSON has `word` as a field. Plain
+    /// text is `word`, or else `otherwise` on standard error.
+    fn conclude(&self, word: &str, success: bool, otherwise: &str) -> anyhow::Result<bool> {
+        if self.json {
+            print_json(&json!({"key": self.name(), word: success}))?;
+        } else if success {
+            print(format!("{word}\n"))?;
+        } else {
+            eprintln!("{otherwise}");
         }
         Ok(success)
     }
@@ -92,57 +99,45 @@ pub async fn get(GetArgs { key, proxy }: GetArgs) -> anyhow::Result<bool> {
     let Some(item) = command::item(reply)? else {
         return key.conclude("found", false, "not found");
     };
+
     if key.json {
-        let mut json = json!({"key": key.name(), "found": true, "flags": item.flags, "ttl": item.ttl.map(|ttl| ttl.as_secs())});
-        match str::from_utf8(&item.data) {
-            Ok(text) => json["value"] = text.into(),
-            Err(_) => {
-                json["value_base64"] = base64::engine::general_purpose::STANDARD
-                    .encode(&item.data)
-                    .into()
-            }
-        }
+        let mut json = json!({
+            "key": key.name(),
+            "found": true,
+            "flags": item.flags,
+            "ttl": item.ttl.map(|ttl| ttl.as_secs()),
+        });
+        insert_bytes(&mut json, "value", &item.data);
         print_json(&json)?;
     } else {
         // A pipe gets the value and nothing else.
-        print(
-            [
-                &item.data[..],
-                if std::io::stdout().is_terminal() {
-                    b"\n"
-                } else {
-                    b""
-                },
-            ]
-            .concat(),
-        )?;
+        let mut output = item.data;
+        if io::stdout().is_terminal() {
+            output.push(b'\n');
+        }
+        print(output)?;
     }
     Ok(true)
 }
 
-pub async fn set(
-    SetArgs {
-        target: GetArgs { key, proxy },
-        value,
-        ttl,
-        flags,
-    }: SetArgs,
-) -> anyhow::Result<bool> {
-    let name = key.key()?;
+fn read_standard_input() -> io::Result<Vec<u8>> {
     let mut data = Vec::new();
-    match value {
-        Some(value) => data = value.into_vec(),
-        None => {
-            _ = std::io::stdin()
-                .take(1 << 30)
-                .read_to_end(&mut data)
-                .context("cannot read the value")?
-        }
-    }
-    let value = Value::new(&data)
-        .flags(flags)
-        .ttl(Duration::from_secs(ttl.into()));
-    let outcome = command::outcome(send(&proxy, command::store(Mode::Set, name, value)?).await?)?;
+    io::stdin().take(MAX_INPUT_SIZE).read_to_end(&mut data)?;
+    Ok(data)
+}
+
+pub async fn set(args: SetArgs) -> anyhow::Result<bool> {
+    let GetArgs { key, proxy } = args.target;
+    let name = key.key()?;
+    let data = match args.value {
+        Some(value) => value.into_vec(),
+        None => read_standard_input().context("cannot read the value")?,
+    };
+
+    let ttl = Duration::from_secs(args.ttl.into());
+    let value = Value::new(&data).flags(args.flags).ttl(ttl);
+    let reply = send(&proxy, command::store(Mode::Set, name, value)?).await?;
+    let outcome = command::outcome(reply)?;
     key.conclude("stored", outcome.is_stored(), "not stored")
 }
 
@@ -151,49 +146,55 @@ pub async fn delete(GetArgs { key, proxy }: GetArgs) -> anyhow::Result<bool> {
     key.conclude("deleted", command::was_present(reply)?, "not found")
 }
 
+/// Prints the key's owner. A replicated key has a line for each replica.
 pub async fn locate(LocateArgs { key, admin }: LocateArgs) -> anyhow::Result<bool> {
     let name = key.key()?;
     let report = admin.report().await?;
-    let Some(first) = report
-        .prefixes()
-        .find(name)
-        .map(|index| &report.pools()[index])
-    else {
+    let Some(index) = report.prefixes().find(name) else {
         return key.conclude("found", false, "no pool has this key's prefix");
     };
-    // A replicated key has a line for each replica.
+
+    let pool_name = &report.pools()[index].pool;
     let mut is_found = false;
-    for pool in report.pools().iter().filter(|pool| pool.pool == first.pool) {
-        let Some(owner) = pool
-            .ring()
-            .and_then(|ring| ring.owner_identity(name).cloned())
-        else {
-            continue;
-        };
-        let zone = pool.replica.as_ref().map(|replica| &replica.zone);
-        if key.json {
-            let mut json = json!({"key": key.name(), "member": owner.name, "address": owner.address, "pool": pool.pool});
-            zone.into_iter()
-                .for_each(|zone| json["zone"] = zone.as_str().into());
-            print_json(&json)?;
-        } else {
-            let places = report
-                .has_named_pools()
-                .then_some(&pool.pool)
-                .into_iter()
-                .chain(zone);
-            print(format!(
-                "{} {}{}\n",
-                owner.name,
-                owner.address,
-                String::from_iter(places.map(|it| format!(" {it}")))
-            ))?;
+    for pool in report.pools().iter().filter(|pool| pool.pool == *pool_name) {
+        if let Some(ring) = pool.ring()
+            && let Some(owner) = ring.owner_identity(name)
+        {
+            if key.json {
+                print_json(&owner_json(&key, pool, owner))?;
+            } else {
+                print(owner_line(&report, pool, owner))?;
+            }
+            is_found = true;
         }
-        is_found = true;
     }
-    if is_found {
-        Ok(true)
-    } else {
-        key.conclude("found", false, "the ring has no members")
+
+    if !is_found {
+        return key.conclude("found", false, "the ring has no members");
     }
+    Ok(true)
+}
+
+fn owner_json(key: &KeyArgs, pool: &PoolReport, owner: &Identity) -> serde_json::Value {
+    let mut json = json!({
+        "key": key.name(),
+        "member": owner.name,
+        "address": owner.address,
+        "pool": pool.pool,
+    });
+    if let Some(replica) = &pool.replica {
+        json["zone"] = json!(replica.zone);
+    }
+    json
+}
+
+fn owner_line(report: &RingReport, pool: &PoolReport, owner: &Identity) -> String {
+    let mut words = vec![owner.name.clone(), owner.address.to_string()];
+    if report.has_named_pools() {
+        words.push(pool.pool.clone());
+    }
+    if let Some(replica) = &pool.replica {
+        words.push(replica.zone.clone());
+    }
+    words.join(" ") + "\n"
 }

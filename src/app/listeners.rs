@@ -6,14 +6,15 @@ use std::sync::Arc;
 use anyhow::Context;
 use clap::Args;
 
-use super::output::Usage;
+use super::output::UsageError;
 use crate::net::{Address, Listener};
 use crate::pools::key_pair;
 use crate::security::{ClientCheck, TlsServer, keep_fresh};
 
 #[derive(Args)]
 pub struct ListenArgs {
-    /// Where clients connect: HOST:PORT or unix:PATH, with localhost for 127.0.0.1 and ::1; repeat or separate with commas
+    /// Where clients connect: HOST:PORT or unix:PATH, with localhost for 127.0.0.1 and ::1; repeat
+    /// or separate with commas
     #[arg(
         long,
         value_name = "ADDRESS",
@@ -36,39 +37,70 @@ pub struct ListenArgs {
 }
 
 impl ListenArgs {
-    fn tls(&self) -> Result<Option<TlsServer>, Usage> {
-        let check = self
-            .tls_client_ca
-            .clone()
-            .map_or(ClientCheck::Any, ClientCheck::SignedBy);
-        match (
-            key_pair("tls", &self.tls_cert, &self.tls_key)?,
-            self.tls_listen.is_empty(),
-        ) {
-            (Some(own), false) => TlsServer::open(&own, check).map(Some).map_err(Usage::new),
-            (None, true) if self.tls_client_ca.is_none() => Ok(None),
-            _ => Err(Usage::new(
-                "TLS for clients needs --tls-listen, --tls-cert and --tls-key; --listen stays plain text",
-            )),
+    /// Reads the certificate for `--tls-listen`, if that is given.
+    pub fn tls(&self) -> Result<Option<Arc<TlsServer>>, UsageError> {
+        let own = key_pair("tls", &self.tls_cert, &self.tls_key)?;
+        let has_address = !self.tls_listen.is_empty();
+        if own.is_none() && !has_address && self.tls_client_ca.is_none() {
+            return Ok(None);
         }
+
+        let own = match own {
+            Some(own) if has_address => own,
+            _ => {
+                return Err(UsageError::new(
+                    "TLS for clients needs --tls-listen, --tls-cert and --tls-key; --listen stays \
+                     plain text",
+                ));
+            }
+        };
+        let check = match &self.tls_client_ca {
+            Some(ca) => ClientCheck::SignedBy(ca.clone()),
+            None => ClientCheck::Any,
+        };
+        let server = TlsServer::open(&own, check).map_err(UsageError::new)?;
+        Ok(Some(Arc::new(server)))
     }
 
-    pub fn bind(&self) -> anyhow::Result<Vec<(Listener, Option<Arc<TlsServer>>)>> {
-        let mut listeners = Vec::new();
-        let tls = self.tls()?.map(Arc::new);
+    /// Binds all the addresses. Each listener comes with its TLS, if it has any.
+    pub fn bind(
+        &self,
+        tls: Option<Arc<TlsServer>>,
+    ) -> anyhow::Result<Vec<(Listener, Option<Arc<TlsServer>>)>> {
         if let Some(tls) = tls.clone() {
-            tokio::spawn(keep_fresh(move || _ = tls.config()));
+            // Asking for the config reads the files again if they have changed.
+            tokio::spawn(keep_fresh(move || {
+                tls.config();
+            }));
         }
-        for (flag, addresses, tls) in [
-            ("listen", &self.listen, None),
-            ("tls-listen", &self.tls_listen, tls),
-        ] {
-            for address in addresses {
-                let bound = Listener::bind(address, addresses)
-                    .with_context(|| format!("cannot listen on {address} (--{flag})"))?;
-                listeners.extend(bound.into_iter().map(|listener| (listener, tls.clone())));
-            }
+
+        let mut listeners = Vec::new();
+        for listener in bind_all("--listen", &self.listen)? {
+            listeners.push((listener, None));
+        }
+        for listener in bind_all("--tls-listen", &self.tls_listen)? {
+            listeners.push((listener, tls.clone()));
         }
         Ok(listeners)
     }
+}
+
+fn bind_all(flag: &str, addresses: &[Address]) -> anyhow::Result<Vec<Listener>> {
+    let mut listeners = Vec::new();
+    for address in addresses {
+        let bound = Listener::bind(address, addresses)
+            .with_context(|| format!("cannot listen on {address} ({flag})"))?;
+        listeners.extend(bound);
+    }
+    Ok(listeners)
+}
+
+/// The bound addresses, for the log.
+pub fn describe(listeners: &[(Listener, Option<Arc<TlsServer>>)]) -> anyhow::Result<String> {
+    let mut addresses = Vec::new();
+    for (listener, tls) in listeners {
+        let scheme = if tls.is_some() { "tls:" } else { "" };
+        addresses.push(format!("{scheme}{}", listener.address()?));
+    }
+    Ok(addresses.join(","))
 }

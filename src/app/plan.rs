@@ -5,11 +5,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use clap::{Args, value_parser};
 use serde::Serialize;
+use tokio::time::{Instant, sleep};
 
-use super::output::{Usage, print, print_json, table};
+use super::output::{UsageError, print, print_json, table};
 use super::pools::{PlacementArgs, SourceArgs};
 use super::svg;
 use crate::discovery::Source;
@@ -17,9 +18,9 @@ use crate::membership::{Identity, MAX_MEMBERS, Member, Status, ordinal};
 use crate::net::Connector;
 use crate::ring::{Hash, Placement, Ring, Roster, Scheme};
 
-/// Gives the moving part to within a quarter of a point.
-const SAMPLE: u32 = 400_000;
-const BAR: f64 = 24.0;
+/// This many keys give the moving part to within a quarter of a point.
+const SAMPLE_SIZE: u32 = 400_000;
+const BAR_LENGTH: f64 = 24.0;
 const DISCOVERY_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(Args)]
@@ -45,199 +46,215 @@ pub struct PlanArgs {
     placement: PlacementArgs,
 }
 
+/// The command's result, and its JSON. The numbers are parts of all keys.
 #[derive(Serialize)]
-struct Plan {
-    before: Side,
-    after: Side,
-    /// Parts of all keys.
+struct ScalingPlan {
+    before: Balance,
+    after: Balance,
+    /// The part that changes its owner.
     moved: f64,
+    /// The least that must move if the shares are to be even.
     minimum: f64,
+    /// What modulo hashing would move.
     modulo: f64,
 }
 
+/// How evenly one ring spreads the keys. A member's fair share is what its weight calls for.
 #[derive(Serialize)]
-struct Side {
+struct Balance {
     shares: BTreeMap<String, f64>,
-    /// The standard deviation and the largest of the shares, each over the share that its weight calls for.
+    /// The standard deviation of the shares, each divided by the fair one.
     spread: f64,
+    /// The largest of those ratios.
     largest: f64,
 }
 
 fn fair_shares(roster: &Roster) -> BTreeMap<&str, f64> {
     let total = roster.total_weight() as f64;
-    roster
-        .members
-        .iter()
-        .map(|member| {
-            (
-                member.identity.name.as_str(),
-                f64::from(member.weight) / total,
-            )
-        })
-        .collect()
+    let mut shares = BTreeMap::new();
+    for member in &roster.members {
+        let share = f64::from(member.weight) / total;
+        shares.insert(member.identity.name.as_str(), share);
+    }
+    shares
 }
 
-impl Side {
+impl Balance {
     fn of(ring: &Ring) -> Self {
-        let shares = ring.shares();
-        let ratios: Vec<_> = shares
-            .iter()
-            .zip(fair_shares(ring.roster()).values())
-            .map(|(share, fair)| share / fair)
-            .collect();
-        Self {
-            shares: ring
-                .roster()
-                .identities()
-                .map(|identity| identity.name.clone())
-                .zip(shares)
-                .collect(),
-            spread: (ratios
-                .iter()
-                .map(|ratio| (ratio - 1.0).powi(2))
-                .sum::<f64>()
-                / ratios.len() as f64)
-                .sqrt(),
-            largest: ratios.into_iter().fold(0.0, f64::max),
+        let fair = fair_shares(ring.roster());
+        let mut shares = BTreeMap::new();
+        let mut sum_of_squares = 0.0;
+        let mut largest = 0.0;
+        for (member, share) in ring.roster().identities().zip(ring.shares()) {
+            let ratio = share / fair[member.name.as_str()];
+            sum_of_squares += (ratio - 1.0).powi(2);
+            largest = ratio.max(largest);
+            shares.insert(member.name.clone(), share);
         }
+
+        let spread = (sum_of_squares / shares.len() as f64).sqrt();
+        Self {
+            shares,
+            spread,
+            largest,
+        }
+    }
+
+    fn summary(&self) -> String {
+        let percent = self.spread * 100.0;
+        format!("{percent:5.1}%, largest {:.2} x fair", self.largest)
+    }
+
+    /// A member's share as a number and a bar. A share of `widest` fills the bar.
+    fn bar(&self, member: &str, widest: f64) -> String {
+        let Some(share) = self.shares.get(member) else {
+            return "-".into();
+        };
+        let length = (share / widest * BAR_LENGTH).round() as usize;
+        format!("{:5.1}% {}", share * 100.0, "█".repeat(length))
     }
 }
 
+/// Estimates the part of all keys that changes its owner.
 fn moved(before: &Ring, after: &Ring) -> f64 {
     let mut random = fastrand::Rng::with_seed(0);
-    let keys = (0..SAMPLE).map(|_| format!("{:x}", random.u64(..)).into_bytes());
-    keys.filter(|key| before.owner_identity(key) != after.owner_identity(key))
-        .count() as f64
-        / f64::from(SAMPLE)
-}
-
-fn ring(placement: Placement, members: &[Member]) -> Result<Ring, Usage> {
-    let roster = Roster::new(placement, members.iter().cloned());
-    roster
-        .check()
-        .map_err(Usage::new)
-        .map(|()| Ring::new(Arc::new(roster)))
-}
-
-/// As a StatefulSet scales: the highest ordinals go, and the lowest free ones come.
-fn scaled(mut members: Vec<Member>, count: u16, statefulset: &str) -> Vec<Member> {
-    members.sort_by(|a, b| ordinal(&a.identity.name).cmp(&ordinal(&b.identity.name)));
-    let stem = members
-        .first()
-        .map_or(statefulset, |member| ordinal(&member.identity.name).0);
-    let free = (0..)
-        .map(|index| format!("{stem}-{index}"))
-        .filter(|name| members.iter().all(|member| member.identity.name != *name));
-    let new = free.map(|name| Member {
-        identity: Identity {
-            name,
-            address: ([0; 4], 0).into(),
-        },
-        weight: 1,
-    });
-    members
-        .iter()
-        .cloned()
-        .chain(new)
-        .take(count.into())
-        .collect()
-}
-
-async fn discover(source: Source) -> anyhow::Result<Vec<Member>> {
-    let (discovery, watch) = source
-        .open(&Connector::default())
-        .await
-        .map_err(Usage::new)?;
-    tokio::spawn(watch);
-    let deadline = tokio::time::Instant::now() + DISCOVERY_TIMEOUT;
-    loop {
-        match (discovery.listing(), discovery.health().error) {
-            (Some(listing), _) if listing.with(Status::Ready).next().is_none() => {
-                bail!("the source has no ready members")
-            }
-            (Some(listing), _) => return Ok(listing.with(Status::Ready).cloned().collect()),
-            (None, Some(error)) => bail!(error),
-            _ if tokio::time::Instant::now() > deadline => bail!("the source did not answer"),
-            _ => tokio::time::sleep(Duration::from_millis(10)).await,
+    let mut count = 0_u32;
+    for _ in 0..SAMPLE_SIZE {
+        let key = format!("{:x}", random.u64(..)).into_bytes();
+        if before.owner_identity(&key) != after.owner_identity(&key) {
+            count += 1;
         }
+    }
+    f64::from(count) / f64::from(SAMPLE_SIZE)
+}
+
+/// The part of all keys that must move: the sum of what each member's fair share grows by.
+fn least_moved(before: &Ring, after: &Ring) -> f64 {
+    let shares_before = fair_shares(before.roster());
+    let mut moved = 0.0;
+    for (name, share) in fair_shares(after.roster()) {
+        let share_before = shares_before.get(name).unwrap_or(&0.0);
+        moved += (share - share_before).max(0.0);
+    }
+    moved
+}
+
+fn ring(placement: Placement, members: &[Member]) -> Result<Ring, UsageError> {
+    let roster = Roster::new(placement, members.iter().cloned());
+    roster.check().map_err(UsageError::new)?;
+    Ok(Ring::new(Arc::new(roster)))
+}
+
+/// Scales `members` as a StatefulSet does: the highest ordinals go, and the lowest free ones come.
+fn scaled(mut members: Vec<Member>, count: u16, statefulset: &str) -> Vec<Member> {
+    let count = usize::from(count);
+    members.sort_by(|a, b| ordinal(&a.identity.name).cmp(&ordinal(&b.identity.name)));
+    let stem = match members.first() {
+        Some(member) => ordinal(&member.identity.name).0.to_owned(),
+        None => statefulset.to_owned(),
+    };
+    members.truncate(count);
+
+    let mut index = 0;
+    while members.len() < count {
+        let name = format!("{stem}-{index}");
+        index += 1;
+        if members.iter().any(|member| member.identity.name == name) {
+            continue;
+        }
+
+        // Placement does not depend on the address.
+        let address = ([0; 4], 0).into();
+        members.push(Member {
+            identity: Identity { name, address },
+            weight: 1,
+        });
+    }
+    members
+}
+
+/// The members of `source` that are ready now.
+async fn discover(source: Source) -> anyhow::Result<Vec<Member>> {
+    let opened = source.open(&Connector::default()).await;
+    let (discovery, watch) = opened.map_err(UsageError::new)?;
+    tokio::spawn(watch);
+
+    let deadline = Instant::now() + DISCOVERY_TIMEOUT;
+    loop {
+        if let Some(listing) = discovery.listing() {
+            let ready: Vec<_> = listing.with(Status::Ready).cloned().collect();
+            ensure!(!ready.is_empty(), "the source has no ready members");
+            return Ok(ready);
+        }
+        if let Some(error) = discovery.health().error {
+            bail!(error);
+        }
+
+        ensure!(Instant::now() <= deadline, "the source did not answer");
+        sleep(Duration::from_millis(10)).await;
     }
 }
 
-impl Plan {
+impl ScalingPlan {
     fn render(&self) -> String {
         let Self { before, after, .. } = self;
-        let widest = before
-            .shares
-            .values()
-            .chain(after.shares.values())
-            .copied()
-            .fold(0.0, f64::max);
-        let bar = |share: Option<&f64>| {
-            share.map_or("-".into(), |share| {
-                format!(
-                    "{:5.1}% {}",
-                    share * 100.0,
-                    "█".repeat((share / widest * BAR).round() as usize)
-                )
-            })
-        };
+        let shares = before.shares.values().chain(after.shares.values());
+        let widest = shares.copied().fold(0.0, f64::max);
+
         let mut names: Vec<_> = before.shares.keys().chain(after.shares.keys()).collect();
         names.sort_by_key(|name| ordinal(name));
         names.dedup();
-        let rows = names.into_iter().map(|name| {
-            vec![
+
+        let mut rows = Vec::new();
+        for name in names {
+            rows.push(vec![
                 name.clone(),
-                bar(before.shares.get(name)),
-                bar(after.shares.get(name)),
-            ]
-        });
-        let summary = |side: &Side| {
-            format!(
-                "{:5.1}%, largest {:.2} x fair",
-                side.spread * 100.0,
-                side.largest
-            )
-        };
-        let rows = rows.chain([vec!["spread".into(), summary(before), summary(after)]]);
-        let [moved, minimum, modulo] =
-            [self.moved, self.minimum, self.modulo].map(|part| part * 100.0);
-        let table = table(&["MEMBER", "BEFORE", "AFTER"], rows);
+                before.bar(name, widest),
+                after.bar(name, widest),
+            ]);
+        }
+        rows.push(vec!["spread".into(), before.summary(), after.summary()]);
+
         format!(
-            "{table}\n{moved:.1}% of the keys move (minimum for even shares {minimum:.1}%, modulo hashing {modulo:.1}%)\n"
+            "{}\n{:.1}% of the keys move (minimum for even shares {:.1}%, modulo hashing {:.1}%)\n",
+            table(&["MEMBER", "BEFORE", "AFTER"], rows),
+            self.moved * 100.0,
+            self.minimum * 100.0,
+            self.modulo * 100.0,
         )
     }
 }
 
 pub async fn run(args: PlanArgs) -> anyhow::Result<()> {
-    let placement = args.placement.spec().placement().map_err(Usage::new)?;
-    let now = match (
-        args.from,
-        args.source.spec().optional().map_err(Usage::new)?,
-    ) {
-        (Some(count), _) => scaled(Vec::new(), count, &args.statefulset),
-        (None, Some(source)) => discover(source).await?,
-        (None, None) => bail!(Usage::new(
+    let placement = args.placement.spec().placement().map_err(UsageError::new)?;
+    let source = args.source.spec().optional().map_err(UsageError::new)?;
+    let members_before = if let Some(count) = args.from {
+        scaled(Vec::new(), count, &args.statefulset)
+    } else if let Some(source) = source {
+        discover(source).await?
+    } else {
+        bail!(UsageError::new(
             "give --from N, or a source such as --service NAMESPACE/NAME"
-        )),
+        ));
     };
-    let then = scaled(now.clone(), args.to, &args.statefulset);
-    let before = ring(placement, &now)?;
-    let after = ring(placement, &then)?;
+    let members_after = scaled(members_before.clone(), args.to, &args.statefulset);
+
+    let before = ring(placement, &members_before)?;
+    let after = ring(placement, &members_after)?;
     let modulo = Placement {
         hash: Hash::Xxh3,
         ..Placement::of(Scheme::Modulo)
     };
-    let kept = fair_shares(before.roster());
-    let plan = Plan {
-        before: Side::of(&before),
-        after: Side::of(&after),
+    let modulo_before = ring(modulo, &members_before)?;
+    let modulo_after = ring(modulo, &members_after)?;
+    let plan = ScalingPlan {
+        before: Balance::of(&before),
+        after: Balance::of(&after),
         moved: moved(&before, &after),
-        minimum: fair_shares(after.roster())
-            .iter()
-            .map(|(name, share)| (share - kept.get(name).unwrap_or(&0.0)).max(0.0))
-            .sum(),
-        modulo: moved(&ring(modulo, &now)?, &ring(modulo, &then)?),
+        minimum: least_moved(&before, &after),
+        modulo: moved(&modulo_before, &modulo_after),
     };
+
     if let Some(path) = &args.svg {
         std::fs::write(path, svg::draw(&before, &after, plan.moved))
             .with_context(|| format!("cannot write {}", path.display()))?;

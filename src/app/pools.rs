@@ -12,7 +12,7 @@ use clap::{Args, ValueEnum};
 
 use super::config::{FileLists, parse_list};
 use super::credentials::CredentialsArgs;
-use super::output::Usage;
+use super::output::UsageError;
 use super::parsers;
 use crate::discovery::{Family, Host, HostAndPort, Service};
 use crate::engine::Settings;
@@ -53,9 +53,9 @@ pub struct PoolsArgs {
 
 impl PoolsArgs {
     /// Describes the pools. A list in a flag or a variable replaces the one in the file.
-    pub fn spec(&self, file: FileLists) -> Result<PoolsSpec, Usage> {
+    pub fn spec(&self, file: FileLists) -> Result<PoolsSpec, UsageError> {
         let named = match &self.pools {
-            Some(text) => parse_list(text).map_err(Usage::new)?,
+            Some(text) => parse_list(text).map_err(UsageError::new)?,
             None => file.pools,
         };
         let default = PoolSpec {
@@ -86,9 +86,9 @@ pub struct MembersArgs {
 
 impl MembersArgs {
     /// Describes a pool that has these members, and no other settings.
-    pub fn spec(&self, file_replicas: Option<Vec<ReplicaSpec>>) -> Result<PoolSpec, Usage> {
+    pub fn spec(&self, file_replicas: Option<Vec<ReplicaSpec>>) -> Result<PoolSpec, UsageError> {
         let replicas = match &self.replicas {
-            Some(text) => Some(parse_list(text).map_err(Usage::new)?),
+            Some(text) => Some(parse_list(text).map_err(UsageError::new)?),
             None => file_replicas,
         };
         Ok(PoolSpec {

@@ -8,39 +8,42 @@ use std::time::Duration;
 use anyhow::bail;
 use clap::{Args, value_parser};
 use futures::future::OptionFuture;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 use tracing::info;
 
 use super::config::FileLists;
 use super::hot_keys::HotKeyArgs;
-use super::listeners::ListenArgs;
+use super::listeners::{self, ListenArgs};
 use super::logging::LogArgs;
-use super::output::Usage;
+use super::output::UsageError;
 use super::parsers;
 use super::pools::PoolsArgs;
 use super::reload::Reloader;
 use super::startup;
 use crate::admin::ProxyAdmin;
 use crate::discovery::HostAndPort;
-use crate::engine::{PasswordCheck, Settings};
-use crate::net::{Advertised, Listener, Proxy, TcpAddress};
+use crate::engine::{PasswordCheck, ProxyStatus, Settings};
+use crate::net::{Advertised, Proxy, TcpAddress};
 use crate::pools::PoolSet;
 use crate::security::{UserFile, keep_fresh};
 
 const MIN_MEMORY_PER_THREAD: usize = 4 << 20;
 
 #[derive(Args)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a flag of its own")]
 pub struct ProxyArgs {
     /// A YAML file whose keys are the names of these flags; its pools are reloaded when it changes
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     #[command(flatten)]
     listen: ListenArgs,
-    /// Admit only clients that give a user:password from this file, by SASL PLAIN or as for memcached's -Y
+    /// Admit only clients that give a user:password from this file, by SASL PLAIN or as for
+    /// memcached's -Y
     #[arg(long, value_name = "FILE")]
     auth_file: Option<PathBuf>,
-    /// The node that `config get cluster` names [default: the address that the client has connected to]
+    /// The node that `config get cluster` names [default: the address that the client has connected
+    /// to]
     #[arg(long, value_name = "HOST:PORT")]
     advertise: Option<HostAndPort>,
     /// Where /healthz, /readyz, /metrics and /ring are served
@@ -50,13 +53,15 @@ pub struct ProxyArgs {
     #[arg(long, value_name = "N", default_value = "1", value_parser = value_parser!(u8).range(1..))]
     threads: u8,
     /// The cap on memory for requests and replies
-    #[arg(long, value_name = "SIZE", default_value = format!("{}MiB", Settings::DEFAULT_MEMORY_LIMIT >> 20), value_parser = parsers::size)]
+    #[arg(long, value_name = "SIZE", value_parser = parsers::size)]
+    #[arg(default_value = format!("{}MiB", Settings::DEFAULT_MEMORY_LIMIT >> 20))]
     memory_limit: usize,
     /// The largest value [default and maximum: a quarter of a thread's share of --memory-limit]
     #[arg(long, value_name = "SIZE", value_parser = parsers::size)]
     max_value_size: Option<usize>,
     /// The most clients at a time
-    #[arg(long, value_name = "N", default_value = "16384", value_parser = value_parser!(u32).range(1..=1 << 24))]
+    #[arg(long, value_name = "N", default_value = "16384")]
+    #[arg(value_parser = value_parser!(u32).range(1..=1 << 24))]
     max_connections: u32,
     /// Answer reads for a member that is down with an error instead of a miss
     #[arg(long)]
@@ -70,7 +75,8 @@ pub struct ProxyArgs {
     /// Run each write strictly between its client's earlier and later requests, even across members
     #[arg(long)]
     ordered: bool,
-    /// After SIGTERM, keep taking connections and requests for this long, until a Service has stopped sending them
+    /// After SIGTERM, keep taking connections and requests for this long, until a Service has
+    /// stopped sending them
     #[arg(long, value_name = "DURATION", value_parser = parsers::duration)]
     shutdown_delay: Option<Duration>,
     /// Show the names of hot keys to remote readers of /ring too
@@ -85,35 +91,41 @@ pub struct ProxyArgs {
 }
 
 impl ProxyArgs {
-    fn settings(&self) -> Result<Settings, Usage> {
+    /// Opens `--auth-file`, and keeps reading it for changes.
+    fn password_check(&self) -> Result<Option<PasswordCheck>, UsageError> {
+        let Some(path) = &self.auth_file else {
+            return Ok(None);
+        };
+        let file = Arc::new(UserFile::open(path).map_err(UsageError::new)?);
+
+        let watched = file.clone();
+        tokio::spawn(keep_fresh(move || {
+            watched.get();
+        }));
+
+        let check = move |user: &[u8], password: &[u8]| file.get().admits(user, password);
+        Ok(Some(Arc::new(check)))
+    }
+
+    /// The settings of each thread's engine.
+    fn settings(&self) -> Result<Settings, UsageError> {
         let share = self.memory_limit / usize::from(self.threads);
-        let most = Settings::max_value_size_within(share);
-        let max_value_size = self.max_value_size.unwrap_or(most);
         if share < MIN_MEMORY_PER_THREAD {
-            return Err(Usage::new(
+            return Err(UsageError::new(
                 "--memory-limit must be at least 4MiB per thread",
             ));
-        } else if !(1024..=most).contains(&max_value_size) {
-            return Err(Usage::new(format!(
+        }
+
+        let most = Settings::max_value_size_within(share);
+        let max_value_size = self.max_value_size.unwrap_or(most);
+        if !(1024..=most).contains(&max_value_size) {
+            return Err(UsageError::new(format!(
                 "--max-value-size must be 1024 to {most} bytes; for more, raise --memory-limit"
             )));
         }
-        let users = self
-            .auth_file
-            .as_deref()
-            .map(UserFile::open)
-            .transpose()
-            .map_err(Usage::new)?
-            .map(Arc::new);
-        if let Some(users) = users.clone() {
-            tokio::spawn(keep_fresh(move || _ = users.get()));
-        }
-        let check = |users: Arc<UserFile>| {
-            Arc::new(move |user: &[u8], password: &[u8]| users.get().admits(user, password))
-                as PasswordCheck
-        };
+
         Ok(Settings {
-            password_check: users.map(check),
+            password_check: self.password_check()?,
             repair: None,
             memory_limit: share,
             max_value_size,
@@ -131,70 +143,71 @@ pub async fn run(
     lists: FileLists,
     reloader: Option<Reloader>,
 ) -> anyhow::Result<()> {
-    let name_file = |error: Usage| error.with_config_file(args.config.as_deref());
+    let name_file = |error: UsageError| error.with_config_file(args.config.as_deref());
     let settings = args.settings().map_err(name_file)?;
     let spec = args.pools.spec(lists)?;
-    let configs = spec.configs().map_err(Usage::from).map_err(name_file)?;
+    let configs = spec
+        .configs()
+        .map_err(UsageError::from)
+        .map_err(name_file)?;
 
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     startup::prepare(&args.log);
-    let proxy = Proxy::start(
-        settings,
-        args.threads.into(),
-        Advertised::new(args.advertise.map(Into::into)),
-    )?;
-    let mut pools = PoolSet::new();
-    pools.apply(configs, &proxy).await.map_err(Usage::new)?;
-    let admin = startup::bind_admin(args.admin)?;
-    let listeners = args.listen.bind()?;
-    let describe = |(listener, tls): &(Listener, Option<_>)| {
-        Ok(format!(
-            "{}{}",
-            if tls.is_some() { "tls:" } else { "" },
-            listener.address()?
-        ))
-    };
-    let addresses = listeners
-        .iter()
-        .map(describe)
-        .collect::<anyhow::Result<Vec<_>>>()?;
-    info!(version = env!("CARGO_PKG_VERSION"), listen = %addresses.join(","), admin = %admin.addresses()?, "proxy started");
 
-    proxy.listen(listeners, args.max_connections as usize);
-    let status = proxy.status().clone();
-    let (problem, config_error) = watch::channel(None);
-    let memory_limit = args.memory_limit;
-    let expose_hot_keys = args.expose_hot_keys;
-    tokio::spawn(
-        ProxyAdmin {
-            status: status.clone(),
-            pools: pools.list(),
-            config_error,
-            memory_limit,
-            expose_hot_keys,
-        }
-        .serve(admin),
+    let advertised = Advertised::new(args.advertise.map(Into::into));
+    let proxy = Proxy::start(settings, args.threads.into(), advertised)?;
+    let mut pools = PoolSet::new();
+    pools
+        .apply(configs, &proxy)
+        .await
+        .map_err(UsageError::new)?;
+
+    let admin_listeners = startup::bind_admin(args.admin)?;
+    let tls = args.listen.tls().map_err(name_file)?;
+    let listeners = args.listen.bind(tls)?;
+    let addresses = listeners::describe(&listeners)?;
+    info!(
+        version = env!("CARGO_PKG_VERSION"),
+        listen = %addresses,
+        admin = %admin_listeners.addresses()?,
+        "proxy started"
     );
-    let reloading =
-        OptionFuture::from(reloader.map(|reloader| reloader.run(&mut pools, &proxy, &problem)));
-    let stopped = async {
-        terminate.recv().await;
-        if let Some(delay) = args.shutdown_delay {
-            info!(
-                seconds = delay.as_secs_f64(),
-                "serving on until the end of --shutdown-delay"
-            );
-            status.stopping.store(true, Relaxed);
-            tokio::time::sleep(delay).await;
-        }
+    proxy.listen(listeners, args.max_connections as usize);
+
+    let (config_error_sender, config_error) = watch::channel(None);
+    let admin = ProxyAdmin {
+        status: proxy.status().clone(),
+        pools: pools.list(),
+        config_error,
+        memory_limit: args.memory_limit,
+        expose_hot_keys: args.expose_hot_keys,
     };
+    tokio::spawn(admin.serve(admin_listeners));
+
+    let reloading = reloader.map(|reloader| reloader.run(&mut pools, &proxy, &config_error_sender));
     tokio::select! {
-        () = stopped => {}
-        Some(never) = reloading => match never {},
+        () = terminated(&mut terminate, args.shutdown_delay, proxy.status()) => {}
+        Some(never) = OptionFuture::from(reloading) => match never {},
         _ = interrupt.recv() => {}
         () = proxy.failed() => bail!("a proxy thread has stopped"),
     }
+
     info!("finishing the requests in flight");
-    Ok(tokio::task::spawn_blocking(|| proxy.stop()).await?)
+    tokio::task::spawn_blocking(|| proxy.stop()).await?;
+    Ok(())
+}
+
+/// Waits for SIGTERM, and then for `delay`. During the delay, the proxy reports that it is not
+/// ready.
+async fn terminated(terminate: &mut Signal, delay: Option<Duration>, status: &ProxyStatus) {
+    terminate.recv().await;
+    if let Some(delay) = delay {
+        info!(
+            seconds = delay.as_secs_f64(),
+            "serving on until the end of --shutdown-delay"
+        );
+        status.stopping.store(true, Relaxed);
+        tokio::time::sleep(delay).await;
+    }
 }

@@ -1,37 +1,31 @@
-//! One pool's tasks: its discovery, the building of its rings, and the diagnosis of members that are down.
+//! A pool that has been started, with its tasks: discovery, the building of rings, the reloading of
+//! credentials, and the diagnosis of members that are down.
 
-use std::collections::BTreeMap;
+use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
-use futures::StreamExt;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep};
-use tracing::{Instrument, error_span, warn};
+use tracing::{Instrument, error_span};
 
-use super::config::{DEFAULT_POOL, PoolConfig, ReplicaConfig};
+use super::config::{DEFAULT_POOL, PoolConfig};
+use super::diagnosis::diagnose_members;
 use crate::discovery::{Discovery, SourceError};
 use crate::engine::{MemberMetrics, PoolId, PoolRoute, PoolStatus, ReplicaStatus};
 use crate::membership::Identity;
-use crate::net::{Connector, Proxy, diagnose};
+use crate::net::{Connector, Proxy};
 use crate::security::{FileError, keep_fresh};
 use crate::sync::lock;
 
-const CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// A member is diagnosed when it has gone down, and again after this long.
-const DIAGNOSIS_INTERVAL: Duration = Duration::from_secs(30);
-const PARALLEL_DIAGNOSES: usize = 8;
-
+/// Why a pool with valid settings could not be put in force. A later attempt may succeed.
 #[derive(Debug, thiserror::Error)]
-#[error("{}{problem}", if pool == DEFAULT_POOL { String::new() } else { format!("pool {pool}: ") })]
 pub struct OpenError {
     pool: String,
-    problem: Problem,
+    cause: OpenCause,
 }
 
 #[derive(Debug, thiserror::Error)]
-enum Problem {
+enum OpenCause {
     #[error(transparent)]
     Source(SourceError),
     #[error(transparent)]
@@ -40,41 +34,65 @@ enum Problem {
     Unreachable(String),
 }
 
-/// A pool's discovery and credentials. They pass to its successor where their settings are the same, so that a change
-/// of something else needs no API server.
+impl OpenError {
+    fn new(config: &PoolConfig, cause: OpenCause) -> Self {
+        Self {
+            pool: config.name.clone(),
+            cause,
+        }
+    }
+}
+
+impl fmt::Display for OpenError {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        if self.pool != DEFAULT_POOL {
+            write!(f, "pool {}: ", self.pool)?;
+        }
+        write!(f, "{}", self.cause)
+    }
+}
+
+/// What a pool needs to find its members and to connect to them.
 #[derive(Clone)]
-pub(super) struct Opened {
+pub(super) struct MemberAccess {
     connector: Connector,
     discovery: Discovery,
     _discovery_task: Arc<JoinSet<()>>,
 }
 
-impl Opened {
-    pub async fn new(config: &PoolConfig, previous: Option<&Pool>) -> Result<Self, OpenError> {
-        let error = |problem| OpenError {
-            pool: config.name.clone(),
-            problem,
+impl MemberAccess {
+    /// Takes over from `predecessor` whatever has the same settings, so that a change of something
+    /// else needs no API server.
+    pub async fn open(
+        config: &PoolConfig,
+        predecessor: Option<&RunningPool>,
+    ) -> Result<Self, OpenError> {
+        let open_connector = |names| {
+            Connector::open(&config.credentials, names)
+                .map_err(|cause| OpenError::new(config, OpenCause::File(cause)))
         };
-        let connect = |names| {
-            Connector::open(&config.credentials, names).map_err(|cause| error(Problem::File(cause)))
-        };
-        match previous.filter(|pool| pool.config.source == config.source) {
-            Some(pool) if pool.config.credentials == config.credentials => {
-                return Ok(pool.opened.clone());
+
+        if let Some(old) = predecessor
+            && old.config.source == config.source
+        {
+            if old.config.credentials == config.credentials {
+                return Ok(old.access.clone());
             }
-            Some(Pool { opened, .. }) if !config.source.uses_credentials() => {
+            if !config.source.uses_credentials() {
                 return Ok(Self {
-                    connector: connect(opened.connector.names.clone())?,
-                    ..opened.clone()
+                    connector: open_connector(old.connector().names.clone())?,
+                    ..old.access.clone()
                 });
             }
-            _ => {}
         }
-        let connector = connect(Arc::default())?;
-        let mut task = JoinSet::new();
+
+        let connector = open_connector(Arc::default())?;
         let opened = config.source.clone().open(&connector).await;
-        let (discovery, watch) = opened.map_err(|cause| error(Problem::Source(cause)))?;
-        match &*config.name {
+        let (discovery, watch) =
+            opened.map_err(|cause| OpenError::new(config, OpenCause::Source(cause)))?;
+
+        let mut task = JoinSet::new();
+        match config.name.as_str() {
             DEFAULT_POOL => task.spawn(watch),
             pool => task.spawn(watch.instrument(error_span!("discovery", pool))),
         };
@@ -86,50 +104,51 @@ impl Opened {
     }
 }
 
-/// Its tasks stop with the last of its clones.
+/// A handle on a pool that the proxy's workers have. The pool's tasks stop with the last clone.
 #[derive(Clone)]
-pub struct Pool {
+pub struct RunningPool {
     pub config: Arc<PoolConfig>,
     pub status: Arc<PoolStatus>,
-    opened: Opened,
+    access: MemberAccess,
     _tasks: Arc<JoinSet<()>>,
 }
 
-impl Pool {
-    pub(super) fn start(id: PoolId, config: PoolConfig, opened: Opened, proxy: &Proxy) -> Self {
-        let replica = config.replica.clone().map(
-            |ReplicaConfig {
-                 zone,
-                 is_local,
-                 is_standby,
-             }| ReplicaStatus {
-                zone,
-                is_local,
-                is_standby,
-                ..ReplicaStatus::default()
-            },
-        );
+impl RunningPool {
+    pub(super) fn start(
+        id: PoolId,
+        config: PoolConfig,
+        access: MemberAccess,
+        proxy: &Proxy,
+    ) -> Self {
+        let replica = config.replica.as_ref().map(|replica| ReplicaStatus {
+            zone: replica.zone.clone(),
+            is_local: replica.is_local,
+            is_standby: replica.is_standby,
+            ..ReplicaStatus::default()
+        });
         let status = Arc::new(PoolStatus::new(id, &config.name, replica));
+
         let mut tasks = JoinSet::new();
-        let listings = opened.discovery.listings.clone();
         tasks.spawn(proxy.add_pool(
             status.clone(),
             config.timeout,
-            &opened.connector,
-            listings,
+            &access.connector,
+            access.discovery.listings.clone(),
             config.placement,
         ));
-        let connector = opened.connector.clone();
+        let connector = access.connector.clone();
         tasks.spawn(keep_fresh(move || connector.refresh()));
-        tasks.spawn(diagnose_members(status.clone(), opened.connector.clone()));
+        tasks.spawn(diagnose_members(status.clone(), access.connector.clone()));
+
         Self {
             config: Arc::new(config),
             status,
-            opened,
+            access,
             _tasks: Arc::new(tasks),
         }
     }
 
+    /// The same pool, for a config that differs only in its prefixes.
     pub(super) fn with_config(&self, config: PoolConfig) -> Self {
         Self {
             config: Arc::new(config),
@@ -144,79 +163,64 @@ impl Pool {
         }
     }
 
-    fn member_metrics(&self) -> Vec<Arc<MemberMetrics>> {
-        let ring = self.status.ring();
-        ring.iter()
-            .flat_map(|status| status.ring.roster().identities())
-            .map(|member| self.status.member(member))
-            .collect()
-    }
-
-    /// Whether it knows its members, and reaches one.
-    pub(super) fn works(&self) -> bool {
-        self.status.ready.load(Relaxed)
-            && self
-                .member_metrics()
-                .iter()
-                .any(|member| member.up.load(Relaxed))
-    }
-
-    pub(super) fn unreachable(&self) -> OpenError {
-        let cause = self
-            .member_metrics()
-            .iter()
-            .find_map(|member| lock(&member.cause).clone());
-        let cause = self
-            .discovery()
-            .health()
-            .error
-            .or(cause.map(|cause| cause.diagnosis.unwrap_or(cause.fault)));
-        OpenError {
-            pool: self.config.name.clone(),
-            problem: Problem::Unreachable(cause.unwrap_or("none is ready".into())),
-        }
-    }
-
     pub fn discovery(&self) -> &Discovery {
-        &self.opened.discovery
+        &self.access.discovery
     }
 
     pub fn connector(&self) -> &Connector {
-        &self.opened.connector
+        &self.access.connector
     }
-}
 
-async fn diagnose_members(pool: Arc<PoolStatus>, connector: Connector) {
-    let mut diagnosed = BTreeMap::<Identity, Instant>::new();
-    loop {
-        sleep(CHECK_INTERVAL).await;
-        let mut unexplained = pool.vaguely_down();
-        diagnosed
-            .retain(|member, at| unexplained.contains(member) && at.elapsed() < DIAGNOSIS_INTERVAL);
-        unexplained.retain(|member| !diagnosed.contains_key(member));
-        diagnosed.extend(
-            unexplained
-                .iter()
-                .map(|member| (member.clone(), Instant::now())),
-        );
-        let pool = &pool;
-        let connector = &connector;
-        let each = |member: Identity| async move {
-            let diagnosis = diagnose(&connector.endpoint(member.address))
-                .await
-                .map(|mismatch| mismatch.to_string());
-            if let Some(cause) = lock(&pool.member(&member).cause)
-                .as_mut()
-                .filter(|cause| cause.diagnosis != diagnosis)
-            {
-                diagnosis.iter().for_each(
-                    |reason| warn!(pool = pool.name, %member, reason, "member is still down"),
-                );
-                cause.diagnosis = diagnosis;
-            }
+    /// The members of the ring in force, each with its metrics.
+    pub fn members(&self) -> Vec<(Identity, Arc<MemberMetrics>)> {
+        let Some(status) = self.status.ring() else {
+            return Vec::new();
         };
-        futures::stream::iter(unexplained)
-            .for_each_concurrent(PARALLEL_DIAGNOSES, each)
-            .await;
+        let members = status.ring.roster().identities();
+        members
+            .map(|member| (member.clone(), self.status.member(member)))
+            .collect()
+    }
+
+    /// Why `member` is down, if it is.
+    pub fn down_cause(&self, member: &Identity) -> Option<String> {
+        let cause = lock(&self.status.member(member).cause).clone()?;
+        Some(cause.diagnosis.unwrap_or(cause.fault))
+    }
+
+    /// Whether the pool knows its members.
+    pub(super) fn is_ready(&self) -> bool {
+        self.status.ready.load(Relaxed)
+    }
+
+    /// Whether the pool is the home among its cache's replicas, or is no replica at all.
+    pub(super) fn orders_writes(&self) -> bool {
+        match &self.status.replica {
+            Some(replica) => replica.is_home.load(Relaxed),
+            None => true,
+        }
+    }
+
+    /// Whether the pool knows its members, and reaches one.
+    pub(super) fn works(&self) -> bool {
+        if !self.is_ready() {
+            return false;
+        }
+        let members = self.members();
+        members.iter().any(|(_, metrics)| metrics.up.load(Relaxed))
+    }
+
+    /// The error for a pool that does not work, with the likeliest cause.
+    pub(super) fn unreachable(&self) -> OpenError {
+        let members = self.members();
+        let member_cause = members
+            .iter()
+            .find_map(|(member, _)| self.down_cause(member));
+        let discovery_cause = self.discovery().health().error;
+
+        let cause = discovery_cause
+            .or(member_cause)
+            .unwrap_or("none is ready".into());
+        OpenError::new(&self.config, OpenCause::Unreachable(cause))
     }
 }

@@ -139,7 +139,8 @@ impl Visitor<'_> for TrueOrFalse {
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<bool, E> {
-        let parse = |text: &str| text.parse().map_err(|_| "expected true or false");
+        let expected = r#"expected one of ["true", "false"]"#;
+        let parse = |text: &str| text.parse().map_err(|_| expected);
         OneValue(parse).visit_str(text)
     }
 }
