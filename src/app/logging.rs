@@ -6,7 +6,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 #[derive(Clone, Copy, ValueEnum)]
-enum Format {
+enum LogFormat {
     Text,
     Json,
 }
@@ -16,7 +16,7 @@ enum Format {
 pub struct LogArgs {
     /// The form of each line
     #[arg(long, value_name = "FORMAT", default_value = "text")]
-    log_format: Format,
+    log_format: LogFormat,
     /// off, error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log_level: LevelFilter,
@@ -33,14 +33,16 @@ impl LogArgs {
         let filter = Targets::new()
             .with_default(libraries)
             .with_target("memring", self.log_level);
+
         let layer = tracing_subscriber::fmt::layer()
             .with_writer(std::io::stderr)
             .with_target(false)
             .log_internal_errors(false);
         let layer = match self.log_format {
-            Format::Text => layer.boxed(),
-            Format::Json => layer.json().flatten_event(true).boxed(),
+            LogFormat::Text => layer.boxed(),
+            LogFormat::Json => layer.json().flatten_event(true).boxed(),
         };
+
         tracing_subscriber::registry()
             .with(filter)
             .with(layer)

@@ -11,14 +11,13 @@ use crate::net::TcpAddress;
 /// Sets up the logs, and raises the limit on open files.
 pub fn prepare(log: &LogArgs) {
     log.install();
+
     let limit = getrlimit(Resource::Nofile);
-    if let Err(error) = setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: limit.maximum,
-            ..limit
-        },
-    ) {
+    let raised = Rlimit {
+        current: limit.maximum,
+        ..limit
+    };
+    if let Err(error) = setrlimit(Resource::Nofile, raised) {
         debug!(%error, "cannot raise the limit on open files, so fewer clients may fit");
     }
 }
