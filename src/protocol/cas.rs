@@ -1,9 +1,11 @@
 //! Keeps the cas values of different members apart.
 //!
-//! Each memcached counts from one. A `gets` before a handoff and a `cas` after it could thus match by chance,
-//! and overwrite a newer value. So clients see each cas value shifted by a salt of its member.
+//! Each memcached counts from one. A `gets` before a handoff and a `cas` after it could thus match
+//! by chance, and overwrite a newer value. So clients see each cas value shifted by a salt of its
+//! member.
 //!
-//! Some clients hold only 31 bits of a cas, so the shift wraps within those and leaves the higher ones alone.
+//! Some clients hold only 31 bits of a cas, so the shift wraps within those and leaves the higher
+//! ones alone.
 
 use super::query::{Expect, MetaVerb};
 use super::words::{self, Words};
@@ -11,7 +13,7 @@ use crate::buffer::Buffer;
 
 const LOW_BITS: u64 = (1 << 31) - 1;
 
-/// A member's salt, from the hash of its identity. It is never zero, which stands for no salt.
+/// A member's salt, from the hash of its identity. A salt is never zero, which stands for no salt.
 pub fn salt(hash: u64) -> u64 {
     1 + hash % (LOW_BITS - 1)
 }
@@ -26,7 +28,8 @@ pub fn salted(cas: u64, salt: u64) -> u64 {
     }
 }
 
-/// Copies `line`, salting each word for which `prefix_of` gives the length of what precedes its number.
+/// Copies `line`, and salts each cas in it. `prefix_of` takes a word and its index. If the word has
+/// a cas, it returns the length of what precedes the number.
 fn put(
     line: &[u8],
     salt: u64,
@@ -37,29 +40,32 @@ fn put(
         if index > 0 {
             out.put(b" ");
         }
-        let cas = prefix_of(index, word)
-            .and_then(|prefix| Some((&word[..prefix], words::digits(&word[prefix..])?)));
-        match cas {
-            Some((prefix, cas)) => {
-                out.put(prefix);
-                out.put_number(salted(cas, salt));
-            }
-            None => out.put(word),
+        if let Some(prefix) = prefix_of(index, word)
+            && let Some(cas) = words::digits(&word[prefix..])
+        {
+            out.put(&word[..prefix]);
+            out.put_number(salted(cas, salt));
+        } else {
+            out.put(word);
         }
     }
 }
 
-/// Copies a request's line, without a line ending.
+/// Copies a request's line, without a line ending, and takes the salt off each cas in it.
 pub fn put_request(line: &[u8], expect: Expect, salt: u64, out: &mut Buffer) {
-    let flag = |index, word: &[u8]| (index >= 2 && matches!(word, [b'C' | b'E', ..])).then_some(1);
     let inverse = LOW_BITS.saturating_sub(salt);
     match expect {
         _ if salt == 0 => out.put(line),
+        // cas <key> <flags> <exptime> <length> <cas>
         Expect::Stored if line.starts_with(b"cas") => {
-            put(line, inverse, out, |index, _| (index == 5).then_some(0))
+            put(line, inverse, out, |index, _| (index == 5).then_some(0));
         }
+        // The flag `C` compares with a cas, and `E` sets one.
         Expect::Meta(_) if memchr::memchr2(b'C', b'E', line).is_some() => {
-            put(line, inverse, out, flag)
+            put(line, inverse, out, |index, word| {
+                let is_cas = index >= 2 && matches!(word, [b'C' | b'E', ..]);
+                is_cas.then_some(1)
+            });
         }
         _ => out.put(line),
     }
@@ -77,9 +83,10 @@ pub fn is_in_reply(line: &[u8], expect: Expect) -> bool {
     }
 }
 
-/// Copies a reply's line, without a line ending.
+/// Copies a reply's line, without a line ending, and salts the cas in it.
 pub fn put_reply(line: &[u8], expect: Expect, salt: u64, out: &mut Buffer) {
     put(line, salt, out, |index, word| match expect {
+        // VALUE <key> <flags> <length> <cas>
         Expect::Values { .. } => (index == 4).then_some(0),
         Expect::Debug => (index >= 2 && word.starts_with(b"cas=")).then_some(4),
         _ => word.starts_with(b"c").then_some(1),

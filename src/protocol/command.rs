@@ -9,8 +9,10 @@ pub const VERSION: &str = "1.6.18";
 /// The least that `cache_memlimit` takes.
 pub(super) const MIN_MEGABYTES: u64 = 8;
 
+/// One command of a client, sorted by what the proxy must do for it.
 #[derive(Debug)]
 pub enum Command<'a> {
+    /// A command with one key, for that key's owner.
     Keyed(Request<'a>),
     Broadcast(Broadcast, Shape),
     ListKeys(KeyList),
@@ -23,13 +25,16 @@ pub enum Command<'a> {
     Close(&'a [u8]),
 }
 
+/// A command with one key: what its owner is asked, and how the client is to get the reply.
 #[derive(Clone, Copy, Debug)]
 pub struct Request<'a> {
     pub query: Query<'a>,
+    /// The value of a store.
     pub body: Option<&'a [u8]>,
     pub shape: Shape,
 }
 
+/// A step by which a client gives its password.
 #[derive(Clone, Copy)]
 pub enum Login<'a> {
     Text {
@@ -38,11 +43,11 @@ pub enum Login<'a> {
     },
     /// Asks which SASL mechanisms there are.
     Mechanisms(Echo),
-    /// With the user and the password, if the message is one of PLAIN.
+    /// A SASL message. The user and the password are `None` unless its mechanism is PLAIN.
     Sasl(Echo, Option<(&'a [u8], &'a [u8])>),
 }
 
-/// It leaves the password out.
+/// Leaves the password out.
 impl std::fmt::Debug for Login<'_> {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         f.write_str("Login")
@@ -56,9 +61,11 @@ pub enum Shape {
     Value {
         last: bool,
     },
+    /// The one line of a classic command, which `noreply` leaves out.
     Line {
         noreply: bool,
     },
+    /// A meta reply. With `quiet`, the uninteresting ones are left out.
     Meta {
         quiet: bool,
     },
@@ -67,6 +74,7 @@ pub enum Shape {
     TooLarge {
         noreply: bool,
     },
+    /// Like `TooLarge`, in the binary protocol.
     BinaryTooLarge(Echo),
 }
 
@@ -86,7 +94,7 @@ pub enum Broadcast {
 }
 
 impl Broadcast {
-    /// Writes what each member is asked.
+    /// Writes what each member is asked, and returns the kind of its reply.
     pub fn put_line(self, line: &mut Vec<u8>) -> Expect {
         match self {
             Self::Flush { delay } => line.word(b"flush_all").number(b"", delay),
@@ -109,6 +117,7 @@ impl Broadcast {
         }
     }
 
+    /// The command `stats <group>`, if the proxy supports that group.
     pub(super) fn stats(group: &[u8]) -> Option<Self> {
         Some(Self::Stats(match group {
             b"" => StatsGroup::General,
@@ -122,6 +131,7 @@ impl Broadcast {
     }
 }
 
+/// The argument of `stats`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum StatsGroup {
     General,
@@ -143,12 +153,17 @@ pub enum KeyList {
 }
 
 impl KeyList {
-    /// Whoever is at fault: libmemcached aborts its process at a `SERVER_ERROR` in a dump.
+    /// The line that ends a list with an error. It says `CLIENT_ERROR` whoever is at fault, because
+    /// libmemcached aborts its process at a `SERVER_ERROR` in a dump.
     pub fn error_line(cause: impl std::fmt::Display) -> String {
         format!("CLIENT_ERROR {cause}\r\n")
     }
 
+    /// Whether this is a metadump that asks for the slab `class`.
     pub fn covers(self, class: u64) -> bool {
-        matches!(self, Self::Metadata { classes } if class < 64 && classes >> class & 1 == 1)
+        match self {
+            Self::Metadata { classes } => class < 64 && (classes >> class) & 1 == 1,
+            Self::Items { .. } | Self::Prefixes => false,
+        }
     }
 }

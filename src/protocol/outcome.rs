@@ -3,30 +3,33 @@
 use super::reply::Reply;
 
 pub const TOO_LARGE: &[u8] = b"SERVER_ERROR object too large for cache\r\n";
-/// libmemcached, folsom and PHP's memcache give up on their only server after any other `SERVER_ERROR`.
+/// The reply to a write that has failed. libmemcached, folsom and PHP's memcache give up on their
+/// only server after any other `SERVER_ERROR`.
 pub const UNAVAILABLE: &[u8] = b"SERVER_ERROR out of memory storing object\r\n";
 pub const UNAVAILABLE_READ: &[u8] = b"SERVER_ERROR a member of the cache is unavailable\r\n";
 pub const END: &[u8] = b"END\r\n";
 
+/// How a request ended, before that is put in its client's protocol.
 #[derive(Clone, Copy, Debug)]
 pub enum Outcome<'a> {
-    Reply {
-        reply: Reply<'a>,
-        salt: u64,
-    },
+    /// A member's reply, and the salt for the cas values in it.
+    Reply { reply: Reply<'a>, salt: u64 },
     /// A classic retrieval did not find the key.
     Miss,
     /// No owner gave a reply that can be trusted.
     Unavailable(Failure),
 }
 
-/// How a client is told that a key is unavailable. They are ordered by severity: a multi-get reports the worst.
+/// How a client is told that a key is unavailable. The variants are ordered by severity, and a
+/// multi-get reports the worst.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Failure {
+    /// The read is answered as a miss.
     #[default]
     Miss,
+    /// The read is answered with an error.
     Read,
-    /// It may or may not have taken effect.
+    /// The write is answered with an error, and may or may not have taken effect.
     Write,
 }
 

@@ -10,13 +10,10 @@ pub const MAX_RELATIVE_TTL: u64 = 30 * 24 * 3600;
 /// The expiry time that ends an item after `seconds`, or never for zero.
 pub fn exptime_after(seconds: u64, unix_time: impl FnOnce() -> Duration) -> u64 {
     if seconds <= MAX_RELATIVE_TTL {
-        seconds
-    } else {
-        unix_time()
-            .as_secs()
-            .saturating_add(seconds)
-            .min(i32::MAX as u64)
+        return seconds;
     }
+    let date = unix_time().as_secs().saturating_add(seconds);
+    date.min(i32::MAX as u64)
 }
 
 /// How far off an expiry time or a flush's delay is, at `unix_time`.
@@ -29,6 +26,7 @@ pub fn time_until(exptime: i32, unix_time: Duration) -> Duration {
     }
 }
 
+/// The meta commands that take flags.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MetaVerb {
     Get,
@@ -38,6 +36,16 @@ pub enum MetaVerb {
 }
 
 impl MetaVerb {
+    pub(super) fn of_name(name: &[u8]) -> Option<Self> {
+        match name {
+            b"mg" => Some(Self::Get),
+            b"ms" => Some(Self::Set),
+            b"md" => Some(Self::Delete),
+            b"ma" => Some(Self::Arithmetic),
+            _ => None,
+        }
+    }
+
     pub fn name(self) -> &'static [u8] {
         match self {
             Self::Get => b"mg",
@@ -55,22 +63,27 @@ pub enum Expect {
     Values {
         cas: bool,
     },
+    /// The reply to a classic store.
     Stored,
     Deleted,
     Touched,
+    /// The reply to `incr` or `decr`.
     Number,
     Meta(MetaVerb),
     /// The reply to `me`.
     Debug,
+    /// The one line of a command that names no key.
     Ok,
     /// `STAT` lines, then `END`.
     Stats,
 }
 
-/// What a request does to its item. It alone decides what the proxy may do with the request.
+/// What a request does to its item. The effect alone decides what the proxy may do with the
+/// request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effect {
-    /// May be sent again, and be answered as a miss when its owner is unavailable.
+    /// A retrieval that changes nothing. It may be sent again, and be answered as a miss when its
+    /// owner is unavailable.
     Read,
     /// A retrieval that also sets the item's expiry, creates it or claims its refresh.
     ReadAndTouch,
@@ -80,28 +93,41 @@ pub enum Effect {
 /// What a member is asked about one key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Query<'a> {
-    /// Decoded, if the client sent base64.
+    /// The key itself, even if the client sent it in base64.
     pub key: &'a [u8],
-    /// Without its line ending. Empty for a plain `get` or `gets`, which may be merged with its neighbours.
+    /// The command's line, without its ending. It is empty for a plain `get` or `gets`, which may
+    /// be merged with its neighbours.
     pub line: &'a [u8],
     pub expect: Expect,
 }
 
 impl<'a> Query<'a> {
-    /// For a reply that the proxy makes itself.
+    /// Stands in for the query of a reply that the proxy makes itself.
     pub const NONE: Self = Self {
         key: b"",
         line: b"",
         expect: Expect::Ok,
     };
 
-    /// For a request of the proxy's own, whose reply is not matched by key.
+    /// A request of the proxy's own, whose reply is not matched by key.
     pub fn line(line: &'a [u8], expect: Expect) -> Self {
         Self {
             key: b"",
             line,
             expect,
         }
+    }
+
+    /// Reads back a line of `mg`, `ms`, `md` or `ma` that memring itself has built. The key is as
+    /// the line spells it. Returns `None` for any other command.
+    pub fn of_meta_line(line: &'a [u8]) -> Option<Self> {
+        let mut words = Words(line);
+        let verb = MetaVerb::of_name(words.next()?)?;
+        Some(Self {
+            key: words.next().unwrap_or_default(),
+            line,
+            expect: Expect::Meta(verb),
+        })
     }
 
     /// A plain `get`.
@@ -124,13 +150,33 @@ impl<'a> Query<'a> {
         }
     }
 
-    /// It is kept out of line, so that [`Self::effect`] is small enough to be inlined.
+    /// Kept out of line, so that [`Self::effect`] is small enough to be inlined.
     #[inline(never)]
     fn has_touching_flag(&self) -> bool {
         Words(self.line).skip(2).any(is_touching_flag)
     }
 
-    /// The token of a meta command's flag. It is empty if the flag takes none.
+    /// Whether a meta command gives its item a new expiry time.
+    pub fn sets_expiry(&self) -> bool {
+        self.flag(b'T').is_some()
+    }
+
+    /// Whether a meta command takes effect only if its item has a certain cas.
+    pub fn has_cas(&self) -> bool {
+        self.flag(b'C').is_some()
+    }
+
+    /// Whether an `ma` that [`MetaLine`](super::MetaLine) has built subtracts.
+    pub fn decrements(&self) -> bool {
+        self.flag(b'M') == Some(b"D")
+    }
+
+    /// Whether an `mg` asks if its item has been read, or for how long it has been idle.
+    pub fn returns_usage(&self) -> bool {
+        self.flag(b'h').is_some() || self.flag(b'l').is_some()
+    }
+
+    /// The token of a meta command's flag, which is empty if the flag takes none.
     pub fn flag(&self, flag: u8) -> Option<&'a [u8]> {
         let Expect::Meta(_) = self.expect else {
             return None;
@@ -142,18 +188,17 @@ impl<'a> Query<'a> {
 
     /// The line of a retrieval that returns the same, and is a plain read.
     pub fn plain_line(&self) -> Vec<u8> {
-        let words = Words(if let Expect::Values { .. } = self.expect {
-            b""
-        } else {
-            self.line
-        });
-        let kept = words
-            .enumerate()
-            .filter(|&(index, word)| index < 2 || !is_touching_flag(word));
-        kept.map(|(_, word)| word).collect::<Vec<_>>().join(&b' ')
+        if let Expect::Values { .. } = self.expect {
+            return Vec::new();
+        }
+        let mut words = Words(self.line);
+        let mut kept: Vec<_> = words.by_ref().take(2).collect();
+        kept.extend(words.filter(|flag| !is_touching_flag(flag)));
+        kept.join(&b' ')
     }
 }
 
+/// Whether a flag of `mg` sets the item's expiry, creates the item or claims its refresh.
 fn is_touching_flag(flag: &[u8]) -> bool {
     matches!(flag, [b'T' | b'N' | b'R', ..])
 }

@@ -7,21 +7,26 @@ use super::command::Shape;
 use super::key::{self, KEY_MARK};
 use super::outcome::{Failure, Outcome, TOO_LARGE, UNAVAILABLE, UNAVAILABLE_READ};
 use super::query::{Expect, MetaVerb, Query};
-use super::reply::{Head, Reply};
+use super::reply::Reply;
 use super::words::{CRLF, Words};
 use crate::buffer::Buffer;
 
-/// A classic retrieval's ending is left to the caller, who alone knows how its other keys fared.
+/// Room for a cas that grows by its salt.
+const MAX_CAS_DIGITS: usize = 20;
+
+/// Writes the reply that a client gets for `outcome`. A classic retrieval's ending is left to the
+/// caller, who alone knows how its other keys fared.
 #[inline(always)]
 pub fn render(shape: Shape, query: &Query, outcome: &Outcome, out: &mut Buffer) {
     match (shape, query.expect, outcome) {
         (Shape::Value { .. }, Expect::Values { cas: false }, Outcome::Reply { reply, .. }) => {
-            out.put(reply.raw)
+            out.put(reply.raw);
         }
         _ => render_other(shape, query, outcome, out),
     }
 }
 
+/// Renders all but the hit of a plain `get`.
 fn render_other(shape: Shape, query: &Query, outcome: &Outcome, out: &mut Buffer) {
     match (shape, outcome) {
         (Shape::Binary(echo), _) => binary::render(echo, query.key, outcome, out),
@@ -39,7 +44,7 @@ fn render_other(shape: Shape, query: &Query, outcome: &Outcome, out: &mut Buffer
         (_, Outcome::Reply { reply, salt })
             if *salt != 0 && cas::is_in_reply(reply.line, query.expect) =>
         {
-            out.reserve(reply.raw.len() + 20);
+            out.reserve(reply.raw.len() + MAX_CAS_DIGITS);
             cas::put_reply(reply.line, query.expect, *salt, out);
             out.put(&reply.raw[reply.line.len()..]);
         }
@@ -52,25 +57,19 @@ fn render_other(shape: Shape, query: &Query, outcome: &Outcome, out: &mut Buffer
     }
 }
 
-/// For a client whose first read won the right to refresh the item, where `reply` is that of a second.
+/// Renders for a client whose first read won the right to refresh the item, where `reply` is that
+/// of a second read.
 pub fn render_won(shape: Shape, query: &Query, reply: &Reply, salt: u64, out: &mut Buffer) {
     let raw = reply.as_won().unwrap_or_default();
-    let won = Head::parse(&raw, query.expect)
-        .ok()
-        .flatten()
-        .and_then(|head| head.complete(&raw).ok().flatten());
-    render(
-        shape,
-        query,
-        &Outcome::Reply {
-            reply: won.unwrap_or(*reply),
-            salt,
-        },
-        out,
-    );
+    let reply = match Reply::parse(&raw, query.expect) {
+        Ok(Some(won)) => won,
+        Ok(None) | Err(_) => *reply,
+    };
+    render(shape, query, &Outcome::Reply { reply, salt }, out);
 }
 
-/// Like [`render`] for a hit, but it returns the part with the value instead of copying it.
+/// Like [`render`] for a hit, but returns the part with the value instead of copying it. `out` must
+/// be empty. Returns `None` if the client is to get no value.
 pub fn render_head<'a>(
     shape: Shape,
     query: &Query,
@@ -78,46 +77,37 @@ pub fn render_head<'a>(
     salt: u64,
     out: &mut Buffer,
 ) -> Option<&'a [u8]> {
-    match shape {
-        Shape::Binary(echo) => binary::render_head(echo, query.key, reply, salt, out),
-        _ => {
-            let (line, rest) = reply.raw.split_at(reply.line.len() + CRLF.len());
-            render(
-                shape,
-                query,
-                &Outcome::Reply {
-                    reply: reply.with_raw(line),
-                    salt,
-                },
-                out,
-            );
-            (!out.is_empty()).then_some(rest)
-        }
+    if let Shape::Binary(echo) = shape {
+        return binary::render_head(echo, query.key, reply, salt, out);
     }
+    let (line, rest) = reply.raw.split_at(reply.line.len() + CRLF.len());
+    let reply = reply.with_raw(line);
+    render(shape, query, &Outcome::Reply { reply, salt }, out);
+    if out.is_empty() { None } else { Some(rest) }
 }
 
 /// The reply's line, with the key where the request's [`KEY_MARK`] calls for it.
 fn with_key(query: &Query, reply: &Reply) -> Vec<u8> {
     let mut asked = Words(query.line).skip(1);
-    let mut words = Vec::from_iter(Words(reply.line));
-    let key = [b"k", asked.next().unwrap_or_default(), b" b"].concat();
+    let spelling = asked.next().unwrap_or_default();
+    let key_flag = [b"k", spelling, b" b"].concat();
     let flags: Vec<_> = asked.collect();
+
+    let mut words: Vec<_> = Words(reply.line).collect();
     if let Some(mark) = flags.iter().position(|&flag| flag == KEY_MARK) {
-        let is_earlier = |word: &&[u8]| flags[..mark].iter().any(|flag| flag[0] == word[0]);
-        let first = words.len().min(1 + usize::from(reply.value.is_some()));
-        words.insert(
-            first
-                + words[first..]
-                    .iter()
-                    .copied()
-                    .take_while(is_earlier)
-                    .count(),
-            &key,
-        );
+        // The return flags follow the code and a value's length, in the order of the request.
+        let first_flag = words.len().min(1 + usize::from(reply.value.is_some()));
+        let was_asked_earlier = |word: &[u8]| flags[..mark].iter().any(|flag| flag[0] == word[0]);
+        let earlier = words[first_flag..]
+            .iter()
+            .take_while(|word| was_asked_earlier(word))
+            .count();
+        words.insert(first_flag + earlier, &key_flag);
     }
     words.join(&b' ')
 }
 
+/// Whether the flag `q` leaves this reply out.
 fn is_hushed(expect: Expect, reply: &Reply) -> bool {
     match expect {
         Expect::Meta(MetaVerb::Get) => reply.code() == Code::Miss,
@@ -137,7 +127,7 @@ pub fn needs_only_value(shape: Shape, query: &Query) -> bool {
     }
 }
 
-/// The hit that the owner would have sent for an item.
+/// Writes the hit that the owner would have sent for an item.
 pub fn render_hit(query: &Query, flags: u64, value: &[u8], out: &mut Buffer) {
     if query.line.is_empty() {
         out.put_all(&[b"VALUE ", query.key, b" "]);
@@ -153,7 +143,8 @@ pub fn render_hit(query: &Query, flags: u64, value: &[u8], out: &mut Buffer) {
     out.put_all(&[value, CRLF]);
 }
 
-/// `code`, then the return flags that `query` asks for. `item` is the flags and size of a hit.
+/// Writes `code`, and then the return flags that `query` asks for. `item` is the flags and size of
+/// a hit.
 fn put_meta_line(code: &[u8], query: &Query, item: Option<(u64, usize)>, out: &mut Buffer) {
     let mut words = Words(query.line).skip(1);
     let spelling = words.next().unwrap_or_default();
@@ -162,7 +153,7 @@ fn put_meta_line(code: &[u8], query: &Query, item: Option<(u64, usize)>, out: &m
         match (flag, item) {
             ([b'O', ..], _) => out.put_all(&[b" ", flag]),
             (b"k" | KEY_MARK, _) if words.clone().any(|flag| flag == b"b") => {
-                out.put_all(&[b" k", spelling, b" b"])
+                out.put_all(&[b" k", spelling, b" b"]);
             }
             (b"k", _) => out.put_all(&[b" k", spelling]),
             (b"f" | b"s", Some((flags, size))) => {

@@ -7,11 +7,13 @@ use super::query::{Expect, MetaVerb};
 use super::words::{self, CRLF, Words};
 
 const MAX_LINE_LENGTH: usize = 2048;
-/// `stats items` is the longest, at some 60 kB.
+/// The limit for a reply to `stats`. `stats items` is the longest, at some 60 kB.
 const MAX_STATS_LENGTH: usize = 1 << 20;
+const END_OF_STATS: &[u8] = b"\r\nEND\r\n";
 const MAX_ITEM_SIZE: u64 = 1 << 30;
 
-/// The connection can no longer be trusted to be in step. Holds no bytes of the reply, which may be a value.
+/// Why a connection can no longer be trusted to be in step. The error holds no bytes of the reply,
+/// which may be a value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Garbled {
     #[error("sent something that is not a reply to the request")]
@@ -27,15 +29,11 @@ pub enum Garbled {
 
 impl From<Garbled> for std::io::Error {
     fn from(garbled: Garbled) -> Self {
-        use std::io::ErrorKind::{InvalidData, PermissionDenied};
-        Self::new(
-            if garbled == Garbled::Unauthenticated {
-                PermissionDenied
-            } else {
-                InvalidData
-            },
-            garbled,
-        )
+        let kind = match garbled {
+            Garbled::Unauthenticated => std::io::ErrorKind::PermissionDenied,
+            _ => std::io::ErrorKind::InvalidData,
+        };
+        Self::new(kind, garbled)
     }
 }
 
@@ -56,29 +54,61 @@ impl TimeLeft {
     }
 }
 
-/// The first line of a reply.
+/// The memory that an item takes in its memcached.
+#[derive(Clone, Copy, Debug)]
+pub struct Footprint {
+    /// The item's slab class.
+    pub class: u64,
+    pub size: u64,
+}
+
+/// The numbers on a `VALUE` line.
+#[derive(Clone, Copy, Debug, Default)]
+struct ValueLine {
+    flags: u64,
+    cas: u64,
+}
+
+/// The first line of a reply, which tells its size before the rest has arrived.
 #[derive(Clone, Copy, Debug)]
 pub struct Head<'a> {
-    /// Without its line ending.
+    /// The line without its ending.
     pub line: &'a [u8],
     /// The key of a `VALUE` line.
     pub key: Option<&'a [u8]>,
     /// The size of the whole reply.
     pub size: usize,
-    flags: u64,
-    cas: u64,
+    /// Zeros unless there is a `key`.
+    numbers: ValueLine,
 }
 
+/// One whole reply of a member. For a classic retrieval that is one hit, or its `END`.
 #[derive(Clone, Copy, Debug)]
 pub struct Reply<'a> {
+    /// All of the reply's bytes.
     pub raw: &'a [u8],
+    /// The first line, without its ending.
     pub line: &'a [u8],
     pub value: Option<&'a [u8]>,
-    /// The flags and cas of a `VALUE` line.
-    classic: Option<(u64, u64)>,
+    /// `Some` for a classic hit.
+    classic: Option<ValueLine>,
 }
 
 impl<'a> Reply<'a> {
+    /// The reply that `input` begins with, or `Ok(None)` until that is whole.
+    pub fn parse(input: &'a [u8], expect: Expect) -> Result<Option<Self>, Garbled> {
+        match Head::parse(input, expect)? {
+            Some(head) => head.complete(input),
+            None => Ok(None),
+        }
+    }
+
+    /// The number of bytes in the whole reply.
+    #[inline]
+    pub fn size(&self) -> usize {
+        self.raw.len()
+    }
+
     #[inline]
     pub fn code(&self) -> Code {
         Code::of(self.line)
@@ -91,11 +121,12 @@ impl<'a> Reply<'a> {
             .find_map(|word| word.strip_prefix(&[flag]))
     }
 
+    /// The item's flags, or zero if the reply has none.
     pub fn flags(&self) -> u64 {
-        self.classic
-            .map(|(flags, _)| flags)
-            .or_else(|| words::digits(self.token(b'f')?))
-            .unwrap_or(0)
+        match self.classic {
+            Some(line) => line.flags,
+            None => self.token(b'f').and_then(words::digits).unwrap_or(0),
+        }
     }
 
     #[inline]
@@ -103,52 +134,66 @@ impl<'a> Reply<'a> {
         self.classic.is_some() || self.token(b'f').is_some()
     }
 
+    /// The item's cas, without a salt, or zero if the reply has none.
     pub fn cas(&self) -> u64 {
-        let token = || match self.code() {
-            Code::Debug => Words(self.line)
-                .skip(2)
-                .find_map(|word| word.strip_prefix(b"cas=")),
-            _ => self.token(b'c'),
+        if let Some(line) = self.classic {
+            return line.cas;
+        }
+        let cas = match self.code() {
+            Code::Debug => self.detail(b"cas="),
+            _ => self.token(b'c').and_then(words::digits),
         };
-        self.classic
-            .map(|(_, cas)| cas)
-            .or_else(|| words::digits(token()?))
-            .unwrap_or(0)
+        cas.unwrap_or(0)
     }
 
-    /// `None` unless the request had the flag `t`.
+    /// How long the item has to live. `None` unless the request had the flag `t`.
     pub fn time_left(&self) -> Option<TimeLeft> {
         match words::signed(self.token(b't')?)? {
             -1 => Some(TimeLeft::Unlimited),
-            // memcached's clock can pass the expiry time after it has found the item. The difference then wraps.
+            // memcached's clock can pass the expiry time after it has found the item. The
+            // difference then wraps.
             seconds if seconds > i32::MAX.into() => Some(TimeLeft::Seconds(0)),
             seconds => seconds.try_into().ok().map(TimeLeft::Seconds),
         }
     }
 
-    /// The item's size, from the reply to `me`.
+    /// The item's size, from the reply to `me`. Zero for any other reply.
     pub fn item_size(&self) -> u64 {
+        self.detail(b"size=").unwrap_or(0)
+    }
+
+    /// Where the item is stored, from the reply to `me`. `None` if there is no such item.
+    pub fn footprint(&self) -> Option<Footprint> {
+        Some(Footprint {
+            class: self.detail(b"cls=")?,
+            size: self.detail(b"size=")?,
+        })
+    }
+
+    /// The number behind `prefix` in the reply to `me`.
+    fn detail(&self, prefix: &[u8]) -> Option<u64> {
         Words(self.line)
             .skip(2)
-            .find_map(|word| words::digits(word.strip_prefix(b"size=")?))
-            .unwrap_or(0)
+            .find_map(|word| words::digits(word.strip_prefix(prefix)?))
     }
 
     pub(super) fn with_raw(self, raw: &'a [u8]) -> Self {
         Self { raw, ..self }
     }
 
-    /// The bytes of this reply as the client that won the right to refresh the item would have got them.
+    /// The bytes of this reply as the client that won the right to refresh the item would have got
+    /// them. `None` unless the reply says that another client has won.
     pub fn as_won(&self) -> Option<Vec<u8>> {
         self.token(b'Z')?;
-        let words: Vec<_> = Words(self.line)
-            .filter(|word| *word != b"Z")
-            .chain([&b"W"[..]])
-            .collect();
-        Some([&words.join(&b' '), &self.raw[self.line.len()..]].concat())
+        let mut words: Vec<_> = Words(self.line).filter(|word| *word != b"Z").collect();
+        words.push(b"W");
+        let mut raw = words.join(&b' ');
+        raw.extend_from_slice(&self.raw[self.line.len()..]);
+        Some(raw)
     }
 
-    /// Like [`Head::wins`].
+    /// Whether the reply gives its client the right to refresh the item, which a second read would
+    /// not.
     pub fn wins(&self) -> bool {
         self.classic.is_none() && self.line.ends_with(b" W")
     }
@@ -199,28 +244,24 @@ impl<'a> Reply<'a> {
 }
 
 impl<'a> Head<'a> {
-    /// `Ok(None)` until the line is complete.
+    /// The head of the reply that `input` begins with, or `Ok(None)` until its line is whole.
     #[inline(always)]
     pub fn parse(input: &'a [u8], expect: Expect) -> Result<Option<Self>, Garbled> {
-        let hit = if let Expect::Values { cas } = expect {
-            Self::parse_hit(input, cas)
-        } else {
-            None
-        };
-        if hit.is_some() {
-            Ok(hit)
-        } else {
-            Self::parse_other(input, expect)
+        if let Expect::Values { cas } = expect
+            && let Some(hit) = Self::parse_hit(input, cas)
+        {
+            return Ok(Some(hit));
         }
+        Self::parse_other(input, expect)
     }
 
+    /// Parses all but a classic hit.
     fn parse_other(input: &'a [u8], expect: Expect) -> Result<Option<Self>, Garbled> {
         let Some(end) = memchr(b'\n', &input[..input.len().min(MAX_LINE_LENGTH)]) else {
-            return if input.len() < MAX_LINE_LENGTH {
-                Ok(None)
-            } else {
-                Err(Garbled::Unexpected)
-            };
+            if input.len() < MAX_LINE_LENGTH {
+                return Ok(None);
+            }
+            return Err(Garbled::Unexpected);
         };
         let line = input[..end]
             .strip_suffix(b"\r")
@@ -229,8 +270,7 @@ impl<'a> Head<'a> {
             line,
             key: None,
             size: end + 1,
-            flags: 0,
-            cas: 0,
+            numbers: ValueLine::default(),
         };
         match (expect, line) {
             (Expect::Meta(MetaVerb::Get | MetaVerb::Arithmetic), [b'V', b'A', b' ', rest @ ..]) => {
@@ -238,8 +278,8 @@ impl<'a> Head<'a> {
                 head.size += length.and_then(value_size).ok_or(Garbled::Unexpected)?;
             }
             (Expect::Stats, _) if line.starts_with(b"STAT ") => {
-                match memmem::find(input, b"\r\nEND\r\n") {
-                    Some(last) => head.size = last + 7,
+                match memmem::find(input, END_OF_STATS) {
+                    Some(start) => head.size = start + END_OF_STATS.len(),
                     None if input.len() < MAX_STATS_LENGTH => return Ok(None),
                     None => return Err(Garbled::Unexpected),
                 }
@@ -256,7 +296,12 @@ impl<'a> Head<'a> {
         Ok(Some(head))
     }
 
-    /// Whether it gives its client the right to refresh the item, which a second read would not.
+    #[inline]
+    pub fn code(&self) -> Code {
+        Code::of(self.line)
+    }
+
+    /// See [`Reply::wins`].
     pub fn wins(&self) -> bool {
         self.key.is_none() && self.line.ends_with(b" W")
     }
@@ -280,12 +325,12 @@ impl<'a> Head<'a> {
             line,
             key: Some(key),
             size,
-            flags,
-            cas,
+            numbers: ValueLine { flags, cas },
         })
     }
 
-    /// `Ok(None)` until `input`, which this head was parsed from, holds the whole reply.
+    /// The whole reply, or `Ok(None)` until `input` holds it. This head must have been parsed from
+    /// `input`.
     #[inline(always)]
     pub fn complete(&self, input: &'a [u8]) -> Result<Option<Reply<'a>>, Garbled> {
         let Some(raw) = input.get(..self.size) else {
@@ -299,7 +344,7 @@ impl<'a> Head<'a> {
             raw,
             line: self.line,
             value,
-            classic: self.key.map(|_| (self.flags, self.cas)),
+            classic: self.key.is_some().then_some(self.numbers),
         }))
     }
 }
@@ -312,14 +357,19 @@ fn next_number(input: &[u8]) -> Option<(u64, &[u8])> {
     Some((words::digits(digits)?, rest))
 }
 
+/// The size of a value with its line ending, from its length on a `VA` line.
 fn value_size(word: &[u8]) -> Option<usize> {
     words::digits(word)
         .filter(|&length| length <= MAX_ITEM_SIZE)
         .map(|length| length as usize + CRLF.len())
 }
 
+/// Whether `line` is a reply without a value, of the expected kind.
 fn answers(line: &[u8], expect: Expect) -> bool {
-    let code = |codes: &[&[u8; 2]]| matches!(line, [a, b] | [a, b, b' ', ..] if codes.contains(&&[*a, *b]));
+    let code = |codes: &[&[u8; 2]]| match *line {
+        [a, b] | [a, b, b' ', ..] => codes.contains(&&[a, b]),
+        _ => false,
+    };
     match expect {
         Expect::Values { .. } | Expect::Stats => line == b"END",
         Expect::Stored => matches!(line, b"STORED" | b"NOT_STORED" | b"EXISTS" | b"NOT_FOUND"),
@@ -348,10 +398,8 @@ mod tests {
     use super::*;
 
     fn time_left(reply: &[u8]) -> Option<TimeLeft> {
-        let head = Head::parse(reply, Expect::Meta(MetaVerb::Get))
-            .unwrap()
-            .unwrap();
-        head.complete(reply).unwrap().unwrap().time_left()
+        let reply = Reply::parse(reply, Expect::Meta(MetaVerb::Get));
+        reply.unwrap().unwrap().time_left()
     }
 
     #[test]

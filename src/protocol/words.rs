@@ -4,7 +4,7 @@ use memchr::memchr;
 
 pub const CRLF: &[u8] = b"\r\n";
 
-/// The space-separated words of a line.
+/// The space-separated words of a line. The field is the part of the line that is left.
 #[derive(Clone)]
 pub struct Words<'a>(pub &'a [u8]);
 
@@ -26,14 +26,19 @@ pub fn digits(word: &[u8]) -> Option<u64> {
     if word.is_empty() {
         return None;
     }
-    word.iter().try_fold(0u64, |number, byte| {
+    let mut number = 0u64;
+    for byte in word {
         let digit = byte.wrapping_sub(b'0');
-        (digit <= 9).then_some(())?;
-        number.checked_mul(10)?.checked_add(digit.into())
-    })
+        if digit > 9 {
+            return None;
+        }
+        number = number.checked_mul(10)?.checked_add(digit.into())?;
+    }
+    Some(number)
 }
 
-/// C's `strtol`: white space may surround the number, and a sign may lead it.
+/// Whether a number is negative, and its magnitude. As for C's `strtol`, white space may surround
+/// the number, and a sign may lead it.
 fn sign_and_magnitude(word: &[u8]) -> Option<(bool, u64)> {
     let is_space = |byte: &u8| matches!(byte, b'\t'..=b'\r');
     match word.split(is_space).find(|part| !part.is_empty())? {
@@ -44,8 +49,11 @@ fn sign_and_magnitude(word: &[u8]) -> Option<(bool, u64)> {
 
 /// A number as memcached reads it where it must not be negative.
 pub fn unsigned(word: &[u8]) -> Option<u64> {
-    sign_and_magnitude(word)
-        .and_then(|(negative, magnitude)| (!negative || magnitude == 0).then_some(magnitude))
+    let (negative, magnitude) = sign_and_magnitude(word)?;
+    if negative && magnitude != 0 {
+        return None;
+    }
+    Some(magnitude)
 }
 
 pub fn signed(word: &[u8]) -> Option<i64> {
@@ -71,7 +79,10 @@ pub fn length(word: &[u8]) -> Option<usize> {
 
 /// Appends to a line that is being rebuilt.
 pub trait Line {
+    /// Appends `word`, behind a space unless it is the first.
     fn word(&mut self, word: &[u8]) -> &mut Self;
+
+    /// Appends one word made of `prefix` and `number`.
     fn number(&mut self, prefix: &[u8], number: impl itoa::Integer) -> &mut Self;
 }
 
