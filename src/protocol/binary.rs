@@ -1,4 +1,5 @@
-//! The binary protocol. It is translated to text and meta commands, so that all three share one path to the members.
+//! The binary protocol. Its requests are translated to text and meta commands, so that all three
+//! protocols share one path to the members.
 
 pub(super) mod header;
 mod request;

@@ -1,5 +1,6 @@
 //! The parts of a binary packet's header that a request and its response share.
 
+/// The size of a packet's header.
 pub(super) const HEADER: usize = 24;
 
 /// What a response repeats of its request.
@@ -9,8 +10,10 @@ pub struct Echo {
     pub(super) opaque: [u8; 4],
 }
 
+/// What an opcode asks for, whether quietly or not.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Operation {
+    /// With `key`, the response repeats the key.
     Get {
         key: bool,
     },
@@ -72,6 +75,7 @@ impl Echo {
         }
     }
 
+    /// Whether the usual response is left out: a miss for a retrieval, and success for all else.
     pub fn is_quiet(self) -> bool {
         matches!(self.opcode, 0x09 | 0x0d | 0x11..=0x1a | 0x1e | 0x24)
     }

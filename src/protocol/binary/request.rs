@@ -16,56 +16,118 @@ const NO_INITIAL: u32 = u32::MAX;
 
 /// A big-endian number, or zero if `bytes` ends before it.
 fn field(bytes: &[u8], start: usize, size: usize) -> u64 {
-    bytes
-        .get(start..start + size)
-        .unwrap_or_default()
+    let digits = bytes.get(start..start + size).unwrap_or_default();
+    digits
         .iter()
         .fold(0, |number, &byte| number << 8 | u64::from(byte))
 }
 
-/// Text has 31 bits for an expiry time; anything later is as good as the latest.
+/// The expiry time at `start` in `extras`. Text has 31 bits for it, and anything later is as good
+/// as the latest.
 fn exptime(extras: &[u8], start: usize) -> i32 {
     field(extras, start, 4).try_into().unwrap_or(i32::MAX)
 }
 
+/// Writes a response that the proxy makes itself to `line`, and returns its bytes.
 fn local<'a>(packet: Packet, line: &'a mut Vec<u8>) -> &'a [u8] {
     line.clear();
     packet.write(|bytes| line.extend_from_slice(bytes));
     line
 }
 
-/// For a client that has yet to give a password. As with memcached, it may only do that, or ask for the version.
+/// Answers with an error, and closes the connection.
+fn refuse(echo: Echo, status: Status, line: &mut Vec<u8>) -> Parsed<'_> {
+    let response = local(Packet::error(echo, status), line);
+    Parsed::Command(Command::Close(response), HEADER)
+}
+
+/// The lengths of the three parts that follow a request's header, in this order.
+#[derive(Clone, Copy)]
+struct Lengths {
+    extras: usize,
+    key: usize,
+    value: usize,
+}
+
+impl Lengths {
+    /// Whether a request for `operation` may have parts of these lengths.
+    #[inline]
+    fn suit(self, operation: Operation) -> bool {
+        use Operation::*;
+
+        let Self { extras, key, value } = self;
+        match operation {
+            _ if key > key::MAX_LENGTH => false,
+            Version | Noop | Quit => extras + key + value == 0,
+            Flush => key == 0 && value == 0 && matches!(extras, 0 | 4),
+            Stat => extras == 0,
+            Sasl | GetConfig | Unknown => true,
+            _ if key == 0 => false,
+            Set | Add | Replace => extras == 8,
+            Append | Prepend => extras == 0,
+            Get { .. } | Delete => extras == 0 && value == 0,
+            Increment | Decrement => extras == 20 && value == 0,
+            Touch | GetAndTouch { .. } => extras == 4,
+        }
+    }
+}
+
+/// A well-formed request that has arrived at least up to its value.
+#[derive(Clone, Copy)]
+struct Frame<'a> {
+    echo: Echo,
+    cas: u64,
+    extras: &'a [u8],
+    key: &'a [u8],
+    /// `None` until all of the value has arrived.
+    value: Option<&'a [u8]>,
+    value_length: usize,
+    /// The size of the whole request.
+    whole: usize,
+}
+
+impl<'a> Frame<'a> {
+    #[inline]
+    fn command(self, command: Command<'a>) -> Parsed<'a> {
+        Parsed::Command(command, self.whole)
+    }
+
+    #[inline]
+    fn request(self, query: Query<'a>, body: Option<&'a [u8]>) -> Parsed<'a> {
+        let shape = Shape::Binary(self.echo);
+        self.command(Command::Keyed(Request { query, body, shape }))
+    }
+
+    /// The proxy answers by itself.
+    fn answer(self, packet: Packet, line: &'a mut Vec<u8>) -> Parsed<'a> {
+        self.command(Command::Answer(local(packet, line)))
+    }
+}
+
+/// Parses the request of a client that has yet to give a password. As with memcached, such a client
+/// may only do that, or ask for the version.
 pub(in crate::protocol) fn parse_locked<'a>(
     input: &'a [u8],
     scratch: &'a mut Scratch,
 ) -> Parsed<'a> {
-    match input
-        .first_chunk::<HEADER>()
-        .map(|header| (header[0], Echo::of(header)))
+    if let Some(header) = input.first_chunk::<HEADER>()
+        && header[0] == REQUEST_MAGIC
     {
-        Some((REQUEST_MAGIC, echo))
-            if !matches!(echo.operation(), Operation::Sasl | Operation::Version) =>
-        {
-            Parsed::Command(
-                Command::Close(local(
-                    Packet::error(echo, Status::Forbidden),
-                    &mut scratch.line,
-                )),
-                HEADER,
-            )
+        let echo = Echo::of(header);
+        if !matches!(echo.operation(), Operation::Sasl | Operation::Version) {
+            return refuse(echo, Status::Forbidden, &mut scratch.line);
         }
-        _ => parse(input, 0, scratch),
     }
+    parse(input, 0, scratch)
 }
 
+/// Parses the request that `input` begins with.
 #[inline]
 pub(in crate::protocol) fn parse<'a>(
     input: &'a [u8],
     max_value_size: usize,
     scratch: &'a mut Scratch,
 ) -> Parsed<'a> {
-    use Operation::*;
-
     let Some(header) = input.first_chunk::<HEADER>() else {
         return Parsed::Need(HEADER);
     };
@@ -73,156 +135,143 @@ pub(in crate::protocol) fn parse<'a>(
         return Parsed::Command(Command::Close(b""), HEADER);
     }
     let echo = Echo::of(header);
+    let operation = echo.operation();
+    let line = &mut scratch.line;
+
     let key_length = field(header, 2, 2) as usize;
     let extras_length = usize::from(header[4]);
     let whole = HEADER + field(header, 8, 4) as usize;
     let value_start = HEADER + extras_length + key_length;
-    let line = &mut scratch.line;
-    let close = |status, line| {
-        Parsed::Command(
-            Command::Close(local(Packet::error(echo, status), line)),
-            HEADER,
-        )
+    let Some(value_length) = whole.checked_sub(value_start) else {
+        return refuse(echo, Status::UnknownCommand, line);
     };
-    let answer = |packet, line| Parsed::Command(Command::Answer(local(packet, line)), whole);
-
-    let Some(length) = whole.checked_sub(value_start) else {
-        return close(Status::UnknownCommand, line);
+    let lengths = Lengths {
+        extras: extras_length,
+        key: key_length,
+        value: value_length,
     };
-    let operation = echo.operation();
-    let well_formed = key_length <= key::MAX_LENGTH
-        && match operation {
-            Version | Noop | Quit => whole == HEADER,
-            Flush => key_length == 0 && length == 0 && matches!(extras_length, 0 | 4),
-            Stat => extras_length == 0,
-            Sasl | GetConfig | Unknown => true,
-            _ if key_length == 0 => false,
-            Set | Add | Replace => extras_length == 8,
-            Append | Prepend => extras_length == 0,
-            Get { .. } | Delete => extras_length == 0 && length == 0,
-            Increment | Decrement => extras_length == 20 && length == 0,
-            Touch | GetAndTouch { .. } => extras_length == 4,
-        };
-    if !well_formed {
-        return close(Status::InvalidArguments, line);
+    if !lengths.suit(operation) {
+        return refuse(echo, Status::InvalidArguments, line);
     }
+
     let Some(front) = input.get(HEADER..value_start) else {
         return Parsed::Need(value_start);
     };
     let (extras, key) = front.split_at(extras_length);
-    let shape = Shape::Binary(echo);
-    let cas = field(header, 16, 8);
+    let frame = Frame {
+        echo,
+        cas: field(header, 16, 8),
+        extras,
+        key,
+        value: input.get(value_start..whole),
+        value_length,
+        whole,
+    };
+    translate(frame, operation, max_value_size, line)
+}
 
-    let (verb, body) = match operation {
+/// The command that a request stands for.
+#[inline]
+fn translate<'a>(
+    frame: Frame<'a>,
+    operation: Operation,
+    max_value_size: usize,
+    line: &'a mut Vec<u8>,
+) -> Parsed<'a> {
+    use Operation::*;
+
+    let Frame { echo, key, .. } = frame;
+    let shape = Shape::Binary(echo);
+    let verb = match operation {
+        // A plain `gets` can be merged with its neighbours, which an `mg` cannot.
         Get { .. } if key::is_plain(key) => {
             let query = Query {
                 key,
                 line: &[],
                 expect: Expect::Values { cas: true },
             };
-            return Parsed::Command(
-                Command::Keyed(Request {
-                    query,
-                    body: None,
-                    shape,
-                }),
-                whole,
-            );
+            return frame.request(query, None);
         }
-        Noop => return answer(Packet::ok(echo), line),
-        Version => {
-            return answer(
-                Packet {
-                    value: VERSION.as_bytes(),
-                    ..Packet::ok(echo)
-                },
-                line,
-            );
-        }
-        Quit if echo.is_quiet() => return Parsed::Command(Command::Close(b""), whole),
-        Quit => return Parsed::Command(Command::Close(local(Packet::ok(echo), line)), whole),
+        Get { .. } | GetAndTouch { .. } | Touch => MetaVerb::Get,
+        Set | Add | Replace | Append | Prepend => MetaVerb::Set,
+        Delete => MetaVerb::Delete,
+        Increment | Decrement => MetaVerb::Arithmetic,
+
+        Noop => return frame.answer(Packet::ok(echo), line),
+        Version => return frame.answer(Packet::ok(echo).with_value(VERSION.as_bytes()), line),
+        Quit if echo.is_quiet() => return frame.command(Command::Close(b"")),
+        Quit => return frame.command(Command::Close(local(Packet::ok(echo), line))),
         Flush => {
-            return Parsed::Command(
-                Command::Broadcast(
-                    Broadcast::Flush {
-                        delay: exptime(extras, 0),
-                    },
-                    shape,
-                ),
-                whole,
-            );
+            let delay = exptime(frame.extras, 0);
+            return frame.command(Command::Broadcast(Broadcast::Flush { delay }, shape));
         }
         Stat => {
             return match Broadcast::stats(key) {
-                Some(stats) => Parsed::Command(Command::Broadcast(stats, shape), whole),
-                None => answer(Packet::error(echo, Status::NotFound), line),
+                Some(stats) => frame.command(Command::Broadcast(stats, shape)),
+                None => frame.answer(Packet::error(echo, Status::NotFound), line),
             };
         }
-        Sasl if length > MAX_LOGIN_LENGTH => {
-            return Parsed::Command(Command::Login(Login::Sasl(echo, None)), whole);
+        Sasl => return translate_sasl(frame),
+        GetConfig if key == b"cluster" => return frame.command(Command::DescribeCluster(shape)),
+        GetConfig | Unknown => {
+            return frame.answer(Packet::error(echo, Status::UnknownCommand), line);
         }
-        Sasl => {
-            let Some(message) = input.get(value_start..whole) else {
-                return Parsed::Need(whole);
-            };
-            return Parsed::Command(Command::Login(parse_sasl(echo, key, message)), whole);
-        }
-        GetConfig if key == b"cluster" => {
-            return Parsed::Command(Command::DescribeCluster(shape), whole);
-        }
-        GetConfig | Unknown => return answer(Packet::error(echo, Status::UnknownCommand), line),
-        _ if !key::is_addressable(key) => {
-            let value = b"memring limits a key with a space, newline or NUL to 186 bytes";
-            return answer(
-                Packet {
-                    value,
-                    ..Packet::error(echo, Status::InvalidArguments)
-                },
-                line,
-            );
-        }
-        Set if length > max_value_size => {
-            return Parsed::Command(
-                drop_old_value(key, line, Shape::BinaryTooLarge(echo)),
-                whole,
-            );
-        }
-        Add | Replace | Append | Prepend if length > max_value_size => {
-            return answer(Packet::error(echo, Status::TooLarge), line);
-        }
-        Set | Add | Replace | Append | Prepend => match input.get(value_start..whole) {
-            None => return Parsed::Need(whole),
-            body => (MetaVerb::Set, body),
-        },
-        Get { .. } | GetAndTouch { .. } | Touch => (MetaVerb::Get, None),
-        Delete => (MetaVerb::Delete, None),
-        Increment | Decrement => (MetaVerb::Arithmetic, None),
     };
-    key::begin_meta(line, verb.name(), key, body.map(<[u8]>::len));
-    put_flags(line, operation, extras, cas);
-    let query = Query {
-        key,
-        line,
-        expect: Expect::Meta(verb),
-    };
-    Parsed::Command(Command::Keyed(Request { query, body, shape }), whole)
-}
 
-/// PLAIN's message is three parts with a NUL between them. The first, whom to act as, means nothing here.
-fn parse_sasl<'a>(echo: Echo, mechanism: &[u8], message: &'a [u8]) -> Login<'a> {
-    let mut parts = message.splitn(3, |&byte| byte == 0).skip(1);
-    match echo.opcode {
-        SASL_LIST_MECHANISMS => Login::Mechanisms(echo),
-        opcode => Login::Sasl(
-            echo,
-            parts
-                .next()
-                .zip(parts.next())
-                .filter(|_| opcode == SASL_AUTH && mechanism == b"PLAIN"),
-        ),
+    if !key::is_addressable(key) {
+        let text = b"memring limits a key with a space, newline or NUL to 186 bytes";
+        let refusal = Packet::error(echo, Status::InvalidArguments).with_value(text);
+        return frame.answer(refusal, line);
     }
+
+    let mut body = None;
+    if verb == MetaVerb::Set {
+        if frame.value_length > max_value_size {
+            return match operation {
+                Set => frame.command(drop_old_value(key, line, Shape::BinaryTooLarge(echo))),
+                _ => frame.answer(Packet::error(echo, Status::TooLarge), line),
+            };
+        }
+        if frame.value.is_none() {
+            return Parsed::Need(frame.whole);
+        }
+        body = frame.value;
+    }
+
+    key::begin_meta(line, verb.name(), key, body.map(<[u8]>::len));
+    put_flags(line, operation, frame.extras, frame.cas);
+    let expect = Expect::Meta(verb);
+    frame.request(Query { key, line, expect }, body)
 }
 
+/// The login that a SASL request stands for. The request's key names the mechanism.
+fn translate_sasl(frame: Frame<'_>) -> Parsed<'_> {
+    let echo = frame.echo;
+    if frame.value_length > MAX_LOGIN_LENGTH {
+        return frame.command(Command::Login(Login::Sasl(echo, None)));
+    }
+    let Some(message) = frame.value else {
+        return Parsed::Need(frame.whole);
+    };
+
+    let login = match echo.opcode {
+        SASL_LIST_MECHANISMS => Login::Mechanisms(echo),
+        SASL_AUTH if frame.key == b"PLAIN" => Login::Sasl(echo, user_and_password(message)),
+        _ => Login::Sasl(echo, None),
+    };
+    frame.command(Command::Login(login))
+}
+
+/// PLAIN's message is three parts with a NUL between them. The first, whom to act as, means nothing
+/// here.
+fn user_and_password(message: &[u8]) -> Option<(&[u8], &[u8])> {
+    let mut parts = message.splitn(3, |&byte| byte == 0).skip(1);
+    let user = parts.next()?;
+    let password = parts.next()?;
+    Some((user, password))
+}
+
+/// Appends the meta flags that have the effect of `operation`, and return what its response needs.
 fn put_flags(line: &mut Vec<u8>, operation: Operation, extras: &[u8], cas: u64) {
     use Operation::*;
 
@@ -240,15 +289,21 @@ fn put_flags(line: &mut Vec<u8>, operation: Operation, extras: &[u8], cas: u64) 
         Decrement => line.word(b"c v MD").number(b"D", field(extras, 0, 8)),
         _ => line,
     };
-    match operation {
-        // With a cas, each of the three is a compare-and-swap.
-        Add if cas == 0 => line.word(b"ME"),
-        Replace if cas == 0 => line.word(b"MR"),
-        Increment | Decrement if field(extras, 16, 4) != u64::from(NO_INITIAL) => line
-            .number(b"N", exptime(extras, 16))
-            .number(b"J", field(extras, 8, 8)),
-        _ => line,
-    };
+
+    // With a cas, `Set`, `Add` and `Replace` are all a compare-and-swap, and need no mode.
+    if operation == Add && cas == 0 {
+        line.word(b"ME");
+    }
+    if operation == Replace && cas == 0 {
+        line.word(b"MR");
+    }
+
+    let is_arithmetic = matches!(operation, Increment | Decrement);
+    if is_arithmetic && field(extras, 16, 4) != u64::from(NO_INITIAL) {
+        line.number(b"N", exptime(extras, 16));
+        line.number(b"J", field(extras, 8, 8));
+    }
+
     if cas != 0 && !matches!(operation, Get { .. } | GetAndTouch { .. } | Touch) {
         line.number(b"C", cas);
     }

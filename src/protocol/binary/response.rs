@@ -9,6 +9,7 @@ use crate::protocol::{cas, words};
 
 const RESPONSE_MAGIC: u8 = 0x81;
 
+/// The status codes of a response that memring uses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
     Ok = 0x00,
@@ -23,6 +24,7 @@ pub enum Status {
     OutOfMemory = 0x82,
 }
 
+/// One response.
 #[derive(Clone, Copy)]
 pub struct Packet<'a> {
     pub echo: Echo,
@@ -33,11 +35,12 @@ pub struct Packet<'a> {
     pub value: &'a [u8],
 }
 
-impl Packet<'_> {
+impl<'a> Packet<'a> {
     pub fn ok(echo: Echo) -> Self {
         Self::error(echo, Status::Ok)
     }
 
+    /// A response with memcached's text for `status`.
     pub fn error(echo: Echo, status: Status) -> Self {
         let text = match status {
             Status::Ok => "",
@@ -61,12 +64,15 @@ impl Packet<'_> {
         }
     }
 
-    /// Of the statuses that could mean this, libmemcached keeps its connection on `OutOfMemory` alone.
+    /// Says that no member could be asked. Of the statuses that could mean this, libmemcached keeps
+    /// its connection on `OutOfMemory` alone.
     pub fn unavailable(echo: Echo) -> Self {
-        Self {
-            value: b"A member of the cache is unavailable",
-            ..Self::error(echo, Status::OutOfMemory)
-        }
+        Self::error(echo, Status::OutOfMemory).with_value(b"A member of the cache is unavailable")
+    }
+
+    #[inline]
+    pub fn with_value(self, value: &'a [u8]) -> Self {
+        Self { value, ..self }
     }
 
     #[inline]
@@ -100,7 +106,8 @@ impl Packet<'_> {
     }
 }
 
-/// Writes the response to a hit up to its value, and returns that value.
+/// Writes the response to a hit up to its value, and returns that value. Returns `None`, and writes
+/// nothing, for any other reply.
 pub fn render_head<'a>(
     echo: Echo,
     key: &[u8],
@@ -108,13 +115,21 @@ pub fn render_head<'a>(
     salt: u64,
     out: &mut Buffer,
 ) -> Option<&'a [u8]> {
-    let (Operation::Get { key: keyed } | Operation::GetAndTouch { key: keyed }) = echo.operation()
-    else {
-        return None;
-    };
+    let key = retrieved_key(echo.operation(), key)?;
     let value = reply.value?;
-    put_hit_head(echo, if keyed { key } else { &[] }, reply, salt, out);
+    put_hit_head(echo, key, reply, salt, out);
     Some(value)
+}
+
+/// For a retrieval, the key that its response has: either `key` or an empty one. `None` for all
+/// other operations.
+#[inline]
+fn retrieved_key(operation: Operation, key: &[u8]) -> Option<&[u8]> {
+    match operation {
+        Operation::Get { key: true } | Operation::GetAndTouch { key: true } => Some(key),
+        Operation::Get { key: false } | Operation::GetAndTouch { key: false } => Some(&[]),
+        _ => None,
+    }
 }
 
 #[inline]
@@ -131,55 +146,70 @@ fn put_hit_head(echo: Echo, key: &[u8], reply: &Reply, salt: u64, out: &mut Buff
     out.put_all(&[&packet.header(), extras, key]);
 }
 
+/// Writes the response to a request for `key`, unless a quiet request gets none.
 pub fn render(echo: Echo, key: &[u8], outcome: &Outcome, out: &mut Buffer) {
     let operation = echo.operation();
-    let (retrieves, key) = match operation {
-        Operation::Get { key: wanted } | Operation::GetAndTouch { key: wanted } => {
-            (true, if wanted { key } else { &[] })
+    let key = retrieved_key(operation, key);
+    let (reply, salt) = match outcome {
+        Outcome::Reply { reply, salt } => (reply, *salt),
+        Outcome::Miss | Outcome::Unavailable(Failure::Miss) => {
+            return put_not_found(echo, key, out);
         }
-        _ => (false, &[][..]),
-    };
-    let (status, reply, salt) = match outcome {
-        Outcome::Reply { reply, salt } => (status(operation, reply), Some(reply), *salt),
-        Outcome::Miss => (Status::NotFound, None, 0),
-        Outcome::Unavailable(Failure::Miss) => (Status::NotFound, None, 0),
         Outcome::Unavailable(_) => return Packet::unavailable(echo).put(out),
     };
-    match (status, reply) {
-        (Status::NotFound, _) if retrieves && echo.is_quiet() => {}
-        (Status::NotFound, _) if !key.is_empty() => Packet {
-            key,
-            value: &[],
-            ..Packet::error(echo, status)
-        }
-        .put(out),
-        (Status::Ok, _) if !retrieves && echo.is_quiet() => {}
-        (Status::Ok, Some(reply)) => {
-            let value = reply.value.unwrap_or_default();
-            let packet = || Packet {
-                cas: cas::salted(reply.cas(), salt),
-                ..Packet::ok(echo)
-            };
-            match operation {
-                Operation::Get { .. } | Operation::GetAndTouch { .. } | Operation::Touch => {
-                    out.reserve(HEADER + size_of::<u32>() + key.len() + value.len());
-                    put_hit_head(echo, key, reply, salt, out);
-                    out.put(value);
-                }
-                Operation::Increment | Operation::Decrement => {
-                    Packet {
-                        value: &words::digits(value).unwrap_or(0).to_be_bytes(),
-                        ..packet()
-                    }
-                    .put(out);
-                }
-                _ => packet().put(out),
-            }
-        }
-        _ => Packet::error(echo, status).put(out),
+    match status(operation, reply) {
+        Status::Ok if key.is_none() && echo.is_quiet() => {}
+        Status::Ok => put_success(echo, operation, key.unwrap_or_default(), reply, salt, out),
+        Status::NotFound => put_not_found(echo, key, out),
+        status => Packet::error(echo, status).put(out),
     }
 }
 
+/// `key` is from [`retrieved_key`].
+#[inline]
+fn put_not_found(echo: Echo, key: Option<&[u8]>, out: &mut Buffer) {
+    let packet = Packet::error(echo, Status::NotFound);
+    match key {
+        Some(_) if echo.is_quiet() => {}
+        None | Some([]) => packet.put(out),
+        Some(key) => Packet {
+            key,
+            value: &[],
+            ..packet
+        }
+        .put(out),
+    }
+}
+
+#[inline]
+fn put_success(
+    echo: Echo,
+    operation: Operation,
+    key: &[u8],
+    reply: &Reply,
+    salt: u64,
+    out: &mut Buffer,
+) {
+    let value = reply.value.unwrap_or_default();
+    let with_cas = || Packet {
+        cas: cas::salted(reply.cas(), salt),
+        ..Packet::ok(echo)
+    };
+    match operation {
+        Operation::Get { .. } | Operation::GetAndTouch { .. } | Operation::Touch => {
+            out.reserve(HEADER + size_of::<u32>() + key.len() + value.len());
+            put_hit_head(echo, key, reply, salt, out);
+            out.put(value);
+        }
+        Operation::Increment | Operation::Decrement => {
+            let number = words::digits(value).unwrap_or(0);
+            with_cas().with_value(&number.to_be_bytes()).put(out);
+        }
+        _ => with_cas().put(out),
+    }
+}
+
+/// The status that memcached gives to `operation` where the text protocol has this `reply`.
 fn status(operation: Operation, reply: &Reply) -> Status {
     match (reply.code(), operation) {
         (Code::Value | Code::Done, _) => Status::Ok,
