@@ -6,55 +6,66 @@ use crate::buffer::Buffer;
 
 pub const REQUEST: &str = "config get cluster";
 
+/// The reply to [`REQUEST`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Cluster {
-    /// It grows with each change of the nodes.
+    /// A number that grows with each change of the nodes.
     pub version: u64,
     pub nodes: Vec<Node>,
 }
 
+/// One memcached of a [`Cluster`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Node {
     pub host: String,
-    /// It may be empty.
+    /// Empty if the cluster names only the host.
     pub ip: String,
     pub port: u16,
 }
 
-impl Cluster {
-    /// Takes the lines between `CONFIG` and `END`: the version, and then the nodes as `host|ip|port`.
-    pub fn parse(text: &str) -> Option<Self> {
-        let node = |word: &str| match Vec::from_iter(word.split('|'))[..] {
-            [host, ip, port] => Some(Node {
-                host: host.into(),
-                ip: ip.into(),
-                port: port.parse().ok()?,
-            }),
-            _ => None,
+impl Node {
+    /// Takes `host|ip|port`.
+    fn parse(word: &str) -> Option<Self> {
+        let parts: Vec<_> = word.split('|').collect();
+        let [host, ip, port] = parts[..] else {
+            return None;
         };
+        Some(Self {
+            host: host.into(),
+            ip: ip.into(),
+            port: port.parse().ok()?,
+        })
+    }
+}
+
+impl Cluster {
+    /// Takes the lines between `CONFIG` and `END`: the version, and then the nodes.
+    pub fn parse(text: &str) -> Option<Self> {
         let mut words = text.split_ascii_whitespace();
         Some(Self {
             version: words.next()?.parse().ok()?,
-            nodes: words.map(node).collect::<Option<_>>()?,
+            nodes: words.map(Node::parse).collect::<Option<_>>()?,
         })
     }
 
+    /// Writes the whole reply, in the protocol of `shape`.
     pub fn render(&self, shape: Shape, out: &mut Buffer) {
-        let nodes = self
+        let nodes: Vec<_> = self
             .nodes
             .iter()
-            .map(|Node { host, ip, port }| format!("{host}|{ip}|{port}"));
-        let text = format!("{}\n{}\n", self.version, Vec::from_iter(nodes).join(" "));
-        match shape {
-            Shape::Binary(echo) => Packet {
+            .map(|Node { host, ip, port }| format!("{host}|{ip}|{port}"))
+            .collect();
+        let text = format!("{}\n{}\n", self.version, nodes.join(" "));
+        if let Shape::Binary(echo) = shape {
+            let packet = Packet {
                 extras: &[0; 4],
                 value: text.as_bytes(),
                 ..Packet::ok(echo)
-            }
-            .put(out),
-            _ => {
-                out.put(format!("CONFIG cluster 0 {}\r\n{text}\r\nEND\r\n", text.len()).as_bytes())
-            }
+            };
+            packet.put(out);
+        } else {
+            let reply = format!("CONFIG cluster 0 {}\r\n{text}\r\nEND\r\n", text.len());
+            out.put(reply.as_bytes());
         }
     }
 }
@@ -85,9 +96,8 @@ mod tests {
             out.bytes(),
             format!("CONFIG cluster 0 45\r\n{text}\r\nEND\r\n").as_bytes()
         );
-        assert_eq!(
-            ["", "x\na|b|1", "1\na|b", "1\na|b|99999"].map(Cluster::parse),
-            [const { None }; 4]
-        );
+        for text in ["", "x\na|b|1", "1\na|b", "1\na|b|99999"] {
+            assert_eq!(Cluster::parse(text), None, "{text:?}");
+        }
     }
 }

@@ -5,7 +5,7 @@ use memchr::memchr;
 use super::command::{Command, Request, Shape};
 use super::parse::{Parsed, Rest, Scratch};
 use super::query::{Expect, Query};
-use super::text::{self, Retrieval};
+use super::text::{self, Retrieval, RetrievalLine};
 use super::words::{Line, Words};
 use super::{binary, login};
 
@@ -13,6 +13,7 @@ use super::{binary, login};
 const MAX_LINE_LENGTH: usize = 8 << 10;
 const MAX_RETRIEVAL_LENGTH: usize = 4 << 20;
 
+/// Where a decoder stands in its client's bytes.
 #[derive(Clone, Copy, Debug)]
 enum State {
     /// The first byte decides the protocol for the connection's life.
@@ -21,7 +22,8 @@ enum State {
     Text {
         scanned: usize,
     },
-    /// Inside a validated retrieval: `keys` bytes of keys are left, then `tail` bytes up to the next line.
+    /// Inside a validated retrieval: `keys` bytes of keys are left, then `tail` bytes up to the
+    /// next line.
     Keys {
         retrieval: Retrieval,
         keys: usize,
@@ -34,20 +36,26 @@ enum State {
     },
 }
 
+/// The state at the start of a text line.
 const TEXT: State = State::Text { scanned: 0 };
 
-/// Decoding never changes a decoder, so a command that must wait is simply decoded again later.
+/// Decodes one client's commands.
+///
+/// Decoding never changes a decoder. It returns the next one, so a command that must wait is simply
+/// decoded again later.
 #[derive(Clone, Copy, Debug)]
 pub struct Decoder {
     state: State,
     max_value_size: usize,
 }
 
+/// What a [`Decoder`] has found at the start of its input. `next` is the decoder to go on with.
 #[derive(Debug)]
 pub enum Decoded<'a> {
     /// `whole` is the size of the unfinished command, if it is known yet.
     Incomplete { whole: Option<usize>, next: Decoder },
-    /// `consumed` may exceed the input: the rest of a refused value is to be discarded as it arrives.
+    /// `consumed` may exceed the input: the rest of a refused value is to be discarded as it
+    /// arrives.
     Command {
         command: Command<'a>,
         consumed: usize,
@@ -63,7 +71,7 @@ impl Decoder {
         }
     }
 
-    /// It gives no command that reaches a member until it is [unlocked](Self::unlocked).
+    /// A decoder that gives no command for a member until it is [unlocked](Self::unlocked).
     pub fn locked(max_value_size: usize) -> Self {
         Self {
             state: State::Locked { is_binary: None },
@@ -76,68 +84,70 @@ impl Decoder {
         matches!(self.state, State::Locked { .. })
     }
 
+    /// The decoder for a client that has given its password.
     pub fn unlocked(self) -> Self {
         match self.state {
-            State::Locked { is_binary } => Self {
-                state: if is_binary == Some(true) {
-                    State::Binary
-                } else {
-                    TEXT
-                },
-                ..self
-            },
+            State::Locked {
+                is_binary: Some(true),
+            } => self.in_state(State::Binary),
+            State::Locked { .. } => self.in_state(TEXT),
             _ => self,
         }
     }
 
+    #[inline(always)]
+    fn in_state(self, state: State) -> Self {
+        Self { state, ..self }
+    }
+
+    /// Decodes the command that `input` begins with. A line that has to be rebuilt is put in
+    /// `scratch`.
     #[inline]
     pub fn decode<'a>(self, input: &'a [u8], scratch: &'a mut Scratch) -> Decoded<'a> {
-        match (self.state, input.first()) {
-            (_, None) => Decoded::Incomplete {
+        let Some(&first) = input.first() else {
+            return Decoded::Incomplete {
                 whole: None,
                 next: self,
-            },
-            (
-                State::Keys {
-                    retrieval,
-                    keys,
-                    tail,
-                },
-                _,
-            ) => self.key(retrieval, &input[..keys.min(input.len())], 0, tail, scratch),
-            (State::Binary, _) | (State::Undecided, Some(&binary::REQUEST_MAGIC)) => Self {
-                state: State::Binary,
-                ..self
+            };
+        };
+        match self.state {
+            State::Keys {
+                retrieval,
+                keys,
+                tail,
+            } => {
+                let keys = &input[..keys.min(input.len())];
+                self.key(retrieval, keys, 0, tail, scratch)
             }
-            .finish(binary::parse(input, self.max_value_size, scratch)),
-            (State::Undecided, _) => self.line(input, 0, scratch),
-            (State::Text { scanned }, _) => self.line(input, scanned.min(input.len()), scratch),
-            (State::Locked { is_binary }, Some(&first)) => self.login(
-                is_binary.unwrap_or(first == binary::REQUEST_MAGIC),
-                input,
-                scratch,
-            ),
+            State::Undecided if first != binary::REQUEST_MAGIC => self.line(input, 0, scratch),
+            State::Undecided | State::Binary => {
+                let parsed = binary::parse(input, self.max_value_size, scratch);
+                self.in_state(State::Binary).finish(parsed)
+            }
+            State::Text { scanned } => self.line(input, scanned.min(input.len()), scratch),
+            State::Locked { is_binary } => {
+                let is_binary = is_binary.unwrap_or(first == binary::REQUEST_MAGIC);
+                self.login(is_binary, input, scratch)
+            }
         }
     }
 
+    /// Decodes for a client that has yet to give its password.
     #[cold]
     fn login<'a>(self, is_binary: bool, input: &'a [u8], scratch: &'a mut Scratch) -> Decoded<'a> {
-        let next = Self {
-            state: State::Locked {
-                is_binary: Some(is_binary),
-            },
-            ..self
-        };
-        let parsed = if is_binary {
-            Some(binary::parse_locked(input, scratch))
-        } else {
-            login::parse_text(input)
-        };
-        parsed.map_or(Decoded::Incomplete { whole: None, next }, |parsed| {
-            next.finish(parsed)
-        })
+        let next = self.in_state(State::Locked {
+            is_binary: Some(is_binary),
+        });
+        if is_binary {
+            return next.finish(binary::parse_locked(input, scratch));
+        }
+        match login::parse_text(input) {
+            Some(parsed) => next.finish(parsed),
+            None => Decoded::Incomplete { whole: None, next },
+        }
     }
 
+    /// Returns what a parser has found, with this decoder as the next.
     #[inline]
     fn finish(self, parsed: Parsed) -> Decoded {
         match parsed {
@@ -153,57 +163,49 @@ impl Decoder {
         }
     }
 
+    /// Decodes a text line. No line ends in the first `scanned` bytes of `input`.
     #[inline]
     fn line<'a>(self, input: &'a [u8], scanned: usize, scratch: &'a mut Scratch) -> Decoded<'a> {
-        let text = Self {
-            state: TEXT,
-            ..self
-        };
+        let text = self.in_state(TEXT);
         let end = memchr(b'\n', &input[scanned..]).map(|offset| scanned + offset);
         let length = end.unwrap_or(input.len());
         if length > MAX_LINE_LENGTH && length > self.longest_line(input) {
-            return text.finish(Parsed::Command(
-                Command::Close(b"CLIENT_ERROR line too long\r\n"),
-                input.len(),
-            ));
+            let close = Command::Close(b"CLIENT_ERROR line too long\r\n");
+            return text.finish(Parsed::Command(close, input.len()));
         }
         let Some(end) = end else {
-            let next = Self {
-                state: State::Text {
-                    scanned: input.len(),
-                },
-                ..self
-            };
+            let scanned = input.len();
+            let next = self.in_state(State::Text { scanned });
             return Decoded::Incomplete { whole: None, next };
         };
+        let next_line = end + 1;
+
         let line = input[..end].strip_suffix(b"\r").unwrap_or(&input[..end]);
         // To memcached a line is a C string.
         let line = &line[..memchr(0, line).unwrap_or(line.len())];
         match text::retrieval(line) {
-            Some(Ok((retrieval, keys))) => {
+            Some(RetrievalLine::Keys(retrieval, keys)) => {
                 let start = line.len() - keys.len();
-                let keys = trim_spaces(keys);
-                text.key(
-                    retrieval,
-                    keys,
-                    start,
-                    end + 1 - start - keys.len(),
-                    scratch,
-                )
+                let keys = trim_trailing_spaces(keys);
+                let tail = next_line - start - keys.len();
+                text.key(retrieval, keys, start, tail, scratch)
             }
-            Some(Err(answer)) => text.finish(Parsed::Command(Command::Answer(answer), end + 1)),
-            None => text.finish(text::parse(
-                line,
-                Rest {
+            Some(RetrievalLine::Answer(answer)) => {
+                text.finish(Parsed::Command(Command::Answer(answer), next_line))
+            }
+            None => {
+                let rest = Rest {
                     input,
-                    start: end + 1,
+                    start: next_line,
                     largest: self.max_value_size,
-                },
-                scratch,
-            )),
+                };
+                text.finish(text::parse(line, rest, scratch))
+            }
         }
     }
 
+    /// The limit for a line that has more than [`MAX_LINE_LENGTH`] bytes, which only a retrieval
+    /// may.
     fn longest_line(self, input: &[u8]) -> usize {
         match Words(&input[..MAX_LINE_LENGTH]).next() {
             Some(b"get" | b"gets" | b"gat" | b"gats") => {
@@ -213,6 +215,9 @@ impl Decoder {
         }
     }
 
+    /// Makes a request of the first of `keys`. In the input, `start` bytes precede the keys, and
+    /// `tail` bytes follow them up to the next line.
+    ///
     /// A retrieval is taken a key at a time, so that back-pressure can act in the middle of it.
     #[inline(always)]
     fn key<'a>(
@@ -248,7 +253,10 @@ impl Decoder {
             body: None,
             shape: Shape::Value { last },
         };
+
+        let mut consumed = start + keys.len() - left;
         let state = if last {
+            consumed += tail;
             TEXT
         } else {
             State::Keys {
@@ -257,18 +265,17 @@ impl Decoder {
                 tail,
             }
         };
-        let consumed = start + keys.len() - left + if last { tail } else { 0 };
         Decoded::Command {
             command: Command::Keyed(request),
             consumed,
-            next: Self { state, ..self },
+            next: self.in_state(state),
         }
     }
 }
 
-fn trim_spaces(bytes: &[u8]) -> &[u8] {
-    &bytes[..bytes
-        .iter()
-        .rposition(|&byte| byte != b' ')
-        .map_or(0, |last| last + 1)]
+fn trim_trailing_spaces(bytes: &[u8]) -> &[u8] {
+    match bytes.iter().rposition(|&byte| byte != b' ') {
+        Some(last) => &bytes[..=last],
+        None => &[],
+    }
 }

@@ -1,4 +1,5 @@
-//! A client's password: in binary by SASL PLAIN, and in text as the `set` that memcached's `-Y` expects.
+//! A client's password: in binary by SASL PLAIN, and in text as the `set` that memcached's `-Y`
+//! expects.
 
 use memchr::memchr;
 
@@ -8,45 +9,55 @@ use super::parse::{MAX_LOGIN_LENGTH, Parsed, Rest};
 use super::words::{self, CRLF, Words};
 use crate::buffer::Buffer;
 
-/// For a client that has yet to give a password. The replies are memcached's.
+/// Parses the text of a client that has yet to give a password, or returns `None` until its line is
+/// whole. The replies are memcached's.
 pub(super) fn parse_text(input: &[u8]) -> Option<Parsed<'_>> {
     let Some(end) = memchr(b'\n', &input[..input.len().min(MAX_LOGIN_LENGTH)]) else {
-        return (input.len() >= MAX_LOGIN_LENGTH)
-            .then_some(Parsed::Command(Command::Close(b""), input.len()));
+        if input.len() < MAX_LOGIN_LENGTH {
+            return None;
+        }
+        return Some(Parsed::Command(Command::Close(b""), input.len()));
     };
     let rest = Rest {
         input,
         start: end + 1,
         largest: MAX_LOGIN_LENGTH,
     };
+
+    // set <key> <flags> <exptime> <length>
     let mut words = Words(input[..end].trim_ascii_end());
-    let (Some(b"set"), Some(length)) = (words.next(), words.nth(3).and_then(words::length)) else {
-        return Some(rest.answer(b"CLIENT_ERROR unauthenticated\r\n"));
+    let is_set = words.next() == Some(b"set");
+    let length = match words.nth(3).and_then(words::length) {
+        Some(length) if is_set => length,
+        _ => return Some(rest.answer(b"CLIENT_ERROR unauthenticated\r\n")),
     };
     if length > MAX_LOGIN_LENGTH {
-        return Some(rest.skip_value(
-            length,
-            Command::Answer(b"CLIENT_ERROR auth token too long\r\n"),
-        ));
+        let refusal = Command::Answer(b"CLIENT_ERROR auth token too long\r\n");
+        return Some(rest.skip_value(length, refusal));
     }
+
     let whole = rest.start + length + CRLF.len();
-    let command = match input
-        .get(rest.start..whole)
-        .map(|block| block.strip_suffix(CRLF))
-    {
-        None => return Some(Parsed::Need(whole)),
-        Some(None) => Command::Answer(b"CLIENT_ERROR bad command line termination\r\n"),
-        Some(Some(token)) => match memchr(b' ', token) {
-            Some(space) => Command::Login(Login::Text {
-                user: &token[..space],
-                password: &token[space + 1..],
-            }),
-            None => Command::Answer(b"CLIENT_ERROR bad authentication token format\r\n"),
-        },
-    };
-    Some(Parsed::Command(command, whole))
+    match input.get(rest.start..whole) {
+        Some(block) => Some(Parsed::Command(parse_token(block), whole)),
+        None => Some(Parsed::Need(whole)),
+    }
 }
 
+/// Parses the value of the `set`: the user, a space, the password and a line ending.
+fn parse_token(block: &[u8]) -> Command<'_> {
+    let Some(token) = block.strip_suffix(CRLF) else {
+        return Command::Answer(b"CLIENT_ERROR bad command line termination\r\n");
+    };
+    let Some(space) = memchr(b' ', token) else {
+        return Command::Answer(b"CLIENT_ERROR bad authentication token format\r\n");
+    };
+    Command::Login(Login::Text {
+        user: &token[..space],
+        password: &token[space + 1..],
+    })
+}
+
+/// What the proxy makes of a [`Login`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Accepted,
@@ -55,28 +66,21 @@ pub enum Verdict {
     NotNeeded,
 }
 
+/// Writes the reply to `login`.
 pub fn render(login: Login, verdict: Verdict, out: &mut Buffer) {
     match (login, verdict) {
         (Login::Text { .. }, Verdict::Accepted) => out.put(b"STORED\r\n"),
         (Login::Text { .. }, _) => out.put(b"CLIENT_ERROR authentication failure\r\n"),
         (Login::Mechanisms(echo) | Login::Sasl(echo, _), Verdict::NotNeeded) => {
-            let value = b"this proxy takes no SASL: give it --auth-file, or remove the client's credentials";
-            Packet {
-                value,
-                ..Packet::error(echo, Status::UnknownCommand)
-            }
-            .put(out);
+            let text = "this proxy takes no SASL: give it --auth-file, \
+                        or remove the client's credentials";
+            let packet = Packet::error(echo, Status::UnknownCommand);
+            packet.with_value(text.as_bytes()).put(out);
         }
-        (Login::Mechanisms(echo), _) => Packet {
-            value: b"PLAIN",
-            ..Packet::ok(echo)
+        (Login::Mechanisms(echo), _) => Packet::ok(echo).with_value(b"PLAIN").put(out),
+        (Login::Sasl(echo, _), Verdict::Accepted) => {
+            Packet::ok(echo).with_value(b"Authenticated").put(out);
         }
-        .put(out),
-        (Login::Sasl(echo, _), Verdict::Accepted) => Packet {
-            value: b"Authenticated",
-            ..Packet::ok(echo)
-        }
-        .put(out),
         (Login::Sasl(echo, _), Verdict::Refused) => Packet::error(echo, Status::Forbidden).put(out),
     }
 }

@@ -12,7 +12,7 @@ pub(super) const BAD_EXPTIME: &[u8] = b"CLIENT_ERROR invalid exptime argument\r\
 /// The most that a client can have the proxy hold before it has given a password.
 pub(super) const MAX_LOGIN_LENGTH: usize = 2048;
 
-/// Room for what a command is rebuilt from, shared by all clients.
+/// Room for a command's rebuilt line and its decoded key, shared by all clients.
 #[derive(Default)]
 pub struct Scratch {
     pub(super) line: Vec<u8>,
@@ -21,11 +21,14 @@ pub struct Scratch {
 
 /// What the parser of one protocol found.
 pub(super) enum Parsed<'a> {
+    /// The command is not whole. It needs at least this many bytes in all.
     Need(usize),
+    /// A command, and the number of bytes that it takes up.
     Command(Command<'a>, usize),
 }
 
-/// What follows a command's line: `input` from `start` on. A value there may have up to `largest` bytes.
+/// What follows a command's line: `input` from `start` on. A value there may have up to `largest`
+/// bytes.
 #[derive(Clone, Copy)]
 pub(super) struct Rest<'a> {
     pub input: &'a [u8],
@@ -34,6 +37,7 @@ pub(super) struct Rest<'a> {
 }
 
 impl<'a> Rest<'a> {
+    /// A command that has no value, and ends with its line.
     pub fn command(self, command: Command<'a>) -> Parsed<'a> {
         Parsed::Command(command, self.start)
     }
@@ -50,19 +54,21 @@ impl<'a> Rest<'a> {
     /// Completes `request` with the value that follows its line.
     pub fn with_value(self, length: usize, request: Request<'a>, noreply: bool) -> Parsed<'a> {
         let end = self.start + length + CRLF.len();
-        let command = match self
-            .input
-            .get(self.start..end)
-            .map(|block| block.strip_suffix(CRLF))
-        {
-            None => return Parsed::Need(end),
-            Some(None) => Command::Answer(unless(noreply, b"CLIENT_ERROR bad data chunk\r\n")),
-            Some(body) => Command::Keyed(Request { body, ..request }),
+        let Some(block) = self.input.get(self.start..end) else {
+            return Parsed::Need(end);
+        };
+        let command = match block.strip_suffix(CRLF) {
+            Some(value) => Command::Keyed(Request {
+                body: Some(value),
+                ..request
+            }),
+            None => Command::Answer(unless(noreply, b"CLIENT_ERROR bad data chunk\r\n")),
         };
         Parsed::Command(command, end)
     }
 }
 
+/// `answer`, or nothing for a command with `noreply`.
 pub(super) fn unless(noreply: bool, answer: &[u8]) -> &[u8] {
     if noreply { b"" } else { answer }
 }

@@ -1,3 +1,5 @@
+//! Damaged input, salted cas values, and the edges of the parsers.
+
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -6,11 +8,11 @@ use super::*;
 use crate::buffer::Buffer;
 use crate::{fuzz, property};
 
-const REQUESTS: &[u8] =
-    b"get a b\r\ngats 1 a\r\nset a 1 2 3 noreply\r\nabc\r\ncas a 1 2 1 9\r\nx\r\nincr a 1\r\ndelete a 0\r\n\
+const REQUESTS: &[u8] = b"get a b\r\ngats 1 a\r\nset a 1 2 3 noreply\r\nabc\r\n\
+    cas a 1 2 1 9\r\nx\r\nincr a 1\r\ndelete a 0\r\n\
     mg YQ== b v k q Oab T5\r\nms a 2 ME C7\r\nhi\r\nma a v\r\nme a\r\nflush_all 0\r\n";
-const REPLIES: &[u8] =
-    b"VALUE b 0 1\r\nx\r\nEND\r\nVALUE a 0 1 5\r\nx\r\nEND\r\nSTORED\r\nSTORED\r\nEXISTS\r\n2\r\nSTORED\r\n\
+const REPLIES: &[u8] = b"VALUE b 0 1\r\nx\r\nEND\r\nVALUE a 0 1 5\r\nx\r\nEND\r\n\
+    STORED\r\nSTORED\r\nEXISTS\r\n2\r\nSTORED\r\n\
     DELETED\r\nVA 1 kYQ== b Oab\r\nx\r\nNS\r\nSTORED\r\nVA 1\r\n3\r\nME a cas=4\r\n";
 const BINARY: &[u8] = b"\x80\x01\0\x03\x08\0\0\0\0\0\0\x0copaq\0\0\0\0\0\0\0\x07flagtimea bv\
     \x80\x0d\0\x01\0\0\0\0\0\0\0\x01opaq\0\0\0\0\0\0\0\0k";
@@ -18,7 +20,7 @@ const BINARY: &[u8] = b"\x80\x01\0\x03\x08\0\0\0\0\0\0\x0copaq\0\0\0\0\0\0\0\x07
 #[derive(Clone, Debug)]
 enum Damage {
     Replace(u8),
-    /// With a byte from elsewhere in the sample.
+    /// Inserts a byte from elsewhere in the sample.
     Insert(Index),
     Remove,
 }
@@ -37,7 +39,9 @@ fn damaged(sample: Vec<u8>) -> impl Strategy<Value = Vec<u8>> {
             match damage {
                 Damage::Replace(byte) => data[at] = byte,
                 Damage::Insert(from) => data.insert(at, *from.get(&sample)),
-                Damage::Remove => _ = data.remove(at),
+                Damage::Remove => {
+                    data.remove(at);
+                }
             }
         }
         [&[chunk], &data[..]].concat()
@@ -74,18 +78,25 @@ proptest! {
     }
 
     #[test]
-    fn damaged_replies_answer_each_request_once(data in damaged([REQUESTS, b"\xff", REPLIES].concat())) {
+    fn damaged_replies_answer_each_request_once(
+        data in damaged([REQUESTS, b"\xff", REPLIES].concat()),
+    ) {
         fuzz::replies(&data);
     }
 
     #[test]
-    fn a_salted_cas_is_no_wider_than_31_bits_or_than_its_own(own in cas_value(), hash in any::<u64>()) {
+    fn a_salted_cas_is_no_wider_than_31_bits_or_than_its_own(
+        own in cas_value(),
+        hash in any::<u64>(),
+    ) {
         let salt = cas::salt(hash);
-        let mut line = Buffer::default();
         let seen = cas::salted(own, salt);
         prop_assert!(seen != 0, "it is shown as {}", seen);
         prop_assert!(seen >> 31 == own >> 31, "it is shown as {}", seen);
-        cas::put_request(format!("md k C{seen}").as_bytes(), Expect::Meta(MetaVerb::Delete), salt, &mut line);
+
+        let request = format!("md k C{seen}");
+        let mut line = Buffer::default();
+        cas::put_request(request.as_bytes(), Expect::Meta(MetaVerb::Delete), salt, &mut line);
         prop_assert_eq!(line.bytes(), format!("md k C{own}").into_bytes());
     }
 }
@@ -93,7 +104,8 @@ proptest! {
 #[test]
 fn every_spelling_of_a_base64_key_decodes_alike() {
     let decode = |text: &str| {
-        Some(Vec::new()).and_then(|mut key| key::decode(text.as_bytes(), &mut key).then_some(key))
+        let mut key = Vec::new();
+        key::decode(text.as_bytes(), &mut key).then_some(key)
     };
     for spelling in ["Zm8=", "Zm9=", "Z-m.8=", "Zm8=Zm9v"] {
         assert_eq!(decode(spelling).as_deref(), Some(&b"fo"[..]), "{spelling}");
@@ -112,8 +124,8 @@ fn salted_cas_values_round_trip_and_suit_every_client() {
         String::from_utf8(out.bytes().to_vec()).unwrap()
     };
     let seen = cas::salted(7, salt);
-    assert!(seen != 7);
-    assert!(cas::salted(0, salt) == 0);
+    assert_ne!(seen, 7);
+    assert_eq!(cas::salted(0, salt), 0);
     assert_eq!(
         text(
             cas::put_reply,
@@ -157,11 +169,9 @@ fn a_key_that_is_too_long_is_found_anywhere_in_a_retrieval() {
     for (before, length) in (0..300).flat_map(|before| [(before, 250), (before, 251)]) {
         for after in ["", " ", " b"] {
             let line = format!("get {}{}{after}", "a ".repeat(before), "k".repeat(length));
-            assert_eq!(
-                text::retrieval(line.as_bytes()).unwrap().is_ok(),
-                length == 250,
-                "{line}"
-            );
+            let parsed = text::retrieval(line.as_bytes()).unwrap();
+            let is_accepted = matches!(parsed, text::RetrievalLine::Keys(..));
+            assert_eq!(is_accepted, length == 250, "{line}");
         }
     }
 }
@@ -174,7 +184,9 @@ fn a_hit_is_taken_only_once_its_line_is_whole_and_valid() {
     };
     let line = "VALUE k 7 10 99\r\n";
     assert_eq!(size(line, true), Ok(Some(line.len() + 12)));
-    (0..line.len()).for_each(|cut| assert_eq!(size(&line[..cut], true), Ok(None)));
+    for cut in 0..line.len() {
+        assert_eq!(size(&line[..cut], true), Ok(None));
+    }
     let long = format!("k{} 7 10", "k".repeat(2048));
     for wrong in [
         "k 7 10 99",

@@ -1,11 +1,12 @@
-//! The classic text commands. Errors follow memcached 1.6.18; `docs/protocol.md` lists the exceptions.
+//! The classic text commands. Errors follow memcached 1.6.18; `docs/protocol.md` lists the
+//! exceptions.
 
 use memchr::memrchr;
 
 use super::command::{Command, Request, Shape};
 use super::key;
 use super::meta;
-use super::outcome::TOO_LARGE;
+use super::outcome::{END, TOO_LARGE};
 use super::parse::{BAD_EXPTIME, BAD_FORMAT, ERROR, Parsed, Rest, Scratch, drop_old_value, unless};
 use super::query::{Expect, Query};
 use super::server;
@@ -19,14 +20,22 @@ const BAD_DELETE: &[u8] =
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Retrieval {
     pub cas: bool,
+    /// The expiry time of a `gat` or `gats`.
     pub touch: Option<i32>,
 }
 
-type Refusal = &'static [u8];
+/// A line that begins with the verb of a retrieval.
+pub(super) enum RetrievalLine<'a> {
+    /// The line is valid, and has at least one key.
+    Keys(Retrieval, &'a [u8]),
+    /// The line asks no member anything, and this is its whole answer.
+    Answer(&'static [u8]),
+}
 
-/// If `line` is a retrieval: its kind and its keys, of which there is at least one, or the whole answer.
+/// Checks a whole retrieval, before any of its keys is sent. Returns `None` if `line` is some other
+/// command.
 #[inline]
-pub(super) fn retrieval(line: &[u8]) -> Option<Result<(Retrieval, &[u8]), Refusal>> {
+pub(super) fn retrieval(line: &[u8]) -> Option<RetrievalLine<'_>> {
     let mut words = Words(line);
     let (cas, touches) = match words.next()? {
         b"get" => (false, false),
@@ -37,25 +46,29 @@ pub(super) fn retrieval(line: &[u8]) -> Option<Result<(Retrieval, &[u8]), Refusa
     };
     let is_blank = |bytes: &[u8]| bytes.iter().all(|&byte| byte == b' ');
     if is_blank(words.0) {
-        return Some(Err(ERROR));
+        return Some(RetrievalLine::Answer(ERROR));
     }
-    let touch = if touches {
-        words.next().and_then(words::exptime)
-    } else {
-        None
-    };
-    Some(if touches && touch.is_none() {
-        Err(BAD_EXPTIME)
-    } else if is_blank(words.0) {
-        Err(b"END\r\n")
-    } else if has_long_key(words.0) {
-        Err(BAD_FORMAT)
-    } else {
-        Ok((Retrieval { cas, touch }, words.0))
-    })
+
+    let mut touch = None;
+    if touches {
+        touch = words.next().and_then(words::exptime);
+        if touch.is_none() {
+            return Some(RetrievalLine::Answer(BAD_EXPTIME));
+        }
+        if is_blank(words.0) {
+            return Some(RetrievalLine::Answer(END));
+        }
+    }
+
+    let keys = words.0;
+    if has_long_key(keys) {
+        return Some(RetrievalLine::Answer(BAD_FORMAT));
+    }
+    Some(RetrievalLine::Keys(Retrieval { cas, touch }, keys))
 }
 
-/// It leaps from space to space as far as a key may reach, so a multi-get is not split into words twice.
+/// Whether any of `keys` is too long. The search leaps from space to space as far as a key may
+/// reach, so a multi-get is not split into words twice.
 fn has_long_key(mut keys: &[u8]) -> bool {
     while let Some(stretch) = keys.get(..=key::MAX_LENGTH) {
         let Some(space) = memrchr(b' ', stretch) else {
@@ -66,15 +79,15 @@ fn has_long_key(mut keys: &[u8]) -> bool {
     false
 }
 
-/// Any line but a retrieval.
+/// Parses any line but a retrieval.
 pub(super) fn parse<'a>(line: &'a [u8], rest: Rest<'a>, scratch: &'a mut Scratch) -> Parsed<'a> {
-    // One more than any command takes, so that a surplus shows.
+    // There is room for one word more than any command takes, so that a surplus shows.
     let mut all = [&[][..]; meta::MAX_WORDS + 1];
-    let count = all
-        .iter_mut()
-        .zip(Words(line))
-        .map(|(slot, word)| *slot = word)
-        .count();
+    let mut count = 0;
+    for (slot, word) in all.iter_mut().zip(Words(line)) {
+        *slot = word;
+        count += 1;
+    }
     let Some((&verb, arguments)) = all[..count].split_first() else {
         return rest.answer(ERROR);
     };
@@ -82,6 +95,7 @@ pub(super) fn parse<'a>(line: &'a [u8], rest: Rest<'a>, scratch: &'a mut Scratch
     scratch.line.clear();
     let line = &mut scratch.line;
 
+    // `rebuilt` is the kind of the reply to the line that is now in `scratch`, or else a refusal.
     let (key, rebuilt) = match (verb, arguments) {
         (b"mg" | b"ms" | b"md" | b"ma" | b"me", _) => {
             return meta::parse(verb, arguments, rest, scratch);
@@ -90,16 +104,20 @@ pub(super) fn parse<'a>(line: &'a [u8], rest: Rest<'a>, scratch: &'a mut Scratch
         | (b"cas", [_, _, _, _, _] | [_, _, _, _, _, _]) => {
             return store(verb, arguments, noreply, rest, &mut scratch.line);
         }
-        (b"incr" | b"decr", &([key, delta] | [key, delta, _])) => {
-            let rebuilt =
-                words::unsigned(delta).map(|delta| line.word(verb).word(key).number(b"", delta));
-            (key, rebuilt.and(Some(Expect::Number)).ok_or(BAD_DELTA))
-        }
-        (b"touch", &([key, exptime] | [key, exptime, _])) => {
-            let rebuilt = words::exptime(exptime)
-                .map(|exptime| line.word(verb).word(key).number(b"", exptime));
-            (key, rebuilt.and(Some(Expect::Touched)).ok_or(BAD_EXPTIME))
-        }
+        (b"incr" | b"decr", &([key, delta] | [key, delta, _])) => match words::unsigned(delta) {
+            Some(delta) => {
+                line.word(verb).word(key).number(b"", delta);
+                (key, Ok(Expect::Number))
+            }
+            None => (key, Err(BAD_DELTA)),
+        },
+        (b"touch", &([key, exptime] | [key, exptime, _])) => match words::exptime(exptime) {
+            Some(exptime) => {
+                line.word(verb).word(key).number(b"", exptime);
+                (key, Ok(Expect::Touched))
+            }
+            None => (key, Err(BAD_EXPTIME)),
+        },
         (b"delete", &[key, ref options @ ..]) if options.len() <= 2 => {
             if !matches!(options, [] | [b"0"] | [b"noreply"] | [b"0", b"noreply"]) {
                 return rest.answer(unless(noreply, BAD_DELETE));
@@ -113,27 +131,26 @@ pub(super) fn parse<'a>(line: &'a [u8], rest: Rest<'a>, scratch: &'a mut Scratch
         }
         _ => return rest.command(server::parse(verb, arguments, noreply, &mut scratch.line)),
     };
+
     // A key may be named "noreply".
     let noreply = noreply && arguments.len() > 1;
-    match rebuilt {
-        _ if key.len() > key::MAX_LENGTH => rest.answer(unless(noreply, BAD_FORMAT)),
-        Err(refusal) => rest.answer(unless(noreply, refusal)),
-        Ok(expect) => {
-            let query = Query {
-                key,
-                line: &scratch.line,
-                expect,
-            };
-            rest.command(Command::Keyed(Request {
-                query,
-                body: None,
-                shape: Shape::Line { noreply },
-            }))
-        }
+    if key.len() > key::MAX_LENGTH {
+        return rest.answer(unless(noreply, BAD_FORMAT));
     }
+    let expect = match rebuilt {
+        Ok(expect) => expect,
+        Err(refusal) => return rest.answer(unless(noreply, refusal)),
+    };
+    let line = &scratch.line;
+    rest.command(Command::Keyed(Request {
+        query: Query { key, line, expect },
+        body: None,
+        shape: Shape::Line { noreply },
+    }))
 }
 
-/// `arguments` has as many words as `verb` needs.
+/// Parses `<verb> <key> <flags> <exptime> <length> [<cas>]`. `arguments` has as many words as
+/// `verb` needs.
 fn store<'a>(
     verb: &[u8],
     arguments: &[&'a [u8]],
@@ -145,20 +162,25 @@ fn store<'a>(
     let Some(length) = words::length(arguments[3]) else {
         return rest.command(refusal);
     };
+
     let key = arguments[0];
-    let cas = if verb == b"cas" {
-        words::unsigned(arguments[4]).map(Some)
-    } else {
-        Some(None)
-    };
-    let (Some(flags), Some(exptime), Some(cas), ..=key::MAX_LENGTH) = (
-        words::unsigned(arguments[1]),
-        words::exptime(arguments[2]),
-        cas,
-        key.len(),
-    ) else {
+    if key.len() > key::MAX_LENGTH {
+        return rest.skip_value(length, refusal);
+    }
+    let Some(flags) = words::unsigned(arguments[1]) else {
         return rest.skip_value(length, refusal);
     };
+    let Some(exptime) = words::exptime(arguments[2]) else {
+        return rest.skip_value(length, refusal);
+    };
+    let mut cas = None;
+    if verb == b"cas" {
+        cas = words::unsigned(arguments[4]);
+        if cas.is_none() {
+            return rest.skip_value(length, refusal);
+        }
+    }
+
     if length > rest.largest {
         let command = match verb {
             b"set" => drop_old_value(key, line, Shape::TooLarge { noreply }),
@@ -166,6 +188,7 @@ fn store<'a>(
         };
         return rest.skip_value(length, command);
     }
+
     line.word(verb)
         .word(key)
         .number(b"", flags)
@@ -174,18 +197,14 @@ fn store<'a>(
     if let Some(cas) = cas {
         line.number(b"", cas);
     }
-    let query = Query {
-        key,
-        line,
-        expect: Expect::Stored,
-    };
-    rest.with_value(
-        length,
-        Request {
-            query,
-            body: None,
-            shape: Shape::Line { noreply },
+    let request = Request {
+        query: Query {
+            key,
+            line,
+            expect: Expect::Stored,
         },
-        noreply,
-    )
+        body: None,
+        shape: Shape::Line { noreply },
+    };
+    rest.with_value(length, request, noreply)
 }
