@@ -1,4 +1,5 @@
-//! The work that `benches/micro.rs` times. Each function sets one case up, and returns a closure that runs it once.
+//! The work that `benches/micro.rs` times. Each function sets one case up, and returns a closure
+//! that runs it once.
 
 use std::sync::Arc;
 
@@ -10,17 +11,14 @@ use crate::ring::{Placement, Ring, RingCache, Roster};
 use crate::time::Time;
 
 fn roster(members: u16) -> Arc<Roster> {
-    let identity = |index| Identity {
-        name: format!("cache-{index}"),
-        address: ([127, 0, 0, 1], index).into(),
+    let member = |index| Member {
+        identity: Identity {
+            name: format!("cache-{index}"),
+            address: ([127, 0, 0, 1], index).into(),
+        },
+        weight: 1,
     };
-    Arc::new(Roster::new(
-        Placement::default(),
-        (0..members).map(|index| Member {
-            identity: identity(index),
-            weight: 1,
-        }),
-    ))
+    Arc::new(Roster::new(Placement::default(), (0..members).map(member)))
 }
 
 fn key(index: usize) -> String {
@@ -52,7 +50,7 @@ pub fn build_ring(members: u16) -> impl FnMut() -> usize {
 /// Looks up `keys` keys, and returns the sum of their owners' indexes.
 pub fn look_up(members: u16, keys: usize) -> impl FnMut() -> usize {
     let ring = Ring::new(roster(members));
-    let keys = Vec::from_iter((0..keys).map(key));
+    let keys: Vec<_> = (0..keys).map(key).collect();
     move || {
         keys.iter()
             .filter_map(|key| ring.owner(key.as_bytes()))
@@ -60,8 +58,8 @@ pub fn look_up(members: u16, keys: usize) -> impl FnMut() -> usize {
     }
 }
 
-/// Takes `depth` pipelined gets through an engine with three members, each a hit of 100 bytes. Returns the number of
-/// bytes that the client got.
+/// Takes `depth` pipelined gets through an engine with three members, each a hit of 100 bytes.
+/// Returns the number of bytes that the client got.
 pub fn round_trip(depth: usize) -> impl FnMut() -> usize {
     let ring = Arc::new(Ring::new(roster(3)));
     let now = Time::START;
@@ -69,13 +67,14 @@ pub fn round_trip(depth: usize) -> impl FnMut() -> usize {
     let mut replies = [const { String::new() }; 3];
     for key in (0..depth).map(key) {
         requests += &format!("get {key}\r\n");
-        replies[ring.owner(key.as_bytes()).unwrap_or(0)] +=
-            &format!("VALUE {key} 0 100\r\n{:100}\r\n", "");
+        let owner = ring.owner(key.as_bytes()).unwrap_or(0);
+        replies[owner] += &format!("VALUE {key} 0 100\r\n{:100}\r\n", "");
     }
-    replies
-        .iter_mut()
-        .filter(|hits| !hits.is_empty())
-        .for_each(|hits| *hits += "END\r\n");
+    for hits in &mut replies {
+        if !hits.is_empty() {
+            *hits += "END\r\n";
+        }
+    }
 
     let mut harness = Harness::new(
         &Settings::default(),
@@ -90,25 +89,25 @@ pub fn round_trip(depth: usize) -> impl FnMut() -> usize {
     harness.run(now);
     // The members have neither a record nor a serial.
     for reply in ["EN\r\n", "END\r\n"] {
-        harness
-            .members
-            .values_mut()
-            .for_each(|member| member.unsent.extend(reply.bytes()));
-        harness.run(now);
-    }
-    move || {
-        harness
-            .clients
-            .values_mut()
-            .for_each(|client| client.unsent.extend_from_slice(requests.as_bytes()));
-        harness.run(now);
         for member in harness.members.values_mut() {
-            member.received.clear();
-            member
-                .unsent
-                .extend_from_slice(replies[usize::from(member.address.port())].as_bytes());
+            member.unsent.extend(reply.bytes());
         }
         harness.run(now);
+    }
+
+    move || {
+        for client in harness.clients.values_mut() {
+            client.unsent.extend_from_slice(requests.as_bytes());
+        }
+        harness.run(now);
+
+        for member in harness.members.values_mut() {
+            let hits = &replies[usize::from(member.address.port())];
+            member.received.clear();
+            member.unsent.extend_from_slice(hits.as_bytes());
+        }
+        harness.run(now);
+
         harness
             .clients
             .values_mut()
@@ -126,8 +125,11 @@ mod tests {
         let mut decode = decode(b"get a b\r\nmn\r\n".into());
         let mut round_trip = round_trip(16);
         let reply = "VALUE user:00000000 0 100\r\n\r\nEND\r\n".len() + 100;
-        (0..3).for_each(|_| assert_eq!([decode(), round_trip()], [3, 16 * reply]));
-        assert!(build_ring(3)() == 3);
+        for _ in 0..3 {
+            assert_eq!(decode(), 3);
+            assert_eq!(round_trip(), 16 * reply);
+        }
+        assert_eq!(build_ring(3)(), 3);
         assert!((900..1100).contains(&look_up(3, 1000)()));
     }
 }

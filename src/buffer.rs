@@ -10,15 +10,18 @@ use memmap2::MmapMut;
 
 const MIN_CAPACITY: usize = 256;
 const MAX_POOLED_SIZE: usize = 1 << 20;
+/// Pooled storage comes in size classes, one for each power of two.
 const CLASSES: usize = (MAX_POOLED_SIZE / MIN_CAPACITY).ilog2() as usize + 1;
 /// From this size on storage is mapped: `malloc` would keep it resident after a burst.
 const MIN_MAPPED_SIZE: usize = 16 << 10;
 const PAGE: usize = 4 << 10;
+/// The most bytes of unused storage that a thread keeps for later buffers.
 const MAX_SPARE: usize = 4 << 20;
-/// With more than this in use, storage is mapped from one page on. Each of many clients may hold that much.
+/// While more than this many bytes are in use, even a single page is mapped, because each of many
+/// clients may hold one.
 const BURST: usize = 8 << 20;
 
-/// Zeroed bytes that, if they are many, go back to the system when dropped.
+/// Zeroed bytes. Large storage is mapped, so that it goes back to the system when dropped.
 pub enum Storage {
     Heap(Box<[u8]>),
     Mapped(MmapMut),
@@ -36,10 +39,12 @@ impl Storage {
     }
 
     fn mapped_from(min_mapped_size: usize, size: usize) -> Self {
-        let mapped = (size >= min_mapped_size)
-            .then(|| MmapMut::map_anon(size).ok())
-            .flatten();
-        mapped.map_or_else(|| Self::Heap(vec![0; size].into()), Self::Mapped)
+        if size >= min_mapped_size
+            && let Ok(mapped) = MmapMut::map_anon(size)
+        {
+            return Self::Mapped(mapped);
+        }
+        Self::Heap(vec![0; size].into())
     }
 
     #[inline]
@@ -59,21 +64,33 @@ impl Storage {
     }
 }
 
+/// One thread's unused storage, and its count of the bytes in use.
 struct Pool {
+    /// Indexed by size class.
     spare: [Vec<Storage>; CLASSES],
     spare_bytes: usize,
     used_bytes: usize,
 }
 
 thread_local! {
-    static POOL: RefCell<Pool> =
-        const { RefCell::new(Pool { spare: [const { Vec::new() }; CLASSES], spare_bytes: 0, used_bytes: 0 }) };
+    static POOL: RefCell<Pool> = const { RefCell::new(Pool::new()) };
 }
 
 impl Pool {
+    const fn new() -> Self {
+        Self {
+            spare: [const { Vec::new() }; CLASSES],
+            spare_bytes: 0,
+            used_bytes: 0,
+        }
+    }
+
+    /// The spare storage of exactly `size` bytes, or `None` if that size is not pooled.
     fn class(&mut self, size: usize) -> Option<&mut Vec<Storage>> {
-        (size <= MAX_POOLED_SIZE && size.is_power_of_two())
-            .then(|| &mut self.spare[(size / MIN_CAPACITY).ilog2() as usize])
+        if size > MAX_POOLED_SIZE || !size.is_power_of_two() {
+            return None;
+        }
+        Some(&mut self.spare[(size / MIN_CAPACITY).ilog2() as usize])
     }
 
     fn take(&mut self, size: usize) -> Storage {
@@ -82,14 +99,13 @@ impl Pool {
             self.spare_bytes -= size;
             return spare;
         }
-        Storage::mapped_from(
-            if self.used_bytes > BURST {
-                PAGE
-            } else {
-                MIN_MAPPED_SIZE
-            },
-            size,
-        )
+
+        let min_mapped_size = if self.used_bytes > BURST {
+            PAGE
+        } else {
+            MIN_MAPPED_SIZE
+        };
+        Storage::mapped_from(min_mapped_size, size)
     }
 
     fn give(&mut self, storage: Storage) {
@@ -167,7 +183,8 @@ pub struct Buffer {
 }
 
 impl Buffer {
-    /// With no more storage than `size` needs, where the pool's next size would waste up to half.
+    /// An empty buffer with little more storage than `size` needs. The pool's next size class could
+    /// waste up to half.
     pub fn fitted(size: usize) -> Self {
         let size = if size < MIN_MAPPED_SIZE {
             capacity_for(size)
@@ -201,6 +218,7 @@ impl Buffer {
         self.storage.bytes().len()
     }
 
+    /// Makes sure that `more` bytes fit behind the content.
     #[inline]
     pub fn reserve(&mut self, more: usize) {
         if self.capacity() - self.end < more {
@@ -208,16 +226,19 @@ impl Buffer {
         }
     }
 
-    /// It is kept out of line, so that [`Self::put`] is small enough to be inlined.
+    /// Kept out of line, so that [`Self::put`] is small enough to be inlined.
     #[inline(never)]
     fn make_room(&mut self, more: usize) {
         if self.capacity() == 0 {
             self.storage = POOL.with_borrow_mut(|pool| pool.take(capacity_for(more)));
             return;
         }
+
         let len = self.len();
+        let fits_after_sliding = len + more <= self.capacity();
         // Sliding only after as much was consumed as remains keeps the cost linear.
-        if len + more <= self.capacity() && (self.start >= len || len <= MIN_MAPPED_SIZE) {
+        let is_sliding_cheap = self.start >= len || len <= MIN_MAPPED_SIZE;
+        if fits_after_sliding && is_sliding_cheap {
             self.storage
                 .bytes_mut()
                 .copy_within(self.start..self.end, 0);
@@ -228,6 +249,7 @@ impl Buffer {
         }
     }
 
+    /// Moves the content to new storage of at least `size` bytes.
     fn relocate(&mut self, size: usize) {
         let mut storage = POOL.with_borrow_mut(|pool| pool.take(capacity_for(size)));
         let end = self.len();
@@ -258,7 +280,9 @@ impl Buffer {
     #[inline(always)]
     pub fn put_all(&mut self, parts: &[&[u8]]) {
         self.reserve(parts.iter().map(|part| part.len()).sum());
-        parts.iter().for_each(|part| self.put(part));
+        for part in parts {
+            self.put(part);
+        }
     }
 
     pub fn put_number(&mut self, number: impl itoa::Integer) {
@@ -275,6 +299,7 @@ impl Buffer {
         }
     }
 
+    /// Drops the first `count` bytes.
     #[inline]
     pub fn consume(&mut self, count: usize) {
         self.start = self.end.min(self.start + count);
@@ -283,7 +308,7 @@ impl Buffer {
         }
     }
 
-    /// Drops all but that `range` of the content.
+    /// Drops all of the content but `range`.
     pub fn keep(&mut self, range: Range<usize>) {
         self.end = self.end.min(self.start + range.end);
         self.consume(range.start);
@@ -298,7 +323,8 @@ impl Buffer {
         self.end = 0;
     }
 
-    /// At least `size` bytes of room behind the content, to be read into. [`Self::commit`] must follow.
+    /// At least `size` bytes of room behind the content, to be read into. [`Self::commit`] must
+    /// follow.
     #[inline]
     pub fn room(&mut self, size: usize) -> &mut [u8] {
         self.reserve(size.max(1));
@@ -309,7 +335,9 @@ impl Buffer {
     #[inline]
     pub fn commit(&mut self, count: usize) {
         self.end = self.capacity().min(self.end + count);
-        self.consume(0);
+        if self.is_empty() {
+            self.clear();
+        }
     }
 
     /// Whether there is no room behind the content.
@@ -318,7 +346,7 @@ impl Buffer {
         self.capacity() > 0 && self.end == self.capacity()
     }
 
-    /// It is kept out of line, so that dropping a buffer without storage takes no call.
+    /// Kept out of line, so that dropping a buffer without storage takes no call.
     #[inline(never)]
     fn return_storage(&mut self) {
         let storage = mem::take(&mut self.storage);

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 pub const MAX_MEMBERS: usize = 4096;
 
-/// One memcached. A pod that comes back at another address owns the same keys, but is another identity.
+/// One memcached. A pod that comes back at another address owns the same keys, but is another
+/// identity.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Identity {
     pub name: String,
@@ -20,6 +21,7 @@ impl fmt::Display for Identity {
     }
 }
 
+/// A memcached on a ring. Its share of the keys is in proportion to its weight.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Member {
     #[serde(flatten)]
@@ -27,10 +29,11 @@ pub struct Member {
     pub weight: u32,
 }
 
+/// What discovery says of a member. Where it says several things, the first of these counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Status {
     Ready,
-    /// It is being stopped, and may still hold keys.
+    /// The member is being stopped, and may still hold keys.
     Leaving,
     NotReady,
 }
@@ -49,6 +52,7 @@ impl Listing {
         Self { members }
     }
 
+    /// The members that have `status`.
     pub fn with(&self, status: Status) -> impl Iterator<Item = &Member> {
         self.members
             .iter()
@@ -68,9 +72,13 @@ impl Listing {
     }
 }
 
-/// Splits a pod's name into its StatefulSet and its ordinal. Sorting by this puts `cache-9` before `cache-10`.
+/// Splits a pod's name into its StatefulSet and its ordinal. Sorting by this puts `cache-9` before
+/// `cache-10`.
 pub fn ordinal(name: &str) -> (&str, Option<u32>) {
-    name.rsplit_once('-')
-        .and_then(|(stem, ordinal)| Some((stem, Some(ordinal.parse().ok()?))))
-        .unwrap_or((name, None))
+    if let Some((stem, ordinal)) = name.rsplit_once('-')
+        && let Ok(ordinal) = ordinal.parse()
+    {
+        return (stem, Some(ordinal));
+    }
+    (name, None)
 }

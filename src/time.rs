@@ -8,13 +8,15 @@ use std::time::Duration;
 pub struct Time(u64);
 
 impl Time {
-    /// Stands for "has not happened". It is so far before `START` that every time-out since then has passed.
+    /// Stands for "has not happened". This moment is so far before `START` that every time-out
+    /// since then has passed.
     pub const LONG_AGO: Self = Self(0);
     /// The first reading of the clock.
     pub const START: Self = Self(1 << 40);
+    /// Stands for a deadline that does not come.
     pub const NEVER: Self = Self(u64::MAX);
 
-    /// Zero if `earlier` is in fact later.
+    /// The time from `earlier` until this moment, or zero if `earlier` is in fact later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_micros(self.micros_since(earlier))
     }
@@ -82,6 +84,7 @@ impl Backoff {
 /// Lets each of a few messages be logged once a minute.
 #[derive(Debug, Default)]
 pub struct Throttle {
+    /// Each message of the last minute, and when it was logged.
     recent: Vec<(String, Time)>,
 }
 
@@ -89,17 +92,20 @@ impl Throttle {
     const INTERVAL: Duration = Duration::from_secs(60);
     const MAX_MESSAGES: usize = 8;
 
+    /// Whether `message` may be logged now. If so, it counts as logged.
     pub fn allows(&mut self, message: &str, now: Time) -> bool {
         self.recent
             .retain(|&(_, logged)| now.since(logged) < Self::INTERVAL);
         let is_new = self.recent.len() < Self::MAX_MESSAGES
             && self.recent.iter().all(|(other, _)| other != message);
-        self.recent.extend(is_new.then(|| (message.into(), now)));
+        if is_new {
+            self.recent.push((message.into(), now));
+        }
         is_new
     }
 }
 
-/// Between half of `span` and all of it.
+/// A random duration between half of `span` and all of it.
 pub fn jitter(span: Duration) -> Duration {
     span.mul_f64(0.5 + fastrand::f64() / 2.0)
 }
