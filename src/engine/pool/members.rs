@@ -1,7 +1,8 @@
 //! A pool's members: which have output to send, and when their health is next checked.
 //!
-//! A check that comes late shows that this process was paused, throttled or busy. Its requests may then have been
-//! unwritten, or their replies unread, so the delay does not count towards a member's time-out.
+//! A check that comes late shows that this process was paused, throttled or busy. Its requests may
+//! then have been unwritten, or their replies unread, so the delay does not count towards a
+//! member's time-out.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -21,12 +22,15 @@ const MAX_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 /// Even the timers of an idle process can be this late.
 const TIMER_SLACK: Duration = Duration::from_millis(2);
 
+/// The members of one pool, by id.
 pub struct Members {
     /// Indexed by [`MemberId`].
     members: Vec<Option<Member>>,
+    /// The members that the driver is to write to.
     with_output: IdQueue,
     connections_opened: u64,
     timeout: Duration,
+    /// When the members' health is next checked. [`Time::NEVER`] while all are connected and idle.
     next_check: Time,
 }
 
@@ -42,13 +46,19 @@ impl Members {
     }
 
     #[inline]
+    fn get(&self, id: MemberId) -> Option<&Member> {
+        self.members.get(id)?.as_ref()
+    }
+
+    #[inline]
     pub(super) fn get_mut(&mut self, id: MemberId) -> Option<&mut Member> {
         self.members.get_mut(id)?.as_mut()
     }
 
     pub(super) fn add_if_new(&mut self, id: MemberId, new: impl FnOnce() -> Member) {
-        self.members
-            .resize_with(self.members.len().max(id + 1), || None);
+        if id >= self.members.len() {
+            self.members.resize_with(id + 1, || None);
+        }
         self.members[id].get_or_insert_with(new);
     }
 
@@ -72,18 +82,18 @@ impl Members {
 
     /// The member's present connection.
     pub fn connection_id(&self, member: MemberId) -> Option<ConnectionId> {
-        Some(self.members.get(member)?.as_ref()?.connection.as_ref()?.id)
+        Some(self.get(member)?.connection.as_ref()?.id)
     }
 
-    /// `None` if the connection has been dropped.
+    /// The member that has the connection `id`, or `None` if that connection has been dropped.
     #[inline]
     pub(super) fn connected(&mut self, id: ConnectionId) -> Option<&mut Member> {
-        self.get_mut(id.member).filter(|member| {
-            member
-                .connection
-                .as_ref()
-                .is_some_and(|connection| connection.id == id)
-        })
+        let member = self.get_mut(id.member)?;
+        if member.connection.as_ref()?.id == id {
+            Some(member)
+        } else {
+            None
+        }
     }
 
     #[inline]
@@ -101,10 +111,7 @@ impl Members {
 
     /// Whether the read would share one that is about to be written to the member.
     pub fn would_share(&self, id: MemberId, read: &Query) -> bool {
-        let connection = self
-            .members
-            .get(id)
-            .and_then(|member| member.as_ref()?.connection.as_ref());
+        let connection = self.get(id).and_then(|member| member.connection.as_ref());
         connection.is_some_and(|connection| connection.pipeline.would_share(read))
     }
 
@@ -113,15 +120,15 @@ impl Members {
         !self.with_output.is_empty()
     }
 
-    /// The member's time-out runs from here, even if its socket takes nothing.
+    /// The next connection that has output. Its time-out runs from now, even if its socket takes
+    /// nothing.
     #[inline]
     pub fn poll_transmit(&mut self, now: Time) -> Option<ConnectionId> {
         loop {
             let id = self.with_output.pop()?;
             self.check_soon(now);
-            if let Some(connection) = self
-                .get_mut(id)
-                .and_then(|member| member.connection.as_mut())
+            if let Some(member) = self.get_mut(id)
+                && let Some(connection) = &mut member.connection
             {
                 if !connection.pipeline.is_idle() {
                     connection.watchdog.start(now);
@@ -131,23 +138,27 @@ impl Members {
         }
     }
 
+    /// The connection's unwritten bytes, or `None` if it has none.
     #[inline]
     pub fn output(&mut self, id: ConnectionId) -> Option<[&[u8]; PARTS]> {
         let output = self.connection(id)?.pipeline.output();
-        (output.len() > 0).then(|| output.parts())
+        if output.len() == 0 {
+            return None;
+        }
+        Some(output.parts())
     }
 
     pub fn allow_vectored_writes(&mut self, id: ConnectionId) {
-        self.connection(id)
-            .into_iter()
-            .for_each(|connection| connection.pipeline.output().is_vectored = true);
+        if let Some(connection) = self.connection(id) {
+            connection.pipeline.output().allow_vectored_writes();
+        }
     }
 
     pub(super) fn address(&self, id: MemberId) -> Option<SocketAddr> {
-        Some(self.members.get(id)?.as_ref()?.identity.address)
+        Some(self.get(id)?.identity.address)
     }
 
-    /// The addresses of those that owe a reply.
+    /// The addresses of the members that owe a reply.
     pub fn busy(&self) -> impl Iterator<Item = SocketAddr> {
         self.members
             .iter()
@@ -175,9 +186,9 @@ impl Members {
     }
 
     pub fn restart_watchdog(&mut self, id: ConnectionId, now: Time) {
-        self.connection(id)
-            .into_iter()
-            .for_each(|connection| connection.watchdog.restart(now));
+        if let Some(connection) = self.connection(id) {
+            connection.watchdog.restart(now);
+        }
     }
 
     #[inline]
@@ -185,39 +196,34 @@ impl Members {
         self.next_check
     }
 
-    /// The next check is late after this.
+    /// The last moment at which the next check is still on time.
     fn latest_check(&self) -> Time {
         self.next_check + TIMER_SLACK
     }
 
+    /// Plans a check of the members' health, unless one is planned.
     #[inline]
     pub(super) fn check_soon(&mut self, now: Time) {
         if self.next_check == Time::NEVER {
-            self.next_check =
-                now + (self.timeout / 8).clamp(MIN_CHECK_INTERVAL, MAX_CHECK_INTERVAL);
+            let interval = (self.timeout / 8).clamp(MIN_CHECK_INTERVAL, MAX_CHECK_INTERVAL);
+            self.next_check = now + interval;
         }
     }
 
-    /// After a check. Another is needed only while some member owes a reply or awaits a reconnect.
+    /// Ends a check. Another is needed only while some member owes a reply or awaits a reconnect.
     pub(super) fn plan_next_check(&mut self, now: Time) {
         let delay = now.since(self.latest_check());
         if !delay.is_zero() {
-            for connection in self
-                .members
-                .iter_mut()
-                .flatten()
-                .filter_map(|member| member.connection.as_mut())
-            {
-                connection.watchdog.excuse(delay, now);
+            for member in self.members.iter_mut().flatten() {
+                if let Some(connection) = &mut member.connection {
+                    connection.watchdog.excuse(delay, now);
+                }
             }
         }
+
         self.next_check = Time::NEVER;
-        if self
-            .members
-            .iter()
-            .flatten()
-            .any(|member| member.connection.is_none() || !member.is_idle())
-        {
+        let needs_check = |member: &Member| member.connection.is_none() || !member.is_idle();
+        if self.members.iter().flatten().any(needs_check) {
             self.check_soon(now);
         }
     }

@@ -1,7 +1,13 @@
-//! The requests in flight to one member: merges neighbouring reads, and matches replies to requests.
+//! The requests in flight to one member: merges neighbouring reads, and matches replies to
+//! requests.
+//!
+//! A member answers in the order in which it was asked, so the requests wait in a queue. Plain
+//! `get`s that follow each other leave as one multi-get, and a read of a key that is already
+//! waiting to be written shares that read.
 
 mod answer;
 mod output;
+mod trailer;
 mod unsent;
 
 use std::collections::VecDeque;
@@ -10,15 +16,19 @@ use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::answer::{ALWAYS_ADMITTED, Answer, Check, Entry, Sink};
 pub use self::output::{Body, Output, PARTS};
+use self::trailer::Trailer;
 use self::unsent::{Place, UnsentReads};
 use crate::buffer::Buffer;
 use crate::protocol::reply::{Garbled, Head};
-use crate::protocol::{CRLF, Effect, Expect, Query, cas};
+use crate::protocol::{CRLF, Code, END, Effect, Expect, Query, cas};
 use crate::time::Time;
 
 /// Keeps a line of merged reads within the buffer that memcached reads into.
-const MAX_RUN_LENGTH: usize = 8 << 10;
+const MAX_MERGED_LENGTH: usize = 8 << 10;
+/// Room for a request's line endings, and for a cas that grows when its salt is taken off.
+const ROOM_BESIDE_LINE: usize = 32;
 
+/// A request that has been pushed, and not answered.
 struct Pending<T> {
     entry: Entry<T>,
     /// Later reads that were not sent, and get this one's reply too.
@@ -26,14 +36,16 @@ struct Pending<T> {
     expect: Expect,
     key_length: u8,
     line_length: u16,
-    /// Whether the next `END` is this read's.
-    ends_run: bool,
-    /// For a write of a moving key: the kind of the journal's reply, which follows its own and must confirm it.
+    /// Whether the request is the last on its line. For a retrieval, the next `END` is then its
+    /// own.
+    ends_line: bool,
+    /// For a write of a moving key: the kind of the journal's reply, which follows its own and must
+    /// confirm it.
     journaled: Option<Expect>,
 }
 
 impl<T> Pending<T> {
-    /// `asked` begins with its key and its line.
+    /// The request itself. `asked` must begin with its key and its line.
     #[inline]
     fn query<'a>(&self, asked: &'a [u8]) -> Query<'a> {
         let (key, rest) = asked.split_at(self.key_length.into());
@@ -46,28 +58,39 @@ impl<T> Pending<T> {
 }
 
 /// A `get` or `gets` line at the end of the output, to which further keys can still be added.
-struct Run {
+struct MergedGet {
     cas: bool,
     length: usize,
 }
 
+/// How far one step through a member's input has come.
+enum Advance {
+    /// The step has used this many bytes.
+    Consumed(usize),
+    /// The next reply is not whole. It is known to need this many more bytes, and may need others.
+    Missing(usize),
+}
+
+/// The requests of one connection, from their push until their answer. `T` names who waits for a
+/// request.
 pub struct Pipeline<T> {
     output: Output,
-    run: Option<Run>,
+    merged_get: Option<MergedGet>,
     unsent: UnsentReads,
+    /// Who waits for the request that was pushed last.
     last_waiter: Option<T>,
     pending: VecDeque<Pending<T>>,
     /// The key and the line of each pending request.
     asked: Buffer,
     /// How many more bytes to skip, of a reply that found no room.
     discard: usize,
-    /// What is still to come behind that skipped reply: an `END`, and the journal's reply.
-    owed_end: bool,
-    owed_journal: Option<Expect>,
-    /// For each write of a moving key: until when its reply counts even if the tally is missing. That is the end of its
-    /// permit.
+    /// What is still to come behind that skipped reply.
+    owed_trailer: Trailer,
+    /// For each pending write of a moving key, the end of its permit. Until then its reply counts
+    /// even if the tally is missing.
     journal_deadlines: VecDeque<Time>,
-    /// Set while only a part of the next reply has arrived: whether its first waiter has room for it. If not, a follower has.
+    /// `Some` while a reply that is to be kept has arrived only in part. The value says whether its
+    /// first waiter has room for it. If not, a follower has.
     admitted: Option<bool>,
 }
 
@@ -75,14 +98,13 @@ impl<T> Default for Pipeline<T> {
     fn default() -> Self {
         Self {
             output: Output::default(),
-            run: None,
+            merged_get: None,
             unsent: UnsentReads::default(),
             last_waiter: None,
             pending: VecDeque::new(),
             asked: Buffer::default(),
             discard: 0,
-            owed_end: false,
-            owed_journal: None,
+            owed_trailer: Trailer::NONE,
             journal_deadlines: VecDeque::new(),
             admitted: None,
         }
@@ -90,11 +112,9 @@ impl<T> Default for Pipeline<T> {
 }
 
 impl<T: Copy + PartialEq> Pipeline<T> {
+    /// Whether the member owes nothing.
     pub fn is_idle(&self) -> bool {
-        self.pending.is_empty()
-            && self.discard == 0
-            && !self.owed_end
-            && self.owed_journal.is_none()
+        self.pending.is_empty() && self.discard == 0 && self.owed_trailer.is_none()
     }
 
     /// Bytes that the socket has not taken yet.
@@ -102,68 +122,72 @@ impl<T: Copy + PartialEq> Pipeline<T> {
         self.output.len()
     }
 
-    /// Whole requests, ready to be written.
+    /// Whole requests, ready to be written. No later read can merge with them or share them.
     pub fn output(&mut self) -> &mut Output {
-        self.end_run();
+        self.end_merged_get();
         self.unsent.clear();
         &mut self.output
     }
 
+    /// Adds a request, with its value if it has one.
     #[inline]
     pub fn push(&mut self, entry: Entry<T>, query: &Query, body: Option<Body>) {
         if self.share(entry, query) {
             return;
         }
+
         let merges = query.line.is_empty();
-        if let (true, Expect::Values { cas }) = (merges, query.expect) {
-            self.extend_run(query.key, cas);
+        if merges && let Expect::Values { cas } = query.expect {
+            self.merge_get(query.key, cas);
         } else {
-            self.end_run();
+            self.end_merged_get();
             let copied = body.as_ref().map_or(0, |body| self.output.copied(body));
-            self.output.last.reserve(query.line.len() + copied + 32);
-            cas::put_request(query.line, query.expect, entry.salt, &mut self.output.last);
-            self.output.last.put(CRLF);
+            let tail = self.output.tail();
+            tail.reserve(query.line.len() + copied + ROOM_BESIDE_LINE);
+            cas::put_request(query.line, query.expect, entry.salt, tail);
+            tail.put(CRLF);
             if let Some(body) = body {
                 self.output.put_body(body);
             }
         }
+
         self.asked.put(query.key);
         if !merges {
             self.asked.put(query.line);
         }
-        let key_length = query.key.len() as u8;
-        let line_length = query.line.len() as u16;
-        let expect = query.expect;
-        let followers = Vec::new();
-        let ends_run = !merges;
         self.pending.push_back(Pending {
             entry,
-            followers,
-            expect,
-            key_length,
-            line_length,
-            ends_run,
+            followers: Vec::new(),
+            expect: query.expect,
+            key_length: query.key.len() as u8,
+            line_length: query.line.len() as u16,
+            ends_line: !merges,
             journaled: None,
         });
     }
 
-    /// Returns whether the request now follows an unsent read. If not, it must be pushed.
+    /// Makes the request a follower of an equal, unsent read, if it can. Returns `false` if the
+    /// request must be sent itself.
     #[inline]
     fn share(&mut self, entry: Entry<T>, query: &Query) -> bool {
-        // A waiter's requests are pushed one after the other, and the second must not be answered before the first.
-        let is_first = self.last_waiter.replace(entry.waiter) != Some(entry.waiter);
+        // A waiter's requests are pushed one after the other, and the second must not be answered
+        // before the first. So only the first may follow an earlier read.
+        let is_waiters_first = self.last_waiter != Some(entry.waiter);
+        self.last_waiter = Some(entry.waiter);
+
         if query.effect() != Effect::Read || !UnsentReads::may_share(query) {
             self.unsent.clear();
             return false;
         }
+
         let hash = xxh3_64(query.key);
-        let Some(place) = is_first.then(|| self.find_unsent(hash, query)).flatten() else {
-            self.unsent.push(hash, query.key.len() + query.line.len());
-            return false;
-        };
-        let index = self.pending.len() - place.requests;
-        self.pending[index].followers.push(entry);
-        true
+        if is_waiters_first && let Some(place) = self.find_unsent(hash, query) {
+            let index = self.pending.len() - place.requests;
+            self.pending[index].followers.push(entry);
+            return true;
+        }
+        self.unsent.push(hash, query.key.len() + query.line.len());
+        false
     }
 
     /// Whether the read would cost its member nothing.
@@ -171,47 +195,42 @@ impl<T: Copy + PartialEq> Pipeline<T> {
         self.find_unsent(xxh3_64(read.key), read).is_some()
     }
 
+    /// The place of an unsent read that is equal to `read`, whose key has `hash`.
     #[inline]
     fn find_unsent(&self, hash: u64, read: &Query) -> Option<Place> {
-        self.unsent
-            .find(hash)
-            .filter(|&place| self.query_at(place).is_some_and(|unsent| unsent == *read))
+        let place = self.unsent.find(hash)?;
+        if self.query_at(place)? == *read {
+            Some(place)
+        } else {
+            None
+        }
     }
 
-    /// `None` if a member has answered the request before it was sent.
+    /// The request at a place. Returns `None` if a member has answered it before it was sent.
     #[inline]
     fn query_at(&self, from_end: Place) -> Option<Query<'_>> {
-        let pending = self
-            .pending
-            .get(self.pending.len().checked_sub(from_end.requests)?)?;
-        Some(
-            pending.query(
-                self.asked
-                    .bytes()
-                    .get(self.asked.len().checked_sub(from_end.bytes)?..)?,
-            ),
-        )
+        let index = self.pending.len().checked_sub(from_end.requests)?;
+        let offset = self.asked.len().checked_sub(from_end.bytes)?;
+        let pending = self.pending.get(index)?;
+        Some(pending.query(self.asked.bytes().get(offset..)?))
     }
 
-    /// Follows the write that was just pushed with its key, appended to `journal`.
+    /// Follows the write that was just pushed with a command that appends its key to `journal`.
     pub fn push_append(&mut self, journal: &str, key: &[u8]) {
-        self.output
-            .last
-            .put_all(&[b"append ", journal.as_bytes(), b" 0 0 "]);
-        self.output.last.put_number(key.len() + 1);
-        self.output
-            .last
-            .put_all(&[CRLF, &[key.len() as u8], key, CRLF]);
+        let tail = self.output.tail();
+        tail.put_all(&[b"append ", journal.as_bytes(), b" 0 0 "]);
+        tail.put_number(key.len() + 1);
+        tail.put_all(&[CRLF, &[key.len() as u8], key, CRLF]);
         self.await_journal(Expect::Stored, Time::LONG_AGO);
     }
 
-    /// Follows the write that was just pushed by adding `number` to `tally`, which may be missing until `deadline`.
+    /// Follows the write that was just pushed with a command that adds `number` to `tally`. The
+    /// tally may be missing until `deadline`.
     pub fn push_tally(&mut self, tally: &str, number: u64, deadline: Time) {
-        self.output
-            .last
-            .put_all(&[b"incr ", tally.as_bytes(), b" "]);
-        self.output.last.put_number(number);
-        self.output.last.put(CRLF);
+        let tail = self.output.tail();
+        tail.put_all(&[b"incr ", tally.as_bytes(), b" "]);
+        tail.put_number(number);
+        tail.put(CRLF);
         self.await_journal(Expect::Number, deadline);
     }
 
@@ -222,36 +241,37 @@ impl<T: Copy + PartialEq> Pipeline<T> {
         }
     }
 
+    /// Adds `key` to the open `get` or `gets` line, or begins a new one.
     #[inline]
-    fn extend_run(&mut self, key: &[u8], cas: bool) {
-        match &mut self.run {
-            Some(run) if run.cas == cas && run.length < MAX_RUN_LENGTH => {
-                run.length += 1 + key.len()
+    fn merge_get(&mut self, key: &[u8], cas: bool) {
+        match &mut self.merged_get {
+            Some(open) if open.cas == cas && open.length < MAX_MERGED_LENGTH => {
+                open.length += 1 + key.len();
             }
             _ => {
-                self.end_run();
-                self.output.last.put(if cas { b"gets" } else { b"get" });
-                self.run = Some(Run {
+                self.end_merged_get();
+                self.output.tail().put(if cas { b"gets" } else { b"get" });
+                self.merged_get = Some(MergedGet {
                     cas,
                     length: key.len(),
                 });
             }
         }
-        self.output.last.put_all(&[b" ", key]);
+        self.output.tail().put_all(&[b" ", key]);
     }
 
     #[inline]
-    fn end_run(&mut self) {
-        if self.run.take().is_some() {
-            self.output.last.put(CRLF);
+    fn end_merged_get(&mut self) {
+        if self.merged_get.take().is_some() {
+            self.output.tail().put(CRLF);
             if let Some(last) = self.pending.back_mut() {
-                last.ends_run = true;
+                last.ends_line = true;
             }
         }
     }
 
-    /// Passes on the whole replies in `input`. Returns the bytes consumed, and how many more the next reply is
-    /// known to need.
+    /// Passes on the whole replies in `input`. Returns the bytes consumed, and how many more the
+    /// next reply is known to need.
     pub fn receive(
         &mut self,
         input: &[u8],
@@ -267,90 +287,101 @@ impl<T: Copy + PartialEq> Pipeline<T> {
                 return Ok((consumed, 0));
             }
             match self.next_reply(&input[consumed..], now, sink)? {
-                Ok(size) => consumed += size,
-                Err(missing) => return Ok((consumed, missing)),
+                Advance::Consumed(size) => consumed += size,
+                Advance::Missing(missing) => return Ok((consumed, missing)),
             }
         }
     }
 
-    /// Returns the number of bytes consumed, or as the inner error how many more are known to be needed.
+    /// Passes on the reply that `input` begins with, if it is whole.
     #[inline]
     fn next_reply(
         &mut self,
         input: &[u8],
         now: Time,
         sink: &mut impl Sink<T>,
-    ) -> Result<Result<usize, usize>, Garbled> {
-        if self.owed_end || self.owed_journal.is_some() {
-            let Some((size, _)) = closing(input, self.owed_end, self.owed_journal)? else {
-                return Ok(Err(0));
+    ) -> Result<Advance, Garbled> {
+        if !self.owed_trailer.is_none() {
+            let Some(trailer) = self.owed_trailer.parse(input)? else {
+                return Ok(Advance::Missing(0));
             };
-            self.owed_end = false;
-            self.owed_journal = None;
-            return Ok(Ok(size));
+            self.owed_trailer = Trailer::NONE;
+            return Ok(Advance::Consumed(trailer.size));
         }
+
         let expect = self.pending.front().ok_or(Garbled::Unexpected)?.expect;
         let Some(head) = Head::parse(input, expect)? else {
-            return Ok(Err(0));
+            return Ok(Advance::Missing(0));
         };
-        let retrieval = matches!(expect, Expect::Values { .. });
+
+        // Hits come in request order, so each key of a merged `get` that is passed over is a miss.
         let front = loop {
             let front = self.pending.front().ok_or(Garbled::Unexpected)?;
-            // Hits come in request order, so a key that was passed over is a miss.
             let key = &self.asked.bytes()[..front.key_length.into()];
-            match (head.key, front.ends_run) {
-                (Some(hit), _) if hit == key => break front,
-                (Some(_), true) => return Err(Garbled::Unexpected),
-                (None, true) => break front,
-                (_, false) => self.answer_front(Answer::Miss, now, sink),
+            match head.key {
+                Some(hit) if hit == key => break front,
+                _ if !front.ends_line => self.answer_front(Answer::Miss, now, sink),
+                Some(_) => return Err(Garbled::Unexpected),
+                None => break front,
             }
         };
-        let waiter = front.entry.waiter;
-        let end = head.key.is_some() && front.ends_run;
-        let journaled = front.journaled;
-        let has_room = self.admitted.unwrap_or_else(|| {
-            head.size <= ALWAYS_ADMITTED || sink.has_room(waiter, head.size, head.wins())
-        });
+        let owed_trailer = Trailer {
+            has_end: head.key.is_some() && front.ends_line,
+            journal: front.journaled,
+        };
+
+        // Room is asked for once, when the head arrives. A reply that nobody has room for is
+        // skipped.
+        let has_room = match self.admitted {
+            Some(has_room) => has_room,
+            None => {
+                head.size <= ALWAYS_ADMITTED
+                    || sink.has_room(front.entry.waiter, head.size, head.wins())
+            }
+        };
         let no_room = Answer::NoRoom {
             size: head.size,
             won: head.wins(),
         };
-        if !has_room
-            && self.admitted.is_none()
-            && !front
-                .followers
-                .iter()
-                .any(|follower| sink.has_room(follower.waiter, head.size, false))
-        {
-            self.answer_front(no_room, now, sink);
-            self.discard = head.size;
-            self.owed_end = end;
-            self.owed_journal = journaled;
-            return Ok(Ok(0));
+        if !has_room && self.admitted.is_none() {
+            let follower_has_room =
+                |follower: &Entry<T>| sink.has_room(follower.waiter, head.size, false);
+            if !front.followers.iter().any(follower_has_room) {
+                self.answer_front(no_room, now, sink);
+                self.discard = head.size;
+                self.owed_trailer = owed_trailer;
+                return Ok(Advance::Consumed(0));
+            }
         }
         self.admitted = Some(has_room);
+
         let Some(reply) = head.complete(input)? else {
-            return Ok(Err(head.size - input.len() + b"END\r\n".len()));
+            return Ok(Advance::Missing(head.size - input.len() + END.len()));
         };
-        let Some((closing_size, noted)) = closing(&input[head.size..], end, journaled)? else {
-            return Ok(Err(0));
-        };
-        let answer = match head.key {
-            _ if !self.is_confirmed(noted, now) => Answer::Unconfirmed { won: false },
-            None if retrieval => Answer::Miss,
-            _ => Answer::Reply(reply),
+        let Some(trailer) = owed_trailer.parse(&input[head.size..])? else {
+            return Ok(Advance::Missing(0));
         };
         self.admitted = None;
-        self.answer_front_and_followers(if has_room { answer } else { no_room }, answer, now, sink);
-        Ok(Ok(head.size + closing_size))
+
+        let answer = if !self.is_confirmed(trailer.journal, now) {
+            Answer::Unconfirmed { won: false }
+        } else if head.key.is_none() && matches!(expect, Expect::Values { .. }) {
+            Answer::Miss
+        } else {
+            Answer::Reply(reply)
+        };
+        let own = if has_room { answer } else { no_room };
+        self.answer_front_and_followers(own, answer, now, sink);
+        Ok(Advance::Consumed(head.size + trailer.size))
     }
 
-    /// `noted` is the line of the journal's reply, if there is one.
+    /// Whether the first pending request counts, given the code of its `journal`'s reply. A request
+    /// without a journal always counts.
     #[inline]
-    fn is_confirmed(&self, noted: Option<&[u8]>, now: Time) -> bool {
-        match noted {
-            None | Some(b"STORED" | [b'0'..=b'9', ..]) => true,
-            Some(b"NOT_FOUND") => self
+    fn is_confirmed(&self, journal: Option<Code>, now: Time) -> bool {
+        match journal {
+            None | Some(Code::Done | Code::Number) => true,
+            Some(Code::NotFound) => self
                 .journal_deadlines
                 .front()
                 .is_some_and(|&deadline| now <= deadline),
@@ -358,11 +389,14 @@ impl<T: Copy + PartialEq> Pipeline<T> {
         }
     }
 
+    /// Gives the first pending request and its followers one answer. Kept out of line, so that the
+    /// path of a hit stays short.
     #[inline(never)]
     fn answer_front(&mut self, answer: Answer, now: Time, sink: &mut impl Sink<T>) {
         self.answer_front_and_followers(answer, answer, now, sink);
     }
 
+    /// Ends the first pending request. Its waiter gets `own`, and its followers get `shared`.
     #[inline(always)]
     fn answer_front_and_followers(
         &mut self,
@@ -405,29 +439,6 @@ fn answer_followers<T: Copy>(
         let answer = shared.for_follower(|size| sink.has_room(follower.waiter, size, false));
         sink.handle_answer(follower, query, answer.checked(follower, now), now);
     }
-}
-
-/// The size of the `END` and the journal's reply that may follow a reply, and the line of the latter.
-type Closing<'a> = (usize, Option<&'a [u8]>);
-
-#[inline]
-fn closing(
-    input: &[u8],
-    end: bool,
-    journaled: Option<Expect>,
-) -> Result<Option<Closing<'_>>, Garbled> {
-    let end: &[u8] = if end { b"END\r\n" } else { b"" };
-    let Some(rest) = input.strip_prefix(end) else {
-        return if end.starts_with(input) {
-            Ok(None)
-        } else {
-            Err(Garbled::Unexpected)
-        };
-    };
-    let Some(expect) = journaled else {
-        return Ok(Some((end.len(), None)));
-    };
-    Ok(Head::parse(rest, expect)?.map(|note| (end.len() + note.size, Some(note.line))))
 }
 
 #[cfg(test)]

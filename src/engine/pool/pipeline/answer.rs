@@ -1,4 +1,4 @@
-//! What a pipeline remembers of a request, and how it tells the request's waiter of the end.
+//! What a pipeline remembers of a request, and how it tells the waiter how the request ended.
 
 use crate::protocol::Query;
 use crate::protocol::reply::Reply;
@@ -10,6 +10,7 @@ pub const ALWAYS_ADMITTED: usize = 512;
 /// What is remembered of a request until its reply.
 #[derive(Clone, Copy, Debug)]
 pub struct Entry<T> {
+    /// Who gets the answer.
     pub waiter: T,
     pub sent: Time,
     /// A reply that arrives later is not passed on.
@@ -20,7 +21,7 @@ pub struct Entry<T> {
 }
 
 impl<T> Entry<T> {
-    /// For a request of the proxy's own, whose reply is good whenever it comes.
+    /// The entry for a request of the proxy's own, whose reply is good whenever it comes.
     pub const fn unlimited(waiter: T, sent: Time) -> Self {
         Self {
             waiter,
@@ -42,11 +43,14 @@ pub enum Check {
     Record,
 }
 
-/// How a request ended. `won` means that a reply which is not passed on had memcached's `W` (win) flag. That tells
+/// How a request ended.
+///
+/// `won` means that a reply which is not passed on had memcached's `W` (win) flag. That flag tells
 /// exactly one client to recompute the item.
 #[derive(Clone, Copy, Debug)]
 pub enum Answer<'a> {
     Reply(Reply<'a>),
+    /// A classic retrieval did not find the key.
     Miss,
     /// The sink had no room for a reply of this size, so it is being discarded.
     NoRoom {
@@ -81,26 +85,30 @@ impl Answer<'_> {
         }
     }
 
-    /// What a read gets that shares another's. Only one client may win the right to refresh an item, so the others
-    /// ask again.
+    /// The answer for a read that shares another's reply. Only one client may win the right to
+    /// refresh an item, so the followers of a winner ask again.
     pub(super) fn for_follower(self, has_room: impl FnOnce(usize) -> bool) -> Self {
         match self {
             Self::Reply(reply) if reply.wins() => Self::Unconfirmed { won: false },
-            Self::Reply(reply) => match reply.raw.len() {
-                size if size > ALWAYS_ADMITTED && !has_room(size) => {
+            Self::Reply(reply) => {
+                let size = reply.size();
+                if size <= ALWAYS_ADMITTED || has_room(size) {
+                    self
+                } else {
                     Self::NoRoom { size, won: false }
                 }
-                _ => self,
-            },
+            }
             Self::NoRoom { size, .. } => Self::NoRoom { size, won: false },
             answer => answer,
         }
     }
 }
 
-/// Takes the answers. Those for one waiter come in the order of its requests.
+/// Takes a pipeline's answers. The answers for one waiter come in the order of its requests.
 pub trait Sink<T> {
-    /// Asked before a large reply is read. `wins` if it has the `W` flag, which a second read would not get.
+    /// Whether `waiter` can take a large reply of `size` bytes. `wins` if the reply has the `W`
+    /// flag, which a second read would not get.
     fn has_room(&mut self, waiter: T, size: usize, wins: bool) -> bool;
+
     fn handle_answer(&mut self, entry: &Entry<T>, query: &Query, answer: Answer, now: Time);
 }

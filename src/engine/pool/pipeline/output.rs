@@ -1,4 +1,5 @@
-//! The bytes that wait to be written to a member. A large value stays in the buffer that it arrived in.
+//! The bytes that wait to be written to a member. A large value stays in the buffer that it arrived
+//! in.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -13,7 +14,8 @@ pub const PARTS: usize = 8;
 /// The value of a request.
 pub enum Body<'a> {
     Bytes(&'a [u8]),
-    /// That range of a buffer which nothing else needs. The pipeline may take the buffer, and leave it empty.
+    /// A range of a buffer that nothing else needs. The pipeline may take the buffer, and leave it
+    /// empty.
     InBuffer(&'a mut Buffer, Range<usize>),
 }
 
@@ -26,18 +28,30 @@ impl Body<'_> {
     }
 }
 
+/// A queue of buffers, to be written in order.
 #[derive(Default)]
 pub struct Output {
-    /// None of these is empty.
+    /// The buffers before `last`, none of which is empty.
     earlier: VecDeque<Buffer>,
     earlier_length: usize,
-    /// New requests go here.
-    pub last: Buffer,
+    last: Buffer,
     /// Until this is set, every value is copied, and the output is one part.
-    pub is_vectored: bool,
+    is_vectored: bool,
 }
 
 impl Output {
+    /// Lets large values stay in their own buffers, for a connection that can write several parts
+    /// at once.
+    pub fn allow_vectored_writes(&mut self) {
+        self.is_vectored = true;
+    }
+
+    /// The buffer that new requests are appended to.
+    #[inline(always)]
+    pub(super) fn tail(&mut self) -> &mut Buffer {
+        &mut self.last
+    }
+
     #[inline]
     pub fn len(&self) -> usize {
         self.earlier_length + self.last.len()
@@ -53,18 +67,17 @@ impl Output {
         }
     }
 
-    /// Follows its request's line.
+    /// Appends a value and its line ending, behind its request's line.
     pub fn put_body(&mut self, body: Body) {
         match body {
             Body::InBuffer(buffer, range) if self.is_vectored => {
                 let mut value = mem::take(buffer);
                 value.keep(range);
-                for buffer in [mem::take(&mut self.last), value]
-                    .into_iter()
-                    .filter(|buffer| !buffer.is_empty())
-                {
-                    self.earlier_length += buffer.len();
-                    self.earlier.push_back(buffer);
+                for part in [mem::take(&mut self.last), value] {
+                    if !part.is_empty() {
+                        self.earlier_length += part.len();
+                        self.earlier.push_back(part);
+                    }
                 }
                 self.last.put(CRLF);
             }
@@ -76,13 +89,14 @@ impl Output {
     #[inline]
     pub fn parts(&self) -> [&[u8]; PARTS] {
         let mut parts = [&[][..]; PARTS];
-        parts
-            .iter_mut()
-            .zip(self.earlier.iter().chain([&self.last]))
-            .for_each(|(part, buffer)| *part = buffer.bytes());
+        let buffers = self.earlier.iter().chain([&self.last]);
+        for (part, buffer) in parts.iter_mut().zip(buffers) {
+            *part = buffer.bytes();
+        }
         parts
     }
 
+    /// Drops the first `count` bytes, which have been written.
     #[inline]
     pub fn consume(&mut self, mut count: usize) {
         while let Some(first) = self.earlier.front_mut() {
@@ -120,7 +134,7 @@ mod tests {
             let mut output = Output::default();
             let mut expected = Vec::new();
             let mut written = Vec::new();
-            output.is_vectored = true;
+            output.allow_vectored_writes();
             for byte in b'a'..b'a' + PARTS as u8 {
                 let mut input = Buffer::default();
                 let value = [byte; 20];
@@ -128,8 +142,8 @@ mod tests {
                 let storage = input.bytes()[4..].as_ptr();
                 output.last.put(b"set\r\n");
                 output.put_body(Body::InBuffer(&mut input, 4..24));
-                assert!(input.capacity() == 0);
-                assert!(output.earlier.back().unwrap().bytes().as_ptr() == storage);
+                assert_eq!(input.capacity(), 0);
+                assert_eq!(output.earlier.back().unwrap().bytes().as_ptr(), storage);
                 output.put_body(Body::Bytes(b"copied"));
                 expected.extend([&b"set\r\n"[..], &value, b"\r\ncopied\r\n"].concat());
             }
@@ -140,7 +154,7 @@ mod tests {
                 output.consume(most.min(offered.len()));
             }
             assert!(written == expected, "{most}");
-            assert!(buffer::used() == 0, "{most}");
+            assert_eq!(buffer::used(), 0, "{most}");
         }
     }
 }

@@ -1,6 +1,9 @@
+//! Merging, sharing and the matching of replies, with the member's bytes spelled out.
+
 use super::*;
 use crate::protocol::MetaVerb;
 
+/// Writes down each answer with its waiter. Only waiter 2 has room for a large reply.
 #[derive(Default)]
 struct Log(Vec<String>);
 
@@ -25,34 +28,32 @@ impl Sink<u32> for Log {
     }
 }
 
+fn entry(waiter: u32, deadline: Time) -> Entry<u32> {
+    Entry {
+        deadline,
+        ..Entry::unlimited(waiter, Time::START)
+    }
+}
+
+/// A pipeline with each request from a waiter of its own. The keys `moving`, `permitted` and
+/// `expired` have a journal.
 fn pipeline(requests: &[&str]) -> Pipeline<u32> {
     let mut pipeline = Pipeline::default();
     for (waiter, request) in (0..).zip(requests) {
-        let entry = Entry {
-            deadline: Time::START,
-            ..Entry::unlimited(waiter, Time::START)
-        };
         let (verb, key) = request.split_once(' ').unwrap();
         let (line, expect) = match verb {
-            "get" | "gets" => (
-                "",
-                Expect::Values {
-                    cas: verb == "gets",
-                },
-            ),
+            "get" => ("", Expect::Values { cas: false }),
+            "gets" => ("", Expect::Values { cas: true }),
             "mg" => (*request, Expect::Meta(MetaVerb::Get)),
             _ => (*request, Expect::Deleted),
         };
         let key = key.split(' ').next().unwrap();
-        pipeline.push(
-            entry,
-            &Query {
-                key: key.as_bytes(),
-                line: line.as_bytes(),
-                expect,
-            },
-            None,
-        );
+        let query = Query {
+            key: key.as_bytes(),
+            line: line.as_bytes(),
+            expect,
+        };
+        pipeline.push(entry(waiter, Time::START), &query, None);
         match key {
             "moving" => pipeline.push_append("j", key.as_bytes()),
             "permitted" => pipeline.push_tally("t", 7, Time::START),
@@ -72,14 +73,16 @@ fn answers(requests: &[&str], replies: &str, now: Time) -> Result<Vec<String>, G
         let mut input = Vec::new();
         for bytes in replies.as_bytes().chunks(chunk) {
             input.extend_from_slice(bytes);
-            input.drain(..pipeline.receive(&input, now, &mut log)?.0);
+            let (consumed, _) = pipeline.receive(&input, now, &mut log)?;
+            input.drain(..consumed);
         }
         assert!(pipeline.is_idle());
         assert!(input.is_empty());
         Ok(log.0)
     };
-    (1..replies.len())
-        .for_each(|chunk| assert_eq!(run(chunk), run(replies.len()), "in chunks of {chunk}"));
+    for chunk in 1..replies.len() {
+        assert_eq!(run(chunk), run(replies.len()), "in chunks of {chunk}");
+    }
     run(replies.len())
 }
 
@@ -144,14 +147,7 @@ fn a_read_that_has_left_is_not_shared_and_neither_is_a_waiters_second() {
     let mut pipeline = pipeline(&["get a"]);
     for (waiter, key) in [(1, "a"), (2, "b"), (2, "a")] {
         let query = Query::get(key.as_bytes());
-        pipeline.push(
-            Entry {
-                deadline: Time::START,
-                ..Entry::unlimited(waiter, Time::START)
-            },
-            &query,
-            None,
-        );
+        pipeline.push(entry(waiter, Time::START), &query, None);
     }
     assert_eq!(pipeline.output().parts()[0], b"get a\r\nget a b a\r\n");
 }
@@ -178,15 +174,7 @@ fn each_who_shares_a_read_has_its_own_room_and_deadline() {
     let mut pipeline = Pipeline::default();
     let mut log = Log::default();
     for (waiter, deadline) in (0..).zip([Time::NEVER, Time::LONG_AGO]) {
-        let query = Query::get(b"a");
-        pipeline.push(
-            Entry {
-                deadline,
-                ..Entry::unlimited(waiter, Time::START)
-            },
-            &query,
-            None,
-        );
+        pipeline.push(entry(waiter, deadline), &Query::get(b"a"), None);
     }
     pipeline.output();
     pipeline
