@@ -6,17 +6,20 @@ use crate::time::{Backoff, Time};
 
 const FIRST_RETRY_DELAY: Duration = Duration::from_millis(20);
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(1);
-/// A member that sends a few bytes now and then, but no whole reply, is dropped after this many time-outs.
+/// A member that sends a few bytes now and then, but no whole reply, is dropped after this many
+/// time-outs.
 const TRICKLE_TIMEOUTS: u32 = 10;
 /// This many bytes count as progress even without a whole reply.
 const MIN_PROGRESS_BYTES: usize = 16 << 10;
 /// A connection that fails sooner does not count as a recovery.
 const STABLE_AFTER: Duration = Duration::from_secs(1);
 
+/// Whether a member is up for this proxy, and when it may be connected to again.
 #[derive(Debug)]
 pub struct Health {
+    /// When the present connection had its first answer.
     up_since: Option<Time>,
-    down: bool,
+    is_down: bool,
     retry_at: Time,
     backoff: Backoff,
 }
@@ -25,7 +28,7 @@ impl Default for Health {
     fn default() -> Self {
         Self {
             up_since: None,
-            down: false,
+            is_down: false,
             retry_at: Time::LONG_AGO,
             backoff: Backoff::new(FIRST_RETRY_DELAY, MAX_RETRY_DELAY),
         }
@@ -34,88 +37,124 @@ impl Default for Health {
 
 impl Health {
     pub fn is_down(&self) -> bool {
-        self.down
+        self.is_down
     }
 
     pub fn may_connect(&self, now: Time) -> bool {
         now >= self.retry_at
     }
 
-    /// The member has answered a read of its record, which is the first request on every connection.
+    /// The member has answered a read of its record, which is the first request on every
+    /// connection.
     pub fn handle_probe(&mut self, now: Time) {
         self.up_since.get_or_insert(now);
-        self.down = false;
+        self.is_down = false;
     }
 
-    /// If a working connection was merely `closed`, the member stays up for one reconnect. Idle ones are closed often.
-    pub fn handle_fault(&mut self, closed: bool, now: Time) {
+    /// The connection has been lost. If it had worked and was merely closed, the member stays up
+    /// for one reconnect, because idle connections are often closed.
+    pub fn handle_fault(&mut self, was_closed: bool, now: Time) {
         let up_since = self.up_since.take();
-        let stable = up_since.is_some_and(|since| now.since(since) >= STABLE_AFTER);
-        if stable {
+        let was_stable = up_since.is_some_and(|since| now.since(since) >= STABLE_AFTER);
+        if was_stable {
             self.backoff.reset();
-        }
-        self.down = !(closed && up_since.is_some());
-        self.retry_at = if stable {
-            now
+            self.retry_at = now;
         } else {
-            now + self.backoff.next_delay()
-        };
-        if !self.down {
+            self.retry_at = now + self.backoff.next_delay();
+        }
+
+        let stays_up = was_closed && up_since.is_some();
+        self.is_down = !stays_up;
+        if stays_up {
             self.retry_at = self.retry_at.min(now + FIRST_RETRY_DELAY);
         }
     }
 }
 
-/// Notices a connection that makes no progress. A long batch of requests may take any time while replies keep coming.
+/// Notices a connection that makes no progress. A long batch of requests may take any time while
+/// replies keep coming.
 #[derive(Debug, Default)]
 pub struct Watchdog {
-    /// While replies are owed: when any byte last came, and when there was last real progress.
-    last_seen: Option<(Time, Time)>,
+    /// `None` while the member owes no reply.
+    last_seen: Option<LastSeen>,
+    /// The bytes that have come since the last progress.
     trickled: usize,
-    congested: bool,
+    /// The last write filled the socket.
+    is_congested: bool,
+}
+
+/// When a member last showed that it is working.
+#[derive(Clone, Copy, Debug)]
+struct LastSeen {
+    /// When any byte came.
+    life: Time,
+    /// When a whole reply came, or [`MIN_PROGRESS_BYTES`].
+    progress: Time,
+}
+
+impl LastSeen {
+    fn at(now: Time) -> Self {
+        Self {
+            life: now,
+            progress: now,
+        }
+    }
 }
 
 impl Watchdog {
+    /// Starts the time-out, unless it is running already.
     pub fn start(&mut self, now: Time) {
-        self.last_seen.get_or_insert((now, now));
+        self.last_seen.get_or_insert(LastSeen::at(now));
     }
 
-    /// The kernel takes writes for a frozen member too. So a write counts as progress only if the socket was full before.
+    /// The kernel takes writes for a frozen member too. So a write counts as progress only if the
+    /// socket was full before.
     pub fn handle_written(&mut self, count: usize, takes_more: bool, now: Time) {
-        if self.congested && count > 0 {
+        if self.is_congested && count > 0 {
             self.restart(now);
         }
-        self.congested = !takes_more;
+        self.is_congested = !takes_more;
     }
 
-    pub fn handle_read(&mut self, count: usize, replies: bool, idle: bool, now: Time) {
+    /// `count` bytes have come. `has_replies` if they completed a reply, and `is_idle` if the
+    /// member now owes none.
+    pub fn handle_read(&mut self, count: usize, has_replies: bool, is_idle: bool, now: Time) {
         self.trickled += count;
-        let is_progress = replies || self.trickled >= MIN_PROGRESS_BYTES;
+        let is_progress = has_replies || self.trickled >= MIN_PROGRESS_BYTES;
         if is_progress {
             self.trickled = 0;
         }
-        self.last_seen = self
-            .last_seen
-            .filter(|_| !idle)
-            .map(|(_, progress)| (now, if is_progress { now } else { progress }));
+
+        if is_idle {
+            self.last_seen = None;
+        } else if let Some(seen) = &mut self.last_seen {
+            seen.life = now;
+            if is_progress {
+                seen.progress = now;
+            }
+        }
     }
 
+    /// Gives the member a whole time-out from `now`, if it owes a reply.
     pub fn restart(&mut self, now: Time) {
-        self.last_seen = self.last_seen.map(|_| (now, now));
+        if let Some(seen) = &mut self.last_seen {
+            *seen = LastSeen::at(now);
+        }
     }
 
     /// Leaves a `span` that ends `now` out of the member's silence.
     pub fn excuse(&mut self, span: Duration, now: Time) {
-        if let Some((life, progress)) = &mut self.last_seen {
-            *life = now.min(*life + span);
-            *progress = now.min(*progress + span);
+        if let Some(seen) = &mut self.last_seen {
+            seen.life = now.min(seen.life + span);
+            seen.progress = now.min(seen.progress + span);
         }
     }
 
     pub fn has_expired(&self, timeout: Duration, now: Time) -> bool {
-        self.last_seen.is_some_and(|(life, progress)| {
-            now > life + timeout || now > progress + timeout * TRICKLE_TIMEOUTS
-        })
+        let Some(seen) = self.last_seen else {
+            return false;
+        };
+        now > seen.life + timeout || now > seen.progress + timeout * TRICKLE_TIMEOUTS
     }
 }
 
@@ -134,7 +173,9 @@ mod tests {
         for (replies, survives) in [(true, true), (false, false)] {
             let mut watchdog = Watchdog::default();
             watchdog.start(at(0));
-            (1..=20).for_each(|step| watchdog.handle_read(1, replies, false, at(step * 300)));
+            for step in 1..=20 {
+                watchdog.handle_read(1, replies, false, at(step * 300));
+            }
             assert_eq!(!watchdog.has_expired(TIMEOUT, at(6100)), survives);
         }
     }

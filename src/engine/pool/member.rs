@@ -35,7 +35,7 @@ pub enum Fault {
 }
 
 impl Fault {
-    /// Whether it says only that the member did not answer properly, and not why.
+    /// Whether the fault says only that the member did not answer properly, and not why.
     fn is_vague(&self) -> bool {
         match self {
             Self::Io(error) => {
@@ -58,17 +58,20 @@ pub struct Received {
     pub missing: usize,
 }
 
+/// The engine's state for one connection to a member. The socket itself is the driver's.
 pub struct Connection {
     pub id: ConnectionId,
     pub pipeline: Pipeline<Waiter>,
     pub guard: Guard,
     pub watchdog: Watchdog,
-    /// The cas of the record that the view knows. A memcached that restarts reuses cas values, so it is not kept longer.
+    /// The cas of the record that the view knows. A memcached that restarts reuses cas values, so
+    /// this must not outlive the connection.
     pub record_cas: Option<u64>,
     /// How much of the input was left over the last time.
     unconsumed: usize,
 }
 
+/// What one engine knows of one member.
 pub struct Member {
     pub identity: Identity,
     pool: Arc<PoolStatus>,
@@ -93,24 +96,25 @@ impl Member {
 
     pub fn connect(&mut self, id: ConnectionId) {
         debug!(member = %self.identity, "connecting");
-        let (pipeline, guard, watchdog) = Default::default();
         self.connection = Some(Connection {
             id,
-            pipeline,
-            guard,
-            watchdog,
+            pipeline: Pipeline::default(),
+            guard: Guard::default(),
+            watchdog: Watchdog::default(),
             record_cas: None,
             unconsumed: 0,
         });
     }
 
-    /// Whether it owes no reply.
+    /// Whether the member owes no reply.
     pub fn is_idle(&self) -> bool {
         self.connection
             .as_ref()
             .is_none_or(|connection| connection.pipeline.is_idle())
     }
 
+    /// Passes the whole replies in `input` to `handler`. `input` begins with what the last call
+    /// left unconsumed.
     #[inline]
     pub fn receive(
         &mut self,
@@ -119,34 +123,26 @@ impl Member {
         handler: &mut impl Handler,
         now: Time,
     ) -> Result<Received, Garbled> {
-        let Some(Connection {
-            id,
-            pipeline,
-            guard,
-            watchdog,
-            unconsumed,
-            ..
-        }) = &mut self.connection
-        else {
+        let Some(connection) = &mut self.connection else {
             return Ok(Received::default());
         };
         let mut relay = Relay {
-            connection: *id,
+            connection: connection.id,
             stats: &mut self.stats,
-            guard,
+            guard: &mut connection.guard,
             writes,
             handler,
         };
-        let result = pipeline.receive(input, now, &mut relay);
+        let result = connection.pipeline.receive(input, now, &mut relay);
         self.metrics.add(&mut self.stats.counts);
         let (consumed, missing) = result?;
-        watchdog.handle_read(
-            input.len().saturating_sub(*unconsumed),
-            consumed > 0,
-            pipeline.is_idle(),
-            now,
-        );
-        *unconsumed = input.len() - consumed;
+
+        let new_bytes = input.len().saturating_sub(connection.unconsumed);
+        let is_idle = connection.pipeline.is_idle();
+        connection
+            .watchdog
+            .handle_read(new_bytes, consumed > 0, is_idle, now);
+        connection.unconsumed = input.len() - consumed;
         Ok(Received { consumed, missing })
     }
 
@@ -158,38 +154,43 @@ impl Member {
         handler: &mut impl Handler,
         now: Time,
     ) {
-        if let Some(Connection {
-            id,
-            pipeline,
-            mut guard,
-            ..
-        }) = self.connection.take()
-        {
+        if let Some(mut connection) = self.connection.take() {
             let mut relay = Relay {
-                connection: id,
+                connection: connection.id,
                 stats: &mut self.stats,
-                guard: &mut guard,
+                guard: &mut connection.guard,
                 writes,
                 handler,
             };
-            pipeline.abandon(now, &mut relay);
+            connection.pipeline.abandon(now, &mut relay);
             self.metrics.add(&mut self.stats.counts);
         }
+
         let was_down = self.health.is_down();
-        self.health
-            .handle_fault(matches!(fault, Fault::Closed | Fault::Io(_)), now);
-        let has_new_cause = self.health.is_down() && self.note_cause(fault);
-        if self.health.is_down() && !was_down {
-            warn!(pool = self.pool.name, zone = self.pool.zone(), member = %self.identity, reason = %fault, "member is down");
+        let was_closed = matches!(fault, Fault::Closed | Fault::Io(_));
+        self.health.handle_fault(was_closed, now);
+        self.report(fault, was_down);
+    }
+
+    /// Puts a fault in the log and the metrics. A member that stays down for one reason gets one
+    /// warning.
+    fn report(&self, fault: &Fault, was_down: bool) {
+        let pool = &self.pool.name;
+        let zone = self.pool.zone();
+        let is_down = self.health.is_down();
+        let has_new_cause = is_down && self.note_cause(fault);
+        if is_down && !was_down {
+            warn!(pool, zone, member = %self.identity, reason = %fault, "member is down");
             self.metrics.up.store(false, Relaxed);
             self.metrics.downs.fetch_add(1, Relaxed);
         } else if has_new_cause {
-            warn!(pool = self.pool.name, zone = self.pool.zone(), member = %self.identity, reason = %fault, "member is still down");
+            warn!(pool, zone, member = %self.identity, reason = %fault, "member is still down");
         } else {
             debug!(member = %self.identity, reason = %fault, "lost the connection");
         }
     }
 
+    /// Passes on the answer to a write that had to wait for a later reading of the member's record.
     pub fn answer_late_write(
         &mut self,
         write: &LateWrite,
@@ -197,30 +198,29 @@ impl Member {
         handler: &mut impl Handler,
         now: Time,
     ) {
-        let member = write.connection.pool_member();
-        let entry = &write.entry;
-        let query = &write.query();
         handler.handle_response(Response {
-            member,
+            member: write.connection.pool_member(),
             stats: &mut self.stats,
-            entry,
-            query,
+            entry: &write.entry,
+            query: &write.query(),
             answer,
             now,
         });
         self.metrics.add(&mut self.stats.counts);
     }
 
-    /// Returns whether the fault names a cause, and another one than the last fault did.
+    /// Records why the member is down. Returns whether the fault names a cause that the last fault
+    /// did not.
     fn note_cause(&self, fault: &Fault) -> bool {
         let cause = &mut *lock(&self.metrics.cause);
         let text = fault.to_string();
         let is_vague = fault.is_vague();
         let is_new = !is_vague && cause.as_ref().is_none_or(|cause| cause.fault != text);
-        let diagnosis = cause
-            .take()
-            .and_then(|cause| cause.diagnosis)
-            .filter(|_| is_vague);
+        // A diagnosis explains a vague fault, and is out of date once a fault names its own cause.
+        let diagnosis = match cause.take() {
+            Some(earlier) if is_vague => earlier.diagnosis,
+            _ => None,
+        };
         *cause = Some(DownCause {
             fault: text,
             is_vague,
@@ -229,17 +229,18 @@ impl Member {
         is_new
     }
 
-    /// It has answered a read of its record.
+    /// The member has answered a read of its record.
     pub fn mark_up(&mut self, now: Time) {
         if self.health.is_down() {
-            info!(pool = self.pool.name, zone = self.pool.zone(), member = %self.identity, "member is up again");
+            let pool = &self.pool.name;
+            info!(pool, zone = self.pool.zone(), member = %self.identity, "member is up again");
             *lock(&self.metrics.cause) = None;
         }
         self.health.handle_probe(now);
         self.metrics.up.store(true, Relaxed);
     }
 
-    /// Counts a request that could not be sent to it.
+    /// Counts a request that could not be sent to the member.
     pub fn count_failure(&mut self, is_read: bool) {
         self.stats.counts.fail(is_read);
         self.metrics.add(&mut self.stats.counts);

@@ -5,11 +5,14 @@ use std::sync::Arc;
 use crate::handoff::{Claim, KnownEpochs, Published};
 use crate::ring::{Ring, RingCache, Roster};
 
+/// Turns records into claims, and keeps track of the rings that are being built for them.
 pub(super) struct RingLoader {
     pub epochs: KnownEpochs,
     cache: RingCache,
+    /// The rosters whose rings have been asked for.
     building: Vec<Arc<Roster>>,
-    /// The cache keeps a ring only while somebody holds it. A record can name two, so the first waits here.
+    /// The cache keeps a ring only while somebody holds it. A record can name two rings, so the
+    /// first waits here for the second.
     built: Vec<Arc<Ring>>,
 }
 
@@ -23,7 +26,8 @@ impl RingLoader {
         }
     }
 
-    /// `None` until the record's rings are built. Each missing one is passed to `build` once.
+    /// Returns `None` until the record's rings are built. Each missing ring is passed to `build`
+    /// once.
     pub fn claim(
         &mut self,
         record: &Published,
@@ -45,7 +49,8 @@ impl RingLoader {
         self.built.push(ring);
     }
 
-    /// Once the records that were waiting have been offered again.
+    /// Lets go of the new rings. To be called once the records that waited for them have been
+    /// offered again.
     pub fn release_built(&mut self) {
         if self.building.is_empty() {
             self.built.clear();
