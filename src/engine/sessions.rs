@@ -29,35 +29,40 @@ use crate::time::{Throttle, Time};
 const HOLD_RETRY_INTERVAL: Duration = Duration::from_millis(2);
 /// The longest that a reply waits for the rest of its batch, which a slow member may be holding up.
 const MAX_LINGER: Duration = Duration::from_millis(10);
-/// At most this much of the time between two looks at the sessions counts against a client. This process may have been
-/// paused for the rest.
+/// At most this much of the time between two looks at the sessions counts against a client. This
+/// process may have been paused for the rest.
 const MAX_LOOK_INTERVAL: Duration = Duration::from_millis(250);
 /// A client that does not read loses the replies beyond its quota after this long.
 const SURPLUS_TIMEOUT: Duration = Duration::from_millis(500);
-/// With more sessions than this, each gives back its bookkeeping after every burst, or is charged for it.
+/// With more sessions than this, each gives back its bookkeeping after every burst, or is charged
+/// for it.
 const MANY_SESSIONS: usize = 256;
 
+/// What stands under a session's id.
 enum Entry {
     Open(Box<Session>),
-    /// The id is not used again until the driver has closed the session, and the members have given the `owed` replies.
+    /// The id is not used again until the driver has closed the session, and the members have given
+    /// the `owed` replies.
     Gone {
         owed: usize,
         is_closed: bool,
     },
 }
 
+/// All of one engine's sessions, by id.
 pub struct Sessions {
     entries: Slab<Entry>,
-    /// Those that the driver is to be told of.
+    /// The sessions that the driver is to be told of.
     ready: IdQueue,
-    /// Those that wait for a route or for memory.
+    /// The sessions that wait for a route or for memory.
     held: IdQueue,
-    /// Those with output that waits for the rest of its batch.
+    /// The sessions with output that waits for the rest of its batch.
     lingering: IdQueue,
     /// Some session has had to wait for memory since the last tick.
     is_short_of_memory: bool,
-    /// Some session had to before the last tick.
+    /// Some session had to wait for memory between the last two ticks.
     was_short_of_memory: bool,
+    /// When [`Self::look`] last ran.
     last_look: Time,
     warnings: Throttle,
     key_lists: KeyLists,
@@ -73,24 +78,21 @@ pub struct Sessions {
 impl Sessions {
     pub fn new(settings: &Settings, thread: usize, status: Arc<ProxyStatus>) -> Self {
         let budget = Budget::of(settings);
-        let (entries, ready, held, lingering, scratch) = Default::default();
-        let key_lists = KeyLists::new(settings.allow_key_listing, budget);
-        let is_ordered = settings.ordered;
         Self {
-            entries,
-            ready,
-            held,
-            lingering,
+            entries: Slab::new(),
+            ready: IdQueue::default(),
+            held: IdQueue::default(),
+            lingering: IdQueue::default(),
             is_short_of_memory: false,
             was_short_of_memory: false,
             last_look: Time::LONG_AGO,
             warnings: Throttle::default(),
-            key_lists,
+            key_lists: KeyLists::new(settings.allow_key_listing, budget),
             events: VecDeque::new(),
             logins: Logins::new(settings.password_check.clone(), status.clone()),
-            scratch,
+            scratch: Scratch::default(),
             budget,
-            is_ordered,
+            is_ordered: settings.ordered,
             status,
             thread,
         }
@@ -98,16 +100,12 @@ impl Sessions {
 
     pub fn open(&mut self) -> SessionId {
         let decoder = if self.logins.are_needed() {
-            Decoder::locked
+            Decoder::locked(self.budget.max_value_size)
         } else {
-            Decoder::new
+            Decoder::new(self.budget.max_value_size)
         };
-        let session = Session::new(
-            self.entries.vacant_key(),
-            decoder(self.budget.max_value_size),
-            self.budget,
-            self.is_ordered,
-        );
+        let id = self.entries.vacant_key();
+        let session = Session::new(id, decoder, self.budget, self.is_ordered);
         self.entries.insert(Entry::Open(Box::new(session)))
     }
 
@@ -117,51 +115,56 @@ impl Sessions {
             Some(Entry::Gone { owed, .. }) => *owed,
             None => return,
         };
-        match owed {
-            0 => _ = self.entries.remove(id),
-            _ => {
-                self.entries[id] = Entry::Gone {
-                    owed,
-                    is_closed: true,
-                }
-            }
+        if owed == 0 {
+            self.entries.remove(id);
+        } else {
+            self.entries[id] = Entry::Gone {
+                owed,
+                is_closed: true,
+            };
+        }
+    }
+
+    #[inline]
+    fn get(&self, id: SessionId) -> Option<&Session> {
+        match self.entries.get(id)? {
+            Entry::Open(session) => Some(session),
+            Entry::Gone { .. } => None,
         }
     }
 
     #[inline]
     fn get_mut(&mut self, id: SessionId) -> Option<&mut Session> {
-        if let Entry::Open(session) = self.entries.get_mut(id)? {
-            Some(session)
-        } else {
-            None
+        match self.entries.get_mut(id)? {
+            Entry::Open(session) => Some(session),
+            Entry::Gone { .. } => None,
         }
     }
 
-    fn iter_mut(&mut self) -> impl Iterator<Item = (SessionId, &mut Session)> {
-        self.entries.iter_mut().filter_map(|(id, entry)| {
-            if let Entry::Open(session) = entry {
-                Some((id, &mut **session))
-            } else {
-                None
-            }
-        })
+    fn iter_mut(&mut self) -> impl Iterator<Item = &mut Session> {
+        self.entries
+            .iter_mut()
+            .filter_map(|(_, entry)| match entry {
+                Entry::Open(session) => Some(&mut **session),
+                Entry::Gone { .. } => None,
+            })
     }
 
     #[inline]
     pub fn state(&self, id: SessionId) -> SessionState {
-        if let Some(Entry::Open(session)) = self.entries.get(id) {
-            session.state()
-        } else {
-            SessionState::Evicted
+        match self.get(id) {
+            Some(session) => session.state(),
+            None => SessionState::Evicted,
         }
     }
 
     pub fn is_locked(&self, id: SessionId) -> bool {
-        matches!(self.entries.get(id), Some(Entry::Open(session)) if session.is_locked())
+        self.get(id).is_some_and(Session::is_locked)
     }
 
     pub fn is_waiting_for_room(&self, id: SessionId) -> bool {
-        matches!(self.entries.get(id), Some(Entry::Open(session)) if matches!(session.wait(), Wait::Room(_)))
+        self.get(id)
+            .is_some_and(|session| matches!(session.wait(), Wait::Room(_)))
     }
 
     #[inline]
@@ -169,6 +172,8 @@ impl Sessions {
         !self.ready.is_empty()
     }
 
+    /// The next session that has something new for the driver. Its commands that were waiting are
+    /// run first.
     #[inline]
     pub fn poll(&mut self, routes: &mut Routes, now: Time) -> Option<SessionId> {
         let id = self.ready.pop()?;
@@ -183,12 +188,13 @@ impl Sessions {
         self.events.pop_front()
     }
 
+    /// Room for the client's next bytes, or `None` while the session must wait.
     #[inline]
     pub fn input_room(&mut self, id: SessionId) -> Option<&mut [u8]> {
         let Entry::Open(session) = self.entries.get_mut(id)? else {
             return None;
         };
-        let size = session.plan_read(self.is_short_of_memory | self.was_short_of_memory);
+        let size = session.plan_read(self.is_short_of_memory || self.was_short_of_memory);
         if matches!(session.wait(), Wait::Room(_)) {
             self.is_short_of_memory = true;
             self.held.push(id);
@@ -211,13 +217,17 @@ impl Sessions {
     }
 
     pub fn handle_end(&mut self, id: SessionId) {
-        self.get_mut(id).into_iter().for_each(Session::end);
+        if let Some(session) = self.get_mut(id) {
+            session.end();
+        }
     }
 
     #[inline]
     pub fn output(&mut self, id: SessionId) -> &[u8] {
-        self.get_mut(id)
-            .map_or(&[], |session| session.replies.output())
+        match self.get_mut(id) {
+            Some(session) => session.replies.output(),
+            None => &[],
+        }
     }
 
     #[inline]
@@ -228,7 +238,8 @@ impl Sessions {
         });
     }
 
-    /// Makes a `change` to a session, runs its commands if that returns true, and notes what it then waits for.
+    /// Makes a `change` to a session, runs its commands if that returns true, and notes what it
+    /// then waits for.
     #[inline]
     fn update(
         &mut self,
@@ -263,20 +274,16 @@ impl Sessions {
         }
     }
 
+    /// Ends a key list that the driver has written. If the driver could not start it, the client
+    /// gets the error and is closed.
     pub fn handle_key_list_end(&mut self, request: RequestId, result: io::Result<()>) {
         self.key_lists.finish(request);
-        let error = result
-            .err()
-            .map(|error| KeyList::error_line(format!("cannot list keys: {error}")));
-        self.get_mut(request.session())
-            .filter(|_| error.is_some())
-            .into_iter()
-            .for_each(Session::end);
-        self.complete(
-            request,
-            &Query::NONE,
-            Completion::Bytes(error.unwrap_or_default().as_bytes()),
-        );
+        let mut answer = String::new();
+        if let Err(error) = result {
+            answer = KeyList::error_line(format!("cannot list keys: {error}"));
+            self.handle_end(request.session());
+        }
+        self.complete(request, &Query::NONE, Completion::Bytes(answer.as_bytes()));
     }
 
     /// The sessions, with a way to write a large value to a client without copying it.
@@ -293,13 +300,16 @@ impl Sessions {
 
     #[inline]
     pub fn next_tick(&self, last_tick: Time) -> Time {
-        match (self.held.is_empty(), self.lingering.is_empty()) {
-            (false, _) => last_tick + HOLD_RETRY_INTERVAL,
-            (true, false) => last_tick + MAX_LINGER,
-            (true, true) => Time::NEVER,
+        if !self.held.is_empty() {
+            last_tick + HOLD_RETRY_INTERVAL
+        } else if !self.lingering.is_empty() {
+            last_tick + MAX_LINGER
+        } else {
+            Time::NEVER
         }
     }
 
+    /// Relieves a shortage of memory, tries the held sessions again, and ends all lingering.
     pub fn tick(&mut self, now: Time) {
         self.was_short_of_memory = mem::take(&mut self.is_short_of_memory);
         if self.was_short_of_memory {
@@ -307,9 +317,8 @@ impl Sessions {
         }
         self.wake_held();
         while let Some(id) = self.lingering.pop() {
-            if let Some(session) = self
-                .get_mut(id)
-                .filter(|session| session.replies.is_lingering())
+            if let Some(session) = self.get_mut(id)
+                && session.replies.is_lingering()
             {
                 session.replies.stop_lingering();
                 self.ready.push(id);
@@ -321,23 +330,24 @@ impl Sessions {
     /// Gives back memory that is no longer needed.
     pub fn sweep(&mut self, now: Time) {
         self.look(now);
-        self.iter_mut()
-            .for_each(|(_, session)| session.replies.shrink());
+        for session in self.iter_mut() {
+            session.replies.shrink();
+        }
     }
 
-    /// Finds out who holds the memory. Clients that do not read lose the replies beyond their quota, and the result is
-    /// `None` if that has freed any.
+    /// Finds out who holds the memory. Clients that do not read lose the replies beyond their
+    /// quota. Returns `None` if that has freed any, since the shortage may then be over.
     fn look(&mut self, now: Time) -> Option<Shortage> {
         let since_last_look = now.since(self.last_look).min(MAX_LOOK_INTERVAL);
         self.last_look = now;
         let mut shortage = Shortage::default();
         let mut has_freed = false;
-        for (_, session) in self.iter_mut() {
+        for session in self.iter_mut() {
             if session.look(since_last_look, &mut shortage) >= SURPLUS_TIMEOUT {
                 has_freed |= session.replies.drop_surplus();
             }
         }
-        (!has_freed).then_some(shortage)
+        if has_freed { None } else { Some(shortage) }
     }
 
     fn relieve_shortage(&mut self, now: Time) {
@@ -365,6 +375,7 @@ impl Sessions {
         }
     }
 
+    /// Frees a session's memory at once, and tells the driver to close its client.
     fn evict(&mut self, id: SessionId) {
         self.status.clients_evicted.fetch_add(1, Relaxed);
         let owed = self
@@ -394,11 +405,12 @@ impl Completer for Sessions {
                     .complete(request.sequence, query, completion);
                 self.ready.push(request.session());
             }
-            Some(Entry::Gone {
-                owed: ..=1,
-                is_closed: true,
-            }) => _ = self.entries.remove(request.session()),
-            Some(Entry::Gone { owed, .. }) => *owed = owed.saturating_sub(1),
+            Some(Entry::Gone { owed, is_closed }) => {
+                *owed = owed.saturating_sub(1);
+                if *owed == 0 && *is_closed {
+                    self.entries.remove(request.session());
+                }
+            }
             None => {}
         }
     }
@@ -410,6 +422,7 @@ impl Completer for Sessions {
     }
 }
 
+/// See [`Sessions::with_writer`].
 struct WithWriter<'a, W> {
     sessions: &'a mut Sessions,
     write: W,
@@ -425,15 +438,14 @@ impl<W: FnMut(SessionId, [&[u8]; 3]) -> usize> Completer for WithWriter<'_, W> {
     fn complete(&mut self, request: RequestId, query: &Query, completion: Completion) {
         let id = request.session();
         if let Completion::Outcome(Outcome::Reply { reply, salt }) = &completion
-            && reply.raw.len() >= SMALL
+            && reply.size() >= SMALL
             && let Some(Session { replies, .. }) = self.sessions.get_mut(id)
-            && replies
-                .write_through(request.sequence, query, reply, *salt, |parts| {
-                    (self.write)(id, parts)
-                })
-                .is_some()
         {
-            return self.sessions.ready.push(id);
+            let write = |parts: [&[u8]; 3]| (self.write)(id, parts);
+            if replies.write_through(request.sequence, query, reply, *salt, write) {
+                self.sessions.ready.push(id);
+                return;
+            }
         }
         self.sessions.complete(request, query, completion);
     }

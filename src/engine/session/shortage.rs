@@ -22,11 +22,13 @@ pub struct Holder {
 pub struct Waiter {
     pub id: SessionId,
     pub bytes: usize,
-    /// The size of the buffer that it needs.
+    /// The size of the buffer that the session needs.
     pub wanted: usize,
 }
 
+/// What to do about a [`Shortage`].
 pub enum Remedy {
+    /// Close one client, which holds `bytes`.
     Evict {
         id: SessionId,
         bytes: usize,
@@ -39,17 +41,33 @@ pub enum Remedy {
 /// Who holds the memory at one moment.
 #[derive(Default)]
 pub struct Shortage {
-    pub holders: Vec<Holder>,
-    pub waiters: Vec<Waiter>,
-    /// The bytes of sessions that have room for their whole request, and will free it without needing more.
-    pub under_way: usize,
+    holders: Vec<Holder>,
+    waiters: Vec<Waiter>,
+    /// The bytes of sessions that have room for their whole request, and will free it without
+    /// needing more.
+    under_way: usize,
 }
 
 impl Shortage {
+    pub fn add_holder(&mut self, holder: Holder) {
+        self.holders.push(holder);
+    }
+
+    pub fn add_waiter(&mut self, waiter: Waiter) {
+        self.waiters.push(waiter);
+    }
+
+    /// Counts the `bytes` of a session that has room for its whole request.
+    pub fn add_under_way(&mut self, bytes: usize) {
+        self.under_way += bytes;
+    }
+
+    /// Returns `None` if waiting is enough, for now.
     pub fn remedy(mut self, budget: Budget) -> Option<Remedy> {
         let waiting: usize = self.waiters.iter().map(|waiter| waiter.bytes).sum();
         let holding: usize = self.holders.iter().map(|holder| holder.bytes).sum();
-        // With less than this in the waiters' hands, the largest value finds room once the others are done.
+        // With less than this in the waiters' hands, the largest value finds room once the others
+        // are done.
         let is_crowded = waiting > budget.limit / 4;
         if (is_crowded || holding >= budget.limit / 8)
             && let Some(Holder { id, bytes, .. }) = self.most_to_blame()
@@ -75,19 +93,23 @@ impl Shortage {
             .iter()
             .filter(|holder| holder.stuck_for >= EVICTION_TIMEOUT);
         let largest = stuck.max_by_key(|holder| holder.bytes)?;
-        (largest.bytes * 2 >= most).then_some(*largest)
+        if largest.bytes * 2 < most {
+            return None;
+        }
+        Some(*largest)
     }
 
-    /// The waiters may be waiting for each other, so they go on a few at a time.
+    /// Lets the waiters go on a few at a time, since they may be waiting for each other. Together
+    /// they hold `waiting` bytes.
     fn unblock_waiters(&mut self, waiting: usize, budget: Budget) -> Option<Remedy> {
         self.waiters.sort_by_key(|waiter| waiter.wanted);
         let mut chosen = Vec::new();
         let mut given = 0;
         for waiter in &self.waiters {
             let size = buffer::capacity_for(waiter.wanted);
-            if self.under_way + given >= budget.limit / 16
-                || buffer::used() + given + size > budget.limit
-            {
+            let is_enough = self.under_way + given >= budget.limit / 16;
+            let fits = buffer::used() + given + size <= budget.limit;
+            if is_enough || !fits {
                 break;
             }
             chosen.push(waiter.id);
@@ -96,8 +118,11 @@ impl Shortage {
         if !chosen.is_empty() {
             return Some(Remedy::GiveRoom(chosen));
         }
-        // Whatever else is in use will be freed, which helps unless the waiters alone leave no room.
-        if self.under_way > 0 || waiting + self.waiters.first()?.wanted <= budget.limit / 16 * 15 {
+
+        // Whatever else is in use will be freed, which helps unless the waiters alone leave no
+        // room.
+        let least_wanted = self.waiters.first()?.wanted;
+        if self.under_way > 0 || waiting + least_wanted <= budget.limit / 16 * 15 {
             return None;
         }
         let Waiter { id, bytes, .. } = *self.waiters.iter().max_by_key(|waiter| waiter.bytes)?;

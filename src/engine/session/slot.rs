@@ -1,15 +1,16 @@
 //! The place of one request in its client's order of replies.
 
 use crate::buffer::Buffer;
-use crate::protocol::Code;
-use crate::protocol::{Effect, Expect, Failure, Outcome, Query, Shape, render};
+use crate::protocol::{Code, Effect, Expect, Failure, Outcome, Query, Shape, render};
 
+/// How far a slot's request has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum State {
     InFlight,
-    /// `bytes` has the reply.
+    /// The slot's `bytes` has the reply, unless that went straight to the output.
     Done,
-    /// `bytes` has the read's key and line, to be sent again. `size` is that of a reply that found no room.
+    /// The slot's `bytes` has the read's key and line, to be sent again. If the last reply found no
+    /// room, `size` is its size.
     Retry {
         expect: Expect,
         key_length: u8,
@@ -27,55 +28,98 @@ impl State {
     }
 }
 
+/// One request of a client, from when it is sent until its reply is in the output.
 pub(super) struct Slot {
     pub state: State,
     pub shape: Shape,
     /// The XXH3 of the key.
     pub hash: u64,
-    /// The effect of the client's request. It is `None` once the reply is final.
+    /// The effect of the client's request, or `None` once the reply is final.
     pub effect: Option<Effect>,
     /// An earlier reply, which was not passed on, had the right to refresh the item.
-    pub won: bool,
+    pub has_won: bool,
     /// The item is being read again, after a reply that was a hit.
-    pub was_hit: bool,
+    was_hit: bool,
+    /// How the request has failed. [`Failure::Miss`] also stands for no failure.
     pub failure: Failure,
-    /// It is the last of the requests that were read together.
+    /// The request is the last of those that were read together.
     pub ends_batch: bool,
+    /// How many of the request's replies were unconfirmed.
     pub late_replies: u8,
     pub bytes: Buffer,
-    /// Set if the reply exceeds the client's quota. It is kept while memory allows, and dropped if the client stops reading.
     pub surplus: Option<Box<Surplus>>,
 }
 
-/// What is needed to drop a reply, and to read its item again later.
+/// Marks a reply that exceeds its client's quota. Such a reply is kept while memory allows, and
+/// dropped if the client stops reading.
 pub(super) struct Surplus {
     pub size: usize,
-    /// The slot's state and bytes if the reply is dropped. `None` until it has come.
-    pub if_dropped: Option<(State, Vec<u8>)>,
+    /// `None` until the reply has come.
+    pub if_dropped: Option<Reread>,
+}
+
+/// What a slot becomes if its reply is dropped, so that the item is read again later.
+pub(super) struct Reread {
+    pub state: State,
+    /// The read's key and line.
+    pub asked: Vec<u8>,
 }
 
 impl Slot {
-    /// Whether its item may have to be read again.
+    #[inline]
+    pub fn in_flight(shape: Shape, hash: u64, effect: Effect) -> Self {
+        Self {
+            state: State::InFlight,
+            shape,
+            hash,
+            effect: Some(effect),
+            has_won: false,
+            was_hit: false,
+            failure: Failure::Miss,
+            ends_batch: false,
+            late_replies: 0,
+            bytes: Buffer::default(),
+            surplus: None,
+        }
+    }
+
+    /// Has the item read again, by a plain read that repeats no side effect. The last reply either
+    /// found no room for its `size`, or was unconfirmed.
+    pub fn plan_retry(&mut self, query: &Query, size: Option<usize>, won: bool) {
+        if size.is_some() {
+            self.was_hit = true;
+        } else {
+            self.late_replies += 1;
+        }
+        self.has_won |= won;
+        self.state = State::retry(query, size);
+        self.bytes.put_all(&[query.key, &query.plain_line()]);
+    }
+
+    /// Whether the request's item may have to be read again.
     pub fn reads(&self) -> bool {
         matches!(self.effect, Some(Effect::Read | Effect::ReadAndTouch))
     }
 
+    /// Whether the request may change its item, and has no final reply yet.
     pub fn writes(&self) -> bool {
         matches!(self.effect, Some(Effect::ReadAndTouch | Effect::Write))
     }
 
-    /// Writes the reply to the client's own request. After a retry, `outcome` is that of a plain read of the same item.
+    /// Writes the reply to the client's own request. After a retry, `outcome` is that of a plain
+    /// read of the same item.
     #[inline(always)]
     pub fn render(&mut self, query: &Query, outcome: &Outcome, out: &mut Buffer) {
         let is_hit = matches!(outcome, Outcome::Reply { reply, .. } if reply.code() != Code::Miss);
+        // The request has touched an item that is gone now. A miss would say that it had no effect.
         let outcome = if self.was_hit && self.writes() && !is_hit {
             &Outcome::Unavailable(Failure::Write)
         } else {
             outcome
         };
         match outcome {
-            Outcome::Reply { reply, salt } if self.won => {
-                render::render_won(self.shape, query, reply, *salt, out)
+            Outcome::Reply { reply, salt } if self.has_won => {
+                render::render_won(self.shape, query, reply, *salt, out);
             }
             _ => render::render(self.shape, query, outcome, out),
         }
