@@ -13,6 +13,12 @@ impl Scene {
         self.now += Duration::from_millis(millis);
         self.harness.run(self.now);
     }
+
+    /// Makes the scene's client stop reading, or go on.
+    fn set_stalled(&mut self, is_stalled: bool) {
+        let client = self.harness.clients.get_mut(&self.client).unwrap();
+        client.is_stalled = is_stalled;
+    }
 }
 
 #[test]
@@ -41,19 +47,12 @@ fn reads_of_two_clients_in_one_turn_leave_as_one() {
     let mut scene = Scene::plain(&Settings::default());
     let [a, b] = keys_of(0);
     let other = scene.harness.open_session();
-    scene
-        .harness
-        .clients
-        .get_mut(&scene.client)
-        .unwrap()
-        .unsent
-        .extend(format!("get {a}\r\n").bytes());
+    let client = scene.harness.clients.get_mut(&scene.client).unwrap();
+    client.unsent.extend(format!("get {a}\r\n").bytes());
     scene.send_as(other, &format!("get {b}\r\n"));
     scene.answer(0, &format!("get {a} {b}\r\n"), &(hit(&b, "2") + "END\r\n"));
-    assert_eq!(
-        [scene.received(), scene.received_by(other)],
-        ["END\r\n".into(), hit(&b, "2") + "END\r\n"]
-    );
+    assert_eq!(scene.received(), "END\r\n");
+    assert_eq!(scene.received_by(other), hit(&b, "2") + "END\r\n");
 }
 
 #[test]
@@ -66,10 +65,8 @@ fn a_write_waits_for_a_read_of_its_key_and_if_ordered_for_any() {
             ..Settings::default()
         });
         scene.send(&format!("get {a}\r\ndelete {b}\r\ndelete {a}\r\n"));
-        assert_eq!(
-            [scene.asked(0), scene.asked(1)],
-            [format!("get {a}\r\n"), early]
-        );
+        assert_eq!(scene.asked(0), format!("get {a}\r\n"));
+        assert_eq!(scene.asked(1), early);
         scene.reply(0, "END\r\n");
         assert_eq!(
             scene.asked(u16::from(ordered)),
@@ -209,12 +206,10 @@ fn a_client_has_a_bounded_number_of_requests_in_flight() {
     let mut scene = Scene::plain(&Settings::default());
     let [a] = keys_of(0);
     scene.send(&format!("delete {a}\r\n").repeat(200));
+    assert_eq!(scene.asked(0).lines().count(), 128);
     assert_eq!(
-        (
-            scene.asked(0).lines().count(),
-            scene.harness.engine.session_state(scene.client)
-        ),
-        (128, SessionState::Waiting)
+        scene.harness.engine.session_state(scene.client),
+        SessionState::Waiting
     );
     scene.reply(0, &"DELETED\r\n".repeat(50));
     assert_eq!(scene.asked(0).lines().count(), 50);
@@ -222,29 +217,14 @@ fn a_client_has_a_bounded_number_of_requests_in_flight() {
 
 #[test]
 fn a_reply_without_room_is_read_again_once_its_client_has_caught_up() {
-    let settings = Settings {
-        memory_limit: 4 << 20,
-        max_value_size: 1 << 20,
-        ..Settings::default()
-    };
-    let mut scene = Scene::plain(&settings);
+    let mut scene = tight_scene();
     let [a] = keys_of(0);
     let value = "v".repeat(900_000);
-    scene
-        .harness
-        .clients
-        .get_mut(&scene.client)
-        .unwrap()
-        .is_stalled = true;
+    scene.set_stalled(true);
     scene.send(&format!("get {a} {a}\r\n"));
     scene.answer(0, &format!("get {a}\r\n"), &(hit(&a, &value) + "END\r\n"));
     assert_eq!(scene.asked(0), "");
-    scene
-        .harness
-        .clients
-        .get_mut(&scene.client)
-        .unwrap()
-        .is_stalled = false;
+    scene.set_stalled(false);
     scene.wait(1);
     scene.answer(0, &format!("get {a}\r\n"), &(hit(&a, &value) + "END\r\n"));
     assert!(scene.received() == hit(&a, &value).repeat(2) + "END\r\n");
@@ -269,7 +249,7 @@ fn a_large_value_is_offered_for_writing_through_and_the_rest_is_kept() {
             },
         );
         scene.harness.run(scene.now);
-        assert!(written.len() == taken, "{taken}");
+        assert_eq!(written.len(), taken);
         assert!(
             [written, scene.received().into()].concat() == reply.as_bytes(),
             "{taken}"
@@ -279,26 +259,14 @@ fn a_large_value_is_offered_for_writing_through_and_the_rest_is_kept() {
 
 #[test]
 fn a_client_that_never_finishes_its_value_is_evicted_when_another_needs_the_memory() {
-    let settings = Settings {
-        memory_limit: 4 << 20,
-        max_value_size: 1 << 20,
-        ..Settings::default()
-    };
-    let mut scene = Scene::plain(&settings);
-    let [a] = keys_of(0);
-    let clients = [(); 3].map(|()| scene.harness.open_session());
-    for client in clients {
-        scene.send_as(
-            client,
-            &format!("set {a} 0 0 1000000\r\n{}", "v".repeat(20_000)),
-        );
-    }
+    let mut scene = tight_scene();
+    let clients = [(); 3].map(|()| scene.begin_value(20_000));
     assert_eq!(
         clients.map(|client| scene.harness.clients[&client].unsent.is_empty()),
         [true, true, false]
     );
     scene.wait(1010);
-    assert_eq!(scene.harness.status.clients_evicted.load(Relaxed), 1);
+    assert_eq!(scene.evictions(), 1);
     assert!(scene.harness.clients[&clients[2]].unsent.is_empty());
 }
 
@@ -422,6 +390,6 @@ fn a_client_that_quits_still_gets_its_replies() {
     scene.send(&format!("delete {a}\r\nquit\r\ndelete {a}\r\n"));
     assert!(!scene.harness.clients[&scene.client].is_closed);
     scene.answer(0, &format!("delete {a}\r\n"), "DELETED\r\n");
-    assert!(scene.received() == "DELETED\r\n");
+    assert_eq!(scene.received(), "DELETED\r\n");
     assert!(scene.harness.clients[&scene.client].is_closed);
 }
