@@ -24,16 +24,19 @@ pub struct Credentials {
     pub auth_file: Option<PathBuf>,
 }
 
+/// How to speak TLS to the members.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TlsSettings {
     pub ca: PathBuf,
+    /// The client certificate, for members that want one.
     pub own: Option<KeyPair>,
+    /// The name that every member's certificate must have, in place of discovery's names.
     pub name: Option<ServerName<'static>>,
     /// Takes the place of the port in each member's address.
     pub port: Option<NonZeroU16>,
 }
 
-/// The default is plain text, with no password.
+/// [`Credentials`] whose files have been read. The default is plain text, with no password.
 #[derive(Clone, Default)]
 pub struct Connector {
     tls: Option<Arc<TlsClient>>,
@@ -47,19 +50,20 @@ impl Connector {
         Credentials { tls, auth_file }: &Credentials,
         names: Arc<HostNames>,
     ) -> Result<Self, FileError> {
-        let client = |tls: &TlsSettings| {
-            TlsClient::open(&tls.ca, tls.own.as_ref(), tls.name.clone(), names.clone())
-        };
-        Ok(Self {
-            tls: tls.as_ref().map(client).transpose()?.map(Arc::new),
-            tls_port: tls.as_ref().and_then(|tls| tls.port),
-            users: auth_file
-                .as_deref()
-                .map(UserFile::open)
-                .transpose()?
-                .map(Arc::new),
+        let mut connector = Self {
             names,
-        })
+            ..Self::default()
+        };
+        if let Some(tls) = tls {
+            let names = connector.names.clone();
+            let client = TlsClient::open(&tls.ca, tls.own.as_ref(), tls.name.clone(), names)?;
+            connector.tls = Some(Arc::new(client));
+            connector.tls_port = tls.port;
+        }
+        if let Some(path) = auth_file {
+            connector.users = Some(Arc::new(UserFile::open(path)?));
+        }
+        Ok(connector)
     }
 
     pub fn tls(&self) -> Option<&TlsClient> {
@@ -72,16 +76,20 @@ impl Connector {
 
     /// Reads the files again if they have changed.
     pub fn refresh(&self) {
-        self.tls.iter().for_each(|tls| tls.refresh());
-        self.users();
+        if let Some(tls) = &self.tls {
+            tls.refresh();
+        }
+        if let Some(users) = &self.users {
+            users.get();
+        }
     }
 
     /// Where to connect to reach `member`.
     pub(super) fn socket_address(&self, member: SocketAddr) -> SocketAddr {
-        SocketAddr::new(
-            member.ip(),
-            self.tls_port.map_or(member.port(), NonZeroU16::get),
-        )
+        match self.tls_port {
+            Some(port) => SocketAddr::new(member.ip(), port.get()),
+            None => SocketAddr::new(member.ip(), member.port()),
+        }
     }
 
     pub fn endpoint(&self, address: SocketAddr) -> Endpoint {
@@ -100,9 +108,11 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
+    /// Opens a connection that is ready for commands.
     pub async fn connect(&self, timeout: Duration) -> io::Result<Connection> {
-        let mut connection = Connection::new(self.open_stream(timeout).await?, timeout);
-        connection.is_tls = self.connector.tls.is_some();
+        let stream = self.open_stream(timeout).await?;
+        let mut connection =
+            Connection::new(stream, timeout).with_tls(self.connector.tls.is_some());
         if let Some(users) = self.connector.users() {
             connection.log_in(Login::new(users)).await?;
         }
@@ -115,23 +125,25 @@ impl Endpoint {
         Ok(())
     }
 
-    /// No password has been given on it yet.
+    /// Opens a socket, with TLS if that is set, and gives no password on it.
     pub(super) async fn open_stream(&self, timeout: Duration) -> io::Result<Box<dyn Stream>> {
         let stream = tcp::connect(self.connector.socket_address(self.address), timeout).await?;
         start_tls(stream, self.connector.tls(), self.address, timeout).await
     }
 }
 
-/// Returns `stream` itself if there is no `tls`. The other side's certificate must be that of `member`.
+/// Makes the handshake on `stream`, or returns it as it is if there is no `tls`. The other side's
+/// certificate must be that of `member`.
 pub async fn start_tls(
     stream: TcpStream,
     tls: Option<&TlsClient>,
     member: SocketAddr,
     timeout: Duration,
 ) -> io::Result<Box<dyn Stream>> {
-    let Some((config, name)) = tls.map(|tls| tls.for_member(member)) else {
+    let Some(tls) = tls else {
         return Ok(Box::new(stream));
     };
+    let (config, name) = tls.for_member(member);
     match tcp::within(timeout, TlsConnector::from(config).connect(name, stream)).await {
         Ok(stream) => Ok(Box::new(stream)),
         Err(error) if error.kind() == ErrorKind::TimedOut => Err(no_handshake()),
@@ -139,7 +151,8 @@ pub async fn start_tls(
     }
 }
 
-/// A memcached without TLS takes the handshake for a command, and may wait for the end of its line.
+/// The error for a handshake that has timed out. A memcached without TLS takes the handshake for a
+/// command, and may wait for the end of its line.
 pub(super) fn no_handshake() -> io::Error {
     io::Error::new(
         ErrorKind::TimedOut,

@@ -15,36 +15,38 @@ use crate::security::provider;
 const TIMEOUT: Duration = Duration::from_secs(1);
 const BINARY_NOOP: &[u8; 24] = b"\x80\x0a\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0";
 const BINARY_RESPONSE: u8 = 0x81;
-/// It is as long as a binary header, so that a member which expects one closes at once.
+/// Padded to the length of a binary header, so that a member which expects one closes at once.
 const TEXT_VERSION: &[u8; 24] = b"version               \r\n";
 
+/// A way in which a member was started that does not fit the settings for reaching it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Mismatch {
     #[error(
-        "was started with -B binary or -S, so it cannot speak text: remove that option, and use -Y for a password"
+        "was started with -B binary or -S, so it cannot speak text: \
+         remove that option, and use -Y for a password"
     )]
     BinaryOnly,
     #[error("speaks TLS (memcached -Z): set member-tls-ca")]
     Tls,
 }
 
-/// It sends no password. With TLS set, it sends nothing in plain text either.
+/// Tries the member in each protocol. No password is sent, and with TLS set, nothing in plain text
+/// either.
 pub async fn diagnose(member: &Endpoint) -> Option<Mismatch> {
-    if first_byte(member, BINARY_NOOP)
-        .await
-        .is_ok_and(|byte| byte == Some(BINARY_RESPONSE))
-    {
-        first_byte(member, TEXT_VERSION)
-            .await
-            .is_ok_and(|byte| byte.is_none())
-            .then_some(Mismatch::BinaryOnly)
-    } else {
-        (member.connector.tls().is_none() && shows_certificate(member).await.unwrap_or(false))
-            .then_some(Mismatch::Tls)
+    if let Ok(Some(BINARY_RESPONSE)) = first_byte(member, BINARY_NOOP).await {
+        return match first_byte(member, TEXT_VERSION).await {
+            Ok(None) => Some(Mismatch::BinaryOnly),
+            Ok(Some(_)) | Err(_) => None,
+        };
     }
+    if member.connector.tls().is_none() && shows_certificate(member).await.unwrap_or(false) {
+        return Some(Mismatch::Tls);
+    }
+    None
 }
 
-/// `None` if the member closes the connection without a reply.
+/// The first byte of the reply to `request`, or `None` if the member closes the connection without
+/// one.
 async fn first_byte(member: &Endpoint, request: &[u8]) -> io::Result<Option<u8>> {
     let mut stream = member.open_stream(TIMEOUT).await?;
     tcp::send(&mut stream, request).await?;
@@ -53,11 +55,9 @@ async fn first_byte(member: &Endpoint, request: &[u8]) -> io::Result<Option<u8>>
 
 /// Begins a handshake that trusts nobody, and so must fail at the certificate.
 async fn shows_certificate(member: &Endpoint) -> io::Result<bool> {
-    let builder = ClientConfig::builder_with_provider(provider());
-    let builder = builder
+    let config = ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
-        .map_err(io::Error::other)?;
-    let config = builder
+        .map_err(io::Error::other)?
         .with_root_certificates(RootCertStore::empty())
         .with_no_client_auth();
     let stream = tcp::connect(member.address, TIMEOUT).await?;

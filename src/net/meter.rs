@@ -6,10 +6,8 @@ use std::sync::{Arc, Mutex};
 use tokio::sync::Notify;
 
 use crate::handoff;
-use crate::protocol::Code;
 use crate::protocol::reply::Reply;
-use crate::protocol::words::Words;
-use crate::protocol::{Expect, MetaVerb};
+use crate::protocol::{Code, Expect, MetaVerb, Query};
 use crate::stats::Counter::{self, *};
 use crate::stats::Counters;
 use crate::sync::lock;
@@ -27,9 +25,9 @@ impl Meter {
         if *counts == Counters::default() {
             self.changed.notify_one();
         }
-        counters
-            .iter()
-            .for_each(|&counter| counts[counter] += amount);
+        for &counter in counters {
+            counts[counter] += amount;
+        }
     }
 
     /// The counts since the last call.
@@ -46,10 +44,12 @@ impl Meter {
 }
 
 /// What must be remembered of a meta command to count its reply.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 struct Command {
-    /// It has the flag `T` if it is an `mg`, `C` if it is an `ms`, and `MD` if it is an `ma`.
-    is_variant: bool,
+    /// memcached counts the command as another kind: an `mg` with an expiry as a touch, an `ms`
+    /// with a cas as a `cas`, and an `ma` that subtracts as a `decr`.
+    counts_apart: bool,
+    /// The key is one of memring's own.
     is_own_item: bool,
 }
 
@@ -57,6 +57,7 @@ struct Command {
 #[derive(Debug)]
 pub struct Tap {
     meter: Arc<Meter>,
+    /// The meta commands that have not been answered, in order.
     awaited: VecDeque<Command>,
 }
 
@@ -68,58 +69,68 @@ impl Tap {
         }
     }
 
+    /// Notes a command that is being sent.
     pub fn handle_command(&mut self, line: &[u8]) {
-        let mut words = Words(line);
-        let flag: &[u8] = match words.next() {
-            Some(b"mg") => b"T",
-            Some(b"ms" | b"md") => b"C",
-            Some(b"ma") => b"MD",
-            _ => return,
+        let Some(query) = Query::of_meta_line(line) else {
+            return;
         };
-        let is_own_item = words.next().is_some_and(handoff::is_reserved);
+        let counts_apart = match query.expect {
+            Expect::Meta(MetaVerb::Get) => query.sets_expiry(),
+            Expect::Meta(MetaVerb::Set) => query.has_cas(),
+            Expect::Meta(MetaVerb::Arithmetic) => query.decrements(),
+            _ => false,
+        };
         self.awaited.push_back(Command {
-            is_variant: words.any(|word| word.starts_with(flag)),
-            is_own_item,
+            counts_apart,
+            is_own_item: handoff::is_reserved(query.key),
         });
     }
 
-    /// Hits on the keeper's own items are left out here. Proxies and peers cause them too, so they are read from
-    /// memcached's slab classes.
+    /// Counts the command that `reply` answers.
     pub fn handle_reply(&mut self, expect: Expect, reply: &Reply) {
-        let command = if let Expect::Meta(_) = expect {
-            self.awaited.pop_front()
-        } else {
-            None
-        };
-        let Command {
-            is_variant,
-            is_own_item,
-        } = command.unwrap_or(Command {
-            is_variant: false,
-            is_own_item: false,
-        });
-        let counters: &[Counter] = match (expect, is_variant, reply.code()) {
-            (Expect::Touched, _, Code::Done)
-            | (Expect::Meta(MetaVerb::Get), true, Code::Done | Code::Value) => {
-                &[CmdTouch, TouchHits]
+        let counters = match expect {
+            Expect::Touched => counters_of_touch(reply.code()),
+            Expect::Meta(verb) => {
+                let command = self.awaited.pop_front().unwrap_or_default();
+                command.counters(verb, reply.code())
             }
-            (Expect::Touched, _, Code::NotFound)
-            | (Expect::Meta(MetaVerb::Get), true, Code::Miss) => &[CmdTouch, TouchMisses],
-            (Expect::Meta(MetaVerb::Get), _, Code::Done | Code::Value) if !is_own_item => {
-                &[CmdGet, GetHits]
-            }
-            (Expect::Meta(MetaVerb::Get), _, Code::Miss) => &[CmdGet, GetMisses],
-            (Expect::Meta(MetaVerb::Set), false, Code::Done) => &[CmdSet, TotalItems],
-            (Expect::Meta(MetaVerb::Set), true, Code::Done) => &[CmdSet, TotalItems, CasHits],
-            (Expect::Meta(MetaVerb::Set), _, Code::Exists) => &[CmdSet, CasBadval],
-            (Expect::Meta(MetaVerb::Set), _, Code::NotFound) => &[CmdSet, CasMisses],
-            (Expect::Meta(MetaVerb::Set), _, Code::NotStored) => &[CmdSet],
-            (Expect::Meta(MetaVerb::Delete), _, Code::Done) => &[DeleteHits],
-            (Expect::Meta(MetaVerb::Delete), _, Code::NotFound | Code::Exists) => &[DeleteMisses],
-            (Expect::Meta(MetaVerb::Arithmetic), false, Code::NotFound) => &[IncrMisses],
-            (Expect::Meta(MetaVerb::Arithmetic), true, Code::NotFound) => &[DecrMisses],
-            _ => return,
+            _ => &[],
         };
-        self.meter.add(counters, 1);
+        if !counters.is_empty() {
+            self.meter.add(counters, 1);
+        }
+    }
+}
+
+impl Command {
+    /// The counters to which memcached adds one when it answers this command with `code`.
+    ///
+    /// Hits on the keeper's own items are left out. Proxies and peers cause such hits too, so they
+    /// are read from memcached's slab classes.
+    fn counters(self, verb: MetaVerb, code: Code) -> &'static [Counter] {
+        match (verb, code) {
+            (MetaVerb::Get, _) if self.counts_apart => counters_of_touch(code),
+            (MetaVerb::Get, Code::Done | Code::Value) if !self.is_own_item => &[CmdGet, GetHits],
+            (MetaVerb::Get, Code::Miss) => &[CmdGet, GetMisses],
+            (MetaVerb::Set, Code::Done) if self.counts_apart => &[CmdSet, TotalItems, CasHits],
+            (MetaVerb::Set, Code::Done) => &[CmdSet, TotalItems],
+            (MetaVerb::Set, Code::Exists) => &[CmdSet, CasBadval],
+            (MetaVerb::Set, Code::NotFound) => &[CmdSet, CasMisses],
+            (MetaVerb::Set, Code::NotStored) => &[CmdSet],
+            (MetaVerb::Delete, Code::Done) => &[DeleteHits],
+            (MetaVerb::Delete, Code::NotFound | Code::Exists) => &[DeleteMisses],
+            (MetaVerb::Arithmetic, Code::NotFound) if self.counts_apart => &[DecrMisses],
+            (MetaVerb::Arithmetic, Code::NotFound) => &[IncrMisses],
+            _ => &[],
+        }
+    }
+}
+
+/// The counters of a `touch`, or of an `mg` that sets an expiry.
+fn counters_of_touch(code: Code) -> &'static [Counter] {
+    match code {
+        Code::Done | Code::Value => &[CmdTouch, TouchHits],
+        Code::NotFound | Code::Miss => &[CmdTouch, TouchMisses],
+        _ => &[],
     }
 }

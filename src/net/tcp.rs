@@ -11,8 +11,10 @@ use tokio::net::TcpStream;
 /// A time-out is waited out in this many parts.
 const TIMEOUT_PARTS: u32 = 4;
 
-/// A process that wakes from a pause sees its timers fire before it sees what its sockets have received. So the limit
-/// is counted in parts, of which a pause of any length uses up only one.
+/// Gives `call` a time-out.
+///
+/// A process that wakes from a pause sees its timers fire before it sees what its sockets have
+/// received. So the limit is counted in parts, of which a pause of any length uses up only one.
 pub async fn within<T>(
     limit: Duration,
     call: impl Future<Output = io::Result<T>>,
@@ -32,7 +34,7 @@ pub async fn connect(address: SocketAddr, timeout: Duration) -> io::Result<TcpSt
     Ok(stream)
 }
 
-/// A TLS stream may keep what it was given until it is flushed.
+/// Writes and flushes. A TLS stream may keep what it was given until it is flushed.
 pub async fn send(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> io::Result<()> {
     stream.write_all(bytes).await?;
     stream.flush().await
@@ -50,7 +52,8 @@ mod tests {
         let call = async {
             yield_now().await;
             std::thread::sleep(2 * limit);
-            // Like a reply in a socket, the result shows only after the runtime has fired its timers.
+            // Like a reply in a socket, the result shows only after the runtime has fired its
+            // timers.
             yield_now().await;
             yield_now().await;
             Ok(())
