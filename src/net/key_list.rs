@@ -1,14 +1,14 @@
 //! Lists the keys of the whole cache for one client, off the data path.
 //!
-//! A member's dump is read at full speed into a [`Page`], and only then written to the client, so a slow client never
-//! holds up a crawler. Keys that do not fit the page are left to a further dump.
+//! A member's dump is read at full speed into a [`Page`], and only then written to the client, so a
+//! slow client never holds up a crawler. Keys that do not fit the page are left to a further dump.
 
 mod output;
 mod page;
+mod prefixes;
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
-use std::iter::repeat;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -17,24 +17,26 @@ use tracing::{debug, warn};
 
 pub(super) use self::output::Output;
 use self::page::Page;
-use super::connection::{Connection, refusal};
+use self::prefixes::PrefixTotals;
+use super::connection::Connection;
 use super::connector::{Connector, Endpoint};
 use super::crawler::{self, Entry};
 use crate::buffer::Buffer;
 use crate::engine::{PoolId, PoolStatus, RingStatus, RouteTable};
-use crate::handoff::{self, EpochId, Published, RECORD_KEY, RESERVED_PREFIX, Standing};
+use crate::handoff::{self, EpochId, Published, RECORD_KEY, Standing};
 use crate::membership::Identity;
-use crate::protocol::words::{self, Words};
-use crate::protocol::{END, Expect, KeyList, MetaVerb, cas};
+use crate::protocol::{CRLF, END, Expect, KeyList, MetaLine, MetaVerb, cas};
 use crate::replication;
 
+/// The start of each line of `stats cachedump`.
+const ITEM: &[u8] = b"ITEM ";
 const MEMBER_TIMEOUT: Duration = Duration::from_secs(2);
 const CRAWLER_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a list waits for a ring to stop changing.
 const SWITCH_TIMEOUT: Duration = Duration::from_secs(15);
 const RETRY_DELAY: Duration = Duration::from_millis(100);
-/// What a prefix takes in memory beyond its own bytes.
-const PREFIX_OVERHEAD: usize = 128;
 
+/// Why a list ends early.
 #[derive(Debug, thiserror::Error)]
 enum Error {
     #[error("cannot list the keys of {0}: {1}")]
@@ -47,6 +49,7 @@ enum Error {
     Client(#[from] io::Error),
 }
 
+/// Makes one list.
 pub(super) struct Lister {
     pub request: KeyList,
     /// The most bytes to hold.
@@ -58,32 +61,33 @@ pub(super) struct Lister {
 }
 
 impl Lister {
-    /// Writes the whole reply. Tools wait for `END`, so after an error the client is closed.
+    /// Writes the whole reply, on a runtime of its own. Tools wait for `END`, so after an error the
+    /// client is closed.
     pub fn run(self, client: &Output) {
-        let reply = async {
-            let result = match self.request {
-                KeyList::Prefixes => self.list_prefixes(client).await,
-                _ => self.list_keys(client).await,
-            };
-            match result {
-                Ok(()) => client.write(END).await,
-                Err(Error::Client(error)) => Err(error),
-                Err(error) => {
-                    warn!("{error}");
-                    client.write(KeyList::error_line(&error).as_bytes()).await?;
-                    Err(io::Error::other(error))
-                }
-            }
-        };
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build();
-        let result = runtime.and_then(|runtime| runtime.block_on(reply));
-        client.finish(
-            result
-                .inspect_err(|error| debug!(%error, "closing a client that was listing keys"))
-                .is_ok(),
-        );
+        let result = runtime.and_then(|runtime| runtime.block_on(self.write_reply(client)));
+        if let Err(error) = &result {
+            debug!(%error, "closing a client that was listing keys");
+        }
+        client.finish(result.is_ok());
+    }
+
+    async fn write_reply(&self, client: &Output) -> io::Result<()> {
+        let result = match self.request {
+            KeyList::Prefixes => self.list_prefixes(client).await,
+            KeyList::Metadata { .. } | KeyList::Items { .. } => self.list_keys(client).await,
+        };
+        match result {
+            Ok(()) => client.write(END).await,
+            Err(Error::Client(error)) => Err(error),
+            Err(error) => {
+                warn!("{error}");
+                client.write(KeyList::error_line(&error).as_bytes()).await?;
+                Err(io::Error::other(error))
+            }
+        }
     }
 
     fn pools(&self) -> impl Iterator<Item = (&PoolStatus, &Connector)> {
@@ -92,23 +96,24 @@ impl Lister {
             .filter_map(|pool| Some((&**pool, self.connectors.get(&pool.id)?)))
     }
 
-    /// Goes through the shares of the ring that is in force when a pool's turn comes, so that no key comes twice.
+    /// Goes through the shares of the ring that is in force when a pool's turn comes, so that no
+    /// key comes twice.
     async fn list_keys(&self, client: &Output) -> Result<(), Error> {
-        let mut left = match self.request {
-            KeyList::Items {
-                limit: limit @ 1.., ..
-            } => limit as usize,
+        let mut lines_left = match self.request {
+            KeyList::Items { limit, .. } if limit > 0 => limit as usize,
             _ => usize::MAX,
         };
         for (pool, connector) in self.pools() {
             let Some(first) = pool.ring() else { continue };
             for share in first.ring.roster().identities() {
                 let mut next = Some(Page::new(self.memory));
-                while let Some(mut page) = next.filter(|_| left > 0) {
+                while lines_left > 0
+                    && let Some(mut page) = next
+                {
                     self.fill(&mut page, pool, connector, &first, share).await?;
-                    let (text, lines) = page.finish(left);
+                    let (text, lines) = page.finish(lines_left);
                     client.write(text).await?;
-                    left -= lines;
+                    lines_left -= lines;
                     next = page.next();
                 }
             }
@@ -116,8 +121,8 @@ impl Lister {
         Ok(())
     }
 
-    /// Fills `page` with the keys that the ring `first` gives to `share`. They are read from the members that own them
-    /// now.
+    /// Fills `page` with the keys that the ring `first` gives to `share`. The keys are read from
+    /// the members that own them now, and again if the ring changes meanwhile.
     async fn fill(
         &self,
         page: &mut Page,
@@ -128,39 +133,30 @@ impl Lister {
     ) -> Result<(), Error> {
         let mut switching_since = None;
         loop {
-            let now = pool.ring().unwrap_or_else(|| first.clone());
-            let is_unchanged = now.ring.roster() == first.ring.roster();
-            let mut is_current = true;
-            for member in now
-                .ring
-                .roster()
-                .identities()
-                .filter(|&member| !is_unchanged || member == share)
-            {
+            let current = pool.ring().unwrap_or_else(|| first.clone());
+            let roster = current.ring.roster();
+            let is_first_ring = roster == first.ring.roster();
+            let mut members_agree = true;
+            for member in roster.identities() {
+                if is_first_ring && member != share {
+                    continue;
+                }
                 let is_wanted = |key: &[u8]| {
-                    let is_own = handoff::is_reserved(key)
-                        || pool.replica.is_some() && replication::is_own_key(key);
-                    !is_own
+                    !is_own_key(pool, key)
                         && self.routes.find(key) == Some(pool.id)
                         && first.ring.owner_identity(key) == Some(share)
-                        && now.ring.owner_identity(key) == Some(member)
+                        && current.ring.owner_identity(key) == Some(member)
                 };
-                let result = self
-                    .read(
-                        member,
-                        connector.endpoint(member.address),
-                        now.epoch,
-                        page,
-                        is_wanted,
-                    )
-                    .await;
-                is_current &= self.tolerate(member, result)?.unwrap_or(true);
+                let endpoint = connector.endpoint(member.address);
+                let read = self.read(member, endpoint, current.epoch, page, is_wanted);
+                match read.await {
+                    Ok(is_in_epoch) => members_agree &= is_in_epoch,
+                    Err(error) => self.tolerate(member, error)?,
+                }
             }
-            if is_current
-                && pool
-                    .ring()
-                    .is_some_and(|after| after.ring.roster() == now.ring.roster())
-            {
+
+            let is_same_ring = |after: RingStatus| after.ring.roster() == roster;
+            if members_agree && pool.ring().is_some_and(is_same_ring) {
                 return Ok(());
             }
             if switching_since.get_or_insert_with(Instant::now).elapsed() >= SWITCH_TIMEOUT {
@@ -170,7 +166,8 @@ impl Lister {
         }
     }
 
-    /// Returns `false` if the member has left `epoch` behind, and may have purged keys.
+    /// Adds one member's wanted keys to `page`. Returns `false` if the member has left `epoch`
+    /// behind, and may have purged keys.
     async fn read(
         &self,
         member: &Identity,
@@ -185,30 +182,29 @@ impl Lister {
             Some(Standing::Empty) => return Ok(true),
             Some(_) => {}
         }
+
         if let KeyList::Items { class, .. } = self.request {
-            read_lines(
-                &mut connection,
-                &format!("stats cachedump {class} 0"),
-                b"ITEM ",
-                |line| {
-                    let key = memchr::memmem::rfind(line, b" [")
-                        .and_then(|end| line.get(b"ITEM ".len()..end));
-                    key.filter(|key| is_wanted(key))
-                        .map(|key| page.add(key, &[line, b"\r\n"]));
-                },
-            )
-            .await?;
+            let add = |line: &[u8]| {
+                if let Some(key) = key_of_item(line)
+                    && is_wanted(key)
+                {
+                    page.add(key, &[line, CRLF]);
+                }
+            };
+            let command = format!("stats cachedump {class} 0");
+            connection.list_lines(&command, ITEM, add).await?;
         } else {
+            // Only a cache with keepers has an epoch, and salts its cas values.
             let salt = if epoch.is_some() {
                 handoff::salt_of(member)
             } else {
                 0
             };
-            let each = |entry: &Entry, _| {
-                if !page.covers(entry.key)
-                    || !self.request.covers(entry.number(b"cls="))
-                    || !is_wanted(entry.key)
-                {
+            let add = |entry: &Entry, _| {
+                let is_listed = page.covers(entry.key)
+                    && self.request.covers(entry.number(b"cls="))
+                    && is_wanted(entry.key);
+                if !is_listed {
                     return Ok(false);
                 }
                 let mut line = Buffer::default();
@@ -216,80 +212,61 @@ impl Lister {
                 Ok(page.add(entry.key, &[line.bytes(), b"\n"]))
             };
             let walk = crawler::harmless_walk(&mut connection).await?;
-            crawler::list(&endpoint, walk, CRAWLER_TIMEOUT, Duration::ZERO, each).await?;
+            crawler::list(&endpoint, walk, CRAWLER_TIMEOUT, Duration::ZERO, add).await?;
             endpoint.reconnect(&mut connection).await?;
         }
+
         Ok(standing(&mut connection, epoch).await?.is_some())
     }
 
+    /// Answers `stats detail dump` with the sums over all members.
     async fn list_prefixes(&self, client: &Output) -> Result<(), Error> {
-        let mut totals = BTreeMap::<Vec<u8>, [u64; 4]>::new();
-        let mut size = 0;
         let rings: Vec<_> = self
             .pools()
             .filter_map(|(pool, connector)| Some((pool.ring()?.ring, connector)))
             .collect();
-        for (member, connector) in rings
-            .iter()
-            .flat_map(|(ring, connector)| ring.roster().identities().zip(repeat(connector)))
-        {
-            let add = |line: &[u8]| {
-                let Some((prefix, counts)) = parse_prefix(line).filter(|_| size <= self.memory)
-                else {
-                    return;
-                };
-                let total = totals.entry(prefix.into()).or_insert_with(|| {
-                    size += prefix.len() + PREFIX_OVERHEAD;
-                    [0; 4]
-                });
-                total
-                    .iter_mut()
-                    .zip(counts)
-                    .for_each(|(total, count)| *total = total.saturating_add(count));
-            };
-            let read = async {
-                read_lines(
-                    &mut connector
-                        .endpoint(member.address)
-                        .connect(MEMBER_TIMEOUT)
-                        .await?,
-                    "stats detail dump",
-                    b"PREFIX ",
-                    add,
-                )
-                .await
-            };
-            self.tolerate(member, read.await)?;
+        let mut totals = PrefixTotals::new(self.memory);
+        for (ring, connector) in &rings {
+            for member in ring.roster().identities() {
+                let endpoint = connector.endpoint(member.address);
+                if let Err(error) = totals.add_member(&endpoint, MEMBER_TIMEOUT).await {
+                    self.tolerate(member, error)?;
+                }
+            }
         }
-        if size > self.memory {
+
+        if totals.is_over_limit() {
             return Err(Error::TooManyPrefixes);
         }
-        totals.remove(RESERVED_PREFIX.trim_end_matches(':').as_bytes());
-        for (prefix, [gets, hits, sets, deletes]) in totals {
-            let counts = format!(" get {gets} hit {hits} set {sets} del {deletes}\r\n");
-            client
-                .write(&[b"PREFIX ", &prefix[..], counts.as_bytes()].concat())
-                .await?;
+        for line in totals.into_lines() {
+            client.write(&line).await?;
         }
         Ok(())
     }
 
-    /// `None` for a member that is down. One that answers with a refusal is always an error.
-    fn tolerate<T>(&self, member: &Identity, result: io::Result<T>) -> Result<Option<T>, Error> {
-        match result {
-            Ok(value) => Ok(Some(value)),
-            Err(error) if self.read_errors || error.kind() == ErrorKind::Other => {
-                Err(Error::Member(member.clone(), error))
-            }
-            Err(error) => {
-                warn!(%member, %error, "a listing of keys leaves out a member that is down");
-                Ok(None)
-            }
+    /// Lets the list go on without a member that is down, unless reads are to fail. A member that
+    /// answers with a refusal always ends the list.
+    fn tolerate(&self, member: &Identity, error: io::Error) -> Result<(), Error> {
+        if self.read_errors || error.kind() == ErrorKind::Other {
+            return Err(Error::Member(member.clone(), error));
         }
+        warn!(%member, %error, "a listing of keys leaves out a member that is down");
+        Ok(())
     }
 }
 
-/// `None` if the member's record names a later ring than `epoch`.
+/// Whether memring itself has stored `key`.
+fn is_own_key(pool: &PoolStatus, key: &[u8]) -> bool {
+    handoff::is_reserved(key) || (pool.replica.is_some() && replication::is_own_key(key))
+}
+
+/// The key in a line of `stats cachedump`: `ITEM <key> [<size> b; <expiry> s]`.
+fn key_of_item(line: &[u8]) -> Option<&[u8]> {
+    let end = memchr::memmem::rfind(line, b" [")?;
+    line.get(ITEM.len()..end)
+}
+
+/// The member's standing in the ring of `epoch`, or `None` if its record names a later ring.
 async fn standing(
     connection: &mut Connection,
     epoch: Option<EpochId>,
@@ -297,48 +274,20 @@ async fn standing(
     if epoch.is_none() {
         return Ok(Some(Standing::Holding));
     }
-    let reply = connection
-        .push(format!("mg {RECORD_KEY} v"), None)
-        .meta(MetaVerb::Get)
-        .await?;
+    connection.push(MetaLine::get(RECORD_KEY).return_value(), None);
+    let reply = connection.meta(MetaVerb::Get).await?;
     let Some(Ok(Published { record, .. })) = reply.value.map(handoff::decode) else {
         return Ok(Some(Standing::Recovering));
     };
-    let is_gaining = record
-        .handoff
-        .as_ref()
-        .is_some_and(|handoff| Some(handoff.to.id) == epoch);
-    let standing = if is_gaining {
-        Standing::Holding
-    } else {
-        record.standing
-    };
-    Ok((record.decided().map(|ring| ring.id) <= epoch).then_some(standing))
-}
 
-async fn read_lines(
-    connection: &mut Connection,
-    command: &str,
-    start: &[u8],
-    mut each: impl FnMut(&[u8]),
-) -> io::Result<()> {
-    connection.push(command, None);
-    loop {
-        match connection.line().await? {
-            b"END" => return Ok(()),
-            line if line.starts_with(start) => each(line),
-            line => return Err(refusal(line)),
-        }
+    if record.decided().map(|ring| ring.id) > epoch {
+        return Ok(None);
     }
-}
-
-/// `PREFIX name get 1 hit 2 set 3 del 4`
-fn parse_prefix(line: &[u8]) -> Option<(&[u8], [u64; 4])> {
-    let (name, counts) = line.split_at(memchr::memmem::rfind(line, b" get ")?);
-    let counts: Option<Vec<_>> = Words(counts)
-        .skip(1)
-        .step_by(2)
-        .map(words::digits)
-        .collect();
-    Some((name.get(b"PREFIX ".len()..)?, counts?.try_into().ok()?))
+    if let Some(handoff) = &record.handoff
+        && Some(handoff.to.id) == epoch
+    {
+        // The record's standing is for the old ring, and its handoff leads to the wanted one.
+        return Ok(Some(Standing::Holding));
+    }
+    Ok(Some(record.standing))
 }

@@ -13,30 +13,32 @@ const CHUNK_SIZE: usize = 32 << 10;
 /// A client that does not take a chunk within this time is closed.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// The way to the client that has asked for a list.
 pub(in crate::net) struct Output {
     pub request: RequestId,
     pub mailbox: Mailbox,
 }
 
 impl Output {
+    /// Returns once the client's socket has taken all of `bytes`.
     pub async fn write(&self, bytes: &[u8]) -> io::Result<()> {
         for part in bytes.chunks(CHUNK_SIZE) {
             let (written, receiver) = oneshot::channel();
-            self.mailbox.send(Message::KeyListChunk(
-                self.request,
-                Chunk {
-                    bytes: part.into(),
-                    written,
-                },
-            ));
-            tcp::within(CLIENT_TIMEOUT, async {
-                receiver.await.map_err(|_| ErrorKind::BrokenPipe.into())
-            })
-            .await?;
+            let chunk = Chunk {
+                bytes: part.into(),
+                written,
+            };
+            self.mailbox
+                .send(Message::KeyListChunk(self.request, chunk));
+
+            // The worker drops the chunk if it closes the client.
+            let taken = async { receiver.await.map_err(|_| ErrorKind::BrokenPipe.into()) };
+            tcp::within(CLIENT_TIMEOUT, taken).await?;
         }
         Ok(())
     }
 
+    /// Ends the list. Unless it `is_whole`, the client is closed.
     pub fn finish(&self, is_whole: bool) {
         self.mailbox.send(Message::KeyListEnd {
             request: self.request,
