@@ -11,7 +11,6 @@ use rustls::ServerConnection;
 use tracing::{trace, warn};
 
 use super::listener::Listener;
-use super::socket::Socket;
 use super::transport::Transport;
 use crate::engine::ProxyStatus;
 use crate::security::TlsServer;
@@ -21,7 +20,9 @@ use crate::time::Time;
 const RESERVED_DESCRIPTORS: usize = 32;
 const WARN_INTERVAL: Duration = Duration::from_secs(60);
 
+/// Takes new clients from all of a proxy's listeners.
 pub(super) struct Acceptor {
+    /// Each listener, with its TLS settings if it has any.
     listeners: Vec<(Listener, Option<Arc<TlsServer>>)>,
     max_clients: usize,
     max_descriptors: usize,
@@ -37,9 +38,10 @@ impl Acceptor {
         max_clients: usize,
         status: Arc<ProxyStatus>,
     ) -> Self {
-        let max_descriptors = getrlimit(Resource::Nofile)
-            .current
-            .map_or(usize::MAX, |limit| limit as usize);
+        let max_descriptors = match getrlimit(Resource::Nofile).current {
+            Some(limit) => limit as usize,
+            None => usize::MAX,
+        };
         Self {
             listeners,
             max_clients,
@@ -51,40 +53,36 @@ impl Acceptor {
     }
 
     pub fn register(&self, registry: &Registry, token: Token) -> io::Result<()> {
-        self.listeners
-            .iter()
-            .try_for_each(|(listener, _)| listener.register(registry, token))
+        for (listener, _) in &self.listeners {
+            listener.register(registry, token)?;
+        }
+        Ok(())
     }
 
+    /// Whether [`Self::accept`] must be called again without an event.
     pub fn has_backlog(&self) -> bool {
         self.has_backlog
     }
 
-    /// Counts each waiting client in the status, and gives it to `serve`. The workers need `own_descriptors`.
+    /// Counts each waiting client in the status, and gives it to `serve`. `own_descriptors` are
+    /// kept free for the workers.
     pub fn accept(&mut self, own_descriptors: usize, now: Time, mut serve: impl FnMut(Transport)) {
-        let limit = self.max_clients.min(
-            self.max_descriptors
-                .saturating_sub(RESERVED_DESCRIPTORS + own_descriptors)
-                .max(1),
-        );
+        let descriptors = self
+            .max_descriptors
+            .saturating_sub(RESERVED_DESCRIPTORS + own_descriptors);
+        let limit = self.max_clients.min(descriptors.max(1));
+
         let mut problem = None;
         self.has_backlog = false;
         for (listener, tls) in &self.listeners {
             loop {
-                match listener
-                    .accept()
-                    .and_then(|socket| transport(socket, tls.as_deref()))
-                {
+                match accept_one(listener, tls.as_deref()) {
                     Ok(transport) if self.status.clients.load(Relaxed) < limit => {
                         self.status.clients.fetch_add(1, Relaxed);
                         serve(transport);
                     }
-                    Ok(mut transport) => {
-                        if let Err(error) = transport.write(b"ERROR Too many open connections\r\n")
-                        {
-                            trace!(%error, "cannot tell a client why it is refused");
-                        }
-                        self.status.clients_refused.fetch_add(1, Relaxed);
+                    Ok(transport) => {
+                        self.refuse(transport);
                         problem = Some(format!(
                             "{limit} are open: raise --max-connections, or the limit on open files"
                         ));
@@ -99,17 +97,29 @@ impl Acceptor {
                 }
             }
         }
-        if let Some(problem) = problem.filter(|_| now.since(self.last_warning) >= WARN_INTERVAL) {
+
+        if let Some(problem) = problem
+            && now.since(self.last_warning) >= WARN_INTERVAL
+        {
             self.last_warning = now;
             warn!("cannot take more clients: {problem}");
         }
     }
+
+    /// Closes a client for which there is no place, with the line that memcached would send.
+    fn refuse(&self, mut transport: Transport) {
+        if let Err(error) = transport.write(b"ERROR Too many open connections\r\n") {
+            trace!(%error, "cannot tell a client why it is refused");
+        }
+        self.status.clients_refused.fetch_add(1, Relaxed);
+    }
 }
 
-fn transport(socket: Socket, tls: Option<&TlsServer>) -> io::Result<Transport> {
-    let connection = tls
-        .map(|tls| ServerConnection::new(tls.config()))
-        .transpose()
-        .map_err(io::Error::other)?;
-    Ok(Transport::new(socket, connection.map(Into::into)))
+fn accept_one(listener: &Listener, tls: Option<&TlsServer>) -> io::Result<Transport> {
+    let socket = listener.accept()?;
+    let Some(tls) = tls else {
+        return Ok(Transport::new(socket, None));
+    };
+    let connection = ServerConnection::new(tls.config()).map_err(io::Error::other)?;
+    Ok(Transport::new(socket, Some(connection.into())))
 }

@@ -11,7 +11,7 @@ use tracing::info;
 
 use super::tcp;
 
-/// The kernel lowers it to its own limit.
+/// How many connections may wait to be accepted. The kernel lowers this to its own limit.
 const BACKLOG: i32 = 4096;
 const LOOPBACKS: [IpAddr; 2] = [
     IpAddr::V4(Ipv4Addr::LOCALHOST),
@@ -28,10 +28,12 @@ pub enum AddressError {
     NeitherTcpNorUnix(Box<Self>),
 }
 
+/// A `HOST:PORT` that the user has given.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TcpAddress {
     Socket(SocketAddr),
-    /// A pod's hosts file gives that name two addresses, and some clients try only the first.
+    /// A port on both loopback addresses. A pod's hosts file gives `localhost` two addresses, and
+    /// some clients try only the first.
     Localhost(u16),
 }
 
@@ -39,9 +41,8 @@ impl FromStr for TcpAddress {
     type Err = AddressError;
 
     fn from_str(text: &str) -> Result<Self, AddressError> {
-        if let Some(port) = text
-            .strip_prefix("localhost:")
-            .and_then(|port| port.parse().ok())
+        if let Some(port) = text.strip_prefix("localhost:")
+            && let Ok(port) = port.parse()
         {
             return Ok(Self::Localhost(port));
         }
@@ -63,7 +64,7 @@ impl fmt::Display for TcpAddress {
 }
 
 impl TcpAddress {
-    /// For a use that needs a single address.
+    /// The address for a use that needs a single one.
     pub fn first(self) -> SocketAddr {
         match self {
             Self::Socket(address) => address,
@@ -71,32 +72,33 @@ impl TcpAddress {
         }
     }
 
-    /// Non-blocking listeners, without a family that the host lacks. `localhost` leaves out what `others` name.
+    /// Opens non-blocking listeners, leaving out a family that the host lacks. `localhost` also
+    /// leaves out what `others` name.
     pub fn bind(self, others: &[Self]) -> io::Result<Vec<TcpListener>> {
-        match self {
-            Self::Socket(address) if address.ip() == Ipv6Addr::UNSPECIFIED => match listen(address)
-            {
-                Err(error) if lacks_family(&error) => Ok(vec![listen(
-                    (Ipv4Addr::UNSPECIFIED, address.port()).into(),
-                )?]),
-                result => Ok(vec![result?]),
-            },
-            Self::Socket(address) => Ok(vec![listen(address)?]),
-            Self::Localhost(port) => listen_on_loopbacks(port, others),
-        }
+        let address = match self {
+            Self::Socket(address) => address,
+            Self::Localhost(port) => return listen_on_loopbacks(port, others),
+        };
+        let listener = match listen(address) {
+            Err(error) if address.ip() == Ipv6Addr::UNSPECIFIED && lacks_family(&error) => {
+                listen((Ipv4Addr::UNSPECIFIED, address.port()).into())?
+            }
+            result => result?,
+        };
+        Ok(vec![listener])
     }
 
-    /// A listener on every address is reached over loopback.
+    /// Connects to whatever listens here. A listener on every address is reached over loopback.
     pub async fn connect(self, timeout: Duration) -> io::Result<TcpStream> {
-        let [first, second] = match self {
-            Self::Socket(address) if !address.ip().is_unspecified() => {
-                return tcp::connect(address, timeout).await;
-            }
-            _ => LOOPBACKS.map(|ip| SocketAddr::new(ip, self.first().port())),
-        };
+        if let Self::Socket(address) = self
+            && !address.ip().is_unspecified()
+        {
+            return tcp::connect(address, timeout).await;
+        }
+        let [first, second] = LOOPBACKS.map(|ip| SocketAddr::new(ip, self.first().port()));
         match tcp::connect(first, timeout).await {
+            Ok(stream) => Ok(stream),
             Err(error) => tcp::connect(second, timeout).await.map_err(|_| error),
-            connected => connected,
         }
     }
 }
@@ -122,9 +124,10 @@ fn listen_on_loopbacks(mut port: u16, others: &[TcpAddress]) -> io::Result<Vec<T
             Err(error) => return Err(io::Error::new(error.kind(), format!("{ip}: {error}"))),
         }
     }
-    missing
-        .filter(|_| listeners.is_empty())
-        .map_or(Ok(listeners), Err)
+    match missing {
+        Some(error) if listeners.is_empty() => Err(error),
+        _ => Ok(listeners),
+    }
 }
 
 fn listen(address: SocketAddr) -> io::Result<TcpListener> {
@@ -139,6 +142,7 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     Ok(socket.into())
 }
 
+/// Whether `error` says that the host has no IPv4, or no IPv6.
 fn lacks_family(error: &io::Error) -> bool {
     use rustix::io::Errno;
     matches!(

@@ -5,9 +5,11 @@ use std::net::SocketAddr;
 use crate::clock;
 use crate::protocol::cluster::{Cluster, Node};
 
+/// What the proxy answers to `config get cluster`.
 #[derive(Clone)]
 pub struct Advertised {
-    /// The time of the start. A proxy that replaces this one at another address then has a later version.
+    /// The time of the proxy's start. A proxy that replaces this one at another address then has a
+    /// later version.
     version: u64,
     address: Option<(String, u16)>,
 }
@@ -21,21 +23,16 @@ impl Advertised {
         }
     }
 
-    /// A client of a Unix socket has no `local` address, and may be told of no node.
+    /// The answer for a client that has connected to `local`. A client of a Unix socket has no such
+    /// address, and may be told of no node.
     pub(super) fn cluster(&self, local: Option<SocketAddr>) -> Cluster {
-        let address = self
-            .address
-            .clone()
-            .or(local.map(|local| (local.ip().to_canonical().to_string(), local.port())));
-        // Some clients read only the host, and others only the address.
-        let nodes = address
-            .into_iter()
-            .map(|(host, port)| Node {
-                ip: host.clone(),
-                host,
-                port,
-            })
-            .collect();
+        let local = local.map(|local| (local.ip().to_canonical().to_string(), local.port()));
+        let mut nodes = Vec::new();
+        if let Some((host, port)) = self.address.clone().or(local) {
+            // Some clients read only the host, and others only the address.
+            let ip = host.clone();
+            nodes.push(Node { host, ip, port });
+        }
         Cluster {
             version: self.version,
             nodes,

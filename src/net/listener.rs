@@ -14,6 +14,7 @@ use mio::{Interest, Registry, Token};
 use super::address::{AddressError, TcpAddress};
 use super::socket::Socket;
 
+/// Where a proxy listens.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
     Tcp(TcpAddress),
@@ -24,11 +25,11 @@ impl FromStr for Address {
     type Err = AddressError;
 
     fn from_str(text: &str) -> Result<Self, AddressError> {
-        if let Some(path) = text
-            .strip_prefix("unix:")
-            .or(text.starts_with('/').then_some(text))
-        {
+        if let Some(path) = text.strip_prefix("unix:") {
             return Ok(Self::Unix(path.into()));
+        }
+        if text.starts_with('/') {
+            return Ok(Self::Unix(text.into()));
         }
         text.parse()
             .map(Self::Tcp)
@@ -45,24 +46,25 @@ impl fmt::Display for Address {
     }
 }
 
+/// A listening socket. A Unix socket's file is removed when this is dropped.
 pub enum Listener {
     Tcp(TcpListener),
     Unix(UnixListener, PathBuf),
 }
 
 impl Listener {
-    /// Listens on `address`. `all` has every address of the proxy, so that `localhost` does not repeat one of them.
+    /// Listens on `address`. `all` has every address of the proxy, so that `localhost` does not
+    /// repeat one of them.
     pub fn bind(address: &Address, all: &[Address]) -> io::Result<Vec<Self>> {
         match address {
             Address::Tcp(address) => {
-                let tcp = |other: &Address| {
+                let mut others = Vec::new();
+                for other in all {
                     if let Address::Tcp(other) = other {
-                        Some(*other)
-                    } else {
-                        None
+                        others.push(*other);
                     }
-                };
-                let listeners = address.bind(&Vec::from_iter(all.iter().filter_map(tcp)))?;
+                }
+                let listeners = address.bind(&others)?;
                 Ok(listeners
                     .into_iter()
                     .map(|listener| Self::Tcp(TcpListener::from_std(listener)))
@@ -94,7 +96,8 @@ impl Listener {
         match self {
             Self::Tcp(listener) => {
                 let (stream, _) = listener.accept()?;
-                // It fails only on a connection that is already gone, which the first read finds out.
+                // This fails only on a connection that is already gone, which the first read finds
+                // out.
                 let _ = stream.set_nodelay(true);
                 Ok(stream.into())
             }
@@ -111,13 +114,13 @@ impl Drop for Listener {
     }
 }
 
-/// Only a socket that nothing listens on is removed: any other file is somebody's.
+/// Removes a socket that nothing listens on. Any other file is somebody's, and stays.
 fn remove_if_abandoned(path: &Path) -> io::Result<()> {
     let is_socket =
         fs::symlink_metadata(path).is_ok_and(|metadata| metadata.file_type().is_socket());
     if is_socket
-        && UnixStream::connect(path)
-            .is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+        && let Err(error) = UnixStream::connect(path)
+        && error.kind() == io::ErrorKind::ConnectionRefused
     {
         fs::remove_file(path)?;
     }

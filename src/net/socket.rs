@@ -1,4 +1,5 @@
-//! A non-blocking socket that remembers whether it is ready, so that no call is made only to be refused.
+//! A non-blocking socket that remembers whether it is ready, so that no call is made only to be
+//! refused.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::net::SocketAddr;
@@ -24,12 +25,19 @@ macro_rules! with_stream {
     };
 }
 
+/// A TCP or Unix socket of the event loop.
+#[expect(
+    clippy::struct_excessive_bools,
+    reason = "each is a separate fact about the socket"
+)]
 pub struct Socket {
     stream: Stream,
     is_readable: bool,
     is_writable: bool,
-    /// The peer has closed its side. Reading must then go on until it says so, since no further event will come.
+    /// The peer has closed its side. Reading must then go on until it says so, since no further
+    /// event will come.
     has_hung_up: bool,
+    /// The socket is registered for room to write, as well as for input.
     watches_writes: bool,
 }
 
@@ -57,10 +65,9 @@ impl Socket {
 
     /// `None` for a Unix socket.
     pub fn local_address(&self) -> Option<SocketAddr> {
-        if let Stream::Tcp(stream) = &self.stream {
-            stream.local_addr().ok()
-        } else {
-            None
+        match &self.stream {
+            Stream::Tcp(stream) => stream.local_addr().ok(),
+            Stream::Unix(_) => None,
         }
     }
 
@@ -68,8 +75,11 @@ impl Socket {
         with_stream!(&self.stream, stream => stream.peer_addr().is_ok())
     }
 
-    /// A socket that takes writes is watched only for input, so [`Self::watch_if_full`] must follow its writes. Watching
-    /// for room would give an event at once, and on a Unix socket another whenever the peer reads.
+    /// Has the socket watched for events.
+    ///
+    /// A socket that takes writes is watched only for input, so [`Self::watch_if_full`] must follow
+    /// its writes. Watching for room would give an event at once, and on a Unix socket another
+    /// whenever the peer reads.
     pub fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
         self.watches_writes = !self.is_writable;
         let interest = if self.watches_writes {
@@ -122,9 +132,11 @@ impl Socket {
             Err(error) if error.kind() == ErrorKind::WouldBlock => Some(0),
             Err(error) => return Err(error),
         };
-        // A read that leaves room has drained the socket.
-        self.is_readable =
-            count.is_some_and(|count| count == room.len() || count > 0 && self.has_hung_up);
+        // A read that leaves room has drained the socket, apart from the end of the stream.
+        self.is_readable = match count {
+            Some(count) => count == room.len() || (count > 0 && self.has_hung_up),
+            None => false,
+        };
         Ok(count)
     }
 
@@ -152,22 +164,27 @@ impl Socket {
         write: impl FnOnce(&mut dyn Write) -> io::Result<usize>,
     ) -> io::Result<()> {
         match with_stream!(&mut self.stream, stream => write(stream)) {
-            Ok(0) => return Err(ErrorKind::WriteZero.into()),
-            Err(error) if error.kind() == ErrorKind::WouldBlock => self.is_writable = false,
-            result => _ = result?,
+            Ok(0) => Err(ErrorKind::WriteZero.into()),
+            Ok(_) => Ok(()),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                self.is_writable = false;
+                Ok(())
+            }
+            Err(error) => Err(error),
         }
-        Ok(())
     }
 
-    /// Returns the count. It is zero after an error or if the socket is full, which the next [`Self::write`] then reports.
+    /// Writes once, and returns the count. The count is zero after an error or if the socket is
+    /// full, which the next [`Self::write`] then reports.
     pub fn write_parts(&mut self, parts: [&[u8]; 3]) -> usize {
-        with_stream!(&mut self.stream, stream => stream.write_vectored(&parts.map(IoSlice::new)))
-            .unwrap_or(0)
+        let slices = parts.map(IoSlice::new);
+        with_stream!(&mut self.stream, stream => stream.write_vectored(&slices)).unwrap_or(0)
     }
 
-    /// Like [`Self::write`].
+    /// Like [`Self::write`], for bytes in several parts.
     pub fn write_vectored<const N: usize>(&mut self, parts: [&[u8]; N]) -> io::Result<usize> {
-        let result = with_stream!(&mut self.stream, stream => stream.write_vectored(&parts.map(IoSlice::new)));
+        let slices = parts.map(IoSlice::new);
+        let result = with_stream!(&mut self.stream, stream => stream.write_vectored(&slices));
         self.handle_written(result, parts.iter().map(|part| part.len()).sum())
     }
 }

@@ -6,7 +6,8 @@ const HEADER_SIZE: usize = 5;
 const CONTENT_TYPES: RangeInclusive<u8> = 20..=24;
 const MAX_BODY_SIZE: usize = (16 << 10) + 2048;
 
-/// The length of the whole records at the start of `bytes`. What cannot be a record counts too, for rustls to refuse.
+/// The length of the whole records at the start of `bytes`. What cannot be a record counts too, for
+/// rustls to refuse.
 pub(super) fn whole_length(bytes: &[u8]) -> usize {
     let mut rest = bytes;
     while let Some(content_type) = rest.first() {

@@ -6,6 +6,7 @@ use super::socket::Socket;
 use super::tls::Tls;
 use crate::engine::{PARTS, TlsInput};
 
+/// A socket, and its TLS state if it has one.
 pub struct Transport {
     pub socket: Socket,
     tls: Option<Box<Tls>>,
@@ -23,7 +24,7 @@ impl Transport {
         self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }
 
-    /// `None` in plain text.
+    /// The memory that TLS holds for input, or `None` in plain text.
     #[inline]
     pub fn tls_input(&self) -> Option<TlsInput> {
         self.tls.as_ref().map(|tls| tls.input())
@@ -32,12 +33,14 @@ impl Transport {
     /// Whether [`Self::read`] has something to do.
     #[inline]
     pub fn is_readable(&self) -> bool {
-        self.tls.as_ref().map_or(self.socket.is_readable(), |tls| {
-            tls.is_readable(&self.socket)
-        })
+        match &self.tls {
+            None => self.socket.is_readable(),
+            Some(tls) => tls.is_readable(&self.socket),
+        }
     }
 
-    /// A read can make this true, by finishing the handshake.
+    /// Whether [`Self::write`] may take bytes. A read can make this true, by finishing the
+    /// handshake.
     #[inline]
     pub fn is_writable(&self) -> bool {
         self.socket.is_writable() && !self.is_handshaking()
@@ -52,7 +55,8 @@ impl Transport {
         }
     }
 
-    /// Returns the count, which is zero if the socket is full. The next call must begin with the bytes that are left.
+    /// Returns the count, which is zero if the socket is full. The next call must begin with the
+    /// bytes that are left.
     #[inline]
     pub fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         match &mut self.tls {
@@ -61,7 +65,7 @@ impl Transport {
         }
     }
 
-    /// Like [`Self::write`]. With TLS it takes only the first part.
+    /// Like [`Self::write`], for bytes in several parts. With TLS, only the first part is taken.
     #[inline]
     pub fn write_vectored(&mut self, parts: [&[u8]; PARTS]) -> io::Result<usize> {
         if self.tls.is_some() || parts[1].is_empty() {
@@ -71,7 +75,8 @@ impl Transport {
         }
     }
 
-    /// Returns the count. With TLS that is zero: the bytes are copied anyway.
+    /// Like [`Socket::write_parts`]. With TLS nothing is written, since the bytes must be copied
+    /// anyway.
     pub fn write_parts(&mut self, parts: [&[u8]; 3]) -> usize {
         if self.tls.is_some() {
             0
@@ -83,8 +88,8 @@ impl Transport {
 
 impl Drop for Transport {
     fn drop(&mut self) {
-        self.tls
-            .iter_mut()
-            .for_each(|tls| tls.close(&mut self.socket));
+        if let Some(tls) = &mut self.tls {
+            tls.close(&mut self.socket);
+        }
     }
 }
