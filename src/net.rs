@@ -1,7 +1,7 @@
 //! The sockets.
 //!
-//! The data path is [`Proxy`]: one event loop on `mio` for each thread, which drives an engine. Everything off that
-//! path runs on tokio, and talks to memcached through a [`Connection`].
+//! The data path is [`Proxy`]: one event loop on `mio` for each thread, which drives an engine.
+//! Everything off that path runs on tokio, and talks to memcached through a [`Connection`].
 
 mod acceptor;
 mod address;

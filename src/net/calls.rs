@@ -1,4 +1,5 @@
-//! Carries a program's calls to a worker's engine, and the replies back. It bounds the bytes that are on their way.
+//! Carries a program's calls to a worker's engine and the replies back, and bounds the bytes that
+//! are on their way.
 
 use std::io;
 use std::sync::Arc;
@@ -14,18 +15,22 @@ use crate::engine::{Call, CallReply};
 const MAX_BYTES: usize = 32 << 20;
 /// Every batch counts as at least this much, which limits their number.
 const MIN_BATCH_BYTES: usize = 32 << 10;
-/// A batch of reads has this many calls at most, and fewer if their replies would exceed [`MAX_BATCH_BYTES`].
+/// A batch of reads has this many calls at most, and fewer if their replies would exceed
+/// [`MAX_BATCH_BYTES`].
 const MAX_BATCH_CALLS: usize = 128;
 const MAX_BATCH_BYTES: usize = 4 << 20;
 
+/// The way from any task to one worker's engine.
 pub struct Calls {
     mailbox: Mailbox,
+    /// One permit for each of [`MAX_BYTES`].
     bytes: Arc<Semaphore>,
     /// About the largest of the recent replies.
     reply_size: AtomicUsize,
 }
 
-/// Room for one batch. The worker holds it, so a call that is cancelled still counts until it is answered.
+/// Room for one batch. The worker holds it, so a call that is cancelled still counts until it is
+/// answered.
 pub struct Room(OwnedSemaphorePermit);
 
 impl Calls {
@@ -37,70 +42,56 @@ impl Calls {
         }
     }
 
-    /// Waits for room for `bytes`. A value is copied only after this, so a call that waits holds no memory.
+    /// Waits for room for `bytes`. A value is copied only after this, so a call that waits holds no
+    /// memory.
     pub async fn reserve(&self, bytes: usize) -> io::Result<Room> {
-        let permit = self
-            .bytes
-            .clone()
-            .acquire_many_owned(bytes.clamp(MIN_BATCH_BYTES, MAX_BYTES) as u32)
-            .await;
+        let bytes = bytes.clamp(MIN_BATCH_BYTES, MAX_BYTES) as u32;
+        let permit = self.bytes.clone().acquire_many_owned(bytes).await;
         permit.map(Room).map_err(|_| stopped())
     }
 
-    /// It fails only if the worker has stopped.
+    /// Makes one call. Fails only if the worker has stopped.
     pub async fn call(&self, room: Room, call: impl Into<Call>) -> io::Result<CallReply> {
-        self.send(room, vec![call.into()])
-            .await?
-            .pop()
-            .ok_or_else(stopped)
+        let mut replies = self.send(room, vec![call.into()]).await?;
+        replies.pop().ok_or_else(stopped)
     }
 
-    /// For calls that return a value. The replies are in the order of the calls.
+    /// Makes calls that return a value, in batches. The replies are in the order of the calls.
     pub async fn read(&self, calls: Vec<impl Into<Call>>) -> io::Result<Vec<CallReply>> {
         let mut replies = Vec::with_capacity(calls.len());
         let mut calls = calls.into_iter();
         while calls.len() > 0 {
-            let size = self.reply_size.load(Relaxed);
-            let count = (MAX_BATCH_BYTES / size.max(1))
-                .clamp(1, MAX_BATCH_CALLS)
-                .min(calls.len());
-            let room = self.reserve(count * size).await?;
-            let batch = self
-                .send(room, calls.by_ref().take(count).map(Into::into).collect())
-                .await?;
-            let sizes = batch.iter().map(|reply| {
-                if let CallReply::Value { data, .. } = reply {
-                    data.len()
-                } else {
-                    0
+            let mut reply_size = self.reply_size.load(Relaxed);
+            let most_calls = (MAX_BATCH_BYTES / reply_size.max(1)).clamp(1, MAX_BATCH_CALLS);
+            let count = most_calls.min(calls.len());
+            let room = self.reserve(count * reply_size).await?;
+            let batch = calls.by_ref().take(count).map(Into::into).collect();
+
+            for reply in self.send(room, batch).await? {
+                reply_size -= reply_size / 32;
+                if let CallReply::Value { data, .. } = &reply {
+                    reply_size = reply_size.max(data.len());
                 }
-            });
-            self.reply_size.store(
-                sizes.fold(size, |recent, size| size.max(recent - recent / 32)),
-                Relaxed,
-            );
-            replies.extend(batch);
+                replies.push(reply);
+            }
+            self.reply_size.store(reply_size, Relaxed);
         }
         Ok(replies)
     }
 
     async fn send(&self, Room(permit): Room, calls: Vec<Call>) -> io::Result<Vec<CallReply>> {
         let permit = Arc::new(permit);
-        let prepare = move |call| {
+        let mut batch = Vec::with_capacity(calls.len());
+        let mut receivers = Vec::with_capacity(calls.len());
+        for call in calls {
             let (sender, receiver) = oneshot::channel();
-            (
-                (
-                    call,
-                    Responder {
-                        sender,
-                        _permit: permit.clone(),
-                    },
-                ),
-                receiver,
-            )
-        };
-        let (batch, receivers): (_, Vec<_>) = calls.into_iter().map(prepare).unzip();
+            batch.push((call, Responder::new(sender, permit.clone())));
+            receivers.push(receiver);
+        }
+        // From here on only the responders hold the room, which is free once the last has answered.
+        drop(permit);
         self.mailbox.send(Message::Calls(batch));
+
         let mut replies = Vec::with_capacity(receivers.len());
         for receiver in receivers {
             replies.push(receiver.await.map_err(|_| stopped())?);
@@ -158,7 +149,7 @@ mod tests {
                     cas: 0,
                     seconds_left: None,
                 };
-                responder.sender.send(reply).unwrap();
+                assert!(responder.respond(reply));
             }
         }
         assert_eq!(sizes, [128, 4, 4, 2]);

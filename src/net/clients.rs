@@ -19,19 +19,23 @@ use crate::time::{Throttle, Time};
 
 /// Bounds the time that one client keeps the others waiting.
 const READS_PER_TURN: usize = 4;
-/// A client has this long for its handshake and its password. It has less while there are many such clients.
+/// A client has this long for its handshake and its password.
 const ADMISSION_TIMEOUT: Duration = Duration::from_secs(10);
+/// The time-out while more than [`CROWD`] clients have yet to be admitted.
 const CROWDED_ADMISSION_TIMEOUT: Duration = Duration::from_secs(1);
 const CROWD: usize = 512;
 
+/// One worker's connections to its clients.
 pub(super) struct Clients {
     /// Indexed by [`SessionId`], which is also the poll token.
     transports: Vec<Option<Transport>>,
     count: usize,
     /// What is left to write of the latest part of each key list.
     chunks: BTreeMap<SessionId, Chunk>,
-    /// Those that may not have finished their handshake or given their password, and when they came.
+    /// The clients that may not have finished their handshake or given their password, and when
+    /// they came.
     unadmitted: BTreeMap<SessionId, Time>,
+    /// The clients that are to get a turn.
     ready: IdQueue,
     /// Each client is closed as soon as it is idle.
     is_draining: bool,
@@ -66,7 +70,7 @@ impl Clients {
         self.transports.get_mut(id)?.as_mut()
     }
 
-    /// The client has already been counted in the status.
+    /// Opens a session for a new client, which has already been counted in the status.
     pub fn add(
         &mut self,
         mut transport: Transport,
@@ -79,8 +83,9 @@ impl Clients {
             self.unadmitted.insert(id, now);
         }
         let registered = transport.socket.register(registry, Token(id));
-        self.transports
-            .resize_with(self.transports.len().max(id + 1), || None);
+        if id >= self.transports.len() {
+            self.transports.resize_with(id + 1, || None);
+        }
         self.transports[id] = Some(transport);
         self.count += 1;
         if let Err(error) = registered {
@@ -99,7 +104,8 @@ impl Clients {
         }
     }
 
-    /// The session has no output of its own until its key list has ended.
+    /// Queues a part of a key list. The session has no output of its own until its key list has
+    /// ended.
     pub fn write_chunk(&mut self, id: SessionId, chunk: Chunk) {
         if self.transport(id).is_some() {
             self.chunks.insert(id, chunk);
@@ -107,7 +113,8 @@ impl Clients {
         }
     }
 
-    /// Closes the clients that are late with their handshake or their password. They hold a place and memory.
+    /// Closes the clients that are late with their handshake or their password, since they hold a
+    /// place and memory.
     pub fn close_unadmitted(&mut self, engine: &mut Engine, now: Time) {
         let is_handshaking = |id: SessionId| {
             self.transports[id]
@@ -127,16 +134,11 @@ impl Clients {
         } else {
             ADMISSION_TIMEOUT
         };
-        for (id, _) in Vec::from_iter(
-            self.unadmitted
-                .extract_if(.., |_, came| now.since(*came) >= timeout),
-        ) {
-            self.refuse(
-                id,
-                "it did not finish its handshake or give its password in time",
-                engine,
-                now,
-            );
+        let is_late = |_: &SessionId, came: &mut Time| now.since(*came) >= timeout;
+        let late: Vec<_> = self.unadmitted.extract_if(.., is_late).collect();
+        for (id, _) in late {
+            let reason = "it did not finish its handshake or give its password in time";
+            self.refuse(id, reason, engine, now);
         }
     }
 
@@ -147,12 +149,16 @@ impl Clients {
         self.close(id, engine);
     }
 
+    /// From now on, closes each client as soon as it is idle.
     pub fn drain(&mut self) {
         self.is_draining = true;
-        (0..self.transports.len()).for_each(|id| self.ready.push(id));
+        for id in 0..self.transports.len() {
+            self.ready.push(id);
+        }
     }
 
-    /// Gives one turn to each client whose socket or session is ready. Returns the latest time that the engine was told.
+    /// Gives one turn to each client whose socket or session is ready. Returns the latest time that
+    /// the engine was told.
     pub fn serve(&mut self, engine: &mut Engine, registry: &Registry, mut now: Time) -> Time {
         while let Some(id) = engine.poll_session(now) {
             self.ready.push(id);
@@ -162,21 +168,23 @@ impl Clients {
             let Some(Some(transport)) = self.transports.get_mut(id) else {
                 continue;
             };
-            let result = if self.chunks.is_empty() {
-                Ok(())
-            } else {
-                write_chunk(transport, id, &mut self.chunks)
-            };
-            let result = result.and_then(|()| take_turn(transport, id, engine, &mut now));
+            let mut result = Ok(());
+            if !self.chunks.is_empty() {
+                result = write_chunk(transport, id, &mut self.chunks);
+            }
+            if result.is_ok() {
+                result = take_turn(transport, id, engine, &mut now);
+            }
             if let Some(input) = transport.tls_input() {
                 engine.handle_session_tls_input(id, input);
             }
-            match result
-                .and_then(|()| transport.socket.watch_if_full(registry, Token(id)))
-                .map(|()| engine.session_state(id))
-            {
+            if result.is_ok() {
+                result = transport.socket.watch_if_full(registry, Token(id));
+            }
+
+            match result.map(|()| engine.session_state(id)) {
                 Ok(SessionState::Idle | SessionState::Reading) if transport.is_readable() => {
-                    self.ready.push(id)
+                    self.ready.push(id);
                 }
                 Ok(SessionState::Idle) if self.is_draining => self.close(id, engine),
                 Ok(SessionState::Idle | SessionState::Reading | SessionState::Waiting) => {}
@@ -209,6 +217,8 @@ impl Clients {
     }
 }
 
+/// Writes a client's replies, reads its requests, and writes what those have brought. Each read
+/// moves `now` on.
 #[inline]
 fn take_turn(
     transport: &mut Transport,
@@ -231,12 +241,12 @@ fn take_turn(
         }
     }
     if reads > 0 {
-        write(transport, id, engine, *now)
-    } else {
-        Ok(())
+        write(transport, id, engine, *now)?;
     }
+    Ok(())
 }
 
+/// Writes a session's output until that is empty or the socket is full.
 #[inline]
 fn write(
     transport: &mut Transport,
@@ -244,35 +254,43 @@ fn write(
     engine: &mut Engine,
     now: Time,
 ) -> io::Result<()> {
-    while transport.is_writable()
-        && let output @ [_, ..] = engine.session_output(id)
-    {
+    while transport.is_writable() {
+        let output = engine.session_output(id);
+        if output.is_empty() {
+            break;
+        }
         let count = transport.write(output)?;
         engine.handle_session_written(id, count, now);
     }
     Ok(())
 }
 
+/// Writes what it can of the client's key list, and asks for the next part once this one is out.
 fn write_chunk(
     transport: &mut Transport,
     id: SessionId,
     chunks: &mut BTreeMap<SessionId, Chunk>,
 ) -> io::Result<()> {
-    let Some(chunk) = chunks.get_mut(&id).filter(|_| transport.is_writable()) else {
+    let Some(chunk) = chunks.get_mut(&id) else {
         return Ok(());
     };
-    chunk.bytes.drain(..transport.write(&chunk.bytes)?);
+    if !transport.is_writable() {
+        return Ok(());
+    }
+
+    let count = transport.write(&chunk.bytes)?;
+    chunk.bytes.drain(..count);
     if chunk.bytes.is_empty()
-        && chunks
-            .remove(&id)
-            .is_some_and(|chunk| chunk.written.send(()).is_err())
+        && let Some(chunk) = chunks.remove(&id)
+        && chunk.written.send(()).is_err()
     {
         trace!("a key list had given up on its client");
     }
     Ok(())
 }
 
-/// Closing a socket with unread input resets the connection, which could destroy the last reply.
+/// Reads and drops up to 1 MiB. Closing a socket with unread input resets the connection, which
+/// could destroy the last reply.
 fn discard_input(transport: &mut Transport) {
     let mut sink = [0; 4096];
     for _ in 0..256 {

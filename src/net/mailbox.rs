@@ -14,6 +14,7 @@ use crate::engine::{Call, CallReply, PoolId, PoolStatus, RequestId, RouteTable};
 use crate::membership::Identity;
 use crate::ring::Ring;
 
+/// What a worker is told by other threads.
 pub(super) enum Message {
     /// A new pool, with the time-out for its members and the way to reach them.
     Pool(Arc<PoolStatus>, Duration, Connector),
@@ -22,7 +23,9 @@ pub(super) enum Message {
     Listing(PoolId, Arc<Ring>, Vec<Identity>),
     /// A ring that the engine asked for has been built.
     Ring(PoolId, Arc<Ring>),
+    /// The listeners, for the first worker.
     Listen(Acceptor),
+    /// A new client, which the first worker has accepted.
     Client(Transport),
     KeyListChunk(RequestId, Chunk),
     /// A key list has been written to its client, or else the client is to be closed.
@@ -42,10 +45,26 @@ pub(super) struct Chunk {
 
 /// Where the reply to a call goes.
 pub(super) struct Responder {
-    pub sender: oneshot::Sender<CallReply>,
-    pub _permit: Arc<OwnedSemaphorePermit>,
+    sender: oneshot::Sender<CallReply>,
+    /// Keeps the room of the call's batch taken until the call is answered.
+    _permit: Arc<OwnedSemaphorePermit>,
 }
 
+impl Responder {
+    pub fn new(sender: oneshot::Sender<CallReply>, permit: Arc<OwnedSemaphorePermit>) -> Self {
+        Self {
+            sender,
+            _permit: permit,
+        }
+    }
+
+    /// Returns `false` if the caller no longer waits.
+    pub fn respond(self, reply: CallReply) -> bool {
+        self.sender.send(reply).is_ok()
+    }
+}
+
+/// Sends messages to one worker, and wakes it.
 #[derive(Clone)]
 pub(super) struct Mailbox {
     sender: mpsc::Sender<Message>,
@@ -55,16 +74,11 @@ pub(super) struct Mailbox {
 impl Mailbox {
     pub fn channel(waker: Waker) -> (Self, mpsc::Receiver<Message>) {
         let (sender, receiver) = mpsc::channel();
-        (
-            Self {
-                sender,
-                waker: Arc::new(waker),
-            },
-            receiver,
-        )
+        let waker = Arc::new(waker);
+        (Self { sender, waker }, receiver)
     }
 
-    /// A message for a worker that has stopped is dropped.
+    /// Drops the message if the worker has stopped.
     pub fn send(&self, message: Message) {
         if self.sender.send(message).is_ok()
             && let Err(error) = self.waker.wake()

@@ -1,4 +1,5 @@
-//! The event loop's connection to one member: the TLS handshake, then the password, and then the engine's bytes.
+//! The event loop's connection to one member: the TLS handshake, then the password, and then the
+//! engine's bytes.
 
 use std::net::SocketAddr;
 
@@ -11,53 +12,71 @@ use super::transport::Transport;
 use crate::buffer::Buffer;
 use crate::clock;
 use crate::engine::{ConnectionId, Engine, Fault, MAX_READ_SIZE};
+use crate::protocol::CRLF;
 use crate::protocol::reply::Garbled;
 use crate::security::{Login, explain};
 use crate::time::Time;
 
 const MIN_READ_SIZE: usize = 16 << 10;
+/// The least room that is kept behind the start of a reply, for the next read.
+const MIN_ROOM_FOR_REST: usize = 1 << 10;
 /// Bounds the time that one member's replies keep the others waiting.
 const READS_PER_TURN: usize = 16;
 const MAX_LOGIN_REPLY: usize = 1 << 10;
 
+/// The socket behind one of the engine's connections.
 pub(super) struct MemberConnection {
     pub id: ConnectionId,
     pub transport: Transport,
-    /// Until the member has taken a password: the exchange, and what is left to write of its request.
-    login: Option<(Login, Vec<u8>)>,
+    /// `Some` until the member has taken a password, or has shown that it wants none.
+    login: Option<PendingLogin>,
     input: Buffer,
-    /// It follows the size of recent replies. Reading a large one in a single call saves a call and a copy.
+    /// The room for a read into an empty buffer, which follows the size of recent replies. Reading
+    /// a large reply in a single call saves a call and a copy.
     read_size: usize,
 }
 
+struct PendingLogin {
+    exchange: Login,
+    /// What is left to write of the exchange's latest request.
+    unwritten: Vec<u8>,
+}
+
 impl MemberConnection {
+    /// Begins to connect.
     pub fn open(
         id: ConnectionId,
         member: SocketAddr,
         connector: &Connector,
     ) -> Result<Self, Fault> {
-        let tls = connector.tls().map(|tls| tls.for_member(member));
-        let tls = tls
-            .map(|(config, name)| ClientConnection::new(config, name))
-            .transpose();
-        let tls = tls.map_err(|error| explain(&error))?.map(Into::into);
+        let mut tls = None;
+        if let Some(client) = connector.tls() {
+            let (config, name) = client.for_member(member);
+            let connection =
+                ClientConnection::new(config, name).map_err(|error| explain(&error))?;
+            tls = Some(connection.into());
+        }
+        let socket = Socket::connect(connector.socket_address(member))?;
+        let login = connector.users().map(|users| PendingLogin {
+            exchange: Login::new(users),
+            unwritten: Login::FIRST_REQUEST.into(),
+        });
         Ok(Self {
             id,
-            transport: Transport::new(Socket::connect(connector.socket_address(member))?, tls),
-            login: connector
-                .users()
-                .map(|users| (Login::new(users), Login::FIRST_REQUEST.into())),
+            transport: Transport::new(socket, tls),
+            login,
             input: Buffer::default(),
             read_size: MIN_READ_SIZE,
         })
     }
 
-    /// Whether it would take the engine's output now.
+    /// Whether the connection would take the engine's output now.
     #[inline]
     pub fn can_send(&self) -> bool {
         self.login.is_none() && self.transport.is_writable()
     }
 
+    /// Writes the engine's output until that is empty or the socket is full.
     #[inline]
     pub fn send(&mut self, engine: &mut Engine, now: Time) -> Result<(), Fault> {
         while self.can_send()
@@ -69,6 +88,8 @@ impl MemberConnection {
         Ok(())
     }
 
+    /// Reads the member's replies, and gives them to the engine. A large value may be written to
+    /// one of the `clients` at once.
     #[inline]
     pub fn receive(&mut self, engine: &mut Engine, clients: &mut Clients) -> Result<(), Fault> {
         if self.login.is_some() || self.transport.is_handshaking() {
@@ -78,10 +99,9 @@ impl MemberConnection {
             if !self.transport.is_readable() || self.read()? == 0 {
                 break;
             }
-            let write_through = |session, parts: [&[u8]; 3]| {
-                clients
-                    .transport(session)
-                    .map_or(0, |client| client.write_parts(parts))
+            let write_through = |session, parts: [&[u8]; 3]| match clients.transport(session) {
+                Some(client) => client.write_parts(parts),
+                None => 0,
             };
             let received = engine.handle_member_input(
                 self.id,
@@ -89,53 +109,59 @@ impl MemberConnection {
                 clock::now(),
                 write_through,
             );
+
             if received.missing == 0 {
-                self.read_size = (self.input.len() + 1)
-                    .max(self.read_size / 8 * 7)
-                    .clamp(MIN_READ_SIZE, MAX_READ_SIZE);
+                // One byte more than the replies need shows that a read has drained the socket.
+                let wanted = (self.input.len() + 1).max(self.read_size / 8 * 7);
+                self.read_size = wanted.clamp(MIN_READ_SIZE, MAX_READ_SIZE);
             }
             self.input.consume(received.consumed);
-            self.input.reserve(
-                received
-                    .missing
-                    .max(if self.input.is_empty() { 0 } else { 1024 }),
-            );
+            let least_room = if self.input.is_empty() {
+                0
+            } else {
+                MIN_ROOM_FOR_REST
+            };
+            self.input.reserve(received.missing.max(least_room));
         }
         Ok(())
     }
 
+    /// Reads the socket once, and returns the count.
     #[inline]
     fn read(&mut self) -> Result<usize, Fault> {
-        let room = self.input.room(if self.input.is_empty() {
+        let least_room = if self.input.is_empty() {
             self.read_size
         } else {
             1
-        });
+        };
+        let room = self.input.room(least_room);
         let count = self.transport.read(room)?.ok_or(Fault::Closed)?;
         self.input.commit(count);
         Ok(count)
     }
 
-    /// Each step takes a round trip, and gets a whole time-out for it.
+    /// Goes on with the handshake and the password. Each step takes a round trip, and gets a whole
+    /// time-out for it.
     #[cold]
     fn set_up(&mut self, engine: &mut Engine) -> Result<(), Fault> {
         let was_handshaking = self.transport.is_handshaking();
         if self.transport.is_readable() {
             self.read()?;
         }
-        if was_handshaking && !self.transport.is_handshaking()
-            || self.input.bytes().ends_with(b"\r\n")
-        {
+        let has_ended_handshake = was_handshaking && !self.transport.is_handshaking();
+        if has_ended_handshake || self.input.bytes().ends_with(CRLF) {
             engine.handle_member_progress(self.id, clock::now());
         }
-        let Some((login, request)) = &mut self.login else {
+
+        let Some(login) = &mut self.login else {
             return Ok(());
         };
-        if let Some(line) = self.input.bytes().strip_suffix(b"\r\n") {
-            let next = login.handle_reply(line)?;
+        if let Some(line) = self.input.bytes().strip_suffix(CRLF) {
+            let next = login.exchange.handle_reply(line)?;
             self.input.clear();
             match next {
-                Some(next) if request.is_empty() => *request = next,
+                Some(request) if login.unwritten.is_empty() => login.unwritten = request,
+                // The member has answered a request that it has not been sent in full.
                 Some(_) => return Err(Garbled::Unexpected.into()),
                 None => {
                     self.login = None;
@@ -145,8 +171,10 @@ impl MemberConnection {
         } else if self.input.len() > MAX_LOGIN_REPLY {
             return Err(Garbled::Unexpected.into());
         }
-        if !request.is_empty() && self.transport.is_writable() {
-            request.drain(..self.transport.write(request)?);
+
+        if !login.unwritten.is_empty() && self.transport.is_writable() {
+            let count = self.transport.write(&login.unwritten)?;
+            login.unwritten.drain(..count);
         }
         Ok(())
     }

@@ -17,13 +17,14 @@ use crate::time::Time;
 /// Poll tokens from here on are the members'.
 pub(super) const FIRST_TOKEN: usize = 1 << 30;
 
+/// One worker's connections to the members of all pools.
 #[derive(Default)]
 pub(super) struct Members {
     /// A connection's poll token follows from its index here.
     connections: Slab<MemberConnection>,
     indexes: BTreeMap<ConnectionId, usize>,
     peak: usize,
-    /// Those with something to write, or with more to read.
+    /// The connections with something to write, or with more to read.
     ready: IdQueue,
 }
 
@@ -45,11 +46,10 @@ impl Members {
         registry: &Registry,
     ) -> Result<(), Fault> {
         let mut connection = MemberConnection::open(id, address, connector)?;
-        connection
-            .transport
-            .socket
-            .register(registry, Token(FIRST_TOKEN + self.connections.vacant_key()))?;
-        self.indexes.insert(id, self.connections.insert(connection));
+        let token = Token(FIRST_TOKEN + self.connections.vacant_key());
+        connection.transport.socket.register(registry, token)?;
+        let index = self.connections.insert(connection);
+        self.indexes.insert(id, index);
         self.peak = self.peak.max(self.connections.len());
         Ok(())
     }
@@ -68,18 +68,15 @@ impl Members {
         clients: &mut Clients,
         now: Time,
     ) {
-        self.with_connection(
-            event.token().0 - FIRST_TOKEN,
-            engine,
-            now,
-            |connection, engine| {
-                connection.transport.socket.handle_event(event);
-                connection.receive(engine, clients)
-            },
-        );
+        let index = event.token().0 - FIRST_TOKEN;
+        self.with_connection(index, engine, now, |connection, engine| {
+            connection.transport.socket.handle_event(event);
+            connection.receive(engine, clients)
+        });
     }
 
-    /// Tries the sockets of the members that are about to time out, in case an event is waiting behind this turn.
+    /// Tries the sockets of the members that are about to time out, in case an event is waiting
+    /// behind this turn.
     pub fn retry_stalled(&mut self, engine: &mut Engine, clients: &mut Clients, now: Time) {
         for id in engine.stalled_connections(now) {
             let Some(&index) = self.indexes.get(&id) else {
@@ -102,10 +99,9 @@ impl Members {
     #[inline]
     pub fn flush(&mut self, engine: &mut Engine, clients: &mut Clients, now: Time) {
         while let Some(id) = engine.poll_transmit(now) {
-            self.indexes
-                .get(&id)
-                .into_iter()
-                .for_each(|&index| self.ready.push(index));
+            if let Some(&index) = self.indexes.get(&id) {
+                self.ready.push(index);
+            }
         }
         for _ in 0..self.ready.len() {
             let Some(index) = self.ready.pop() else { break };
@@ -116,7 +112,8 @@ impl Members {
         }
     }
 
-    /// Reports a failure of `work` to the engine. A connection that has more to read, or can send again, gets another turn.
+    /// Does `work` on a connection, and reports a failure to the engine. A connection that has more
+    /// to read, or can send again, gets another turn.
     #[inline]
     fn with_connection(
         &mut self,
@@ -130,17 +127,14 @@ impl Members {
         };
         let id = connection.id;
         let could_send = connection.can_send();
-        match work(connection, engine) {
-            Ok(())
-                if connection.transport.is_readable() || connection.can_send() && !could_send =>
-            {
-                self.ready.push(index)
-            }
-            Ok(()) => {}
-            Err(fault) => {
-                engine.handle_member_error(id, &fault, now);
-                self.disconnect(id);
-            }
+        if let Err(fault) = work(connection, engine) {
+            engine.handle_member_error(id, &fault, now);
+            self.disconnect(id);
+            return;
+        }
+        let can_send_again = !could_send && connection.can_send();
+        if can_send_again || connection.transport.is_readable() {
+            self.ready.push(index);
         }
     }
 }

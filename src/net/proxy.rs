@@ -23,7 +23,7 @@ use crate::security::TlsServer;
 
 const FAILURE_POLL_INTERVAL: Duration = Duration::from_secs(2);
 
-/// Running workers, each on a thread of its own. Dropping it stops them.
+/// Running workers, each on a thread of its own. Dropping the proxy stops them.
 pub struct Proxy {
     shared: Shared,
     threads: Vec<JoinHandle<()>>,
@@ -40,47 +40,44 @@ impl Proxy {
             mailboxes.push(mailbox);
             loops.push((poll, messages));
         }
-        let status = Arc::new(ProxyStatus::new(threads));
+
+        let shared = Shared {
+            settings,
+            status: Arc::new(ProxyStatus::new(threads)),
+            rings: RingCache::default(),
+            advertised,
+            mailboxes,
+        };
+        // If a thread cannot be started, dropping the proxy stops the earlier ones.
         let mut proxy = Self {
-            shared: Shared {
-                settings,
-                status,
-                rings: RingCache::default(),
-                advertised,
-                mailboxes,
-            },
+            shared,
             threads: Vec::new(),
         };
         for (index, (poll, messages)) in loops.into_iter().enumerate() {
             let shared = proxy.shared.clone();
-            proxy.threads.push(
-                thread::Builder::new()
-                    .name(format!("proxy-{index}"))
-                    .spawn(move || {
-                        if let Err(error) = Worker::new(index, shared, poll, messages).run() {
-                            error!(%error, "a proxy thread failed");
-                        }
-                    })?,
-            );
+            let run = move || {
+                if let Err(error) = Worker::new(index, shared, poll, messages).run() {
+                    error!(%error, "a proxy thread failed");
+                }
+            };
+            let builder = thread::Builder::new().name(format!("proxy-{index}"));
+            proxy.threads.push(builder.spawn(run)?);
         }
         Ok(proxy)
     }
 
     /// Starts to take clients. Until there are routes, their requests would fail.
     pub fn listen(&self, listeners: Vec<(Listener, Option<Arc<TlsServer>>)>, max_clients: usize) {
-        self.shared.mailboxes[0].send(Message::Listen(Acceptor::new(
-            listeners,
-            max_clients,
-            self.shared.status.clone(),
-        )));
+        let acceptor = Acceptor::new(listeners, max_clients, self.shared.status.clone());
+        self.shared.mailboxes[0].send(Message::Listen(acceptor));
     }
 
     pub fn status(&self) -> &Arc<ProxyStatus> {
         &self.shared.status
     }
 
-    /// Gives every worker a new pool, which gets no key until it is in the routes. The future feeds it with discovery's
-    /// listings, until those end.
+    /// Gives every worker a new pool, which gets no key until it is in the routes. The future feeds
+    /// it with discovery's listings, until those end.
     pub fn add_pool(
         &self,
         pool: Arc<PoolStatus>,
@@ -92,9 +89,10 @@ impl Proxy {
         let Shared {
             mailboxes, rings, ..
         } = self.shared.clone();
-        mailboxes.iter().for_each(|mailbox| {
-            mailbox.send(Message::Pool(pool.clone(), timeout, connector.clone()))
-        });
+        for mailbox in &mailboxes {
+            mailbox.send(Message::Pool(pool.clone(), timeout, connector.clone()));
+        }
+
         async move {
             listings.mark_changed();
             while listings.changed().await.is_ok() {
@@ -106,6 +104,7 @@ impl Proxy {
                     error!(pool = pool.name, "the ring stays as it is: {why}");
                     continue;
                 }
+
                 let rings = rings.clone();
                 let Ok(ring) = tokio::task::spawn_blocking(move || rings.build(&roster)).await
                 else {
@@ -115,18 +114,17 @@ impl Proxy {
                     .with(Status::Leaving)
                     .map(|member| member.identity.clone())
                     .collect();
-                mailboxes.iter().for_each(|mailbox| {
-                    mailbox.send(Message::Listing(pool.id, ring.clone(), leaving.clone()))
-                });
+                for mailbox in &mailboxes {
+                    mailbox.send(Message::Listing(pool.id, ring.clone(), leaving.clone()));
+                }
             }
         }
     }
 
     pub fn set_routes(&self, routes: &Arc<RouteTable>) {
-        self.shared
-            .mailboxes
-            .iter()
-            .for_each(|mailbox| mailbox.send(Message::Routes(routes.clone())));
+        for mailbox in &self.shared.mailboxes {
+            mailbox.send(Message::Routes(routes.clone()));
+        }
     }
 
     /// A way to make requests of the first worker without a socket.
@@ -141,17 +139,16 @@ impl Proxy {
         }
     }
 
-    /// Returns when the requests in flight have been answered.
+    /// Stops the workers, and returns when the requests in flight have been answered.
     pub fn stop(mut self) {
         let threads = std::mem::take(&mut self.threads);
         drop(self);
-        if threads
-            .into_iter()
-            .map(JoinHandle::join)
-            .filter(Result::is_err)
-            .count()
-            > 0
-        {
+
+        let mut has_panicked = false;
+        for thread in threads {
+            has_panicked |= thread.join().is_err();
+        }
+        if has_panicked {
             error!("a proxy thread panicked");
         }
     }
@@ -159,9 +156,8 @@ impl Proxy {
 
 impl Drop for Proxy {
     fn drop(&mut self) {
-        self.shared
-            .mailboxes
-            .iter()
-            .for_each(|mailbox| mailbox.send(Message::Stop));
+        for mailbox in &self.shared.mailboxes {
+            mailbox.send(Message::Stop);
+        }
     }
 }

@@ -43,22 +43,25 @@ pub(super) struct Shared {
     pub mailboxes: Vec<Mailbox>,
 }
 
+/// One thread of a proxy: an engine, and the sockets of its clients and members.
 pub(super) struct Worker {
     index: usize,
     shared: Shared,
     engine: Engine,
     poll: Poll,
     messages: mpsc::Receiver<Message>,
-    /// Only the first worker has one. It deals the clients out to all workers in turn.
+    /// Only the first worker has an acceptor. It deals the clients out to all workers in turn.
     acceptor: Option<Acceptor>,
+    /// How many clients this worker has dealt out.
     accepted: usize,
     clients: Clients,
     members: Members,
     connectors: BTreeMap<PoolId, Connector>,
-    /// Indexed by the id of the call.
+    /// Where the replies to the calls in flight go, indexed by the id of the call.
     responders: Slab<Responder>,
     /// Since when the write to the members has been put off.
     gathering_since: Option<Time>,
+    /// `Some` once the worker has been told to stop.
     stop_deadline: Option<Time>,
 }
 
@@ -78,7 +81,6 @@ impl Worker {
         );
         engine.set_wall_clock(clock::wall_clock());
         let clients = Clients::new(shared.status.clone());
-        let members = Members::default();
         Self {
             index,
             shared,
@@ -88,7 +90,7 @@ impl Worker {
             acceptor: None,
             accepted: 0,
             clients,
-            members,
+            members: Members::default(),
             connectors: BTreeMap::new(),
             responders: Slab::new(),
             gathering_since: None,
@@ -96,37 +98,38 @@ impl Worker {
         }
     }
 
-    /// A turn reads every socket that is ready, and then writes once to each member, unless more may be ready.
+    /// Takes turns until the worker has stopped. A turn reads every socket that is ready, and then
+    /// writes once to each member, unless more may be ready.
     pub fn run(mut self) -> io::Result<()> {
         let mut events = Events::with_capacity(1024);
         let mut now = clock::now();
         while !self.has_stopped(now) {
-            let planned = self.next_turn(now);
-            match self.poll.poll(&mut events, Some(planned.since(now))) {
-                Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
-                _ => now = clock::now(),
+            let sleep = self.next_turn(now).since(now);
+            if let Err(error) = self.poll.poll(&mut events, Some(sleep))
+                && error.kind() != ErrorKind::Interrupted
+            {
+                return Err(error);
             }
+            now = clock::now();
+
             for event in &events {
                 match event.token() {
                     WAKER => self.read_messages(now)?,
                     LISTENERS => self.accept(now),
                     Token(FIRST_TOKEN..) => {
                         self.members
-                            .handle_event(event, &mut self.engine, &mut self.clients, now)
+                            .handle_event(event, &mut self.engine, &mut self.clients, now);
                     }
                     Token(session) => self.clients.handle_event(session, event),
                 }
             }
             if now >= self.engine.poll_timeout() {
-                self.members
-                    .retry_stalled(&mut self.engine, &mut self.clients, now);
-                self.engine.set_wall_clock(clock::wall_clock());
-                self.engine.handle_timeout(now);
-                self.clients.close_unadmitted(&mut self.engine, now);
+                self.handle_timeout(now);
             }
-            if self.acceptor.as_ref().is_some_and(Acceptor::has_backlog) {
+            if self.has_backlog() {
                 self.accept(now);
             }
+
             now = self
                 .clients
                 .serve(&mut self.engine, self.poll.registry(), now);
@@ -134,6 +137,7 @@ impl Worker {
             while let Some(event) = self.engine.poll_event() {
                 self.handle_engine_event(event, now);
             }
+
             // The members' time-outs start here, however long the clients took.
             now = clock::now();
             if !self.keeps_gathering(&events, now) {
@@ -144,24 +148,40 @@ impl Worker {
         Ok(())
     }
 
-    /// Whether to take another turn before writing to the members. A write costs both sides many times what a request in
-    /// it does. That turn does not sleep, so a request waits only while this thread has other work.
+    fn handle_timeout(&mut self, now: Time) {
+        self.members
+            .retry_stalled(&mut self.engine, &mut self.clients, now);
+        self.engine.set_wall_clock(clock::wall_clock());
+        self.engine.handle_timeout(now);
+        self.clients.close_unadmitted(&mut self.engine, now);
+    }
+
+    /// Whether to take another turn before writing to the members. A write costs both sides many
+    /// times what a request in it does. The further turn does not sleep, so a request waits only
+    /// while this thread has other work.
     fn keeps_gathering(&mut self, events: &Events, now: Time) -> bool {
+        // A single client with a single request has nothing to be batched with.
         let has_company = events.iter().nth(1).is_some() || self.engine.unanswered() > 1;
-        !events.is_empty()
-            && has_company
-            && self.engine.has_work()
-            && now.since(*self.gathering_since.get_or_insert(now)) < MAX_GATHERING
+        if events.is_empty() || !has_company || !self.engine.has_work() {
+            return false;
+        }
+        let since = *self.gathering_since.get_or_insert(now);
+        now.since(since) < MAX_GATHERING
+    }
+
+    #[inline]
+    fn has_backlog(&self) -> bool {
+        self.acceptor.as_ref().is_some_and(Acceptor::has_backlog)
     }
 
     fn has_stopped(&self, now: Time) -> bool {
-        let is_idle = || {
-            self.clients.is_empty()
-                && self.responders.is_empty()
-                && !self.engine.has_unfinished_writes()
+        let Some(deadline) = self.stop_deadline else {
+            return false;
         };
-        self.stop_deadline
-            .is_some_and(|deadline| now >= deadline || is_idle())
+        let is_idle = self.clients.is_empty()
+            && self.responders.is_empty()
+            && !self.engine.has_unfinished_writes();
+        is_idle || now >= deadline
     }
 
     /// When the next turn is due, unless an event comes first.
@@ -169,16 +189,12 @@ impl Worker {
         if self.engine.has_work() || self.clients.has_ready() || self.members.has_ready() {
             return now;
         }
-        let has_backlog = self.acceptor.as_ref().is_some_and(Acceptor::has_backlog);
-        let deadline = if has_backlog {
-            Some(now + ACCEPT_RETRY_INTERVAL)
+        let own_deadline = if self.has_backlog() {
+            now + ACCEPT_RETRY_INTERVAL
         } else {
-            self.stop_deadline
+            self.stop_deadline.unwrap_or(Time::NEVER)
         };
-        self.engine
-            .poll_timeout()
-            .min(deadline.unwrap_or(Time::NEVER))
-            .max(now)
+        self.engine.poll_timeout().min(own_deadline).max(now)
     }
 
     fn read_messages(&mut self, now: Time) -> io::Result<()> {
@@ -190,19 +206,19 @@ impl Worker {
                 }
                 Message::Routes(routes) => self.engine.set_routes(routes, now),
                 Message::Listing(pool, ring, leaving) => {
-                    self.engine.handle_listing(pool, ring, leaving, now)
+                    self.engine.handle_listing(pool, ring, leaving, now);
                 }
                 Message::Ring(pool, ring) => self.engine.handle_ring(pool, ring, now),
-                Message::Listen(acceptor) => self
-                    .acceptor
-                    .insert(acceptor)
-                    .register(self.poll.registry(), LISTENERS)?,
+                Message::Listen(acceptor) => {
+                    acceptor.register(self.poll.registry(), LISTENERS)?;
+                    self.acceptor = Some(acceptor);
+                }
                 Message::Client(transport) => {
-                    self.clients
-                        .add(transport, self.poll.registry(), &mut self.engine, now)
+                    let registry = self.poll.registry();
+                    self.clients.add(transport, registry, &mut self.engine, now);
                 }
                 Message::KeyListChunk(request, chunk) => {
-                    self.clients.write_chunk(request.session(), chunk)
+                    self.clients.write_chunk(request.session(), chunk);
                 }
                 Message::KeyListEnd { request, is_whole } => {
                     if !is_whole {
@@ -212,8 +228,8 @@ impl Worker {
                 }
                 Message::Calls(calls) => {
                     for (call, responder) in calls {
-                        self.engine
-                            .handle_call(self.responders.insert(responder), call, now);
+                        let id = self.responders.insert(responder);
+                        self.engine.handle_call(id, call, now);
                     }
                 }
                 Message::Stop => {
@@ -227,24 +243,24 @@ impl Worker {
         Ok(())
     }
 
+    /// Takes the clients that are waiting, and deals them out.
     fn accept(&mut self, now: Time) {
-        let (Some(acceptor), mailboxes) = (&mut self.acceptor, &self.shared.mailboxes) else {
+        let Some(acceptor) = &mut self.acceptor else {
             return;
         };
+        let mailboxes = &self.shared.mailboxes;
         // Each worker has a socket for each member, and a few descriptors for its loop.
-        acceptor.accept(
-            mailboxes.len() * (self.members.peak() + 3),
-            now,
-            |transport| {
-                self.accepted += 1;
-                match self.accepted % mailboxes.len() {
-                    0 => self
-                        .clients
-                        .add(transport, self.poll.registry(), &mut self.engine, now),
-                    other => mailboxes[other].send(Message::Client(transport)),
-                }
-            },
-        );
+        let own_descriptors = mailboxes.len() * (self.members.peak() + 3);
+        acceptor.accept(own_descriptors, now, |transport| {
+            self.accepted += 1;
+            let worker = self.accepted % mailboxes.len();
+            if worker == 0 {
+                let registry = self.poll.registry();
+                self.clients.add(transport, registry, &mut self.engine, now);
+            } else {
+                mailboxes[worker].send(Message::Client(transport));
+            }
+        });
     }
 
     fn handle_engine_event(&mut self, event: Event, now: Time) {
@@ -253,19 +269,20 @@ impl Worker {
                 let Some(connector) = self.connectors.get(&id.pool) else {
                     return;
                 };
-                // With TLS, a write must not end in the middle of a request unless the socket is full.
+                // With TLS, a write must not end in the middle of a request unless the socket is
+                // full.
                 if connector.tls().is_none() {
                     self.engine.allow_vectored_writes(id);
                 }
-                if let Err(fault) =
-                    self.members
-                        .connect(id, address, connector, self.poll.registry())
-                {
+                let registry = self.poll.registry();
+                if let Err(fault) = self.members.connect(id, address, connector, registry) {
                     self.engine.handle_member_error(id, &fault, now);
                 }
             }
             Event::Disconnect(id) => self.members.disconnect(id),
-            Event::PoolRemoved(pool) => _ = self.connectors.remove(&pool),
+            Event::PoolRemoved(pool) => {
+                self.connectors.remove(&pool);
+            }
             Event::BuildRing(pool, roster) => self.build_ring(pool, roster),
             Event::ListKeys {
                 request,
@@ -277,18 +294,14 @@ impl Worker {
                 }
             }
             Event::DescribeCluster(request, shape) => {
-                let local = self
-                    .clients
-                    .transport(request.session())
-                    .and_then(|client| client.socket.local_address());
-                self.engine
-                    .handle_cluster(request, shape, &self.shared.advertised.cluster(local));
+                let client = self.clients.transport(request.session());
+                let local = client.and_then(|client| client.socket.local_address());
+                let cluster = self.shared.advertised.cluster(local);
+                self.engine.handle_cluster(request, shape, &cluster);
             }
             Event::CallFinished(id, reply) => {
-                if self
-                    .responders
-                    .try_remove(id)
-                    .is_some_and(|responder| responder.sender.send(reply).is_err())
+                if let Some(responder) = self.responders.try_remove(id)
+                    && !responder.respond(reply)
                 {
                     trace!("a call was cancelled before its reply");
                 }
@@ -296,38 +309,34 @@ impl Worker {
         }
     }
 
+    /// Starts a thread that builds a ring, and sends it to this worker.
     fn build_ring(&self, pool: PoolId, roster: Arc<Roster>) {
         let mailbox = self.shared.mailboxes[self.index].clone();
         let rings = self.shared.rings.clone();
         let build = move || mailbox.send(Message::Ring(pool, rings.build(&roster)));
-        // Without a thread the clients wait a few milliseconds, which is better than having no ring.
-        if thread::Builder::new()
-            .name("ring".into())
-            .spawn(build.clone())
-            .is_err()
-        {
+        let builder = thread::Builder::new().name("ring".into());
+        // Without a thread the clients wait a few milliseconds, which is better than having no
+        // ring.
+        if builder.spawn(build.clone()).is_err() {
             build();
         }
     }
 
-    /// A thread of its own makes the list.
+    /// Starts a thread that makes a key list, and sends it to this worker in chunks.
     fn list_keys(&self, request: RequestId, list: KeyList, memory: usize) -> io::Result<()> {
-        let routes = self.engine.route_table().clone();
-        let connectors = self.connectors.clone();
         let lister = Lister {
             request: list,
             memory,
             read_errors: self.shared.settings.read_errors,
-            routes,
-            connectors,
+            routes: self.engine.route_table().clone(),
+            connectors: self.connectors.clone(),
         };
         let output = Output {
             request,
             mailbox: self.shared.mailboxes[self.index].clone(),
         };
-        thread::Builder::new()
-            .name("lister".into())
-            .spawn(move || lister.run(&output))
-            .map(drop)
+        let builder = thread::Builder::new().name("lister".into());
+        builder.spawn(move || lister.run(&output))?;
+        Ok(())
     }
 }
