@@ -1,15 +1,17 @@
-//! A Service's EndpointSlices or Endpoints -> its members, from their content alone.
+//! Turns a Service's EndpointSlices or Endpoints into its members. The result depends on their
+//! content alone.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use k8s_openapi::api::core::v1::{Endpoints, ObjectReference};
+use k8s_openapi::api::core::v1::{EndpointSubset, Endpoints, ObjectReference};
 use k8s_openapi::api::discovery::v1::EndpointSlice;
 
 use crate::membership::{Identity, Listing, Member, Status};
 
 pub const DEFAULT_PORT: u16 = 11211;
 
+/// An IP version.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Family {
     #[default]
@@ -17,56 +19,79 @@ pub enum Family {
     Ipv6,
 }
 
+/// Which of a pod's ports and addresses is its memcached.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Selection {
     /// A port's name or number.
     pub port: Option<String>,
-    /// For a pod that has an address of each.
+    /// The family to use for a pod that has an address of each.
     pub family: Family,
 }
 
 /// Pods that share their ports: a slice, or a subset of an Endpoints.
 #[derive(Debug)]
 pub(super) struct Group {
-    ports: Vec<(String, u16)>,
-    pods: Vec<(String, IpAddr, Status)>,
+    ports: Vec<Port>,
+    pods: Vec<Pod>,
 }
 
-fn pod(
-    target: Option<&ObjectReference>,
-    hostname: Option<&String>,
-    ip: &str,
+#[derive(Debug)]
+struct Pod {
+    name: String,
+    ip: IpAddr,
     status: Status,
-) -> Option<(String, IpAddr, Status)> {
-    let name = target
-        .and_then(|target| target.name.as_ref())
-        .or(hostname)
-        .map_or(ip, String::as_str);
-    Some((name.into(), ip.parse().ok()?, status))
 }
 
-fn port(
-    name: Option<&String>,
-    number: Option<i32>,
-    protocol: Option<&str>,
-) -> Option<(String, u16)> {
-    let number = number
-        .filter(|_| protocol.is_none_or(|protocol| protocol == "TCP"))?
-        .try_into()
-        .ok()?;
-    Some((name.cloned().unwrap_or_default(), number))
+impl Pod {
+    /// A pod is named by its object, or failing that by its host name or its address. Returns
+    /// `None` if `ip` is no address.
+    fn new(
+        target: Option<&ObjectReference>,
+        hostname: Option<&String>,
+        ip: &str,
+        status: Status,
+    ) -> Option<Self> {
+        let object_name = target.and_then(|target| target.name.as_ref());
+        let name = object_name.or(hostname).map_or(ip, String::as_str);
+        Some(Self {
+            name: name.into(),
+            ip: ip.parse().ok()?,
+            status,
+        })
+    }
+}
+
+/// A TCP port of a Service.
+#[derive(Debug)]
+struct Port {
+    name: String,
+    number: u16,
+}
+
+impl Port {
+    fn new(name: Option<&String>, number: Option<i32>, protocol: Option<&str>) -> Option<Self> {
+        if protocol.is_some_and(|protocol| protocol != "TCP") {
+            return None;
+        }
+        Some(Self {
+            name: name.cloned().unwrap_or_default(),
+            number: number?.try_into().ok()?,
+        })
+    }
 }
 
 pub(super) fn of_slice(slice: &EndpointSlice) -> Vec<Group> {
     let pods = slice.endpoints.iter().flatten().filter_map(|endpoint| {
         let conditions = endpoint.conditions.clone().unwrap_or_default();
         // `publishNotReadyAddresses` forces `ready`; the other two stay honest.
-        let status = match (conditions.terminating, conditions.ready, conditions.serving) {
-            (Some(true), ..) => Status::Leaving,
-            (_, Some(false), _) | (_, _, Some(false)) => Status::NotReady,
-            _ => Status::Ready,
+        let status = if conditions.terminating == Some(true) {
+            Status::Leaving
+        } else if conditions.ready == Some(false) || conditions.serving == Some(false) {
+            Status::NotReady
+        } else {
+            Status::Ready
         };
-        pod(
+        Pod::new(
             endpoint.target_ref.as_ref(),
             endpoint.hostname.as_ref(),
             endpoint.addresses.first()?,
@@ -77,7 +102,7 @@ pub(super) fn of_slice(slice: &EndpointSlice) -> Vec<Group> {
         .ports
         .iter()
         .flatten()
-        .filter_map(|p| port(p.name.as_ref(), p.port, p.protocol.as_deref()));
+        .filter_map(|port| Port::new(port.name.as_ref(), port.port, port.protocol.as_deref()));
     vec![Group {
         ports: ports.collect(),
         pods: pods.collect(),
@@ -85,89 +110,103 @@ pub(super) fn of_slice(slice: &EndpointSlice) -> Vec<Group> {
 }
 
 pub(super) fn of_endpoints(endpoints: &Endpoints) -> Vec<Group> {
-    let groups = endpoints.subsets.iter().flatten().map(|subset| {
-        let lists = [
-            (&subset.addresses, Status::Ready),
-            (&subset.not_ready_addresses, Status::NotReady),
-        ];
-        let addresses = lists
-            .into_iter()
-            .flat_map(|(list, status)| list.iter().flatten().map(move |a| (a, status)));
-        let pods = addresses.filter_map(|(a, status)| {
-            pod(a.target_ref.as_ref(), a.hostname.as_ref(), &a.ip, status)
-        });
-        let ports = subset
-            .ports
-            .iter()
-            .flatten()
-            .filter_map(|p| port(p.name.as_ref(), Some(p.port), p.protocol.as_deref()));
-        Group {
-            ports: ports.collect(),
-            pods: pods.collect(),
+    endpoints.subsets.iter().flatten().map(of_subset).collect()
+}
+
+fn of_subset(subset: &EndpointSubset) -> Group {
+    let lists = [
+        (&subset.addresses, Status::Ready),
+        (&subset.not_ready_addresses, Status::NotReady),
+    ];
+    let mut pods = Vec::new();
+    for (addresses, status) in lists {
+        for address in addresses.iter().flatten() {
+            let target = address.target_ref.as_ref();
+            if let Some(pod) = Pod::new(target, address.hostname.as_ref(), &address.ip, status) {
+                pods.push(pod);
+            }
         }
+    }
+    let ports = subset.ports.iter().flatten().filter_map(|port| {
+        Port::new(
+            port.name.as_ref(),
+            Some(port.port),
+            port.protocol.as_deref(),
+        )
     });
-    groups.collect()
+    Group {
+        ports: ports.collect(),
+        pods,
+    }
+}
+
+/// One way to reach a pod. Of several, the least is chosen, so that every proxy chooses the same.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct PodAddress {
+    is_other_family: bool,
+    ip: IpAddr,
+    port: u16,
 }
 
 impl Selection {
-    fn port_in(&self, ports: &[(String, u16)]) -> Option<u16> {
-        let find = |wanted: &dyn Fn(&str, u16) -> bool| {
-            ports
+    /// The number of memcached's port among a group's `ports`.
+    fn port_in(&self, ports: &[Port]) -> Option<u16> {
+        let port = match (&self.port, ports) {
+            (Some(wanted), []) => return wanted.parse().ok(),
+            (Some(wanted), _) => ports
                 .iter()
-                .find(|(name, number)| wanted(name, *number))
-                .map(|p| p.1)
+                .find(|port| port.name == *wanted || port.number.to_string() == *wanted)?,
+            (None, []) => return Some(DEFAULT_PORT),
+            (None, [only]) => only,
+            (None, _) => ports.iter().find(|port| port.number == DEFAULT_PORT)?,
         };
-        match (&self.port, ports) {
-            (Some(wanted), []) => wanted.parse().ok(),
-            (Some(wanted), _) => {
-                find(&|name, number| name == wanted || number.to_string() == *wanted)
-            }
-            (None, []) => Some(DEFAULT_PORT),
-            (None, [(_, only)]) => Some(*only),
-            (None, _) => find(&|_, number| number == DEFAULT_PORT),
-        }
+        Some(port.number)
     }
 
-    /// Fails, with the ports that there are, if there are pods and none has the wanted port.
+    /// The members among the pods of `groups`. Fails, with the ports that there are, if there are
+    /// pods and none has the wanted port.
     pub(super) fn listing<'a>(
         &self,
         groups: impl Iterator<Item = &'a Group>,
     ) -> Result<Listing, BTreeSet<String>> {
         let mut best = BTreeMap::new();
-        let mut unmatched = None::<BTreeSet<_>>;
+        let mut has_unmatched_pods = false;
+        let mut other_ports = BTreeSet::new();
         for group in groups.filter(|group| !group.pods.is_empty()) {
             let Some(port) = self.port_in(&group.ports) else {
-                unmatched.get_or_insert_default().extend(
-                    group
-                        .ports
-                        .iter()
-                        .map(|(name, number)| format!("{name} ({number})")),
-                );
+                has_unmatched_pods = true;
+                for Port { name, number } in &group.ports {
+                    other_ports.insert(format!("{name} ({number})"));
+                }
                 continue;
             };
-            for (name, ip, status) in &group.pods {
-                let candidate = (ip.is_ipv6() != (self.family == Family::Ipv6), *ip, port);
-                let chosen = best.entry((name, *status)).or_insert(candidate);
-                *chosen = candidate.min(*chosen);
+            for pod in &group.pods {
+                let address = PodAddress {
+                    is_other_family: pod.ip.is_ipv6() != (self.family == Family::Ipv6),
+                    ip: pod.ip,
+                    port,
+                };
+                let chosen = best.entry((&pod.name, pod.status)).or_insert(address);
+                *chosen = address.min(*chosen);
             }
         }
-        match unmatched {
-            Some(ports) if best.is_empty() => Err(ports),
-            _ => Ok(Listing::new(best.into_iter().map(
-                |((name, status), (_, ip, port))| {
-                    (
-                        Member {
-                            identity: Identity {
-                                name: name.clone(),
-                                address: (ip, port).into(),
-                            },
-                            weight: 1,
-                        },
-                        status,
-                    )
-                },
-            ))),
+        if best.is_empty() && has_unmatched_pods {
+            return Err(other_ports);
         }
+
+        let mut members = Vec::new();
+        for ((name, status), PodAddress { ip, port, .. }) in best {
+            let identity = Identity {
+                name: name.clone(),
+                address: (ip, port).into(),
+            };
+            let member = Member {
+                identity,
+                weight: 1,
+            };
+            members.push((member, status));
+        }
+        Ok(Listing::new(members))
     }
 }
 
@@ -181,18 +220,14 @@ mod tests {
         json!({"addresses": [ip], "targetRef": {"name": name}, "conditions": conditions})
     }
 
-    /// The same whichever way round the slices come.
+    /// The members that `slices` name, which must be the same whichever way round the slices come.
     fn members(
         selection: &Selection,
         slices: &[(Value, Vec<Value>)],
     ) -> Result<Vec<String>, BTreeSet<String>> {
         let slice = |(ports, endpoints): &(Value, Vec<Value>)| {
-            of_slice(
-                &serde_json::from_value(
-                    json!({"addressType": "IPv4", "ports": ports, "endpoints": endpoints}),
-                )
-                .unwrap(),
-            )
+            let json = json!({"addressType": "IPv4", "ports": ports, "endpoints": endpoints});
+            of_slice(&serde_json::from_value(json).unwrap())
         };
         let groups: Vec<_> = slices.iter().flat_map(slice).collect();
         assert_eq!(

@@ -1,7 +1,7 @@
 //! Lists and watches a Service's endpoints.
 //!
-//! This drives `Api::list` and `Api::watch` itself. `kube`'s watcher hides bookmarks, so a quiet watch looks
-//! like a dead one, and its back-off does not grow while a list is refused.
+//! This drives `Api::list` and `Api::watch` itself. `kube`'s watcher hides bookmarks, so a quiet
+//! watch looks like a dead one, and its back-off does not grow while a list is refused.
 
 use std::collections::BTreeMap;
 use std::error::Error;
@@ -27,9 +27,10 @@ const RESPONSE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A watch that ends at once is not reopened in a hot loop.
 const MIN_WATCH_TIME: Duration = Duration::from_secs(1);
 
+/// The Kubernetes Service whose pods are the members.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Service {
-    /// The client's own if `None`.
+    /// `None` stands for the namespace of the API client.
     pub namespace: Option<String>,
     pub name: String,
     pub selection: Selection,
@@ -49,14 +50,13 @@ impl std::str::FromStr for Service {
     type Err = SourceError;
 
     fn from_str(text: &str) -> Result<Self, SourceError> {
-        let (namespace, name) = text
-            .split_once('/')
-            .map_or((None, text), |(namespace, name)| (Some(namespace), name));
+        let (namespace, name) = match text.split_once('/') {
+            Some((namespace, name)) => (Some(namespace), name),
+            None => (None, text),
+        };
         let is_label = |part: &str| {
-            (1..64).contains(&part.len())
-                && part
-                    .bytes()
-                    .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
+            let is_allowed = |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-');
+            (1..64).contains(&part.len()) && part.bytes().all(is_allowed)
         };
         if !is_label(name) || !namespace.is_none_or(is_label) {
             return Err(SourceError::InvalidService);
@@ -71,7 +71,8 @@ impl std::str::FromStr for Service {
 }
 
 pub(super) async fn connect() -> Result<Client, SourceError> {
-    // rustls panics if it must choose among providers. This fails only if the program has chosen one already.
+    // rustls panics if it must choose among providers. This fails only if the program has chosen
+    // one already.
     #[allow(
         deprecated,
         reason = "ring is kube's default provider, and needs no C++ toolchain"
@@ -81,56 +82,37 @@ pub(super) async fn connect() -> Result<Client, SourceError> {
         .await
         .map_err(|error| SourceError::NoApiServer(error.to_string()))?;
     config.default_retry = false;
-    Client::try_from(config).map_err(|error| SourceError::InvalidApiSettings(causes(&error)))
+    Client::try_from(config).map_err(|error| SourceError::InvalidApiSettings(root_cause(&error)))
 }
 
-fn causes(error: &(dyn Error + 'static)) -> String {
-    let last = std::iter::successors(Some(error), |&error| error.source()).last();
-    last.map(ToString::to_string).unwrap_or_default()
+/// The text of the last error in a chain of causes.
+fn root_cause(mut error: &(dyn Error + 'static)) -> String {
+    while let Some(cause) = error.source() {
+        error = cause;
+    }
+    error.to_string()
 }
 
 pub(super) async fn watch(client: Client, service: Service, reporter: Reporter) {
-    let namespace = service.namespace(&client);
-    let mut list = ListParams::default();
-    let mut watch = WatchParams::default();
+    let name = &service.name;
     if service.endpoints {
-        list.field_selector = Some(format!("metadata.name={}", service.name));
-        watch.field_selector = list.field_selector.clone();
-        let api = Api::namespaced(client, &namespace);
-        Watcher {
-            api,
-            list,
-            watch,
-            groups_of: endpoints::of_endpoints,
-            namespace,
-            service,
-            reporter,
-        }
-        .run()
-        .await
+        let list = ListParams::default().fields(&format!("metadata.name={name}"));
+        let watcher = Watcher::new(client, service, list, endpoints::of_endpoints, reporter);
+        watcher.run().await;
     } else {
-        list.label_selector = Some(format!("kubernetes.io/service-name={}", service.name));
-        watch.label_selector = list.label_selector.clone();
-        let api = Api::namespaced(client, &namespace);
-        Watcher {
-            api,
-            list,
-            watch,
-            groups_of: endpoints::of_slice,
-            namespace,
-            service,
-            reporter,
-        }
-        .run()
-        .await
+        let list = ListParams::default().labels(&format!("kubernetes.io/service-name={name}"));
+        let watcher = Watcher::new(client, service, list, endpoints::of_slice, reporter);
+        watcher.run().await;
     }
 }
 
+/// Why a list or a watch has ended.
 enum Failure {
     Api(kube::Error),
     NoAnswer,
 }
 
+/// Follows a Service's objects of the kind `K`, which is EndpointSlice or Endpoints.
 struct Watcher<K> {
     api: Api<K>,
     list: ListParams,
@@ -159,19 +141,47 @@ where
         + Debug
         + 'static,
 {
+    /// `list` selects the Service's objects, for the watches too.
+    fn new(
+        client: Client,
+        service: Service,
+        list: ListParams,
+        groups_of: fn(&K) -> Vec<Group>,
+        reporter: Reporter,
+    ) -> Self {
+        let namespace = service.namespace(&client);
+        let watch = WatchParams {
+            field_selector: list.field_selector.clone(),
+            label_selector: list.label_selector.clone(),
+            ..WatchParams::default()
+        };
+        Self {
+            api: Api::namespaced(client, &namespace),
+            list,
+            watch,
+            groups_of,
+            namespace,
+            service,
+            reporter,
+        }
+    }
+
     async fn run(self) {
         let mut backoff = Backoff::new(Duration::from_millis(500), Duration::from_secs(15));
         loop {
             let Err(failure) = self.follow(&mut backoff).await;
             // A version that has expired is routine, and mended by the next list.
-            if !matches!(&failure, Failure::Api(kube::Error::Api(status)) if status.code == 410) {
+            let has_expired =
+                matches!(&failure, Failure::Api(kube::Error::Api(status)) if status.code == 410);
+            if !has_expired {
                 self.reporter.fail(self.explain(&failure));
             }
             sleep(backoff.next_delay()).await;
         }
     }
 
-    /// One list, then watches that each resume where the last one ended.
+    /// Lists once, and then keeps watching until that fails. Each watch resumes where the last one
+    /// ended.
     async fn follow(&self, backoff: &mut Backoff) -> Result<std::convert::Infallible, Failure> {
         let list = within(RESPONSE_TIMEOUT, self.api.list(&self.list)).await?;
         let mut version = list.metadata.resource_version.clone().unwrap_or_default();
@@ -184,15 +194,21 @@ where
             let opened = Instant::now();
             let length = jitter(WATCH_TIMEOUT);
             let parameters = self.watch.clone().timeout(length.as_secs() as u32);
-            let mut events = std::pin::pin!(
-                within(RESPONSE_TIMEOUT, self.api.watch(&parameters, &version)).await?
-            );
+            let watch = within(RESPONSE_TIMEOUT, self.api.watch(&parameters, &version)).await?;
+            let mut events = std::pin::pin!(watch);
             self.reporter.report(problem.clone());
+
             let remaining = || (length + RESPONSE_TIMEOUT / 2).saturating_sub(opened.elapsed());
             while let Some(event) = within(remaining(), events.try_next()).await? {
-                let (object, exists) = match event {
-                    WatchEvent::Added(object) | WatchEvent::Modified(object) => (object, true),
-                    WatchEvent::Deleted(object) => (object, false),
+                let object = match event {
+                    WatchEvent::Added(object) | WatchEvent::Modified(object) => {
+                        objects.insert(object.name_any(), (self.groups_of)(&object));
+                        object
+                    }
+                    WatchEvent::Deleted(object) => {
+                        objects.remove(&object.name_any());
+                        object
+                    }
                     WatchEvent::Bookmark(bookmark) => {
                         version = bookmark.metadata.resource_version;
                         continue;
@@ -202,10 +218,6 @@ where
                     }
                 };
                 version = object.resource_version().unwrap_or(version);
-                match exists {
-                    true => objects.insert(object.name_any(), (self.groups_of)(&object)),
-                    false => objects.remove(&object.name_any()),
-                };
                 problem = self.publish(&objects);
                 self.reporter.report(problem.clone());
                 if opened.elapsed() > MIN_WATCH_TIME {
@@ -219,30 +231,32 @@ where
         }
     }
 
-    /// Returns what is wrong with the Service, if anything.
+    /// Publishes the members in `objects`. Returns what is wrong with the Service, if anything.
     fn publish(&self, objects: &BTreeMap<String, Vec<Group>>) -> Option<String> {
-        let Self {
-            namespace,
-            service: Service {
-                name, selection, ..
-            },
-            ..
-        } = self;
+        let namespace = &self.namespace;
+        let Service {
+            name, selection, ..
+        } = &self.service;
         let problem = match selection.listing(objects.values().flatten()) {
             // Even a Service without pods has one slice.
             _ if objects.is_empty() => format!(
-                "there is no Service {name} in namespace {namespace}: check --service against `kubectl get services -n {namespace}`"
+                "there is no Service {name} in namespace {namespace}: \
+                 check --service against `kubectl get services -n {namespace}`"
             ),
             Ok(listing) => {
                 self.reporter.publish(listing);
                 return None;
             }
-            Err(ports) => format!(
-                "Service {namespace}/{name} has no port {}: set --port-name to one of {}",
-                selection.port.as_deref().unwrap_or("11211"),
-                Vec::from_iter(ports).join(", ")
-            ),
+            Err(ports) => {
+                let ports: Vec<_> = ports.into_iter().collect();
+                format!(
+                    "Service {namespace}/{name} has no port {}: set --port-name to one of {}",
+                    selection.port.as_deref().unwrap_or("11211"),
+                    ports.join(", ")
+                )
+            }
         };
+
         // A proxy that started now would have no members, and all proxies must agree.
         if self.reporter.has_published() {
             self.reporter.publish(Listing::default());
@@ -250,23 +264,29 @@ where
         Some(problem)
     }
 
+    /// Says what has failed, and what the user can do about it.
     fn explain(&self, failure: &Failure) -> String {
         let namespace = &self.namespace;
         let resource = K::plural(&());
-        let blocked = "if this lasts, look for an egress NetworkPolicy or a mesh proxy that starts after this container";
+        let blocked = "if this lasts, look for an egress NetworkPolicy \
+                       or a mesh proxy that starts after this container";
         match failure {
-            Failure::Api(kube::Error::Api(status)) if status.code == 403 => format!(
-                "forbidden (403): bind this pod's service account to a Role in namespace {namespace} that allows list and watch \
-                 on {resource}; with the chart, add the pod's namespace to clientNamespaces"
-            ),
-            Failure::Api(kube::Error::Api(status)) if status.code == 401 => {
-                "the API server refuses the token (401): mount a projected service account token with no audience"
-                    .into()
+            Failure::Api(kube::Error::Api(status)) => match status.code {
+                403 => format!(
+                    "forbidden (403): bind this pod's service account to a Role in namespace \
+                     {namespace} that allows list and watch on {resource}; with the chart, \
+                     add the pod's namespace to clientNamespaces"
+                ),
+                401 => String::from(
+                    "the API server refuses the token (401): \
+                     mount a projected service account token with no audience",
+                ),
+                code => format!("the API server answers {code}: {}", status.message),
+            },
+            Failure::Api(error) => {
+                let cause = root_cause(error);
+                format!("cannot reach the API server ({cause}); {blocked}")
             }
-            Failure::Api(kube::Error::Api(status)) => {
-                format!("the API server answers {}: {}", status.code, status.message)
-            }
-            Failure::Api(error) => format!("cannot reach the API server ({}); {blocked}", causes(error)),
             Failure::NoAnswer => format!("the API server does not answer; {blocked}"),
         }
     }
