@@ -23,6 +23,7 @@ use self::reporter::Reporter;
 pub use self::reporter::{Discovery, Health};
 use crate::net::Connector;
 
+/// Where a pool's members are found.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Source {
     Service(Service),
@@ -35,7 +36,7 @@ pub enum Source {
     ConfigEndpoint(HostAndPort),
 }
 
-/// The sources that a user has named. No more than one may be.
+/// The sources that a user has named, of which there must be exactly one.
 #[derive(Debug)]
 pub struct Sources {
     pub service: Option<Service>,
@@ -46,6 +47,7 @@ pub struct Sources {
     pub config_endpoint: Option<HostAndPort>,
 }
 
+/// Why [`Sources`] are not a single source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NotOneSource {
     None,
@@ -66,19 +68,21 @@ impl Sources {
         ];
         let mut sources = sources.into_iter().flatten();
         let source = sources.next().ok_or(NotOneSource::None)?;
-        sources
-            .next()
-            .map_or(Ok(source), |_| Err(NotOneSource::Several))
+        if sources.next().is_some() {
+            return Err(NotOneSource::Several);
+        }
+        Ok(source)
     }
 }
 
 impl Source {
-    /// Whether it asks a member, and so needs what the members need.
+    /// Whether discovery asks a member, and so needs the members' TLS settings and password.
     pub fn uses_credentials(&self) -> bool {
         matches!(self, Self::ConfigEndpoint(_))
     }
 
-    /// Fails only where a retry could not help. The returned future keeps the listing current, and never ends.
+    /// Starts to follow the source. Fails only where a retry could not help. The returned future
+    /// keeps the listing current, and never ends.
     pub async fn open(
         self,
         connector: &Connector,
@@ -87,11 +91,8 @@ impl Source {
         let task = match self {
             Self::Service(service) => {
                 let client = kubernetes::connect().await?;
-                reporter.names.set_common(&format!(
-                    "{}.{}.svc",
-                    service.name,
-                    service.namespace(&client)
-                ));
+                let host = format!("{}.{}.svc", service.name, service.namespace(&client));
+                reporter.names.set_common(&host);
                 kubernetes::watch(client, service, reporter).boxed()
             }
             Self::File(path) => file::watch(file::Members::open(path)?, reporter).boxed(),

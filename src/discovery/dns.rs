@@ -1,4 +1,4 @@
-//! SRV or address records.
+//! Members from DNS: the targets of SRV records, or else the addresses of a name.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -18,6 +18,7 @@ use crate::time::jitter;
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(4);
 
+/// A name to look up, and the resolver to ask.
 pub(super) struct Query {
     resolver: TokioResolver,
     name: Name,
@@ -26,6 +27,7 @@ pub(super) struct Query {
 }
 
 impl Query {
+    /// `text` is `NAME` or `NAME:PORT`. Without a `server`, the system's resolvers are asked.
     pub fn new(text: &str, server: Option<SocketAddr>) -> Result<Self, SourceError> {
         let invalid = |why: &dyn std::fmt::Display| SourceError::InvalidDnsName {
             name: text.into(),
@@ -39,12 +41,12 @@ impl Query {
         let builder = match server {
             Some(address) => {
                 let mut server = NameServerConfig::udp_and_tcp(address.ip());
-                server
-                    .connections
-                    .iter_mut()
-                    .for_each(|connection| connection.port = address.port());
+                for connection in &mut server.connections {
+                    connection.port = address.port();
+                }
+                let config = ResolverConfig::from_name_servers(vec![server]);
                 Ok(TokioResolver::builder_with_config(
-                    ResolverConfig::from_name_servers(vec![server]),
+                    config,
                     Default::default(),
                 ))
             }
@@ -60,56 +62,52 @@ impl Query {
 
     async fn members(&self) -> Result<Vec<Identity>, NetError> {
         self.resolver.clear_cache();
-        if self.port.is_none() {
-            match self.resolver.srv_lookup(self.name.clone()).await {
-                Ok(lookup) => {
-                    let services =
-                        lookup
-                            .answers()
-                            .iter()
-                            .filter_map(|record| match &record.data {
-                                RData::SRV(service) => {
-                                    Some(self.target(&record.name, &service.target, service.port))
-                                }
-                                _ => None,
-                            });
-                    return Ok(try_join_all(services)
-                        .await?
-                        .into_iter()
-                        .flatten()
-                        .collect());
-                }
-                Err(error) if error.is_no_records_found() => {}
-                Err(error) => return Err(error),
-            }
+        if self.port.is_none()
+            && let Some(members) = self.srv_members().await?
+        {
+            return Ok(members);
         }
+
         let port = self.port.unwrap_or(DEFAULT_PORT);
-        let identity = |ip: IpAddr| Identity {
-            name: SocketAddr::new(ip, port).to_string(),
-            address: (ip, port).into(),
-        };
-        Ok(self
-            .addresses(&self.name)
-            .await?
-            .into_iter()
-            .map(identity)
-            .collect())
+        let mut members = Vec::new();
+        for ip in self.addresses(&self.name).await? {
+            let address = SocketAddr::new(ip, port);
+            members.push(Identity {
+                name: address.to_string(),
+                address,
+            });
+        }
+        Ok(members)
     }
 
-    /// Of one family, so that a dual-stack member counts once.
+    /// The targets of the name's SRV records, or `None` if it has no such records.
+    async fn srv_members(&self) -> Result<Option<Vec<Identity>>, NetError> {
+        let lookup = match self.resolver.srv_lookup(self.name.clone()).await {
+            Ok(lookup) => lookup,
+            Err(error) if error.is_no_records_found() => return Ok(None),
+            Err(error) => return Err(error),
+        };
+        let mut targets = Vec::new();
+        for record in lookup.answers() {
+            if let RData::SRV(service) = &record.data {
+                targets.push(self.target(&record.name, &service.target, service.port));
+            }
+        }
+        let members = try_join_all(targets).await?;
+        Ok(Some(members.into_iter().flatten().collect()))
+    }
+
+    /// The addresses of `name`. They are of one family, so that a dual-stack member counts once.
     async fn addresses(&self, name: &Name) -> Result<Vec<IpAddr>, NetError> {
-        let mut addresses: Vec<_> = self
-            .resolver
-            .lookup_ip(name.clone())
-            .await?
-            .iter()
-            .collect();
+        let lookup = self.resolver.lookup_ip(name.clone()).await?;
+        let mut addresses: Vec<_> = lookup.iter().collect();
         let any_v4 = addresses.iter().any(IpAddr::is_ipv4);
         addresses.retain(|address| address.is_ipv4() == any_v4);
         Ok(addresses)
     }
 
-    /// A pod of a headless Service gets the name that `--service` would give it.
+    /// The member that one SRV record names. A pod of a headless Service gets the name that
+    /// `--service` would give it.
     async fn target(
         &self,
         service: &Name,
@@ -126,40 +124,38 @@ impl Query {
         } else {
             format!("{host}:{port}")
         };
-        Ok(self
-            .addresses(target)
-            .await?
-            .into_iter()
-            .min()
-            .map(|ip| Identity {
-                name,
-                address: (ip, port).into(),
-            }))
+        let lowest = self.addresses(target).await?.into_iter().min();
+        Ok(lowest.map(|ip| Identity {
+            name,
+            address: (ip, port).into(),
+        }))
     }
 }
 
 pub(super) async fn watch(query: Query, reporter: Reporter) {
     // A certificate is for the name that the user gave, without an SRV name's service and protocol.
     let name = query.name.to_ascii();
-    reporter.names.set_common(
-        &Vec::from_iter(name.split('.').skip_while(|label| label.starts_with('_'))).join("."),
-    );
+    let labels: Vec<_> = name
+        .split('.')
+        .skip_while(|label| label.starts_with('_'))
+        .collect();
+    reporter.names.set_common(&labels.join("."));
+
     loop {
         match query.members().await {
-            Ok(members) => {
-                reporter.publish(Listing::new(members.into_iter().map(|identity| {
-                    (
-                        Member {
-                            identity,
-                            weight: 1,
-                        },
-                        Status::Ready,
-                    )
-                })));
+            Ok(identities) => {
+                let ready = |identity| {
+                    let member = Member {
+                        identity,
+                        weight: 1,
+                    };
+                    (member, Status::Ready)
+                };
+                reporter.publish(Listing::new(identities.into_iter().map(ready)));
                 reporter.confirm();
             }
             Err(error) if error.is_no_records_found() => {
-                reporter.fail(format!("DNS has no records for {}", query.name))
+                reporter.fail(format!("DNS has no records for {}", query.name));
             }
             Err(error) => reporter.fail(format!("cannot look up {}: {error}", query.name)),
         }

@@ -26,7 +26,8 @@ pub enum SourceError {
     #[error("cannot set up DNS (see --dns-server): {0}")]
     NoResolver(String),
     #[error(
-        "cannot find the API server (in a pod, mount a service account token; elsewhere, set KUBECONFIG): {0}"
+        "cannot find the API server \
+         (in a pod, mount a service account token; elsewhere, set KUBECONFIG): {0}"
     )]
     NoApiServer(String),
     #[error("cannot use the API server's settings: {0}")]

@@ -1,4 +1,4 @@
-//! The members file.
+//! Members from a YAML file, which is read again when it changes.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -12,12 +12,14 @@ use crate::yaml;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
+/// What the file holds.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a mapping with the key `members`")]
 struct Content {
     members: Option<Vec<Host>>,
 }
 
+/// The file, and the members in its last content that was valid.
 pub(super) struct Members {
     file: yaml::Watch,
     hosts: Vec<Host>,
@@ -29,20 +31,19 @@ impl Members {
             file: yaml::Watch::open(path),
             hosts: Vec::new(),
         };
-        members.parse().map(|()| members)
+        members.parse()?;
+        Ok(members)
     }
 
     fn parse(&mut self) -> Result<(), yaml::Error> {
         let path = self.file.path();
         let text = self.file.text()?;
         let content: Content = yaml::parse(path, text, std::marker::PhantomData)?;
-        let unlisted = || {
-            yaml::Error::content(
-                path,
-                "it lists no members; write `members: []` if that is meant",
-            )
+        let Some(hosts) = content.members else {
+            let problem = "it lists no members; write `members: []` if that is meant";
+            return Err(yaml::Error::content(path, problem));
         };
-        let hosts = hosts::checked(content.members.ok_or_else(unlisted)?);
+        let hosts = hosts::checked(hosts);
         self.hosts = hosts.map_err(|cause| yaml::Error::content(path, cause))?;
         Ok(())
     }
@@ -55,6 +56,7 @@ pub(super) async fn watch(mut members: Members, reporter: Reporter) {
         let (listing, unresolved) = resolver.resolve(&members.hosts, &reporter.names).await;
         reporter.publish(listing);
         reporter.report(broken.clone().or(unresolved));
+
         let resolve_at = Instant::now() + RESOLVE_INTERVAL;
         while Instant::now() < resolve_at {
             sleep(POLL_INTERVAL).await;

@@ -17,10 +17,11 @@ use crate::security::HostNames;
 use crate::time::jitter;
 
 pub(super) const RESOLVE_INTERVAL: Duration = Duration::from_secs(10);
-/// The address of a member whose host has never resolved. Nothing listens here, but the member keeps its keys, so that
-/// proxies still agree.
+/// The address of a member whose host has never resolved. Nothing listens here, but the member
+/// keeps its keys, so that proxies still agree.
 const NOWHERE: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
 
+/// A member as the user names it. Its address may have a host name in it.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a member with a name and an address")]
 pub struct Host {
@@ -52,37 +53,34 @@ fn weight<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
 
 fn check_name(name: &str) -> Result<String, SourceError> {
     // White space would be invisible, and would move the member's keys.
-    if name.is_empty()
-        || name.len() > MAX_NAME_LENGTH
-        || name.chars().any(|c| c.is_control() || c.is_whitespace())
-    {
+    let has_bad_character = name.chars().any(|c| c.is_control() || c.is_whitespace());
+    if name.is_empty() || name.len() > MAX_NAME_LENGTH || has_bad_character {
         return Err(SourceError::InvalidName(name.into()));
     }
     Ok(name.into())
 }
 
 fn check_address(address: &str) -> Result<String, SourceError> {
-    let is_host = |host: &str| {
-        !host.is_empty()
-            && host
-                .chars()
-                .all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
-    };
-    let named = address
-        .rsplit_once(':')
-        .filter(|(host, _)| is_host(host))
-        .and_then(|(_, port)| port.parse().ok());
-    match address
-        .parse::<SocketAddr>()
-        .ok()
-        .map(|address| address.port())
-        .or(named)
-    {
+    match port_of(address) {
         Some(1..) => Ok(address.into()),
-        _ => Err(SourceError::InvalidAddress(address.into())),
+        Some(0) | None => Err(SourceError::InvalidAddress(address.into())),
     }
 }
 
+/// The port of `IP:PORT` or `HOST:PORT`, or `None` if `address` has neither form.
+fn port_of(address: &str) -> Option<u16> {
+    if let Ok(address) = address.parse::<SocketAddr>() {
+        return Some(address.port());
+    }
+    let (host, port) = address.rsplit_once(':')?;
+    let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-._".contains(c);
+    if host.is_empty() || !host.chars().all(is_allowed) {
+        return None;
+    }
+    port.parse().ok()
+}
+
+/// A `HOST:PORT` that has been checked, and not resolved.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HostAndPort {
     /// An IPv6 address has no brackets here.
@@ -94,17 +92,13 @@ impl FromStr for HostAndPort {
     type Err = SourceError;
 
     fn from_str(text: &str) -> Result<Self, SourceError> {
-        let checked = check_address(text)?;
-        let parse = |(host, port): (&str, &str)| {
-            Some(Self {
-                host: host.trim_matches(['[', ']']).into(),
-                port: port.parse().ok()?,
-            })
-        };
-        checked
-            .rsplit_once(':')
-            .and_then(parse)
-            .ok_or(SourceError::InvalidAddress(text.into()))
+        check_address(text)?;
+        let invalid = || SourceError::InvalidAddress(text.into());
+        let (host, port) = text.rsplit_once(':').ok_or_else(invalid)?;
+        Ok(Self {
+            host: host.trim_matches(['[', ']']).into(),
+            port: port.parse().map_err(|_| invalid())?,
+        })
     }
 }
 
@@ -123,6 +117,23 @@ impl Host {
             leaving: false,
         })
     }
+
+    /// The member's entry in a listing, once its host has resolved to `address`.
+    fn listed_at(&self, address: SocketAddr) -> (Member, Status) {
+        let member = Member {
+            identity: Identity {
+                name: self.name.clone(),
+                address,
+            },
+            weight: self.weight,
+        };
+        let status = if self.leaving {
+            Status::Leaving
+        } else {
+            Status::Ready
+        };
+        (member, status)
+    }
 }
 
 impl FromStr for Host {
@@ -134,67 +145,63 @@ impl FromStr for Host {
     }
 }
 
+/// Refuses too many members, and two of one name.
 pub(super) fn checked(hosts: Vec<Host>) -> Result<Vec<Host>, SourceError> {
     if hosts.len() > MAX_MEMBERS {
         return Err(SourceError::TooManyMembers(hosts.len()));
     }
     let mut names = HashSet::new();
-    match hosts.iter().find(|host| !names.insert(&host.name)) {
-        Some(host) => Err(SourceError::DuplicateName(host.name.clone())),
-        None => Ok(hosts),
+    for host in &hosts {
+        if !names.insert(&host.name) {
+            return Err(SourceError::DuplicateName(host.name.clone()));
+        }
     }
+    Ok(hosts)
 }
 
-/// Remembers each host's last address, for the times when DNS fails.
+/// Resolves the members' hosts.
 #[derive(Default)]
-pub(super) struct Resolver(HashMap<String, SocketAddr>);
+pub(super) struct Resolver {
+    /// What each `HOST:PORT` last resolved to, for the times when DNS fails.
+    addresses: HashMap<String, SocketAddr>,
+}
 
 impl Resolver {
-    /// The listing, and a host that did not resolve.
+    /// Returns the listing, and the problem if some host did not resolve. Each address's host is
+    /// added to `names`.
     pub async fn resolve(
         &mut self,
         hosts: &[Host],
         names: &HostNames,
     ) -> (Listing, Option<String>) {
         let lookups = join_all(hosts.iter().map(|host| lookup_host(host.address.as_str()))).await;
-        let previous = std::mem::take(&mut self.0);
+        let previous = std::mem::take(&mut self.addresses);
         let mut problem = None;
-        let members = hosts.iter().zip(lookups).map(|(host, lookup)| {
-            // The lowest address, so that every proxy and keeper picks the same.
-            let address = lookup.map(Iterator::min).unwrap_or_else(|error| {
-                problem = Some(format!(
-                    "cannot resolve {} for member {}: {error}",
-                    host.address, host.name
-                ));
-                None
-            });
-            let address = address
-                .or(previous.get(&host.address).copied())
-                .unwrap_or(NOWHERE);
-            self.0.insert(host.address.clone(), address);
-            let member = Member {
-                identity: Identity {
-                    name: host.name.clone(),
-                    address,
-                },
-                weight: host.weight,
+        let mut members = Vec::new();
+        for (host, lookup) in hosts.iter().zip(lookups) {
+            let found = match lookup {
+                // The lowest address is taken, so that every proxy and keeper picks the same.
+                Ok(addresses) => addresses.min(),
+                Err(error) => {
+                    let Host { name, address, .. } = host;
+                    problem = Some(format!(
+                        "cannot resolve {address} for member {name}: {error}"
+                    ));
+                    None
+                }
             };
-            (
-                member,
-                if host.leaving {
-                    Status::Leaving
-                } else {
-                    Status::Ready
-                },
-            )
+            let last_known = previous.get(&host.address).copied();
+            let address = found.or(last_known).unwrap_or(NOWHERE);
+            self.addresses.insert(host.address.clone(), address);
+            members.push(host.listed_at(address));
+        }
+
+        let hosts_by_address = self.addresses.iter().filter_map(|(text, &address)| {
+            let (host, _port) = text.rsplit_once(':')?;
+            Some((address, host))
         });
-        let listing = Listing::new(members);
-        names.add(
-            self.0
-                .iter()
-                .filter_map(|(host, &address)| Some((address, host.rsplit_once(':')?.0))),
-        );
-        (listing, problem)
+        names.add(hosts_by_address);
+        (Listing::new(members), problem)
     }
 }
 

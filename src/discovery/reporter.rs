@@ -11,15 +11,18 @@ use crate::membership::Listing;
 use crate::security::HostNames;
 use crate::sync::lock;
 
+/// How well a source is working.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Health {
     /// Why the listing may be out of date.
     pub error: Option<String>,
+    /// How often the source has failed.
     pub errors: u64,
     /// When the source last confirmed the listing, in seconds since 1970.
     pub confirmed_at: Option<u64>,
 }
 
+/// The followers' end of the channel.
 #[derive(Clone)]
 pub struct Discovery {
     /// `None` until the first listing.
@@ -37,7 +40,9 @@ impl Discovery {
     }
 }
 
+/// The source's end of the channel.
 pub(super) struct Reporter {
+    /// The source adds the names that the members' certificates must have.
     pub names: Arc<HostNames>,
     sender: watch::Sender<Option<Listing>>,
     health: Arc<Mutex<Health>>,
@@ -47,21 +52,26 @@ impl Reporter {
     pub fn channel(names: Arc<HostNames>) -> (Self, Discovery) {
         let (sender, listings) = watch::channel(None);
         let health = Arc::<Mutex<Health>>::default();
-        (
-            Self {
-                names,
-                sender,
-                health: health.clone(),
-            },
-            Discovery { listings, health },
-        )
+        let discovery = Discovery {
+            listings,
+            health: health.clone(),
+        };
+        let reporter = Self {
+            names,
+            sender,
+            health,
+        };
+        (reporter, discovery)
     }
 
+    /// Wakes the followers only if `listing` differs from the last one.
     pub fn publish(&self, listing: Listing) {
-        if self
-            .sender
-            .send_if_modified(|current| current.replace(listing.clone()).as_ref() != Some(&listing))
-        {
+        let is_new = self.sender.send_if_modified(|current| {
+            let is_new = current.as_ref() != Some(&listing);
+            *current = Some(listing.clone());
+            is_new
+        });
+        if is_new {
             debug!(members = ?listing.members, "discovery has a new listing");
         }
     }
@@ -70,6 +80,7 @@ impl Reporter {
         self.sender.borrow().is_some()
     }
 
+    /// Notes that the source works, and that the listing is current.
     pub fn confirm(&self) {
         let mut health = lock(&self.health);
         health.confirmed_at = Some(clock::unix().as_secs());
@@ -78,7 +89,7 @@ impl Reporter {
         }
     }
 
-    /// Logs each cause once, however often it recurs.
+    /// Notes a failure. Each cause is logged once, however often it recurs.
     pub fn fail(&self, message: String) {
         let mut health = lock(&self.health);
         health.errors += 1;
@@ -88,7 +99,11 @@ impl Reporter {
         health.error = Some(message);
     }
 
+    /// Fails with `problem`, or confirms if there is none.
     pub fn report(&self, problem: Option<String>) {
-        problem.map_or_else(|| self.confirm(), |message| self.fail(message));
+        match problem {
+            Some(message) => self.fail(message),
+            None => self.confirm(),
+        }
     }
 }
