@@ -1,4 +1,5 @@
-//! Maps each key to the member that owns it. Placement is a frozen format: see `docs/development.md`.
+//! Maps each key to the member that owns it. Placement is a frozen format: see
+//! `docs/development.md`.
 
 mod cache;
 mod ketama;

@@ -6,7 +6,8 @@ use super::lookup::Ring;
 use super::roster::Roster;
 use crate::sync::lock;
 
-/// The rings that are in use, so that each is built and held once however many threads and records name it.
+/// The rings that are in use, so that each is built and held once however many threads and records
+/// name it.
 #[derive(Clone, Default)]
 pub struct RingCache(Arc<Mutex<Vec<Weak<Ring>>>>);
 
@@ -19,14 +20,16 @@ impl RingCache {
             .find(|ring| **ring.roster() == *roster)
     }
 
-    /// May take milliseconds, so it is never called on the data path.
+    /// Finds the ring or builds it. A build may take milliseconds, so this is never called on the
+    /// data path.
     pub fn build(&self, roster: &Arc<Roster>) -> Arc<Ring> {
-        self.find(roster).unwrap_or_else(|| {
-            let ring = Arc::new(Ring::new(roster.clone()));
-            let mut rings = lock(&self.0);
-            rings.retain(|ring| ring.strong_count() > 0);
-            rings.push(Arc::downgrade(&ring));
-            ring
-        })
+        if let Some(ring) = self.find(roster) {
+            return ring;
+        }
+        let ring = Arc::new(Ring::new(roster.clone()));
+        let mut rings = lock(&self.0);
+        rings.retain(|ring| ring.strong_count() > 0);
+        rings.push(Arc::downgrade(&ring));
+        ring
     }
 }

@@ -16,24 +16,23 @@ pub fn points(roster: &Roster) -> Vec<(u32, u16)> {
             Scheme::Libmemcached => name.strip_suffix(":11211").unwrap_or(name),
             _ => name,
         };
-        // Single precision, in this order: its rounding gives some member counts 39 digests instead of 40.
+        // The arithmetic must be in single precision, and in this order. Its rounding gives some
+        // member counts 39 digests instead of 40.
         let digests = (member.weight as f32 / total * 160.0 / 4.0 * count).floor() as u32;
         for index in 0..digests {
             let digest = Md5::digest(format!("{name}-{index}"));
-            points.extend(
-                digest
-                    .as_chunks::<4>()
-                    .0
-                    .iter()
-                    .map(|&word| (u32::from_le_bytes(word), owner)),
-            );
+            let (words, _) = digest.as_chunks::<4>();
+            for &word in words {
+                points.push((u32::from_le_bytes(word), owner));
+            }
         }
     }
     points.sort_unstable();
     points
 }
 
-/// One entry per unit of weight. twemproxy orders its servers by the length of their names, then by name.
+/// The owner of each remainder, with one entry per unit of weight. twemproxy orders its servers by
+/// the length of their names, then by name.
 pub fn modulo(roster: &Roster) -> Vec<u16> {
     let mut members: Vec<_> = (0..).zip(&roster.members).collect();
     members.sort_by_key(|(_, member)| member.identity.name.len());

@@ -17,12 +17,12 @@ pub struct Ring {
     roster: Arc<Roster>,
     /// The owner of each position. By scheme, that is a slot, a ketama point or a remainder.
     owners: Owners,
-    /// For the ketama schemes only.
+    /// The sorted points of a ketama ring. Empty in the other schemes.
     points: Vec<u32>,
 }
 
 impl Ring {
-    /// `roster` has passed [`Roster::check`].
+    /// Builds the ring of a `roster` that has passed [`Roster::check`].
     pub fn new(roster: Arc<Roster>) -> Self {
         let pack = |owners: Vec<u16>| Owners::new(roster.members.len(), owners.into_iter());
         let (points, owners) = match roster.placement.scheme {
@@ -45,6 +45,7 @@ impl Ring {
         &self.roster
     }
 
+    /// The index of `key` in `owners`. The default placement has a short cut, which is inlined.
     #[inline(always)]
     fn position(&self, key: &[u8]) -> usize {
         match self.roster.placement {
@@ -96,21 +97,28 @@ impl Ring {
 
     /// The ring in order: each stretch's part of the whole, and its owner.
     pub fn arcs(&self) -> impl Iterator<Item = (f64, usize)> {
+        let owners = self.owners.cycle(0);
+        owners
+            .enumerate()
+            .map(|(position, owner)| (self.part_of(position), owner))
+    }
+
+    /// The part of the key space that falls on one position.
+    fn part_of(&self, position: usize) -> f64 {
         let count = self.owners.len();
-        let part = move |index: usize| match self.points.get(index) {
-            Some(point) => {
-                f64::from(point.wrapping_sub(self.points[(index + count - 1) % count]))
-                    / 2f64.powi(32)
-            }
-            None => 1.0 / count as f64,
+        let Some(point) = self.points.get(position) else {
+            return 1.0 / count as f64;
         };
-        (0..count).map(part).zip(self.owners.cycle(0))
+        let previous = self.points[(position + count - 1) % count];
+        f64::from(point.wrapping_sub(previous)) / 2f64.powi(32)
     }
 
     /// Each member's part of the key space, in roster order.
     pub fn shares(&self) -> Vec<f64> {
         let mut shares = vec![0.0; self.roster.members.len()];
-        self.arcs().for_each(|(part, owner)| shares[owner] += part);
+        for (part, owner) in self.arcs() {
+            shares[owner] += part;
+        }
         shares
     }
 }

@@ -24,6 +24,7 @@ pub enum PlacementError {
     VirtualNodesOutOfRange,
 }
 
+/// How a key's hash picks its member: memring's own way, or that of another program.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Scheme {
@@ -63,6 +64,7 @@ impl FromStr for Scheme {
     }
 }
 
+/// The hash function for keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Hash {
@@ -94,7 +96,7 @@ impl Hash {
         }
     }
 
-    /// 64 bits, for the memring scheme.
+    /// A hash of 64 bits, for the memring scheme.
     #[inline]
     pub(super) fn wide(self, bytes: &[u8]) -> u64 {
         let first_word = |digest: &[u8]| {
@@ -104,7 +106,8 @@ impl Hash {
         };
         match self {
             Self::Xxh3 => xxh3_64(bytes),
-            // FNV's high bits barely depend on a key's last byte, and slots are chosen by the high bits.
+            // FNV's high bits barely depend on a key's last byte, and slots are chosen by the high
+            // bits.
             Self::Fnv1a64 => xxh3_64(&self.narrow(bytes).to_le_bytes()),
             Self::Md5 => first_word(&Md5::digest(bytes)),
             Self::Sha1 => first_word(&Sha1::digest(bytes)),
@@ -112,7 +115,7 @@ impl Hash {
         }
     }
 
-    /// 32 bits, for the schemes of twemproxy and libmemcached.
+    /// A hash of 32 bits, for the schemes of twemproxy and libmemcached.
     pub(super) fn narrow(self, bytes: &[u8]) -> u32 {
         match self {
             // As twemproxy on x86 computes it: in 32 bits, from signed characters.
@@ -140,12 +143,18 @@ impl FromStr for Hash {
 pub struct HashTag(char, char);
 
 impl HashTag {
+    /// The part of `key` that is hashed: what stands between the two characters, or the whole key
+    /// if nothing does.
     pub(super) fn select(self, key: &[u8]) -> &[u8] {
-        let tagged = || {
-            let rest = &key[memchr(self.0 as u8, key)? + 1..];
-            Some(&rest[..memchr(self.1 as u8, rest)?]).filter(|tag| !tag.is_empty())
+        let Self(open, close) = self;
+        let Some(start) = memchr(open as u8, key) else {
+            return key;
         };
-        tagged().unwrap_or(key)
+        let rest = &key[start + 1..];
+        match memchr(close as u8, rest) {
+            Some(0) | None => key,
+            Some(length) => &rest[..length],
+        }
     }
 }
 
@@ -160,6 +169,7 @@ impl FromStr for HashTag {
     }
 }
 
+/// All settings that decide a key's owner, apart from the members.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Placement {
     pub scheme: Scheme,
@@ -222,7 +232,9 @@ impl fmt::Display for Placement {
             self.hash.name(),
             self.virtual_nodes
         )?;
-        self.hash_tag
-            .map_or(Ok(()), |HashTag(open, close)| write!(f, "/{open}{close}"))
+        if let Some(HashTag(open, close)) = self.hash_tag {
+            write!(f, "/{open}{close}")?;
+        }
+        Ok(())
     }
 }

@@ -41,31 +41,28 @@ impl Roster {
 
     /// Refuses a roster whose ring would be wrong, or too costly to build.
     pub fn check(&self) -> Result<(), RosterError> {
-        let weight = self.total_weight();
-        let max_weight = match self.placement.scheme {
+        if self.members.len() > MAX_MEMBERS {
+            return Err(RosterError::TooManyMembers(self.members.len()));
+        }
+
+        let total = self.total_weight();
+        let limit = match self.placement.scheme {
             Scheme::Memring => MAX_POINTS / u64::from(self.placement.virtual_nodes.max(1)),
             Scheme::Modulo => MAX_MODULO_WEIGHT,
             Scheme::Twemproxy | Scheme::Libmemcached => u32::MAX.into(),
         };
-        if self.members.len() > MAX_MEMBERS {
-            Err(RosterError::TooManyMembers(self.members.len()))
-        } else if weight > max_weight {
-            Err(RosterError::TooMuchWeight {
-                total: weight,
-                limit: max_weight,
-            })
-        } else if self.placement.virtual_nodes == 0
-            || self.members.iter().any(|member| member.weight == 0)
-        {
-            Err(RosterError::ZeroWeight)
-        } else if !self
-            .members
-            .is_sorted_by(|a, b| a.identity.name < b.identity.name)
-        {
-            Err(RosterError::Unordered)
-        } else {
-            Ok(())
+        if total > limit {
+            return Err(RosterError::TooMuchWeight { total, limit });
         }
+
+        let has_zero_weight = self.members.iter().any(|member| member.weight == 0);
+        if has_zero_weight || self.placement.virtual_nodes == 0 {
+            return Err(RosterError::ZeroWeight);
+        }
+        if !self.identities().is_sorted_by(|a, b| a.name < b.name) {
+            return Err(RosterError::Unordered);
+        }
+        Ok(())
     }
 
     pub fn total_weight(&self) -> u64 {
@@ -117,19 +114,20 @@ impl Roster {
 
     /// Like [`Self::fingerprint`], whatever the placement.
     pub fn members_fingerprint(&self) -> u64 {
-        Self {
+        let roster = Self {
             placement: Placement::default(),
             members: self.members.clone(),
-        }
-        .fingerprint()
+        };
+        roster.fingerprint()
     }
 
-    /// Like [`Self::digest`], but it tells addresses apart too.
+    /// Like [`Self::digest`], but tells addresses apart too.
     pub fn fingerprint(&self) -> u64 {
         let mut hasher = Xxh3Default::new();
         hasher.update(&self.digest().to_le_bytes());
-        self.identities()
-            .for_each(|identity| hasher.update(format!("\n{}", identity.address).as_bytes()));
+        for identity in self.identities() {
+            hasher.update(format!("\n{}", identity.address).as_bytes());
+        }
         hasher.digest()
     }
 }

@@ -1,7 +1,8 @@
 //! memring's own placement: a ring of virtual nodes, cut into equal slots.
 //!
-//! A slot belongs to the first virtual node at or after its start. A lookup is then one hash and one load, and
-//! the virtual nodes need neither sorting nor keeping, so there can be thousands of them per member.
+//! A slot belongs to the first virtual node at or after its start. A lookup is then one hash and
+//! one load, and the virtual nodes need neither sorting nor keeping, so there can be thousands of
+//! them per member.
 
 use super::owners::Owners;
 use super::roster::Roster;
@@ -9,8 +10,10 @@ use crate::buffer::Storage;
 
 /// 100 members get 5,000 slots each, which spreads their shares by 1.2%, in a table of 512 KiB.
 const SLOT_BITS: u32 = 19;
+/// The entry of a slot in which no point falls.
 const NONE: [u8; 4] = [0; 4];
 
+/// The slot in which `hash` falls.
 #[inline]
 pub fn of(hash: u64) -> usize {
     (hash >> (64 - SLOT_BITS)) as usize
@@ -24,36 +27,40 @@ fn point(seed: u64, index: u64) -> u64 {
     z ^ (z >> 31)
 }
 
+/// The owner of each slot.
 pub fn build(roster: &Roster) -> Owners {
-    // For each slot, its first point and that point's member, inverted so that zero means none and greater means first.
-    // `malloc` would keep these 2 MiB resident after every change of ring.
+    // Each slot's entry has the offset of its first point in the high half, and that point's member
+    // in the low half. The bits are inverted, so that zero means none and the greatest is the
+    // first.
+    //
+    // The entries are in mapped storage, because `malloc` would keep these 2 MiB resident after
+    // every change of ring.
     let mut scratch = Storage::new(4 << SLOT_BITS);
     let (firsts, _) = scratch.bytes_mut().as_chunks_mut();
     for (owner, member) in (0..).zip(&roster.members) {
         let seed = roster.placement.hash.wide(member.identity.name.as_bytes());
-        for index in 0..u64::from(roster.placement.virtual_nodes) * u64::from(member.weight) {
+        let points = u64::from(roster.placement.virtual_nodes) * u64::from(member.weight);
+        for index in 0..points {
             let point = point(seed, index);
-            let first = &mut firsts[of(point)];
             let offset = (point >> (48 - SLOT_BITS)) as u16;
             // Members come in name order, so a tie goes to the lowest name.
-            *first = (!(u32::from(offset) << 16 | owner))
-                .max(u32::from_ne_bytes(*first))
-                .to_ne_bytes();
+            let entry = !(u32::from(offset) << 16 | owner);
+            let first = &mut firsts[of(point)];
+            *first = entry.max(u32::from_ne_bytes(*first)).to_ne_bytes();
         }
     }
-    let mut next = firsts
-        .iter()
-        .copied()
-        .find(|&first| first != NONE)
-        .unwrap_or(NONE);
+
+    // A slot without a point belongs to the next point round the ring.
+    let mut next = *firsts.iter().find(|first| **first != NONE).unwrap_or(&NONE);
     for first in firsts.iter_mut().rev() {
-        next = if *first == NONE { next } else { *first };
+        if *first != NONE {
+            next = *first;
+        }
         *first = next;
     }
-    Owners::new(
-        roster.members.len(),
-        firsts
-            .iter()
-            .map(|&first| !u32::from_ne_bytes(first) as u16),
-    )
+
+    let owners = firsts
+        .iter()
+        .map(|&first| !u32::from_ne_bytes(first) as u16);
+    Owners::new(roster.members.len(), owners)
 }

@@ -1,7 +1,9 @@
+//! Even shares, the keys that a change moves, and the frozen placement.
+
 use std::sync::Arc;
 
 use proptest::collection::vec;
-use proptest::prelude::{any, prop_assert, prop_assume, proptest};
+use proptest::prelude::{any, prop_assert, prop_assert_eq, prop_assume, proptest};
 use proptest::sample::{Index, select};
 use serde::Deserialize;
 
@@ -60,16 +62,22 @@ proptest! {
     #[test]
     fn a_member_that_is_said_to_keep_its_keys_does(
         scheme in select(&Scheme::ALL[..]),
-        // Each member's weight before and after. Most stay or go, since any other change moves keys from everyone.
+        // Each member's weight before and after. Most stay or go, since any other change moves
+        // keys from everyone.
         weights in vec(select(&[(1, 1), (1, 1), (2, 2), (1, 0), (1, 0), (0, 1), (1, 2)][..]), 2..5),
     ) {
         let (before, after): (Vec<_>, Vec<_>) = weights.into_iter().unzip();
-        let [before, after] = [before, after].map(|weights| ring(Placement::of(scheme), weighted(&weights)));
-        let unaffected: Vec<_> = before.roster().identities().filter(|member| before.roster().keeps_its_keys(member, after.roster())).collect();
+        let before = ring(Placement::of(scheme), weighted(&before));
+        let after = ring(Placement::of(scheme), weighted(&after));
+        let keeps_its_keys = |member: &&_| before.roster().keeps_its_keys(member, after.roster());
+        let unaffected: Vec<_> = before.roster().identities().filter(keeps_its_keys).collect();
         prop_assume!(!unaffected.is_empty());
+
         for key in (0..2000).map(|index| format!("key:{index}").into_bytes()) {
             let owner = before.owner_identity(&key).unwrap();
-            prop_assert!(!unaffected.contains(&owner) || after.owner_identity(&key) == Some(owner));
+            if unaffected.contains(&owner) {
+                prop_assert_eq!(after.owner_identity(&key), Some(owner));
+            }
         }
     }
 
@@ -85,9 +93,13 @@ proptest! {
         // The order in which members are listed must not matter.
         let after = ring(Placement::default(), weighted(&weights).into_iter().rev());
         let changed = format!("m-{changed}");
+
         for (old, new) in before.walk(b"").zip(after.walk(b"")).step_by(5) {
-            let [old, new] = [(&before, old), (&after, new)].map(|(ring, owner)| &ring.roster().members[owner].identity.name);
-            prop_assert!(old == new || *old == changed || *new == changed, "a key moved from {} to {}", old, new);
+            let old = &before.roster().members[old].identity.name;
+            let new = &after.roster().members[new].identity.name;
+            if old != new {
+                prop_assert!([old, new].contains(&&changed), "a key moved from {} to {}", old, new);
+            }
         }
     }
 }
@@ -122,7 +134,8 @@ fn a_hash_tag_keeps_keys_together() {
 #[test]
 fn an_empty_ring_has_no_owner() {
     let ring = ring(Placement::default(), []);
-    assert_eq!((ring.owner(b"a"), ring.walk(b"a").count()), (None, 0));
+    assert_eq!(ring.owner(b"a"), None);
+    assert_eq!(ring.walk(b"a").count(), 0);
 }
 
 /// A failure here means that two releases would disagree on owners. Never regenerate the vectors.
