@@ -1,4 +1,4 @@
-//! Certificates and passwords. They come from files, which are read again when they change.
+//! Certificates and passwords, from files that are read again when they change.
 //!
 //! No error or `Debug` output here holds any of a file's content.
 

@@ -1,7 +1,8 @@
 //! A member's `stats`, without memring's own items and commands.
 //!
-//! Each keeper adds up what memring has asked of its memcached, and stores that as the [`Overhead`]. Readers take it
-//! off, and find the keeper's items with `me`, which memcached does not count.
+//! Each keeper adds up what memring has asked of its memcached, and stores that as the
+//! [`Overhead`]. Readers take it off, and find the keeper's items with `me`, which memcached does
+//! not count.
 
 mod counters;
 
@@ -11,8 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::counters::{Counter, Counters};
 use crate::handoff::{PULSE_KEY, RECORD_KEY};
-use crate::protocol::reply::Reply;
-use crate::protocol::words::{self, Words};
+use crate::protocol::reply::{Footprint, Reply};
 
 pub const OVERHEAD_KEY: &str = "__memring:overhead";
 /// What a keeper stores outside a handoff.
@@ -20,10 +20,12 @@ pub const OWN_KEYS: [&str; 3] = [OVERHEAD_KEY, RECORD_KEY, PULSE_KEY];
 /// These counters only grow, and a keeper alone keeps them growing. So a lower value shows a reset.
 const MARKS: [&str; 3] = ["bytes_read", "cmd_touch", "total_connections"];
 
+/// The names and values in a reply to `stats`.
 pub type Stats = HashMap<String, String>;
 /// The hits in each slab class's TEMP list. memcached leaves a class out while it is empty.
 pub type PinnedHits = BTreeMap<String, u64>;
 
+/// The number with that name, or zero if there is none.
 pub fn number(stats: &Stats, name: &str) -> u64 {
     stats
         .get(name)
@@ -31,10 +33,12 @@ pub fn number(stats: &Stats, name: &str) -> u64 {
         .unwrap_or(0)
 }
 
-/// What memring itself has added to a member's counters. Two releases read each other's, so fields are only ever added.
+/// What memring itself has added to a member's counters. Two releases read each other's, so fields
+/// are only ever added.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Overhead {
-    /// The values of [`MARKS`] when this was written. If one is lower now, memcached was reset and this is void.
+    /// The values of [`MARKS`] when this was written. If one is lower now, memcached was reset and
+    /// this is void.
     marks: [u64; MARKS.len()],
     /// What memring itself has added to the counters.
     pub own: Counters,
@@ -42,11 +46,14 @@ pub struct Overhead {
     pub inherited: Counters,
     /// The idle seconds of the youngest item among those that were last evicted, if any was lately.
     pub evicted_age: Option<u64>,
-    /// The hits on pinned items when this was written. `None` unless only the keeper's items are pinned.
+    /// The hits on pinned items when this was written. `None` unless only the keeper's items are
+    /// pinned.
     pub pinned_hits: Option<PinnedHits>,
 }
 
 impl Overhead {
+    /// Whether memcached has not been reset since this was written. `stat` gives its present
+    /// counters.
     pub fn is_valid(&self, stat: impl Fn(&str) -> u64) -> bool {
         MARKS
             .iter()
@@ -54,17 +61,20 @@ impl Overhead {
             .all(|(name, mark)| stat(name) >= mark)
     }
 
+    /// Notes the present [`MARKS`], before this is written.
     pub fn mark(&mut self, stats: &Stats) {
         self.marks = MARKS.map(|name| number(stats, name));
     }
 
-    /// Adds the reads of the keeper's items since this was written. Every proxy and every other keeper makes some.
+    /// Adds the reads of the keeper's items since this was written. Every proxy and every other
+    /// keeper makes some.
     pub fn catch_up(mut self, pinned_hits: &PinnedHits) -> Self {
         let Some(accounted) = &mut self.pinned_hits else {
             return self;
         };
         for (class, &hits) in pinned_hits {
-            let new = hits.saturating_sub(accounted.insert(class.clone(), hits).unwrap_or(0));
+            let earlier = accounted.insert(class.clone(), hits).unwrap_or(0);
+            let new = hits.saturating_sub(earlier);
             for counter in [Counter::CmdGet, Counter::GetHits] {
                 self.own[counter] = self.own[counter].saturating_add_unsigned(new);
             }
@@ -73,13 +83,18 @@ impl Overhead {
     }
 }
 
-/// From `stats items`.
+/// Picks the hits on pinned items out of the reply to `stats items`.
 pub fn pinned_hits<'a>(items: impl Iterator<Item = (&'a str, &'a str)>) -> PinnedHits {
-    let class = |name: &'a str| name.strip_prefix("items:")?.strip_suffix(":hits_to_temp");
-    let hits = items.filter_map(|(name, hits)| Some((class(name)?, hits.parse().ok()?)));
-    hits.filter(|&(_, hits)| hits > 0)
-        .map(|(class, hits)| (class.into(), hits))
-        .collect()
+    let mut pinned = PinnedHits::new();
+    for (name, hits) in items {
+        if let Some(name) = name.strip_prefix("items:")
+            && let Some(class) = name.strip_suffix(":hits_to_temp")
+            && let Ok(hits @ 1..) = hits.parse::<u64>()
+        {
+            pinned.insert(class.into(), hits);
+        }
+    }
+    pinned
 }
 
 /// One of [`OWN_KEYS`], as memcached holds it.
@@ -90,17 +105,10 @@ pub struct OwnItem {
 }
 
 impl OwnItem {
-    /// From the reply to `me`.
+    /// Reads the reply to `me`. Returns `None` if there is no such item.
     pub fn parse(reply: &Reply) -> Option<Self> {
-        let detail = |name: &[u8]| {
-            Words(reply.line)
-                .skip(2)
-                .find_map(|word| words::digits(word.strip_prefix(name)?))
-        };
-        Some(Self {
-            class: detail(b"cls=")?,
-            size: detail(b"size=")?,
-        })
+        let Footprint { class, size } = reply.footprint()?;
+        Some(Self { class, size })
     }
 }
 
@@ -110,22 +118,26 @@ pub struct Figures {
     pub items: u64,
     pub bytes: u64,
     pub limit_bytes: u64,
-    /// Of proxies and keepers too.
+    /// All of the member's connections, including those of proxies and keepers.
     pub connections: u64,
     pub connection_limit: u64,
     pub counters: Counters,
+    /// See [`Overhead::inherited`].
     pub inherited: Counters,
+    /// See [`Overhead::evicted_age`].
     pub evicted_age: Option<u64>,
 }
 
 impl Figures {
     pub fn new(stats: &Stats, own_items: &[OwnItem], overhead: &Overhead) -> Self {
         let stat = |name: &str| number(stats, name);
+        let mut bytes = stat("bytes");
+        for item in own_items {
+            bytes = bytes.saturating_sub(item.size);
+        }
         Self {
             items: stat("curr_items").saturating_sub(own_items.len() as u64),
-            bytes: own_items
-                .iter()
-                .fold(stat("bytes"), |bytes, item| bytes.saturating_sub(item.size)),
+            bytes,
             limit_bytes: stat("limit_maxbytes"),
             connections: stat("curr_connections"),
             connection_limit: stat("max_connections"),
@@ -145,7 +157,8 @@ mod tests {
     fn the_overhead_has_a_frozen_format() {
         let text = concat!(
             r#"{"format":1,"marks":[1,2,3],"own":[4,5,0,6,0,0,0,0,0,0,0,0,0,0,0,0,0,7],"#,
-            r#""inherited":[0,0,-8,0,0,0,0,0,0,0,0,0,0,0,0,0,0,0],"evicted_age":9,"pinned_hits":{"9":10}}"#
+            r#""inherited":[0,0,-8,0,0,0,0,0,0,0,0,0,0,0,0,0,0,0],"#,
+            r#""evicted_age":9,"pinned_hits":{"9":10}}"#
         );
         let overhead: Overhead = handoff::decode(text.as_bytes()).unwrap();
         assert_eq!(handoff::encode(&overhead), text.as_bytes());
@@ -156,10 +169,8 @@ mod tests {
             Counter::Evictions,
         ]
         .map(|name| overhead.own[name]);
-        assert_eq!(
-            (own, overhead.inherited.named("get_misses")),
-            ([4, 5, 6, 7], Some(-8))
-        );
+        assert_eq!(own, [4, 5, 6, 7]);
+        assert_eq!(overhead.inherited.named("get_misses"), Some(-8));
         assert!(overhead.is_valid(|_| 3));
         assert!(!overhead.is_valid(|_| 2));
         let caught_up = |name| {

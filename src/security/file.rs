@@ -16,6 +16,7 @@ use crate::time::Time;
 const CHECK_INTERVAL: Duration = Duration::from_millis(200);
 const MAX_SIZE: usize = 1 << 20;
 
+/// Why a file cannot be used.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{}: {problem}", path.display())]
 pub struct FileError {
@@ -23,6 +24,7 @@ pub struct FileError {
     problem: String,
 }
 
+/// One file's bytes, and its path for errors.
 #[derive(Clone, PartialEq, Eq)]
 pub(super) struct Content {
     path: PathBuf,
@@ -35,10 +37,12 @@ impl Content {
             path: path.into(),
             bytes: Vec::new(),
         };
-        match File::open(path).and_then(|file| {
-            file.take(MAX_SIZE as u64 + 1)
+        let mut read = || {
+            File::open(path)?
+                .take(MAX_SIZE as u64 + 1)
                 .read_to_end(&mut content.bytes)
-        }) {
+        };
+        match read() {
             Ok(..=MAX_SIZE) => Ok(content),
             Ok(_) => Err(content.error("the file is larger than the limit of 1 MiB")),
             Err(error) => Err(content.error(error)),
@@ -55,17 +59,22 @@ impl Content {
 
 type Parse<T> = Box<dyn Fn(&[Content]) -> Result<T, FileError> + Send + Sync>;
 
-/// Its owner also asks for it every second, so that the last good content is a recent one, and a broken file is
-/// reported at once. The files are opened by path each time, so a Secret's swap of its symlink is seen like any other change.
+/// A value that is made from files, such as a certificate and its key.
+///
+/// The files are opened by path each time, so a Secret's swap of its symlink is seen like any other
+/// change. The owner also asks for the value every second, with [`keep_fresh`]. The last good
+/// content is then a recent one, and a broken file is reported at once.
 pub(super) struct Watched<T> {
     paths: Vec<PathBuf>,
     parse: Parse<T>,
     state: Mutex<State<T>>,
 }
 
+/// What the files held when they were last read.
 struct State<T> {
-    /// From the last contents that could be used.
+    /// The value of the last contents that could be used.
     value: Arc<T>,
+    /// The latest contents, good or not.
     contents: Result<Vec<Content>, FileError>,
     checked: Time,
 }
@@ -93,30 +102,37 @@ impl<T> Watched<T> {
         })
     }
 
-    /// The same `Arc` until the files have changed.
+    /// The current value, which is the same `Arc` until the files have changed.
     pub fn get(&self) -> Arc<T> {
-        let state = &mut *lock(&self.state);
+        let mut state = lock(&self.state);
         let now = clock::now();
         if now.since(state.checked) >= CHECK_INTERVAL {
             state.checked = now;
-            let contents = read_all(&self.paths);
-            // A second reading shows that the files were not replaced in the middle of the first.
-            if contents != state.contents && contents == read_all(&self.paths) {
-                match contents
-                    .as_deref()
-                    .map_err(Clone::clone)
-                    .and_then(&self.parse)
-                {
-                    Ok(value) => {
-                        info!(files = ?self.paths, "using the new credentials");
-                        state.value = Arc::new(value);
-                    }
-                    Err(error) => error!(%error, "keeping the last good credentials"),
-                }
-                state.contents = contents;
-            }
+            self.reload(&mut state);
         }
         state.value.clone()
+    }
+
+    /// Reads the files, and makes the value again if they have changed.
+    fn reload(&self, state: &mut State<T>) {
+        let contents = read_all(&self.paths);
+        // A second reading shows that the files were not replaced in the middle of the first.
+        if contents == state.contents || contents != read_all(&self.paths) {
+            return;
+        }
+
+        let parsed = match &contents {
+            Ok(contents) => (self.parse)(contents),
+            Err(error) => Err(error.clone()),
+        };
+        match parsed {
+            Ok(value) => {
+                info!(files = ?self.paths, "using the new credentials");
+                state.value = Arc::new(value);
+            }
+            Err(error) => error!(%error, "keeping the last good credentials"),
+        }
+        state.contents = contents;
     }
 }
 

@@ -9,22 +9,25 @@ use crate::protocol::reply::Garbled;
 /// memcached reads no more users than this.
 const MAX_ATTEMPTS: usize = 8;
 
-/// The exchange on one connection. It tries each user in turn, so that a password can be replaced step by step.
+/// The exchange of a password on one connection. Each user is tried in turn, so that a password can
+/// be replaced step by step.
 pub struct Login {
     users: Arc<Users>,
+    /// How many passwords have been sent.
     attempts: usize,
 }
 
 impl Login {
-    /// A password has the form of a `set`, which a member without `-Y` would store for anybody to read. So the
-    /// exchange begins by finding out whether the member wants one.
+    /// A password has the form of a `set`, which a member without `-Y` would store for anybody to
+    /// read. So the exchange begins by finding out whether the member wants one.
     pub const FIRST_REQUEST: &[u8] = b"version\r\n";
 
     pub fn new(users: Arc<Users>) -> Self {
         Self { users, attempts: 0 }
     }
 
-    /// Takes a reply, without its line ending. Returns the next request, or `None` once the connection can be used.
+    /// Takes a reply, without its line ending. Returns the next request, or `None` once the
+    /// connection can be used.
     pub fn handle_reply(&mut self, line: &[u8]) -> io::Result<Option<Vec<u8>>> {
         match (self.attempts, line) {
             (0, _) if line.starts_with(b"VERSION ") => return Ok(None),
@@ -36,27 +39,16 @@ impl Login {
             }
             _ => return Err(Garbled::Unexpected.into()),
         }
-        let refused = || {
-            io::Error::new(
+
+        let Some(token) = self.users.tokens().take(MAX_ATTEMPTS).nth(self.attempts) else {
+            return Err(io::Error::new(
                 io::ErrorKind::PermissionDenied,
                 "refused every password in the auth file",
-            )
+            ));
         };
-        let token = self
-            .users
-            .tokens()
-            .take(MAX_ATTEMPTS)
-            .nth(self.attempts)
-            .ok_or_else(refused)?;
         self.attempts += 1;
-        Ok(Some(
-            [
-                format!("set auth 0 0 {}\r\n", token.len()).as_bytes(),
-                token,
-                b"\r\n",
-            ]
-            .concat(),
-        ))
+        let line = format!("set auth 0 0 {}\r\n", token.len());
+        Ok(Some([line.as_bytes(), token, b"\r\n"].concat()))
     }
 }
 

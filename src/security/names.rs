@@ -9,7 +9,8 @@ use rustls::pki_types::ServerName;
 use crate::membership::MAX_MEMBERS;
 use crate::sync::lock;
 
-/// Discovery fills this in, since rings and records have only addresses.
+/// The host name of each member's address. Discovery fills this in, since rings and records have
+/// only addresses.
 #[derive(Debug, Default)]
 pub struct HostNames(Mutex<Names>);
 
@@ -24,39 +25,38 @@ fn parse(host: &str) -> Option<ServerName<'static>> {
 }
 
 impl HostNames {
-    /// For a source whose members all have one name.
+    /// Sets the name of a source whose members all have the same.
     pub fn set_common(&self, host: &str) {
         lock(&self.0).common = parse(host);
     }
 
-    /// Earlier names are kept while there is room, because a member stays on the ring for a while after it is dropped.
+    /// Adds the host of each address. Earlier names are kept while there is room, because a member
+    /// stays on the ring for a while after it is dropped.
     pub fn add<'a>(&self, hosts: impl IntoIterator<Item = (SocketAddr, &'a str)>) {
         let by_address = &mut lock(&self.0).by_address;
         if by_address.len() > 2 * MAX_MEMBERS {
             by_address.clear();
         }
-        by_address.extend(
-            hosts
-                .into_iter()
-                .map(|(address, host)| (address, parse(host).unwrap_or(address.ip().into()))),
-        );
+        for (address, host) in hosts {
+            by_address.insert(address, parse(host).unwrap_or(address.ip().into()));
+        }
     }
 
+    /// The name of the member at `address`. Without one, its certificate must have the IP address.
     pub(super) fn of(&self, address: SocketAddr) -> ServerName<'static> {
         let names = lock(&self.0);
-        names
-            .common
-            .as_ref()
-            .or(names.by_address.get(&address))
-            .cloned()
-            .unwrap_or(address.ip().into())
+        match names.common.as_ref().or(names.by_address.get(&address)) {
+            Some(name) => name.clone(),
+            None => address.ip().into(),
+        }
     }
 
+    /// Every name that some member has.
     pub(super) fn all(&self) -> Vec<ServerName<'static>> {
         let names = lock(&self.0);
-        names.common.clone().map_or_else(
-            || names.by_address.values().cloned().collect(),
-            |common| vec![common],
-        )
+        match &names.common {
+            Some(common) => vec![common.clone()],
+            None => names.by_address.values().cloned().collect(),
+        }
     }
 }

@@ -1,7 +1,7 @@
 //! Admits a TLS client only if it could serve as a member of the same cache.
 //!
-//! A keeper presents its server certificate to its peers. Other certificates of the same CA, such as a sidecar's or
-//! another cache's, lack the cache's name.
+//! A keeper presents its server certificate to its peers. Other certificates of the same CA, such
+//! as a sidecar's or another cache's, lack the cache's name.
 
 use std::sync::Arc;
 
@@ -18,11 +18,12 @@ use rustls::{
 
 use super::names::HostNames;
 
+/// Checks a client's certificate as if it were a member's server certificate.
 #[derive(Debug)]
 pub(super) struct PeerVerifier {
     pub roots: RootCertStore,
     pub algorithms: WebPkiSupportedAlgorithms,
-    /// If this is given, the other names do not count.
+    /// The name that the user has set. If there is one, `names` do not count.
     pub name: Option<ServerName<'static>>,
     pub names: Arc<HostNames>,
 }
@@ -46,16 +47,18 @@ impl ClientCertVerifier for PeerVerifier {
             now,
             self.algorithms.all,
         )?;
-        let names = self
-            .name
-            .clone()
-            .map_or_else(|| self.names.all(), |name| vec![name]);
+
+        let names = match &self.name {
+            Some(name) => vec![name.clone()],
+            None => self.names.all(),
+        };
         let is_member = names
             .iter()
             .any(|name| verify_server_name(&certificate, name).is_ok());
-        is_member
-            .then(ClientCertVerified::assertion)
-            .ok_or(CertificateError::NotValidForName.into())
+        if !is_member {
+            return Err(CertificateError::NotValidForName.into());
+        }
+        Ok(ClientCertVerified::assertion())
     }
 
     fn verify_tls12_signature(

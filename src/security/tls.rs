@@ -1,4 +1,5 @@
-//! The settings of rustls, made from PEM files. Sessions are never resumed, so each is checked against today's files.
+//! The settings of rustls, made from PEM files. Sessions are never resumed, so each is checked
+//! against today's files.
 
 use std::io;
 use std::net::SocketAddr;
@@ -19,6 +20,7 @@ use super::file::{Content, FileError, Watched};
 use super::names::HostNames;
 use super::peer::PeerVerifier;
 
+/// The files of a certificate and its private key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct KeyPair {
     pub certificate: PathBuf,
@@ -34,11 +36,10 @@ pub fn provider() -> Arc<CryptoProvider> {
 }
 
 fn certificates(file: &Content) -> Result<Vec<CertificateDer<'static>>, FileError> {
-    let found = CertificateDer::pem_slice_iter(&file.bytes).collect::<Result<Vec<_>, _>>();
-    found
-        .ok()
-        .filter(|found| !found.is_empty())
-        .ok_or_else(|| file.error("expected whole certificates in PEM form"))
+    match CertificateDer::pem_slice_iter(&file.bytes).collect::<Result<Vec<_>, _>>() {
+        Ok(found) if !found.is_empty() => Ok(found),
+        _ => Err(file.error("expected whole certificates in PEM form")),
+    }
 }
 
 fn roots(file: &Content) -> Result<RootCertStore, FileError> {
@@ -52,8 +53,7 @@ fn roots(file: &Content) -> Result<RootCertStore, FileError> {
 }
 
 fn certified_key(certificate: &Content, key: &Content) -> Result<Arc<SingleCertAndKey>, FileError> {
-    let private = PrivateKeyDer::from_pem_slice(&key.bytes);
-    let private = private
+    let private = PrivateKeyDer::from_pem_slice(&key.bytes)
         .map_err(|_| key.error("expected a private key in PEM form, without a passphrase"))?;
     match CertifiedKey::from_der(certificates(certificate)?, private, &provider()) {
         Ok(certified) => Ok(Arc::new(certified.into())),
@@ -63,6 +63,7 @@ fn certified_key(certificate: &Content, key: &Content) -> Result<Arc<SingleCertA
     }
 }
 
+/// The settings for connections to members.
 pub struct TlsClient {
     config: Watched<ClientConfig>,
     /// Takes the place of discovery's names.
@@ -77,24 +78,11 @@ impl TlsClient {
         name: Option<ServerName<'static>>,
         names: Arc<HostNames>,
     ) -> Result<Self, FileError> {
-        let own = own
-            .into_iter()
-            .flat_map(|own| [own.certificate.clone(), own.key.clone()]);
-        let config = Watched::open([ca.into()].into_iter().chain(own).collect(), |files| {
-            let builder = ClientConfig::builder_with_provider(provider())
-                .with_safe_default_protocol_versions();
-            let builder = builder
-                .map_err(|error| files[0].error(error))?
-                .with_root_certificates(roots(&files[0])?);
-            let mut config = match files {
-                [_, certificate, key] => {
-                    builder.with_client_cert_resolver(certified_key(certificate, key)?)
-                }
-                _ => builder.with_no_client_auth(),
-            };
-            config.resumption = Resumption::disabled();
-            Ok(config)
-        })?;
+        let mut paths = vec![ca.into()];
+        if let Some(own) = own {
+            paths.extend([own.certificate.clone(), own.key.clone()]);
+        }
+        let config = Watched::open(paths, client_config)?;
         Ok(Self {
             config,
             name,
@@ -102,25 +90,42 @@ impl TlsClient {
         })
     }
 
+    /// Reads the files again if they have changed.
     pub fn refresh(&self) {
         self.config.get();
     }
 
     /// The settings for a connection to `member`, and the name that its certificate must have.
     pub fn for_member(&self, member: SocketAddr) -> (Arc<ClientConfig>, ServerName<'static>) {
-        (
-            self.config.get(),
-            self.name.clone().unwrap_or_else(|| self.names.of(member)),
-        )
+        let config = self.config.get();
+        let name = self.name.clone().unwrap_or_else(|| self.names.of(member));
+        (config, name)
     }
+}
+
+/// `files` are the CA, and then the client's own certificate and key if it has them.
+fn client_config(files: &[Content]) -> Result<ClientConfig, FileError> {
+    let ca = &files[0];
+    let builder = ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .map_err(|error| ca.error(error))?
+        .with_root_certificates(roots(ca)?);
+    let mut config = match files {
+        [_, certificate, key] => {
+            builder.with_client_cert_resolver(certified_key(certificate, key)?)
+        }
+        _ => builder.with_no_client_auth(),
+    };
+    config.resumption = Resumption::disabled();
+    Ok(config)
 }
 
 /// Which clients a server admits.
 pub enum ClientCheck {
     Any,
-    /// Those with a client certificate from this CA.
+    /// Clients with a certificate from this CA.
     SignedBy(PathBuf),
-    /// Those with a certificate that a member of the cache could serve with.
+    /// Clients with a certificate that a member of the cache could serve with.
     Member {
         ca: PathBuf,
         name: Option<ServerName<'static>>,
@@ -128,6 +133,7 @@ pub enum ClientCheck {
     },
 }
 
+/// The settings for a listener with TLS.
 pub struct TlsServer(Watched<ServerConfig>);
 
 impl TlsServer {
@@ -136,43 +142,47 @@ impl TlsServer {
         if let ClientCheck::SignedBy(ca) | ClientCheck::Member { ca, .. } = &check {
             paths.push(ca.clone());
         }
-        let parse = move |files: &[Content]| {
-            let verifier = match &check {
-                ClientCheck::Any => WebPkiClientVerifier::no_client_auth(),
-                ClientCheck::SignedBy(_) => {
-                    let builder = WebPkiClientVerifier::builder_with_provider(
-                        roots(&files[2])?.into(),
-                        provider(),
-                    );
-                    builder.build().map_err(|error| files[2].error(error))?
-                }
-                ClientCheck::Member { name, names, .. } => Arc::new(PeerVerifier {
-                    roots: roots(&files[2])?,
-                    algorithms: provider().signature_verification_algorithms,
-                    name: name.clone(),
-                    names: names.clone(),
-                }),
-            };
-            let builder = ServerConfig::builder_with_provider(provider())
-                .with_safe_default_protocol_versions();
-            let builder = builder
-                .map_err(|error| files[0].error(error))?
-                .with_client_cert_verifier(verifier);
-            let mut config = builder.with_cert_resolver(certified_key(&files[0], &files[1])?);
-            config.session_storage = Arc::new(NoServerSessionStorage {});
-            config.send_tls13_tickets = 0;
-            Ok(config)
-        };
-        Watched::open(paths, parse).map(Self)
+        Watched::open(paths, move |files| server_config(files, &check)).map(Self)
     }
 
-    /// The same `Arc` until the files have changed.
+    /// The current settings, which are the same `Arc` until the files have changed.
     pub fn config(&self) -> Arc<ServerConfig> {
         self.0.get()
     }
 }
 
-/// Says what is wrong with the other side. The same fault always gets the same words, so that it is logged once.
+/// `files` are the server's certificate and key, and then the CA if `check` has one.
+fn server_config(files: &[Content], check: &ClientCheck) -> Result<ServerConfig, FileError> {
+    let verifier = match check {
+        ClientCheck::Any => WebPkiClientVerifier::no_client_auth(),
+        ClientCheck::SignedBy(_) => {
+            let ca = &files[2];
+            WebPkiClientVerifier::builder_with_provider(roots(ca)?.into(), provider())
+                .build()
+                .map_err(|error| ca.error(error))?
+        }
+        ClientCheck::Member { name, names, .. } => Arc::new(PeerVerifier {
+            roots: roots(&files[2])?,
+            algorithms: provider().signature_verification_algorithms,
+            name: name.clone(),
+            names: names.clone(),
+        }),
+    };
+
+    let certificate = &files[0];
+    let key = &files[1];
+    let mut config = ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .map_err(|error| certificate.error(error))?
+        .with_client_cert_verifier(verifier)
+        .with_cert_resolver(certified_key(certificate, key)?);
+    config.session_storage = Arc::new(NoServerSessionStorage {});
+    config.send_tls13_tickets = 0;
+    Ok(config)
+}
+
+/// Says what is wrong with the other side. The same fault always gets the same words, so that it is
+/// logged once.
 pub fn explain(error: &Error) -> io::Error {
     use {AlertDescription as Alert, CertificateError as Certificate};
 

@@ -12,6 +12,7 @@ use super::file::{Content, FileError, Watched};
 const MAX_LINE_LENGTH: usize = 254;
 const MAX_USERS: usize = 1024;
 
+/// A file of users, which is read again when it changes.
 pub struct UserFile(Watched<Users>);
 
 impl UserFile {
@@ -24,7 +25,7 @@ impl UserFile {
     }
 }
 
-/// There is at least one.
+/// The users in a file, of which there is at least one.
 pub struct Users(Vec<User>);
 
 struct User {
@@ -33,6 +34,7 @@ struct User {
     digest: [u8; 32],
 }
 
+/// The name's length is part of the digest, so that no other split of the same bytes has it.
 fn digest(name: &[u8], password: &[u8]) -> [u8; 32] {
     Sha256::new()
         .chain_update(name.len().to_be_bytes())
@@ -47,11 +49,12 @@ impl Users {
         let mut users = Vec::new();
         for (number, line) in (1..).zip(content.bytes.split(|&byte| byte == b'\n')) {
             let line = line.strip_suffix(b"\r").unwrap_or(line);
-            if !line.is_empty() {
-                users.push(
-                    User::parse(line)
-                        .map_err(|problem| content.error(format!("line {number} {problem}")))?,
-                );
+            if line.is_empty() {
+                continue;
+            }
+            match User::parse(line) {
+                Ok(user) => users.push(user),
+                Err(problem) => return Err(content.error(format!("line {number} {problem}"))),
             }
         }
         match users.len() {
@@ -61,18 +64,18 @@ impl Users {
         }
     }
 
-    /// Digests are compared, and all of them, so the time taken tells nothing of any name or password.
+    /// Whether some user has this name and password. Digests are compared, and all of them, so the
+    /// time taken tells nothing of any name or password.
     pub fn admits(&self, name: &[u8], password: &[u8]) -> bool {
         let given = digest(name, password);
-        self.0
-            .iter()
-            .fold(Choice::from(0), |found, user| {
-                found | user.digest.ct_eq(&given)
-            })
-            .into()
+        let mut found = Choice::from(0);
+        for user in &self.0 {
+            found |= user.digest.ct_eq(&given);
+        }
+        found.into()
     }
 
-    /// For a name, a space and a password.
+    /// Like [`Self::admits`], for a name, a space and a password.
     pub fn admits_token(&self, token: &[u8]) -> bool {
         memchr::memchr(b' ', token)
             .is_some_and(|space| self.admits(&token[..space], &token[space + 1..]))

@@ -4,7 +4,7 @@ use std::ops::{Add, Index, IndexMut, Sub};
 
 use serde::{Deserialize, Serialize};
 
-/// In the order of [`NAMES`], which is part of the format.
+/// One counter. The variants are in the order of [`NAMES`], which is part of the format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Counter {
     CmdGet,
@@ -48,20 +48,23 @@ const NAMES: [&str; Counter::Evictions as usize + 1] = [
     "evictions",
 ];
 
+/// A value for each [`Counter`]. A value may be negative, since some are differences.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Counters([i64; NAMES.len()]);
 
 impl Counters {
+    /// `stat` gives the value of a counter by its name in `stats`.
     pub fn read(stat: impl Fn(&str) -> u64) -> Self {
         Self(NAMES.map(|name| stat(name).try_into().unwrap_or(i64::MAX)))
     }
 
-    /// By its name in `stats`.
+    /// The counter with that name in `stats`.
     pub fn named(&self, name: &str) -> Option<i64> {
-        Some(self.0[NAMES.iter().position(|&known| known == name)?])
+        let index = NAMES.iter().position(|&known| known == name)?;
+        Some(self.0[index])
     }
 
-    /// Counter by counter.
+    /// The greater value of each counter.
     pub fn max(self, other: Self) -> Self {
         self.combine(other, i64::max)
     }
