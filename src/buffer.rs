@@ -65,7 +65,7 @@ impl Storage {
 }
 
 /// One thread's unused storage, and its count of the bytes in use.
-struct Pool {
+struct StoragePool {
     /// Indexed by size class.
     spare: [Vec<Storage>; CLASSES],
     spare_bytes: usize,
@@ -73,10 +73,10 @@ struct Pool {
 }
 
 thread_local! {
-    static POOL: RefCell<Pool> = const { RefCell::new(Pool::new()) };
+    static POOL: RefCell<StoragePool> = const { RefCell::new(StoragePool::new()) };
 }
 
-impl Pool {
+impl StoragePool {
     const fn new() -> Self {
         Self {
             spare: [const { Vec::new() }; CLASSES],

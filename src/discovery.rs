@@ -95,13 +95,13 @@ impl Source {
                 reporter.names.set_common(&host);
                 kubernetes::watch(client, service, reporter).boxed()
             }
-            Self::File(path) => file::watch(file::Members::open(path)?, reporter).boxed(),
+            Self::File(path) => file::watch(file::MembersFile::open(path)?, reporter).boxed(),
             Self::Members(hosts) => hosts::watch(hosts::checked(hosts)?, reporter).boxed(),
             Self::ConfigEndpoint(endpoint) => {
                 config_endpoint::watch(endpoint, connector.clone(), reporter).boxed()
             }
             Self::Dns { name, server } => {
-                dns::watch(dns::Query::new(&name, server)?, reporter).boxed()
+                dns::watch(dns::DnsQuery::new(&name, server)?, reporter).boxed()
             }
         };
         Ok((discovery, task))

@@ -19,14 +19,14 @@ use crate::time::jitter;
 const REFRESH_INTERVAL: Duration = Duration::from_secs(4);
 
 /// A name to look up, and the resolver to ask.
-pub(super) struct Query {
+pub(super) struct DnsQuery {
     resolver: TokioResolver,
     name: Name,
     /// With a port, only address records are asked for.
     port: Option<u16>,
 }
 
-impl Query {
+impl DnsQuery {
     /// `text` is `NAME` or `NAME:PORT`. Without a `server`, the system's resolvers are asked.
     pub fn new(text: &str, server: Option<SocketAddr>) -> Result<Self, SourceError> {
         let invalid = |why: &dyn std::fmt::Display| SourceError::InvalidDnsName {
@@ -132,7 +132,7 @@ impl Query {
     }
 }
 
-pub(super) async fn watch(query: Query, reporter: Reporter) {
+pub(super) async fn watch(query: DnsQuery, reporter: Reporter) {
     // A certificate is for the name that the user gave, without an SRV name's service and protocol.
     let name = query.name.to_ascii();
     let labels: Vec<_> = name

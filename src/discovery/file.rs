@@ -15,17 +15,17 @@ const POLL_INTERVAL: Duration = Duration::from_millis(200);
 /// What the file holds.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a mapping with the key `members`")]
-struct Content {
+struct MembersDocument {
     members: Option<Vec<Host>>,
 }
 
 /// The file, and the members in its last content that was valid.
-pub(super) struct Members {
+pub(super) struct MembersFile {
     file: yaml::Watch,
     hosts: Vec<Host>,
 }
 
-impl Members {
+impl MembersFile {
     pub fn open(path: PathBuf) -> Result<Self, yaml::Error> {
         let mut members = Self {
             file: yaml::Watch::open(path),
@@ -38,7 +38,7 @@ impl Members {
     fn parse(&mut self) -> Result<(), yaml::Error> {
         let path = self.file.path();
         let text = self.file.text()?;
-        let content: Content = yaml::parse(path, text, std::marker::PhantomData)?;
+        let content: MembersDocument = yaml::parse(path, text, std::marker::PhantomData)?;
         let Some(hosts) = content.members else {
             let problem = "it lists no members; write `members: []` if that is meant";
             return Err(yaml::Error::content(path, problem));
@@ -49,7 +49,7 @@ impl Members {
     }
 }
 
-pub(super) async fn watch(mut members: Members, reporter: Reporter) {
+pub(super) async fn watch(mut members: MembersFile, reporter: Reporter) {
     let mut resolver = Resolver::default();
     let mut broken = None;
     loop {

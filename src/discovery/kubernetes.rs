@@ -97,23 +97,23 @@ pub(super) async fn watch(client: Client, service: Service, reporter: Reporter) 
     let name = &service.name;
     if service.endpoints {
         let list = ListParams::default().fields(&format!("metadata.name={name}"));
-        let watcher = Watcher::new(client, service, list, endpoints::of_endpoints, reporter);
+        let watcher = ServiceWatcher::new(client, service, list, endpoints::of_endpoints, reporter);
         watcher.run().await;
     } else {
         let list = ListParams::default().labels(&format!("kubernetes.io/service-name={name}"));
-        let watcher = Watcher::new(client, service, list, endpoints::of_slice, reporter);
+        let watcher = ServiceWatcher::new(client, service, list, endpoints::of_slice, reporter);
         watcher.run().await;
     }
 }
 
 /// Why a list or a watch has ended.
-enum Failure {
+enum WatchFailure {
     Api(kube::Error),
     NoAnswer,
 }
 
 /// Follows a Service's objects of the kind `K`, which is EndpointSlice or Endpoints.
-struct Watcher<K> {
+struct ServiceWatcher<K> {
     api: Api<K>,
     list: ListParams,
     watch: WatchParams,
@@ -126,14 +126,14 @@ struct Watcher<K> {
 async fn within<T>(
     limit: Duration,
     call: impl Future<Output = kube::Result<T>>,
-) -> Result<T, Failure> {
+) -> Result<T, WatchFailure> {
     timeout(limit, call)
         .await
-        .map_err(|_| Failure::NoAnswer)?
-        .map_err(Failure::Api)
+        .map_err(|_| WatchFailure::NoAnswer)?
+        .map_err(WatchFailure::Api)
 }
 
-impl<K> Watcher<K>
+impl<K> ServiceWatcher<K>
 where
     K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>
         + Clone
@@ -171,8 +171,7 @@ where
         loop {
             let Err(failure) = self.follow(&mut backoff).await;
             // A version that has expired is routine, and mended by the next list.
-            let has_expired =
-                matches!(&failure, Failure::Api(kube::Error::Api(status)) if status.code == 410);
+            let has_expired = matches!(&failure, WatchFailure::Api(kube::Error::Api(status)) if status.code == 410);
             if !has_expired {
                 self.reporter.fail(self.explain(&failure));
             }
@@ -182,7 +181,10 @@ where
 
     /// Lists once, and then keeps watching until that fails. Each watch resumes where the last one
     /// ended.
-    async fn follow(&self, backoff: &mut Backoff) -> Result<std::convert::Infallible, Failure> {
+    async fn follow(
+        &self,
+        backoff: &mut Backoff,
+    ) -> Result<std::convert::Infallible, WatchFailure> {
         let list = within(RESPONSE_TIMEOUT, self.api.list(&self.list)).await?;
         let mut version = list.metadata.resource_version.clone().unwrap_or_default();
         let mut objects: BTreeMap<_, _> = list
@@ -214,7 +216,7 @@ where
                         continue;
                     }
                     WatchEvent::Error(status) => {
-                        return Err(Failure::Api(kube::Error::Api(status)));
+                        return Err(WatchFailure::Api(kube::Error::Api(status)));
                     }
                 };
                 version = object.resource_version().unwrap_or(version);
@@ -265,13 +267,13 @@ where
     }
 
     /// Says what has failed, and what the user can do about it.
-    fn explain(&self, failure: &Failure) -> String {
+    fn explain(&self, failure: &WatchFailure) -> String {
         let namespace = &self.namespace;
         let resource = K::plural(&());
         let blocked = "if this lasts, look for an egress NetworkPolicy \
                        or a mesh proxy that starts after this container";
         match failure {
-            Failure::Api(kube::Error::Api(status)) => match status.code {
+            WatchFailure::Api(kube::Error::Api(status)) => match status.code {
                 403 => format!(
                     "forbidden (403): bind this pod's service account to a Role in namespace \
                      {namespace} that allows list and watch on {resource}; with the chart, \
@@ -283,11 +285,11 @@ where
                 ),
                 code => format!("the API server answers {code}: {}", status.message),
             },
-            Failure::Api(error) => {
+            WatchFailure::Api(error) => {
                 let cause = root_cause(error);
                 format!("cannot reach the API server ({cause}); {blocked}")
             }
-            Failure::NoAnswer => format!("the API server does not answer; {blocked}"),
+            WatchFailure::NoAnswer => format!("the API server does not answer; {blocked}"),
         }
     }
 }

@@ -20,7 +20,7 @@ use std::time::Duration;
 
 use tracing::{debug, warn};
 
-use self::member::Member;
+use self::member::MemberState;
 pub use self::member::{Fault, Received};
 use self::members::Members;
 use self::pipeline::{Body, Check, Entry};
@@ -339,8 +339,9 @@ impl Pool {
 
     fn follow_view(&mut self, now: Time) {
         for (id, identity) in self.view.members() {
-            self.members
-                .add_if_new(id, || Member::new(identity.clone(), self.status.clone()));
+            self.members.add_if_new(id, || {
+                MemberState::new(identity.clone(), self.status.clone())
+            });
         }
         self.members
             .ids()
@@ -450,7 +451,7 @@ impl Pool {
         asked: Time,
         now: Time,
     ) -> bool {
-        let Some(Member {
+        let Some(MemberState {
             identity,
             connection: Some(connection),
             ..

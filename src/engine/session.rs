@@ -3,10 +3,10 @@
 //! A session applies back-pressure by not decoding. While a command must wait, it takes no more
 //! input.
 
-mod progress;
 mod replies;
 pub mod shortage;
 mod slot;
+mod stuck_timer;
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -14,9 +14,9 @@ use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use self::progress::Progress;
 use self::replies::Replies;
-use self::shortage::{Holder, Shortage, Waiter};
+use self::shortage::{Holder, RoomWaiter, Shortage};
+use self::stuck_timer::StuckTimer;
 use super::budget::{Budget, MAX_READ_SIZE, SMALL};
 use super::completion::{Completion, RequestId, SessionId, Submitted};
 use super::event::Event;
@@ -79,7 +79,7 @@ pub enum Wait {
 }
 
 /// What a session needs to run its commands.
-pub struct Context<'a> {
+pub struct SessionContext<'a> {
     pub routes: &'a mut Routes,
     pub key_lists: &'a mut KeyLists,
     pub logins: &'a mut Logins,
@@ -112,7 +112,7 @@ pub struct Session {
     is_write_blocked: bool,
     /// No more commands will be read.
     is_ending: bool,
-    stuck_timer: Progress,
+    stuck_timer: StuckTimer,
 }
 
 impl Session {
@@ -131,7 +131,7 @@ impl Session {
             large_request_size: 0,
             is_write_blocked: false,
             is_ending: false,
-            stuck_timer: Progress::default(),
+            stuck_timer: StuckTimer::default(),
         }
     }
 
@@ -164,7 +164,7 @@ impl Session {
         let input = self.input.capacity() + self.tls_bytes();
         match self.wait {
             Wait::Room(room) if input > 0 => {
-                shortage.add_waiter(Waiter {
+                shortage.add_waiter(RoomWaiter {
                     id: self.id,
                     bytes: input,
                     wanted: self.input.len() + room,
@@ -297,7 +297,7 @@ impl Session {
     /// Sends the reads that must be repeated, and then runs the commands in the input, until one
     /// has to wait.
     #[inline]
-    pub fn process(&mut self, context: &mut Context) {
+    pub fn process(&mut self, context: &mut SessionContext) {
         let first = self.replies.next_sequence();
         let wait = match self.retry_reads(context) {
             Ok(()) => self.run_commands(context),
@@ -321,7 +321,7 @@ impl Session {
 
     /// Runs the commands in the input until one has to wait, and returns what for.
     #[inline]
-    fn run_commands(&mut self, context: &mut Context) -> Wait {
+    fn run_commands(&mut self, context: &mut SessionContext) -> Wait {
         if self.is_ending {
             return Wait::Replies;
         }
@@ -355,8 +355,8 @@ impl Session {
     /// Decodes one command and runs it. A command that must wait stays in the input, and is decoded
     /// again later.
     #[inline(always)]
-    fn run_command(&mut self, context: &mut Context) -> Result<(), Wait> {
-        let Context {
+    fn run_command(&mut self, context: &mut SessionContext) -> Result<(), Wait> {
+        let SessionContext {
             routes,
             key_lists,
             logins,
@@ -462,7 +462,10 @@ impl Session {
 
     /// Sends the reads that must be repeated. No new command may run while one of them waits.
     #[inline]
-    fn retry_reads(&mut self, Context { routes, now, .. }: &mut Context) -> Result<(), Wait> {
+    fn retry_reads(
+        &mut self,
+        SessionContext { routes, now, .. }: &mut SessionContext,
+    ) -> Result<(), Wait> {
         while self.replies.has_retries() {
             let retry = self.replies.next_retry().ok_or(Wait::Replies)?;
             if let Some(size) = retry.size

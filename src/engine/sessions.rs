@@ -17,7 +17,7 @@ use super::key_lists::KeyLists;
 use super::logins::Logins;
 use super::routes::Routes;
 use super::session::shortage::{Remedy, Shortage};
-use super::session::{Context, Session, SessionState, TlsInput, Wait};
+use super::session::{Session, SessionContext, SessionState, TlsInput, Wait};
 use super::settings::Settings;
 use super::status::ProxyStatus;
 use crate::buffer;
@@ -39,7 +39,7 @@ const SURPLUS_TIMEOUT: Duration = Duration::from_millis(500);
 const MANY_SESSIONS: usize = 256;
 
 /// What stands under a session's id.
-enum Entry {
+enum SessionEntry {
     Open(Box<Session>),
     /// The id is not used again until the driver has closed the session, and the members have given
     /// the `owed` replies.
@@ -51,7 +51,7 @@ enum Entry {
 
 /// All of one engine's sessions, by id.
 pub struct Sessions {
-    entries: Slab<Entry>,
+    entries: Slab<SessionEntry>,
     /// The sessions that the driver is to be told of.
     ready: IdQueue,
     /// The sessions that wait for a route or for memory.
@@ -106,19 +106,19 @@ impl Sessions {
         };
         let id = self.entries.vacant_key();
         let session = Session::new(id, decoder, self.budget, self.is_ordered);
-        self.entries.insert(Entry::Open(Box::new(session)))
+        self.entries.insert(SessionEntry::Open(Box::new(session)))
     }
 
     pub fn close(&mut self, id: SessionId) {
         let owed = match self.entries.get(id) {
-            Some(Entry::Open(session)) => session.replies.in_flight(),
-            Some(Entry::Gone { owed, .. }) => *owed,
+            Some(SessionEntry::Open(session)) => session.replies.in_flight(),
+            Some(SessionEntry::Gone { owed, .. }) => *owed,
             None => return,
         };
         if owed == 0 {
             self.entries.remove(id);
         } else {
-            self.entries[id] = Entry::Gone {
+            self.entries[id] = SessionEntry::Gone {
                 owed,
                 is_closed: true,
             };
@@ -128,16 +128,16 @@ impl Sessions {
     #[inline]
     fn get(&self, id: SessionId) -> Option<&Session> {
         match self.entries.get(id)? {
-            Entry::Open(session) => Some(session),
-            Entry::Gone { .. } => None,
+            SessionEntry::Open(session) => Some(session),
+            SessionEntry::Gone { .. } => None,
         }
     }
 
     #[inline]
     fn get_mut(&mut self, id: SessionId) -> Option<&mut Session> {
         match self.entries.get_mut(id)? {
-            Entry::Open(session) => Some(session),
-            Entry::Gone { .. } => None,
+            SessionEntry::Open(session) => Some(session),
+            SessionEntry::Gone { .. } => None,
         }
     }
 
@@ -145,8 +145,8 @@ impl Sessions {
         self.entries
             .iter_mut()
             .filter_map(|(_, entry)| match entry {
-                Entry::Open(session) => Some(&mut **session),
-                Entry::Gone { .. } => None,
+                SessionEntry::Open(session) => Some(&mut **session),
+                SessionEntry::Gone { .. } => None,
             })
     }
 
@@ -191,7 +191,7 @@ impl Sessions {
     /// Room for the client's next bytes, or `None` while the session must wait.
     #[inline]
     pub fn input_room(&mut self, id: SessionId) -> Option<&mut [u8]> {
-        let Entry::Open(session) = self.entries.get_mut(id)? else {
+        let SessionEntry::Open(session) = self.entries.get_mut(id)? else {
             return None;
         };
         let size = session.plan_read(self.is_short_of_memory || self.was_short_of_memory);
@@ -249,11 +249,11 @@ impl Sessions {
         change: impl FnOnce(&mut Session) -> bool,
     ) {
         let are_many = self.entries.len() > MANY_SESSIONS;
-        let Some(Entry::Open(session)) = self.entries.get_mut(id) else {
+        let Some(SessionEntry::Open(session)) = self.entries.get_mut(id) else {
             return;
         };
         if change(session) {
-            session.process(&mut Context {
+            session.process(&mut SessionContext {
                 routes,
                 key_lists: &mut self.key_lists,
                 logins: &mut self.logins,
@@ -381,7 +381,7 @@ impl Sessions {
         let owed = self
             .get_mut(id)
             .map_or(0, |session| session.replies.in_flight());
-        self.entries[id] = Entry::Gone {
+        self.entries[id] = SessionEntry::Gone {
             owed,
             is_closed: false,
         };
@@ -399,13 +399,13 @@ impl Completer for Sessions {
     #[inline(always)]
     fn complete(&mut self, request: RequestId, query: &Query, completion: Completion) {
         match self.entries.get_mut(request.session()) {
-            Some(Entry::Open(session)) => {
+            Some(SessionEntry::Open(session)) => {
                 session
                     .replies
                     .complete(request.sequence, query, completion);
                 self.ready.push(request.session());
             }
-            Some(Entry::Gone { owed, is_closed }) => {
+            Some(SessionEntry::Gone { owed, is_closed }) => {
                 *owed = owed.saturating_sub(1);
                 if *owed == 0 && *is_closed {
                     self.entries.remove(request.session());

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
-use super::mailbox::{Mailbox, Message, Responder};
+use super::mailbox::{Mailbox, Responder, WorkerMessage};
 use crate::engine::{Call, CallReply};
 
 /// The most bytes of values and expected replies that the engine has at a time. Further calls wait.
@@ -31,7 +31,7 @@ pub struct Calls {
 
 /// Room for one batch. The worker holds it, so a call that is cancelled still counts until it is
 /// answered.
-pub struct Room(OwnedSemaphorePermit);
+pub struct BatchRoom(OwnedSemaphorePermit);
 
 impl Calls {
     pub(super) fn new(mailbox: Mailbox) -> Self {
@@ -44,14 +44,14 @@ impl Calls {
 
     /// Waits for room for `bytes`. A value is copied only after this, so a call that waits holds no
     /// memory.
-    pub async fn reserve(&self, bytes: usize) -> io::Result<Room> {
+    pub async fn reserve(&self, bytes: usize) -> io::Result<BatchRoom> {
         let bytes = bytes.clamp(MIN_BATCH_BYTES, MAX_BYTES) as u32;
         let permit = self.bytes.clone().acquire_many_owned(bytes).await;
-        permit.map(Room).map_err(|_| stopped())
+        permit.map(BatchRoom).map_err(|_| stopped())
     }
 
     /// Makes one call. Fails only if the worker has stopped.
-    pub async fn call(&self, room: Room, call: impl Into<Call>) -> io::Result<CallReply> {
+    pub async fn call(&self, room: BatchRoom, call: impl Into<Call>) -> io::Result<CallReply> {
         let mut replies = self.send(room, vec![call.into()]).await?;
         replies.pop().ok_or_else(stopped)
     }
@@ -79,7 +79,11 @@ impl Calls {
         Ok(replies)
     }
 
-    async fn send(&self, Room(permit): Room, calls: Vec<Call>) -> io::Result<Vec<CallReply>> {
+    async fn send(
+        &self,
+        BatchRoom(permit): BatchRoom,
+        calls: Vec<Call>,
+    ) -> io::Result<Vec<CallReply>> {
         let permit = Arc::new(permit);
         let mut batch = Vec::with_capacity(calls.len());
         let mut receivers = Vec::with_capacity(calls.len());
@@ -90,7 +94,7 @@ impl Calls {
         }
         // From here on only the responders hold the room, which is free once the last has answered.
         drop(permit);
-        self.mailbox.send(Message::Calls(batch));
+        self.mailbox.send(WorkerMessage::Calls(batch));
 
         let mut replies = Vec::with_capacity(receivers.len());
         for receiver in receivers {
@@ -111,7 +115,7 @@ mod tests {
 
     use super::*;
 
-    fn calls() -> (Calls, std::sync::mpsc::Receiver<Message>, Poll) {
+    fn calls() -> (Calls, std::sync::mpsc::Receiver<WorkerMessage>, Poll) {
         let poll = Poll::new().unwrap();
         let (mailbox, messages) = Mailbox::channel(Waker::new(poll.registry(), Token(0)).unwrap());
         (Calls::new(mailbox), messages, poll)
@@ -138,7 +142,7 @@ mod tests {
         let mut read = Box::pin(calls.read(vec![call(); 138]));
         let mut sizes = Vec::new();
         while (&mut read).now_or_never().is_none() {
-            let Ok(Message::Calls(batch)) = messages.try_recv() else {
+            let Ok(WorkerMessage::Calls(batch)) = messages.try_recv() else {
                 unreachable!("it waits for a batch")
             };
             sizes.push(batch.len());

@@ -10,7 +10,7 @@ use mio::event::Event;
 use mio::{Registry, Token};
 use tracing::{debug, trace, warn};
 
-use super::mailbox::Chunk;
+use super::mailbox::KeyListChunk;
 use super::transport::Transport;
 use crate::clock;
 use crate::engine::{Engine, ProxyStatus, SessionId, SessionState};
@@ -31,7 +31,7 @@ pub(super) struct Clients {
     transports: Vec<Option<Transport>>,
     count: usize,
     /// What is left to write of the latest part of each key list.
-    chunks: BTreeMap<SessionId, Chunk>,
+    chunks: BTreeMap<SessionId, KeyListChunk>,
     /// The clients that may not have finished their handshake or given their password, and when
     /// they came.
     unadmitted: BTreeMap<SessionId, Time>,
@@ -106,7 +106,7 @@ impl Clients {
 
     /// Queues a part of a key list. The session has no output of its own until its key list has
     /// ended.
-    pub fn write_chunk(&mut self, id: SessionId, chunk: Chunk) {
+    pub fn write_chunk(&mut self, id: SessionId, chunk: KeyListChunk) {
         if self.transport(id).is_some() {
             self.chunks.insert(id, chunk);
             self.ready.push(id);
@@ -269,7 +269,7 @@ fn write(
 fn write_chunk(
     transport: &mut Transport,
     id: SessionId,
-    chunks: &mut BTreeMap<SessionId, Chunk>,
+    chunks: &mut BTreeMap<SessionId, KeyListChunk>,
 ) -> io::Result<()> {
     let Some(chunk) = chunks.get_mut(&id) else {
         return Ok(());

@@ -1,11 +1,12 @@
 //! Lists the keys of the whole cache for one client, off the data path.
 //!
-//! A member's dump is read at full speed into a [`Page`], and only then written to the client, so a
-//! slow client never holds up a crawler. Keys that do not fit the page are left to a further dump.
+//! A member's dump is read at full speed into a [`KeyPage`], and only then written to the client,
+//! so a slow client never holds up a crawler. Keys that do not fit the page are left to a further
+//! dump.
 
-mod output;
 mod page;
 mod prefixes;
+mod writer;
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
@@ -15,9 +16,9 @@ use std::time::{Duration, Instant};
 use tokio::time::sleep;
 use tracing::{debug, warn};
 
-pub(super) use self::output::Output;
-use self::page::Page;
+use self::page::KeyPage;
 use self::prefixes::PrefixTotals;
+pub(super) use self::writer::KeyListWriter;
 use super::connection::Connection;
 use super::connector::{Connector, Endpoint};
 use super::crawler::{self, Entry};
@@ -38,7 +39,7 @@ const RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// Why a list ends early.
 #[derive(Debug, thiserror::Error)]
-enum Error {
+enum ListError {
     #[error("cannot list the keys of {0}: {1}")]
     Member(Identity, io::Error),
     #[error("the ring is changing: try again")]
@@ -63,7 +64,7 @@ pub(super) struct Lister {
 impl Lister {
     /// Writes the whole reply, on a runtime of its own. Tools wait for `END`, so after an error the
     /// client is closed.
-    pub fn run(self, client: &Output) {
+    pub fn run(self, client: &KeyListWriter) {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build();
@@ -74,14 +75,14 @@ impl Lister {
         client.finish(result.is_ok());
     }
 
-    async fn write_reply(&self, client: &Output) -> io::Result<()> {
+    async fn write_reply(&self, client: &KeyListWriter) -> io::Result<()> {
         let result = match self.request {
             KeyList::Prefixes => self.list_prefixes(client).await,
             KeyList::Metadata { .. } | KeyList::Items { .. } => self.list_keys(client).await,
         };
         match result {
             Ok(()) => client.write(END).await,
-            Err(Error::Client(error)) => Err(error),
+            Err(ListError::Client(error)) => Err(error),
             Err(error) => {
                 warn!("{error}");
                 client.write(KeyList::error_line(&error).as_bytes()).await?;
@@ -98,7 +99,7 @@ impl Lister {
 
     /// Goes through the shares of the ring that is in force when a pool's turn comes, so that no
     /// key comes twice.
-    async fn list_keys(&self, client: &Output) -> Result<(), Error> {
+    async fn list_keys(&self, client: &KeyListWriter) -> Result<(), ListError> {
         let mut lines_left = match self.request {
             KeyList::Items { limit, .. } if limit > 0 => limit as usize,
             _ => usize::MAX,
@@ -106,7 +107,7 @@ impl Lister {
         for (pool, connector) in self.pools() {
             let Some(first) = pool.ring() else { continue };
             for share in first.ring.roster().identities() {
-                let mut next = Some(Page::new(self.memory));
+                let mut next = Some(KeyPage::new(self.memory));
                 while lines_left > 0
                     && let Some(mut page) = next
                 {
@@ -125,12 +126,12 @@ impl Lister {
     /// the members that own them now, and again if the ring changes meanwhile.
     async fn fill(
         &self,
-        page: &mut Page,
+        page: &mut KeyPage,
         pool: &PoolStatus,
         connector: &Connector,
         first: &RingStatus,
         share: &Identity,
-    ) -> Result<(), Error> {
+    ) -> Result<(), ListError> {
         let mut switching_since = None;
         loop {
             let current = pool.ring().unwrap_or_else(|| first.clone());
@@ -160,7 +161,7 @@ impl Lister {
                 return Ok(());
             }
             if switching_since.get_or_insert_with(Instant::now).elapsed() >= SWITCH_TIMEOUT {
-                return Err(Error::Switching);
+                return Err(ListError::Switching);
             }
             sleep(RETRY_DELAY).await;
         }
@@ -173,7 +174,7 @@ impl Lister {
         member: &Identity,
         endpoint: Endpoint,
         epoch: Option<EpochId>,
-        page: &mut Page,
+        page: &mut KeyPage,
         is_wanted: impl Fn(&[u8]) -> bool,
     ) -> io::Result<bool> {
         let mut connection = endpoint.connect(MEMBER_TIMEOUT).await?;
@@ -220,7 +221,7 @@ impl Lister {
     }
 
     /// Answers `stats detail dump` with the sums over all members.
-    async fn list_prefixes(&self, client: &Output) -> Result<(), Error> {
+    async fn list_prefixes(&self, client: &KeyListWriter) -> Result<(), ListError> {
         let rings: Vec<_> = self
             .pools()
             .filter_map(|(pool, connector)| Some((pool.ring()?.ring, connector)))
@@ -236,7 +237,7 @@ impl Lister {
         }
 
         if totals.is_over_limit() {
-            return Err(Error::TooManyPrefixes);
+            return Err(ListError::TooManyPrefixes);
         }
         for line in totals.into_lines() {
             client.write(&line).await?;
@@ -246,9 +247,9 @@ impl Lister {
 
     /// Lets the list go on without a member that is down, unless reads are to fail. A member that
     /// answers with a refusal always ends the list.
-    fn tolerate(&self, member: &Identity, error: io::Error) -> Result<(), Error> {
+    fn tolerate(&self, member: &Identity, error: io::Error) -> Result<(), ListError> {
         if self.read_errors || error.kind() == ErrorKind::Other {
-            return Err(Error::Member(member.clone(), error));
+            return Err(ListError::Member(member.clone(), error));
         }
         warn!(%member, %error, "a listing of keys leaves out a member that is down");
         Ok(())

@@ -15,7 +15,7 @@ use crate::membership::Identity;
 use crate::ring::Ring;
 
 /// What a worker is told by other threads.
-pub(super) enum Message {
+pub(super) enum WorkerMessage {
     /// A new pool, with the time-out for its members and the way to reach them.
     Pool(Arc<PoolStatus>, Duration, Connector),
     Routes(Arc<RouteTable>),
@@ -27,7 +27,7 @@ pub(super) enum Message {
     Listen(Acceptor),
     /// A new client, which the first worker has accepted.
     Client(Transport),
-    KeyListChunk(RequestId, Chunk),
+    KeyListChunk(RequestId, KeyListChunk),
     /// A key list has been written to its client, or else the client is to be closed.
     KeyListEnd {
         request: RequestId,
@@ -38,7 +38,7 @@ pub(super) enum Message {
 }
 
 /// A part of a key list. The next one comes when `written` has been told.
-pub(super) struct Chunk {
+pub(super) struct KeyListChunk {
     pub bytes: Vec<u8>,
     pub written: oneshot::Sender<()>,
 }
@@ -67,19 +67,19 @@ impl Responder {
 /// Sends messages to one worker, and wakes it.
 #[derive(Clone)]
 pub(super) struct Mailbox {
-    sender: mpsc::Sender<Message>,
+    sender: mpsc::Sender<WorkerMessage>,
     waker: Arc<Waker>,
 }
 
 impl Mailbox {
-    pub fn channel(waker: Waker) -> (Self, mpsc::Receiver<Message>) {
+    pub fn channel(waker: Waker) -> (Self, mpsc::Receiver<WorkerMessage>) {
         let (sender, receiver) = mpsc::channel();
         let waker = Arc::new(waker);
         (Self { sender, waker }, receiver)
     }
 
     /// Drops the message if the worker has stopped.
-    pub fn send(&self, message: Message) {
+    pub fn send(&self, message: WorkerMessage) {
         if self.sender.send(message).is_ok()
             && let Err(error) = self.waker.wake()
         {

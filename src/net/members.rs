@@ -19,7 +19,7 @@ pub(super) const FIRST_TOKEN: usize = 1 << 30;
 
 /// One worker's connections to the members of all pools.
 #[derive(Default)]
-pub(super) struct Members {
+pub(super) struct MemberConnections {
     /// A connection's poll token follows from its index here.
     connections: Slab<MemberConnection>,
     indexes: BTreeMap<ConnectionId, usize>,
@@ -28,7 +28,7 @@ pub(super) struct Members {
     ready: IdQueue,
 }
 
-impl Members {
+impl MemberConnections {
     /// The most connections that have been open at a time.
     pub fn peak(&self) -> usize {
         self.peak

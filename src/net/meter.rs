@@ -45,7 +45,7 @@ impl Meter {
 
 /// What must be remembered of a meta command to count its reply.
 #[derive(Clone, Copy, Debug, Default)]
-struct Command {
+struct AwaitedCommand {
     /// memcached counts the command as another kind: an `mg` with an expiry as a touch, an `ms`
     /// with a cas as a `cas`, and an `ma` that subtracts as a `decr`.
     counts_apart: bool,
@@ -58,7 +58,7 @@ struct Command {
 pub struct Tap {
     meter: Arc<Meter>,
     /// The meta commands that have not been answered, in order.
-    awaited: VecDeque<Command>,
+    awaited: VecDeque<AwaitedCommand>,
 }
 
 impl Tap {
@@ -80,7 +80,7 @@ impl Tap {
             Expect::Meta(MetaVerb::Arithmetic) => query.decrements(),
             _ => false,
         };
-        self.awaited.push_back(Command {
+        self.awaited.push_back(AwaitedCommand {
             counts_apart,
             is_own_item: handoff::is_reserved(query.key),
         });
@@ -102,7 +102,7 @@ impl Tap {
     }
 }
 
-impl Command {
+impl AwaitedCommand {
     /// The counters to which memcached adds one when it answers this command with `code`.
     ///
     /// Hits on the keeper's own items are left out. Proxies and peers cause such hits too, so they

@@ -14,8 +14,8 @@ use super::advertise::Advertised;
 use super::calls::Calls;
 use super::connector::Connector;
 use super::listener::Listener;
-use super::mailbox::{Mailbox, Message};
-use super::worker::{Shared, WAKER, Worker};
+use super::mailbox::{Mailbox, WorkerMessage};
+use super::worker::{ProxyResources, WAKER, Worker};
 use crate::engine::{PoolStatus, ProxyStatus, RouteTable, Settings};
 use crate::membership::{Listing, Status};
 use crate::ring::{Placement, RingCache, Roster};
@@ -25,7 +25,7 @@ const FAILURE_POLL_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Running workers, each on a thread of its own. Dropping the proxy stops them.
 pub struct Proxy {
-    shared: Shared,
+    resources: ProxyResources,
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -41,7 +41,7 @@ impl Proxy {
             loops.push((poll, messages));
         }
 
-        let shared = Shared {
+        let resources = ProxyResources {
             settings,
             status: Arc::new(ProxyStatus::new(threads)),
             rings: RingCache::default(),
@@ -50,13 +50,13 @@ impl Proxy {
         };
         // If a thread cannot be started, dropping the proxy stops the earlier ones.
         let mut proxy = Self {
-            shared,
+            resources,
             threads: Vec::new(),
         };
         for (index, (poll, messages)) in loops.into_iter().enumerate() {
-            let shared = proxy.shared.clone();
+            let resources = proxy.resources.clone();
             let run = move || {
-                if let Err(error) = Worker::new(index, shared, poll, messages).run() {
+                if let Err(error) = Worker::new(index, resources, poll, messages).run() {
                     error!(%error, "a proxy thread failed");
                 }
             };
@@ -68,12 +68,12 @@ impl Proxy {
 
     /// Starts to take clients. Until there are routes, their requests would fail.
     pub fn listen(&self, listeners: Vec<(Listener, Option<Arc<TlsServer>>)>, max_clients: usize) {
-        let acceptor = Acceptor::new(listeners, max_clients, self.shared.status.clone());
-        self.shared.mailboxes[0].send(Message::Listen(acceptor));
+        let acceptor = Acceptor::new(listeners, max_clients, self.resources.status.clone());
+        self.resources.mailboxes[0].send(WorkerMessage::Listen(acceptor));
     }
 
     pub fn status(&self) -> &Arc<ProxyStatus> {
-        &self.shared.status
+        &self.resources.status
     }
 
     /// Gives every worker a new pool, which gets no key until it is in the routes. The future feeds
@@ -86,11 +86,15 @@ impl Proxy {
         mut listings: watch::Receiver<Option<Listing>>,
         placement: Placement,
     ) -> impl Future<Output = ()> + use<> {
-        let Shared {
+        let ProxyResources {
             mailboxes, rings, ..
-        } = self.shared.clone();
+        } = self.resources.clone();
         for mailbox in &mailboxes {
-            mailbox.send(Message::Pool(pool.clone(), timeout, connector.clone()));
+            mailbox.send(WorkerMessage::Pool(
+                pool.clone(),
+                timeout,
+                connector.clone(),
+            ));
         }
 
         async move {
@@ -115,21 +119,25 @@ impl Proxy {
                     .map(|member| member.identity.clone())
                     .collect();
                 for mailbox in &mailboxes {
-                    mailbox.send(Message::Listing(pool.id, ring.clone(), leaving.clone()));
+                    mailbox.send(WorkerMessage::Listing(
+                        pool.id,
+                        ring.clone(),
+                        leaving.clone(),
+                    ));
                 }
             }
         }
     }
 
     pub fn set_routes(&self, routes: &Arc<RouteTable>) {
-        for mailbox in &self.shared.mailboxes {
-            mailbox.send(Message::Routes(routes.clone()));
+        for mailbox in &self.resources.mailboxes {
+            mailbox.send(WorkerMessage::Routes(routes.clone()));
         }
     }
 
     /// A way to make requests of the first worker without a socket.
     pub fn calls(&self) -> Calls {
-        Calls::new(self.shared.mailboxes[0].clone())
+        Calls::new(self.resources.mailboxes[0].clone())
     }
 
     /// Returns if a worker stops by itself.
@@ -156,8 +164,8 @@ impl Proxy {
 
 impl Drop for Proxy {
     fn drop(&mut self) {
-        for mailbox in &self.shared.mailboxes {
-            mailbox.send(Message::Stop);
+        for mailbox in &self.resources.mailboxes {
+            mailbox.send(WorkerMessage::Stop);
         }
     }
 }

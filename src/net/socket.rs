@@ -10,7 +10,7 @@ use mio::{Interest, Registry, Token};
 
 const BOTH: Interest = Interest::READABLE.add(Interest::WRITABLE);
 
-enum Stream {
+enum SocketStream {
     Tcp(TcpStream),
     Unix(UnixStream),
 }
@@ -19,8 +19,8 @@ enum Stream {
 macro_rules! with_stream {
     ($stream:expr, $name:ident => $call:expr) => {
         match $stream {
-            Stream::Tcp($name) => $call,
-            Stream::Unix($name) => $call,
+            SocketStream::Tcp($name) => $call,
+            SocketStream::Unix($name) => $call,
         }
     };
 }
@@ -31,7 +31,7 @@ macro_rules! with_stream {
     reason = "each is a separate fact about the socket"
 )]
 pub struct Socket {
-    stream: Stream,
+    stream: SocketStream,
     is_readable: bool,
     is_writable: bool,
     /// The peer has closed its side. Reading must then go on until it says so, since no further
@@ -53,7 +53,7 @@ impl Socket {
         })
     }
 
-    fn new(stream: Stream) -> Self {
+    fn new(stream: SocketStream) -> Self {
         Self {
             stream,
             is_readable: true,
@@ -66,8 +66,8 @@ impl Socket {
     /// `None` for a Unix socket.
     pub fn local_address(&self) -> Option<SocketAddr> {
         match &self.stream {
-            Stream::Tcp(stream) => stream.local_addr().ok(),
-            Stream::Unix(_) => None,
+            SocketStream::Tcp(stream) => stream.local_addr().ok(),
+            SocketStream::Unix(_) => None,
         }
     }
 
@@ -191,12 +191,12 @@ impl Socket {
 
 impl From<TcpStream> for Socket {
     fn from(stream: TcpStream) -> Self {
-        Self::new(Stream::Tcp(stream))
+        Self::new(SocketStream::Tcp(stream))
     }
 }
 
 impl From<UnixStream> for Socket {
     fn from(stream: UnixStream) -> Self {
-        Self::new(Stream::Unix(stream))
+        Self::new(SocketStream::Unix(stream))
     }
 }

@@ -14,9 +14,9 @@ use super::acceptor::Acceptor;
 use super::advertise::Advertised;
 use super::clients::Clients;
 use super::connector::Connector;
-use super::key_list::{Lister, Output};
-use super::mailbox::{Mailbox, Message, Responder};
-use super::members::{FIRST_TOKEN, Members};
+use super::key_list::{KeyListWriter, Lister};
+use super::mailbox::{Mailbox, Responder, WorkerMessage};
+use super::members::{FIRST_TOKEN, MemberConnections};
 use crate::clock;
 use crate::engine::{Engine, Event, PoolId, ProxyStatus, RequestId, Settings};
 use crate::protocol::KeyList;
@@ -34,7 +34,7 @@ const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What all workers of a proxy have in common.
 #[derive(Clone)]
-pub(super) struct Shared {
+pub(super) struct ProxyResources {
     pub settings: Settings,
     pub status: Arc<ProxyStatus>,
     pub rings: RingCache,
@@ -46,16 +46,16 @@ pub(super) struct Shared {
 /// One thread of a proxy: an engine, and the sockets of its clients and members.
 pub(super) struct Worker {
     index: usize,
-    shared: Shared,
+    resources: ProxyResources,
     engine: Engine,
     poll: Poll,
-    messages: mpsc::Receiver<Message>,
+    messages: mpsc::Receiver<WorkerMessage>,
     /// Only the first worker has an acceptor. It deals the clients out to all workers in turn.
     acceptor: Option<Acceptor>,
     /// How many clients this worker has dealt out.
     accepted: usize,
     clients: Clients,
-    members: Members,
+    members: MemberConnections,
     connectors: BTreeMap<PoolId, Connector>,
     /// Where the replies to the calls in flight go, indexed by the id of the call.
     responders: Slab<Responder>,
@@ -68,29 +68,29 @@ pub(super) struct Worker {
 impl Worker {
     pub fn new(
         index: usize,
-        shared: Shared,
+        resources: ProxyResources,
         poll: Poll,
-        messages: mpsc::Receiver<Message>,
+        messages: mpsc::Receiver<WorkerMessage>,
     ) -> Self {
         let mut engine = Engine::new(
-            &shared.settings,
+            &resources.settings,
             index,
-            shared.status.clone(),
-            shared.rings.clone(),
+            resources.status.clone(),
+            resources.rings.clone(),
             clock::now(),
         );
         engine.set_wall_clock(clock::wall_clock());
-        let clients = Clients::new(shared.status.clone());
+        let clients = Clients::new(resources.status.clone());
         Self {
             index,
-            shared,
+            resources,
             engine,
             poll,
             messages,
             acceptor: None,
             accepted: 0,
             clients,
-            members: Members::default(),
+            members: MemberConnections::default(),
             connectors: BTreeMap::new(),
             responders: Slab::new(),
             gathering_since: None,
@@ -200,39 +200,39 @@ impl Worker {
     fn read_messages(&mut self, now: Time) -> io::Result<()> {
         while let Ok(message) = self.messages.try_recv() {
             match message {
-                Message::Pool(pool, timeout, connector) => {
+                WorkerMessage::Pool(pool, timeout, connector) => {
                     self.connectors.insert(pool.id, connector);
                     self.engine.add_pool(pool, timeout, now);
                 }
-                Message::Routes(routes) => self.engine.set_routes(routes, now),
-                Message::Listing(pool, ring, leaving) => {
+                WorkerMessage::Routes(routes) => self.engine.set_routes(routes, now),
+                WorkerMessage::Listing(pool, ring, leaving) => {
                     self.engine.handle_listing(pool, ring, leaving, now);
                 }
-                Message::Ring(pool, ring) => self.engine.handle_ring(pool, ring, now),
-                Message::Listen(acceptor) => {
+                WorkerMessage::Ring(pool, ring) => self.engine.handle_ring(pool, ring, now),
+                WorkerMessage::Listen(acceptor) => {
                     acceptor.register(self.poll.registry(), LISTENERS)?;
                     self.acceptor = Some(acceptor);
                 }
-                Message::Client(transport) => {
+                WorkerMessage::Client(transport) => {
                     let registry = self.poll.registry();
                     self.clients.add(transport, registry, &mut self.engine, now);
                 }
-                Message::KeyListChunk(request, chunk) => {
+                WorkerMessage::KeyListChunk(request, chunk) => {
                     self.clients.write_chunk(request.session(), chunk);
                 }
-                Message::KeyListEnd { request, is_whole } => {
+                WorkerMessage::KeyListEnd { request, is_whole } => {
                     if !is_whole {
                         self.clients.close(request.session(), &mut self.engine);
                     }
                     self.engine.handle_key_list_end(request, Ok(()));
                 }
-                Message::Calls(calls) => {
+                WorkerMessage::Calls(calls) => {
                     for (call, responder) in calls {
                         let id = self.responders.insert(responder);
                         self.engine.handle_call(id, call, now);
                     }
                 }
-                Message::Stop => {
+                WorkerMessage::Stop => {
                     self.accept(now);
                     self.acceptor = None;
                     self.stop_deadline = Some(now + DRAIN_TIMEOUT);
@@ -248,7 +248,7 @@ impl Worker {
         let Some(acceptor) = &mut self.acceptor else {
             return;
         };
-        let mailboxes = &self.shared.mailboxes;
+        let mailboxes = &self.resources.mailboxes;
         // Each worker has a socket for each member, and a few descriptors for its loop.
         let own_descriptors = mailboxes.len() * (self.members.peak() + 3);
         acceptor.accept(own_descriptors, now, |transport| {
@@ -258,7 +258,7 @@ impl Worker {
                 let registry = self.poll.registry();
                 self.clients.add(transport, registry, &mut self.engine, now);
             } else {
-                mailboxes[worker].send(Message::Client(transport));
+                mailboxes[worker].send(WorkerMessage::Client(transport));
             }
         });
     }
@@ -296,7 +296,7 @@ impl Worker {
             Event::DescribeCluster(request, shape) => {
                 let client = self.clients.transport(request.session());
                 let local = client.and_then(|client| client.socket.local_address());
-                let cluster = self.shared.advertised.cluster(local);
+                let cluster = self.resources.advertised.cluster(local);
                 self.engine.handle_cluster(request, shape, &cluster);
             }
             Event::CallFinished(id, reply) => {
@@ -311,9 +311,9 @@ impl Worker {
 
     /// Starts a thread that builds a ring, and sends it to this worker.
     fn build_ring(&self, pool: PoolId, roster: Arc<Roster>) {
-        let mailbox = self.shared.mailboxes[self.index].clone();
-        let rings = self.shared.rings.clone();
-        let build = move || mailbox.send(Message::Ring(pool, rings.build(&roster)));
+        let mailbox = self.resources.mailboxes[self.index].clone();
+        let rings = self.resources.rings.clone();
+        let build = move || mailbox.send(WorkerMessage::Ring(pool, rings.build(&roster)));
         let builder = thread::Builder::new().name("ring".into());
         // Without a thread the clients wait a few milliseconds, which is better than having no
         // ring.
@@ -327,16 +327,16 @@ impl Worker {
         let lister = Lister {
             request: list,
             memory,
-            read_errors: self.shared.settings.read_errors,
+            read_errors: self.resources.settings.read_errors,
             routes: self.engine.route_table().clone(),
             connectors: self.connectors.clone(),
         };
-        let output = Output {
+        let writer = KeyListWriter {
             request,
-            mailbox: self.shared.mailboxes[self.index].clone(),
+            mailbox: self.resources.mailboxes[self.index].clone(),
         };
         let builder = thread::Builder::new().name("lister".into());
-        builder.spawn(move || lister.run(&output))?;
+        builder.spawn(move || lister.run(&writer))?;
         Ok(())
     }
 }

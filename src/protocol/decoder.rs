@@ -15,7 +15,7 @@ const MAX_RETRIEVAL_LENGTH: usize = 4 << 20;
 
 /// Where a decoder stands in its client's bytes.
 #[derive(Clone, Copy, Debug)]
-enum State {
+enum DecoderState {
     /// The first byte decides the protocol for the connection's life.
     Undecided,
     /// No line ends in the first `scanned` bytes.
@@ -37,7 +37,7 @@ enum State {
 }
 
 /// The state at the start of a text line.
-const TEXT: State = State::Text { scanned: 0 };
+const TEXT: DecoderState = DecoderState::Text { scanned: 0 };
 
 /// Decodes one client's commands.
 ///
@@ -45,7 +45,7 @@ const TEXT: State = State::Text { scanned: 0 };
 /// decoded again later.
 #[derive(Clone, Copy, Debug)]
 pub struct Decoder {
-    state: State,
+    state: DecoderState,
     max_value_size: usize,
 }
 
@@ -66,7 +66,7 @@ pub enum Decoded<'a> {
 impl Decoder {
     pub fn new(max_value_size: usize) -> Self {
         Self {
-            state: State::Undecided,
+            state: DecoderState::Undecided,
             max_value_size,
         }
     }
@@ -74,29 +74,29 @@ impl Decoder {
     /// A decoder that gives no command for a member until it is [unlocked](Self::unlocked).
     pub fn locked(max_value_size: usize) -> Self {
         Self {
-            state: State::Locked { is_binary: None },
+            state: DecoderState::Locked { is_binary: None },
             max_value_size,
         }
     }
 
     #[inline]
     pub fn is_locked(self) -> bool {
-        matches!(self.state, State::Locked { .. })
+        matches!(self.state, DecoderState::Locked { .. })
     }
 
     /// The decoder for a client that has given its password.
     pub fn unlocked(self) -> Self {
         match self.state {
-            State::Locked {
+            DecoderState::Locked {
                 is_binary: Some(true),
-            } => self.in_state(State::Binary),
-            State::Locked { .. } => self.in_state(TEXT),
+            } => self.in_state(DecoderState::Binary),
+            DecoderState::Locked { .. } => self.in_state(TEXT),
             _ => self,
         }
     }
 
     #[inline(always)]
-    fn in_state(self, state: State) -> Self {
+    fn in_state(self, state: DecoderState) -> Self {
         Self { state, ..self }
     }
 
@@ -111,7 +111,7 @@ impl Decoder {
             };
         };
         match self.state {
-            State::Keys {
+            DecoderState::Keys {
                 retrieval,
                 keys,
                 tail,
@@ -119,13 +119,15 @@ impl Decoder {
                 let keys = &input[..keys.min(input.len())];
                 self.key(retrieval, keys, 0, tail, scratch)
             }
-            State::Undecided if first != binary::REQUEST_MAGIC => self.line(input, 0, scratch),
-            State::Undecided | State::Binary => {
-                let parsed = binary::parse(input, self.max_value_size, scratch);
-                self.in_state(State::Binary).finish(parsed)
+            DecoderState::Undecided if first != binary::REQUEST_MAGIC => {
+                self.line(input, 0, scratch)
             }
-            State::Text { scanned } => self.line(input, scanned.min(input.len()), scratch),
-            State::Locked { is_binary } => {
+            DecoderState::Undecided | DecoderState::Binary => {
+                let parsed = binary::parse(input, self.max_value_size, scratch);
+                self.in_state(DecoderState::Binary).finish(parsed)
+            }
+            DecoderState::Text { scanned } => self.line(input, scanned.min(input.len()), scratch),
+            DecoderState::Locked { is_binary } => {
                 let is_binary = is_binary.unwrap_or(first == binary::REQUEST_MAGIC);
                 self.login(is_binary, input, scratch)
             }
@@ -135,7 +137,7 @@ impl Decoder {
     /// Decodes for a client that has yet to give its password.
     #[cold]
     fn login<'a>(self, is_binary: bool, input: &'a [u8], scratch: &'a mut Scratch) -> Decoded<'a> {
-        let next = self.in_state(State::Locked {
+        let next = self.in_state(DecoderState::Locked {
             is_binary: Some(is_binary),
         });
         if is_binary {
@@ -175,7 +177,7 @@ impl Decoder {
         }
         let Some(end) = end else {
             let scanned = input.len();
-            let next = self.in_state(State::Text { scanned });
+            let next = self.in_state(DecoderState::Text { scanned });
             return Decoded::Incomplete { whole: None, next };
         };
         let next_line = end + 1;
@@ -259,7 +261,7 @@ impl Decoder {
             consumed += tail;
             TEXT
         } else {
-            State::Keys {
+            DecoderState::Keys {
                 retrieval,
                 keys: left,
                 tail,

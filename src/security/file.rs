@@ -26,12 +26,12 @@ pub struct FileError {
 
 /// One file's bytes, and its path for errors.
 #[derive(Clone, PartialEq, Eq)]
-pub(super) struct Content {
+pub(super) struct FileContent {
     path: PathBuf,
     pub bytes: Vec<u8>,
 }
 
-impl Content {
+impl FileContent {
     fn read(path: &Path) -> Result<Self, FileError> {
         let mut content = Self {
             path: path.into(),
@@ -57,40 +57,40 @@ impl Content {
     }
 }
 
-type Parse<T> = Box<dyn Fn(&[Content]) -> Result<T, FileError> + Send + Sync>;
+type Parse<T> = Box<dyn Fn(&[FileContent]) -> Result<T, FileError> + Send + Sync>;
 
 /// A value that is made from files, such as a certificate and its key.
 ///
 /// The files are opened by path each time, so a Secret's swap of its symlink is seen like any other
 /// change. The owner also asks for the value every second, with [`keep_fresh`]. The last good
 /// content is then a recent one, and a broken file is reported at once.
-pub(super) struct Watched<T> {
+pub(super) struct WatchedFiles<T> {
     paths: Vec<PathBuf>,
     parse: Parse<T>,
-    state: Mutex<State<T>>,
+    last_reading: Mutex<LastReading<T>>,
 }
 
 /// What the files held when they were last read.
-struct State<T> {
+struct LastReading<T> {
     /// The value of the last contents that could be used.
     value: Arc<T>,
     /// The latest contents, good or not.
-    contents: Result<Vec<Content>, FileError>,
+    contents: Result<Vec<FileContent>, FileError>,
     checked: Time,
 }
 
-fn read_all(paths: &[PathBuf]) -> Result<Vec<Content>, FileError> {
-    paths.iter().map(|path| Content::read(path)).collect()
+fn read_all(paths: &[PathBuf]) -> Result<Vec<FileContent>, FileError> {
+    paths.iter().map(|path| FileContent::read(path)).collect()
 }
 
-impl<T> Watched<T> {
+impl<T> WatchedFiles<T> {
     /// `parse` is given the contents in the order of `paths`.
     pub fn open(
         paths: Vec<PathBuf>,
-        parse: impl Fn(&[Content]) -> Result<T, FileError> + Send + Sync + 'static,
+        parse: impl Fn(&[FileContent]) -> Result<T, FileError> + Send + Sync + 'static,
     ) -> Result<Self, FileError> {
         let contents = read_all(&paths)?;
-        let state = State {
+        let last_reading = LastReading {
             value: Arc::new(parse(&contents)?),
             contents: Ok(contents),
             checked: clock::now(),
@@ -98,26 +98,26 @@ impl<T> Watched<T> {
         Ok(Self {
             paths,
             parse: Box::new(parse),
-            state: Mutex::new(state),
+            last_reading: Mutex::new(last_reading),
         })
     }
 
     /// The current value, which is the same `Arc` until the files have changed.
     pub fn get(&self) -> Arc<T> {
-        let mut state = lock(&self.state);
+        let mut last_reading = lock(&self.last_reading);
         let now = clock::now();
-        if now.since(state.checked) >= CHECK_INTERVAL {
-            state.checked = now;
-            self.reload(&mut state);
+        if now.since(last_reading.checked) >= CHECK_INTERVAL {
+            last_reading.checked = now;
+            self.reload(&mut last_reading);
         }
-        state.value.clone()
+        last_reading.value.clone()
     }
 
     /// Reads the files, and makes the value again if they have changed.
-    fn reload(&self, state: &mut State<T>) {
+    fn reload(&self, last_reading: &mut LastReading<T>) {
         let contents = read_all(&self.paths);
         // A second reading shows that the files were not replaced in the middle of the first.
-        if contents == state.contents || contents != read_all(&self.paths) {
+        if contents == last_reading.contents || contents != read_all(&self.paths) {
             return;
         }
 
@@ -128,11 +128,11 @@ impl<T> Watched<T> {
         match parsed {
             Ok(value) => {
                 info!(files = ?self.paths, "using the new credentials");
-                state.value = Arc::new(value);
+                last_reading.value = Arc::new(value);
             }
             Err(error) => error!(%error, "keeping the last good credentials"),
         }
-        state.contents = contents;
+        last_reading.contents = contents;
     }
 }
 

@@ -16,7 +16,7 @@ use rustls::{
     AlertDescription, CertificateError, ClientConfig, Error, RootCertStore, ServerConfig,
 };
 
-use super::file::{Content, FileError, Watched};
+use super::file::{FileContent, FileError, WatchedFiles};
 use super::names::HostNames;
 use super::peer::PeerVerifier;
 
@@ -35,14 +35,14 @@ pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
-fn certificates(file: &Content) -> Result<Vec<CertificateDer<'static>>, FileError> {
+fn certificates(file: &FileContent) -> Result<Vec<CertificateDer<'static>>, FileError> {
     match CertificateDer::pem_slice_iter(&file.bytes).collect::<Result<Vec<_>, _>>() {
         Ok(found) if !found.is_empty() => Ok(found),
         _ => Err(file.error("expected whole certificates in PEM form")),
     }
 }
 
-fn roots(file: &Content) -> Result<RootCertStore, FileError> {
+fn roots(file: &FileContent) -> Result<RootCertStore, FileError> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates(file)?);
     if roots.is_empty() {
@@ -52,7 +52,10 @@ fn roots(file: &Content) -> Result<RootCertStore, FileError> {
     }
 }
 
-fn certified_key(certificate: &Content, key: &Content) -> Result<Arc<SingleCertAndKey>, FileError> {
+fn certified_key(
+    certificate: &FileContent,
+    key: &FileContent,
+) -> Result<Arc<SingleCertAndKey>, FileError> {
     let private = PrivateKeyDer::from_pem_slice(&key.bytes)
         .map_err(|_| key.error("expected a private key in PEM form, without a passphrase"))?;
     match CertifiedKey::from_der(certificates(certificate)?, private, &provider()) {
@@ -65,7 +68,7 @@ fn certified_key(certificate: &Content, key: &Content) -> Result<Arc<SingleCertA
 
 /// The settings for connections to members.
 pub struct TlsClient {
-    config: Watched<ClientConfig>,
+    config: WatchedFiles<ClientConfig>,
     /// Takes the place of discovery's names.
     name: Option<ServerName<'static>>,
     names: Arc<HostNames>,
@@ -82,7 +85,7 @@ impl TlsClient {
         if let Some(own) = own {
             paths.extend([own.certificate.clone(), own.key.clone()]);
         }
-        let config = Watched::open(paths, client_config)?;
+        let config = WatchedFiles::open(paths, client_config)?;
         Ok(Self {
             config,
             name,
@@ -104,7 +107,7 @@ impl TlsClient {
 }
 
 /// `files` are the CA, and then the client's own certificate and key if it has them.
-fn client_config(files: &[Content]) -> Result<ClientConfig, FileError> {
+fn client_config(files: &[FileContent]) -> Result<ClientConfig, FileError> {
     let ca = &files[0];
     let builder = ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
@@ -134,7 +137,7 @@ pub enum ClientCheck {
 }
 
 /// The settings for a listener with TLS.
-pub struct TlsServer(Watched<ServerConfig>);
+pub struct TlsServer(WatchedFiles<ServerConfig>);
 
 impl TlsServer {
     pub fn open(own: &KeyPair, check: ClientCheck) -> Result<Self, FileError> {
@@ -142,7 +145,7 @@ impl TlsServer {
         if let ClientCheck::SignedBy(ca) | ClientCheck::Member { ca, .. } = &check {
             paths.push(ca.clone());
         }
-        Watched::open(paths, move |files| server_config(files, &check)).map(Self)
+        WatchedFiles::open(paths, move |files| server_config(files, &check)).map(Self)
     }
 
     /// The current settings, which are the same `Arc` until the files have changed.
@@ -152,7 +155,7 @@ impl TlsServer {
 }
 
 /// `files` are the server's certificate and key, and then the CA if `check` has one.
-fn server_config(files: &[Content], check: &ClientCheck) -> Result<ServerConfig, FileError> {
+fn server_config(files: &[FileContent], check: &ClientCheck) -> Result<ServerConfig, FileError> {
     let verifier = match check {
         ClientCheck::Any => WebPkiClientVerifier::no_client_auth(),
         ClientCheck::SignedBy(_) => {

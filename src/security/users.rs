@@ -6,18 +6,18 @@ use std::sync::Arc;
 use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
-use super::file::{Content, FileError, Watched};
+use super::file::{FileContent, FileError, WatchedFiles};
 
 /// memcached's own limit.
 const MAX_LINE_LENGTH: usize = 254;
 const MAX_USERS: usize = 1024;
 
 /// A file of users, which is read again when it changes.
-pub struct UserFile(Watched<Users>);
+pub struct UserFile(WatchedFiles<Users>);
 
 impl UserFile {
     pub fn open(path: &Path) -> Result<Self, FileError> {
-        Watched::open(vec![path.into()], |contents| Users::parse(&contents[0])).map(Self)
+        WatchedFiles::open(vec![path.into()], |contents| Users::parse(&contents[0])).map(Self)
     }
 
     pub fn get(&self) -> Arc<Users> {
@@ -45,7 +45,7 @@ fn digest(name: &[u8], password: &[u8]) -> [u8; 32] {
 }
 
 impl Users {
-    fn parse(content: &Content) -> Result<Self, FileError> {
+    fn parse(content: &FileContent) -> Result<Self, FileError> {
         let mut users = Vec::new();
         for (number, line) in (1..).zip(content.bytes.split(|&byte| byte == b'\n')) {
             let line = line.strip_suffix(b"\r").unwrap_or(line);

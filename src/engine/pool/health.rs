@@ -16,7 +16,7 @@ const STABLE_AFTER: Duration = Duration::from_secs(1);
 
 /// Whether a member is up for this proxy, and when it may be connected to again.
 #[derive(Debug)]
-pub struct Health {
+pub struct MemberHealth {
     /// When the present connection had its first answer.
     up_since: Option<Time>,
     is_down: bool,
@@ -24,7 +24,7 @@ pub struct Health {
     backoff: Backoff,
 }
 
-impl Default for Health {
+impl Default for MemberHealth {
     fn default() -> Self {
         Self {
             up_since: None,
@@ -35,7 +35,7 @@ impl Default for Health {
     }
 }
 
-impl Health {
+impl MemberHealth {
     pub fn is_down(&self) -> bool {
         self.is_down
     }
@@ -190,7 +190,7 @@ mod tests {
 
     #[test]
     fn a_member_is_down_until_a_probe_is_answered() {
-        let mut health = Health::default();
+        let mut health = MemberHealth::default();
         health.handle_probe(at(0));
         health.handle_fault(true, at(5000));
         assert!(!health.is_down());

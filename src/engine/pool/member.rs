@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use tracing::{debug, info, warn};
 
 use super::guard::Guard;
-use super::health::{Health, Watchdog};
+use super::health::{MemberHealth, Watchdog};
 use super::late_write::LateWrite;
 use super::pipeline::{Answer, Pipeline};
 use super::relay::{OpenWrites, Relay};
@@ -59,7 +59,7 @@ pub struct Received {
 }
 
 /// The engine's state for one connection to a member. The socket itself is the driver's.
-pub struct Connection {
+pub struct OpenConnection {
     pub id: ConnectionId,
     pub pipeline: Pipeline<Waiter>,
     pub guard: Guard,
@@ -72,23 +72,23 @@ pub struct Connection {
 }
 
 /// What one engine knows of one member.
-pub struct Member {
+pub struct MemberState {
     pub identity: Identity,
     pool: Arc<PoolStatus>,
-    pub connection: Option<Connection>,
-    pub health: Health,
+    pub connection: Option<OpenConnection>,
+    pub health: MemberHealth,
     stats: MemberStats,
     metrics: Arc<MemberMetrics>,
 }
 
-impl Member {
+impl MemberState {
     pub fn new(identity: Identity, pool: Arc<PoolStatus>) -> Self {
         let metrics = pool.member(&identity);
         Self {
             identity,
             pool,
             connection: None,
-            health: Health::default(),
+            health: MemberHealth::default(),
             stats: MemberStats::default(),
             metrics,
         }
@@ -96,7 +96,7 @@ impl Member {
 
     pub fn connect(&mut self, id: ConnectionId) {
         debug!(member = %self.identity, "connecting");
-        self.connection = Some(Connection {
+        self.connection = Some(OpenConnection {
             id,
             pipeline: Pipeline::default(),
             guard: Guard::default(),

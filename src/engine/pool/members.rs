@@ -7,7 +7,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::member::{Connection, Member};
+use super::member::{MemberState, OpenConnection};
 use super::pipeline::{PARTS, Pipeline};
 use crate::engine::completion::Waiter;
 use crate::engine::event::{ConnectionId, PoolId};
@@ -25,7 +25,7 @@ const TIMER_SLACK: Duration = Duration::from_millis(2);
 /// The members of one pool, by id.
 pub struct Members {
     /// Indexed by [`MemberId`].
-    members: Vec<Option<Member>>,
+    members: Vec<Option<MemberState>>,
     /// The members that the driver is to write to.
     with_output: IdQueue,
     connections_opened: u64,
@@ -46,23 +46,23 @@ impl Members {
     }
 
     #[inline]
-    fn get(&self, id: MemberId) -> Option<&Member> {
+    fn get(&self, id: MemberId) -> Option<&MemberState> {
         self.members.get(id)?.as_ref()
     }
 
     #[inline]
-    pub(super) fn get_mut(&mut self, id: MemberId) -> Option<&mut Member> {
+    pub(super) fn get_mut(&mut self, id: MemberId) -> Option<&mut MemberState> {
         self.members.get_mut(id)?.as_mut()
     }
 
-    pub(super) fn add_if_new(&mut self, id: MemberId, new: impl FnOnce() -> Member) {
+    pub(super) fn add_if_new(&mut self, id: MemberId, new: impl FnOnce() -> MemberState) {
         if id >= self.members.len() {
             self.members.resize_with(id + 1, || None);
         }
         self.members[id].get_or_insert_with(new);
     }
 
-    pub(super) fn remove(&mut self, id: MemberId) -> Option<Member> {
+    pub(super) fn remove(&mut self, id: MemberId) -> Option<MemberState> {
         self.members.get_mut(id)?.take()
     }
 
@@ -87,7 +87,7 @@ impl Members {
 
     /// The member that has the connection `id`, or `None` if that connection has been dropped.
     #[inline]
-    pub(super) fn connected(&mut self, id: ConnectionId) -> Option<&mut Member> {
+    pub(super) fn connected(&mut self, id: ConnectionId) -> Option<&mut MemberState> {
         let member = self.get_mut(id.member)?;
         if member.connection.as_ref()?.id == id {
             Some(member)
@@ -97,7 +97,7 @@ impl Members {
     }
 
     #[inline]
-    pub(super) fn connection(&mut self, id: ConnectionId) -> Option<&mut Connection> {
+    pub(super) fn connection(&mut self, id: ConnectionId) -> Option<&mut OpenConnection> {
         self.connected(id)?.connection.as_mut()
     }
 
@@ -222,7 +222,7 @@ impl Members {
         }
 
         self.next_check = Time::NEVER;
-        let needs_check = |member: &Member| member.connection.is_none() || !member.is_idle();
+        let needs_check = |member: &MemberState| member.connection.is_none() || !member.is_idle();
         if self.members.iter().flatten().any(needs_check) {
             self.check_soon(now);
         }

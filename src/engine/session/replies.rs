@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::mem;
 
-use super::slot::{Reread, Slot, State, Surplus};
+use super::slot::{Reread, Slot, SlotState, Surplus};
 use crate::buffer::{Buffer, Reservation};
 use crate::engine::budget::{Budget, MAX_REPLY_LINE, SMALL};
 use crate::engine::call::MAX_RETRIES;
@@ -108,7 +108,7 @@ impl Replies {
     pub fn in_flight(&self) -> usize {
         self.slots
             .iter()
-            .filter(|slot| slot.state == State::InFlight)
+            .filter(|slot| slot.state == SlotState::InFlight)
             .count()
     }
 
@@ -279,7 +279,7 @@ impl Replies {
     pub fn drop_surplus(&mut self) -> bool {
         let before = self.retries;
         for slot in &mut self.slots {
-            if slot.state == State::Done
+            if slot.state == SlotState::Done
                 && let Some(surplus) = slot.surplus.take()
                 && let Some(reread) = surplus.if_dropped
             {
@@ -340,12 +340,12 @@ impl Replies {
         }
 
         self.parked += parked.capacity();
-        slot.state = State::Done;
+        slot.state = SlotState::Done;
         slot.bytes = parked;
         if let Some(mut surplus) = surplus {
             // The reply may still be dropped, so the slot goes on counting as a read.
             surplus.if_dropped = Some(Reread {
-                state: State::retry(query, Some(surplus.size)),
+                state: SlotState::retry(query, Some(surplus.size)),
                 asked: [query.key, query.line].concat(),
             });
             slot.surplus = Some(surplus);
@@ -364,7 +364,7 @@ impl Replies {
     #[inline]
     fn retire(&mut self) {
         let is_next = |slot: &Slot, output: &Buffer| {
-            slot.state == State::Done && (slot.surplus.is_none() || output.is_empty())
+            slot.state == SlotState::Done && (slot.surplus.is_none() || output.is_empty())
         };
         while let Some(slot) = self.slots.pop_front_if(|slot| is_next(slot, &self.output)) {
             self.reads -= u32::from(slot.reads());
@@ -388,7 +388,7 @@ impl Replies {
     /// the client has taken all output.
     pub fn next_retry(&self) -> Option<Retry<'_>> {
         for (index, slot) in self.slots.iter().enumerate() {
-            let State::Retry {
+            let SlotState::Retry {
                 expect,
                 key_length,
                 size,
@@ -422,7 +422,7 @@ impl Replies {
         let Some(slot) = self.slots.get_mut(index) else {
             return Buffer::default();
         };
-        slot.state = State::InFlight;
+        slot.state = SlotState::InFlight;
         slot.ends_batch = true;
         self.retries -= 1;
         self.parked -= slot.bytes.capacity();

@@ -19,7 +19,7 @@ pub struct Holder {
 
 /// A session that holds the start of a request, and waits for room for the rest.
 #[derive(Clone, Copy)]
-pub struct Waiter {
+pub struct RoomWaiter {
     pub id: SessionId,
     pub bytes: usize,
     /// The size of the buffer that the session needs.
@@ -42,7 +42,7 @@ pub enum Remedy {
 #[derive(Default)]
 pub struct Shortage {
     holders: Vec<Holder>,
-    waiters: Vec<Waiter>,
+    waiters: Vec<RoomWaiter>,
     /// The bytes of sessions that have room for their whole request, and will free it without
     /// needing more.
     under_way: usize,
@@ -53,7 +53,7 @@ impl Shortage {
         self.holders.push(holder);
     }
 
-    pub fn add_waiter(&mut self, waiter: Waiter) {
+    pub fn add_waiter(&mut self, waiter: RoomWaiter) {
         self.waiters.push(waiter);
     }
 
@@ -125,7 +125,8 @@ impl Shortage {
         if self.under_way > 0 || waiting + least_wanted <= budget.limit / 16 * 15 {
             return None;
         }
-        let Waiter { id, bytes, .. } = *self.waiters.iter().max_by_key(|waiter| waiter.bytes)?;
+        let RoomWaiter { id, bytes, .. } =
+            *self.waiters.iter().max_by_key(|waiter| waiter.bytes)?;
         Some(Remedy::Evict {
             id,
             bytes,

@@ -5,7 +5,7 @@ use crate::protocol::{Code, Effect, Expect, Failure, Outcome, Query, Shape, rend
 
 /// How far a slot's request has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum State {
+pub(super) enum SlotState {
     InFlight,
     /// The slot's `bytes` has the reply, unless that went straight to the output.
     Done,
@@ -18,7 +18,7 @@ pub(super) enum State {
     },
 }
 
-impl State {
+impl SlotState {
     pub fn retry(query: &Query, size: Option<usize>) -> Self {
         Self::Retry {
             expect: query.expect,
@@ -30,7 +30,7 @@ impl State {
 
 /// One request of a client, from when it is sent until its reply is in the output.
 pub(super) struct Slot {
-    pub state: State,
+    pub state: SlotState,
     pub shape: Shape,
     /// The XXH3 of the key.
     pub hash: u64,
@@ -60,7 +60,7 @@ pub(super) struct Surplus {
 
 /// What a slot becomes if its reply is dropped, so that the item is read again later.
 pub(super) struct Reread {
-    pub state: State,
+    pub state: SlotState,
     /// The read's key and line.
     pub asked: Vec<u8>,
 }
@@ -69,7 +69,7 @@ impl Slot {
     #[inline]
     pub fn in_flight(shape: Shape, hash: u64, effect: Effect) -> Self {
         Self {
-            state: State::InFlight,
+            state: SlotState::InFlight,
             shape,
             hash,
             effect: Some(effect),
@@ -92,7 +92,7 @@ impl Slot {
             self.late_replies += 1;
         }
         self.has_won |= won;
-        self.state = State::retry(query, size);
+        self.state = SlotState::retry(query, size);
         self.bytes.put_all(&[query.key, &query.plain_line()]);
     }
 

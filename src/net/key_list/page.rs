@@ -12,7 +12,7 @@ const HEADER: usize = 10;
 const SET_BYTES_PER_KEY: usize = 32;
 
 /// As much of a key list as fits in memory.
-pub struct Page {
+pub struct KeyPage {
     /// The hash has a seed, because a member's keys already share a property of their plain hash.
     seed: u64,
     /// The lowest hash in the range.
@@ -28,7 +28,7 @@ pub struct Page {
     memory: usize,
 }
 
-impl Page {
+impl KeyPage {
     /// The first page, whose range has every hash until it narrows.
     pub fn new(memory: usize) -> Self {
         Self {
@@ -144,7 +144,7 @@ mod tests {
     #[test]
     fn pages_together_have_each_key_once_however_often_it_is_added() {
         let mut keys: Vec<_> = (0..5000).map(|index| format!("key:{index}")).collect();
-        let mut next = Some(Page::new(20_000));
+        let mut next = Some(KeyPage::new(20_000));
         let mut listed = Vec::new();
         let mut pages = 0;
         while let Some(mut page) = next {

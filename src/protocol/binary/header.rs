@@ -12,7 +12,7 @@ pub struct Echo {
 
 /// What an opcode asks for, whether quietly or not.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Operation {
+pub(super) enum BinaryOperation {
     /// With `key`, the response repeats the key.
     Get {
         key: bool,
@@ -49,29 +49,29 @@ impl Echo {
         }
     }
 
-    pub(super) fn operation(self) -> Operation {
+    pub(super) fn operation(self) -> BinaryOperation {
         match self.opcode {
-            0x00 | 0x09 => Operation::Get { key: false },
-            0x0c | 0x0d => Operation::Get { key: true },
-            0x1d | 0x1e => Operation::GetAndTouch { key: false },
-            0x23 | 0x24 => Operation::GetAndTouch { key: true },
-            0x1c => Operation::Touch,
-            0x01 | 0x11 => Operation::Set,
-            0x02 | 0x12 => Operation::Add,
-            0x03 | 0x13 => Operation::Replace,
-            0x04 | 0x14 => Operation::Delete,
-            0x05 | 0x15 => Operation::Increment,
-            0x06 | 0x16 => Operation::Decrement,
-            0x07 | 0x17 => Operation::Quit,
-            0x08 | 0x18 => Operation::Flush,
-            0x0e | 0x19 => Operation::Append,
-            0x0f | 0x1a => Operation::Prepend,
-            0x0a => Operation::Noop,
-            0x0b => Operation::Version,
-            0x10 => Operation::Stat,
-            0x20..=0x22 => Operation::Sasl,
-            0x60 => Operation::GetConfig,
-            _ => Operation::Unknown,
+            0x00 | 0x09 => BinaryOperation::Get { key: false },
+            0x0c | 0x0d => BinaryOperation::Get { key: true },
+            0x1d | 0x1e => BinaryOperation::GetAndTouch { key: false },
+            0x23 | 0x24 => BinaryOperation::GetAndTouch { key: true },
+            0x1c => BinaryOperation::Touch,
+            0x01 | 0x11 => BinaryOperation::Set,
+            0x02 | 0x12 => BinaryOperation::Add,
+            0x03 | 0x13 => BinaryOperation::Replace,
+            0x04 | 0x14 => BinaryOperation::Delete,
+            0x05 | 0x15 => BinaryOperation::Increment,
+            0x06 | 0x16 => BinaryOperation::Decrement,
+            0x07 | 0x17 => BinaryOperation::Quit,
+            0x08 | 0x18 => BinaryOperation::Flush,
+            0x0e | 0x19 => BinaryOperation::Append,
+            0x0f | 0x1a => BinaryOperation::Prepend,
+            0x0a => BinaryOperation::Noop,
+            0x0b => BinaryOperation::Version,
+            0x10 => BinaryOperation::Stat,
+            0x20..=0x22 => BinaryOperation::Sasl,
+            0x60 => BinaryOperation::GetConfig,
+            _ => BinaryOperation::Unknown,
         }
     }
 

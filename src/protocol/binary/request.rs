@@ -1,6 +1,6 @@
 //! Binary requests, translated to the text and meta commands that members are sent.
 
-use super::header::{Echo, HEADER, Operation};
+use super::header::{BinaryOperation, Echo, HEADER};
 use super::response::{Packet, Status};
 use crate::protocol::command::{Broadcast, Command, Login, Request, Shape, VERSION};
 use crate::protocol::key;
@@ -52,8 +52,8 @@ struct Lengths {
 impl Lengths {
     /// Whether a request for `operation` may have parts of these lengths.
     #[inline]
-    fn suit(self, operation: Operation) -> bool {
-        use Operation::*;
+    fn suit(self, operation: BinaryOperation) -> bool {
+        use BinaryOperation::*;
 
         let Self { extras, key, value } = self;
         match operation {
@@ -114,7 +114,10 @@ pub(in crate::protocol) fn parse_locked<'a>(
         && header[0] == REQUEST_MAGIC
     {
         let echo = Echo::of(header);
-        if !matches!(echo.operation(), Operation::Sasl | Operation::Version) {
+        if !matches!(
+            echo.operation(),
+            BinaryOperation::Sasl | BinaryOperation::Version
+        ) {
             return refuse(echo, Status::Forbidden, &mut scratch.line);
         }
     }
@@ -174,11 +177,11 @@ pub(in crate::protocol) fn parse<'a>(
 #[inline]
 fn translate<'a>(
     frame: Frame<'a>,
-    operation: Operation,
+    operation: BinaryOperation,
     max_value_size: usize,
     line: &'a mut Vec<u8>,
 ) -> Parsed<'a> {
-    use Operation::*;
+    use BinaryOperation::*;
 
     let Frame { echo, key, .. } = frame;
     let shape = Shape::Binary(echo);
@@ -272,8 +275,8 @@ fn user_and_password(message: &[u8]) -> Option<(&[u8], &[u8])> {
 }
 
 /// Appends the meta flags that have the effect of `operation`, and return what its response needs.
-fn put_flags(line: &mut Vec<u8>, operation: Operation, extras: &[u8], cas: u64) {
-    use Operation::*;
+fn put_flags(line: &mut Vec<u8>, operation: BinaryOperation, extras: &[u8], cas: u64) {
+    use BinaryOperation::*;
 
     match operation {
         Get { .. } => line.word(b"f c v"),

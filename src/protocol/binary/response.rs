@@ -1,6 +1,6 @@
 //! Binary responses, made from a member's text replies.
 
-use super::header::{Echo, HEADER, Operation};
+use super::header::{BinaryOperation, Echo, HEADER};
 use crate::buffer::Buffer;
 use crate::protocol::code::Code;
 use crate::protocol::outcome::{Failure, Outcome, TOO_LARGE};
@@ -124,10 +124,14 @@ pub fn render_head<'a>(
 /// For a retrieval, the key that its response has: either `key` or an empty one. `None` for all
 /// other operations.
 #[inline]
-fn retrieved_key(operation: Operation, key: &[u8]) -> Option<&[u8]> {
+fn retrieved_key(operation: BinaryOperation, key: &[u8]) -> Option<&[u8]> {
     match operation {
-        Operation::Get { key: true } | Operation::GetAndTouch { key: true } => Some(key),
-        Operation::Get { key: false } | Operation::GetAndTouch { key: false } => Some(&[]),
+        BinaryOperation::Get { key: true } | BinaryOperation::GetAndTouch { key: true } => {
+            Some(key)
+        }
+        BinaryOperation::Get { key: false } | BinaryOperation::GetAndTouch { key: false } => {
+            Some(&[])
+        }
         _ => None,
     }
 }
@@ -184,7 +188,7 @@ fn put_not_found(echo: Echo, key: Option<&[u8]>, out: &mut Buffer) {
 #[inline]
 fn put_success(
     echo: Echo,
-    operation: Operation,
+    operation: BinaryOperation,
     key: &[u8],
     reply: &Reply,
     salt: u64,
@@ -196,12 +200,14 @@ fn put_success(
         ..Packet::ok(echo)
     };
     match operation {
-        Operation::Get { .. } | Operation::GetAndTouch { .. } | Operation::Touch => {
+        BinaryOperation::Get { .. }
+        | BinaryOperation::GetAndTouch { .. }
+        | BinaryOperation::Touch => {
             out.reserve(HEADER + size_of::<u32>() + key.len() + value.len());
             put_hit_head(echo, key, reply, salt, out);
             out.put(value);
         }
-        Operation::Increment | Operation::Decrement => {
+        BinaryOperation::Increment | BinaryOperation::Decrement => {
             let number = words::digits(value).unwrap_or(0);
             with_cas().with_value(&number.to_be_bytes()).put(out);
         }
@@ -210,15 +216,17 @@ fn put_success(
 }
 
 /// The status that memcached gives to `operation` where the text protocol has this `reply`.
-fn status(operation: Operation, reply: &Reply) -> Status {
+fn status(operation: BinaryOperation, reply: &Reply) -> Status {
     match (reply.code(), operation) {
         (Code::Value | Code::Done, _) => Status::Ok,
-        (Code::Miss | Code::NotFound, _) | (Code::NotStored, Operation::Replace) => {
+        (Code::Miss | Code::NotFound, _) | (Code::NotStored, BinaryOperation::Replace) => {
             Status::NotFound
         }
-        (Code::Exists, _) | (Code::NotStored, Operation::Add) => Status::Exists,
+        (Code::Exists, _) | (Code::NotStored, BinaryOperation::Add) => Status::Exists,
         (Code::NotStored, _) => Status::NotStored,
-        (Code::ClientError, Operation::Increment | Operation::Decrement) => Status::NotANumber,
+        (Code::ClientError, BinaryOperation::Increment | BinaryOperation::Decrement) => {
+            Status::NotANumber
+        }
         (Code::ClientError, _) => Status::InvalidArguments,
         _ if reply.raw == TOO_LARGE => Status::TooLarge,
         _ => Status::OutOfMemory,

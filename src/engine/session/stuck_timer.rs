@@ -11,14 +11,14 @@ const MIN_PROGRESS_DIVISOR: usize = 32;
 
 /// Measures how long a client has neither finished its request nor read its replies.
 #[derive(Default)]
-pub struct Progress {
+pub struct StuckTimer {
     /// `None` if the client has made progress since the last look.
     stuck_for: Option<Duration>,
     /// What the client has sent or taken since it was found stuck.
     bytes: usize,
 }
 
-impl Progress {
+impl StuckTimer {
     #[inline]
     pub fn restart(&mut self) {
         self.stuck_for = None;
