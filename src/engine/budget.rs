@@ -1,14 +1,16 @@
 //! How one thread's share of the memory cap is spent.
 //!
-//! Large values may fill five eighths of it. The rest is for small requests, so that these are served whatever
-//! other clients do, and for the moment in which a value is held twice as it passes from one buffer to the next.
+//! Large values may fill five eighths of the cap. The rest is for small requests, so that these are
+//! served whatever other clients do, and for the moment in which a value is held twice as it passes
+//! from one buffer to the next.
 
 use super::settings::Settings;
 use crate::buffer;
 
 /// The most requests that one client has in flight.
 const MAX_WINDOW: usize = 128;
-/// What is set aside for each request in flight: its bookkeeping, and a reply so small that it always has room.
+/// What is set aside for each request in flight: its bookkeeping, and a reply so small that it
+/// always has room.
 const COST_IN_FLIGHT: usize = 1 << 10;
 /// Requests and replies up to this size may use the part of the cap that large values may not.
 pub const SMALL: usize = 16 << 10;
@@ -40,16 +42,19 @@ impl Budget {
         self.has_room_beside(size, 0)
     }
 
+    /// Whether `size` fits once `other` bytes have been taken too.
     fn has_room_beside(self, size: usize, other: usize) -> bool {
         let eighths = if size <= SMALL { 7 } else { 5 };
         buffer::used() + other + buffer::capacity_for(size) <= self.limit / 8 * eighths
     }
 
-    /// Whether a reply will find room when it comes, by which time its member's read buffer counts too.
+    /// Whether a reply will find room when it comes, by which time its member's read buffer counts
+    /// too.
     pub fn will_have_room(self, size: usize) -> bool {
         self.has_room_beside(size, MAX_READ_SIZE)
     }
 
+    /// Whether over half of the cap is spent, so that each client gets only the least.
     fn is_tight(self, in_flight: usize) -> bool {
         buffer::used() + in_flight * COST_IN_FLIGHT > self.limit / 2
     }
@@ -68,7 +73,8 @@ impl Budget {
         self.limit / 8 * 3
     }
 
-    /// Whether `size` can be spent on something optional, such as a key list, without making memory tight for others.
+    /// Whether `size` can be spent on something optional, such as a key list, without making memory
+    /// tight for others.
     pub fn can_spare(self, size: usize) -> bool {
         buffer::used() + size <= self.limit / 16 * 7
     }

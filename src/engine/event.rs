@@ -5,10 +5,8 @@ use std::sync::Arc;
 
 use super::completion::RequestId;
 use crate::handoff::MemberId;
-use crate::protocol::Code;
-use crate::protocol::reply::Reply;
-use crate::protocol::reply::TimeLeft;
-use crate::protocol::{KeyList, Shape, TOO_LARGE, cas};
+use crate::protocol::reply::{Reply, TimeLeft};
+use crate::protocol::{Code, KeyList, Shape, TOO_LARGE, cas};
 use crate::ring::Roster;
 
 /// The driver's own number for a call.
@@ -49,7 +47,8 @@ pub enum Event {
     Disconnect(ConnectionId),
     /// A pool that had left the routes has finished its requests, and has no connection left.
     PoolRemoved(PoolId),
-    /// Building takes milliseconds, so it is left to another thread. The ring must be built through the shared cache.
+    /// Building takes milliseconds, so it is left to another thread. The ring must be built through
+    /// the shared cache.
     BuildRing(PoolId, Arc<Roster>),
     /// The driver writes this reply to the client itself, and may hold `memory` bytes to do so.
     ListKeys {

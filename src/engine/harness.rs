@@ -21,10 +21,10 @@ use crate::time::Time;
 /// The client's end of a session.
 #[derive(Debug, Default)]
 pub struct ClientEnd {
-    /// What it has written, and the engine has not taken yet.
+    /// What the client has written, and the engine has not taken yet.
     pub unsent: Vec<u8>,
     pub received: Vec<u8>,
-    /// It does not read, so the engine's output stays in the engine.
+    /// The client does not read, so the engine's output stays in the engine.
     pub is_stalled: bool,
     pub is_closed: bool,
 }
@@ -34,9 +34,9 @@ pub struct ClientEnd {
 pub struct MemberEnd {
     pub address: SocketAddr,
     pub received: Vec<u8>,
-    /// What it has written, and the engine has not consumed yet.
+    /// What the member has written, and the engine has not consumed yet.
     pub unsent: Vec<u8>,
-    /// How much of that the engine has already been shown.
+    /// How much of `unsent` the engine has already been shown.
     shown: usize,
 }
 
@@ -80,19 +80,20 @@ impl Harness {
         replicas: impl Iterator<Item = ReplicaStatus>,
         now: Time,
     ) -> Vec<Arc<PoolStatus>> {
-        let status =
-            |(replica, id)| Arc::new(PoolStatus::new(PoolId(id), "default", Some(replica)));
-        let pools: Vec<_> = replicas.zip(1..).map(status).collect();
-        pools.iter().for_each(|pool| {
+        let mut pools = Vec::new();
+        let mut routes = Vec::new();
+        for (replica, id) in replicas.zip(1..) {
+            let pool = Arc::new(PoolStatus::new(PoolId(id), "default", Some(replica)));
             self.engine
-                .add_pool(pool.clone(), Settings::DEFAULT_TIMEOUT, now)
-        });
-        let routes = pools.iter().map(|pool| PoolRoute {
-            pool: pool.clone(),
-            prefixes: Vec::new(),
-        });
+                .add_pool(pool.clone(), Settings::DEFAULT_TIMEOUT, now);
+            pools.push(pool.clone());
+            routes.push(PoolRoute {
+                pool,
+                prefixes: Vec::new(),
+            });
+        }
         self.engine
-            .set_routes(Arc::new(RouteTable::new(routes.collect())), now);
+            .set_routes(Arc::new(RouteTable::new(routes)), now);
         pools
     }
 
@@ -124,13 +125,13 @@ impl Harness {
         self.engine.handle_member_error(id, &Fault::Closed, now);
     }
 
-    /// Passes on all bytes in both directions, and takes turns until the engine has nothing more to do at `now`.
+    /// Passes on all bytes in both directions, and takes turns until the engine has nothing more to
+    /// do at `now`.
     pub fn run(&mut self, now: Time) {
-        for (&id, member) in self
-            .members
-            .iter_mut()
-            .filter(|(_, member)| member.unsent.len() > member.shown)
-        {
+        for (&id, member) in &mut self.members {
+            if member.unsent.len() <= member.shown {
+                continue;
+            }
             let received = self
                 .engine
                 .handle_member_input(id, &member.unsent, now, |_, _| 0);
@@ -149,64 +150,72 @@ impl Harness {
     fn take_turn(&mut self, now: Time) {
         // Every client is served, whether or not the engine names it.
         while self.engine.poll_session(now).is_some() {}
-        for (&id, client) in self
-            .clients
-            .iter_mut()
-            .filter(|(_, client)| !client.is_closed)
-        {
-            serve(&mut self.engine, id, client, now);
+        for (&id, client) in &mut self.clients {
+            if !client.is_closed {
+                serve(&mut self.engine, id, client, now);
+            }
         }
         self.engine.advance(now);
         while let Some(event) = self.engine.poll_event() {
-            match event {
-                Event::Connect(id, address) => {
-                    self.engine.allow_vectored_writes(id);
-                    self.members.insert(
-                        id,
-                        MemberEnd {
-                            address,
-                            received: Vec::new(),
-                            unsent: Vec::new(),
-                            shown: 0,
-                        },
-                    );
-                }
-                Event::Disconnect(id) => _ = self.members.remove(&id),
-                Event::PoolRemoved(_) => {}
-                Event::BuildRing(pool, roster) => match &mut self.unbuilt {
-                    Some(unbuilt) => unbuilt.push(roster),
-                    None => self
-                        .engine
-                        .handle_ring(pool, self.rings.build(&roster), now),
-                },
-                Event::ListKeys { request, .. } => {
-                    self.engine
-                        .handle_key_list_end(request, Err(std::io::ErrorKind::Unsupported.into()));
-                }
-                Event::DescribeCluster(request, shape) => self.engine.handle_cluster(
-                    request,
-                    shape,
-                    &Cluster {
-                        version: 1,
-                        nodes: Vec::new(),
-                    },
-                ),
-                Event::CallFinished(id, reply) => self.finished_calls.push((id, reply)),
-            }
+            self.handle_event(event, now);
         }
         while let Some(id) = self.engine.poll_transmit(now) {
-            while let Some(parts) = self.engine.member_output(id) {
-                let extend = |member: &mut MemberEnd| {
-                    parts.iter().for_each(|part| member.received.extend(*part))
+            self.transmit(id, now);
+        }
+    }
+
+    fn handle_event(&mut self, event: Event, now: Time) {
+        match event {
+            Event::Connect(id, address) => {
+                self.engine.allow_vectored_writes(id);
+                let end = MemberEnd {
+                    address,
+                    received: Vec::new(),
+                    unsent: Vec::new(),
+                    shown: 0,
                 };
-                self.members.entry(id).and_modify(extend);
-                let count = parts.iter().map(|part| part.len()).sum();
-                self.engine.handle_member_written(id, count, true, now);
+                self.members.insert(id, end);
             }
+            Event::Disconnect(id) => {
+                self.members.remove(&id);
+            }
+            Event::PoolRemoved(_) => {}
+            Event::BuildRing(pool, roster) => match &mut self.unbuilt {
+                Some(unbuilt) => unbuilt.push(roster),
+                None => self
+                    .engine
+                    .handle_ring(pool, self.rings.build(&roster), now),
+            },
+            Event::ListKeys { request, .. } => {
+                let error = std::io::ErrorKind::Unsupported.into();
+                self.engine.handle_key_list_end(request, Err(error));
+            }
+            Event::DescribeCluster(request, shape) => {
+                let cluster = Cluster {
+                    version: 1,
+                    nodes: Vec::new(),
+                };
+                self.engine.handle_cluster(request, shape, &cluster);
+            }
+            Event::CallFinished(id, reply) => self.finished_calls.push((id, reply)),
+        }
+    }
+
+    fn transmit(&mut self, id: ConnectionId, now: Time) {
+        while let Some(parts) = self.engine.member_output(id) {
+            let mut count = 0;
+            for part in parts {
+                if let Some(member) = self.members.get_mut(&id) {
+                    member.received.extend_from_slice(part);
+                }
+                count += part.len();
+            }
+            self.engine.handle_member_written(id, count, true, now);
         }
     }
 }
 
+/// Passes on all that the engine has for a client, and all of the client's that the engine takes.
 fn serve(engine: &mut Engine, id: SessionId, client: &mut ClientEnd, now: Time) {
     loop {
         while let output @ [_, ..] = engine.session_output(id) {
@@ -217,10 +226,10 @@ fn serve(engine: &mut Engine, id: SessionId, client: &mut ClientEnd, now: Time) 
                 break;
             }
         }
-        let Some(room) = (!client.unsent.is_empty())
-            .then(|| engine.session_input(id))
-            .flatten()
-        else {
+        if client.unsent.is_empty() {
+            break;
+        }
+        let Some(room) = engine.session_input(id) else {
             break;
         };
         let count = room.len().min(client.unsent.len());

@@ -29,20 +29,21 @@ impl KeyLists {
         self.is_allowed
     }
 
-    /// Returns `None` if there is no memory for it now. Each list takes half of what the others have left.
+    /// Returns `None` if there is no memory for it now. Each list takes half of what the others
+    /// have left.
     pub fn start(&mut self, request: RequestId, list: KeyList) -> Option<Event> {
-        let taken: usize = self
-            .running
-            .iter()
-            .map(|(_, reservation)| reservation.bytes())
-            .sum();
-        let halves =
-            std::iter::successors(Some((self.budget.for_key_lists() - taken) / 2), |share| {
-                Some(share / 2)
-            });
-        let memory = halves
-            .take_while(|&share| share >= MIN_MEMORY)
-            .find(|&share| self.budget.can_spare(share))?;
+        let mut left = self.budget.for_key_lists();
+        for (_, reservation) in &self.running {
+            left -= reservation.bytes();
+        }
+        let mut memory = left / 2;
+        while memory >= MIN_MEMORY && !self.budget.can_spare(memory) {
+            memory /= 2;
+        }
+        if memory < MIN_MEMORY {
+            return None;
+        }
+
         self.running.push((request, Reservation::new(memory)));
         Some(Event::ListKeys {
             request,

@@ -35,7 +35,7 @@ impl Logins {
             return Verdict::NotNeeded;
         };
         let reason = match login {
-            // It is no attempt, so it is not counted.
+            // Asking for the mechanisms is no attempt to log in, so it is not counted.
             Login::Mechanisms(_) => return Verdict::Refused,
             Login::Sasl(_, None) => "it did not use SASL PLAIN",
             Login::Text { user, password } | Login::Sasl(_, Some((user, password)))

@@ -19,15 +19,16 @@ pub struct RingStatus {
     pub ring: Arc<Ring>,
     /// `None` without keepers.
     pub epoch: Option<EpochId>,
+    /// The members that a running handoff leads to, and its phase.
     pub handoff: Option<(Arc<Roster>, Phase)>,
 }
 
 #[derive(Default)]
 pub struct ReplicaStatus {
     pub zone: String,
-    /// It is in this process's zone.
+    /// The replica is in this process's zone.
     pub is_local: bool,
-    /// It is written to, and never trusted.
+    /// A standby is written to, and never trusted.
     pub is_standby: bool,
     pub is_trusted: AtomicBool,
     pub is_home: AtomicBool,
@@ -40,7 +41,7 @@ pub struct ReplicaStatus {
 #[derive(Default)]
 pub struct PoolStatus {
     pub id: PoolId,
-    /// The replicas of one cache have the same.
+    /// The replicas of one cache have the same name.
     pub name: String,
     pub replica: Option<ReplicaStatus>,
     pub ready: AtomicBool,
@@ -66,30 +67,27 @@ impl PoolStatus {
     /// A member's metrics last as long as some thread uses it.
     pub fn member(&self, identity: &Identity) -> Arc<MemberMetrics> {
         let mut members = lock(&self.members);
-        members
-            .get(identity)
-            .and_then(Weak::upgrade)
-            .unwrap_or_else(|| {
-                let metrics = Arc::default();
-                members.retain(|_, metrics| metrics.strong_count() > 0);
-                members.insert(identity.clone(), Arc::downgrade(&metrics));
-                metrics
-            })
+        if let Some(metrics) = members.get(identity).and_then(Weak::upgrade) {
+            return metrics;
+        }
+        let metrics = Arc::default();
+        members.retain(|_, metrics| metrics.strong_count() > 0);
+        members.insert(identity.clone(), Arc::downgrade(&metrics));
+        metrics
     }
 
     /// The members that are down, and whose fault does not say why.
     pub fn vaguely_down(&self) -> BTreeSet<Identity> {
-        let is_vague = |metrics: Arc<MemberMetrics>| {
-            lock(&metrics.cause)
-                .as_ref()
-                .is_some_and(|cause| cause.is_vague)
-        };
-        let members = lock(&self.members);
-        members
-            .iter()
-            .filter(|(_, metrics)| metrics.upgrade().is_some_and(is_vague))
-            .map(|(member, _)| member.clone())
-            .collect()
+        let mut down = BTreeSet::new();
+        for (member, metrics) in &*lock(&self.members) {
+            if let Some(metrics) = metrics.upgrade()
+                && let Some(cause) = &*lock(&metrics.cause)
+                && cause.is_vague
+            {
+                down.insert(member.clone());
+            }
+        }
+        down
     }
 
     pub fn ring(&self) -> Option<RingStatus> {

@@ -1,7 +1,7 @@
 //! Finds the longest of a set of prefixes that a key starts with.
 
 #[derive(Debug)]
-struct Entry<T> {
+struct Prefix<T> {
     prefix: Box<[u8]>,
     value: T,
     /// The index of the longest other prefix that this one starts with.
@@ -11,26 +11,29 @@ struct Entry<T> {
 #[derive(Debug)]
 pub struct Prefixes<T> {
     /// Sorted, and without the empty prefix.
-    entries: Vec<Entry<T>>,
+    entries: Vec<Prefix<T>>,
     /// The value of the empty prefix.
     fallback: Option<T>,
 }
 
 impl<T: Copy> Prefixes<T> {
-    /// Takes each pool's prefixes. The default pool has none, and gets the keys that match no other's.
+    /// Takes each pool's prefixes. The default pool has none, and gets the keys that match no
+    /// other's.
     pub fn of_pools<'a>(pools: impl IntoIterator<Item = (&'a [String], T)>) -> Self {
-        Self::new(pools.into_iter().flat_map(|(prefixes, pool)| {
-            let fallback = prefixes.is_empty().then_some(&b""[..]);
-            prefixes
-                .iter()
-                .map(String::as_bytes)
-                .chain(fallback)
-                .map(move |prefix| (prefix, pool))
-        }))
+        let mut all = Vec::new();
+        for (prefixes, pool) in pools {
+            if prefixes.is_empty() {
+                all.push((&b""[..], pool));
+            }
+            for prefix in prefixes {
+                all.push((prefix.as_bytes(), pool));
+            }
+        }
+        Self::new(all)
     }
 
     fn new<'a>(prefixes: impl IntoIterator<Item = (&'a [u8], T)>) -> Self {
-        let mut sorted = Vec::from_iter(prefixes);
+        let mut sorted: Vec<_> = prefixes.into_iter().collect();
         let mut table = Self {
             entries: Vec::new(),
             fallback: None,
@@ -40,7 +43,7 @@ impl<T: Copy> Prefixes<T> {
             if prefix.is_empty() {
                 table.fallback = Some(value);
             } else {
-                table.entries.push(Entry {
+                table.entries.push(Prefix {
                     prefix: prefix.into(),
                     value,
                     shorter: table.longest(prefix),
@@ -62,12 +65,12 @@ impl<T: Copy> Prefixes<T> {
 
     /// Every prefix of `key` is also a prefix of the last entry that does not sort after `key`.
     fn longest(&self, key: &[u8]) -> Option<usize> {
-        let last = self
-            .entries
-            .partition_point(|entry| *entry.prefix <= *key)
-            .checked_sub(1);
-        std::iter::successors(last, |&index| self.entries[index].shorter)
-            .find(|&index| key.starts_with(&self.entries[index].prefix))
+        let after_last = self.entries.partition_point(|entry| *entry.prefix <= *key);
+        let mut index = after_last.checked_sub(1)?;
+        while !key.starts_with(&self.entries[index].prefix) {
+            index = self.entries[index].shorter?;
+        }
+        Some(index)
     }
 }
 
@@ -83,9 +86,13 @@ mod tests {
         #![proptest_config(property::cases(256))]
 
         #[test]
-        fn the_longest_prefix_wins(prefixes in btree_set(vec(0..3u8, 0..4), 0..12), key in vec(0..3u8, 0..6)) {
+        fn the_longest_prefix_wins(
+            prefixes in btree_set(vec(0..3u8, 0..4), 0..12),
+            key in vec(0..3u8, 0..6),
+        ) {
             let table = Prefixes::new(prefixes.iter().map(|prefix| (&prefix[..], prefix)));
-            let longest = prefixes.iter().filter(|prefix| key.starts_with(prefix)).max_by_key(|prefix| prefix.len());
+            let matching = prefixes.iter().filter(|prefix| key.starts_with(prefix));
+            let longest = matching.max_by_key(|prefix| prefix.len());
             prop_assert_eq!(table.find(&key), longest);
         }
     }

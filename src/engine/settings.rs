@@ -10,6 +10,10 @@ use crate::replication::RepairLink;
 pub type PasswordCheck = Arc<dyn Fn(&[u8], &[u8]) -> bool + Send + Sync>;
 
 #[derive(Clone)]
+#[expect(
+    clippy::struct_excessive_bools,
+    reason = "each is a setting of its own"
+)]
 pub struct Settings {
     /// The cap on this engine's memory for requests and replies.
     pub memory_limit: usize,
@@ -21,9 +25,9 @@ pub struct Settings {
     pub allow_flush: bool,
     pub allow_key_listing: bool,
     pub hot: Option<HotSettings>,
-    /// With this, a client must give a password before anything else.
+    /// If there is a check, a client must give a password before anything else.
     pub password_check: Option<PasswordCheck>,
-    /// Only a keeper's engine has it, and repairs the local replica with it.
+    /// Only a keeper's engine has a link, and repairs the local replica through it.
     pub repair: Option<Arc<RepairLink>>,
 }
 
@@ -32,7 +36,8 @@ impl Settings {
     pub const DEFAULT_TIMEOUT: Duration = Duration::from_millis(400);
     pub const DEFAULT_MEMORY_LIMIT: usize = 64 << 20;
 
-    /// A value is held twice for a moment, and must leave room for others. memcached's own limit is 1 GiB.
+    /// A value is held twice for a moment, and must leave room for others. memcached's own limit is
+    /// 1 GiB.
     pub fn max_value_size_within(memory_limit: usize) -> usize {
         (memory_limit / 4).min(1 << 30)
     }

@@ -12,7 +12,7 @@ pub const HOT_KEYS_SHOWN: usize = 5;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct HotKey {
-    /// Escaped. It is `None` for readers on other hosts.
+    /// The key, escaped. Readers on other hosts are not shown it.
     pub key: Option<String>,
     #[serde(default)]
     pub pool: String,
@@ -51,7 +51,7 @@ impl ProxyStatus {
         lock(&self.hot_keys).insert(thread, keys);
     }
 
-    /// Over all threads, hottest first.
+    /// The hottest keys of all threads together, the hottest first.
     pub fn hot_keys(&self) -> Vec<HotKey> {
         let mut merged: Vec<HotKey> = Vec::new();
         for hot in lock(&self.hot_keys).values().flatten() {

@@ -7,30 +7,29 @@ fn set(key: &str, size: usize) -> String {
     format!("set {key} 0 0 {size}\r\n{}\r\n", "v".repeat(size))
 }
 
-/// The allocations of 1,000 exchanges with member 0, once the pool of buffers is warm. Each of the `clients` sends the
-/// request in the same turn.
+/// The allocations of 1,000 exchanges with member 0, once the pool of buffers is warm. Each of the
+/// `clients` sends the request in the same turn.
 fn allocations(clients: usize, request: &str, reply: &str) -> u64 {
     let mut scene = Scene::plain(&Settings::default());
-    (1..clients).for_each(|_| _ = scene.harness.open_session());
-    let mut exchange = |_| {
-        scene
-            .harness
-            .clients
-            .values_mut()
-            .for_each(|client| client.unsent.extend(request.as_bytes()));
-        scene.harness.run(scene.now);
-        scene.connection(0).unwrap().1.received.clear();
-        scene.reply(0, reply);
-        assert!(
-            scene
-                .harness
-                .clients
-                .values_mut()
-                .all(|client| client.received.drain(..).len() == reply.len())
-        );
+    for _ in 1..clients {
+        scene.harness.open_session();
+    }
+    let mut exchange_1000 = || {
+        for _ in 0..1000 {
+            for client in scene.harness.clients.values_mut() {
+                client.unsent.extend(request.as_bytes());
+            }
+            scene.harness.run(scene.now);
+            scene.connection(0).unwrap().1.received.clear();
+            scene.reply(0, reply);
+            for client in scene.harness.clients.values_mut() {
+                assert_eq!(client.received.len(), reply.len());
+                client.received.clear();
+            }
+        }
     };
-    (0..1000).for_each(&mut exchange);
-    allocation_counter::measure(|| (0..1000).for_each(exchange)).count_total
+    exchange_1000();
+    allocation_counter::measure(exchange_1000).count_total
 }
 
 #[test]

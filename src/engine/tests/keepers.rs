@@ -39,9 +39,9 @@ fn show_record(scene: &mut Scene, member: u16, ring: &Epoch, phase: Option<Phase
 
 fn kept(phase: Option<Phase>) -> Scene {
     let mut scene = Scene::connecting(&Settings::default(), Duration::from_secs(60));
-    [0, 1]
-        .into_iter()
-        .for_each(|member| show_record(&mut scene, member, &epochs().0, phase));
+    for member in [0, 1] {
+        show_record(&mut scene, member, &epochs().0, phase);
+    }
     scene
 }
 
@@ -104,7 +104,7 @@ fn a_late_write_fails_if_its_members_record_has_changed() {
 }
 
 #[test]
-fn or_if_another_member_has_released() {
+fn a_late_write_fails_if_another_member_has_released() {
     let mut scene = late_write();
     show_record(&mut scene, 1, &epochs().0, Some(Phase::Released));
     scene.reply(0, UNCHANGED);
@@ -113,7 +113,7 @@ fn or_if_another_member_has_released() {
 }
 
 #[test]
-fn or_if_the_connection_breaks() {
+fn a_late_write_fails_if_the_connection_breaks() {
     let mut scene = late_write();
     let (connection, _) = scene.connection(0).unwrap();
     scene.harness.break_connection(connection, scene.now);
@@ -134,7 +134,7 @@ fn after_a_pause_nothing_is_routed_until_every_record_is_read() {
 }
 
 #[test]
-fn nor_while_the_ring_of_one_of_those_records_is_being_built() {
+fn after_a_pause_nothing_is_routed_while_the_ring_of_a_record_is_being_built() {
     let mut scene = kept(None);
     let [moved] = keys_of(1);
     scene.now += Duration::from_secs(30);

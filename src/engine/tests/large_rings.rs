@@ -14,14 +14,14 @@ use crate::ring::{Placement, Ring, RingCache, Roster};
 use crate::time::Time;
 
 /// A member's items, padded as its keeper pads them.
-struct Items {
+struct KeeperItems {
     cas: usize,
     flags: u32,
     record: String,
     pulse: String,
 }
 
-impl Items {
+impl KeeperItems {
     fn new(record: Record, version: usize, has_summary: bool) -> Self {
         let serial = Serial::random(&mut fastrand::Rng::new());
         let json = |bytes| format!("{:PADDED_SIZE$}", String::from_utf8(bytes).unwrap());
@@ -49,10 +49,8 @@ impl Items {
         } = self;
         match request {
             "me __memring:record" => {
-                format!(
-                    "ME __memring:record exp=-1 la=1 cas={cas} fetch=yes cls=24 size={}\r\n",
-                    record.len()
-                )
+                let size = record.len();
+                format!("ME __memring:record exp=-1 la=1 cas={cas} fetch=yes size={size}\r\n")
             }
             "mg __memring:record c f" => format!("HD c{cas} f{flags}\r\n"),
             "mg __memring:record c v" => format!("VA {} c{cas}\r\n{record}\r\n", record.len()),
@@ -80,7 +78,13 @@ fn bytes_read(has_summaries: bool) -> usize {
     };
     let from = epoch(200);
     let to = epoch(201);
-    let phases = [Phase::Copying, Phase::Copied, Phase::Released].map(|phase| (&from, Some(phase)));
+    let versions = [
+        (&from, None),
+        (&from, Some(Phase::Copying)),
+        (&from, Some(Phase::Copied)),
+        (&from, Some(Phase::Released)),
+        (&to, None),
+    ];
     let mut now = Time::START;
     let timeout = Duration::from_secs(60);
     let mut harness = Harness::new(&Settings::default(), timeout, RingCache::default(), now);
@@ -92,16 +96,9 @@ fn bytes_read(has_summaries: bool) -> usize {
     );
     let client = harness.open_session();
     let mut bytes = 0;
-    let request = format!(
-        "get{}\r\n",
-        String::from_iter((0..2000).map(|index| format!(" {index}")))
-    );
-    for (version, (ring, phase)) in [(&from, None)]
-        .into_iter()
-        .chain(phases)
-        .chain([(&to, None)])
-        .enumerate()
-    {
+    let keys: Vec<_> = (0..2000).map(|key| key.to_string()).collect();
+    let request = format!("get {}\r\n", keys.join(" "));
+    for (version, (ring, phase)) in versions.into_iter().enumerate() {
         let handoff = phase.map(|phase| Handoff {
             to: to.clone(),
             phase,
@@ -113,8 +110,9 @@ fn bytes_read(has_summaries: bool) -> usize {
             ring: Some(ring.clone()),
             handoff: handoff.clone(),
         };
-        let members =
-            Vec::from_iter((0..201).map(|port| Items::new(record(port), version, has_summaries)));
+        let members: Vec<_> = (0..201)
+            .map(|port| KeeperItems::new(record(port), version, has_summaries))
+            .collect();
         harness
             .clients
             .get_mut(&client)
@@ -146,7 +144,7 @@ fn bytes_read(has_summaries: bool) -> usize {
 #[test]
 fn a_handoff_among_200_members_costs_a_busy_proxy_under_a_megabyte() {
     let [with, without] = [true, false].map(bytes_read);
-    println!("{with} bytes with summaries, and {without} from keepers of an earlier release");
+    println!("{with} bytes with summaries, and {without} from keepers of format 1.0");
     assert!(with < 1_000_000);
     assert!(without > 10_000_000);
 }

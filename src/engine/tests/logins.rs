@@ -37,7 +37,8 @@ fn commands_behind_the_right_password_run_and_those_before_it_do_not() {
 }
 
 fn request() -> impl Strategy<Value = Vec<u8>> {
-    let text = "(get|set|mg|ms|flush_all|stats|lru_crawler metadump all|config get cluster)( [0-3a]){0,5}\r\n";
+    let text = "(get|set|mg|ms|flush_all|stats|lru_crawler metadump all|config get cluster)\
+                ( [0-3a]){0,5}\r\n";
     let binary = (
         any::<u8>(),
         0..3u8,

@@ -67,7 +67,9 @@ fn a_multi_get_spans_pools_and_keeps_its_order() {
 fn a_flush_reaches_every_pool_and_a_memory_limit_none() {
     let mut scene = two_pools();
     scene.send("flush_all\r\n");
-    (0..3).for_each(|member| scene.answer(member, "flush_all 0\r\n", "OK\r\n"));
+    for member in 0..3 {
+        scene.answer(member, "flush_all 0\r\n", "OK\r\n");
+    }
     scene.send("cache_memlimit 100\r\n");
     assert_eq!(
         scene.received(),
@@ -98,9 +100,13 @@ fn a_pool_that_is_not_discovered_costs_only_its_own_keys_and_fails_a_flush() {
     );
     scene.wait(1005);
     assert_eq!(scene.received_by(other), FAILED_WRITE);
-    (0..2).for_each(|member| scene.answer(member, READ_RECORD, "EN\r\n"));
+    for member in 0..2 {
+        scene.answer(member, READ_RECORD, "EN\r\n");
+    }
     scene.send("flush_all\r\n");
-    (0..2).for_each(|member| scene.answer(member, "flush_all 0\r\n", "OK\r\n"));
+    for member in 0..2 {
+        scene.answer(member, "flush_all 0\r\n", "OK\r\n");
+    }
     assert!(
         scene
             .received()
