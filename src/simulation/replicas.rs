@@ -1,4 +1,5 @@
-//! A replicated cache: one simulated cluster for each zone, and the engines of proxies and keepers that span them.
+//! A replicated cache: one simulated cluster for each zone, and the engines of proxies and keepers
+//! that span them.
 
 mod clients;
 mod history;

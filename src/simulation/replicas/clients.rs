@@ -4,7 +4,7 @@ use std::mem;
 
 use fastrand::Rng;
 
-use super::history::{History, Kind, Operation, SCALE};
+use super::history::{Action, ClientRequest, Hit, ReplicaHistory, SCALE};
 use super::network::Process;
 use crate::engine::{SessionId, Settings};
 use crate::simulation::cluster::Cluster;
@@ -20,30 +20,29 @@ pub enum Load {
     Reads,
     /// Each key is written about twice a second.
     ReadsAndSets,
-    /// Every kind of write, mostly on a few keys.
+    /// Every action of write, mostly on a few keys.
     Everything,
 }
 
 #[derive(Default)]
-struct Client {
+struct ZoneClient {
     session: SessionId,
-    running: Option<Operation>,
-    /// The last hit: its key, value and cas.
-    read: Option<(u8, u64, u64)>,
+    running: Option<ClientRequest>,
+    last_hit: Option<Hit>,
 }
 
-pub struct Proxy {
+pub struct ZoneProxy {
     pub process: Process,
     pub flushing_until: Time,
-    clients: [Client; CLIENTS],
+    clients: [ZoneClient; CLIENTS],
 }
 
-impl Proxy {
+impl ZoneProxy {
     pub fn new(zone: usize, is_standby: &[bool], clusters: &[Cluster]) -> Self {
         let mut process = Process::new(zone, is_standby, &Settings::default(), clusters);
-        let open = |()| Client {
+        let open = |()| ZoneClient {
             session: process.harness.open_session(),
-            ..Client::default()
+            ..ZoneClient::default()
         };
         Self {
             clients: [(); CLIENTS].map(open),
@@ -56,7 +55,7 @@ impl Proxy {
         &mut self,
         clusters: &mut [Cluster],
         load: Load,
-        history: &mut History,
+        history: &mut ReplicaHistory,
         random: &mut Rng,
     ) {
         let now = clusters[0].world.now;
@@ -64,9 +63,9 @@ impl Proxy {
             .clients
             .iter()
             .position(|client| client.running.is_none())
-            && let Some((key, kind)) = self.choose(index, load, random, now)
+            && let Some((key, action)) = self.choose(index, load, random, now)
         {
-            self.send(index, history.begin(key, kind, now));
+            self.send(index, history.begin(key, action, now));
         }
         if !self.process.step(clusters) {
             return;
@@ -79,57 +78,61 @@ impl Proxy {
                 .get_mut(&client.session)
                 .unwrap()
                 .received;
-            if let Some(operation) = client.running.take_if(|_| !received.is_empty()) {
-                let hit = history.end(
-                    operation,
-                    &String::from_utf8(mem::take(received)).unwrap(),
-                    now,
-                );
-                client.read = hit.map(|(value, cas)| (operation.key, value, cas));
+            if let Some(request) = client.running.take_if(|_| !received.is_empty()) {
+                let reply = String::from_utf8(mem::take(received)).unwrap();
+                client.last_hit = history.end(request, &reply, now);
             }
         }
     }
 
-    fn choose(&self, index: usize, load: Load, random: &mut Rng, now: Time) -> Option<(u8, Kind)> {
+    fn choose(
+        &self,
+        index: usize,
+        load: Load,
+        random: &mut Rng,
+        now: Time,
+    ) -> Option<(u8, Action)> {
         let any = random.u8(KEYS);
         let hot = KEYS.start + random.u8(..2);
         let key = if random.bool() { any } else { hot };
-        Some(match (load, random.u8(..32), self.clients[index].read) {
-            (Load::None, ..) => return None,
-            _ if now < self.flushing_until && index == 0 => (0, Kind::Flush),
-            (Load::ReadsAndSets, 0..4, _) => (any, Kind::Set),
-            (Load::Reads | Load::ReadsAndSets, ..) => (any, Kind::Get),
-            (_, 0..2, _) => (key, Kind::Set),
-            (_, 2, _) => (key, Kind::Add),
-            (_, 3, _) => (key, Kind::Delete),
-            (_, 4..9, _) => (hot, Kind::Increment),
-            (_, 9..11, Some((key, value, _))) => (key, Kind::Cas(value)),
-            _ => (key, Kind::Get),
-        })
+        Some(
+            match (load, random.u8(..32), self.clients[index].last_hit) {
+                (Load::None, ..) => return None,
+                _ if now < self.flushing_until && index == 0 => (0, Action::Flush),
+                (Load::ReadsAndSets, 0..4, _) => (any, Action::Set),
+                (Load::Reads | Load::ReadsAndSets, ..) => (any, Action::Get),
+                (_, 0..2, _) => (key, Action::Set),
+                (_, 2, _) => (key, Action::Add),
+                (_, 3, _) => (key, Action::Delete),
+                (_, 4..9, _) => (hot, Action::Increment),
+                (_, 9..11, Some(hit)) => (hit.key, Action::Cas(hit.value)),
+                _ => (key, Action::Get),
+            },
+        )
     }
 
-    pub fn send(&mut self, index: usize, operation: Operation) {
+    pub fn send(&mut self, index: usize, request: ClientRequest) {
         let client = &mut self.clients[index];
-        let key = char::from(operation.key);
-        let value = (operation.id * SCALE).to_string();
+        let key = char::from(request.key);
+        let value = (request.id * SCALE).to_string();
         let store =
             |verb, cas: String| format!("{verb} {key} 0 0 {}{cas}\r\n{value}\r\n", value.len());
-        let request = match operation.kind {
-            Kind::Get => format!("gets {key}\r\n"),
-            Kind::Set => store("set", String::new()),
-            Kind::Add => store("add", String::new()),
-            Kind::Cas(_) => store("cas", format!(" {}", client.read.unwrap().2)),
-            Kind::Increment => format!("ma {key} v\r\n"),
-            Kind::Delete => format!("delete {key}\r\n"),
-            Kind::Flush => "flush_all\r\n".into(),
+        let text = match request.action {
+            Action::Get => format!("gets {key}\r\n"),
+            Action::Set => store("set", String::new()),
+            Action::Add => store("add", String::new()),
+            Action::Cas(_) => store("cas", format!(" {}", client.last_hit.unwrap().cas)),
+            Action::Increment => format!("ma {key} v\r\n"),
+            Action::Delete => format!("delete {key}\r\n"),
+            Action::Flush => "flush_all\r\n".into(),
         };
-        client.running = Some(operation);
+        client.running = Some(request);
         self.process
             .harness
             .clients
             .get_mut(&client.session)
             .unwrap()
             .unsent
-            .extend(request.bytes());
+            .extend(text.bytes());
     }
 }

@@ -8,7 +8,7 @@ use crate::time::Time;
 pub const SCALE: u64 = 1_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum Action {
     Get,
     Set,
     Add,
@@ -20,15 +20,22 @@ pub enum Kind {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Operation {
+pub struct ClientRequest {
     pub id: u64,
     pub key: u8,
-    pub kind: Kind,
+    pub action: Action,
     pub began: Time,
 }
 
+#[derive(Clone, Copy)]
+pub struct Hit {
+    pub key: u8,
+    pub value: u64,
+    pub cas: u64,
+}
+
 #[derive(Default)]
-pub struct History {
+pub struct ReplicaHistory {
     next: u64,
     /// By the id of each acknowledged store: when it ended.
     stored: BTreeMap<u64, Time>,
@@ -45,72 +52,77 @@ pub struct History {
     pub slowest_write: std::time::Duration,
 }
 
-impl History {
-    pub fn begin(&mut self, key: u8, kind: Kind, now: Time) -> Operation {
+impl ReplicaHistory {
+    pub fn begin(&mut self, key: u8, action: Action, now: Time) -> ClientRequest {
         self.next += 1;
-        Operation {
+        ClientRequest {
             id: self.next,
             key,
-            kind,
+            action,
             began: now,
         }
     }
 
-    /// Returns the value and the cas of a hit.
-    pub fn end(&mut self, operation: Operation, reply: &str, now: Time) -> Option<(u64, u64)> {
-        let Operation {
+    /// Checks the reply to a request, and returns it if it is a hit.
+    pub fn end(&mut self, request: ClientRequest, reply: &str, now: Time) -> Option<Hit> {
+        let ClientRequest {
             id,
             key,
-            kind,
+            action,
             began,
-        } = operation;
-        if kind != Kind::Get {
+        } = request;
+        if action != Action::Get {
             self.slowest_write = self.slowest_write.max(now.since(began));
         }
-        match (kind, &Vec::from_iter(reply.split_ascii_whitespace())[..]) {
-            (Kind::Get, ["VALUE", _, "0", _, cas, value, "END"]) => {
+        let words: Vec<_> = reply.split_ascii_whitespace().collect();
+        match (action, &words[..]) {
+            (Action::Get, ["VALUE", _, "0", _, cas, value, "END"]) => {
                 self.hits += 1;
-                self.observe(operation, value.parse().unwrap());
-                return Some((value.parse().unwrap(), cas.parse().unwrap()));
+                let value = value.parse().unwrap();
+                let cas = cas.parse().unwrap();
+                self.observe(request, value);
+                return Some(Hit { key, value, cas });
             }
-            (Kind::Get, ["END"]) => self.misses += 1,
-            (Kind::Increment, ["VA", _, count]) => {
+            (Action::Get, ["END"]) => self.misses += 1,
+            (Action::Increment, ["VA", _, count]) => {
                 let count = count.parse().unwrap();
-                self.observe(operation, count - 1);
+                self.observe(request, count - 1);
                 if self.counts.insert(count, now).is_some() {
                     self.violations.push(format!(
-                        "two increments returned {count}, the last {operation:?}"
+                        "two increments returned {count}, the last {request:?}"
                     ));
                 }
             }
-            (_, ["STORED" | "DELETED" | "OK"]) | (Kind::Delete, ["NOT_FOUND"]) => {
-                if let Kind::Cas(old) = kind {
-                    self.observe(operation, old);
+            (_, ["STORED" | "DELETED" | "OK"]) | (Action::Delete, ["NOT_FOUND"]) => {
+                if let Action::Cas(old) = action {
+                    self.observe(request, old);
                     if !self.swapped.insert(old) {
                         self.violations.push(format!(
-                            "{old} was swapped twice, the last time by {operation:?}"
+                            "{old} was swapped twice, the last time by {request:?}"
                         ));
                     }
                 }
                 self.stored.insert(id, now);
                 self.replaced
-                    .entry(if kind == Kind::Flush { 0 } else { key })
+                    .entry(if action == Action::Flush { 0 } else { key })
                     .or_default()
                     .push((began, now));
             }
             (_, ["NOT_STORED" | "NOT_FOUND" | "EXISTS" | "NF"]) => {}
             (_, ["SERVER_ERROR", ..]) => self.errors.push(began),
-            // An invalidation that was under way for long can reach a home between two of its commands.
-            (Kind::Increment, ["CLIENT_ERROR", ..]) => self.errors.push(began),
+            // An invalidation that was under way for long can reach a home between two of its
+            // commands.
+            (Action::Increment, ["CLIENT_ERROR", ..]) => self.errors.push(began),
             _ => self
                 .violations
-                .push(format!("{reply:?} does not answer {operation:?}")),
+                .push(format!("{reply:?} does not answer {request:?}")),
         }
         None
     }
 
-    /// A store that has failed, or has not ended yet, may take effect at any time.
-    fn observe(&mut self, by: Operation, value: u64) {
+    /// Checks that `value` was not stale when the request began. A store that has failed, or has
+    /// not ended yet, may take effect at any time.
+    fn observe(&mut self, by: ClientRequest, value: u64) {
         let stored = self
             .stored
             .get(&(value / SCALE))

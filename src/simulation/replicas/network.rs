@@ -18,7 +18,7 @@ use crate::time::Time;
 struct Wire {
     zone: usize,
     pod: usize,
-    /// Of the memcached that accepted the connection.
+    /// The life of the memcached that has accepted the connection.
     life: Option<u64>,
     requests: Vec<u8>,
 }
@@ -43,7 +43,7 @@ fn zone_of(address: SocketAddr) -> usize {
 }
 
 impl Process {
-    /// `is_standby` has an entry for each zone that it knows of.
+    /// `is_standby` has an entry for each zone that the process knows of.
     pub fn new(
         zone: usize,
         is_standby: &[bool],
@@ -61,15 +61,14 @@ impl Process {
         };
         let pools = harness.use_replicas(is_standby.iter().enumerate().map(replica), now);
         let heard = vec![None; pools.len()];
-        let (paused_until, cut, wires) = Default::default();
         Self {
             zone,
             harness,
             pools,
-            paused_until,
-            cut,
+            paused_until: Time::default(),
+            cut: BTreeMap::new(),
             heard,
-            wires,
+            wires: BTreeMap::new(),
         }
     }
 
@@ -93,18 +92,20 @@ impl Process {
             });
             wire.requests.append(&mut member.received);
         }
-        // A memcached that is dead or has restarted resets its connections, unless it is out of reach.
+        // A memcached that is dead or has restarted resets its connections, unless it is out of
+        // reach.
         let is_reset = |wire: &Wire| {
             let pod = &clusters[wire.zone].world.pods[wire.pod];
             !self.is_cut(wire, now)
                 && (pod.memcached.is_none() || wire.life.is_some_and(|life| life != pod.life))
         };
-        for id in Vec::from_iter(
-            self.wires
-                .iter()
-                .filter(|(_, wire)| is_reset(wire))
-                .map(|(&id, _)| id),
-        ) {
+        let mut reset = Vec::new();
+        for (&id, wire) in &self.wires {
+            if is_reset(wire) {
+                reset.push(id);
+            }
+        }
+        for id in reset {
             self.wires.remove(&id);
             self.harness.break_connection(id, now);
         }

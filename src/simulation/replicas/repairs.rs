@@ -9,18 +9,18 @@ use crate::replication::{RepairJob, RepairLink};
 use crate::simulation::cluster::Cluster;
 use crate::simulation::world::Pod;
 
-struct Running {
+struct RunningRepair {
     job: Arc<RepairJob>,
-    is_checked: bool,
+    is_refilling: bool,
     unanswered: usize,
 }
 
-pub struct Keeper {
+pub struct RepairKeeper {
     pub process: Process,
     pod: usize,
     life: u64,
     link: Arc<RepairLink>,
-    running: Option<Running>,
+    running: Option<RunningRepair>,
     /// The id of the running batch's calls.
     batch: usize,
 }
@@ -34,7 +34,7 @@ fn keys(pod: &Pod, job: &RepairJob) -> Vec<Vec<u8>> {
         .collect()
 }
 
-impl Keeper {
+impl RepairKeeper {
     pub fn new(zone: usize, pod: usize, is_standby: &[bool], clusters: &[Cluster]) -> Self {
         let Pod { identity, life, .. } = &clusters[zone].world.pods[pod];
         let link = Arc::new(RepairLink::new(identity.name.clone()));
@@ -60,42 +60,47 @@ impl Keeper {
     pub fn step(&mut self, clusters: &mut [Cluster]) {
         let pod = &clusters[self.process.zone].world.pods[self.pod];
         self.process.paused_until = pod.keeper_paused_until;
-        self.link.has_lost_keys.fetch_or(
-            std::mem::replace(&mut self.life, pod.life) != pod.life,
-            Relaxed,
-        );
+        if self.life != pod.life {
+            self.life = pod.life;
+            self.link.has_lost_keys.store(true, Relaxed);
+        }
         if !self.process.step(clusters) {
             return;
         }
-        for (_, reply) in self
-            .process
-            .harness
-            .finished_calls
-            .drain(..)
-            .filter(|&(id, _)| id == self.batch)
-        {
-            self.running.take_if(|_| reply == CallReply::Unavailable);
-            self.running
-                .iter_mut()
-                .for_each(|running| running.unanswered -= 1);
-        }
+        self.take_replies();
+
         let Some(job) = self.link.job() else {
-            return self.running = None;
+            self.running = None;
+            return;
         };
-        match self
-            .running
-            .take_if(|running| running.job.id != job.id || running.unanswered == 0)
-        {
-            None if self.running.is_some() => {}
-            Some(Running {
-                job: done,
-                is_checked: true,
-                ..
-            }) if done.id == job.id => self.link.finish(&job),
-            Some(Running { job: checked, .. }) if checked.id == job.id => {
-                self.refill(job, clusters)
+        self.running.take_if(|running| running.job.id != job.id);
+        let Some(running) = &self.running else {
+            self.check(job, clusters);
+            return;
+        };
+        if running.unanswered > 0 {
+            return;
+        }
+        if running.is_refilling {
+            self.running = None;
+            self.link.finish(&job);
+        } else {
+            self.refill(job, clusters);
+        }
+    }
+
+    /// A call that fails makes the repair start over.
+    fn take_replies(&mut self) {
+        for (batch, reply) in self.process.harness.finished_calls.drain(..) {
+            if batch != self.batch {
+                continue;
             }
-            _ => self.check(job, clusters),
+            if reply == CallReply::Unavailable {
+                self.running = None;
+            }
+            if let Some(running) = &mut self.running {
+                running.unanswered -= 1;
+            }
         }
     }
 
@@ -131,21 +136,19 @@ impl Keeper {
     fn call(
         &mut self,
         job: Arc<RepairJob>,
-        is_checked: bool,
+        is_refilling: bool,
         calls: Vec<Call>,
         clusters: &[Cluster],
     ) {
         self.batch += 1;
-        self.running = Some(Running {
+        self.running = Some(RunningRepair {
             job,
-            is_checked,
+            is_refilling,
             unanswered: calls.len(),
         });
-        calls.into_iter().for_each(|call| {
-            self.process
-                .harness
-                .engine
-                .handle_call(self.batch, call, clusters[0].world.now)
-        });
+        let engine = &mut self.process.harness.engine;
+        for call in calls {
+            engine.handle_call(self.batch, call, clusters[0].world.now);
+        }
     }
 }

@@ -31,11 +31,8 @@ fn run(seed: u64, count: usize, faults: &[fn(&mut Zones)]) -> Zones {
                     .announce(zones.random.usize(2..=PODS));
             }
         }
-        zones
-            .random
-            .choice(faults)
-            .into_iter()
-            .for_each(|inject| inject(&mut zones));
+        let inject = zones.random.choice(faults).unwrap();
+        inject(&mut zones);
         let span = zones.span(4000);
         zones.run_for(span);
     }
@@ -69,7 +66,7 @@ fn assert_fresh_and_settled(mut zones: Zones, seed: u64) {
 /// The copies of each key that has two values.
 fn differences(zones: &Zones) -> Vec<Vec<Option<&str>>> {
     KEYS.map(|key| zones.copies(key))
-        .filter(|copies| BTreeSet::from_iter(copies.iter().flatten()).len() > 1)
+        .filter(|copies| copies.iter().flatten().collect::<BTreeSet<_>>().len() > 1)
         .collect()
 }
 
@@ -81,7 +78,7 @@ fn three_replicas_are_fresh_and_end_up_equal_whatever_fails() {
 }
 
 #[test]
-fn so_are_two_through_partitions_or_through_crashes() {
+fn two_replicas_are_fresh_and_end_up_equal_through_partitions_or_through_crashes() {
     // In seed 38 the first zone scales while the second is cut off.
     for seed in seeds(20).chain([38]) {
         assert_fresh_and_settled(
@@ -101,10 +98,9 @@ fn scaling_every_replica_loses_no_key_and_refuses_no_write() {
         let mut zones = Zones::start(seed, 3, &[false; 3]);
         zones.load = Load::ReadsAndSets;
         for count in [5, 2, 4] {
-            zones
-                .clusters
-                .iter_mut()
-                .for_each(|cluster| cluster.world.announce(count));
+            for cluster in &mut zones.clusters {
+                cluster.world.announce(count);
+            }
             zones.run_for(5 * SECOND);
         }
         assert_eq!(
@@ -123,7 +119,9 @@ fn each_zone_in_turn_can_be_lost_with_its_keys_never_read() {
         let pods = if seed % 2 == 0 { PODS } else { 1 };
         for zone in 0..3 {
             let until = zones.now() + 3 * SECOND;
-            (0..pods).for_each(|pod| zones.kill(zone, pod, until));
+            for pod in 0..pods {
+                zones.kill(zone, pod, until);
+            }
             zones.run_for(14 * SECOND);
         }
         assert!(
@@ -161,7 +159,9 @@ fn writes_go_on_within_a_second_of_losing_a_zone() {
         zones.load = Load::ReadsAndSets;
         zones.run_for(SECOND);
         let lost = zones.now();
-        (0..PODS).for_each(|pod| zones.kill(seed as usize % 3, pod, Time::NEVER));
+        for pod in 0..PODS {
+            zones.kill(seed as usize % 3, pod, Time::NEVER);
+        }
         zones.run_for(5 * SECOND);
         let history = &zones.history;
         assert!(
@@ -186,7 +186,9 @@ fn writes_go_on_within_a_second_of_losing_a_zone() {
 fn the_second_of_two_zones_goes_on_once_discovery_has_dropped_the_first() {
     for seed in seeds(4) {
         let mut zones = Zones::start(seed, 2, &[false; 2]);
-        (0..PODS).for_each(|pod| zones.kill(0, pod, Time::NEVER));
+        for pod in 0..PODS {
+            zones.kill(0, pod, Time::NEVER);
+        }
         zones.run_for(2 * SECOND);
         zones.load = Load::ReadsAndSets;
         zones.run_for(2 * SECOND);
@@ -221,7 +223,9 @@ fn a_zone_is_added_and_removed_while_proxies_restart_one_by_one() {
         for (is_standby, trusted) in [(standby, 2), (active, 3), (standby, 2), (without, 2)] {
             zones.is_standby = is_standby.into();
             // The keepers of a zone that is left out go on as they were.
-            (0..is_standby.len()).for_each(|zone| zones.reconfigure_keepers(zone));
+            for zone in 0..is_standby.len() {
+                zones.reconfigure_keepers(zone);
+            }
             for zone in 0..3 {
                 zones.run_for(2 * SECOND);
                 zones.restart_proxy(zone);
@@ -254,7 +258,9 @@ fn copies_end_up_equal_after_proxies_die_in_mid_write_but_only_with_intents() {
         let span = SECOND + zones.span(500);
         zones.run_for(span);
         zones.load = Load::None;
-        (0..3).for_each(|zone| zones.restart_proxy(zone));
+        for zone in 0..3 {
+            zones.restart_proxy(zone);
+        }
         zones.run_for(10 * SECOND);
         !differences(&zones).is_empty()
     };

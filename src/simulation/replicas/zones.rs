@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::clients::{Load, Proxy};
-use super::history::{History, Kind};
+use super::clients::{Load, ZoneProxy};
+use super::history::{Action, ReplicaHistory};
 use super::network::Process;
-use super::repairs::Keeper;
+use super::repairs::RepairKeeper;
 use crate::simulation::cluster::Cluster;
 use crate::simulation::history::KEYS;
 use crate::simulation::tests::modulo;
@@ -18,32 +18,32 @@ use crate::time::Time;
 
 pub struct Zones {
     pub clusters: Vec<Cluster>,
-    /// One in each zone.
-    pub proxies: Vec<Proxy>,
+    /// There is one proxy in each zone.
+    pub proxies: Vec<ZoneProxy>,
     /// By zone and pod.
-    keepers: BTreeMap<(usize, usize), Keeper>,
+    keepers: BTreeMap<(usize, usize), RepairKeeper>,
     /// What a process is told when it starts. It has an entry for each zone in the configuration.
     pub is_standby: Vec<bool>,
     pub load: Load,
-    pub history: History,
+    pub history: ReplicaHistory,
     pub random: Rng,
 }
 
 impl Zones {
-    /// With `count` clusters, and every key stored.
+    /// Starts `count` clusters, and stores every key.
     pub fn start(seed: u64, count: usize, is_standby: &[bool]) -> Self {
         let mut clusters: Vec<_> = (0..count as u8)
             .map(|zone| Cluster::start(seed * 8 + u64::from(zone), zone, modulo()))
             .collect();
         let rings = clusters[0].world.cache.clone();
-        clusters
-            .iter_mut()
-            .for_each(|cluster| cluster.world.cache = rings.clone());
+        for cluster in &mut clusters {
+            cluster.world.cache = rings.clone();
+        }
         let proxies = (0..count)
-            .map(|zone| Proxy::new(zone, is_standby, &clusters))
+            .map(|zone| ZoneProxy::new(zone, is_standby, &clusters))
             .collect();
         let keepers = BTreeMap::new();
-        let history = History::default();
+        let history = ReplicaHistory::default();
         let random = Rng::with_seed(seed);
         let mut zones = Self {
             clusters,
@@ -56,8 +56,8 @@ impl Zones {
         };
         zones.run_for(Duration::from_secs(3));
         for key in KEYS {
-            let operation = zones.history.begin(key, Kind::Set, zones.now());
-            zones.proxies[0].send(usize::from(key) % 4, operation);
+            let request = zones.history.begin(key, Action::Set, zones.now());
+            zones.proxies[0].send(usize::from(key) % 4, request);
             zones.run_for(5 * STEP);
         }
         zones.run_for(Duration::from_millis(300));
@@ -73,7 +73,9 @@ impl Zones {
     }
 
     pub fn run_for(&mut self, span: Duration) {
-        (0..span.as_millis() / STEP.as_millis()).for_each(|_| self.step());
+        for _ in 0..span.as_millis() / STEP.as_millis() {
+            self.step();
+        }
     }
 
     fn step(&mut self) {
@@ -92,14 +94,14 @@ impl Zones {
                 .status(&world.pods[pod].identity)
                 .is_some();
             if is_listed && world.pods[pod].keeper.is_some() {
-                self.keepers
-                    .entry((zone, pod))
-                    .or_insert_with(|| Keeper::new(zone, pod, &self.is_standby, &self.clusters));
+                self.keepers.entry((zone, pod)).or_insert_with(|| {
+                    RepairKeeper::new(zone, pod, &self.is_standby, &self.clusters)
+                });
             }
         }
-        self.keepers
-            .values_mut()
-            .for_each(|keeper| keeper.step(&mut self.clusters));
+        for keeper in self.keepers.values_mut() {
+            keeper.step(&mut self.clusters);
+        }
         for proxy in &mut self.proxies {
             proxy.step(
                 &mut self.clusters,
@@ -110,10 +112,10 @@ impl Zones {
         }
     }
 
-    /// What its clients were doing may or may not take effect.
+    /// What the old proxy's clients were doing may or may not take effect.
     pub fn restart_proxy(&mut self, zone: usize) {
         let cut = std::mem::take(&mut self.proxies[zone].process.cut);
-        self.proxies[zone] = Proxy::new(zone, &self.is_standby, &self.clusters);
+        self.proxies[zone] = ZoneProxy::new(zone, &self.is_standby, &self.clusters);
         self.proxies[zone].process.cut = cut;
     }
 
@@ -179,7 +181,8 @@ impl Zones {
         match self.random.u8(..7) {
             0 | 1 => self.isolate(zone, until),
             2 => self.cut(|process| process.zone == other, zone, |_| true, until),
-            // The keepers see nothing wrong, and would repair the member while the proxy still skips it.
+            // The keepers see nothing wrong, and would repair the member while the proxy still
+            // skips it.
             3 | 4 => self.proxies[other]
                 .process
                 .cut
@@ -189,7 +192,8 @@ impl Zones {
         }
     }
 
-    /// For two seconds requests overtake each other on slow links, while a client flushes now and then.
+    /// For two seconds requests overtake each other on slow links, while a client flushes now and
+    /// then.
     pub fn inject_jitter(&mut self) {
         for _ in 0..20 {
             let until = self.now() + self.span(250);
@@ -214,16 +218,28 @@ impl Zones {
         let index = self.random.usize(..3);
         let pod = &mut self.clusters[zone].world.pods[index];
         match self.random.u8(..10) {
-            0 => (0..PODS).for_each(|pod| self.kill(zone, pod, until)),
+            0 => {
+                for pod in 0..PODS {
+                    self.kill(zone, pod, until);
+                }
+            }
             1 => self.kill(zone, index, until),
-            2 => (pod.memcached, pod.life, pod.frozen_until) = (None, pod.life + 1, brief),
-            3 => (pod.keeper, pod.keeper_paused_until) = (None, until),
+            2 => {
+                pod.memcached = None;
+                pod.life += 1;
+                pod.frozen_until = brief;
+            }
+            3 => {
+                pod.keeper = None;
+                pod.keeper_paused_until = until;
+            }
             4 => pod.refusing_until = until,
             5 => pod.evicting = (until, self.random.u8(..)),
-            6 => pod
-                .memcached
-                .iter_mut()
-                .for_each(|it| it.items.values.retain(|_, _| self.random.bool())),
+            6 => {
+                if let Some(memcached) = &mut pod.memcached {
+                    memcached.items.values.retain(|_, _| self.random.bool());
+                }
+            }
             7 => self.restart_proxy(zone),
             _ => self.proxies[zone].flushing_until = if self.random.bool() { brief } else { until },
         }
@@ -244,21 +260,14 @@ impl Zones {
     /// What the key's owner in each zone has.
     pub fn copies(&self, key: u8) -> Vec<Option<&str>> {
         let zones = self.proxies[0].process.pools.iter().zip(&self.clusters);
-        zones
-            .map(|(pool, cluster)| {
-                let owner = cluster
-                    .world
-                    .pod(pool.ring().unwrap().ring.owner_identity(&[key]).unwrap());
-                Some(
-                    cluster.world.pods[owner]
-                        .memcached
-                        .as_ref()?
-                        .items
-                        .values
-                        .get(&[key][..])?
-                        .text(),
-                )
-            })
-            .collect()
+        let mut copies = Vec::new();
+        for (pool, cluster) in zones {
+            let ring = pool.ring().unwrap().ring;
+            let owner = cluster.world.pod(ring.owner_identity(&[key]).unwrap());
+            let memcached = cluster.world.pods[owner].memcached.as_ref();
+            let item = memcached.and_then(|memcached| memcached.items.values.get(&[key][..]));
+            copies.push(item.map(|item| item.text()));
+        }
+        copies
     }
 }
