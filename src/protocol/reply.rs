@@ -223,8 +223,12 @@ impl<'a> Reply<'a> {
         self.token(b'h') == Some(b"1")
     }
 
-    /// The time since the item's last use. The request must have had the flag `l`.
+    /// The time since the item's last use. The request must have been `me`, or had the flag `l`.
     pub fn idle_seconds(&self) -> Option<u64> {
+        if self.code() == Code::Debug {
+            let mut details = Words(self.line).skip(2);
+            return details.find_map(|word| words::digits(word.strip_prefix(b"la=")?));
+        }
         words::digits(self.token(b'l')?)
     }
 
