@@ -1,16 +1,18 @@
-//! Routes clients' requests to the members, and the members' replies back. It owns no socket and reads no clock.
+//! Routes clients' requests to the members, and the members' replies back. It owns no socket and
+//! reads no clock.
 //!
 //! ```text
 //! session ─► routes ─► pool ─► member ─► pipeline
 //!               └─► inflight ─┘
 //! ```
 //!
-//! A request with a key goes straight along the top line. Whatever takes several member requests, or has no session
-//! to wait for it, is an operation in `inflight`.
+//! A request with a key goes straight along the top line. Whatever takes several member requests,
+//! or has no session to wait for it, is an operation in `inflight`.
 
 mod broadcast;
 mod budget;
 mod call;
+mod callers;
 mod completion;
 mod control;
 mod dispatcher;
@@ -31,6 +33,7 @@ mod prefixes;
 mod replicas;
 mod route_table;
 mod routes;
+mod saved;
 mod session;
 mod sessions;
 mod settings;
@@ -72,13 +75,15 @@ use crate::time::{Time, WallClock};
 /// How often spare memory is given back. The engine has a time-out at least this often.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
-/// One thread's router. Its buffers are counted per thread, so it must stay on the thread that made it.
+/// One thread's router. Its buffers are counted per thread, so it must stay on the thread that made
+/// it.
 ///
-/// Its driver repeats these steps, and sleeps until [`Engine::poll_timeout`] unless the engine [has work](Engine::has_work):
+/// Its driver repeats these steps, and sleeps until [`Engine::poll_timeout`] unless the engine [has
+/// work](Engine::has_work):
 ///
 /// 1. Pass in what the members sent, and call [`Engine::handle_timeout`] if that is due.
-/// 2. For each session that [`Engine::poll_session`] names, or whose client has sent something: write its output, and
-///    pass in its input.
+/// 2. For each session that [`Engine::poll_session`] names, or whose client has sent something:
+///    write its output, and pass in its input.
 /// 3. Call [`Engine::advance`], and act on each [`Engine::poll_event`].
 /// 4. For each connection that [`Engine::poll_transmit`] names, write its output.
 pub struct Engine {
@@ -89,7 +94,7 @@ pub struct Engine {
 }
 
 impl Engine {
-    /// `thread` is this engine's index among those that share `status`. They share `rings` too.
+    /// `thread` is this engine's index among the engines that share `status` and `rings`.
     pub fn new(
         settings: &Settings,
         thread: usize,
@@ -105,13 +110,14 @@ impl Engine {
         }
     }
 
-    /// The pool finds its members and connects to them, but gets no key until it is in the routes. A member that makes
-    /// no progress for `timeout` counts as down.
+    /// The pool finds its members and connects to them, but gets no key until it is in the routes.
+    /// A member that makes no progress for `timeout` counts as down.
     pub fn add_pool(&mut self, pool: Arc<PoolStatus>, timeout: Duration, now: Time) {
         self.routes.add_pool(pool, timeout, now);
     }
 
-    /// A pool that the new routes leave out finishes its requests, and is then [removed](Event::PoolRemoved).
+    /// A pool that the new routes leave out finishes its requests, and is then
+    /// [removed](Event::PoolRemoved).
     pub fn set_routes(&mut self, routes: Arc<RouteTable>, now: Time) {
         self.routes.set_routes(routes, &mut self.sessions, now);
     }
@@ -174,7 +180,8 @@ impl Engine {
         self.sessions.is_waiting_for_room(id)
     }
 
-    /// Room for the client's next bytes, or `None` while it must wait. [`Self::handle_session_input`] must follow.
+    /// Room for the client's next bytes, or `None` while it must wait.
+    /// [`Self::handle_session_input`] must follow.
     #[inline]
     pub fn session_input(&mut self, id: SessionId) -> Option<&mut [u8]> {
         self.sessions.input_room(id)
@@ -182,13 +189,15 @@ impl Engine {
 
     /// Decodes and routes the `count` bytes that were put in that room.
     ///
-    /// `now` must be read after the bytes were, so that a pause can only make a value in the near cache seem older.
+    /// `now` must be read after the bytes were, so that a pause can only make a value in the near
+    /// cache seem older.
     #[inline]
     pub fn handle_session_input(&mut self, id: SessionId, count: usize, now: Time) {
         self.sessions.handle_input(id, count, &mut self.routes, now);
     }
 
-    /// Due after each turn of a client with TLS, so that what TLS holds for it counts towards the memory cap.
+    /// The driver calls this after each turn of a client with TLS, so that what TLS holds for it
+    /// counts towards the memory cap.
     pub fn handle_session_tls_input(&mut self, id: SessionId, input: TlsInput) {
         self.sessions.handle_tls_input(id, input);
     }
@@ -223,7 +232,8 @@ impl Engine {
             .complete(request, &Query::NONE, Completion::Bytes(reply.bytes()));
     }
 
-    // Connections: one for each member. A call for a connection that the engine has dropped does nothing.
+    // Connections: one for each member. A call for a connection that the engine has dropped does
+    // nothing.
 
     /// The next connection that has new output.
     #[inline]
@@ -231,22 +241,23 @@ impl Engine {
         self.routes.pools.poll_transmit(now)
     }
 
-    /// The connection's output may come in several parts from now on, which saves a copy of each large value.
+    /// The connection's output may come in several parts from now on, which saves a copy of each
+    /// large value.
     pub fn allow_vectored_writes(&mut self, id: ConnectionId) {
-        self.routes
-            .pools
-            .get_mut(id.pool)
-            .into_iter()
-            .for_each(|pool| pool.members.allow_vectored_writes(id));
+        if let Some(pool) = self.routes.pools.get_mut(id.pool) {
+            pool.members.allow_vectored_writes(id);
+        }
     }
 
-    /// The next bytes to write to the member, if there are any. More may follow once they are written.
+    /// The next bytes to write to the member, if there are any. More may follow once they are
+    /// written.
     #[inline]
     pub fn member_output(&mut self, id: ConnectionId) -> Option<[&[u8]; PARTS]> {
         self.routes.pools.get_mut(id.pool)?.members.output(id)
     }
 
-    /// Unless it `takes_more`, the socket is full. Only then does its next write show that the member is alive.
+    /// The driver has written `count` bytes. A socket that is full no longer `takes_more`, and only
+    /// then does the next write show that the member is alive.
     #[inline]
     pub fn handle_member_written(
         &mut self,
@@ -255,19 +266,19 @@ impl Engine {
         takes_more: bool,
         now: Time,
     ) {
-        self.routes
-            .pools
-            .get_mut(id.pool)
-            .into_iter()
-            .for_each(|pool| pool.handle_written(id, count, takes_more, now));
+        if let Some(pool) = self.routes.pools.get_mut(id.pool) {
+            pool.handle_written(id, count, takes_more, now);
+        }
     }
 
-    /// Completes the requests whose replies are in `input`. What is not consumed must be passed again, with more.
+    /// Completes the requests whose replies are in `input`. What is not consumed must be passed
+    /// again, with more.
     ///
-    /// `now` must be read after the bytes were, so that a pause can only make a reply seem later than it was.
+    /// `now` must be read after the bytes were, so that a pause can only make a reply seem later
+    /// than it was.
     ///
-    /// To save a copy, a large value that is next for its client is offered to `write_through`. That returns how many
-    /// bytes it has written to the client, and may write none.
+    /// To save a copy, a large value that is next for its client is offered to `write_through`.
+    /// That returns how many bytes it has written to the client, and may write none.
     #[inline]
     pub fn handle_member_input(
         &mut self,
@@ -284,13 +295,12 @@ impl Engine {
         )
     }
 
-    /// The member has answered a step of the driver's own, such as a handshake. Its time-out starts again.
+    /// The member has answered a step of the driver's own, such as a handshake. Its time-out starts
+    /// again.
     pub fn handle_member_progress(&mut self, id: ConnectionId, now: Time) {
-        self.routes
-            .pools
-            .get_mut(id.pool)
-            .into_iter()
-            .for_each(|pool| pool.members.restart_watchdog(id, now));
+        if let Some(pool) = self.routes.pools.get_mut(id.pool) {
+            pool.members.restart_watchdog(id, now);
+        }
     }
 
     /// The connection could not be opened, or has broken.
@@ -298,8 +308,8 @@ impl Engine {
         self.routes.fail(id, fault, &mut self.sessions, now);
     }
 
-    /// The connections that the next time-out would drop. The delay may be the driver's own, so it should first try
-    /// them once more.
+    /// The connections that the next time-out would drop. The delay may be the driver's own, so it
+    /// should first try them once more.
     pub fn stalled_connections(&self, now: Time) -> Vec<ConnectionId> {
         self.routes
             .pools
@@ -338,11 +348,10 @@ impl Engine {
     /// When [`Self::handle_timeout`] is next due.
     #[inline]
     pub fn poll_timeout(&self) -> Time {
-        let deadline = self
-            .sessions
-            .next_tick(self.last_tick)
-            .min(self.routes.next_tick(self.last_tick));
-        deadline.min(self.last_tick + SWEEP_INTERVAL)
+        let for_sessions = self.sessions.next_tick(self.last_tick);
+        let for_routes = self.routes.next_tick(self.last_tick);
+        let for_sweep = self.last_tick + SWEEP_INTERVAL;
+        for_sessions.min(for_routes).min(for_sweep)
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
@@ -356,15 +365,14 @@ impl Engine {
         }
     }
 
-    /// Due at the start, and again when the system's time may have been set.
+    /// The driver calls this at the start, and again when the system's time may have been set.
     pub fn set_wall_clock(&mut self, clock: WallClock) {
         self.routes.set_wall_clock(clock);
     }
 
-    /// Whether some keeper or replica has yet to be told of a write, or to get a permit back. Stopping now would make
-    /// others pay for that.
+    /// Whether some keeper or replica has yet to be told of a write, or to get a permit back.
+    /// Stopping now would make others pay for that.
     pub fn has_unfinished_writes(&self) -> bool {
-        self.routes.pools.iter().any(|pool| pool.owes_keepers())
-            || self.routes.replicas.have_requests()
+        self.routes.has_unfinished_writes()
     }
 }

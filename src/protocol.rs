@@ -1,7 +1,8 @@
 //! Turns bytes into requests and replies, and back, for the text, meta and binary protocols.
 //!
-//! Whatever a client speaks, a command with a key becomes one [`Request`]. That holds a validated, rebuilt text or meta
-//! line which a member always answers, and the [`Shape`] that the answer must take for the client.
+//! Whatever a client speaks, a command with a key becomes one [`Request`]. That holds a validated,
+//! rebuilt text or meta line which a member always answers, and the [`Shape`] that the answer must
+//! take for the client.
 
 pub mod binary;
 pub mod cas;
@@ -12,13 +13,13 @@ mod decoder;
 pub mod key;
 pub mod login;
 mod meta;
-#[allow(dead_code)]
 mod meta_line;
 mod outcome;
 mod parse;
 mod query;
 pub mod render;
 pub mod reply;
+pub mod rewrite;
 mod server;
 #[cfg(test)]
 mod tests;
@@ -28,11 +29,10 @@ pub mod words;
 pub use self::code::Code;
 pub use self::command::{Broadcast, Command, KeyList, Login, Request, Shape, StatsGroup, VERSION};
 pub use self::decoder::{Decoded, Decoder};
-#[allow(unused_imports)]
-pub use self::meta_line::{MetaLine, StoreMode};
+pub use self::meta_line::MetaLine;
 pub use self::outcome::{END, Failure, Outcome, TOO_LARGE};
 pub use self::parse::Scratch;
 pub use self::query::{
-    Effect, Expect, MAX_RELATIVE_TTL, MetaVerb, Query, exptime_after, time_until,
+    Effect, Expect, MAX_RELATIVE_TTL, MetaVerb, Query, StoreMode, exptime_after, time_until,
 };
 pub use self::words::CRLF;

@@ -1,16 +1,29 @@
-//! The rules by which replicas stay fresh. Like the handoff's, they own no socket and read no clock.
-//! `docs/replication-protocol.md` defines the terms, and says why they are safe.
+//! The rules by which replicas stay fresh. Like the handoff's, they own no socket and read no
+//! clock. `docs/replication-protocol.md` has the whole argument.
 //!
-//! Each replica has a [`Mark`], which says whether it may have missed a write. Every replica stores a copy of every
-//! mark, as its *witness*. [`Trust`] reads the marks, and says which replicas may be read, which is the home, and which a
-//! write may skip. [`Repair`] is the keepers' side, and clears a mark again.
+//! A *replica* is a pool that holds one whole copy of a cache. The invariant is that a *trusted*
+//! replica has no value that is older than an acknowledged write.
+//!
+//! - Each replica has a *mark*, an item that is *clear*, or *set* if the replica may have missed a
+//!   write. Every replica stores a copy of every mark, as its *witness*.
+//! - A replica is trusted while a [`Quorum`] of the witnesses has shown its mark clear within the
+//!   last *lease*. Only trusted replicas are read.
+//! - The first trusted replica is the [`Home`], which orders all writes. The others hold *copies*.
+//! - A write is acknowledged once every other replica has dropped its copy. It may *skip* a replica
+//!   that it cannot reach, but only after that replica's mark has been set for longer than a lease.
+//! - The replica's keepers then [`Repair`] the keys that the mark names, and clear it.
+//!
+//! [`Trust`] reads and sets the marks for one thread. `engine::replicas` has the operations that
+//! follow these rules.
 
+mod demand;
 pub mod intent;
 mod link;
 mod mark;
 pub mod placeholder;
 mod quorum;
 mod repair;
+mod repair_job;
 mod sighting;
 mod timing;
 mod trust;
@@ -18,6 +31,7 @@ mod trust;
 pub use self::link::RepairLink;
 pub use self::mark::{Missed, is_own_key, mark_key};
 pub use self::quorum::{MAX_REPLICAS, Quorum};
-pub use self::repair::{Repair, RepairJob, receipt_key};
+pub use self::repair::{Repair, receipt_key};
+pub use self::repair_job::RepairJob;
 pub use self::sighting::{MarkCommand, MarkReply};
-pub use self::trust::{Home, Trust};
+pub use self::trust::{Home, MarkPoll, Trust};

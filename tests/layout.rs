@@ -40,7 +40,7 @@ const LAST_PURE_LAYER: &str = "engine";
 /// Sockets, runtimes, clocks, files and the command line.
 const IMPURE: [&str; 19] = [
     "tokio",
-    "futures",
+    "futures::executor",
     "mio",
     "socket2",
     "rustix",

@@ -16,7 +16,6 @@ use crate::client::command::{self, Mode, check_key};
 use crate::client::{Error, Value};
 use crate::engine::{CallReply, MetaCall};
 use crate::membership::Identity;
-use crate::protocol::Expect;
 
 const PROXY_TIMEOUT: Duration = Duration::from_secs(10);
 /// No memcached takes a larger value.
@@ -89,7 +88,7 @@ async fn send(proxy: &ProxyAddress, call: MetaCall) -> anyhow::Result<CallReply>
     let mut connection = proxy.connect(PROXY_TIMEOUT).await?;
     let reply = connection
         .push(&call.line, call.value.as_deref())
-        .reply(Expect::Meta(call.verb))
+        .reply(call.line.query().expect)
         .await;
     Ok(CallReply::new(&reply.map_err(Error::Io)?, 0))
 }

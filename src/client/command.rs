@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::types::{Cas, CasOutcome, Error, Item, Value};
 use crate::engine::{CallReply, MetaCall};
 use crate::net::refusal;
-use crate::protocol::words::{self, Line};
-use crate::protocol::{MetaVerb, exptime_after};
+use crate::protocol::words;
+use crate::protocol::{MetaLine, StoreMode, exptime_after};
 use crate::{clock, handoff};
 
 #[derive(Clone, Copy)]
@@ -18,65 +18,64 @@ pub enum Mode {
 }
 
 pub fn check_key(key: &[u8]) -> Result<&[u8], Error> {
-    handoff::is_application_key(key)
-        .then_some(key)
-        .ok_or(Error::InvalidKey)
+    if handoff::is_application_key(key) {
+        Ok(key)
+    } else {
+        Err(Error::InvalidKey)
+    }
 }
 
+/// A part of a second is rounded up, since a TTL of zero means that the item never expires.
 fn exptime(ttl: Duration) -> u64 {
+    let has_fraction = ttl.subsec_nanos() > 0;
     exptime_after(
-        ttl.as_secs()
-            .saturating_add((ttl.subsec_nanos() > 0).into()),
+        ttl.as_secs().saturating_add(has_fraction.into()),
         clock::unix,
     )
 }
 
-fn call(
-    verb: MetaVerb,
-    key: &[u8],
-    value: Option<&[u8]>,
-    flags: impl FnOnce(&mut Vec<u8>) -> &mut Vec<u8>,
-) -> Result<MetaCall, Error> {
-    Ok(MetaCall::new(verb, check_key(key)?, value, flags))
-}
-
 pub fn get(key: &[u8]) -> Result<MetaCall, Error> {
-    call(MetaVerb::Get, key, None, |line| line.word(b"v f t c"))
+    let line = MetaLine::get(check_key(key)?)
+        .return_value()
+        .return_flags()
+        .return_time_left()
+        .return_cas();
+    Ok(line.into())
 }
 
 pub fn store(mode: Mode, key: &[u8], value: Value) -> Result<MetaCall, Error> {
-    call(MetaVerb::Set, key, Some(value.data), |line| {
-        line.number(b"F", value.flags)
-            .number(b"T", exptime(value.ttl));
-        match mode {
-            Mode::Set => line,
-            Mode::Add => line.word(b"ME"),
-            Mode::Replace => line.word(b"MR"),
-            Mode::Cas(Cas(cas)) => line.number(b"C", cas),
-        }
+    let line = MetaLine::set(check_key(key)?, value.data.len())
+        .flags(value.flags)
+        .exptime(exptime(value.ttl));
+    let line = match mode {
+        Mode::Set => line,
+        Mode::Add => line.mode(StoreMode::Add),
+        Mode::Replace => line.mode(StoreMode::Replace),
+        Mode::Cas(Cas(cas)) => line.if_cas(cas),
+    };
+    Ok(MetaCall {
+        line,
+        value: Some(value.data.into()),
     })
 }
 
 pub fn delete(key: &[u8]) -> Result<MetaCall, Error> {
-    call(MetaVerb::Delete, key, None, |line| line)
+    Ok(MetaLine::delete(check_key(key)?).into())
 }
 
 pub fn increment(key: &[u8], amount: u64) -> Result<MetaCall, Error> {
-    call(MetaVerb::Arithmetic, key, None, |line| {
-        line.word(b"v MI").number(b"D", amount)
-    })
+    let line = MetaLine::arithmetic(check_key(key)?).return_value();
+    Ok(line.delta(amount).into())
 }
 
 pub fn decrement(key: &[u8], amount: u64) -> Result<MetaCall, Error> {
-    call(MetaVerb::Arithmetic, key, None, |line| {
-        line.word(b"v MD").number(b"D", amount)
-    })
+    let line = MetaLine::arithmetic(check_key(key)?).return_value();
+    Ok(line.decrement().delta(amount).into())
 }
 
 pub fn touch(key: &[u8], ttl: Duration) -> Result<MetaCall, Error> {
-    call(MetaVerb::Get, key, None, |line| {
-        line.number(b"T", exptime(ttl))
-    })
+    let line = MetaLine::get(check_key(key)?);
+    Ok(line.exptime(exptime(ttl)).into())
 }
 
 fn succeeded(reply: CallReply) -> Result<CallReply, Error> {

@@ -1,27 +1,27 @@
 //! A request that a program makes by calling a function, with no session and no bytes to decode.
 
-use super::completion::{Completion, Submitted};
-use super::inflight::{Context, Requester, Step, Task};
+use super::inflight::{MemberRequest, Offer, Operation, Pending, ReplyUse};
 use super::meta_call::MetaCall;
-use super::pool::Response;
-use crate::protocol::{Expect, Failure, Outcome, Query};
+use super::saved::{SavedQuery, SavedReply};
 
-/// A read whose replies keep coming too late is a miss after this many more tries.
+/// An operation sends a read again this many times if its replies are unconfirmed.
 pub const MAX_RETRIES: u8 = 3;
 
 #[derive(Clone, Debug)]
 pub enum Call {
     Meta(MetaCall),
-    /// A keeper's, for a key of the local replica: delete the copy unless it is fresh.
+    /// For a keeper's repair: deletes the local replica's copy of this key, unless it is fresh.
     Check(Vec<u8>),
-    /// The same: copy it from the home, if it is missing.
+    /// For a keeper's repair: copies this key from the home, if the local replica lacks it.
     Refill(Vec<u8>),
 }
 
 impl Call {
     pub fn key(&self) -> &[u8] {
-        let (Self::Meta(MetaCall { key, .. }) | Self::Check(key) | Self::Refill(key)) = self;
-        key
+        match self {
+            Self::Meta(call) => call.line.key(),
+            Self::Check(key) | Self::Refill(key) => key,
+        }
     }
 }
 
@@ -31,70 +31,38 @@ impl From<MetaCall> for Call {
     }
 }
 
-pub struct CallTask {
-    call: MetaCall,
-    retries: u8,
-    is_answered: bool,
+/// The operation for a meta command in a pool that has no replicas.
+pub async fn run(operation: Operation, mut call: MetaCall) {
+    let reply = ask_owner(&operation, &mut call).await;
+    operation.answer(&SavedQuery::new(&call.line.query()), reply);
 }
 
-impl CallTask {
-    pub fn new(call: MetaCall) -> Self {
-        Self {
-            call,
-            retries: 0,
-            is_answered: false,
+async fn ask_owner(operation: &Operation, call: &mut MetaCall) -> SavedReply {
+    for _ in 0..=MAX_RETRIES {
+        let Some(pending) = send(operation, call).await else {
+            return SavedReply::Failed;
+        };
+        // Only a read can be unconfirmed and sent again, so the value is no longer needed.
+        call.value = None;
+        match pending.await {
+            SavedReply::Unconfirmed { .. } => {}
+            reply => return reply,
         }
     }
+    SavedReply::Miss
 }
 
-impl Task for CallTask {
-    fn advance(&mut self, requester: &mut Requester, context: &mut Context) -> Step {
-        if self.is_answered {
-            return Step::Done;
+/// The key's pool is looked up at every try, since the routes may change while the call is held.
+async fn send(operation: &Operation, call: &MetaCall) -> Option<Pending<SavedReply>> {
+    let request = MemberRequest::meta(&call.line)
+        .with_body(call.value.as_deref())
+        .reply_for(ReplyUse::Caller);
+    loop {
+        let pool = operation.pools().routes().find(call.line.key())?;
+        match operation.offer(pool, request, SavedReply::new) {
+            Offer::Sent(pending) => return Some(pending),
+            Offer::Held => operation.hold().await,
+            Offer::Unavailable => return None,
         }
-        let MetaCall {
-            verb,
-            key,
-            line,
-            value,
-        } = &mut self.call;
-        let query = Query {
-            key,
-            line,
-            expect: Expect::Meta(*verb),
-        };
-        match requester.send(&query, value.as_deref()) {
-            Submitted::Sent => {
-                // A write is never sent twice.
-                *value = None;
-                Step::Await
-            }
-            Submitted::Held => Step::Hold,
-            Submitted::Unavailable => {
-                context.complete_as_unavailable(&query);
-                Step::Done
-            }
-        }
-    }
-
-    fn handle_response(&mut self, response: Response, context: &mut Context) {
-        let query = response.query;
-        let completion = match response.into_completion(context.shared.settings.read_errors) {
-            Completion::Retry { size: None, .. } if self.retries < MAX_RETRIES => {
-                return self.retries += 1;
-            }
-            Completion::Retry { size: None, .. } => {
-                Completion::Outcome(Outcome::Unavailable(Failure::Miss))
-            }
-            // A call has room for any value within the limit, so a second try would fare no better.
-            Completion::Retry { .. } => Completion::Outcome(Outcome::Unavailable(Failure::Read)),
-            completion => completion,
-        };
-        self.is_answered = true;
-        context.complete(query, completion);
-    }
-
-    fn relays_replies(&self) -> bool {
-        true
     }
 }

@@ -3,13 +3,14 @@
 use crate::protocol::{Effect, Failure, Outcome, Query};
 
 pub type SessionId = usize;
-pub type OperationId = usize;
+/// One of the member requests that operations have in flight.
+pub type MemberRequestId = usize;
 
 /// One request of one session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RequestId {
     session: u32,
-    /// Counts the session's requests, and wraps.
+    /// The request's number among those of its session, which wraps.
     pub(super) sequence: u32,
 }
 
@@ -32,14 +33,14 @@ impl RequestId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Waiter {
     Session(RequestId),
-    /// A session too, but only for a reply that needs no other replica.
+    /// A session's read in one replica. An operation goes on with it unless the reply is final.
     Replica(RequestId),
-    Operation(OperationId),
+    Operation(MemberRequestId),
     /// The journal's writer, which names its notes by number.
     Note(usize),
     /// The connection's guard, for the reads of moving keys that follow.
     Guard,
-    /// The request's failure needs no action, as with a permit that expires if it is not returned.
+    /// The request's failure needs no action, as with the store of a hot key's copy.
     Nobody,
 }
 
@@ -48,9 +49,9 @@ pub enum Waiter {
 pub enum Submitted {
     /// Exactly one [`Completion`] will follow.
     Sent,
-    /// Its route is not known yet, or its member is congested. It must be offered again.
+    /// The request's route is not known yet, or its member is congested. It must be offered again.
     Held,
-    /// It has no owner that can take it.
+    /// The request's key has no owner that can take it.
     Unavailable,
 }
 
@@ -63,10 +64,12 @@ pub enum Completion<'a> {
     },
     /// A reply that is ready to be written.
     Bytes(&'a [u8]),
-    /// The item must be read again. The reply had this `size` and found no room, or else it came too late.
+    /// The item must be read again. Its reply had this `size` and found no room, or else was
+    /// unconfirmed.
     Retry {
         size: Option<usize>,
-        /// That reply had memcached's `W` (win) flag, which tells exactly one client to recompute the item.
+        /// The reply had memcached's `W` (win) flag, which tells exactly one client to recompute
+        /// the item.
         won: bool,
     },
 }
@@ -83,7 +86,8 @@ impl Completion<'_> {
 
 /// The sessions, as the layers below them see them.
 pub trait Completer {
-    /// Whether the request's session may take a reply of `size` now. `wins` if that has the `W` flag.
+    /// Whether the request's session may take a reply of `size` now. The reply `wins` if it has
+    /// the `W` flag.
     fn has_room(&mut self, request: RequestId, size: usize, wins: bool) -> bool;
     fn complete(&mut self, request: RequestId, query: &Query, completion: Completion);
     /// Requests that were [held](Submitted::Held) may now have a route.

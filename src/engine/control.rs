@@ -1,21 +1,21 @@
-//! The operations that carry the view's control requests to a member, and the answers back.
+//! The operations that carry a view's control requests to a member, and the answers back.
+
+use std::cell::RefMut;
 
 use tracing::{debug, trace, warn};
 
 use super::event::{ConnectionId, PoolId};
-use super::inflight::{Caller, Context, Inflight, Requester, Step, Task};
-use super::pool::Response;
-use super::pool::pipeline::Answer;
+use super::inflight::{Caller, Inflight, MemberRequest, Operation, Pending};
+use super::pool::{Pool, Response};
 use super::pools::Pools;
 use crate::handoff::{
     self, ControlRequest, EpochId, Expansion, GateReply, PULSE_KEY, Published, Pulse, RECORD_KEY,
     SMALL_RECORD, Serial, Summary,
 };
-use crate::protocol::Code;
-use crate::protocol::{Expect, MetaVerb, Query, words};
+use crate::protocol::{Code, Expect, MetaLine, Query, words};
 use crate::time::Time;
 
-/// A request for a member without a connection is dropped: the next connection starts afresh.
+/// A request for a member without a connection is dropped, since the next connection starts afresh.
 pub fn start(
     pool: PoolId,
     request: ControlRequest,
@@ -23,209 +23,211 @@ pub fn start(
     pools: &mut Pools,
     now: Time,
 ) {
-    let Some(connection) = pools
-        .get(pool)
-        .and_then(|pool| pool.members.connection_id(request.member()))
-    else {
+    let Some(connection) = pools.connection_id(pool, request.member()) else {
         return;
     };
     trace!(?request, "sending a control request");
-    let arithmetic = Expect::Meta(MetaVerb::Arithmetic);
-    let (state, line, expect) = match request {
-        // Unlike a get, `me` leaves the member's hit rate alone.
-        ControlRequest::Record(_) => (
-            State::RecordCas { cas: None, size: 0 },
-            format!("me {RECORD_KEY}"),
-            Expect::Debug,
-        ),
-        ControlRequest::Serial(_) => (
-            State::Serial(None),
-            Serial::READ_COMMAND.into(),
-            Expect::Stats,
-        ),
-        ControlRequest::TakePermit(_, handoff) => (
-            State::Permit(handoff, GateReply::Error),
-            format!("ma {} v", handoff.gate_key()),
-            arithmetic,
-        ),
-        ControlRequest::ReturnPermit(_, handoff) => (
-            State::Returned,
-            format!("ma {} MD", handoff.gate_key()),
-            arithmetic,
-        ),
-    };
-    inflight.start(Caller::Nobody, pools, now, |requester| {
-        requester.send_to(
-            connection.pool_member(),
-            &Query::line(line.as_bytes(), expect),
-        );
-        Control {
+    inflight.start(Caller::Nobody, pools, now, |operation| async move {
+        let control = Control {
+            operation,
             connection,
-            asked: now,
-            state,
-        }
+        };
+        // Each returns `None` if the connection has been dropped, and nothing is left to do then.
+        match request {
+            ControlRequest::Record(_) => control.renew_lease().await,
+            ControlRequest::Serial(_) => control.read_serial().await,
+            ControlRequest::TakePermit(_, handoff) => control.take_permit(handoff).await,
+            ControlRequest::ReturnPermit(_, handoff) => control.return_permit(handoff).await,
+        };
     });
 }
 
-/// What was last asked, with its answer once that has come.
-enum State {
-    RecordCas {
-        cas: Option<u64>,
-        size: u64,
-    },
-    /// The cas and the flags of the record's item, and then the summary in the pulse.
-    Summary {
-        item: Option<(u64, u64)>,
-        summary: Option<Summary>,
-    },
-    Record {
-        record: Option<Box<Published>>,
-        cas: Option<u64>,
-    },
-    Serial(Option<Serial>),
-    Permit(EpochId, GateReply),
-    /// If this fails, the permit expires by itself.
-    Returned,
+/// One reading of a member's record.
+struct RecordReading {
+    /// `None` if the record is missing or cannot be decoded.
+    record: Option<Box<Published>>,
+    /// `None` if the record is missing.
+    cas: Option<u64>,
+    /// When the reading was asked for. The lease runs from then.
+    asked: Time,
 }
 
 struct Control {
+    operation: Operation,
     connection: ConnectionId,
-    /// When the last request was sent. A lease or a permit runs from then.
-    asked: Time,
-    state: State,
 }
 
 impl Control {
-    fn ask_summary(&mut self, requester: &mut Requester, now: Time) -> Step {
-        self.state = State::Summary {
-            item: None,
-            summary: None,
+    /// Reads the cas of the member's record, and the record itself only if that has changed.
+    async fn renew_lease(&self) -> Option<()> {
+        let asked = self.operation.now();
+        // Unlike a get, `me` leaves the member's hit rate alone.
+        let line = MetaLine::debug(RECORD_KEY);
+        let item = self.send(line.query(), read_cas_and_size)?.await;
+        let cas = item.map(|(cas, _)| cas);
+        let now = self.operation.now();
+        let has_changed = self
+            .pool()?
+            .handle_record_cas(self.connection, cas, asked, now);
+        if !has_changed {
+            return Some(());
+        }
+
+        let reading = match item {
+            Some((_, size)) if size > SMALL_RECORD => self.read_by_summary().await?,
+            _ => self.read_record().await?,
         };
-        self.ask(&format!("mg {RECORD_KEY} c f"), requester, now);
-        self.ask(&format!("mg {PULSE_KEY} v"), requester, now)
+        while !self.offer_record(&reading)? {
+            self.operation.hold().await;
+        }
+        if let Some(published) = &reading.record {
+            debug!(record = %published.record, "read a member's record");
+        }
+        Some(())
     }
 
-    fn ask_record(&mut self, requester: &mut Requester, now: Time) -> Step {
-        self.state = State::Record {
-            record: None,
-            cas: None,
-        };
-        self.ask(&format!("mg {RECORD_KEY} c v"), requester, now)
+    async fn read_record(&self) -> Option<RecordReading> {
+        let line = MetaLine::get(RECORD_KEY).return_cas().return_value();
+        Some(self.send(line.query(), read_record)?.await)
     }
 
-    fn ask(&mut self, line: &str, requester: &mut Requester, now: Time) -> Step {
-        self.asked = now;
-        requester.send_to(
-            self.connection.pool_member(),
-            &Query::line(line.as_bytes(), Expect::Meta(MetaVerb::Get)),
-        );
-        Step::Await
+    /// Works a large record out from the summary in the member's pulse, to save fetching it.
+    async fn read_by_summary(&self) -> Option<RecordReading> {
+        let asked = self.operation.now();
+        let record_line = MetaLine::get(RECORD_KEY).return_cas().return_flags();
+        let pulse_line = MetaLine::get(PULSE_KEY).return_value();
+        let item = self.send(record_line.query(), read_cas_and_flags)?;
+        let summary = self.send(pulse_line.query(), read_summary)?;
+        let (cas, flags) = item.await.unzip();
+        let summary = summary.await;
+
+        loop {
+            let now = self.operation.now();
+            let flags = flags.unwrap_or(0);
+            let expansion = self
+                .pool()?
+                .expand_summary(self.connection, flags, summary, now);
+            match expansion {
+                Expansion::Record(record) => {
+                    let record = Some(record);
+                    return Some(RecordReading { record, cas, asked });
+                }
+                Expansion::Fetch => return self.read_record().await,
+                Expansion::Wait => self.operation.hold().await,
+            }
+        }
+    }
+
+    /// Returns whether the pool has taken the record. It cannot before it has built the rings.
+    fn offer_record(&self, reading: &RecordReading) -> Option<bool> {
+        Some(self.pool()?.handle_record(
+            self.connection,
+            reading.record.as_deref(),
+            reading.cas,
+            reading.asked,
+            self.operation.now(),
+        ))
+    }
+
+    async fn read_serial(&self) -> Option<()> {
+        let asked = self.operation.now();
+        let query = Query::line(Serial::READ_COMMAND.as_bytes(), Expect::Stats);
+        let serial = self.send(query, read_serial)?.await;
+
+        let member = self.connection.member;
+        let now = self.operation.now();
+        self.pool()?
+            .update_view(now, |view| view.handle_serial(member, serial, asked, now));
+        Some(())
+    }
+
+    async fn take_permit(&self, handoff: EpochId) -> Option<()> {
+        let asked = self.operation.now();
+        let line = MetaLine::arithmetic(handoff.gate_key()).return_value();
+        let reply = self.send(line.query(), read_gate)?.await;
+
+        let member = self.connection.member;
+        let now = self.operation.now();
+        trace!(member, ?reply, "asked for a permit");
+        self.pool()?.update_view(now, |view| {
+            view.handle_permit(member, handoff, reply, asked, now);
+        });
+        Some(())
+    }
+
+    async fn return_permit(&self, handoff: EpochId) -> Option<()> {
+        let line = MetaLine::arithmetic(handoff.gate_key()).decrement();
+        // The reply makes no difference, since a permit that is not returned expires by itself.
+        self.send(line.query(), |_| ())?.await;
+
+        let member = self.connection.member;
+        let now = self.operation.now();
+        self.pool()?
+            .update_view(now, |view| view.handle_permit_returned(member));
+        Some(())
+    }
+
+    fn send<T: 'static>(&self, query: Query, read: fn(Response) -> T) -> Option<Pending<T>> {
+        let member = self.connection.pool_member();
+        self.operation
+            .send_to(member, MemberRequest::new(query), read)
+    }
+
+    /// `None` once the connection has been dropped. What was learnt on it is void then, because
+    /// memcached may have restarted.
+    fn pool(&self) -> Option<RefMut<'_, Pool>> {
+        let ConnectionId { pool, member, .. } = self.connection;
+        let pools = self.operation.pools();
+        if pools.connection_id(pool, member) != Some(self.connection) {
+            return None;
+        }
+        RefMut::filter_map(pools, |pools| pools.get_mut(pool)).ok()
     }
 }
 
-impl Task for Control {
-    fn handle_response(&mut self, response: Response, _: &mut Context) {
-        let hit = response.hit();
-        let reply = if let Answer::Reply(reply) = response.answer {
-            Some(reply)
-        } else {
-            None
-        };
-        match &mut self.state {
-            State::RecordCas { cas, size } => {
-                (*cas, *size) = (
-                    hit.map(|hit| hit.cas()),
-                    hit.map_or(0, |hit| hit.item_size()),
-                )
-            }
-            State::Summary { item, summary } => match reply {
-                Some(reply) if reply.code() == Code::Done => {
-                    *item = Some((reply.cas(), reply.flags()))
-                }
-                // Without a summary the whole record is fetched, and a fault in that is logged.
-                _ => {
-                    *summary =
-                        hit.and_then(|hit| handoff::decode::<Pulse>(hit.value?).ok()?.summary)
-                }
-            },
-            State::Record { record, cas } => {
-                let decode = |value| {
-                    handoff::decode(value)
-                        .inspect_err(|why| warn!("cannot read a member's record: {why}"))
-                        .ok()
-                };
-                *record = hit.and_then(|hit| decode(hit.value?));
-                *cas = hit.map(|hit| hit.cas());
-            }
-            State::Serial(serial) => *serial = reply.and_then(|reply| Serial::find(reply.stats())),
-            State::Permit(_, gate) => {
-                *gate = match hit.and_then(|hit| words::digits(hit.value?)) {
-                    Some(count) => GateReply::Count(count),
-                    None if reply.is_some_and(|reply| reply.code() == Code::NotFound) => {
-                        GateReply::Missing
-                    }
-                    None => GateReply::Error,
-                };
-            }
-            State::Returned => {}
+fn read_cas_and_size(response: Response) -> Option<(u64, u64)> {
+    let hit = response.hit()?;
+    Some((hit.cas(), hit.item_size()))
+}
+
+fn read_cas_and_flags(response: Response) -> Option<(u64, u64)> {
+    let reply = response.reply()?;
+    (reply.code() == Code::Done).then(|| (reply.cas(), reply.flags()))
+}
+
+/// Without a summary the whole record is fetched, and a fault in that is logged.
+fn read_summary(response: Response) -> Option<Summary> {
+    let pulse: Pulse = handoff::decode(response.hit()?.value?).ok()?;
+    pulse.summary
+}
+
+fn read_record(response: Response) -> RecordReading {
+    let mut reading = RecordReading {
+        record: None,
+        cas: None,
+        asked: response.entry.sent,
+    };
+    if let Some(hit) = response.hit() {
+        reading.cas = Some(hit.cas());
+        match handoff::decode(hit.value.unwrap_or_default()) {
+            Ok(record) => reading.record = Some(record),
+            Err(why) => warn!("cannot read a member's record: {why}"),
         }
     }
+    reading
+}
 
-    fn advance(&mut self, requester: &mut Requester, context: &mut Context) -> Step {
-        let connection = self.connection;
-        let member = self.connection.member;
-        let asked = self.asked;
-        let now = context.now;
-        // What was learnt on a connection is void once that has been dropped: memcached may have restarted.
-        let pool = requester.pools.get_mut(connection.pool);
-        let Some(pool) = pool.filter(|pool| pool.members.connection_id(member) == Some(connection))
-        else {
-            return Step::Done;
-        };
-        match self.state {
-            State::RecordCas { cas, size }
-                if pool.handle_record_cas(connection, cas, asked, now) =>
-            {
-                return if size > SMALL_RECORD {
-                    self.ask_summary(requester, now)
-                } else {
-                    self.ask_record(requester, now)
-                };
-            }
-            State::Summary { item, summary } => {
-                let (cas, flags) = item.unzip();
-                return match pool.expand_summary(connection, flags.unwrap_or(0), summary, now) {
-                    Expansion::Record(record) => {
-                        self.state = State::Record {
-                            record: Some(record),
-                            cas,
-                        };
-                        Step::Await
-                    }
-                    Expansion::Fetch => self.ask_record(requester, now),
-                    Expansion::Wait => Step::Hold,
-                };
-            }
-            State::Record { ref record, cas } => {
-                if !pool.handle_record(connection, record.as_deref(), cas, asked, now) {
-                    return Step::Hold;
-                }
-                record.iter().for_each(
-                    |published| debug!(record = %published.record, "read a member's record"),
-                );
-            }
-            State::Serial(serial) => {
-                pool.update_view(now, |view| view.handle_serial(member, serial, asked, now))
-            }
-            State::Permit(handoff, reply) => {
-                trace!(member, ?reply, "asked for a permit");
-                pool.update_view(now, |view| {
-                    view.handle_permit(member, handoff, reply, asked, now)
-                });
-            }
-            State::Returned => pool.update_view(now, |view| view.handle_permit_returned(member)),
-            State::RecordCas { .. } => {}
-        }
-        Step::Done
+fn read_serial(response: Response) -> Option<Serial> {
+    Serial::find(response.reply()?.stats())
+}
+
+fn read_gate(response: Response) -> GateReply {
+    let Some(reply) = response.reply() else {
+        return GateReply::Error;
+    };
+    match reply.value.and_then(words::digits) {
+        Some(count) => GateReply::Count(count),
+        None if reply.code() == Code::NotFound => GateReply::Missing,
+        None => GateReply::Error,
     }
 }

@@ -1,53 +1,45 @@
 //! Passes each of a pool's responses to the session or the operation that waits for it.
 
-use std::rc::Rc;
-
+use super::callers::{Callers, MAX_OWN_REPLY};
 use super::completion::{Completer, Completion, RequestId, Waiter};
-use super::inflight::{Caller, Inflight, MAX_OWN_REPLY, Shared};
+use super::inflight::{Caller, Inflight};
 use super::pool::{Handler, Response};
-use super::replicas::{Read, ReplicaSet, ReplicaSets};
+use super::replicas::{self, ReplicaSets};
 
 pub struct Dispatcher<'a, C> {
-    sessions: &'a mut C,
-    replicas: &'a ReplicaSets,
-    inflight: &'a mut Inflight,
+    pub callers: Callers<'a, C>,
+    pub replicas: &'a ReplicaSets,
+    pub inflight: &'a mut Inflight,
+    /// How many of the sessions' plain requests wait for a member.
+    pub unanswered: &'a mut usize,
 }
 
-impl<'a, C: Completer> Dispatcher<'a, C> {
+impl<C: Completer> Dispatcher<'_, C> {
+    /// Whether the response of a replica settles a session's read.
     #[inline]
-    pub fn new(sessions: &'a mut C, replicas: &'a ReplicaSets, inflight: &'a mut Inflight) -> Self {
-        Self {
-            sessions,
-            replicas,
-            inflight,
+    fn is_final(&self, response: &Response) -> bool {
+        match self.replicas.find_replica(response.member.pool) {
+            Some((set, replica)) => replicas::is_final(set, replica, response),
+            None => false,
         }
-    }
-
-    /// The set and the place in it of the replica that has answered. `None` if the routes have changed meanwhile.
-    #[inline]
-    fn replica(&self, response: &Response) -> Option<(&'a Rc<ReplicaSet>, usize)> {
-        let set = self.replicas.find(response.member.pool)?;
-        Some((set, set.replica_of(response.member.pool)?))
     }
 
     /// Goes on with a read that its replica's response has not settled.
     #[inline(never)]
     fn resume_read(&mut self, request: RequestId, response: Response) {
-        self.inflight.unanswered -= 1;
-        match self.replica(&response) {
-            Some((set, replica)) => self.inflight.add(
-                Caller::Session(request),
-                Box::new(Read::resume(set.clone(), replica, response)),
-            ),
-            None => self.sessions.complete(
-                request,
-                response.query,
-                Completion::Retry {
-                    size: None,
-                    won: false,
-                },
-            ),
-        }
+        let Some((set, replica)) = self.replicas.find_replica(response.member.pool) else {
+            // The routes have changed meanwhile, so the session routes the read anew.
+            let retry = Completion::Retry {
+                size: None,
+                won: false,
+            };
+            let sessions = &mut self.callers.sessions;
+            sessions.complete(request, response.query, retry);
+            return;
+        };
+        self.inflight.add(Caller::Session(request), |operation| {
+            replicas::resume_read(operation, set, replica, response)
+        });
     }
 }
 
@@ -56,37 +48,33 @@ impl<C: Completer> Handler for Dispatcher<'_, C> {
     fn has_room(&mut self, waiter: Waiter, size: usize, wins: bool) -> bool {
         match waiter {
             Waiter::Session(request) | Waiter::Replica(request) => {
-                self.sessions.has_room(request, size, wins)
+                self.callers.sessions.has_room(request, size, wins)
             }
-            Waiter::Operation(id) => self.inflight.has_room(id, size, wins, self.sessions),
+            Waiter::Operation(request) => match self.inflight.use_of_reply(request) {
+                Some((caller, usage)) => self.callers.has_room(caller, usage, size, wins),
+                None => false,
+            },
             Waiter::Note(_) | Waiter::Guard | Waiter::Nobody => size <= MAX_OWN_REPLY,
         }
     }
 
     #[inline(always)]
     fn handle_response(&mut self, response: Response) {
-        let is_final =
-            |(set, replica): (&Rc<ReplicaSet>, usize)| Read::is_final(set, replica, &response);
         let (request, read_errors) = match response.entry.waiter {
-            Waiter::Session(request) => {
-                let Shared { settings, hot, .. } = &self.inflight.shared;
-                hot.note_request(response.query, response.now);
-                (request, settings.read_errors)
+            Waiter::Session(request) => (request, self.callers.settings.read_errors),
+            Waiter::Replica(request) if self.is_final(&response) => (request, true),
+            Waiter::Replica(request) => {
+                *self.unanswered -= 1;
+                self.resume_read(request, response);
+                return;
             }
-            Waiter::Replica(request) if self.replica(&response).is_some_and(is_final) => {
-                (request, true)
-            }
-            Waiter::Replica(request) => return self.resume_read(request, response),
-            Waiter::Operation(id) => {
-                return self.inflight.handle_response(id, response, self.sessions);
+            Waiter::Operation(request) => {
+                self.inflight.handle_response(request, response);
+                return;
             }
             Waiter::Note(_) | Waiter::Guard | Waiter::Nobody => return,
         };
-        self.inflight.unanswered -= 1;
-        self.sessions.complete(
-            request,
-            response.query,
-            response.into_completion(read_errors),
-        );
+        *self.unanswered -= 1;
+        self.callers.complete(request, response, read_errors);
     }
 }

@@ -1,143 +1,78 @@
-//! Hot keys: finding them, and answering their reads from short-lived copies, here or on other members.
+//! Hot keys: finding them, and answering their reads from short-lived copies, which are in the near
+//! cache or on other members.
 
-mod admission;
 pub mod copy;
-mod loads;
 mod near;
+mod read_counts;
+mod recent_reads;
 mod settings;
 mod sketch;
 mod writes;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use self::loads::Loads;
-pub use self::near::{Fill, Item, NearCache};
+use self::near::NearCache;
+pub use self::near::{CachedValue, FetchId};
+pub use self::read_counts::ReadCounts;
 use self::settings::covers;
 pub use self::settings::{BoundedLoad, HotSettings, NearCacheSettings};
-use self::sketch::Sketch;
-use self::writes::RecentWrites;
-use super::event::{PoolId, PoolMember};
+use self::sketch::{HotCount, Sketch};
+pub use self::writes::RecentWrites;
+use super::event::PoolMember;
+use super::meta_call::MetaCall;
 use super::pool::Pool;
 use super::pools::Pools;
 use super::status::{HotKey, ProxyStatus};
 use crate::handoff::MemberId;
+use crate::protocol::reply::Reply;
 use crate::protocol::{Effect, Query, Request, render};
 use crate::time::Time;
 
+/// Wherever a method takes a `hash`, that is the XXH3 of the request's key.
 pub struct HotKeys {
-    pub near_cache: Option<NearCache>,
-    sketch: Sketch,
+    /// `None` unless there are copies of either kind.
     settings: Option<HotSettings>,
-    loads: BTreeMap<PoolId, Loads>,
+    near_cache: Option<NearCache>,
+    sketch: Sketch,
+    read_counts: ReadCounts,
+    status: Arc<ProxyStatus>,
+    /// This engine's index among those that share the status.
+    thread: usize,
 }
 
 impl HotKeys {
-    pub fn new(settings: Option<HotSettings>, status: &Arc<ProxyStatus>, now: Time) -> Self {
-        let near_cache = settings
-            .as_ref()
-            .and_then(|settings| settings.near_cache.clone());
-        let near_cache = near_cache.map(|near_cache| NearCache::new(near_cache, status.clone()));
+    pub fn new(
+        settings: Option<HotSettings>,
+        status: Arc<ProxyStatus>,
+        thread: usize,
+        now: Time,
+    ) -> Self {
+        let mut near_cache = None;
+        if let Some(settings) = &settings
+            && let Some(near) = &settings.near_cache
+        {
+            near_cache = Some(NearCache::new(near.clone(), status.clone()));
+        }
         Self {
+            settings,
             near_cache,
             sketch: Sketch::new(now),
-            settings,
-            loads: BTreeMap::new(),
+            read_counts: ReadCounts::default(),
+            status,
+            thread,
         }
     }
 
-    #[inline]
-    pub fn is_load_bounded(&self) -> bool {
-        self.settings
-            .as_ref()
-            .is_some_and(|settings| settings.bounded_load.is_some())
-    }
-
-    /// `None` unless there are copies of either kind.
-    #[inline]
-    pub fn recent_writes(&self) -> Option<&RecentWrites> {
-        self.settings.as_ref().map(|settings| &*settings.writes)
-    }
-
-    /// The near cache's item for a read that `may_take` it. No write of the key may be ahead of that read.
-    #[inline]
-    pub fn read_near(
-        &mut self,
-        request: &Request,
-        hash: u64,
-        may_take: impl FnOnce(&Item) -> bool,
-        now: Time,
-    ) -> Option<&Item> {
-        let query = &request.query;
-        let writes = &self.settings.as_ref()?.writes;
-        let near_cache = self.near_cache.as_mut()?;
-        if !near_cache.covers(query.key) || !render::needs_only_value(request.shape, query) {
-            return None;
-        }
-        let item = near_cache.get(query.key, hash, writes, may_take, now)?;
-        self.sketch.observe(hash, query.key);
-        Some(item)
-    }
-
-    /// `hash` is the key's XXH3.
     #[inline]
     pub fn count_read(&mut self, hash: u64, key: &[u8]) {
         self.sketch.observe(hash, key);
     }
 
-    /// The member that is to take a read. It is the `owner`, unless that has too many and the key is hot. A read that
-    /// shares another's is no load.
-    pub fn choose_member(
-        &mut self,
-        request: &Request,
-        hash: u64,
-        owner: MemberId,
-        pool: &Pool,
-    ) -> MemberId {
-        let query = &request.query;
-        if pool.members.would_share(owner, query) {
-            return owner;
-        }
-        let may_copy = |bounded: &&BoundedLoad| {
-            // A copy is made from the reply to such a read, so that must have the item's flags.
-            let has_flags = || query.line.is_empty() || query.flag(b'f').is_some();
-            covers(&bounded.prefixes, query.key)
-                && self.sketch.is_hot(hash)
-                && render::needs_only_value(request.shape, query)
-                && has_flags()
-        };
-        let bounded = self
-            .settings
-            .as_ref()
-            .and_then(|settings| settings.bounded_load.as_ref())
-            .filter(may_copy);
-        let loads = self.loads.entry(pool.id).or_default();
-        let member = bounded
-            .and_then(|bounded| loads.first_with_room(query.key, bounded.factor, pool.view()))
-            .unwrap_or(owner);
-        if member == owner
-            || !pool
-                .members
-                .would_share(member, &Query::get(&copy::copy_key(query.key)))
-        {
-            loads.add(member);
-        }
-        member
-    }
-
-    /// For a read that went to the key's owner after all.
-    pub fn add_load(&mut self, PoolMember { pool, member }: PoolMember) {
-        self.loads.entry(pool).or_default().add(member);
-    }
-
-    /// The pools, or their keys, have changed.
-    pub fn forget_loads(&mut self) {
-        self.loads.clear();
-    }
-
-    /// Due when a request is sent and again when it is answered. If it writes, no older copy is used afterwards.
+    /// Takes a request when it is sent, and again when it is answered. If it writes, no older copy
+    /// is used afterwards.
     #[inline(always)]
     pub fn note_request(&self, query: &Query, now: Time) {
         if let Some(settings) = &self.settings
@@ -148,22 +83,152 @@ impl HotKeys {
         }
     }
 
-    /// About once a second, returns the hottest keys.
-    pub fn tick(&mut self, pools: &Pools, now: Time) -> Option<Vec<HotKey>> {
-        let hottest = self.sketch.decay(now)?;
-        self.near_cache
-            .iter_mut()
-            .for_each(|near_cache| near_cache.sweep(now));
-        let describe = |(key, reads_per_second): (&[u8], f64)| {
-            let pool = pools.get(pools.routes().find(key)?)?;
-            let member = pool.view().ring()?.0.owner_identity(key)?.name.clone();
-            Some(HotKey {
-                key: Some(key.escape_ascii().to_string()),
-                pool: pool.status.name.clone(),
-                member,
-                reads_per_second,
-            })
-        };
-        Some(hottest.into_iter().filter_map(describe).collect())
+    /// `None` unless there are copies of either kind.
+    pub fn recent_writes(&self) -> Option<Arc<RecentWrites>> {
+        Some(self.settings.as_ref()?.writes.clone())
     }
+
+    /// Publishes the near cache's size, and about once a second the hottest keys.
+    pub fn tick(&mut self, pools: &Pools, now: Time) {
+        if let Some(hottest) = self.sketch.decay(now) {
+            let keys = hottest.iter().filter_map(|hot| describe(hot, pools));
+            self.status.publish_hot_keys(self.thread, keys.collect());
+            if let Some(near_cache) = &mut self.near_cache {
+                near_cache.sweep(now);
+            }
+        }
+        let bytes = self.near_cache.as_ref().map_or(0, NearCache::bytes);
+        self.status.near_cache_bytes[self.thread].store(bytes, Relaxed);
+    }
+
+    // The near cache.
+
+    #[inline]
+    pub fn has_near_cache(&self) -> bool {
+        self.near_cache.is_some()
+    }
+
+    /// The near cache's value for a read, if that `has_room` for its size. No write of the key may
+    /// be ahead of the read.
+    #[inline]
+    pub fn read_near(
+        &mut self,
+        request: &Request,
+        hash: u64,
+        has_room: impl FnOnce(usize) -> bool,
+        now: Time,
+    ) -> Option<&CachedValue> {
+        let query = &request.query;
+        let writes = &self.settings.as_ref()?.writes;
+        let near_cache = self.near_cache.as_mut()?;
+        if !near_cache.covers(query.key) || !render::needs_only_value(request.shape, query) {
+            return None;
+        }
+        let value = near_cache.get(query.key, hash, writes, has_room, now)?;
+        self.sketch.observe(hash, query.key);
+        Some(value)
+    }
+
+    pub fn fits_near_cache(&self, size: usize) -> bool {
+        self.near_cache
+            .as_ref()
+            .is_some_and(|cache| cache.fits(size))
+    }
+
+    #[inline]
+    pub fn has_near_calls(&self) -> bool {
+        self.near_cache.as_ref().is_some_and(NearCache::has_calls)
+    }
+
+    /// The next request that the near cache wants sent. If it is a fetch, its end must be passed to
+    /// [`Self::handle_near_fetch`].
+    #[inline]
+    pub fn poll_near_call(&mut self) -> Option<(MetaCall, Option<FetchId>)> {
+        self.near_cache.as_mut()?.poll_call()
+    }
+
+    /// Takes a fetch's reply with the salt of its member, if there is a reply.
+    pub fn handle_near_fetch(&mut self, fetch: FetchId, key: &[u8], reply: Option<(Reply, u64)>) {
+        if let Some(near_cache) = &mut self.near_cache {
+            near_cache.handle_fetch(fetch, key, reply);
+        }
+    }
+
+    // Copies on other members.
+
+    #[inline]
+    pub fn is_load_bounded(&self) -> bool {
+        self.bounded_load().is_some()
+    }
+
+    #[inline]
+    fn bounded_load(&self) -> Option<&BoundedLoad> {
+        self.settings.as_ref()?.bounded_load.as_ref()
+    }
+
+    /// The member whose copy is to take a read, if the key is hot and its `owner` has too many
+    /// reads. The read is counted for the member that takes it.
+    pub fn choose_holder(
+        &self,
+        request: &Request,
+        hash: u64,
+        owner: MemberId,
+        pool: &Pool,
+    ) -> Option<PoolMember> {
+        // A read that shares another's costs its member nothing.
+        let query = &request.query;
+        if pool.members.would_share(owner, query) {
+            return None;
+        }
+        let member = self.member_with_room(request, hash, pool).unwrap_or(owner);
+        let chosen = PoolMember {
+            pool: pool.id,
+            member,
+        };
+        if member == owner {
+            self.read_counts.add(chosen);
+            return None;
+        }
+        let copy_key = copy::copy_key(query.key);
+        if !pool.members.would_share(member, &Query::get(&copy_key)) {
+            self.read_counts.add(chosen);
+        }
+        Some(chosen)
+    }
+
+    /// `None` unless a copy may answer the request.
+    fn member_with_room(&self, request: &Request, hash: u64, pool: &Pool) -> Option<MemberId> {
+        let query = &request.query;
+        let bounded = self.bounded_load()?;
+        if !covers(&bounded.prefixes, query.key) || !self.sketch.is_hot(hash) {
+            return None;
+        }
+        // A copy is made from the reply to such a read, so that reply must have the item's flags.
+        let has_flags = query.line.is_empty() || query.returns_flags();
+        if !has_flags || !render::needs_only_value(request.shape, query) {
+            return None;
+        }
+        self.read_counts
+            .first_with_room(pool.id, pool.view(), query.key, bounded.factor)
+    }
+
+    pub fn read_counts(&self) -> ReadCounts {
+        self.read_counts.clone()
+    }
+
+    /// The counts mean nothing once the pools, or their keys, have changed.
+    pub fn forget_read_counts(&self) {
+        self.read_counts.clear();
+    }
+}
+
+fn describe(hot: &HotCount, pools: &Pools) -> Option<HotKey> {
+    let pool = pools.get(pools.routes().find(&hot.key)?)?;
+    let (ring, _) = pool.view().ring()?;
+    Some(HotKey {
+        key: Some(hot.key.escape_ascii().to_string()),
+        pool: pool.status.name.clone(),
+        member: ring.owner_identity(&hot.key)?.name.clone(),
+        reads_per_second: hot.reads_per_second,
+    })
 }

@@ -1,158 +1,108 @@
-//! The operation that reads a hot key from a copy. If there is none to use, it reads the owner and makes one.
+//! The operation that reads a hot key from a copy on another member. If there is no copy to use, it
+//! reads the owner and makes one.
 
-use std::mem;
+use std::sync::Arc;
 
-use super::completion::{Completion, Submitted};
 use super::event::PoolMember;
 use super::hot::copy::{self, COPY_TTL, copy_key};
-use super::inflight::{Context, Requester, Shared, Step, Task};
+use super::hot::{ReadCounts, RecentWrites};
+use super::inflight::{MemberRequest, Offer, Operation, ReplyUse};
 use super::pool::Response;
+use super::saved::{SavedQuery, SavedReply};
 use crate::buffer::Buffer;
 use crate::protocol::words::Line;
 use crate::protocol::{Expect, Query};
-use crate::time::Time;
-
-enum State {
-    ReadingCopy,
-    ReadingOwner {
-        asked: Time,
-    },
-    /// The client has its reply, and this copy is to be stored.
-    Storing {
-        flags: u64,
-        copy: Buffer,
-    },
-    Done,
-}
+use crate::time::{Time, WallClock};
 
 pub struct HotRead {
+    pub query: SavedQuery,
     /// The member that holds the copy.
-    holder: PoolMember,
-    /// The client's key, then its line.
-    request: Buffer,
-    key_length: usize,
-    expect: Expect,
-    state: State,
+    pub holder: PoolMember,
+    pub writes: Arc<RecentWrites>,
+    pub read_counts: ReadCounts,
 }
 
 impl HotRead {
-    pub fn start(query: &Query, holder: PoolMember, requester: &mut Requester) -> Self {
-        requester.send_to(holder, &Query::get(&copy_key(query.key)));
-        let mut request = Buffer::default();
-        request.put_all(&[query.key, query.line]);
-        Self {
-            holder,
-            request,
-            key_length: query.key.len(),
-            expect: query.expect,
-            state: State::ReadingCopy,
+    pub async fn run(self, operation: Operation) {
+        if let Some(hit) = self.read_copy(&operation).await {
+            operation.answer(&self.query, hit);
+            return;
+        }
+        let asked = operation.now();
+        let reply = self.read_owner(&operation).await;
+        self.store_copy(&operation, &reply, asked);
+        operation.answer(&self.query, reply);
+    }
+
+    async fn read_copy(&self, operation: &Operation) -> Option<SavedReply> {
+        let name = copy_key(self.query.key());
+        let request = MemberRequest::new(Query::get(&name)).reply_for(ReplyUse::Caller);
+        let query = self.query.clone();
+        let writes = self.writes.clone();
+        let clock = operation.wall_clock();
+        let read = move |response: Response| usable_copy(response, query.key(), &writes, clock);
+        operation.send_to(self.holder, request, read)?.await
+    }
+
+    async fn read_owner(&self, operation: &Operation) -> SavedReply {
+        let Some(pool) = operation.pools().routes().find(self.query.key()) else {
+            return SavedReply::Failed;
+        };
+        let request = MemberRequest::new(self.query.get()).reply_for(ReplyUse::Caller);
+        let read_counts = self.read_counts.clone();
+        let read = move |response: Response| {
+            read_counts.add(response.member);
+            SavedReply::new(response)
+        };
+        match operation.offer(pool, request, read) {
+            Offer::Sent(reply) => reply.await,
+            // The session sends the read again, and holds it as it does any other.
+            Offer::Held => SavedReply::Unconfirmed { won: false },
+            Offer::Unavailable => SavedReply::Failed,
         }
     }
 
-    fn query(&self) -> Query<'_> {
-        let (key, line) = self.request.bytes().split_at(self.key_length);
-        Query {
-            key,
-            line,
-            expect: self.expect,
+    /// Makes a copy if the owner's `reply`, which it was `asked` for at that time, is a hit.
+    fn store_copy(&self, operation: &Operation, reply: &SavedReply, asked: Time) {
+        let Some(hit) = reply.reply() else {
+            return;
+        };
+        let Some(value) = hit.value else {
+            return;
+        };
+        // A copy could not show that its item is invalidated, or is being refreshed.
+        if hit.is_marked() {
+            return;
         }
-    }
 
-    fn handle_copy(&self, response: Response, context: &mut Context) -> Option<State> {
-        let query = self.query();
-        let hit = response.hit()?;
-        let Shared {
-            hot, wall_clock, ..
-        } = &*context.shared;
-        let value = copy::accept(
-            query.key,
-            hit.value?,
-            hot.recent_writes()?,
-            context.now,
-            *wall_clock,
-        )?;
-        response
-            .stats
-            .counts
-            .reply(response.latency_micros(), Some(true), false);
-        response.stats.counts.copy_hits += 1;
-        context.complete(
-            &query,
-            Completion::CopyHit {
-                flags: hit.flags(),
-                value,
-            },
-        );
-        Some(State::Done)
-    }
-
-    fn handle_original(&self, response: Response, asked: Time, context: &mut Context) -> State {
-        let query = response.query;
-        context.shared.hot.add_load(response.member);
-        // A copy would lose a hit's marks.
-        let next = response
-            .hit()
-            .filter(|hit| !hit.is_marked())
-            .and_then(|hit| {
-                let Shared {
-                    hot, wall_clock, ..
-                } = &*context.shared;
-                Some(State::Storing {
-                    flags: hit.flags(),
-                    copy: copy::make(hit.value?, asked, hot.recent_writes()?, *wall_clock),
-                })
-            });
-        let completion = response.into_completion(context.shared.settings.read_errors);
-        context.complete(query, completion);
-        next.unwrap_or(State::Done)
+        let copy = copy::make(value, asked, &self.writes, operation.wall_clock());
+        let mut line = Vec::new();
+        line.word(b"set")
+            .word(&copy_key(self.query.key()))
+            .number(b"", hit.flags())
+            .number(b"", COPY_TTL)
+            .number(b"", copy.len());
+        let request = MemberRequest::new(Query::line(&line, Expect::Stored));
+        // A copy that is refused is only a miss for the next read.
+        operation.send_unawaited_to(self.holder, request.with_body(copy.bytes()));
     }
 }
 
-impl Task for HotRead {
-    fn handle_response(&mut self, response: Response, context: &mut Context) {
-        self.state = match self.state {
-            State::ReadingOwner { asked } => self.handle_original(response, asked, context),
-            _ => self
-                .handle_copy(response, context)
-                .unwrap_or(State::ReadingCopy),
-        };
-    }
+/// The hit for the client, if the response has a copy of `key` that may be used.
+fn usable_copy(
+    response: Response,
+    key: &[u8],
+    writes: &RecentWrites,
+    clock: WallClock,
+) -> Option<SavedReply> {
+    let hit = response.hit()?;
+    let mut value = Buffer::default();
+    value.put(copy::accept(key, hit.value?, writes, response.now, clock)?);
 
-    fn advance(&mut self, requester: &mut Requester, context: &mut Context) -> Step {
-        match mem::replace(&mut self.state, State::Done) {
-            State::ReadingCopy => match requester.send(&self.query(), None) {
-                Submitted::Sent => {
-                    self.state = State::ReadingOwner { asked: context.now };
-                    return Step::Await;
-                }
-                Submitted::Held => context.complete(
-                    &self.query(),
-                    Completion::Retry {
-                        size: None,
-                        won: false,
-                    },
-                ),
-                Submitted::Unavailable => context.complete_as_unavailable(&self.query()),
-            },
-            State::Storing { flags, copy } => {
-                let mut line = Vec::new();
-                line.word(b"set").word(&copy_key(self.query().key));
-                line.number(b"", flags)
-                    .number(b"", COPY_TTL)
-                    .number(b"", copy.len());
-                // A copy that is refused is only a miss for the next read.
-                requester.send_unawaited(
-                    self.holder,
-                    &Query::line(&line, Expect::Stored),
-                    Some(copy.bytes()),
-                );
-            }
-            State::ReadingOwner { .. } | State::Done => {}
-        }
-        Step::Done
-    }
-
-    fn relays_replies(&self) -> bool {
-        true
-    }
+    let latency = response.latency_micros();
+    response.stats.counts.copy_hit(latency);
+    Some(SavedReply::CopyHit {
+        flags: hit.flags(),
+        value,
+    })
 }

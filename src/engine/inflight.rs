@@ -1,212 +1,183 @@
-//! The operations in flight: who waits for each, how many member requests it awaits, and when it goes on.
+//! Runs the operations: whatever takes several member requests, or has no session to wait for it.
 //!
-//! Broadcasts, reads of a hot key's copy, the view's control requests and the library's calls are all operations. They
-//! differ only in their [`Task`].
+//! An operation is an `async fn` that takes an [`Operation`]. [`Inflight`] polls it itself, with no
+//! runtime, waker or clock, so the same input always gives the same output. An operation is polled
+//! when all the requests that it has sent are answered. If it has sent none, it is polled when
+//! routes may have changed or its sleep has ended.
 
-mod task;
+mod caller;
+mod operation;
+mod request;
+mod workspace;
 
 use std::collections::VecDeque;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Waker};
 use std::time::Duration;
 
 use slab::Slab;
 
-pub use self::task::{Caller, Context, MAX_OWN_REPLY, Requester, Shared, Step, Task};
-use super::budget::Budget;
-use super::completion::{Completer, OperationId};
+pub use self::caller::{Caller, Delivery};
+pub use self::operation::Operation;
+pub use self::request::{MemberRequest, Offer, Pending, ReplyUse};
+use self::workspace::{OperationId, Pause, Workspace};
+use super::completion::MemberRequestId;
 use super::pool::Response;
 use super::pools::Pools;
-use crate::time::Time;
+use crate::time::{Time, WallClock};
 
-/// A route can also change as time passes, so held operations are tried this often.
+/// A route can also change as time passes, so held operations are polled this often.
 const HOLD_RETRY_INTERVAL: Duration = Duration::from_millis(2);
 
-struct Operation {
+struct RunningOperation {
     caller: Caller,
-    /// Member requests that have not been answered.
-    awaited: usize,
-    task: Box<dyn Task>,
+    /// `None` once the function has returned.
+    future: Option<Pin<Box<dyn Future<Output = ()>>>>,
+    /// How many of the operation's member requests have not been answered.
+    unanswered: usize,
 }
 
+#[derive(Default)]
 pub struct Inflight {
-    pub shared: Shared,
-    /// The sessions' requests that went straight to a pool, as no operation, and have not been answered.
-    pub unanswered: usize,
-    operations: Slab<Operation>,
-    /// An operation that awaits no reply is in one of these three.
+    workspace: Rc<Workspace>,
+    operations: Slab<RunningOperation>,
+    // An operation that has no unanswered request is in one of these three queues.
     ready: VecDeque<OperationId>,
     held: Vec<OperationId>,
     sleeping: Vec<(Time, OperationId)>,
+    deliveries: VecDeque<Delivery>,
 }
 
 impl Inflight {
-    pub fn new(shared: Shared) -> Self {
-        Self {
-            shared,
-            unanswered: 0,
-            operations: Slab::new(),
-            ready: VecDeque::new(),
-            held: Vec::new(),
-            sleeping: Vec::new(),
-        }
-    }
-
-    /// Adds an operation. Its first step comes at the next [`Self::advance`], after those of all earlier ones.
-    pub fn push(&mut self, caller: Caller, task: Box<dyn Task>) {
-        self.wake_held();
-        self.add(caller, task);
-    }
-
-    /// Like [`Self::push`], for an operation that may overtake those that are held.
-    pub fn add(&mut self, caller: Caller, task: Box<dyn Task>) {
-        let id = self.operations.insert(Operation {
-            caller,
-            awaited: 0,
-            task,
-        });
+    /// Adds an operation, which is first polled in the next [`Self::advance`].
+    pub fn add<F>(&mut self, caller: Caller, run: impl FnOnce(Operation) -> F)
+    where
+        F: Future<Output = ()> + 'static,
+    {
+        let id = self.insert(caller, run);
         self.ready.push_back(id);
     }
 
-    /// Adds an operation whose first requests `send` sends at once. So they stay in order with the caller's others.
-    pub fn start<T: Task + 'static>(
+    /// Adds an operation and polls it at once, so that its first member requests keep their place
+    /// among those of the caller's plain requests.
+    pub fn start<F>(
         &mut self,
         caller: Caller,
         pools: &mut Pools,
         now: Time,
-        send: impl FnOnce(&mut Requester) -> T,
-    ) {
-        let mut requester = Requester {
-            pools,
-            operation: self.operations.vacant_key(),
-            sent: 0,
-            now,
-        };
-        let task = Box::new(send(&mut requester));
-        let id = self.operations.insert(Operation {
+        run: impl FnOnce(Operation) -> F,
+    ) where
+        F: Future<Output = ()> + 'static,
+    {
+        let id = self.insert(caller, run);
+        self.workspace.swap_pools(pools);
+        self.poll(id, now);
+        self.workspace.swap_pools(pools);
+    }
+
+    fn insert<F>(&mut self, caller: Caller, run: impl FnOnce(Operation) -> F) -> OperationId
+    where
+        F: Future<Output = ()> + 'static,
+    {
+        let id = self.operations.vacant_key();
+        let future = run(Operation::new(id, caller, self.workspace.clone()));
+        self.operations.insert(RunningOperation {
             caller,
-            awaited: requester.sent,
-            task,
-        });
-        if requester.sent == 0 {
-            self.ready.push_back(id);
+            future: Some(Box::pin(future)),
+            unanswered: 0,
+        })
+    }
+
+    /// Polls every operation that is ready.
+    pub fn advance(&mut self, pools: &mut Pools, now: Time) {
+        self.workspace.swap_pools(pools);
+        while let Some(id) = self.ready.pop_front() {
+            self.poll(id, now);
+        }
+        self.workspace.swap_pools(pools);
+    }
+
+    fn poll(&mut self, id: OperationId, now: Time) {
+        let operation = &mut self.operations[id];
+        self.workspace.begin_poll(now);
+        if let Some(future) = &mut operation.future {
+            let mut context = Context::from_waker(Waker::noop());
+            if future.as_mut().poll(&mut context).is_ready() {
+                operation.future = None;
+            }
+        }
+        self.workspace.move_deliveries_to(&mut self.deliveries);
+
+        operation.unanswered = self.workspace.sent_in_poll();
+        if operation.unanswered > 0 {
+            return;
+        }
+        if operation.future.is_none() {
+            self.operations.remove(id);
+            return;
+        }
+        match self.workspace.pause() {
+            Pause::Hold => self.held.push(id),
+            Pause::Sleep { until } => self.sleeping.push((until, id)),
         }
     }
 
-    pub fn has_room(
-        &mut self,
-        id: OperationId,
-        size: usize,
-        wins: bool,
-        sessions: &mut impl Completer,
-    ) -> bool {
-        let Some(Operation { caller, task, .. }) = self.operations.get(id) else {
-            return false;
-        };
-        let budget = Budget::of(&self.shared.settings);
-        match if task.relays_replies() {
-            *caller
-        } else {
-            Caller::Nobody
-        } {
-            Caller::Session(request) => sessions.has_room(request, size, wins),
-            Caller::Library(_) => budget.allows_reply(size),
-            // A reply that wins must be read, so that the right to refresh its item is passed on.
-            Caller::NearCache(_) => {
-                let fits = self
-                    .shared
-                    .hot
-                    .near_cache
-                    .as_ref()
-                    .is_some_and(|cache| size <= cache.largest_value());
-                budget.allows_reply(size) && (wins || fits && budget.has_room(size))
-            }
-            Caller::Nobody if task.reads_values() => {
-                budget.allows_reply(size) && budget.has_room(size)
-            }
-            Caller::Nobody => size <= MAX_OWN_REPLY,
-        }
+    /// Who waits for the operation that has sent `request`, and what its reply is for.
+    pub fn use_of_reply(&self, request: MemberRequestId) -> Option<(Caller, ReplyUse)> {
+        let (operation, reply_use) = self.workspace.sender_of(request)?;
+        Some((self.operations.get(operation)?.caller, reply_use))
     }
 
-    pub fn handle_response(
-        &mut self,
-        id: OperationId,
-        response: Response,
-        sessions: &mut impl Completer,
-    ) {
-        let Some(operation) = self.operations.get_mut(id) else {
+    pub fn handle_response(&mut self, request: MemberRequestId, response: Response) {
+        let Some(id) = self.workspace.handle_response(request, response) else {
             return;
         };
-        let mut context = Context {
-            shared: &mut self.shared,
-            now: response.now,
-            caller: operation.caller,
-            sessions,
-        };
-        operation.task.handle_response(response, &mut context);
-        operation.awaited -= 1;
-        if operation.awaited == 0 {
+        let operation = &mut self.operations[id];
+        operation.unanswered -= 1;
+        if operation.unanswered == 0 {
             self.ready.push_back(id);
         }
     }
 
+    /// The next reply that an operation has for its caller.
     #[inline]
-    pub fn has_ready(&self) -> bool {
-        !self.ready.is_empty()
+    pub fn poll_delivery(&mut self) -> Option<Delivery> {
+        self.deliveries.pop_front()
     }
 
-    /// Takes each operation that is ready one step further.
-    pub fn advance(&mut self, pools: &mut Pools, sessions: &mut impl Completer, now: Time) {
-        while let Some(id) = self.ready.pop_front() {
-            let operation = &mut self.operations[id];
-            let mut requester = Requester {
-                pools,
-                operation: id,
-                sent: 0,
-                now,
-            };
-            let mut context = Context {
-                shared: &mut self.shared,
-                now,
-                caller: operation.caller,
-                sessions,
-            };
-            let step = operation.task.advance(&mut requester, &mut context);
-            operation.awaited = requester.sent;
-            match step {
-                _ if operation.awaited > 0 => {}
-                Step::Await => self.ready.push_back(id),
-                Step::Hold => self.held.push(id),
-                Step::Sleep(until) => self.sleeping.push((until, id)),
-                Step::Done => _ = self.operations.remove(id),
-            }
-        }
+    /// Whether an operation is ready to be polled, or a reply to be delivered.
+    #[inline]
+    pub fn has_work(&self) -> bool {
+        !self.ready.is_empty() || !self.deliveries.is_empty()
     }
 
     /// Held operations go before newer ones, so that two writes of one key keep their order.
     pub fn wake_held(&mut self) {
-        self.held
-            .drain(..)
-            .rev()
-            .for_each(|id| self.ready.push_front(id));
+        for id in self.held.drain(..).rev() {
+            self.ready.push_front(id);
+        }
     }
 
     #[inline]
     pub fn next_tick(&self, last_tick: Time) -> Time {
-        let retry = if self.held.is_empty() {
-            Time::NEVER
-        } else {
-            last_tick + HOLD_RETRY_INTERVAL
-        };
-        self.sleeping
-            .iter()
-            .map(|&(until, _)| until)
-            .fold(retry, Time::min)
+        let mut next = Time::NEVER;
+        if !self.held.is_empty() {
+            next = last_tick + HOLD_RETRY_INTERVAL;
+        }
+        for &(until, _) in &self.sleeping {
+            next = next.min(until);
+        }
+        next
     }
 
     pub fn tick(&mut self, now: Time) {
-        self.ready.extend(
-            self.sleeping
-                .extract_if(.., |(until, _)| *until <= now)
-                .map(|(_, id)| id),
-        );
+        for (_, id) in self.sleeping.extract_if(.., |(until, _)| *until <= now) {
+            self.ready.push_back(id);
+        }
+    }
+
+    pub fn set_wall_clock(&mut self, clock: WallClock) {
+        self.workspace.set_wall_clock(clock);
     }
 }

@@ -1,5 +1,5 @@
-//! One member's metrics. A request touches only its own engine's [`Counts`], which are added to the shared metrics once
-//! per batch.
+//! One member's metrics. A request touches only its own engine's [`Counts`], which are added to the
+//! shared metrics once per batch.
 
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,7 +10,7 @@ pub const LATENCY_BUCKETS: usize = 16;
 
 #[derive(Default)]
 pub struct Counts {
-    pub copy_hits: u64,
+    copy_hits: u64,
     requests: u64,
     hits: u64,
     misses: u64,
@@ -20,22 +20,42 @@ pub struct Counts {
     latencies: [u32; LATENCY_BUCKETS],
 }
 
+/// Which counter a member's reply adds to, besides that of all requests.
+#[derive(Clone, Copy)]
+pub enum Counted {
+    Hit,
+    Miss,
+    Error,
+    Other,
+}
+
 impl Counts {
+    /// Counts a reply that has taken this many microseconds.
     #[inline]
-    pub fn reply(&mut self, micros: u64, hit: Option<bool>, error: bool) {
+    pub fn reply(&mut self, micros: u64, counted: Counted) {
         self.requests += 1;
-        self.hits += u64::from(hit == Some(true) && !error);
-        self.misses += u64::from(hit == Some(false));
-        self.errors += u64::from(error);
+        match counted {
+            Counted::Hit => self.hits += 1,
+            Counted::Miss => self.misses += 1,
+            Counted::Error => self.errors += 1,
+            Counted::Other => {}
+        }
         self.latency_micros += micros;
         let bucket = u64::BITS - (micros.saturating_sub(1) >> 6).leading_zeros();
         self.latencies[(bucket as usize).min(LATENCY_BUCKETS - 1)] += 1;
     }
 
-    pub fn fail(&mut self, read: bool) {
+    /// Counts a hit on a hot key's copy.
+    pub fn copy_hit(&mut self, micros: u64) {
+        self.reply(micros, Counted::Hit);
+        self.copy_hits += 1;
+    }
+
+    /// Counts a request that has got no reply to pass on.
+    pub fn fail(&mut self, is_read: bool) {
         self.requests += 1;
         self.errors += 1;
-        self.failed_reads += u64::from(read);
+        self.failed_reads += u64::from(is_read);
     }
 }
 
@@ -65,7 +85,7 @@ pub struct MemberMetrics {
 }
 
 impl MemberMetrics {
-    /// Empties `counts`.
+    /// Adds `counts` to the metrics, and sets them back to zero.
     #[inline]
     pub fn add(&self, counts: &mut Counts) {
         if counts.requests == 0 {
@@ -83,10 +103,9 @@ impl MemberMetrics {
         add(&self.failed_reads, counts.failed_reads);
         add(&self.errors, counts.errors);
         add(&self.latency_micros, counts.latency_micros);
-        self.latencies
-            .iter()
-            .zip(&counts.latencies)
-            .for_each(|(counter, &count)| add(counter, count.into()));
+        for (counter, &count) in self.latencies.iter().zip(&counts.latencies) {
+            add(counter, count.into());
+        }
         *counts = Counts::default();
     }
 }

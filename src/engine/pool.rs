@@ -1,4 +1,5 @@
-//! The members that share one ring: the view that says who may be sent a key, and a connection to each.
+//! The members that share one ring: the view that says who may be sent a key, and a connection to
+//! each.
 
 mod guard;
 mod health;
@@ -12,7 +13,6 @@ mod response;
 mod rings;
 
 use std::collections::VecDeque;
-use std::mem;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -25,15 +25,15 @@ pub use self::member::{Fault, Received};
 use self::members::Members;
 use self::pipeline::{Body, Check, Entry};
 use self::relay::OpenWrites;
-pub use self::response::{Handler, Response};
+pub use self::response::{FetchedOverhead, Handler, Response};
 use self::rings::RingLoader;
 use super::completion::{Submitted, Waiter};
 use super::event::{ConnectionId, Event, PoolId, PoolMember};
 use super::pool_status::{PoolStatus, RingStatus};
 use super::status::ProxyStatus;
 use crate::handoff::{
-    self, Access, ControlRequest, Cover, Expansion, Grant, JournalWriter, MemberId, Published,
-    Route, Summary, View,
+    self, Access, ControlRequest, Cover, EpochId, Expansion, Grant, JournalWriter, MemberId,
+    Published, Route, Summary, View,
 };
 use crate::protocol::{Effect, Query};
 use crate::ring::{Ring, RingCache};
@@ -41,7 +41,8 @@ use crate::time::Time;
 
 /// Requests for a member are held while this many bytes wait to be written to it.
 const MAX_BACKLOG: usize = 512 << 10;
-/// The time between ticks while permits, notes or late writes are out, or the view is being refreshed.
+/// The time between ticks while permits, notes or late writes are out, or the view is being
+/// refreshed.
 const FAST_TICK: Duration = Duration::from_millis(2);
 
 #[inline(always)]
@@ -63,11 +64,13 @@ pub enum PoolEvent {
 pub struct Pool {
     pub id: PoolId,
     pub members: Members,
-    /// Requests for members at these addresses wait, because a retiring pool still has earlier ones there.
-    pub held_addresses: Vec<SocketAddr>,
-    /// It has left the routes, and opens no more connections.
-    pub is_retiring: bool,
+    /// Requests for members at these addresses wait, because a retiring pool still has earlier ones
+    /// there.
+    held_addresses: Vec<SocketAddr>,
+    /// A pool that has left the routes opens no more connections.
+    is_retiring: bool,
     view: View,
+    /// The revision of the view that the connections and the status are in line with.
     followed_revision: u64,
     writes: OpenWrites,
     rings: RingLoader,
@@ -113,23 +116,42 @@ impl Pool {
         &self.view
     }
 
+    pub fn is_retiring(&self) -> bool {
+        self.is_retiring
+    }
+
+    pub fn begin_retiring(&mut self) {
+        self.is_retiring = true;
+    }
+
+    /// Holds the requests for members at `addresses`, and no others. Returns whether that is a
+    /// change.
+    pub fn hold_addresses(&mut self, addresses: &[SocketAddr]) -> bool {
+        if self.held_addresses == addresses {
+            return false;
+        }
+        self.held_addresses = addresses.to_vec();
+        true
+    }
+
     pub fn ring_size(&self) -> usize {
         self.view.ring().map_or(0, |(_, members)| members.len())
     }
 
-    /// Of the ring in force.
-    pub fn members_up(&self) -> impl Iterator<Item = PoolMember> {
-        let members = self
-            .view
-            .ring()
-            .into_iter()
-            .flat_map(|(_, members)| members);
-        members
-            .filter(|&&member| self.view.is_up(member))
-            .map(|&member| PoolMember {
-                pool: self.id,
-                member,
-            })
+    /// The members of the ring in force that are up.
+    pub fn members_up(&self) -> Vec<PoolMember> {
+        let mut up = Vec::new();
+        if let Some((_, members)) = self.view.ring() {
+            for &member in members {
+                if self.view.is_up(member) {
+                    up.push(PoolMember {
+                        pool: self.id,
+                        member,
+                    });
+                }
+            }
+        }
+        up
     }
 
     #[inline(always)]
@@ -142,99 +164,90 @@ impl Pool {
         if self.held_addresses.is_empty() {
             route
         } else {
-            self.hold_if_behind(route)
+            self.hold_if_draining(route)
         }
     }
 
+    /// Routes a flush, which goes to every member.
     pub fn route_all(&mut self, now: Time) -> Vec<Route> {
-        self.view
-            .route_all(now)
-            .into_iter()
-            .map(|route| self.hold_if_behind(route))
-            .collect()
+        let mut routes = self.view.route_all(now);
+        for route in &mut routes {
+            *route = self.hold_if_draining(*route);
+        }
+        routes
     }
 
     #[cold]
-    fn hold_if_behind(&self, route: Route) -> Route {
-        let is_held = |member| {
-            self.members
-                .address(member)
-                .is_some_and(|address| self.held_addresses.contains(&address))
-        };
-        if matches!(route, Route::Send(grant) if is_held(grant.member)) {
-            Route::Hold
-        } else {
-            route
+    fn hold_if_draining(&self, route: Route) -> Route {
+        if let Route::Send(grant) = route
+            && let Some(address) = self.members.address(grant.member)
+            && self.held_addresses.contains(&address)
+        {
+            return Route::Hold;
         }
+        route
     }
 
-    /// Sends a client's request along its `route`. If the key is moving, a read follows a guard, and a write is followed
-    /// by its journal entry.
+    /// Sends a client's request along its `route`. If the key is moving, a read follows a guard,
+    /// and a write is followed by its entry in the journal.
     #[inline(always)]
     pub fn send(
         &mut self,
         route: Route,
+        access: Access,
         query: &Query,
         body: Option<Body>,
         waiter: Waiter,
         now: Time,
     ) -> Submitted {
-        let is_read = query.effect() == Effect::Read;
         let grant = match route {
             Route::Send(grant) => grant,
             Route::Hold => return Submitted::Held,
             Route::Fail(owner) => {
-                match owner.and_then(|owner| self.members.get_mut(owner)) {
-                    Some(owner) => owner.count_failure(is_read),
-                    None => _ = self.proxy_status.unrouted.fetch_add(1, Relaxed),
-                }
+                self.count_failure(owner, access);
                 return Submitted::Unavailable;
             }
         };
-        if let Cover::Guard(handoff) = grant.cover
-            && let Some(id) = self.members.connection_id(grant.member)
-            && let Some(connection) = self.members.connection(id)
-        {
-            connection
-                .guard
-                .push(handoff, &mut connection.pipeline, now);
+        if let Cover::Guard(handoff) = grant.cover {
+            self.push_guard(grant.member, handoff, now);
         }
-        let entry = self.entry(&grant, is_read, waiter, now);
-        let Some(pipeline) = self
-            .members
-            .pipeline(grant.member)
-            .filter(|pipeline| pipeline.backlog() < MAX_BACKLOG)
-        else {
+        let Some(pipeline) = self.members.pipeline(grant.member) else {
             return Submitted::Held;
         };
-        pipeline.push(entry, query, body);
-        if !is_read && grant.cover != Cover::Lease {
+        if pipeline.backlog() >= MAX_BACKLOG {
+            return Submitted::Held;
+        }
+        pipeline.push(entry(&grant, access, waiter, now), query, body);
+        if access == Access::Write && grant.cover != Cover::Lease {
             journal::push_write(pipeline, &mut self.writes.journal, grant, query.key);
         }
         Submitted::Sent
     }
 
-    #[inline(always)]
-    fn entry(&self, grant: &Grant, is_read: bool, waiter: Waiter, now: Time) -> Entry<Waiter> {
-        let (deadline, check) = match grant.write_deadline() {
-            _ if matches!(grant.cover, Cover::Guard(_)) => (grant.deadline(), Check::Guard),
-            // A replica's operations need their answers in order, so none of those may wait.
-            Some(deadline) if !is_read && self.status.replica.is_some() => {
-                (deadline, Check::Deadline)
-            }
-            Some(deadline) if !is_read => (deadline, Check::Record),
-            _ => (grant.deadline(), Check::Deadline),
-        };
-        Entry {
-            waiter,
-            sent: now,
-            deadline,
-            salt: grant.salt,
-            check,
+    /// A congested member gets no guard, since the read behind it will be held.
+    #[inline(never)]
+    fn push_guard(&mut self, member: MemberId, handoff: EpochId, now: Time) {
+        if let Some(id) = self.members.connection_id(member)
+            && let Some(connection) = self.members.connection(id)
+            && connection.pipeline.backlog() < MAX_BACKLOG
+        {
+            connection
+                .guard
+                .push(handoff, &mut connection.pipeline, now);
         }
     }
 
-    /// Sends a request of the proxy's own, whatever the view says. Returns whether the member has a connection.
+    #[cold]
+    fn count_failure(&mut self, owner: Option<MemberId>, access: Access) {
+        if let Some(owner) = owner.and_then(|owner| self.members.get_mut(owner)) {
+            owner.count_failure(access == Access::Read);
+        } else {
+            self.proxy_status.unrouted.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// Sends a request of the proxy's own, whatever the view says. Returns whether the member has a
+    /// connection.
     pub fn send_to(
         &mut self,
         member: MemberId,
@@ -242,10 +255,11 @@ impl Pool {
         query: &Query,
         body: Option<&[u8]>,
     ) -> bool {
-        self.members
-            .pipeline(member)
-            .map(|pipeline| pipeline.push(entry, query, body.map(Body::Bytes)))
-            .is_some()
+        let Some(pipeline) = self.members.pipeline(member) else {
+            return false;
+        };
+        pipeline.push(entry, query, body.map(Body::Bytes));
+        true
     }
 
     #[inline]
@@ -257,10 +271,9 @@ impl Pool {
         let output = connection.pipeline.output();
         let was_congested = output.len() >= MAX_BACKLOG;
         output.consume(count);
-        self.status
-            .replica
-            .iter()
-            .for_each(|replica| _ = replica.bytes_sent.fetch_add(count as u64, Relaxed));
+        if let Some(replica) = &self.status.replica {
+            replica.bytes_sent.fetch_add(count as u64, Relaxed);
+        }
         connection.watchdog.handle_written(count, takes_more, now);
         if was_congested && output.len() < MAX_BACKLOG {
             self.events.push_back(PoolEvent::Unblocked);
@@ -275,35 +288,34 @@ impl Pool {
         handler: &mut impl Handler,
         now: Time,
     ) -> Received {
-        let received = self
-            .members
-            .connected(id)
-            .map(|member| member.receive(input, &mut self.writes, handler, now));
-        match received {
-            Some(Ok(received)) => {
-                let count = received.consumed as u64;
-                self.status
-                    .replica
-                    .iter()
-                    .for_each(|replica| _ = replica.bytes_received.fetch_add(count, Relaxed));
-                if let Some(handoff) = self
-                    .members
-                    .connection(id)
-                    .and_then(|connection| connection.guard.take_failure())
-                {
-                    self.view.handle_failed_guard(id.member, handoff);
-                }
-                return received;
-            }
-            Some(Err(garbled)) => self.fail(id, &garbled.into(), handler, now),
-            None => {}
-        }
-        Received {
+        let discarded = Received {
             consumed: input.len(),
             missing: 0,
+        };
+        let Some(member) = self.members.connected(id) else {
+            return discarded;
+        };
+        let received = match member.receive(input, &mut self.writes, handler, now) {
+            Ok(received) => received,
+            Err(garbled) => {
+                self.fail(id, &garbled.into(), handler, now);
+                return discarded;
+            }
+        };
+
+        if let Some(replica) = &self.status.replica {
+            let count = received.consumed as u64;
+            replica.bytes_received.fetch_add(count, Relaxed);
         }
+        if let Some(connection) = self.members.connection(id)
+            && let Some(handoff) = connection.guard.take_failure()
+        {
+            self.view.handle_failed_guard(id.member, handoff);
+        }
+        received
     }
 
+    /// Drops a connection, and ends all the requests on it.
     pub fn fail(&mut self, id: ConnectionId, fault: &Fault, handler: &mut impl Handler, now: Time) {
         let Some(member) = self.members.connected(id) else {
             return;
@@ -317,8 +329,7 @@ impl Pool {
             member.answer_late_write(&write, write.answer().unconfirmed(), handler, now);
         }
         let is_down = member.health.is_down();
-        self.events
-            .push_back(PoolEvent::ForDriver(Event::Disconnect(id)));
+        self.tell_driver(Event::Disconnect(id));
         self.update_view(now, |view| view.handle_disconnect(id.member, is_down, now));
         self.connect_or_remove(id.member, now);
         self.members.check_soon(now);
@@ -329,7 +340,8 @@ impl Pool {
         update(&mut self.view);
         self.events.push_back(PoolEvent::Unblocked);
         // Routing can change the view too, after a pause.
-        if mem::replace(&mut self.followed_revision, self.view.revision()) != self.view.revision() {
+        if self.followed_revision != self.view.revision() {
+            self.followed_revision = self.view.revision();
             self.follow_view(now);
         }
         if self.view.is_settled() {
@@ -343,59 +355,81 @@ impl Pool {
                 MemberState::new(identity.clone(), self.status.clone())
             });
         }
-        self.members
-            .ids()
-            .for_each(|id| self.connect_or_remove(id, now));
-        if let Some((ring, _)) = self.view.ring().filter(|_| self.reports_ring) {
-            let epoch = self.view.epoch();
-            let handoff = self
-                .view
-                .handoff()
-                .map(|(to, phase)| (to.roster().clone(), phase));
-            debug!(?epoch, phase = ?handoff.as_ref().map(|(_, phase)| phase), "the view has changed");
-            self.status.publish_ring(RingStatus {
-                ring: ring.clone(),
-                epoch,
-                handoff,
-            });
+        self.connect_or_remove_all(now);
+        if self.reports_ring {
+            self.report_ring();
         }
     }
 
-    /// Connects a wanted member when that is due, and removes an unwanted one once it owes no reply.
+    fn report_ring(&self) {
+        let Some((ring, _)) = self.view.ring() else {
+            return;
+        };
+        let epoch = self.view.epoch();
+        let handoff = self.view.handoff();
+        let phase = handoff.map(|(_, phase)| phase);
+        debug!(?epoch, ?phase, "the view has changed");
+        self.status.publish_ring(RingStatus {
+            ring: ring.clone(),
+            epoch,
+            handoff: handoff.map(|(to, phase)| (to.roster().clone(), phase)),
+        });
+    }
+
+    fn connect_or_remove_all(&mut self, now: Time) {
+        for id in self.members.ids() {
+            self.connect_or_remove(id, now);
+        }
+    }
+
     fn connect_or_remove(&mut self, id: MemberId, now: Time) {
+        if self.view.is_wanted(id) {
+            self.connect_if_due(id, now);
+        } else {
+            self.remove_if_idle(id);
+        }
+    }
+
+    fn connect_if_due(&mut self, id: MemberId, now: Time) {
         let Some(member) = self.members.get_mut(id) else {
             return;
         };
-        if !self.view.is_wanted(id) {
-            if member.is_idle()
-                && self
-                    .writes
-                    .late
-                    .iter()
-                    .all(|write| write.connection.member != id)
-            {
-                let connection = self.members.remove(id).and_then(|member| member.connection);
-                self.events.extend(
-                    connection
-                        .map(|connection| PoolEvent::ForDriver(Event::Disconnect(connection.id))),
-                );
-                self.view.forget(id);
-            }
-        } else if member.connection.is_none() && member.health.may_connect(now) && !self.is_retiring
-        {
-            let address = member.identity.address;
-            let connection = self.members.new_connection_id(self.id, id);
-            self.members
-                .get_mut(id)
-                .into_iter()
-                .for_each(|member| member.connect(connection));
-            self.events
-                .push_back(PoolEvent::ForDriver(Event::Connect(connection, address)));
-            self.view.handle_connect(id);
+        if member.connection.is_some() || !member.health.may_connect(now) || self.is_retiring {
+            return;
         }
+        let address = member.identity.address;
+        let connection = self.members.new_connection_id(self.id, id);
+        if let Some(member) = self.members.get_mut(id) {
+            member.connect(connection);
+        }
+        self.tell_driver(Event::Connect(connection, address));
+        self.view.handle_connect(id);
     }
 
-    /// Takes the cas of a member's record. Returns whether the record has changed, and so must be fetched.
+    /// A member that the view no longer wants stays until it owes no reply.
+    fn remove_if_idle(&mut self, id: MemberId) {
+        let is_idle = self
+            .members
+            .get_mut(id)
+            .is_some_and(|member| member.is_idle());
+        let mut late_writes = self.writes.late.iter();
+        if !is_idle || late_writes.any(|write| write.connection.member == id) {
+            return;
+        }
+        if let Some(member) = self.members.remove(id)
+            && let Some(connection) = member.connection
+        {
+            self.tell_driver(Event::Disconnect(connection.id));
+        }
+        self.view.forget(id);
+    }
+
+    fn tell_driver(&mut self, event: Event) {
+        self.events.push_back(PoolEvent::ForDriver(event));
+    }
+
+    /// Takes the cas of a member's record. Returns whether the record has changed, and so must be
+    /// fetched.
     pub fn handle_record_cas(
         &mut self,
         id: ConnectionId,
@@ -409,17 +443,15 @@ impl Pool {
         member.mark_up(now);
         if cas.is_none() {
             self.handle_record(id, None, None, asked, now);
-        } else if member
-            .connection
-            .as_ref()
-            .is_some_and(|connection| connection.record_cas == cas)
-        {
-            self.update_view(now, |view| {
-                view.handle_record_unchanged(id.member, asked, now)
-            });
-        } else {
+            return false;
+        }
+        let known_cas = member.connection.as_ref().and_then(|it| it.record_cas);
+        if cas != known_cas {
             return true;
         }
+        self.update_view(now, |view| {
+            view.handle_record_unchanged(id.member, asked, now);
+        });
         false
     }
 
@@ -441,8 +473,8 @@ impl Pool {
             .expand(&member.identity, flags, summary, now)
     }
 
-    /// Takes a member's record: there is a `cas` if the item exists, and a `record` if it could be read. Returns
-    /// `false` if its rings are still being built, and it must be offered again.
+    /// Takes a member's record: there is a `cas` if the item exists, and a `record` if it could be
+    /// read. Returns `false` if its rings are still being built, and it must be offered again.
     pub fn handle_record(
         &mut self,
         id: ConnectionId,
@@ -462,22 +494,26 @@ impl Pool {
         connection.record_cas = cas;
         // The address may have passed to another member.
         let record = record.filter(|published| published.record.member == *identity);
-        let build = |roster| {
-            self.events
-                .push_back(PoolEvent::ForDriver(Event::BuildRing(self.id, roster)))
-        };
-        match record.map(|record| self.rings.claim(record, build)) {
-            Some(None) => {
+        let mut claim = None;
+        if let Some(record) = record {
+            claim = self.rings.claim(record, |roster| {
+                let event = Event::BuildRing(self.id, roster);
+                self.events.push_back(PoolEvent::ForDriver(event));
+            });
+            if claim.is_none() {
                 self.view.handle_record_pending(now);
                 return false;
             }
-            None if cas.is_none() => self.update_view(now, |view| {
-                view.handle_record_missing(id.member, asked, now)
-            }),
-            claim => self.update_view(now, |view| {
-                view.handle_record(id.member, claim.flatten(), asked, now)
-            }),
         }
+
+        let is_missing = claim.is_none() && cas.is_none();
+        self.update_view(now, |view| {
+            if is_missing {
+                view.handle_record_missing(id.member, asked, now);
+            } else {
+                view.handle_record(id.member, claim, asked, now);
+            }
+        });
         true
     }
 
@@ -506,7 +542,8 @@ impl Pool {
         !self.events.is_empty() || self.members.has_output()
     }
 
-    /// Sends the journal's notes for this turn's writes, and those that found their slot taken when it is time to try again.
+    /// Sends the journal's notes for this turn's writes, and those that found their slot taken when
+    /// it is time to try again.
     #[inline]
     pub fn send_notes(&mut self, now: Time) {
         while let Some(note) = self.writes.journal.poll(now) {
@@ -532,13 +569,15 @@ impl Pool {
         let is_urgent = self.view.needs_early_tick()
             || !self.writes.journal.is_empty()
             || self.has_late_writes();
-        self.members.next_check().min(if is_urgent {
-            last_tick + FAST_TICK
+        let next_check = self.members.next_check();
+        if is_urgent {
+            next_check.min(last_tick + FAST_TICK)
         } else {
-            Time::NEVER
-        })
+            next_check
+        }
     }
 
+    /// Passes on the late writes of which the view can tell by now whether they count.
     fn answer_late_writes(&mut self, handler: &mut impl Handler, now: Time) {
         self.writes.late.retain(|write| {
             let id = write.connection.member;
@@ -561,27 +600,59 @@ impl Pool {
     pub fn tick(&mut self, handler: &mut impl Handler, now: Time) {
         self.update_view(now, |view| view.tick(now));
         self.answer_late_writes(handler, now);
-        self.writes
-            .journal
-            .retain(|member, handoff| self.view.is_journaling(member, handoff));
-        if let writes @ 1.. = self.writes.journal.take_given_up() {
+        self.drop_useless_notes();
+        self.log_missing_record(now);
+        for id in self.members.stalled(now) {
+            self.fail(id, &Fault::TimedOut, handler, now);
+        }
+        self.connect_or_remove_all(now);
+        self.members.plan_next_check(now);
+    }
+
+    fn drop_useless_notes(&mut self) {
+        let journal = &mut self.writes.journal;
+        journal.retain(|member, handoff| self.view.is_journaling(member, handoff));
+        let writes = journal.take_given_up();
+        if writes > 0 {
             warn!(
                 writes,
                 "a keeper fell too far behind its journal, and will find these writes in a key dump"
             );
         }
-        let awaited = self.view.awaited_record(now);
-        let was_logged = mem::replace(&mut self.has_logged_missing_record, awaited.is_some());
-        if let Some(member) = awaited.filter(|_| !was_logged) {
-            warn!(%member, "no keeper has put its record back, so the ring is unknown: start the keepers, or restart memcached");
-        }
-        self.members
-            .stalled(now)
-            .into_iter()
-            .for_each(|id| self.fail(id, &Fault::TimedOut, handler, now));
-        self.members
-            .ids()
-            .for_each(|id| self.connect_or_remove(id, now));
-        self.members.plan_next_check(now);
     }
+
+    fn log_missing_record(&mut self, now: Time) {
+        let awaited = self.view.awaited_record(now);
+        if let Some(member) = awaited
+            && !self.has_logged_missing_record
+        {
+            warn!(
+                %member,
+                "no keeper has put its record back, so the ring is unknown: start the keepers, or \
+                 restart memcached"
+            );
+        }
+        self.has_logged_missing_record = awaited.is_some();
+    }
+}
+
+/// What the pipeline must check before it passes on the reply to a request under `grant`.
+#[inline(always)]
+fn entry(grant: &Grant, access: Access, waiter: Waiter, now: Time) -> Entry<Waiter> {
+    let mut entry = Entry {
+        waiter,
+        sent: now,
+        deadline: grant.deadline(),
+        salt: grant.salt,
+        check: Check::Deadline,
+    };
+    if let Cover::Guard(_) = grant.cover {
+        entry.check = Check::Guard;
+    } else if access == Access::Write
+        && let Some(deadline) = grant.write_deadline()
+    {
+        entry.deadline = deadline;
+        entry.check = Check::Record;
+    }
+    entry
 }

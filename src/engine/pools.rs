@@ -1,6 +1,7 @@
 //! An engine's pools: which one has a key, and how one takes over from another.
 
 use std::collections::BTreeSet;
+use std::mem;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,14 +11,14 @@ use super::event::{ConnectionId, Event, PoolId};
 use super::pool::pipeline::Body;
 use super::pool::{Pool, PoolEvent, access_of};
 use super::route_table::RouteTable;
-use crate::handoff::Access;
+use crate::handoff::{ControlRequest, MemberId};
 use crate::protocol::Query;
 use crate::time::Time;
 
 /// How long a retiring pool tries to give its keepers what it owes them.
 const RETIREMENT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A pool that has left the routes. It is kept until it has finished what it began.
+/// A pool that has left the routes, and is kept until it has finished what it began.
 struct Retiring {
     id: PoolId,
     /// The members that have not been idle since then, and so may still owe replies to clients.
@@ -27,12 +28,11 @@ struct Retiring {
 
 #[derive(Default)]
 pub struct Pools {
-    /// There are few, so they are searched in order. Some may not be in the routes yet, or not any more.
+    /// There are few pools, so they are searched in order. Some may not be in the routes yet, or
+    /// not any more.
     pools: Vec<Pool>,
     routes: Arc<RouteTable>,
     retiring: Vec<Retiring>,
-    /// Retiring pools that an operation has further requests for.
-    pub still_needed: Vec<PoolId>,
     events: Vec<PoolEvent>,
 }
 
@@ -42,11 +42,12 @@ impl Pools {
         self.pools.push(pool);
     }
 
-    /// Every pool that `routes` leaves out begins to retire.
+    /// Every pool that `routes` leaves out begins to retire. [`Self::retire`] must follow.
     pub fn set_routes(&mut self, routes: Arc<RouteTable>, now: Time) {
-        for pool in self.pools.iter_mut().filter(|pool| !pool.is_retiring) {
-            if routes.pools().all(|serving| serving.id != pool.id) {
-                pool.is_retiring = true;
+        for pool in &mut self.pools {
+            let is_in_routes = routes.pools().any(|serving| serving.id == pool.id);
+            if !is_in_routes && !pool.is_retiring() {
+                pool.begin_retiring();
                 self.retiring.push(Retiring {
                     id: pool.id,
                     draining: pool.members.busy().collect(),
@@ -55,7 +56,6 @@ impl Pools {
             }
         }
         self.routes = routes;
-        self.retire(now);
     }
 
     pub fn routes(&self) -> &Arc<RouteTable> {
@@ -72,6 +72,11 @@ impl Pools {
         self.pools.iter_mut().find(|pool| pool.id == id)
     }
 
+    pub fn connection_id(&self, pool: PoolId, member: MemberId) -> Option<ConnectionId> {
+        self.get(pool)?.members.connection_id(member)
+    }
+
+    /// Sends a request to its key's owner in `pool`.
     #[inline]
     pub fn send(
         &mut self,
@@ -84,15 +89,9 @@ impl Pools {
         let Some(pool) = self.get_mut(pool) else {
             return Submitted::Unavailable;
         };
-        // A guard can fail in any switch, and a replica's operations cannot ask again. So their reads take a permit.
-        let needs_permit = pool.status.replica.is_some() && matches!(waiter, Waiter::Operation(_));
-        let access = if needs_permit {
-            Access::Write
-        } else {
-            access_of(query)
-        };
+        let access = access_of(query);
         let route = pool.route(query.key, access, now);
-        pool.send(route, query, body.map(Body::Bytes), waiter, now)
+        pool.send(route, access, query, body.map(Body::Bytes), waiter, now)
     }
 
     #[inline]
@@ -105,7 +104,7 @@ impl Pools {
         self.pools.iter_mut()
     }
 
-    /// Those that are in the routes.
+    /// The pools that are in the routes.
     pub fn serving(&self) -> impl Iterator<Item = &Pool> {
         self.routes.pools().filter_map(|pool| self.get(pool.id))
     }
@@ -115,14 +114,23 @@ impl Pools {
     }
 
     #[inline]
-    pub fn poll_event(&mut self, now: Time) -> Option<PoolEvent> {
-        if let Some(event) = self.pools.iter_mut().find_map(Pool::poll_event) {
-            return Some(event);
-        }
-        if !self.retiring.is_empty() {
-            self.retire(now);
+    pub fn poll_event(&mut self) -> Option<PoolEvent> {
+        for pool in &mut self.pools {
+            if let Some(event) = pool.poll_event() {
+                return Some(event);
+            }
         }
         self.events.pop()
+    }
+
+    #[inline]
+    pub fn poll_control_request(&mut self) -> Option<(PoolId, ControlRequest)> {
+        for pool in &mut self.pools {
+            if let Some(request) = pool.poll_control_request() {
+                return Some((pool.id, request));
+            }
+        }
+        None
     }
 
     #[inline]
@@ -137,46 +145,55 @@ impl Pools {
         self.pools.iter().any(Pool::has_work) || !self.events.is_empty()
     }
 
-    /// A retiring pool and its successor can each have a connection to one member. Two writes of a key could overtake each
-    /// other on those, so the successor's requests for that member wait until the earlier ones are answered.
-    #[cold]
-    fn retire(&mut self, now: Time) {
-        self.retiring.retain_mut(|retiring| {
-            let Some(index) = self.pools.iter().position(|pool| pool.id == retiring.id) else {
-                return false;
+    #[inline]
+    pub fn has_retiring(&self) -> bool {
+        !self.retiring.is_empty()
+    }
+
+    /// Removes the retiring pools that have finished. A pool `is_needed` while an operation may
+    /// have further requests for it.
+    pub fn retire(&mut self, is_needed: impl Fn(PoolId) -> bool, now: Time) {
+        for mut retiring in mem::take(&mut self.retiring) {
+            let Some(pool) = self.get(retiring.id) else {
+                continue;
             };
-            let pool = &self.pools[index];
-            let busy = BTreeSet::from_iter(self.pools[index].members.busy());
+            let busy: BTreeSet<_> = pool.members.busy().collect();
             retiring.draining.retain(|address| busy.contains(address));
-            let is_finished = !self.still_needed.contains(&pool.id)
-                && busy.is_empty()
-                && !pool.has_work()
-                && !pool.has_late_writes()
-                && (!pool.owes_keepers() || now >= retiring.deadline);
-            if is_finished {
-                let events = pool
-                    .members
-                    .connection_ids()
-                    .map(Event::Disconnect)
-                    .chain([Event::PoolRemoved(pool.id)]);
-                self.events.extend(events.map(PoolEvent::ForDriver));
-                self.pools.remove(index);
+
+            let has_requests = !busy.is_empty() || pool.has_work() || pool.has_late_writes();
+            let awaits_keepers = pool.owes_keepers() && now < retiring.deadline;
+            if is_needed(pool.id) || has_requests || awaits_keepers {
+                self.retiring.push(retiring);
+            } else {
+                self.remove(retiring.id);
             }
-            !is_finished
-        });
-        let held: Vec<_> = self
-            .retiring
-            .iter()
-            .flat_map(|retiring| &retiring.draining)
-            .copied()
-            .collect();
-        for pool in self
-            .pools
-            .iter_mut()
-            .filter(|pool| pool.held_addresses != held)
-        {
-            pool.held_addresses = held.clone();
-            self.events.push(PoolEvent::Unblocked);
+        }
+        self.hold_draining_members();
+    }
+
+    fn remove(&mut self, id: PoolId) {
+        for pool in self.pools.extract_if(.., |pool| pool.id == id) {
+            for connection in pool.members.connection_ids() {
+                let event = Event::Disconnect(connection);
+                self.events.push(PoolEvent::ForDriver(event));
+            }
+        }
+        let event = Event::PoolRemoved(id);
+        self.events.push(PoolEvent::ForDriver(event));
+    }
+
+    /// A retiring pool and its successor can each have a connection to one member, and two writes
+    /// of a key could overtake each other on those. So requests for that member wait until the
+    /// earlier ones are answered.
+    fn hold_draining_members(&mut self) {
+        let mut addresses = Vec::new();
+        for retiring in &self.retiring {
+            addresses.extend(&retiring.draining);
+        }
+        for pool in &mut self.pools {
+            if pool.hold_addresses(&addresses) {
+                self.events.push(PoolEvent::Unblocked);
+            }
         }
     }
 }

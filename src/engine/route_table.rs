@@ -36,12 +36,15 @@ impl RouteTable {
         self.routes.iter().map(|route| &route.pool)
     }
 
-    pub fn replica_sets(&self) -> impl Iterator<Item = Vec<Arc<PoolStatus>>> {
-        let sets = self
-            .routes
-            .chunk_by(is_same_cache)
-            .filter(|set| set.iter().all(|route| route.pool.replica.is_some()));
-        sets.map(|set| set.iter().map(|route| route.pool.clone()).collect())
+    /// The pools of each cache that has replicas.
+    pub fn replica_sets(&self) -> Vec<Vec<Arc<PoolStatus>>> {
+        let mut sets = Vec::new();
+        for cache in self.routes.chunk_by(is_same_cache) {
+            if cache.iter().all(|route| route.pool.replica.is_some()) {
+                sets.push(cache.iter().map(|route| route.pool.clone()).collect());
+            }
+        }
+        sets
     }
 }
 

@@ -1,4 +1,4 @@
-//! Decides where each command goes: straight to its key's owner in its key's pool, or into an operation.
+//! Decides where each command goes: straight to its key's owner, or into an operation.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
@@ -6,26 +6,28 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::broadcast::{Plan, StatsBroadcast, UpdateBroadcast};
 use super::budget::Budget;
-use super::call::{Call, CallTask};
+use super::call::{self, Call};
+use super::callers::Callers;
 use super::completion::{Completer, Completion, RequestId, Submitted, Waiter};
+use super::control;
 use super::dispatcher::Dispatcher;
 use super::event::{CallId, CallReply, ConnectionId, Event, PoolId, PoolMember};
-use super::hot::{HotKeys, Item, NearCache};
+use super::hot::{CachedValue, HotKeys};
 use super::hot_read::HotRead;
-use super::inflight::{Caller, Inflight, Shared, Task};
-use super::meta_call::MetaCall;
+use super::inflight::{Caller, Inflight};
 use super::pool::pipeline::{ALWAYS_ADMITTED, Body};
 use super::pool::{Fault, Pool, PoolEvent, Received, access_of};
 use super::pool_status::PoolStatus;
 use super::pools::Pools;
-use super::replicas::{self, Check, Refill, ReplicaSet, ReplicaSets};
+use super::replicas::{self, ReplicaSet, ReplicaSets};
 use super::route_table::RouteTable;
+use super::saved::SavedQuery;
 use super::settings::Settings;
 use super::status::ProxyStatus;
-use super::{broadcast, control};
-use crate::handoff::{self, Route};
-use crate::protocol::{Broadcast, Effect, Expect, Query, Request, Shape};
+use crate::handoff::{self, Access, Route};
+use crate::protocol::{Broadcast, Query, Request, Shape};
 use crate::replication;
 use crate::ring::{Ring, RingCache};
 use crate::time::{Time, WallClock};
@@ -34,21 +36,28 @@ use crate::time::{Time, WallClock};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Turn {
     Free,
-    /// A write of its key, or a flush, has not been answered yet.
+    /// A write of the request's key, or a flush, has not been answered yet.
     BehindWrite,
-    /// It is a read that is sent again.
+    /// The request is a read that is sent again.
     Repeated,
 }
 
 pub struct Routes {
     pub pools: Pools,
-    pub replicas: ReplicaSets,
+    replicas: ReplicaSets,
     inflight: Inflight,
-    /// The latest time that operations were advanced at.
+    hot: HotKeys,
+    settings: Settings,
+    /// What the driver has yet to poll.
+    events: VecDeque<Event>,
+    /// How many of the sessions' plain requests wait for a member.
+    unanswered: usize,
+    /// The latest time at which operations were advanced.
     advanced_at: Time,
     status: Arc<ProxyStatus>,
     rings: RingCache,
-    thread: usize,
+    /// Of the engines that share a status, the first reports the rings and replicas that it sees.
+    reports: bool,
 }
 
 impl Routes {
@@ -59,39 +68,27 @@ impl Routes {
         rings: RingCache,
         now: Time,
     ) -> Self {
-        let hot = HotKeys::new(settings.hot.clone(), &status, now);
-        let wall_clock = WallClock::default();
-        let events = VecDeque::new();
-        let replicas = ReplicaSets::default();
-        let shared = Shared {
-            settings: settings.clone(),
-            hot,
-            wall_clock,
-            reports: thread == 0,
-            events,
-        };
-        let pools = Pools::default();
-        let inflight = Inflight::new(shared);
+        let reports = thread == 0;
         Self {
-            pools,
-            replicas,
-            inflight,
+            pools: Pools::default(),
+            replicas: ReplicaSets::new(settings.repair.clone(), reports),
+            inflight: Inflight::default(),
+            hot: HotKeys::new(settings.hot.clone(), status.clone(), thread, now),
+            settings: settings.clone(),
+            events: VecDeque::new(),
+            unanswered: 0,
             advanced_at: now,
             status,
             rings,
-            thread,
+            reports,
         }
     }
 
     pub fn add_pool(&mut self, pool: Arc<PoolStatus>, timeout: Duration, now: Time) {
-        self.pools.add(Pool::new(
-            timeout,
-            pool,
-            self.status.clone(),
-            self.thread == 0,
-            self.rings.clone(),
-            now,
-        ));
+        let status = self.status.clone();
+        let rings = self.rings.clone();
+        let pool = Pool::new(timeout, pool, status, self.reports, rings, now);
+        self.pools.add(pool);
     }
 
     pub fn set_routes(
@@ -100,15 +97,17 @@ impl Routes {
         sessions: &mut impl Completer,
         now: Time,
     ) {
-        self.inflight.shared.hot.forget_loads();
+        self.hot.forget_read_counts();
         self.replicas.set_routes(&routes, &mut self.inflight, now);
-        self.pools.still_needed = self.replicas.retire().unwrap_or_default();
         self.pools.set_routes(routes, now);
+        self.retire_pools(now);
         self.inflight.wake_held();
         sessions.wake_held();
     }
 
-    /// The near cache's item for a session's request, if the request is a read that it can answer.
+    // Requests.
+
+    /// The near cache's value for a session's request, if that is a read which it can answer.
     #[inline]
     pub fn read_near(
         &mut self,
@@ -116,13 +115,12 @@ impl Routes {
         hash: u64,
         turn: impl FnOnce() -> Turn,
         now: Time,
-    ) -> Option<&Item> {
-        let Shared { hot, settings, .. } = &mut self.inflight.shared;
-        let has_room = |item: &Item| {
-            item.value.len() <= ALWAYS_ADMITTED || Budget::of(settings).has_room(item.value.len())
-        };
-        (hot.near_cache.is_some() && turn() == Turn::Free)
-            .then(|| hot.read_near(request, hash, has_room, now))?
+    ) -> Option<&CachedValue> {
+        if !self.hot.has_near_cache() || turn() != Turn::Free {
+            return None;
+        }
+        let has_room = |size| size <= ALWAYS_ADMITTED || Budget::of(&self.settings).has_room(size);
+        self.hot.read_near(request, hash, has_room, now)
     }
 
     /// Routes a session's request, with `body` in place of its own. `hash` is its key's XXH3.
@@ -137,92 +135,103 @@ impl Routes {
         now: Time,
     ) -> Submitted {
         let query = &request.query;
-        let is_read = request.query.effect() == Effect::Read;
-        let pool = self.pools.routes().find(query.key);
-        if let Some(set) = pool.and_then(|pool| self.replicas.find(pool)) {
-            // A write takes several steps, so the session's next request for the key could overtake it.
-            return match turn() {
-                Turn::BehindWrite => Submitted::Held,
-                Turn::Free | Turn::Repeated => {
-                    let request = Request {
-                        body: body.as_ref().map(Body::bytes),
-                        ..*request
-                    };
-                    self.submit_replicated(&set.clone(), &request, hash, id, now)
-                }
-            };
-        }
-        let Some(pool) = pool.and_then(|pool| self.pools.get_mut(pool)) else {
-            self.status.unrouted.fetch_add(1, Relaxed);
-            return Submitted::Unavailable;
+        let Some(pool) = self.pools.routes().find(query.key) else {
+            return self.refuse();
         };
-        let route = pool.route(query.key, access_of(query), now);
-        let hot = &mut self.inflight.shared.hot;
-        if let Route::Send(grant) = route
-            && is_read
-            && hot.is_load_bounded()
-            && turn() == Turn::Free
-            && let holder = hot.choose_member(request, hash, grant.member, pool)
-            && holder != grant.member
-        {
-            hot.count_read(hash, query.key);
-            let holder = PoolMember {
-                pool: pool.id,
-                member: holder,
-            };
-            self.inflight
-                .start(Caller::Session(id), &mut self.pools, now, |requester| {
-                    HotRead::start(query, holder, requester)
-                });
-            return Submitted::Sent;
+        if let Some(set) = self.replicas.find(pool) {
+            // A write takes several steps, so the session's next request could overtake it.
+            if turn() == Turn::BehindWrite {
+                return Submitted::Held;
+            }
+            let body = body.as_ref().map(Body::bytes);
+            return self.submit_replicated(&set.clone(), query, body, hash, id, now);
         }
-        let submitted = pool.send(route, query, body, Waiter::Session(id), now);
+        let Some(pool) = self.pools.get_mut(pool) else {
+            return self.refuse();
+        };
+
+        let access = access_of(query);
+        let route = pool.route(query.key, access, now);
+        if let Route::Send(grant) = route
+            && access == Access::Read
+            && self.hot.is_load_bounded()
+            && turn() == Turn::Free
+            && let Some(holder) = self.hot.choose_holder(request, hash, grant.member, pool)
+        {
+            self.hot.count_read(hash, query.key);
+            return self.start_hot_read(query, holder, id, now);
+        }
+
+        let submitted = pool.send(route, access, query, body, Waiter::Session(id), now);
         if submitted == Submitted::Sent {
-            self.inflight.unanswered += 1;
-            if is_read {
-                hot.count_read(hash, query.key)
-            } else {
-                hot.note_request(query, now)
+            self.unanswered += 1;
+            match access {
+                Access::Read => self.hot.count_read(hash, query.key),
+                Access::Write => self.hot.note_request(query, now),
             }
         }
         submitted
     }
 
+    /// Refuses a request whose key no pool may be given.
+    #[cold]
+    fn refuse(&self) -> Submitted {
+        self.status.unrouted.fetch_add(1, Relaxed);
+        Submitted::Unavailable
+    }
+
+    #[inline(never)]
+    fn start_hot_read(
+        &mut self,
+        query: &Query,
+        holder: PoolMember,
+        id: RequestId,
+        now: Time,
+    ) -> Submitted {
+        let Some(writes) = self.hot.recent_writes() else {
+            return self.refuse();
+        };
+        let read = HotRead {
+            query: SavedQuery::new(query),
+            holder,
+            writes,
+            read_counts: self.hot.read_counts(),
+        };
+        let run = |operation| read.run(operation);
+        self.inflight
+            .start(Caller::Session(id), &mut self.pools, now, run);
+        Submitted::Sent
+    }
+
     fn submit_replicated(
         &mut self,
         set: &Rc<ReplicaSet>,
-        request: &Request,
+        query: &Query,
+        body: Option<&[u8]>,
         hash: u64,
         id: RequestId,
         now: Time,
     ) -> Submitted {
-        let query = &request.query;
         if replication::is_own_key(query.key) || handoff::is_reserved(query.key) {
-            self.status.unrouted.fetch_add(1, Relaxed);
-            return Submitted::Unavailable;
-        } else if query.effect() == Effect::Read {
-            self.inflight.shared.hot.count_read(hash, query.key);
-            set.trust_mut().handle_use(now);
-            if let Some(replica) = set
-                .nearest_trusted(now)
-                .filter(|_| replicas::shows_placeholders(query))
-                && self
-                    .pools
-                    .send(set.pool(replica), query, None, Waiter::Replica(id), now)
-                    == Submitted::Sent
+            return self.refuse();
+        }
+        if access_of(query) == Access::Read {
+            self.hot.count_read(hash, query.key);
+            // Most reads hit in the nearest replica, so a read begins as a plain request there.
+            if let Some(pool) = set.pool_for_plain_read(query, now)
+                && self.pools.send(pool, query, None, Waiter::Replica(id), now) == Submitted::Sent
             {
-                self.inflight.unanswered += 1;
+                self.unanswered += 1;
                 return Submitted::Sent;
             }
         }
-        self.inflight.shared.hot.note_request(query, now);
-        self.inflight.add(
-            Caller::Session(id),
-            replicas::operation(set, query, request.body, now),
-        );
+        self.hot.note_request(query, now);
+        let caller = Caller::Session(id);
+        replicas::add_request(&mut self.inflight, caller, set, query, body, now);
         Submitted::Sent
     }
 
+    /// Never [`Submitted::Unavailable`]: a broadcast that reaches nobody still has a reply.
     pub fn broadcast(
         &mut self,
         command: Broadcast,
@@ -230,89 +239,90 @@ impl Routes {
         id: RequestId,
         now: Time,
     ) -> Submitted {
-        broadcast::start(
-            (command, shape),
-            id,
-            &self.status,
-            &mut self.inflight,
-            &mut self.pools,
-            &self.replicas,
-            now,
-        )
+        let caller = Caller::Session(id);
+        if let Broadcast::Stats(group) = command {
+            if self.pools.is_refreshing() {
+                return Submitted::Held;
+            }
+            let stats = StatsBroadcast {
+                group,
+                shape,
+                status: self.status.clone(),
+            };
+            let run = |operation| stats.run(operation);
+            self.inflight.start(caller, &mut self.pools, now, run);
+            return Submitted::Sent;
+        }
+
+        if matches!(command, Broadcast::Flush { .. }) && !self.replicas.prepare_flush(now) {
+            return Submitted::Held;
+        }
+        let Some(plan) = Plan::new(command, self.settings.allow_flush, &mut self.pools, now) else {
+            return Submitted::Held;
+        };
+        let update = UpdateBroadcast {
+            command,
+            shape,
+            replica_sets: self.replicas.in_routes().to_vec(),
+            recent_writes: self.hot.recent_writes(),
+        };
+        let run = |operation| update.run(operation, plan);
+        self.inflight.start(caller, &mut self.pools, now, run);
+        Submitted::Sent
     }
 
     pub fn call(&mut self, id: CallId, call: Call, now: Time) {
-        match self.task_for(call, now) {
-            Some(task) => self.inflight.push(Caller::Library(id), task),
-            None => self
-                .inflight
-                .shared
-                .events
-                .push_back(Event::CallFinished(id, CallReply::Unavailable)),
+        // An earlier call for the same key may be held, and must not be overtaken.
+        self.inflight.wake_held();
+        if !self.add_call(Caller::Library(id), call, now) {
+            let event = Event::CallFinished(id, CallReply::Unavailable);
+            self.events.push_back(event);
         }
     }
 
-    fn task_for(&self, call: Call, now: Time) -> Option<Box<dyn Task>> {
-        let set = self
-            .pools
-            .routes()
-            .find(call.key())
-            .and_then(|pool| self.replicas.find(pool));
-        Some(match (call, set, set.and_then(|set| set.local)) {
-            (Call::Meta(call), None, _) => Box::new(CallTask::new(call)),
-            (
-                Call::Meta(MetaCall {
-                    verb,
-                    key,
-                    line,
-                    value,
-                }),
-                Some(set),
-                _,
-            ) if !replication::is_own_key(&key) => {
-                let query = Query {
-                    key: &key,
-                    line: &line,
-                    expect: Expect::Meta(verb),
-                };
-                replicas::operation(set, &query, value.as_deref(), now)
-            }
-            (Call::Check(key), Some(set), Some(local)) => {
-                Box::new(Check::new(set.clone(), local, key, now))
-            }
-            (Call::Refill(key), Some(set), Some(local)) => {
-                Box::new(Refill::new(set.clone(), local, key, now))
-            }
-            _ => return None,
-        })
-    }
-
-    #[inline]
-    fn start_near_cache_calls(&mut self, now: Time) {
-        while let Some((call, fill)) = self
-            .inflight
-            .shared
-            .hot
-            .near_cache
-            .as_mut()
-            .and_then(NearCache::poll_call)
-        {
-            let task = self.task_for(call.into(), now);
-            task.into_iter().for_each(|task| {
-                self.inflight
-                    .add(fill.map_or(Caller::Nobody, Caller::NearCache), task)
-            });
+    /// Returns whether the call's key has a pool that can take such a call.
+    fn add_call(&mut self, caller: Caller, call: Call, now: Time) -> bool {
+        let pool = self.pools.routes().find(call.key());
+        if let Some(set) = pool.and_then(|pool| self.replicas.find(pool)) {
+            let largest = self.settings.max_value_size;
+            return replicas::add_call(&mut self.inflight, caller, set, call, largest, now);
         }
+        let Call::Meta(call) = call else {
+            return false;
+        };
+        self.inflight
+            .add(caller, |operation| call::run(operation, call));
+        true
     }
 
     /// What a request that was [unavailable](Submitted::Unavailable) is completed with.
     pub fn unavailable(&self, query: &Query) -> Completion<'static> {
-        Completion::unavailable(query, self.inflight.shared.settings.read_errors)
+        Completion::unavailable(query, self.settings.read_errors)
     }
 
+    /// How many of the sessions' plain requests wait for a member.
     #[inline]
     pub fn unanswered(&self) -> usize {
-        self.inflight.unanswered
+        self.unanswered
+    }
+
+    // Responses.
+
+    /// Splits off the pools, which give responses, from all that takes them.
+    #[inline(always)]
+    fn split<'a, C>(&'a mut self, sessions: &'a mut C) -> (&'a mut Pools, Dispatcher<'a, C>) {
+        let dispatcher = Dispatcher {
+            callers: Callers {
+                sessions,
+                settings: &self.settings,
+                hot: &mut self.hot,
+                events: &mut self.events,
+            },
+            replicas: &self.replicas,
+            inflight: &mut self.inflight,
+            unanswered: &mut self.unanswered,
+        };
+        (&mut self.pools, dispatcher)
     }
 
     #[inline]
@@ -323,15 +333,15 @@ impl Routes {
         sessions: &mut impl Completer,
         now: Time,
     ) -> Received {
-        let mut dispatcher = Dispatcher::new(sessions, &self.replicas, &mut self.inflight);
-        let Some(pool) = self.pools.get_mut(id.pool) else {
+        let (pools, mut dispatcher) = self.split(sessions);
+        let Some(pool) = pools.get_mut(id.pool) else {
             return Received {
                 consumed: input.len(),
                 missing: 0,
             };
         };
         let received = pool.receive(id, input, &mut dispatcher, now);
-        if self.inflight.has_ready() {
+        if self.inflight.has_work() {
             self.advance(sessions, now);
         }
         received
@@ -344,106 +354,138 @@ impl Routes {
         sessions: &mut impl Completer,
         now: Time,
     ) {
-        let mut dispatcher = Dispatcher::new(sessions, &self.replicas, &mut self.inflight);
-        self.pools
-            .get_mut(id.pool)
-            .into_iter()
-            .for_each(|pool| pool.fail(id, fault, &mut dispatcher, now));
+        let (pools, mut dispatcher) = self.split(sessions);
+        if let Some(pool) = pools.get_mut(id.pool) {
+            pool.fail(id, fault, &mut dispatcher, now);
+        }
     }
 
     pub fn handle_ring(
         &mut self,
-        pool: PoolId,
+        id: PoolId,
         ring: Arc<Ring>,
         sessions: &mut impl Completer,
         now: Time,
     ) {
-        let Some(building) = self.pools.get_mut(pool) else {
-            return;
-        };
-        building.handle_ring(ring);
+        if let Some(pool) = self.pools.get_mut(id) {
+            pool.handle_ring(ring);
+        }
         self.advance(sessions, now);
-        self.pools
-            .get_mut(pool)
-            .into_iter()
-            .for_each(Pool::release_built_rings);
+        if let Some(pool) = self.pools.get_mut(id) {
+            pool.release_built_rings();
+        }
     }
 
-    /// Goes on until every operation waits for something, and the pool has nothing more to say.
+    // Work that waits for no bytes.
+
+    /// Goes on until every operation waits for something, and the pools have nothing more to say.
     #[inline]
     pub fn advance(&mut self, sessions: &mut impl Completer, now: Time) {
-        // The view tells the order of its requests from their times, so those must not go back.
+        // A view tells the order of its requests from their times, so those must not go back.
         self.advanced_at = self.advanced_at.max(now);
         let now = self.advanced_at;
         loop {
-            self.replicas
-                .retire()
-                .into_iter()
-                .for_each(|pools| self.pools.still_needed = pools);
-            while let Some(event) = self.pools.poll_event(now) {
-                match event {
-                    PoolEvent::Unblocked => {
-                        self.inflight.wake_held();
-                        sessions.wake_held();
-                    }
-                    PoolEvent::ForDriver(event) => self.inflight.shared.events.push_back(event),
+            self.take_pool_events(sessions);
+            if self.pools.has_retiring() || self.replicas.has_retiring() {
+                self.retire_pools(now);
+                self.take_pool_events(sessions);
+            }
+            self.start_own_operations(now);
+            if !self.inflight.has_work() {
+                break;
+            }
+            self.run_operations(sessions, now);
+        }
+        for pool in self.pools.iter_mut() {
+            pool.send_notes(now);
+        }
+    }
+
+    #[inline]
+    fn take_pool_events(&mut self, sessions: &mut impl Completer) {
+        while let Some(event) = self.pools.poll_event() {
+            match event {
+                PoolEvent::Unblocked => {
+                    self.inflight.wake_held();
+                    sessions.wake_held();
                 }
+                PoolEvent::ForDriver(event) => self.events.push_back(event),
             }
-            self.replicas.start_polls(&mut self.inflight, now);
-            self.start_near_cache_calls(now);
-            let poll = |pool: &mut Pool| Some((pool.id, pool.poll_control_request()?));
-            while let Some((pool, request)) = { self.pools.iter_mut().find_map(poll) } {
-                control::start(pool, request, &mut self.inflight, &mut self.pools, now);
-            }
-            if !self.inflight.has_ready() {
-                return self.pools.iter_mut().for_each(|pool| pool.send_notes(now));
-            }
-            self.inflight.advance(&mut self.pools, sessions, now);
+        }
+    }
+
+    #[cold]
+    fn retire_pools(&mut self, now: Time) {
+        self.replicas.drop_retired();
+        self.pools.retire(|pool| self.replicas.needs(pool), now);
+    }
+
+    /// Starts the operations that the replicas, the near cache and the views ask for.
+    #[inline]
+    fn start_own_operations(&mut self, now: Time) {
+        self.replicas.add_polls(&mut self.inflight, now);
+        while let Some((call, fetch)) = self.hot.poll_near_call() {
+            let caller = fetch.map_or(Caller::Nobody, Caller::NearCache);
+            self.add_call(caller, call.into(), now);
+        }
+        while let Some((pool, request)) = self.pools.poll_control_request() {
+            control::start(pool, request, &mut self.inflight, &mut self.pools, now);
+        }
+    }
+
+    #[inline(never)]
+    fn run_operations(&mut self, sessions: &mut impl Completer, now: Time) {
+        let (pools, dispatcher) = self.split(sessions);
+        let Dispatcher {
+            mut callers,
+            inflight,
+            ..
+        } = dispatcher;
+        inflight.advance(pools, now);
+        while let Some(delivery) = inflight.poll_delivery() {
+            callers.deliver(delivery, now);
         }
     }
 
     #[inline]
     pub fn poll_event(&mut self) -> Option<Event> {
-        self.inflight.shared.events.pop_front()
+        self.events.pop_front()
     }
 
     #[inline]
     pub fn has_work(&self) -> bool {
-        let Shared { events, hot, .. } = &self.inflight.shared;
         self.pools.has_work()
-            || self.inflight.has_ready()
-            || !events.is_empty()
-            || hot.near_cache.as_ref().is_some_and(NearCache::has_calls)
+            || self.inflight.has_work()
+            || !self.events.is_empty()
+            || self.hot.has_near_calls()
+    }
+
+    /// Whether some keeper or replica has yet to be told of a write, or to get a permit back.
+    pub fn has_unfinished_writes(&self) -> bool {
+        self.pools.iter().any(Pool::owes_keepers) || self.replicas.have_requests()
     }
 
     #[inline]
     pub fn next_tick(&self, last_tick: Time) -> Time {
-        let operations = self
-            .inflight
-            .next_tick(last_tick)
-            .min(self.replicas.next_poll());
-        self.pools
-            .iter()
-            .map(|pool| pool.next_tick(last_tick))
-            .fold(operations, Time::min)
+        let mut next = self.inflight.next_tick(last_tick);
+        next = next.min(self.replicas.next_poll());
+        for pool in self.pools.iter() {
+            next = next.min(pool.next_tick(last_tick));
+        }
+        next
     }
 
     pub fn tick(&mut self, sessions: &mut impl Completer, now: Time) {
-        let mut dispatcher = Dispatcher::new(sessions, &self.replicas, &mut self.inflight);
-        self.pools
-            .iter_mut()
-            .for_each(|pool| pool.tick(&mut dispatcher, now));
-        self.inflight.tick(now);
-        let hot = &mut self.inflight.shared.hot;
-        if let Some(hottest) = hot.tick(&self.pools, now) {
-            self.status.publish_hot_keys(self.thread, hottest);
+        let (pools, mut dispatcher) = self.split(sessions);
+        for pool in pools.iter_mut() {
+            pool.tick(&mut dispatcher, now);
         }
-        self.status.near_cache_bytes[self.thread]
-            .store(hot.near_cache.as_ref().map_or(0, NearCache::bytes), Relaxed);
+        self.inflight.tick(now);
+        self.hot.tick(&self.pools, now);
         self.advance(sessions, now);
     }
 
     pub fn set_wall_clock(&mut self, clock: WallClock) {
-        self.inflight.shared.wall_clock = clock;
+        self.inflight.set_wall_clock(clock);
     }
 }

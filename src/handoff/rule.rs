@@ -14,11 +14,13 @@ pub enum Rule {
     LeaseWait,
     /// A reply that outlasts its lease or permit is not passed on.
     Deadline,
-    /// A read of a moving key is passed on only if the gate, read just before it, still allowed reads.
+    /// A read of a moving key is passed on only if the gate, read just before it, still allowed
+    /// reads.
     Guard,
     /// Copies are kept only if their sender finished and released.
     DoneMarker,
-    /// A new owner serves a key before it settles only if the key's old owner has finished and released.
+    /// A new owner serves a key before it settles only if the key's old owner has finished and
+    /// released.
     Awaited,
     /// A copy that memcached refuses is followed by a delete.
     Refusal,
@@ -26,7 +28,8 @@ pub enum Rule {
     Serial,
 
     // The replicas' rules.
-    /// A write is acknowledged only when the other replicas have dropped their copies, or are marked.
+    /// A write is acknowledged only when the other replicas have dropped their copies, or are
+    /// marked.
     Invalidation,
     /// A copy is stored only under the cas of its placeholder.
     Token,

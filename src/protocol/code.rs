@@ -1,6 +1,7 @@
 //! What a member's reply says, apart from its value and its flags.
 
-/// The meaning of a reply's first word. A classic reply has the code of the meta reply that means the same.
+/// The meaning of a reply's first word. A classic reply has the code of the meta reply that means
+/// the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Code {
     /// `VA` or `VALUE`: a hit, with its value.
@@ -21,6 +22,8 @@ pub enum Code {
     Debug,
     /// Lines of `STAT`.
     Stats,
+    /// `MEMLIMIT_TOO_SMALL` and the like: the member has not taken a new memory limit.
+    LimitRefused,
     /// `SERVER_ERROR`: the member has failed, and may have dropped the item.
     ServerError,
     /// `CLIENT_ERROR` or `ERROR`: the member has refused the command, and changed nothing.
@@ -28,7 +31,8 @@ pub enum Code {
 }
 
 impl Code {
-    /// `line` must have been accepted as a reply already, so its first bytes are enough to tell which it is.
+    /// `line` must have been accepted as a reply already, so its first bytes are enough to tell
+    /// which it is.
     #[inline]
     pub(super) fn of(line: &[u8]) -> Self {
         match line {
@@ -38,6 +42,7 @@ impl Code {
             [b'N', b'F', ..] | [b'N', b'O', b'T', b'_', b'F', ..] => Self::NotFound,
             [b'N', b'S', ..] | [b'N', b'O', b'T', b'_', b'S', ..] => Self::NotStored,
             [b'M', b'E'] | [b'M', b'E', b' ', ..] => Self::Debug,
+            [b'M', b'E', b'M', ..] => Self::LimitRefused,
             [b'S', b'T', b'A', ..] => Self::Stats,
             [b'S', b'E', ..] => Self::ServerError,
             [b'C', b'L', ..] | [b'E', b'R', ..] => Self::ClientError,
@@ -58,21 +63,13 @@ mod tests {
 
     #[test]
     fn each_reply_has_the_code_of_its_meaning() {
-        let codes: [(Code, &[&str]); 11] = [
+        let codes: [(Code, &[&str]); 12] = [
             (Code::Value, &["VA 1 f0", "VALUE a 0 1"]),
             (
                 Code::Done,
-                &[
-                    "HD",
-                    "HD c1",
-                    "STORED",
-                    "DELETED",
-                    "TOUCHED",
-                    "OK",
-                    "RESET",
-                    "MEMLIMIT_TOO_SMALL",
-                ],
+                &["HD", "HD c1", "STORED", "DELETED", "TOUCHED", "OK", "RESET"],
             ),
+            (Code::LimitRefused, &["MEMLIMIT_TOO_SMALL"]),
             (Code::Miss, &["EN", "END"]),
             (Code::NotFound, &["NF", "NOT_FOUND"]),
             (Code::NotStored, &["NS", "NOT_STORED"]),

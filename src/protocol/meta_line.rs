@@ -1,18 +1,8 @@
 //! Builds the meta commands that memring sends of its own accord.
 
 use super::key;
-use super::query::{Expect, MetaVerb, Query};
+use super::query::{Expect, MetaVerb, Query, StoreMode};
 use super::words::Line;
-
-/// How `ms` treats an item that is there already.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum StoreMode {
-    Set,
-    Add,
-    Replace,
-    Append,
-    Prepend,
-}
 
 /// One meta command, without its line ending. Its key must be [addressable](key::is_addressable).
 #[derive(Clone, Debug)]
@@ -39,7 +29,8 @@ impl MetaLine {
         Self::new(MetaVerb::Set, key.as_ref(), Some(length), false)
     }
 
-    /// Stores a copy of an item. memcached remembers whether an item's key came in base64, and returns it that way.
+    /// Stores a copy of an item. memcached remembers whether an item's key came in base64, and
+    /// returns it that way.
     pub fn set_copy(key: &[u8], length: usize, was_encoded: bool) -> Self {
         Self::new(MetaVerb::Set, key, Some(length), was_encoded)
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::words::Words;
+use super::words::{self, Words};
 
 /// memcached reads a larger expiry time as a Unix time.
 pub const MAX_RELATIVE_TTL: u64 = 30 * 24 * 3600;
@@ -54,6 +54,16 @@ impl MetaVerb {
             Self::Arithmetic => b"ma",
         }
     }
+}
+
+/// How `ms` treats an item that is there already.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StoreMode {
+    Set,
+    Add,
+    Replace,
+    Append,
+    Prepend,
 }
 
 /// The kind of reply that a member owes for a line.
@@ -176,8 +186,39 @@ impl<'a> Query<'a> {
         self.flag(b'h').is_some() || self.flag(b'l').is_some()
     }
 
+    /// Whether a meta command asks for its item's value or for its client flags.
+    #[inline]
+    pub fn returns_value_or_flags(&self) -> bool {
+        let mut flags = Words(self.line).skip(2);
+        flags.any(|flag| matches!(flag, b"v" | b"f"))
+    }
+
+    pub fn returns_flags(&self) -> bool {
+        self.flag(b'f').is_some()
+    }
+
+    pub fn returns_time_left(&self) -> bool {
+        self.flag(b't').is_some()
+    }
+
+    /// An `mg` wins the right to refresh an item that has fewer seconds left than this.
+    pub fn refresh_threshold(&self) -> Option<i64> {
+        words::signed(self.flag(b'R')?)
+    }
+
+    /// The mode of an `ms`.
+    pub fn store_mode(&self) -> StoreMode {
+        match self.flag(b'M') {
+            Some(b"E") => StoreMode::Add,
+            Some(b"R") => StoreMode::Replace,
+            Some(b"A") => StoreMode::Append,
+            Some(b"P") => StoreMode::Prepend,
+            _ => StoreMode::Set,
+        }
+    }
+
     /// The token of a meta command's flag, which is empty if the flag takes none.
-    pub fn flag(&self, flag: u8) -> Option<&'a [u8]> {
+    pub(super) fn flag(&self, flag: u8) -> Option<&'a [u8]> {
         let Expect::Meta(_) = self.expect else {
             return None;
         };

@@ -1,8 +1,8 @@
 //! Changes a client's request so that its reply tells the proxy more, and changes the reply back.
 
 use super::code::Code;
-use super::meta_line::{MetaLine, StoreMode};
-use super::query::{Expect, MetaVerb, Query};
+use super::meta_line::MetaLine;
+use super::query::{Expect, MetaVerb, Query, StoreMode};
 use super::reply::Reply;
 use super::words::{self, Line, Words};
 

@@ -1,7 +1,8 @@
 //! The item in which a write names its key at the home, until its copies have been dealt with.
 //!
-//! A proxy can die after the home has the write and before the copies are invalidated. Nobody was told of that write, so
-//! no read is stale, but the copies would differ for good. The home's keeper finds the intent, and copies the key anew.
+//! A proxy can die after the home has the write and before the copies are invalidated. Nobody was
+//! told of that write, so no read is stale, but the copies would differ for good. The home's keeper
+//! finds the intent, and copies the key anew.
 
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use crate::handoff::RESERVED_PREFIX;
 
 /// A write whose slot is taken goes without an intent.
 pub const SLOTS: u16 = 1024;
-/// In seconds. It covers a time in which another replica is the home.
+/// In seconds. An intent must outlast a time in which another replica is the home.
 pub const TTL: u16 = 3600;
 /// A write gives up after this long, so an intent that is older has been abandoned.
 pub const WRITE_TIMEOUT: Duration = Duration::from_secs(3);

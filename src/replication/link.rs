@@ -4,15 +4,17 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 
-use super::repair::RepairJob;
+use super::repair_job::RepairJob;
 use crate::sync::lock;
 
 #[derive(Debug, Default)]
 pub struct RepairLink {
+    /// The name of the keeper's member.
     pub member: String,
     /// The keeper sets this when its member has lost keys.
     pub has_lost_keys: AtomicBool,
     job: Mutex<Option<Arc<RepairJob>>>,
+    /// The id of the last job that the keeper has finished.
     finished: AtomicU64,
 }
 
@@ -26,9 +28,9 @@ impl RepairLink {
 
     /// The job that the keeper has yet to finish.
     pub fn job(&self) -> Option<Arc<RepairJob>> {
-        lock(&self.job)
-            .clone()
-            .filter(|job| job.id != self.finished.load(Relaxed))
+        let job = lock(&self.job).clone()?;
+        let is_finished = job.id == self.finished.load(Relaxed);
+        (!is_finished).then_some(job)
     }
 
     pub fn set_job(&self, job: Option<Arc<RepairJob>>) {

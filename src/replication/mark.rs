@@ -1,13 +1,15 @@
 //! The item that says whether a replica may have missed a write.
 //!
-//! Its first word is `=` or `?`, and a random id. Further words are only ever appended, so a mark with the same id has
-//! lost none. With `=` they name every miss, and with `?` some may have been lost with an earlier mark.
+//! A mark's first word is `=` or `?`, and a random id. Further words are only ever appended, so a
+//! mark with the same id has lost none. After `=` those words name every miss. After `?` some
+//! misses may have been lost with an earlier mark.
 
 use std::fmt;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-/// Unlike the handoff's items, those with this prefix are routed and handed over like an application's.
+/// Unlike the handoff's items, those with this prefix are routed and handed over like an
+/// application's.
 pub const PREFIX: &str = "__memring/";
 /// Beyond this size a mark names no more members, and says that any key may have been missed.
 const MAX_SIZE: usize = 2048;
@@ -26,7 +28,7 @@ pub fn mark_key(zone: &str) -> String {
 /// Keys whose copies in a replica may be old or missing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Missed {
-    /// Those that the ring with this digest gives to the member whose name has this hash.
+    /// The keys that the ring with this digest gives to the member whose name has this hash.
     Share {
         ring: u64,
         member: u64,
@@ -44,14 +46,13 @@ impl Missed {
 
     /// A word of a later release counts as the worst case.
     fn parse(word: &str) -> Self {
-        let number = |text| u64::from_str_radix(text, 16).ok();
-        let share = |(ring, member)| {
-            Some(Self::Share {
-                ring: number(ring)?,
-                member: number(member)?,
-            })
-        };
-        word.split_once(':').and_then(share).unwrap_or(Self::All)
+        if let Some((ring, member)) = word.split_once(':')
+            && let Ok(ring) = u64::from_str_radix(ring, 16)
+            && let Ok(member) = u64::from_str_radix(member, 16)
+        {
+            return Self::Share { ring, member };
+        }
+        Self::All
     }
 }
 
@@ -65,21 +66,23 @@ impl fmt::Display for Missed {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum State {
+pub(super) enum MarkState {
     /// The replica has every acknowledged write.
     Clear,
-    /// It stands in for a mark that was lost, and says nothing.
+    /// The mark stands in for one that was lost, and says nothing.
     Blank,
+    /// The replica may have missed a write.
     Set,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Mark {
     pub id: u64,
-    pub state: State,
+    pub state: MarkState,
     /// Whether `missed` goes back to when the replica was last trusted.
     pub is_complete: bool,
     pub missed: Vec<Missed>,
+    /// The length of the item's value.
     size: usize,
 }
 
@@ -96,9 +99,9 @@ impl Mark {
         let text = String::from_utf8_lossy(value);
         let (first, rest) = text.split_once(' ').unwrap_or((&text, ""));
         let state = match (first.as_bytes().first(), rest) {
-            (Some(b'='), "") => State::Clear,
-            (_, "") => State::Blank,
-            _ => State::Set,
+            (Some(b'='), "") => MarkState::Clear,
+            (_, "") => MarkState::Blank,
+            _ => MarkState::Set,
         };
         let missed = rest
             .split_whitespace()
@@ -114,13 +117,14 @@ impl Mark {
         }
     }
 
+    /// Whether a repair of this mark will check the keys of `missed`.
     pub fn names(&self, missed: Missed) -> bool {
         self.missed
             .iter()
             .any(|&other| other == missed || other == Missed::All)
     }
 
-    /// What to append so that it names all of `wanted`.
+    /// What to append so that the mark names all of `wanted`.
     pub fn lacking(&self, wanted: impl Iterator<Item = Missed>) -> String {
         let words: String = wanted
             .filter(|&missed| !self.names(missed))
@@ -150,18 +154,18 @@ mod tests {
             (mark.state, mark.is_complete, mark.missed)
         };
         assert_eq!(mark_key("a"), "__memring/mark:a");
-        assert_eq!(read("=1f"), (State::Clear, true, vec![]));
-        assert_eq!(read("?1f"), (State::Blank, false, vec![]));
-        assert_eq!(read("=1f ."), (State::Set, true, vec![]));
+        assert_eq!(read("=1f"), (MarkState::Clear, true, vec![]));
+        assert_eq!(read("?1f"), (MarkState::Blank, false, vec![]));
+        assert_eq!(read("=1f ."), (MarkState::Set, true, vec![]));
         assert_eq!(
             read("?1f . ab:cd *"),
-            (State::Set, false, vec![SHARE, Missed::All])
+            (MarkState::Set, false, vec![SHARE, Missed::All])
         );
         assert_eq!(
             read("=1f from-a-later-release"),
-            (State::Set, true, vec![Missed::All])
+            (MarkState::Set, true, vec![Missed::All])
         );
-        assert_eq!(read(""), (State::Blank, false, vec![]));
+        assert_eq!(read(""), (MarkState::Blank, false, vec![]));
     }
 
     #[test]

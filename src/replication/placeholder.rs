@@ -1,13 +1,14 @@
-//! The item that stands in a replica while a copy is on its way. Its cas is the token under which the copy is stored.
+//! The item that stands in a replica while a copy is on its way. Its cas is the token under which
+//! the copy is stored.
 
 use crate::protocol::reply::Reply;
 
 pub const FLAGS: u64 = 0x9d3a_71c5;
 pub const VALUE: &[u8] = b"\0memring:placeholder\0";
-/// In seconds. It limits how long a proxy that has died keeps others from filling the key.
+/// In seconds. The TTL limits how long a proxy that has died keeps others from filling the key.
 pub const TTL: u8 = 3;
 
-/// For a hit that shows its flags or its value.
+/// Whether a hit is on a placeholder. The reply must show its flags or its value.
 #[inline]
 pub fn is_in(reply: &Reply) -> bool {
     match reply.value {

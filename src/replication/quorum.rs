@@ -19,12 +19,18 @@ impl Quorum {
         0..self.is_standby.len()
     }
 
-    /// Those that every proxy knows of, and so writes to.
+    /// A standby is written to and is a witness, but some proxies may not know of it yet.
+    pub fn is_standby(&self, replica: usize) -> bool {
+        self.is_standby[replica]
+    }
+
+    /// The replicas that every proxy knows of, and so writes to.
     pub fn active(&self) -> impl Iterator<Item = usize> {
         self.replicas().filter(|&replica| !self.is_standby[replica])
     }
 
-    /// Two active replicas have no majority, so the first decides, and the second once the first `is_gone`.
+    /// The witness that every quorum must have, if there are fewer than three active replicas. Two
+    /// have no majority, so the first decides, and the second once the first `is_gone`.
     pub(super) fn deciding_witness(&self, is_gone: impl Fn(usize) -> bool) -> Option<usize> {
         let mut active = self.active();
         match (active.next(), active.next(), active.next()) {
@@ -34,22 +40,25 @@ impl Quorum {
         }
     }
 
-    /// Whether the witnesses that `agree` are enough. Standbys count, so the majority does not change as they join.
+    /// Whether the witnesses that `agree` are enough. Standbys count, so the majority does not
+    /// change as they join.
     pub(super) fn is_met(&self, deciding: Option<usize>, agrees: impl Fn(usize) -> bool) -> bool {
         let all = self.replicas().len();
         let agreeing = self.replicas().filter(|&witness| agrees(witness)).count();
         if !Rule::Majority.holds() {
             return agreeing > 0;
         }
-        (all <= 2 || 2 * agreeing > all) && deciding.is_none_or(agrees)
+        let has_majority = all <= 2 || 2 * agreeing > all;
+        has_majority && deciding.is_none_or(agrees)
     }
 
-    /// The active replicas that a write must reach, besides marking the others.
+    /// How many active replicas a write must reach, besides marking the others.
     pub fn for_write(&self) -> usize {
         self.active().count().div_ceil(2)
     }
 
-    /// A value that this many active replicas have is fresh, because each write has reached one of them.
+    /// A value that this many active replicas have is fresh, because each write has reached one of
+    /// them.
     pub fn for_read(&self) -> usize {
         self.active().count() + 1 - self.for_write()
     }
@@ -61,24 +70,17 @@ mod tests {
 
     /// Each letter is a zone, and a capital one is a standby.
     fn quorums(zones: &str) -> Vec<String> {
-        let (zones, quorum) = (
-            zones.as_bytes(),
-            Quorum::new(zones.chars().map(char::is_uppercase).collect()),
-        );
-        let has = |set: u32, witness: usize| set >> witness & 1 == 1;
-        let sets = (0..1 << zones.len()).filter(|&set| {
-            quorum.is_met(quorum.deciding_witness(|_| false), |witness| {
-                has(set, witness)
-            })
-        });
-        let name = |set| {
-            quorum
-                .replicas()
-                .filter(|&at| has(set, at))
-                .map(|at| char::from(zones[at] | 0x20))
-                .collect()
-        };
-        sets.map(name).collect()
+        let quorum = Quorum::new(zones.chars().map(char::is_uppercase).collect());
+        let deciding = quorum.deciding_witness(|_| false);
+        let mut quorums = Vec::new();
+        for subset in 0..1u32 << zones.len() {
+            let has = |witness: usize| subset >> witness & 1 == 1;
+            if quorum.is_met(deciding, has) {
+                let letters = zones.char_indices().filter(|&(witness, _)| has(witness));
+                quorums.push(letters.map(|(_, zone)| zone.to_ascii_lowercase()).collect());
+            }
+        }
+        quorums
     }
 
     #[test]
@@ -94,14 +96,11 @@ mod tests {
         ];
         for step in changes.iter().flat_map(|change| change.windows(2)) {
             let all = [quorums(step[0]), quorums(step[1])].concat();
-            for (one, other) in all
-                .iter()
-                .flat_map(|one| all.iter().map(move |other| (one, other)))
-            {
-                assert!(
-                    one.chars().any(|zone| other.contains(zone)),
-                    "{one} and {other} in {step:?}"
-                );
+            for one in &all {
+                for other in &all {
+                    let is_shared = one.chars().any(|zone| other.contains(zone));
+                    assert!(is_shared, "{one} and {other} in {step:?}");
+                }
             }
         }
     }

@@ -1,87 +1,51 @@
 //! The keepers' side: which keys a member must check before its replica's mark can be cleared.
 //!
-//! Each keeper of the replica checks its own member, and stores a receipt. Whoever sees a receipt from every member, all
-//! for the same ring and the same cas values of the mark, clears the mark under those values.
+//! Each keeper of the replica checks its own member, and stores a receipt. Whoever sees a receipt
+//! from every member, all for the same ring and the same cas values of the mark, clears the mark
+//! under those values.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::mark::{Missed, PREFIX, State};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::mark::{MarkState, Missed, PREFIX};
+use super::repair_job::RepairJob;
 use super::sighting::Sighting;
 use super::trust::Trust;
-use crate::handoff::{EpochId, Record, Rule};
+use crate::handoff::{EpochId, Rule};
 use crate::ring::Ring;
 use crate::time::Time;
 
-/// A repair begins when the mark has not changed for this long. By then no write skips the replica any more.
+/// A repair begins when the mark has not changed for this long. By then no write skips the replica
+/// any more.
 const QUIET_TIME: Duration = Duration::from_millis(600);
 /// A mark that names an older ring has every key checked.
 const RINGS_KEPT: usize = 4;
 
 pub fn receipt_key(member: &str) -> String {
-    format!(
-        "{PREFIX}repaired:{:x}",
-        xxhash_rust::xxh3::xxh3_64(member.as_bytes())
-    )
+    format!("{PREFIX}repaired:{:x}", xxh3_64(member.as_bytes()))
 }
 
-/// What one keeper has to do: check the keys in [`Self::covers`] that its member has, and fill those that it lacks.
+/// One try at clearing the mark. It ends if the ring or the mark changes.
 #[derive(Debug)]
-pub struct RepairJob {
-    pub id: u64,
-    epoch: EpochId,
-    ring: Arc<Ring>,
-    member: String,
-    /// Rings, each with the members whose keys are in doubt. `None` for all keys.
-    shares: Option<Vec<(Arc<Ring>, Vec<usize>)>>,
-}
-
-impl RepairJob {
-    pub fn is_empty(&self) -> bool {
-        self.shares.as_ref().is_some_and(Vec::is_empty)
-    }
-
-    pub fn covers(&self, key: &[u8]) -> bool {
-        let has = |(ring, members): &(Arc<Ring>, Vec<usize>)| {
-            ring.owner(key).is_some_and(|at| members.contains(&at))
-        };
-        !key.starts_with(PREFIX.as_bytes())
-            && self
-                .ring
-                .owner_identity(key)
-                .is_some_and(|owner| owner.name == self.member)
-            && self
-                .shares
-                .as_ref()
-                .is_none_or(|shares| shares.iter().any(has))
-    }
-
-    /// A list of the member's keys counts only if this held before and after it. Keys could otherwise have moved past it.
-    pub fn fits(&self, record: &Record) -> bool {
-        record.is_holding()
-            && record
-                .ring
-                .as_ref()
-                .is_some_and(|ring| ring.id == self.epoch)
-    }
-}
-
-#[derive(Debug)]
-struct Attempt {
+struct RepairAttempt {
     epoch: EpochId,
     /// The mark's cas at each witness that answers.
     cas: Vec<Option<u64>>,
     began: Time,
+    /// `None` until the mark has been quiet for long enough.
     job: Option<Arc<RepairJob>>,
 }
 
 #[derive(Debug)]
 pub struct Repair {
+    /// The name of the keeper's member.
     member: String,
     /// The replica's latest rings, the newest first.
     rings: VecDeque<Arc<Ring>>,
-    attempt: Option<Attempt>,
+    attempt: Option<RepairAttempt>,
 }
 
 impl Repair {
@@ -95,10 +59,8 @@ impl Repair {
 
     /// The keys that the member has, or had before the last handoff.
     pub fn own_shares(&self) -> impl Iterator<Item = Missed> {
-        self.rings
-            .iter()
-            .take(2)
-            .map(|ring| Missed::share(ring.roster().digest(), &self.member))
+        let latest = self.rings.iter().take(2);
+        latest.map(|ring| Missed::share(ring.roster().digest(), &self.member))
     }
 
     pub fn job(&self) -> Option<&Arc<RepairJob>> {
@@ -114,109 +76,100 @@ impl Repair {
         epoch: EpochId,
         now: Time,
     ) {
-        if self
-            .rings
-            .front()
-            .is_none_or(|latest| !Arc::ptr_eq(latest, ring))
-        {
-            self.rings.push_front(ring.clone());
-            self.rings.truncate(RINGS_KEPT);
+        self.remember(ring);
+        if !needs_repair(trust, replica) {
+            self.attempt = None;
+            return;
         }
-        // An answer that is merely late changes nothing, so a keeper that is throttled does not start over.
-        let counts =
-            |sighting: &Sighting| sighting.answering_since.is_some() && sighting.mark.is_some();
-        let is_needed = trust
-            .sightings(replica)
-            .any(|sighting| counts(sighting) && sighting.state() == State::Set);
-        if !is_needed || !trust.is_quorum(replica, counts) {
-            return self.attempt = None;
-        }
-        let cas: Vec<_> = trust
-            .sightings(replica)
-            .map(|sighting| counts(sighting).then_some(sighting.cas))
-            .collect();
+
+        let cas = cas_by_witness(trust, replica);
         self.attempt
             .take_if(|attempt| attempt.cas != cas || attempt.epoch != epoch);
-        let attempt = self.attempt.get_or_insert(Attempt {
+        let attempt = self.attempt.get_or_insert(RepairAttempt {
             epoch,
             cas,
             began: now,
             job: None,
         });
-        let is_quiet =
-            |sighting: &Sighting| !counts(sighting) || sighting.asked >= attempt.began + QUIET_TIME;
-        if attempt.job.is_some() || !trust.sightings(replica).all(is_quiet) {
-            return;
-        }
 
-        let marks = trust
-            .sightings(replica)
-            .filter(|sighting| counts(sighting))
-            .flat_map(|sighting| &sighting.mark);
-        let mut missed = BTreeSet::from_iter(marks.flat_map(|mark| &mark.missed).copied());
-        let is_complete = |sighting: &Sighting| {
-            counts(sighting) && sighting.mark.iter().all(|mark| mark.is_complete)
-        };
-        if trust.trusts(replica, now, now) || !Rule::Repair.holds() {
-            missed.clear();
-        } else if !trust.is_quorum(replica, is_complete) {
-            missed.insert(Missed::All);
+        let quiet_at = attempt.began + QUIET_TIME;
+        let is_quiet = answering(trust, replica).all(|sighting| sighting.asked() >= quiet_at);
+        if is_quiet && attempt.job.is_none() {
+            let missed = missed_keys(trust, replica, now);
+            let job = RepairJob::new(&self.member, epoch, ring, &self.rings, missed);
+            attempt.job = Some(Arc::new(job));
         }
-        let member = self.member.clone();
-        let shares = shares(&missed, &self.rings, &self.member);
-        attempt.job = Some(Arc::new(RepairJob {
-            id: fastrand::u64(1..),
-            epoch,
-            ring: ring.clone(),
-            member,
-            shares,
-        }));
     }
 
-    /// What a keeper stores when its job is done. It is the same for all that have worked on the same mark and ring.
+    fn remember(&mut self, ring: &Arc<Ring>) {
+        let latest = self.rings.front();
+        if latest.is_none_or(|latest| !Arc::ptr_eq(latest, ring)) {
+            self.rings.push_front(ring.clone());
+            self.rings.truncate(RINGS_KEPT);
+        }
+    }
+
+    /// What a keeper stores when its job is done. All keepers that have worked on the same mark and
+    /// ring have the same receipt.
     pub fn receipt(&self) -> Option<String> {
-        let Attempt { epoch, cas, .. } = self.attempt.as_ref()?;
-        Some(cas.iter().fold(epoch.to_string(), |text, cas| {
-            format!("{text} {}", cas.unwrap_or(0))
-        }))
+        let attempt = self.attempt.as_ref()?;
+        let mut words = vec![attempt.epoch.to_string()];
+        for cas in &attempt.cas {
+            words.push(cas.unwrap_or(0).to_string());
+        }
+        Some(words.join(" "))
     }
 
-    /// The names of those whose receipts are needed.
-    pub fn members(&self) -> impl Iterator<Item = &str> {
-        self.job()
-            .into_iter()
-            .flat_map(|job| job.ring.roster().identities())
-            .map(|member| member.name.as_str())
+    /// The names of the members whose receipts are needed.
+    pub fn members(&self) -> Vec<&str> {
+        match self.job() {
+            Some(job) => job.members().collect(),
+            None => Vec::new(),
+        }
     }
 
-    /// Every member has stored the [receipt](Self::receipt).
-    pub fn handle_receipts(&self, trust: &mut Trust, replica: usize, now: Time) {
-        self.attempt
-            .iter()
-            .for_each(|attempt| trust.handle_repair(replica, &attempt.cas, now));
+    /// Has the mark cleared, unless it changes first. Every member must have stored the
+    /// [receipt](Self::receipt).
+    pub fn clear_mark(&self, trust: &mut Trust, replica: usize, now: Time) {
+        if let Some(attempt) = &self.attempt {
+            trust.handle_repair(replica, &attempt.cas, now);
+        }
     }
 }
 
-/// Finds the rings and members that `missed` names. Other members' shares of the ring in force are left out.
-fn shares(
-    missed: &BTreeSet<Missed>,
-    rings: &VecDeque<Arc<Ring>>,
-    me: &str,
-) -> Option<Vec<(Arc<Ring>, Vec<usize>)>> {
-    let mut unknown = missed.clone();
-    let mut shares = Vec::new();
-    for (age, ring) in rings.iter().enumerate() {
-        let digest = ring.roster().digest();
-        let names = ring
-            .roster()
-            .identities()
-            .map(|member| member.name.as_str())
-            .enumerate();
-        let named = names.filter(|&(_, name)| {
-            unknown.remove(&Missed::share(digest, name)) && (age > 0 || name == me)
-        });
-        let members: Vec<_> = named.map(|(index, _)| index).collect();
-        shares.extend((!members.is_empty()).then(|| (ring.clone(), members)));
+/// The sightings that a repair goes by. A late answer counts, so that a keeper that is throttled
+/// does not start over.
+fn answering(trust: &Trust, replica: usize) -> impl Iterator<Item = &Sighting> {
+    let sightings = trust.sightings(replica);
+    sightings.filter(|sighting| sighting.is_answering_with_mark())
+}
+
+/// Whether some witness has the mark set, and enough answer to clear it.
+fn needs_repair(trust: &Trust, replica: usize) -> bool {
+    let is_set = answering(trust, replica).any(|sighting| sighting.state() == MarkState::Set);
+    is_set && trust.is_quorum(replica, Sighting::is_answering_with_mark)
+}
+
+fn cas_by_witness(trust: &Trust, replica: usize) -> Vec<Option<u64>> {
+    let cas = |sighting: &Sighting| sighting.is_answering_with_mark().then(|| sighting.cas());
+    trust.sightings(replica).map(cas).collect()
+}
+
+/// The keys in which `replica` may have missed a write.
+fn missed_keys(trust: &Trust, replica: usize, now: Time) -> BTreeSet<Missed> {
+    let mut missed = BTreeSet::new();
+    // A write skips a replica only if a quorum has its mark set, and then it is not trusted.
+    if trust.is_trusted(replica, now) || !Rule::Repair.holds() {
+        return missed;
     }
-    unknown.is_empty().then_some(shares)
+    for mark in answering(trust, replica).filter_map(Sighting::mark) {
+        missed.extend(&mark.missed);
+    }
+    let is_complete = |sighting: &Sighting| {
+        sighting.is_answering_with_mark() && sighting.mark().is_some_and(|mark| mark.is_complete)
+    };
+    if !trust.is_quorum(replica, is_complete) {
+        missed.insert(Missed::All);
+    }
+    missed
 }

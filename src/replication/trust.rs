@@ -2,40 +2,83 @@
 
 use std::time::Duration;
 
-use super::mark::{Mark, Missed, SUSPECT, State};
+use super::demand::Demand;
+use super::mark::{Mark, MarkState, Missed, SUSPECT};
 use super::quorum::Quorum;
 use super::sighting::{MarkCommand, MarkReply, Sighting, Span};
-use super::timing::MARK_WAIT;
+use super::timing::{MARK_WAIT, mark_wait};
 use crate::handoff::Rule;
 use crate::time::Time;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
-/// A thread that has had no request for this long lets its leases lapse, and polls only once a second.
-const IDLE_TIME: Duration = Duration::from_secs(5);
-/// While a mark is being changed, and requests may be waiting for that.
+/// The interval while a mark is being changed, and requests may be waiting for that.
 const FAST_POLL_INTERVAL: Duration = Duration::from_millis(5);
+/// A thread that has had no request for this long lets its leases lapse, and polls once a second.
+const IDLE_TIME: Duration = Duration::from_secs(5);
 /// A mark that has been blank for this long is set. Nobody is left who knows that it was clear.
 const BLANK_TIMEOUT: Duration = Duration::from_millis(500);
-/// A thread that was cut off itself gets its connections back one by one. It blames no replica for this long.
+/// A thread that was cut off itself gets its connections back one by one. It blames no replica for
+/// this long.
 const RECONNECT_TIME: Duration = Duration::from_millis(1500);
-/// How long a thread goes on changing a mark after the last write that needed it, and after a keeper's report.
+/// How long a thread goes on changing a mark after the last write that needed the change.
 const WRITE_DEMAND_TIME: Duration = Duration::from_millis(50);
+/// How long a thread goes on changing a mark after a keeper's report.
 const REPORT_DEMAND_TIME: Duration = Duration::from_millis(1500);
 
-/// The replica that orders writes: the first one that is trusted.
+/// The replica that orders writes, which is the first one that is trusted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Home {
     pub replica: usize,
-    /// In this time no thread has another home.
+    /// From `since` until `until`, no thread has another home.
     pub since: Time,
     pub until: Time,
 }
 
-/// One witness's copy of a replica's mark, and the polling of it.
+/// A reading that is due: of the mark of `replica`, in the copy that `witness` has.
+pub struct MarkPoll {
+    pub replica: usize,
+    pub witness: usize,
+    /// A change to make just before the reading.
+    pub command: Option<MarkCommand>,
+}
+
+/// What the next poll of one copy of a mark is to do.
+struct NextPoll {
+    command: Option<MarkCommand>,
+    /// Requests may be waiting for the result.
+    is_urgent: bool,
+}
+
+impl NextPoll {
+    fn change(command: MarkCommand) -> Self {
+        Self {
+            command: Some(command),
+            is_urgent: true,
+        }
+    }
+
+    fn set_mark() -> Self {
+        Self::change(MarkCommand::Append(SUSPECT.into()))
+    }
+
+    fn clear_mark(cas: u64) -> Self {
+        let value = Mark::new_clear();
+        Self::change(MarkCommand::Replace { cas, value })
+    }
+
+    fn read(is_urgent: bool) -> Self {
+        Self {
+            command: None,
+            is_urgent,
+        }
+    }
+}
+
+/// One witness's copy of a replica's mark, and the polling of that copy.
 #[derive(Debug, Default)]
 struct Witness {
     sighting: Sighting,
-    /// When the last poll ended, or `None` while one runs.
+    /// When the last poll ended, or `None` while a poll runs.
     polled: Option<Time>,
     /// A repair has finished for the mark with this cas.
     repaired: Option<u64>,
@@ -44,270 +87,278 @@ struct Witness {
 #[derive(Debug, Default)]
 struct Replica {
     witnesses: Vec<Witness>,
-    /// From when to when it is trusted. Every read asks for this, so it is worked out after each poll.
+    /// When the replica is trusted. Every read asks for this, so it is worked out after each poll.
     trusted: Span,
-    /// Until when this thread wants the mark set, and until when it is to name each miss.
-    demanded_until: Time,
-    missed: Vec<(Missed, Time)>,
+    demand: Demand,
 }
 
-/// Its driver sends what [`Trust::poll`] gives, and passes each result to [`Trust::handle_reply`].
+/// The driver sends what [`Trust::poll`] gives, and passes each result to [`Trust::handle_reply`].
 #[derive(Debug)]
 pub struct Trust {
-    pub quorum: Quorum,
+    quorum: Quorum,
     replicas: Vec<Replica>,
-    /// Like `trusted`, it is worked out after each poll.
+    /// The home is worked out after each poll too.
     home: Option<Home>,
     next_poll: Time,
-    flushed: Time,
-    used: Time,
+    last_flush: Time,
+    last_use: Time,
 }
 
 impl Trust {
     pub fn new(quorum: Quorum, now: Time) -> Self {
-        let witness = |_| Witness {
-            polled: Some(Time::LONG_AGO),
-            ..Witness::default()
-        };
-        let replica = |_| Replica {
-            witnesses: quorum.replicas().map(witness).collect(),
-            ..Replica::default()
-        };
-        let replicas = quorum.replicas().map(replica).collect();
+        let mut replicas = Vec::new();
+        for _ in quorum.replicas() {
+            let mut replica = Replica::default();
+            for _ in quorum.replicas() {
+                replica.witnesses.push(Witness {
+                    polled: Some(Time::LONG_AGO),
+                    ..Witness::default()
+                });
+            }
+            replicas.push(replica);
+        }
         Self {
             quorum,
             replicas,
             home: None,
             next_poll: Time::LONG_AGO,
-            flushed: Time::LONG_AGO,
-            used: now,
+            last_flush: Time::LONG_AGO,
+            last_use: now,
         }
     }
 
-    /// Due at each request. A keeper calls it all the time, since somebody must hold a lease to put a lost mark back.
+    pub fn quorum(&self) -> &Quorum {
+        &self.quorum
+    }
+
+    /// Takes each request, so that the leases are kept up. A keeper calls this all the time, since
+    /// somebody must hold a lease to put a lost mark back.
     #[inline]
     pub fn handle_use(&mut self, now: Time) {
-        if now >= std::mem::replace(&mut self.used, now) + IDLE_TIME {
+        if self.is_idle(now) {
             self.next_poll = now;
         }
+        self.last_use = now;
     }
 
-    /// Whether a read that was sent to `replica` at `sent`, and has been answered by `now`, is fresh.
     #[inline]
-    pub fn trusts(&self, replica: usize, sent: Time, now: Time) -> bool {
-        let (since, until) = self.replicas[replica].trusted;
-        since <= sent && now < until
+    fn is_idle(&self, now: Time) -> bool {
+        now >= self.last_use + IDLE_TIME
     }
 
-    /// `None` unless every thread that has a home has the same.
+    // What may be read, and where writes go.
+
+    #[inline]
+    pub fn is_trusted(&self, replica: usize, now: Time) -> bool {
+        self.has_been_trusted(replica, now, now)
+    }
+
+    /// Whether a read that was sent to `replica` at `sent`, and has been answered by `now`, is
+    /// fresh.
+    #[inline]
+    pub fn has_been_trusted(&self, replica: usize, sent: Time, now: Time) -> bool {
+        let trusted = self.replicas[replica].trusted;
+        trusted.since <= sent && now < trusted.until
+    }
+
+    /// `None` unless every thread that has a home has the same one.
     pub fn home(&self, now: Time) -> Option<Home> {
         self.home
             .filter(|home| home.since <= now && now < home.until)
     }
 
-    /// Whether there has been no other home since this one was given.
+    /// Whether no thread can have had another home since [`Self::home`] gave this one.
     pub fn is_still(&self, home: Home, now: Time) -> bool {
-        now < home.until
-            || self
-                .home(now)
-                .is_some_and(|it| it.replica == home.replica && it.since <= home.until)
+        if now < home.until {
+            return true;
+        }
+        match self.home(now) {
+            Some(present) => present.replica == home.replica && present.since <= home.until,
+            None => false,
+        }
     }
 
     /// Whether a quorum has lately answered for every mark. If not, waiting may bring more trust.
     pub fn is_informed(&self, now: Time) -> bool {
-        // Trust can end a moment before the last of the leases that it was worked out from.
-        let is_settled =
-            |replica| self.trusts(replica, now, now) || self.clear_span(replica, now).is_none();
-        self.quorum
-            .replicas()
-            .all(|replica| self.is_quorum(replica, |it| it.is_recent(now)) && is_settled(replica))
+        for replica in self.quorum.replicas() {
+            if !self.is_quorum(replica, |sighting| sighting.is_recent(now)) {
+                return false;
+            }
+            // Trust can end a moment before the last of the leases that it was worked out from.
+            if !self.is_trusted(replica, now) && self.clear_span(replica, now).is_some() {
+                return false;
+            }
+        }
+        true
     }
 
     /// Whether so many witnesses are down that waiting for them is of no use.
     pub fn is_cut_off(&self) -> bool {
-        self.quorum
-            .replicas()
-            .any(|replica| !self.is_quorum(replica, |sighting| !sighting.is_down))
+        let has_quorum = |replica| self.is_quorum(replica, |sighting| !sighting.is_down());
+        !self.quorum.replicas().all(has_quorum)
     }
 
-    /// Whether a write may be acknowledged without reaching the keys of `missed`. If not, it works towards that.
-    pub fn may_skip(&mut self, replica: usize, missed: Missed, now: Time) -> bool {
+    // Setting marks.
+
+    /// Returns whether a write may be acknowledged without reaching the keys of `missed` in
+    /// `replica`. If not, the next polls work towards that.
+    pub fn request_skip(&mut self, replica: usize, missed: Missed, now: Time) -> bool {
         if self.may_blame(replica, now) {
-            self.demand(replica, Some(missed), now + WRITE_DEMAND_TIME, now);
+            self.demand_mark(replica, Some(missed), WRITE_DEMAND_TIME, now);
         }
         self.is_quorum(replica, |sighting| sighting.allows_skipping(missed, now))
     }
 
-    /// A write cannot reach the home. Setting its mark makes the next replica the home. Returns whether there is one.
+    /// Has the mark of a home set that a write cannot reach, which makes the next trusted replica
+    /// the home. Returns whether there is such a replica.
     pub fn suspect(&mut self, replica: usize, now: Time) -> bool {
         if self.may_blame(replica, now) {
-            self.demand(replica, None, now + WRITE_DEMAND_TIME, now);
+            self.demand_mark(replica, None, WRITE_DEMAND_TIME, now);
         }
         self.is_other_trusted(replica, now)
     }
 
-    /// A keeper has seen that keys need repair. Returns whether it may say so now.
+    /// Takes a keeper's report that the keys of `missed` need repair. Returns `false` if the mark
+    /// may not be set now, so that the report must be repeated.
     pub fn report(&mut self, replica: usize, missed: Missed, now: Time) -> bool {
-        let is_standby = self.quorum.active().all(|active| active != replica);
-        let is_taken = is_standby || self.may_blame(replica, now);
-        if is_taken {
-            self.demand(replica, Some(missed), now + REPORT_DEMAND_TIME, now);
+        if !self.quorum.is_standby(replica) && !self.may_blame(replica, now) {
+            return false;
         }
-        is_taken
+        self.demand_mark(replica, Some(missed), REPORT_DEMAND_TIME, now);
+        true
     }
 
-    /// The last trusted replica stays so, since nothing could take its place.
+    /// Whether this thread may set the mark of `replica`, or add to it.
     fn may_blame(&self, replica: usize, now: Time) -> bool {
-        let is_settled = |sighting: &Sighting| {
-            sighting
-                .answering_since
-                .is_some_and(|at| now >= at + RECONNECT_TIME)
-        };
+        if self.is_quorum(replica, |sighting| sighting.is_recently_set(now)) {
+            return true;
+        }
+        // Never mark the only trusted replica, since nothing could take its place.
+        if !self.is_other_trusted(replica, now) {
+            return false;
+        }
         self.is_quorum(replica, |sighting| {
-            sighting.state() == State::Set && sighting.is_recent(now)
-        }) || self.is_other_trusted(replica, now) && self.is_quorum(replica, is_settled)
+            sighting.has_answered_for(RECONNECT_TIME, now)
+        })
     }
 
     fn is_other_trusted(&self, replica: usize, now: Time) -> bool {
-        self.quorum
-            .replicas()
-            .any(|other| other != replica && self.trusts(other, now, now))
+        let mut others = self.quorum.replicas().filter(|&other| other != replica);
+        others.any(|other| self.is_trusted(other, now))
     }
 
-    fn demand(&mut self, replica: usize, missed: Option<Missed>, until: Time, now: Time) {
-        let replica = &mut self.replicas[replica];
-        replica.demanded_until = replica.demanded_until.max(until);
-        let earlier = replica
-            .missed
-            .iter()
-            .find(|&&(other, _)| Some(other) == missed)
-            .map_or(until, |&(_, end)| end);
-        replica
-            .missed
-            .retain(|&(other, end)| now < end && Some(other) != missed);
-        replica
-            .missed
-            .extend(missed.map(|missed| (missed, until.max(earlier))));
+    fn demand_mark(&mut self, replica: usize, missed: Option<Missed>, span: Duration, now: Time) {
+        self.replicas[replica].demand.add(missed, now + span, now);
         self.next_poll = self.next_poll.min(now + FAST_POLL_INTERVAL);
     }
 
-    /// A flush takes the marks. They must be back before the next, or trust would run out in a series of flushes.
+    // Flushes, which take the marks along with all other items.
+
     pub fn handle_flush(&mut self, now: Time) {
-        self.flushed = now;
+        self.last_flush = now;
         self.next_poll = now;
     }
 
+    /// The marks must be back before the next flush, or trust would run out in a series of flushes.
     pub fn is_ready_for_flush(&self, now: Time) -> bool {
-        let is_back =
-            |sighting: &Sighting| sighting.asked > self.flushed && sighting.state() != State::Blank;
-        let is_lost = |replica| self.trusts(replica, now, now) && !self.is_quorum(replica, is_back);
-        self.is_cut_off() || self.is_informed(now) && !self.quorum.replicas().any(is_lost)
+        if self.is_cut_off() {
+            return true;
+        }
+        let is_back = |sighting: &Sighting| {
+            sighting.asked() > self.last_flush && sighting.state() != MarkState::Blank
+        };
+        let is_lost = |replica| self.is_trusted(replica, now) && !self.is_quorum(replica, is_back);
+        self.is_informed(now) && !self.quorum.replicas().any(is_lost)
     }
+
+    // Polling.
 
     #[inline]
     pub fn next_poll(&self) -> Time {
         self.next_poll
     }
 
-    /// The polls that are due: the replica, the witness, and what to do before reading the mark.
-    pub fn poll(&mut self, now: Time) -> Vec<(usize, usize, Option<MarkCommand>)> {
+    /// The polls that are due.
+    pub fn poll(&mut self, now: Time) -> Vec<MarkPoll> {
         let mut polls = Vec::new();
         self.next_poll = Time::NEVER;
-        let is_idle = now >= self.used + IDLE_TIME;
-        for (replica, index) in self
-            .quorum
-            .replicas()
-            .flat_map(|one| self.quorum.replicas().map(move |to| (one, to)))
-        {
-            let witness = &self.replicas[replica].witnesses[index];
-            let Some(polled) = witness.polled else {
-                continue;
-            };
-            let (command, is_urgent) = self.next_command(replica, witness, now);
-            let due = match () {
-                () if is_urgent && !witness.sighting.is_down => polled + FAST_POLL_INTERVAL,
-                // All at the same moment, so that the readings add up to a quorum.
-                () if is_idle => {
-                    Time::LONG_AGO + Duration::from_secs(polled.since(Time::LONG_AGO).as_secs() + 1)
-                }
-                () => polled + POLL_INTERVAL,
-            };
-            if now >= due {
-                polls.push((replica, index, command));
-            } else {
-                self.next_poll = self.next_poll.min(due);
+        for replica in self.quorum.replicas() {
+            for witness in self.quorum.replicas() {
+                polls.extend(self.poll_if_due(replica, witness, now));
             }
-        }
-        for &(replica, index, _) in &polls {
-            let witness = &mut self.replicas[replica].witnesses[index];
-            witness.polled = None;
-            witness.repaired = None;
         }
         polls
     }
 
-    /// Also says whether anything waits for it.
-    fn next_command(
-        &self,
-        replica: usize,
-        witness: &Witness,
-        now: Time,
-    ) -> (Option<MarkCommand>, bool) {
+    fn poll_if_due(&mut self, replica: usize, index: usize, now: Time) -> Option<MarkPoll> {
+        let witness = &self.replicas[replica].witnesses[index];
+        let polled = witness.polled?;
+        let next = self.plan_poll(replica, witness, now);
+        let due = if next.is_urgent && !witness.sighting.is_down() {
+            polled + FAST_POLL_INTERVAL
+        } else if self.is_idle(now) {
+            // All witnesses are read at the same moment, so that the readings add up to a quorum.
+            next_whole_second(polled)
+        } else {
+            polled + POLL_INTERVAL
+        };
+        if now < due {
+            self.next_poll = self.next_poll.min(due);
+            return None;
+        }
+
+        let witness = &mut self.replicas[replica].witnesses[index];
+        witness.polled = None;
+        witness.repaired = None;
+        Some(MarkPoll {
+            replica,
+            witness: index,
+            command: next.command,
+        })
+    }
+
+    fn plan_poll(&self, replica: usize, witness: &Witness, now: Time) -> NextPoll {
         let sighting = &witness.sighting;
-        let Replica {
-            demanded_until,
-            missed,
-            ..
-        } = &self.replicas[replica];
-        let Some(mark) = &sighting.mark else {
-            return (Some(MarkCommand::Add(Mark::new_blank())), true);
+        let Some(mark) = sighting.mark() else {
+            return NextPoll::change(MarkCommand::Add(Mark::new_blank()));
         };
-        let clear = |cas| {
-            (
-                Some(MarkCommand::Replace {
-                    cas,
-                    value: Mark::new_clear(),
-                }),
-                true,
-            )
-        };
-        let is_demanded = now < *demanded_until;
-        match (mark.state, witness.repaired) {
-            (State::Clear | State::Blank, _) if is_demanded => {
-                (Some(MarkCommand::Append(SUSPECT.into())), true)
+
+        let demand = &self.replicas[replica].demand;
+        if demand.is_active(now) {
+            if mark.state != MarkState::Set {
+                return NextPoll::set_mark();
             }
-            // Misses are named only when a write is about to skip. So a short stall needs no repair.
-            (State::Set, _) if is_demanded && sighting.has_stood(MARK_WAIT) => {
-                let wanted = || {
-                    missed
-                        .iter()
-                        .filter(|&&(_, until)| now < until)
-                        .map(|&(missed, _)| missed)
-                };
-                let is_awaited = !wanted().all(|missed| sighting.allows_skipping(missed, now));
-                let words = Some(mark.lacking(wanted()))
-                    .filter(|words| !words.is_empty() || Rule::MarkAppend.holds());
-                (words.map(MarkCommand::Append), is_awaited)
+            // Misses are named only when a write is about to skip, so a short stall needs no
+            // repair.
+            if sighting.has_stood(MARK_WAIT) {
+                return name_misses(mark, sighting, demand, now);
             }
-            (_, Some(cas)) => clear(cas),
-            // No write has skipped a replica that is trusted, and one that does later will have changed the cas.
-            (State::Blank, _) if self.trusts(replica, now, now) => clear(sighting.cas),
-            (State::Blank, _) if sighting.has_stood(BLANK_TIMEOUT) => {
-                (Some(MarkCommand::Append(SUSPECT.into())), true)
+        }
+        if let Some(cas) = witness.repaired {
+            return NextPoll::clear_mark(cas);
+        }
+
+        match mark.state {
+            // No write has skipped a replica that is trusted, and one that does later will have
+            // changed the cas.
+            MarkState::Blank if self.is_trusted(replica, now) => {
+                NextPoll::clear_mark(sighting.cas())
             }
-            (State::Blank, _) => (None, false),
-            (State::Set, _) => (None, !sighting.has_stood(MARK_WAIT)),
-            // Of two witnesses neither outvotes the other, so both must have the mark set for a home to be found.
-            (State::Clear, _)
+            MarkState::Blank if sighting.has_stood(BLANK_TIMEOUT) => NextPoll::set_mark(),
+            MarkState::Blank => NextPoll::read(false),
+            MarkState::Set => NextPoll::read(!sighting.has_stood(MARK_WAIT)),
+            // Of two witnesses neither outvotes the other, so both must have the mark set before a
+            // home can be found.
+            MarkState::Clear
                 if self.is_disputed(replica, now) && sighting.has_stood(BLANK_TIMEOUT) =>
             {
-                (Some(MarkCommand::Append(SUSPECT.into())), true)
+                NextPoll::set_mark()
             }
-            (State::Clear, _) => (None, sighting.asked <= self.flushed),
+            MarkState::Clear => NextPoll::read(sighting.asked() <= self.last_flush),
         }
     }
 
-    /// `asked` is no later than when the poll was sent.
+    /// Takes the result of a poll. `asked` is no later than when the poll was sent.
     pub fn handle_reply(
         &mut self,
         replica: usize,
@@ -324,89 +375,112 @@ impl Trust {
         self.home = self.find_home(now);
     }
 
-    /// Has the marks cleared that still have these `cas` values, which are by witness.
+    /// Has the next polls clear each copy of the mark that still has its `cas`, which is by
+    /// witness.
     pub(super) fn handle_repair(&mut self, replica: usize, cas: &[Option<u64>], now: Time) {
-        self.replicas[replica]
-            .witnesses
-            .iter_mut()
-            .zip(cas)
-            .for_each(|(witness, &cas)| witness.repaired = cas);
+        for (witness, &cas) in self.replicas[replica].witnesses.iter_mut().zip(cas) {
+            witness.repaired = cas;
+        }
         self.next_poll = now;
     }
 
-    pub(super) fn sightings(&self, replica: usize) -> impl Iterator<Item = &Sighting> + Clone {
-        self.replicas[replica]
-            .witnesses
-            .iter()
-            .map(|witness| &witness.sighting)
+    // Adding the witnesses' readings up.
+
+    /// The mark of `replica`, as each witness has shown it.
+    pub(super) fn sightings(&self, replica: usize) -> impl Iterator<Item = &Sighting> {
+        let witnesses = &self.replicas[replica].witnesses;
+        witnesses.iter().map(|witness| &witness.sighting)
     }
 
+    /// Whether a quorum of the witnesses `agrees` about the mark of `replica`.
     pub(super) fn is_quorum(&self, replica: usize, agrees: impl Fn(&Sighting) -> bool) -> bool {
         let sighting = |witness: usize| &self.replicas[replica].witnesses[witness].sighting;
         let deciding = self
             .quorum
-            .deciding_witness(|witness| sighting(witness).is_gone);
+            .deciding_witness(|witness| sighting(witness).is_gone());
         self.quorum
             .is_met(deciding, |witness| agrees(sighting(witness)))
     }
 
+    /// The home is the first replica whose mark is clear, for as long as all marks before it are
+    /// known to be set.
     fn find_home(&self, now: Time) -> Option<Home> {
-        let wait = if Rule::MarkWait.holds() {
-            MARK_WAIT
-        } else {
-            Duration::ZERO
-        };
         let mut since = Time::LONG_AGO;
         let mut until = Time::NEVER;
         for replica in self.quorum.replicas() {
-            if let Some((from, to)) = self.clear_span(replica, now) {
+            if let Some(clear) = self.clear_span(replica, now) {
+                // Others may act on the mark's earlier state, and so have a later home, for a
+                // lease.
+                since = since.max(clear.since + mark_wait());
+                until = until.min(clear.until);
                 return Some(Home {
                     replica,
-                    since: since.max(from + wait),
-                    until: until.min(to),
+                    since,
+                    until,
                 });
             }
-            let (from, to) = self.shared_span(replica, |sighting| sighting.set_span(now))?;
-            since = since.max(from);
-            until = until.min(to);
+            let set = self.shared_span(replica, |sighting| sighting.set_span(now))?;
+            since = since.max(set.since);
+            until = until.min(set.until);
         }
         None
     }
 
-    /// The second of two witnesses may have decided alone, while the first was taken for gone.
+    /// With two witnesses, either one's set mark counts. The second may have decided alone, while
+    /// the first was taken for gone.
     fn is_disputed(&self, replica: usize, now: Time) -> bool {
-        let is_set =
-            |sighting: &Sighting| sighting.state() == State::Set && sighting.is_recent(now);
+        let is_set = |sighting: &Sighting| sighting.is_recently_set(now);
         self.quorum.replicas().len() == 2 && self.sightings(replica).any(is_set)
     }
 
+    /// The time in which a quorum vouches for a clear mark.
     fn clear_span(&self, replica: usize, now: Time) -> Option<Span> {
+        if self.is_disputed(replica, now) {
+            return None;
+        }
         self.shared_span(replica, |sighting| sighting.clear_span(now))
-            .filter(|_| !self.is_disputed(replica, now))
     }
 
-    /// The time that the spans of one quorum have in common. It begins as early as it can, and then ends as late.
+    /// The time that the spans of one quorum have in common. It begins as early as it can, and then
+    /// ends as late as it can.
     fn shared_span(
         &self,
         replica: usize,
-        span: impl Fn(&Sighting) -> Option<Span>,
+        span_of: impl Fn(&Sighting) -> Option<Span>,
     ) -> Option<Span> {
         let is_shared = |since, until| {
-            self.is_quorum(replica, |it| {
-                span(it).is_some_and(|it| it.0 <= since && until <= it.1)
-            })
+            let covers = |span: Span| span.since <= since && until <= span.until;
+            self.is_quorum(replica, |sighting| span_of(sighting).is_some_and(covers))
         };
-        let spans = || self.sightings(replica).filter_map(&span);
-        let since = spans()
-            .map(|(since, _)| since)
+        let spans = || self.sightings(replica).filter_map(&span_of);
+
+        let beginnings = spans().map(|span| span.since);
+        let since = beginnings
             .filter(|&since| is_shared(since, Time::LONG_AGO))
             .min()?;
-        Some((
-            since,
-            spans()
-                .map(|(_, until)| until)
-                .filter(|&until| is_shared(since, until))
-                .max()?,
-        ))
+        let ends = spans().map(|span| span.until);
+        let until = ends.filter(|&until| is_shared(since, until)).max()?;
+        Some(Span { since, until })
     }
+}
+
+/// Appends the misses that the `demand` has and the `mark` lacks. Even an empty append changes the
+/// cas, which keeps a repair from clearing the mark while writes skip.
+fn name_misses(mark: &Mark, sighting: &Sighting, demand: &Demand, now: Time) -> NextPoll {
+    let is_urgent = demand
+        .misses(now)
+        .any(|missed| !sighting.allows_skipping(missed, now));
+    let words = mark.lacking(demand.misses(now));
+    if words.is_empty() && !Rule::MarkAppend.holds() {
+        return NextPoll::read(is_urgent);
+    }
+    NextPoll {
+        command: Some(MarkCommand::Append(words)),
+        is_urgent,
+    }
+}
+
+fn next_whole_second(time: Time) -> Time {
+    let seconds = time.since(Time::LONG_AGO).as_secs();
+    Time::LONG_AGO + Duration::from_secs(seconds + 1)
 }

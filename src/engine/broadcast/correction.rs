@@ -1,113 +1,162 @@
 //! Takes memring's own items and commands out of one member's `stats`.
 
+use crate::engine::pool::FetchedOverhead;
 use crate::handoff::{self, Serial};
+use crate::protocol::StatsGroup;
 use crate::protocol::reply::Reply;
-use crate::protocol::{Expect, Query, StatsGroup};
-use crate::stats::{self, OVERHEAD_KEY, Overhead, OwnItem, PinnedHits};
+use crate::stats::{self, Counters, Overhead, OwnItem, PinnedHits};
 
-/// It is sent before a plain `stats`, and shows how often the keeper's items were read.
-pub(super) const CLASSES_COMMAND: &[u8] = b"stats items";
 /// `stats sizes` rounds up to this.
 const SIZE_STEP: u64 = 32;
 
-/// What a member's replies have shown, ahead of its `stats`.
+/// What a member's replies have shown ahead of its `stats`.
 #[derive(Default)]
 pub(super) struct Correction {
     items: Vec<OwnItem>,
     pinned_hits: PinnedHits,
-    /// The cas of the keeper's [`Overhead`], if the member has one.
-    pub overhead_cas: Option<u64>,
-    /// That overhead and its cas. It is fetched only when it has changed, because the read is counted too.
-    pub fetched: Option<(u64, Overhead)>,
+    /// The cas of the item that holds the keeper's [`Overhead`], if the member has one.
+    overhead_cas: Option<u64>,
+    /// The overhead is fetched only when it has changed, because memcached counts that read too.
+    fetched: Option<FetchedOverhead>,
 }
 
 impl Correction {
-    pub fn handle_reply(&mut self, query: &Query, reply: &Reply) {
-        if query.expect == Expect::Stats {
-            self.pinned_hits = stats::pinned_hits(reply.stats());
-        } else if query.expect != Expect::Debug {
-            let overhead = reply.value.and_then(|value| handoff::decode(value).ok());
-            self.fetched = Some((reply.cas(), overhead.unwrap_or_default()));
-        } else if let Some(item) = OwnItem::parse(reply) {
+    /// Takes the reply to `me` for one of the keeper's items.
+    pub fn handle_own_item(&mut self, reply: &Reply) {
+        self.items.extend(OwnItem::parse(reply));
+    }
+
+    /// Takes the reply to `me` for the item that holds the overhead.
+    pub fn handle_overhead_item(&mut self, reply: &Reply) {
+        if let Some(item) = OwnItem::parse(reply) {
             self.items.push(item);
-            if query.line.ends_with(OVERHEAD_KEY.as_bytes()) {
-                self.overhead_cas = Some(reply.cas());
-            }
+            self.overhead_cas = Some(reply.cas());
         }
     }
 
+    /// Takes the reply to a read of the overhead.
+    pub fn handle_overhead(&mut self, reply: &Reply) {
+        let overhead = reply.value.and_then(|value| handoff::decode(value).ok());
+        self.fetched = Some(FetchedOverhead {
+            cas: reply.cas(),
+            overhead: overhead.unwrap_or_default(),
+        });
+    }
+
+    /// Takes the reply to `stats items`, which shows how often the keeper's items were read.
+    pub fn handle_classes(&mut self, reply: &Reply) {
+        self.pinned_hits = stats::pinned_hits(reply.stats());
+    }
+
+    pub fn has_overhead_item(&self) -> bool {
+        self.overhead_cas.is_some()
+    }
+
+    /// Replaces the `known` overhead by one that has just been fetched. Returns whether the known
+    /// one is now what the member has.
+    pub fn update_overhead(&mut self, known: &mut Option<FetchedOverhead>) -> bool {
+        if let Some(fetched) = self.fetched.take() {
+            *known = Some(fetched);
+            return self.has_overhead_item();
+        }
+        match (known, self.overhead_cas) {
+            (Some(known), Some(cas)) => known.cas == cas,
+            _ => false,
+        }
+    }
+
+    /// The figures in `reply`, as they would be without memring.
     pub fn apply<'a>(
         &self,
         group: StatsGroup,
         overhead: Option<&Overhead>,
         reply: &Reply<'a>,
     ) -> Vec<(&'a str, String)> {
-        let stat = |name: &str| {
-            reply
-                .stats()
-                .find(|(found, _)| *found == name)
-                .and_then(|(_, value)| value.parse().ok())
-        };
-        let overhead =
-            overhead.filter(|overhead| overhead.is_valid(|name| stat(name).unwrap_or(0)));
-        let overhead = overhead.map(|overhead| overhead.clone().catch_up(&self.pinned_hits));
-        let counters = overhead
-            .map(|overhead| overhead.own - overhead.inherited)
-            .unwrap_or_default();
-        let correct = |(name, value): (&'a str, &str)| {
+        let commands = self.own_commands(overhead, reply);
+        let mut figures = Vec::new();
+        for (name, value) in reply.stats() {
             let own = match group {
-                StatsGroup::General => counters
+                StatsGroup::General => commands
                     .named(name)
-                    .unwrap_or_else(|| self.own_part(group, name)),
+                    .unwrap_or_else(|| self.own_items_part(group, name)),
                 // This setting holds the serial. Taking off so much shows it as zero, its default.
                 StatsGroup::Settings if Serial::find([(name, value)].into_iter()).is_some() => {
                     i64::MAX
                 }
-                _ => self.own_part(group, name),
+                _ => self.own_items_part(group, name),
             };
-            let corrected = value
-                .parse::<i64>()
-                .ok()
-                .filter(|_| own != 0)
-                .map(|value| value.saturating_sub(own).max(0));
-            (
-                name,
-                corrected.map_or_else(|| value.into(), |value| value.to_string()),
-            )
+            figures.push((name, subtract(value, own)));
+        }
+        drop_empty(group, &mut figures);
+        figures
+    }
+
+    /// What memring's commands have added to the counters in `reply`.
+    fn own_commands(&self, overhead: Option<&Overhead>, reply: &Reply) -> Counters {
+        let figure = |name: &str| {
+            let found = reply.stats().find(|(found, _)| *found == name);
+            found.and_then(|(_, value)| value.parse().ok()).unwrap_or(0)
         };
-        let mut stats: Vec<_> = reply.stats().map(correct).collect();
-        // memcached leaves out a size or a class that has no items.
-        let empty = stats
-            .iter()
-            .filter(|(_, value)| value == "0")
-            .filter_map(|(name, _)| name.strip_suffix("number"));
-        let empty: Vec<_> = empty.filter(|_| group == StatsGroup::Items).collect();
-        stats.retain(|(name, value)| {
-            !(group == StatsGroup::Sizes && value == "0"
-                || empty.iter().any(|class| name.starts_with(class)))
-        });
-        stats
+        match overhead {
+            Some(overhead) if overhead.is_valid(figure) => {
+                let overhead = overhead.clone().catch_up(&self.pinned_hits);
+                overhead.own - overhead.inherited
+            }
+            _ => Counters::default(),
+        }
     }
 
     /// What the keeper's items add to the figure `name`.
-    fn own_part(&self, group: StatsGroup, name: &str) -> i64 {
-        let (class, field) = name
-            .trim_start_matches("items:")
-            .split_once(':')
-            .unwrap_or(("", name));
-        let part = |item: &OwnItem| match (group, field) {
-            (StatsGroup::General, "curr_items") => 1,
-            (StatsGroup::General, "bytes") => item.size,
-            (StatsGroup::Sizes, _) => {
-                u64::from(name.parse().ok() == item.size.checked_next_multiple_of(SIZE_STEP))
+    fn own_items_part(&self, group: StatsGroup, name: &str) -> i64 {
+        let mut sum: i64 = 0;
+        for item in &self.items {
+            sum = sum.saturating_add_unsigned(part_of(item, group, name));
+        }
+        sum
+    }
+}
+
+/// What one item adds to the figure `name`.
+fn part_of(item: &OwnItem, group: StatsGroup, name: &str) -> u64 {
+    let (class, field) = name
+        .trim_start_matches("items:")
+        .split_once(':')
+        .unwrap_or(("", name));
+    match (group, field) {
+        (StatsGroup::General, "curr_items") => 1,
+        (StatsGroup::General, "bytes") => item.size,
+        (StatsGroup::Sizes, _) => {
+            let rounded = item.size.checked_next_multiple_of(SIZE_STEP);
+            u64::from(name.parse().ok() == rounded)
+        }
+        _ if class.parse() != Ok(item.class) => 0,
+        (StatsGroup::Items, "number") | (StatsGroup::Slabs, "used_chunks") => 1,
+        (StatsGroup::Items, "mem_requested") => item.size,
+        _ => 0,
+    }
+}
+
+/// A value that is no whole number stays as it is.
+fn subtract(value: &str, own: i64) -> String {
+    match value.parse::<i64>() {
+        Ok(number) if own != 0 => number.saturating_sub(own).max(0).to_string(),
+        _ => value.into(),
+    }
+}
+
+/// memcached leaves out a size or a slab class that has no items.
+fn drop_empty(group: StatsGroup, figures: &mut Vec<(&str, String)>) {
+    match group {
+        StatsGroup::Sizes => figures.retain(|(_, count)| count != "0"),
+        StatsGroup::Items => {
+            let mut empty_classes = Vec::new();
+            for (name, value) in figures.iter() {
+                if value == "0" {
+                    empty_classes.extend(name.strip_suffix("number"));
+                }
             }
-            _ if class.parse() != Ok(item.class) => 0,
-            (StatsGroup::Items, "number") | (StatsGroup::Slabs, "used_chunks") => 1,
-            (StatsGroup::Items, "mem_requested") => item.size,
-            _ => 0,
-        };
-        self.items
-            .iter()
-            .fold(0, |sum: i64, item| sum.saturating_add_unsigned(part(item)))
+            figures.retain(|(name, _)| !empty_classes.iter().any(|class| name.starts_with(class)));
+        }
+        _ => {}
     }
 }

@@ -1,146 +1,200 @@
-//! The broadcast for `stats`. It asks the members that are up, and takes memring's own part out of their figures.
+//! The broadcast for `stats`. It asks the members that are up, and takes memring's own part out of
+//! their figures.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::mem;
+use std::cell::RefCell;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::correction::{CLASSES_COMMAND, Correction};
-use super::totals::{Process, Totals};
+use super::correction::Correction;
+use super::totals::{ProxyFigures, Totals};
 use crate::buffer::Buffer;
-use crate::engine::completion::Completion;
 use crate::engine::event::PoolMember;
-use crate::engine::inflight::{Context, Requester, Step, Task};
-use crate::engine::pool::pipeline::Answer;
+use crate::engine::inflight::{MemberRequest, Operation, Pending};
 use crate::engine::pool::{Pool, Response};
+use crate::engine::saved::{SavedQuery, SavedReply};
 use crate::engine::status::ProxyStatus;
 use crate::protocol::binary::Packet;
 use crate::protocol::reply::Reply;
-use crate::protocol::{Broadcast, CRLF, END, Expect, MetaVerb, Query, Shape, StatsGroup};
+use crate::protocol::{Broadcast, CRLF, END, Expect, MetaLine, Query, Shape, StatsGroup};
 use crate::stats::{OVERHEAD_KEY, OWN_KEYS};
 use crate::time::Time;
 
-/// A flush takes the keeper's overhead item. It is back within this time, unless the keeper is away.
+/// A flush takes the keeper's overhead item. It is back within this time, unless the keeper is
+/// away.
 const OVERHEAD_TIMEOUT: Duration = Duration::from_millis(300);
 const RETRY_DELAY: Duration = Duration::from_millis(20);
 
-pub(super) struct Stats {
-    group: StatsGroup,
-    shape: Shape,
-    status: Arc<ProxyStatus>,
-    began: Time,
-    totals: Totals,
-    corrections: BTreeMap<PoolMember, Correction>,
-    /// The members whose keeper stores an overhead item.
-    with_keeper: BTreeSet<PoolMember>,
-    /// The members to ask again because their overhead is not known, and whether its item is there to be fetched.
-    retries: Vec<(PoolMember, bool)>,
-    retry_at: Time,
+/// Why a member must be asked again before its figures can be corrected.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Retry {
+    /// The keeper's overhead item has changed since it was last fetched.
+    OverheadChanged,
+    OverheadMissing,
 }
 
-impl Stats {
-    pub fn start(
-        group: StatsGroup,
-        shape: Shape,
-        status: Arc<ProxyStatus>,
-        requester: &mut Requester,
-        now: Time,
-    ) -> Self {
-        let pools = &*requester.pools;
-        let up: Vec<_> = pools.serving().flat_map(Pool::members_up).collect();
-        let has_serial = |id: &PoolMember| {
-            pools
-                .get(id.pool)
-                .is_some_and(|pool| pool.view().has_serial(id.member))
-        };
-        let with_keeper = up.iter().copied().filter(has_serial).collect();
-        let members = pools.serving().map(Pool::ring_size).sum();
-        let totals = Totals::new(members);
-        let corrections = BTreeMap::new();
-        let retries = Vec::new();
-        let stats = Self {
-            group,
-            shape,
-            status,
-            began: now,
-            totals,
-            corrections,
-            with_keeper,
-            retries,
-            retry_at: now,
-        };
-        up.into_iter()
-            .for_each(|member| stats.ask(member, requester));
-        stats
+/// A member whose figures have not been added up yet.
+#[derive(Clone, Copy)]
+struct Uncounted {
+    member: PoolMember,
+    /// After this time the member's figures are taken even without the keeper's current overhead.
+    awaits_overhead_until: Time,
+    retry: Option<Retry>,
+}
+
+pub struct StatsBroadcast {
+    pub group: StatsGroup,
+    pub shape: Shape,
+    pub status: Arc<ProxyStatus>,
+}
+
+impl StatsBroadcast {
+    /// A member that does not answer is left out, and `memring_members_up` shows that.
+    pub async fn run(self, operation: Operation) {
+        let members = operation.pools().serving().map(Pool::ring_size).sum();
+        // Each reply is added up as it comes, so that the memory does not grow with the ring.
+        let totals = Rc::new(RefCell::new(Totals::new(members)));
+        let mut uncounted = self.members_up(&operation);
+        while !uncounted.is_empty() {
+            uncounted = self.ask_all(&operation, &uncounted, &totals).await;
+            let is_missing = |member: &Uncounted| member.retry == Some(Retry::OverheadMissing);
+            if uncounted.iter().any(is_missing) {
+                operation.sleep_until(operation.now() + RETRY_DELAY).await;
+            }
+        }
+
+        let reply = SavedReply::Rendered(self.render(&operation, totals.take()));
+        operation.answer(&SavedQuery::new(&Query::NONE), reply);
     }
 
-    /// The requests that a [`Correction`] needs go first, and the member's `stats` last.
-    fn ask(&self, member: PoolMember, requester: &mut Requester) {
-        let view = requester.pools.get(member.pool).map(Pool::view);
-        if view.is_some_and(|view| view.epoch().is_some() || view.has_serial(member.member)) {
-            for key in OWN_KEYS {
-                requester.send_to(
+    fn members_up(&self, operation: &Operation) -> Vec<Uncounted> {
+        let mut members = Vec::new();
+        for pool in operation.pools().serving() {
+            for member in pool.members_up() {
+                let has_overhead = pool.view().has_serial(member.member);
+                let awaits_overhead_until = if has_overhead && self.group == StatsGroup::General {
+                    operation.now() + OVERHEAD_TIMEOUT
+                } else {
+                    Time::LONG_AGO
+                };
+                members.push(Uncounted {
                     member,
-                    &Query::line(format!("me {key}").as_bytes(), Expect::Debug),
-                );
+                    awaits_overhead_until,
+                    retry: None,
+                });
+            }
+        }
+        members
+    }
+
+    /// Adds the members' figures to the `totals`, and returns those that must be asked again.
+    async fn ask_all(
+        &self,
+        operation: &Operation,
+        members: &[Uncounted],
+        totals: &Rc<RefCell<Totals>>,
+    ) -> Vec<Uncounted> {
+        let mut replies = Vec::new();
+        for &member in members {
+            replies.extend(self.ask(operation, member, totals.clone()));
+        }
+        let mut uncounted = Vec::new();
+        for reply in replies {
+            uncounted.extend(reply.await);
+        }
+        uncounted
+    }
+
+    fn ask(
+        &self,
+        operation: &Operation,
+        uncounted: Uncounted,
+        totals: Rc<RefCell<Totals>>,
+    ) -> Option<Pending<Option<Uncounted>>> {
+        // A member answers in order, so the correction is complete when its `stats` come.
+        let correction = self.ask_for_correction(operation, uncounted);
+        let group = self.group;
+        let read = move |response: Response| {
+            let reply = response.reply()?;
+            let mut correction = correction.take();
+            let known = &mut response.stats.overhead;
+            let is_current = correction.update_overhead(known);
+            if !is_current && response.now < uncounted.awaits_overhead_until {
+                let retry = if correction.has_overhead_item() {
+                    Some(Retry::OverheadChanged)
+                } else {
+                    Some(Retry::OverheadMissing)
+                };
+                return Some(Uncounted { retry, ..uncounted });
+            }
+            let overhead = known.as_ref().map(|fetched| &fetched.overhead);
+            let figures = correction.apply(group, overhead, &reply);
+            totals.borrow_mut().add(group, figures);
+            None
+        };
+
+        let mut line = Vec::new();
+        let expect = Broadcast::Stats(group).put_line(&mut line);
+        let request = MemberRequest::new(Query::line(&line, expect));
+        operation.send_to(uncounted.member, request, read)
+    }
+
+    /// Sends the requests that show memring's own part of a member's figures.
+    fn ask_for_correction(
+        &self,
+        operation: &Operation,
+        Uncounted { member, retry, .. }: Uncounted,
+    ) -> Rc<RefCell<Correction>> {
+        let correction = Rc::new(RefCell::new(Correction::default()));
+        let ask = |query: Query, take: fn(&mut Correction, &Reply)| {
+            let correction = correction.clone();
+            operation.send_to(member, MemberRequest::new(query), move |response| {
+                if let Some(reply) = response.reply() {
+                    take(&mut correction.borrow_mut(), &reply);
+                }
+            });
+        };
+
+        if retry == Some(Retry::OverheadChanged) {
+            let line = MetaLine::get(OVERHEAD_KEY).return_cas().return_value();
+            ask(line.query(), Correction::handle_overhead);
+        }
+        if has_keeper(operation, member) {
+            for key in OWN_KEYS {
+                let line = MetaLine::debug(key);
+                if key == OVERHEAD_KEY {
+                    ask(line.query(), Correction::handle_overhead_item);
+                } else {
+                    ask(line.query(), Correction::handle_own_item);
+                }
             }
             if self.group == StatsGroup::General {
-                requester.send_to(member, &Query::line(CLASSES_COMMAND, Expect::Stats));
+                let query = Query::line(b"stats items", Expect::Stats);
+                ask(query, Correction::handle_classes);
             }
         }
-        let mut line = Vec::new();
-        let expect = Broadcast::Stats(self.group).put_line(&mut line);
-        requester.send_to(member, &Query::line(&line, expect));
+        correction
     }
 
-    fn handle_stats(
-        &mut self,
-        reply: &Reply,
-        Response {
-            member, stats, now, ..
-        }: Response,
-    ) {
-        let mut correction = self.corrections.remove(&member).unwrap_or_default();
-        let is_stored = correction.overhead_cas.is_some();
-        let was_just_fetched = is_stored && correction.fetched.is_some();
-        stats.overhead = correction.fetched.take().or(stats.overhead.take());
-        let is_current = was_just_fetched
-            || is_stored && stats.overhead.as_ref().map(|(cas, _)| *cas) == correction.overhead_cas;
-        let needs_overhead =
-            self.group == StatsGroup::General && self.with_keeper.contains(&member);
-        if needs_overhead && !is_current && now.since(self.began) < OVERHEAD_TIMEOUT {
-            self.retries.push((member, is_stored));
-            self.retry_at = if is_stored {
-                self.retry_at
-            } else {
-                now + RETRY_DELAY
-            };
-        } else {
-            let overhead = stats.overhead.as_ref().map(|(_, overhead)| overhead);
-            self.totals
-                .add(self.group, correction.apply(self.group, overhead, reply));
-        }
-    }
-
-    fn render(&mut self, context: &Context) -> Buffer {
-        let uptime = context.now.since(Time::START);
-        let unix_time = context.shared.wall_clock.unix(context.now);
-        let process = Process {
-            uptime,
-            unix_time,
+    fn render(&self, operation: &Operation, totals: Totals) -> Buffer {
+        let now = operation.now();
+        let own = ProxyFigures {
+            uptime: now.since(Time::START),
+            unix_time: operation.wall_clock().unix(now),
             clients: self.status.clients.load(Relaxed),
         };
-        let stats = mem::take(&mut self.totals).finish(self.group, process);
+        let stats = totals.finish(self.group, own);
+
         let mut out = Buffer::default();
         if let Shape::Binary(echo) = self.shape {
             for (name, value) in stats {
-                Packet {
+                let packet = Packet {
                     key: name.as_bytes(),
                     value: value.as_bytes(),
                     ..Packet::ok(echo)
-                }
-                .put(&mut out);
+                };
+                packet.put(&mut out);
             }
             Packet::ok(echo).put(&mut out);
         } else {
@@ -153,42 +207,10 @@ impl Stats {
     }
 }
 
-impl Task for Stats {
-    /// A member that does not answer is left out, and `memring_members_up` shows that.
-    fn handle_response(&mut self, response: Response, _: &mut Context) {
-        let (Answer::Reply(reply), query) = (response.answer, response.query) else {
-            return;
-        };
-        if query.expect != Expect::Stats
-            || self.group == StatsGroup::General && query.line == CLASSES_COMMAND
-        {
-            self.corrections
-                .entry(response.member)
-                .or_default()
-                .handle_reply(query, &reply);
-        } else {
-            self.handle_stats(&reply, response);
-        }
-    }
-
-    fn advance(&mut self, requester: &mut Requester, context: &mut Context) -> Step {
-        if self.retries.is_empty() {
-            let reply = self.render(context);
-            context.complete(&Query::NONE, Completion::Bytes(reply.bytes()));
-            return Step::Done;
-        } else if context.now < self.retry_at {
-            return Step::Sleep(self.retry_at);
-        }
-        for (member, is_stored) in mem::take(&mut self.retries) {
-            if is_stored {
-                let line = format!("mg {OVERHEAD_KEY} c v");
-                requester.send_to(
-                    member,
-                    &Query::line(line.as_bytes(), Expect::Meta(MetaVerb::Get)),
-                );
-            }
-            self.ask(member, requester);
-        }
-        Step::Await
-    }
+fn has_keeper(operation: &Operation, member: PoolMember) -> bool {
+    let pools = operation.pools();
+    let Some(pool) = pools.get(member.pool) else {
+        return false;
+    };
+    pool.view().epoch().is_some() || pool.view().has_serial(member.member)
 }

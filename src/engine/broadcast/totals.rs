@@ -8,7 +8,7 @@ use crate::protocol::{StatsGroup, VERSION};
 /// memcached's uptime starts here too. Tools divide by it, so it must not be zero.
 const FIRST_UPTIME: u64 = 2;
 
-/// Sums of these mean nothing, so the largest stands for all.
+/// A sum of these figures means nothing, so the largest member's stands for all.
 const NOT_ADDITIVE: &[&str] = &[
     "accepting_conns",
     "active_slabs",
@@ -26,7 +26,8 @@ const NOT_ADDITIVE: &[&str] = &[
     "slab_reassign_running",
 ];
 
-/// Completer read these without checking that they exist, so they are there with every member down too.
+/// Clients read these figures without checking that they exist, so they are there with every member
+/// down too.
 const ALWAYS_PRESENT: &[&str] = &[
     "curr_connections",
     "total_connections",
@@ -45,7 +46,7 @@ const ALWAYS_PRESENT: &[&str] = &[
 
 /// The figures in `stats` that are the proxy's own.
 #[derive(Clone, Copy)]
-pub(super) struct Process {
+pub(super) struct ProxyFigures {
     pub uptime: Duration,
     pub unix_time: Duration,
     pub clients: usize,
@@ -55,8 +56,9 @@ pub(super) struct Process {
 pub(super) struct Totals {
     members: usize,
     answered: usize,
-    /// In the order of first mention.
+    /// Each name with its total, in the order of first mention.
     values: Vec<(String, String)>,
+    /// The place of each name among the values.
     positions: HashMap<String, usize>,
 }
 
@@ -72,23 +74,16 @@ impl Totals {
     pub fn add(&mut self, group: StatsGroup, stats: Vec<(&str, String)>) {
         self.answered += 1;
         for (name, value) in stats {
-            let total = self.entry(name);
-            let additive = match group {
+            let is_additive = match group {
                 StatsGroup::Settings => name == "maxbytes",
                 _ => !NOT_ADDITIVE.contains(&name.rsplit(':').next().unwrap_or(name)),
             };
-            *total = match (
-                total.parse::<u64>(),
-                value.parse::<u64>(),
-                total.parse::<f64>(),
-                value.parse::<f64>(),
-            ) {
-                _ if total.is_empty() => value,
-                (Ok(total), Ok(value), ..) if additive => total.saturating_add(value).to_string(),
-                (Ok(total), Ok(value), ..) => total.max(value).to_string(),
-                (.., Ok(total), Ok(value)) if additive => format!("{:.6}", total + value),
-                _ => continue,
-            };
+            let total = self.entry(name);
+            if total.is_empty() {
+                *total = value;
+            } else if let Some(combined) = combine(total, &value, is_additive) {
+                *total = combined;
+            }
         }
     }
 
@@ -100,7 +95,7 @@ impl Totals {
         &mut self.values[position].1
     }
 
-    pub fn finish(mut self, group: StatsGroup, process: Process) -> Vec<(String, String)> {
+    pub fn finish(mut self, group: StatsGroup, process: ProxyFigures) -> Vec<(String, String)> {
         if group == StatsGroup::General {
             let own = [
                 ("pid", std::process::id().to_string()),
@@ -115,8 +110,9 @@ impl Totals {
                 ("memring_members_up", self.answered.to_string()),
                 ("memring_clients", process.clients.to_string()),
             ];
-            own.into_iter()
-                .for_each(|(name, value)| *self.entry(name) = value);
+            for (name, value) in own {
+                *self.entry(name) = value;
+            }
             for name in ALWAYS_PRESENT {
                 let value = self.entry(name);
                 if value.is_empty() {
@@ -130,4 +126,21 @@ impl Totals {
         }
         self.values
     }
+}
+
+/// `None` if the figure is of a kind for which the first member's stands.
+fn combine(total: &str, value: &str, is_additive: bool) -> Option<String> {
+    if let (Ok(total), Ok(value)) = (total.parse::<u64>(), value.parse::<u64>()) {
+        let combined = if is_additive {
+            total.saturating_add(value)
+        } else {
+            total.max(value)
+        };
+        return Some(combined.to_string());
+    }
+    if !is_additive {
+        return None;
+    }
+    let sum = total.parse::<f64>().ok()? + value.parse::<f64>().ok()?;
+    Some(format!("{sum:.6}"))
 }

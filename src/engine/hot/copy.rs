@@ -1,8 +1,9 @@
 //! A hot key's copy on another member, and whether it may be used.
 //!
-//! A copy lives under a reserved key, so it can never pass for the real item. It starts with two numbers that say when
-//! the owner was asked for the value. The first is for all proxies, in microseconds since 1970. The second is for the
-//! proxy that asked: its monotonic time plus a random number of its own, by which it also knows its copies.
+//! A copy lives under a reserved key, so it can never pass for the real item. It starts with two
+//! numbers that say when the owner was asked for the value. The first is for all proxies, in
+//! microseconds since 1970. The second is for the proxy that asked: its monotonic time plus a
+//! random number of its own, by which it also knows its copies.
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
@@ -12,7 +13,8 @@ use crate::handoff::RESERVED_PREFIX;
 use crate::time::{Time, WallClock};
 
 const COPY_LIFE_MICROS: u64 = 1_000_000;
-/// memcached counts whole seconds, so this ends a copy after one to two, whatever the proxies' clocks say.
+/// memcached counts whole seconds, so this ends a copy after one to two, whatever the proxies'
+/// clocks say.
 pub const COPY_TTL: u8 = 2;
 /// For this long after a write, another proxy's copy may predate it.
 const WRITE_MEMORY_MICROS: u64 = 3_000_000;
@@ -22,10 +24,12 @@ pub type CopyKey = [u8; RESERVED_PREFIX.len() + 32];
 pub fn copy_key(key: &[u8]) -> CopyKey {
     let hash = xxh3_128(key);
     let mut name = [0; _];
-    let hex = (0..32).map(|digit| b"0123456789abcdef"[(hash >> (4 * digit)) as usize & 15]);
-    name.iter_mut()
-        .zip(RESERVED_PREFIX.bytes().chain(hex))
-        .for_each(|(slot, byte)| *slot = byte);
+    let (prefix, digits) = name.split_at_mut(RESERVED_PREFIX.len());
+    prefix.copy_from_slice(RESERVED_PREFIX.as_bytes());
+    for (place, digit) in digits.iter_mut().enumerate() {
+        let nibble = (hash >> (4 * place)) as usize & 15;
+        *digit = b"0123456789abcdef"[nibble];
+    }
     name
 }
 
@@ -50,12 +54,13 @@ pub fn accept<'a>(
     let (own, value) = rest.split_first_chunk()?;
     let made = u64::from_le_bytes(*own).wrapping_sub(writes.proxy);
     let written = writes.last_write(xxh3_64(key), now);
-    let is_usable = if made.abs_diff(micros(now)) < COPY_LIFE_MICROS {
+    let is_own_and_young = made.abs_diff(micros(now)) < COPY_LIFE_MICROS;
+    let is_usable = if is_own_and_young {
         made > micros(written)
     } else {
         // Another proxy's clock cannot tell what came after this one's write.
-        u64::from_le_bytes(*unix).abs_diff(clock.unix(now).as_micros() as u64) < COPY_LIFE_MICROS
-            && now.micros_since(written) > WRITE_MEMORY_MICROS
+        let age = u64::from_le_bytes(*unix).abs_diff(clock.unix(now).as_micros() as u64);
+        age < COPY_LIFE_MICROS && now.micros_since(written) > WRITE_MEMORY_MICROS
     };
     is_usable.then_some(value)
 }

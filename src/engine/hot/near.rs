@@ -1,7 +1,8 @@
-//! The near cache: hot values that one thread keeps, and answers reads from without asking a member.
+//! The near cache: hot values that one thread keeps, and answers reads from without asking a
+//! member.
 //!
-//! A client's read never waits for it, and is never changed by it. Values come from *fills*, which are reads of the
-//! cache's own. A value's age counts from before its fill was sent.
+//! A client's read never waits for it, and is never changed by it. Values come from *fetches*,
+//! which are reads of the cache's own. A value's age counts from before its fetch was sent.
 
 use std::cell::Cell;
 use std::collections::{HashSet, VecDeque};
@@ -12,15 +13,13 @@ use std::time::Duration;
 use quick_cache::Weighter;
 use quick_cache::unsync::Cache;
 
-use super::admission::Admission;
+use super::recent_reads::RecentReads;
 use super::settings::{NearCacheSettings, covers};
 use super::writes::RecentWrites;
 use crate::engine::meta_call::MetaCall;
 use crate::engine::status::ProxyStatus;
-use crate::protocol::reply::Reply;
-use crate::protocol::reply::TimeLeft;
-use crate::protocol::words::Line;
-use crate::protocol::{MetaVerb, cas};
+use crate::protocol::reply::{Reply, TimeLeft};
+use crate::protocol::{MetaLine, cas};
 use crate::time::Time;
 use crate::{handoff, replication};
 
@@ -28,26 +27,31 @@ use crate::{handoff, replication};
 const ENTRY_OVERHEAD: usize = 320;
 /// One value may take this fraction of the cache.
 const LARGEST_SHARE: usize = 16;
-/// After fills that served no read, up to two to the power of this many reads pass before the next.
+/// After fetches that served no read, up to two to the power of this many reads pass before the
+/// next.
 const MAX_BACKOFF: u8 = 8;
 
-/// Names a fill, so that its reply finds its entry.
+/// Names a fetch, so that its reply finds its entry.
 #[derive(Clone, Copy, Debug)]
-pub struct Fill {
+pub struct FetchId {
     hash: u64,
     asked: Time,
 }
 
-pub struct Item {
+pub struct CachedValue {
     pub flags: u64,
     pub value: Box<[u8]>,
     expires: Time,
 }
 
-impl Item {
-    /// `None` for an item that has been invalidated or is being recomputed. Its readers must see those marks.
+impl CachedValue {
+    /// `None` for an item that has been invalidated or is being recomputed. Its readers must see
+    /// those marks.
     fn new(reply: &Reply, asked: Time, max_age: Duration) -> Option<Self> {
-        let value = reply.value.filter(|_| !reply.is_marked())?;
+        if reply.is_marked() {
+            return None;
+        }
+        let value = reply.value?;
         let life = match reply.time_left()? {
             TimeLeft::Unlimited => max_age,
             // memcached's clock may be about to tick.
@@ -63,45 +67,54 @@ impl Item {
     }
 }
 
-/// Makes the fills of a key rare while they serve no read: it may be missing, too large, or written as often as read.
+/// Makes the fetches of a key rare while they serve no read: it may be missing, too large, or
+/// written as often as read.
 #[derive(Clone, Copy, Default)]
-struct Backoff {
-    unused_fills: u8,
+struct FetchBackoff {
+    unused_fetches: u8,
     reads_to_pass: u16,
 }
 
-impl Backoff {
-    fn after_fill(self) -> Self {
+impl FetchBackoff {
+    fn after_fetch(self) -> Self {
         Self {
-            unused_fills: MAX_BACKOFF.min(self.unused_fills + 1),
-            reads_to_pass: (1 << self.unused_fills) - 1,
+            unused_fetches: MAX_BACKOFF.min(self.unused_fetches + 1),
+            reads_to_pass: (1 << self.unused_fetches) - 1,
         }
     }
 }
 
-/// The result of a key's last fill.
-struct Entry {
+/// The result of a key's last fetch.
+struct CachedKey {
     key: Box<[u8]>,
     asked: Time,
-    item: Option<Item>,
-    backoff: Cell<Backoff>,
+    item: Option<CachedValue>,
+    backoff: Cell<FetchBackoff>,
 }
 
-impl Entry {
-    /// From here on it is filled again, so that a hot key's readers never all go to the owner at once.
-    fn is_ageing(&self, item: &Item, now: Time) -> bool {
+impl CachedKey {
+    /// The value, unless it has expired or may lack this proxy's write at `last_write`.
+    #[inline]
+    fn usable(&self, last_write: Time, now: Time) -> Option<&CachedValue> {
+        let item = self.item.as_ref()?;
+        (self.asked > last_write && now < item.expires).then_some(item)
+    }
+
+    /// A value is fetched again in the last quarter of its life, so that a hot key's readers never
+    /// all go to the owner at once.
+    fn is_ageing(&self, item: &CachedValue, now: Time) -> bool {
         now.since(self.asked) >= item.expires.since(self.asked) / 4 * 3
     }
 
-    /// Takes a read that finds the `usable` item or none. Returns whether a fill is due.
+    /// Takes a read that finds the `usable` item or none. Returns whether a fetch is due.
     #[inline]
-    fn handle_read(&self, usable: Option<&Item>, now: Time) -> bool {
+    fn handle_read(&self, usable: Option<&CachedValue>, now: Time) -> bool {
         let backoff = if usable.is_some() {
-            Backoff::default()
+            FetchBackoff::default()
         } else {
             self.backoff.get()
         };
-        self.backoff.set(Backoff {
+        self.backoff.set(FetchBackoff {
             reads_to_pass: backoff.reads_to_pass.saturating_sub(1),
             ..backoff
         });
@@ -110,35 +123,36 @@ impl Entry {
 }
 
 #[derive(Clone)]
-struct Bytes;
+struct BySize;
 
-impl Weighter<u64, Entry> for Bytes {
-    fn weight(&self, _: &u64, entry: &Entry) -> u64 {
-        (ENTRY_OVERHEAD + entry.key.len() + entry.item.as_ref().map_or(0, |item| item.value.len()))
-            as u64
+impl Weighter<u64, CachedKey> for BySize {
+    fn weight(&self, _: &u64, entry: &CachedKey) -> u64 {
+        let value_size = entry.item.as_ref().map_or(0, |item| item.value.len());
+        (ENTRY_OVERHEAD + entry.key.len() + value_size) as u64
     }
 }
 
 pub struct NearCache {
     settings: NearCacheSettings,
-    /// By the XXH3 of their key. Those that are read again outlast those that are not.
-    entries: Cache<u64, Entry, Bytes>,
-    admission: Admission,
-    /// The keys whose fill has not ended.
-    filling: HashSet<u64>,
-    calls: VecDeque<(MetaCall, Option<Fill>)>,
+    /// By the XXH3 of the key. Entries that are read again outlast those that are not.
+    entries: Cache<u64, CachedKey, BySize>,
+    recent_reads: RecentReads,
+    /// The keys whose fetch has not ended.
+    fetching: HashSet<u64>,
+    /// The requests that the engine has yet to send.
+    calls: VecDeque<(MetaCall, Option<FetchId>)>,
     status: Arc<ProxyStatus>,
 }
 
 impl NearCache {
     pub fn new(settings: NearCacheSettings, status: Arc<ProxyStatus>) -> Self {
-        let entries = Cache::with_weighter(settings.size as u64, Bytes);
-        let admission = Admission::new(settings.max_age);
+        let entries = Cache::with_weighter(settings.size as u64, BySize);
+        let recent_reads = RecentReads::new(settings.max_age);
         Self {
             settings,
             entries,
-            admission,
-            filling: HashSet::new(),
+            recent_reads,
+            fetching: HashSet::new(),
             calls: VecDeque::new(),
             status,
         }
@@ -149,51 +163,59 @@ impl NearCache {
         covers(&self.settings.prefixes, key)
     }
 
-    pub fn largest_value(&self) -> usize {
-        self.settings.size / LARGEST_SHARE
+    /// Whether a reply of `size` is small enough to be kept.
+    pub fn fits(&self, size: usize) -> bool {
+        size <= self.settings.size / LARGEST_SHARE
     }
 
     pub fn bytes(&self) -> usize {
         self.entries.weight() as usize
     }
 
-    /// The item to answer a read with, if that `may_take` it. `now` must be no earlier than when the read arrived.
+    /// The value to answer a read with, if that `has_room` for its size. `now` must be no earlier
+    /// than when the read arrived.
     #[inline]
     pub fn get(
         &mut self,
         key: &[u8],
         hash: u64,
         writes: &RecentWrites,
-        may_take: impl FnOnce(&Item) -> bool,
+        has_room: impl FnOnce(usize) -> bool,
         now: Time,
-    ) -> Option<&Item> {
-        let entry = self.entries.get(&hash).filter(|entry| *entry.key == *key);
-        let is_current = |entry: &&Entry| entry.asked > writes.last_write(hash, now);
-        let item = entry
-            .filter(is_current)
-            .and_then(|entry| entry.item.as_ref())
-            .filter(|item| now < item.expires);
-        let is_due = match entry {
-            Some(entry) => entry.handle_read(item, now),
-            None => {
-                self.admission.admits(hash, now)
+    ) -> Option<&CachedValue> {
+        let mut usable = None;
+        let is_fetch_due = match self.entries.get(&hash) {
+            Some(entry) if *entry.key == *key => {
+                usable = entry.usable(writes.last_write(hash, now), now);
+                entry.handle_read(usable, now)
+            }
+            _ => {
+                self.recent_reads.is_repeated(hash, now)
                     && handoff::is_application_key(key)
                     && !replication::is_own_key(key)
             }
         };
-        if is_due && self.filling.insert(hash) {
+        if is_fetch_due && self.fetching.insert(hash) {
             self.status.near_cache_fills.fetch_add(1, Relaxed);
-            let call = MetaCall::new(MetaVerb::Get, key, None, |line| line.word(b"v f t c"));
-            self.calls
-                .push_back((call, Some(Fill { hash, asked: now })));
+            let line = MetaLine::get(key)
+                .return_value()
+                .return_flags()
+                .return_time_left()
+                .return_cas();
+            let fetch = FetchId { hash, asked: now };
+            self.calls.push_back((line.into(), Some(fetch)));
         }
-        item.filter(|item| may_take(item))
-            .inspect(|_| _ = self.status.near_cache_hits.fetch_add(1, Relaxed))
+
+        let cached = usable?;
+        if !has_room(cached.value.len()) {
+            return None;
+        }
+        self.status.near_cache_hits.fetch_add(1, Relaxed);
+        Some(cached)
     }
 
-    /// The next request to send. If it is a fill, its end is due at [`Self::handle_fill`].
     #[inline]
-    pub fn poll_call(&mut self) -> Option<(MetaCall, Option<Fill>)> {
+    pub fn poll_call(&mut self) -> Option<(MetaCall, Option<FetchId>)> {
         self.calls.pop_front()
     }
 
@@ -202,46 +224,43 @@ impl NearCache {
         !self.calls.is_empty()
     }
 
-    /// Takes a fill's reply with the salt of its member, if there is one.
-    pub fn handle_fill(
-        &mut self,
-        Fill { hash, asked }: Fill,
-        key: &[u8],
-        reply: Option<(Reply, u64)>,
-    ) {
-        // The fill has won the right to refresh an invalidated item. Invalidating it again passes that on to a client.
-        if let Some((reply, salt)) = reply.filter(|(reply, _)| reply.wins()) {
-            let call = MetaCall::new(MetaVerb::Delete, key, None, |line| {
-                line.word(b"I").number(b"C", cas::salted(reply.cas(), salt))
-            });
-            self.calls.push_back((call, None));
+    /// Takes a fetch's reply with the salt of its member, if there is a reply.
+    pub fn handle_fetch(&mut self, fetch: FetchId, key: &[u8], reply: Option<(Reply, u64)>) {
+        self.fetching.remove(&fetch.hash);
+        let mut item = None;
+        if let Some((reply, salt)) = reply {
+            // The fetch has won the right to refresh an invalidated item. Invalidating the item
+            // again passes that right on to a client.
+            if reply.wins() {
+                let cas = cas::salted(reply.cas(), salt);
+                let line = MetaLine::delete(key).invalidate().if_cas(cas);
+                self.calls.push_back((line.into(), None));
+            }
+            if self.fits(reply.raw.len()) {
+                item = CachedValue::new(&reply, fetch.asked, self.settings.max_age);
+            }
         }
-        self.filling.remove(&hash);
-        let fits = |(reply, _): &(Reply, u64)| reply.raw.len() <= self.largest_value();
-        let item = reply
-            .filter(fits)
-            .and_then(|(reply, _)| Item::new(&reply, asked, self.settings.max_age));
-        let backoff = self
-            .entries
-            .peek(&hash)
-            .map(|entry| entry.backoff.get())
-            .unwrap_or_default()
-            .after_fill();
-        let entry = Entry {
+
+        let backoff = match self.entries.peek(&fetch.hash) {
+            Some(earlier) => earlier.backoff.get(),
+            None => FetchBackoff::default(),
+        };
+        let entry = CachedKey {
             key: key.into(),
-            asked,
+            asked: fetch.asked,
             item,
-            backoff: backoff.into(),
+            backoff: Cell::new(backoff.after_fetch()),
         };
         // Only reads protect an entry from eviction, so replacing it must not count as a use.
-        if let Err((hash, entry)) = self.entries.replace(hash, entry, true) {
+        if let Err((hash, entry)) = self.entries.replace(fetch.hash, entry, true) {
             self.entries.insert(hash, entry);
         }
     }
 
     /// Drops the keys that are no longer read.
     pub fn sweep(&mut self, now: Time) {
+        let max_idle_time = 2 * self.settings.max_age;
         self.entries
-            .retain(|_, entry| now.since(entry.asked) < 2 * self.settings.max_age);
+            .retain(|_, entry| now.since(entry.asked) < max_idle_time);
     }
 }

@@ -19,7 +19,10 @@ impl HotSettings {
         bounded_load: Option<BoundedLoad>,
         near_cache: Option<NearCacheSettings>,
     ) -> Option<Self> {
-        (bounded_load.is_some() || near_cache.is_some()).then(|| Self {
+        if bounded_load.is_none() && near_cache.is_none() {
+            return None;
+        }
+        Some(Self {
             bounded_load,
             near_cache,
             writes: Arc::default(),
@@ -28,13 +31,13 @@ impl HotSettings {
 
     /// Whether a read of `key` may be answered from a copy of either kind.
     pub(super) fn covers(&self, key: &[u8]) -> bool {
-        self.bounded_load
-            .as_ref()
-            .is_some_and(|bounded| covers(&bounded.prefixes, key))
-            || self
-                .near_cache
-                .as_ref()
-                .is_some_and(|near| covers(&near.prefixes, key))
+        if let Some(bounded) = &self.bounded_load
+            && covers(&bounded.prefixes, key)
+        {
+            return true;
+        }
+        let near_cache = self.near_cache.as_ref();
+        near_cache.is_some_and(|near| covers(&near.prefixes, key))
     }
 }
 

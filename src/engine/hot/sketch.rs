@@ -8,8 +8,14 @@ use crate::time::Time;
 const COUNTERS: usize = 64;
 const SAMPLE_ONE_IN: u32 = 32;
 const HALF_LIFE: Duration = Duration::from_secs(1);
-/// This is 50 to 100 reads a second. A copy of a cooler key would expire before it paid for itself.
+/// This count means 50 to 100 reads a second. A copy of a cooler key would expire before it paid
+/// for itself.
 const MIN_HOT_COUNT: u32 = 3;
+
+pub struct HotCount {
+    pub key: Vec<u8>,
+    pub reads_per_second: f64,
+}
 
 pub struct Sketch {
     hashes: [u64; COUNTERS],
@@ -17,6 +23,7 @@ pub struct Sketch {
     /// The part of each count that it took over from another key.
     inherited: [u32; COUNTERS],
     keys: [Vec<u8>; COUNTERS],
+    /// How many more reads pass before one is counted.
     skip: u32,
     random: fastrand::Rng,
     halved: Time,
@@ -46,21 +53,29 @@ impl Sketch {
     fn count(&mut self, hash: u64, key: &[u8]) {
         // A fixed stride would fall in step with a client that repeats a pattern.
         self.skip = self.random.u32(1..2 * SAMPLE_ONE_IN);
-        let index = self.find(hash).unwrap_or_else(|| {
-            let least = (0..COUNTERS)
-                .min_by_key(|&index| self.counts[index])
-                .unwrap_or(0);
-            (self.hashes[least], self.inherited[least]) = (hash, self.counts[least]);
-            key.clone_into(&mut self.keys[least]);
-            least
-        });
+        let index = match self.find(hash) {
+            Some(index) => index,
+            None => self.take_over_least(hash, key),
+        };
         self.counts[index] += 1;
+    }
+
+    /// Gives the counter with the lowest count to a new key, which inherits that count.
+    fn take_over_least(&mut self, hash: u64, key: &[u8]) -> usize {
+        let least = (0..COUNTERS)
+            .min_by_key(|&index| self.counts[index])
+            .unwrap_or(0);
+        self.hashes[least] = hash;
+        self.inherited[least] = self.counts[least];
+        key.clone_into(&mut self.keys[least]);
+        least
     }
 
     fn find(&self, hash: u64) -> Option<usize> {
         self.hashes.iter().position(|&other| other == hash)
     }
 
+    /// The part of a count that certainly belongs to the counter's present key.
     fn certain(&self, index: usize) -> u32 {
         self.counts[index] - self.inherited[index]
     }
@@ -70,28 +85,30 @@ impl Sketch {
             .is_some_and(|index| self.certain(index) >= MIN_HOT_COUNT)
     }
 
-    /// Halves the counts once per half-life, and then returns the hottest keys with their reads a second.
-    pub fn decay(&mut self, now: Time) -> Option<Vec<(&[u8], f64)>> {
-        let elapsed = Some(now.since(self.halved)).filter(|&elapsed| elapsed >= HALF_LIFE)?;
+    /// Halves the counts once per half-life, and then returns the hottest keys.
+    pub fn decay(&mut self, now: Time) -> Option<Vec<HotCount>> {
+        let elapsed = now.since(self.halved);
+        if elapsed < HALF_LIFE {
+            return None;
+        }
         self.halved = now;
-        // A steady rate builds up to twice its count per period.
-        let rate =
-            |index| f64::from(self.certain(index) * SAMPLE_ONE_IN) / 2.0 / elapsed.as_secs_f64();
-        let mut hot: Vec<_> = (0..COUNTERS)
-            .filter(|&index| self.certain(index) >= MIN_HOT_COUNT)
-            .map(|i| (i, rate(i)))
-            .collect();
-        hot.sort_by(|a, b| b.1.total_cmp(&a.1));
-        self.counts
-            .iter_mut()
-            .chain(&mut self.inherited)
-            .for_each(|count| *count /= 2);
-        Some(
-            hot.into_iter()
-                .take(HOT_KEYS_SHOWN)
-                .map(|(index, rate)| (&self.keys[index][..], rate))
-                .collect(),
-        )
+
+        let mut hottest = Vec::new();
+        for index in 0..COUNTERS {
+            if self.certain(index) >= MIN_HOT_COUNT {
+                // A steady rate builds up to twice its count per period.
+                let reads = f64::from(self.certain(index) * SAMPLE_ONE_IN) / 2.0;
+                hottest.push(HotCount {
+                    key: self.keys[index].clone(),
+                    reads_per_second: reads / elapsed.as_secs_f64(),
+                });
+            }
+            self.counts[index] /= 2;
+            self.inherited[index] /= 2;
+        }
+        hottest.sort_by(|a, b| b.reads_per_second.total_cmp(&a.reads_per_second));
+        hottest.truncate(HOT_KEYS_SHOWN);
+        Some(hottest)
     }
 }
 
@@ -119,10 +136,10 @@ mod tests {
                 .decay(Time::START + Duration::from_secs(second))
                 .unwrap();
             assert_eq!(hot.len(), 1);
-            top = Some((hot[0].0.to_vec(), hot[0].1));
+            top = Some((hot[0].key.clone(), hot[0].reads_per_second));
         }
         let (key, rate) = top.unwrap();
-        assert!(key == b"hot", "{rate}");
+        assert_eq!(key, b"hot");
         assert!((4000.0..6000.0).contains(&rate), "{rate}");
     }
 }

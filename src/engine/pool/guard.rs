@@ -1,12 +1,13 @@
 //! The read of a member's gate that goes before reads of its moving keys.
 //!
-//! A guard is written after its reads were asked for. If the gate still allows reads then, no new owner can have
-//! acknowledged a write before they began, so the member's values are fresh for them.
+//! A guard is written after its reads were asked for. If the gate still allows reads then, no new
+//! owner can have acknowledged a write before they began, so the member's values are fresh for
+//! them.
 
 use super::pipeline::{Answer, Entry, Pipeline};
 use crate::engine::completion::Waiter;
 use crate::handoff::{EpochId, Rule, allows_reads};
-use crate::protocol::{Expect, MetaVerb, Query, words};
+use crate::protocol::{MetaLine, words};
 use crate::time::Time;
 
 /// The guards of one connection.
@@ -15,13 +16,15 @@ pub struct Guard {
     handoff: EpochId,
     /// The last guard has not been written yet, so it can cover further reads.
     is_unsent: bool,
-    /// The result of the guard that was answered last. Replies come in order, so it is that of the reads now answered.
+    /// Whether the guard that was answered last has allowed reads. Replies come in order, so that
+    /// guard covers the reads that are being answered now.
     holds: bool,
+    /// Some guard has failed, and the view has not been told yet.
     has_failed: bool,
 }
 
 impl Guard {
-    /// Precedes a read of a key that is moving in `handoff`.
+    /// Makes sure that a guard precedes the read of a key that is moving in `handoff`.
     #[inline(never)]
     pub fn push(&mut self, handoff: EpochId, pipeline: &mut Pipeline<Waiter>, now: Time) {
         if self.is_unsent && self.handoff == handoff {
@@ -30,9 +33,10 @@ impl Guard {
         self.handoff = handoff;
         self.is_unsent = true;
         // Unlike a get, adding zero leaves the member's hit rate alone.
-        let line = format!("ma {} v D0", handoff.gate_key());
-        let query = Query::line(line.as_bytes(), Expect::Meta(MetaVerb::Arithmetic));
-        pipeline.push(Entry::unlimited(Waiter::Guard, now), &query, None);
+        let line = MetaLine::arithmetic(handoff.gate_key())
+            .return_value()
+            .delta(0);
+        pipeline.push(Entry::unlimited(Waiter::Guard, now), &line.query(), None);
     }
 
     #[inline]

@@ -7,7 +7,7 @@ use crate::protocol::words::Line;
 use crate::protocol::{Expect, Query};
 use crate::time::Time;
 
-/// Follows the write of a moving key that was just pushed.
+/// Enters the write of `key`, which has just been pushed, in the journal that its permit names.
 pub(super) fn push_write(
     pipeline: &mut Pipeline<Waiter>,
     writer: &mut JournalWriter,
@@ -23,7 +23,7 @@ pub(super) fn push_write(
             pipeline.push_tally(&round.tally_key(), number, grant.deadline());
         }
         JournalTarget::Appended(handoff) => {
-            pipeline.push_append(&handoff.legacy_journal_key(), key)
+            pipeline.push_append(&handoff.legacy_journal_key(), key);
         }
         JournalTarget::Lost => {}
     }

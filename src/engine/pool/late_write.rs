@@ -1,6 +1,8 @@
-//! A write that was answered after its lease had ended, as happens behind large values or in a pause of the proxy.
+//! A write that was answered after its lease had ended, as happens behind large values or in a
+//! pause of the proxy.
 //!
-//! A write cannot be sent again. So its reply waits here until the view can tell whether the member owned the key throughout.
+//! A write cannot be sent again. So its reply waits here until the view can tell whether the member
+//! owned the key throughout.
 
 use super::pipeline::{Answer, Entry};
 use crate::buffer::Buffer;

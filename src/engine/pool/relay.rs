@@ -1,4 +1,5 @@
-//! Sorts a pipeline's answers: some are the pool's own, some must be checked further, and the rest go to the handler.
+//! Sorts a pipeline's answers: some are the pool's own, some must be checked further, and the rest
+//! go to the handler.
 
 use super::guard::Guard;
 use super::late_write::LateWrite;
@@ -7,7 +8,7 @@ use super::response::{Handler, MemberStats, Response};
 use crate::engine::completion::Waiter;
 use crate::engine::event::ConnectionId;
 use crate::handoff::JournalWriter;
-use crate::protocol::Query;
+use crate::protocol::{Code, Query};
 use crate::time::Time;
 
 /// What is left of a pool's writes after their members have answered them.
@@ -25,21 +26,21 @@ pub struct Relay<'a, H> {
 }
 
 impl<H: Handler> Relay<'_, H> {
-    /// For all but a plain request. Returns whether the handler is to get the answer as it is.
+    /// Takes the answers that need more than a deadline checked. Returns whether the handler is to
+    /// get the answer as it is.
     #[inline(never)]
     fn sort(&mut self, entry: &Entry<Waiter>, query: &Query, answer: Answer, now: Time) -> bool {
         match (entry.waiter, entry.check) {
             (Waiter::Note(id), _) => {
-                let stored = if let Answer::Reply(reply) = answer {
-                    Some(reply.line == b"STORED")
-                } else {
-                    None
+                let stored = match answer {
+                    Answer::Reply(reply) => Some(reply.code() == Code::Done),
+                    _ => None,
                 };
                 self.writes.journal.handle_reply(id, stored, now);
             }
             (Waiter::Guard, _) => self.guard.handle_answer(answer),
             (_, Check::Guard) if !self.guard.holds() => {
-                self.pass_on(entry, query, answer.unconfirmed(), now)
+                self.pass_on(entry, query, answer.unconfirmed(), now);
             }
             (_, Check::Record) => {
                 match LateWrite::new(self.connection, entry, query, answer, now) {

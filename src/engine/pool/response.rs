@@ -3,10 +3,9 @@
 use super::pipeline::{Answer, Entry};
 use crate::engine::completion::{Completion, Waiter};
 use crate::engine::event::PoolMember;
-use crate::engine::metrics::Counts;
-use crate::protocol::Code;
+use crate::engine::metrics::{Counted, Counts};
 use crate::protocol::reply::Reply;
-use crate::protocol::{Effect, Expect, MetaVerb, Outcome, Query};
+use crate::protocol::{Code, Effect, Expect, MetaVerb, Outcome, Query, cas};
 use crate::stats::Overhead;
 use crate::time::Time;
 
@@ -14,8 +13,14 @@ use crate::time::Time;
 #[derive(Default)]
 pub struct MemberStats {
     pub counts: Counts,
-    /// Its keeper's account of memring's own commands, with the cas of the item that holds it.
-    pub overhead: Option<(u64, Overhead)>,
+    pub overhead: Option<FetchedOverhead>,
+}
+
+/// A keeper's account of memring's own commands, as it was last read from its member.
+pub struct FetchedOverhead {
+    /// The cas of the item that held the account.
+    pub cas: u64,
+    pub overhead: Overhead,
 }
 
 pub struct Response<'a> {
@@ -27,21 +32,34 @@ pub struct Response<'a> {
     pub now: Time,
 }
 
-/// Takes the responses. Those for one waiter come in the order of its requests.
+/// Takes a pool's responses.
 pub trait Handler {
     fn has_room(&mut self, waiter: Waiter, size: usize, wins: bool) -> bool;
     fn handle_response(&mut self, response: Response);
 }
 
 impl<'a> Response<'a> {
-    /// The reply, if it found an item.
-    pub fn hit(&self) -> Option<Reply<'a>> {
+    /// The member's reply, if there is one that can be believed.
+    pub fn reply(&self) -> Option<Reply<'a>> {
         match self.answer {
-            Answer::Reply(reply) if matches!(reply.code(), Code::Debug | Code::Value) => {
-                Some(reply)
-            }
+            Answer::Reply(reply) => Some(reply),
             _ => None,
         }
+    }
+
+    pub fn code(&self) -> Option<Code> {
+        Some(self.reply()?.code())
+    }
+
+    /// The reply, if it has an item's value or details.
+    pub fn hit(&self) -> Option<Reply<'a>> {
+        let reply = self.reply()?;
+        matches!(reply.code(), Code::Value | Code::Debug).then_some(reply)
+    }
+
+    /// A cas in the reply, as clients see it and as later requests must give it.
+    pub fn salted(&self, cas: u64) -> u64 {
+        cas::salted(cas, self.entry.salt)
     }
 
     #[inline]
@@ -49,7 +67,8 @@ impl<'a> Response<'a> {
         self.now.micros_since(self.entry.sent)
     }
 
-    /// What this means for the client whose request it answers. It is counted in the member's metrics.
+    /// What the response means for the client whose request it answers. This also counts it in the
+    /// member's metrics.
     #[inline(always)]
     pub fn into_completion(self, read_errors: bool) -> Completion<'a> {
         let latency = self.latency_micros();
@@ -61,18 +80,20 @@ impl<'a> Response<'a> {
                     query.expect,
                     Expect::Values { .. } | Expect::Meta(MetaVerb::Get)
                 );
-                counts.reply(
-                    latency,
-                    is_retrieval.then(|| reply.code() != Code::Miss),
-                    reply.code() == Code::ServerError,
-                );
+                let result = match reply.code() {
+                    Code::ServerError => Counted::Error,
+                    _ if !is_retrieval => Counted::Other,
+                    Code::Miss => Counted::Miss,
+                    _ => Counted::Hit,
+                };
+                counts.reply(latency, result);
                 Completion::Outcome(Outcome::Reply {
                     reply,
                     salt: self.entry.salt,
                 })
             }
             Answer::Miss => {
-                counts.reply(latency, Some(false), false);
+                counts.reply(latency, Counted::Miss);
                 Completion::Outcome(Outcome::Miss)
             }
             // A touch has had its effect, so only its value is asked for again.

@@ -1,123 +1,108 @@
-//! The operation by which a repair checks one key: the copy is deleted unless it is known to be fresh.
+//! The operation by which a repair checks one key. The copy is deleted unless it is known to be
+//! fresh.
 
-use std::rc::Rc;
-
-use super::lookup::{Found, Lookup, advance_all, count_same, is_deleted, send_meta};
+use super::invalidation::is_deleted;
+use super::lookup::{Found, count_same, look_up_all};
 use super::set::ReplicaSet;
-use crate::engine::completion::Submitted;
 use crate::engine::event::CallReply;
-use crate::engine::inflight::{Context, Requester, Step, Task};
-use crate::engine::pool::Response;
-use crate::protocol::{Expect, MetaVerb};
+use crate::engine::inflight::{MemberRequest, Offer, Operation};
+use crate::protocol::MetaLine;
 use crate::time::Time;
 
-/// Its reply is `Done` if it has deleted the copy, `NotStored` if that may stay, and `Unavailable` if it cannot tell yet.
-pub struct Check {
-    set: Rc<ReplicaSet>,
+enum CopyVerdict {
+    Keep,
+    Delete,
+    /// Checking again later may tell more. Deleting in every doubt would let one bad link empty a
+    /// member.
+    Undecided,
+}
+
+/// Returns `Done` if it has deleted the copy in `replica`, `NotStored` if that may stay, and
+/// `Unavailable` if it cannot tell yet.
+pub async fn run(
+    operation: &Operation,
+    set: &ReplicaSet,
     replica: usize,
-    key: Vec<u8>,
-    /// The trusted replica that the copy is compared with. Without one, enough active replicas must agree.
+    key: &[u8],
+    max_value_size: usize,
+) -> CallReply {
+    let began = operation.now();
+    let trusted = set.first_trusted(began).filter(|&other| other != replica);
+    let mut asked = vec![replica];
+    match trusted {
+        Some(trusted) => asked.push(trusted),
+        None => asked.extend(set.trust().quorum().active().filter(|&it| it != replica)),
+    }
+    let evidence = Evidence {
+        found: look_up_all(operation, set, &asked, key).await,
+        trusted,
+        began,
+        max_value_size,
+    };
+
+    let delete = MetaLine::delete(key);
+    loop {
+        match evidence.judge(set, operation.now()) {
+            CopyVerdict::Keep => return CallReply::NotStored,
+            CopyVerdict::Undecided => return CallReply::Unavailable,
+            CopyVerdict::Delete => {}
+        }
+        match operation.offer(set.pool(replica), MemberRequest::meta(&delete), is_deleted) {
+            Offer::Sent(is_gone) => {
+                if is_gone.await {
+                    return CallReply::Done;
+                }
+                return CallReply::Unavailable;
+            }
+            Offer::Held => operation.hold().await,
+            Offer::Unavailable => return CallReply::Unavailable,
+        }
+    }
+}
+
+/// What the replicas have under the key.
+struct Evidence {
+    /// The copy that is being checked comes first.
+    found: Vec<Found>,
+    /// The replica that the copy is compared with. Without one, enough active replicas must agree.
     trusted: Option<usize>,
-    /// The copy's own is first.
-    lookups: Vec<Lookup>,
-    reply: Option<CallReply>,
     began: Time,
+    max_value_size: usize,
 }
 
-impl Check {
-    pub fn new(set: Rc<ReplicaSet>, replica: usize, key: Vec<u8>, now: Time) -> Self {
-        let trusted = set.first_trusted(now).filter(|&trusted| trusted != replica);
-        let others = trusted.map_or_else(
-            || set.trust().quorum.active().collect(),
-            |trusted| vec![trusted],
-        );
-        let asked = [replica]
-            .into_iter()
-            .chain(others.into_iter().filter(|&other| other != replica));
-        let lookups = asked
-            .map(|replica| Lookup::new(set.pool(replica), true))
-            .collect();
-        Self {
-            set,
-            replica,
-            key,
-            trusted,
-            lookups,
-            reply: None,
-            began: now,
-        }
-    }
-
-    /// `None` if asking again may tell more. Deleting in every doubt would let one bad link empty a member.
-    fn may_stay(&self, context: &Context) -> Option<bool> {
-        let trust = self.set.trust();
-        let now = context.now;
-        let largest = context.shared.settings.max_value_size;
-        let found = || self.lookups.iter().flat_map(|lookup| &lookup.found);
-        let answers = found()
-            .filter(|found| !matches!(found, Found::Unknown))
-            .count();
-        match (found().next()?, self.trusted) {
-            (Found::Nothing, _) => Some(true),
-            (Found::Unknown, _) => None,
-            _ if found()
-                .any(|found| matches!(found, &Found::NoRoom { size } if size <= largest)) =>
-            {
-                None
-            }
-            (Found::Placeholder { .. } | Found::NoRoom { .. }, _) => Some(false),
-            (Found::Item(item), Some(trusted)) => (answers == 2
-                && trust.trusts(trusted, self.began, now))
-            .then(|| count_same(&self.lookups, item) == 2),
-            (Found::Item(item), None)
-                if count_same(&self.lookups, item) >= trust.quorum.for_read() =>
-            {
-                Some(true)
-            }
-            (Found::Item(_), None) => {
-                (trust.is_informed(now) && answers >= trust.quorum.for_write()).then_some(false)
-            }
-        }
-    }
-}
-
-impl Task for Check {
-    fn advance(&mut self, requester: &mut Requester, context: &mut Context) -> Step {
-        if let Some(reply) = self.reply.take() {
-            return context.finish_call(reply);
-        } else if !advance_all(&mut self.lookups, &self.key, requester) {
-            return Step::Hold;
-        }
-        let pool = self.set.pool(self.replica);
-        let submitted = match self.may_stay(context) {
-            Some(true) => return context.finish_call(CallReply::NotStored),
-            Some(false) => send_meta(requester, pool, MetaVerb::Delete, &self.key, None, |line| {
-                line
-            }),
-            None => Submitted::Unavailable,
+impl Evidence {
+    fn judge(&self, set: &ReplicaSet, now: Time) -> CopyVerdict {
+        let copy = match self.found.first() {
+            Some(Found::Nothing) => return CopyVerdict::Keep,
+            Some(Found::Unknown) | None => return CopyVerdict::Undecided,
+            _ if self.is_short_of_memory() => return CopyVerdict::Undecided,
+            Some(Found::Placeholder { .. } | Found::NoRoom { .. }) => return CopyVerdict::Delete,
+            Some(Found::Item(copy)) => copy,
         };
-        if submitted == Submitted::Unavailable {
-            context.finish_call(CallReply::Unavailable)
-        } else {
-            Step::Hold
+
+        let trust = set.trust();
+        let quorum = trust.quorum();
+        let same = count_same(&self.found, copy);
+        let is_answer = |found: &&Found| !matches!(found, Found::Unknown);
+        let answers = self.found.iter().filter(is_answer).count();
+        match self.trusted {
+            Some(trusted) if !trust.has_been_trusted(trusted, self.began, now) => {
+                CopyVerdict::Undecided
+            }
+            Some(_) if answers < 2 => CopyVerdict::Undecided,
+            Some(_) if same == 2 => CopyVerdict::Keep,
+            Some(_) => CopyVerdict::Delete,
+            None if same >= quorum.for_read() => CopyVerdict::Keep,
+            None if trust.is_informed(now) && answers >= quorum.for_write() => CopyVerdict::Delete,
+            None => CopyVerdict::Undecided,
         }
     }
 
-    fn handle_response(&mut self, response: Response, _: &mut Context) {
-        if response.query.expect == Expect::Meta(MetaVerb::Delete) {
-            self.reply = Some(if is_deleted(&response) {
-                CallReply::Done
-            } else {
-                CallReply::Unavailable
-            });
-        } else {
-            self.lookups
-                .iter_mut()
-                .for_each(|lookup| lookup.handle_response(&response));
-        }
-    }
-
-    fn reads_values(&self) -> bool {
-        true
+    /// Whether a value has found no room although it is within the limit, and so may later.
+    fn is_short_of_memory(&self) -> bool {
+        self.found.iter().any(|found| match found {
+            Found::NoRoom { size } => *size <= self.max_value_size,
+            _ => false,
+        })
     }
 }

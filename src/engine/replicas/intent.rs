@@ -1,72 +1,64 @@
 //! Stores and removes a write's [intent](crate::replication::intent).
 
 use crate::engine::event::{PoolId, PoolMember};
-use crate::engine::inflight::Requester;
+use crate::engine::inflight::{MemberRequest, Operation, Pending};
 use crate::engine::pool::Response;
-use crate::engine::pool::pipeline::Answer;
 use crate::handoff::{Access, Route, Rule};
-use crate::protocol::Code;
-use crate::protocol::{Expect, MetaVerb, Query};
+use crate::protocol::{Code, MetaLine, StoreMode};
 use crate::replication::intent;
-use crate::time::Time;
 
 pub struct Intent {
-    pub member: PoolMember,
+    member: PoolMember,
     slot: u16,
-    /// Otherwise the slot may be another write's.
-    is_stored: bool,
+    /// If the intent was not stored, its slot is another write's.
+    is_stored: Pending<bool>,
 }
 
 impl Intent {
-    /// It goes ahead of the write on the same connection, so the member never has the write without it.
-    pub fn store(
-        pool: PoolId,
-        key: &[u8],
-        slot: u16,
-        requester: &mut Requester,
-        now: Time,
-    ) -> Option<Self> {
-        let Route::Send(grant) = requester
-            .pools
+    /// Names `key` in a slot at its owner in `pool`. The write follows on the same connection, so
+    /// it takes no further round trip. `None` if the write cannot be sent now either.
+    pub fn store(operation: &Operation, pool: PoolId, key: &[u8], slot: u16) -> Option<Self> {
+        if !Rule::Intent.holds() {
+            return None;
+        }
+        let now = operation.now();
+        let route = operation
+            .pools()
             .get_mut(pool)?
-            .route(key, Access::Write, now)
-        else {
+            .route(key, Access::Write, now);
+        let Route::Send(grant) = route else {
             return None;
         };
         let member = PoolMember {
             pool,
             member: grant.member,
         };
-        let line = format!("ms {} {} ME T{}", intent::key(slot), key.len(), intent::TTL);
-        let query = Query::line(line.as_bytes(), Expect::Meta(MetaVerb::Set));
-        (Rule::Intent.holds() && requester.store_at(member, &query, key)).then_some(Self {
+
+        let line = MetaLine::set(intent::key(slot), key.len())
+            .mode(StoreMode::Add)
+            .exptime(intent::TTL);
+        let request = MemberRequest::meta(&line).with_body(key);
+        let read = |response: Response| response.code() == Some(Code::Done);
+        Some(Self {
             member,
             slot,
-            is_stored: false,
+            is_stored: operation.send_to(member, request, read)?,
         })
     }
 
-    /// Returns whether the response is to the intent. Unlike the write's own requests, that names no key.
-    pub fn handle_response(&mut self, response: &Response) -> bool {
-        let is_own = response.query.key.is_empty();
-        self.is_stored |=
-            is_own && matches!(response.answer, Answer::Reply(reply) if reply.code() == Code::Done);
-        is_own
+    pub fn pool(&self) -> PoolId {
+        self.member.pool
     }
 
-    pub fn remove(self, requester: &mut Requester) {
-        if self.is_stored {
-            remove(self.member, self.slot, requester);
+    pub async fn remove(self, operation: &Operation) {
+        if self.is_stored.await {
+            clear_slot(operation, self.member, self.slot);
         }
     }
 }
 
 /// If this fails, the keeper copies a key that needed no copying.
-pub fn remove(member: PoolMember, slot: u16, requester: &mut Requester) {
-    let line = format!("md {}", intent::key(slot));
-    requester.send_unawaited(
-        member,
-        &Query::line(line.as_bytes(), Expect::Meta(MetaVerb::Delete)),
-        None,
-    );
+pub fn clear_slot(operation: &Operation, member: PoolMember, slot: u16) {
+    let line = MetaLine::delete(intent::key(slot));
+    operation.send_unawaited_to(member, MemberRequest::meta(&line));
 }

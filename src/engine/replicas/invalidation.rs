@@ -1,122 +1,170 @@
-//! The second half of a write: every replica but the home drops its copy, or is marked as having missed the write.
+//! The second step of a write: every replica but the home drops its copy, or else is marked as
+//! having missed the write.
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::lookup::{is_deleted, send_meta, send_placeholder, token_in};
+use super::placeholder::{self, Placed, Token};
 use super::set::ReplicaSet;
-use crate::engine::completion::Submitted;
-use crate::engine::inflight::Requester;
+use crate::engine::inflight::{MemberRequest, Offer, Operation, Pending};
 use crate::engine::pool::Response;
-use crate::engine::pool::pipeline::Answer;
-use crate::protocol::MetaVerb;
-use crate::time::Time;
+use crate::protocol::{Code, MetaLine, StoreMode};
 
+/// How a replica is to drop its copy.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
-    /// The copy is to be replaced by a placeholder, for a fill to follow.
-    Replace,
-    Delete,
-    /// With the placeholder's token, if there is one.
-    Done(Option<u64>),
+pub enum Removal {
+    /// A placeholder takes the copy's place, so that a fill can follow.
+    ForPlaceholder,
+    ByDelete,
 }
 
-/// The state is by replica.
-pub struct Invalidation(Vec<State>);
+/// A replica that may still have its old copy.
+#[derive(Clone, Copy)]
+struct Unreached {
+    replica: usize,
+    removal: Removal,
+}
 
-impl Invalidation {
-    pub fn new(set: &ReplicaSet, home: usize, will_fill: bool) -> Self {
-        let first = if will_fill {
-            State::Replace
-        } else {
-            State::Delete
-        };
-        Self(
-            set.replicas()
-                .map(|replica| {
-                    if replica == home {
-                        State::Done(None)
-                    } else {
-                        first
-                    }
-                })
+enum Sent {
+    Placeholder(Pending<Placed>),
+    /// With whether the key is gone.
+    Delete(Pending<bool>),
+}
+
+pub struct Invalidation<'a> {
+    operation: &'a Operation,
+    set: &'a ReplicaSet,
+    key: &'a [u8],
+    unreached: Vec<Unreached>,
+    tokens: Vec<Token>,
+}
+
+impl<'a> Invalidation<'a> {
+    pub fn new(
+        operation: &'a Operation,
+        set: &'a ReplicaSet,
+        key: &'a [u8],
+        home: usize,
+        removal: Removal,
+    ) -> Self {
+        let copies = set.replicas().filter(|&replica| replica != home);
+        Self {
+            operation,
+            set,
+            key,
+            unreached: copies
+                .map(|replica| Unreached { replica, removal })
                 .collect(),
-        )
-    }
-
-    /// Returns whether the write may be acknowledged at `now`, as far as the copies go.
-    pub fn advance(
-        &mut self,
-        set: &ReplicaSet,
-        key: &[u8],
-        requester: &mut Requester,
-        now: Time,
-    ) -> bool {
-        let mut is_done = true;
-        for (replica, state) in self.0.iter().enumerate() {
-            let submitted = match state {
-                State::Replace => send_placeholder(requester, set.pool(replica), key, true),
-                State::Delete => send_meta(
-                    requester,
-                    set.pool(replica),
-                    MetaVerb::Delete,
-                    key,
-                    None,
-                    |line| line,
-                ),
-                State::Done(_) => continue,
-            };
-            let may_skip = || {
-                set.trust_mut()
-                    .may_skip(replica, set.missed(replica, key, requester.pools), now)
-            };
-            is_done &= submitted == Submitted::Unavailable && may_skip();
+            tokens: Vec::new(),
         }
-        let quorum = &set.trust().quorum;
-        is_done
-            && quorum
-                .active()
-                .filter(|&replica| self.has_reached(replica))
-                .count()
-                >= quorum.for_write()
     }
 
-    fn has_reached(&self, replica: usize) -> bool {
-        matches!(self.0[replica], State::Done(_))
+    /// Returns at a moment when the copies allow the write to be acknowledged. The right to skip a
+    /// replica can lapse, so whoever awaits anything else before acknowledging must call it again.
+    pub async fn run(&mut self) {
+        while !self.try_once().await {}
     }
 
-    /// A request that was lost or late is sent again, since that can do no harm.
-    pub fn handle_response(&mut self, set: &ReplicaSet, response: &Response) {
-        let Some(state) = set
-            .replica_of(response.member.pool)
-            .map(|replica| &mut self.0[replica])
-        else {
-            return;
-        };
-        *state = match (*state, token_in(response), response.answer) {
-            (State::Replace, token @ Some(_), _) => State::Done(token),
-            // A member that has no memory for the placeholder may have kept the old copy.
-            (State::Replace, None, Answer::Reply(_)) => State::Delete,
-            (State::Delete, ..) if is_deleted(response) => State::Done(None),
-            (state, ..) => state,
-        };
-    }
-
-    /// Counts the replicas that were skipped, and gives those to fill with their tokens.
-    pub fn finish(&self, set: &ReplicaSet) -> Vec<(usize, u64)> {
-        for replica in set
-            .replicas()
-            .filter(|&replica| !self.has_reached(replica))
-            .filter_map(|at| set.status(at))
-        {
-            replica.skipped_writes.fetch_add(1, Relaxed);
-        }
-        let token = |(replica, state): (_, &State)| {
-            if let State::Done(token) = *state {
-                Some((replica, token?))
-            } else {
-                None
+    /// Returns `true`, without waiting, if the copies allow the write to be acknowledged now.
+    /// Otherwise it waits for one round trip, or for the routes or the marks to change.
+    pub async fn try_once(&mut self) -> bool {
+        let mut sent = Vec::new();
+        let mut may_skip_all = true;
+        for &Unreached { replica, removal } in &self.unreached {
+            match self.offer(replica, removal) {
+                Offer::Sent(request) => {
+                    sent.push((replica, request));
+                    may_skip_all = false;
+                }
+                Offer::Held => may_skip_all = false,
+                Offer::Unavailable => may_skip_all &= self.may_skip(replica),
             }
-        };
-        self.0.iter().enumerate().filter_map(token).collect()
+        }
+        if may_skip_all && self.has_reached_quorum() {
+            return true;
+        }
+
+        self.operation.hold().await;
+        for (replica, request) in sent {
+            self.take_reply(replica, request).await;
+        }
+        false
     }
+
+    fn offer(&self, replica: usize, removal: Removal) -> Offer<Sent> {
+        let pool = self.set.pool(replica);
+        match removal {
+            Removal::ForPlaceholder => {
+                placeholder::offer(self.operation, pool, self.key, StoreMode::Set)
+                    .map(Sent::Placeholder)
+            }
+            Removal::ByDelete => {
+                let line = MetaLine::delete(self.key);
+                let request = MemberRequest::meta(&line);
+                self.operation
+                    .offer(pool, request, is_deleted)
+                    .map(Sent::Delete)
+            }
+        }
+    }
+
+    /// A replica whose reply was lost or late stays unreached. Asking it again can do no harm.
+    async fn take_reply(&mut self, replica: usize, request: Sent) {
+        let has_dropped = match request {
+            Sent::Delete(is_gone) => is_gone.await,
+            Sent::Placeholder(placed) => match placed.await {
+                Placed::Stored { cas } => {
+                    self.tokens.push(Token { replica, cas });
+                    true
+                }
+                // A member that has no memory for the placeholder may have kept the old copy.
+                Placed::Refused | Placed::KeyPresent => {
+                    self.switch_to_delete(replica);
+                    false
+                }
+                Placed::Unknown => false,
+            },
+        };
+        if has_dropped {
+            self.unreached.retain(|other| other.replica != replica);
+        }
+    }
+
+    fn switch_to_delete(&mut self, replica: usize) {
+        for unreached in &mut self.unreached {
+            if unreached.replica == replica {
+                unreached.removal = Removal::ByDelete;
+            }
+        }
+    }
+
+    /// If the replica may not be skipped yet, this has its mark set so that it soon may.
+    fn may_skip(&self, replica: usize) -> bool {
+        let missed = self.set.missed(replica, self.key, &self.operation.pools());
+        let now = self.operation.now();
+        self.set.trust_mut().request_skip(replica, missed, now)
+    }
+
+    /// Whether enough replicas, with the home, know of the write.
+    fn has_reached_quorum(&self) -> bool {
+        let is_reached =
+            |&replica: &usize| self.unreached.iter().all(|other| other.replica != replica);
+        let trust = self.set.trust();
+        let quorum = trust.quorum();
+        quorum.active().filter(is_reached).count() >= quorum.for_write()
+    }
+
+    /// Counts the replicas that were skipped, and gives the tokens for those that can be filled.
+    pub fn finish(self) -> Vec<Token> {
+        for skipped in &self.unreached {
+            if let Some(status) = self.set.status(skipped.replica) {
+                status.skipped_writes.fetch_add(1, Relaxed);
+            }
+        }
+        self.tokens
+    }
+}
+
+/// Whether the response to a delete shows that the key is gone.
+pub fn is_deleted(response: Response) -> bool {
+    matches!(response.code(), Some(Code::Done | Code::NotFound))
 }

@@ -1,243 +1,231 @@
-//! A part of several operations: finds out what one replica has under a key.
+//! A step of several operations: finds out what one replica has under a key.
 
+use futures::future::join_all;
+
+use super::placeholder;
+use super::set::ReplicaSet;
 use crate::buffer::Buffer;
-use crate::engine::completion::Submitted;
+use crate::engine::call::MAX_RETRIES;
 use crate::engine::event::PoolId;
-use crate::engine::inflight::Requester;
+use crate::engine::inflight::{MemberRequest, Operation, ReplyUse};
 use crate::engine::pool::Response;
 use crate::engine::pool::pipeline::Answer;
-use crate::protocol::Code;
 use crate::protocol::reply::TimeLeft;
-use crate::protocol::words::Line;
-use crate::protocol::{Expect, MAX_RELATIVE_TTL, MetaVerb, Query, cas, key};
-use crate::replication::placeholder;
+use crate::protocol::{Code, MAX_RELATIVE_TTL, MetaLine, key};
 
-/// A copy expires a second early, and two members' clocks tick up to a second apart.
+/// In seconds. A copy expires a second early, and two members' clocks tick up to a second apart.
 const MAX_TTL_DIFFERENCE: u64 = 3;
+/// In seconds: how far the clocks of two machines may differ.
 const MAX_CLOCK_DIFFERENCE: u64 = 3600;
 
-pub struct Item {
+pub struct FoundItem {
     pub cas: u64,
     pub flags: u64,
+    /// `None` if the item never expires.
     pub seconds_left: Option<u64>,
-    /// Empty unless it was asked for.
+    /// Empty unless the lookup has asked for the value.
     pub value: Buffer,
-    /// It is invalidated, or a client has won the right to refresh it. A copy could not show that.
-    pub is_pending: bool,
-    /// It was stored under a key in base64, which memcached remembers for its replies.
-    pub is_encoded: bool,
+    /// The item is invalidated, or a client has won the right to refresh it. A copy could not show
+    /// that, so such an item is not copied.
+    pub awaits_refresh: bool,
+    /// The item was stored under a key in base64, which memcached remembers for its replies.
+    pub has_encoded_key: bool,
 }
 
-impl Item {
+impl FoundItem {
+    /// Whether one item could be a copy of the other.
     pub fn is_same(&self, other: &Self) -> bool {
-        let expire_together = match (self.seconds_left, other.seconds_left) {
-            // Such a copy is given a date, by the clock of whoever has filled it.
-            (Some(one), Some(other)) if one.min(other) > MAX_RELATIVE_TTL => {
-                one.abs_diff(other) <= MAX_CLOCK_DIFFERENCE
-            }
-            (Some(one), Some(other)) => one.abs_diff(other) <= MAX_TTL_DIFFERENCE,
-            (one, other) => one == other,
-        };
-        expire_together
-            && (self.flags, self.is_pending) == (other.flags, other.is_pending)
+        self.flags == other.flags
+            && self.awaits_refresh == other.awaits_refresh
+            && self.expires_with(other)
             && self.value.bytes() == other.value.bytes()
+    }
+
+    fn expires_with(&self, other: &Self) -> bool {
+        let (Some(one), Some(other)) = (self.seconds_left, other.seconds_left) else {
+            return self.seconds_left == other.seconds_left;
+        };
+        // A copy that lives so long is given a date, by the clock of whoever has filled it.
+        if one.min(other) > MAX_RELATIVE_TTL {
+            one.abs_diff(other) <= MAX_CLOCK_DIFFERENCE
+        } else {
+            one.abs_diff(other) <= MAX_TTL_DIFFERENCE
+        }
     }
 }
 
 pub enum Found {
-    Item(Item),
-    Placeholder { cas: u64 },
+    Item(FoundItem),
+    Placeholder {
+        cas: u64,
+    },
     Nothing,
-    NoRoom { size: usize },
+    /// There is an item, but its reply of this size has found no room.
+    NoRoom {
+        size: usize,
+    },
+    /// The replica has given no reply that can be believed.
     Unknown,
 }
 
-pub struct Lookup {
-    pub pool: PoolId,
-    pub with_value: bool,
-    pub is_sent: bool,
-    pub found: Option<Found>,
-    /// The read has taken the right to refresh the item, which is a client's.
-    pub has_won: bool,
-    keeps_win: bool,
+impl Found {
+    pub fn item(&self) -> Option<&FoundItem> {
+        match self {
+            Self::Item(item) => Some(item),
+            _ => None,
+        }
+    }
+
+    /// Whether the lookup has seen all that it asked for.
+    pub fn is_complete(&self) -> bool {
+        !matches!(self, Self::NoRoom { .. } | Self::Unknown)
+    }
 }
 
-impl Lookup {
-    pub fn new(pool: PoolId, with_value: bool) -> Self {
+/// A read of a key that no client has asked for.
+///
+/// memcached gives the first reader of an invalidated item the right to refresh it, which is called
+/// a win. That right is meant for a client, so a lookup that has won gives it back.
+pub struct Lookup<'a> {
+    operation: &'a Operation,
+    pool: PoolId,
+    key: &'a [u8],
+    has_won: bool,
+}
+
+impl<'a> Lookup<'a> {
+    pub fn new(operation: &'a Operation, pool: PoolId, key: &'a [u8]) -> Self {
         Self {
+            operation,
             pool,
-            with_value,
-            is_sent: false,
-            found: None,
-            has_won: false,
-            keeps_win: false,
-        }
-    }
-
-    /// With the value. Giving a win back would change the cas, so that is left to a later lookup.
-    pub fn keeping_a_win(pool: PoolId) -> Self {
-        Self {
-            keeps_win: true,
-            ..Self::new(pool, true)
-        }
-    }
-
-    /// Returns whether it has finished.
-    pub fn advance(&mut self, key: &[u8], requester: &mut Requester) -> bool {
-        if let Some(item) = self
-            .item()
-            .filter(|item| self.has_won && item.is_pending && !self.keeps_win)
-        {
-            // Invalidating the item again offers that right to the next reader.
-            let line = meta_line(MetaVerb::Delete, key, None, |line| {
-                line.word(b"I").number(b"C", item.cas)
-            });
-            let query = Query {
-                key,
-                line: &line,
-                expect: Expect::Meta(MetaVerb::Delete),
-            };
-            self.has_won = requester.send_unawaited_in(self.pool, &query) == Submitted::Held;
-            return !self.has_won;
-        }
-        if !self.is_sent {
-            let flags: &[u8] = if self.with_value {
-                b"k c f t u v"
-            } else {
-                b"k c f t u"
-            };
-            // Any other key is always encoded.
-            let flags = &flags[if key::is_plain(key) { 0 } else { 2 }..];
-            match send_meta(requester, self.pool, MetaVerb::Get, key, None, |line| {
-                line.word(flags)
-            }) {
-                Submitted::Sent => self.is_sent = true,
-                Submitted::Held => {}
-                Submitted::Unavailable => (self.is_sent, self.found) = (true, Some(Found::Unknown)),
-            }
-        }
-        self.found.is_some()
-    }
-
-    pub fn handle_response(&mut self, response: &Response) {
-        if response.member.pool != self.pool || !self.is_sent || self.found.is_some() {
-            return;
-        }
-        self.found = Some(match response.answer {
-            Answer::Reply(reply) if reply.code() == Code::Miss => Found::Nothing,
-            Answer::Reply(reply) if !reply.is_error() => {
-                let cas = cas::salted(reply.cas(), response.entry.salt);
-                let mut value = Buffer::default();
-                value.put(reply.value.unwrap_or_default());
-                self.has_won |= reply.token(b'W').is_some();
-                let is_pending = b"WXZ".iter().any(|&flag| reply.token(flag).is_some());
-                let is_encoded = reply.token(b'b').is_some();
-                let flags = reply.flags();
-                let seconds_left = reply.time_left().and_then(TimeLeft::seconds);
-                match placeholder::is_in(&reply) {
-                    true => Found::Placeholder { cas },
-                    false => Found::Item(Item {
-                        cas,
-                        flags,
-                        seconds_left,
-                        value,
-                        is_pending,
-                        is_encoded,
-                    }),
-                }
-            }
-            Answer::NoRoom { size, .. } => Found::NoRoom { size },
-            _ => Found::Unknown,
-        });
-    }
-
-    pub fn item(&self) -> Option<&Item> {
-        if let Some(Found::Item(item)) = &self.found {
-            Some(item)
-        } else {
-            None
-        }
-    }
-}
-
-/// Returns whether all have finished.
-pub fn advance_all(lookups: &mut [Lookup], key: &[u8], requester: &mut Requester) -> bool {
-    lookups.iter_mut().fold(true, |are_done, lookup| {
-        lookup.advance(key, requester) & are_done
-    })
-}
-
-/// How many of the `lookups` have found this `item`.
-pub fn count_same(lookups: &[Lookup], item: &Item) -> usize {
-    lookups
-        .iter()
-        .filter_map(Lookup::item)
-        .filter(|other| other.is_same(item))
-        .count()
-}
-
-fn meta_line(
-    verb: MetaVerb,
-    key: &[u8],
-    length: Option<usize>,
-    flags: impl FnOnce(&mut Vec<u8>) -> &mut Vec<u8>,
-) -> Vec<u8> {
-    let mut line = Vec::with_capacity(key.len() + 64);
-    key::begin_meta(&mut line, verb.name(), key, length);
-    flags(&mut line);
-    line
-}
-
-pub fn send_meta(
-    requester: &mut Requester,
-    pool: PoolId,
-    verb: MetaVerb,
-    key: &[u8],
-    body: Option<&[u8]>,
-    flags: impl FnOnce(&mut Vec<u8>) -> &mut Vec<u8>,
-) -> Submitted {
-    let line = meta_line(verb, key, body.map(<[u8]>::len), flags);
-    requester.send_in(
-        pool,
-        &Query {
             key,
-            line: &line,
-            expect: Expect::Meta(verb),
-        },
-        body,
-    )
+            has_won: false,
+        }
+    }
+
+    /// Makes the lookup also give back the win of an earlier one, if that `has_won`.
+    pub fn after_earlier(self, has_won: bool) -> Self {
+        Self { has_won, ..self }
+    }
+
+    pub async fn with_value(mut self) -> Found {
+        let found = self.read(self.line().return_value()).await;
+        self.give_win_back(&found).await;
+        found
+    }
+
+    pub async fn without_value(mut self) -> Found {
+        let found = self.read(self.line()).await;
+        self.give_win_back(&found).await;
+        found
+    }
+
+    /// Reads the item with its value, and also returns whether that has won. Giving a win back
+    /// changes the item's cas, so a caller that needs the cas leaves it to a later lookup.
+    pub async fn keeping_win(mut self) -> (Found, bool) {
+        let found = self.read(self.line().return_value()).await;
+        (found, self.has_won)
+    }
+
+    fn line(&self) -> MetaLine {
+        let mut line = MetaLine::get(self.key);
+        // The returned key shows whether it was stored in base64. Any other key always is.
+        if key::is_plain(self.key) {
+            line = line.return_key();
+        }
+        line.return_cas()
+            .return_flags()
+            .return_time_left()
+            .no_bump()
+    }
+
+    async fn read(&mut self, line: MetaLine) -> Found {
+        let request = MemberRequest::meta(&line).reply_for(ReplyUse::Value);
+        for _ in 0..=MAX_RETRIES {
+            let Some(reading) = self.operation.ask(self.pool, request, Reading::new).await else {
+                break;
+            };
+            self.has_won |= reading.has_won;
+            if let Some(found) = reading.found {
+                return found;
+            }
+        }
+        Found::Unknown
+    }
+
+    /// Invalidating the item again offers the right to refresh it to its next reader.
+    async fn give_win_back(&self, found: &Found) {
+        if let Found::Item(item) = found
+            && item.awaits_refresh
+            && self.has_won
+        {
+            let line = MetaLine::delete(self.key).invalidate().if_cas(item.cas);
+            let request = MemberRequest::meta(&line);
+            self.operation.send_unawaited(self.pool, request).await;
+        }
+    }
 }
 
-/// Stores a placeholder, over any item or only if there is none. [`token_in`] reads the reply.
-pub fn send_placeholder(
-    requester: &mut Requester,
-    pool: PoolId,
-    key: &[u8],
-    replaces: bool,
-) -> Submitted {
-    send_meta(
-        requester,
-        pool,
-        MetaVerb::Set,
-        key,
-        Some(placeholder::VALUE),
-        |line| {
-            let mode: &[u8] = if replaces { b"MS c" } else { b"ME c" };
-            line.number(b"F", placeholder::FLAGS)
-                .number(b"T", placeholder::TTL)
-                .word(mode)
-        },
-    )
+/// One response to a lookup.
+struct Reading {
+    /// `None` if the response is unconfirmed, so that the lookup must be sent again.
+    found: Option<Found>,
+    has_won: bool,
 }
 
-pub fn token_in(response: &Response) -> Option<u64> {
-    let Answer::Reply(reply) = response.answer else {
-        return None;
+impl Reading {
+    fn new(response: Response) -> Self {
+        let has_won = match response.answer {
+            Answer::Reply(reply) => reply.wins(),
+            Answer::Unconfirmed { won } => won,
+            _ => false,
+        };
+        Self {
+            found: found_in(&response),
+            has_won,
+        }
+    }
+}
+
+fn found_in(response: &Response) -> Option<Found> {
+    let reply = match response.answer {
+        Answer::Reply(reply) if !reply.is_error() => reply,
+        Answer::Unconfirmed { .. } => return None,
+        Answer::NoRoom { size, .. } => return Some(Found::NoRoom { size }),
+        _ => return Some(Found::Unknown),
     };
-    (reply.code() == Code::Done).then(|| cas::salted(reply.cas(), response.entry.salt))
+    if reply.code() == Code::Miss {
+        return Some(Found::Nothing);
+    }
+    let cas = response.salted(reply.cas());
+    if placeholder::is_in(&reply) {
+        return Some(Found::Placeholder { cas });
+    }
+    let mut value = Buffer::default();
+    value.put(reply.value.unwrap_or_default());
+    Some(Found::Item(FoundItem {
+        cas,
+        flags: reply.flags(),
+        seconds_left: reply.time_left().and_then(TimeLeft::seconds),
+        value,
+        awaits_refresh: reply.is_marked(),
+        has_encoded_key: reply.has_encoded_key(),
+    }))
 }
 
-/// Whether the response to a delete shows that the key is gone.
-pub fn is_deleted(response: &Response) -> bool {
-    matches!(response.answer, Answer::Reply(reply) if matches!(reply.code(), Code::Done | Code::NotFound))
+/// What each of the `replicas` has under `key`, with the values. All are asked at once.
+pub async fn look_up_all(
+    operation: &Operation,
+    set: &ReplicaSet,
+    replicas: &[usize],
+    key: &[u8],
+) -> Vec<Found> {
+    let look_up = |&replica| Lookup::new(operation, set.pool(replica), key).with_value();
+    join_all(replicas.iter().map(look_up)).await
+}
+
+/// How many of the lookups have `found` this `item`.
+pub fn count_same(found: &[Found], item: &FoundItem) -> usize {
+    let items = found.iter().filter_map(Found::item);
+    items.filter(|other| other.is_same(item)).count()
 }

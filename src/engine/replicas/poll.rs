@@ -4,130 +4,109 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::set::ReplicaSet;
-use crate::engine::completion::Submitted;
-use crate::engine::inflight::{Context, Requester, Step, Task};
+use crate::engine::call::MAX_RETRIES;
+use crate::engine::event::PoolId;
+use crate::engine::inflight::{MemberRequest, Operation, Pending};
 use crate::engine::pool::Response;
 use crate::engine::pool::pipeline::Answer;
-use crate::protocol::Code;
-use crate::protocol::{Expect, MetaVerb, Query, cas};
-use crate::replication::{MarkCommand, MarkReply, mark_key};
-use crate::time::Time;
+use crate::protocol::{Code, MetaLine, StoreMode};
+use crate::replication::{MarkCommand, MarkPoll, MarkReply, mark_key};
 
 /// A poll that has been held for longer is begun again, with a command that is up to date.
 const HOLD_TIME: Duration = Duration::from_millis(50);
 
-pub struct Poll {
-    set: Rc<ReplicaSet>,
-    replica: usize,
-    witness: usize,
-    command: Option<MarkCommand>,
-    /// When it took its first step. Whatever it learns counts from then.
-    began: Option<Time>,
-    was_appended_to: bool,
-    reply: Option<MarkReply>,
+pub async fn run(operation: Operation, set: Rc<ReplicaSet>, poll: MarkPoll) {
+    // Whatever the poll learns counts from here.
+    let began = operation.now();
+    let zone = set.status(poll.replica).map_or("", |replica| &replica.zone);
+    let mark = WitnessedMark {
+        operation: &operation,
+        pool: set.pool(poll.witness),
+        key: mark_key(zone),
+    };
+    let exchange = mark.change_and_read(poll.command);
+    let reply = match operation.timeout_at(began + HOLD_TIME, exchange).await {
+        Some(Some(reply)) => reply,
+        Some(None) => MarkReply::Unavailable {
+            is_dropped: mark.is_witness_dropped(),
+        },
+        None => MarkReply::Late,
+    };
+
+    let now = operation.now();
+    set.trust_mut()
+        .handle_reply(poll.replica, poll.witness, reply, began, now);
+    set.handle_poll(now);
 }
 
-impl Poll {
-    pub fn new(
-        set: Rc<ReplicaSet>,
-        replica: usize,
-        witness: usize,
-        command: Option<MarkCommand>,
-    ) -> Self {
-        Self {
-            set,
-            replica,
-            witness,
-            command,
-            began: None,
-            was_appended_to: false,
-            reply: None,
+/// A mark's item in the pool of one witness.
+struct WitnessedMark<'a> {
+    operation: &'a Operation,
+    pool: PoolId,
+    key: String,
+}
+
+impl WitnessedMark<'_> {
+    /// `None` if the mark's owner is unavailable.
+    async fn change_and_read(&self, command: Option<MarkCommand>) -> Option<MarkReply> {
+        let Some(command) = command else {
+            return self.read().await;
+        };
+        // The read follows in the same round trip, and shows whether the change was refused.
+        let is_changed = self.send_change(&command).await?;
+        let mut reply = self.read().await?;
+        if let MarkReply::Found {
+            was_appended_to, ..
+        } = &mut reply
+        {
+            *was_appended_to = matches!(command, MarkCommand::Append(_)) && is_changed.await;
         }
+        Some(reply)
     }
 
-    fn send(&self, key: &str, requester: &mut Requester) -> Submitted {
-        let mut send = |line: String, verb, body: Option<&String>| {
-            let query = Query {
-                key: key.as_bytes(),
-                line: line.as_bytes(),
-                expect: Expect::Meta(verb),
-            };
-            requester.send_in(
-                self.set.pool(self.witness),
-                &query,
-                body.map(String::as_bytes),
-            )
+    async fn send_change(&self, command: &MarkCommand) -> Option<Pending<bool>> {
+        let store = |value: &str| MetaLine::set(&self.key, value.len());
+        let (line, value) = match command {
+            MarkCommand::Add(value) => (store(value).mode(StoreMode::Add), value),
+            MarkCommand::Append(value) => (store(value).mode(StoreMode::Append), value),
+            MarkCommand::Replace { cas, value } => (store(value).if_cas(*cas), value),
         };
-        let change = self.command.as_ref().map(|command| match command {
-            MarkCommand::Add(value) => (value, "ME".into()),
-            MarkCommand::Append(value) => (value, "MA".into()),
-            MarkCommand::Replace { cas, value } => (value, format!("C{cas}")),
-        });
-        let changed = change.map(|(value, how)| {
-            send(
-                format!("ms {key} {} {how}", value.len()),
-                MetaVerb::Set,
-                Some(value),
-            )
-        });
-        match changed {
-            None | Some(Submitted::Sent) => send(format!("mg {key} c v"), MetaVerb::Get, None),
-            Some(unsent) => unsent,
+        let request = MemberRequest::meta(&line).with_body(value.as_bytes());
+        let is_stored = |response: Response| response.code() == Some(Code::Done);
+        self.operation.send(self.pool, request, is_stored).await
+    }
+
+    async fn read(&self) -> Option<MarkReply> {
+        let line = MetaLine::get(&self.key).return_cas().return_value();
+        let request = MemberRequest::meta(&line);
+        for _ in 0..=MAX_RETRIES {
+            if let Some(reply) = self.operation.ask(self.pool, request, read_mark).await? {
+                return Some(reply);
+            }
         }
+        Some(MarkReply::Late)
+    }
+
+    fn is_witness_dropped(&self) -> bool {
+        let pools = self.operation.pools();
+        let pool = pools.get(self.pool);
+        pool.is_some_and(|pool| pool.view().is_unlisted())
     }
 }
 
-impl Task for Poll {
-    fn advance(&mut self, requester: &mut Requester, context: &mut Context) -> Step {
-        let now = context.now;
-        let began = *self.began.get_or_insert(context.now);
-        let key = mark_key(
-            self.set
-                .status(self.replica)
-                .map_or("", |replica| &replica.zone),
-        );
-        let reply = match self.reply.take().ok_or_else(|| self.send(&key, requester)) {
-            Ok(reply) => reply,
-            Err(Submitted::Held) if now >= began + HOLD_TIME => MarkReply::Late,
-            Err(Submitted::Sent | Submitted::Held) => return Step::Hold,
-            Err(Submitted::Unavailable) => {
-                let view = requester
-                    .pools
-                    .get(self.set.pool(self.witness))
-                    .map(|pool| pool.view());
-                MarkReply::Unavailable {
-                    is_dropped: view.is_some_and(|view| view.is_unlisted()),
-                }
-            }
-        };
-        self.set
-            .trust_mut()
-            .handle_reply(self.replica, self.witness, reply, began, now);
-        self.set.publish(context.shared.reports, now);
-        Step::Done
-    }
-
-    fn handle_response(&mut self, response: Response, _: &mut Context) {
-        let is_read = response.query.expect == Expect::Meta(MetaVerb::Get);
-        let salt = response.entry.salt;
-        match (response.answer, is_read) {
-            // A change that was refused shows in the read that follows it.
-            (answer, false) => {
-                let is_append = matches!(self.command.take(), Some(MarkCommand::Append(_)));
-                self.was_appended_to = is_append
-                    && matches!(answer, Answer::Reply(reply) if reply.code() == Code::Done);
-            }
-            (Answer::Reply(reply), true) if !reply.is_error() => {
-                let cas = cas::salted(reply.cas(), salt);
-                let was_appended_to = self.was_appended_to;
-                let found = reply.value.map(|value| MarkReply::Found {
-                    value: value.into(),
-                    cas,
-                    was_appended_to,
-                });
-                self.reply = Some(found.unwrap_or(MarkReply::Missing));
-            }
-            (_, true) => self.reply = Some(MarkReply::Late),
-        }
-    }
+/// `None` if the response is unconfirmed, so that the mark must be read again.
+fn read_mark(response: Response) -> Option<MarkReply> {
+    let reply = match response.answer {
+        Answer::Reply(reply) if !reply.is_error() => reply,
+        Answer::Unconfirmed { .. } => return None,
+        _ => return Some(MarkReply::Late),
+    };
+    let Some(value) = reply.value else {
+        return Some(MarkReply::Missing);
+    };
+    Some(MarkReply::Found {
+        value: value.into(),
+        cas: response.salted(reply.cas()),
+        was_appended_to: false,
+    })
 }

@@ -1,359 +1,307 @@
 //! The operation for a read that the nearest trusted replica has not simply answered with a hit.
 //!
-//! It asks the other trusted replicas in turn. If there is none, it asks for a value that enough replicas agree on.
+//! It asks the trusted replicas in turn, until one has the key or the home says that it is absent.
+//! If no replica is trusted, it asks for a value that enough replicas agree on.
 
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::fill::Refill;
-use super::lookup::{Found, Lookup, advance_all, count_same};
-use super::saved::{SavedQuery, SavedReply};
-use super::set::ReplicaSet;
+use super::lookup::{Found, Lookup, count_same, look_up_all};
+use super::placeholder;
+use super::refill;
+use super::set::{ReplicaSet, SetInUse};
 use crate::engine::call::MAX_RETRIES;
-use crate::engine::completion::Submitted;
-use crate::engine::inflight::{Context, Requester, Step, Task};
+use crate::engine::inflight::{MemberRequest, Offer, Operation, Pending, ReplyUse};
 use crate::engine::pool::Response;
 use crate::engine::pool::pipeline::Answer;
-use crate::protocol::Code;
-use crate::protocol::words::Words;
-use crate::protocol::{Expect, MetaVerb, Query, cas};
-use crate::replication::placeholder;
+use crate::engine::saved::{SavedQuery, SavedReply};
+use crate::protocol::rewrite::{self, Returned};
+use crate::protocol::{Code, Expect, MetaVerb};
 use crate::time::Time;
 
-/// How long it waits for one replica while another could answer, and for all of them.
+/// How long a read waits for a replica that holds it, while another could answer.
 const PATIENCE: Duration = Duration::from_millis(250);
+/// How long a read waits for any replica that it can ask.
 const TIMEOUT: Duration = Duration::from_secs(3);
 
-/// Whether a hit on a placeholder can be told from the reply alone.
+/// Whether the response to a read that was sent to `replica` as a plain request is the client's. If
+/// not, it goes to [`resume_read`].
 #[inline]
-pub fn shows_placeholders(query: &Query) -> bool {
-    match query.expect {
-        Expect::Meta(MetaVerb::Get) => Words(query.line)
-            .skip(2)
-            .any(|flag| matches!(flag, b"v" | b"f")),
-        expect => expect != Expect::Debug,
+pub fn is_final(set: &ReplicaSet, replica: usize, response: &Response) -> bool {
+    let now = response.now;
+    if !set
+        .trust()
+        .has_been_trusted(replica, response.entry.sent, now)
+    {
+        return false;
+    }
+    match response.answer {
+        Answer::Reply(reply) if reply.code() != Code::Miss => !placeholder::is_in(&reply),
+        Answer::Reply(_) | Answer::Miss => set.has_last_word(replica, now),
+        // The session sends such a read again by itself.
+        Answer::NoRoom { .. } | Answer::Unconfirmed { .. } => true,
+        Answer::Lost => false,
     }
 }
 
-enum Stage {
-    Choosing,
-    Asking {
-        replica: usize,
-        sent: Time,
-        reply: Option<SavedReply>,
-        /// For `me`, whose reply cannot show what it has hit.
-        lookup: Option<Lookup>,
-    },
-    Comparing(Vec<Lookup>),
-    /// The client has its hit, and the local replica is being given the key.
-    Refilling(Refill),
+pub async fn run(operation: Operation, set: SetInUse, query: SavedQuery) {
+    let began = operation.now();
+    Read::new(operation, set, query, began).run(None).await;
 }
 
-pub struct Read {
-    set: Rc<ReplicaSet>,
+/// Goes on with a plain request whose `response` from `replica` was not final.
+pub fn resume_read(
+    operation: Operation,
+    set: &Rc<ReplicaSet>,
+    replica: usize,
+    response: Response,
+) -> impl Future<Output = ()> + use<> {
+    let sent = response.entry.sent;
+    let query = SavedQuery::new(response.query);
+    let first = ReplicaReply {
+        replica,
+        sent,
+        reply: save(set, replica, response),
+        found: None,
+    };
+    Read::new(operation, set.begin_request(), query, sent).run(Some(first))
+}
+
+/// Only the reply that the client gets is to count as a hit or a miss in its member's metrics.
+fn save(set: &ReplicaSet, replica: usize, response: Response) -> SavedReply {
+    let is_miss = matches!(response.answer, Answer::Miss) || response.code() == Some(Code::Miss);
+    if is_miss && !set.has_last_word(replica, response.now) {
+        return SavedReply::Miss;
+    }
+    if let Some(reply) = response.reply()
+        && placeholder::is_in(&reply)
+    {
+        return SavedReply::of_bytes(reply.raw, response.query.expect, response.entry.salt);
+    }
+    SavedReply::new(response)
+}
+
+/// One replica's reply to the client's read.
+struct ReplicaReply {
+    replica: usize,
+    sent: Time,
+    reply: SavedReply,
+    /// The reply to `me` cannot show a placeholder, so a lookup follows it. This is its result.
+    found: Option<Found>,
+}
+
+impl ReplicaReply {
+    /// Whether a hit is certainly on an application's item, and not on a placeholder.
+    fn is_of_item(&self) -> bool {
+        match &self.found {
+            None => !self
+                .reply
+                .reply()
+                .is_some_and(|hit| placeholder::is_in(&hit)),
+            Some(Found::Item(item)) => self.reply.cas() == Some(item.cas),
+            Some(_) => false,
+        }
+    }
+}
+
+struct Read {
+    operation: Operation,
+    set: SetInUse,
     query: SavedQuery,
-    /// The line of an `mg` with the flag `f` added, if it would not show a placeholder otherwise.
-    line_with_flags: Option<Vec<u8>>,
-    stage: Stage,
-    /// A bit for each replica that has been asked.
-    tried: u8,
-    /// The replica whose copy enough others have too.
-    agreed: Option<usize>,
-    has_missed: bool,
-    is_local_miss: bool,
-    late_replies: u8,
+    /// The client's `mg` with the flag `f` added, if its reply could not show a placeholder.
+    query_with_flags: Option<SavedQuery>,
     began: Time,
-    _counted: Rc<()>,
+    /// The replicas that there is no point in asking again.
+    exhausted: Vec<usize>,
+    /// While no replica is trusted: the one whose copy enough others have too.
+    agreed: Option<usize>,
+    /// Some replica lacks the key. So if none has it, the result is a miss and not a failure.
+    has_missed: bool,
+    has_missed_locally: bool,
+    late_replies: u8,
 }
 
 impl Read {
-    pub fn new(set: Rc<ReplicaSet>, query: &Query, now: Time) -> Self {
-        let lacks_flags = query.expect == Expect::Meta(MetaVerb::Get) && !shows_placeholders(query);
-        let line_with_flags = lacks_flags.then(|| [query.line, b" f"].concat());
-        let _counted = set.count_request();
-        let query = SavedQuery::new(query);
-        let stage = Stage::Choosing;
-        let (tried, agreed, has_missed, is_local_miss, late_replies) = Default::default();
+    fn new(operation: Operation, set: SetInUse, query: SavedQuery, began: Time) -> Self {
+        let asked = query.get();
+        let mut query_with_flags = None;
+        if asked.expect == Expect::Meta(MetaVerb::Get) && !placeholder::shows_in_reply_to(&asked) {
+            query_with_flags = Some(query.with_line(&rewrite::asking_for(&asked, Returned::Flags)));
+        }
         Self {
+            operation,
             set,
             query,
-            line_with_flags,
-            _counted,
-            stage,
-            tried,
-            agreed,
-            has_missed,
-            is_local_miss,
-            late_replies,
-            began: now,
+            query_with_flags,
+            began,
+            exhausted: Vec::new(),
+            agreed: None,
+            has_missed: false,
+            has_missed_locally: false,
+            late_replies: 0,
         }
     }
 
-    /// Whether the response to a read that was sent as a plain request is the client's. If not, it goes to [`Self::resume`].
-    #[inline]
-    pub fn is_final(set: &ReplicaSet, replica: usize, response: &Response) -> bool {
-        set.trust()
-            .trusts(replica, response.entry.sent, response.now)
-            && match response.answer {
-                Answer::Reply(reply) if reply.code() != Code::Miss => !placeholder::is_in(&reply),
-                Answer::Reply(_) | Answer::Miss => set.has_last_word(replica, response.now),
-                Answer::NoRoom { .. } | Answer::Unconfirmed { .. } => true,
-                Answer::Lost => false,
-            }
-    }
-
-    pub fn resume(set: Rc<ReplicaSet>, replica: usize, response: Response) -> Self {
-        let mut read = Self::new(set, response.query, response.entry.sent);
-        let sent = response.entry.sent;
-        read.stage = Stage::Asking {
-            replica,
-            sent,
-            reply: Some(read.save(response)),
-            lookup: None,
+    async fn run(mut self, first: Option<ReplicaReply>) {
+        let mut reply = match self.find_reply(first).await {
+            Some(reply) => reply,
+            None if self.has_missed => SavedReply::Miss,
+            None => SavedReply::Failed,
         };
-        read
-    }
+        if self.query_with_flags.is_some() {
+            reply = reply.rewritten(self.query.get().expect, |reply| {
+                Some(rewrite::without(reply, Returned::Flags))
+            });
+        }
+        let is_hit = !matches!(reply.code(), None | Some(Code::Miss));
+        self.operation.answer(&self.query, reply);
 
-    /// Only the reply that the client gets is to count as a hit or a miss.
-    fn save(&self, response: Response) -> SavedReply {
-        let is_last_word = self
-            .set
-            .replica_of(response.member.pool)
-            .is_some_and(|it| self.set.has_last_word(it, response.now));
-        match response.answer {
-            Answer::Reply(reply) if !is_last_word && reply.code() == Code::Miss => SavedReply::Miss,
-            Answer::Miss if !is_last_word => SavedReply::Miss,
-            Answer::Reply(reply) if placeholder::is_in(&reply) => {
-                SavedReply::of_bytes(&[reply.raw], response.query.expect, response.entry.salt)
-            }
-            _ => SavedReply::new(response),
+        if is_hit
+            && self.has_missed_locally
+            && let Some(local) = self.set.local()
+        {
+            refill::run(&self.operation, &self.set, local, self.query.key()).await;
         }
     }
 
-    /// Asks the next replica. Returns `false` if none is left.
-    fn choose(&mut self, requester: &mut Requester, now: Time) -> bool {
-        let set = self.set.clone();
-        let trust = set.trust();
-        let age = now.since(self.began);
-        let is_usable = |&replica: &usize| {
-            self.agreed
-                .map_or(trust.trusts(replica, now, now), |it| it == replica)
-        };
-        let untried = Vec::from_iter(
-            set.nearest_first()
-                .filter(is_usable)
-                .filter(|it| self.tried >> it & 1 == 0),
-        );
-        let mut is_held = false;
-        for &replica in &untried {
-            let query = Query {
-                line: self.line_with_flags.as_ref().unwrap_or(&self.query.line),
-                ..self.query.get()
+    /// The reply for the client, if some replica gives one.
+    async fn find_reply(&mut self, first: Option<ReplicaReply>) -> Option<SavedReply> {
+        if let Some(first) = first
+            && self.accepts(&first)
+        {
+            return Some(first.reply);
+        }
+        if let Some(reply) = self.ask_in_turn().await {
+            return Some(reply);
+        }
+        if self.has_missed {
+            return None;
+        }
+
+        self.agreed = Some(self.find_agreed().await?);
+        self.exhausted.clear();
+        self.ask_in_turn().await
+    }
+
+    async fn ask_in_turn(&mut self) -> Option<SavedReply> {
+        loop {
+            let (replica, reply) = self.send_to_next().await?;
+            let sent = self.operation.now();
+            let mut found = None;
+            if self.query.get().expect == Expect::Debug {
+                let lookup = Lookup::new(&self.operation, self.set.pool(replica), self.query.key());
+                found = Some(lookup.without_value().await);
+            }
+            let reply = ReplicaReply {
+                replica,
+                sent,
+                reply: reply.await,
+                found,
             };
-            match requester.send_in(set.pool(replica), &query, None) {
-                Submitted::Sent => {
-                    let mut lookup = (query.expect == Expect::Debug)
-                        .then(|| Lookup::new(set.pool(replica), false));
-                    lookup
-                        .iter_mut()
-                        .for_each(|lookup| _ = lookup.advance(&self.query.key, requester));
-                    self.stage = Stage::Asking {
-                        replica,
-                        sent: now,
-                        reply: None,
-                        lookup,
-                    };
-                    return true;
-                }
-                Submitted::Held if age < PATIENCE => return true,
-                Submitted::Held => is_held = true,
-                Submitted::Unavailable => self.tried |= 1 << replica,
+            if self.accepts(&reply) {
+                return Some(reply.reply);
             }
         }
-        let awaits_marks = !trust.is_informed(now) && !trust.is_cut_off();
-        if (is_held || awaits_marks && self.agreed.is_none()) && age < TIMEOUT {
-            return true;
-        } else if self.agreed.is_some() || self.has_missed {
-            return false;
-        }
-        let mut lookups = Vec::from_iter(
-            trust
-                .quorum
-                .active()
-                .map(|replica| Lookup::new(set.pool(replica), true)),
-        );
-        advance_all(&mut lookups, &self.query.key, requester);
-        self.stage = Stage::Comparing(lookups);
-        true
     }
 
-    /// Returns whether the client is to get the `reply`.
-    fn judge(
-        &mut self,
-        replica: usize,
-        sent: Time,
-        reply: &SavedReply,
-        found: Option<&Found>,
-        now: Time,
-    ) -> bool {
-        if self.agreed.is_none() && !self.set.trust().trusts(replica, sent, now) {
-            // The lease may only have lapsed for a moment, so the replica can be asked again.
+    /// Sends the read to the nearest replica that is worth asking. `None` if no such one is left.
+    async fn send_to_next(&mut self) -> Option<(usize, Pending<SavedReply>)> {
+        loop {
+            let age = self.operation.now().since(self.began);
+            let mut is_held = false;
+            for replica in self.candidates() {
+                match self.offer(replica) {
+                    Offer::Sent(reply) => return Some((replica, reply)),
+                    Offer::Held => is_held = true,
+                    Offer::Unavailable => self.exhausted.push(replica),
+                }
+                if is_held && age < PATIENCE {
+                    break;
+                }
+            }
+            if age >= TIMEOUT || !is_held && !self.awaits_marks() {
+                return None;
+            }
+            self.operation.hold().await;
+        }
+    }
+
+    fn candidates(&self) -> Vec<usize> {
+        let now = self.operation.now();
+        let may_be_read = |replica| match self.agreed {
+            Some(agreed) => replica == agreed,
+            None => self.set.is_trusted(replica, now),
+        };
+        let is_candidate =
+            |&replica: &usize| may_be_read(replica) && !self.exhausted.contains(&replica);
+        self.set.nearest_first().filter(is_candidate).collect()
+    }
+
+    /// Whether further readings of the marks may yet show a replica to be trusted.
+    fn awaits_marks(&self) -> bool {
+        let trust = self.set.trust();
+        self.agreed.is_none() && !trust.is_informed(self.operation.now()) && !trust.is_cut_off()
+    }
+
+    fn offer(&self, replica: usize) -> Offer<Pending<SavedReply>> {
+        let query = self.query_with_flags.as_ref().unwrap_or(&self.query);
+        let request = MemberRequest::new(query.get()).reply_for(ReplyUse::Caller);
+        let set = self.set.shared();
+        let read = move |response: Response| save(&set, replica, response);
+        self.operation.offer(self.set.pool(replica), request, read)
+    }
+
+    /// Takes a replica's reply, and returns whether the client is to get it.
+    fn accepts(&mut self, reply: &ReplicaReply) -> bool {
+        let replica = reply.replica;
+        let now = self.operation.now();
+        let is_fresh =
+            self.agreed.is_some() || self.set.trust().has_been_trusted(replica, reply.sent, now);
+        if !is_fresh || matches!(reply.reply, SavedReply::Unconfirmed { .. }) {
+            // A lease may only have lapsed for a moment, so the replica can be asked again.
             self.late_replies += 1;
-            self.tried |= u8::from(self.late_replies > MAX_RETRIES) << replica;
+            if self.late_replies > MAX_RETRIES {
+                self.exhausted.push(replica);
+            }
             return false;
         }
-        self.tried |= 1 << replica;
-        let is_last_word = self.agreed.is_some() || self.set.has_last_word(replica, now);
-        let is_placeholder = reply
-            .reply()
-            .is_some_and(|reply| placeholder::is_in(&reply));
-        match (reply, found) {
-            (SavedReply::Failed, _) => false,
-            _ if reply.code() == Code::Miss => {
+
+        self.exhausted.push(replica);
+        let has_last_word = self.agreed.is_some() || self.set.has_last_word(replica, now);
+        match reply.reply.code() {
+            None => false,
+            Some(Code::Miss) => {
                 self.has_missed = true;
-                self.is_local_miss |= Some(replica) == self.set.local;
-                is_last_word
+                self.has_missed_locally |= Some(replica) == self.set.local();
+                has_last_word
             }
-            (_, None) if !is_placeholder => true,
-            (&SavedReply::Reply { salt, .. }, Some(Found::Item(item)))
-                if reply
-                    .reply()
-                    .is_some_and(|reply| cas::salted(reply.cas(), salt) == item.cas) =>
-            {
-                true
-            }
-            _ => {
+            Some(_) if reply.is_of_item() => true,
+            // A placeholder counts as a miss, but needs no refill.
+            Some(_) => {
                 self.has_missed = true;
-                self.tried |= if is_last_word { u8::MAX } else { 0 };
+                if has_last_word {
+                    self.exhausted.extend(self.set.replicas());
+                }
                 false
             }
         }
     }
 
-    fn give_up(&self, context: &mut Context) -> Step {
-        let reply = if self.has_missed {
-            SavedReply::Miss
-        } else {
-            SavedReply::Failed
-        };
-        reply.complete(&self.query.get(), context);
-        Step::Done
-    }
-}
+    /// A replica whose item enough others have too. Every write has reached one of so many, so
+    /// that item is fresh whatever the marks say.
+    async fn find_agreed(&mut self) -> Option<usize> {
+        let replicas: Vec<_> = self.set.trust().quorum().active().collect();
+        let found = look_up_all(&self.operation, &self.set, &replicas, self.query.key()).await;
 
-impl Task for Read {
-    fn advance(&mut self, requester: &mut Requester, context: &mut Context) -> Step {
-        let now = context.now;
-        match std::mem::replace(&mut self.stage, Stage::Choosing) {
-            Stage::Choosing if self.choose(requester, now) => {
-                let is_compared = matches!(&self.stage, Stage::Comparing(_));
-                return if is_compared { Step::Await } else { Step::Hold };
-            }
-            Stage::Choosing => return self.give_up(context),
-            Stage::Asking {
-                replica,
-                sent,
-                reply,
-                mut lookup,
-            } => {
-                if lookup
-                    .as_mut()
-                    .is_some_and(|lookup| !lookup.advance(&self.query.key, requester))
-                {
-                    self.stage = Stage::Asking {
-                        replica,
-                        sent,
-                        reply,
-                        lookup,
-                    };
-                    return Step::Hold;
-                }
-                let reply = reply.unwrap_or(SavedReply::Failed);
-                let found = lookup.and_then(|lookup| lookup.found);
-                if self.judge(replica, sent, &reply, found.as_ref(), now) {
-                    let asked_for = self
-                        .line_with_flags
-                        .as_ref()
-                        .and_then(|_| reply.without_flag(b'f'));
-                    asked_for
-                        .as_ref()
-                        .unwrap_or(&reply)
-                        .complete(&self.query.get(), context);
-                    let local = self
-                        .set
-                        .local
-                        .filter(|_| self.is_local_miss && reply.code() != Code::Miss);
-                    let Some(local) = local else {
-                        return Step::Done;
-                    };
-                    self.stage = Stage::Refilling(Refill::new(
-                        self.set.clone(),
-                        local,
-                        self.query.key.clone(),
-                        now,
-                    ));
-                }
-            }
-            Stage::Comparing(mut lookups) => {
-                if !advance_all(&mut lookups, &self.query.key, requester) {
-                    self.stage = Stage::Comparing(lookups);
-                    return Step::Hold;
-                }
-                let needed = self.set.trust().quorum.for_read();
-                let is_agreed = |lookup: &&Lookup| {
-                    lookup
-                        .item()
-                        .is_some_and(|item| count_same(&lookups, item) >= needed)
-                };
-                self.has_missed = lookups
-                    .iter()
-                    .filter(|it| !matches!(it.found, Some(Found::Unknown | Found::NoRoom { .. })))
-                    .count()
-                    >= needed;
-                self.agreed = lookups
-                    .iter()
-                    .find(is_agreed)
-                    .and_then(|lookup| self.set.replica_of(lookup.pool));
-                self.tried = 0;
-                if self.agreed.is_none() {
-                    return self.give_up(context);
-                }
-            }
-            Stage::Refilling(mut refill) => {
-                let step = refill
-                    .step(requester, context)
-                    .map_or(Step::Hold, |_| Step::Done);
-                self.stage = Stage::Refilling(refill);
-                return step;
+        let needed = self.set.trust().quorum().for_read();
+        self.has_missed = found.iter().filter(|found| found.is_complete()).count() >= needed;
+        for (&replica, own) in replicas.iter().zip(&found) {
+            if let Some(item) = own.item()
+                && count_same(&found, item) >= needed
+            {
+                return Some(replica);
             }
         }
-        Step::Await
-    }
-
-    fn handle_response(&mut self, response: Response, context: &mut Context) {
-        match &mut self.stage {
-            Stage::Asking { reply: None, .. } => {
-                let saved = self.save(response);
-                if let Stage::Asking { reply, .. } = &mut self.stage {
-                    *reply = Some(saved);
-                }
-            }
-            Stage::Asking { lookup, .. } => lookup
-                .iter_mut()
-                .for_each(|lookup| lookup.handle_response(&response)),
-            Stage::Comparing(lookups) => lookups
-                .iter_mut()
-                .for_each(|lookup| lookup.handle_response(&response)),
-            Stage::Refilling(refill) => refill.handle_response(response, context),
-            Stage::Choosing => {}
-        }
-    }
-
-    fn relays_replies(&self) -> bool {
-        matches!(self.stage, Stage::Asking { reply: None, .. })
-    }
-
-    fn reads_values(&self) -> bool {
-        true
+        None
     }
 }

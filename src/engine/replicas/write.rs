@@ -1,334 +1,253 @@
-//! The operation for a write. It runs at the home, invalidates the copies, answers its client, and fills the copies.
-
-use std::mem;
-use std::rc::Rc;
+//! The operation for a write.
+//!
+//! ```text
+//!         home                         each other replica
+//! 1.      store the intent; write
+//! 2.                                   store a placeholder, or delete
+//!         ───────────── the client gets its reply ─────────────
+//! 3.      remove the intent; read
+//! 4.                                   store the value under the token
+//! ```
+//!
+//! Step 2 keeps reads fresh: once the client has its reply, no trusted replica has the old value.
+//! Steps 3 and 4 only make later reads local again, and may fail. If this proxy dies between steps
+//! 1 and 3, the home's keeper finds the intent, and takes steps 2 to 4 in its place.
 
 use tracing::debug;
 
-use super::cas_lookup::CasLookup;
+use super::cas_translation::CasTranslation;
 use super::fill::Fill;
 use super::intent::Intent;
-use super::invalidation::Invalidation;
-use super::lookup::{Found, Lookup, send_meta};
-use super::saved::SavedReply;
-use super::set::ReplicaSet;
+use super::invalidation::{Invalidation, Removal};
+use super::lookup::{Found, Lookup};
+use super::placeholder::{self, Token};
+use super::set::{ReplicaSet, SetInUse};
 use super::write_request::WriteRequest;
-use crate::buffer::Buffer;
-use crate::engine::completion::Submitted;
-use crate::engine::inflight::{Context, Requester, Step, Task};
-use crate::engine::pool::Response;
+use crate::engine::inflight::{Offer, Operation, Pending};
+use crate::engine::saved::SavedReply;
 use crate::handoff::Rule;
 use crate::protocol::Code;
-use crate::protocol::words::Line;
-use crate::protocol::{Expect, MetaVerb, Query};
+use crate::replication::Home;
 use crate::replication::intent::WRITE_TIMEOUT;
-use crate::replication::{Home, placeholder};
-use crate::time::Time;
 
+/// How often a write is run if it keeps meeting placeholders at the home.
 const MAX_TRIES: u8 = 4;
 
-enum Stage {
-    /// It waits for a home that can be reached.
-    Due,
-    LookingUpCas(Box<CasLookup>),
-    /// The home has been sent the write, and then perhaps a lookup, which shows what the write has met.
-    Running(Option<Lookup>),
-    /// It has met a placeholder with this cas. That is deleted, and the write is run again.
-    Obstructed(u64),
-    Invalidating(Invalidation),
-    /// The item is as it was, so the copies stay.
-    Unchanged,
-    Filling(Fill),
+pub async fn run(operation: Operation, set: SetInUse, request: WriteRequest) {
+    let query = request.original().clone();
+    let deadline = operation.now() + WRITE_TIMEOUT;
+    let mut write = Write {
+        operation: &operation,
+        set: &set,
+        key: query.key(),
+        request,
+        intent: None,
+        has_won: false,
+    };
+
+    // Steps 1 and 2.
+    let steps = async {
+        let applied = write.apply_at_home().await?;
+        let tokens = write.invalidate_copies(&applied).await;
+        Some((applied, tokens))
+    };
+    let Some(Some((applied, tokens))) = operation.timeout_at(deadline, steps).await else {
+        debug!("a write has found no home, or could not reach its copies");
+        operation.answer(&query, SavedReply::Failed);
+        return;
+    };
+
+    let AppliedWrite { home, reply, .. } = applied;
+    let written = write.request.take_written(&reply);
+    if set.trust().is_still(home, operation.now()) {
+        operation.answer(&query, write.request.client_reply(reply));
+        // Step 3 begins.
+        if let Some(intent) = write.intent {
+            intent.remove(&operation).await;
+        }
+    } else {
+        // Another home may have ordered other writes of the key meanwhile.
+        debug!("a write's home has changed before it could be acknowledged");
+        operation.answer(&query, SavedReply::Failed);
+    }
+
+    // The rest of step 3, and step 4.
+    let fill = Fill {
+        operation: &operation,
+        set: &set,
+        key: query.key(),
+        home,
+    };
+    fill.run(&tokens, written).await;
 }
 
-/// What a stage has done.
-enum Next {
-    Go(Stage),
-    Wait(Stage),
-    Done,
-}
-
-pub struct Write {
-    set: Rc<ReplicaSet>,
-    request: WriteRequest,
-    stage: Stage,
-    /// The one that it was sent to.
+/// A write that the home has answered.
+struct AppliedWrite {
     home: Home,
+    reply: SavedReply,
+    /// How the copies must be removed. `None` if the item is as it was, so that they can stay.
+    removal: Option<Removal>,
+}
+
+struct Write<'a> {
+    operation: &'a Operation,
+    set: &'a ReplicaSet,
+    key: &'a [u8],
+    request: WriteRequest,
     intent: Option<Intent>,
-    reply: Option<SavedReply>,
-    is_cas_known: bool,
-    /// Looking the cas up has taken the right to refresh the item, which must be given back.
+    /// Translating the cas has won the right to refresh the item, which must be given back.
     has_won: bool,
-    is_answered: bool,
-    tries: u8,
-    began: Time,
-    _counted: Rc<()>,
 }
 
-impl Write {
-    pub fn new(set: Rc<ReplicaSet>, query: &Query, body: Option<&[u8]>, now: Time) -> Self {
-        Self {
-            _counted: set.count_request(),
-            set,
-            request: WriteRequest::new(query, body),
-            stage: Stage::Due,
-            home: Home {
-                replica: 0,
-                since: now,
-                until: now,
-            },
-            intent: None,
-            reply: None,
-            is_cas_known: false,
-            has_won: false,
-            is_answered: false,
-            tries: 0,
-            began: now,
+impl Write<'_> {
+    /// Step 1. `None` if the write has failed, in which case it may or may not have taken effect.
+    /// The copies then stay, since they may be all that is left of the key. If the home has the
+    /// write after all, it has the intent too.
+    async fn apply_at_home(&mut self) -> Option<AppliedWrite> {
+        self.translate_cas().await?;
+        for _ in 0..MAX_TRIES {
+            let (home, reply) = self.send_to_home().await?;
+            let found = self.look_behind_write(home).await;
+            let reply = reply.await;
+            if let SavedReply::Failed = reply {
+                return None;
+            }
+
+            // A replica that has become the home can still have placeholders. A write that has met
+            // one took it for an item, so it is run again.
+            if let Some(Found::Placeholder { cas }) = found {
+                let pool = self.set.pool(home.replica);
+                placeholder::delete(self.operation, pool, self.key, cas).await;
+                continue;
+            }
+            if reply.reply().is_some_and(|hit| placeholder::is_in(&hit)) {
+                continue;
+            }
+
+            let removal = self.removal_after(&reply, found);
+            return Some(AppliedWrite {
+                home,
+                reply,
+                removal,
+            });
         }
+        None
     }
 
-    /// Sends the write to the home, or finds out which cas it must have there.
-    fn send(&mut self, requester: &mut Requester, now: Time) -> Next {
-        let home = self.set.trust().home(now);
-        let home = match home {
-            _ if self.tries >= MAX_TRIES => return Next::Done,
-            None if self.set.expects_home(now) => return Next::Wait(Stage::Due),
-            None => return Next::Done,
-            Some(home) => home,
+    /// A client may have read its cas from a copy, where it differs from the original's.
+    async fn translate_cas(&mut self) -> Option<()> {
+        let Some(client_cas) = self.request.required_cas() else {
+            return Some(());
         };
-        if let Some(cas) = self.request.cas().filter(|_| !self.is_cas_known) {
-            return Next::Go(Stage::LookingUpCas(Box::new(CasLookup::new(
-                &self.set,
-                home.replica,
-                cas,
-                now,
-            ))));
-        }
-        let pool = self.set.pool(home.replica);
-        let body = self.request.body.as_ref().map(Buffer::bytes);
-        if self
-            .intent
-            .as_ref()
-            .is_none_or(|intent| intent.member.pool != pool)
-        {
-            self.intent = Intent::store(
-                pool,
-                &self.request.original.key,
-                self.set.next_intent_slot(),
-                requester,
-                now,
-            );
-        }
-        match requester.send_in(pool, &self.request.query(), body) {
-            Submitted::Sent => {
-                self.home = home;
-                self.reply = None;
-                self.tries += 1;
-                let mut lookup = (self.request.depends_on_item() || self.has_won)
-                    .then(|| Lookup::new(pool, false));
-                lookup
-                    .iter_mut()
-                    .for_each(|lookup| lookup.has_won = self.has_won);
-                lookup
-                    .iter_mut()
-                    .for_each(|lookup| _ = lookup.advance(&self.request.original.key, requester));
-                Next::Wait(Stage::Running(lookup))
-            }
-            Submitted::Held => Next::Wait(Stage::Due),
-            Submitted::Unavailable if self.set.trust_mut().suspect(home.replica, now) => {
-                Next::Wait(Stage::Due)
-            }
-            Submitted::Unavailable => Next::Done,
-        }
-    }
-
-    /// What follows the home's reply, given what the home had just afterwards.
-    fn after_reply(&self, reply: &SavedReply, found: Option<Found>) -> Stage {
-        let code = reply.code();
-        let hit = reply
-            .reply()
-            .filter(|hit| hit.value.is_some() || hit.has_flags());
-        // `mg` with `N` or `R` changes an item only when it wins.
-        let is_mere_read = self.request.query().expect == Expect::Meta(MetaVerb::Get)
-            && self.request.query().flag(b'T').is_none()
-            && reply
-                .reply()
-                .is_some_and(|reply| reply.token(b'W').is_none());
-        let will_fill = match found {
-            Some(Found::Placeholder { cas }) => return Stage::Obstructed(cas),
-            _ if hit.is_some_and(|hit| placeholder::is_in(&hit)) => return Stage::Due,
-            Some(Found::Item(_))
-                if is_mere_read
-                    || matches!(
-                        code,
-                        Code::NotStored | Code::NotFound | Code::Exists | Code::ClientError
-                    ) =>
-            {
-                return Stage::Unchanged;
-            }
-            None if matches!(code, Code::Exists | Code::ClientError) => return Stage::Unchanged,
-            Some(Found::Item(item)) => !item.is_pending,
-            // A key that the home has evicted must not live on in the copies.
-            Some(Found::Nothing) => false,
-            Some(Found::Unknown | Found::NoRoom { .. }) => true,
-            None => !self.request.is_delete() && code == Code::Done,
+        let home = self.wait_for_home().await?;
+        let translation = CasTranslation {
+            operation: self.operation,
+            set: self.set,
+            key: self.key,
+            client_cas,
         };
-        if !Rule::Invalidation.holds() {
-            return Stage::Unchanged;
-        }
-        Stage::Invalidating(Invalidation::new(&self.set, self.home.replica, will_fill))
+        let translated = translation.run(home.replica).await;
+        self.request.set_required_cas(translated.cas);
+        self.has_won = translated.has_won;
+        Some(())
     }
 
-    /// Gives the client the home's reply if that has been the home throughout. Returns `false` while that is not known.
-    fn acknowledge(&mut self, requester: &mut Requester, context: &mut Context) -> bool {
-        let now = context.now;
-        match &self.reply {
-            Some(reply) if self.set.trust().is_still(self.home, now) => {
-                let original = self.request.original_reply(reply);
-                original
-                    .as_ref()
-                    .unwrap_or(reply)
-                    .complete(&self.request.original.get(), context);
-                self.is_answered = true;
-                self.intent
-                    .take()
-                    .into_iter()
-                    .for_each(|intent| intent.remove(requester));
-            }
-            _ if self.set.trust().home(now).is_none() && self.set.expects_home(now) => {
-                return false;
-            }
-            _ => self.fail(context),
-        }
-        true
-    }
-
-    fn fail(&mut self, context: &mut Context) {
-        if !mem::replace(&mut self.is_answered, true) {
-            debug!(
-                tries = self.tries,
-                "a write has found no home, or could not reach its copies"
-            );
-            context.complete_as_unavailable(&self.request.original.get());
-        }
-    }
-
-    fn step(&mut self, stage: Stage, requester: &mut Requester, context: &mut Context) -> Next {
-        let set = &self.set.clone();
-        let key = &self.request.original.key[..];
-        let now = context.now;
-        match stage {
-            Stage::Due => self.send(requester, now),
-            Stage::LookingUpCas(mut lookup) => {
-                let Some(cas) = lookup.advance(set, key, requester) else {
-                    return Next::Wait(Stage::LookingUpCas(lookup));
-                };
-                self.request.set_cas(cas);
-                self.is_cas_known = true;
-                self.has_won = lookup.original.has_won;
-                Next::Go(Stage::Due)
-            }
-            Stage::Running(mut lookup) => {
-                match lookup.as_mut().is_none_or(|it| it.advance(key, requester)) {
-                    true => match &self.reply {
-                        // The copies may be all that is left. If the home has the write after all, it has the intent too.
-                        None | Some(SavedReply::Failed) => Next::Done,
-                        Some(reply) => Next::Go(
-                            self.after_reply(reply, lookup.and_then(|lookup| lookup.found)),
-                        ),
-                    },
-                    false => Next::Wait(Stage::Running(lookup)),
-                }
-            }
-            Stage::Obstructed(cas) => {
-                let pool = set.pool(self.home.replica);
-                // If this fails, the next try meets the placeholder again.
-                match send_meta(requester, pool, MetaVerb::Delete, key, None, |line| {
-                    line.number(b"C", cas)
-                }) {
-                    Submitted::Held => Next::Wait(Stage::Obstructed(cas)),
-                    _ => Next::Wait(Stage::Due),
-                }
-            }
-            Stage::Invalidating(mut invalidation) => {
-                if !invalidation.advance(set, key, requester, now)
-                    || !self.acknowledge(requester, context)
-                {
-                    return Next::Wait(Stage::Invalidating(invalidation));
-                }
-                let written = self
-                    .reply
-                    .take()
-                    .and_then(|reply| self.request.take_stored(&reply));
-                Next::Go(Stage::Filling(Fill::new(
-                    set,
-                    self.home,
-                    invalidation.finish(set),
-                    written,
-                    now,
-                )))
-            }
-            Stage::Unchanged => match self.acknowledge(requester, context) {
-                true => Next::Done,
-                false => Next::Wait(Stage::Unchanged),
-            },
-            Stage::Filling(mut fill) => match fill.advance(set, key, requester, context) {
-                Step::Done => Next::Done,
-                Step::Await if !requester.has_sent() => Next::Go(Stage::Filling(fill)),
-                _ => Next::Wait(Stage::Filling(fill)),
-            },
-        }
-    }
-}
-
-impl Task for Write {
-    fn advance(&mut self, requester: &mut Requester, context: &mut Context) -> Step {
+    /// Sends the intent and the write, as soon as there is a home that can be reached.
+    async fn send_to_home(&mut self) -> Option<(Home, Pending<SavedReply>)> {
         loop {
-            let stage = mem::replace(&mut self.stage, Stage::Due);
-            let age = context.now.since(self.began);
-            match self.step(stage, requester, context) {
-                Next::Go(stage) => self.stage = stage,
-                Next::Wait(stage)
-                    if age < WRITE_TIMEOUT || requester.has_sent() || self.is_answered =>
-                {
-                    self.stage = stage;
-                    return Step::Hold;
-                }
-                Next::Wait(_) | Next::Done => {
-                    self.fail(context);
-                    return Step::Done;
+            let home = self.wait_for_home().await?;
+            let pool = self.set.pool(home.replica);
+            if self.intent.as_ref().map(Intent::pool) != Some(pool) {
+                let slot = self.set.take_intent_slot();
+                self.intent = Intent::store(self.operation, pool, self.key, slot);
+            }
+
+            let request = self.request.for_home();
+            match self.operation.offer(pool, request, SavedReply::new) {
+                Offer::Sent(reply) => return Some((home, reply)),
+                Offer::Held => {}
+                Offer::Unavailable => {
+                    let now = self.operation.now();
+                    let has_successor = self.set.trust_mut().suspect(home.replica, now);
+                    if !has_successor {
+                        return None;
+                    }
                 }
             }
+            self.operation.hold().await;
         }
     }
 
-    fn handle_response(&mut self, response: Response, _: &mut Context) {
-        if self
-            .intent
-            .as_mut()
-            .is_some_and(|intent| intent.handle_response(&response))
-        {
-            return;
-        }
-        match &mut self.stage {
-            Stage::LookingUpCas(lookup) => lookup.handle_response(&response),
-            Stage::Running(_) if self.reply.is_none() => {
-                self.reply = Some(SavedReply::new(response))
+    /// `None` if there is no home, and none is to be expected soon.
+    async fn wait_for_home(&self) -> Option<Home> {
+        loop {
+            let now = self.operation.now();
+            if let Some(home) = self.set.trust().home(now) {
+                return Some(home);
             }
-            Stage::Running(lookup) => lookup
-                .iter_mut()
-                .for_each(|lookup| lookup.handle_response(&response)),
-            Stage::Invalidating(invalidation) => invalidation.handle_response(&self.set, &response),
-            Stage::Filling(fill) => fill.handle_response(&self.set, &response),
-            Stage::Due | Stage::Obstructed(_) | Stage::Unchanged => {}
+            if !self.set.expects_home(now) {
+                return None;
+            }
+            self.operation.hold().await;
         }
     }
 
-    fn relays_replies(&self) -> bool {
-        matches!(self.stage, Stage::Running(_)) && self.reply.is_none()
+    /// Reads what the home has just after the write, in the same round trip. `None` for a write
+    /// whose reply says enough.
+    async fn look_behind_write(&self, home: Home) -> Option<Found> {
+        if !self.request.depends_on_item() && !self.has_won {
+            return None;
+        }
+        let lookup = Lookup::new(self.operation, self.set.pool(home.replica), self.key);
+        Some(lookup.after_earlier(self.has_won).without_value().await)
     }
 
-    fn reads_values(&self) -> bool {
-        true
+    /// How the copies must be removed, given the home's `reply` and what was `found` behind it.
+    fn removal_after(&self, reply: &SavedReply, found: Option<Found>) -> Option<Removal> {
+        if !Rule::Invalidation.holds() {
+            return None;
+        }
+        let Some(found) = found else {
+            return match reply.code() {
+                Some(Code::Exists | Code::ClientError) => None,
+                Some(Code::Done) if !self.request.is_delete() => Some(Removal::ForPlaceholder),
+                _ => Some(Removal::ByDelete),
+            };
+        };
+        match found {
+            Found::Item(_) if self.request.has_left_item_alone(reply) => None,
+            Found::Item(item) if item.awaits_refresh => Some(Removal::ByDelete),
+            // A key that the home has evicted must not live on in the copies.
+            Found::Nothing => Some(Removal::ByDelete),
+            _ => Some(Removal::ForPlaceholder),
+        }
+    }
+
+    /// Step 2. Returns at a moment when the copies allow the client's reply, and it is known
+    /// whether the write's home has lasted. The result is the tokens for step 4.
+    async fn invalidate_copies(&self, applied: &AppliedWrite) -> Vec<Token> {
+        let home = applied.home;
+        let Some(removal) = applied.removal else {
+            while self.is_home_in_doubt(home) {
+                self.operation.hold().await;
+            }
+            return Vec::new();
+        };
+
+        let mut invalidation =
+            Invalidation::new(self.operation, self.set, self.key, home.replica, removal);
+        invalidation.run().await;
+        while self.is_home_in_doubt(home) {
+            self.operation.hold().await;
+            invalidation.run().await;
+        }
+        invalidation.finish()
+    }
+
+    /// Whether the lease on `home` has ended, and the marks have yet to say which replica follows.
+    fn is_home_in_doubt(&self, home: Home) -> bool {
+        let now = self.operation.now();
+        let trust = self.set.trust();
+        !trust.is_still(home, now) && trust.home(now).is_none() && self.set.expects_home(now)
     }
 }

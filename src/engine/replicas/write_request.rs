@@ -1,180 +1,132 @@
 //! A client's write, in the form in which the home is sent it.
 //!
-//! A store is made to return its cas. The copies can then be filled with the value at hand, which is not read back.
+//! A store is made to return its cas. The copies can then be filled with the value at hand, which
+//! need not be read back from the home.
 
-use super::saved::{SavedQuery, SavedReply};
+use super::fill::WrittenValue;
 use crate::buffer::Buffer;
-use crate::protocol::Code;
-use crate::protocol::words::{self, Line, Words};
-use crate::protocol::{CRLF, Expect, MetaVerb, Query, cas};
+use crate::engine::inflight::{MemberRequest, ReplyUse};
+use crate::engine::saved::{SavedQuery, SavedReply};
+use crate::protocol::rewrite::{self, Returned};
+use crate::protocol::{Code, Expect, MetaVerb, Query, StoreMode};
 
-/// `ms` drops the old item if the new one is too large, which of the classic stores only `set` does.
-const MAX_TRANSLATED_SIZE: usize = 256 << 10;
-/// memcached takes no more words than this in a meta command.
-const MAX_META_WORDS: usize = 18;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Change {
+/// How the request for the home differs from the client's.
+#[derive(Clone, Copy)]
+enum Rewriting {
     None,
-    /// A classic store has become a meta one.
-    Translated,
-    /// The flag `c` has been added.
+    /// A classic store has become an `ms`.
+    ToMeta,
+    /// An `ms` also asks for its cas.
     AsksForCas,
 }
 
 pub struct WriteRequest {
-    pub original: SavedQuery,
-    line: Vec<u8>,
-    change: Change,
-    pub body: Option<Buffer>,
+    original: SavedQuery,
+    for_home: SavedQuery,
+    rewriting: Rewriting,
+    body: Option<Buffer>,
 }
 
 impl WriteRequest {
     pub fn new(query: &Query, body: Option<&[u8]>) -> Self {
-        let words = || Words(query.line);
-        let (line, change) = match query.expect {
-            Expect::Stored => translate(query.line)
-                .map_or((query.line.into(), Change::None), |line| {
-                    (line, Change::Translated)
-                }),
-            Expect::Meta(MetaVerb::Set)
-                if words().skip(3).all(|flag| flag != b"c") && words().count() < MAX_META_WORDS =>
-            {
-                ([query.line, b" c"].concat(), Change::AsksForCas)
-            }
-            _ => (query.line.into(), Change::None),
-        };
-        let body = body.map(|body| {
-            let mut buffer = Buffer::default();
-            buffer.put(body);
-            buffer
-        });
+        let original = SavedQuery::new(query);
+        let mut for_home = original.clone();
+        let mut rewriting = Rewriting::None;
+        if query.expect == Expect::Stored
+            && let Some(line) = rewrite::meta_store(query)
+        {
+            for_home = SavedQuery::new(&line.query());
+            rewriting = Rewriting::ToMeta;
+        }
+        if query.expect == Expect::Meta(MetaVerb::Set) && rewrite::could_ask_for_cas(query) {
+            for_home = original.with_line(&rewrite::asking_for(query, Returned::Cas));
+            rewriting = Rewriting::AsksForCas;
+        }
+        let mut saved_body = None;
+        if let Some(body) = body {
+            saved_body.insert(Buffer::default()).put(body);
+        }
         Self {
-            original: SavedQuery::new(query),
-            line,
-            change,
-            body,
+            original,
+            for_home,
+            rewriting,
+            body: saved_body,
         }
     }
 
-    pub fn query(&self) -> Query<'_> {
-        let expect = if self.change == Change::Translated {
-            Expect::Meta(MetaVerb::Set)
-        } else {
-            self.original.expect
-        };
-        Query {
-            key: &self.original.key,
-            line: &self.line,
-            expect,
-        }
+    /// The request as the client has sent it.
+    pub fn original(&self) -> &SavedQuery {
+        &self.original
     }
 
-    /// Where the cas to compare with stands in the line, and its number.
-    fn find_cas(&self) -> Option<(usize, u64)> {
-        let mut words = Words(&self.line).enumerate();
-        let (index, number) = match self.query().expect {
-            Expect::Stored => words.nth(5)?,
-            Expect::Meta(MetaVerb::Get) => return None,
-            Expect::Meta(_) => words
-                .skip(2)
-                .find_map(|(index, word)| Some((index, word.strip_prefix(b"C")?)))?,
-            _ => return None,
-        };
-        Some((index, words::digits(number)?))
+    pub fn for_home(&self) -> MemberRequest<'_> {
+        MemberRequest::new(self.for_home.get())
+            .with_body(self.body.as_ref().map(Buffer::bytes))
+            .reply_for(ReplyUse::Caller)
     }
 
-    pub fn cas(&self) -> Option<u64> {
-        self.find_cas().map(|(_, cas)| cas)
+    /// The cas that the item must have.
+    pub fn required_cas(&self) -> Option<u64> {
+        rewrite::required_cas(&self.for_home.get())
     }
 
-    pub fn set_cas(&mut self, cas: u64) {
-        let (Some((at, _)), mut line) = (self.find_cas(), Vec::new()) else {
-            return;
-        };
-        for (index, word) in Words(&self.line).enumerate() {
-            let prefix: &[u8] = if word.starts_with(b"C") { b"C" } else { b"" };
-            if index == at {
-                line.number(prefix, cas)
-            } else {
-                line.word(word)
-            };
-        }
-        self.line = line;
+    pub fn set_required_cas(&mut self, cas: u64) {
+        let line = rewrite::with_required_cas(&self.for_home.get(), cas);
+        self.for_home = self.for_home.with_line(&line);
     }
 
     pub fn is_delete(&self) -> bool {
-        matches!(
-            self.original.expect,
-            Expect::Deleted | Expect::Meta(MetaVerb::Delete)
-        )
+        let expect = self.original.get().expect;
+        matches!(expect, Expect::Deleted | Expect::Meta(MetaVerb::Delete))
     }
 
-    /// Whether its result depends on the item that it finds, and so is wrong if that is a placeholder.
+    /// Whether the result depends on the item that the write finds, and so is wrong if that item is
+    /// a placeholder.
     pub fn depends_on_item(&self) -> bool {
-        let is_set = self.query().expect == Expect::Meta(MetaVerb::Set)
-            && matches!(self.query().flag(b'M'), None | Some(b"S"));
-        !self.is_delete() && (!is_set || self.cas().is_some())
+        let query = self.for_home.get();
+        let is_plain_set = query.expect == Expect::Meta(MetaVerb::Set)
+            && query.store_mode() == StoreMode::Set
+            && self.required_cas().is_none();
+        !self.is_delete() && !is_plain_set
     }
 
-    /// The value that the item has if `reply` says that it was stored, with its cas.
-    pub fn take_stored(&mut self, reply: &SavedReply) -> Option<(u64, Buffer)> {
-        let (body, SavedReply::Reply { salt, .. }) = (self.body.take()?, reply) else {
+    /// Whether the home's `reply` shows that the write has left an existing item as it was.
+    pub fn has_left_item_alone(&self, reply: &SavedReply) -> bool {
+        let is_refused = matches!(
+            reply.code(),
+            Some(Code::NotStored | Code::NotFound | Code::Exists | Code::ClientError)
+        );
+        // An `mg` that does not touch changes an item only by winning the right to refresh it.
+        let query = self.for_home.get();
+        let is_mere_read = query.expect == Expect::Meta(MetaVerb::Get)
+            && !query.sets_expiry()
+            && reply.reply().is_some_and(|reply| !reply.wins());
+        is_refused || is_mere_read
+    }
+
+    /// The item's whole value, if the home's `reply` says that this write has stored it.
+    pub fn take_written(&mut self, reply: &SavedReply) -> Option<WrittenValue> {
+        let value = self.body.take()?;
+        let mode = self.for_home.get().store_mode();
+        if matches!(mode, StoreMode::Append | StoreMode::Prepend) {
             return None;
-        };
-        let is_whole = !matches!(self.query().flag(b'M'), Some(b"A" | b"P"));
-        let reply = reply
-            .reply()
-            .filter(|reply| is_whole && reply.code() == Code::Done && reply.cas() != 0)?;
-        Some((cas::salted(reply.cas(), *salt), body))
+        }
+        // A reply that has no cas gives zero.
+        match (reply.code()?, reply.cas()?) {
+            (Code::Done, cas @ 1..) => Some(WrittenValue { cas, value }),
+            _ => None,
+        }
     }
 
-    /// The reply that the original request would have had, if that is another.
-    pub fn original_reply(&self, saved: &SavedReply) -> Option<SavedReply> {
-        let (reply, &SavedReply::Reply { salt, .. }) = (saved.reply()?, saved) else {
-            return None;
-        };
-        let line = match (self.change, reply.code()) {
-            (Change::Translated, Code::Done) => &b"STORED"[..],
-            (Change::Translated, Code::NotStored) => b"NOT_STORED",
-            (Change::Translated, Code::Exists) => b"EXISTS",
-            (Change::Translated, Code::NotFound) => b"NOT_FOUND",
-            (Change::AsksForCas, _) => return saved.without_flag(b'c'),
-            _ => return None,
-        };
-        Some(SavedReply::of_bytes(
-            &[line, CRLF],
-            self.original.expect,
-            salt,
-        ))
+    /// Turns the home's reply into the one that the client's own request would have had.
+    pub fn client_reply(&self, reply: SavedReply) -> SavedReply {
+        let expect = self.original.get().expect;
+        match self.rewriting {
+            Rewriting::None => reply,
+            Rewriting::ToMeta => reply.rewritten(expect, rewrite::classic_store_reply),
+            Rewriting::AsksForCas => {
+                reply.rewritten(expect, |reply| Some(rewrite::without(reply, Returned::Cas)))
+            }
+        }
     }
-}
-
-fn translate(line: &[u8]) -> Option<Vec<u8>> {
-    let mut words = Words(line);
-    let verb = words.next()?;
-    let key = words.next()?;
-    let flags = words.next()?;
-    let exptime = words.next()?;
-    let length = words.next()?;
-    let mode: &[u8] = match verb {
-        b"set" => b"MS",
-        _ if words::length(length)? > MAX_TRANSLATED_SIZE => return None,
-        b"cas" => b"MS",
-        b"add" => b"ME",
-        b"replace" => b"MR",
-        _ => return None,
-    };
-    let mut meta = Vec::with_capacity(line.len() + 16);
-    meta.word(b"ms")
-        .word(key)
-        .word(length)
-        .word(mode)
-        .word(b"c");
-    meta.number(b"F", words::digits(flags)? as u32)
-        .number(b"T", words::exptime(exptime)?);
-    if let Some(cas) = words.next() {
-        meta.number(b"C", words::digits(cas)?);
-    }
-    Some(meta)
 }

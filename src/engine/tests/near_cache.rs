@@ -35,39 +35,47 @@ impl Hot {
         hot
     }
 
-    /// Reads the key a moment later. The member answers a fill with these `flags`.
+    /// Reads the key a moment later. The member answers a fetch with these `flags`.
     #[track_caller]
     fn read(&mut self, flags: &str) -> Asked {
         let key = &self.key;
         let scene = &mut self.scene;
         let get = format!("get {key}\r\n");
-        let fill = format!("mg {key} v f t c\r\n");
+        let fetch = format!("mg {key} v f t c\r\n");
         let found = hit(key, "v") + "END\r\n";
         scene.now += Duration::from_micros(1);
         scene.send(&get);
         let mut asked = Vec::new();
-        while let requests @ [_, ..] =
-            &Vec::from_iter(scene.asked(0).split_inclusive('\n').map(String::from))[..]
-        {
-            for request in requests {
-                match request {
-                    _ if *request == get => scene.reply(0, &found),
-                    _ if *request == fill => {
-                        scene.reply(0, &format!("VA 1 f0 c7 {flags}\r\nv\r\n"))
-                    }
-                    _ if request.starts_with("me ") => scene.reply(0, "EN\r\n"),
-                    _ => scene.reply(0, "HD\r\n"),
+        loop {
+            let requests = scene.asked(0);
+            if requests.is_empty() {
+                break;
+            }
+            for request in requests.split_inclusive('\n') {
+                if request == get {
+                    scene.reply(0, &found);
+                } else if request == fetch {
+                    scene.reply(0, &format!("VA 1 f0 c7 {flags}\r\nv\r\n"));
+                } else if request.starts_with("me ") {
+                    scene.reply(0, "EN\r\n");
+                } else {
+                    scene.reply(0, "HD\r\n");
                 }
-                asked.push(request.clone());
+                asked.push(request.to_string());
             }
         }
         assert_eq!(scene.received(), found);
-        match (asked.contains(&get), asked.contains(&fill)) {
-            _ if asked.contains(&format!("md {key} I C7\r\n")) => Asked::Invalidation,
-            (false, false) => Asked::Nothing,
-            (true, false) => Asked::Read,
-            (false, true) => Asked::Fill,
-            (true, true) => Asked::ReadAndFill,
+
+        if asked.contains(&format!("md {key} I C7\r\n")) {
+            Asked::Invalidation
+        } else if asked.contains(&get) && asked.contains(&fetch) {
+            Asked::ReadAndFetch
+        } else if asked.contains(&get) {
+            Asked::Read
+        } else if asked.contains(&fetch) {
+            Asked::Fetch
+        } else {
+            Asked::Nothing
         }
     }
 
@@ -81,27 +89,27 @@ impl Hot {
 enum Asked {
     Nothing,
     Read,
-    Fill,
-    ReadAndFill,
+    Fetch,
+    ReadAndFetch,
     Invalidation,
 }
 
 #[test]
-fn a_key_is_kept_from_its_second_read_and_filled_again_before_it_expires() {
+fn a_key_is_kept_from_its_second_read_and_fetched_again_before_it_expires() {
     let mut hot = Hot::new(400);
     assert_eq!(
         [hot.read("t-1"), hot.read("")],
-        [Asked::ReadAndFill, Asked::Nothing]
+        [Asked::ReadAndFetch, Asked::Nothing]
     );
     hot.pause(299);
     assert_eq!(hot.read(""), Asked::Nothing);
     hot.pause(1);
     assert_eq!(
         [hot.read("t-1"), hot.read("")],
-        [Asked::Fill, Asked::Nothing]
+        [Asked::Fetch, Asked::Nothing]
     );
     hot.pause(400);
-    assert_eq!(hot.read("t-1"), Asked::ReadAndFill);
+    assert_eq!(hot.read("t-1"), Asked::ReadAndFetch);
     assert_eq!(hot.scene.harness.status.near_cache_hits.load(Relaxed), 4);
 }
 
@@ -119,7 +127,7 @@ fn a_value_is_as_old_as_the_request_for_it() {
     );
     assert_eq!(
         (hot.scene.received(), hot.read("t-1")),
-        (found, Asked::ReadAndFill)
+        (found, Asked::ReadAndFetch)
     );
 }
 
@@ -128,22 +136,22 @@ fn a_value_does_not_outlive_its_ttl() {
     let mut hot = Hot::new(60_000);
     assert_eq!(
         [hot.read("t2"), hot.read("")],
-        [Asked::ReadAndFill, Asked::Nothing]
+        [Asked::ReadAndFetch, Asked::Nothing]
     );
     hot.pause(1000);
-    assert_eq!(hot.read("t1"), Asked::ReadAndFill);
+    assert_eq!(hot.read("t1"), Asked::ReadAndFetch);
     for ttl in ["t1", "t0", "t4294967295"] {
         let mut hot = Hot::new(60_000);
         assert_eq!(
             [hot.read(ttl), hot.read(ttl)],
-            [Asked::ReadAndFill, Asked::ReadAndFill],
+            [Asked::ReadAndFetch, Asked::ReadAndFetch],
             "{ttl}"
         );
     }
 }
 
 #[test]
-fn a_fill_that_a_write_may_have_overtaken_is_not_used() {
+fn a_fetch_that_a_write_may_have_overtaken_is_not_used() {
     let mut hot = Hot::new(400);
     let key = hot.key.clone();
     let writer = hot.scene.harness.open_session();
@@ -156,17 +164,17 @@ fn a_fill_that_a_write_may_have_overtaken_is_not_used() {
         .answer(0, &requests, "DELETED\r\nEND\r\nVA 3 f0 t-1 c7\r\nold\r\n");
     assert_eq!(
         (hot.scene.received(), hot.read("t-1")),
-        ("END\r\n".into(), Asked::ReadAndFill)
+        ("END\r\n".into(), Asked::ReadAndFetch)
     );
 }
 
 #[test]
-fn fills_that_serve_no_read_become_rare() {
+fn fetches_that_serve_no_read_become_rare() {
     let mut hot = Hot::new(60_000);
-    let fills = (0..2000)
-        .filter(|_| hot.read("t-1 X Z") == Asked::ReadAndFill)
+    let fetches = (0..2000)
+        .filter(|_| hot.read("t-1 X Z") == Asked::ReadAndFetch)
         .count();
-    assert_eq!(fills, 15);
+    assert_eq!(fetches, 15);
     assert!((0..257).any(|_| hot.read("t-1") == Asked::Nothing));
 }
 
@@ -175,6 +183,6 @@ fn the_right_to_refresh_an_item_is_passed_on() {
     let mut hot = Hot::new(400);
     assert_eq!(
         [hot.read("t-1 X W"), hot.read("t-1 X Z")],
-        [Asked::Invalidation, Asked::ReadAndFill]
+        [Asked::Invalidation, Asked::ReadAndFetch]
     );
 }

@@ -3,18 +3,13 @@
 use std::time::Duration;
 
 use super::scene::{Scene, hit, keys_of};
-use crate::engine::{BoundedLoad, Call, CallReply, HotSettings, MetaCall, Settings};
-use crate::protocol::MetaVerb;
+use crate::engine::{BoundedLoad, Call, CallId, CallReply, HotSettings, Settings};
+use crate::protocol::MetaLine;
 use crate::time::WallClock;
 
-fn call(verb: MetaVerb, key: &str, flags: &str) -> Call {
-    let line = [verb.name(), b" ", key.as_bytes(), flags.as_bytes()].concat();
-    Call::Meta(MetaCall {
-        verb,
-        key: key.into(),
-        line,
-        value: None,
-    })
+fn call(scene: &mut Scene, id: CallId, line: MetaLine) {
+    let call = Call::Meta(line.into());
+    scene.harness.engine.handle_call(id, call, scene.now);
 }
 
 #[test]
@@ -149,15 +144,17 @@ fn a_hot_key_is_copied_and_its_copy_is_not_used_after_a_write() {
 fn calls_wait_for_the_first_records_and_then_leave_in_order() {
     let mut scene = Scene::connecting(&Settings::default(), Settings::DEFAULT_TIMEOUT);
     let [a] = keys_of(0);
-    scene
-        .harness
-        .engine
-        .handle_call(7, call(MetaVerb::Delete, &a, ""), scene.now);
+    call(&mut scene, 7, MetaLine::delete(&a));
     scene.wait(1);
-    scene
-        .harness
-        .engine
-        .handle_call(8, call(MetaVerb::Get, &a, " v f t c"), scene.now);
+    call(
+        &mut scene,
+        8,
+        MetaLine::get(&a)
+            .return_value()
+            .return_flags()
+            .return_time_left()
+            .return_cas(),
+    );
     for member in [0, 1] {
         scene.reply(member, "EN\r\n");
         scene.asked(member);
@@ -184,14 +181,8 @@ fn calls_wait_for_the_first_records_and_then_leave_in_order() {
 fn a_call_whose_connection_breaks_is_not_sent_again() {
     let mut scene = Scene::plain(&Settings::default());
     let [a] = keys_of(0);
-    scene
-        .harness
-        .engine
-        .handle_call(1, call(MetaVerb::Get, &a, " v"), scene.now);
-    scene
-        .harness
-        .engine
-        .handle_call(2, call(MetaVerb::Arithmetic, &a, ""), scene.now);
+    call(&mut scene, 1, MetaLine::get(&a).return_value());
+    call(&mut scene, 2, MetaLine::arithmetic(&a));
     scene.wait(1);
     let (connection, _) = scene.connection(0).unwrap();
     scene.harness.break_connection(connection, scene.now);

@@ -1,0 +1,164 @@
+//! A broadcast that changes every member, such as `flush_all`. It succeeds only if they all do.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::plan::{BroadcastError, Plan, Target};
+use crate::buffer::Buffer;
+use crate::engine::event::{PoolId, PoolMember};
+use crate::engine::hot::RecentWrites;
+use crate::engine::inflight::{MemberRequest, Operation};
+use crate::engine::pool::Response;
+use crate::engine::pools::Pools;
+use crate::engine::replicas::ReplicaSet;
+use crate::engine::saved::{SavedQuery, SavedReply};
+use crate::handoff::Rule;
+use crate::protocol::binary::{Packet, Status};
+use crate::protocol::{Broadcast, Code, Query, Shape, time_until};
+use crate::time::Time;
+
+pub struct UpdateBroadcast {
+    pub command: Broadcast,
+    pub shape: Shape,
+    pub replica_sets: Vec<Rc<ReplicaSet>>,
+    /// `None` unless this proxy reads copies of hot keys.
+    pub recent_writes: Option<Arc<RecentWrites>>,
+}
+
+impl UpdateBroadcast {
+    pub async fn run(self, operation: Operation, plan: Plan) {
+        let error = match self.command {
+            Broadcast::Flush { delay } => self.flush(&operation, plan, delay).await,
+            _ => self.send(&operation, plan).await,
+        };
+        let reply = SavedReply::Rendered(self.render(error));
+        operation.answer(&SavedQuery::new(&Query::NONE), reply);
+    }
+
+    async fn flush(&self, operation: &Operation, plan: Plan, delay: i32) -> Option<BroadcastError> {
+        let began = operation.now();
+        let has_targets = !plan.targets.is_empty();
+        let mut error = self.send(operation, plan).await;
+
+        // A copy may have been filled from a home that was not flushed yet.
+        if has_targets && !self.replica_sets.is_empty() && Rule::SecondFlush.holds() {
+            let plan = self.plan_second_flush(operation, began).await;
+            error = error.max(self.send(operation, plan).await);
+        }
+
+        if let Some(writes) = &self.recent_writes {
+            let now = operation.now();
+            let unix_time = operation.wall_clock().unix(now);
+            writes.note_flush(time_until(delay, unix_time), now);
+        }
+        error
+    }
+
+    /// Plans a flush of every replica that has not been the home ever since `began`.
+    async fn plan_second_flush(&self, operation: &Operation, began: Time) -> Plan {
+        loop {
+            let now = operation.now();
+            let copies = self.pools_with_copies(began, now);
+            let plan = Plan::flush(&copies, &mut operation.pools(), now);
+            match plan {
+                Some(plan) => return plan,
+                None => operation.hold().await,
+            }
+        }
+    }
+
+    fn pools_with_copies(&self, since: Time, now: Time) -> Vec<PoolId> {
+        let mut pools = Vec::new();
+        for set in &self.replica_sets {
+            for replica in set.replicas() {
+                if !set.has_been_home(replica, since, now) {
+                    pools.push(set.pool(replica));
+                }
+            }
+        }
+        pools
+    }
+
+    /// Sends the command to the plan's members, and waits for all their replies.
+    async fn send(&self, operation: &Operation, plan: Plan) -> Option<BroadcastError> {
+        let mut error = plan.error;
+        let mut replies = Vec::new();
+        for Target { member, deadline } in plan.targets {
+            let command = command_for(member, self.command, &operation.pools());
+            let mut line = Vec::new();
+            let expect = command.put_line(&mut line);
+            let request = MemberRequest::new(Query::line(&line, expect));
+            match operation.send_with_deadline(member, request, deadline, read_error) {
+                Some(reply) => replies.push(reply),
+                None => error = error.max(Some(BroadcastError::Incomplete)),
+            }
+        }
+        if let Broadcast::Flush { .. } = self.command {
+            self.expect_lost_items(operation);
+        }
+        for reply in replies {
+            error = error.max(reply.await);
+        }
+        error
+    }
+
+    /// A flush also takes the keepers' records and the replicas' marks.
+    fn expect_lost_items(&self, operation: &Operation) {
+        let now = operation.now();
+        for pool in operation.pools().iter_mut() {
+            pool.update_view(now, |view| view.handle_flush(now));
+        }
+        for set in &self.replica_sets {
+            set.trust_mut().handle_flush(now);
+        }
+    }
+
+    fn render(&self, error: Option<BroadcastError>) -> Buffer {
+        let mut out = Buffer::default();
+        match (self.shape, error) {
+            (Shape::Binary(echo), None) if echo.is_quiet() => {}
+            (Shape::Binary(echo), None) => Packet::ok(echo).put(&mut out),
+            (Shape::Binary(echo), Some(BroadcastError::FlushForbidden)) => {
+                Packet::error(echo, Status::Forbidden).put(&mut out);
+            }
+            (Shape::Binary(echo), Some(_)) => Packet::unavailable(echo).put(&mut out),
+            (Shape::Line { noreply: true }, _) => {}
+            (_, Some(error)) => out.put(error.line()),
+            (_, None) if self.command == Broadcast::ResetStats => out.put(b"RESET\r\n"),
+            (_, None) => out.put(b"OK\r\n"),
+        }
+        out
+    }
+}
+
+/// A memory limit is for the whole cache, as in `stats`. Each member is given its part by weight.
+fn command_for(target: PoolMember, command: Broadcast, pools: &Pools) -> Broadcast {
+    let Broadcast::LimitMemory { megabytes } = command else {
+        return command;
+    };
+    let Some((ring, ids)) = pools.get(target.pool).and_then(|pool| pool.view().ring()) else {
+        return command;
+    };
+    let roster = ring.roster();
+    let weight = match ids.iter().position(|&id| id == target.member) {
+        Some(index) => u64::from(roster.members[index].weight),
+        None => 1,
+    };
+    Broadcast::LimitMemory {
+        megabytes: (megabytes * weight).div_ceil(roster.total_weight()),
+    }
+}
+
+fn read_error(response: Response) -> Option<BroadcastError> {
+    let Some(reply) = response.reply() else {
+        return Some(BroadcastError::Incomplete);
+    };
+    if reply.raw == BroadcastError::FlushForbidden.line() {
+        return Some(BroadcastError::FlushForbidden);
+    }
+    match reply.code() {
+        Code::LimitRefused => Some(BroadcastError::ResizeFailed),
+        code if code.is_error() => Some(BroadcastError::Incomplete),
+        _ => None,
+    }
+}

@@ -1,0 +1,76 @@
+//! Turns a cas that a client has read from a copy into that of the original at the home.
+//!
+//! A copy that still has its cas has seen no acknowledged write since. A write that is not
+//! acknowledged yet shows as a difference between the copy and the original. The copy is deleted
+//! under its cas, so that no second client can use the same one.
+
+use std::collections::VecDeque;
+
+use futures::future::{OptionFuture, join};
+
+use super::lookup::{Found, FoundItem, Lookup};
+use super::set::ReplicaSet;
+use crate::engine::inflight::{MemberRequest, Operation};
+use crate::engine::pool::Response;
+use crate::protocol::{Code, MetaLine};
+
+pub struct TranslatedCas {
+    /// The cas to send to the home. If no copy matches it is the client's, which the home refuses.
+    pub cas: u64,
+    /// Reading the original has won the right to refresh it, which a later lookup must give back.
+    pub has_won: bool,
+}
+
+pub struct CasTranslation<'a> {
+    pub operation: &'a Operation,
+    pub set: &'a ReplicaSet,
+    pub key: &'a [u8],
+    pub client_cas: u64,
+}
+
+impl CasTranslation<'_> {
+    pub async fn run(&self, home: usize) -> TranslatedCas {
+        let now = self.operation.now();
+        let is_copy = |&replica: &usize| replica != home && self.set.is_trusted(replica, now);
+        let mut copies: VecDeque<_> = self.set.nearest_first().filter(is_copy).collect();
+
+        // Most clients read and write through the same proxy, so the local copy is tried at once.
+        let local = copies.pop_front_if(|replica| Some(*replica) == self.set.local());
+        let take_local = OptionFuture::from(local.map(|local| self.take_copy(local)));
+        let read_original = Lookup::new(self.operation, self.set.pool(home), self.key);
+        let (local_copy, (original, has_won)) = join(take_local, read_original.keeping_win()).await;
+
+        let mut cas = self.client_cas;
+        if let Found::Item(original) = original
+            && original.cas != self.client_cas
+        {
+            let mut copy = local_copy.flatten();
+            while copy.is_none()
+                && let Some(replica) = copies.pop_front()
+            {
+                copy = self.take_copy(replica).await;
+            }
+            if copy.is_some_and(|copy| copy.is_same(&original)) {
+                cas = original.cas;
+            }
+        }
+        TranslatedCas { cas, has_won }
+    }
+
+    /// If the copy in `replica` has the client's cas, deletes it and returns what it was.
+    async fn take_copy(&self, replica: usize) -> Option<FoundItem> {
+        let pool = self.set.pool(replica);
+        let read = Lookup::new(self.operation, pool, self.key).with_value();
+        let line = MetaLine::delete(self.key).if_cas(self.client_cas);
+        let has_matched = |response: Response| response.code() == Some(Code::Done);
+        let delete = self
+            .operation
+            .ask(pool, MemberRequest::meta(&line), has_matched);
+
+        // The delete follows the read on one connection, without waiting for its reply.
+        match join(read, delete).await {
+            (Found::Item(copy), Some(true)) => Some(copy),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! A request and a reply that own their bytes, so that an operation can keep them while it waits.
+
+use std::rc::Rc;
+
+use super::completion::Completion;
+use super::pool::Response;
+use crate::buffer::Buffer;
+use crate::protocol::reply::{Head, Reply};
+use crate::protocol::{Code, Expect, Outcome, Query, cas};
+
+/// Cloning a saved query copies no bytes.
+#[derive(Clone)]
+pub struct SavedQuery {
+    /// The key, and then the line.
+    bytes: Rc<[u8]>,
+    key_length: usize,
+    expect: Expect,
+}
+
+impl SavedQuery {
+    pub fn new(query: &Query) -> Self {
+        Self {
+            bytes: query.key.iter().chain(query.line).copied().collect(),
+            key_length: query.key.len(),
+            expect: query.expect,
+        }
+    }
+
+    /// The same kind of request for the same key, with another `line`.
+    pub fn with_line(&self, line: &[u8]) -> Self {
+        Self::new(&Query { line, ..self.get() })
+    }
+
+    pub fn key(&self) -> &[u8] {
+        &self.bytes[..self.key_length]
+    }
+
+    pub fn get(&self) -> Query<'_> {
+        let (key, line) = self.bytes.split_at(self.key_length);
+        Query {
+            key,
+            line,
+            expect: self.expect,
+        }
+    }
+}
+
+/// How a request has ended.
+pub enum SavedReply {
+    /// A member's reply, with the salt of its cas values.
+    Member {
+        raw: Buffer,
+        expect: Expect,
+        salt: u64,
+    },
+    /// A retrieval has not found the key.
+    Miss,
+    /// A hit on a hot key's copy.
+    CopyHit { flags: u64, value: Buffer },
+    /// A reply that the proxy has made itself, and that is ready to be written.
+    Rendered(Buffer),
+    /// A hit of this size has found no room. `won` is as in [`Completion::Retry`].
+    NoRoom { size: usize, won: bool },
+    /// A read has been answered, but its member may no longer have owned the key.
+    Unconfirmed { won: bool },
+    /// No member has answered. A write may or may not have taken effect.
+    Failed,
+}
+
+impl SavedReply {
+    /// Saves the response to a client's request, and counts it in the member's metrics.
+    pub fn new(response: Response) -> Self {
+        let expect = response.query.expect;
+        match response.into_completion(true) {
+            Completion::Outcome(Outcome::Reply { reply, salt }) => {
+                Self::of_bytes(reply.raw, expect, salt)
+            }
+            Completion::Outcome(Outcome::Miss) => Self::Miss,
+            Completion::Retry { size, won } => match size {
+                Some(size) => Self::NoRoom { size, won },
+                None => Self::Unconfirmed { won },
+            },
+            _ => Self::Failed,
+        }
+    }
+
+    pub fn of_bytes(bytes: &[u8], expect: Expect, salt: u64) -> Self {
+        let mut raw = Buffer::default();
+        raw.put(bytes);
+        Self::Member { raw, expect, salt }
+    }
+
+    /// The member's reply, if this is one.
+    pub fn reply(&self) -> Option<Reply<'_>> {
+        let Self::Member { raw, expect, .. } = self else {
+            return None;
+        };
+        // These bytes have been parsed once before, so neither step can fail.
+        let head = Head::parse(raw.bytes(), *expect).ok()??;
+        head.complete(raw.bytes()).ok()?
+    }
+
+    /// The cas in the member's reply, as clients see it.
+    pub fn cas(&self) -> Option<u64> {
+        let Self::Member { salt, .. } = self else {
+            return None;
+        };
+        Some(cas::salted(self.reply()?.cas(), *salt))
+    }
+
+    /// `None` if the request has no result.
+    pub fn code(&self) -> Option<Code> {
+        match self {
+            Self::Member { .. } => Some(self.reply()?.code()),
+            Self::Miss => Some(Code::Miss),
+            Self::CopyHit { .. } | Self::NoRoom { .. } => Some(Code::Value),
+            Self::Rendered(_) | Self::Unconfirmed { .. } | Self::Failed => None,
+        }
+    }
+
+    /// Replaces a member's reply by what `rewrite` makes of it, which is of the kind `expect`. An
+    /// error stays as it is, and so does a reply for which `rewrite` returns `None`.
+    pub fn rewritten(
+        self,
+        expect: Expect,
+        rewrite: impl FnOnce(&Reply) -> Option<Vec<u8>>,
+    ) -> Self {
+        if let Self::Member { salt, .. } = self
+            && let Some(reply) = self.reply()
+            && !reply.is_error()
+            && let Some(bytes) = rewrite(&reply)
+        {
+            return Self::of_bytes(&bytes, expect, salt);
+        }
+        self
+    }
+
+    pub fn completion(&self, query: &Query, read_errors: bool) -> Completion<'_> {
+        match *self {
+            Self::Member { salt, .. } => match self.reply() {
+                Some(reply) => Completion::Outcome(Outcome::Reply { reply, salt }),
+                None => Completion::unavailable(query, read_errors),
+            },
+            Self::Miss => Completion::Outcome(Outcome::Miss),
+            Self::CopyHit { flags, ref value } => Completion::CopyHit {
+                flags,
+                value: value.bytes(),
+            },
+            Self::Rendered(ref bytes) => Completion::Bytes(bytes.bytes()),
+            Self::NoRoom { size, won } => Completion::Retry {
+                size: Some(size),
+                won,
+            },
+            Self::Unconfirmed { won } => Completion::Retry { size: None, won },
+            Self::Failed => Completion::unavailable(query, read_errors),
+        }
+    }
+}
