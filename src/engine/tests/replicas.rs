@@ -1,0 +1,128 @@
+//! The operations on replicas, as the members see them.
+
+use std::sync::Arc;
+
+use super::scene::{READ_RECORD, Scene, hit, roster};
+use crate::engine::{ReplicaStatus, Settings};
+use crate::replication::placeholder::FLAGS;
+use crate::ring::Ring;
+
+// Each replica has one member.
+const HOME: u16 = 10;
+const LOCAL: u16 = 11;
+
+/// Two replicas without keepers, both trusted. No poll of a mark is due for a while.
+fn replicated() -> Scene {
+    let mut scene = Scene::plain(&Settings::default());
+    let replicas = [HOME, LOCAL].map(|member| ReplicaStatus {
+        zone: member.to_string(),
+        is_local: member == LOCAL,
+        ..ReplicaStatus::default()
+    });
+    let pools = scene.harness.use_replicas(replicas.into_iter(), scene.now);
+    for (pool, member) in pools.iter().zip([HOME, LOCAL]) {
+        let ring = Arc::new(Ring::new(roster(&[member])));
+        let engine = &mut scene.harness.engine;
+        engine.handle_listing(pool.id, ring, Vec::new(), scene.now);
+    }
+    for _ in 0..600 {
+        scene.wait(1);
+        answer_own_requests(&mut scene, HOME);
+        answer_own_requests(&mut scene, LOCAL);
+    }
+    scene
+}
+
+/// Answers as a member that has no keeper, and whose marks are clear.
+fn answer_own_requests(scene: &mut Scene, member: u16) {
+    loop {
+        let asked = scene.asked(member);
+        if asked.is_empty() {
+            return;
+        }
+        for line in asked.split_inclusive('\n') {
+            match line {
+                READ_RECORD => scene.reply(member, "EN\r\n"),
+                "stats settings\r\n" => scene.reply(member, "END\r\n"),
+                _ if line.starts_with("ms __memring/mark:") => scene.reply(member, "NS\r\n"),
+                _ if line.starts_with("mg __memring/mark:") => {
+                    scene.reply(member, "VA 2 c1\r\n=1\r\n");
+                }
+                _ => assert!(line.starts_with('?'), "only a blank mark is left: {line}"),
+            }
+        }
+    }
+}
+
+/// The name of the intent at the start of `asked`.
+fn intent_in(asked: &str) -> String {
+    asked.split(' ').nth(1).unwrap().into()
+}
+
+fn placeholder(mode: char) -> String {
+    format!("ms k 21 F{FLAGS} T3 M{mode} c\r\n\0memring:placeholder\0\r\n")
+}
+
+#[test]
+fn a_write_takes_four_steps_and_is_answered_after_the_second() {
+    let mut scene = replicated();
+    scene.send("set k 7 60 1\r\nv\r\n");
+
+    let asked = scene.asked(HOME);
+    let intent = intent_in(&asked);
+    let write = "ms k 1 MS c F7 T60\r\nv\r\n";
+    assert_eq!(asked, format!("ms {intent} 1 ME T3600\r\nk\r\n{write}"));
+    assert_eq!(scene.asked(LOCAL), "");
+    scene.reply(HOME, "HD\r\nHD c5\r\n");
+
+    assert_eq!(scene.received(), "");
+    scene.answer(LOCAL, &placeholder('S'), "HD c9\r\n");
+    assert_eq!(scene.received(), "STORED\r\n");
+
+    let read = format!("md {intent}\r\nmg k k c f t u\r\n");
+    scene.answer(HOME, &read, "HD\r\nHD kk c5 f7 t60\r\n");
+
+    assert!(scene.harness.engine.has_unfinished_writes());
+    scene.answer(LOCAL, "ms k 1 F7 T59 C9\r\nv\r\n", "HD\r\n");
+    assert!(!scene.harness.engine.has_unfinished_writes());
+}
+
+#[test]
+fn a_write_that_has_met_a_placeholder_is_run_again() {
+    let mut scene = replicated();
+    scene.send("add k 0 0 1\r\nv\r\n");
+    let add = "ms k 1 ME c F0 T0\r\nv\r\nmg k k c f t u\r\n";
+    assert!(scene.asked(HOME).ends_with(add));
+    scene.reply(HOME, &format!("HD\r\nNS c0\r\nHD kk c4 f{FLAGS} t2\r\n"));
+
+    scene.answer(HOME, "md k C4\r\n", "HD\r\n");
+    scene.answer(HOME, add, "HD c5\r\nHD kk c5 f0 t-1\r\n");
+    scene.answer(LOCAL, &placeholder('S'), "HD c9\r\n");
+    assert_eq!(scene.received(), "STORED\r\n");
+}
+
+/// Reads a key that only the home has, and returns what the refill sends to the local replica once
+/// the home has shown this `time_left`.
+fn refill_with(time_left: &str) -> String {
+    let mut scene = replicated();
+    let found = hit("k", "v") + "END\r\n";
+    scene.send("get k\r\n");
+    scene.answer(LOCAL, "get k\r\n", "END\r\n");
+    scene.answer(HOME, "get k\r\n", &found);
+    assert_eq!(scene.received(), found);
+
+    scene.answer(LOCAL, &placeholder('E'), "HD c9\r\n");
+    let original = format!("VA 1 kk c5 f0 t{time_left}\r\nv\r\n");
+    scene.answer(HOME, "mg k k c f t u v\r\n", &original);
+    scene.asked(LOCAL)
+}
+
+#[test]
+fn a_copy_never_outlives_its_original() {
+    assert_eq!(refill_with("-1"), "ms k 1 F0 T0 C9\r\nv\r\n");
+    assert_eq!(refill_with("2"), "ms k 1 F0 T1 C9\r\nv\r\n");
+    // The last is what memcached shows for an item that expires while it is being read.
+    for time_left in ["1", "0", "4294967295"] {
+        assert_eq!(refill_with(time_left), "md k C9\r\n", "{time_left}");
+    }
+}
