@@ -1,4 +1,5 @@
-//! The engine's tests. Each plays the clients and the members itself, byte for byte, and sets the clock.
+//! The engine's tests. Each plays the clients and the members itself, byte for byte, and sets the
+//! clock.
 
 mod costs;
 mod keepers;
@@ -7,5 +8,6 @@ mod logins;
 mod near_cache;
 mod operations;
 mod pools;
+mod replicas;
 mod scene;
 mod sessions;
