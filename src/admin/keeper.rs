@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use prometheus_client::metrics::MetricType::{Counter, Gauge};
+use tokio::task::JoinHandle;
 
 use super::http::{self, Answer, Listeners};
 use super::members::ask_all;
@@ -22,12 +23,15 @@ use crate::stats::Counter::{Evictions, GetHits, GetMisses};
 use crate::stats::Figures;
 use crate::time::Time;
 
+/// What the keeper's admin routes answer from.
 #[derive(Clone)]
 pub struct KeeperAdmin {
     pub status: Arc<KeeperStatus>,
     pub discovery: Discovery,
     pub connector: Connector,
+    /// The pools of the cache's replicas, if it has any.
     pub replicas: Option<PoolList>,
+    /// After this time the keeper reports ready, even if its member has not been given its keys.
     pub warm_timeout: Duration,
 }
 
@@ -37,66 +41,62 @@ impl KeeperAdmin {
         http::serve(listener, move |asked| {
             self.clone().answer(asked.path, started)
         })
-        .await
+        .await;
     }
 
     async fn answer(self, path: String, started: Time) -> Answer {
-        let state = self.status.state();
         match path.as_str() {
             "/healthz" => Answer::OK,
-            "/readyz" => {
-                let ready = state.warm || clock::now().since(started) >= self.warm_timeout;
-                readiness(
-                    ready,
-                    "this member has not been given its keys yet",
-                    self.discovery.health().error,
-                )
-            }
+            "/readyz" => self.readiness(started),
             "/drained" => {
                 self.status.handle_hook();
                 self.status.drained().await;
                 Answer::OK
             }
-            "/metrics" => metrics(self),
+            "/metrics" => scrape(move |page| self.metrics(page)),
             "/ring" | "/members" => {
-                let status = self.status.clone();
-                let ring = tokio::task::spawn_blocking(move || {
-                    let record = state.record?;
-                    let epoch = record.ring?;
-                    let handoff = record
-                        .handoff
-                        .map(|handoff| (handoff.to.roster, handoff.phase));
-                    Some(RingStatus {
-                        ring: status.rings.build(&epoch.roster),
-                        epoch: Some(epoch.id),
-                        handoff,
-                    })
-                });
-                let Ok(ring) = ring.await else {
+                let Ok(ring) = self.ring().await else {
                     return Answer::unavailable("cannot build the ring");
                 };
                 let report = PoolReport::new(ring, &self.discovery, &self.connector);
-                match path.as_str() {
-                    "/ring" => Answer::json(&RingReport::of_one(report)),
-                    _ => Answer::json(&ask_all(&report, &self.connector).await),
+                if path == "/ring" {
+                    Answer::json(&RingReport::of_one(report))
+                } else {
+                    Answer::json(&ask_all(&report, &self.connector).await)
                 }
             }
             _ => Answer::NOT_FOUND,
         }
     }
-}
 
-fn metrics(
-    KeeperAdmin {
-        status,
-        discovery,
-        replicas,
-        ..
-    }: KeeperAdmin,
-) -> Answer {
-    scrape(move |page| {
-        page.common(&[(Vec::new(), discovery.health())])?;
-        let state = status.state();
+    fn readiness(&self, started: Time) -> Answer {
+        let has_waited_enough = clock::now().since(started) >= self.warm_timeout;
+        readiness(
+            self.status.state().warm || has_waited_enough,
+            "this member has not been given its keys yet",
+            self.discovery.health().error,
+        )
+    }
+
+    /// Builds the ring of the member's record on another thread, since that can take seconds.
+    fn ring(&self) -> JoinHandle<Option<RingStatus>> {
+        let status = self.status.clone();
+        tokio::task::spawn_blocking(move || {
+            let record = status.state().record?;
+            let epoch = record.ring?;
+            Some(RingStatus {
+                ring: status.rings.build(&epoch.roster),
+                epoch: Some(epoch.id),
+                handoff: record
+                    .handoff
+                    .map(|handoff| (handoff.to.roster, handoff.phase)),
+            })
+        })
+    }
+
+    fn metrics(&self, page: &mut Page) -> fmt::Result {
+        page.common(&[(Vec::new(), self.discovery.health())])?;
+        let state = self.status.state();
         page.one(
             Gauge,
             "keeper_serving",
@@ -116,110 +116,117 @@ fn metrics(
             state.standing_by.into(),
         )?;
         memcached_metrics(page, state.figures.as_ref())?;
-        replicas
-            .iter()
-            .try_for_each(|pools| repair_metrics(page, &status, pools))?;
-        page.one(
-            Counter,
-            "handoffs",
-            "Handoffs finished",
-            state.handoffs as f64,
-        )?;
-        page.one(
-            Gauge,
-            "handoff_running_seconds",
-            "The age of the running handoff, or zero",
-            state.handoff_time().as_secs_f64(),
-        )?;
-        page.one(
-            Gauge,
-            "handoff_last_duration_seconds",
-            "How long the last handoff took",
-            state.last_handoff.as_secs_f64(),
-        )?;
-        page.one(
-            Gauge,
-            "handoff_keys_left",
-            "Keys still to be copied",
-            load(&status.keys_left),
-        )?;
-        page.one(
-            Counter,
-            "handoff_keys_moved",
-            "Copies sent, repeats included",
-            load(&status.keys_moved),
-        )?;
-        let blockers = load(&status.blockers);
-        page.one(
-            Gauge,
-            "handoff_blockers",
-            "Members that do not answer, and that scaling waits for",
-            blockers,
-        )?;
-        let gaps = load(&status.journal_gaps);
-        page.one(
-            Counter,
-            "handoff_journal_gaps",
-            "Times that a keeper had to search for written keys",
-            gaps,
-        )?;
-        let losses = Loss::ALL.map(|loss| {
-            (
-                vec![("reason", loss.reason().into())],
-                status.losses.count(loss) as f64,
-            )
-        });
-        page.family(
-            Counter,
-            "keys_lost",
-            "Keys that keepers could not keep",
-            &losses,
-            |encoder, &count| encode(encoder, Counter, count),
-        )?;
-        let refused = load(&status.connections_refused);
-        page.one(
-            Counter,
-            "handoff_connections_refused",
-            "Connections without this cache's credentials",
-            refused,
-        )?;
-        page.one(
-            Counter,
-            "handoff_keys_received",
-            "Copies stored",
-            load(&status.keys_received),
-        )?;
-        page.one(
-            Counter,
-            "handoff_keys_purged",
-            "Keys deleted because the member does not own them",
-            load(&status.keys_purged),
-        )
-    })
+        if let Some(pools) = &self.replicas {
+            repair_metrics(page, &self.status, pools)?;
+        }
+        handoff_metrics(page, &self.status)?;
+        outcome_metrics(page, &self.status)
+    }
+}
+
+/// Writes how far the handoffs have got.
+fn handoff_metrics(page: &mut Page, status: &KeeperStatus) -> fmt::Result {
+    let state = status.state();
+    page.one(
+        Counter,
+        "handoffs",
+        "Handoffs finished",
+        state.handoffs as f64,
+    )?;
+    page.one(
+        Gauge,
+        "handoff_running_seconds",
+        "The age of the running handoff, or zero",
+        state.handoff_time().as_secs_f64(),
+    )?;
+    page.one(
+        Gauge,
+        "handoff_last_duration_seconds",
+        "How long the last handoff took",
+        state.last_handoff.as_secs_f64(),
+    )?;
+    page.one(
+        Gauge,
+        "handoff_keys_left",
+        "Keys still to be copied",
+        load(&status.keys_left),
+    )?;
+    page.one(
+        Counter,
+        "handoff_keys_moved",
+        "Copies sent, repeats included",
+        load(&status.keys_moved),
+    )?;
+    page.one(
+        Gauge,
+        "handoff_blockers",
+        "Members that do not answer, and that scaling waits for",
+        load(&status.blockers),
+    )?;
+    page.one(
+        Counter,
+        "handoff_journal_gaps",
+        "Times that a keeper had to search for written keys",
+        load(&status.journal_gaps),
+    )
+}
+
+/// Writes what the keeper has lost, refused, stored and purged.
+fn outcome_metrics(page: &mut Page, status: &KeeperStatus) -> fmt::Result {
+    let losses = Loss::ALL.map(|loss| {
+        let labels = vec![("reason", loss.reason().into())];
+        (labels, status.losses.count(loss) as f64)
+    });
+    page.family(
+        Counter,
+        "keys_lost",
+        "Keys that keepers could not keep",
+        &losses,
+        |encoder, &count| encode(encoder, Counter, count),
+    )?;
+    page.one(
+        Counter,
+        "handoff_connections_refused",
+        "Connections without this cache's credentials",
+        load(&status.connections_refused),
+    )?;
+    page.one(
+        Counter,
+        "handoff_keys_received",
+        "Copies stored",
+        load(&status.keys_received),
+    )?;
+    page.one(
+        Counter,
+        "handoff_keys_purged",
+        "Keys deleted because the member does not own them",
+        load(&status.keys_purged),
+    )
 }
 
 fn repair_metrics(page: &mut Page, status: &KeeperStatus, pools: &PoolList) -> fmt::Result {
-    let pools = Vec::from_iter(
-        pools
-            .get()
-            .into_iter()
-            .map(|pool| (replicas::zone_label(&pool), pool)),
-    );
-    replicas::metrics(page, &pools)?;
-    let own = pools.iter().filter(|(_, pool)| {
-        pool.config
-            .replica
-            .as_ref()
-            .is_some_and(|replica| replica.is_local)
+    let mut labelled = Vec::new();
+    for pool in pools.get() {
+        labelled.push((replicas::zone_label(&pool), pool));
+    }
+    replicas::metrics(page, &labelled)?;
+
+    let own = labelled.iter().find(|(_, pool)| {
+        let replica = pool.config.replica.as_ref();
+        replica.is_some_and(|replica| replica.is_local)
     });
-    let items = own
-        .zip(status.state().figures)
-        .map(|((labels, _), figures)| (labels.clone(), figures.items as f64));
+    let mut items = Vec::new();
+    if let Some((labels, _)) = own
+        && let Some(figures) = status.state().figures
+    {
+        items.push((labels.clone(), figures.items as f64));
+    }
     page.gauges(
         "replica_items",
         "The member's items, with its zone. The sums show how warm each is",
-        &Vec::from_iter(items),
+        &items,
     )?;
+
     let counts = &status.repairs;
     page.one(
         Gauge,
@@ -247,14 +254,15 @@ fn repair_metrics(page: &mut Page, status: &KeeperStatus, pools: &PoolList) -> f
     )
 }
 
-/// A figure that is not known has no sample.
+/// Writes memcached's figures. A figure that is not known has no sample.
 fn memcached_metrics(page: &mut Page, figures: Option<&Figures>) -> fmt::Result {
-    let mut add = |kind, name: &str, help, value: fn(&Figures) -> Option<u64>| {
+    let mut add = |kind, name: &str, help, pick: fn(&Figures) -> Option<u64>| {
         let name = format!("memring_memcached_{name}");
         let encoder = page.0.encode_descriptor(&name, help, None, kind)?;
-        figures
-            .and_then(value)
-            .map_or(Ok(()), |value| encode(encoder, kind, value as f64))
+        match figures.and_then(pick) {
+            Some(value) => encode(encoder, kind, value as f64),
+            None => Ok(()),
+        }
     };
     add(
         Gauge,
