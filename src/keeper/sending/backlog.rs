@@ -8,12 +8,15 @@ use crate::keeper::key_sets::spool::Spool;
 
 /// Beyond this many bytes, keys go to a spool. A key that is written again is then copied again.
 const MEMORY: usize = 4 << 20;
-/// What a key takes beyond its own bytes.
+/// The memory that a key takes beyond its own bytes.
 const KEY_OVERHEAD: usize = 80;
 
+/// A queue of keys, which has each only once for as long as they fit in memory.
 pub struct Backlog {
     order: VecDeque<Arc<[u8]>>,
+    /// The same keys as in `order`.
     keys: HashSet<Arc<[u8]>>,
+    /// The memory that those keys take.
     bytes: usize,
     overflow: Spool,
 }
@@ -34,6 +37,7 @@ impl Backlog {
         self.order.len() as u64 + self.overflow.len()
     }
 
+    /// Whether keys should be taken out soon, before they overflow.
     pub fn is_crowded(&self) -> bool {
         self.bytes > MEMORY / 2
     }
@@ -41,9 +45,11 @@ impl Backlog {
     pub fn push(&mut self, key: &[u8]) -> io::Result<()> {
         if self.keys.contains(key) {
             return Ok(());
-        } else if self.bytes >= MEMORY {
+        }
+        if self.bytes >= MEMORY {
             return self.overflow.push(key);
         }
+
         let key = Arc::<[u8]>::from(key);
         self.bytes += KEY_OVERHEAD + key.len();
         self.keys.insert(key.clone());
@@ -53,7 +59,8 @@ impl Backlog {
 
     pub fn take(&mut self, most: usize) -> io::Result<Vec<Vec<u8>>> {
         let mut taken = self.overflow.pop_some(most)?;
-        for key in self.order.drain(..self.order.len().min(most - taken.len())) {
+        let from_memory = self.order.len().min(most - taken.len());
+        for key in self.order.drain(..from_memory) {
             self.bytes -= KEY_OVERHEAD + key.len();
             self.keys.remove(&key);
             taken.push(key.to_vec());

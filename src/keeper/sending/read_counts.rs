@@ -1,6 +1,7 @@
 //! Counts the clients' reads of the moving keys that have not been copied yet.
 //!
-//! A key dump cannot tell the hottest keys from warm ones: memcached records only some uses of a busy item.
+//! A key dump cannot tell the hottest keys from warm ones: memcached records only some uses of a
+//! busy item.
 
 use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
@@ -20,21 +21,24 @@ use crate::protocol::words::Words;
 const MAX_READS: usize = 8;
 /// Further keys are not counted until there is room.
 const MEMORY: usize = 4 << 20;
-/// What a key takes beyond its own bytes.
+/// The memory that a key takes beyond its own bytes.
 const KEY_OVERHEAD: usize = 100;
 /// Once this many keys have been copied early, the rest go in the order of the dump.
 const MAX_TAKEN: usize = 400_000;
-/// A member that nobody reads sends no line at all, so this is long.
+/// The time-out is long, since a member that nobody reads sends no line at all.
 const WATCH_TIMEOUT: Duration = Duration::from_secs(3600);
 
 pub struct ReadCounts {
+    /// How often each key that is counted has been read.
     reads: HashMap<Arc<[u8]>, usize>,
     /// The keys by their number of reads. A key also stays in the lists of its earlier counts.
     by_reads: [Vec<Arc<[u8]>>; MAX_READS],
+    /// The memory that the counted keys take.
     bytes: usize,
     /// The hashes of the keys that were copied ahead of their turn.
     taken: HashSet<u64>,
-    /// The keys that have been copied. A key that is mistaken for one of them only waits for its turn.
+    /// The keys that have been copied. A key that is mistaken for one of them only waits for its
+    /// turn.
     copied: BloomFilter,
 }
 
@@ -53,12 +57,7 @@ impl ReadCounts {
     pub fn handle_read(&mut self, key: &[u8]) {
         let (key, reads) = match self.reads.get_key_value(key) {
             Some((key, &reads)) => (key.clone(), reads),
-            None if self.bytes >= MEMORY
-                || self.taken.len() >= MAX_TAKEN
-                || self.copied.contains(key) =>
-            {
-                return;
-            }
+            None if !self.may_count(key) => return,
             None => {
                 self.bytes += KEY_OVERHEAD + key.len();
                 (key.into(), 0)
@@ -70,7 +69,13 @@ impl ReadCounts {
         }
     }
 
-    /// The key that has been read most often.
+    /// Whether to begin counting the reads of a key.
+    fn may_count(&self, key: &[u8]) -> bool {
+        let has_room = self.bytes < MEMORY && self.taken.len() < MAX_TAKEN;
+        has_room && !self.copied.contains(key)
+    }
+
+    /// Takes out the key that has been read most often, to be copied ahead of its turn.
     pub fn take(&mut self) -> Option<Vec<u8>> {
         loop {
             let key = self.by_reads.iter_mut().rev().find_map(Vec::pop)?;
@@ -82,7 +87,7 @@ impl ReadCounts {
         }
     }
 
-    /// For a key whose turn has come. Returns whether it has yet to be copied.
+    /// Takes note that a key's turn has come, and returns whether it has yet to be copied.
     pub fn handle_listed(&mut self, key: &[u8]) -> bool {
         self.forget(key);
         !self.taken.contains(&xxh3_64(key))
@@ -104,8 +109,10 @@ pub async fn watch(memcached: &Endpoint, mut each: impl FnMut(&[u8])) -> io::Res
     connection.push("watch fetchers", None).ok().await?;
     loop {
         let mut words = Words(connection.line().await?);
-        let encoded = words.find_map(|word| word.strip_prefix(b"key="));
-        if let Some(encoded) = encoded.filter(|_| words.any(|word| word == b"status=found")) {
+        let Some(encoded) = words.find_map(|word| word.strip_prefix(b"key=")) else {
+            continue;
+        };
+        if words.any(|word| word == b"status=found") {
             key.clear();
             key.extend(percent_decode(encoded));
             each(&key);
@@ -120,22 +127,22 @@ mod tests {
     #[test]
     fn the_most_read_key_goes_first_and_none_goes_twice() {
         let mut read_counts = ReadCounts::new(1000);
-        b"abbcccccccccccd"
-            .iter()
-            .for_each(|&key| read_counts.handle_read(&[key]));
+        for &key in b"abbcccccccccccd" {
+            read_counts.handle_read(&[key]);
+        }
         assert!(read_counts.handle_listed(b"d"));
         assert_eq!(
             [read_counts.take(), read_counts.take()],
             [Some(b"c".into()), Some(b"b".into())]
         );
-        b"cd"
-            .iter()
-            .for_each(|&key| read_counts.handle_read(&[key]));
+        for &key in b"cd" {
+            read_counts.handle_read(&[key]);
+        }
         assert_eq!(
             [read_counts.take(), read_counts.take()],
             [Some(b"a".into()), None]
         );
         assert!(!read_counts.handle_listed(b"c"));
-        assert!(read_counts.bytes == 0);
+        assert_eq!(read_counts.bytes, 0);
     }
 }
