@@ -11,15 +11,18 @@ use crate::ring::Placement;
 
 #[derive(Clone)]
 pub struct Settings {
+    /// The name under which discovery lists this keeper's member.
     pub name: String,
+    /// The keeper's own memcached, usually on the loopback address.
     pub memcached: Endpoint,
     pub port: Arc<Port>,
-    /// The member's own address if `None`.
+    /// Where to listen for other keepers. `None` stands for the member's own address.
     pub handoff_ip: Option<IpAddr>,
     pub handoff_port: u16,
+    /// The most keys to copy or repair in a second.
     pub copy_rate: Option<NonZeroU32>,
     pub placement: Placement,
-    /// The cache's replicas, this member's among them. Empty if it has none.
+    /// The cache's replicas, this member's among them. The list is empty without replicas.
     pub replicas: Vec<PoolConfig>,
     /// Whether to keep running beside a memcached that cannot be kept.
     pub stand_by: bool,

@@ -12,9 +12,10 @@ use crate::keeper::status::losses::Loss;
 use crate::membership::Identity;
 use crate::time::Time;
 
-/// A switch that has not begun this long after the last whole second of a member's time will not come.
+/// A switch will not come any more if it has not begun this long after a member's last second.
 const LAST_CHANCE: Duration = Duration::from_secs(2);
 
+/// The members that do not answer, and without which the handoff cannot go on.
 #[derive(Default)]
 pub struct Blockers {
     members: Vec<Identity>,
@@ -24,11 +25,16 @@ pub struct Blockers {
 }
 
 impl Blockers {
+    /// `is_out_of_time` says that this member is being stopped, and has under a second left.
     pub fn follow(&mut self, machine: &Machine, status: &KeeperStatus, is_out_of_time: bool) {
         let members = machine.blockers();
         for &member in &members {
             if !self.members.contains(member) {
-                warn!(%member, "scaling waits for a member that does not answer: bring it back, or delete its pod");
+                warn!(
+                    %member,
+                    "scaling waits for a member that does not answer: \
+                     bring it back, or delete its pod"
+                );
             }
         }
         if members.is_empty() && !self.members.is_empty() {
@@ -37,18 +43,21 @@ impl Blockers {
         self.members = members.into_iter().cloned().collect();
         status.blockers.store(self.members.len() as u64, Relaxed);
 
-        if !is_out_of_time || self.has_reported_loss || self.members.is_empty() {
-            return;
+        if is_out_of_time && !self.members.is_empty() && !self.has_reported_loss {
+            self.report_if_hopeless(machine, status);
         }
+    }
+
+    /// Reports all the member's keys as lost once it is clear that it will stop without a switch.
+    fn report_if_hopeless(&mut self, machine: &Machine, status: &KeeperStatus) {
         let now = clock::now();
         let since = *self.out_of_time_since.get_or_insert(now);
+        let is_hopeless = now.since(since) >= LAST_CHANCE && *machine.stage() == Stage::Copy;
         let state = status.state();
-        if now.since(since) >= LAST_CHANCE && *machine.stage() == Stage::Copy && state.serves() {
+        if is_hopeless && state.serves() {
             self.has_reported_loss = true;
-            status.losses.report(
-                Loss::Deadline,
-                state.figures.map_or(0, |figures| figures.items),
-            );
+            let keys = state.figures.map_or(0, |figures| figures.items);
+            status.losses.report(Loss::Deadline, keys);
         }
     }
 }

@@ -1,4 +1,6 @@
-//! Has memcached read its certificate again when the keeper's copy changes. It never does so by itself.
+//! Tells memcached to read its certificate again when the keeper's copy of it changes.
+//!
+//! memcached never does so by itself.
 
 use std::convert::Infallible;
 use std::io;
@@ -11,14 +13,16 @@ use tracing::{debug, info, warn};
 use super::port::Port;
 use crate::clock;
 use crate::keeper::memcached::MAX_IDLE_TIME;
-use crate::net::Endpoint;
+use crate::net::{Connection, Endpoint};
 use crate::security::TlsServer;
 use crate::time::Throttle;
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 const RETRY_DELAY: Duration = Duration::from_secs(1);
+const NO_OP: &str = "mn";
+const NO_OP_REPLY: &[u8] = b"MN";
 
-/// Returns at once if the keeper has no certificate.
+/// Keeps memcached on the latest certificate. Returns at once if the keeper has no certificate.
 pub async fn renew(port: Arc<Port>, memcached: Endpoint) {
     let Some(server) = &port.server else { return };
     loop {
@@ -28,7 +32,8 @@ pub async fn renew(port: Arc<Port>, memcached: Endpoint) {
     }
 }
 
-/// The connection is kept open, since after a change of CA no new one could be made until memcached has been told.
+/// Keeps one connection open. After a change of CA, no new one could be made until memcached has
+/// been told.
 async fn follow(server: &TlsServer, memcached: &Endpoint) -> io::Result<Infallible> {
     let mut connection = memcached.connect(TIMEOUT).await?;
     let mut warnings = Throttle::default();
@@ -37,24 +42,36 @@ async fn follow(server: &TlsServer, memcached: &Endpoint) -> io::Result<Infallib
     loop {
         let config = server.config();
         if told.as_ref().is_some_and(|told| Arc::ptr_eq(told, &config)) {
-            connection.push("mn", None).line().await?;
-        } else if let reply = connection
-            .push("refresh_certs", None)
-            .line()
-            .await?
-            .escape_ascii()
-            .to_string()
-            && reply != "OK"
-        {
+            // A command that does nothing keeps the connection from counting as idle.
+            connection.push(NO_OP, None).line().await?;
+        } else if let Some(reply) = ask_to_refresh(&mut connection).await? {
             if warnings.allows(&reply, clock::now()) {
                 warn!(reply, "memcached cannot read its new certificate");
             }
-            // Its error can have several lines. It may now take no new connection, so this one is brought back in step.
-            connection.push("mn", None);
-            while connection.line().await? != b"MN" {}
-        } else if told.replace(config).is_some() {
-            info!("memcached has read its new certificate");
+            skip_rest_of_error(&mut connection).await?;
+        } else {
+            if told.is_some() {
+                info!("memcached has read its new certificate");
+            }
+            told = Some(config);
         }
         sleep(MAX_IDLE_TIME).await;
     }
+}
+
+/// Returns the first line of memcached's error, if it has one.
+async fn ask_to_refresh(connection: &mut Connection) -> io::Result<Option<String>> {
+    let line = connection.push("refresh_certs", None).line().await?;
+    if line == b"OK" {
+        return Ok(None);
+    }
+    Ok(Some(line.escape_ascii().to_string()))
+}
+
+/// Brings the connection back in step after an error of several lines. memcached may now take no
+/// new connection.
+async fn skip_rest_of_error(connection: &mut Connection) -> io::Result<()> {
+    connection.push(NO_OP, None);
+    while connection.line().await? != NO_OP_REPLY {}
+    Ok(())
 }

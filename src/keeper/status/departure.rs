@@ -1,7 +1,8 @@
 //! Tells the stop of a whole pod from a restart of the keeper alone, and how much time that leaves.
 //!
-//! Kubernetes stops a pod's containers together: the keeper gets SIGTERM, and memcached's preStop hook asks for
-//! `/drained`. A failed liveness probe causes only one of the two. A node that shuts down causes both, and no deletion.
+//! Kubernetes stops a pod's containers together: the keeper gets SIGTERM, and memcached's preStop
+//! hook asks for `/drained`. A failed liveness probe causes only one of the two. A node that shuts
+//! down causes both, and no deletion.
 
 use std::time::Duration;
 
@@ -11,35 +12,45 @@ use crate::time::Time;
 const MIN_SWITCH_TIME: Duration = Duration::from_millis(1500);
 const MAX_SWITCH_TIME: Duration = Duration::from_secs(10);
 
+/// The times that govern a member's stop.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Timeouts {
     /// The longest time between SIGTERM and the preStop hook for them to count as one stop.
     pub notice: Duration,
-    /// From SIGTERM to the end, for a member that discovery has taken off the ring.
+    /// The time from SIGTERM to the end, for a member that discovery has taken off the ring.
     pub drain: Duration,
-    /// The same for one that it has not.
+    /// The time from SIGTERM to the end, for a member that discovery still lists.
     pub preemption: Duration,
 }
 
+/// The signs that this member is being stopped.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Departure {
-    pub signal: Option<Time>,
-    pub hook: Option<Time>,
+    /// When the keeper got SIGTERM.
+    pub(super) signal: Option<Time>,
+    /// When memcached's preStop hook last asked for `/drained`.
+    pub(super) hook: Option<Time>,
 }
 
 impl Departure {
-    /// When copying must end. `None` unless the member is about to stop.
+    /// When copying must end, or `None` unless the member is about to stop. `is_dropped` says that
+    /// discovery has taken the member off the ring for good.
     pub fn deadline(self, timeouts: Timeouts, is_dropped: bool) -> Option<Time> {
         let signal = self.signal?;
-        let is_hooked = self
-            .hook
-            .is_some_and(|hook| hook.since(signal).max(signal.since(hook)) <= timeouts.notice);
-        let grace = match (is_dropped, is_hooked) {
-            (true, _) => timeouts.drain,
-            (false, true) => timeouts.preemption.min(timeouts.drain),
-            (false, false) => return None,
+        let is_hooked = self.hook.is_some_and(|hook| {
+            let apart = hook.since(signal).max(signal.since(hook));
+            apart <= timeouts.notice
+        });
+        let grace = if is_dropped {
+            timeouts.drain
+        } else if is_hooked {
+            timeouts.preemption.min(timeouts.drain)
+        } else {
+            return None;
         };
-        Some(signal + grace.saturating_sub((grace / 5).clamp(MIN_SWITCH_TIME, MAX_SWITCH_TIME)))
+
+        let switch_time = (grace / 5).clamp(MIN_SWITCH_TIME, MAX_SWITCH_TIME);
+        Some(signal + grace.saturating_sub(switch_time))
     }
 }
 
@@ -67,13 +78,8 @@ mod tests {
         };
         assert_eq!(deadline(Some(100), Some(99), false), Some(at(112)));
         assert_eq!(deadline(Some(100), None, true), Some(at(270)));
-        assert_eq!(
-            [
-                deadline(Some(100), None, false),
-                deadline(None, Some(100), false)
-            ],
-            [None; 2]
-        );
+        assert_eq!(deadline(Some(100), None, false), None);
+        assert_eq!(deadline(None, Some(100), false), None);
         assert_eq!(
             deadline(Some(100), Some(10), false),
             None,

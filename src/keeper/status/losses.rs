@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tracing::warn;
 
+/// Why keys were lost. [`Loss::explanation`] describes each cause.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Loss {
     Refused,
@@ -43,6 +44,7 @@ impl Loss {
         }
     }
 
+    /// The end of the sentence "lost keys: ..." in the log.
     fn explanation(self) -> &'static str {
         match self {
             Self::Refused => "memcached refused to store their copies",
@@ -59,10 +61,12 @@ impl Loss {
     }
 }
 
+/// How many keys have been lost, for each cause.
 #[derive(Default)]
 pub struct Losses([AtomicU64; Loss::ALL.len()]);
 
 impl Losses {
+    /// Counts and logs a loss, unless `keys` is zero.
     pub fn report(&self, loss: Loss, keys: u64) {
         if keys > 0 {
             self.0[loss as usize].fetch_add(keys, Relaxed);
