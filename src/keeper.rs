@@ -1,7 +1,63 @@
 //! The keeper, which runs beside each memcached and hands its keys over when the ring changes.
 //!
-//! `driver` runs the handoff's machine, `watching` observes the other members for it, and `job` does the work that it
-//! calls for. An old owner's `sender` streams copies to the new owner's `inbox`.
+//! The keeper decides nothing itself. [`crate::handoff`] has the rules, and this module performs
+//! them against real sockets. No keeper leads: each publishes a *record* in its own memcached,
+//! reads the records of the others, and draws its own conclusions. Proxies route by the same
+//! records, and never talk to a keeper. `docs/handoff-protocol.md` says why all this is safe.
+//!
+//! # The tasks that run side by side
+//!
+//! ```text
+//! peers' memcached ─► watching ─► driver ─► the record and the pulse, in its own memcached
+//!        discovery ─────────────►  │  ▲
+//!                            Stage ▼  │ Progress
+//!                                  job ─► journal: the gate, and the keys that proxies write
+//!                                   │        │ written keys
+//!                                   │        ▼
+//!                                   ├───► sending ─► link ─► the new owners' keepers
+//!                                   └───► receiving ◄─ link ◄─ the old owners' keepers
+//! ```
+//!
+//! # One handoff
+//!
+//! Every keeper of the old ring and of the new takes all of these steps. A key is *moving* if the
+//! two rings give it different owners. One keeper can both send keys and receive others.
+//!
+//! 1. **Propose.** Discovery lists other members than the ring has. The [`driver`] writes a record
+//!    with a handoff in phase `Copying`, or joins one that [`watching`] has found in a peer's
+//!    record. It starts a [`job`] for that record.
+//! 2. **Prepare.** The job purges keys that an earlier ring has left, and opens the inbox of
+//!    [`receiving`]. The [`journal`] stores the *gate*. To write a moving key, a proxy must now
+//!    take a permit from the gate, and note the key in the journal. An old owner waits until every
+//!    proxy must have seen the new record.
+//! 3. **Copy.** The old owner still serves its moving keys. [`sending`] lists them and streams them
+//!    to their new owners' keepers, which store them. It then sends again each key that the
+//!    journal names. If the journal has had a gap, it finds the written keys by their cas.
+//! 4. **Vote.** Once little is left to copy, the driver writes phase `Copied`.
+//! 5. **Seal.** Once all have voted, the gate gives no more permits, so proxies hold their writes
+//!    of moving keys. When the last permit is back, the sender copies the last writes. Reads go on,
+//!    and the seal can still be taken back.
+//! 6. **Release.** Once all have sealed, the gate ends the reads too. The sender says "done" to
+//!    each new owner, and the driver writes phase `Released`. There is no way back from here.
+//! 7. **Settle.** Once all have released, the job closes the inbox. It keeps only the copies whose
+//!    sender both said "done" and released. The driver writes a record with the new ring, and
+//!    proxies send their held requests to the new owners. If some old owners are late, a new owner
+//!    serves the keys of the others meanwhile.
+//! 8. **Purge.** The job for that last record deletes the keys that the member has given away.
+//!
+//! A miss is always allowed. So wherever a keeper is in doubt of a copy, it deletes the key, and
+//! reports a [`Loss`].
+//!
+//! # The other modules
+//!
+//! | Module | Job |
+//! | --- | --- |
+//! | [`memcached`] | The commands that a keeper gives to a memcached, mostly its own |
+//! | [`link`] | The connection between two keepers, and what they say on it |
+//! | [`status`] | What the probes and the metrics show, and when a stopping member may go |
+//! | [`overhead`] | Counts memring's own commands, so that `stats` can leave them out |
+//! | [`repair`] | Checks and refills a replica's member that has missed writes |
+//! | [`key_sets`] | Queues and sets of keys in bounded memory |
 
 mod context;
 mod driver;
@@ -21,26 +77,23 @@ mod status;
 mod watching;
 
 use std::convert::Infallible;
+use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures::future::OptionFuture;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tracing::{debug, error, warn};
 
-use self::driver::identity;
-use self::driver::{Driver, IDLE_POLL_INTERVAL, Participant};
+use self::driver::{Driver, IDLE_POLL_INTERVAL, identity};
 #[cfg(any(fuzzing, test))]
 #[allow(unused_imports)]
 pub use self::fuzz::fuzz_stream;
 use self::link::certificates;
 pub use self::link::port::{Port, PortSettings, TlsStage};
-use self::memcached::control;
-use self::memcached::record_reader::RecordReader;
-use self::memcached::{Memcached, Options, Unsupported};
+use self::memcached::options::{MemcachedOptions, Unsupported};
+use self::memcached::{Memcached, control};
 use self::overhead::OverheadTracker;
 pub use self::repair::Repairs;
 pub use self::settings::Settings;
@@ -48,91 +101,93 @@ pub use self::status::KeeperStatus;
 pub use self::status::departure::Timeouts;
 pub use self::status::losses::Loss;
 use crate::discovery::Discovery;
+use crate::net::Endpoint;
 use crate::security::keep_fresh;
 
-const MEMCACHED_TIMEOUT: Duration = Duration::from_secs(5);
+const WITHDRAWAL_TIMEOUT: Duration = Duration::from_millis(500);
 
-/// Runs the keeper. It fails only where a retry could not help.
+/// Runs the keeper, and fails only where a retry could not help.
 pub async fn run(
     settings: Settings,
     discovery: Discovery,
     status: Arc<KeeperStatus>,
 ) -> anyhow::Result<Infallible> {
-    let mut renewal = JoinSet::new();
+    let mut renewals = JoinSet::new();
     let port = settings.port.clone();
-    renewal.spawn(keep_fresh(move || port.refresh()));
-    renewal.spawn(certificates::renew(
+    renewals.spawn(keep_fresh(move || port.refresh()));
+    renewals.spawn(certificates::renew(
         settings.port.clone(),
         settings.memcached.clone(),
     ));
-    let memcached = match Options::inspect(&settings.memcached).await {
-        Ok(options) => Memcached {
-            endpoint: settings.memcached.clone(),
-            options,
-            meter: Arc::default(),
-        },
-        Err(unsupported) => return refuse(unsupported, &settings, &status).await,
+
+    let unsupported = match MemcachedOptions::inspect(&settings.memcached).await {
+        Ok(options) => keep(&settings, options, discovery, &status).await?,
+        Err(unsupported) => unsupported,
     };
+    refuse(unsupported, &settings, &status).await
+}
+
+/// Takes the driver's turns. Returns only if memcached restarts in a way that rules a keeper out.
+async fn keep(
+    settings: &Settings,
+    options: MemcachedOptions,
+    discovery: Discovery,
+    status: &Arc<KeeperStatus>,
+) -> anyhow::Result<Unsupported> {
     let token = fastrand::u64(..);
-    let (sender, mut identities) = watch::channel(None);
+    let (found, mut identities) = watch::channel(None);
     let mut tasks = JoinSet::new();
-    tasks.spawn(identity::find(
-        settings.clone(),
-        token,
-        discovery.clone(),
-        sender,
-    ));
-    let mut reader = RecordReader::new(memcached.endpoint.clone(), MEMCACHED_TIMEOUT)
-        .metered(memcached.meter.clone());
-    let mut driver = Driver::new(
-        settings.clone(),
-        discovery,
-        status.clone(),
-        memcached,
-        token,
-    );
-    let mut tracker = tasks.spawn(driver.track_overhead());
-    let mut participant = None;
+    let search = identity::find(settings.clone(), token, discovery.clone(), found);
+    tasks.spawn(search);
+
+    let mut memcached = Memcached::new(settings.memcached.clone(), options);
+    let mut tracker = tasks.spawn(overhead::track(memcached.clone(), status.clone()));
+    let mut driver = Driver::new(memcached.clone(), discovery, status.clone(), token);
     let mut was_reachable = true;
     loop {
         if identities.has_changed().unwrap_or(false) {
             let identity = identities.borrow_and_update().clone();
-            OptionFuture::from(participant.take().map(Participant::end)).await;
-            participant = OptionFuture::from(identity.map(|me| driver.begin(me)))
-                .await
-                .transpose()?;
+            driver.end().await;
+            if let Some(me) = identity {
+                driver.begin(me, settings).await?;
+            }
         }
-        let result = driver.turn(&mut reader, participant.as_mut()).await;
-        status.update(|state| state.reachable = result.is_ok());
-        status
-            .reconnections
-            .fetch_add((result.is_ok() && !was_reachable).into(), Relaxed);
-        let is_first_failure = std::mem::replace(&mut was_reachable, result.is_ok());
+
+        let result = driver.turn().await;
+        status.set_reachable(result.is_ok());
         match result {
             Ok(pause) => {
+                if !was_reachable {
+                    status.count_reconnection();
+                }
+                was_reachable = true;
                 sleep(pause).await;
                 continue;
             }
-            Err(error) if is_first_failure => warn!(%error, "cannot reach this keeper's memcached"),
+            Err(error) if was_reachable => warn!(%error, "cannot reach this keeper's memcached"),
             Err(error) => debug!(%error, "still cannot reach this keeper's memcached"),
         }
-        reader.disconnect();
+        was_reachable = false;
+        driver.disconnect();
         sleep(IDLE_POLL_INTERVAL).await;
-        // It may have restarted with other options.
-        let inspected = Options::inspect(&settings.memcached).await;
-        if inspected != Ok(driver.memcached.options) {
-            OptionFuture::from(participant.take().map(Participant::end)).await;
-            tracker.abort();
-            driver.memcached.options = match inspected {
-                Ok(options) => options,
-                Err(unsupported) => {
-                    tasks.shutdown().await;
-                    return refuse(unsupported, &settings, &status).await;
-                }
-            };
-            tracker = tasks.spawn(driver.track_overhead());
-            identities.mark_changed();
+
+        // memcached may have restarted with other options.
+        let inspected = MemcachedOptions::inspect(&settings.memcached).await;
+        if inspected == Ok(memcached.options) {
+            continue;
         }
+        driver.end().await;
+        tracker.abort();
+        memcached.options = match inspected {
+            Ok(options) => options,
+            Err(unsupported) => {
+                tasks.shutdown().await;
+                return Ok(unsupported);
+            }
+        };
+        driver.set_memcached(memcached.clone());
+        tracker = tasks.spawn(overhead::track(memcached.clone(), status.clone()));
+        identities.mark_changed();
     }
 }
 
@@ -142,32 +197,24 @@ async fn refuse(
     settings: &Settings,
     status: &Arc<KeeperStatus>,
 ) -> anyhow::Result<Infallible> {
-    // A record that an earlier keeper left would hold the proxies to its ring for good.
-    let withdraw = async {
-        control::withdraw_record(
-            &mut settings
-                .memcached
-                .connect(Duration::from_millis(500))
-                .await?,
-        )
-        .await
-    };
-    if let Err(error) = withdraw.await {
+    if let Err(error) = withdraw(&settings.memcached).await {
         debug!(%error, "cannot remove an earlier keeper's record");
     }
     if !settings.stand_by {
         return Err(unsupported.into());
     }
+
     error!(
-        "{unsupported}; until then this member is a plain one, and scaling is neither warm nor fresh"
+        "{unsupported}; until then this member is a plain one, \
+         and scaling is neither warm nor fresh"
     );
-    status.update(|state| (state.warm, state.standing_by, state.record) = (true, true, None));
-    Ok(OverheadTracker::new(
-        settings.memcached.clone(),
-        None,
-        Arc::default(),
-        status.clone(),
-    )
-    .run()
-    .await)
+    status.stand_by();
+    let tracker = OverheadTracker::read_only(settings.memcached.clone(), status.clone());
+    Ok(tracker.run().await)
+}
+
+/// Removes any record that an earlier keeper left, which would hold proxies to its ring for good.
+async fn withdraw(memcached: &Endpoint) -> io::Result<()> {
+    let mut connection = memcached.connect(WITHDRAWAL_TIMEOUT).await?;
+    control::withdraw_record(&mut connection).await
 }

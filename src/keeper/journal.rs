@@ -1,339 +1,294 @@
-//! Runs the [`JournalReader`]'s commands on the keeper's own memcached.
+//! Keeps the gate, and finds out which moving keys the proxies write during a handoff.
+//!
+//! All of this is items in the keeper's own memcached:
+//!
+//! - The *gate* counts the permits that proxies have taken to write moving keys. Its high bits say
+//!   whether it is sealed, and whether reads may go on.
+//! - A *note* names keys that a proxy has written. The keeper reads each note and deletes it.
+//! - A *tally* is a sum to which each write adds a number, for one round of the journal. The notes
+//!   carry the same numbers, so a lost note shows as a difference. That is a *gap*.
+//! - The *legacy journal* is one item to which proxies of format 1.0 append their keys.
+//!
+//! The [`JournalReader`] decides on each command and judges the results, and [`JournalDriver`]
+//! performs the commands. `items` spells them for memcached, `notes` finds the notes, and `flushes`
+//! notices the one kind of write that leaves none.
+
+mod flushes;
+mod items;
+pub mod notes;
 
 use std::io;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 use tracing::debug;
 
+use self::flushes::Flushes;
+use self::items::JournalItems;
 use super::memcached::Memcached;
-use super::memcached::control::{self, Condition, Item, Pinning};
-use super::memcached::record_reader;
+use super::memcached::control::{self, StoreCondition};
 use crate::clock;
 use crate::handoff::{
-    EpochId, JOURNAL_TTL, JournalCommand, JournalReader, JournalState, NOTE_SLOTS, READABLE,
-    ROUND_STEP, Round, SEALED, Work, note_attempts, note_key, split_keys,
+    EpochId, JOURNAL_TTL, JournalCommand, JournalReader, JournalState, READABLE, ROUND_STEP, Round,
+    SEALED, Work, note_attempts, split_keys,
 };
-use crate::net::{Connection, Meter};
-use crate::protocol::Code;
-use crate::protocol::{Expect, MetaVerb, words};
+use crate::net::Meter;
+use crate::protocol::{MetaLine, MetaVerb};
 use crate::stats::Counter;
 use crate::sync::lock;
 
-const TIMEOUT: Duration = Duration::from_secs(5);
+/// A longer pause is taken in parts, so that it ends when the switch begins.
 const MAX_SLEEP: Duration = Duration::from_millis(25);
-/// Emptying the first version's journal fails if a write comes in between. Once it is this long, writers are held back
-/// until emptying succeeds.
+/// Emptying the legacy journal fails if a write comes in between. Once that journal is this long,
+/// writers are held back until emptying succeeds.
 const CROWDED_LENGTH: usize = 64 << 10;
 
-/// memcached's count of flushes. `stats reset` could hide one from it, but then `bytes_read` falls too.
-#[derive(Clone, Copy, Default)]
-struct Flushes {
-    count: u64,
-    bytes_read: u64,
+/// What becomes of the legacy journal once its keys have been taken.
+#[derive(Clone, Copy)]
+enum Afterwards {
+    Empty,
+    Delete,
 }
 
-impl Flushes {
-    async fn read(connection: &mut Connection) -> io::Result<Self> {
-        let [count, bytes_read] = connection.counters(["cmd_flush", "bytes_read"]).await?;
-        Ok(Self { count, bytes_read })
-    }
-
-    /// Returns whether there may have been a flush since the first reading.
-    fn update(&mut self, later: Self) -> bool {
-        let flushed = later.count != self.count || later.bytes_read < self.bytes_read;
-        self.bytes_read = if flushed { u64::MAX } else { later.bytes_read };
-        flushed
-    }
-}
-
-pub struct JournalDriver<F> {
-    connection: Connection,
-    pinning: Pinning,
+pub struct JournalDriver<'a, F> {
+    items: JournalItems,
+    work: &'a Mutex<Work>,
     meter: Arc<Meter>,
-    gate: String,
-    /// The item that proxies of the first version append their keys to.
-    appended: String,
+    gate_key: String,
+    legacy_key: String,
     /// The count of flushes when the gate was stored.
     flushes: Flushes,
-    /// Called with each key that was written.
-    each: F,
+    /// Is called with each key that a proxy has written.
+    on_written: F,
 }
 
-impl<F: FnMut(&[u8]) -> io::Result<()>> JournalDriver<F> {
-    pub async fn connect(memcached: &Memcached, to: EpochId, each: F) -> io::Result<Self> {
-        let connection = memcached.connect(TIMEOUT).await?;
-        let pinning = memcached.options.pinning;
+impl<'a, F: FnMut(&[u8]) -> io::Result<()>> JournalDriver<'a, F> {
+    pub async fn connect(
+        memcached: &Memcached,
+        handoff: EpochId,
+        work: &'a Mutex<Work>,
+        on_written: F,
+    ) -> io::Result<Self> {
         Ok(Self {
-            connection,
-            pinning,
+            items: JournalItems::connect(memcached).await?,
+            work,
             meter: memcached.meter.clone(),
-            gate: to.gate_key(),
-            appended: to.legacy_journal_key(),
+            gate_key: handoff.gate_key(),
+            legacy_key: handoff.legacy_journal_key(),
             flushes: Flushes::default(),
-            each,
+            on_written,
         })
     }
 
-    /// Returns when the reads have ended.
-    pub async fn follow(mut self, work: &Mutex<Work>) -> io::Result<()> {
-        while let Some(command) =
-            with_reader(work, |reader| reader.next_command(clock::now())).flatten()
-        {
-            let succeeded = self.perform(&command, work).await?;
-            if !matches!(
+    /// Performs the reader's commands, and returns when the gate has ended the reads.
+    pub async fn follow(mut self) -> io::Result<()> {
+        while let Some(command) = self.next_command() {
+            let succeeded = self.perform(&command).await?;
+            let only_reads = matches!(
                 command,
                 JournalCommand::Poll(_) | JournalCommand::ReadNotes | JournalCommand::Touch
-            ) {
+            );
+            if !only_reads {
                 debug!(?command, succeeded, "changed the gate or the journal");
             }
-            with_reader(work, |reader| {
-                reader.handle_done(&command, succeeded, clock::now())
-            });
-            let began = Instant::now();
-            let slowdown = lock(work).slowdown();
-            // A long pause is taken in parts, so that it ends when the switch begins.
-            while let Some(left) = with_reader(work, |reader| {
-                reader.pause(slowdown).saturating_sub(began.elapsed())
-            }) && !left.is_zero()
-            {
-                sleep(left.min(MAX_SLEEP)).await;
-            }
+            self.tell_reader(|reader| reader.handle_done(&command, succeeded, clock::now()));
+            self.pause().await;
         }
         Ok(())
     }
 
-    async fn perform(&mut self, command: &JournalCommand, work: &Mutex<Work>) -> io::Result<bool> {
-        let gate = self.gate.clone();
-        Ok(match command {
-            JournalCommand::Open {
-                stale,
-                round,
-                gate: count,
-            } => {
+    fn next_command(&self) -> Option<JournalCommand> {
+        let mut work = lock(self.work);
+        work.journal_reader.as_mut()?.next_command(clock::now())
+    }
+
+    fn tell_reader(&self, tell: impl FnOnce(&mut JournalReader)) {
+        if let Some(reader) = &mut lock(self.work).journal_reader {
+            tell(reader);
+        }
+    }
+
+    /// Waits for as long as the reader wants, which can change meanwhile.
+    async fn pause(&mut self) {
+        let began = Instant::now();
+        let slowdown = lock(self.work).slowdown();
+        loop {
+            let wanted = match &lock(self.work).journal_reader {
+                Some(reader) => reader.pause(slowdown),
+                None => Duration::ZERO,
+            };
+            let left = wanted.saturating_sub(began.elapsed());
+            if left.is_zero() {
+                return;
+            }
+            sleep(left.min(MAX_SLEEP)).await;
+        }
+    }
+
+    /// Returns whether the command has succeeded.
+    async fn perform(&mut self, command: &JournalCommand) -> io::Result<bool> {
+        match command {
+            JournalCommand::Open { stale, round, gate } => {
                 self.delete_tallies(stale).await?;
-                self.flushes = Flushes::read(&mut self.connection).await?;
-                self.store(&self.appended.clone(), b"", Condition::None)
-                    .await?
-                    && self.store_counter(&round.tally_key(), 0).await?
-                    && self.store_counter(&gate, *count).await?
+                self.open(&round.tally_key(), *gate).await
             }
             JournalCommand::Begin(round) => {
-                self.store_counter(&round.tally_key(), 0).await?
-                    && self.add(&gate, ROUND_STEP).await?.is_some()
+                if !self.items.store_counter(&round.tally_key(), 0).await? {
+                    return Ok(false);
+                }
+                self.items.add(&self.gate_key, ROUND_STEP).await
             }
             JournalCommand::Poll(rounds) => {
                 let asked = clock::now();
-                let poll = self.poll(rounds).await?;
-                with_reader(work, |reader| reader.handle_poll(poll, asked));
-                true
+                let state = self.poll(rounds).await?;
+                self.tell_reader(|reader| reader.handle_poll(state, asked));
+                Ok(true)
             }
-            JournalCommand::ReadNotes => self.read_notes(work).await.map(|()| true)?,
+            JournalCommand::ReadNotes => {
+                self.read_notes().await?;
+                Ok(true)
+            }
             JournalCommand::End(round, cas) => {
-                self.delete(&format!("{} C{cas}", round.tally_key()))
-                    .await?
+                self.items.delete_unchanged(&round.tally_key(), *cas).await
             }
-            JournalCommand::Seal if self.add(&gate, SEALED + READABLE).await?.is_some() => true,
-            JournalCommand::EndReads(count) if self.store_counter(&gate, *count).await? => true,
-            JournalCommand::Seal | JournalCommand::EndReads(_) => {
-                self.delete(&gate).await.map(|_| false)?
+            JournalCommand::Seal => {
+                let is_sealed = self.items.add(&self.gate_key, SEALED + READABLE).await?;
+                self.delete_gate_unless(is_sealed).await
             }
-            JournalCommand::Touch => self.add(&gate, 0).await?.is_some(),
+            JournalCommand::EndReads(count) => {
+                let is_stored = self.items.store_counter(&self.gate_key, *count).await?;
+                self.delete_gate_unless(is_stored).await
+            }
+            JournalCommand::Touch => self.items.add(&self.gate_key, 0).await,
             JournalCommand::Close { stale } => {
                 self.delete_tallies(stale).await?;
-                self.drain_appended(true).await?
-            }
-        })
-    }
-
-    async fn poll(&mut self, rounds: &[Round]) -> io::Result<JournalState> {
-        let gate = self
-            .add(&self.gate.clone(), 0)
-            .await?
-            .map(|(count, _)| count);
-        let mut tallies = Vec::new();
-        for round in rounds {
-            tallies.push(self.add(&round.tally_key(), 0).await?);
-        }
-        let flushed = self
-            .flushes
-            .update(Flushes::read(&mut self.connection).await?);
-        Ok(JournalState {
-            gate,
-            flushed,
-            has_legacy_journal: self.drain_appended(false).await?,
-            tallies,
-        })
-    }
-
-    async fn read_notes(&mut self, work: &Mutex<Work>) -> io::Result<()> {
-        let taken = stored_notes(&mut self.connection).await?;
-        // A note that is stored between the read and the delete is lost. Its tally then shows that.
-        for key in &taken {
-            self.connection
-                .push(format!("mg {key} v T{JOURNAL_TTL}"), None)
-                .push(format!("md {key}"), None);
-        }
-        for _ in &taken {
-            let note = self
-                .connection
-                .meta(MetaVerb::Get)
-                .await?
-                .value
-                .unwrap_or_default();
-            self.meter
-                .add(&[Counter::CmdSet], note_attempts(note).into());
-            self.meter.add(&[Counter::TotalItems], 1);
-            with_reader(work, |reader| {
-                reader.handle_note(note).try_for_each(&mut self.each)
-            })
-            .transpose()?;
-            self.connection.meta(MetaVerb::Delete).await?;
-        }
-        Ok(())
-    }
-
-    /// Takes the keys from the first version's journal and empties it, or deletes it if this is the `last` time.
-    /// Returns whether no entry was lost.
-    async fn drain_appended(&mut self, last: bool) -> io::Result<bool> {
-        let key = self.appended.clone();
-        let gate = self.gate.clone();
-        let padding = control::padded(&key, b"").len();
-        let mut seen = padding;
-        let mut holding = false;
-        loop {
-            let reply = self
-                .connection
-                .push(format!("mg {key} c v T{JOURNAL_TTL}"), None)
-                .meta(MetaVerb::Get)
-                .await?;
-            let (cas, Some(entries)) = (reply.cas(), reply.value) else {
-                return Ok(false);
-            };
-            split_keys(entries.get(seen..).unwrap_or_default()).try_for_each(&mut self.each)?;
-            seen = entries.len();
-            let is_drained = match last {
-                true => self.delete(&format!("{key} C{cas}")).await?,
-                false => seen == padding || self.store(&key, b"", Condition::Cas(cas)).await?,
-            };
-            if is_drained && holding {
-                let reply = self
-                    .connection
-                    .push(format!("ma {gate} MD D{SEALED}"), None);
-                return Ok(reply
-                    .reply(Expect::Meta(MetaVerb::Arithmetic))
-                    .await?
-                    .code()
-                    == Code::Done);
-            } else if is_drained {
-                return Ok(true);
-            } else if seen >= CROWDED_LENGTH && !holding {
-                holding = self.add(&gate, SEALED).await?.is_some();
+                self.drain_legacy_journal(Afterwards::Delete).await
             }
         }
     }
 
-    async fn store(&mut self, key: &str, value: &[u8], condition: Condition) -> io::Result<bool> {
-        control::store(
-            &mut self.connection,
-            self.pinning,
-            Item {
-                key,
-                value,
-                ttl: JOURNAL_TTL,
-                condition,
-            },
-        )
-        .await
-    }
-
-    /// The padding leaves room for any number, so memcached can count in place.
-    async fn store_counter(&mut self, key: &str, count: u64) -> io::Result<bool> {
-        self.store(key, count.to_string().as_bytes(), Condition::None)
-            .await
-    }
-
-    /// Adds to a counter, and returns its new count and cas. `None` if it is missing, or memcached could not change it.
-    async fn add(&mut self, key: &str, amount: u64) -> io::Result<Option<(u64, u64)>> {
-        self.connection
-            .push(format!("ma {key} v c D{amount} T{JOURNAL_TTL}"), None);
-        let reply = self
-            .connection
-            .reply(Expect::Meta(MetaVerb::Arithmetic))
-            .await?;
-        Ok(reply
-            .value
-            .and_then(words::digits)
-            .map(|count| (count, reply.cas())))
-    }
-
-    async fn delete(&mut self, key_and_flags: &str) -> io::Result<bool> {
-        Ok(self
-            .connection
-            .push(format!("md {key_and_flags}"), None)
-            .meta(MetaVerb::Delete)
+    /// Stores the gate last, so that a proxy which gets a permit finds the other items in place.
+    async fn open(&mut self, tally_key: &str, gate: u64) -> io::Result<bool> {
+        self.flushes = Flushes::read(&mut self.items.connection).await?;
+        if !self
+            .items
+            .store_empty(&self.legacy_key, StoreCondition::Always)
             .await?
-            .code()
-            == Code::Done)
+        {
+            return Ok(false);
+        }
+        if !self.items.store_counter(tally_key, 0).await? {
+            return Ok(false);
+        }
+        self.items.store_counter(&self.gate_key, gate).await
+    }
+
+    /// A gate that could not be changed must not go on allowing what it did. Returns `is_changed`.
+    async fn delete_gate_unless(&mut self, is_changed: bool) -> io::Result<bool> {
+        if !is_changed {
+            self.items.delete(&self.gate_key).await?;
+        }
+        Ok(is_changed)
     }
 
     async fn delete_tallies(&mut self, rounds: &[Round]) -> io::Result<()> {
         for round in rounds {
-            self.delete(&round.tally_key()).await?;
+            self.items.delete(&round.tally_key()).await?;
         }
         Ok(())
     }
-}
 
-fn with_reader<T>(work: &Mutex<Work>, call: impl FnOnce(&mut JournalReader) -> T) -> Option<T> {
-    lock(work).journal_reader.as_mut().map(call)
-}
+    /// Reads the gate before all else. If it shows no permit, the later readings include every
+    /// write that had one.
+    async fn poll(&mut self, rounds: &[Round]) -> io::Result<JournalState> {
+        let gate = self.items.read_counter(&self.gate_key).await?;
+        let mut tallies = Vec::new();
+        for round in rounds {
+            let tally = self.items.read_counter(&round.tally_key()).await?;
+            tallies.push(tally.map(|tally| (tally.count, tally.cas)));
+        }
+        let flushes = Flushes::read(&mut self.items.connection).await?;
+        let flushed = self.flushes.update(flushes);
+        let has_legacy_journal = self.drain_legacy_journal(Afterwards::Empty).await?;
 
-/// The keys of the slots that hold a note.
-async fn stored_notes(connection: &mut Connection) -> io::Result<Vec<String>> {
-    // Unlike a get, `me` leaves the member's hit rate alone.
-    (0..NOTE_SLOTS).for_each(|slot| _ = connection.push(format!("me {}", note_key(slot)), None));
-    let mut keys = Vec::new();
-    for slot in 0..NOTE_SLOTS {
-        keys.extend(
-            record_reader::cas(connection)
-                .await?
-                .map(|_| note_key(slot)),
-        );
+        Ok(JournalState {
+            gate: gate.map(|gate| gate.count),
+            flushed,
+            has_legacy_journal,
+            tallies,
+        })
     }
-    Ok(keys)
-}
 
-/// Deletes `keys` and all notes, once no handoff runs. They would expire, but count as items until memcached notices.
-pub async fn delete_items(memcached: &Memcached, keys: &[String]) -> io::Result<()> {
-    let mut connection = memcached.connect(TIMEOUT).await?;
-    for key in stored_notes(&mut connection).await?.iter().chain(keys) {
-        connection
-            .push(format!("md {key}"), None)
-            .meta(MetaVerb::Delete)
-            .await?;
+    /// Takes the keys from all notes, and frees their slots.
+    async fn read_notes(&mut self) -> io::Result<()> {
+        let connection = &mut self.items.connection;
+        let slots = notes::stored(connection).await?;
+        // A note that is stored between the read and the delete is lost. Its tally then shows that.
+        for slot in &slots {
+            connection.push(
+                MetaLine::get(slot).return_value().exptime(JOURNAL_TTL),
+                None,
+            );
+            connection.push(MetaLine::delete(slot), None);
+        }
+
+        for _ in &slots {
+            let reply = connection.meta(MetaVerb::Get).await?;
+            let note = reply.value.unwrap_or_default();
+            // The proxy's stores of the note are memring's own commands too.
+            self.meter
+                .add(&[Counter::CmdSet], note_attempts(note).into());
+            self.meter.add(&[Counter::TotalItems], 1);
+            if let Some(reader) = &mut lock(self.work).journal_reader {
+                for key in reader.handle_note(note) {
+                    (self.on_written)(key)?;
+                }
+            }
+            connection.meta(MetaVerb::Delete).await?;
+        }
+        Ok(())
     }
-    Ok(())
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+    /// Takes the keys from the legacy journal. Returns whether no entry was lost.
+    async fn drain_legacy_journal(&mut self, afterwards: Afterwards) -> io::Result<bool> {
+        let key = &self.legacy_key;
+        let padding = control::padded(key, b"").len();
+        let mut seen = padding;
+        let mut holds_writers_back = false;
+        loop {
+            let line = MetaLine::get(key).return_cas().return_value();
+            self.items.connection.push(line.exptime(JOURNAL_TTL), None);
+            let reply = self.items.connection.meta(MetaVerb::Get).await?;
+            let cas = reply.cas();
+            let Some(entries) = reply.value else {
+                return Ok(false);
+            };
+            for written in split_keys(entries.get(seen..).unwrap_or_default()) {
+                (self.on_written)(written)?;
+            }
+            seen = entries.len();
 
-    #[test]
-    fn a_reset_of_the_counters_does_not_hide_a_flush() {
-        let mut flushes = Flushes {
-            count: 0,
-            bytes_read: 100,
-        };
-        let readings = [900, 500, 2000].map(|bytes_read| Flushes {
-            count: 0,
-            bytes_read,
-        });
-        assert_eq!(
-            readings.map(|later| flushes.update(later)),
-            [false, true, true]
-        );
+            let is_drained = match afterwards {
+                Afterwards::Empty if seen == padding => true,
+                Afterwards::Empty => {
+                    self.items
+                        .store_empty(key, StoreCondition::Cas(cas))
+                        .await?
+                }
+                Afterwards::Delete => self.items.delete_unchanged(key, cas).await?,
+            };
+            if is_drained {
+                break;
+            }
+            if seen >= CROWDED_LENGTH && !holds_writers_back {
+                holds_writers_back = self.items.add(&self.gate_key, SEALED).await?;
+            }
+        }
+
+        if holds_writers_back {
+            return self.items.subtract(&self.gate_key, SEALED).await;
+        }
+        Ok(true)
     }
 }

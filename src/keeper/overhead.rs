@@ -1,217 +1,188 @@
-//! Keeps the [`Overhead`] of the keeper's memcached up to date, and that memcached's figures for the metrics.
+//! Accounts for memring's own commands, so that a member's figures show only the applications'.
+//!
+//! memcached counts a copy as a get and a set like any other. So the keeper adds up what it and the
+//! journal have caused, and stores that as the [`Overhead`], which readers of `stats` subtract. The
+//! same readings give the figures for the keeper's metrics.
+//!
+//! `classes` finds what only memcached's slab classes show. `inheritance` takes over the counters
+//! of members that leave.
 
-pub mod classes;
+mod classes;
+mod inheritance;
 
 use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::debug;
 
-use self::classes::Classes;
-use super::memcached::control::{self, Condition, Item, Pinning};
+use self::classes::ClassHistories;
+use self::inheritance::Inheritance;
+use super::memcached::Memcached;
+use super::memcached::control::{self, ControlItem, Pinning};
 use super::status::KeeperStatus;
 use crate::clock;
-use crate::handoff::{self, Epoch};
+use crate::handoff;
 use crate::net::{Connection, Endpoint, Meter, figures};
-use crate::stats::{self, Counter, Counters, Figures, OVERHEAD_KEY, Overhead};
+use crate::stats::{self, Counters, Figures, OVERHEAD_KEY, Overhead};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
-/// In seconds. A keeper that restarts within this time carries on from the stored overhead.
+/// A keeper that restarts within this many seconds carries on from the stored overhead.
 const OVERHEAD_TTL: u32 = 3600;
+/// The pause between two updates lies within these bounds, in a small ring.
 const MIN_PAUSE: Duration = Duration::from_millis(50);
 const MAX_PAUSE: Duration = Duration::from_secs(1);
-/// A member that has left stays up for longer than this many readings take.
-const MAX_READINGS: usize = 15;
+const RETRY_DELAY: Duration = Duration::from_millis(100);
+
+/// Keeps the overhead in `memcached` up to date, and never returns.
+pub async fn track(memcached: Memcached, status: Arc<KeeperStatus>) {
+    let mut tracker = OverheadTracker::read_only(memcached.endpoint, status);
+    tracker.pinning = Some(memcached.options.pinning);
+    tracker.meter = memcached.meter;
+    match tracker.run().await {}
+}
 
 pub struct OverheadTracker {
     memcached: Endpoint,
     /// `None` beside a memcached that cannot be kept, where nothing is stored.
     pinning: Option<Pinning>,
+    /// The commands of the keeper's other tasks.
     meter: Arc<Meter>,
     status: Arc<KeeperStatus>,
     /// `None` until the keeper has checked whether an earlier one left an overhead.
     overhead: Option<Overhead>,
-    classes: Classes,
-    /// The counters as last exported. They must never fall, which would read as a reset.
+    classes: ClassHistories,
+    /// The counters as last exported. A counter must never fall, which would read as a reset.
     exported: Counters,
-    ring: Option<Epoch>,
-    is_joining: bool,
-    inheritances: JoinSet<io::Result<Counters>>,
+    inheritance: Inheritance,
 }
 
 impl OverheadTracker {
-    pub fn new(
-        memcached: Endpoint,
-        pinning: Option<Pinning>,
-        meter: Arc<Meter>,
-        status: Arc<KeeperStatus>,
-    ) -> Self {
-        let (overhead, classes, exported, ring, is_joining, inheritances) = Default::default();
+    /// A tracker that stores nothing, and only reads the figures for the metrics.
+    pub fn read_only(memcached: Endpoint, status: Arc<KeeperStatus>) -> Self {
         Self {
             memcached,
-            pinning,
-            meter,
+            pinning: None,
+            meter: Arc::default(),
             status,
-            overhead,
-            classes,
-            exported,
-            ring,
-            is_joining,
-            inheritances,
+            overhead: None,
+            classes: ClassHistories::default(),
+            exported: Counters::default(),
+            inheritance: Inheritance::default(),
         }
     }
 
     pub async fn run(mut self) -> Infallible {
         loop {
-            if let Err(error) = self.follow().await {
-                debug!(%error, "cannot read memcached's figures");
-            }
-            self.status.update(|state| state.figures = None);
-            sleep(2 * MIN_PAUSE).await;
+            let Err(error) = self.follow().await;
+            debug!(%error, "cannot read memcached's figures");
+            self.status.set_figures(None);
+            sleep(RETRY_DELAY).await;
         }
     }
 
-    async fn follow(&mut self) -> io::Result<()> {
-        // This task wakes when the meter changes. Its own stores go on another meter, or it would wake itself for ever.
+    async fn follow(&mut self) -> io::Result<Infallible> {
+        // This task wakes when the meter changes. Its own stores go on another meter, or it would
+        // wake itself for ever.
         let own_stores = Arc::<Meter>::default();
-        let mut connection = self
-            .memcached
-            .connect(TIMEOUT)
-            .await?
-            .metered(own_stores.clone());
+        let connection = self.memcached.connect(TIMEOUT).await?;
+        let mut connection = connection.metered(own_stores.clone());
         loop {
-            let mut overhead = self.update(&mut connection, own_stores.take()).await?;
+            let overhead = self.update(&mut connection, own_stores.take()).await?;
             if let Some(pinning) = self.pinning {
-                control::count_store(pinning, &mut overhead.own);
-                let value = &handoff::encode(&overhead);
-                let item = Item {
-                    key: OVERHEAD_KEY,
-                    value,
-                    ttl: OVERHEAD_TTL,
-                    condition: Condition::None,
-                };
-                if !control::store(&mut connection, pinning, item).await? {
-                    debug!("memcached refused the account of memring's own commands");
-                }
+                store(&mut connection, pinning, overhead).await?;
             }
+
             // The meter changes all through a handoff, in each keeper of the ring.
             sleep(MIN_PAUSE * self.status.slowdown()).await;
-            let longest = if self.inheritances.is_empty() {
-                MAX_PAUSE
-            } else {
-                Duration::ZERO
-            };
-            // The next update comes after a change, or after this time without one.
-            let _ = timeout(longest, self.meter.changed()).await;
+            if !self.inheritance.is_pending() {
+                // The next update comes after a change, or after this time without one.
+                let _ = timeout(MAX_PAUSE, self.meter.changed()).await;
+            }
         }
     }
 
+    /// Reads memcached's counters, publishes the figures, and returns the overhead so far.
     async fn update(
         &mut self,
         connection: &mut Connection,
         own_stores: Counters,
     ) -> io::Result<Overhead> {
-        let earlier = if self.overhead.is_none() {
-            figures::read_own(connection, OVERHEAD_KEY).await?
-        } else {
-            None
-        };
+        let mut stored = None;
+        if self.overhead.is_none() {
+            stored = figures::read_own(connection, OVERHEAD_KEY).await?;
+        }
         let items = connection.stats("stats items").await?;
         let slabs = connection.stats("stats slabs").await?;
         let (general, own_items) = figures::read_general(connection).await?;
-        let is_resumed = earlier.is_some();
-        let mut overhead = self.overhead.take().or(earlier).unwrap_or_default();
+
+        let is_resumed = stored.is_some();
+        let mut overhead = self.overhead.take().or(stored).unwrap_or_default();
         let is_reset = !overhead.is_valid(|name| stats::number(&general, name));
-        // If memcached's counters were reset, this task's own last stores came before that. The metered commands have
-        // only just woken it, so they came after.
-        overhead.own = overhead.own + own_stores;
         if is_reset {
-            (overhead, self.classes, self.exported) = Default::default();
-        }
-        let by_class = self.classes.update(&items, &slabs, clock::now());
-        let by_class = if is_resumed && !is_reset {
-            Counters::default()
+            // This task's own last stores came before the reset, and are forgotten with the rest.
+            // The metered commands have only just woken it, so they came after.
+            overhead = Overhead::default();
+            self.classes = ClassHistories::default();
+            self.exported = Counters::default();
         } else {
-            by_class
-        };
-        overhead.own = overhead.own + self.meter.take() + by_class;
+            overhead.own = overhead.own + own_stores;
+        }
+        overhead.own = overhead.own + self.meter.take();
+
+        // An earlier keeper's overhead already has what the classes show at the first reading.
+        let by_class = self.classes.update(&items, &slabs, clock::now());
+        if is_reset || !is_resumed {
+            overhead.own = overhead.own + by_class;
+        }
         if self.pinning == Some(Pinning::Briefly) {
+            let lines = items
+                .iter()
+                .map(|(name, value)| (name.as_str(), value.as_str()));
             overhead.pinned_hits.get_or_insert_default();
-            overhead = overhead.catch_up(&stats::pinned_hits(
-                items.iter().map(|(name, value)| (&**name, &**value)),
-            ));
+            overhead = overhead.catch_up(&stats::pinned_hits(lines));
         }
         overhead.evicted_age = self.classes.evicted_age(clock::now());
         overhead.mark(&general);
 
         let mut figures = Figures::new(&general, &own_items, &overhead);
-        self.follow_ring(&mut overhead, figures.counters);
+        self.inherit(&mut overhead, figures.counters);
         self.exported = self.exported.max(figures.counters);
         figures.counters = self.exported;
-        self.status.update(|state| state.figures = Some(figures));
-        Ok(self.overhead.insert(overhead).clone())
+        self.status.set_figures(Some(figures));
+        self.overhead = Some(overhead.clone());
+        Ok(overhead)
     }
 
-    /// The cache's counters must not fall when it shrinks, so a ring's first member inherits from those that left.
-    fn follow_ring(&mut self, overhead: &mut Overhead, counters: Counters) {
-        while let Some(result) = self.inheritances.try_join_next() {
-            match result.map_err(io::Error::other).flatten() {
-                Ok(inherited) => overhead.inherited = overhead.inherited + inherited,
-                Err(error) => debug!(%error, "the counters of a member that has left are lost"),
-            }
-        }
+    /// Brings the inherited counters up to date. `counters` are this member's own.
+    fn inherit(&mut self, overhead: &mut Overhead, counters: Counters) {
+        overhead.inherited = overhead.inherited + self.inheritance.collect();
         let Some(record) = self.status.state().record else {
             return;
         };
-        let is_outside = record
-            .ring
-            .as_ref()
-            .is_some_and(|ring| !ring.roster.contains(&record.member));
-        let was_joining =
-            std::mem::replace(&mut self.is_joining, is_outside && record.handoff.is_some());
-        if self.is_joining && !was_joining {
-            // If this member was on the ring before, another member has inherited its counts. They must not count
-            // twice.
+        if self.inheritance.begins_to_join(&record) {
+            // If this member was on the ring before, another member has inherited its counts. They
+            // must not count twice.
             overhead.inherited = Counters::default() - counters;
         }
-        if let (Some(old), Some(new)) = (
-            std::mem::replace(&mut self.ring, record.ring.clone()),
-            &record.ring,
-        ) && new.roster.identities().next() == Some(&record.member)
-        {
-            let left = old
-                .roster
-                .identities()
-                .filter(|&member| !new.roster.contains(member));
-            left.for_each(|member| {
-                _ = self.inheritances.spawn(final_counters(
-                    self.memcached.connector.endpoint(member.address),
-                ))
-            });
-        }
+        self.inheritance
+            .follow_ring(&record, &self.memcached.connector);
     }
 }
 
-/// Reads the counters of a member that has left. Its keeper's overhead lags while it purges, so they are read until the
-/// deletes stop changing.
-async fn final_counters(member: Endpoint) -> io::Result<Counters> {
-    let mut connection = member.connect(TIMEOUT).await?;
-    let mut last = Counters::default();
-    for reading in 0..MAX_READINGS {
-        let Figures {
-            counters,
-            inherited,
-            ..
-        } = figures::read(&mut connection).await?;
-        let earlier = std::mem::replace(&mut last, counters + inherited);
-        if reading > 0 && earlier[Counter::DeleteHits] == last[Counter::DeleteHits] {
-            break;
-        }
-        sleep(2 * MIN_PAUSE).await;
+/// Stores the overhead, with this very store counted in it.
+async fn store(
+    connection: &mut Connection,
+    pinning: Pinning,
+    mut overhead: Overhead,
+) -> io::Result<()> {
+    control::count_store(pinning, &mut overhead.own);
+    let value = handoff::encode(&overhead);
+    let item = ControlItem::new(OVERHEAD_KEY, &value, OVERHEAD_TTL);
+    if !control::store(connection, pinning, item).await? {
+        debug!("memcached refused the account of memring's own commands");
     }
-    Ok(last)
+    Ok(())
 }

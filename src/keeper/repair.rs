@@ -1,20 +1,23 @@
 //! Performs the [`RepairJob`]s of a member that is part of a replica.
 //!
-//! The keeper runs a proxy's engine for this, with a pool for each replica. That decides when a repair is due, and
-//! checks or fills each key. This file only lists the keys.
+//! A member that has missed writes may hold stale keys and lack others. So a repair first checks
+//! every key that the member has, and then refills it from a trusted replica.
+//!
+//! The keeper runs a proxy's engine for this, with a pool for each replica. The engine decides when
+//! a repair is due, and checks or fills each key. This file only lists the keys.
 
 use std::convert::Infallible;
 use std::io;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep, sleep_until};
 use tracing::{info, warn};
 
 use super::key_sets::spool::Spool;
-use super::memcached::dump::{self, Effort, Order};
+use super::memcached::dump::{self, Effort};
 use super::settings::Settings;
 use super::status::KeeperStatus;
 use super::status::losses::Loss;
@@ -25,11 +28,12 @@ use crate::replication::{RepairJob, RepairLink};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const RETRY_DELAY: Duration = Duration::from_secs(1);
-/// The keys in flight at a time. Those that fail, mostly for want of memory, are tried again in the next smaller size.
+/// How many keys are in flight at a time. Keys that fail, mostly for want of memory, are tried
+/// again in the next smaller size.
 const BATCH_SIZES: [usize; 3] = [128, 8, 1];
 /// Keys that fail so often, such as those that memcached has no memory for, are given up.
 const MAX_REFILLS: u32 = 3;
-/// After these the member lacks keys that it has room for.
+/// After these losses the member lacks keys that it has room for.
 const REPAIRABLE_LOSSES: [Loss; 4] = [
     Loss::Deadline,
     Loss::Undelivered,
@@ -37,14 +41,26 @@ const REPAIRABLE_LOSSES: [Loss; 4] = [
     Loss::Emptied,
 ];
 
+/// What the calls for a list of keys came to.
+#[derive(Default)]
+struct CallCounts {
+    /// The keys that were deleted by a check, or stored by a refill.
+    changed: u64,
+    failed: u64,
+}
+
+/// The task that repairs this keeper's member.
 pub struct Repairs {
     memcached: Endpoint,
     copy_rate: Option<NonZeroU32>,
     status: Arc<KeeperStatus>,
+    /// The engine posts its jobs here, and hears of their end.
     link: Arc<RepairLink>,
     calls: Calls,
     pools: PoolList,
-    _running: (Proxy, PoolSet),
+    // The engine and its pools run for as long as these two are held.
+    _proxy: Proxy,
+    _pool_set: PoolSet,
 }
 
 impl Repairs {
@@ -57,16 +73,15 @@ impl Repairs {
         let proxy = Proxy::start(engine, 1, Advertised::new(None))?;
         let mut pools = PoolSet::new();
         pools.apply(settings.replicas.clone(), &proxy).await?;
-        let memcached = settings.memcached.clone();
-        let copy_rate = settings.copy_rate;
         Ok(Self {
-            memcached,
-            copy_rate,
+            memcached: settings.memcached.clone(),
+            copy_rate: settings.copy_rate,
             status,
             link,
             calls: proxy.calls(),
             pools: pools.list(),
-            _running: (proxy, pools),
+            _proxy: proxy,
+            _pool_set: pools,
         })
     }
 
@@ -81,22 +96,27 @@ impl Repairs {
         }
     }
 
-    /// The other keepers report a member that is away for long. Only this one notices a quick restart.
+    /// Tells the engine when the member may have lost keys. The other keepers report a member that
+    /// is away for long, but only this keeper notices a quick restart.
     async fn watch_for_losses(&self) -> Infallible {
-        let count = || {
-            self.status.reconnections.load(Relaxed)
-                + REPAIRABLE_LOSSES
-                    .map(|loss| self.status.losses.count(loss))
-                    .iter()
-                    .sum::<u64>()
-        };
-        let mut known = count();
+        let mut known = self.signs_of_loss();
         loop {
             sleep(POLL_INTERVAL).await;
-            self.link
-                .has_lost_keys
-                .fetch_or(std::mem::replace(&mut known, count()) != known, Relaxed);
+            let signs = self.signs_of_loss();
+            if signs != known {
+                known = signs;
+                self.link.has_lost_keys.store(true, Relaxed);
+            }
         }
+    }
+
+    /// A number that grows whenever the member may have lost keys.
+    fn signs_of_loss(&self) -> u64 {
+        let mut signs = self.status.reconnections.load(Relaxed);
+        for loss in REPAIRABLE_LOSSES {
+            signs += self.status.losses.count(loss);
+        }
+        signs
     }
 
     async fn perform_jobs(&self) -> Infallible {
@@ -105,146 +125,155 @@ impl Repairs {
             let job = self.link.job().filter(|job| self.fits(job));
             self.status.repairs.is_running.store(job.is_some(), Relaxed);
             let Some(job) = job else { continue };
-            let is_superseded = async {
-                while self.link.job().is_some_and(|current| current.id == job.id) {
-                    sleep(POLL_INTERVAL).await;
-                }
-            };
+
             tokio::select! {
-                () = is_superseded => info!("the repair must be begun again, since its ring or its mark has changed"),
-                result = self.perform(&job) => if let Err(error) = result {
-                    warn!(%error, "cannot repair this member");
-                    sleep(RETRY_DELAY).await;
+                () = self.until_superseded(&job) => {
+                    info!("the repair must be begun again, since its ring or its mark has changed");
+                }
+                result = self.perform(&job) => {
+                    if let Err(error) = result {
+                        warn!(%error, "cannot repair this member");
+                        sleep(RETRY_DELAY).await;
+                    }
                 }
             }
         }
     }
 
+    async fn until_superseded(&self, job: &RepairJob) {
+        while self.link.job().is_some_and(|current| current.id == job.id) {
+            sleep(POLL_INTERVAL).await;
+        }
+    }
+
+    /// Whether the member's own record is the one that `job` was made for.
     fn fits(&self, job: &RepairJob) -> bool {
-        self.status
-            .state()
-            .record
-            .is_some_and(|record| job.fits(&record))
+        let record = self.status.state().record;
+        record.is_some_and(|record| job.fits(&record))
     }
 
     async fn perform(&self, job: &RepairJob) -> io::Result<()> {
         let began = Instant::now();
-        let counts = &self.status.repairs;
-        let own = dump::list_at(&self.memcached, Effort::Exact, |key| {
-            job.covers(key).then_some(Order::ColdestFirst)
-        })
-        .await?;
+        let deleted = self.check(job).await?;
+        let filled = self.refill(job).await;
+
+        self.status.repairs.finished.fetch_add(1, Relaxed);
+        let seconds = began.elapsed().as_secs_f64();
+        info!(deleted, filled, seconds, "repaired this member");
+        self.link.finish(job);
+        Ok(())
+    }
+
+    /// Deletes the member's keys that are not known to be fresh, and returns how many those were.
+    async fn check(&self, job: &RepairJob) -> io::Result<u64> {
+        let keys = dump::list_at(&self.memcached, Effort::Exact, |key| job.covers(key)).await?;
         if !self.fits(job) {
             return Err(io::Error::other(
                 "its ring has changed while its keys were listed",
             ));
         }
-        let (deleted, unchecked) = self.call_for_each(own, Call::Check).await?;
-        counts.keys_deleted.fetch_add(deleted, Relaxed);
-        if unchecked > 0 {
+
+        let CallCounts { changed, failed } = self.call_for_each(keys, Call::Check).await?;
+        self.status.repairs.keys_deleted.fetch_add(changed, Relaxed);
+        if failed > 0 {
             return Err(io::Error::other(format!(
-                "{unchecked} of its keys could not be compared with another replica's"
+                "{failed} of its keys could not be compared with another replica's"
             )));
         }
-        // A replica that lacks keys must not become the home, so a source that cannot be reached is waited for.
+        Ok(changed)
+    }
+
+    /// Copies the keys that the member lacks, and returns how many those were. A replica that lacks
+    /// keys must not become the home, so a source that cannot be reached is waited for.
+    async fn refill(&self, job: &RepairJob) -> u64 {
         let mut filled = 0;
         let mut rounds = 1;
         loop {
-            match self.refill(job, &mut filled).await {
+            match self.refill_once(job, &mut filled).await {
                 Ok(failed) if failed == 0 || rounds == MAX_REFILLS => {
-                    break self.status.losses.report(Loss::Unfilled, failed);
+                    self.status.losses.report(Loss::Unfilled, failed);
+                    return filled;
                 }
                 Ok(_) => rounds += 1,
                 Err(error) => warn!(%error, "cannot refill this member yet"),
             }
             sleep(RETRY_DELAY).await;
         }
-        counts.finished.fetch_add(1, Relaxed);
-        info!(
-            deleted,
-            filled,
-            seconds = began.elapsed().as_secs_f64(),
-            "repaired this member"
-        );
-        self.link.finish(job);
-        Ok(())
     }
 
-    /// Returns how many keys could not be filled.
-    async fn refill(&self, job: &RepairJob, filled: &mut u64) -> io::Result<u64> {
-        let mut all_failed = 0;
+    /// Adds the keys that it stores to `filled`, and returns how many could not be filled.
+    async fn refill_once(&self, job: &RepairJob, filled: &mut u64) -> io::Result<u64> {
+        let mut failed = 0;
         for source in self.sources() {
-            let keys = dump::list_at(&source, Effort::Thorough, |key| {
-                job.covers(key).then_some(Order::ColdestFirst)
-            })
-            .await;
-            let keys = keys.map_err(|error| {
-                io::Error::other(format!(
-                    "cannot list the keys of {}: {error}",
-                    source.address
-                ))
+            let listed = dump::list_at(&source, Effort::Thorough, |key| job.covers(key)).await;
+            let keys = listed.map_err(|error| {
+                let address = source.address;
+                io::Error::other(format!("cannot list the keys of {address}: {error}"))
             })?;
-            let (stored, failed) = self.call_for_each(keys, Call::Refill).await?;
-            self.status.repairs.keys_filled.fetch_add(stored, Relaxed);
-            *filled += stored;
-            all_failed += failed;
+
+            let counts = self.call_for_each(keys, Call::Refill).await?;
+            self.status
+                .repairs
+                .keys_filled
+                .fetch_add(counts.changed, Relaxed);
+            *filled += counts.changed;
+            failed += counts.failed;
         }
-        Ok(all_failed)
+        Ok(failed)
     }
 
     /// The members of the first replica that is trusted.
     fn sources(&self) -> Vec<Endpoint> {
         let pools = self.pools.get();
-        let source = pools.iter().find(|pool| {
-            pool.status
-                .replica
-                .as_ref()
-                .is_some_and(|it| it.is_trusted.load(Relaxed))
+        let trusted = pools.iter().find(|pool| {
+            let replica = pool.status.replica.as_ref();
+            replica.is_some_and(|replica| replica.is_trusted.load(Relaxed))
         });
-        let Some((pool, status)) = source.and_then(|pool| Some((pool, pool.status.ring()?))) else {
+        let Some(pool) = trusted else {
             return Vec::new();
         };
-        status
-            .ring
-            .roster()
-            .identities()
+        let Some(status) = pool.status.ring() else {
+            return Vec::new();
+        };
+        let members = status.ring.roster().identities();
+        members
             .map(|member| pool.connector().endpoint(member.address))
             .collect()
     }
 
-    /// Returns how many of the keys were changed, and how many calls have failed.
+    /// Has the engine make a `call` for each of the `keys`, no faster than `--copy-rate`.
     async fn call_for_each(
         &self,
         mut keys: Spool,
         call: fn(Vec<u8>) -> Call,
-    ) -> io::Result<(u64, u64)> {
-        let mut changed = 0;
-        let mut failed = 0;
-        while keys.len() > 0 {
+    ) -> io::Result<CallCounts> {
+        let mut counts = CallCounts::default();
+        while !keys.is_empty() {
             let mut left = keys.pop_some(BATCH_SIZES[0])?;
-            let pause = self
-                .copy_rate
-                .map(|rate| sleep(Duration::from_secs(left.len() as u64) / rate.get()));
+            let began = Instant::now();
+            let taken = left.len() as u64;
+
             for size in BATCH_SIZES {
-                for batch in std::mem::take(&mut left).chunks(size) {
-                    let replies = self
-                        .calls
-                        .read(batch.iter().cloned().map(call).collect())
-                        .await?;
-                    changed += replies
-                        .iter()
-                        .filter(|&reply| *reply == CallReply::Done)
-                        .count() as u64;
-                    let failures = batch
-                        .iter()
-                        .zip(replies)
-                        .filter(|(_, reply)| *reply == CallReply::Unavailable);
-                    left.extend(failures.map(|(key, _)| key.clone()));
+                let mut failed = Vec::new();
+                for batch in left.chunks(size) {
+                    let calls = batch.iter().cloned().map(call).collect();
+                    let replies = self.calls.read(calls).await?;
+                    for (key, reply) in batch.iter().zip(replies) {
+                        match reply {
+                            CallReply::Done => counts.changed += 1,
+                            CallReply::Unavailable => failed.push(key.clone()),
+                            _ => {}
+                        }
+                    }
                 }
+                left = failed;
             }
-            failed += left.len() as u64;
-            futures::future::OptionFuture::from(pause).await;
+            counts.failed += left.len() as u64;
+
+            if let Some(rate) = self.copy_rate {
+                sleep_until(began + Duration::from_secs(taken) / rate.get()).await;
+            }
         }
-        Ok((changed, failed))
+        Ok(counts)
     }
 }

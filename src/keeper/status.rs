@@ -1,4 +1,8 @@
 //! What the keeper tells Kubernetes and the operator: whether its member is warm, or may stop.
+//!
+//! All of the keeper's tasks report to one [`KeeperStatus`], which the admin routes read. In the
+//! other direction it carries the news that the pod is being stopped. `departure` turns that news
+//! into a deadline, and `losses` counts the keys that could not be kept.
 
 pub mod departure;
 pub mod losses;
@@ -8,7 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 use tracing::info;
 
 use self::departure::{Departure, Timeouts};
@@ -20,14 +24,19 @@ use crate::stats::Figures;
 use crate::sync::lock;
 use crate::time::Time;
 
-/// A member that has left stays up for this long, so that idle proxies learn the new ring before their connections
-/// close.
+/// A member that has left stays up for this long, so that idle proxies learn the new ring before
+/// their connections close.
 const LINGER: Duration = Duration::from_millis(2500);
+const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
+/// The part of the status that is read and changed as a whole.
 #[derive(Clone, Default)]
-pub struct State {
+pub struct KeeperState {
+    /// The member's own record.
     pub record: Option<Record>,
+    /// The keeper's latest pulse, for a peer that does not find it in memcached.
     pub pulse: Pulse,
+    /// Whether memcached has answered the driver's last turn.
     pub reachable: bool,
     /// The member has been given its keys, or there is nobody to give it any.
     pub warm: bool,
@@ -35,38 +44,71 @@ pub struct State {
     pub standing_by: bool,
     /// `None` while memcached does not answer.
     pub figures: Option<Figures>,
+    /// How many handoffs have finished.
     pub handoffs: u64,
+    /// How long the last handoff took.
     pub last_handoff: Duration,
     departure: Departure,
+    /// The roster that this keeper wants the ring to have.
     desired: Option<Arc<Roster>>,
-    began: Option<Start>,
+    /// `None` while no handoff runs.
+    began: Option<HandoffStart>,
 }
 
 /// When the running handoff began, and the counters at that time.
 #[derive(Clone, Copy)]
-struct Start {
+struct HandoffStart {
     at: Time,
     keys_moved: u64,
     keys_lost: u64,
 }
 
-impl State {
+impl KeeperState {
+    /// Whether the member is on its ring, and holds its keys.
     pub fn serves(&self) -> bool {
-        self.record.as_ref().is_some_and(|record| {
-            record.is_holding()
-                && record
-                    .ring
-                    .as_ref()
-                    .is_some_and(|ring| ring.roster.contains(&record.member))
-        })
+        let Some(record) = &self.record else {
+            return false;
+        };
+        let Some(ring) = &record.ring else {
+            return false;
+        };
+        record.is_holding() && ring.roster.contains(&record.member)
     }
 
+    /// The age of the running handoff, or zero.
     pub fn handoff_time(&self) -> Duration {
-        self.began
-            .map_or(Duration::ZERO, |began| clock::now().since(began.at))
+        match self.began {
+            Some(began) => clock::now().since(began.at),
+            None => Duration::ZERO,
+        }
+    }
+
+    /// Whether the next ring will be without this member.
+    fn is_leaving(&self) -> bool {
+        let Some(record) = &self.record else {
+            return false;
+        };
+        let lacks_member = |roster: &Roster| !roster.contains(&record.member);
+        let wants_to_leave = self.desired.as_deref().is_some_and(lacks_member);
+        // The other keepers may have heard of the departure first, and begun a handoff.
+        let handoff = record.handoff.as_ref();
+        let is_left_out = handoff.is_some_and(|handoff| lacks_member(&handoff.to.roster));
+        wants_to_leave || is_left_out
+    }
+
+    /// Whether the member has keys or a handoff that its stop would cost, and that can be saved.
+    fn is_needed(&self) -> bool {
+        let desires_nobody = self
+            .desired
+            .as_ref()
+            .is_some_and(|desired| desired.members.is_empty());
+        let has_no_heirs = self.record.is_some() && desires_nobody;
+        let is_busy = self.serves() || self.began.is_some();
+        self.reachable && is_busy && !has_no_heirs
     }
 }
 
+/// The figures of a replica's repairs.
 #[derive(Default)]
 pub struct RepairCounts {
     pub is_running: AtomicBool,
@@ -78,12 +120,16 @@ pub struct RepairCounts {
 #[derive(Default)]
 pub struct KeeperStatus {
     timeouts: Timeouts,
+    /// The rings that have been built, which the jobs and the admin routes share.
     pub rings: RingCache,
+    /// Copies that have been sent, repeats included.
     pub keys_moved: AtomicU64,
+    /// Copies that have been stored.
     pub keys_received: AtomicU64,
     /// Connections to the handoff port that lacked the right certificate or password.
     pub connections_refused: AtomicU64,
     pub keys_purged: AtomicU64,
+    /// Keys that the running task has yet to copy.
     pub keys_left: AtomicU64,
     /// Gaps in the journal that have been mended.
     pub journal_gaps: AtomicU64,
@@ -93,7 +139,7 @@ pub struct KeeperStatus {
     /// How often memcached has answered again after a failure. It may have restarted each time.
     pub reconnections: AtomicU64,
     pub repairs: RepairCounts,
-    state: Mutex<State>,
+    state: Mutex<KeeperState>,
 }
 
 impl KeeperStatus {
@@ -104,113 +150,143 @@ impl KeeperStatus {
         }
     }
 
-    pub fn state(&self) -> State {
+    pub fn state(&self) -> KeeperState {
         lock(&self.state).clone()
     }
 
-    /// That of the running handoff, or 1.
+    /// How many times longer than usual to pause, which grows with the ring during a handoff.
     pub(super) fn slowdown(&self) -> u32 {
         let state = lock(&self.state);
-        state
+        let handoff = state
             .record
             .as_ref()
-            .and_then(|record| record.handoff.as_ref())
-            .map_or(1, |handoff| handoff.to.slowdown())
+            .and_then(|record| record.handoff.as_ref());
+        handoff.map_or(1, |handoff| handoff.to.slowdown())
     }
 
-    pub(super) fn update(&self, change: impl FnOnce(&mut State)) {
-        change(&mut lock(&self.state));
+    pub(super) fn set_reachable(&self, is_reachable: bool) {
+        lock(&self.state).reachable = is_reachable;
     }
 
+    pub(super) fn count_reconnection(&self) {
+        self.reconnections.fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn set_pulse(&self, pulse: Pulse) {
+        lock(&self.state).pulse = pulse;
+    }
+
+    pub(super) fn set_figures(&self, figures: Option<Figures>) {
+        lock(&self.state).figures = figures;
+    }
+
+    /// The member will be given no keys, so its readiness must not wait for any.
+    pub(super) fn stand_by(&self) {
+        let mut state = lock(&self.state);
+        state.warm = true;
+        state.standing_by = true;
+        state.record = None;
+    }
+
+    /// Takes note that the keeper has got SIGTERM.
     pub fn handle_signal(&self) {
-        self.update(|state| state.departure.signal = Some(clock::now()));
+        lock(&self.state).departure.signal = Some(clock::now());
     }
 
+    /// Takes note that memcached's preStop hook has asked for `/drained`.
     pub fn handle_hook(&self) {
-        self.update(|state| state.departure.hook = Some(clock::now()));
+        lock(&self.state).departure.hook = Some(clock::now());
     }
 
-    /// `is_dropped` if discovery has taken the member off the ring for good.
+    /// See [`Departure::deadline`].
     pub(super) fn deadline(&self, is_dropped: bool) -> Option<Time> {
-        lock(&self.state)
-            .departure
-            .deadline(self.timeouts, is_dropped)
+        let departure = lock(&self.state).departure;
+        departure.deadline(self.timeouts, is_dropped)
     }
 
+    /// Takes over what the machine knows after a step.
     pub(super) fn observe(
         &self,
         record: Option<&Record>,
         desired: Option<Arc<Roster>>,
         awaits_keepers: bool,
     ) {
-        let state = &mut *lock(&self.state);
-        if let Some(record) = record.filter(|&record| state.record.as_ref() != Some(record)) {
-            self.note_change(state, record);
+        let mut state = lock(&self.state);
+        if let Some(record) = record
+            && state.record.as_ref() != Some(record)
+        {
+            self.note_change(&mut state, record);
             state.record = Some(record.clone());
         }
         state.desired = desired;
-        state.warm |= state.serves() || awaits_keepers;
+        if state.serves() || awaits_keepers {
+            state.warm = true;
+        }
     }
 
-    fn note_change(&self, state: &mut State, record: &Record) {
-        let now = Start {
-            at: clock::now(),
-            keys_moved: self.keys_moved.load(Relaxed),
-            keys_lost: self.losses.total(),
-        };
+    /// Logs and times the handoff that a new `record` begins, continues or ends.
+    fn note_change(&self, state: &mut KeeperState, record: &Record) {
+        let now = clock::now();
+        let keys_moved = self.keys_moved.load(Relaxed);
+        let keys_lost = self.losses.total();
         if let Some(handoff) = &record.handoff {
-            state.began.get_or_insert(now);
-            info!(epoch = handoff.to.id.number, members = handoff.to.roster.members.len(), phase = ?handoff.phase, "handoff");
-        } else if let Some(began) = state.began.take().filter(|_| record.is_holding()) {
-            state.handoffs += 1;
-            state.last_handoff = now.at.since(began.at);
-            let keys_moved = now.keys_moved - began.keys_moved;
-            let keys_lost = now.keys_lost - began.keys_lost;
-            info!(
+            state.began.get_or_insert(HandoffStart {
+                at: now,
                 keys_moved,
                 keys_lost,
+            });
+            info!(
+                epoch = handoff.to.id.number,
+                members = handoff.to.roster.members.len(),
+                phase = ?handoff.phase,
+                "handoff"
+            );
+            return;
+        }
+
+        let Some(began) = state.began.take() else {
+            return;
+        };
+        if record.is_holding() {
+            state.handoffs += 1;
+            state.last_handoff = now.since(began.at);
+            info!(
+                keys_moved = keys_moved - began.keys_moved,
+                keys_lost = keys_lost - began.keys_lost,
                 seconds = state.last_handoff.as_secs_f64(),
                 "handoff finished"
             );
         }
     }
 
-    pub(super) fn fill(&self, pulse: &mut Pulse) {
+    /// Writes the running handoff's progress into the pulse, for the operator.
+    pub(super) fn fill_progress(&self, pulse: &mut Pulse) {
         let state = lock(&self.state);
-        pulse.keys_moved = state
-            .began
-            .map_or(0, |began| self.keys_moved.load(Relaxed) - began.keys_moved);
+        pulse.keys_moved = match state.began {
+            Some(began) => self.keys_moved.load(Relaxed) - began.keys_moved,
+            None => 0,
+        };
         pulse.keys_left = self.keys_left.load(Relaxed);
         pulse.handoff_seconds = state.handoff_time().as_secs();
     }
 
     /// Returns when stopping memcached would cost no hits, or when waiting cannot save any.
     pub async fn drained(&self) {
-        let asked = clock::now();
-        let mut busy_at = clock::now();
+        let asked = Instant::now();
+        let mut needed_at = asked;
         loop {
             let state = self.state();
-            let now = clock::now();
-            let desired = state.desired.as_ref().zip(state.record.as_ref());
-            // The other keepers may have heard of the departure first, and begun a handoff that leaves this member out.
-            let is_left_out = |record: &Record| {
-                record
-                    .handoff
-                    .as_ref()
-                    .is_some_and(|h| !h.to.roster.contains(&record.member))
-            };
-            let leaving = desired
-                .is_some_and(|(desired, record)| !desired.contains(&record.member))
-                || state.record.as_ref().is_some_and(is_left_out);
-            let has_heirs = desired.is_none_or(|(desired, _)| !desired.members.is_empty());
-            if state.reachable && has_heirs && (state.serves() || state.began.is_some()) {
-                busy_at = now;
+            if state.is_needed() {
+                needed_at = Instant::now();
             }
-            if now.since(busy_at) >= LINGER || !leaving && now.since(asked) >= self.timeouts.notice
-            {
+            if needed_at.elapsed() >= LINGER {
                 return;
             }
-            sleep(Duration::from_millis(50)).await;
+            // Without a sign that the member leaves, this is the restart of one container.
+            if !state.is_leaving() && asked.elapsed() >= self.timeouts.notice {
+                return;
+            }
+            sleep(DRAIN_POLL_INTERVAL).await;
         }
     }
 }

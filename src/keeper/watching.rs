@@ -1,263 +1,127 @@
-//! Observes the other members and their keepers, and writes fences to their records.
+//! Observes the other members and their keepers, for the machine.
+//!
+//! Keepers tell each other nothing. Each reads the record and the pulse in the others' memcached,
+//! and that is how proposals, votes, seals and releases spread.
+//!
+//! [`PeerWatchers`] runs one task for each peer, so that a silent one delays nothing. `watcher` is
+//! that task. It also writes the *fence*: an empty record for a member whose keeper does not take
+//! part, so that proxies stop using that member.
+
+mod watcher;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::{self, ErrorKind};
-use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::sync::{mpsc, watch};
 use tokio::task::{AbortHandle, JoinSet};
-use tracing::{debug, warn};
+use tracing::debug;
 
+use self::watcher::PeerWatcher;
 use super::link::port::Port;
-use super::link::transfer::{self, FirstLine};
-use super::memcached::control::{self, Pinning};
-use super::memcached::record_reader::{self, RecordReader};
 use super::status::KeeperStatus;
-use super::status::losses::Loss;
-use crate::clock;
-use crate::handoff::{
-    KnownEpochs, OBSERVATION_TIMEOUT, Observation, Observed, Pace, Pulse, RECORD_KEY, Record, Write,
-};
+use crate::handoff::{KnownEpochs, Observation, Pace, Record, Write};
 use crate::membership::{Identity, MAX_MEMBERS};
-use crate::net::tcp;
 use crate::sync::lock;
-use crate::time::jitter;
 
-const KEEPER_TIMEOUT: Duration = Duration::from_millis(250);
-/// After a flush, a record is back within milliseconds. So a missing one is read again quickly, up to this many times.
-const MAX_FAST_POLLS: u32 = 50;
-const FAST_POLL_INTERVAL: Duration = Duration::from_millis(15);
-
-struct Watched {
+/// The means to steer one peer's task.
+struct WatcherHandle {
     task: AbortHandle,
     fences: mpsc::Sender<Write>,
+    /// The pause between two observations.
     interval: watch::Sender<Duration>,
 }
 
-/// Watches each peer from a task of its own, so that a silent one delays nothing.
+impl WatcherHandle {
+    /// Only a shorter interval ends the watcher's present pause.
+    fn set_interval(&self, interval: Duration) {
+        self.interval.send_if_modified(|current| {
+            let is_shorter = interval < *current;
+            *current = interval;
+            is_shorter
+        });
+    }
+}
+
 pub struct PeerWatchers {
     tasks: JoinSet<()>,
-    peers: BTreeMap<Identity, Watched>,
+    peers: BTreeMap<Identity, WatcherHandle>,
     epochs: Arc<Mutex<KnownEpochs>>,
-    sender: mpsc::Sender<(Identity, Observation)>,
-    receiver: mpsc::Receiver<(Identity, Observation)>,
+    /// Each task is given a clone of this end of `observations`.
+    reports: mpsc::Sender<(Identity, Observation)>,
+    observations: mpsc::Receiver<(Identity, Observation)>,
     port: Arc<Port>,
     status: Arc<KeeperStatus>,
 }
 
 impl PeerWatchers {
     pub fn new(port: Arc<Port>, status: Arc<KeeperStatus>) -> Self {
-        let (sender, receiver) = mpsc::channel(4 * MAX_MEMBERS);
-        let (tasks, peers, epochs) = Default::default();
+        let (reports, observations) = mpsc::channel(4 * MAX_MEMBERS);
         Self {
-            tasks,
-            peers,
-            epochs,
-            sender,
-            receiver,
+            tasks: JoinSet::new(),
+            peers: BTreeMap::new(),
+            epochs: Arc::default(),
+            reports,
+            observations,
             port,
             status,
         }
     }
 
+    /// Watches exactly these `peers` from now on, each as often as `pace` says.
     pub fn watch(&mut self, peers: BTreeSet<&Identity>, pace: &Pace) {
-        self.peers
-            .extract_if(.., |identity, _| !peers.contains(identity))
-            .for_each(|(_, peer)| peer.task.abort());
+        let unwanted = self.peers.extract_if(.., |peer, _| !peers.contains(peer));
+        for (_, handle) in unwanted {
+            handle.task.abort();
+        }
+        // The set keeps each task that has ended until its result is taken.
         while self.tasks.try_join_next().is_some() {}
-        for identity in peers {
-            let next = pace.interval(identity);
-            let peer = self
-                .peers
-                .entry(identity.clone())
-                .or_insert_with_key(|identity| {
-                    let (fences, receiver) = mpsc::channel(1);
-                    let interval = watch::Sender::new(next);
-                    let watcher = Watcher {
-                        reader: RecordReader::new(
-                            self.port.connector.endpoint(identity.address),
-                            OBSERVATION_TIMEOUT,
-                        )
-                        .of_peer(identity.clone(), self.epochs.clone()),
-                        identity: identity.clone(),
-                        keeper_port: None,
-                        last_refusal: None,
-                        port: self.port.clone(),
-                        status: self.status.clone(),
-                    };
-                    Watched {
-                        task: self.tasks.spawn(watcher.run(
-                            interval.subscribe(),
-                            receiver,
-                            self.sender.clone(),
-                        )),
-                        fences,
-                        interval,
-                    }
-                });
-            // A shorter interval ends the present pause.
-            peer.interval
-                .send_if_modified(|current| std::mem::replace(current, next) > next);
+
+        for peer in peers {
+            let interval = pace.interval(peer);
+            match self.peers.get(peer) {
+                Some(handle) => handle.set_interval(interval),
+                None => self.start_watcher(peer, interval),
+            }
         }
     }
 
-    /// The peers' records mostly have the same rosters as the keeper's `own`.
+    fn start_watcher(&mut self, peer: &Identity, interval: Duration) {
+        let watcher = PeerWatcher::new(
+            peer.clone(),
+            self.epochs.clone(),
+            self.port.clone(),
+            self.status.clone(),
+        );
+        let (fences, fence_receiver) = mpsc::channel(1);
+        let (interval, interval_receiver) = watch::channel(interval);
+        let run = watcher.run(interval_receiver, fence_receiver, self.reports.clone());
+        let handle = WatcherHandle {
+            task: self.tasks.spawn(run),
+            fences,
+            interval,
+        };
+        self.peers.insert(peer.clone(), handle);
+    }
+
+    /// Remembers the rosters in the keeper's `own` record, which the peers' records mostly share.
     pub fn learn(&self, own: &Record) {
         lock(&self.epochs).learn(own);
     }
 
-    pub fn observations(&mut self) -> impl Iterator<Item = (Identity, Observation)> {
-        std::iter::from_fn(|| self.receiver.try_recv().ok())
+    /// The oldest observation that has not been taken yet, and the peer that it is of.
+    pub fn next_observation(&mut self) -> Option<(Identity, Observation)> {
+        self.observations.try_recv().ok()
     }
 
-    /// The machine repeats a fence until it sees it in place.
+    /// Passes a fence to its member's watcher. A fence may be dropped, since the machine repeats it
+    /// until it sees it in place.
     pub fn fence(&self, write: Write) {
-        if let Some(Watched { fences, .. }) = self.peers.get(&write.record.member)
-            && fences.try_send(write).is_err()
-        {
+        let Some(handle) = self.peers.get(&write.record.member) else {
+            return;
+        };
+        if handle.fences.try_send(write).is_err() {
             debug!("an earlier fence is still on its way");
         }
     }
-}
-
-struct Watcher {
-    identity: Identity,
-    reader: RecordReader,
-    /// Where the member's keeper listens, as of its last pulse.
-    keeper_port: Option<u16>,
-    /// The last fault of a certificate or a password that was logged.
-    last_refusal: Option<String>,
-    port: Arc<Port>,
-    status: Arc<KeeperStatus>,
-}
-
-impl Watcher {
-    async fn run(
-        mut self,
-        mut interval: watch::Receiver<Duration>,
-        mut fences: mpsc::Receiver<Write>,
-        observations: mpsc::Sender<(Identity, Observation)>,
-    ) {
-        let mut quick_looks = 0;
-        let mut was_holding = true;
-        loop {
-            let observation = self.observation().await;
-            let mut pause = *interval.borrow_and_update();
-            match &observation.state {
-                Observed::Record(published) => {
-                    (quick_looks, was_holding) = (0, published.record.is_holding())
-                }
-                Observed::Unrecorded if quick_looks < MAX_FAST_POLLS => {
-                    quick_looks += 1;
-                    pause = pause.min(FAST_POLL_INTERVAL);
-                }
-                _ => {}
-            }
-            if observations
-                .send((self.identity.clone(), observation))
-                .await
-                .is_err()
-            {
-                return;
-            }
-            tokio::select! {
-                () = tokio::time::sleep(jitter(pause)) => {}
-                _ = interval.changed() => {}
-                Some(fence) = fences.recv() => if let Err(error) = self.fence(&fence, was_holding).await {
-                    warn!(member = %self.identity, %error, "cannot empty a member");
-                    self.reader.disconnect();
-                }
-            }
-        }
-    }
-
-    async fn observation(&mut self) -> Observation {
-        let asked = clock::now();
-        let reused = self.reader.is_connected();
-        let mut result = self.reader.read().await;
-        if reused
-            && result
-                .as_ref()
-                .is_err_and(|error| error.kind() != ErrorKind::TimedOut)
-        {
-            self.reader.disconnect();
-            result = self.reader.read().await;
-        }
-        let (mut observation, pulse) = match result {
-            Ok((reading, pulse)) => (
-                Observation::of(&self.identity, reading, asked, clock::now()),
-                pulse,
-            ),
-            Err(error) => {
-                self.reader.disconnect();
-                self.log_failure(&error);
-                return Observation::silent(
-                    error.kind() == ErrorKind::ConnectionRefused,
-                    asked,
-                    clock::now(),
-                );
-            }
-        };
-        match (pulse, self.keeper_port) {
-            _ if !observation.is_reachable() => {}
-            (None, Some(port)) => match ask_keeper(&self.port, self.identity.address, port).await {
-                Ok(pulse) => observation.pulse = Some(pulse),
-                Err(error) => {
-                    observation.keeper_listens = error.kind() != ErrorKind::ConnectionRefused;
-                    self.log_failure(&error);
-                }
-            },
-            // The keeper's port is not known. It may have been paused since before this keeper started.
-            (None, None) => observation.keeper_listens = observation.has_serial(),
-            (pulse, _) => observation.pulse = pulse.filter(|pulse| pulse.handoff_port != 0),
-        }
-        self.keeper_port = observation
-            .pulse
-            .as_ref()
-            .map(|pulse| pulse.handoff_port)
-            .or(self.keeper_port);
-        observation
-    }
-
-    fn log_failure(&mut self, error: &io::Error) {
-        let cause = Some(error.to_string());
-        if error.kind() == ErrorKind::PermissionDenied && self.last_refusal != cause {
-            warn!(member = %self.identity, %error, "cannot observe a member");
-            self.last_refusal = cause;
-        } else {
-            debug!(member = %self.identity, %error, "cannot observe a member");
-        }
-    }
-
-    async fn fence(&mut self, fence: &Write, was_holding: bool) -> io::Result<()> {
-        let connection = self.reader.connection().await?;
-        // The record is checked first. A fence that lost its compare-and-swap would still replace the serial, and so
-        // undo another keeper's fence.
-        if record_reader::cas(connection.push(format!("me {RECORD_KEY}"), None)).await? != fence.cas
-        {
-            return Ok(());
-        }
-        // Of the keepers that try, one succeeds, and that one reports it.
-        if control::write_record(connection, Pinning::Never, fence, &mut 0).await? {
-            warn!(member = %self.identity, "emptied a member whose keeper does not take part in the handoff");
-            if was_holding {
-                self.status
-                    .losses
-                    .report(Loss::Emptied, control::count_keys(connection).await?);
-            }
-        }
-        Ok(())
-    }
-}
-
-/// A flush or an eviction can take the pulse, so its absence says nothing of the keeper.
-async fn ask_keeper(own: &Port, member: SocketAddr, port: u16) -> io::Result<Pulse> {
-    let ask = async {
-        let mut stream = own.connect(member, port, KEEPER_TIMEOUT).await?;
-        tcp::send(&mut stream, &FirstLine::PulseQuery.encode()).await?;
-        transfer::read_pulse(stream).await
-    };
-    tcp::within(KEEPER_TIMEOUT, ask).await
 }

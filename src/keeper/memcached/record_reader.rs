@@ -1,4 +1,7 @@
 //! Reads one member's record and pulse, and fetches them only when they have changed.
+//!
+//! A record holds up to two rosters, so it is large in a large ring. A peer's large record is not
+//! fetched at all where the summary in its pulse names only epochs that this keeper knows.
 
 use std::io;
 use std::sync::{Arc, Mutex};
@@ -8,6 +11,7 @@ use serde::de::DeserializeOwned;
 use tokio::time::sleep;
 use tracing::warn;
 
+use super::control::read_details;
 use crate::clock;
 use crate::handoff::{
     self, Expansion, KnownEpochs, PULSE_KEY, Phase, Published, Pulse, RECORD_KEY, Reading, Record,
@@ -15,25 +19,69 @@ use crate::handoff::{
 };
 use crate::membership::Identity;
 use crate::net::{Connection, Endpoint, Meter, refusal};
-use crate::protocol::Code;
-use crate::protocol::{Expect, MetaVerb};
+use crate::protocol::{Code, Expect, MetaLine, MetaVerb};
 use crate::sync::lock;
 
+/// How often a reader looks whether another reader has fetched the roster that both need.
 const ROSTER_POLL_INTERVAL: Duration = Duration::from_millis(10);
 
-/// An item's content, if this release can read it, and its cas.
-type Stored<T> = Option<(Option<T>, u64)>;
+/// A control item as it was last fetched.
+#[derive(Clone)]
+struct FetchedItem<T> {
+    /// `None` if this release cannot read the item.
+    content: Option<T>,
+    cas: u64,
+}
+
+/// The record and the pulse as they were last fetched. Each is `None` if it was missing.
+#[derive(Clone, Default)]
+struct FetchedItems {
+    record: Option<FetchedItem<Published>>,
+    pulse: Option<FetchedItem<Pulse>>,
+}
+
+impl FetchedItems {
+    fn record(&self) -> Option<&Record> {
+        let published = self.record.as_ref()?.content.as_ref()?;
+        Some(&published.record)
+    }
+
+    fn pulse(&self) -> Option<&Pulse> {
+        self.pulse.as_ref()?.content.as_ref()
+    }
+
+    fn has_voted(&self) -> bool {
+        let handoff = self.record().and_then(|record| record.handoff.as_ref());
+        handoff.is_some_and(|handoff| handoff.phase == Phase::Copied)
+    }
+
+    /// Whether the record is missing, or could be the empty one with which keepers fence a member.
+    fn may_be_fence(&self) -> bool {
+        let Some(record) = self.record() else {
+            return true;
+        };
+        let is_in_first_handoff = record.ring.is_none() && record.handoff.is_some();
+        !record.is_holding() && !is_in_first_handoff
+    }
+}
+
+/// What it takes to make a peer's record from its summary.
+struct SummarySource {
+    member: Identity,
+    /// The readers of all peers share what they have learnt.
+    epochs: Arc<Mutex<KnownEpochs>>,
+}
 
 pub struct RecordReader {
     member: Endpoint,
     timeout: Duration,
-    /// Set for the keeper's own memcached, where its commands are counted.
+    /// Only the commands to the keeper's own memcached are counted.
     meter: Option<Arc<Meter>>,
-    /// Set for a peer, whose record is read by its summary.
-    peer: Option<(Identity, Arc<Mutex<KnownEpochs>>)>,
+    /// Only a peer's record is read by its summary.
+    peer: Option<SummarySource>,
     connection: Option<Connection>,
-    record: Stored<Published>,
-    pulse: Stored<Pulse>,
+    fetched: FetchedItems,
+    /// Whether the last round trip took long.
     is_slow: bool,
 }
 
@@ -45,183 +93,183 @@ impl RecordReader {
             meter: None,
             peer: None,
             connection: None,
-            record: None,
-            pulse: None,
+            fetched: FetchedItems::default(),
             is_slow: false,
         }
     }
 
-    pub fn metered(self, meter: Arc<Meter>) -> Self {
-        Self {
-            meter: Some(meter),
-            ..self
-        }
+    pub fn metered(mut self, meter: Arc<Meter>) -> Self {
+        self.meter = Some(meter);
+        self
     }
 
-    pub fn of_peer(self, member: Identity, epochs: Arc<Mutex<KnownEpochs>>) -> Self {
-        Self {
-            peer: Some((member, epochs)),
-            ..self
-        }
+    pub fn of_peer(mut self, member: Identity, epochs: Arc<Mutex<KnownEpochs>>) -> Self {
+        self.peer = Some(SummarySource { member, epochs });
+        self
     }
 
     pub fn is_connected(&self) -> bool {
         self.connection.is_some()
     }
 
-    /// A memcached that restarts reuses cas values, so they are forgotten with the connection.
+    /// Forgets the items too, because a memcached that restarts reuses cas values.
     pub fn disconnect(&mut self) {
         self.connection = None;
-        self.record = None;
-        self.pulse = None;
+        self.fetched = FetchedItems::default();
     }
 
+    /// The connection to the member, which is opened if there is none.
     pub async fn connection(&mut self) -> io::Result<&mut Connection> {
         let connection = match self.connection.take() {
             Some(connection) => connection,
-            None => self.meter.iter().cloned().fold(
-                self.member.connect(self.timeout).await?,
-                Connection::metered,
-            ),
+            None => self.connect().await?,
         };
         Ok(self.connection.insert(connection))
     }
 
-    /// Reads the record and the pulse. The serial is read too, unless the record cannot pass for a fence.
-    pub async fn read(&mut self) -> io::Result<(Reading, Option<Pulse>)> {
-        let mut item = self.record.take();
-        let mut pulse = self.pulse.take();
-        let known_cas = item.as_ref().map(|(_, cas)| *cas);
-        // A slow peer's keys wait until its release is seen, so each reading should take a single round trip.
-        let has_voted = |record: &Record| {
-            record
-                .handoff
-                .as_ref()
-                .is_some_and(|handoff| handoff.phase == Phase::Copied)
-        };
-        let is_awaited =
-            matches!(&item, Some((Some(published), _)) if has_voted(&published.record));
-        let mut record_cas = None;
-        let mut needs_summary = self.peer.is_some() && self.is_slow && is_awaited;
-        if !needs_summary {
-            let asked = clock::now();
-            let connection = self.connection().await?;
-            // Unlike a get, `me` leaves the member's hit rate alone.
-            connection.push(format!("me {RECORD_KEY}\r\nme {PULSE_KEY}"), None);
-            let record = cas_and_size(connection).await?;
-            let pulse_cas = cas(connection).await?;
-            self.is_slow = clock::now().since(asked) >= SLOW_READING;
-            record_cas = record.map(|(cas, _)| cas);
-            needs_summary = self.peer.is_some()
-                && record_cas != known_cas
-                && record.is_some_and(|(_, size)| size > SMALL_RECORD);
-            if !needs_summary {
-                refresh(self.connection().await?, PULSE_KEY, pulse_cas, &mut pulse).await?;
-            }
+    async fn connect(&self) -> io::Result<Connection> {
+        let connection = self.member.connect(self.timeout).await?;
+        match &self.meter {
+            Some(meter) => Ok(connection.metered(meter.clone())),
+            None => Ok(connection),
         }
-        if needs_summary {
-            (record_cas, item) = self.read_summary(&mut pulse).await?;
-        }
-        if refresh(self.connection().await?, RECORD_KEY, record_cas, &mut item).await?
-            && let (Some((_, epochs)), Some((Some(published), _))) = (&self.peer, &item)
-        {
-            lock(epochs).learn(&published.record);
-        }
-        let is_no_fence = |record: &Record| {
-            record.is_holding() || record.ring.is_none() && record.handoff.is_some()
-        };
-        let skips_serial =
-            matches!(&item, Some((Some(published), _)) if is_no_fence(&published.record));
-        let serial = if skips_serial {
-            None
-        } else {
-            self.serial().await?
-        };
-        self.record = item.clone();
-        self.pulse = pulse.clone();
-        Ok((Reading { item, serial }, pulse.and_then(|(pulse, _)| pulse)))
     }
 
-    /// Returns the record's cas, and the record if its summary was enough.
-    async fn read_summary(
-        &mut self,
-        pulse: &mut Stored<Pulse>,
-    ) -> io::Result<(Option<u64>, Stored<Published>)> {
+    /// Reads the record and the pulse. The serial is read too if the record may be a fence.
+    pub async fn read(&mut self) -> io::Result<(Reading, Option<Pulse>)> {
+        // A reading that fails leaves nothing remembered.
+        let mut items = std::mem::take(&mut self.fetched);
+
+        // A slow peer's keys wait until its release is seen. So from its vote on, each reading
+        // should take a single round trip.
+        let record_cas = if self.peer.is_some() && self.is_slow && items.has_voted() {
+            self.read_summary(&mut items).await?
+        } else {
+            self.look_for_changes(&mut items).await?
+        };
+
         let connection = self.connection().await?;
-        connection.push(format!("mg {RECORD_KEY} c f\r\nmg {PULSE_KEY} c v"), None);
+        let was_fetched = refresh(connection, RECORD_KEY, record_cas, &mut items.record).await?;
+        if was_fetched
+            && let Some(peer) = &self.peer
+            && let Some(record) = items.record()
+        {
+            lock(&peer.epochs).learn(record);
+        }
+
+        let mut serial = None;
+        if items.may_be_fence() {
+            serial = self.serial().await?;
+        }
+
+        self.fetched = items.clone();
+        let item = items.record.map(|record| (record.content, record.cas));
+        let pulse = items.pulse.and_then(|pulse| pulse.content);
+        Ok((Reading { item, serial }, pulse))
+    }
+
+    /// Brings the pulse up to date, and returns the cas that the record has now.
+    async fn look_for_changes(&mut self, items: &mut FetchedItems) -> io::Result<Option<u64>> {
+        let asked = clock::now();
+        let connection = self.connection().await?;
+        // Unlike a get, `me` leaves the member's hit rate alone.
+        connection.push(MetaLine::debug(RECORD_KEY), None);
+        connection.push(MetaLine::debug(PULSE_KEY), None);
+        let record = read_details(connection).await?;
+        let pulse = read_details(connection).await?;
+        self.is_slow = clock::now().since(asked) >= SLOW_READING;
+
+        let record_cas = record.map(|record| record.cas);
+        let has_changed = record_cas != items.record.as_ref().map(|known| known.cas);
+        let is_large = record.is_some_and(|record| record.size > SMALL_RECORD);
+        if self.peer.is_some() && has_changed && is_large {
+            return self.read_summary(items).await;
+        }
+
+        let pulse_cas = pulse.map(|pulse| pulse.cas);
+        let connection = self.connection().await?;
+        refresh(connection, PULSE_KEY, pulse_cas, &mut items.pulse).await?;
+        Ok(record_cas)
+    }
+
+    /// Fetches the pulse, and makes the record from its summary. If that is not enough, the record
+    /// is left to be fetched. Returns the cas that the record has now.
+    async fn read_summary(&mut self, items: &mut FetchedItems) -> io::Result<Option<u64>> {
+        let connection = self.connection().await?;
+        connection.push(MetaLine::get(RECORD_KEY).return_cas().return_flags(), None);
+        connection.push(MetaLine::get(PULSE_KEY).return_cas().return_value(), None);
         let reply = connection.meta(MetaVerb::Get).await?;
         let cas = (reply.code() == Code::Done).then(|| reply.cas());
+        // The record's flags hold its serial, which ties the summary to this very version.
         let flags = reply.flags();
-        *pulse = receive(connection, PULSE_KEY).await?;
-        let summary = pulse
-            .as_ref()
-            .and_then(|(pulse, _)| pulse.as_ref()?.summary);
-        while let Some((member, epochs)) = &self.peer {
-            let expansion = lock(epochs).expand(member, flags, summary, clock::now());
+        items.pulse = receive(connection, PULSE_KEY).await?;
+        items.record = None;
+
+        let Some(peer) = &self.peer else {
+            return Ok(cas);
+        };
+        let summary = items.pulse().and_then(|pulse| pulse.summary);
+        loop {
+            let expansion = lock(&peer.epochs).expand(&peer.member, flags, summary, clock::now());
             match expansion {
                 Expansion::Record(published) => {
-                    return Ok((cas, cas.map(|cas| (Some(*published), cas))));
+                    let content = Some(*published);
+                    items.record = cas.map(|cas| FetchedItem { content, cas });
+                    return Ok(cas);
                 }
+                Expansion::Fetch => return Ok(cas),
                 Expansion::Wait => sleep(ROSTER_POLL_INTERVAL).await,
-                Expansion::Fetch => break,
             }
         }
-        Ok((cas, None))
     }
 
+    /// Reads the serial from the setting of memcached in which it outlasts a flush.
     pub async fn serial(&mut self) -> io::Result<Option<Serial>> {
-        let reply = self
-            .connection()
-            .await?
-            .push(Serial::READ_COMMAND, None)
-            .reply(Expect::Stats)
-            .await?;
+        let connection = self.connection().await?;
+        connection.push(Serial::READ_COMMAND, None);
+        let reply = connection.reply(Expect::Stats).await?;
         if reply.is_error() {
-            Err(refusal(reply.line))
-        } else {
-            Ok(Serial::find(reply.stats()))
+            return Err(refusal(reply.line));
         }
+        Ok(Serial::find(reply.stats()))
     }
 }
 
-/// Reads the reply to `me`: the item's cas, if there is an item.
-pub async fn cas(connection: &mut Connection) -> io::Result<Option<u64>> {
-    Ok(cas_and_size(connection).await?.map(|(cas, _)| cas))
-}
-
-async fn cas_and_size(connection: &mut Connection) -> io::Result<Option<(u64, u64)>> {
-    let reply = connection.reply(Expect::Debug).await?;
-    if reply.is_error() {
-        Err(refusal(reply.line))
-    } else {
-        Ok((reply.code() == Code::Debug).then(|| (reply.cas(), reply.item_size())))
-    }
-}
-
-/// Returns whether it had to fetch the item.
+/// Brings `known` up to date, given the `cas` that the item has now. Returns whether that took a
+/// fetch.
 async fn refresh<T: DeserializeOwned>(
     connection: &mut Connection,
     key: &str,
     cas: Option<u64>,
-    stored: &mut Stored<T>,
+    known: &mut Option<FetchedItem<T>>,
 ) -> io::Result<bool> {
-    stored.take_if(|(_, stored)| Some(*stored) != cas);
-    let fetches = cas.is_some() && stored.is_none();
-    if fetches {
-        *stored = receive(connection.push(format!("mg {key} c v"), None), key).await?;
+    let Some(cas) = cas else {
+        *known = None;
+        return Ok(false);
+    };
+    if known.as_ref().is_some_and(|known| known.cas == cas) {
+        return Ok(false);
     }
-    Ok(fetches)
+    connection.push(MetaLine::get(key).return_cas().return_value(), None);
+    *known = receive(connection, key).await?;
+    Ok(true)
 }
 
+/// Reads the reply to a get of the control item `key`.
 async fn receive<T: DeserializeOwned>(
     connection: &mut Connection,
     key: &str,
-) -> io::Result<Stored<T>> {
+) -> io::Result<Option<FetchedItem<T>>> {
     let reply = connection.meta(MetaVerb::Get).await?;
-    let decode = |value| {
-        handoff::decode(value)
-            .inspect_err(|why| warn!("cannot read {key}: {why}"))
-            .ok()
+    let Some(value) = reply.value else {
+        return Ok(None);
     };
-    Ok(reply.value.map(|value| (decode(value), reply.cas())))
+    let decoded = handoff::decode(value);
+    if let Err(why) = &decoded {
+        warn!("cannot read {key}: {why}");
+    }
+    Ok(Some(FetchedItem {
+        content: decoded.ok(),
+        cas: reply.cas(),
+    }))
 }

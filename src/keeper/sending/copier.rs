@@ -3,7 +3,9 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use tokio::time::Instant;
 
 use super::ledger::Ledger;
 use super::owner_streams::OwnerStreams;
@@ -13,32 +15,39 @@ use crate::keeper::context::JobContext;
 use crate::keeper::link::transfer::{MessageHeader, MessageKind, Usage};
 use crate::keeper::memcached::MAX_IDLE_TIME;
 use crate::net::Connection;
-use crate::protocol::reply::Reply;
-use crate::protocol::reply::TimeLeft;
-use crate::protocol::words::Line;
-use crate::protocol::{Expect, MetaVerb, key};
+use crate::protocol::reply::{Reply, TimeLeft};
+use crate::protocol::{Expect, MetaLine, MetaVerb, key};
 
 pub const TIMEOUT: Duration = Duration::from_secs(10);
+const FIRST_BATCH_KEYS: usize = 8;
 const MAX_BATCH_KEYS: usize = 512;
 /// Batches shrink to about this size where values are large, so that a copy can stop soon.
 const BATCH_BYTES: usize = 1 << 20;
 
 /// Why a key is copied.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reason {
+pub enum CopyReason {
+    /// A key dump has listed the key.
     Listed,
+    /// A client has written the key during the handoff.
     Written,
 }
 
+/// A connection to the keeper's own memcached that owes no reply.
+struct IdleConnection {
+    connection: Connection,
+    since: Instant,
+}
+
 pub struct Copier {
-    pub streams: OwnerStreams,
-    /// It has every key that has been sent to a new owner.
-    pub ledger: Ledger,
-    /// `None` once they are too many to be worth checking.
-    pub sent: Option<Sent>,
-    /// The connection to the keeper's own memcached, and when it was last used.
-    connection: Option<(Connection, Instant)>,
-    batch: usize,
+    pub(super) streams: OwnerStreams,
+    /// The copier records every copy here.
+    pub(super) ledger: Ledger,
+    /// `None` once the copies are too many to be worth checking.
+    pub(super) sent: Option<Sent>,
+    /// `None` while the connection is in use, so that a call which fails or is cut off drops it.
+    idle: Option<IdleConnection>,
+    batch_size: usize,
     context: Arc<JobContext>,
 }
 
@@ -48,103 +57,113 @@ impl Copier {
             streams,
             ledger: Ledger::default(),
             sent: Some(Sent::default()),
-            connection: None,
-            batch: 8,
+            idle: None,
+            batch_size: FIRST_BATCH_KEYS,
             context,
         }
     }
 
     /// How many keys to give to the next [`Self::copy`].
-    pub fn batch(&self) -> usize {
-        self.batch
+    pub fn batch_size(&self) -> usize {
+        self.batch_size
     }
 
-    /// Sends each key's value to its new owner, or a delete if the key is absent. `skip` is given each value's size,
-    /// and the keys that it rejects are returned unsent.
+    async fn take_connection(&mut self) -> io::Result<Connection> {
+        match self.idle.take() {
+            Some(idle) if idle.since.elapsed() < MAX_IDLE_TIME => Ok(idle.connection),
+            _ => self.context.memcached.connect(TIMEOUT).await,
+        }
+    }
+
+    /// Keeps a connection that owes no reply for the next call.
+    pub(super) fn keep_connection(&mut self, connection: Connection) {
+        let since = Instant::now();
+        self.idle = Some(IdleConnection { connection, since });
+    }
+
+    /// Sends each key's value to its new owner, or a delete if the key is absent. `skip` is given
+    /// each value's size, and the keys that it picks are returned unsent.
     pub async fn copy(
         &mut self,
         keys: Vec<Vec<u8>>,
-        reason: Reason,
+        reason: CopyReason,
         skip: impl Fn(usize) -> bool,
     ) -> io::Result<Vec<Vec<u8>>> {
-        let mut connection = match self
-            .connection
-            .take()
-            .filter(|(_, used)| used.elapsed() < MAX_IDLE_TIME)
-        {
-            Some((connection, _)) => connection,
-            None => self.context.memcached.connect(TIMEOUT).await?,
-        };
-        let mut line = Vec::new();
+        let mut connection = self.take_connection().await?;
         let opaque = fastrand::u32(..);
         for key in &keys {
-            key::begin_meta(&mut line, b"mg", key, None);
-            line.number(b"O", opaque);
-            // `k` shows whether the key was stored in base64. A key that needs it could come back raw.
-            connection.push(
-                line.word(if key::is_plain(key) {
-                    b"v f t h l c k u"
-                } else {
-                    b"v f t h l c u"
-                }),
-                None,
-            );
+            connection.push(read_for_copy(key, opaque), None);
         }
+
         let count = keys.len();
         let mut bytes = 0;
-        let mut claimed = Vec::new();
+        let mut won = Vec::new();
         let mut skipped = Vec::new();
         for key in keys {
             connection.skip_false_hit().await?;
             let reply = connection.reply(Expect::Meta(MetaVerb::Get)).await?;
-            bytes += reply.raw.len();
-            claimed.extend(reply.token(b'W').map(|_| (key.clone(), reply.cas())));
-            match item(&reply) {
-                Some((_, value)) if skip(value.len()) => skipped.push(key),
-                Some((mut header, value)) => {
-                    // The key was written lately, however long it then waited here. So a full new owner must not turn
-                    // it away.
-                    header
-                        .usage
-                        .iter_mut()
-                        .filter(|_| reason == Reason::Written)
-                        .for_each(|usage| usage.idle = 0);
-                    let expiry = if header.ttl == 0 {
-                        Expiry::Never
-                    } else {
-                        Expiry::Unknown
-                    };
-                    self.ledger.push(
-                        &key,
-                        Version {
-                            cas: reply.cas(),
-                            expiry,
-                        },
-                    );
-                    if let Some(sent) = &mut self.sent {
-                        sent.push(&key, &reply);
-                    }
-                    self.streams.store(header, &key, value).await;
-                    self.context.status.keys_moved.fetch_add(1, Relaxed);
-                }
-                // An item that memcached cannot read now is absent, like a miss.
-                None => self.streams.delete(&key).await,
+            bytes += key.len() + reply.value.unwrap_or_default().len();
+            if reply.wins() {
+                won.push((key.clone(), reply.cas()));
             }
+
+            // An item that memcached cannot read now is absent, like a miss.
+            let Some((header, value)) = copy_of(&reply, reason) else {
+                self.streams.delete(&key).await;
+                continue;
+            };
+            if skip(value.len()) {
+                skipped.push(key);
+                continue;
+            }
+            let expiry = if header.ttl == 0 {
+                Expiry::Never
+            } else {
+                Expiry::Unknown
+            };
+            let cas = reply.cas();
+            self.ledger.push(&key, Version { cas, expiry });
+            if let Some(sent) = &mut self.sent {
+                sent.push(&key, &reply);
+            }
+            self.streams.store(header, &key, value).await;
+            self.context.status.keys_moved.fetch_add(1, Relaxed);
         }
-        self.batch =
-            (count * BATCH_BYTES / bytes.max(1)).clamp(1, MAX_BATCH_KEYS.min(2 * self.batch));
-        delete_claimed(&mut connection, &claimed).await?;
-        self.connection = Some((connection, Instant::now()));
+
+        let fitting = count * BATCH_BYTES / bytes.max(1);
+        self.batch_size = fitting.clamp(1, MAX_BATCH_KEYS.min(2 * self.batch_size));
+        delete_claimed(&mut connection, &won).await?;
+        self.keep_connection(connection);
         Ok(skipped)
     }
 }
 
-/// The item to copy. `None` for a miss, and also for an invalidated item or a placeholder, which a copy would turn into
-/// an ordinary hit.
-fn item<'a>(reply: &Reply<'a>) -> Option<(MessageHeader, &'a [u8])> {
-    let value = reply
-        .value
-        .filter(|value| !reply.is_stale() && !(value.is_empty() && reply.is_won_by_another()))?;
+/// Asks for all that a copy needs. [`Connection::skip_false_hit`] says what the opaque is for.
+fn read_for_copy(key: &[u8], opaque: u32) -> MetaLine {
+    let mut line = MetaLine::get(key)
+        .opaque(opaque)
+        .return_value()
+        .return_flags()
+        .return_time_left()
+        .return_usage()
+        .return_cas();
+    // The returned key shows whether it was stored in base64. A key that needs base64 could come
+    // back raw, and break the reply's line.
+    if key::is_plain(key) {
+        line = line.return_key();
+    }
+    line.no_bump()
+}
+
+/// The message that copies the item in `reply`. Returns `None` for a miss. So it does for an
+/// invalidated item or a placeholder, which a copy would turn into an ordinary hit.
+fn copy_of<'a>(reply: &Reply<'a>, reason: CopyReason) -> Option<(MessageHeader, &'a [u8])> {
+    let value = reply.value?;
+    let is_placeholder = value.is_empty() && reply.is_won_by_another();
+    if reply.is_stale() || is_placeholder {
+        return None;
+    }
+
     let ttl = match reply.time_left()? {
         TimeLeft::Unlimited => 0,
         TimeLeft::Seconds(0) => return None,
@@ -155,22 +174,22 @@ fn item<'a>(reply: &Reply<'a>) -> Option<(MessageHeader, &'a [u8])> {
     } else {
         MessageKind::Store
     };
-    let idle = reply
-        .idle_seconds()
-        .and_then(|idle| idle.try_into().ok())
-        .unwrap_or(0);
-    let usage = Some(Usage {
+    let idle = match reason {
+        CopyReason::Listed => reply.idle_seconds().unwrap_or(0),
+        // The key was written lately, however long it then waited in the backlog. So a full new
+        // owner must not turn it away.
+        CopyReason::Written => 0,
+    };
+    let usage = Usage {
         was_read: reply.was_read(),
-        idle,
-    });
-    Some((
-        MessageHeader {
-            kind,
-            ttl,
-            flags: reply.flags(),
-            usage,
-            ..MessageHeader::of(kind)
-        },
-        value,
-    ))
+        idle: idle.try_into().unwrap_or(0),
+    };
+
+    let header = MessageHeader {
+        ttl,
+        flags: reply.flags(),
+        usage: Some(usage),
+        ..MessageHeader::of(kind)
+    };
+    Some((header, value))
 }

@@ -1,157 +1,95 @@
-//! The streams from an old owner's keeper to the new owners' keepers.
+//! Passes each copy to the stream of its new owner, and keeps a sick one from holding up the rest.
+//!
+//! No call here returns an error. A stream that fails costs only the keys of its new owner.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures::future::join_all;
 use tokio::time::sleep;
-use tracing::{debug, warn};
+use tracing::warn;
 
+use super::owner_stream::OwnerStream;
 use crate::clock;
-use crate::handoff::{Delivery, EpochId, Patience, Pulse, Retries, Work};
+use crate::handoff::{Delivery, EpochId, Patience, Work};
 use crate::keeper::context::JobContext;
-use crate::keeper::link::port::Port;
-use crate::keeper::link::transfer::{FirstLine, Hello, MessageHeader, MessageKind, read_ack};
+use crate::keeper::link::transfer::{FirstLine, Hello, MessageHeader, MessageKind};
 use crate::membership::Identity;
-use crate::net::{Stream, tcp};
 use crate::ring::Ring;
 use crate::sync::lock;
 
-const TIMEOUT: Duration = Duration::from_secs(10);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Messages are sent when this much is queued for all new owners together.
 const SEND_THRESHOLD: usize = 256 << 10;
-/// The most bytes that new owners have yet to confirm. On a slow link, the switch has to wait for these.
+/// The most bytes that new owners have yet to confirm. On a slow link, the switch has to wait for
+/// these.
 const MAX_UNCONFIRMED_BYTES: usize = 1 << 20;
 /// memcached may store a larger value in chunks.
 const MAX_UNCHUNKED_SIZE: usize = 16 << 10;
 /// How often a send that waits asks whether it should go on waiting.
 const PATIENCE_STEP: Duration = Duration::from_millis(50);
 
-/// The stream to one new owner.
-#[derive(Default)]
-struct OwnerStream {
-    /// `None` if the new owner has no keeper.
-    port: Option<u16>,
-    is_legacy: bool,
-    socket: Option<Box<dyn Stream>>,
-    queue: Vec<u8>,
-    queued_values: u64,
-    /// The bytes and the values of each write that awaits its ACK.
-    unconfirmed: VecDeque<(usize, u64)>,
-    failed: bool,
-    /// Values that it did not confirm before it failed, or that came afterwards.
-    undelivered: u64,
-    retries: Retries,
-}
-
-impl OwnerStream {
-    fn new(pulse: Option<&Pulse>, retries: Retries) -> Self {
-        let port = pulse.map(|pulse| pulse.handoff_port);
-        Self {
-            port,
-            is_legacy: pulse.is_none_or(Pulse::is_legacy),
-            retries,
-            ..Self::default()
-        }
-    }
-
-    async fn open(
-        &mut self,
-        own: &Port,
-        owner: &Identity,
-        hello: &[u8],
-    ) -> io::Result<Box<dyn Stream>> {
-        let port = self
-            .port
-            .ok_or_else(|| io::Error::other("it has no keeper"))?;
-        self.retries.handle_opening();
-        let explain = |error| {
-            io::Error::other(format!(
-                "cannot connect to its handoff port {port}: {error}"
-            ))
-        };
-        let mut socket = own
-            .connect(owner.address, port, CONNECT_TIMEOUT)
-            .await
-            .map_err(explain)?;
-        debug!(to = %owner, port, "sending keys");
-        tcp::send(&mut socket, hello).await?;
-        // The new owner purges first, which takes as long as it takes.
-        read_ack(&mut socket).await?;
-        self.retries.handle_accepted();
-        Ok(socket)
-    }
-
-    /// Sends the queue with `closing` behind it, and waits until at most `window` bytes are unconfirmed.
-    async fn send(
-        &mut self,
-        socket: Box<dyn Stream>,
-        closing: MessageKind,
-        window: usize,
-    ) -> io::Result<()> {
-        let socket = self.socket.insert(socket);
-        MessageHeader::of(closing).put(b"", b"", &mut self.queue);
-        tcp::within(TIMEOUT, tcp::send(socket, &self.queue)).await?;
-        self.unconfirmed
-            .push_back((self.queue.len(), std::mem::take(&mut self.queued_values)));
-        while self
-            .unconfirmed
-            .iter()
-            .map(|(bytes, _)| bytes)
-            .sum::<usize>()
-            > window
-        {
-            tcp::within(TIMEOUT, read_ack(socket)).await?;
-            self.unconfirmed.pop_front();
-        }
-        Ok(())
-    }
-
-    fn fail(&mut self) {
-        self.failed = true;
-        self.socket = None;
-        self.undelivered = self.queued_values
-            + self
-                .unconfirmed
-                .iter()
-                .map(|(_, values)| values)
-                .sum::<u64>();
-    }
-
-    fn delivery(&self, pulse: Option<&Pulse>) -> Delivery {
-        if self.failed {
-            self.retries.delivery(pulse.is_some())
-        } else {
-            Delivery::Final
-        }
-    }
-}
-
-/// Returns when the keys for the other new owners have waited long enough for `owner`.
-async fn lose_patience(owner: &Identity, context: &JobContext, work: &Mutex<Work>) -> io::Error {
-    let mut patience = Patience::default();
-    loop {
-        sleep(PATIENCE_STEP).await;
-        let has_pulse = lock(&context.pulses).contains_key(owner);
-        if patience.has_run_out(PATIENCE_STEP, has_pulse, &lock(work), clock::now()) {
-            return io::Error::other(
-                "it does not answer, and the other members cannot wait any longer",
-            );
-        }
-    }
-}
-
-pub struct OwnerStreams {
-    to: Arc<Ring>,
+/// What a send to any of the new owners needs.
+struct StreamSetup {
+    new_ring: Arc<Ring>,
+    /// The first line of each stream.
     hello: Vec<u8>,
-    /// By index in the new ring.
-    by_owner: BTreeMap<usize, OwnerStream>,
-    queued: usize,
     work: Arc<Mutex<Work>>,
     context: Arc<JobContext>,
+}
+
+impl StreamSetup {
+    fn owner(&self, index: usize) -> &Identity {
+        &self.new_ring.roster().members[index].identity
+    }
+
+    /// Sends what `stream` has queued, or gives the stream up.
+    async fn send(
+        &self,
+        index: usize,
+        stream: &mut OwnerStream,
+        closing: MessageKind,
+        window: usize,
+    ) {
+        let owner = self.owner(index);
+        let send = async {
+            stream.open(&self.context.port, owner, &self.hello).await?;
+            stream.send(closing, window).await
+        };
+        let result = tokio::select! {
+            biased;
+            result = send => result,
+            error = self.lose_patience(owner) => Err(error),
+        };
+        if let Err(error) = result {
+            warn!(member = %owner, %error, "cannot give keys to their new owner");
+            stream.fail();
+        }
+    }
+
+    /// Returns when the keys for the other new owners have waited long enough for `owner`.
+    async fn lose_patience(&self, owner: &Identity) -> io::Error {
+        let mut patience = Patience::default();
+        loop {
+            sleep(PATIENCE_STEP).await;
+            let has_pulse = self.context.has_pulse(owner);
+            if patience.has_run_out(PATIENCE_STEP, has_pulse, &lock(&self.work), clock::now()) {
+                return io::Error::other(
+                    "it does not answer, and the other members cannot wait any longer",
+                );
+            }
+        }
+    }
+}
+
+/// The streams of one handoff. Only a new owner that is sent some key gets one.
+pub struct OwnerStreams {
+    setup: StreamSetup,
+    /// The streams, by their new owner's index in the new ring.
+    by_owner: BTreeMap<usize, OwnerStream>,
+    /// The bytes that all streams have queued.
+    queued: usize,
 }
 
 impl OwnerStreams {
@@ -159,162 +97,129 @@ impl OwnerStreams {
         context: Arc<JobContext>,
         work: Arc<Mutex<Work>>,
         handoff: EpochId,
-        to: Arc<Ring>,
+        new_ring: Arc<Ring>,
     ) -> Self {
-        let hello = FirstLine::Hello(Hello {
-            handoff,
-            from: context.me.clone(),
-        })
-        .encode();
+        let from = context.me.clone();
+        let hello = FirstLine::Hello(Hello { handoff, from }).encode();
         Self {
-            to,
-            hello,
+            setup: StreamSetup {
+                new_ring,
+                hello,
+                work,
+                context,
+            },
             by_owner: BTreeMap::new(),
             queued: 0,
-            work,
-            context,
         }
     }
 
+    /// How many values have not reached their new owner, because its stream has failed.
     pub fn undelivered(&self) -> u64 {
-        self.by_owner
-            .values()
-            .map(|stream| stream.undelivered)
-            .sum()
+        self.by_owner.values().map(OwnerStream::undelivered).sum()
     }
 
-    /// Starts afresh with the streams that are [resendable](Delivery::Resendable), and returns the new owners that accept.
+    /// Starts afresh with the streams that are [resendable](Delivery::Resendable), and returns the
+    /// new owners that accept.
     pub async fn reopen(&mut self) -> BTreeSet<Identity> {
-        let mut reopened = Vec::new();
+        let mut undelivered_before = BTreeMap::new();
         for (&index, stream) in &mut self.by_owner {
-            let pulse = lock(&self.context.pulses)
-                .get(&self.to.roster().members[index].identity)
-                .cloned();
-            if stream.delivery(pulse.as_ref()) == Delivery::Resendable {
-                reopened.push((index, stream.undelivered));
-                *stream = OwnerStream::new(pulse.as_ref(), std::mem::take(&mut stream.retries));
+            let pulse = self.setup.context.pulse_of(self.setup.owner(index));
+            if stream.delivery(pulse.is_some()) == Delivery::Resendable {
+                undelivered_before.insert(index, stream.undelivered());
+                stream.restart(pulse.as_ref());
             }
         }
         self.confirm(MessageKind::Sync).await;
+
         let mut accepted = BTreeSet::new();
-        for (index, undelivered) in reopened {
-            match self.by_owner.get_mut(&index) {
-                Some(stream) if stream.failed => stream.undelivered = undelivered,
-                _ => _ = accepted.insert(self.to.roster().members[index].identity.clone()),
+        for (index, undelivered) in undelivered_before {
+            if let Some(stream) = self.by_owner.get_mut(&index)
+                && stream.has_failed()
+            {
+                stream.restore_undelivered(undelivered);
+            } else {
+                accepted.insert(self.setup.owner(index).clone());
             }
         }
         accepted
     }
 
+    /// Queues a copy, and sends all queues if they are long enough.
     pub async fn store(&mut self, mut header: MessageHeader, key: &[u8], value: &[u8]) {
-        if self.stream(key).is_some_and(|stream| stream.is_legacy) {
-            header.usage = None;
-            // A keeper of the first version does not notice when memcached refuses a large value and keeps the old one.
-            // So the key is deleted first.
-            if value.len() > MAX_UNCHUNKED_SIZE {
-                self.push(MessageHeader::of(MessageKind::Delete), key, b"");
+        if let Some(stream) = self.stream_for(key) {
+            let mut bytes = 0;
+            if stream.is_legacy() {
+                header.usage = None;
+                // A keeper of format 1.0 does not notice when memcached refuses a large value and
+                // keeps the old one. So the key is deleted first.
+                if value.len() > MAX_UNCHUNKED_SIZE {
+                    bytes += stream.push(MessageHeader::of(MessageKind::Delete), key, b"");
+                }
             }
+            bytes += stream.push(header, key, value);
+            self.queued += bytes;
         }
-        self.push(header, key, value);
-        self.send_if_due().await;
+        self.flush_if_due().await;
     }
 
+    /// Queues the delete of any earlier copy, and sends all queues if they are long enough.
     pub async fn delete(&mut self, key: &[u8]) {
-        self.push(MessageHeader::of(MessageKind::Delete), key, b"");
-        self.send_if_due().await;
-    }
-
-    /// The stream to the key's new owner.
-    fn stream(&mut self, key: &[u8]) -> Option<&mut OwnerStream> {
-        let index = self.to.owner(key)?;
-        let owner = &self.to.roster().members[index].identity;
-        let new = || OwnerStream::new(lock(&self.context.pulses).get(owner), Retries::default());
-        Some(self.by_owner.entry(index).or_insert_with(new))
-    }
-
-    fn push(&mut self, header: MessageHeader, key: &[u8], value: &[u8]) {
-        let Some(stream) = self.stream(key) else {
-            return;
-        };
-        let values = u64::from(header.kind != MessageKind::Delete);
-        if stream.failed {
-            stream.undelivered += values;
-            return;
+        if let Some(stream) = self.stream_for(key) {
+            let bytes = stream.push(MessageHeader::of(MessageKind::Delete), key, b"");
+            self.queued += bytes;
         }
-        header.put(key, value, &mut stream.queue);
-        stream.queued_values += values;
-        self.queued += size_of::<MessageHeader>() + key.len() + value.len();
+        self.flush_if_due().await;
     }
 
-    async fn send_if_due(&mut self) {
+    /// The stream to the key's new owner, or `None` if the new ring is empty.
+    fn stream_for(&mut self, key: &[u8]) -> Option<&mut OwnerStream> {
+        let index = self.setup.new_ring.owner(key)?;
+        let stream = self.by_owner.entry(index).or_insert_with(|| {
+            let pulse = self.setup.context.pulse_of(self.setup.owner(index));
+            OwnerStream::new(pulse.as_ref())
+        });
+        Some(stream)
+    }
+
+    async fn flush_if_due(&mut self) {
         if self.queued >= SEND_THRESHOLD {
             self.flush().await;
         }
     }
 
+    /// Sends what is queued, and waits only for a new owner that has fallen far behind.
     pub async fn flush(&mut self) {
-        self.send(
-            MessageKind::Sync,
-            MAX_UNCONFIRMED_BYTES / self.by_owner.len().max(1),
-            |stream| !stream.queue.is_empty(),
-        )
-        .await;
+        let window = MAX_UNCONFIRMED_BYTES / self.by_owner.len().max(1);
+        self.send(MessageKind::Sync, window, OwnerStream::has_queued)
+            .await;
     }
 
-    /// Waits until every new owner has stored all that it was sent, or its stream has failed.
-    pub async fn confirm(&mut self, kind: MessageKind) -> Delivery {
-        self.send(kind, 0, |_| true).await;
-        let pulses = lock(&self.context.pulses);
-        let members = &self.to.roster().members;
-        let deliveries = self
-            .by_owner
-            .iter()
-            .map(|(&index, stream)| stream.delivery(pulses.get(&members[index].identity)));
-        deliveries.max().unwrap_or_default()
+    /// Sends `closing` on every stream. Then waits until each new owner has stored all that it was
+    /// sent, or its stream has failed.
+    pub async fn confirm(&mut self, closing: MessageKind) -> Delivery {
+        self.send(closing, 0, |_| true).await;
+        let mut delivery = Delivery::Final;
+        for (&index, stream) in &self.by_owner {
+            let has_pulse = self.setup.context.has_pulse(self.setup.owner(index));
+            delivery = delivery.max(stream.delivery(has_pulse));
+        }
+        delivery
     }
 
+    /// Sends on all streams that are due, at the same time.
     async fn send(
         &mut self,
         closing: MessageKind,
         window: usize,
-        is_due: impl Fn(&OwnerStream) -> bool,
+        is_due: fn(&OwnerStream) -> bool,
     ) {
-        let Self {
-            to,
-            hello,
-            by_owner,
-            queued,
-            work,
-            context,
-        } = self;
-        let members = &to.roster().members;
-        let hello = &*hello;
-        let work = &**work;
-        let context = &**context;
-        let due = by_owner
-            .iter_mut()
-            .filter(|(_, stream)| !stream.failed && is_due(stream));
-        let sends = due.map(|(&owner, stream)| async move {
-            let owner = &members[owner].identity;
-            let send = async {
-                let socket = match stream.socket.take() {
-                    Some(socket) => socket,
-                    None => stream.open(&context.port, owner, hello).await?,
-                };
-                stream.send(socket, closing, window).await
-            };
-            let result = tokio::select! {
-                biased;
-                result = send => result,
-                error = lose_patience(owner, context, work) => Err(error),
-            };
-            stream.queue = Vec::new();
-            if let Err(error) = result {
-                warn!(member = %owner, %error, "cannot give keys to their new owner");
-                stream.fail();
+        let mut sends = Vec::new();
+        for (&index, stream) in &mut self.by_owner {
+            if !stream.has_failed() && is_due(stream) {
+                sends.push(self.setup.send(index, stream, closing, window));
             }
-        });
-        join_all(sends.collect::<Vec<_>>()).await;
-        *queued = 0;
+        }
+        join_all(sends).await;
+        self.queued = 0;
     }
 }
