@@ -13,7 +13,8 @@
 //! - `backlog` holds the keys that have been written since they were copied.
 //! - `copier` reads each key's present value from this member's memcached.
 //! - `owner_streams` passes each copy to the `owner_stream` of its new owner.
-//! - `ledger` remembers each item's version, to find the writes that the journal has missed.
+//! - `ledger` remembers each item's version, to find the writes that the journal has missed. Its
+//!   lists are `versions`.
 
 pub mod backlog;
 pub mod copier;
@@ -23,4 +24,4 @@ mod owner_stream;
 pub mod owner_streams;
 mod read_counts;
 pub mod sender;
-mod sent;
+mod versions;

@@ -69,6 +69,24 @@ pub async fn list_at(
     Ok(listed.keys)
 }
 
+/// Tells `on_listed` the version of each `wanted` key, and keeps no list.
+pub async fn versions(
+    memcached: &Memcached,
+    effort: Effort,
+    wanted: impl Fn(&[u8]) -> bool,
+    mut on_listed: impl FnMut(&[u8], Version),
+) -> io::Result<()> {
+    let connection = memcached.connect(TIMEOUT).await?;
+    let dump = KeyDump::plan(connection, &memcached.endpoint, effort).await?;
+    let select = |key: &[u8]| wanted(key).then_some(());
+    let take = |entry: &Entry, ()| {
+        on_listed(entry.key, version_of(entry));
+        Ok(())
+    };
+    dump.walk(Duration::MAX, select, take).await?;
+    Ok(())
+}
+
 /// One listing of a member's keys, about to begin.
 struct KeyDump<'a> {
     member: &'a Endpoint,

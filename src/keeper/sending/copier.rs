@@ -9,20 +9,21 @@ use tokio::time::Instant;
 
 use super::ledger::Ledger;
 use super::owner_streams::OwnerStreams;
-use super::sent::{Sent, delete_claimed};
+use crate::clock;
 use crate::handoff::{Expiry, Version};
 use crate::keeper::context::JobContext;
 use crate::keeper::link::transfer::{MessageHeader, MessageKind, Usage};
 use crate::keeper::memcached::MAX_IDLE_TIME;
 use crate::net::Connection;
 use crate::protocol::reply::{Reply, TimeLeft};
-use crate::protocol::{Expect, MetaLine, MetaVerb, key};
+use crate::protocol::{Code, Expect, MetaLine, MetaVerb, key};
 
-pub const TIMEOUT: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const FIRST_BATCH_KEYS: usize = 8;
 const MAX_BATCH_KEYS: usize = 512;
 /// Batches shrink to about this size where values are large, so that a copy can stop soon.
 const BATCH_BYTES: usize = 1 << 20;
+const CHECKS_PER_BATCH: usize = 1024;
 
 /// Why a key is copied.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,8 +44,6 @@ pub struct Copier {
     pub(super) streams: OwnerStreams,
     /// The copier records every copy here.
     pub(super) ledger: Ledger,
-    /// `None` once the copies are too many to be worth checking.
-    pub(super) sent: Option<Sent>,
     /// `None` while the connection is in use, so that a call which fails or is cut off drops it.
     idle: Option<IdleConnection>,
     batch_size: usize,
@@ -56,7 +55,6 @@ impl Copier {
         Self {
             streams,
             ledger: Ledger::default(),
-            sent: Some(Sent::default()),
             idle: None,
             batch_size: FIRST_BATCH_KEYS,
             context,
@@ -97,15 +95,13 @@ impl Copier {
 
         let count = keys.len();
         let mut bytes = 0;
-        let mut won = Vec::new();
+        let mut won = WonItems::default();
         let mut skipped = Vec::new();
         for key in keys {
             connection.skip_false_hit().await?;
             let reply = connection.reply(Expect::Meta(MetaVerb::Get)).await?;
             bytes += key.len() + reply.value.unwrap_or_default().len();
-            if reply.wins() {
-                won.push((key.clone(), reply.cas()));
-            }
+            won.handle_reply(&key, &reply);
 
             // An item that memcached cannot read now is absent, like a miss.
             let Some((header, value)) = copy_of(&reply, reason) else {
@@ -116,25 +112,73 @@ impl Copier {
                 skipped.push(key);
                 continue;
             }
-            let expiry = if header.ttl == 0 {
-                Expiry::Never
-            } else {
-                Expiry::Unknown
-            };
-            let cas = reply.cas();
-            self.ledger.push(&key, Version { cas, expiry });
-            if let Some(sent) = &mut self.sent {
-                sent.push(&key, &reply);
-            }
+            self.ledger.record_copy(&key, version_of(&reply));
             self.streams.store(header, &key, value).await;
             self.context.status.keys_moved.fetch_add(1, Relaxed);
         }
 
         let fitting = count * BATCH_BYTES / bytes.max(1);
         self.batch_size = fitting.clamp(1, MAX_BATCH_KEYS.min(2 * self.batch_size));
-        delete_claimed(&mut connection, &won).await?;
+        won.delete(&mut connection).await?;
         self.keep_connection(connection);
         Ok(skipped)
+    }
+
+    /// Asks memcached for the version of each key that has been copied. Where the item is no longer
+    /// the one that was sent, the key goes to `on_written` and the ledger forgets that copy.
+    pub async fn check_copies(
+        &mut self,
+        mut on_written: impl FnMut(&[u8]) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let mut connection = self.take_connection().await?;
+        let mut unchecked = self.ledger.take_copies();
+        loop {
+            let batch = unchecked.pop_some(CHECKS_PER_BATCH)?;
+            if batch.is_empty() {
+                break;
+            }
+            for (key, _) in &batch {
+                let line = MetaLine::get(key).return_cas().return_time_left();
+                connection.push(line.no_bump(), None);
+            }
+
+            let mut won = WonItems::default();
+            for (key, sent) in batch {
+                let reply = connection.reply(Expect::Meta(MetaVerb::Get)).await?;
+                won.handle_reply(&key, &reply);
+                if reply.code() == Code::Done && is_same(sent, version_of(&reply)) {
+                    self.ledger.record_copy(&key, sent);
+                } else {
+                    on_written(&key)?;
+                }
+            }
+            won.delete(&mut connection).await?;
+        }
+        self.keep_connection(connection);
+        Ok(())
+    }
+}
+
+/// Reading an invalidated item wins the keeper the right to refresh it. Clients would wait for that
+/// refresh in vain, so each such item is deleted.
+#[derive(Default)]
+struct WonItems {
+    deletes: Vec<MetaLine>,
+}
+
+impl WonItems {
+    fn handle_reply(&mut self, key: &[u8], reply: &Reply) {
+        if reply.wins() {
+            self.deletes.push(MetaLine::delete(key).if_cas(reply.cas()));
+        }
+    }
+
+    async fn delete(self, connection: &mut Connection) -> io::Result<()> {
+        for delete in self.deletes {
+            connection.push(delete, None);
+            connection.meta(MetaVerb::Delete).await?;
+        }
+        Ok(())
     }
 }
 
@@ -192,4 +236,24 @@ fn copy_of<'a>(reply: &Reply<'a>, reason: CopyReason) -> Option<(MessageHeader, 
         ..MessageHeader::of(kind)
     };
     Some((header, value))
+}
+
+fn version_of(reply: &Reply) -> Version {
+    let expiry = match reply.time_left().and_then(TimeLeft::seconds) {
+        Some(seconds_left) => Expiry::At(clock::unix().as_secs().saturating_add(seconds_left)),
+        None => Expiry::Never,
+    };
+    Version {
+        cas: reply.cas(),
+        expiry,
+    }
+}
+
+/// Compares two versions from reads. Each read rounds the expiry time to a second, as the copy
+/// itself does.
+fn is_same(sent: Version, now: Version) -> bool {
+    match (sent.expiry, now.expiry) {
+        (Expiry::At(one), Expiry::At(other)) => sent.cas == now.cas && one.abs_diff(other) <= 1,
+        _ => sent == now,
+    }
 }

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tracing::info;
 
 use super::backlog::Backlog;
-use super::copier::{self, Copier, CopyReason};
+use super::copier::{Copier, CopyReason};
 use super::copy_queue::CopyQueue;
 use super::ledger::Ledger;
 use crate::clock;
@@ -176,7 +176,7 @@ impl<'a> Sender<'a> {
                 Some(CopyOrder::ReadFirst)
             }
         };
-        let record = |key: &[u8], version| self.copier.ledger.push(key, version);
+        let record = |key: &[u8], version| self.copier.ledger.record_listed(key, version);
         let memcached = &self.context.memcached;
         dump::list(memcached, Effort::Thorough, time_left, order_of, record).await
     }
@@ -228,12 +228,11 @@ impl<'a> Sender<'a> {
         let should_stop = || lock(work).should_stop();
         let slowdown = lock(work).slowdown();
 
-        // A mend leaves one entry for each key, which bounds the ledger however long the writes go on.
-        let most_entries = ENTRIES_PER_KEY * self.listed + SPARE_ENTRIES;
-        if self.copier.ledger.len() > most_entries {
+        // A mend from a dump leaves at most two entries for each key, which bounds the ledger
+        // however long the writes go on.
+        if self.copier.ledger.len() > ENTRIES_PER_KEY * self.listed + SPARE_ENTRIES {
             self.mend_from_dump().await?;
         }
-        self.copier.sent.take_if(|sent| sent.len() > most_entries);
 
         let mut left = lock(self.backlog).len() as usize;
         if left == 0 {
@@ -269,7 +268,7 @@ impl<'a> Sender<'a> {
     /// Adds to the backlog the keys that were written during a gap in the journal. Returns how many
     /// those are.
     pub async fn mend(&mut self) -> io::Result<u64> {
-        if self.is_out_of_time && self.copier.sent.is_some() {
+        if self.is_out_of_time {
             self.mend_by_asking().await
         } else {
             self.mend_from_dump().await
@@ -283,10 +282,7 @@ impl<'a> Sender<'a> {
             count += 1;
             lock(self.backlog).push(key)
         };
-        let mut connection = self.context.memcached.connect(copier::TIMEOUT).await?;
-        if let Some(sent) = &mut self.copier.sent {
-            sent.check(&mut connection, on_written).await?;
-        }
+        self.copier.check_copies(on_written).await?;
         Ok(count)
     }
 
@@ -297,17 +293,10 @@ impl<'a> Sender<'a> {
         }
 
         // A key that a quick dump passes over counts as gone, which only has it read once more.
-        let mut versions = Ledger::default();
-        let moves = |key: &[u8]| self.ownership.moves(key).then_some(CopyOrder::ColdestFirst);
+        let mut versions = Ledger::new_dump();
+        let moves = |key: &[u8]| self.ownership.moves(key);
         let record = |key: &[u8], version| versions.push(key, version);
-        dump::list(
-            &self.context.memcached,
-            Effort::Quick,
-            Duration::MAX,
-            moves,
-            record,
-        )
-        .await?;
+        dump::versions(&self.context.memcached, Effort::Quick, moves, record).await?;
         self.listed = versions.len();
 
         let mut written = self.copier.ledger.update(versions).await?;
