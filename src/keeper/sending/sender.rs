@@ -72,6 +72,14 @@ impl RateLimit {
     }
 }
 
+/// The moving keys that a copy has not got to. They are reported in the switch.
+#[derive(Default)]
+struct LeftBehind {
+    by_deadline: u64,
+    /// The switch stops a resend, however much time is left.
+    by_switch: u64,
+}
+
 pub struct Sender<'a> {
     copier: Copier,
     ownership: &'a Ownership,
@@ -81,7 +89,7 @@ pub struct Sender<'a> {
     work: &'a Mutex<Work>,
     /// How many keys the last dump has listed.
     listed: u64,
-    left_behind: u64,
+    left_behind: LeftBehind,
     /// Whether the deadline has ended a copy. There is then no time for another key dump.
     is_out_of_time: bool,
 }
@@ -101,7 +109,7 @@ impl<'a> Sender<'a> {
             context,
             work,
             listed: 0,
-            left_behind: 0,
+            left_behind: LeftBehind::default(),
             is_out_of_time: false,
         }
     }
@@ -215,8 +223,14 @@ impl<'a> Sender<'a> {
         }
         self.set_keys_left(0);
 
-        self.left_behind += queue.len() + listed.unlisted;
-        if self.left_behind > 0 && !should_stop() {
+        // Only the deadline cuts a listing short.
+        self.left_behind.by_deadline += listed.unlisted;
+        if should_stop() && !time_left().is_zero() {
+            self.left_behind.by_switch += queue.len();
+        } else {
+            self.left_behind.by_deadline += queue.len();
+        }
+        if self.left_behind.by_deadline > 0 && !should_stop() {
             self.is_out_of_time = true;
         }
         Ok(total.saturating_sub(queue.len()))
@@ -329,7 +343,9 @@ impl<'a> Sender<'a> {
         }
 
         let losses = &self.context.status.losses;
-        losses.report(Loss::Deadline, std::mem::take(&mut self.left_behind));
+        let left_behind = std::mem::take(&mut self.left_behind);
+        losses.report(Loss::Deadline, left_behind.by_deadline);
+        losses.report(Loss::Undelivered, left_behind.by_switch);
         losses.report(Loss::Outrun, rest.len());
 
         // The earlier copies of the keys that are left are out of date.
