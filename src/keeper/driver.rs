@@ -176,13 +176,14 @@ impl Driver {
         // The rest ends one pause early, since the turn that follows it may be a whole pause later.
         participant.rest(cas, serial, now + (until_next_step - pause));
 
+        // The machine goes on at once from a record that it has stored.
         if stored && !is_lost_again {
-            Ok(Duration::ZERO)
-        } else if is_missing || now.since(self.lost_at) < FAST_POLL_PERIOD {
-            Ok(pause.min(FAST_POLL_INTERVAL))
-        } else {
-            Ok(pause)
+            return Ok(Duration::ZERO);
         }
+        if is_missing || now.since(self.lost_at) < FAST_POLL_PERIOD {
+            return Ok(pause.min(FAST_POLL_INTERVAL));
+        }
+        Ok(pause)
     }
 
     /// Tells the machine what discovery lists, and whether this member is being stopped.

@@ -24,4 +24,6 @@ mod owner_stream;
 pub mod owner_streams;
 mod read_counts;
 pub mod sender;
+#[cfg(test)]
+mod tests;
 mod versions;

@@ -290,3 +290,83 @@ impl KeeperStatus {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::handoff::{Epoch, Standing};
+    use crate::membership::{Identity, Member};
+    use crate::ring::Placement;
+
+    const NOTICE: Duration = Duration::from_secs(5);
+
+    fn identity(name: &str) -> Identity {
+        Identity {
+            name: name.into(),
+            address: ([192, 0, 2, 1], 11211).into(),
+        }
+    }
+
+    fn roster(names: &[&str]) -> Arc<Roster> {
+        let members = names.iter().map(|name| Member {
+            identity: identity(name),
+            weight: 1,
+        });
+        Arc::new(Roster::new(Placement::default(), members))
+    }
+
+    /// Shows `status` that the member "me" is settled in `ring`, and wants the ring `desired`.
+    fn observe(status: &KeeperStatus, ring: &[&str], desired: &[&str]) {
+        let record = Record {
+            standing: Standing::Holding,
+            ..Record::empty(identity("me"), Some(Epoch::new(1, roster(ring))))
+        };
+        status.observe(Some(&record), Some(roster(desired)), false);
+    }
+
+    fn serving(desired: &[&str]) -> KeeperStatus {
+        let status = KeeperStatus::new(Timeouts {
+            notice: NOTICE,
+            ..Timeouts::default()
+        });
+        status.set_reachable(true);
+        observe(&status, &["me", "other"], desired);
+        status
+    }
+
+    async fn time_to_drain(status: &KeeperStatus) -> Duration {
+        let began = Instant::now();
+        status.drained().await;
+        began.elapsed()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_member_that_is_not_leaving_may_stop_after_the_notice() {
+        let status = serving(&["me", "other"]);
+        assert_eq!(time_to_drain(&status).await, NOTICE);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_member_that_leaves_stays_until_it_is_off_the_ring_and_then_lingers() {
+        let status = serving(&["other"]);
+        let handoff_time = Duration::from_secs(60);
+        let handoff = async {
+            sleep(handoff_time + DRAIN_POLL_INTERVAL / 2).await;
+            observe(&status, &["other"], &["other"]);
+        };
+        let (waited, ()) = tokio::join!(time_to_drain(&status), handoff);
+        assert_eq!(waited, handoff_time + LINGER);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_member_without_heirs_only_lingers() {
+        assert_eq!(time_to_drain(&serving(&[])).await, LINGER);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_member_whose_memcached_is_gone_only_lingers() {
+        let status = serving(&["other"]);
+        status.set_reachable(false);
+        assert_eq!(time_to_drain(&status).await, LINGER);
+    }
+}

@@ -211,3 +211,29 @@ fn version_of(entry: &Entry) -> Version {
         expiry,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TIME_LEFT: Duration = Duration::from_secs(12);
+
+    #[tokio::test(start_paused = true)]
+    async fn a_listing_gets_a_third_of_the_time_that_is_left_at_its_first_entry() {
+        let began = Instant::now();
+        let first_entry = Notify::new();
+        let busy_crawler = async {
+            sleep(Duration::from_secs(3)).await;
+            first_entry.notify_one();
+        };
+        tokio::join!(busy_crawler, until_time_is_up(TIME_LEFT, &first_entry));
+        assert_eq!(began.elapsed(), Duration::from_secs(6));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_busy_crawler_is_awaited_until_the_deadline() {
+        let began = Instant::now();
+        until_time_is_up(TIME_LEFT, &Notify::new()).await;
+        assert_eq!(began.elapsed(), TIME_LEFT);
+    }
+}

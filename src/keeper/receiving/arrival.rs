@@ -150,7 +150,7 @@ mod tests {
         matches!(message.value, ArrivedValue::Whole { .. })
     }
 
-    #[tokio::test]
+    #[tokio::test(start_paused = true)]
     async fn a_large_value_waits_for_room_and_smaller_ones_pass_it() {
         let room = ValueRoom::new(MAX_ITEM_SIZE);
         let taken = [
@@ -167,7 +167,7 @@ mod tests {
         assert!(waiting.await);
     }
 
-    #[tokio::test]
+    #[tokio::test(start_paused = true)]
     async fn a_sender_that_stalls_in_mid_value_loses_only_that_value() {
         let room = ValueRoom::new(MAX_ITEM_SIZE);
         let _taken = room.take(MAX_ITEM_SIZE as u32).await;
@@ -180,15 +180,17 @@ mod tests {
                 .await
                 .unwrap();
         };
+        let began = tokio::time::Instant::now();
         let (was_kept, ()) = tokio::join!(biased; is_whole(&mut stalled, &room), healthy);
         assert!(!was_kept);
+        assert_eq!(began.elapsed(), Duration::from_secs(1));
         assert!(
             is_whole(&mut stalled, &room).await,
             "the stream is still in step"
         );
     }
 
-    #[tokio::test]
+    #[tokio::test(start_paused = true)]
     async fn a_stalled_value_is_kept_while_nobody_needs_its_room() {
         let room = ValueRoom::new(MAX_ITEM_SIZE);
         let large = store(MAX_ITEM_SIZE);

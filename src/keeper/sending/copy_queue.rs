@@ -157,3 +157,24 @@ impl CopyQueue {
         ));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn only_two_slow_windows_in_a_row_show_that_time_will_run_out() {
+        let mut forecast = Forecast::new(10_000);
+        let mut keys_left = 10_000;
+        let mut is_too_slow_after = async |copied| {
+            tokio::time::sleep(WINDOW).await;
+            keys_left -= copied;
+            forecast.is_too_slow(keys_left, Duration::from_secs(10))
+        };
+        assert!(!is_too_slow_after(0).await);
+        assert!(!is_too_slow_after(200).await);
+        // At this rate the keys would just fit, but without the margin.
+        assert!(!is_too_slow_after(110).await);
+        assert!(is_too_slow_after(110).await);
+    }
+}

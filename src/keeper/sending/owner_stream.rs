@@ -50,6 +50,16 @@ impl OwnerStream {
         }
     }
 
+    /// A stream that its new owner has already accepted.
+    #[cfg(test)]
+    pub fn accepted(pulse: &Pulse, socket: impl Stream + 'static) -> Self {
+        let mut stream = Self::new(Some(pulse));
+        stream.retries.handle_opening();
+        stream.retries.handle_accepted();
+        stream.socket = Some(Box::new(socket));
+        stream
+    }
+
     /// Starts afresh after a failure. Only the count of attempts is kept.
     pub fn restart(&mut self, pulse: Option<&Pulse>) {
         *self = Self {

@@ -113,6 +113,11 @@ impl OwnerStreams {
         }
     }
 
+    #[cfg(test)]
+    pub(super) fn insert(&mut self, index: usize, stream: OwnerStream) {
+        self.by_owner.insert(index, stream);
+    }
+
     /// How many values have not reached their new owner, because its stream has failed.
     pub fn undelivered(&self) -> u64 {
         self.by_owner.values().map(OwnerStream::undelivered).sum()

@@ -191,7 +191,7 @@ impl<'a> Sender<'a> {
 
     /// Copies `listed` keys until none is left, the time is up or the switch stops it. Returns how
     /// many it has copied.
-    async fn copy_listed(
+    pub(super) async fn copy_listed(
         &mut self,
         listed: ListedKeys,
         time_left: impl Fn() -> Duration,
