@@ -112,6 +112,12 @@ enum WatchFailure {
     NoAnswer,
 }
 
+impl WatchFailure {
+    fn is_expired_version(&self) -> bool {
+        matches!(self, Self::Api(kube::Error::Api(status)) if status.code == 410)
+    }
+}
+
 /// Follows a Service's objects of the kind `K`, which is EndpointSlice or Endpoints.
 struct ServiceWatcher<K> {
     api: Api<K>,
@@ -171,8 +177,7 @@ where
         loop {
             let Err(failure) = self.follow(&mut backoff).await;
             // A version that has expired is routine, and mended by the next list.
-            let has_expired = matches!(&failure, WatchFailure::Api(kube::Error::Api(status)) if status.code == 410);
-            if !has_expired {
+            if !failure.is_expired_version() {
                 self.reporter.fail(self.explain(&failure));
             }
             sleep(backoff.next_delay()).await;
