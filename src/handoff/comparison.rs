@@ -1,18 +1,20 @@
 //! Finds the keys that were written while the journal had a gap, from memcached's own evidence.
 //!
-//! Every write leaves a mark in a key dump. A store or a count gives the item a new cas, a touch gives it a new expiry
-//! time, and a delete or a flush takes it away.
+//! Every write shows in a key dump. A store or an increment gives the item a new cas, a touch gives
+//! it a new expiry time, and a delete or a flush takes it away.
 
 use std::collections::HashMap;
 
 use super::rule::Rule;
 
+/// When an item expires.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Expiry {
     Never,
-    /// As a key dump gives it, in seconds since 1970.
+    /// The time that a key dump gives, in seconds since 1970.
     At(u64),
-    /// The item has one. A read gives only the seconds that are left, which cannot be compared with a dump's time.
+    /// The item expires, but was only read. A read gives the seconds that are left, which cannot be
+    /// compared with a dump's time.
     Unknown,
 }
 
@@ -23,7 +25,8 @@ pub struct Version {
     pub expiry: Expiry,
 }
 
-/// It is given the known versions first, oldest first, and then those of a new dump.
+/// Compares what the keeper has listed or copied with a new dump. The caller gives it the known
+/// versions first, oldest first, and then those of the dump.
 #[derive(Debug, Default)]
 pub struct Comparison {
     known: HashMap<Box<[u8]>, Version>,
@@ -36,8 +39,10 @@ impl Comparison {
             return;
         };
         // A copy of the very item that a dump has listed must not replace the dump's exact time.
-        let says_less = version.cas == earlier.cas && version.expiry == Expiry::Unknown;
-        if !(says_less && matches!(earlier.expiry, Expiry::At(_))) {
+        let says_less = version.cas == earlier.cas
+            && version.expiry == Expiry::Unknown
+            && matches!(earlier.expiry, Expiry::At(_));
+        if !says_less {
             *earlier = version;
         }
     }

@@ -1,16 +1,19 @@
-//! What the view answers when it is asked to route a key, and what it needs from the members in turn.
+//! What the view answers when it is asked to route a key, and what it needs from the members in
+//! turn.
 
+use super::epoch::EpochId;
+use super::format::hash_of;
 use super::journal::JournalTarget;
-use super::record::{EpochId, hash_of};
 use super::rule::Rule;
 use crate::membership::Identity;
 use crate::protocol::cas;
 use crate::time::Time;
 
-/// A view's own number for a member. It is used again once the member is forgotten.
+/// A view's own number for a member. The number is used again once the member is forgotten.
 pub type MemberId = usize;
 
-/// The number that a member's cas values are shifted by, where there are keepers.
+/// The number that a member's cas values are shifted by, where there are keepers. Two members'
+/// counters can coincide, and a cas from a key's old owner must not match at its new one.
 pub fn salt_of(member: &Identity) -> u64 {
     cas::salt(hash_of(member))
 }
@@ -22,12 +25,14 @@ pub enum Access {
     Write,
 }
 
+/// What a proxy is to do with a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
     Send(Grant),
-    /// The answer is not known yet. Ask again after the next reply to a [`ControlRequest`], or the next tick.
+    /// The answer is not known yet. Ask again after the next reply to a [`ControlRequest`], or the
+    /// next tick.
     Hold,
-    /// The key is unavailable. Its owner is named if there is one.
+    /// The key is unavailable. The id is that of the key's owner, if it has one.
     Fail(Option<MemberId>),
 }
 
@@ -37,7 +42,7 @@ pub struct Grant {
     pub member: MemberId,
     pub(super) lease_end: Time,
     pub cover: Cover,
-    /// Zero without keepers.
+    /// The member's [salt](salt_of), or zero without keepers.
     pub salt: u64,
 }
 
@@ -46,12 +51,16 @@ pub struct Grant {
 pub enum Cover {
     /// The key is not moving, so the lease is enough.
     Lease,
-    /// A read of a moving key follows a read of this handoff's gate, and counts if that [allows reads](super::allows_reads).
-    /// No keeper waits for it, so a proxy that is paused delays nobody with it.
+    /// A read of a moving key follows a read of this handoff's gate, and counts only if the gate
+    /// [allows reads](super::allows_reads). No keeper waits for a guarded read, so a proxy that is
+    /// paused with one delays nobody.
     Guard(EpochId),
+    /// The gate has counted a permit, so the keeper waits for its return or its end before it
+    /// releases.
     Permit(Permit),
 }
 
+/// The right to write a member's moving keys until `end`, if each write is entered in `journal`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Permit {
     pub journal: JournalTarget,
@@ -59,7 +68,7 @@ pub struct Permit {
 }
 
 impl Grant {
-    /// For a request whose reply is good whenever it comes.
+    /// A grant for a request whose reply is good whenever it comes.
     pub(super) fn unlimited(member: MemberId) -> Self {
         Self {
             member,
@@ -69,48 +78,58 @@ impl Grant {
         }
     }
 
-    /// A later reply must not reach the client, because the member may no longer have owned the key.
+    /// A reply that comes after this time must not reach the client, because the member may no
+    /// longer have owned the key.
     #[inline]
     pub fn deadline(&self) -> Time {
+        if !Rule::Deadline.holds() {
+            return Time::NEVER;
+        }
         match self.cover {
-            _ if !Rule::Deadline.holds() => Time::NEVER,
             Cover::Permit(permit) => permit.end.min(self.lease_end),
             Cover::Lease | Cover::Guard(_) => self.lease_end,
         }
     }
 
-    /// The deadline of a write that rests on the member's record alone, or `None` if it rests on its permit. A write
-    /// that the journal has counted may outlast its permit: the keeper removes the journal before it releases.
+    /// The later deadline of a write, or `None` if only [`Self::deadline`] counts for it.
+    ///
+    /// A write that the journal's tally has counted may outlast its permit, until the lease ends.
+    /// The keeper deletes the tally before it releases, so a write that still found the tally is
+    /// certain to be copied.
     #[inline]
     pub fn write_deadline(&self) -> Option<Time> {
-        match self.cover {
-            _ if !Rule::Deadline.holds() => None,
-            Cover::Permit(Permit {
-                journal: JournalTarget::Lost,
-                ..
-            }) => None,
-            _ => Some(self.lease_end),
+        let lacks_journal =
+            matches!(self.cover, Cover::Permit(permit) if permit.journal == JournalTarget::Lost);
+        if lacks_journal || !Rule::Deadline.holds() {
+            return None;
         }
+        Some(self.lease_end)
     }
 }
 
-/// A request of the view's own. It is sent on the member's connection, in order with the clients' requests.
+/// A request of the view's own, which is sent on the member's connection in order with the clients'
+/// requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ControlRequest {
+    /// Read the member's record.
     Record(MemberId),
+    /// Read the serial in the member's settings.
     Serial(MemberId),
+    /// Add one to the gate of the handoff to this epoch.
     TakePermit(MemberId, EpochId),
-    /// It follows the requests that the permit covered, so the keeper knows that they have run.
+    /// Subtract one from the gate. This request follows those that the permit covered, so the
+    /// keeper knows that they have run.
     ReturnPermit(MemberId, EpochId),
 }
 
 impl ControlRequest {
     pub fn member(self) -> MemberId {
-        let (Self::Record(id)
-        | Self::Serial(id)
-        | Self::TakePermit(id, _)
-        | Self::ReturnPermit(id, _)) = self;
-        id
+        match self {
+            Self::Record(id)
+            | Self::Serial(id)
+            | Self::TakePermit(id, _)
+            | Self::ReturnPermit(id, _) => id,
+        }
     }
 }
 

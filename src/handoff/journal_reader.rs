@@ -1,84 +1,58 @@
-//! The keeper's end of the gate and the [journal](super::journal). It tracks from what time on the keeper knows of
-//! every write.
+//! The keeper's end of the gate and the [journal](super::journal). It tracks from what time on the
+//! keeper knows of every write.
 //!
-//! Any of their items may be flushed, evicted or refused. That fails no write which is answered within its permit. The
-//! reader notices, makes new items, and moves [`JournalReader::complete_from`] forward.
-//! A new key dump then shows which keys were written.
+//! The gate goes from open to sealed, where it gives no more permits. Once all permits are back or
+//! have expired, and the notes add up, the reader deletes the tallies. The gate is then closed: no
+//! write can be acknowledged any more. Last, the reader ends the reads.
+//!
+//! Any of the items may be flushed, evicted or refused. That fails no write which is answered
+//! within its permit. The reader notices, makes new items, and moves
+//! [`JournalReader::complete_from`] forward. A new key dump then shows which keys were written.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::mem;
 use std::time::Duration;
 
 use tracing::debug;
 
+use super::epoch::EpochId;
 use super::job::Stage;
 use super::journal::{self, ROUND_STEP, Round, SEALED};
-use super::record::EpochId;
+use super::journal_command::{JournalCommand, JournalState};
 use super::rule::Rule;
 use super::timing::{LEASE_WAIT, PERMIT_WAIT};
 use crate::time::Time;
 
 const ROUND_LENGTH: Duration = Duration::from_millis(500);
-/// A note that is still missing after this much polling is lost, for instance because its proxy died.
+/// A note that is still missing after this much polling is lost, for instance because its proxy
+/// died.
 const NOTE_TIMEOUT: Duration = Duration::from_secs(2);
-/// The same while writes wait for the switch.
+/// Replaces [`NOTE_TIMEOUT`] while writes wait for the switch.
 const LAST_NOTE_TIMEOUT: Duration = Duration::from_millis(200);
-/// A longer gap between two polls is the keeper's own pause, and does not count towards those time-outs.
+/// A longer gap between two polls is the keeper's own pause, and does not count towards those
+/// time-outs.
 const MAX_COUNTED_GAP: Duration = Duration::from_millis(20);
-/// A gate that replaces a lost one starts with this many permits that nobody holds. So the return of the old gate's
-/// permits can neither bring it to zero nor change its round.
+/// A gate that replaces another starts with this many permits that nobody holds. So the return of
+/// the old gate's permits can neither bring the new gate to zero nor change its round.
 const PHANTOM_PERMITS: u64 = ROUND_STEP / 2;
 
-/// What the reader needs done in memcached. The result of each is reported to [`JournalReader::handle_done`].
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum JournalCommand {
-    /// Delete the `stale` tallies. Then store the first version's journal, the round's tally, and last the gate.
-    Open {
-        stale: Vec<Round>,
-        round: Round,
-        gate: u64,
-    },
-    /// Store the round's tally, then add [`ROUND_STEP`] to the gate.
-    Begin(Round),
-    /// Read the gate, then the rest of a [`JournalState`], and pass that to [`JournalReader::handle_poll`].
-    Poll(Vec<Round>),
-    /// Empty the slots, and pass each note to [`JournalReader::handle_note`].
-    ReadNotes,
-    /// Delete the tally if it still has this cas.
-    End(Round, u64),
-    /// Add [`SEALED`] and [`READABLE`](super::READABLE) to the gate, or else delete it.
-    Seal,
-    /// Delete the `stale` tallies, and the first version's journal after its last entries.
-    Close { stale: Vec<Round> },
-    /// Keep the gate from expiring.
-    Touch,
-    /// Store this number as the gate, or else delete it.
-    EndReads(u64),
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct JournalState {
-    pub gate: Option<u64>,
-    /// memcached may have been flushed since [`JournalCommand::Open`]. Some versions let a busy item survive a flush.
-    pub flushed: bool,
-    /// The first version's journal was there, and its keys have been taken.
-    pub has_legacy_journal: bool,
-    /// The sum and the cas of each round's tally.
-    pub tallies: Vec<Option<(u64, u64)>>,
-}
-
+/// The state of the gate, as far as the keeper knows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Gate {
+    /// The gate has not been stored yet, or must be stored anew after a gap.
     Missing,
     Open,
+    /// The gate has given no permit since this time. Earlier permits may still be out.
     Sealed(Time),
     /// No write of a moving key is acknowledged any more.
     Closed,
-    /// It was closed, and is being opened again.
+    /// The gate was closed, and is being opened again because the seal was taken back.
     Reopening,
-    /// No read is trusted any more either. This is final.
+    /// No read is trusted any more either. This state is final.
     Ended,
 }
 
+/// What the keeper knows of one round.
 #[derive(Debug, Default)]
 struct RoundState {
     /// The round's tally and its cas, at the last poll.
@@ -95,24 +69,31 @@ struct RoundState {
 }
 
 impl RoundState {
+    /// Whether the notes have named every write that the tally has counted.
     fn is_balanced(&self) -> bool {
         self.tally == self.noted || !Rule::Tally.holds()
     }
 
-    /// Its permits have all run out, so a missing note is not merely on its way.
+    /// Whether a note is missing although the round's permits have all run out, so that it is not
+    /// merely on its way.
     fn is_overdue(&self, now: Time) -> bool {
         !self.is_balanced() && now >= self.empty_at + ROUND_LENGTH + PERMIT_WAIT
     }
 }
 
+/// Runs the gate and reads the journal, for one job. The driver performs each
+/// [`JournalReader::next_command`], and reports back to the `handle_` methods.
 #[derive(Debug)]
 pub struct JournalReader {
+    /// The round that was begun last.
     latest: Round,
     gate: Gate,
+    /// The rounds whose tallies can still count a write.
     rounds: BTreeMap<Round, RoundState>,
-    /// Rounds that were given up. Their tallies must be deleted, or a late write could still be counted and
-    /// acknowledged.
+    /// Rounds that were given up. Their tallies must be deleted, or a late write could still be
+    /// counted and acknowledged.
     stale: Vec<Round>,
+    /// Commands that follow from an earlier result, and go before any other.
     commands: VecDeque<JournalCommand>,
     complete_from: Time,
     polled_at: Time,
@@ -122,14 +103,13 @@ pub struct JournalReader {
 }
 
 impl JournalReader {
-    pub(super) fn new(handoff: EpochId) -> Self {
-        let (rounds, stale, commands) = Default::default();
+    pub fn new(handoff: EpochId) -> Self {
         Self {
             latest: Round { handoff, number: 0 },
             gate: Gate::Missing,
-            rounds,
-            stale,
-            commands,
+            rounds: BTreeMap::new(),
+            stale: Vec::new(),
+            commands: VecDeque::new(),
             complete_from: Time::NEVER,
             polled_at: Time::LONG_AGO,
             is_quiet: false,
@@ -137,8 +117,8 @@ impl JournalReader {
         }
     }
 
-    /// Every acknowledged write of a moving key after this time will be in a note. A key dump shows all other writes only
-    /// if it began no earlier.
+    /// Every acknowledged write of a moving key after this time will be in a note. A key dump shows
+    /// all other writes only if it began no earlier.
     pub(super) fn complete_from(&self) -> Time {
         self.complete_from
     }
@@ -167,14 +147,16 @@ impl JournalReader {
             .collect()
     }
 
-    pub(super) fn set_stage(&mut self, stage: &Stage) {
+    pub fn set_stage(&mut self, stage: &Stage) {
         self.stage = stage.clone();
     }
 
+    /// Whether no write of a moving key can be acknowledged any more.
     pub(super) fn is_closed(&self) -> bool {
         matches!(self.gate, Gate::Closed | Gate::Ended)
     }
 
+    /// Whether the reads of moving keys have ended too.
     pub fn has_ended(&self) -> bool {
         self.gate == Gate::Ended
     }
@@ -183,52 +165,62 @@ impl JournalReader {
         matches!(self.gate, Gate::Sealed(_))
     }
 
-    /// How long to wait before the next command. While no key is being written, a `slowdown` makes that up to 200 ms.
+    /// How long to wait before the next command. While no key is being written, a `slowdown` makes
+    /// that up to 200 ms.
     pub fn pause(&self, slowdown: u32) -> Duration {
         let is_switching = self.stage != Stage::Copy || self.is_sealed();
-        let is_busy = is_switching
-            || self
-                .rounds
-                .values()
-                .any(|state| state.is_overdue(self.polled_at));
+        let lacks_note = self
+            .rounds
+            .values()
+            .any(|state| state.is_overdue(self.polled_at));
         let is_written = self
             .rounds
             .get(&self.latest)
             .is_some_and(|state| state.tally > 0);
-        Duration::from_millis(match () {
-            () if !self.commands.is_empty() => 0,
-            () if is_busy => 1,
-            () if is_written => 5,
-            () => 5 * u64::from(slowdown * slowdown).min(40),
-        })
+
+        let millis = if !self.commands.is_empty() {
+            0
+        } else if is_switching || lacks_note {
+            1
+        } else if is_written {
+            5
+        } else {
+            5 * u64::from(slowdown * slowdown).min(40)
+        };
+        Duration::from_millis(millis)
     }
 
-    /// `None` once the reads have ended.
+    /// Returns the command that the driver is to perform now, or `None` once the reads have ended.
     pub fn next_command(&mut self, now: Time) -> Option<JournalCommand> {
         if let Some(command) = self.commands.pop_front() {
             return Some(command);
         }
-        let is_long =
-            |state: &RoundState| state.tally > 0 && now.since(state.empty_at) >= ROUND_LENGTH;
-        Some(match (self.gate, &self.stage) {
+
+        let command = match (self.gate, &self.stage) {
             (Gate::Ended, _) => return None,
+
+            // While keys are copied, the gate is kept open.
             (Gate::Missing | Gate::Reopening, Stage::Copy) => self.open(),
-            (Gate::Open, Stage::Copy)
-                if self.rounds.get(&self.latest).is_some_and(is_long) && self.has_rounds_left() =>
-            {
+            (Gate::Open, Stage::Copy) if self.is_next_round_due(now) => {
                 JournalCommand::Begin(self.next_round())
             }
-            (Gate::Open, Stage::Copy) | (Gate::Sealed(_), _) => {
-                JournalCommand::Poll(self.rounds.keys().copied().collect())
-            }
-            (Gate::Missing | Gate::Reopening | Gate::Open, _) => JournalCommand::Seal,
+            (Gate::Open, Stage::Copy) => self.poll(),
             (Gate::Closed, Stage::Copy) => {
                 self.gate = Gate::Reopening;
                 self.open()
             }
+
+            // In the switch it is sealed, and polled until it can be closed.
+            (Gate::Missing | Gate::Reopening | Gate::Open, _) => JournalCommand::Seal,
+            (Gate::Sealed(_), _) => self.poll(),
             (Gate::Closed, Stage::Seal) => JournalCommand::Touch,
             (Gate::Closed, _) => JournalCommand::EndReads(SEALED + PHANTOM_PERMITS),
-        })
+        };
+        Some(command)
+    }
+
+    fn poll(&self) -> JournalCommand {
+        JournalCommand::Poll(self.rounds.keys().copied().collect())
     }
 
     fn open(&mut self) -> JournalCommand {
@@ -239,14 +231,18 @@ impl JournalReader {
         };
         let round = self.next_round();
         JournalCommand::Open {
-            stale: std::mem::take(&mut self.stale),
+            stale: mem::take(&mut self.stale),
             round,
             gate: round.number * ROUND_STEP + permits,
         }
     }
 
-    fn has_rounds_left(&self) -> bool {
-        self.latest.number < SEALED / ROUND_STEP / 2
+    fn is_next_round_due(&self, now: Time) -> bool {
+        let is_long =
+            |state: &RoundState| state.tally > 0 && now.since(state.empty_at) >= ROUND_LENGTH;
+        // The round is part of the gate's number, which must stay well below the seal.
+        let has_rounds_left = self.latest.number < SEALED / ROUND_STEP / 2;
+        has_rounds_left && self.rounds.get(&self.latest).is_some_and(is_long)
     }
 
     fn next_round(&mut self) -> Round {
@@ -258,26 +254,7 @@ impl JournalReader {
     pub fn handle_done(&mut self, command: &JournalCommand, succeeded: bool, now: Time) {
         match *command {
             JournalCommand::Open { round, .. } | JournalCommand::Begin(round) => {
-                self.rounds
-                    .values_mut()
-                    .for_each(|state| _ = state.ended.get_or_insert(now));
-                self.rounds.insert(
-                    round,
-                    RoundState {
-                        empty_at: now,
-                        ..RoundState::default()
-                    },
-                );
-                if !succeeded {
-                    self.lose();
-                } else if self.gate == Gate::Missing {
-                    // Until then, a write may come under a permit of the gate before, or of none.
-                    self.gate = Gate::Open;
-                    self.complete_from = now + PERMIT_WAIT;
-                } else if self.gate == Gate::Reopening {
-                    // No write was acknowledged while it was closed, so the journal has no gap.
-                    self.gate = Gate::Open;
-                }
+                self.handle_new_round(round, succeeded, now);
             }
             JournalCommand::Seal => {
                 self.gate = Gate::Sealed(now);
@@ -294,6 +271,7 @@ impl JournalReader {
             JournalCommand::Close { .. } => {
                 self.gate = Gate::Closed;
                 self.is_quiet = false;
+                // No write comes after this, so a dump that begins now mends any gap.
                 self.complete_from = if succeeded {
                     self.complete_from.min(now)
                 } else {
@@ -305,44 +283,56 @@ impl JournalReader {
         }
     }
 
-    pub fn handle_poll(
-        &mut self,
-        JournalState {
-            gate,
-            flushed,
-            has_legacy_journal,
-            tallies,
-        }: JournalState,
-        asked: Time,
-    ) {
-        let gap = asked
-            .since(std::mem::replace(&mut self.polled_at, asked))
-            .min(MAX_COUNTED_GAP);
-        // Before `complete_from`, proxies may hold permits that this gate has not counted.
-        let is_counted = asked >= self.complete_from;
-        self.is_quiet = matches!(self.gate, Gate::Sealed(since)
-            if asked >= since + PERMIT_WAIT || is_counted && gate.is_some_and(|count| count % ROUND_STEP == 0));
+    fn handle_new_round(&mut self, round: Round, succeeded: bool, now: Time) {
+        for earlier in self.rounds.values_mut() {
+            earlier.ended.get_or_insert(now);
+        }
+        let state = RoundState {
+            empty_at: now,
+            ..RoundState::default()
+        };
+        self.rounds.insert(round, state);
+
+        if !succeeded {
+            self.lose();
+        } else if self.gate == Gate::Missing {
+            self.gate = Gate::Open;
+            // Until then, a write may come under a permit of the gate before, or of none.
+            self.complete_from = now + PERMIT_WAIT;
+        } else if self.gate == Gate::Reopening {
+            // No write was acknowledged while the gate was closed, so the journal has no gap.
+            self.gate = Gate::Open;
+        }
+    }
+
+    /// Takes the result of a [`JournalCommand::Poll`] that was sent at `asked`.
+    pub fn handle_poll(&mut self, found: JournalState, asked: Time) {
+        let polled_for = asked.since(self.polled_at).min(MAX_COUNTED_GAP);
+        self.polled_at = asked;
+        self.is_quiet = self.has_no_permit_out(found.gate, asked);
+
         let is_sealed = self.is_sealed();
-        let mut is_lost = gate.is_none() || flushed || !has_legacy_journal;
-        for (state, tally) in self.rounds.values_mut().zip(tallies) {
+        let note_timeout = if is_sealed {
+            LAST_NOTE_TIMEOUT
+        } else {
+            NOTE_TIMEOUT
+        };
+        let mut is_lost = found.gate.is_none() || found.flushed || !found.has_legacy_journal;
+        for (state, tally) in self.rounds.values_mut().zip(found.tallies) {
             is_lost |= tally.is_none();
             (state.tally, state.cas) = tally.unwrap_or_default();
             if state.tally == 0 && state.ended.is_none() {
                 state.empty_at = asked;
             }
-            if state.is_overdue(asked) || is_sealed && !state.is_balanced() {
-                state.waited += gap;
+            if state.is_overdue(asked) || (is_sealed && !state.is_balanced()) {
+                state.waited += polled_for;
             }
-            is_lost |= state.waited
-                >= if is_sealed {
-                    LAST_NOTE_TIMEOUT
-                } else {
-                    NOTE_TIMEOUT
-                };
+            is_lost |= state.waited >= note_timeout;
         }
         if is_lost {
             self.lose();
         }
+
         if self.rounds.values().all(|state| state.tally == state.noted) {
             self.settle_rounds();
         } else {
@@ -350,45 +340,60 @@ impl JournalReader {
         }
     }
 
-    /// Returns the note's keys. A note of an earlier handoff is passed on too, which at worst copies a key again.
-    pub fn handle_note<'a>(&mut self, note: &'a [u8]) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        let (tag, sum, keys) = journal::decode_note(note).unwrap_or_default();
-        if let Some((_, state)) = self.rounds.iter_mut().find(|(round, _)| round.tag() == tag) {
-            state.noted = state.noted.wrapping_add(sum);
-            state.waited = Duration::ZERO;
-        }
-        journal::split_keys(keys)
+    /// Whether the gate is sealed, and all its permits are back or have expired. `count` is the
+    /// gate's number as of `asked`.
+    fn has_no_permit_out(&self, count: Option<u64>, asked: Time) -> bool {
+        let Gate::Sealed(since) = self.gate else {
+            return false;
+        };
+        // Before `complete_from`, proxies may hold permits that this gate has not counted.
+        let is_counted = asked >= self.complete_from;
+        let are_all_back = is_counted && count.is_some_and(|count| count % ROUND_STEP == 0);
+        are_all_back || asked >= since + PERMIT_WAIT
     }
 
-    fn settle_rounds(&mut self) {
-        // Until its lease ends, a slow write is acknowledged if it finds its tally.
-        let is_over = |state: &RoundState| {
-            state
-                .ended
-                .is_some_and(|ended| self.polled_at >= ended + LEASE_WAIT)
-        };
-        let due = self
+    /// Returns the note's keys. A note of an earlier handoff is passed on too, which at worst
+    /// copies a key again.
+    pub fn handle_note<'a>(&mut self, note: &'a [u8]) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let note = journal::decode_note(note).unwrap_or_default();
+        if let Some((_, state)) = self
             .rounds
-            .iter()
-            .filter(|(_, state)| state.is_balanced() && (self.is_quiet || is_over(state)));
-        self.commands
-            .extend(due.map(|(&round, state)| JournalCommand::End(round, state.cas)));
+            .iter_mut()
+            .find(|(round, _)| round.tag() == note.tag)
+        {
+            state.noted = state.noted.wrapping_add(note.sum);
+            state.waited = Duration::ZERO;
+        }
+        journal::split_keys(note.keys)
+    }
+
+    /// Has the tallies deleted whose notes have all been read, and which no write needs any more.
+    fn settle_rounds(&mut self) {
+        for (&round, state) in &self.rounds {
+            // Until its lease ends, a slow write is acknowledged if it finds its tally.
+            let is_over = state
+                .ended
+                .is_some_and(|ended| self.polled_at >= ended + LEASE_WAIT);
+            if state.is_balanced() && (self.is_quiet || is_over) {
+                self.commands
+                    .push_back(JournalCommand::End(round, state.cas));
+            }
+        }
         self.close_if_settled();
     }
 
     fn close_if_settled(&mut self) {
         if self.is_quiet && self.rounds.is_empty() {
-            self.commands.push_back(JournalCommand::Close {
-                stale: std::mem::take(&mut self.stale),
-            });
+            let stale = mem::take(&mut self.stale);
+            self.commands.push_back(JournalCommand::Close { stale });
         }
     }
 
-    /// Some write may be unknown, so the journal starts anew, and the gap is mended from a key dump.
+    /// Some write may be unknown, so the journal starts anew, and the gap is mended from a key
+    /// dump.
     fn lose(&mut self) {
         debug!(round = self.latest.number, "the journal is no longer whole");
-        self.stale
-            .extend(std::mem::take(&mut self.rounds).into_keys());
+        self.stale.extend(mem::take(&mut self.rounds).into_keys());
         self.complete_from = Time::NEVER;
         if matches!(self.gate, Gate::Open | Gate::Reopening) {
             self.gate = Gate::Missing;

@@ -5,13 +5,16 @@ use std::time::Duration;
 use super::work::Work;
 use crate::time::Time;
 
-/// For a new owner whose pulse is gone. With a deadline it is a quarter of the time left, within these bounds.
+/// The wait for a new owner whose pulse is gone is a quarter of the time until the deadline, within
+/// these bounds.
 const LEAST_ABSENCE: Duration = Duration::from_secs(1);
 const MOST_ABSENCE: Duration = Duration::from_secs(10);
-/// For any new owner while writes are stopped. The others can then still be told "done" in time.
+/// The wait for any new owner while writes are stopped. The other new owners can then still be told
+/// "done" in time.
 const MOST_IN_SWITCH: Duration = Duration::from_secs(2);
 
-/// One wait. It is counted in steps, so that a pause of this keeper is not held against the new owner.
+/// One wait for a stream. Time is counted in steps, so that a pause of this keeper is not held
+/// against the new owner.
 #[derive(Debug, Default)]
 pub struct Patience {
     absent: Duration,

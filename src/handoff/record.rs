@@ -1,135 +1,15 @@
-//! What keepers store in their memcached. Two releases read each other's, so fields are only ever added.
+//! The record: the item in which each member says what it serves. Proxies route by it.
+//!
+//! Two releases read each other's records, so fields are only ever added.
 
-use std::cmp::Ordering;
 use std::collections::BTreeSet;
 use std::fmt;
-use std::sync::Arc;
 
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64;
 
+use super::epoch::Epoch;
 use super::serial::Serial;
-use super::timing::FEW_PEERS;
 use crate::membership::Identity;
-use crate::protocol::key;
-use crate::ring::{Roster, RosterError};
-
-pub const FORMAT: u32 = 1;
-/// Keys that start with this belong to memring. They are never routed, moved or purged.
-pub const RESERVED_PREFIX: &str = "__memring:";
-pub const RECORD_KEY: &str = "__memring:record";
-
-#[inline]
-pub fn is_reserved(key: &[u8]) -> bool {
-    key.starts_with(RESERVED_PREFIX.as_bytes())
-}
-
-/// Whether a key can be an application's: memcached can be asked for it, and it is not reserved.
-pub fn is_application_key(key: &[u8]) -> bool {
-    key::is_addressable(key) && !is_reserved(key)
-}
-
-/// Summaries and the salts of cas values are made from it, so it is part of the format.
-pub(super) fn hash_of(member: &Identity) -> u64 {
-    xxh3_64(member.to_string().as_bytes())
-}
-
-/// Names an epoch, and orders it among the others. Two keepers can propose the same number, so the roster's fingerprint
-/// is part of it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct EpochId {
-    pub number: u64,
-    pub(super) fingerprint: u64,
-}
-
-impl EpochId {
-    /// The count of permits for the handoff to this epoch.
-    pub fn gate_key(self) -> String {
-        format!("{RESERVED_PREFIX}gate:{self}")
-    }
-
-    /// The moving keys that proxies of the first version wrote during that handoff, each after a byte with its length.
-    pub fn legacy_journal_key(self) -> String {
-        format!("{RESERVED_PREFIX}journal:{self}")
-    }
-}
-
-impl fmt::Display for EpochId {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}-{:016x}", self.number, self.fingerprint)
-    }
-}
-
-/// A ring that keepers have put in force, or mean to.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(try_from = "StoredEpoch", into = "StoredEpoch")]
-pub struct Epoch {
-    pub id: EpochId,
-    pub roster: Arc<Roster>,
-}
-
-#[derive(Serialize, Deserialize)]
-struct StoredEpoch {
-    number: u64,
-    #[serde(flatten)]
-    roster: Arc<Roster>,
-}
-
-impl Epoch {
-    pub fn new(number: u64, roster: Arc<Roster>) -> Self {
-        Self {
-            id: EpochId {
-                number,
-                fingerprint: roster.fingerprint(),
-            },
-            roster,
-        }
-    }
-
-    /// How many times less often a keeper that only waits looks for news, in the handoff to this ring. Few of a large
-    /// ring's keys move, so most of its keepers only wait. This is no bound that safety rests on.
-    pub fn slowdown(&self) -> u32 {
-        (self.roster.members.len() / FEW_PEERS).clamp(1, 10) as u32
-    }
-}
-
-impl TryFrom<StoredEpoch> for Epoch {
-    type Error = RosterError;
-
-    fn try_from(StoredEpoch { number, roster }: StoredEpoch) -> Result<Self, RosterError> {
-        roster.check().map(|()| Self::new(number, roster))
-    }
-}
-
-impl From<Epoch> for StoredEpoch {
-    fn from(epoch: Epoch) -> Self {
-        Self {
-            number: epoch.id.number,
-            roster: epoch.roster,
-        }
-    }
-}
-
-impl PartialEq for Epoch {
-    fn eq(&self, other: &Self) -> bool {
-        self.id == other.id
-    }
-}
-
-impl Eq for Epoch {}
-
-impl PartialOrd for Epoch {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-impl Ord for Epoch {
-    fn cmp(&self, other: &Self) -> Ordering {
-        self.id.cmp(&other.id)
-    }
-}
 
 /// Whether a member serves keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -139,7 +19,7 @@ pub enum Standing {
     Holding,
     /// The member serves nothing, and whatever it stores is garbage.
     Empty,
-    /// The record was lost, and the keeper may be about to put it back.
+    /// A placeholder: the record was lost, and the keeper may be about to put it back.
     Recovering,
 }
 
@@ -147,6 +27,7 @@ pub enum Standing {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Phase {
+    /// The member still serves its moving keys, and copies them to their new owners.
     Copying,
     /// The vote: the member has copied enough for the switch to be short.
     Copied,
@@ -154,13 +35,14 @@ pub enum Phase {
     Released,
 }
 
+/// A member's part in a handoff from its record's ring to the ring `to`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Handoff {
     pub to: Epoch,
     pub phase: Phase,
 }
 
-/// What a member serves. Only compare-and-swap changes it.
+/// What a member serves. Only compare-and-swap changes a record.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
     pub member: Identity,
@@ -168,13 +50,15 @@ pub struct Record {
     /// The latest ring that the member knows to be in force.
     pub ring: Option<Epoch>,
     pub handoff: Option<Handoff>,
-    /// Set by a member that has released, and cannot settle yet. It already serves its keys of the new ring, apart from
-    /// those that it gains from the members with these names.
+    /// Set while the member serves early: it has released and cannot settle yet, but already serves
+    /// its keys of the new ring. The exception is the keys that it gains from the old owners named
+    /// here.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub awaited: Option<BTreeSet<String>>,
 }
 
 impl Record {
+    /// A record with which `member` serves nothing.
     pub fn empty(member: Identity, ring: Option<Epoch>) -> Self {
         Self {
             member,
@@ -189,12 +73,26 @@ impl Record {
         self.standing == Standing::Holding
     }
 
-    /// Whether a handoff from this record's ring to `to` needs `identity`, as a member of either.
+    /// Whether a handoff from this record's ring to `to` needs `identity`, as a member of either
+    /// ring.
     pub fn involves(&self, identity: &Identity, to: &Epoch) -> bool {
+        self.has_on_ring(identity) || to.roster.contains(identity)
+    }
+
+    pub(super) fn has_on_ring(&self, identity: &Identity) -> bool {
         self.ring
-            .iter()
-            .chain([to])
-            .any(|epoch| epoch.roster.contains(identity))
+            .as_ref()
+            .is_some_and(|ring| ring.roster.contains(identity))
+    }
+
+    /// The ring that the member's handoff leads to.
+    pub(super) fn next_ring(&self) -> Option<&Epoch> {
+        self.handoff.as_ref().map(|handoff| &handoff.to)
+    }
+
+    /// The member's phase, if it is in a handoff.
+    pub(super) fn phase(&self) -> Option<Phase> {
+        self.handoff.as_ref().map(|handoff| handoff.phase)
     }
 
     pub(super) fn with_handoff(&self, to: Epoch, phase: Phase) -> Self {
@@ -206,34 +104,35 @@ impl Record {
 
     /// The latest ring that is in force or is bound to be.
     pub fn decided(&self) -> Option<&Epoch> {
-        let released = self
-            .handoff
-            .as_ref()
-            .filter(|handoff| handoff.phase == Phase::Released);
-        released.map(|handoff| &handoff.to).or(self.ring.as_ref())
+        if self.phase() == Some(Phase::Released) {
+            self.next_ring()
+        } else {
+            self.ring.as_ref()
+        }
     }
 
-    /// How far the member is in the handoff to `to`. One that finished it counts as released.
+    /// How far the member is in the handoff to `to`. A member that has settled counts as released.
     pub fn phase_in(&self, to: &Epoch) -> Option<Phase> {
-        let finished = self.is_holding() && self.ring.as_ref() == Some(to);
-        let running = self
-            .handoff
-            .as_ref()
-            .filter(|handoff| handoff.to == *to)
-            .map(|handoff| handoff.phase);
-        finished.then_some(Phase::Released).or(running)
+        if self.is_holding() && self.ring.as_ref() == Some(to) {
+            Some(Phase::Released)
+        } else if self.next_ring() == Some(to) {
+            self.phase()
+        } else {
+            None
+        }
     }
 }
 
 impl fmt::Display for Record {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}: {:?}", self.member.name, self.standing)?;
-        self.ring
-            .iter()
-            .try_for_each(|ring| write!(f, " in epoch {}", ring.id))?;
-        self.handoff
-            .iter()
-            .try_for_each(|Handoff { to, phase }| write!(f, ", {phase:?} for epoch {}", to.id))
+        if let Some(ring) = &self.ring {
+            write!(f, " in epoch {}", ring.id)?;
+        }
+        if let Some(Handoff { to, phase }) = &self.handoff {
+            write!(f, ", {phase:?} for epoch {}", to.id)?;
+        }
+        Ok(())
     }
 }
 
@@ -242,49 +141,22 @@ impl fmt::Display for Record {
 pub struct Published {
     #[serde(flatten)]
     pub record: Record,
-    /// `None` from the first version, and while the record is being put back.
+    /// `None` if a keeper of format 1.0 wrote the record, and while a lost record is being put
+    /// back.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub serial: Option<Serial>,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Versioned<T> {
-    format: u32,
-    #[serde(flatten)]
-    content: T,
-}
-
-pub fn encode(content: &impl Serialize) -> Vec<u8> {
-    serde_json::to_vec(&Versioned {
-        format: FORMAT,
-        content,
-    })
-    .unwrap_or_default()
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum DecodeError {
-    #[error(transparent)]
-    Json(#[from] serde_json::Error),
-    #[error("it has format {0}, and this release reads format {FORMAT}")]
-    OtherFormat(u32),
-}
-
-pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
-    match serde_json::from_slice::<Versioned<serde::de::IgnoredAny>>(bytes)?.format {
-        FORMAT => Ok(serde_json::from_slice(bytes)?),
-        other => Err(DecodeError::OtherFormat(other)),
-    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::handoff::{decode, encode};
 
     const RECORD: &str = concat!(
-        r#"{"format":1,"member":{"name":"a","address":"10.0.0.1:11211"},"standing":"holding","ring":null,"#,
-        r#""handoff":{"to":{"number":7,"placement":{"scheme":"memring","hash":"xxh3","virtual_nodes":16384,"#,
-        r#""hash_tag":["{","}"]},"members":[{"name":"a","address":"10.0.0.1:11211","weight":2}]},"phase":"copied"}}"#
+        r#"{"format":1,"member":{"name":"a","address":"10.0.0.1:11211"},"standing":"holding","#,
+        r#""ring":null,"handoff":{"to":{"number":7,"placement":{"scheme":"memring","hash":"xxh3","#,
+        r#""virtual_nodes":16384,"hash_tag":["{","}"]},"#,
+        r#""members":[{"name":"a","address":"10.0.0.1:11211","weight":2}]},"phase":"copied"}}"#
     );
 
     #[test]
@@ -298,7 +170,7 @@ mod tests {
     }
 
     #[test]
-    fn so_is_its_list_of_awaited_members() {
+    fn the_list_of_awaited_members_is_frozen() {
         let record = RECORD.replace(r#""copied"}"#, r#""released"},"awaited":["b","c"]"#);
         assert_eq!(
             encode(&decode::<Published>(record.as_bytes()).unwrap()),

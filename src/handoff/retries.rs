@@ -1,13 +1,15 @@
 //! Whether the stream to one new owner is opened again after it has failed.
 //!
-//! An inbox takes only one stream from each sender, because copies from an old one could overtake newer ones. But a
-//! member whose memcached has restarted opens its inbox anew, and can be given its keys without a new handoff for all.
+//! An inbox takes only one stream from each sender, because copies from an old one could overtake
+//! newer ones. But a member whose memcached has restarted opens its inbox anew, and can be given
+//! its keys without a new handoff for all.
 
-use super::work::Delivery;
+use super::task::Delivery;
 
 /// A member that restarts again and again must not keep a handoff from ending.
 const MAX_OPENINGS: u32 = 3;
 
+/// Counts how often the stream to one new owner has been opened in this job.
 #[derive(Debug, Default)]
 pub struct Retries {
     openings: u32,
@@ -24,14 +26,15 @@ impl Retries {
         self.accepted = Some(self.openings);
     }
 
-    /// For a stream that has failed.
+    /// What can be done now that the stream has failed. `has_pulse` tells whether the new owner's
+    /// keeper is alive.
     pub fn delivery(&self, has_pulse: bool) -> Delivery {
+        let was_refused = self
+            .accepted
+            .is_some_and(|accepted| accepted < self.openings);
         if !has_pulse {
             Delivery::Final
-        } else if self
-            .accepted
-            .is_some_and(|accepted| accepted < self.openings)
-        {
+        } else if was_refused {
             Delivery::Refused
         } else if self.openings < MAX_OPENINGS {
             Delivery::Resendable

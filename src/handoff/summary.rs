@@ -1,29 +1,34 @@
 //! A record without its rosters, so that a reader of many members fetches each roster only once.
 //!
-//! A keeper puts the summary in its pulse before it writes the record, and gives the record its serial as client flags.
-//! Each version of a record has a serial of its own, so a summary with that serial describes that very record.
+//! A keeper puts the summary in its pulse before it writes the record, and stores the record with
+//! its serial as the client flags. Each version of a record has a serial of its own. So if a reader
+//! finds the same serial in the flags and in the summary, the summary describes that very record.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::record::{Epoch, EpochId, Handoff, Phase, Published, Record, Standing, hash_of};
+use super::epoch::{Epoch, EpochId};
+use super::format::hash_of;
+use super::record::{Handoff, Phase, Published, Record, Standing};
 use super::serial::Serial;
 use crate::membership::Identity;
 use crate::time::Time;
 
 /// A record up to this size is fetched whole, since its summary would save little.
 pub const SMALL_RECORD: u64 = 1024;
-/// The ring in force, a handoff's, and a few that were proposed beside them.
+/// How many epochs a reader remembers: the ring in force, a handoff's, and a few that were proposed
+/// beside them.
 const KNOWN_EPOCHS: usize = 6;
 /// If the member that is asked for a roster takes longer, another is asked too.
 const FETCH_PATIENCE: Duration = Duration::from_millis(100);
 
-/// An epoch's number and fingerprint. Tuples keep the pulse within one slab class.
+/// An epoch's number and fingerprint.
 type ShortId = (u64, u64);
 
-/// The serial, the hash of the member, its standing, its ring and its handoff.
+/// A record's serial, the hash of its member, its standing, its ring and its handoff. The fields
+/// have no names, because a JSON array keeps the pulse within one slab class.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Summary(
     Serial,
@@ -34,33 +39,30 @@ pub struct Summary(
 );
 
 impl Summary {
-    /// `None` for a record that names awaited members, which readers must fetch whole.
-    pub fn new(
-        Record {
+    /// Returns `None` for a record that names awaited members, which readers must fetch whole.
+    pub fn new(record: &Record, serial: Serial) -> Option<Self> {
+        // No `..` here: a field that is added to the record must be given a place in the summary.
+        let Record {
             member,
             standing,
             ring,
             handoff,
             awaited,
-        }: &Record,
-        serial: Serial,
-    ) -> Option<Self> {
-        let id = |epoch: &Epoch| (epoch.id.number, epoch.id.fingerprint);
+        } = record;
+        if awaited.is_some() {
+            return None;
+        }
+
+        let short_id = |epoch: &Epoch| (epoch.id.number, epoch.id.fingerprint);
+        let ring = ring.as_ref().map(short_id);
         let handoff = handoff
             .as_ref()
-            .map(|handoff| (id(&handoff.to), handoff.phase));
-        awaited.is_none().then(|| {
-            Self(
-                serial,
-                hash_of(member),
-                *standing,
-                ring.as_ref().map(id),
-                handoff,
-            )
-        })
+            .map(|handoff| (short_id(&handoff.to), handoff.phase));
+        Some(Self(serial, hash_of(member), *standing, ring, handoff))
     }
 }
 
+/// The result of turning a summary back into its record.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Expansion {
     Record(Box<Published>),
@@ -79,24 +81,23 @@ pub struct KnownEpochs {
 }
 
 impl KnownEpochs {
+    /// Remembers the record's epochs as the most recently used.
     pub fn learn(&mut self, record: &Record) {
-        for epoch in record
-            .ring
-            .iter()
-            .chain(record.handoff.iter().map(|handoff| &handoff.to))
+        for epoch in [record.ring.as_ref(), record.next_ring()]
+            .into_iter()
+            .flatten()
         {
-            let known = self
-                .epochs
-                .iter()
-                .position(|known| known == epoch)
-                .and_then(|index| self.epochs.remove(index));
+            // The known copy is preferred, so that all expanded records share one roster.
+            let position = self.epochs.iter().position(|known| known == epoch);
+            let known = position.and_then(|index| self.epochs.remove(index));
             self.epochs
                 .push_front(known.unwrap_or_else(|| epoch.clone()));
         }
         self.epochs.truncate(KNOWN_EPOCHS);
     }
 
-    /// `member`'s record, from the client `flags` of its item and the `summary` in its pulse.
+    /// Rebuilds `member`'s record from the client `flags` of its item and the `summary` in its
+    /// pulse.
     pub fn expand(
         &mut self,
         member: &Identity,
@@ -104,52 +105,52 @@ impl KnownEpochs {
         summary: Option<Summary>,
         now: Time,
     ) -> Expansion {
-        let Some(Summary(serial, _, standing, ring, handoff)) =
-            summary.filter(|Summary(serial, name, ..)| {
-                u64::from(serial.as_flags()) == flags && *name == hash_of(member)
-            })
-        else {
+        let Some(Summary(serial, member_hash, standing, ring, handoff)) = summary else {
             return Expansion::Fetch;
         };
-        let find = |(number, fingerprint)| {
-            let id = EpochId {
-                number,
-                fingerprint,
-            };
-            self.epochs
-                .iter()
-                .find(|epoch| epoch.id == id)
-                .cloned()
-                .ok_or(id)
-        };
-        let handoff = handoff.map(|(to, phase)| {
-            Ok(Handoff {
-                to: find(to)?,
-                phase,
-            })
-        });
-        match (ring.map(find).transpose(), handoff.transpose()) {
-            (Ok(ring), Ok(handoff)) => {
-                let record = Record {
-                    member: member.clone(),
-                    standing,
-                    ring,
-                    handoff,
-                    awaited: None,
-                };
-                Expansion::Record(Box::new(Published {
-                    record,
-                    serial: Some(serial),
-                }))
-            }
-            (_, Err(unknown)) | (Err(unknown), _) => self.fetch_or_wait(unknown, now),
+        if u64::from(serial.as_flags()) != flags || member_hash != hash_of(member) {
+            return Expansion::Fetch;
         }
+
+        let handoff = match handoff {
+            None => None,
+            Some((to, phase)) => match self.find(to) {
+                Ok(to) => Some(Handoff { to, phase }),
+                Err(unknown) => return self.fetch_or_wait(unknown, now),
+            },
+        };
+        let ring = match ring.map(|ring| self.find(ring)).transpose() {
+            Ok(ring) => ring,
+            Err(unknown) => return self.fetch_or_wait(unknown, now),
+        };
+
+        let record = Record {
+            member: member.clone(),
+            standing,
+            ring,
+            handoff,
+            awaited: None,
+        };
+        Expansion::Record(Box::new(Published {
+            record,
+            serial: Some(serial),
+        }))
+    }
+
+    /// Returns the epoch, or its id if it is not known.
+    fn find(&self, (number, fingerprint): ShortId) -> Result<Epoch, EpochId> {
+        let id = EpochId {
+            number,
+            fingerprint,
+        };
+        let known = self.epochs.iter().find(|epoch| epoch.id == id);
+        known.cloned().ok_or(id)
     }
 
     fn fetch_or_wait(&mut self, epoch: EpochId, now: Time) -> Expansion {
-        if self
-            .fetched
-            .is_some_and(|(fetched, asked)| fetched == epoch && now.since(asked) < FETCH_PATIENCE)
+        if let Some((fetched, asked)) = self.fetched
+            && fetched == epoch
+            && now.since(asked) < FETCH_PATIENCE
         {
             return Expansion::Wait;
         }

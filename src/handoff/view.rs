@@ -1,22 +1,27 @@
-//! The proxy's side of the handoff: which member may be sent a key, and until when its reply can be trusted.
+//! The proxy's side of the handoff: which member may be sent a key, and until when its reply can be
+//! trusted.
+//!
+//! - `rings` works out the ring in force, which names each key's owner.
+//! - `router` decides by that owner's record whether a request is sent, held or failed.
+//! - `members` has each member's `lease` on its record and its `permit`, and queues the requests
+//!   that renew them.
 
-mod admission;
 mod lease;
 mod members;
 mod permit;
 mod rings;
+mod router;
 
-use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::admission::{Admission, KEEPER_HOLD_TIME, MissingRecord};
-use self::members::{MemberState, Members};
+use self::members::{KnownMembers, MemberState};
 use self::rings::Rings;
+use self::router::{KEEPER_HOLD_TIME, KeyRouter, MissingRecord};
 use super::claim::Claim;
+use super::epoch::EpochId;
 use super::grant::{Access, ControlRequest, GateReply, Grant, MemberId, Route};
-use super::record::{EpochId, Phase, Standing};
-use super::rule::Rule;
+use super::record::{Phase, Standing};
 use super::serial::Serial;
 use super::timing::RECORD_POLL_INTERVAL;
 use crate::membership::Identity;
@@ -27,13 +32,15 @@ use crate::time::Time;
 const PERMIT_USE_TIME: Duration = Duration::from_millis(20);
 /// How often records are polled once the switch has begun.
 const SWITCH_POLL_INTERVAL: Duration = Duration::from_millis(20);
-/// The longest that requests wait for a refresh, and at the start for discovery's first listing.
+/// The longest that requests wait for a refresh.
 const REFRESH_TIMEOUT: Duration = Duration::from_millis(250);
+/// The longest that requests wait at the start for discovery's first listing.
 const DISCOVERY_TIMEOUT: Duration = Duration::from_secs(1);
 /// A longer gap between two ticks means that the process was paused.
 const MAX_TICK_GAP: Duration = RECORD_POLL_INTERVAL.saturating_mul(2);
 
-/// A reading of every member's record, for which all requests wait. It follows the start and each pause.
+/// A reading of every member's record, for which all requests wait. A refresh follows the start and
+/// each pause of the process.
 #[derive(Clone, Copy, Debug)]
 struct Refresh {
     start: Time,
@@ -42,11 +49,11 @@ struct Refresh {
 
 /// What one proxy thread knows of the ring and of the members' records.
 ///
-/// Its driver asks [`View::route`] about each key, sends what [`View::poll_request`] gives, reports the replies to
-/// the `handle_` methods, and calls [`View::tick`] at least once a second.
+/// The driver asks [`View::route`] about each key, sends what [`View::poll_request`] gives, reports
+/// the replies to the `handle_` methods, and calls [`View::tick`] at least once a second.
 #[derive(Debug, Default)]
 pub struct View {
-    members: Members,
+    members: KnownMembers,
     rings: Rings,
     missing_record: Option<MissingRecord>,
     refresh: Option<Refresh>,
@@ -68,23 +75,26 @@ impl View {
         }
     }
 
+    /// Decides what to do with a request for `key`.
     #[inline(always)]
     pub fn route(&mut self, key: &[u8], access: Access, now: Time) -> Route {
         if self.must_hold(now) {
             return Route::Hold;
         }
-        let owner = self
-            .ring()
-            .and_then(|(ring, members)| Some(members[ring.owner(key)?]));
-        let Some(owner) = owner else {
+        let Some((ring, members)) = self.ring() else {
             return Route::Fail(None);
         };
+        let Some(index) = ring.owner(key) else {
+            return Route::Fail(None);
+        };
+        let owner = members[index];
+
         if self.rings.decided_handoff().is_some()
-            && let Some(route) = self.admission(now).admit_at_new_owner(owner, key, access)
+            && let Some(route) = self.router(now).route_to_new_owner(owner, key, access)
         {
             return route;
         }
-        self.admission(now).admit(owner, Some(key), access)
+        self.router(now).route_to(owner, Some(key), access)
     }
 
     /// Routes a flush to every member that stores keys now, or is being given some.
@@ -92,29 +102,33 @@ impl View {
         if self.must_hold(now) {
             return vec![Route::Hold];
         }
-        let members = self
-            .ring()
-            .map(|(_, members)| members.to_vec())
-            .unwrap_or_default();
-        // After a flush an old owner deletes its copies itself. So only a delayed flush matters to a joining member.
-        let next = self
-            .handoff()
-            .into_iter()
-            .flat_map(|(to, _)| to.roster().identities());
-        let joining = next.filter_map(|identity| self.members.find(identity));
-        let joining = joining.filter(|&member| !members.contains(&member) && self.is_up(member));
-        let joining: Vec<_> = joining
-            .map(|member| Route::Send(Grant::unlimited(member)))
-            .collect();
-        members
-            .into_iter()
-            .map(|member| self.admission(now).admit(member, None, Access::Write))
-            .chain(joining)
-            .collect()
+        let members = match self.ring() {
+            Some((_, members)) => members.to_vec(),
+            None => Vec::new(),
+        };
+        let mut routes = Vec::new();
+        for &member in &members {
+            routes.push(self.router(now).route_to(member, None, Access::Write));
+        }
+
+        // After a flush an old owner deletes its copies itself. So only a delayed flush matters to
+        // a joining member, and its reply needs no deadline.
+        if let Some((to, _)) = self.handoff() {
+            for identity in to.roster().identities() {
+                if let Some(member) = self.members.find(identity)
+                    && !members.contains(&member)
+                    && self.is_up(member)
+                {
+                    routes.push(Route::Send(Grant::unlimited(member)));
+                }
+            }
+        }
+        routes
     }
 
-    /// Whether a write that was `sent` under a lease, and `answered` after its end, may be acknowledged after all. It
-    /// may if a later reading shows that nothing has changed since before it was sent. `None` until that reading.
+    /// Whether a write that was `sent` under a lease, and `answered` after its end, may be
+    /// acknowledged after all. That takes a later reading which shows that nothing has changed
+    /// since before the write was sent. Returns `None` until there is such a reading.
     pub fn confirm(&mut self, id: MemberId, sent: Time, answered: Time, now: Time) -> Option<bool> {
         if self.must_hold(now) {
             return None;
@@ -122,22 +136,24 @@ impl View {
         let Some(MemberState { lease, .. }) = self.members.get(id) else {
             return Some(false);
         };
+
         let is_same_ring = self
             .rings
-            .in_force
-            .as_ref()
+            .in_force()
             .is_some_and(|in_force| in_force.since < sent);
-        if !is_same_ring || lease.changed >= sent || self.rings.decided_handoff().is_some() {
+        let is_same_record = lease.changed() < sent;
+        if !is_same_ring || !is_same_record || self.rings.decided_handoff().is_some() {
             return Some(false);
         }
-        if lease.asked > answered {
+        if lease.asked() > answered {
             return Some(true);
         }
         self.members.read_record(id, now);
         None
     }
 
-    /// A process that was paused may have missed a whole handoff, so it routes nothing before it has refreshed.
+    /// A process that was paused may have missed a whole handoff, so it routes nothing before it
+    /// has refreshed.
     #[inline]
     fn must_hold(&mut self, now: Time) -> bool {
         if now > self.last_tick + MAX_TICK_GAP {
@@ -147,8 +163,8 @@ impl View {
     }
 
     #[inline]
-    fn admission(&mut self, now: Time) -> Admission<'_> {
-        Admission {
+    fn router(&mut self, now: Time) -> KeyRouter<'_> {
+        KeyRouter {
             members: &mut self.members,
             rings: &self.rings,
             missing_record: self.missing_record,
@@ -156,19 +172,19 @@ impl View {
         }
     }
 
+    /// The next request that the driver is to send for the view.
     #[inline]
     pub fn poll_request(&mut self) -> Option<ControlRequest> {
         self.members.pop_request()
     }
 
-    /// Takes discovery's ring, and the members that are leaving it. Those may still be on the ring in force.
+    /// Takes discovery's ring, and the members that are leaving it. Those members may still be on
+    /// the ring in force.
     pub fn handle_listing(&mut self, ring: Arc<Ring>, leaving: Vec<Identity>, now: Time) {
-        if self.rings.listed.replace((ring, leaving)).is_none() {
-            self.refresh = Some(Refresh {
-                start: now,
-                deadline: now + REFRESH_TIMEOUT,
-            });
+        if !self.rings.is_listed() {
+            self.begin_refresh(now);
         }
+        self.rings.set_listed(ring, leaving);
         self.rings.update(&mut self.members, now);
         self.choose_members();
         self.find_missing_record(now);
@@ -176,78 +192,73 @@ impl View {
         self.continue_refresh(now);
     }
 
-    /// Takes a member's record, or `None` if it cannot be used. `asked` is no later than when the read was sent.
+    /// Takes a member's record, or `None` if it cannot be used. `asked` is no later than when the
+    /// read was sent.
     pub fn handle_record(&mut self, id: MemberId, claim: Option<Claim>, asked: Time, now: Time) {
         let Some(member) = self.members.get_mut(id) else {
             return;
         };
-        // The keeper is putting a lost record back. The serial tells whether that is still the known one.
-        if claim
+        // The keeper is putting a lost record back. The serial tells whether that is still the
+        // known one.
+        let is_placeholder = claim
             .as_ref()
-            .is_some_and(|claim| claim.standing == Standing::Recovering)
-            && member.lease.knows_serial()
-        {
-            return self.members.push_request(ControlRequest::Serial(id));
+            .is_some_and(|claim| claim.standing == Standing::Recovering);
+        if is_placeholder && member.lease.knows_serial() {
+            self.members.push_request(ControlRequest::Serial(id));
+            return;
         }
-        member.lease.claim = claim;
-        member.lease.changed = now;
-        member.lease.has_serial |= member.lease.knows_serial();
-        member.permit.handle_record(&member.lease);
-        member.renew(asked, now);
+
+        member.handle_record(claim, asked, now);
         self.update_rings(now);
         self.continue_refresh(now);
     }
 
-    /// A record has come whose ring is still being fetched or built. It may replace the ring in force, so a refresh waits for it.
+    /// A record has come whose ring is still being fetched or built. That ring may replace the ring
+    /// in force, so a refresh waits for it.
     pub fn handle_record_pending(&mut self, now: Time) {
         if let Some(refresh) = &mut self.refresh {
             refresh.deadline = refresh.deadline.max(now + REFRESH_TIMEOUT);
         }
     }
 
+    /// The member's record is still the known one, which renews the lease.
     pub fn handle_record_unchanged(&mut self, id: MemberId, asked: Time, now: Time) {
-        self.members
-            .get_mut(id)
-            .into_iter()
-            .for_each(|member| member.renew(asked, now));
+        if let Some(member) = self.members.get_mut(id) {
+            member.renew(asked, now);
+        }
         self.continue_refresh(now);
     }
 
-    /// The member has no record. It may have been flushed or evicted, which its serial will tell.
+    /// The member has no record. The record may have been flushed or evicted, which the serial will
+    /// tell.
     pub fn handle_record_missing(&mut self, id: MemberId, asked: Time, now: Time) {
         let Some(member) = self.members.get(id) else {
             return;
         };
-        if self.epoch().is_some() || member.lease.has_serial || !member.was_serial_read {
+        let may_have_keeper =
+            self.epoch().is_some() || member.lease.has_serial() || !member.was_serial_read;
+        if may_have_keeper {
             self.members.push_request(ControlRequest::Serial(id));
         } else {
             self.handle_serial(id, None, asked, now);
         }
     }
 
-    /// An unchanged serial renews the lease on a missing record, because every new record comes with a new serial.
+    /// An unchanged serial renews the lease on a missing record, because every new record comes
+    /// with a new serial.
     pub fn handle_serial(&mut self, id: MemberId, serial: Option<Serial>, asked: Time, now: Time) {
-        let Some(MemberState {
-            lease,
-            was_serial_read,
-            ..
-        }) = self.members.get_mut(id)
-        else {
+        let Some(member) = self.members.get_mut(id) else {
             return;
         };
-        let had_serial = mem::replace(&mut lease.has_serial, serial.is_some());
-        *was_serial_read = true;
-        let is_unchanged = match &lease.claim {
-            Some(claim) => serial.is_some() && claim.serial == serial || !Rule::Serial.holds(),
-            None => lease.was_read() && lease.has_serial == had_serial,
-        };
-        if is_unchanged {
-            self.handle_record_unchanged(id, asked, now)
+        member.was_serial_read = true;
+        if member.lease.handle_serial(serial) {
+            self.handle_record_unchanged(id, asked, now);
         } else {
-            self.handle_record(id, None, asked, now)
+            self.handle_record(id, None, asked, now);
         }
     }
 
+    /// Takes the gate's reply to a [`ControlRequest::TakePermit`] that was sent at `asked`.
     pub fn handle_permit(
         &mut self,
         id: MemberId,
@@ -265,7 +276,8 @@ impl View {
         }
     }
 
-    /// The gate of `handoff` did not allow the reads that followed it, so they will be routed again.
+    /// The gate of `handoff` did not allow the reads that followed it, so they will be routed
+    /// again.
     pub fn handle_failed_guard(&mut self, id: MemberId, handoff: EpochId) {
         if let Some(member) = self.members.get_mut(id) {
             member.permit.handle_failed_guard(handoff);
@@ -284,7 +296,8 @@ impl View {
         self.members.push_request(ControlRequest::Record(id));
     }
 
-    /// Until the next connection has read the record, the member's requests fail if it `is_down`, and otherwise wait.
+    /// The connection is lost. Until the next one has read the record, the member's requests fail
+    /// if it `is_down`, and otherwise wait.
     pub fn handle_disconnect(&mut self, id: MemberId, is_down: bool, now: Time) {
         if self.members.disconnect(id, is_down) {
             self.update_rings(now);
@@ -299,25 +312,24 @@ impl View {
         self.members.return_permits(Duration::ZERO, now);
     }
 
+    /// Does what is due by the clock: notices a pause, polls records, and returns permits.
     pub fn tick(&mut self, now: Time) {
-        if now.since(mem::replace(&mut self.last_tick, now)) > MAX_TICK_GAP
-            && self.rings.listed.is_some()
-        {
-            self.refresh = Some(Refresh {
-                start: now,
-                deadline: now + REFRESH_TIMEOUT,
-            });
+        let was_paused = now.since(self.last_tick) > MAX_TICK_GAP;
+        self.last_tick = now;
+        if was_paused && self.rings.is_listed() {
+            self.begin_refresh(now);
             self.members.read_records_older_than(Time::NEVER, now);
         }
-        // A leaving member can be gone moments after the switch, so the new ring must be found before that.
+
+        // A leaving member can be gone moments after the switch, so the new ring must be found
+        // before that.
         let is_decided = self.rings.decided_handoff().is_some();
-        if now.since(self.last_poll)
-            >= if is_decided {
-                SWITCH_POLL_INTERVAL
-            } else {
-                RECORD_POLL_INTERVAL
-            }
-        {
+        let interval = if is_decided {
+            SWITCH_POLL_INTERVAL
+        } else {
+            RECORD_POLL_INTERVAL
+        };
+        if now.since(self.last_poll) >= interval {
             self.last_poll = now;
             self.members.poll_records(now);
             if self.epoch().is_some()
@@ -327,6 +339,7 @@ impl View {
                 self.update_rings(now);
             }
         }
+
         self.continue_refresh(now);
         self.members.return_permits(PERMIT_USE_TIME, now);
     }
@@ -339,26 +352,22 @@ impl View {
     /// The ring in force, and the ids of its members in the order of its roster.
     #[inline]
     pub fn ring(&self) -> Option<(&Arc<Ring>, &[MemberId])> {
-        self.rings
-            .in_force
-            .as_ref()
-            .map(|in_force| (&in_force.ring, &in_force.members[..]))
+        let in_force = self.rings.in_force()?;
+        Some((&in_force.ring, &in_force.members))
     }
 
-    /// `None` without keepers.
+    /// The epoch in force, or `None` without keepers.
     pub fn epoch(&self) -> Option<EpochId> {
         self.rings.epoch()
     }
 
     /// The ring that a running handoff leads to, and how far that has got.
     pub fn handoff(&self) -> Option<(&Arc<Ring>, Phase)> {
-        self.rings
-            .handoff
-            .as_ref()
-            .map(|handoff| (&handoff.to.ring, handoff.phase))
+        let handoff = self.rings.handoff()?;
+        Some((&handoff.to.ring, handoff.phase))
     }
 
-    /// Changes with the members, the ring in force and the handoff.
+    /// A number that changes with the members, the ring in force and the handoff.
     pub fn revision(&self) -> u64 {
         self.revision
     }
@@ -369,10 +378,11 @@ impl View {
 
     /// Whether discovery has been heard, and the members' records have been read.
     pub fn is_settled(&self) -> bool {
-        self.rings.listed.is_some() && self.refresh.is_none()
+        self.rings.is_listed() && self.refresh.is_none()
     }
 
-    /// Every member that needs a connection, and those that did until they are [forgotten](Self::forget).
+    /// Every member that needs a connection, and those that did until they are
+    /// [forgotten](Self::forget).
     pub fn members(&self) -> impl Iterator<Item = (MemberId, &Identity)> {
         self.members
             .iter()
@@ -394,31 +404,26 @@ impl View {
 
     /// Whether the member answers, and its record says that it has its keys.
     pub fn is_holding(&self, id: MemberId) -> bool {
-        let claim = self
-            .members
-            .get(id)
-            .and_then(|member| member.lease.claim.as_ref());
+        let claim = self.members.get(id).and_then(|member| member.lease.claim());
         claim.is_some_and(|claim| claim.standing == Standing::Holding)
     }
 
-    /// A member that gets no requests has its record read only now and then, unless this asks for it.
+    /// Has the member's record read now. Otherwise a member that gets no requests is read only now
+    /// and then.
     pub fn read_record(&mut self, id: MemberId, now: Time) {
         self.members.read_record(id, now);
     }
 
     /// Whether discovery has been heard, and lists no member that is ready or leaving.
     pub fn is_unlisted(&self) -> bool {
-        self.rings
-            .listed
-            .as_ref()
-            .is_some_and(|(ring, leaving)| ring.roster().members.is_empty() && leaving.is_empty())
+        self.rings.lists_nobody()
     }
 
-    /// Whether a keeper later than the first version has been at work on the member.
+    /// Whether a keeper of format 1.1 or later has been at work on the member.
     pub fn has_serial(&self, id: MemberId) -> bool {
         self.members
             .get(id)
-            .is_some_and(|member| member.lease.has_serial)
+            .is_some_and(|member| member.lease.has_serial())
     }
 
     /// Whether the member's keeper may still be reading the journal of `handoff`.
@@ -428,19 +433,19 @@ impl View {
                 .phase_in(handoff)
                 .is_some_and(|phase| phase < Phase::Released)
         };
-        self.members.get(id).is_some_and(|member| {
-            !member.is_down && member.lease.claim.as_ref().is_none_or(is_unreleased)
-        })
+        self.members
+            .get(id)
+            .is_some_and(|member| !member.is_down && member.lease.claim().is_none_or(is_unreleased))
     }
 
-    /// The member whose missing record makes every key unavailable, because that record may name a ring.
+    /// The member whose missing record makes every key unavailable, because that record may name a
+    /// ring.
     pub fn awaited_record(&self, now: Time) -> Option<&Identity> {
-        let missing = self
-            .missing_record
-            .filter(|missing| now.since(missing.since) >= KEEPER_HOLD_TIME)?;
-        self.members
-            .get(missing.member)
-            .map(|member| &member.identity)
+        let missing = self.missing_record?;
+        if now.since(missing.since) < KEEPER_HOLD_TIME {
+            return None;
+        }
+        Some(&self.members.get(missing.member)?.identity)
     }
 
     fn update_rings(&mut self, now: Time) {
@@ -457,17 +462,24 @@ impl View {
     }
 
     fn find_missing_record(&mut self, now: Time) {
+        if self.epoch().is_some() {
+            self.missing_record = None;
+            return;
+        }
+
         let lacks_record = |member: &MemberState| {
-            member.is_wanted && member.lease.has_serial && member.lease.claim.is_none()
+            member.is_wanted && member.lease.has_serial() && member.lease.claim().is_none()
         };
-        let found = self
-            .epoch()
-            .is_none()
-            .then(|| self.members.iter().find(|(_, member)| lacks_record(member)));
+        let found = self.members.iter().find(|(_, member)| lacks_record(member));
         let since = self.missing_record.map_or(now, |missing| missing.since);
-        self.missing_record = found
-            .flatten()
-            .map(|(member, _)| MissingRecord { member, since });
+        self.missing_record = found.map(|(member, _)| MissingRecord { member, since });
+    }
+
+    fn begin_refresh(&mut self, now: Time) {
+        self.refresh = Some(Refresh {
+            start: now,
+            deadline: now + REFRESH_TIMEOUT,
+        });
     }
 
     fn continue_refresh(&mut self, now: Time) {
@@ -477,8 +489,8 @@ impl View {
         let are_all_read = self
             .members
             .iter()
-            .all(|(_, member)| member.is_down || member.lease.asked >= start);
-        if now >= deadline || are_all_read && self.rings.listed.is_some() {
+            .all(|(_, member)| member.is_down || member.lease.asked() >= start);
+        if now >= deadline || (are_all_read && self.rings.is_listed()) {
             self.refresh = None;
         } else {
             self.members.read_records_older_than(start, now);

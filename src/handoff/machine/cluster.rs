@@ -3,36 +3,41 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use crate::handoff::peers::Peer;
-use crate::handoff::record::{Epoch, Record};
-use crate::membership::{Identity, Listing, Status};
+use crate::handoff::epoch::Epoch;
+use crate::handoff::observation::Observation;
+use crate::handoff::peer::Peer;
+use crate::handoff::pulse::Pulse;
+use crate::handoff::record::Record;
+use crate::membership::{Identity, Listing, Member, Status};
 use crate::ring::{Placement, Roster};
 use crate::time::Time;
 
 /// The roster that a keeper's discovery asks for.
 #[derive(Debug)]
-pub(super) struct Desired {
-    pub roster: Arc<Roster>,
-    /// Of the members alone. Every turn needs it, and in a large ring it is costly to work out.
-    pub fingerprint: u64,
+struct Desired {
+    roster: Arc<Roster>,
+    /// The fingerprint of the members, without the placement. Every turn needs it, and in a large
+    /// ring it is costly to work out.
+    fingerprint: u64,
 }
 
+/// The cache as one keeper sees it. The keeper's own member is not among the `peers`.
 #[derive(Debug)]
-pub(super) struct Cluster {
-    pub me: Identity,
+pub(super) struct KnownCluster {
+    me: Identity,
     /// The placement that this keeper was started with.
-    pub placement: Placement,
-    pub listing: Option<Listing>,
+    placement: Placement,
+    listing: Option<Listing>,
     /// This member's pod is not ready only because it waits for its keys.
-    pub is_warming: bool,
+    is_warming: bool,
     /// When copying must end, if this member is being stopped.
-    pub departure: Option<Time>,
-    pub peers: BTreeMap<Identity, Peer>,
-    /// As of the last [`Self::update_desired`].
-    pub desired: Option<Desired>,
+    departure: Option<Time>,
+    peers: BTreeMap<Identity, Peer>,
+    /// The result of the last [`Self::update_desired`].
+    desired: Option<Desired>,
 }
 
-impl Cluster {
+impl KnownCluster {
     pub fn new(me: Identity, placement: Placement) -> Self {
         Self {
             me,
@@ -45,85 +50,165 @@ impl Cluster {
         }
     }
 
-    /// The desired roster has the ready members and those that only wait for their keys, without those that have asked
-    /// to leave.
+    pub fn me(&self) -> &Identity {
+        &self.me
+    }
+
+    pub fn placement(&self) -> Placement {
+        self.placement
+    }
+
+    pub fn listing(&self) -> Option<&Listing> {
+        self.listing.as_ref()
+    }
+
+    pub fn departure(&self) -> Option<Time> {
+        self.departure
+    }
+
+    pub fn peers(&self) -> &BTreeMap<Identity, Peer> {
+        &self.peers
+    }
+
+    pub fn peer(&self, identity: &Identity) -> Option<&Peer> {
+        self.peers.get(identity)
+    }
+
+    pub fn peer_mut(&mut self, identity: &Identity) -> Option<&mut Peer> {
+        self.peers.get_mut(identity)
+    }
+
+    /// The pulses of the peers whose keepers do not count as dead.
+    pub fn pulses(&self) -> impl Iterator<Item = &Pulse> {
+        self.peers.values().filter_map(Peer::pulse)
+    }
+
+    pub fn desired_roster(&self) -> Option<&Arc<Roster>> {
+        self.desired.as_ref().map(|desired| &desired.roster)
+    }
+
+    pub fn desired_fingerprint(&self) -> Option<u64> {
+        self.desired.as_ref().map(|desired| desired.fingerprint)
+    }
+
+    pub fn is_long_silent(&self, identity: &Identity) -> bool {
+        self.peer(identity).is_some_and(Peer::is_long_silent)
+    }
+
+    /// Whether `identity` is this keeper's own member, or a peer that passes `test`.
+    pub fn is_me_or(&self, identity: &Identity, test: impl Fn(&Peer) -> bool) -> bool {
+        match self.peer(identity) {
+            Some(peer) => test(peer),
+            None => *identity == self.me,
+        }
+    }
+
+    pub fn handle_listing(&mut self, listing: Option<Listing>, is_warming: bool) {
+        self.listing = listing;
+        self.is_warming = is_warming;
+    }
+
+    pub fn handle_departure(&mut self, deadline: Option<Time>) {
+        self.departure = deadline;
+    }
+
+    pub fn handle_observation(&mut self, identity: &Identity, observation: Observation) {
+        if let Some(peer) = self.peers.get_mut(identity) {
+            peer.update(observation);
+        } else {
+            self.peers.insert(identity.clone(), Peer::new(observation));
+        }
+    }
+
+    pub fn forget(&mut self, identity: &Identity) {
+        self.peers.remove(identity);
+    }
+
+    /// Works the desired roster out anew, from the listing and the pulses.
     pub fn update_desired(&mut self) {
-        let is_warming = |identity: &Identity| match self.peers.get(identity) {
+        let is_unchanged = self
+            .desired_roster()
+            .is_some_and(|roster| self.wanted_members().eq(&roster.members));
+        if is_unchanged {
+            return;
+        }
+
+        let roster = Roster::new(self.placement, self.wanted_members().cloned());
+        let is_usable = self.listing.is_some() && roster.check().is_ok();
+        self.desired = is_usable.then(|| Desired {
+            fingerprint: roster.members_fingerprint(),
+            roster: Arc::new(roster),
+        });
+    }
+
+    fn wanted_members(&self) -> impl Iterator<Item = &Member> {
+        let listed = self.listing.iter().flat_map(|listing| &listing.members);
+        listed
+            .filter(|(member, status)| self.is_wanted(&member.identity, *status))
+            .map(|(member, _)| member)
+    }
+
+    /// A member is wanted if it is ready or only waits for its keys, and has not asked to leave.
+    fn is_wanted(&self, identity: &Identity, status: Status) -> bool {
+        let is_warming = match self.peer(identity) {
             Some(peer) => peer.pulse().is_some_and(|pulse| pulse.warming),
             None => *identity == self.me && self.is_warming,
         };
-        let is_departing = |identity: &Identity| match self.peers.get(identity) {
-            Some(peer) => peer.departure.is_some(),
+        let is_departing = match self.peer(identity) {
+            Some(peer) => peer.departure().is_some(),
             None => *identity == self.me && self.departure.is_some(),
         };
-        let wanted = self
-            .listing
-            .iter()
-            .flat_map(|listing| &listing.members)
-            .filter(|(member, status)| match status {
-                _ if is_departing(&member.identity) => false,
-                Status::Ready => true,
-                Status::NotReady => is_warming(&member.identity),
-                Status::Leaving => false,
-            });
-        let wanted = wanted.map(|(member, _)| member);
-        if self
-            .desired
-            .as_ref()
-            .is_none_or(|desired| wanted.clone().ne(&desired.roster.members))
-        {
-            let roster = Roster::new(self.placement, wanted.cloned());
-            self.desired = (self.listing.is_some() && roster.check().is_ok()).then(|| Desired {
-                fingerprint: roster.members_fingerprint(),
-                roster: Arc::new(roster),
-            });
+        match status {
+            Status::Ready => !is_departing,
+            Status::NotReady => is_warming && !is_departing,
+            Status::Leaving => false,
         }
     }
 
-    /// This keeper's desired roster, if more keepers desire it than any other. Otherwise it is the roster that the
-    /// keeper has, or is changing to. So a keeper whose discovery lags follows the others, and does not pull them back.
+    /// This keeper's desired roster, if more keepers desire it than any other. Otherwise the agreed
+    /// roster is the one that the keeper has, or is changing to. So a keeper whose discovery lags
+    /// follows the others, and does not pull them back.
     pub fn agreed_roster(&self, own: &Record) -> Option<Arc<Roster>> {
-        let mut counts = HashMap::<u64, usize>::new();
-        for fingerprint in self.peers.values().filter_map(|peer| peer.pulse()?.desired) {
-            *counts.entry(fingerprint).or_default() += 1;
-        }
-        let wins = |&&Desired { fingerprint, .. }: &&Desired| {
-            let support = 1 + counts.get(&fingerprint).unwrap_or(&0);
-            counts
-                .iter()
-                .all(|(&other, &count)| other == fingerprint || count < support)
-        };
-        let current = own
-            .handoff
-            .as_ref()
-            .map(|handoff| &handoff.to)
-            .or(own.ring.as_ref());
-        let placement = self.agreed_placement(current);
-        let desired = self
-            .desired
-            .as_ref()
-            .filter(wins)
-            .map(|Desired { roster, .. }| match placement {
-                _ if placement == roster.placement => roster.clone(),
-                _ => Arc::new(Roster {
+        let current = own.next_ring().or(own.ring.as_ref());
+        if let Some(Desired {
+            roster,
+            fingerprint,
+        }) = &self.desired
+            && self.is_most_desired(*fingerprint)
+        {
+            let placement = self.agreed_placement(current);
+            let agreed = if placement == roster.placement {
+                roster.clone()
+            } else {
+                Arc::new(Roster {
                     placement,
                     members: roster.members.clone(),
-                }),
-            });
-        desired
-            .filter(|desired| desired.check().is_ok())
-            .or(current.map(|epoch| epoch.roster.clone()))
+                })
+            };
+            if agreed.check().is_ok() {
+                return Some(agreed);
+            }
+        }
+        current.map(|epoch| epoch.roster.clone())
     }
 
-    /// The placement that most keepers were started with. It is counted apart from the members, because a rollout
-    /// that changes it splits the keepers in two.
+    /// Whether more keepers, this one included, desire the members with `fingerprint` than any
+    /// others.
+    fn is_most_desired(&self, fingerprint: u64) -> bool {
+        let mut counts = HashMap::<u64, usize>::new();
+        for desired in self.pulses().filter_map(|pulse| pulse.desired) {
+            *counts.entry(desired).or_default() += 1;
+        }
+        let support = 1 + counts.remove(&fingerprint).unwrap_or(0);
+        counts.values().all(|&count| count < support)
+    }
+
+    /// The placement that most keepers were started with. A tie goes to the `current` one.
+    /// Placements are counted apart from the members, because a rollout that changes the placement
+    /// splits the keepers in two.
     fn agreed_placement(&self, current: Option<&Epoch>) -> Placement {
         let mut counts = BTreeMap::from([(self.placement, 1)]);
-        for placement in self
-            .peers
-            .values()
-            .filter_map(|peer| peer.pulse()?.placement)
-        {
+        for placement in self.pulses().filter_map(|pulse| pulse.placement) {
             *counts.entry(placement).or_insert(0) += 1;
         }
         let is_current =
@@ -134,75 +219,66 @@ impl Cluster {
         best.map_or(self.placement, |(placement, _)| placement)
     }
 
-    /// Whether a member may be on the next ring: it needs a live keeper to be given keys. One that is silent keeps its
-    /// place, because it may still be serving. One that is joining keeps it for a moment, since a single keeper's late
-    /// reading would otherwise make all begin again.
+    /// Whether a member may be on the next ring. It needs a live keeper to be given keys, with two
+    /// exceptions:
+    ///
+    /// - A silent member keeps its place on the ring, because it may still be serving.
+    /// - A silent member that is joining keeps its place for a moment, since a single keeper's late
+    ///   reading would otherwise make all begin again.
     pub fn can_own_keys(&self, identity: &Identity, own: &Record) -> bool {
-        let is_on_ring = || {
-            own.ring
-                .as_ref()
-                .is_some_and(|ring| ring.roster.contains(identity))
-        };
-        let is_joining = || {
-            own.handoff
-                .as_ref()
-                .is_some_and(|handoff| handoff.to.roster.contains(identity))
-        };
-        let keeps_its_place = |peer: &Peer| is_on_ring() || is_joining() && peer.may_only_be_late();
-        let can_own = |peer: &Peer| peer.has_keeper() || peer.is_silent() && keeps_its_place(peer);
-        self.peers
-            .get(identity)
-            .map_or(*identity == self.me, can_own)
+        self.is_me_or(identity, |peer| {
+            if peer.has_keeper() {
+                return true;
+            }
+            let is_joining = own
+                .next_ring()
+                .is_some_and(|to| to.roster.contains(identity));
+            let keeps_its_place =
+                own.has_on_ring(identity) || (is_joining && peer.may_only_be_late());
+            peer.is_silent() && keeps_its_place
+        })
     }
 
     /// The members of `roster` that [may be on the next ring](Self::can_own_keys).
     pub fn able_to_own_keys(&self, roster: &Arc<Roster>, own: &Record) -> Arc<Roster> {
-        let able = || {
-            roster
-                .members
-                .iter()
-                .filter(|member| self.can_own_keys(&member.identity, own))
-        };
-        let are_all_able = able().count() == roster.members.len();
-        if are_all_able {
-            roster.clone()
-        } else {
-            Arc::new(Roster::new(roster.placement, able().cloned()))
+        let is_able = |member: &&Member| self.can_own_keys(&member.identity, own);
+        if roster.members.iter().all(|member| is_able(&member)) {
+            return roster.clone();
         }
+        let able = roster.members.iter().filter(is_able).cloned();
+        Arc::new(Roster::new(roster.placement, able))
     }
 
     /// Whether some ready member has no keeper.
     pub fn lacks_keepers(&self) -> bool {
-        let ready = self
-            .listing
-            .iter()
-            .flat_map(|listing| listing.with(Status::Ready));
-        ready
-            .filter_map(|member| self.peers.get(&member.identity))
+        let Some(listing) = &self.listing else {
+            return false;
+        };
+        listing
+            .with(Status::Ready)
+            .filter_map(|member| self.peer(&member.identity))
             .any(Peer::is_keeper_dead)
     }
 
-    /// Whether a handoff from `ring` may go on without members that discovery still asks for. It may if some member is
-    /// being stopped and cannot wait for them, and if most of the ring `takes_part`, so that no other part can do the same.
+    /// Whether a handoff from `ring` may go on without members that discovery still asks for. Some
+    /// member must be being stopped, so that it cannot wait for them. And more than half of the
+    /// ring must take part, so that no other part of the ring can do the same.
     pub fn may_leave_some_behind(&self, ring: &Epoch, takes_part: impl Fn(&Peer) -> bool) -> bool {
         if self.deadline(Some(ring)) == Time::NEVER {
             return false;
         }
-        let is_there = |identity: &&Identity| {
-            self.peers
-                .get(identity)
-                .map_or(**identity == self.me, &takes_part)
-        };
-        2 * ring.roster.identities().filter(is_there).count() > ring.roster.members.len()
+        let members = ring.roster.identities();
+        let taking_part = members.filter(|identity| self.is_me_or(identity, &takes_part));
+        2 * taking_part.count() > ring.roster.members.len()
     }
 
-    /// Whether the member of `ring` that must stop first is not on the ring `to`, and the others can go on whoever fails.
+    /// Whether the handoff from `ring` to `to` is enough for the member that must stop first: that
+    /// member is not on `to`, and the others can go on whoever fails.
     pub fn lets_departures_go(&self, ring: &Epoch, to: &Epoch) -> bool {
         let first = Some(self.deadline(Some(ring)));
-        let departure = |identity: &Identity| {
-            self.peers
-                .get(identity)
-                .map_or(self.departure, |peer| peer.departure)
+        let departure = |identity: &Identity| match self.peer(identity) {
+            Some(peer) => peer.departure(),
+            None => self.departure,
         };
         let mut leavers = ring
             .roster
@@ -212,16 +288,18 @@ impl Cluster {
             && self.may_leave_some_behind(ring, Peer::is_responsive)
     }
 
-    /// When copying must end, so that the members of `ring` that are being stopped live to see the switch.
+    /// When copying must end, so that the members of `ring` that are being stopped live to see the
+    /// switch.
     pub fn deadline(&self, ring: Option<&Epoch>) -> Time {
-        let is_on_ring = |identity| ring.is_some_and(|ring| ring.roster.contains(identity));
-        let peers = self.peers.iter().filter(|&(identity, peer)| {
-            peer.departure.is_some() && peer.has_keeper() && is_on_ring(identity)
-        });
-        peers
-            .filter_map(|(_, peer)| peer.departure)
-            .chain(self.departure)
-            .min()
-            .unwrap_or(Time::NEVER)
+        let mut deadline = self.departure.unwrap_or(Time::NEVER);
+        for (identity, peer) in &self.peers {
+            if let Some(departure) = peer.departure()
+                && peer.has_keeper()
+                && ring.is_some_and(|ring| ring.roster.contains(identity))
+            {
+                deadline = deadline.min(departure);
+            }
+        }
+        deadline
     }
 }

@@ -1,35 +1,42 @@
 //! A member's record as a proxy last read it, and for how long that reading may be used.
 
+use std::mem;
 use std::time::Duration;
 
 use crate::handoff::claim::Claim;
-use crate::handoff::record::{EpochId, Phase};
+use crate::handoff::epoch::EpochId;
+use crate::handoff::record::Phase;
+use crate::handoff::rule::Rule;
+use crate::handoff::serial::Serial;
 use crate::handoff::timing::LEASE;
 use crate::time::Time;
 
-/// From this age on a lease is renewed in the background, so that steady traffic never waits for one.
+/// From this age on a lease is renewed in the background, so that steady traffic never waits for
+/// one.
 const RENEW_AFTER: Duration = Duration::from_millis(500);
-/// No request is sent under an older lease. That leaves the last one a second to be answered in.
+/// No request is sent under an older lease. That leaves the last request a second to be answered
+/// in.
 const MAX_AGE: Duration = Duration::from_secs(1);
 /// The least time between a member's answer and the next question to it.
 pub(super) const MIN_POLL_INTERVAL: Duration = Duration::from_millis(2);
 /// A request is refused only on an answer that is this recent.
 pub(super) const MAX_REFUSAL_AGE: Duration = Duration::from_millis(50);
 
-/// It lasts as long as the connection to the member.
+/// A proxy's right to act on one member's record. The lease is dropped with the connection to the
+/// member, since memcached may have restarted.
 #[derive(Debug)]
 pub(super) struct Lease {
     /// `None` if the member has no record that can be used.
-    pub claim: Option<Claim>,
+    claim: Option<Claim>,
     /// When `claim` was last replaced.
-    pub changed: Time,
+    changed: Time,
     /// When the last answered read of the record was sent. The lease runs from then.
-    pub asked: Time,
-    pub answered: Time,
+    asked: Time,
+    answered: Time,
     /// A read of the record is on its way.
-    pub is_renewing: bool,
+    is_renewing: bool,
     /// memcached has a serial, so a keeper has been at work on it.
-    pub has_serial: bool,
+    has_serial: bool,
     /// Answers in a row that came too late to be of use.
     late_answers: u32,
 }
@@ -37,17 +44,55 @@ pub(super) struct Lease {
 impl Lease {
     /// Every connection starts by reading the record, so a new lease is already being renewed.
     pub fn new() -> Self {
-        let changed = Time::LONG_AGO;
-        let asked = Time::LONG_AGO;
-        let answered = Time::LONG_AGO;
         Self {
             claim: None,
-            changed,
-            asked,
-            answered,
+            changed: Time::LONG_AGO,
+            asked: Time::LONG_AGO,
+            answered: Time::LONG_AGO,
             is_renewing: true,
             has_serial: false,
             late_answers: 0,
+        }
+    }
+
+    #[inline]
+    pub fn claim(&self) -> Option<&Claim> {
+        self.claim.as_ref()
+    }
+
+    pub fn changed(&self) -> Time {
+        self.changed
+    }
+
+    pub fn asked(&self) -> Time {
+        self.asked
+    }
+
+    pub fn answered(&self) -> Time {
+        self.answered
+    }
+
+    pub fn is_renewing(&self) -> bool {
+        self.is_renewing
+    }
+
+    pub fn has_serial(&self) -> bool {
+        self.has_serial
+    }
+
+    pub fn replace_claim(&mut self, claim: Option<Claim>, now: Time) {
+        self.claim = claim;
+        self.changed = now;
+        self.has_serial |= self.knows_serial();
+    }
+
+    /// Takes the serial of a member whose record is missing. Returns whether it shows that nothing
+    /// has changed since the last reading.
+    pub fn handle_serial(&mut self, serial: Option<Serial>) -> bool {
+        let had_serial = mem::replace(&mut self.has_serial, serial.is_some());
+        match &self.claim {
+            Some(claim) => (serial.is_some() && claim.serial == serial) || !Rule::Serial.holds(),
+            None => self.was_read() && self.has_serial == had_serial,
         }
     }
 
@@ -69,8 +114,9 @@ impl Lease {
         now <= self.asked + MAX_AGE
     }
 
-    /// Whether the member's answers keep coming too late to be used. Two can be late behind large values, but requests
-    /// are held meanwhile, so none lie before the third.
+    /// Whether the member's answers keep coming too late to be used. Two answers can be late
+    /// because they wait behind large values. Requests are held meanwhile, so the third has nothing
+    /// before it.
     pub fn is_too_slow(&self) -> bool {
         self.late_answers >= 3
     }
@@ -101,7 +147,7 @@ impl Lease {
             == Some(Phase::Copying)
     }
 
-    /// The serial of the record is known, so its keeper is not of the first version.
+    /// Whether the record has a serial, so that its keeper is of format 1.1 or later.
     pub fn knows_serial(&self) -> bool {
         self.claim
             .as_ref()

@@ -1,12 +1,14 @@
-//! Works out the ring in force and the running handoff, from discovery and from the members' records.
+//! Works out the ring in force and the running handoff, from discovery and from the members'
+//! records.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::members::Members;
-use crate::handoff::claim::Share;
+use super::members::KnownMembers;
+use crate::handoff::claim::{Claim, ClaimedHandoff, Share};
+use crate::handoff::epoch::EpochId;
 use crate::handoff::grant::MemberId;
-use crate::handoff::record::{EpochId, Phase};
+use crate::handoff::record::Phase;
 use crate::membership::Identity;
 use crate::ring::Ring;
 use crate::time::Time;
@@ -14,10 +16,11 @@ use crate::time::Time;
 /// How long the ring in force outlives the last record that names it.
 const ORPHAN_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// The ring that the proxy routes by.
 #[derive(Debug)]
 pub(super) struct InForce {
     pub ring: Arc<Ring>,
-    /// In the order of the ring's roster.
+    /// The ids of the members, in the order of the ring's roster.
     pub members: Vec<MemberId>,
     /// `None` without keepers, when the ring is discovery's.
     pub epoch: Option<EpochId>,
@@ -31,27 +34,46 @@ pub(super) struct RunningHandoff {
     /// The furthest that any member has got, and since when.
     pub phase: Phase,
     pub since: Time,
-    /// Some member has released in another handoff from the same ring, as can happen in a partition.
+    /// Some member has released in another handoff from the same ring, as can happen in a
+    /// partition.
     pub is_contested: bool,
 }
 
+/// What discovery has last said.
+#[derive(Debug)]
+struct Listed {
+    ring: Arc<Ring>,
+    /// The members that are leaving. They are not on `ring`, but may be on the ring in force.
+    leaving: Vec<Identity>,
+}
+
+/// The rings that a view knows.
 #[derive(Debug, Default)]
 pub(super) struct Rings {
-    /// Discovery's ring, and the members that are leaving it.
-    pub listed: Option<(Arc<Ring>, Vec<Identity>)>,
-    pub in_force: Option<InForce>,
-    pub handoff: Option<RunningHandoff>,
+    listed: Option<Listed>,
+    in_force: Option<InForce>,
+    handoff: Option<RunningHandoff>,
     /// Since when no record has named the ring in force.
     orphaned_since: Option<Time>,
 }
 
 impl Rings {
     #[inline]
+    pub fn in_force(&self) -> Option<&InForce> {
+        self.in_force.as_ref()
+    }
+
+    pub fn handoff(&self) -> Option<&RunningHandoff> {
+        self.handoff.as_ref()
+    }
+
+    #[inline]
     pub fn epoch(&self) -> Option<EpochId> {
         self.in_force.as_ref()?.epoch
     }
 
-    /// The running handoff, once some member has released its keys. From then on it is bound to finish.
+    /// The running handoff, once some member has released its keys. From then on it is bound to
+    /// finish.
     #[inline]
     pub fn decided_handoff(&self) -> Option<&RunningHandoff> {
         self.handoff
@@ -59,18 +81,38 @@ impl Rings {
             .filter(|handoff| handoff.phase == Phase::Released)
     }
 
-    /// The members of every ring that matters, and those that are leaving.
-    pub fn identities(&self) -> impl Iterator<Item = &Identity> {
-        let listed = self.listed.iter().map(|(ring, _)| ring);
-        let rings = listed.chain(self.in_force.iter().map(|in_force| &in_force.ring));
-        let rings = rings.chain(self.handoff.iter().map(|handoff| &handoff.to.ring));
-        rings
-            .flat_map(|ring| ring.roster().identities())
-            .chain(self.listed.iter().flat_map(|(_, leaving)| leaving))
+    /// Whether discovery has been heard.
+    pub fn is_listed(&self) -> bool {
+        self.listed.is_some()
     }
 
-    /// Returns whether the ring in force or the handoff has changed.
-    pub fn update(&mut self, members: &mut Members, now: Time) -> bool {
+    pub fn lists_nobody(&self) -> bool {
+        let is_empty =
+            |listed: &Listed| listed.ring.roster().members.is_empty() && listed.leaving.is_empty();
+        self.listed.as_ref().is_some_and(is_empty)
+    }
+
+    pub fn set_listed(&mut self, ring: Arc<Ring>, leaving: Vec<Identity>) {
+        self.listed = Some(Listed { ring, leaving });
+    }
+
+    /// The members of every ring that matters, and those that are leaving.
+    pub fn identities(&self) -> impl Iterator<Item = &Identity> {
+        let rings = [
+            self.listed.as_ref().map(|listed| &listed.ring),
+            self.in_force.as_ref().map(|in_force| &in_force.ring),
+            self.handoff.as_ref().map(|handoff| &handoff.to.ring),
+        ];
+        let on_rings = rings
+            .into_iter()
+            .flatten()
+            .flat_map(|ring| ring.roster().identities());
+        let leaving = self.listed.iter().flat_map(|listed| &listed.leaving);
+        on_rings.chain(leaving)
+    }
+
+    /// Works the ring in force and the handoff out anew. Returns whether either has changed.
+    pub fn update(&mut self, members: &mut KnownMembers, now: Time) -> bool {
         let before = self.progress();
         let next = self.next_ring(members);
         let has_new_ring = next.is_some();
@@ -88,13 +130,8 @@ impl Rings {
             });
             self.handoff = None;
         }
-        self.handoff = self.furthest_handoff(members).map(|(to, phase)| {
-            let unchanged = self.handoff.as_ref().filter(|handoff| handoff.phase == phase);
-            let mut from_this_ring = members.claims().filter(|(_, claim)| claim.ring_id() == self.epoch());
-            let is_contested = from_this_ring
-                .any(|(_, claim)| matches!(&claim.handoff, Some((other, Phase::Released)) if other.id != to.id));
-            RunningHandoff { to, phase, since: unchanged.map_or(now, |handoff| handoff.since), is_contested }
-        });
+
+        self.handoff = self.running_handoff(members, now);
         has_new_ring || self.progress() != before
     }
 
@@ -104,59 +141,91 @@ impl Rings {
             .map(|handoff| (handoff.to.id, handoff.phase))
     }
 
-    /// The latest epoch that any record names is in force. Discovery's ring counts only while there is none.
-    fn next_ring(&self, members: &Members) -> Option<(Arc<Ring>, Option<EpochId>)> {
-        let latest = members
+    /// The latest epoch that any record names is in force. Discovery's ring counts only while there
+    /// is none.
+    fn next_ring(&self, members: &KnownMembers) -> Option<(Arc<Ring>, Option<EpochId>)> {
+        let shares = members
             .claims()
-            .filter_map(|(_, claim)| claim.ring.as_ref())
-            .max_by_key(|share| share.id);
-        match (latest, &self.listed) {
-            (Some(share), _) if Some(share.id) > self.epoch() => {
-                Some((share.ring.clone(), Some(share.id)))
-            }
-            (_, Some((ring, _))) if self.epoch().is_none() => {
-                let is_new = self
-                    .in_force
-                    .as_ref()
-                    .is_none_or(|in_force| !Arc::ptr_eq(&in_force.ring, ring));
-                is_new.then(|| (ring.clone(), None))
-            }
-            _ => None,
+            .filter_map(|(_, claim)| claim.ring.as_ref());
+        if let Some(latest) = shares.max_by_key(|share| share.id)
+            && Some(latest.id) > self.epoch()
+        {
+            return Some((latest.ring.clone(), Some(latest.id)));
+        }
+        if self.epoch().is_some() {
+            return None;
+        }
+
+        let listed = &self.listed.as_ref()?.ring;
+        let is_in_force = self
+            .in_force()
+            .is_some_and(|in_force| Arc::ptr_eq(&in_force.ring, listed));
+        if is_in_force {
+            None
+        } else {
+            Some((listed.clone(), None))
         }
     }
 
-    fn furthest_handoff(&self, members: &Members) -> Option<(Share, Phase)> {
-        let in_force = self
-            .in_force
-            .as_ref()
-            .filter(|in_force| in_force.epoch.is_some())?;
-        let current = members
-            .claims()
-            .filter(|(_, claim)| claim.ring_id() == in_force.epoch);
-        let handoffs = current.filter_map(|(identity, claim)| {
-            // A member that is not on the ring yet may propose a handoff that nobody joins. So its phase counts only
-            // once it has released.
-            let counts =
-                |phase| phase == Phase::Released || in_force.ring.roster().contains(identity);
-            claim.handoff.as_ref().filter(|(_, phase)| counts(*phase))
-        });
-        handoffs
-            .max_by_key(|(to, phase)| (*phase == Phase::Released, to.id, *phase))
-            .cloned()
+    /// Of the handoffs away from the ring in force, a released one counts first, and then the
+    /// latest.
+    fn running_handoff(&self, members: &KnownMembers, now: Time) -> Option<RunningHandoff> {
+        let in_force = self.in_force()?;
+        let epoch = in_force.epoch?;
+        let is_released = |handoff: &ClaimedHandoff| handoff.phase == Phase::Released;
+
+        // A member that is not on the ring yet may propose a handoff that nobody joins. So its
+        // phase counts only once it has released.
+        let counted = || {
+            members.claims().filter_map(|(identity, claim)| {
+                let handoff = handoff_from(epoch, claim)?;
+                let counts = is_released(handoff) || in_force.ring.roster().contains(identity);
+                counts.then_some(handoff)
+            })
+        };
+        let furthest =
+            counted().max_by_key(|handoff| (is_released(handoff), handoff.to.id, handoff.phase))?;
+        let is_contested =
+            counted().any(|other| is_released(other) && other.to.id != furthest.to.id);
+
+        let since = match &self.handoff {
+            Some(earlier) if earlier.phase == furthest.phase => earlier.since,
+            _ => now,
+        };
+        Some(RunningHandoff {
+            to: furthest.to.clone(),
+            phase: furthest.phase,
+            since,
+            is_contested,
+        })
     }
 
-    /// Drops a ring that no member names any more, because its keepers were removed or have started afresh. Returns
-    /// whether it did.
-    pub fn drop_if_orphaned(&mut self, members: &Members, now: Time) -> bool {
+    /// Drops a ring that no member names any more, because its keepers were removed or have started
+    /// afresh. Returns whether it did.
+    pub fn drop_if_orphaned(&mut self, members: &KnownMembers, now: Time) -> bool {
         let is_named = members
             .claims()
             .any(|(_, claim)| claim.ring_id() >= self.epoch());
         let is_any_up = members.iter().any(|(_, member)| member.is_up());
-        self.orphaned_since = (is_any_up && !is_named).then(|| self.orphaned_since.unwrap_or(now));
-        let is_over = self
-            .orphaned_since
-            .take_if(|since| now.since(*since) >= ORPHAN_TIMEOUT)
-            .is_some();
-        self.in_force.take_if(|_| is_over).is_some()
+        if is_named || !is_any_up {
+            self.orphaned_since = None;
+            return false;
+        }
+
+        let since = *self.orphaned_since.get_or_insert(now);
+        if now.since(since) < ORPHAN_TIMEOUT {
+            return false;
+        }
+        self.orphaned_since = None;
+        self.in_force.take().is_some()
+    }
+}
+
+/// The handoff in `claim`, if it leads away from `epoch`.
+fn handoff_from(epoch: EpochId, claim: &Claim) -> Option<&ClaimedHandoff> {
+    if claim.ring_id() == Some(epoch) {
+        claim.handoff.as_ref()
+    } else {
+        None
     }
 }

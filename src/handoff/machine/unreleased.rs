@@ -2,32 +2,33 @@
 
 use std::time::Duration;
 
-use crate::handoff::peers::Peer;
+use crate::handoff::epoch::Epoch;
+use crate::handoff::peer::Peer;
 use crate::handoff::pulse::Seal;
-use crate::handoff::record::{Epoch, Phase};
+use crate::handoff::record::Phase;
 use crate::handoff::timing::LEASE_WAIT;
 use crate::membership::Identity;
 use crate::ring::Roster;
 use crate::time::Time;
 
+/// Another member of the handoff from `from` to `to`, which has not been seen to release.
 #[derive(Clone, Copy)]
-pub(super) struct Other<'a> {
+pub(super) struct UnreleasedPeer<'a> {
     pub identity: &'a Identity,
     pub peer: &'a Peer,
     pub from: Option<&'a Epoch>,
     pub to: &'a Epoch,
+    /// The roster that the keepers agree that they want.
     pub agreed: &'a Roster,
 }
 
-impl Other<'_> {
+impl UnreleasedPeer<'_> {
     pub fn has_voted(&self) -> bool {
-        self.peer
-            .record()
-            .and_then(|record| record.phase_in(self.to))
-            == Some(Phase::Copied)
+        self.peer.phase_in(self.to) == Some(Phase::Copied)
     }
 
-    /// Whether its seal is worth waiting for. A slow member is left to catch up, so that only its own keys wait.
+    /// Whether the peer has yet to seal, and is worth waiting for. A slow member is left to catch
+    /// up, so that only its own keys wait.
     pub fn is_sealing(&self) -> bool {
         let is_unsealed = self.peer.seal().is_some_and(|seal| seal != Seal::Done);
         is_unsealed && self.peer.is_responsive() && !self.peer.is_slow()
@@ -37,15 +38,19 @@ impl Other<'_> {
         self.peer.seal() == Some(Seal::Mending) && self.peer.is_responsive()
     }
 
-    /// Whether a member that is being stopped should wait for it no longer. That costs it its keys, so it has until
-    /// the `deadline`, unless its memcached has most likely died.
+    /// Whether a member that is being stopped should wait for the peer no longer. Going on costs
+    /// the peer its keys, so it has until the `deadline`, unless its memcached has most likely
+    /// died.
     pub fn is_too_late(&self, deadline: Time, now: Time) -> bool {
         let has_died =
-            self.peer.seen.refused && self.peer.silent_for(Time::LONG_AGO, now) >= LEASE_WAIT;
-        has_died || now >= deadline && (self.has_voted() || !self.peer.is_responsive())
+            self.peer.seen().refused && self.peer.silent_for(Time::LONG_AGO, now) >= LEASE_WAIT;
+        // A live keeper that has not voted has the same deadline, and is about to vote.
+        let is_about_to_vote = self.peer.is_responsive() && !self.has_voted();
+        has_died || (now >= deadline && !is_about_to_vote)
     }
 
-    /// Whether it is away, and gives no key to anybody. Whatever it may still serve, no other member is about to.
+    /// Whether the peer is away, and gives no key to anybody. Whatever it may still serve, no other
+    /// member is about to serve.
     pub fn is_dispensable(&self) -> bool {
         let gives_nothing = |from: &Epoch| {
             !from.roster.contains(self.identity)
@@ -54,8 +59,9 @@ impl Other<'_> {
         !self.peer.is_responsive() && self.from.is_some_and(gives_nothing)
     }
 
-    /// Whether no proxy can be using it any more. One that answers must have been fenced for a whole lease. One that
-    /// does not must have been dropped by discovery, and been silent for `silence`, counted from `start` at the earliest.
+    /// Whether no proxy can be using the peer any more. A peer that answers must have been fenced
+    /// for a whole lease. A silent peer must have been dropped by discovery, and been silent for
+    /// `silence`, counted from `start` at the earliest.
     pub fn is_out(&self, silence: Duration, start: Time, now: Time) -> bool {
         if self.peer.is_silent() {
             !self.agreed.contains(self.identity) && self.peer.silent_for(start, now) >= silence
