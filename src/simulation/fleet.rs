@@ -1,10 +1,11 @@
-//! Contained: in a fleet of proxies of which one is always sick, only the sick party pays.
+//! Tests that faults are contained: in a fleet of proxies of which one is always sick, only the
+//! sick party pays.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::cluster::Cluster;
-use super::history::{Cost, KEYS, Key};
+use super::history::{Cost, KEYS, KeyLetter};
 use super::tests::{modulo, seeds};
 use super::world::STEP;
 use crate::engine::Settings;
@@ -30,6 +31,7 @@ fn consistent() -> Placement {
     }
 }
 
+/// A cache with many proxies, of which one falls sick as soon as the last has recovered.
 struct Fleet {
     cluster: Cluster,
     seed: u64,
@@ -38,7 +40,7 @@ struct Fleet {
 }
 
 impl Fleet {
-    /// With `members` on the ring. Half of the keys are from now on only read.
+    /// Starts with `members` on the ring. Half of the keys are from then on only read.
     fn start(seed: u64, placement: Placement, members: &[usize]) -> Self {
         let mut fleet = Self {
             cluster: Cluster::start(seed, 0, placement),
@@ -70,10 +72,10 @@ impl Fleet {
         let proxy = &mut self.cluster.proxies[world.random.usize(..PROXIES)];
         match world.random.u8(..3) {
             0 => proxy.paused_until = until,
-            1 => proxy.cut_off = (until, world.random.usize(..world.pods.len())),
+            1 => proxy.cut_off(world.random.usize(..world.pods.len()), until),
             _ => proxy.restart(world),
         }
-        // It takes up to a second to try a member again.
+        // A proxy takes up to a second to try a member again.
         proxy.sick_until = until + seconds(2);
         self.next_fault = until;
     }
@@ -106,9 +108,9 @@ impl Fleet {
         else {
             return false;
         };
-        published.record.is_holding()
-            && published
-                .record
+        let record = &published.record;
+        record.is_holding()
+            && record
                 .ring
                 .as_ref()
                 .is_some_and(|ring| ring.roster == *roster)
@@ -135,6 +137,7 @@ impl Fleet {
         }
     }
 
+    /// Announces a listing, and runs until all its ready members have settled.
     #[track_caller]
     fn change(&mut self, ready: &[usize], leaving: &[usize]) {
         self.cluster.world.list(ready, leaving);
@@ -151,15 +154,12 @@ impl Fleet {
     }
 
     fn kill(&mut self, pod: usize) {
-        let pod = &mut self.cluster.world.pods[pod];
-        pod.memcached = None;
-        pod.frozen_until = Time::NEVER;
-        pod.keeper_paused_until = Time::NEVER;
+        self.cluster.world.pods[pod].kill();
     }
 
     /// The keys that `pod` owns in none of the `rings`.
-    fn keys_apart_from(&mut self, pod: usize, rings: &[&[usize]]) -> Vec<Key> {
-        let mut keys = Vec::from_iter(KEYS);
+    fn keys_apart_from(&mut self, pod: usize, rings: &[&[usize]]) -> Vec<KeyLetter> {
+        let mut keys: Vec<_> = KEYS.collect();
         for members in rings {
             let roster = self.roster(members);
             let ring = self.cluster.world.ring(&roster);
@@ -171,7 +171,7 @@ impl Fleet {
     }
 
     #[track_caller]
-    fn assert_unharmed(&self, keys: impl IntoIterator<Item = Key>, longest_read: Duration) {
+    fn assert_unharmed(&self, keys: impl IntoIterator<Item = KeyLetter>, longest_read: Duration) {
         let history = &self.cluster.world.history;
         let cost @ Cost {
             lost,
@@ -179,16 +179,17 @@ impl Fleet {
             slowest_read,
             slowest_write,
         } = history.cost_of(keys);
-        let is_quick =
-            (STEP..=longest_read).contains(&slowest_read) && slowest_write <= LONGEST_WRITE;
-        assert!(lost == 0, "seed {}: {cost:?}", self.seed);
-        assert!(errors == 0, "seed {}: {cost:?}", self.seed);
-        assert!(is_quick, "seed {}: {cost:?}", self.seed);
+        let context = format!("seed {}: {cost:?}", self.seed);
+        assert_eq!(lost, 0, "{context}");
+        assert_eq!(errors, 0, "{context}");
+        assert!(slowest_read >= STEP, "{context}");
+        assert!(slowest_read <= longest_read, "{context}");
+        assert!(slowest_write <= LONGEST_WRITE, "{context}");
         assert_eq!(history.stale, [""; 0], "seed {}", self.seed);
     }
 
-    /// Of the keys that nobody writes.
-    fn most_copies(&self, keys: impl IntoIterator<Item = Key>) -> u32 {
+    /// How often the most copied of these keys has been sent, among those that nobody writes.
+    fn most_copies(&self, keys: impl IntoIterator<Item = KeyLetter>) -> u32 {
         let world = &self.cluster.world;
         let frozen = keys
             .into_iter()
@@ -309,7 +310,7 @@ fn a_member_that_is_being_stopped_hands_over_to_those_that_are_there() {
 }
 
 #[test]
-fn so_does_a_second_one_although_a_joiner_is_waiting() {
+fn a_second_member_that_is_being_stopped_hands_over_although_a_joiner_is_waiting() {
     let rings: [&[usize]; 3] = [&[0, 1, 2, 3, 4], &[0, 1, 2, 3], &[0, 1, 2]];
     for seed in seeds(3) {
         let mut fleet = Fleet::start(seed, consistent(), rings[0]);
@@ -328,7 +329,7 @@ fn so_does_a_second_one_although_a_joiner_is_waiting() {
 }
 
 #[test]
-fn nor_does_it_begin_again_for_a_keeper_that_is_given_up_shortly_before_its_deadline() {
+fn a_departure_does_not_begin_again_for_a_keeper_that_is_given_up_near_its_deadline() {
     let (before, after): (&[usize], &[usize]) = (&[0, 1, 2, 3], &[0, 1, 2]);
     for seed in seeds(3) {
         let mut fleet = Fleet::start(seed, consistent(), before);
@@ -360,14 +361,12 @@ fn a_member_that_comes_and_goes_does_not_keep_another_from_joining() {
             if world.now >= next_change {
                 next_change = world.now + seconds(4);
                 is_listed = !is_listed;
-                world.list(
-                    if is_listed {
-                        &[0, 1, 2, 3, 4]
-                    } else {
-                        &[0, 1, 2, 3]
-                    },
-                    &[],
-                );
+                let ready: &[usize] = if is_listed {
+                    &[0, 1, 2, 3, 4]
+                } else {
+                    &[0, 1, 2, 3]
+                };
+                world.list(ready, &[]);
             }
         });
         fleet.assert_unharmed(KEYS, LONGEST_READ);
@@ -389,9 +388,7 @@ fn a_memcached_that_keeps_restarting_does_not_keep_a_long_copy_from_ending() {
             if world.now >= next_restart {
                 next_restart = world.now + seconds(7);
                 let pod = &mut world.pods[bad];
-                pod.memcached = None;
-                pod.life += 1;
-                pod.frozen_until = world.now + away;
+                pod.restart_memcached(world.now + away);
                 pod.dump_time = Duration::ZERO;
             }
         });

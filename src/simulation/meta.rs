@@ -1,8 +1,9 @@
-//! The meta commands that the replicas' operations use on an application's key, served from the model.
+//! The meta commands that the replicas' operations use on an application's key, served from the
+//! model.
 
 use std::time::Duration;
 
-use super::memcached::{Item, Memcached};
+use super::memcached::{ModelItem, ModelMemcached};
 use crate::time::Time;
 
 pub const NO_MEMORY: &str = "SERVER_ERROR out of memory storing object";
@@ -13,14 +14,16 @@ pub fn execute(
     key: &[u8],
     flags: &[&str],
     value: &[u8],
-    memcached: &mut Memcached,
+    memcached: &mut ModelMemcached,
     now: Time,
 ) -> String {
     let token = |flag| flags.iter().find_map(|word| word.strip_prefix(flag));
     let number = |flag| token(flag).map(|number| number.parse::<u64>().unwrap());
-    let expiry = number("T")
-        .filter(|&ttl| ttl > 0)
-        .map_or(Time::NEVER, |ttl| now + Duration::from_secs(ttl));
+    let expiry = match number("T") {
+        None | Some(0) => Time::NEVER,
+        Some(ttl) => now + Duration::from_secs(ttl),
+    };
+
     let new = match (verb, memcached.items.values.get(key).cloned(), token("M")) {
         ("mg", None, _) => return "EN".into(),
         ("mg", Some(item), _) => return describe(&item, flags, now),
@@ -28,38 +31,37 @@ pub fn execute(
         (_, None, _) if verb != "ms" || number("C").is_some() => return "NF".into(),
         (_, Some(item), _) if number("C").is_some_and(|cas| cas != item.cas) => return "EX".into(),
         ("md", ..) => {
-            return memcached
-                .items
-                .values
-                .remove(key)
-                .map_or("NF", |_| "HD")
-                .into();
+            memcached.items.values.remove(key);
+            return "HD".into();
         }
         ("ma", Some(item), _) => match item.text().parse::<u64>() {
-            Ok(count) => Item {
+            Ok(count) => ModelItem {
                 value: (count + 1).to_string().into(),
                 ..item
             },
             Err(_) => return "CLIENT_ERROR cannot increment or decrement non-numeric value".into(),
         },
-        (_, Some(item), Some("A")) => Item {
+        (_, Some(item), Some("A")) => ModelItem {
             value: [&item.value, value].concat(),
             ..item
         },
-        _ => Item {
+        _ => ModelItem {
             value: value.into(),
             flags: number("F").unwrap_or(0),
             cas: 0,
             expiry,
         },
     };
-    match memcached.store_value(key, new) {
-        true => describe(&memcached.items.values[key], flags, now),
-        false => NO_MEMORY.into(),
+
+    if memcached.store_value(key, new) {
+        describe(&memcached.items.values[key], flags, now)
+    } else {
+        NO_MEMORY.into()
     }
 }
 
-fn describe(item: &Item, flags: &[&str], now: Time) -> String {
+/// The reply for `item`, with what `flags` ask to have returned.
+fn describe(item: &ModelItem, flags: &[&str], now: Time) -> String {
     let returned = flags.iter().filter_map(|&flag| match flag {
         "c" => Some(format!(" c{}", item.cas)),
         "f" => Some(format!(" f{}", item.flags)),
@@ -67,9 +69,10 @@ fn describe(item: &Item, flags: &[&str], now: Time) -> String {
         "t" => Some(format!(" t{}", item.expiry.since(now).as_secs())),
         _ => None,
     });
-    let returned = String::from_iter(returned);
-    match flags.contains(&"v") {
-        true => format!("VA {}{returned}\r\n{}", item.value.len(), item.text()),
-        false => format!("HD{returned}"),
+    let returned: String = returned.collect();
+    if flags.contains(&"v") {
+        format!("VA {}{returned}\r\n{}", item.value.len(), item.text())
+    } else {
+        format!("HD{returned}")
     }
 }

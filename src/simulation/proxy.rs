@@ -5,7 +5,7 @@ use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::history::{Key, Operation, Version};
+use super::history::{ClientOperation, Floors, KeyLetter};
 use super::server::Request;
 use super::world::World;
 use crate::engine::harness::{DEFAULT_POOL, Harness};
@@ -14,22 +14,33 @@ use crate::membership::{Listing, Status};
 use crate::ring::Roster;
 use crate::time::Time;
 
-/// Each has one request at a time.
+/// Each client has one request at a time.
 const CLIENTS: usize = 8;
 
-/// A client's operation, and when it began.
-type Running = (Key, Operation, Time);
+struct SimulatedClient {
+    session: SessionId,
+    running: Option<RunningOperation>,
+}
 
-pub struct Proxy {
+#[derive(Clone, Copy)]
+struct RunningOperation {
+    key: KeyLetter,
+    operation: ClientOperation,
+    began: Time,
+}
+
+pub struct SimulatedProxy {
     pub paused_until: Time,
-    /// Its clients' requests are routed, but linger on their way.
+    /// Until this time the clients' requests are routed, but linger on their way.
     pub delayed_until: Time,
-    /// One of its clients flushes again and again.
+    /// Until this time one client flushes again and again.
     pub flushing_until: Time,
-    /// Until when it cannot reach which pod.
-    pub cut_off: (Time, usize),
-    /// What it begins before this time is not held against the cache.
+    /// Operations that begin before this time are not held against the cache.
     pub sick_until: Time,
+    /// Until this time the proxy cannot reach the pod `cut_off_from`.
+    cut_off_until: Time,
+    cut_off_from: usize,
+    /// How late the proxy hears of each listing.
     lag: Duration,
     timeout: Duration,
     heard: Option<Listing>,
@@ -38,44 +49,55 @@ pub struct Proxy {
     lives: BTreeMap<ConnectionId, u64>,
     /// With the time at which each arrives.
     replies_under_way: BTreeMap<ConnectionId, VecDeque<(Time, Vec<u8>)>>,
-    clients: [(SessionId, Option<Running>); CLIENTS],
-    /// The client that flushes, and the floors that hold once its flush is acknowledged.
-    flusher: (SessionId, Option<BTreeMap<Key, Version>>),
+    clients: [SimulatedClient; CLIENTS],
+    /// The client that flushes.
+    flusher: SessionId,
+    /// While a flush runs: the floors that hold once it is acknowledged.
+    flush_floors: Option<Floors>,
 }
 
-impl Proxy {
+impl SimulatedProxy {
     pub fn new(lag: Duration, timeout: Duration, world: &World) -> Self {
         let settings = Settings {
             read_errors: true,
             ..Settings::default()
         };
         let mut harness = Harness::new(&settings, timeout, world.cache.clone(), world.now);
-        let clients = [(); CLIENTS].map(|()| (harness.open_session(), None));
-        let flusher = (harness.open_session(), None);
-        let (paused_until, delayed_until, flushing_until, heard, lives) = Default::default();
+        let clients = std::array::from_fn(|_| SimulatedClient {
+            session: harness.open_session(),
+            running: None,
+        });
+        let flusher = harness.open_session();
         Self {
-            paused_until,
-            delayed_until,
-            flushing_until,
-            cut_off: (Time::LONG_AGO, 0),
+            paused_until: Time::LONG_AGO,
+            delayed_until: Time::LONG_AGO,
+            flushing_until: Time::LONG_AGO,
             sick_until: Time::LONG_AGO,
-            replies_under_way: BTreeMap::new(),
+            cut_off_until: Time::LONG_AGO,
+            cut_off_from: 0,
             lag,
             timeout,
-            heard,
+            heard: None,
             harness,
-            lives,
+            lives: BTreeMap::new(),
+            replies_under_way: BTreeMap::new(),
             clients,
             flusher,
+            flush_floors: None,
         }
     }
 
-    /// Its clients go with it, so what they were doing is not counted against the cache.
+    pub fn cut_off(&mut self, pod: usize, until: Time) {
+        self.cut_off_from = pod;
+        self.cut_off_until = until;
+    }
+
+    /// The clients go with the proxy, so what they were doing is not counted against the cache.
     pub fn restart(&mut self, world: &mut World) {
-        for (key, operation, _) in self.clients.iter().filter_map(|(_, running)| *running) {
+        for running in self.clients.iter().filter_map(|client| client.running) {
             world
                 .history
-                .end(key, operation, false, None, Duration::ZERO);
+                .end(running.key, running.operation, false, None, Duration::ZERO);
         }
         *self = Self::new(self.lag, self.timeout, world);
     }
@@ -87,125 +109,122 @@ impl Proxy {
             return;
         }
         self.hear_discovery(world);
-        self.start_requests(world);
+        self.start_operation(world);
+        self.start_flush(world);
         self.harness.run(now);
         self.break_dead_connections(world);
         self.finish_requests(world);
     }
 
     fn hear_discovery(&mut self, world: &mut World) {
-        if self.heard.as_ref() != Some(world.listing(self.lag)) {
-            let listing = self.heard.insert(world.listing(self.lag).clone());
-            let ring = world.ring(&Arc::new(Roster::new(
-                world.placement,
-                listing.with(Status::Ready).cloned(),
-            )));
-            let leaving = listing
-                .with(Status::Leaving)
-                .map(|member| member.identity.clone())
-                .collect();
-            self.harness
-                .engine
-                .handle_listing(DEFAULT_POOL, ring, leaving, world.now);
+        if self.heard.as_ref() == Some(world.listing(self.lag)) {
+            return;
         }
+
+        let listing = self.heard.insert(world.listing(self.lag).clone());
+        let roster = Roster::new(world.placement, listing.with(Status::Ready).cloned());
+        let ring = world.ring(&Arc::new(roster));
+        let leaving = listing
+            .with(Status::Leaving)
+            .map(|member| member.identity.clone())
+            .collect();
+        self.harness
+            .engine
+            .handle_listing(DEFAULT_POOL, ring, leaving, world.now);
     }
 
-    fn start_requests(&mut self, world: &mut World) {
-        let mut send = |session, request: String| {
-            self.harness
-                .clients
-                .get_mut(&session)
-                .unwrap()
-                .unsent
-                .extend(request.bytes())
-        };
-        if let Some((session, running)) = self
+    fn start_operation(&mut self, world: &mut World) {
+        let Some(client) = self
             .clients
             .iter_mut()
-            .find(|(_, running)| running.is_none())
-            && world.random.bool()
-        {
-            let (key, operation) = world.history.begin(&mut world.random);
-            *running = Some((key, operation, world.now));
-            let key = char::from(key);
-            send(
-                *session,
-                match operation {
-                    Operation::Read { .. } => format!("get {key}\r\n"),
-                    Operation::Write { delete: true, .. } => format!("delete {key}\r\n"),
-                    Operation::Write { version, .. } => {
-                        format!(
-                            "set {key} 0 0 {}\r\n{version}\r\n",
-                            version.to_string().len()
-                        )
-                    }
-                },
-            );
+            .find(|client| client.running.is_none())
+        else {
+            return;
+        };
+        if !world.random.bool() {
+            return;
         }
-        if let (session, floors @ None) = &mut self.flusher
-            && world.now < self.flushing_until
-        {
-            *floors = Some(world.history.begin_flush());
-            send(*session, "flush_all\r\n".into());
+
+        let (key, operation) = world.history.begin(&mut world.random);
+        client.running = Some(RunningOperation {
+            key,
+            operation,
+            began: world.now,
+        });
+        let key = char::from(key);
+        let request = match operation {
+            ClientOperation::Read { .. } => format!("get {key}\r\n"),
+            ClientOperation::Write { delete: true, .. } => format!("delete {key}\r\n"),
+            ClientOperation::Write { version, .. } => {
+                let length = version.to_string().len();
+                format!("set {key} 0 0 {length}\r\n{version}\r\n")
+            }
+        };
+        send(&mut self.harness, client.session, &request);
+    }
+
+    fn start_flush(&mut self, world: &World) {
+        if self.flush_floors.is_none() && world.now < self.flushing_until {
+            self.flush_floors = Some(world.history.begin_flush());
+            send(&mut self.harness, self.flusher, "flush_all\r\n");
         }
     }
 
     fn finish_requests(&mut self, world: &mut World) {
-        let mut reply_to = |session| {
-            let received = mem::take(&mut self.harness.clients.get_mut(&session).unwrap().received);
-            String::from_utf8(received)
-                .ok()
-                .filter(|reply| !reply.is_empty())
-        };
-        for (session, running) in self
-            .clients
-            .iter_mut()
-            .filter(|(_, running)| running.is_some())
-        {
-            if let Some(reply) = reply_to(*session) {
-                let (key, operation, began) = running.take().unwrap();
-                let seen = reply.lines().nth(1).map(|version| version.parse().unwrap());
-                let succeeded = !reply.starts_with("SERVER_ERROR");
-                let cost =
-                    world
-                        .history
-                        .end(key, operation, succeeded, seen, world.now.since(began));
-                if began >= self.sick_until {
-                    world.history.charge(key, cost);
-                }
+        for client in &mut self.clients {
+            let Some(running) = client.running else {
+                continue;
+            };
+            let Some(reply) = take_reply(&mut self.harness, client.session) else {
+                continue;
+            };
+            client.running = None;
+
+            let seen = reply.lines().nth(1).map(|version| version.parse().unwrap());
+            let succeeded = !reply.starts_with("SERVER_ERROR");
+            let took = world.now.since(running.began);
+            let cost = world
+                .history
+                .end(running.key, running.operation, succeeded, seen, took);
+            if running.began >= self.sick_until {
+                world.history.charge(running.key, cost);
             }
         }
-        if let Some(reply) = reply_to(self.flusher.0) {
-            world
-                .history
-                .end_flush(self.flusher.1.take().unwrap(), reply == "OK\r\n");
+
+        if let Some(reply) = take_reply(&mut self.harness, self.flusher) {
+            let floors = self.flush_floors.take().unwrap();
+            world.history.end_flush(floors, reply == "OK\r\n");
         }
     }
 
-    /// The members run requests whether or not the proxy is paused. Their replies wait in its sockets.
+    /// The members run requests whether or not the proxy is paused. Their replies wait in its
+    /// sockets.
     fn deliver_requests(&mut self, world: &mut World) {
         let now = world.now;
         let is_delayed = world.now < self.delayed_until;
-        for (&id, member) in self
-            .harness
-            .members
-            .iter_mut()
-            .filter(|(_, member)| !member.received.is_empty())
-        {
+        for (&id, member) in &mut self.harness.members {
+            if member.received.is_empty() {
+                continue;
+            }
             let pod = usize::from(member.address.port());
             let mut random = world.random.fork();
             let life = world.pods[pod].life;
             let delay = world.pods[pod].delay;
-            let is_cut_off = now < self.cut_off.0 && pod == self.cut_off.1;
-            let Some(memcached) = world.memcached(pod).filter(|_| !is_cut_off) else {
-                continue;
-            };
-            if *self.lives.entry(id).or_insert(life) != life || random.u8(..4) == 0 {
+            if now < self.cut_off_until && pod == self.cut_off_from {
                 continue;
             }
-            while let Some(request) = Request::parse(&member.received)
-                .filter(|request| !is_delayed || request.is_control())
-            {
+            let Some(memcached) = world.memcached(pod) else {
+                continue;
+            };
+            let has_restarted = *self.lives.entry(id).or_insert(life) != life;
+            if has_restarted || random.u8(..4) == 0 {
+                continue;
+            }
+
+            while let Some(request) = Request::parse(&member.received) {
+                if is_delayed && !request.is_control() {
+                    break;
+                }
                 let mut reply = Vec::new();
                 request.execute(memcached, now, &mut reply);
                 self.replies_under_way
@@ -219,6 +238,7 @@ impl Proxy {
                 }
             }
         }
+
         self.replies_under_way.retain(|id, replies| {
             let Some(member) = self.harness.members.get_mut(id) else {
                 return false;
@@ -230,18 +250,33 @@ impl Proxy {
         });
     }
 
-    /// A memcached that is dead or has restarted resets its connections. One that is frozen does not.
+    /// A memcached that is dead or has restarted resets its connections. One that is frozen does
+    /// not.
     fn break_dead_connections(&mut self, world: &World) {
         let members = &self.harness.members;
         self.lives.retain(|id, _| members.contains_key(id));
-        let pods = members
-            .iter()
-            .map(|(&id, member)| (id, &world.pods[usize::from(member.address.port())]));
-        let dead = pods.filter(|(id, pod)| {
-            pod.memcached.is_none() || self.lives.get(id).is_some_and(|&life| life != pod.life)
-        });
-        for id in Vec::from_iter(dead.map(|(id, _)| id)) {
+
+        let mut dead = Vec::new();
+        for (&id, member) in members {
+            let pod = &world.pods[usize::from(member.address.port())];
+            let has_restarted = self.lives.get(&id).is_some_and(|&life| life != pod.life);
+            if pod.memcached.is_none() || has_restarted {
+                dead.push(id);
+            }
+        }
+        for id in dead {
             self.harness.break_connection(id, world.now);
         }
     }
+}
+
+fn send(harness: &mut Harness, session: SessionId, request: &str) {
+    let client = harness.clients.get_mut(&session).unwrap();
+    client.unsent.extend(request.bytes());
+}
+
+fn take_reply(harness: &mut Harness, session: SessionId) -> Option<String> {
+    let client = harness.clients.get_mut(&session).unwrap();
+    let reply = String::from_utf8(mem::take(&mut client.received)).unwrap();
+    (!reply.is_empty()).then_some(reply)
 }

@@ -4,15 +4,16 @@ use std::io::Write;
 
 use memchr::memchr;
 
-use super::memcached::{Item, Memcached};
+use super::memcached::{ModelItem, ModelMemcached};
 use super::meta::{self, NO_MEMORY};
 use crate::handoff::{self, PULSE_KEY, RECORD_KEY, Serial};
 use crate::time::Time;
 
+/// One request as a member receives it.
 pub struct Request<'a> {
     words: Vec<&'a str>,
     value: &'a [u8],
-    /// With its value and its line endings.
+    /// The request's length in bytes, with its value and its line endings.
     pub size: usize,
 }
 
@@ -38,117 +39,115 @@ impl<'a> Request<'a> {
         })
     }
 
-    /// Whether it is one of the view's own.
+    /// Whether the request is one of the view's own.
     pub fn is_control(&self) -> bool {
         matches!(self.words[0], "me" | "mg" | "ma" | "stats")
     }
 
-    pub fn execute(&self, memcached: &mut Memcached, now: Time, out: &mut Vec<u8>) {
-        let last_line: String = match (&self.words[..], &memcached.items.record) {
-            ([verb @ ("get" | "gets"), keys @ ..], _) => {
-                for (key, item) in keys
-                    .iter()
-                    .filter_map(|key| Some((key, memcached.items.values.get(key.as_bytes())?)))
-                {
-                    let cas = if *verb == "gets" {
-                        format!(" {}", item.cas)
-                    } else {
-                        String::new()
-                    };
-                    write!(
-                        out,
-                        "VALUE {key} {} {}{cas}\r\n{}\r\n",
-                        item.flags,
-                        item.value.len(),
-                        item.text()
-                    )
-                    .unwrap();
-                }
+    /// Runs the request, and appends its reply to `out`.
+    pub fn execute(&self, memcached: &mut ModelMemcached, now: Time, out: &mut Vec<u8>) {
+        let last_line: String = match &self.words[..] {
+            [verb @ ("get" | "gets"), keys @ ..] => {
+                write_hits(memcached, keys, *verb == "gets", out);
                 "END".into()
             }
-            (["set", key, ..], _) => {
-                let item = Item {
-                    value: self.value.into(),
-                    flags: 0,
-                    cas: 0,
-                    expiry: Time::NEVER,
-                };
-                if memcached.store_value(key.as_bytes(), item) {
-                    "STORED"
-                } else {
-                    NO_MEMORY
-                }
-                .into()
-            }
-            (["delete", key], _) => memcached
-                .items
-                .values
-                .remove(key.as_bytes())
-                .map_or("NOT_FOUND", |_| "DELETED")
-                .into(),
-            ([verb @ ("mg" | "ms" | "md" | "ma"), key, flags @ ..], _)
+            ["set", key, ..] => set(memcached, key, self.value).into(),
+            ["delete", key] => match memcached.items.values.remove(key.as_bytes()) {
+                Some(_) => "DELETED".into(),
+                None => "NOT_FOUND".into(),
+            },
+            [verb @ ("mg" | "ms" | "md" | "ma"), key, flags @ ..]
                 if !handoff::is_reserved(key.as_bytes()) =>
             {
                 meta::execute(verb, key.as_bytes(), flags, self.value, memcached, now)
             }
-            ([verb, key, ..], _) if key.contains(":intent:") => {
+            [verb, key, ..] if key.contains(":intent:") => {
                 use_intent(memcached, verb, key, self.value, now)
             }
-            (["flush_all", "0"], _) => {
+            ["flush_all", "0"] => {
                 memcached.flush();
                 "OK".into()
             }
-            (["me" | "mg", RECORD_KEY, ..], None) => "EN".into(),
-            // Every other version passes for a large one, so that its summary is read.
-            (["me", RECORD_KEY], Some((_, cas))) => {
-                format!("ME {RECORD_KEY} exp=-1 cas={cas} size={}", cas % 2 * 9999)
+            [verb @ ("me" | "mg"), RECORD_KEY, flags @ ..] => read_record(memcached, verb, flags),
+            ["mg", PULSE_KEY, "v"] => read_pulse(memcached),
+            ["stats", "settings"] => {
+                let setting = Serial::write_command(memcached.serial).replacen(' ', "_", 1);
+                format!("STAT {setting}\r\nEND")
             }
-            (["mg", RECORD_KEY, "c", "f"], Some((record, cas))) => {
-                format!("HD c{cas} f{}", record.serial.map_or(0, Serial::as_flags))
-            }
-            (["mg", PULSE_KEY, "v"], _) => {
-                memcached
-                    .items
-                    .pulse
-                    .as_ref()
-                    .map_or("EN".into(), |(pulse, _)| {
-                        let json = String::from_utf8(handoff::encode(pulse)).unwrap();
-                        format!("VA {}\r\n{json}", json.len())
-                    })
-            }
-            (["mg", RECORD_KEY, "c", "v"], Some((record, cas))) => {
-                let json = String::from_utf8(handoff::encode(record)).unwrap();
-                format!("VA {} c{cas}\r\n{json}", json.len())
-            }
-            (["stats", "settings"], _) => {
-                format!(
-                    "STAT {}\r\nEND",
-                    Serial::write_command(memcached.serial).replacen(' ', "_", 1)
-                )
-            }
-            (["ma", gate, "v", "D0"], _) => read_gate(memcached, gate),
-            (["ma", gate, flag], _) => count_permit(memcached, gate, *flag == "v"),
-            (["incr", tally, number], _) => add_to_tally(memcached, tally, number.parse().unwrap()),
-            (["add", note, ..], _) => add_note(
-                memcached,
-                note.rsplit(':').next().unwrap().parse().unwrap(),
-                self.value,
-            )
-            .into(),
-            (["append", journal, ..], _) => append(memcached, journal, &self.value[1..]).into(),
-            (words, _) => panic!("the model does not know {words:?}"),
+            ["ma", gate, flags @ ..] => use_gate(memcached, gate, flags),
+            ["incr", tally, number] => add_to_tally(memcached, tally, number.parse().unwrap()),
+            ["add", note, ..] => add_note(memcached, note, self.value).into(),
+            ["append", journal, ..] => append(memcached, journal, &self.value[1..]).into(),
+            words => panic!("the model does not know {words:?}"),
         };
         write!(out, "{last_line}\r\n").unwrap();
     }
 }
 
-fn use_intent(memcached: &mut Memcached, verb: &str, key: &str, value: &[u8], now: Time) -> String {
+fn write_hits(memcached: &ModelMemcached, keys: &[&str], with_cas: bool, out: &mut Vec<u8>) {
+    for key in keys {
+        let Some(item) = memcached.items.values.get(key.as_bytes()) else {
+            continue;
+        };
+        write!(out, "VALUE {key} {} {}", item.flags, item.value.len()).unwrap();
+        if with_cas {
+            write!(out, " {}", item.cas).unwrap();
+        }
+        write!(out, "\r\n{}\r\n", item.text()).unwrap();
+    }
+}
+
+fn set(memcached: &mut ModelMemcached, key: &str, value: &[u8]) -> &'static str {
+    let item = ModelItem {
+        value: value.into(),
+        flags: 0,
+        cas: 0,
+        expiry: Time::NEVER,
+    };
+    if memcached.store_value(key.as_bytes(), item) {
+        "STORED"
+    } else {
+        NO_MEMORY
+    }
+}
+
+fn read_record(memcached: &ModelMemcached, verb: &str, flags: &[&str]) -> String {
+    let Some((record, cas)) = &memcached.items.record else {
+        return "EN".into();
+    };
+    match (verb, flags) {
+        // Every other version passes for a large one, so that its summary is read.
+        ("me", []) => format!("ME {RECORD_KEY} exp=-1 cas={cas} size={}", cas % 2 * 9999),
+        ("mg", ["c", "f"]) => format!("HD c{cas} f{}", record.serial.map_or(0, Serial::as_flags)),
+        ("mg", ["c", "v"]) => {
+            let json = String::from_utf8(handoff::encode(record)).unwrap();
+            format!("VA {} c{cas}\r\n{json}", json.len())
+        }
+        _ => panic!("the model does not know {verb} {flags:?} on a record"),
+    }
+}
+
+fn read_pulse(memcached: &ModelMemcached) -> String {
+    let Some(stored) = &memcached.items.pulse else {
+        return "EN".into();
+    };
+    let json = String::from_utf8(handoff::encode(&stored.pulse)).unwrap();
+    format!("VA {}\r\n{json}", json.len())
+}
+
+fn use_intent(
+    memcached: &mut ModelMemcached,
+    verb: &str,
+    key: &str,
+    value: &[u8],
+    now: Time,
+) -> String {
     let intents = &mut memcached.items.intents;
     match (verb, intents.get(key)) {
-        ("ms", None) => intents
-            .insert(key.into(), (String::from_utf8_lossy(value).into(), now))
-            .map_or("HD", |_| "NS")
-            .into(),
+        ("ms", None) => {
+            intents.insert(key.into(), (String::from_utf8_lossy(value).into(), now));
+            "HD".into()
+        }
         ("ms", Some(_)) => "NS".into(),
         ("md", _) => intents.remove(key).map_or("NF", |_| "HD").into(),
         ("me", Some((_, stored))) => format!("ME {key} la={}", now.since(*stored).as_secs()),
@@ -157,38 +156,25 @@ fn use_intent(memcached: &mut Memcached, verb: &str, key: &str, value: &[u8], no
     }
 }
 
-fn read_gate(memcached: &Memcached, key: &str) -> String {
-    match memcached
-        .items
-        .gates
-        .iter()
-        .find(|(handoff, _)| handoff.gate_key() == key)
-    {
-        None => "NF".into(),
-        Some((_, count)) => format!("VA {}\r\n{count}", count.to_string().len()),
-    }
-}
-
-fn count_permit(memcached: &mut Memcached, key: &str, is_taken: bool) -> String {
-    match memcached
-        .items
-        .gates
-        .iter_mut()
-        .find(|(handoff, _)| handoff.gate_key() == key)
-    {
-        None => "NF".into(),
-        Some((_, count)) if is_taken => {
-            *count += 1;
-            format!("VA {}\r\n{count}", count.to_string().len())
-        }
-        Some((_, count)) => {
+/// Serves a guard, the taking of a permit, or its return.
+fn use_gate(memcached: &mut ModelMemcached, key: &str, flags: &[&str]) -> String {
+    let mut gates = memcached.items.gates.iter_mut();
+    let Some((_, count)) = gates.find(|(handoff, _)| handoff.gate_key() == key) else {
+        return "NF".into();
+    };
+    match flags {
+        ["v", "D0"] => {}
+        ["v"] => *count += 1,
+        ["MD"] => {
             *count = count.saturating_sub(1);
-            "HD".into()
+            return "HD".into();
         }
+        _ => panic!("the model does not know {flags:?} on a gate"),
     }
+    format!("VA {}\r\n{count}", count.to_string().len())
 }
 
-fn add_to_tally(memcached: &mut Memcached, key: &str, number: u64) -> String {
+fn add_to_tally(memcached: &mut ModelMemcached, key: &str, number: u64) -> String {
     let cas = memcached.next_cas();
     let Some((_, tally)) = memcached
         .items
@@ -198,27 +184,31 @@ fn add_to_tally(memcached: &mut Memcached, key: &str, number: u64) -> String {
     else {
         return "NOT_FOUND".into();
     };
-    *tally = (tally.0 + number, cas);
-    tally.0.to_string()
+    tally.sum += number;
+    tally.cas = cas;
+    tally.sum.to_string()
 }
 
-fn add_note(memcached: &mut Memcached, slot: u16, note: &[u8]) -> &'static str {
+fn add_note(memcached: &mut ModelMemcached, key: &str, note: &[u8]) -> &'static str {
+    let slot: u16 = key.rsplit(':').next().unwrap().parse().unwrap();
     if memcached.items.notes.contains_key(&slot) {
-        "NOT_STORED"
-    } else if memcached.store(|items| _ = items.notes.insert(slot, note.into()), |_| {}) {
-        "STORED"
-    } else {
-        NO_MEMORY
+        return "NOT_STORED";
     }
+    let is_stored = memcached.store(
+        |items| {
+            items.notes.insert(slot, note.into());
+        },
+        |_| {},
+    );
+    if is_stored { "STORED" } else { NO_MEMORY }
 }
 
-fn append(memcached: &mut Memcached, journal: &str, key: &[u8]) -> &'static str {
-    let found = memcached
-        .items
-        .appended
-        .iter_mut()
-        .find(|(handoff, _)| handoff.legacy_journal_key() == journal);
-    found
-        .map(|(_, keys)| keys.push(key.into()))
-        .map_or("NOT_STORED", |()| "STORED")
+fn append(memcached: &mut ModelMemcached, journal: &str, key: &[u8]) -> &'static str {
+    let mut journals = memcached.items.appended.iter_mut();
+    let Some((_, keys)) = journals.find(|(handoff, _)| handoff.legacy_journal_key() == journal)
+    else {
+        return "NOT_STORED";
+    };
+    keys.push(key.into());
+    "STORED"
 }

@@ -1,14 +1,16 @@
+//! Runs random ring changes and faults, and checks that no read is stale and that the cache
+//! settles.
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::cluster::Cluster;
-use super::history::{Cost, History};
+use super::history::{ClientHistory, Cost};
 use super::world::{PODS, Pod, World};
 use crate::engine::Settings;
 use crate::handoff::{BROKEN, Epoch, Published, Rule};
 use crate::membership::Status;
 use crate::ring::{Hash, Placement, Ring, Roster, Scheme};
-use crate::time::Time;
 
 /// A proxy with this lag never hears of a change.
 const NEVER_TOLD: Duration = Duration::from_secs(1000);
@@ -23,8 +25,8 @@ enum Faults {
     All,
 }
 
+/// A placement that is cheap to build, and also moves keys between members that stay.
 pub fn modulo() -> Placement {
-    // Cheap to build, and it also moves keys between members that stay.
     Placement {
         hash: Hash::Xxh3,
         ..Placement::of(Scheme::Modulo)
@@ -32,16 +34,15 @@ pub fn modulo() -> Placement {
 }
 
 /// Six ring changes, close enough to overlap, and then a quiet time in which the cache must settle.
-fn run(seed: u64, faults: Faults) -> History {
+fn run(seed: u64, faults: Faults) -> ClientHistory {
     let mut cluster = Cluster::start(seed, 0, modulo());
     let mut timeouts = [Settings::DEFAULT_TIMEOUT, LONG_TIMEOUT, LONG_TIMEOUT];
     cluster.world.random.shuffle(&mut timeouts);
-    for (lag, timeout) in [Duration::ZERO, cluster.world.span(5000), NEVER_TOLD]
-        .into_iter()
-        .zip(timeouts)
-    {
+    let lags = [Duration::ZERO, cluster.world.span(5000), NEVER_TOLD];
+    for (lag, timeout) in lags.into_iter().zip(timeouts) {
         cluster.add_proxy(lag, timeout);
     }
+
     for _ in 0..6 {
         let count = cluster.world.random.usize(2..=PODS);
         cluster.world.announce(count);
@@ -59,11 +60,9 @@ fn run(seed: u64, faults: Faults) -> History {
             cluster.proxies[1].restart(&mut cluster.world);
         }
     }
-    cluster.run_for(Duration::from_secs(if faults == Faults::All {
-        32
-    } else {
-        14
-    }));
+
+    let quiet_seconds = if faults == Faults::All { 32 } else { 14 };
+    cluster.run_for(Duration::from_secs(quiet_seconds));
     if BROKEN.get().is_none() {
         assert_settled(&cluster.world, seed);
     }
@@ -77,24 +76,26 @@ fn pods_of(roster: &Roster) -> String {
         .collect()
 }
 
+/// Each pod's record, for the message of a failed assertion.
 fn describe(world: &World) -> String {
     let epoch = |epoch: &Epoch| format!("{} of {}", epoch.id.number, pods_of(&epoch.roster));
     let line = |pod: &Pod| {
-        let record = pod
+        let stored = pod
             .memcached
             .as_ref()
-            .and_then(|memcached| memcached.items.record.as_ref())
-            .map(|(Published { record, .. }, _)| {
-                (
-                    record.standing,
-                    record.ring.as_ref().map(epoch),
-                    record.handoff.as_ref().map(|h| (epoch(&h.to), h.phase)),
-                )
-            });
+            .and_then(|memcached| memcached.items.record.as_ref());
+        let record = stored.map(|(Published { record, .. }, _)| {
+            let ring = record.ring.as_ref().map(epoch);
+            let handoff = record
+                .handoff
+                .as_ref()
+                .map(|handoff| (epoch(&handoff.to), handoff.phase));
+            format!("{:?} in {ring:?}, handoff {handoff:?}", record.standing)
+        });
         format!(
             "{}: {record:?}, lost: {}\n",
             pod.identity.name,
-            pod.cut_off_until == Time::NEVER
+            pod.is_lost()
         )
     };
     world.pods.iter().map(line).collect()
@@ -106,24 +107,24 @@ fn assert_settled(world: &World, seed: u64) {
         world.listing(Duration::ZERO).with(Status::Ready).cloned(),
     ));
     let ring = Ring::new(wanted.clone());
+    let context = format!(
+        "seed {seed} does not settle on {}:\n{}",
+        pods_of(&wanted),
+        describe(world)
+    );
+
     for identity in wanted.identities() {
         let memcached = world.pods[world.pod(identity)].memcached.as_ref().unwrap();
         let (Published { record, .. }, _) = memcached.items.record.as_ref().unwrap();
-        let settled = record.is_holding()
-            && record.handoff.is_none()
-            && record.ring.as_ref().unwrap().roster == wanted;
-        assert!(
-            settled,
-            "seed {seed} does not settle on {}:\n{}",
-            pods_of(&wanted),
-            describe(world)
-        );
-        for (key, item) in memcached
-            .items
-            .values
-            .iter()
-            .filter(|_| !world.dumps_miss_keys)
-        {
+        assert!(record.is_holding(), "{context}");
+        assert!(record.handoff.is_none(), "{context}");
+        assert!(record.ring.as_ref().unwrap().roster == wanted, "{context}");
+
+        if world.dumps_miss_keys {
+            continue;
+        }
+        for (key, item) in &memcached.items.values {
+            // A write that failed may have arrived after the purge.
             let late = world.history.failed.contains(&item.text().parse().unwrap());
             assert!(
                 late || ring.owner_identity(key) == Some(identity),
@@ -133,8 +134,8 @@ fn assert_settled(world: &World, seed: u64) {
     }
 }
 
-/// Breaks each rule in turn, and searches `count` seeds for a violation. Each search starts at a seed that has shown
-/// the fault before. It goes on from there when the code has changed.
+/// Breaks each rule in turn, and searches `count` seeds for a violation. Each search starts at a
+/// seed that has shown the fault before, and goes on from there if the code has changed since.
 pub fn assert_each_rule_is_needed(
     searches: &[(Rule, u64)],
     count: u64,
@@ -144,7 +145,7 @@ pub fn assert_each_rule_is_needed(
         BROKEN.set(Some(rule));
         let seed = (first..first + count).find(|&seed| is_violated(seed));
         println!("without {rule:?}, the first violation is in seed {seed:?}");
-        assert!(seed.is_some());
+        assert!(seed.is_some(), "no seed shows that {rule:?} is needed");
     }
 }
 
@@ -177,7 +178,9 @@ fn without_faults_no_key_is_lost_and_no_write_refused() {
     for seed in seeds(50) {
         let history = run(seed, Faults::None);
         let Cost { lost, errors, .. } = history.cost();
-        assert_eq!((history.stale, lost, errors), (vec![], 0, 0), "seed {seed}");
+        assert_eq!(history.stale, [""; 0], "seed {seed}");
+        assert_eq!(lost, 0, "seed {seed}");
+        assert_eq!(errors, 0, "seed {seed}");
     }
 }
 
@@ -185,11 +188,8 @@ fn without_faults_no_key_is_lost_and_no_write_refused() {
 fn flushes_evictions_and_throttling_refuse_no_write() {
     for seed in seeds(50) {
         let history = run(seed, Faults::Routine);
-        assert_eq!(
-            (history.cost().errors, history.stale),
-            (0, vec![]),
-            "seed {seed}"
-        );
+        assert_eq!(history.stale, [""; 0], "seed {seed}");
+        assert_eq!(history.cost().errors, 0, "seed {seed}");
     }
 }
 
@@ -204,28 +204,27 @@ fn the_keys_of_a_pod_that_is_deleted_by_force_are_back_within_five_seconds() {
                 ..Placement::default()
             },
         );
-        [Duration::ZERO, NEVER_TOLD]
-            .into_iter()
-            .for_each(|lag| cluster.add_proxy(lag, Settings::DEFAULT_TIMEOUT));
+        for lag in [Duration::ZERO, NEVER_TOLD] {
+            cluster.add_proxy(lag, Settings::DEFAULT_TIMEOUT);
+        }
         cluster.run_for(Duration::from_secs(1));
+
         let world = &mut cluster.world;
         let mut listing = world.listing(Duration::ZERO).clone();
         listing.members.retain(|(member, status)| {
             *status == Status::Ready && world.pod(&member.identity) != 0
         });
         world.listings.push((world.now, listing));
-        // Its keeper and memcached live on for a moment, or not at all.
+        // The pod's keeper and memcached live on for a moment, or not at all.
         cluster.run_for(Duration::from_secs(seed % 3));
-        let pod = &mut cluster.world.pods[0];
-        pod.memcached = None;
-        pod.frozen_until = Time::NEVER;
-        pod.keeper_paused_until = Time::NEVER;
+        cluster.world.pods[0].kill();
+
         cluster.run_for(Duration::from_secs(5));
         let errors = cluster.world.history.cost().errors;
         cluster.run_for(Duration::from_secs(5));
         let history = &cluster.world.history;
         assert!(errors > 0, "seed {seed}");
-        assert!(history.cost().errors == errors, "seed {seed}");
+        assert_eq!(history.cost().errors, errors, "seed {seed}");
         assert!(history.stale.is_empty(), "seed {seed}");
     }
 }
