@@ -17,3 +17,9 @@ pub use self::marks::marks;
 pub use self::notes::notes;
 pub use self::protocol::{replies, requests};
 pub use self::records::records;
+
+/// The stream from one keeper to another.
+#[cfg(feature = "cli")]
+pub fn stream(data: &[u8]) {
+    crate::keeper::fuzz_stream(data);
+}

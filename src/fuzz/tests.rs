@@ -139,6 +139,12 @@ fn mutated_marks_pass_the_checks() {
     check("marks", super::marks, 1000);
 }
 
+#[cfg(feature = "cli")]
+#[test]
+fn mutated_streams_pass_the_checks() {
+    check("stream", super::stream, 1000);
+}
+
 #[test]
 fn every_item_in_the_seeds_of_records_is_valid() {
     use crate::handoff::{Published, Pulse, decode};
