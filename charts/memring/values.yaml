@@ -205,9 +205,9 @@ autoscaling:
   targetCPU: 500m
   # In place of targetCPU: a percentage of the memcached container's CPU request.
   targetCPUUtilizationPercentage: null
-  # For each pod; 0 for none. It needs a metrics adapter, and turns scaling down off.
+  # For each pod; 0 for none. This target needs a metrics adapter, and turns scaling down off.
   targetEvictionsPerSecond: 0
-  # Its scaleUp and scaleDown replace the defaults: half as many pods again in ten minutes, and after a quiet hour
+  # A scaleUp or scaleDown here replaces the default: half as many pods again in ten minutes, and after a quiet hour
   # one fewer in thirty.
   behavior: {}
 

@@ -47,8 +47,8 @@ so that a parent chart needs no further one.
 
 {{/*
 Takes (list SECRETS FILES FOLDER). For each Secret that is named, FILES has its keys by the flags that they are for.
-They are optional, or one that was deleted would stop the token in the same volume from being renewed. A proxy does not
-start without them.
+The Secrets are marked optional, because one that was deleted would otherwise stop the token in the same volume from
+being renewed. A proxy still does not start without them.
 */}}
 {{- define "memring.mounted" -}}
 {{- $secrets := index . 0 -}}
@@ -68,7 +68,7 @@ start without them.
 {{- dict "sources" $sources "flags" $flags | toJson -}}
 {{- end -}}
 
-{{/* The same for all of a proxy's pools, this release's included. */}}
+{{/* The credentials of all of a proxy's pools, this release's included. */}}
 {{- define "memring.proxyCredentials" -}}
 {{- $own := dict "clientCertificate" (.Values.tls).clientCertificates -}}
 {{- if has (include "memring.tlsStage" .) (list "use" "require") -}}
