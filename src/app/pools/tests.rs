@@ -56,8 +56,12 @@ fn each_flag_of_the_default_pool_is_a_key_of_the_others_with_the_same_meaning() 
 
     for arg in PoolsArgs::augment_args(Command::new("proxy")).get_arguments() {
         let flag = arg.get_long().unwrap();
+        if flag == "pools" || flag == "zone" {
+            // These two are settings of the whole proxy.
+            continue;
+        }
         let is_tried = cases.iter().any(|keys| keys.contains(&format!("{flag}: ")));
-        assert_eq!(is_tried, !["pools", "zone"].contains(&flag), "{flag}");
+        assert!(is_tried, "{flag}");
     }
 }
 
