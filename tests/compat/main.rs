@@ -5,12 +5,9 @@
 #[path = "../support/mod.rs"]
 mod support;
 
-use std::thread::sleep;
-use std::time::Duration;
-
 use self::support::load::{Load, MIXED_SIZES};
 use self::support::proxy::isolated;
-use self::support::{Cache, Proxy, Setup, eventually, free_address};
+use self::support::{Cache, Proxy, Setup, free_address};
 
 const FIRST_VERSION: &str = "0def315";
 
@@ -80,7 +77,7 @@ fn keepers_are_replaced_beside_their_memcached_while_the_cache_scales() {
     there_and_back("keepers replaced", |cache, proxies| {
         for (index, members) in [(0, 4), (1, 3), (2, 4), (3, 3)] {
             cache.start_keeper(index);
-            sleep(Duration::from_secs(1));
+            cache.await_serving(index);
             cache.scale(members);
             cache.settle(proxies);
         }
@@ -120,13 +117,7 @@ fn a_released_proxy_reads_nothing_stale_while_new_owners_serve_early() {
     let load = Load::start(&proxies.map(|proxy| proxy.address), "key", 3000);
     cache.kill_pod(2);
     cache.announce(&[0, 3], &[1]);
-    eventually("a new owner serves early", || {
-        cache
-            .memcached(3)
-            .connect()
-            .get("__memring:record")
-            .is_some_and(|record| record.contains("awaited"))
-    });
+    cache.await_record(3, "awaited");
     cache.settle(&proxies);
     let report = load.finish();
     assert!(report.stale == 0, "{}", report.summary());

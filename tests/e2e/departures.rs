@@ -1,7 +1,6 @@
 //! The ways in which clusters really lose pods.
 
 use std::process::Stdio;
-use std::time::Duration;
 
 use serde_json::Value;
 
@@ -96,7 +95,9 @@ fn a_grace_period_with_time_for_a_quarter_of_the_keys_keeps_most_hits() {
         .map(|name| proxy.metric(name))
     };
     let before = hits();
-    std::thread::sleep(Duration::from_secs(2));
+    eventually("there are enough hits to tell the leaver's share", || {
+        hits()[0] >= before[0] + 50_000.0
+    });
     let after = hits();
     let share = (after[1] - before[1]) / (after[0] - before[0]);
 

@@ -9,6 +9,9 @@ use crate::cluster::*;
 use crate::support::load::Load;
 use crate::support::{eventually, http, run};
 
+/// Discovery tries again within this time, and must not repeat its message then.
+const LONGER_THAN_A_RETRY: Duration = Duration::from_millis(1500);
+
 #[test]
 fn pods_come_go_and_change_address_under_load() {
     let _namespaces = Namespaces::create();
@@ -139,7 +142,7 @@ fn each_mistake_gets_one_message_with_its_remedy() {
     ] {
         let (proxy, _kubeconfig) = outside(namespace, arguments);
         eventually(remedy, || http(proxy.admin, "/readyz").1.contains(remedy));
-        std::thread::sleep(Duration::from_millis(1500));
+        std::thread::sleep(LONGER_THAN_A_RETRY);
         assert_eq!(
             (
                 proxy.process.log().matches("ERROR").count(),

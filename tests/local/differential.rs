@@ -4,11 +4,15 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use regex::bytes::Regex;
 
 use crate::support::{Cache, Connection, Memcached, Packet, Proxy, Secrets, Setup, Zones};
+
+/// The pause between two pieces of a pipeline. Beside a busy process, yielding would take far longer.
+const PIECE_PACE: Duration = Duration::from_micros(20);
 
 fn pick<'a>(random: &mut Rng, choices: &[&'a str]) -> &'a str {
     choices[random.usize(..choices.len())]
@@ -320,7 +324,7 @@ fn converse(address: SocketAddr, requests: &[u8], random: &mut Rng) -> Vec<u8> {
                 let most = 1 << random.usize(1..=rest.len().ilog2() as usize + 1);
                 let (piece, after) = rest.split_at(random.usize(1..most).min(rest.len()));
                 std::io::Write::write_all(&mut writer, piece).unwrap();
-                std::thread::yield_now();
+                std::thread::sleep(PIECE_PACE);
                 rest = after;
             }
         });

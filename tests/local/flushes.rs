@@ -5,11 +5,20 @@ use std::time::{Duration, Instant};
 
 use crate::support::{Cache, Connection, Proxy, eventually};
 
+/// Flushes go on for so long that every proxy must renew its leases among them.
+const LONGER_THAN_A_LEASE: Duration = Duration::from_secs(3);
+/// A keeper's pause that outlasts its pulse, and then the leases.
+const LONGER_THAN_A_PULSE_AND_A_LEASE: Duration = Duration::from_secs(5);
+/// Writes go on through the two seconds of delay, and the second in which memcached drops stores.
+const LONGER_THAN_THE_DELAYED_FLUSH: Duration = Duration::from_secs(4);
+/// The pause between two batches of writes.
+const WRITE_PACE: Duration = Duration::from_millis(5);
+
 fn keys(count: usize) -> Vec<String> {
     (0..count).map(|index| format!("key:{index}")).collect()
 }
 
-/// What an application's tests do before each case. Enough keys to reach every member.
+/// What an application's tests do before each case, with enough keys to reach every member. The `pause` sets the rate of the flushes.
 #[track_caller]
 fn flush_set_get(client: &mut Connection, pause: Duration) {
     assert_eq!(client.ask("flush_all"), "OK");
@@ -26,9 +35,9 @@ fn flush_set_get(client: &mut Connection, pause: Duration) {
     sleep(pause);
 }
 
-fn repeat_for(seconds: u64, mut action: impl FnMut()) {
+fn repeat_for(span: Duration, mut action: impl FnMut()) {
     let started = Instant::now();
-    while started.elapsed() < Duration::from_secs(seconds) {
+    while started.elapsed() < span {
         action();
     }
 }
@@ -52,7 +61,7 @@ fn flushes_in_quick_succession_refuse_nothing_and_leave_the_ring_alone() {
     let mut client = proxy.connect();
     let epoch = proxy.ring()["epoch"].clone();
     for millis in [100, 50, 20, 0] {
-        repeat_for(3, || {
+        repeat_for(LONGER_THAN_A_LEASE, || {
             flush_set_get(&mut client, Duration::from_millis(millis))
         });
     }
@@ -67,15 +76,11 @@ fn a_flush_needs_no_keeper_to_be_awake() {
     let mut client = proxy.connect();
     let epoch = proxy.ring()["epoch"].clone();
     cache.keeper(0).freeze();
-    repeat_for(5, || flush_set_get(&mut client, Duration::from_millis(200)));
-    cache.keeper(0).thaw();
-    eventually("the record is back", || {
-        cache
-            .memcached(0)
-            .connect()
-            .get("__memring:record")
-            .is_some_and(|record| record.contains("holding"))
+    repeat_for(LONGER_THAN_A_PULSE_AND_A_LEASE, || {
+        flush_set_get(&mut client, Duration::from_millis(200))
     });
+    cache.keeper(0).thaw();
+    cache.await_record(0, "holding");
     assert_eq!(client.get_all(&keys(20)).len(), 20);
     assert_undisturbed(&cache, &proxy, &epoch);
 }
@@ -136,9 +141,9 @@ fn a_delayed_flush_refuses_no_write_in_a_handoff_or_outside_one() {
         client.set_all(keys(100).into_iter().map(|key| (key, "old".into())));
         cache.scale(members);
         assert_eq!(client.ask("flush_all 2"), "OK");
-        repeat_for(4, || {
+        repeat_for(LONGER_THAN_THE_DELAYED_FLUSH, || {
             client.set_all((0..20).map(|index| (format!("other:{index}"), "v".into())));
-            sleep(Duration::from_millis(5));
+            sleep(WRITE_PACE);
         });
         cache.settle(&[&proxy]);
         assert_eq!(client.get_all(&keys(100)), []);

@@ -5,6 +5,9 @@ use std::time::{Duration, SystemTime};
 use crate::support::metric;
 use crate::support::{Cache, Connection, Packet, Proxy, eventually, run};
 
+/// A keeper counts as dead a second after its pulse has gone. That alone must start no handoff.
+const LONGER_THAN_A_KEEPERS_RESTART: Duration = Duration::from_secs(2);
+
 fn keys(count: usize) -> Vec<String> {
     (0..count).map(|index| format!("key:{index}")).collect()
 }
@@ -146,13 +149,7 @@ fn an_evicted_record_is_put_back_and_costs_no_keys() {
         cache.memcached(0).connect().ask("delete __memring:record"),
         "DELETED"
     );
-    eventually("it is back", || {
-        cache
-            .memcached(0)
-            .connect()
-            .get("__memring:record")
-            .is_some_and(|record| record.contains("holding"))
-    });
+    cache.await_record(0, "holding");
     assert_eq!(hits(&proxy, 300, "v"), 300);
 }
 
@@ -187,7 +184,8 @@ fn a_dead_keeper_stalls_neither_requests_nor_scaling() {
     let mut cache = Cache::kept(4, 3);
     let proxy = cache.proxy(&[]);
     cache.pods[1].keeper = None;
-    std::thread::sleep(Duration::from_secs(5));
+    cache.await_no_pulse(1);
+    std::thread::sleep(LONGER_THAN_A_KEEPERS_RESTART);
     fill(&mut proxy.connect(), 900, "old");
     assert_eq!((hits(&proxy, 900, "old"), proxy.members().len()), (900, 3));
     cache.scale(4);
@@ -222,11 +220,11 @@ fn quick_changes_and_a_join_during_a_leave_end_in_the_last_ring() {
     fill(&mut proxy.connect(), 5000, "v");
     for count in 4..=6 {
         cache.scale(count);
-        std::thread::sleep(Duration::from_millis(300));
+        cache.await_target(0, count);
     }
     cache.await_copying(0, 0.0);
     cache.announce(&[1, 2, 3, 4], &[0]);
-    std::thread::sleep(Duration::from_secs(1));
+    cache.await_target(1, 4);
     cache.announce(&[1, 2, 3, 4, 5], &[0]);
     cache.settle(&[&proxy]);
     assert_eq!(hits(&proxy, 5000, "v"), 5000);
@@ -241,7 +239,7 @@ fn keepers_can_be_added_change_the_placement_and_be_removed() {
         cache.keeper_arguments = Some(vec!["--placement".into(), placement.into()]);
         for index in 0..3 {
             cache.start_keeper(index);
-            std::thread::sleep(Duration::from_millis(500));
+            cache.await_serving(index);
             assert_eq!(hits(&proxy, 2000, "v"), 2000);
         }
         eventually("the placement is in force", || {

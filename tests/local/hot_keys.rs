@@ -4,6 +4,14 @@ use std::time::{Duration, Instant};
 
 use crate::support::{Cache, Connection, Proxy, eventually, http, run};
 
+/// The proxies' counts of reads decay with time, and take this long to build up.
+const ONE_HALF_LIFE: Duration = Duration::from_secs(1);
+/// The load is measured for so long that the cost of renewing the copies is in it.
+const FOUR_LIVES_OF_A_COPY: Duration = Duration::from_secs(4);
+/// The hottest key is written this often.
+const WRITE_INTERVAL: Duration = Duration::from_millis(200);
+/// The pause between two batches of reads.
+const READ_PACE: Duration = Duration::from_millis(1);
 const KEYS: usize = 10_000;
 const MEMBERS: usize = 8;
 
@@ -22,7 +30,7 @@ impl Traffic {
     fn run(&mut self, span: Duration) {
         let started = Instant::now();
         while started.elapsed() < span {
-            if self.written.last().unwrap().elapsed() > Duration::from_millis(200) {
+            if self.written.last().unwrap().elapsed() > WRITE_INTERVAL {
                 assert_eq!(
                     self.readers[0].set("key:0", &self.written.len().to_string()),
                     "STORED"
@@ -53,7 +61,7 @@ impl Traffic {
                     self.stalest = self.stalest.max(began - overwritten);
                 }
             }
-            std::thread::sleep(Duration::from_millis(1));
+            std::thread::sleep(READ_PACE);
         }
     }
 }
@@ -82,9 +90,9 @@ fn imbalance(name: &str, weight: fn(usize) -> f64, arguments: &[&str]) -> f64 {
         hits: 0,
         stalest: Duration::ZERO,
     };
-    traffic.run(Duration::from_secs(1));
+    traffic.run(ONE_HALF_LIFE);
     assert_eq!(traffic.readers[0].ask("stats reset"), "RESET");
-    traffic.run(Duration::from_secs(4));
+    traffic.run(FOUR_LIVES_OF_A_COPY);
     let load = |index| {
         ["cmd_get", "cmd_set"]
             .map(|stat| cache.memcached(index).connect().stat(stat))

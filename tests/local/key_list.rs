@@ -2,9 +2,10 @@
 
 use std::io::{BufRead, Read};
 use std::process::Command;
-use std::time::Duration;
 
-use crate::support::{Cache, Connection, Packet, Proxy, Setup, eventually, program, run};
+use crate::support::{
+    Cache, Connection, Packet, Proxy, Setup, await_steady, eventually, program, run,
+};
 
 fn fill(proxy: &Proxy, count: usize) -> Vec<String> {
     let keys: Vec<_> = (0..count).map(|index| format!("key-{index:06}")).collect();
@@ -159,20 +160,16 @@ fn a_client_that_does_not_read_holds_neither_a_crawler_nor_more_than_the_cap() {
     let proxy = cache.proxy(&["--memory-limit", "16MiB"]);
     let keys = fill(&proxy, 300_000);
     let idle = proxy.process.memory("VmRSS");
-    let mut stalled = [(); 2].map(|()| proxy.connect());
-    stalled
-        .iter_mut()
-        .for_each(|client| _ = client.send("lru_crawler metadump all\r\n"));
+    let mut stalled = [proxy.connect(), proxy.connect()];
+    for client in &mut stalled {
+        client.send("lru_crawler metadump all\r\n");
+    }
+    // The listing has begun once its first byte has come.
+    stalled[0].stream().peek(&mut [0]).unwrap();
     let mut member = cache.memcached(0).connect();
-    eventually("the crawler is left alone", || {
-        (0..10).all(|_| {
-            (
-                std::thread::sleep(Duration::from_millis(50)),
-                member.stat("lru_crawler_running"),
-            )
-                .1
-                == 0
-        })
+    await_steady("the crawler is left alone", || {
+        let is_idle = member.stat("lru_crawler_running") == 0;
+        is_idle.then(|| member.stat("lru_crawler_starts"))
     });
     assert_eq!(cache.memcached(0).keys().len(), keys.len());
     assert!(proxy.process.memory("VmHWM") < idle + (16 << 20));

@@ -8,8 +8,14 @@ use std::time::Duration;
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 
 use crate::member_faults::Bystander;
-use crate::support::{Cache, Connection, Packet, Proxy, eventually, free_address, http};
+use crate::support::{
+    Cache, Connection, Packet, Proxy, await_steady, eventually, free_address, http,
+};
 
+/// A client that has been idle for this long could be taken for one that is stuck.
+const LONGER_THAN_THE_EVICTION_TIMEOUT: Duration = Duration::from_millis(1200);
+/// The pause between the bytes of a slow client.
+const BYTE_PACE: Duration = Duration::from_millis(2);
 const CAP: usize = 64 << 20;
 
 struct Scene {
@@ -35,14 +41,13 @@ impl Scene {
         }
     }
 
+    /// Waits until the members have sent some large values, and the proxy asks for no more.
     fn await_stall(&self) {
-        let mut last = -1.0;
-        eventually("the proxy stops asking", || {
-            std::thread::sleep(Duration::from_millis(200));
-            let read = (0..3)
-                .map(|index| self.cache.memcached(index).connect().stat("bytes_written") >> 19)
-                .sum::<u64>() as f64;
-            std::mem::replace(&mut last, read) == read
+        // Counting in half megabytes leaves the bystander's small replies out.
+        let sent_by = |index| self.cache.memcached(index).connect().stat("bytes_written") >> 19;
+        await_steady("the proxy stops asking", || {
+            let sent: u64 = (0..3).map(sent_by).sum();
+            (sent > 0).then_some(sent)
         });
     }
 
@@ -165,7 +170,7 @@ fn a_client_that_waits_for_memory_is_not_the_one_closed() {
     let scene = Scene::new();
     let mut pooled = scene.proxy.connect();
     let hoard = format!("set k 0 0 13900000\r\n{}", "x".repeat(20_000));
-    std::thread::sleep(Duration::from_millis(1200));
+    std::thread::sleep(LONGER_THAN_THE_EVICTION_TIMEOUT);
     let mut hoarders = [(); 3].map(|()| scene.proxy.connect());
     hoarders
         .iter_mut()
@@ -222,10 +227,10 @@ fn a_hit_that_finds_no_memory_is_touched_once_and_keeps_its_win() {
                 .map(|key| request.replace("KEY", key) + "\r\n")
                 .collect::<String>(),
         );
-        eventually("every request has run", || {
-            member.stat("cmd_touch") + member.stat("cmd_get") >= 30
+        // That is far more than the cap and the sockets hold, so the proxy has skipped some.
+        eventually("the member has sent half of the values", || {
+            member.stat("bytes_written") >= 30 * 500_000
         });
-        std::thread::sleep(Duration::from_millis(200));
         assert_eq!(client.exchange("").matches(line).count(), 60, "{request}");
         assert!(member.stat("cmd_touch") == touches, "{request}");
         assert!(member.stat("cmd_get") + touches > 60, "{request}");
@@ -305,7 +310,7 @@ fn sends_a_byte_at_a_time() {
     ] {
         for byte in bytes {
             connection.send([byte]);
-            std::thread::sleep(Duration::from_millis(2));
+            std::thread::sleep(BYTE_PACE);
         }
     }
     assert_eq!(text.exchange(""), "STORED\r\nVALUE a 0 2\r\nhi\r\nEND\r\n");

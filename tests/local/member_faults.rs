@@ -9,6 +9,10 @@ use std::time::Duration;
 use crate::support::relay::{Mode, Relay};
 use crate::support::{Connection, Memcached, Proxy, eventually};
 
+/// A proxy sends no request on a lease that is older than a second.
+const LONGER_THAN_A_LEASE_IS_USED: Duration = Duration::from_millis(1100);
+/// A proxy's pause that outlasts a `--timeout` of one second, and a lease.
+const LONGER_THAN_THE_TIMEOUT_AND_A_LEASE: Duration = Duration::from_millis(3500);
 const UNAVAILABLE: &str = "SERVER_ERROR out of memory storing object";
 
 /// A well-behaved client. Dropping it fails the test if it saw anything wrong.
@@ -169,8 +173,8 @@ fn answers_more_slowly_than_a_lease_can_be_used() {
     let member = Memcached::start(&[]);
     let relay = Relay::start(member.address);
     let proxy = Proxy::over([relay.address], &["--timeout", "10s"]);
-    relay.set(Mode::Delay(Duration::from_millis(1100)));
-    thread::sleep(Duration::from_millis(1100));
+    relay.set(Mode::Delay(LONGER_THAN_A_LEASE_IS_USED));
+    thread::sleep(LONGER_THAN_A_LEASE_IS_USED);
     assert_eq!(proxy.connect().set("a", "1"), "STORED");
 }
 
@@ -224,8 +228,11 @@ fn forgets_an_idle_connection() {
     let mut scene = Scene::new(&[], true);
     assert_eq!(scene.client.set(&scene.key, "0"), "STORED");
     // The proxy's own look at the record finds the reset, so the increment is neither lost nor repeated.
+    let connections = scene.relay.connections();
     scene.relay.set(Mode::Forget { reset: true });
-    thread::sleep(Duration::from_millis(1100));
+    eventually("the proxy has connected again", || {
+        scene.relay.connections() > connections && scene.is_up()
+    });
     assert_eq!(scene.client.ask(&format!("incr {} 1", scene.key)), "1");
     scene.relay.set(Mode::Forget { reset: false });
     assert_eq!(
@@ -267,7 +274,7 @@ fn a_paused_proxy_blames_no_member() {
         assert_eq!(proxy.connect().ask("mn"), "MN");
         proxy.process.freeze();
         cache.memcached(0).process.thaw();
-        thread::sleep(Duration::from_millis(3500));
+        thread::sleep(LONGER_THAN_THE_TIMEOUT_AND_A_LEASE);
         proxy.process.thaw();
         assert_eq!(client.hits().unwrap()[0].value, "v");
         assert_eq!(proxy.metric("memring_member_downs_total"), 0.0);

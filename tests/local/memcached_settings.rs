@@ -3,9 +3,14 @@
 use std::io::{BufRead, Read};
 use std::os::unix::fs::PermissionsExt;
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::support::{Cache, Memcached, Process, Setup, eventually, free_address, memring};
+
+/// With `idle_timeout=1`, memcached has closed every connection that is idle for this long.
+const LONGER_THAN_THE_IDLE_TIMEOUT: Duration = Duration::from_secs(4);
+/// The other dump holds the crawler well beyond the 2.2 s after which a keeper wants it.
+const LONGER_THAN_THE_WAIT_FOR_LEASES: Duration = Duration::from_secs(4);
 
 fn keys(count: usize) -> Vec<String> {
     (0..count).map(|index| format!("{index:0100}")).collect()
@@ -79,7 +84,7 @@ fn an_idle_time_out_costs_no_copies() {
     cache.scale(1);
     // The stream of the quicker member is idle meanwhile.
     cache.await_copying(1, 0.0);
-    sleep(Duration::from_secs(4));
+    sleep(LONGER_THAN_THE_IDLE_TIMEOUT);
     proxy
         .connect()
         .set_all(keys[..30].iter().map(|key| (key.clone(), "new".into())));
@@ -98,13 +103,7 @@ fn the_options_are_read_again_when_memcached_restarts() {
     let mut cache = Cache::kept(1, 1);
     cache.memcached_options = vec!["-o".into(), "no_lru_maintainer".into()];
     cache.start_memcached(0);
-    eventually("the record is back", || {
-        cache
-            .memcached(0)
-            .connect()
-            .get("__memring:record")
-            .is_some_and(|record| record.contains("holding"))
-    });
+    cache.await_record(0, "holding");
     cache.memcached_options = vec!["-M".into()];
     cache.start_memcached(0);
     assert!(!cache.pods[0].keeper.as_mut().unwrap().wait().success());
@@ -131,10 +130,12 @@ fn a_keeper_waits_for_the_slow_reader_of_another_dump_and_stalls_nobody() {
             .starts_with("BUSY")
     });
     cache.scale(2);
-    for _ in 0..40 {
+    cache.await_target(0, 2);
+    let began = Instant::now();
+    eventually("the keeper has met the busy crawler", || {
         assert_eq!(client.get_all(&keys[..10]).len(), 10);
-        sleep(Duration::from_millis(100));
-    }
+        began.elapsed() >= LONGER_THAN_THE_WAIT_FOR_LEASES
+    });
     assert!(reader.0.lines().any(|line| line.unwrap() == "END"));
     cache.settle(&[&proxy]);
     assert!(client.get_all(&keys).len() >= 99_900);

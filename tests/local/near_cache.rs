@@ -3,7 +3,11 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+use crate::support::load::UNUSED_BEFORE_A_FLUSH;
 use crate::support::{Cache, Connection, Packet, Proxy, Zones, eventually};
+
+/// With `--near-cache 1s`, a hot value must be renewed several times in this time.
+const THREE_LIVES_OF_A_VALUE: Duration = Duration::from_secs(3);
 
 fn hits(proxy: &Proxy) -> f64 {
     proxy.metric("memring_near_cache_hits_total")
@@ -30,7 +34,7 @@ fn a_hot_key_costs_its_owner_a_few_reads_a_second() {
     let before = member.stat("cmd_get");
     let started = Instant::now();
     let mut reads = 0;
-    while started.elapsed() < Duration::from_secs(3) {
+    while started.elapsed() < THREE_LIVES_OF_A_VALUE {
         assert_eq!(
             client.exchange(&"get a\r\n".repeat(500)),
             "VALUE a 0 1\r\n1\r\nEND\r\n".repeat(500)
@@ -102,8 +106,7 @@ fn assert_reads_its_own_writes(proxy: &Proxy) {
         assert_eq!(writer.set("a", "1"), "STORED");
         heat(proxy, &mut reader, "a", "1");
         if write == "flush_all" {
-            // memcached 1.6.45 can spare an item that was used in the second of the flush.
-            sleep(Duration::from_millis(2100));
+            sleep(UNUSED_BEFORE_A_FLUSH);
         }
         writer.exchange(&format!("{write}\r\n"));
         assert_eq!(reader.get("a").as_deref(), value, "{write}");

@@ -3,7 +3,20 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use crate::support::{Cache, Connection, Setup, eventually};
+use crate::support::{Cache, Connection, Proxy, Setup, eventually};
+
+/// A member has a second in which to show its record to a keeper.
+const LONGER_THAN_A_READING: Duration = Duration::from_millis(1400);
+/// A round of the journal and a permit each last half a second.
+const LONGER_THAN_A_ROUND_AND_A_PERMIT: Duration = Duration::from_millis(1500);
+/// A lease lasts two seconds.
+const LONGER_THAN_A_LEASE: Duration = Duration::from_secs(3);
+/// A keeper without a pulse counts as dead after one second, or after ten if its port is open.
+const LONGER_THAN_A_KEEPERS_RESTART: Duration = Duration::from_secs(4);
+/// The slower leaver votes within two seconds, and a switch is given up after three more.
+const LONGER_THAN_A_SWITCH: Duration = Duration::from_secs(5);
+/// A keeper gives its memcached five seconds to answer.
+const LONGER_THAN_THE_KEEPERS_TIMEOUT: Duration = Duration::from_millis(5500);
 
 fn keys(range: std::ops::Range<usize>) -> Vec<String> {
     range.map(|index| format!("{index:0100}")).collect()
@@ -52,7 +65,7 @@ fn a_pause_in_a_key_dump_costs_no_hit() {
     for some in keys
         .chunks(1000)
         .cycle()
-        .take_while(|_| paused.elapsed() < Duration::from_secs(3))
+        .take_while(|_| paused.elapsed() < LONGER_THAN_A_LEASE)
     {
         assert_all(&mut client, some, "v");
     }
@@ -87,64 +100,115 @@ fn keys_that_a_throttled_proxy_is_reading_are_copied_too() {
     assert_eq!(client.get_all(&keys).len(), keys.len());
 }
 
-/// Writes `written` while the old owner's keeper is paused in mid-copy, and returns how many gaps it had to mend.
-fn write_through_a_pause(written: &[String], pause: Duration, kills_the_proxy: bool) -> f64 {
-    let mut cache = Cache::new(2, 1, Some(&["--copy-rate", "20000"]));
-    let proxy = cache.proxy(&[]);
-    let writer = cache.proxy(&[]);
-    let mut client = proxy.connect();
-    let all = keys(0..written.len().max(40_000));
-    store(&mut client, &all, "old");
-    cache.announce(&[1], &[0]);
-    cache.await_copying(0, 10_000.0);
-    cache.keeper(0).freeze();
-    store(&mut writer.connect(), &written[..1000], "mid");
-    sleep(pause);
-    store(&mut writer.connect(), written, "new");
-    let _writer = (!kills_the_proxy).then_some(writer);
-    cache.keeper(0).thaw();
-    cache.settle(&[&proxy]);
-    assert_all(&mut client, written, "new");
-    assert_all(&mut client, &all[written.len()..], "old");
-    assert_eq!(cache.metric("memring_keys_lost_total"), 0.0);
-    let copies = cache.metric("memring_handoff_keys_moved_total") as usize;
-    assert!(
-        copies <= all.len() + 2 * written.len(),
-        "{copies} copies: some key that nobody wrote went twice"
-    );
-    cache.metric("memring_handoff_journal_gaps_total")
+/// A handoff whose old owner's keeper is paused in mid-copy, and whose first keys have been written since.
+struct PausedCopy {
+    cache: Cache,
+    reader: Proxy,
+    writer: Option<Proxy>,
+    keys: Vec<String>,
+    /// How many of the keys have the value "new".
+    written: usize,
+}
+
+impl PausedCopy {
+    fn start(count: usize) -> Self {
+        let mut cache = Cache::new(2, 1, Some(&["--copy-rate", "20000"]));
+        let reader = cache.proxy(&[]);
+        let writer = cache.proxy(&[]);
+        let keys = keys(0..count);
+        store(&mut reader.connect(), &keys, "old");
+        cache.announce(&[1], &[0]);
+        cache.await_copying(0, 10_000.0);
+        cache.keeper(0).freeze();
+        // Without its pulse the keeper would count as dead after ten seconds, however slow the test is.
+        let mut member = cache.memcached(0).connect();
+        assert_eq!(member.ask("touch __memring:pulse 600"), "TOUCHED");
+        store(&mut writer.connect(), &keys[..1000], "mid");
+        Self {
+            cache,
+            reader,
+            writer: Some(writer),
+            keys,
+            written: 0,
+        }
+    }
+
+    /// The gate, the tallies and the notes.
+    fn journal_items(&self) -> Vec<String> {
+        let mut items = self.cache.memcached(0).all_keys();
+        let kinds = ["gate", "journal", "tally", "note"].map(|kind| format!("__memring:{kind}:"));
+        items.retain(|key| kinds.iter().any(|kind| key.starts_with(kind)));
+        items
+    }
+
+    /// Keeps the journal from expiring, so that slow writes do not turn this into a longer pause.
+    fn hold_the_journal(&self) {
+        let mut member = self.cache.memcached(0).connect();
+        for item in self.journal_items() {
+            assert_eq!(member.ask(&format!("touch {item} 600")), "TOUCHED");
+        }
+    }
+
+    fn write(&mut self, count: usize) {
+        let mut client = self.writer.as_ref().unwrap().connect();
+        store(&mut client, &self.keys[..count], "new");
+        self.written = count;
+    }
+
+    /// Lets the handoff end, and returns how many gaps the keeper had to mend.
+    fn finish(self) -> f64 {
+        self.cache.keeper(0).thaw();
+        self.cache.settle(&[&self.reader]);
+        let mut client = self.reader.connect();
+        let (written, others) = self.keys.split_at(self.written);
+        assert_all(&mut client, written, "new");
+        assert_all(&mut client, others, "old");
+        assert_eq!(self.cache.metric("memring_keys_lost_total"), 0.0);
+        let copies = self.cache.metric("memring_handoff_keys_moved_total") as usize;
+        assert!(
+            copies <= self.keys.len() + 2 * self.written,
+            "{copies} copies: some key that nobody wrote went twice"
+        );
+        self.cache.metric("memring_handoff_journal_gaps_total")
+    }
 }
 
 #[test]
 fn a_pause_under_heavy_writes_refuses_none_and_leaves_no_gap() {
-    assert_eq!(
-        write_through_a_pause(&keys(0..30_000), Duration::from_millis(1500), false),
-        0.0
-    );
+    let mut copy = PausedCopy::start(40_000);
+    copy.hold_the_journal();
+    sleep(LONGER_THAN_A_ROUND_AND_A_PERMIT);
+    copy.write(30_000);
+    assert_eq!(copy.finish(), 0.0);
 }
 
 #[test]
 fn writes_beyond_what_the_proxy_remembers_are_found_in_a_key_dump() {
-    assert_eq!(
-        write_through_a_pause(&keys(0..60_000), Duration::ZERO, false),
-        1.0
-    );
+    let mut copy = PausedCopy::start(60_000);
+    copy.hold_the_journal();
+    copy.write(60_000);
+    assert_eq!(copy.finish(), 1.0);
 }
 
 #[test]
 fn writes_that_a_dead_proxy_had_yet_to_note_are_found_in_a_key_dump() {
-    assert_eq!(
-        write_through_a_pause(&keys(0..10_000), Duration::ZERO, true),
-        1.0
-    );
+    let mut copy = PausedCopy::start(40_000);
+    copy.hold_the_journal();
+    copy.write(10_000);
+    copy.writer = None;
+    assert_eq!(copy.finish(), 1.0);
 }
 
 #[test]
 fn a_pause_that_outlasts_the_gate_refuses_no_write() {
-    assert_eq!(
-        write_through_a_pause(&keys(0..1000), Duration::from_secs(11), false),
-        1.0
-    );
+    let mut copy = PausedCopy::start(40_000);
+    let items = copy.journal_items();
+    let mut member = copy.cache.memcached(0).connect();
+    eventually("the journal has expired", || {
+        member.get_all(&items).is_empty()
+    });
+    copy.write(1000);
+    assert_eq!(copy.finish(), 1.0);
 }
 
 #[test]
@@ -157,12 +221,15 @@ fn a_pause_in_which_a_reply_arrives_does_not_restart_the_handoff() {
     cache.announce(&[1], &[0]);
     cache.await_copying(0, 0.0);
     let proposals = cache.logged("phase=Copying");
-    // The keeper asks for its journal every 5 ms, and gives memcached 5 s to answer.
     cache.memcached(0).process.freeze();
-    sleep(Duration::from_millis(100));
+    // The keeper asks for its journal every 5 ms, so after this many turns a request is on its way.
+    let wakeups = cache.keeper(0).wakeups();
+    eventually("the keeper has asked", || {
+        cache.keeper(0).wakeups() >= wakeups + 20
+    });
     cache.keeper(0).freeze();
     cache.memcached(0).process.thaw();
-    sleep(Duration::from_millis(5500));
+    sleep(LONGER_THAN_THE_KEEPERS_TIMEOUT);
     cache.keeper(0).thaw();
     cache.settle(&[&proxy]);
     assert_eq!(cache.logged("phase=Copying"), proposals);
@@ -179,10 +246,7 @@ fn a_short_stall_of_a_joining_member_does_not_restart_the_handoff() {
     cache.scale(2);
     cache.await_copying(0, 0.0);
     let proposals = cache.logged("phase=Copying");
-    cache
-        .memcached(1)
-        .process
-        .pause(Duration::from_millis(1400));
+    cache.memcached(1).process.pause(LONGER_THAN_A_READING);
     cache.settle(&[&proxy]);
     assert_eq!(cache.logged("phase=Copying"), proposals);
     assert_all(&mut client, &keys, "v");
@@ -206,7 +270,7 @@ fn the_switch_waits_for_a_keeper_that_was_paused_after_its_vote() {
     });
     cache.keeper(2).freeze();
     let paused = Instant::now();
-    while paused.elapsed() < Duration::from_secs(5) {
+    while paused.elapsed() < LONGER_THAN_A_SWITCH {
         store(&mut client, &keys[..100], "new");
     }
     cache.keeper(2).thaw();
@@ -223,16 +287,11 @@ fn a_keeper_that_starts_during_a_pause_does_not_take_it_for_a_death() {
     let keys = keys(0..1000);
     store(&mut client, &keys, "v");
     cache.keeper(1).freeze();
-    eventually("its pulse is gone", || {
-        cache
-            .memcached(1)
-            .connect()
-            .get("__memring:pulse")
-            .is_none()
-    });
+    cache.await_no_pulse(1);
     cache.start_pod(2);
     cache.scale(3);
-    sleep(Duration::from_secs(4));
+    cache.await_record(2, "standing");
+    sleep(LONGER_THAN_A_KEEPERS_RESTART);
     cache.keeper(1).thaw();
     cache.settle(&[&proxy]);
     assert_all(&mut client, &keys, "v");

@@ -1,6 +1,7 @@
 //! Changes of the config file under a running proxy.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -8,6 +9,9 @@ use tempfile::TempDir;
 use crate::support::cache::write_whole;
 use crate::support::load::Load;
 use crate::support::{Cache, Memcached, Proxy, Secrets, eventually, free_address, run};
+
+/// A proxy looks at its config file twice a second.
+const LONGER_THAN_TWO_POLLS: Duration = Duration::from_millis(1200);
 
 struct Configured {
     proxy: Proxy,
@@ -167,6 +171,6 @@ fn a_config_from_a_pipe_is_read_once() {
         scope.spawn(|| std::fs::write(&pipe, "placement: modulo").unwrap());
         Proxy::over([member.address], &["--config", pipe.to_str().unwrap()])
     });
-    std::thread::sleep(std::time::Duration::from_millis(1200));
+    std::thread::sleep(LONGER_THAN_TWO_POLLS);
     assert_eq!(proxy.ring()["placement"]["scheme"], "modulo");
 }

@@ -4,8 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::support::load::{Load, MIXED_SIZES};
+use crate::support::relay::{Mode, Relay};
 use crate::support::zones::trusted;
-use crate::support::{Proxy, Secrets, Setup, Zones, eventually};
+use crate::support::{Cache, Proxy, Secrets, Setup, Zones, eventually};
+
+/// A stall for which the other zones' keepers mark a member, even with no write to it.
+const LONGER_THAN_THE_WAIT_FOR_A_MARK: Duration = Duration::from_secs(3);
 
 /// Keys that nobody reads until the end.
 fn store_unread(proxy: &Proxy) -> Vec<String> {
@@ -39,7 +43,7 @@ fn crash_each_zone(members: &[usize]) {
         eventually("the zone is marked", || {
             proxies.iter().all(|proxy| !trusted(proxy)[zone])
         });
-        std::thread::sleep(Duration::from_secs(2));
+        load.await_many_rounds();
         members
             .iter()
             .for_each(|&index| zones.caches[zone].start_pod(index));
@@ -181,7 +185,11 @@ fn of_two_zones_the_first_goes_on_at_once_and_the_second_when_discovery_has_drop
 
 #[test]
 fn the_copies_end_up_equal_when_a_proxy_dies_in_mid_write() {
-    let zones = Zones::start(3, 1);
+    let mut caches = vec![Cache::plain(1, 1), Cache::plain(1, 1), Cache::plain(1, 1)];
+    let home = Relay::start(caches[0].pods[0].address);
+    caches[0].pods[0].link = Some(home.address);
+    caches[0].announce(&[0], &[]);
+    let zones = Zones::of(caches, None);
     let observer = zones.proxy(0, &[]);
     let dying = zones.proxy(1, &[]);
     assert_eq!(dying.connect().set("k", "old"), "STORED");
@@ -192,13 +200,12 @@ fn the_copies_end_up_equal_when_a_proxy_dies_in_mid_write() {
             .all(|copy| copy.as_deref() == Some("old"))
     });
     // The home runs the write only after the proxy has gone.
-    let home = &zones.caches[0].memcached(0).process;
-    home.freeze();
+    home.set(Mode::Hold(b"\r\nnew\r\n"));
     let mut client = dying.connect();
     client.send("set k 0 0 3\r\nnew\r\n");
-    std::thread::sleep(Duration::from_millis(100));
+    eventually("the write is on its way", || home.is_holding());
     dying.process.freeze();
-    home.thaw();
+    home.set(Mode::Pass);
     eventually("the home has the write", || {
         zones.caches[0].memcached(0).connect().get("k").as_deref() == Some("new")
     });
@@ -224,7 +231,7 @@ fn a_repair_keeps_the_large_values_that_are_fresh() {
     zones.caches[1]
         .memcached(0)
         .process
-        .pause(Duration::from_secs(3));
+        .pause(LONGER_THAN_THE_WAIT_FOR_A_MARK);
     eventually("it is repaired", || {
         zones.caches[1].logged("repaired this member") > 1
     });

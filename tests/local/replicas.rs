@@ -9,6 +9,8 @@ use crate::support::load::{Load, MIXED_SIZES};
 use crate::support::zones::NAMES;
 use crate::support::{Packet, Proxy, Zones, eventually, memring, run};
 
+/// A proxy stops reading the marks five seconds after its last request.
+const LONGER_THAN_THE_POLLING_OF_MARKS: Duration = Duration::from_secs(8);
 const PLACEHOLDER: &str = "2637853125 0 21\r\n\0memring:placeholder\0";
 
 fn await_copies(zones: &Zones, proxy: &Proxy, key: &str, value: Option<&str>) {
@@ -339,7 +341,7 @@ fn all_replicas_scale_at_once_and_stay_warm_and_fresh() {
     for count in [4, 2] {
         zones.caches.iter_mut().for_each(|cache| cache.scale(count));
         zones.caches.iter().for_each(|cache| cache.settle(&[]));
-        std::thread::sleep(Duration::from_secs(1));
+        load.await_many_rounds();
     }
     load.finish().assert_warm_and_fresh();
 }
@@ -386,7 +388,7 @@ fn a_proxy_that_was_idle_or_paused_answers_its_first_requests() {
     let idle = zones.proxy(1, &[]);
     let paused = zones.proxy(2, &[]);
     assert_eq!(idle.connect().set("k", "1"), "STORED");
-    paused.process.pause(Duration::from_secs(8));
+    paused.process.pause(LONGER_THAN_THE_POLLING_OF_MARKS);
     assert_eq!(
         [idle, paused].map(|proxy| proxy.connect().ask("incr k 1")),
         ["2", "3"]

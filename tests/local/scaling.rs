@@ -3,11 +3,13 @@
 //! The members are full and evicting, values range from 50 bytes to 1 MB, the keepers' links carry 400 Mbit/s, and
 //! keepers are paused in mid-copy. The load's own keys fit: the rest of the memory is filler that nobody reads.
 
-use std::thread::sleep;
 use std::time::Duration;
 
 use crate::support::load::{Load, MIXED_SIZES};
-use crate::support::{Cache, Proxy, Setup, eventually, metric};
+use crate::support::{Cache, Proxy, Setup, eventually};
+
+/// A keeper's pause that outlasts the proxies' permits and a round of the journal.
+const LONGER_THAN_A_PERMIT: Duration = Duration::from_secs(1);
 
 struct Scene<'a> {
     cache: &'a mut Cache,
@@ -15,14 +17,11 @@ struct Scene<'a> {
     load: &'a Load,
 }
 
-/// Call it just after the change, so that it waits for that change's copy.
+/// Pauses the keeper, if there is one, in the copy of the change that was just announced.
 fn pause_in_its_copy(cache: &Cache, index: usize) {
     if let Some(keeper) = &cache.pods[index].keeper {
-        cache.await_copying(
-            index,
-            metric(cache.pods[index].admin, "memring_handoff_keys_moved_total"),
-        );
-        keeper.pause(Duration::from_secs(1));
+        cache.await_copying(index, cache.keys_moved(index));
+        keeper.pause(LONGER_THAN_A_PERMIT);
     }
 }
 
@@ -41,14 +40,14 @@ fn measure(name: &str, members: usize, change: fn(&mut Scene)) {
         ];
         cache.fill(proxies[0]);
         let load = Load::with_sizes(&proxies.map(|proxy| proxy.address), "key", &MIXED_SIZES);
-        sleep(Duration::from_secs(1));
+        load.await_many_rounds();
         change(&mut Scene {
             cache: &mut cache,
             proxies: &proxies,
             load: &load,
         });
         cache.settle(&proxies);
-        sleep(Duration::from_secs(1));
+        load.await_many_rounds();
         let report = load.finish();
         println!(
             "{name}, {} keepers: {}",
@@ -94,38 +93,59 @@ fn from_6_to_3() {
     });
 }
 
+/// Scales out, and back before the handoff can end. Without keepers, the load first sees the larger ring.
+fn turn_back_in_mid_copy(
+    Scene {
+        cache,
+        proxies,
+        load,
+    }: &mut Scene,
+) {
+    cache.scale(6);
+    if cache.has_keepers() {
+        cache.await_copying(0, 0.0);
+        // The switch needs this keeper's vote.
+        cache.keeper(0).freeze();
+        cache.scale(3);
+        cache.await_target(1, 3);
+        cache.keeper(0).thaw();
+    } else {
+        cache.settle(proxies);
+        load.await_many_rounds();
+        cache.scale(3);
+    }
+    cache.settle(proxies);
+}
+
+/// Scales out with a flush in mid-copy, and back as soon as the new ring is in force.
+fn flush_and_turn_back_at_once(
+    Scene {
+        cache,
+        proxies,
+        load,
+    }: &mut Scene,
+) {
+    load.flush_after(|| {
+        if cache.has_keepers() {
+            let before = cache.keys_moved(0);
+            cache.scale(6);
+            cache.await_copying(0, before);
+        } else {
+            cache.scale(6);
+        }
+    });
+    eventually("the new ring is in force", || {
+        proxies[0].members().len() == 6
+    });
+    cache.scale(3);
+}
+
 #[test]
 fn from_3_to_6_to_3_without_a_pause_and_with_a_flush() {
-    measure(
-        "3 to 6 to 3",
-        3,
-        |Scene {
-             cache,
-             proxies,
-             load,
-         }| {
-            // Once turning back in mid-copy, and once as soon as the new ring is in force.
-            for wait in ["handoff", "members"] {
-                cache.scale(6);
-                if wait == "members" {
-                    sleep(Duration::from_millis(400));
-                    load.flush();
-                }
-                eventually("the change takes hold", || {
-                    let ring = proxies[0].ring();
-                    ring["members"].as_array().unwrap().len() == 6
-                        || wait == "handoff" && !ring["handoff"].is_null()
-                });
-                sleep(Duration::from_millis(if wait == "handoff" {
-                    2400
-                } else {
-                    0
-                }));
-                cache.scale(3);
-                cache.settle(proxies);
-            }
-        },
-    );
+    measure("3 to 6 to 3", 3, |scene| {
+        turn_back_in_mid_copy(scene);
+        flush_and_turn_back_at_once(scene);
+    });
 }
 
 #[test]

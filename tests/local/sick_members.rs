@@ -8,6 +8,11 @@ use crate::support::link::{long_link, narrow_link};
 use crate::support::load::Load;
 use crate::support::{Cache, Proxy, eventually};
 
+/// How long a memcached that keeps restarting stays up. The healthy member's copy takes longer.
+const SHORTER_THAN_THE_COPY: Duration = Duration::from_secs(5);
+/// The pause between two small writes.
+const WRITE_PACE: Duration = Duration::from_millis(10);
+
 fn store(proxy: &Proxy, count: usize) -> Vec<String> {
     let keys = Vec::from_iter((0..count).map(|index| format!("key:{index}")));
     proxy
@@ -72,7 +77,7 @@ fn small_writes_behind_seconds_of_large_values_do_not_fail() {
         let reading = scope.spawn(|| reader.get_all(&keys).len());
         while !reading.is_finished() {
             assert_eq!(writer.set("small", "v"), "STORED");
-            thread::sleep(Duration::from_millis(10));
+            thread::sleep(WRITE_PACE);
         }
         assert_eq!(reading.join().unwrap(), keys.len());
     });
@@ -154,13 +159,12 @@ fn a_memcached_that_keeps_restarting_lets_the_others_finish_their_copy() {
     let healthy_keys = Vec::from_iter(keys_at(&cache, 0));
     cache.scale(3);
     cache.await_copying(0, 0.0);
-    // The healthy member's copy takes longer than the other stays up.
     for restarts in 0.. {
         assert!(restarts < 10, "scaling never ends");
         cache.start_memcached(1);
         let restarted = Instant::now();
         eventually("it is time to restart", || {
-            proxy.members().len() == 3 || restarted.elapsed() >= Duration::from_secs(5)
+            proxy.members().len() == 3 || restarted.elapsed() >= SHORTER_THAN_THE_COPY
         });
         if proxy.members().len() == 3 {
             break;

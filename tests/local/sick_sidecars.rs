@@ -6,6 +6,11 @@ use rustix::process::Signal;
 
 use crate::support::{Cache, Connection, Proxy, eventually, metric};
 
+/// A permit lasts half a second.
+const LONGER_THAN_A_PERMIT: Duration = Duration::from_millis(700);
+/// How often a test looks for the seal.
+const GATE_POLL_INTERVAL: Duration = Duration::from_millis(2);
+
 /// The parts of a gate's number.
 const ROUND_STEP: u64 = 1 << 20;
 const SEALED: u64 = 1 << 40;
@@ -169,10 +174,10 @@ fn sidecars_that_are_paused_and_killed_all_through_the_copy_have_no_key_copied_t
         .filter(|key| key.starts_with("key:"));
     let read_copies = format!("gets {}\r\n", Vec::from_iter(first_keys).join(" "));
     let first_copies = scene.cache.memcached(1).connect().exchange(&read_copies);
-    for millis in [0, 700].into_iter().cycle() {
+    for pause in [Duration::ZERO, LONGER_THAN_A_PERMIT].into_iter().cycle() {
         let sick = scene.cache.proxy(&[]);
         let _client = begin_burst(&sick);
-        sick.process.pause(Duration::from_millis(millis));
+        sick.process.pause(pause);
         if scene.healthy.members() == ["cache-1"] {
             break;
         }
@@ -224,13 +229,14 @@ fn a_sidecar_that_gets_sigterm_leaves_no_permit_behind() {
 fn reads_go_on_while_the_switch_waits_for_a_paused_sidecars_permit() {
     let mut scene = Scene::start(1000, 1000);
     assert_eq!(scene.old_owner.ask(&format!("ma {}", scene.gate)), "HD");
+    // The seal waits only half a second for the permit, so this looks more often than `eventually`.
     let began = Instant::now();
     while scene.gate() < SEALED {
         assert!(
             began.elapsed() < Duration::from_secs(60),
             "the gate is never sealed"
         );
-        std::thread::sleep(Duration::from_millis(2));
+        std::thread::sleep(GATE_POLL_INTERVAL);
     }
     // The gate now stays sealed, so a read that waited for the switch would end as a miss.
     scene.cache.keeper(0).freeze();

@@ -1,12 +1,13 @@
 //! `stats`, `memring status` and the keepers' metrics count what the applications do, and nothing of memring's own.
 
-use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
 use crate::support::{Cache, Connection, Memcached, Proxy, Setup, eventually, run};
 
+/// An item that a handoff leaves behind expires after this time, so the figures must agree sooner.
+const LIFE_OF_A_LEFTOVER: Duration = Duration::from_secs(10);
 const COUNTERS: [&str; 17] = [
     "cmd_get",
     "get_hits",
@@ -97,12 +98,27 @@ impl Twins {
 
     #[track_caller]
     fn await_equal(&mut self) {
-        let deadline = Instant::now() + Duration::from_secs(10);
-        while let differences @ [_, ..] = &self.differences(HANDFUL, &["curr_items"])[..] {
-            assert!(Instant::now() < deadline, "{differences:?}");
-            sleep(Duration::from_millis(100));
-        }
+        let began = Instant::now();
+        eventually("the figures agree", || {
+            let differences = self.differences(HANDFUL, &["curr_items"]);
+            assert!(
+                differences.is_empty() || began.elapsed() < LIFE_OF_A_LEFTOVER,
+                "{differences:?}"
+            );
+            differences.is_empty()
+        });
     }
+}
+
+/// Waits until the keepers have renewed their own items `count` more times.
+fn await_own_touches(cache: &Cache, count: u64) {
+    let touches = || -> u64 {
+        (0..cache.pods.len())
+            .map(|index| cache.memcached(index).connect().stat("cmd_touch"))
+            .sum()
+    };
+    let goal = touches() + count;
+    eventually("the keepers have touched their items", || touches() >= goal);
 }
 
 #[test]
@@ -114,8 +130,7 @@ fn stats_are_those_of_one_memcached_when_idle_and_after_a_reset_or_a_flush() {
     let missing = String::from_iter((0..200).map(|index| format!(" none{index}")));
     twins.send(&format!("set a 0 0 1\r\n1\r\nget a{missing}\r\n"));
     (0..20).for_each(|_| twins.assert_equal());
-    // In this time the keepers' own touches come to ten handfuls.
-    sleep(Duration::from_secs(7));
+    await_own_touches(&cache, 10 * HANDFUL);
     twins.assert_equal();
     let classes = |stats: String| {
         Vec::from_iter(
@@ -140,7 +155,7 @@ fn stats_are_those_of_one_memcached_when_idle_and_after_a_reset_or_a_flush() {
     for _ in 0..2 {
         twins.work(100);
         twins.assert_equal();
-        sleep(Duration::from_secs(1));
+        await_own_touches(&cache, HANDFUL);
     }
     cache.start_keeper(0);
     cache.settle(&[&proxy]);

@@ -2,7 +2,6 @@
 
 use std::io::{self, Read, Write};
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use crate::support::secrets::{Ca, NAME, PASSWORD, USER, connect_tls};
 use crate::support::{Cache, Connection, Proxy, Secrets, eventually, free_address, words};
@@ -40,6 +39,7 @@ fn large_values_and_key_lists_reach_a_client_that_is_slow_to_read() {
         .set_all((0..20_000).map(|index| (format!("{index:0200}"), "v".into())));
     let value = String::from_iter((0..900_000).map(|index| char::from(b'a' + (index % 23) as u8)));
     for _ in 0..2 {
+        let hits = proxy.metric("memring_hits_total");
         let mut stream = connect_tls(address, &ca.pem(), None);
         write!(
             stream,
@@ -48,8 +48,9 @@ fn large_values_and_key_lists_reach_a_client_that_is_slow_to_read() {
             "get k\r\n".repeat(40)
         )
         .unwrap();
-        // The proxy fills the socket meanwhile.
-        std::thread::sleep(Duration::from_millis(300));
+        eventually("the proxy has more values than the socket holds", || {
+            proxy.metric("memring_hits_total") >= hits + 6.0
+        });
         let replies = exchange(stream, "lru_crawler metadump hash\r\nmn\r\n").unwrap();
         let hits = format!(
             "STORED\r\n{}",

@@ -11,6 +11,10 @@ use crate::support::load::Rate;
 use crate::support::proxy::BROKEN_RULE;
 use crate::support::{Cache, Proxy, Setup, Zones};
 
+/// The other zones write without one that is cut off for this long.
+const LONG_ENOUGH_TO_BE_SKIPPED: Duration = Duration::from_secs(3);
+/// After this time every proxy reads a healed zone again.
+const LONGER_THAN_A_MARKS_LEASE: Duration = Duration::from_secs(1);
 const ZONES: usize = 3;
 const PODS: usize = 3;
 const WITNESSES: usize = 200;
@@ -64,12 +68,12 @@ impl Chaos {
     fn cut_off(&mut self) {
         let hosts = self.zones.hosts.as_ref().unwrap();
         let zone = self.outcome.faults % ZONES;
-        sleep(Duration::from_secs(2));
+        sleep(crate::LONGER_THAN_A_RECONNECT);
         hosts.isolate(zone);
-        sleep(Duration::from_secs(3));
+        sleep(LONG_ENOUGH_TO_BE_SKIPPED);
         hosts.heal();
         self.zones.await_trust(&self.proxies[(zone + 1) % ZONES]);
-        sleep(Duration::from_secs(1));
+        sleep(LONGER_THAN_A_MARKS_LEASE);
         self.outcome.faults += 1;
     }
 

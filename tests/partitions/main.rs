@@ -15,6 +15,13 @@ use self::support::hosts::Hosts;
 use self::support::zones::trusted;
 use self::support::{Proxy, Setup, Zones, eventually};
 
+/// A proxy that has only just reached its witnesses blames nobody.
+const LONGER_THAN_A_RECONNECT: Duration = Duration::from_secs(2);
+/// Both sides of a partition compete for a lock for this long.
+const LONGER_THAN_A_CHANGE_OF_HOME: Duration = Duration::from_secs(4);
+/// The pause between two attempts at the lock.
+const LOCK_PACE: Duration = Duration::from_millis(20);
+
 fn on_hosts(count: usize) -> (Zones, Vec<Proxy>) {
     let zones = Zones::with(count, 2, 2, Setup::default(), Some(Hosts::new(count)));
     let proxies = zones.proxies();
@@ -30,8 +37,7 @@ fn isolate(zones: &Zones, proxies: &[Proxy], lone: usize, other: usize) {
     eventually("the copies are there", || {
         zones.copies(&proxies[0], &key).iter().all(Option::is_some)
     });
-    // A proxy that has only just reached its witnesses blames nobody.
-    sleep(Duration::from_secs(2));
+    sleep(LONGER_THAN_A_RECONNECT);
     hosts.isolate(lone);
     let cut_at = Instant::now();
     let (sender, locks) = mpsc::channel();
@@ -40,10 +46,11 @@ fn isolate(zones: &Zones, proxies: &[Proxy], lone: usize, other: usize) {
             let sender = sender.clone();
             let mut client = proxies[zone].connect();
             scope.spawn(move || {
-                while cut_at.elapsed() < Duration::from_secs(4) {
-                    (client.ask(&format!("add lock{lone} 0 0 1\r\n1")) == "STORED")
-                        .then(|| sender.send(zone));
-                    sleep(Duration::from_millis(20));
+                while cut_at.elapsed() < LONGER_THAN_A_CHANGE_OF_HOME {
+                    if client.ask(&format!("add lock{lone} 0 0 1\r\n1")) == "STORED" {
+                        sender.send(zone).unwrap();
+                    }
+                    sleep(LOCK_PACE);
                 }
             });
         }

@@ -202,6 +202,10 @@ impl Cache {
         pod.keeper = Some(Process::spawn(command.args(arguments)));
     }
 
+    pub fn has_keepers(&self) -> bool {
+        self.keeper_arguments.is_some()
+    }
+
     pub fn memcached(&self, index: usize) -> &Memcached {
         self.pods[index].memcached.as_ref().unwrap()
     }
@@ -229,10 +233,52 @@ impl Cache {
             .sum()
     }
 
-    /// Waits until the member's keeper has sent a key since it had sent `before`.
+    /// How many copies the member's keeper has sent since it started.
+    pub fn keys_moved(&self, index: usize) -> f64 {
+        metric(self.pods[index].admin, "memring_handoff_keys_moved_total")
+    }
+
+    /// Waits until the member's keeper has sent more than `before` copies.
+    #[track_caller]
     pub fn await_copying(&self, index: usize, before: f64) {
-        eventually("keys are moving", || {
-            metric(self.pods[index].admin, "memring_handoff_keys_moved_total") > before
+        eventually("keys are moving", || self.keys_moved(index) > before);
+    }
+
+    /// Waits until a keeper that has just started has taken its member over.
+    #[track_caller]
+    pub fn await_serving(&self, index: usize) {
+        eventually("the keeper serves", || {
+            let (_, page) = http(self.pods[index].admin, "/metrics");
+            page.contains("\nmemring_keeper_serving 1")
+        });
+    }
+
+    /// Waits until the member's keeper has a ring of `count` members, or a handoff to one.
+    #[track_caller]
+    pub fn await_target(&self, index: usize, count: usize) {
+        eventually("the keeper has taken the change up", || {
+            let (_, page) = http(self.pods[index].admin, "/ring");
+            let ring: Value = serde_json::from_str(&page).unwrap();
+            let next = ring["handoff"]["members"].as_array();
+            next.or(ring["members"].as_array()).unwrap().len() == count
+        });
+    }
+
+    /// Waits until the member's record has `text` in it.
+    #[track_caller]
+    pub fn await_record(&self, index: usize, text: &str) {
+        eventually(&format!("the record says {text:?}"), || {
+            let record = self.memcached(index).connect().get("__memring:record");
+            record.is_some_and(|record| record.contains(text))
+        });
+    }
+
+    /// Waits until the pulse of a keeper that is paused or dead has expired.
+    #[track_caller]
+    pub fn await_no_pulse(&self, index: usize) {
+        let mut member = self.memcached(index).connect();
+        eventually("the pulse is gone", || {
+            member.get("__memring:pulse").is_none()
         });
     }
 

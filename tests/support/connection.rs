@@ -5,8 +5,12 @@ use std::net::{SocketAddr, TcpStream};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+/// How long any wait may take. Only a failing test ever waits this long.
 const PATIENCE: Duration = Duration::from_secs(60);
+/// A figure that has not moved in this time has stopped.
+const STEADY_TIME: Duration = Duration::from_millis(500);
 
+/// Polls `condition`, less often as time passes, until it holds.
 #[track_caller]
 pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     let started = Instant::now();
@@ -14,6 +18,21 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
         assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
         sleep((started.elapsed() / 20).clamp(Duration::from_millis(2), Duration::from_millis(200)));
     }
+}
+
+/// Waits until `figure` has a value, and has stopped changing. This is for work that ends without a sign.
+#[track_caller]
+pub fn await_steady(what: &str, mut figure: impl FnMut() -> Option<u64>) {
+    let mut last = None;
+    let mut changed = Instant::now();
+    eventually(what, || {
+        let current = figure();
+        if current != last {
+            last = current;
+            changed = Instant::now();
+        }
+        current.is_some() && changed.elapsed() >= STEADY_TIME
+    });
 }
 
 /// The status and the body, or zero if nothing answers.

@@ -12,7 +12,7 @@ use std::{io, mem};
 use rustix::process::Signal;
 
 use super::load::{MIXED_SIZES, Rate};
-use super::{Cache, Connection, Proxy, Setup, free_address, memring};
+use super::{Cache, Connection, Proxy, Setup, eventually, free_address, memring};
 
 const SIDECARS: usize = 12;
 const KEYS_PER_READ: usize = 10;
@@ -125,13 +125,20 @@ impl Fleet {
         for members in [6, 2] {
             self.cache.scale(members);
             self.cache.settle(&[]);
-            thread::sleep(Duration::from_secs(1));
+            self.await_reads_of_each_key(1);
         }
         for index in [1, 0] {
             self.cache.replace_pod(index, &[], |_| {});
         }
         self.cache.settle(&[]);
-        thread::sleep(Duration::from_secs(2));
+        self.await_reads_of_each_key(2);
+    }
+
+    /// Waits until healthy sidecars have read each key this many `times` more, on average.
+    fn await_reads_of_each_key(&self, times: usize) {
+        let reads = || self.shared.report.lock().unwrap().rate.reads;
+        let goal = reads() + (times * self.shared.keys.len()) as u64;
+        eventually("the clients have gone on", || reads() >= goal);
     }
 
     /// Of the time since the last call.

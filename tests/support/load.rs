@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::connection::Connection;
+use super::connection::{Connection, eventually};
 use super::zipf::Zipf;
 
 /// Enough that each key is read every second or so, which tells it from the filler of a full member.
@@ -23,7 +23,12 @@ pub const MIXED_SIZES: [(usize, usize); 6] = [
     (100_000, 20),
     (1_000_000, 4),
 ];
-const PAUSE: Duration = Duration::from_micros(500);
+/// The pause after each round of reads and writes, which leaves CPU for the processes under test.
+const PACE: Duration = Duration::from_micros(500);
+/// In this many rounds a load of the [`MIXED_SIZES`] reads each key about three times.
+const MANY_ROUNDS: u64 = 1000;
+/// memcached 1.6.45 can spare an item that was used in the second of a flush, or in the one before.
+pub const UNUSED_BEFORE_A_FLUSH: Duration = Duration::from_millis(2100);
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Rate {
@@ -106,7 +111,11 @@ pub struct Load {
 #[derive(Default)]
 struct Signals {
     stop: AtomicBool,
-    flush: AtomicBool,
+    /// The load is to fall silent, and then to flush once `may_flush` is set.
+    prepare_flush: AtomicBool,
+    may_flush: AtomicBool,
+    /// The rounds of reads and writes so far.
+    rounds: AtomicU64,
 }
 
 struct Driver {
@@ -148,9 +157,8 @@ impl Driver {
         (0..2).for_each(|_| _ = self.read(&indexes));
     }
 
-    /// Whatever survives is stale. memcached 1.6.45 can spare an item that was used in the second of the flush.
+    /// Flushes the cache, counts whatever survives as stale, and stores the keys again.
     fn flush(&mut self, version: u64) {
-        thread::sleep(Duration::from_millis(2100));
         self.report.errors += u64::from(self.connection().ask("flush_all") != "OK");
         let keys: Vec<_> = (0..self.versions.len())
             .map(|index| self.key(index))
@@ -210,7 +218,11 @@ impl Driver {
     fn run(mut self, signals: &Signals) -> Report {
         let started = Instant::now();
         for version in (1..).take_while(|_| !signals.stop.load(Ordering::Relaxed)) {
-            if signals.flush.swap(false, Ordering::Relaxed) {
+            if signals.prepare_flush.swap(false, Ordering::Relaxed) {
+                thread::sleep(UNUSED_BEFORE_A_FLUSH);
+                eventually("the load may flush", || {
+                    signals.may_flush.swap(false, Ordering::Relaxed)
+                });
                 self.flush(version);
                 continue;
             }
@@ -234,7 +246,8 @@ impl Driver {
                 self.write(version);
             }
             self.report.slowest = self.report.slowest.max(began.elapsed());
-            thread::sleep(PAUSE);
+            signals.rounds.fetch_add(1, Ordering::Relaxed);
+            thread::sleep(PACE);
         }
         self.report.afterwards = self.read(&Vec::from_iter(0..self.versions.len()));
         if let Some(mut zipf) = self.zipf.take() {
@@ -299,9 +312,22 @@ impl Load {
         }
     }
 
-    /// In two seconds the load flushes the cache, and stores its keys again.
-    pub fn flush(&self) {
-        self.signals.flush.store(true, Ordering::Relaxed);
+    /// The load falls silent while `prepare` runs. Then it flushes the cache, and stores its keys again.
+    pub fn flush_after(&self, prepare: impl FnOnce()) {
+        self.signals.prepare_flush.store(true, Ordering::Relaxed);
+        prepare();
+        self.signals.may_flush.store(true, Ordering::Relaxed);
+    }
+
+    /// Waits until the load has done enough to notice a fault in the cache's present state.
+    #[track_caller]
+    pub fn await_many_rounds(&self) {
+        let rounds = || self.signals.rounds.load(Ordering::Relaxed);
+        let goal = rounds() + MANY_ROUNDS;
+        eventually("the load has gone on", || {
+            assert!(!self.thread.is_finished(), "the load has failed");
+            rounds() >= goal
+        });
     }
 
     pub fn finish(self) -> Report {

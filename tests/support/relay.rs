@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
 
-use super::free_address;
+use super::{eventually, free_address};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -15,6 +15,8 @@ pub enum Mode {
     Trickle(Duration),
     /// Every reply is this late.
     Delay(Duration),
+    /// A request with these bytes in it waits until the mode is set again.
+    Hold(&'static [u8]),
     /// The connection ends in the middle of the next value.
     CutValue,
     /// These bytes stand in for the reply to the next client's request.
@@ -27,65 +29,96 @@ pub enum Mode {
     },
 }
 
+/// What the relay's threads and the test have in common.
+#[derive(Clone, Copy)]
+struct Control {
+    mode: Mode,
+    /// How often the mode has been set.
+    changes: u32,
+    connections: usize,
+    is_holding: bool,
+}
+
 pub struct Relay {
     pub address: SocketAddr,
-    /// With the number of changes so far.
-    mode: Arc<Mutex<(Mode, u32)>>,
+    control: Arc<Mutex<Control>>,
 }
 
 impl Relay {
     pub fn start(member: SocketAddr) -> Self {
+        let address = free_address();
+        let listener = TcpListener::bind(address).unwrap();
+        let control = Arc::new(Mutex::new(Control {
+            mode: Mode::Pass,
+            changes: 0,
+            connections: 0,
+            is_holding: false,
+        }));
         let relay = Self {
-            address: free_address(),
-            mode: Arc::new(Mutex::new((Mode::Pass, 0))),
+            address,
+            control: control.clone(),
         };
-        let listener = TcpListener::bind(relay.address).unwrap();
-        let mode = relay.mode.clone();
-        thread::spawn(move || {
-            for proxy in listener.incoming().flatten() {
-                let Ok(member) = TcpStream::connect(member) else {
-                    continue;
-                };
-                let born = mode.lock().unwrap().1;
-                for (from, to, replies) in [(&proxy, &member, false), (&member, &proxy, true)] {
-                    let from = from.try_clone().unwrap();
-                    let to = to.try_clone().unwrap();
-                    let mode = mode.clone();
-                    thread::spawn(move || {
-                        let _ = carry(&from, &to, replies, born, &mode);
-                        [from, to]
-                            .iter()
-                            .for_each(|stream| _ = stream.shutdown(Shutdown::Both));
-                    });
-                }
-            }
-        });
+        thread::spawn(move || accept(&listener, member, &control));
         relay
     }
 
     pub fn set(&self, mode: Mode) {
-        let mut current = self.mode.lock().unwrap();
-        *current = (mode, current.1 + 1);
+        let mut control = self.control.lock().unwrap();
+        control.mode = mode;
+        control.changes += 1;
+    }
+
+    /// How many connections have been made through the relay.
+    pub fn connections(&self) -> usize {
+        self.control.lock().unwrap().connections
+    }
+
+    /// Whether [`Mode::Hold`] has caught its request.
+    pub fn is_holding(&self) -> bool {
+        self.control.lock().unwrap().is_holding
     }
 }
 
+fn accept(listener: &TcpListener, member: SocketAddr, control: &Arc<Mutex<Control>>) {
+    for proxy in listener.incoming().flatten() {
+        let Ok(member) = TcpStream::connect(member) else {
+            continue;
+        };
+        let born = control.lock().unwrap().changes;
+        control.lock().unwrap().connections += 1;
+        for (from, to, is_reply) in [(&proxy, &member, false), (&member, &proxy, true)] {
+            let from = from.try_clone().unwrap();
+            let to = to.try_clone().unwrap();
+            let control = control.clone();
+            thread::spawn(move || {
+                let _ = carry(&from, &to, is_reply, born, &control);
+                let _ = from.shutdown(Shutdown::Both);
+                let _ = to.shutdown(Shutdown::Both);
+            });
+        }
+    }
+}
+
+/// Carries one direction of a connection that was made after `born` changes of the mode.
 fn carry(
     mut from: &TcpStream,
     mut to: &TcpStream,
-    replies: bool,
+    is_reply: bool,
     born: u32,
-    mode: &Mutex<(Mode, u32)>,
+    control: &Mutex<Control>,
 ) -> std::io::Result<()> {
     to.set_nodelay(true)?;
     let mut buffer = vec![0; 64 << 10];
     loop {
         let count = from.read(&mut buffer)?;
+        if count == 0 {
+            return Ok(());
+        }
         let bytes = &buffer[..count];
-        let (mode, changes) = *mode.lock().unwrap();
+        let Control { mode, changes, .. } = *control.lock().unwrap();
         // The proxy's own question, whether there is a record, gets its answer.
-        let for_client = replies && bytes != b"EN\r\n";
+        let for_client = is_reply && bytes != b"EN\r\n";
         match mode {
-            _ if count == 0 => return Ok(()),
             Mode::Forget { reset: true } if born < changes => return Ok(()),
             Mode::Forget { reset: false } if born < changes => {}
             Mode::Trickle(pause) if for_client => {
@@ -94,8 +127,15 @@ fn carry(
                     to.write_all(&[*byte])?;
                 }
             }
-            Mode::Delay(delay) if replies => {
+            Mode::Delay(delay) if is_reply => {
                 thread::sleep(delay);
+                to.write_all(bytes)?;
+            }
+            Mode::Hold(text) if !is_reply && memchr::memmem::find(bytes, text).is_some() => {
+                control.lock().unwrap().is_holding = true;
+                eventually("the request is let go", || {
+                    control.lock().unwrap().changes > changes
+                });
                 to.write_all(bytes)?;
             }
             Mode::CutValue if for_client => return to.write_all(&bytes[..count * 2 / 3]),
