@@ -2,51 +2,68 @@
 
 use std::time::{Duration, Instant};
 
-use crate::support::chaos;
+use crate::support::chaos::{self, Findings};
 use crate::support::history::{Effect, Operation, violations, violations_beyond};
+
+/// How many changes reach their ring before the next one depends on timing. One crash can cost half of a change's keys, so
+/// the floor on survivors needs this many.
+const WITNESSED_CHANGES: usize = 5;
+
+/// Whether a run must go on, for its figures to mean something.
+fn needs_more(findings: &Findings) -> bool {
+    assert!(
+        findings.changes() < 60,
+        "too few changes end: {}",
+        findings.summary()
+    );
+    findings.changes() < 10 || findings.witnessed_changes < WITNESSED_CHANGES
+}
 
 #[test]
 fn no_stale_read_through_ring_changes_and_faults() {
-    let outcome = chaos::run(1, chaos::Kind::Kept, |changes| changes < 10, drop);
-    println!("{}", outcome.summary());
-    outcome.assert_fresh_and_warm();
-    assert!(outcome.epochs.len() >= 3);
-    assert!(outcome.flushes > 0);
+    let more = |findings: &Findings| needs_more(findings) || findings.flushes == 0;
+    let findings = chaos::run(1, chaos::Kind::Kept, more, drop);
+    println!("{}", findings.summary());
+    findings.assert_fresh_and_warm();
+    assert!(findings.epochs.len() >= 3);
 }
 
 #[test]
 fn nor_with_two_pools_tls_and_a_password() {
-    let outcome = chaos::run(
-        2,
-        chaos::Kind::TwoPoolsWithTls,
-        |changes| changes < 10,
-        drop,
-    );
-    println!("{}", outcome.summary());
-    outcome.assert_fresh_and_warm();
-    assert!(outcome.epochs.len() >= 3);
+    let findings = chaos::run(2, chaos::Kind::TwoPoolsWithTls, needs_more, drop);
+    println!("{}", findings.summary());
+    findings.assert_fresh_and_warm();
+    assert!(findings.epochs.len() >= 3);
 }
 
 #[test]
 fn a_near_cache_keeps_its_bound_and_its_own_proxys_writes() {
-    let outcome = chaos::run(3, chaos::Kind::NearCache, |changes| changes < 8, drop);
+    let findings = chaos::run(
+        3,
+        chaos::Kind::NearCache,
+        |so_far| so_far.changes() < 8,
+        drop,
+    );
     println!(
         "{}; {} at half the bound",
-        outcome.summary(),
-        outcome.violations_of_half
+        findings.summary(),
+        findings.violations_of_half
     );
-    assert_eq!(outcome.violations, [""; 0]);
-    assert!(outcome.violations_of_half > 0, "the check would not notice");
-    assert!(outcome.faults > 0, "the check would not notice");
+    assert_eq!(findings.violations, [""; 0]);
+    assert!(
+        findings.violations_of_half > 0,
+        "the check would not notice"
+    );
+    assert!(findings.faults > 0, "the check would not notice");
 }
 
 #[test]
 fn the_checker_fails_without_keepers() {
-    let outcome = chaos::run(1, chaos::Kind::Plain, |changes| changes < 3, drop);
-    println!("{}", outcome.summary());
+    let findings = chaos::run(1, chaos::Kind::Plain, |so_far| so_far.changes() < 3, drop);
+    println!("{}", findings.summary());
     for kind in ["stale after store", "revived after delete", "increments"] {
         assert!(
-            outcome
+            findings
                 .violations
                 .iter()
                 .any(|violation| violation.contains(kind)),

@@ -4,10 +4,11 @@ use std::sync::atomic::AtomicBool;
 use std::thread::{self, sleep};
 use std::time::Duration;
 
-use crate::support::chaos::{Outcome, StopOnDrop, drive, fill};
+use crate::support::chaos::{
+    Findings, Footprint, StopOnDrop, drive, fill, has_exact_flushes, store_witnesses,
+};
 use crate::support::history::{self, Operation};
 use crate::support::hosts::Hosts;
-use crate::support::load::Rate;
 use crate::support::proxy::BROKEN_RULE;
 use crate::support::{Cache, Proxy, Setup, Zones};
 
@@ -17,17 +18,17 @@ const LONG_ENOUGH_TO_BE_SKIPPED: Duration = Duration::from_secs(3);
 const LONGER_THAN_A_MARKS_LEASE: Duration = Duration::from_secs(1);
 const ZONES: usize = 3;
 const PODS: usize = 3;
-const WITNESSES: usize = 200;
 
 struct Chaos {
     zones: Zones,
     proxies: Vec<Proxy>,
     random: fastrand::Rng,
-    outcome: Outcome,
+    findings: Findings,
     flushes: Vec<Operation>,
 }
 
 impl Chaos {
+    /// Lets a fault, or the calm before one, last for a random time.
     fn pause(&mut self, most_millis: u64) {
         sleep(Duration::from_millis(self.random.u64(..most_millis)));
     }
@@ -48,7 +49,7 @@ impl Chaos {
             8 => self.proxies[zone].process.freeze(),
             _ => self.zones.caches[zone].keeper(pod).freeze(),
         }
-        self.outcome.faults += 1;
+        self.findings.faults += 1;
         self.pause(4000);
         if nests {
             self.fault(other, false);
@@ -67,45 +68,40 @@ impl Chaos {
 
     fn cut_off(&mut self) {
         let hosts = self.zones.hosts.as_ref().unwrap();
-        let zone = self.outcome.faults % ZONES;
+        let zone = self.findings.faults % ZONES;
         sleep(crate::LONGER_THAN_A_RECONNECT);
         hosts.isolate(zone);
         sleep(LONG_ENOUGH_TO_BE_SKIPPED);
         hosts.heal();
         self.zones.await_trust(&self.proxies[(zone + 1) % ZONES]);
         sleep(LONGER_THAN_A_MARKS_LEASE);
-        self.outcome.faults += 1;
+        self.findings.faults += 1;
     }
 
     /// One fault or two, perhaps in the middle of scaling, and then perhaps a flush or the death of a proxy.
     fn round(&mut self) {
-        let mut witnesses: Vec<_> = (0..WITNESSES)
-            .map(|index| format!("witness:{}:{index}", self.outcome.faults))
-            .collect();
-        let mut connection = self.proxies[0].connect();
-        witnesses.retain(|key| connection.set(key, "w") == "STORED");
+        let witnesses = store_witnesses(&self.proxies[0], self.findings.faults);
         for cache in &mut self.zones.caches {
-            (self.random.u8(..4) == 0).then(|| cache.scale(self.random.usize(2..=PODS)));
+            if self.random.u8(..4) == 0 {
+                cache.scale(self.random.usize(2..=PODS));
+            }
         }
         self.pause(3000);
         let zone = self.random.usize(..ZONES);
         let nests = self.random.u8(..4) == 0;
         self.fault(zone, nests);
         self.zones.await_trust(&self.proxies[zone]);
-        self.outcome.survivors.reads += witnesses.len() as u64;
-        self.outcome.survivors.hits +=
-            self.proxies[zone].connect().get_all(&witnesses).len() as u64;
-        self.outcome
-            .epochs
-            .extend(self.proxies[zone].ring()["epoch"].as_u64());
-        self.outcome.footprints.push((
-            self.proxies[0].process.memory("VmRSS"),
-            self.proxies[0].process.descriptors(),
-        ));
+        self.findings
+            .count_survivors(&self.proxies[zone], &witnesses);
+        if let Some(epoch) = self.proxies[zone].ring()["epoch"].as_u64() {
+            self.findings.epochs.insert(epoch);
+        }
+        let footprint = Footprint::of(&self.proxies[0].process);
+        self.findings.footprints.push(footprint);
         match self.random.u8(..4) {
             0 => {
                 history::flush(&mut self.proxies[zone].connect(), &mut self.flushes);
-                self.outcome.flushes += 1;
+                self.findings.flushes += 1;
             }
             // The first proxy carries the filler.
             1 if zone > 0 => {
@@ -118,7 +114,7 @@ impl Chaos {
 }
 
 /// With a `broken` rule, every fault cuts a zone off for long enough to be skipped.
-pub fn run(seed: u64, faults: u64, broken: Option<&'static str>) -> Outcome {
+pub fn run(seed: u64, faults: u64, broken: Option<&'static str>) -> Findings {
     BROKEN_RULE.set(broken);
     let setup = Setup {
         memcached: &["-m", "16"],
@@ -137,49 +133,39 @@ pub fn run(seed: u64, faults: u64, broken: Option<&'static str>) -> Outcome {
         zones,
         proxies,
         random,
-        outcome: Outcome::default(),
+        findings: Findings::default(),
         flushes: Vec::new(),
     };
-    let stop = AtomicBool::new(false);
-    let mut log: Vec<_> = thread::scope(|scope| {
-        let (stop, guard, filled) = (&stop, StopOnDrop(&stop), addresses[0]);
-        let clients = (0..).zip(addresses.iter().cycle().take(2 * ZONES));
-        let clients: Vec<_> = clients
-            .map(|(index, &at)| scope.spawn(move || drive(at, seed << 8 | index, stop)))
-            .collect();
-        scope.spawn(move || fill(filled, seed, stop));
-        while (chaos.outcome.faults as u64) < faults {
+
+    let stop = &AtomicBool::new(false);
+    let mut log = Vec::new();
+    thread::scope(|scope| {
+        let guard = StopOnDrop(stop);
+        let mut clients = Vec::new();
+        for index in 0..2 * ZONES {
+            let address = addresses[index % ZONES];
+            let seed = seed << 8 | index as u64;
+            clients.push(scope.spawn(move || drive(address, seed, 0, stop)));
+        }
+        scope.spawn(|| fill(addresses[0], seed, stop));
+
+        while (chaos.findings.faults as u64) < faults {
             if broken.is_some() {
-                chaos.cut_off()
+                chaos.cut_off();
             } else {
-                chaos.round()
+                chaos.round();
             }
         }
         drop(guard);
-        clients
-            .into_iter()
-            .flat_map(|client| client.join().unwrap())
-            .collect()
+        for client in clients {
+            log.extend(client.join().unwrap());
+        }
     });
-    let operations = log.len();
-    let reads = log.iter().filter(|operation| operation.id == 0);
-    let reads = Rate {
-        hits: reads.clone().filter(|read| read.saw.is_some()).count() as u64,
-        reads: reads.count() as u64,
-    };
-    // Later versions can spare an item that was used in the second of a flush.
-    if chaos.zones.caches[0].memcached(0).connect().ask("version") == "VERSION 1.6.18" {
+
+    chaos.findings.count_operations(&log);
+    if has_exact_flushes(chaos.zones.caches[0].memcached(0)) {
         log.append(&mut chaos.flushes);
     }
-    let failed_writes = log
-        .iter()
-        .filter(|operation| operation.ended.is_none())
-        .count();
-    Outcome {
-        operations,
-        reads,
-        failed_writes,
-        violations: history::violations(&log),
-        ..chaos.outcome
-    }
+    chaos.findings.violations = history::violations(&log);
+    chaos.findings
 }

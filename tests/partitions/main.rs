@@ -99,23 +99,23 @@ fn of_two_zones_the_first_goes_on() {
 #[test]
 fn the_history_has_no_violation_through_partitions_crashes_and_pauses() {
     let number = |name, usual| std::env::var(name).map_or(usual, |number| number.parse().unwrap());
-    let outcome = chaos::run(
+    let findings = chaos::run(
         number("MEMRING_SEED", 1),
         number("MEMRING_FAULTS", 20),
         None,
     );
-    println!("{}", outcome.summary());
-    outcome.assert_fresh_and_warm();
-    assert!(outcome.epochs.len() >= 2);
+    println!("{}", findings.summary());
+    findings.assert_fresh_and_warm();
+    assert!(findings.epochs.len() >= 2);
 }
 
 #[test]
 fn it_has_violations_when_a_rule_is_taken_out() {
     for rule in ["Invalidation", "MarkLease", "Repair"] {
-        let outcome = chaos::run(1, 2, Some(rule));
-        println!("without {rule}: {} violations", outcome.violations.len());
+        let findings = chaos::run(1, 2, Some(rule));
+        println!("without {rule}: {} violations", findings.violations.len());
         assert!(
-            outcome
+            findings
                 .violations
                 .iter()
                 .any(|violation| violation.contains("stale after")),

@@ -3,6 +3,7 @@
 //! The members are full and evicting throughout, and the keepers' links carry 200 Mbit/s.
 
 use std::collections::BTreeSet;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -12,56 +13,105 @@ use std::time::{Duration, Instant};
 use super::cache::write_whole;
 use super::history::{self, Operation};
 use super::load::Rate;
-use super::{Cache, Connection, Proxy, Secrets, Setup, free_address, http, memring};
+use super::{Cache, Connection, Memcached, Process, Proxy, Secrets, Setup, free_address, memring};
 
 const CLIENTS_PER_PROXY: usize = 2;
-/// The first proxy is paused at times, the second restarted, and the third never told of any change.
+/// The index of the proxy that is paused at times.
 const PAUSED: usize = 0;
+/// The index of the proxy that is restarted at times.
 const RESTARTED: usize = 1;
-const TOLD: usize = 2;
+/// The index of the proxy that is never told of any change.
+const UNTOLD: usize = 2;
+const PROXIES: usize = 3;
+/// How many keys are stored before each change, to see whether they outlive it.
 const WITNESSES: usize = 200;
 const NEAR_CACHE_AGE: Duration = Duration::from_millis(500);
 
+// These set the rates of the load and of the faults. Nothing waits for them to have an effect.
+const AGENDA_PACE: Duration = Duration::from_millis(100);
+const OPERATION_PACE: Duration = Duration::from_millis(1);
+const RECONNECT_PACE: Duration = Duration::from_millis(10);
+const FLUSH_PACE: Duration = Duration::from_millis(20);
+const FILLER_PACE: Duration = Duration::from_millis(100);
+const BESIDE_PACE: Duration = Duration::from_millis(500);
+
+/// What a process holds at one moment.
+#[derive(Clone, Copy, Debug)]
+pub struct Footprint {
+    pub resident_bytes: usize,
+    pub descriptors: usize,
+}
+
+impl Footprint {
+    pub fn of(process: &Process) -> Self {
+        Self {
+            resident_bytes: process.memory("VmRSS"),
+            descriptors: process.descriptors(),
+        }
+    }
+}
+
+/// What a run did, and what its clients saw.
 #[derive(Debug, Default)]
-pub struct Outcome {
+pub struct Findings {
     pub operations: usize,
     pub reads: Rate,
-    /// Of keys that were stored before a change and read after its ring came into force, with no flush between.
+    /// The hits among keys that were stored before a change, and read once its ring was in force.
     pub survivors: Rate,
+    /// How many changes count in `survivors`. One that is overtaken by the next, or has a flush, does not.
+    pub witnessed_changes: usize,
     pub failed_writes: usize,
     pub faults: usize,
     pub flushes: usize,
+    /// The rings that were seen in force.
     pub epochs: BTreeSet<u64>,
     pub violations: Vec<String>,
-    /// How many there would be if the near cache had promised half of its age.
+    /// How many violations there would be if the near cache had promised half of its age.
     pub violations_of_half: usize,
-    /// The first proxy's resident bytes and descriptors, after each change.
-    pub footprints: Vec<(usize, usize)>,
+    /// The first proxy's footprint after each change.
+    pub footprints: Vec<Footprint>,
 }
 
-impl Outcome {
+impl Findings {
+    pub fn changes(&self) -> usize {
+        self.footprints.len()
+    }
+
+    /// Reads the `witnesses` through `proxy`, and counts them towards `survivors`.
+    pub fn count_survivors(&mut self, proxy: &Proxy, witnesses: &[String]) {
+        self.witnessed_changes += 1;
+        self.survivors.reads += witnesses.len() as u64;
+        self.survivors.hits += proxy.connect().get_all(witnesses).len() as u64;
+    }
+
+    /// Counts the clients' operations in `log`, before the flushes are added to it.
+    pub fn count_operations(&mut self, log: &[Operation]) {
+        self.operations = log.len();
+        for operation in log {
+            if operation.is_read() {
+                self.reads.reads += 1;
+                self.reads.hits += u64::from(operation.saw.is_some());
+            }
+            self.failed_writes += usize::from(operation.ended.is_none());
+        }
+    }
+
     pub fn summary(&self) -> String {
         let Self {
             operations,
-            reads,
-            survivors,
+            witnessed_changes,
             failed_writes,
             faults,
             flushes,
-            epochs,
-            violations,
-            footprints,
             ..
         } = self;
-        let changes = footprints.len();
-        let epochs = epochs.len();
-        let violations = violations.len();
-        let hits = reads.percent();
-        let survivors = survivors.percent();
+        let changes = self.changes();
+        let epochs = self.epochs.len();
+        let violations = self.violations.len();
+        let hits = self.reads.percent();
+        let survivors = self.survivors.percent();
         format!(
-            "{changes} changes, {faults} faults, {flushes} flushes, {epochs} rings seen in force, \
-             {operations} operations, {hits:.0}% hits, {survivors:.0}% of keys outlive a change, {failed_writes} failed writes, \
-             {violations} violations"
+            "{changes} changes, {faults} faults, {flushes} flushes, {epochs} rings seen in force, {operations} operations, {hits:.0}% hits, {survivors:.0}% of keys outlive a change (of {witnessed_changes}), {failed_writes} failed writes, {violations} violations"
         )
     }
 
@@ -69,34 +119,57 @@ impl Outcome {
     #[track_caller]
     pub fn assert_fresh_and_warm(&self) {
         assert_eq!(self.violations, [""; 0]);
-        let is_warm = self.reads.percent() >= 40.0 && self.survivors.percent() >= 65.0;
-        assert!(is_warm, "{}", self.summary());
+        assert!(self.reads.percent() >= 40.0, "{}", self.summary());
+        assert!(self.survivors.percent() >= 65.0, "{}", self.summary());
     }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
+    /// Without keepers.
     Plain,
+    /// With keepers.
     Kept,
     /// With keepers, and a near cache in each proxy.
     NearCache,
-    /// Both have keepers, and a password too.
+    /// Both pools have keepers, and a password too.
     TwoPoolsWithTls,
     /// With keepers, and so many members that each keeper reads most of its peers only slowly.
     LargeRing,
 }
 
+struct Sizes {
+    pods: usize,
+    first_members: usize,
+    fewest_members: usize,
+}
+
 impl Kind {
-    /// How many pods there are, how many are members at first, and the fewest that ever are.
-    fn sizes(self) -> (usize, usize, usize) {
+    fn sizes(self) -> Sizes {
         if self == Self::LargeRing {
-            (20, 18, 14)
+            Sizes {
+                pods: 20,
+                first_members: 18,
+                fewest_members: 14,
+            }
         } else {
-            (6, 3, 2)
+            Sizes {
+                pods: 6,
+                first_members: 3,
+                fewest_members: 2,
+            }
         }
     }
 }
 
+/// The members file of one process.
+struct MembersFile {
+    path: PathBuf,
+    /// When the last change that is planned for it will be written.
+    told_at: Instant,
+}
+
+/// What is planned for later: news for one process, or the end of a fault.
 enum Action {
     Tell(PathBuf, String),
     StartKeeper(usize),
@@ -113,78 +186,145 @@ struct Chaos {
     /// What every proxy is started with.
     flags: Vec<String>,
     proxies: Vec<Proxy>,
-    /// The proxies' files and then the keepers', and when each is told last.
-    files: Vec<(PathBuf, Instant)>,
+    /// The proxies' files, and then the keepers'.
+    files: Vec<MembersFile>,
     agenda: Vec<(Instant, Action)>,
+    /// The pods that have a fault now. The index after the last pod stands for the paused proxy.
     busy: BTreeSet<usize>,
     random: fastrand::Rng,
-    outcome: Outcome,
+    findings: Findings,
     flushes: Vec<Operation>,
 }
 
 impl Chaos {
-    fn after(&mut self, most_millis: u64) -> Instant {
+    fn start(seed: u64, kind: Kind) -> Self {
+        let Sizes {
+            pods,
+            first_members,
+            ..
+        } = kind.sizes();
+        let secrets = (kind == Kind::TwoPoolsWithTls).then(|| Arc::new(Secrets::any()));
+        let setup = Setup {
+            keeper: (kind != Kind::Plain).then_some(&[]),
+            memcached: &["-m", "16"],
+            link_rate: Some(25_000_000),
+            secrets: secrets.as_ref(),
+            ..Setup::default()
+        };
+        let mut cache = Cache::with(pods, first_members, setup);
+
+        let proxy_names = (0..PROXIES).map(|index| format!("proxy-{index}"));
+        let keeper_names = (0..pods).map(|index| format!("keeper-{index}"));
+        let mut files = Vec::new();
+        for name in proxy_names.chain(keeper_names) {
+            files.push(MembersFile {
+                path: cache.detach(&name),
+                told_at: Instant::now(),
+            });
+        }
+
+        let mut flags = cache.credentials();
+        let mut other = None;
+        if let Some(secrets) = &secrets {
+            let setup = Setup {
+                secrets: Some(secrets),
+                ..Setup::kept()
+            };
+            let pool = other
+                .insert(Cache::with(3, 3, setup))
+                .as_pool("other", &["k1", "k3"]);
+            flags.push(format!("--pools=[{pool}]"));
+        }
+        if kind == Kind::NearCache {
+            flags.push(format!("--near-cache={}ms", NEAR_CACHE_AGE.as_millis()));
+        }
+
+        let mut chaos = Self {
+            kind,
+            cache,
+            other,
+            flags,
+            proxies: Vec::new(),
+            files,
+            agenda: Vec::new(),
+            busy: BTreeSet::new(),
+            random: fastrand::Rng::with_seed(seed),
+            findings: Findings::default(),
+            flushes: Vec::new(),
+        };
+        for index in 0..PROXIES {
+            chaos.proxies.push(chaos.start_proxy(index, free_address()));
+        }
+        chaos
+    }
+
+    fn fill_members(&mut self) {
+        let members = self.kind.sizes().first_members;
+        let mut client = self.proxies[UNTOLD].connect();
+        client.stuff("filler", members * 50_000_000, || {
+            history::any_size(&mut self.random)
+        });
+        for index in 0..members {
+            assert!(self.cache.memcached(index).connect().stat("evictions") > 0);
+        }
+    }
+
+    /// A random time that is at most this far ahead.
+    fn within(&mut self, most_millis: u64) -> Instant {
         Instant::now() + Duration::from_millis(self.random.u64(..=most_millis))
     }
 
-    fn start_proxy(&self, index: usize, address: std::net::SocketAddr) -> Proxy {
-        Proxy::spawn(
-            memring()
-                .args(["proxy", "--members-file"])
-                .arg(&self.files[index].0)
-                .args(&self.flags),
-            address,
-        )
-        .ready()
+    fn start_proxy(&self, index: usize, address: SocketAddr) -> Proxy {
+        let mut command = memring();
+        command.args(["proxy", "--members-file"]);
+        command.arg(&self.files[index].path).args(&self.flags);
+        Proxy::spawn(&mut command, address).ready()
     }
 
+    /// Picks new members, and plans when each process hears of them.
     fn change_ring(&mut self) {
-        let (count, _, fewest) = self.kind.sizes();
-        let mut pods: Vec<_> = (0..count).collect();
+        let sizes = self.kind.sizes();
+        let mut pods: Vec<_> = (0..sizes.pods).collect();
         // The proxy that is never told needs one member of its first ring to stay.
         self.random.shuffle(&mut pods[1..]);
-        self.other
-            .iter_mut()
-            .for_each(|other| other.scale(2 + self.outcome.footprints.len() % 2));
-        let (ready, gone) = pods.split_at(self.random.usize(fewest..=count));
-        let listing = self
-            .cache
-            .announce(ready, if self.random.bool() { gone } else { &[] });
-        for index in (0..self.files.len()).filter(|&index| index != TOLD) {
-            let lag = if index < TOLD || self.random.u8(..10) == 0 {
-                5000
-            } else {
-                300
-            };
-            self.files[index].1 = self.after(lag).max(self.files[index].1);
-            self.agenda.push((
-                self.files[index].1,
-                Action::Tell(self.files[index].0.clone(), listing.clone()),
-            ));
+        if let Some(other) = &mut self.other {
+            other.scale(2 + self.findings.changes() % 2);
+        }
+        let (ready, gone) = pods.split_at(self.random.usize(sizes.fewest_members..=sizes.pods));
+        let leaving = if self.random.bool() { gone } else { &[] };
+        let listing = self.cache.announce(ready, leaving);
+
+        for index in (0..self.files.len()).filter(|&index| index != UNTOLD) {
+            let is_late = index < PROXIES || self.random.u8(..10) == 0;
+            let at = self.within(if is_late { 5000 } else { 300 });
+            let file = &mut self.files[index];
+            file.told_at = file.told_at.max(at);
+            let news = Action::Tell(file.path.clone(), listing.clone());
+            self.agenda.push((file.told_at, news));
         }
     }
 
     fn inject_fault(&mut self) {
         let pods = self.cache.pods.len();
         let index = self.random.usize(..pods);
-        let until = self.after(6000);
+        let until = self.within(6000);
         let choice = self.random.u8(..8);
-        let busy_with = if choice == 0 { pods } else { index };
-        if choice != 1 && !self.busy.insert(busy_with) {
+        if choice == 1 {
+            self.findings.faults += 1;
+            self.restart_proxy();
             return;
         }
-        self.outcome.faults += 1;
+        let victim = if choice == 0 { pods } else { index };
+        if !self.busy.insert(victim) {
+            return;
+        }
+
+        self.findings.faults += 1;
         let pod = &mut self.cache.pods[index];
-        let action = match choice {
+        let end = match choice {
             0 => {
                 self.proxies[PAUSED].process.freeze();
                 Action::ThawProxy
-            }
-            1 => {
-                let address = self.proxies.remove(RESTARTED).address;
-                return self
-                    .proxies
-                    .insert(RESTARTED, self.start_proxy(RESTARTED, address));
             }
             2..=4 => {
                 pod.keeper = None;
@@ -195,145 +335,198 @@ impl Chaos {
                 Action::StartMemcached(index)
             }
             _ => {
-                pod.keeper.iter().for_each(|keeper| keeper.freeze());
-                pod.memcached
-                    .iter()
-                    .filter(|_| self.random.bool())
-                    .for_each(|memcached| memcached.process.freeze());
+                if let Some(keeper) = &pod.keeper {
+                    keeper.freeze();
+                }
+                if self.random.bool() {
+                    self.cache.memcached(index).process.freeze();
+                }
                 Action::ThawPod(index)
             }
         };
-        self.agenda.push((until, action));
+        self.agenda.push((until, end));
     }
 
-    /// Once, or again and again for half a second.
+    fn restart_proxy(&mut self) {
+        let address = self.proxies.remove(RESTARTED).address;
+        let restarted = self.start_proxy(RESTARTED, address);
+        self.proxies.insert(RESTARTED, restarted);
+    }
+
+    /// Flushes once, or again and again for half a second.
     fn flush(&mut self) {
         let mut connection = self.proxies[RESTARTED].connect();
         let count = if self.random.bool() { 1 } else { 25 };
         for _ in 0..count {
             history::flush(&mut connection, &mut self.flushes);
-            thread::sleep(Duration::from_millis(20));
+            thread::sleep(FLUSH_PACE);
         }
-        self.outcome.flushes += count;
+        self.findings.flushes += count;
     }
 
     /// Changes the ring, with perhaps a fault and a flush while the handoff runs.
     fn change_and_disturb(&mut self) {
-        let mut connection = self.proxies[RESTARTED].connect();
-        let change = self.outcome.footprints.len();
-        let mut witnesses: Vec<_> = (0..WITNESSES)
-            .map(|index| format!("witness:{change}:{index}"))
-            .collect();
-        witnesses.retain(|key| connection.set(key, "w") == "STORED");
-        let before = (self.outcome.epochs.len(), self.outcome.flushes);
+        let witnesses = store_witnesses(&self.proxies[RESTARTED], self.findings.changes());
+        let epochs_before = self.findings.epochs.len();
         self.change_ring();
+
         // The copy begins after a little over two seconds.
-        let fault_at = self.after(3500);
-        let next_at = self.after(9000);
+        let fault_at = self.within(3500);
+        let next_at = self.within(9000);
         self.run_until(fault_at);
         if self.random.u8(..3) > 0 {
             self.inject_fault();
         }
-        if self.random.u8(..5) == 0 {
+        let flushes = self.random.u8(..5) == 0;
+        if flushes {
             self.flush();
         }
         self.run_until(next_at);
-        if self.outcome.epochs.len() > before.0 && self.outcome.flushes == before.1 {
-            self.outcome.survivors.reads += witnesses.len() as u64;
-            self.outcome.survivors.hits +=
-                self.proxies[RESTARTED].connect().get_all(&witnesses).len() as u64;
+
+        if self.findings.epochs.len() > epochs_before && !flushes {
+            self.findings
+                .count_survivors(&self.proxies[RESTARTED], &witnesses);
         }
-        let process = &self.proxies[PAUSED].process;
-        self.outcome
-            .footprints
-            .push((process.memory("VmRSS"), process.descriptors()));
+        let footprint = Footprint::of(&self.proxies[PAUSED].process);
+        self.findings.footprints.push(footprint);
     }
 
     fn run_until(&mut self, deadline: Instant) {
         while Instant::now() < deadline {
-            let now = Instant::now();
-            for (_, action) in Vec::from_iter(self.agenda.extract_if(.., |(at, _)| *at <= now)) {
-                self.perform(action);
-            }
-            let ring = serde_json::from_str::<serde_json::Value>(
-                &http(self.proxies[RESTARTED].admin, "/ring").1,
-            )
-            .unwrap();
-            self.outcome.epochs.extend(ring["epoch"].as_u64());
-            thread::sleep(Duration::from_millis(100));
+            self.take_turn();
+        }
+    }
+
+    /// Performs what is due, and notes the ring in force.
+    fn take_turn(&mut self) {
+        let now = Instant::now();
+        let due: Vec<_> = self.agenda.extract_if(.., |(at, _)| *at <= now).collect();
+        for (_, action) in due {
+            self.perform(action);
+        }
+        self.note_ring();
+        thread::sleep(AGENDA_PACE);
+    }
+
+    fn note_ring(&mut self) {
+        if let Some(epoch) = self.proxies[RESTARTED].ring()["epoch"].as_u64() {
+            self.findings.epochs.insert(epoch);
         }
     }
 
     fn perform(&mut self, action: Action) {
-        let freed = match action {
-            Action::Tell(path, listing) => return write_whole(&path, &listing),
+        match action {
+            Action::Tell(path, listing) => write_whole(&path, &listing),
             Action::StartKeeper(index) => {
-                let listing = std::fs::read_to_string(&self.files[TOLD + 1 + index].0).unwrap();
+                // The new keeper knows only what the old one had been told.
+                let listing = std::fs::read_to_string(&self.files[PROXIES + index].path).unwrap();
                 self.cache.start_keeper(index);
                 write_whole(&self.cache.detach(&format!("keeper-{index}")), &listing);
-                index
+                self.busy.remove(&index);
             }
             Action::StartMemcached(index) => {
                 self.cache.start_memcached(index);
-                index
+                self.busy.remove(&index);
             }
             Action::ThawPod(index) => {
                 self.cache.memcached(index).process.thaw();
-                self.cache.pods[index]
-                    .keeper
-                    .iter()
-                    .for_each(|keeper| keeper.thaw());
-                index
+                if let Some(keeper) = &self.cache.pods[index].keeper {
+                    keeper.thaw();
+                }
+                self.busy.remove(&index);
             }
             Action::ThawProxy => {
                 self.proxies[PAUSED].process.thaw();
-                self.cache.pods.len()
+                self.busy.remove(&self.cache.pods.len());
             }
-        };
-        self.busy.remove(&freed);
+        }
+    }
+
+    /// Ends every fault, and waits until the last change is in force.
+    fn calm_down(&mut self) {
+        while !self.agenda.is_empty() {
+            self.take_turn();
+        }
+        let mut proxies: Vec<_> = self.proxies.iter().collect();
+        if self.kind == Kind::Plain {
+            // Only from keepers' records can it learn of a change.
+            proxies.remove(UNTOLD);
+        }
+        self.cache.settle(&proxies);
+        self.note_ring();
+    }
+
+    fn judge(mut self, mut log: Vec<Operation>) -> Findings {
+        if let Some(other) = &self.other {
+            assert!(other.metric("memring_handoff_keys_moved_total") > 0.0);
+        }
+        self.findings.count_operations(&log);
+        if has_exact_flushes(self.cache.memcached(0)) {
+            log.append(&mut self.flushes);
+        }
+        if self.kind == Kind::NearCache {
+            self.findings.violations = history::violations_beyond(NEAR_CACHE_AGE, &log);
+            self.findings.violations_of_half =
+                history::violations_beyond(NEAR_CACHE_AGE / 2, &log).len();
+        } else {
+            self.findings.violations = history::violations(&log);
+        }
+        self.findings
     }
 }
 
-pub fn drive(address: std::net::SocketAddr, seed: u64, stop: &AtomicBool) -> Vec<Operation> {
-    drive_with_hot_reads(0, address, seed, stop)
+/// Later versions of memcached can spare an item that was used in the second of a flush.
+pub fn has_exact_flushes(memcached: &Memcached) -> bool {
+    memcached.connect().ask("version") == "VERSION 1.6.18"
 }
 
-/// That many plain reads of hot keys come before each operation.
-fn drive_with_hot_reads(
-    reads: usize,
-    address: std::net::SocketAddr,
+/// Stores keys that nothing else touches, and returns those that were accepted.
+pub fn store_witnesses(proxy: &Proxy, round: usize) -> Vec<String> {
+    let mut connection = proxy.connect();
+    let mut witnesses = super::numbered(&format!("witness:{round}"), WITNESSES);
+    witnesses.retain(|key| connection.set(key, "w") == "STORED");
+    witnesses
+}
+
+/// Performs and records random operations until `stop`. Before each come `hot_reads` plain reads of hot keys.
+pub fn drive(
+    address: SocketAddr,
     seed: u64,
+    hot_reads: usize,
     stop: &AtomicBool,
 ) -> Vec<Operation> {
     let mut random = fastrand::Rng::with_seed(seed);
     let mut log = Vec::new();
-    while !stop.load(Ordering::Relaxed) {
-        if let Ok(mut connection) = Connection::open(address) {
-            while !stop.load(Ordering::Relaxed)
-                && (0..reads)
-                    .all(|_| history::read_hot(&mut connection, &mut random, &mut log).is_ok())
-                && history::operate(&mut connection, &mut random, &mut log).is_ok()
-            {
-                thread::sleep(Duration::from_millis(1));
+    let mut use_one_connection = || -> std::io::Result<()> {
+        let mut connection = Connection::open(address)?;
+        while !stop.load(Ordering::Relaxed) {
+            for _ in 0..hot_reads {
+                history::read_hot(&mut connection, &mut random, &mut log)?;
             }
+            history::operate(&mut connection, &mut random, &mut log)?;
+            thread::sleep(OPERATION_PACE);
         }
-        thread::sleep(Duration::from_millis(10));
+        Ok(())
+    };
+    while !stop.load(Ordering::Relaxed) && use_one_connection().is_err() {
+        thread::sleep(RECONNECT_PACE);
     }
     log
 }
 
 /// Keeps the members evicting, and refills those that were emptied.
-pub fn fill(address: std::net::SocketAddr, seed: u64, stop: &AtomicBool) {
+pub fn fill(address: SocketAddr, seed: u64, stop: &AtomicBool) {
     let mut connection = Connection::new(address);
     let mut random = fastrand::Rng::with_seed(seed);
     for turn in (0..).take_while(|_| !stop.load(Ordering::Relaxed)) {
         connection.stuff(&format!("filler:{turn}"), 500_000, || {
             history::any_size(&mut random)
         });
-        thread::sleep(Duration::from_millis(100));
+        thread::sleep(FILLER_PACE);
     }
 }
 
+/// Stops the threads of a scope, also when the test panics.
 pub struct StopOnDrop<'a>(pub &'a AtomicBool);
 
 impl Drop for StopOnDrop<'_> {
@@ -342,155 +535,45 @@ impl Drop for StopOnDrop<'_> {
     }
 }
 
-/// Changes the ring for as long as `more` says so, given the changes so far. `beside` is called throughout with
-/// the address of the proxy whose footprint is taken.
+/// Changes the ring for as long as `more` says so. `beside` is called throughout, with the address of the proxy whose footprint is taken.
 pub fn run(
     seed: u64,
     kind: Kind,
-    mut more: impl FnMut(usize) -> bool,
-    beside: impl Fn(std::net::SocketAddr) + Sync,
-) -> Outcome {
-    let keepers = kind != Kind::Plain;
-    let secrets = (kind == Kind::TwoPoolsWithTls).then(|| Arc::new(Secrets::any()));
-    let (pods, members, _) = kind.sizes();
-    let mut cache = Cache::with(
-        pods,
-        members,
-        Setup {
-            keeper: keepers.then_some(&[]),
-            memcached: &["-m", "16"],
-            link_rate: Some(25_000_000),
-            secrets: secrets.as_ref(),
-            ..Setup::default()
-        },
-    );
-    let names = (0..=TOLD)
-        .map(|index| format!("proxy-{index}"))
-        .chain((0..pods).map(|index| format!("keeper-{index}")));
-    let files = names
-        .map(|name| (cache.detach(&name), Instant::now()))
-        .collect();
-    let mut other = secrets.as_ref().map(|secrets| {
-        Cache::with(
-            3,
-            3,
-            Setup {
-                secrets: Some(secrets),
-                ..Setup::kept()
-            },
-        )
-    });
-    let pools = other
-        .as_mut()
-        .map(|other| format!("--pools=[{}]", other.as_pool("other", &["k1", "k3"])));
-    let (max_age, hot_reads) = if kind == Kind::NearCache {
-        (NEAR_CACHE_AGE, 2)
-    } else {
-        (Duration::ZERO, 0)
-    };
-    let near_cache =
-        (kind == Kind::NearCache).then(|| format!("--near-cache={}ms", max_age.as_millis()));
-    let flags = cache
-        .credentials()
-        .into_iter()
-        .chain(pools)
-        .chain(near_cache)
-        .collect();
-    let (proxies, agenda, busy, outcome, flushes) = Default::default();
-    let mut chaos = Chaos {
-        kind,
-        cache,
-        other,
-        flags,
-        proxies,
-        files,
-        agenda,
-        busy,
-        random: fastrand::Rng::with_seed(seed),
-        outcome,
-        flushes,
-    };
-    chaos.proxies = (0..=TOLD)
-        .map(|index| chaos.start_proxy(index, free_address()))
-        .collect();
-    chaos.proxies[TOLD]
-        .connect()
-        .stuff("filler", members * 50_000_000, || {
-            history::any_size(&mut chaos.random)
-        });
-    assert!((0..members).all(|index| chaos.cache.memcached(index).connect().stat("evictions") > 0));
-    chaos.run_until(Instant::now() + Duration::from_millis(1));
-    let stop = AtomicBool::new(false);
-    let addresses = Vec::from_iter(chaos.proxies.iter().map(|proxy| proxy.address));
-    let mut log: Vec<_> = thread::scope(|scope| {
-        let (stop, guard, first, beside) = (&stop, StopOnDrop(&stop), addresses[PAUSED], &beside);
-        let clients = (0..).zip(
-            addresses
-                .iter()
-                .cycle()
-                .take(CLIENTS_PER_PROXY * addresses.len()),
-        );
-        let clients: Vec<_> = clients
-            .map(|(index, &address)| {
-                scope.spawn(move || {
-                    drive_with_hot_reads(hot_reads, address, seed << 8 | index, stop)
-                })
-            })
-            .collect();
-        scope.spawn(move || {
+    mut more: impl FnMut(&Findings) -> bool,
+    beside: impl Fn(SocketAddr) + Sync,
+) -> Findings {
+    let mut chaos = Chaos::start(seed, kind);
+    chaos.fill_members();
+    chaos.note_ring();
+
+    let stop = &AtomicBool::new(false);
+    let addresses: Vec<_> = chaos.proxies.iter().map(|proxy| proxy.address).collect();
+    let hot_reads = if kind == Kind::NearCache { 2 } else { 0 };
+    let mut log = Vec::new();
+    thread::scope(|scope| {
+        let guard = StopOnDrop(stop);
+        let mut clients = Vec::new();
+        for index in 0..CLIENTS_PER_PROXY * PROXIES {
+            let address = addresses[index % PROXIES];
+            let seed = seed << 8 | index as u64;
+            clients.push(scope.spawn(move || drive(address, seed, hot_reads, stop)));
+        }
+        scope.spawn(|| {
             while !stop.load(Ordering::Relaxed) {
-                beside(first);
-                thread::sleep(Duration::from_millis(500));
+                beside(addresses[PAUSED]);
+                thread::sleep(BESIDE_PACE);
             }
         });
-        let filled = addresses[TOLD];
-        scope.spawn(move || fill(filled, seed, stop));
-        while more(chaos.outcome.footprints.len()) {
+        scope.spawn(|| fill(addresses[UNTOLD], seed, stop));
+
+        while more(&chaos.findings) {
             chaos.change_and_disturb();
         }
-        chaos.run_until(Instant::now() + Duration::from_millis(6200));
-        chaos
-            .cache
-            .settle(&Vec::from_iter(chaos.proxies.iter().take(if keepers {
-                TOLD + 1
-            } else {
-                TOLD
-            })));
+        chaos.calm_down();
         drop(guard);
-        clients
-            .into_iter()
-            .flat_map(|client| client.join().unwrap())
-            .collect()
+        for client in clients {
+            log.extend(client.join().unwrap());
+        }
     });
-    assert!(
-        chaos
-            .other
-            .as_ref()
-            .is_none_or(|other| other.metric("memring_handoff_keys_moved_total") > 0.0)
-    );
-    let operations = log.len();
-    let reads = Vec::from_iter(log.iter().filter(|operation| operation.id == 0));
-    let reads = Rate {
-        hits: reads.iter().filter(|read| read.saw.is_some()).count() as u64,
-        reads: reads.len() as u64,
-    };
-    // Later versions can spare an item that was used in the second of a flush.
-    if chaos.cache.memcached(0).connect().ask("version") == "VERSION 1.6.18" {
-        log.append(&mut chaos.flushes);
-    }
-    Outcome {
-        operations,
-        reads,
-        failed_writes: log
-            .iter()
-            .filter(|operation| operation.ended.is_none())
-            .count(),
-        violations: history::violations_beyond(max_age, &log),
-        violations_of_half: if hot_reads > 0 {
-            history::violations_beyond(max_age / 2, &log).len()
-        } else {
-            0
-        },
-        ..chaos.outcome
-    }
+    chaos.judge(log)
 }

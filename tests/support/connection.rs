@@ -51,6 +51,13 @@ pub fn http(address: SocketAddr, path: &str) -> (u16, String) {
         })
 }
 
+/// The keys `PREFIX:0`, `PREFIX:1` and so on.
+pub fn numbered(prefix: &str, count: usize) -> Vec<String> {
+    (0..count)
+        .map(|index| format!("{prefix}:{index}"))
+        .collect()
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Hit {
     pub key: String,

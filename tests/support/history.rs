@@ -46,6 +46,11 @@ pub struct Operation {
 }
 
 impl Operation {
+    /// Every write has an id of its own, and every read the id 0.
+    pub fn is_read(&self) -> bool {
+        self.id == 0
+    }
+
     /// One that has just been answered on `connection`, and has seen nothing.
     pub fn new(id: u64, key: u32, effect: Effect, began: Instant, connection: &Connection) -> Self {
         let ended = Some(Instant::now());

@@ -25,7 +25,7 @@ pub mod zipf;
 pub mod zones;
 
 pub use self::cache::{Cache, Setup};
-pub use self::connection::{Connection, Packet, await_steady, eventually, http};
+pub use self::connection::{Connection, Packet, await_steady, eventually, http, numbered};
 pub use self::memcached::Memcached;
 pub use self::process::{Process, free_address, program, run};
 pub use self::proxy::{Proxy, isolated, memring, metric};
