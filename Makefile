@@ -6,7 +6,7 @@ scripts := .ci/run $(wildcard scripts/*) tests/cluster/cluster tests/cluster/arc
 released := 0def315 e965443
 export PATH := $(cache)/bin:$(PATH)
 
-.PHONY: run test lint fleet chart clients partitions e2e compat upgrade history soak fuzz bench bench-footprint bench-fleet bench-micro bench-watchers manifests helm setup
+.PHONY: run test stress lint fleet chart clients partitions e2e compat upgrade history soak fuzz bench bench-footprint bench-fleet bench-micro bench-watchers manifests helm setup
 .NOTPARALLEL:
 
 run:
@@ -14,9 +14,15 @@ run:
 	cargo build --locked
 	@scripts/run $(target)/debug/memring
 
-# The tests mostly wait for leases, so more of them than cores run at a time.
+# The tests in tests/local mostly wait for leases, so more of them than cores run at a time.
 test: lint
-	cargo test --locked -- --test-threads 3
+	cargo test --locked --lib $(patsubst tests/%.rs,--test %,$(wildcard tests/*.rs)) --no-fail-fast
+	cargo test --locked --doc
+	cargo test --locked --test local -- --test-threads 8
+
+stress:
+	@scripts/setup test
+	cargo test --locked --test local -- --ignored --test-threads 3 --show-output $(ONLY)
 
 lint:
 	@scripts/setup test

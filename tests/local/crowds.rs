@@ -86,6 +86,7 @@ fn expect(client: &mut impl Read, reply: &str) {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn an_idle_tls_client_keeps_under_16_kb_whatever_it_has_sent() {
     const CLIENTS: usize = 1000;
     let scene = Scene::new();
@@ -102,6 +103,7 @@ fn an_idle_tls_client_keeps_under_16_kb_whatever_it_has_sent() {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn unfinished_tls_records_count_towards_the_cap_and_their_clients_are_evicted() {
     let scene = Scene::new();
     let mut clients = Vec::from_iter((0..300).map(|_| scene.connect_tls()));
@@ -122,6 +124,7 @@ fn unfinished_tls_records_count_towards_the_cap_and_their_clients_are_evicted() 
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn tls_clients_that_all_store_at_once_succeed_within_the_limit() {
     const CLIENTS: usize = 1000;
     let scene = Scene::new();
@@ -131,6 +134,7 @@ fn tls_clients_that_all_store_at_once_succeed_within_the_limit() {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn plain_clients_that_all_store_at_once_succeed_within_the_limit() {
     const CLIENTS: usize = 3000;
     let scene = Scene::new();

@@ -94,6 +94,7 @@ fn leave_under_a_zipf_load(memcached: &[&str]) -> (Report, Cache) {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn with_time_for_a_quarter_of_the_keys_the_hottest_are_copied() {
     let (report, _cache) = leave_under_a_zipf_load(&[]);
     assert!(
@@ -104,6 +105,7 @@ fn with_time_for_a_quarter_of_the_keys_the_hottest_are_copied() {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn a_memcached_that_cannot_be_watched_still_switches_in_time() {
     let (_, cache) = leave_under_a_zipf_load(&["-W"]);
     assert_eq!(cache.logged("cannot watch which keys are read"), 1);

@@ -145,6 +145,7 @@ fn large_writes_at_half_the_rate_of_the_link_lose_no_key() {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn writes_that_outrun_the_link_lose_only_their_own_keys_which_are_counted() {
     let (missing, cache) = rewrite_through_a_handoff(3.0);
     assert!(

@@ -20,6 +20,7 @@ fn needs_more(findings: &Findings) -> bool {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn no_stale_read_through_ring_changes_and_faults() {
     let more = |findings: &Findings| needs_more(findings) || findings.flushes == 0;
     let findings = chaos::run(1, chaos::Kind::Kept, more, drop);
@@ -29,6 +30,7 @@ fn no_stale_read_through_ring_changes_and_faults() {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn nor_with_two_pools_tls_and_a_password() {
     let findings = chaos::run(2, chaos::Kind::TwoPoolsWithTls, needs_more, drop);
     println!("{}", findings.summary());
@@ -37,6 +39,7 @@ fn nor_with_two_pools_tls_and_a_password() {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn a_near_cache_keeps_its_bound_and_its_own_proxys_writes() {
     let findings = chaos::run(
         3,
@@ -58,6 +61,7 @@ fn a_near_cache_keeps_its_bound_and_its_own_proxys_writes() {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn the_checker_fails_without_keepers() {
     let findings = chaos::run(1, chaos::Kind::Plain, |so_far| so_far.changes() < 3, drop);
     println!("{}", findings.summary());

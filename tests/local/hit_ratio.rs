@@ -108,11 +108,13 @@ fn measure(
 
 /// The keepers' own items take two pages here. In smaller members, those alone would use up much of the 2 points.
 #[test]
+#[ignore = "`make stress` runs it"]
 fn from_6_to_3() {
     measure("6 to 3", 6, 3, 48, |cache, _| cache.scale(3));
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn a_rolling_restart() {
     measure("rolling restart", 3, 2, 24, |cache, proxy| {
         (0..3)

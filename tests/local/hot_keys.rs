@@ -117,6 +117,7 @@ fn imbalance(name: &str, weight: fn(usize) -> f64, arguments: &[&str]) -> f64 {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn no_member_gets_much_more_than_the_mean() {
     let zipf: fn(usize) -> f64 = |rank| ((rank + 1) as f64).powf(-1.2);
     let one_key: fn(usize) -> f64 = |rank| if rank == 0 { (KEYS - 1) as f64 } else { 1.0 };

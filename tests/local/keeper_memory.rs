@@ -8,6 +8,7 @@ const VALUE_SIZE: usize = 15_000_000;
 const LIMIT: usize = 128 << 20;
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn a_joining_keeper_stays_within_its_limit_while_every_member_sends_large_values() {
     // The link is slow enough for all values to be on their way at once.
     let setup = Setup {

@@ -133,6 +133,7 @@ fn prefixes_are_counted_across_the_members_in_the_order_of_requests() {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn a_key_is_listed_once_in_a_handoff_and_across_one() {
     let mut cache = Cache::new(3, 2, Some(&["--copy-rate", "20000"]));
     let proxy = cache.proxy(&["--memory-limit", "16MiB"]);
@@ -155,6 +156,7 @@ fn a_key_is_listed_once_in_a_handoff_and_across_one() {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn a_client_that_does_not_read_holds_neither_a_crawler_nor_more_than_the_cap() {
     let mut cache = Cache::plain(1, 1);
     let proxy = cache.proxy(&["--memory-limit", "16MiB"]);

@@ -39,6 +39,7 @@ fn assert_all(client: &mut Connection, keys: &[String], value: &str) {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn a_pause_in_a_key_dump_costs_no_hit() {
     let mut cache = Cache::with(
         2,

@@ -69,11 +69,13 @@ fn crash_each_zone(members: &[usize]) {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn a_member_of_each_zone_in_turn_is_killed_and_refilled() {
     crash_each_zone(&[1]);
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn each_whole_zone_in_turn_is_killed_and_refilled() {
     crash_each_zone(&[0, 1]);
 }

@@ -330,6 +330,7 @@ fn flushes_at_any_rate_refuse_no_write_and_leave_no_copy() {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn all_replicas_scale_at_once_and_stay_warm_and_fresh() {
     let mut zones = Zones::with(3, 4, 2, Default::default(), None);
     let proxies = zones.proxies();

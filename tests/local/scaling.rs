@@ -78,6 +78,7 @@ fn measure(name: &str, members: usize, change: fn(&mut Scene)) {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn from_3_to_6() {
     measure("3 to 6", 3, |Scene { cache, .. }| {
         cache.scale(6);
@@ -86,6 +87,7 @@ fn from_3_to_6() {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn from_6_to_3() {
     measure("6 to 3", 6, |Scene { cache, .. }| {
         cache.scale(3);
@@ -141,6 +143,7 @@ fn flush_and_turn_back_at_once(
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn from_3_to_6_to_3_without_a_pause_and_with_a_flush() {
     measure("3 to 6 to 3", 3, |scene| {
         turn_back_in_mid_copy(scene);
@@ -149,6 +152,7 @@ fn from_3_to_6_to_3_without_a_pause_and_with_a_flush() {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn a_rolling_restart() {
     measure("rolling restart", 3, |Scene { cache, proxies, .. }| {
         (0..3).rev().for_each(|index| {

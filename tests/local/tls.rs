@@ -198,6 +198,7 @@ fn a_file_that_cannot_be_used_is_refused_at_the_start_and_never_quoted() {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn the_certificate_and_then_the_ca_are_replaced_under_load_and_scaling_stays_warm() {
     let old = Ca::new("old");
     let new = Ca::new("new");
