@@ -4,6 +4,7 @@ target := $(or $(CARGO_TARGET_DIR),target)
 scripts := .ci/run $(wildcard scripts/*) tests/cluster/cluster tests/cluster/archive
 # The commits whose formats every later one must speak.
 released := 0def315 e965443
+cargo_test := scripts/repeat-failures cargo test --locked
 export PATH := $(cache)/bin:$(PATH)
 
 .PHONY: run test stress lint fleet chart clients partitions e2e compat upgrade history soak fuzz bench bench-footprint bench-fleet bench-micro bench-watchers manifests helm setup
@@ -16,13 +17,13 @@ run:
 
 # The tests in tests/local mostly wait for leases, so more of them than cores run at a time.
 test: lint
-	cargo test --locked --lib $(patsubst tests/%.rs,--test %,$(wildcard tests/*.rs)) --no-fail-fast
-	cargo test --locked --doc
-	cargo test --locked --test local -- --test-threads 8
+	$(cargo_test) --lib $(patsubst tests/%.rs,--test %,$(wildcard tests/*.rs)) --no-fail-fast
+	$(cargo_test) --doc
+	$(cargo_test) --test local -- --test-threads 8
 
 stress:
 	@scripts/setup test
-	cargo test --locked --test local -- --ignored --test-threads 3 --show-output $(ONLY)
+	$(cargo_test) --test local -- --ignored --test-threads 3 --show-output $(ONLY)
 
 lint:
 	@scripts/setup test
@@ -37,41 +38,41 @@ lint:
 
 fleet:
 	@scripts/setup run
-	cargo test --locked --test fleet -- --test-threads 1 --show-output
+	$(cargo_test) --test fleet -- --test-threads 1 --show-output
 
 chart: helm
 	helm lint --strict --kube-version 1.37.0 charts/memring
-	cargo test --locked --test chart
+	$(cargo_test) --test chart
 
 clients:
 	@scripts/setup clients
 	@scripts/clients $(cache)/clients
 	cargo test --locked --test clients --no-run
-	MEMRING_CLIENTS=$(cache)/clients scripts/as-pod cargo test --locked --offline --test clients
+	MEMRING_CLIENTS=$(cache)/clients scripts/as-pod $(cargo_test) --offline --test clients
 
 partitions:
 	@scripts/setup partitions
 	cargo test --locked --test partitions --no-run
-	scripts/as-pod cargo test --locked --offline --test partitions -- --test-threads 1 --show-output $(ONLY)
+	scripts/as-pod $(cargo_test) --offline --test partitions -- --test-threads 1 --show-output $(ONLY)
 
 e2e upgrade:
 	@scripts/with-cluster --check
 	$(if $(filter upgrade,$@),scripts/build-released $(firstword $(released)) $(target)/released)
 	cargo test --locked --test $@ --no-run
 	$(if $(filter upgrade,$@),MEMRING_RELEASED=$(target)/released) scripts/with-cluster \
-		cargo test --locked --offline --test $@ -- --test-threads 1 --show-output $(ONLY)
+		$(cargo_test) --offline --test $@ -- --test-threads 1 --show-output $(ONLY)
 
 compat:
 	@scripts/setup run
 	for commit in $(released); do \
 		scripts/build-released $$commit $(target)/released && \
 		MEMRING_RELEASED_COMMIT=$$commit MEMRING_RELEASED_BINARY=$(abspath $(target))/released/memring \
-			cargo test --locked --test compat -- --test-threads 1 --show-output || exit; \
+			$(cargo_test) --test compat -- --test-threads 1 --show-output || exit; \
 	done
 
 history soak:
 	@scripts/setup run
-	cargo test --locked --test long -- --test-threads 1 --nocapture $@
+	$(cargo_test) --test long -- --test-threads 1 --nocapture $@
 
 fuzz:
 	cargo fuzz --version || cargo install --locked cargo-fuzz

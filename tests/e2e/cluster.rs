@@ -86,7 +86,7 @@ impl Drop for Namespaces {
                 "kubectl logs -n shop -l app -c memring --prefix --tail 30",
             ] {
                 eprintln!(
-                    "{}",
+                    "--- {line}\n{}",
                     String::from_utf8_lossy(&command(line).output().unwrap().stdout)
                 );
             }
