@@ -91,10 +91,11 @@ impl Source {
         let with = |name: &syn::Ident| [prefix, &[name.to_string()]].concat();
         match tree {
             UseTree::Path(path) => self.add_imports(&with(&path.ident), &path.tree),
-            UseTree::Group(group) => group
-                .items
-                .iter()
-                .for_each(|tree| self.add_imports(prefix, tree)),
+            UseTree::Group(group) => {
+                for tree in &group.items {
+                    self.add_imports(prefix, tree);
+                }
+            }
             UseTree::Name(name) => _ = self.paths.insert(with(&name.ident)),
             UseTree::Rename(rename) => _ = self.paths.insert(with(&rename.ident)),
             UseTree::Glob(_) => _ = self.paths.insert(prefix.into()),

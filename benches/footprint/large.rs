@@ -44,7 +44,9 @@ fn bytes_received() -> HashMap<u32, u64> {
 fn read_until(stop: &AtomicBool, proxy: &Proxy, keys: usize) -> (Duration, u64) {
     let request = format!(
         "get{}\r\n",
-        String::from_iter((0..keys).map(|index| format!(" none:{index}")))
+        (0..keys)
+            .map(|index| format!(" none:{index}"))
+            .collect::<String>()
     );
     let mut client = proxy.connect();
     let mut slowest = Duration::ZERO;
@@ -69,15 +71,19 @@ pub fn scale_out(members: usize, proxies: usize) {
             ..Setup::kept()
         },
     );
-    let proxies = Vec::from_iter((0..proxies).map(|_| cache.proxy(&["--timeout", "5s"])));
-    let keys = Vec::from_iter((0..KEYS).map(|index| format!("key:{index}")));
+    let proxies: Vec<_> = (0..proxies)
+        .map(|_| cache.proxy(&["--timeout", "5s"]))
+        .collect();
+    let keys: Vec<_> = (0..KEYS).map(|index| format!("key:{index}")).collect();
     proxies[0]
         .connect()
         .set_all(keys.iter().map(|key| (key.clone(), "v".repeat(100))));
     // A keeper says that it is warming for its first ten seconds.
     sleep(Duration::from_secs(12));
     let keeper_cpu = |cache: &Cache| {
-        Vec::from_iter((0..members).map(|index| cache.keeper(index).cpu().as_secs_f64()))
+        (0..members)
+            .map(|index| cache.keeper(index).cpu().as_secs_f64())
+            .collect::<Vec<_>>()
     };
     let before = keeper_cpu(&cache);
     sleep(IDLE_TIME);
@@ -105,7 +111,7 @@ pub fn scale_out(members: usize, proxies: usize) {
                 )
             })
         };
-        let readers = Vec::from_iter(proxies.iter().enumerate().map(read));
+        let readers: Vec<_> = proxies.iter().enumerate().map(read).collect();
         let began = Instant::now();
         cache.scale(members + 1);
         // The admin port would add its own bytes and work.
@@ -121,7 +127,10 @@ pub fn scale_out(members: usize, proxies: usize) {
         drop(guard);
         (
             took,
-            Vec::from_iter(readers.into_iter().map(|reader| reader.join().unwrap())),
+            readers
+                .into_iter()
+                .map(|reader| reader.join().unwrap())
+                .collect::<Vec<_>>(),
         )
     });
     let cpu = median(

@@ -86,9 +86,9 @@ fn start() {
 
 /// Prints the second proxy's figures as ratios to the first's.
 fn compare(what: &str, proxies: [(SocketAddr, &Process); 2], load: &Load) {
-    proxies
-        .iter()
-        .for_each(|&(address, _)| generator::fill(address));
+    for &(address, _) in &proxies {
+        generator::fill(address);
+    }
     let measure = |(address, process): (SocketAddr, &Process)| {
         let target = Target {
             address: address.into(),
@@ -119,12 +119,12 @@ fn parts(proxy: &Proxy) -> (SocketAddr, &Process) {
 
 fn pinned(what: &str, mut caches: [Cache; 2], loads: &[Load]) {
     let proxies = caches.each_mut().map(|cache| cache.proxy(&[]));
-    proxies
-        .iter()
-        .for_each(|proxy| pin(proxy.process.id(), "0"));
-    loads
-        .iter()
-        .for_each(|load| compare(what, proxies.each_ref().map(parts), load));
+    for proxy in &proxies {
+        pin(proxy.process.id(), "0");
+    }
+    for load in loads {
+        compare(what, proxies.each_ref().map(parts), load);
+    }
 }
 
 fn members() {
@@ -136,14 +136,13 @@ fn members() {
             .pods
             .iter()
             .map(|pod| format!("{0}:1 {0}", pod.address));
-        Nutcracker::start(&[], &Vec::from_iter(servers))
+        Nutcracker::start(&[], &servers.collect::<Vec<_>>())
     });
     let proxies = proxies.each_ref().map(parts);
     let peers = peers.each_ref().map(|peer| (peer.address, &peer.process));
-    proxies
-        .iter()
-        .chain(&peers)
-        .for_each(|(_, process)| pin(process.id(), "0"));
+    for (_, process) in proxies.iter().chain(&peers) {
+        pin(process.id(), "0");
+    }
     for load in [generator::SINGLE, generator::MANY] {
         compare("100 members against 3", proxies, &load);
         compare("twemproxy, 100 members against 3", peers, &load);
@@ -167,15 +166,13 @@ fn keepers() {
 fn threads() {
     let mut cache = Cache::kept(3, 3);
     let proxies = [&cache.proxy(&[]), &cache.proxy(&["--threads", "2"])];
-    [generator::MANY, generator::PIPELINED]
-        .iter()
-        .for_each(|load| {
-            compare(
-                "2 threads against 1, nothing pinned",
-                proxies.map(parts),
-                load,
-            )
-        });
+    for load in &[generator::MANY, generator::PIPELINED] {
+        compare(
+            "2 threads against 1, nothing pinned",
+            proxies.map(parts),
+            load,
+        );
+    }
 }
 
 /// One member gives all its keys to another.
@@ -183,7 +180,7 @@ fn handoff() {
     for count in [100_000, 300_000, 1_000_000] {
         let mut cache = Cache::kept(2, 1);
         let proxy = cache.proxy(&[]);
-        let keys = Vec::from_iter((0..count).map(|index| format!("key:{index}")));
+        let keys: Vec<_> = (0..count).map(|index| format!("key:{index}")).collect();
         proxy
             .connect()
             .set_all(keys.iter().map(|key| (key.clone(), "v".repeat(100))));
@@ -240,8 +237,10 @@ fn main() {
         ("members", members),
         ("keepers", keepers),
     ];
-    sections
+    for (_, section) in sections
         .iter()
         .filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|chosen| chosen == name))
-        .for_each(|(_, section)| section());
+    {
+        section();
+    }
 }

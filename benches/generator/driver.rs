@@ -170,7 +170,7 @@ pub fn drive(
     let mut lanes: Vec<_> = (0..clients.connections).map(open).collect();
     let mut latencies = Vec::with_capacity(1 << 20);
     let mut sent = 0u32;
-    let mut idle = Vec::from_iter(0..lanes.len());
+    let mut idle: Vec<_> = (0..lanes.len()).collect();
     let before = target.usage();
     let started = Instant::now();
     while started.elapsed() < span || idle.len() < lanes.len() {

@@ -195,10 +195,9 @@ impl Script for Replay {
         if input.len() < batch.reply.len() {
             return false;
         }
-        batch
-            .cas_offsets
-            .iter()
-            .for_each(|&offset| input[offset..offset + 8].fill(0));
+        for &offset in &batch.cas_offsets {
+            input[offset..offset + 8].fill(0);
+        }
         assert!(input == batch.reply, "a wrong reply");
         true
     }

@@ -34,7 +34,7 @@ impl Rounds {
         mut measure: impl FnMut(&T, Duration) -> Sample,
     ) -> Vec<Vec<Sample>> {
         let mut samples = vec![Vec::new(); targets.len()];
-        let mut order = Vec::from_iter(0..targets.len());
+        let mut order: Vec<_> = (0..targets.len()).collect();
         let mut random = fastrand::Rng::with_seed(1);
         // The first round only warms up.
         for round in 0..=self.rounds {

@@ -269,16 +269,17 @@ impl Script for Traffic {
             b"incr ",
         ][command as usize];
         request.clear();
-        [verb, &asked.key]
-            .iter()
-            .for_each(|part| request.extend_from_slice(part));
+        for part in [verb, &asked.key] {
+            request.extend_from_slice(part);
+        }
         if matches!(command, Command::Set | Command::Add | Command::Cas) {
             write!(request, " 0 0 {}", shape.value_size).unwrap();
-            cas.iter()
-                .for_each(|cas| write!(request, " {cas}").unwrap());
-            [b"\r\n", &asked.key[..], padding]
-                .iter()
-                .for_each(|part| request.extend_from_slice(part));
+            for cas in &cas {
+                write!(request, " {cas}").unwrap();
+            }
+            for part in [b"\r\n", &asked.key[..], padding] {
+                request.extend_from_slice(part);
+            }
         }
         request.extend_from_slice(if command == Command::Incr {
             b" 1\r\n"

@@ -27,9 +27,18 @@ struct Counter(Process);
 
 impl Counter {
     fn attach(processes: &[&Process]) -> Self {
-        let ids =
-            Vec::from_iter(processes.iter().map(|process| process.id().to_string())).join(",");
-        let events = Vec::from_iter(KINDS.concat().iter().map(event).chain([ALL.into()])).join(",");
+        let ids = processes
+            .iter()
+            .map(|process| process.id().to_string())
+            .collect::<Vec<_>>()
+            .join(",");
+        let events = KINDS
+            .concat()
+            .iter()
+            .map(event)
+            .chain([ALL.into()])
+            .collect::<Vec<_>>()
+            .join(",");
         Self(Process::spawn(
             Command::new("perf").args(["stat", "-x", ",", "-e", &events, "-p", &ids]),
         ))

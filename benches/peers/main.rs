@@ -88,11 +88,10 @@ fn compare<'a, T>(
 fn compare_on(shape: Shape, options: &Options) -> Option<Vec<(String, f64)>> {
     let titles = [(false, "TCP"), (true, "Unix socket")]
         .map(|(is_unix, name)| (is_unix, format!("{}, {name}", shape.name)));
-    let titles = Vec::from_iter(
-        titles
-            .into_iter()
-            .filter(|(_, title)| options.rounds.includes(title)),
-    );
+    let titles: Vec<_> = titles
+        .into_iter()
+        .filter(|(_, title)| options.rounds.includes(title))
+        .collect();
     titles.first()?;
     let mut rig = Rig::with_all_peers(options);
     let mut traffic = Traffic::new(shape);
@@ -106,16 +105,18 @@ fn compare_on(shape: Shape, options: &Options) -> Option<Vec<(String, f64)>> {
     }
     // The first fill gives each size its pages, and the second makes the keys more recent than the filler.
     shape.fill(rig.peers[rig.peers.len() - 1].tcp);
-    rig.members()
-        .into_iter()
-        .for_each(|member| shape.stuff(member, MEMBER_MEGABYTES << 20));
-    rig.peers.iter().for_each(|peer| shape.fill(peer.tcp));
+    for member in rig.members() {
+        shape.stuff(member, MEMBER_MEGABYTES << 20);
+    }
+    for peer in &rig.peers {
+        shape.fill(peer.tcp);
+    }
     for (is_unix, title) in titles {
-        let targets = Vec::from_iter(
-            rig.peers
-                .iter()
-                .map(|peer| (&peer.name[..], rig.target(peer, is_unix))),
-        );
+        let targets: Vec<_> = rig
+            .peers
+            .iter()
+            .map(|peer| (&peer.name[..], rig.target(peer, is_unix)))
+            .collect();
         let results = compare(&title, &targets, &options.rounds, |(name, target), span| {
             // A round must be as long as a value lives, or it would count more fills than its share.
             let span = if *name == NEAR_CACHE {
@@ -149,11 +150,13 @@ fn compare_on_plain_loads(options: &Options) {
             .into_iter()
             .flat_map(|rig| rig.peers.iter().map(move |peer| (rig, peer)))
     };
-    peers().for_each(|(_, peer)| generator::fill(peer.tcp));
+    for (_, peer) in peers() {
+        generator::fill(peer.tcp);
+    }
     for load in options.rounds.loads(&[]) {
-        let mut targets = Vec::from_iter(
-            peers().map(|(rig, peer)| (&peer.name[..], (rig.target(peer, false), Protocol::Text))),
-        );
+        let mut targets: Vec<_> = peers()
+            .map(|(rig, peer)| (&peer.name[..], (rig.target(peer, false), Protocol::Text)))
+            .collect();
         if load.keys == 1 && load.sets == 0 {
             let others = [
                 ("memring, meta", Protocol::Meta),
@@ -203,11 +206,10 @@ fn main() {
         relay::run(listen, path, member);
     }
     pin(std::process::id(), "1");
-    let bars = Vec::from_iter(
-        shapes::ALL
-            .into_iter()
-            .filter_map(|shape| Some((shape.name, compare_on(shape, &options)?))),
-    );
+    let bars: Vec<_> = shapes::ALL
+        .into_iter()
+        .filter_map(|shape| Some((shape.name, compare_on(shape, &options)?)))
+        .collect();
     if options.rounds.loads(&[]).next().is_some() {
         compare_on_plain_loads(&options);
     }

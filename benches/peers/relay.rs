@@ -39,9 +39,9 @@ pub fn run(listen: SocketAddr, path: &Path, member: SocketAddr) -> ! {
         watch(tcp, 0, &poll),
         watch(UnixListener::bind(path).unwrap().into(), 1, &poll),
     ];
-    listeners
-        .iter()
-        .for_each(|listener| listener.set_nonblocking(true).unwrap());
+    for listener in &listeners {
+        listener.set_nonblocking(true).unwrap();
+    }
     let mut pairs = Vec::<Pair>::new();
     let mut buffer = vec![0; 256 << 10];
     loop {

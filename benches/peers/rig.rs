@@ -61,9 +61,9 @@ impl Rig {
         }
         rig.add_twemproxy();
         if let Some(program) = &options.memcached_proxy {
-            [false, true]
-                .into_iter()
-                .for_each(|has_io_thread| rig.add_memcached_proxy(program, has_io_thread));
+            for has_io_thread in [false, true] {
+                rig.add_memcached_proxy(program, has_io_thread);
+            }
         }
         rig.add_relay();
         rig
@@ -114,10 +114,9 @@ impl Rig {
         eventually("a peer listens", || {
             TcpStream::connect(tcp).is_ok() && UnixStream::connect(&unix).is_ok()
         });
-        unix_process
-            .iter()
-            .chain([&process])
-            .for_each(|process| pin(process.id(), "0"));
+        for process in unix_process.iter().chain([&process]) {
+            pin(process.id(), "0");
+        }
         self.peers.push_mut(Peer {
             name: name.into(),
             tcp,
@@ -143,11 +142,10 @@ impl Rig {
     }
 
     fn add_twemproxy(&mut self) {
-        let servers = Vec::from_iter(
-            (0..)
-                .zip(self.members())
-                .map(|(index, member)| format!("{member}:1 cache-{index}")),
-        );
+        let servers: Vec<_> = (0..)
+            .zip(self.members())
+            .map(|(index, member)| format!("{member}:1 cache-{index}"))
+            .collect();
         let Nutcracker {
             address, process, ..
         } = Nutcracker::start_with(Some(&self.next_path()), &[], &servers);
@@ -171,7 +169,7 @@ impl Rig {
                generator:ready({{f = function(context) return function(request) return context:enqueue_and_wait(request, handle) end end}})
                mcp.attach(mcp.CMD_ANY_STORAGE, generator)
              end",
-            String::from_iter(self.members().iter().map(backend))
+            self.members().iter().map(backend).collect::<String>()
         );
         let address = free_address();
         let user = run(Command::new("id").arg("-un"));

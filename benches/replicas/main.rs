@@ -65,7 +65,11 @@ fn start_memcached_proxy(program: &Path, zones: &Zones) -> Peer {
            default = route_allsync{{children = 'set_zones'}},
          }}",
         NAMES[ZONE],
-        String::from_iter(NAMES.iter().zip(&zones.caches).map(pool))
+        NAMES
+            .iter()
+            .zip(&zones.caches)
+            .map(pool)
+            .collect::<String>()
     );
     let config = NamedTempFile::new().unwrap();
     let address = free_address();
@@ -198,9 +202,9 @@ fn count_round_trips(options: &Options) {
         .memcached_proxy
         .as_ref()
         .map(|it| start_memcached_proxy(it, &zones));
-    relays
-        .iter()
-        .for_each(|relay| relay.set(Mode::Delay(DELAY)));
+    for relay in &relays {
+        relay.set(Mode::Delay(DELAY));
+    }
     let one = latency(relays[ZONE].address, "mg k");
     println!("\n| Request | Round trips, memring | memcached's proxy |\n| --- | --- | --- |");
     for request in [

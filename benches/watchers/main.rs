@@ -46,8 +46,8 @@ fn idle_sidecar() {
     std::thread::sleep(QUIET);
     let cpu = (proxy.process.cpu() - before).div_duration_f64(QUIET) * 100.0;
     let resident = proxy.process.memory("VmRSS");
-    assert!(proxy.members().len() == 10);
-    assert!(proxy.ring()["keepers"] == true);
+    assert_eq!(proxy.members().len(), 10);
+    assert_eq!(proxy.ring()["keepers"], true);
     println!(
         "the image's proxy, idle, watching 10 pods with keepers: {:.1} MiB, {cpu:.3}% of a core",
         resident as f64 / 1048576.0
@@ -88,7 +88,7 @@ fn slice(members: usize, change: u32) -> serde_json::Value {
             "conditions": {"ready": index > 0 || change.is_multiple_of(2), "serving": true, "terminating": false},
             "targetRef": {"kind": "Pod", "namespace": "other", "name": name, "uid": "00000000-0000-0000-0000-000000000000"}})
     });
-    json!({"apiVersion": "discovery.k8s.io/v1", "kind": "EndpointSlice", "addressType": "IPv4", "endpoints": Vec::from_iter(endpoints),
+    json!({"apiVersion": "discovery.k8s.io/v1", "kind": "EndpointSlice", "addressType": "IPv4", "endpoints": endpoints.collect::<Vec<_>>(),
         "metadata": {"name": "wide", "namespace": "other", "labels": {"kubernetes.io/service-name": "wide"}}, "ports": [{"name": "memcache", "port": 11211}]})
 }
 

@@ -78,10 +78,8 @@ fn resources_follow_the_memory_size_and_the_count_can_be_left_out() {
         "StatefulSet",
     )[0]["spec"];
     let [memcached, keeper] = [0, 1].map(|index| &set["template"]["spec"]["containers"][index]);
-    assert_eq!(
-        (&set["replicas"], &memcached["args"][0]),
-        (&Value::Null, &json!("--memory-limit=2000000"))
-    );
+    assert_eq!(set["replicas"], Value::Null);
+    assert_eq!(memcached["args"][0], json!("--memory-limit=2000000"));
     assert_eq!(
         memcached["resources"],
         json!({"requests": {"cpu": "100m", "memory": "2400100Mi"}, "limits": {"memory": "3000100Mi"}})
@@ -200,7 +198,8 @@ fn the_alerts_fire_and_every_metric_that_is_named_exists() {
     let queries = queries.enumerate().map(|(n, query)| json!({"record": format!("q{n}"), "expr": query["expr"].as_str().unwrap().replace("$__rate_interval", "1m")}));
     fs::write(
         directory.path().join("queries.yaml"),
-        json!({"groups": [{"name": "dashboard", "rules": Vec::from_iter(queries)}]}).to_string(),
+        json!({"groups": [{"name": "dashboard", "rules": queries.collect::<Vec<_>>()}]})
+            .to_string(),
     )
     .unwrap();
     fs::write(directory.path().join("rules.yaml"), &rules).unwrap();

@@ -24,7 +24,7 @@ fn read<T: serde::de::DeserializeOwned>(path: &str) -> T {
 }
 
 fn find(objects: &[Value], path: &str) -> Value {
-    let [kind, name, steps @ ..] = &Vec::from_iter(path.split('/'))[..] else {
+    let [kind, name, steps @ ..] = &path.split('/').collect::<Vec<_>>()[..] else {
         panic!("{path}")
     };
     let object = objects
@@ -111,8 +111,8 @@ fn common_labels_and_annotations_are_on_every_object_and_stay_text() {
     assert!(objects.len() > 15);
     for object in objects {
         let metadata = &object["metadata"];
-        assert!(metadata["labels"]["team"] == "shop", "{object}");
-        assert!(metadata["annotations"]["note"] == text, "{object}");
+        assert_eq!(metadata["labels"]["team"], "shop", "{object}");
+        assert_eq!(metadata["annotations"]["note"], text, "{object}");
         assert!(
             !object["spec"]["selector"].to_string().contains("team"),
             "a selector cannot be changed later"

@@ -112,9 +112,9 @@ fn every_documented_set_up_line_is_in_a_driver() {
         .flat_map(|row| row.split('|').nth(3).unwrap().split('`').skip(1).step_by(2))
         .collect();
     assert!(lines.len() >= 12);
-    lines
-        .iter()
-        .for_each(|line| assert!(drivers.contains(line), "no driver has {line}"));
+    for line in &lines {
+        assert!(drivers.contains(line), "no driver has {line}");
+    }
 }
 
 macro_rules! drivers {
@@ -175,7 +175,11 @@ fn memcache_crate() {
             }
             let all: Vec<_> = dead.iter().chain(live).map(String::as_str).collect();
             assert_eq!(
-                Vec::from_iter(client.gets::<u64>(&all).unwrap().into_values()),
+                client
+                    .gets::<u64>(&all)
+                    .unwrap()
+                    .into_values()
+                    .collect::<Vec<_>>(),
                 vec![round + 1; live.len()]
             );
         }
@@ -212,9 +216,11 @@ fn keys_written_by_pylibmc_with_weighted_ketama_all_hit() {
     assert_eq!(
         proxy
             .connect()
-            .get_all(&Vec::from_iter(
-                (0..100_000).map(|index| format!("key:{index}"))
-            ))
+            .get_all(
+                &(0..100_000)
+                    .map(|index| format!("key:{index}"))
+                    .collect::<Vec<_>>()
+            )
             .len(),
         100_000
     );

@@ -66,9 +66,9 @@ fn there_and_back(name: &str, change: impl Fn(&mut Cache, &[&Proxy])) {
 #[test]
 fn pods_are_replaced_one_by_one() {
     there_and_back("pods replaced", |cache, proxies| {
-        (0..3)
-            .rev()
-            .for_each(|index| cache.replace_pod(index, proxies, |_| {}))
+        for index in (0..3).rev() {
+            cache.replace_pod(index, proxies, |_| {});
+        }
     });
 }
 
@@ -120,7 +120,7 @@ fn a_released_proxy_reads_nothing_stale_while_new_owners_serve_early() {
     cache.await_record(3, "awaited");
     cache.settle(&proxies);
     let report = load.finish();
-    assert!(report.stale == 0, "{}", report.summary());
+    assert_eq!(report.stale, 0, "{}", report.summary());
     assert!(report.afterwards.percent() > 55.0, "{}", report.summary());
 }
 

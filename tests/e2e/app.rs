@@ -20,7 +20,7 @@ use std::io::Read;
 fn main() {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
     let local = ([127, 0, 0, 1], 11211).into();
-    match &Vec::from_iter(arguments.iter().map(String::as_str))[..] {
+    match &arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         // Until its input ends, through its own sidecar and any others.
         ["load", prefix, keys, others @ ..] => {
             let proxies: Vec<_> = others

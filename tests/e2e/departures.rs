@@ -110,8 +110,8 @@ fn a_grace_period_with_time_for_a_quarter_of_the_keys_keeps_most_hits() {
         "{keys:.1}% of the leaver's keys keep {kept:.1}% of its hits: {}",
         report.summary()
     );
-    assert!(report.stale == 0);
-    assert!(report.errors == 0);
+    assert_eq!(report.stale, 0);
+    assert_eq!(report.errors, 0);
     assert!(keys < 27.0);
     assert!(kept >= 80.0);
 }

@@ -143,13 +143,8 @@ fn each_mistake_gets_one_message_with_its_remedy() {
         let (proxy, _kubeconfig) = outside(namespace, arguments);
         eventually(remedy, || http(proxy.admin, "/readyz").1.contains(remedy));
         std::thread::sleep(LONGER_THAN_A_RETRY);
-        assert_eq!(
-            (
-                proxy.process.log().matches("ERROR").count(),
-                http(proxy.admin, "/readyz").0
-            ),
-            (1, 503)
-        );
+        assert_eq!(proxy.process.log().matches("ERROR").count(), 1);
+        assert_eq!(http(proxy.admin, "/readyz").0, 503);
         assert_eq!(proxy.connect().get("a"), None);
     }
 

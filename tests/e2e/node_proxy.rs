@@ -34,5 +34,5 @@ fn an_upgrade_and_scaling_refuse_no_connection() {
     let connections: u64 = load.result();
     println!("{connections} connections through an upgrade of the node's proxy");
     assert!(connections > 100, "{status}");
-    assert!(status.matches("ok ").count() == 2, "{status}");
+    assert_eq!(status.matches("ok ").count(), 2, "{status}");
 }

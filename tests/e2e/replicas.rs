@@ -65,11 +65,13 @@ fn a_pod_and_then_a_whole_zone_are_deleted_by_force_and_the_hits_stay() {
     sh(&format!(
         "helm install cache charts/memring -n cache --set {IMAGES},clientNamespaces={{shop}},{values},proxy.settings.listen=0.0.0.0:11211"
     ));
-    ["a", "c", "b"]
-        .iter()
-        .for_each(|zone| node.schedule(zone, 2));
+    for zone in ["a", "c", "b"] {
+        node.schedule(zone, 2);
+    }
     let apps = start_apps();
-    apps.iter().for_each(|app| await_replicas(app, 2));
+    for app in &apps {
+        await_replicas(app, 2);
+    }
     assert!(apps[0].memring("status").contains("zone b: trusted, local"));
     let unread = apps[1].start("store unread 5000");
 
@@ -84,14 +86,16 @@ fn a_pod_and_then_a_whole_zone_are_deleted_by_force_and_the_hits_stay() {
             "kubectl delete pod -n cache {pods} --grace-period 0 --force"
         ));
         node.schedule(zone, 2);
-        apps.iter().for_each(|app| await_replicas(app, 2));
+        for app in &apps {
+            await_replicas(app, 2);
+        }
         let report = load.finish();
         println!(
             "{pods} deleted by force, writes failing for {:.1?}: {}",
             report.outage,
             report.summary()
         );
-        assert!(report.stale == 0);
+        assert_eq!(report.stale, 0);
         assert!(report.worst_second() >= 99.0);
         assert!(report.afterwards.percent() >= 99.0);
         assert!(report.outage < Duration::from_secs(1));
@@ -101,9 +105,9 @@ fn a_pod_and_then_a_whole_zone_are_deleted_by_force_and_the_hits_stay() {
 
     let load = apps[0].load(5000, Some(&apps[1]));
     sh("kubectl scale statefulset -n cache -l app.kubernetes.io/instance=cache --replicas 3");
-    ["a", "b", "c"]
-        .iter()
-        .for_each(|zone| node.schedule(zone, 3));
+    for zone in ["a", "b", "c"] {
+        node.schedule(zone, 3);
+    }
     await_replicas(&apps[0], 3);
     load.finish().assert_warm_and_fresh();
     assert_eq!(apps[0].memring("check").matches("ok ").count(), 9);

@@ -19,12 +19,16 @@ fn an_upgrade_with_the_old_values_is_warm() {
          --set {IMAGES},image.tag=released,clientNamespaces={{shop}},injection.enabled=true,proxy.settings.listen=0.0.0.0:11211"
     ));
     let apps = start_apps();
-    apps.iter().for_each(|app| _ = app.await_ring(3));
+    for app in &apps {
+        app.await_ring(3);
+    }
     let load = apps[0].load(25_000, Some(&apps[1]));
 
     sh("helm upgrade cache charts/memring -n cache --reuse-values --set image.tag=e2e");
     sh("kubectl rollout status -n cache statefulset/cache --timeout 180s");
-    apps.iter().for_each(|app| _ = app.await_ring(3));
+    for app in &apps {
+        app.await_ring(3);
+    }
     let report = load.finish();
     println!(
         "an upgrade under the released sidecars: {}",

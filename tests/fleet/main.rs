@@ -21,8 +21,8 @@ fn through_the_changes(has_keepers: bool) -> Report {
 fn healthy_sidecars_see_no_miss_error_or_stale_read_while_one_is_always_sick() {
     let report = through_the_changes(true);
     assert!(report.rate.percent() >= 99.9);
-    assert!(report.errors == 0);
-    assert!(report.stale == 0);
+    assert_eq!(report.errors, 0);
+    assert_eq!(report.stale, 0);
 }
 
 #[test]

@@ -44,7 +44,7 @@ fn a_flag_beats_a_variable_beats_the_file() {
         proxy.ring()["placement"],
         json!({"scheme": "memring", "hash": "sha256", "virtual_nodes": 20, "hash_tag": ["{", "}"]})
     );
-    assert!(proxy.members() == ["b"]);
+    assert_eq!(proxy.members(), ["b"]);
     assert!(proxy.connect().ask("get a").starts_with("SERVER_ERROR"));
 
     let member = Memcached::start(&[]);
@@ -129,7 +129,7 @@ fn wrong_settings_are_named() {
         ("get __memring:record", "a key is"),
     ] {
         let (code, message) = outcome(memring().args(arguments.split(' ')));
-        assert!(code == 2, "{arguments}: {code} {message}");
+        assert_eq!(code, 2, "{arguments}: {code} {message}");
         assert!(message.contains(cause), "{arguments}: {code} {message}");
     }
 }
@@ -149,12 +149,10 @@ fn names_stay_text_in_logs_metrics_and_json() {
             .set("secret-key", "secret-value")
             .starts_with("SERVER_ERROR")
     );
+    assert_eq!(proxy.members(), [name]);
     assert_eq!(
-        (
-            proxy.members(),
-            proxy.metric(r#"memring_errors_total{member="a\"b\\c<d>"}"#)
-        ),
-        (vec![name.into()], 1.0)
+        proxy.metric(r#"memring_errors_total{member="a\"b\\c<d>"}"#),
+        1.0
     );
     let log = proxy.process.log();
     let lines: Vec<Value> = log
@@ -245,7 +243,7 @@ fn the_command_line_client() {
 
     cache.pods[1].memcached = None;
     let (code, report) = call(&["check", "--wait", "1ms"]);
-    assert!(code == 1, "{report}");
+    assert_eq!(code, 1, "{report}");
     assert!(report.contains("FAILED  cache-1"), "{report}");
     assert_eq!(
         [call(&["status"]).0, call(&["set", &proxy.key_of(1), "v"]).0],

@@ -92,7 +92,7 @@ fn an_idle_tls_client_keeps_under_16_kb_whatever_it_has_sent() {
     let scene = Scene::new();
     let _first = scene.connect_tls();
     let before = scene.proxy.process.memory("RssAnon");
-    let mut clients = Vec::from_iter((0..CLIENTS).map(|_| scene.connect_tls()));
+    let mut clients: Vec<_> = (0..CLIENTS).map(|_| scene.connect_tls()).collect();
     for client in &mut clients {
         client.write_all(&set(16_000)).unwrap();
         expect(client, "STORED\r\n");
@@ -106,7 +106,7 @@ fn an_idle_tls_client_keeps_under_16_kb_whatever_it_has_sent() {
 #[ignore = "`make stress` runs it"]
 fn unfinished_tls_records_count_towards_the_cap_and_their_clients_are_evicted() {
     let scene = Scene::new();
-    let mut clients = Vec::from_iter((0..300).map(|_| scene.connect_tls()));
+    let mut clients: Vec<_> = (0..300).map(|_| scene.connect_tls()).collect();
     for client in &mut clients {
         let mut record = Vec::new();
         client.conn.writer().write_all(&set(16_000)).unwrap();
@@ -128,7 +128,7 @@ fn unfinished_tls_records_count_towards_the_cap_and_their_clients_are_evicted() 
 fn tls_clients_that_all_store_at_once_succeed_within_the_limit() {
     const CLIENTS: usize = 1000;
     let scene = Scene::new();
-    let mut clients = Vec::from_iter((0..CLIENTS).map(|_| scene.connect_tls()));
+    let mut clients: Vec<_> = (0..CLIENTS).map(|_| scene.connect_tls()).collect();
     store_at_once(&scene, &mut clients, 30_000);
     scene.assert_peak_within(CAP + BASE + CLIENTS * TLS_CLIENT);
 }
@@ -138,7 +138,9 @@ fn tls_clients_that_all_store_at_once_succeed_within_the_limit() {
 fn plain_clients_that_all_store_at_once_succeed_within_the_limit() {
     const CLIENTS: usize = 3000;
     let scene = Scene::new();
-    let mut clients = Vec::from_iter((0..CLIENTS).map(|_| scene.proxy.connect().0.into_inner()));
+    let mut clients: Vec<_> = (0..CLIENTS)
+        .map(|_| scene.proxy.connect().0.into_inner())
+        .collect();
     eventually("all are accepted", || {
         scene.proxy.metric("memring_clients") == CLIENTS as f64
     });

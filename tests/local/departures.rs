@@ -40,7 +40,7 @@ fn a_restart_of_one_container_moves_no_key() {
     cache.start_keeper(1);
     cache.settle(&[&proxy]);
     assert!(!epoch.is_null());
-    assert!(proxy.ring()["epoch"] == epoch);
+    assert_eq!(proxy.ring()["epoch"], epoch);
     load.finish().assert_warm_and_fresh();
 }
 
@@ -82,8 +82,8 @@ fn leave_under_a_zipf_load(memcached: &[&str]) -> (Report, Cache) {
         report.afterwards.percent(),
         report.zipf_hits
     );
-    assert!(report.stale == 0, "{}", report.summary());
-    assert!(report.errors == 0, "{}", report.summary());
+    assert_eq!(report.stale, 0, "{}", report.summary());
+    assert_eq!(report.errors, 0, "{}", report.summary());
     assert!(
         (5.0..=25.0).contains(&report.afterwards.percent()),
         "{lost}: {}",
@@ -115,7 +115,7 @@ fn a_memcached_that_cannot_be_watched_still_switches_in_time() {
 fn a_leaver_that_discovery_no_longer_lists_may_be_slow_for_a_moment() {
     let mut cache = Cache::new(2, 2, Some(&["--copy-rate", "500"]));
     let proxy = cache.proxy(&[]);
-    let keys = Vec::from_iter((0..3000).map(|index| format!("key:{index}")));
+    let keys: Vec<_> = (0..3000).map(|index| format!("key:{index}")).collect();
     proxy
         .connect()
         .set_all(keys.iter().map(|key| (key.clone(), "v".into())));

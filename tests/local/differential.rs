@@ -347,13 +347,12 @@ fn compare(
             (0..expected.len().max(actual.len())).find(|&at| expected.get(at) != actual.get(at))
         {
             let around = |replies: &[String]| {
-                Vec::from_iter(
-                    replies
-                        .iter()
-                        .take(at + 2)
-                        .skip(at.saturating_sub(3))
-                        .map(|reply| format!("{reply:.200}")),
-                )
+                replies
+                    .iter()
+                    .take(at + 2)
+                    .skip(at.saturating_sub(3))
+                    .map(|reply| format!("{reply:.200}"))
+                    .collect::<Vec<_>>()
             };
             let requests: Vec<_> = requests
                 .split(|&byte| byte == b'\n')

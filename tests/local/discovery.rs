@@ -45,10 +45,8 @@ fn a_members_file_survives_symlink_swaps_and_broken_versions() {
                 .as_str()
                 .is_some_and(|error| error.contains(cause))
         });
-        assert_eq!(
-            (proxy.members().len(), proxy.metric("memring_discovery_up")),
-            (2, 0.0)
-        );
+        assert_eq!(proxy.members().len(), 2);
+        assert_eq!(proxy.metric("memring_discovery_up"), 0.0);
     }
     swap(&members(&["c"]));
     eventually("it recovers", || {
@@ -58,8 +56,9 @@ fn a_members_file_survives_symlink_swaps_and_broken_versions() {
 
 #[test]
 fn files_work_as_people_save_them_or_name_the_cause() {
-    let utf16 =
-        |text: &str, bytes: fn(u16) -> [u8; 2]| Vec::from_iter(text.encode_utf16().flat_map(bytes));
+    let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(bytes).collect::<Vec<_>>()
+    };
     let directory = tempfile::tempdir().unwrap();
     let file = directory.path().join("file.yaml");
     for (flag, text) in [
@@ -160,10 +159,8 @@ fn dns_gives_srv_or_address_records_and_an_outage_changes_nothing() {
     let start = |name: &str| Proxy::start(&["--dns", name, "--dns-server", &server.to_string()]);
 
     let by_service = start("_memcache._tcp.cache.test");
-    assert_eq!(
-        (by_service.members(), by_service.connect().set("a", "1")),
-        (vec![format!("cache-0:{port}")], "STORED".into())
-    );
+    assert_eq!(by_service.members(), vec![format!("cache-0:{port}")]);
+    assert_eq!(by_service.connect().set("a", "1"), "STORED");
     let by_address = start(&format!("pool.test:{port}"));
     assert_eq!(by_address.connect().get("a").as_deref(), Some("1"));
     fs::write(
@@ -200,7 +197,7 @@ fn an_expired_version_and_a_dead_watch_each_lead_to_a_new_list() {
                 (false, _) => {
                     lists += 1;
                     let slice = serde_json::json!({"metadata": {"name": format!("slice-{lists}")}, "addressType": "IPv4", "ports": [{"port": 1}],
-                        "endpoints": Vec::from_iter((0..lists).map(|n| serde_json::json!({"addresses": ["127.0.0.1"], "hostname": format!("{lists}-{n}")})))});
+                        "endpoints": (0..lists).map(|n| serde_json::json!({"addresses": ["127.0.0.1"], "hostname": format!("{lists}-{n}")})).collect::<Vec<_>>()});
                     serde_json::json!({"metadata": {"resourceVersion": "1"}, "items": [slice]}).to_string()
                 }
                 (true, 1) => r#"{"type":"ERROR","object":{"kind":"Status","status":"Failure","reason":"Expired","message":"old","code":410}}"#.into(),

@@ -48,10 +48,8 @@ fn a_keeper_follows_the_appends_of_such_a_proxy() {
     let key = cache.memcached(1).keys().remove(0);
     let mut direct = cache.memcached(0).connect();
     let record: Value = serde_json::from_str(&direct.get("__memring:record").unwrap()).unwrap();
-    assert_eq!(
-        (&record["format"], &record["handoff"]["phase"]),
-        (&1.into(), &"copying".into())
-    );
+    assert_eq!(record["format"], 1);
+    assert_eq!(record["handoff"]["phase"], "copying");
     let gate = cache
         .memcached(0)
         .all_keys()
@@ -73,11 +71,6 @@ fn a_keeper_follows_the_appends_of_such_a_proxy() {
     );
     assert_eq!(direct.exchange(&write), "STORED\r\nSTORED\r\nHD\r\n");
     cache.settle(&[&proxy]);
-    assert_eq!(
-        (
-            proxy.connect().get(&key).unwrap(),
-            cache.logged("mended a gap")
-        ),
-        ("new".into(), 0)
-    );
+    assert_eq!(proxy.connect().get(&key).unwrap(), "new");
+    assert_eq!(cache.logged("mended a gap"), 0);
 }

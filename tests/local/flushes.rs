@@ -44,14 +44,9 @@ fn repeat_for(span: Duration, mut action: impl FnMut()) {
 
 #[track_caller]
 fn assert_undisturbed(cache: &Cache, proxy: &Proxy, epoch: &serde_json::Value) {
-    assert_eq!(
-        (
-            &proxy.ring()["epoch"],
-            proxy.metric("memring_errors_total"),
-            cache.logged("WARN")
-        ),
-        (epoch, 0.0, 0)
-    );
+    assert_eq!(&proxy.ring()["epoch"], epoch);
+    assert_eq!(proxy.metric("memring_errors_total"), 0.0);
+    assert_eq!(cache.logged("WARN"), 0);
 }
 
 #[test]
@@ -101,13 +96,8 @@ fn scaling_ends_in_one_attempt_while_flushes_go_on() {
             );
             flush_set_get(&mut client, Duration::from_millis(millis));
         }
-        assert_eq!(
-            (
-                client.get_all(&keys(20)).len(),
-                cache.logged("phase=Copying") - attempts
-            ),
-            (20, 4)
-        );
+        assert_eq!(client.get_all(&keys(20)).len(), 20);
+        assert_eq!(cache.logged("phase=Copying") - attempts, 4);
     }
 }
 
@@ -120,11 +110,13 @@ fn a_flush_in_mid_copy_takes_the_copies_back_and_spares_what_follows() {
     cache.scale(4);
     cache.await_copying(0, 0.0);
     // The joining members are left out, as by a proxy that has not heard of them yet.
-    (0..2).for_each(|index| assert_eq!(cache.memcached(index).connect().ask("flush_all"), "OK"));
+    for index in 0..2 {
+        assert_eq!(cache.memcached(index).connect().ask("flush_all"), "OK");
+    }
     client.set_all(keys(500).into_iter().map(|key| (key, "new".into())));
     cache.settle(&[&proxy]);
     let hits = client.get_all(&keys(10_000));
-    assert!(hits.len() == 500, "{} hits", hits.len());
+    assert_eq!(hits.len(), 500, "{} hits", hits.len());
     assert!(
         hits.iter().all(|hit| hit.value == "new"),
         "{} hits",
@@ -161,9 +153,9 @@ fn a_proxy_that_starts_while_no_record_names_the_ring_does_not_guess_it() {
     cache.scale(2);
     let late = cache.proxy(&[]);
     let mut late_client = late.connect();
-    keys(20)
-        .iter()
-        .for_each(|key| assert!(late_client.set(key, "late").starts_with("SERVER_ERROR")));
+    for key in &keys(20) {
+        assert!(late_client.set(key, "late").starts_with("SERVER_ERROR"));
+    }
     eventually("the log says why", || {
         late.process.log().contains("the ring is unknown")
     });

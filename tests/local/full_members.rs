@@ -40,7 +40,8 @@ fn assert_one_attempt_and_nobody_emptied(cache: &Cache, attempts_before: usize) 
         cache.logged("phase=Copying") - attempts_before,
         cache.pods.len()
     );
-    assert_eq!((lost(cache, "emptied"), lost(cache, "discarded")), (0, 0));
+    assert_eq!(lost(cache, "emptied"), 0);
+    assert_eq!(lost(cache, "discarded"), 0);
 }
 
 #[test]
@@ -61,9 +62,9 @@ fn a_copy_that_memcached_refuses_leaves_its_key_absent() {
     // Uploads that never end hold the new owner's memory, where no eviction can reach it.
     let upload = format!("set upload 0 0 1000000\r\n{}", "u".repeat(999_000));
     let uploads: Vec<_> = (0..12).map(|_| cache.memcached(1).connect()).collect();
-    uploads.iter().for_each(|connection| {
-        std::io::Write::write_all(&mut connection.stream(), upload.as_bytes()).unwrap()
-    });
+    for connection in &uploads {
+        std::io::Write::write_all(&mut connection.stream(), upload.as_bytes()).unwrap();
+    }
 
     cache.announce(&[1], &[0]);
     eventually("some keys are copied", || {
@@ -72,13 +73,8 @@ fn a_copy_that_memcached_refuses_leaves_its_key_absent() {
     let copied = &cache.memcached(1).keys()[..20];
     store(&mut client, copied, &"n".repeat(1_000_000));
     cache.settle(&[&proxy]);
-    assert_eq!(
-        (
-            client.get_all(copied).len(),
-            client.get_all(&keys("key", 600)).len()
-        ),
-        (0, 580)
-    );
+    assert_eq!(client.get_all(copied).len(), 0);
+    assert_eq!(client.get_all(&keys("key", 600)).len(), 580);
     eventually("the loss is counted", || lost(&cache, "refused") >= 20);
     assert_eq!(cache.logged("lost keys: memcached refused"), 1);
 }
@@ -100,9 +96,9 @@ fn rewrite_through_a_handoff(share: f64) -> (usize, Cache) {
     let large = keys("large", 50);
     let value = |version: usize| format!("{version:010}").repeat(90_000);
     store(&mut client, &quiet, "q");
-    large
-        .iter()
-        .for_each(|key| assert_eq!(client.set(key, &value(0)), "STORED"));
+    for key in &large {
+        assert_eq!(client.set(key, &value(0)), "STORED");
+    }
 
     cache.announce(&[1], &[0]);
     let started = Instant::now();
@@ -124,10 +120,8 @@ fn rewrite_through_a_handoff(share: f64) -> (usize, Cache) {
                 .saturating_sub(started.elapsed()),
         );
     }
-    assert_eq!(
-        (client.get_all(&quiet).len(), client.get("last")),
-        (quiet.len(), Some(writes.to_string()))
-    );
+    assert_eq!(client.get_all(&quiet).len(), quiet.len());
+    assert_eq!(client.get("last"), Some(writes.to_string()));
     let found = large
         .iter()
         .zip(versions)
@@ -141,7 +135,8 @@ fn rewrite_through_a_handoff(share: f64) -> (usize, Cache) {
 #[test]
 fn large_writes_at_half_the_rate_of_the_link_lose_no_key() {
     let (missing, cache) = rewrite_through_a_handoff(0.5);
-    assert_eq!((missing, cache.metric("memring_keys_lost_total")), (0, 0.0));
+    assert_eq!(missing, 0);
+    assert_eq!(cache.metric("memring_keys_lost_total"), 0.0);
 }
 
 #[test]
@@ -181,10 +176,8 @@ fn copies_that_crowd_the_slab_class_of_the_record_cost_no_attempt() {
     cache.scale(2);
     write_until(&proxy, 2, || store(&mut client, &keys("written", 10), "v"));
     assert_eq!(cache.logged("phase=Copying") - attempts, 3);
-    assert_eq!(
-        (cache.logged("cannot be trusted"), lost(&cache, "discarded")),
-        (emptied, 0)
-    );
+    assert_eq!(cache.logged("cannot be trusted"), emptied);
+    assert_eq!(lost(&cache, "discarded"), 0);
 }
 
 #[test]
@@ -226,20 +219,17 @@ fn members_that_never_evict_scale_as_they_do_without_keepers() {
         },
     );
     cache.keeper_arguments = Some(vec!["--stand-by".into()]);
-    (0..4).for_each(|index| cache.start_keeper(index));
+    for index in 0..4 {
+        cache.start_keeper(index);
+    }
     eventually("the pods are ready", || {
         cache
             .pods
             .iter()
             .all(|pod| http(pod.admin, "/readyz").0 == 200)
     });
-    assert_eq!(
-        (
-            cache.metric("memring_keeper_standing_by"),
-            cache.logged("started with -M")
-        ),
-        (4.0, 4)
-    );
+    assert_eq!(cache.metric("memring_keeper_standing_by"), 4.0);
+    assert_eq!(cache.logged("started with -M"), 4);
     let proxy = cache.proxy(&[]);
     let mut client = proxy.connect();
     client.stuff("key", 40_000_000, || 1000);
@@ -252,7 +242,7 @@ fn members_that_never_evict_scale_as_they_do_without_keepers() {
         .map(|index| cache.memcached(index).keys().len())
         .sum();
     let hits = client.get_all(&keys("key", 40_000)).len();
-    assert!(still_owned == stored, "{hits} of {stored}");
+    assert_eq!(still_owned, stored, "{hits} of {stored}");
     assert!(hits * 100 >= stored * 72, "{hits} of {stored}");
 }
 
@@ -306,11 +296,6 @@ fn keys_for_a_keeper_that_cannot_be_reached_are_counted() {
     store(&mut proxy.connect(), &keys("key", 100), "v");
     cache.announce(&[1], &[0]);
     cache.settle(&[&proxy]);
-    assert_eq!(
-        (
-            proxy.connect().get_all(&keys("key", 100)).len(),
-            lost(&cache, "undelivered")
-        ),
-        (0, 100)
-    );
+    assert_eq!(proxy.connect().get_all(&keys("key", 100)).len(), 0);
+    assert_eq!(lost(&cache, "undelivered"), 100);
 }

@@ -40,13 +40,8 @@ fn items_move_with_their_flags_ttl_and_odd_keys() {
          ms invalid 1\r\n5\r\nmd invalid I\r\nmg placeholder N100\r\n"
     );
     assert_eq!(text.exchange(&stores), "HD\r\n".repeat(7) + "HD W\r\n");
-    assert_eq!(
-        (
-            text.set(&"k".repeat(250), &big).as_str(),
-            binary.call(&Packet::set("a b\n\0", "6")).status
-        ),
-        ("STORED", 0)
-    );
+    assert_eq!(text.set(&"k".repeat(250), &big).as_str(), "STORED");
+    assert_eq!(binary.call(&Packet::set("a b\n\0", "6")).status, 0);
     let before = text.send("gets soon\r\n").hits().unwrap()[0].cas;
 
     cache.announce(&[1], &[0]);
@@ -57,7 +52,7 @@ fn items_move_with_their_flags_ttl_and_odd_keys() {
             .unwrap()
     };
     assert!((940..=1000).contains(&ttl(&mut text, "soon")));
-    assert!(ttl(&mut text, "never") == -1);
+    assert_eq!(ttl(&mut text, "never"), -1);
     assert!((ttl(&mut text, "late") - 31_536_000).abs() < 60);
     assert_eq!(
         text.exchange("mg soon f v\r\nmg w6k= b k v\r\nmg 50%25 v\r\n"),
@@ -68,7 +63,7 @@ fn items_move_with_their_flags_ttl_and_odd_keys() {
     assert!(binary.call(&Packet::new(0x00, "a b\n\0")).value == b"6");
     // The member's own counter may give the same number again; the client must not see it.
     let after = text.send("gets soon\r\n").hits().unwrap()[0].cas;
-    assert!(before != after);
+    assert_ne!(before, after);
     assert!(before.max(after) < 1 << 31);
     assert_eq!(
         [before, after].map(|cas| text.ask(&format!("cas soon 0 0 1 {cas}\r\nx"))),
@@ -131,13 +126,8 @@ fn flush_all_in_mid_handoff_leaves_nothing() {
         "OK\r\nSTORED\r\n"
     );
     cache.settle(&[&proxy]);
-    assert_eq!(
-        (
-            hits(&proxy, 10_000, ""),
-            proxy.connect().get("after").as_deref()
-        ),
-        (0, Some("1"))
-    );
+    assert_eq!(hits(&proxy, 10_000, ""), 0);
+    assert_eq!(proxy.connect().get("after").as_deref(), Some("1"));
 }
 
 #[test]
@@ -165,9 +155,9 @@ fn a_member_that_was_off_the_ring_never_serves_what_it_held() {
     cache.announce(&[0, 1], &[]);
     cache.settle(&[&proxy]);
     fill(&mut proxy.connect(), 300, "new");
-    keys(600)[300..]
-        .iter()
-        .for_each(|key| _ = proxy.connect().ask(&format!("delete {key}")));
+    for key in &keys(600)[300..] {
+        proxy.connect().ask(&format!("delete {key}"));
+    }
     cache.memcached(2).process.thaw();
     assert_eq!(hits(&untold, 600, "new"), 300);
     cache.start_keeper(2);
@@ -187,7 +177,8 @@ fn a_dead_keeper_stalls_neither_requests_nor_scaling() {
     cache.await_no_pulse(1);
     std::thread::sleep(LONGER_THAN_A_KEEPERS_RESTART);
     fill(&mut proxy.connect(), 900, "old");
-    assert_eq!((hits(&proxy, 900, "old"), proxy.members().len()), (900, 3));
+    assert_eq!(hits(&proxy, 900, "old"), 900);
+    assert_eq!(proxy.members().len(), 3);
     cache.scale(4);
     eventually("the others go on without it", || {
         proxy.members() == ["cache-0", "cache-2", "cache-3"]
@@ -266,10 +257,8 @@ fn keepers_that_are_split_over_the_placement_still_scale() {
     cache.start_keeper(1);
     cache.scale(2);
     cache.settle(&[&proxy]);
-    assert_eq!(
-        (hits(&proxy, 500, "v"), &proxy.ring()["placement"]["hash"]),
-        (500, &"xxh3".into())
-    );
+    assert_eq!(hits(&proxy, 500, "v"), 500);
+    assert_eq!(proxy.ring()["placement"]["hash"], "xxh3");
 }
 
 #[test]
@@ -307,5 +296,9 @@ fn a_flood_of_writes_to_moving_keys_gets_no_error() {
             keys.len()
         );
     };
-    std::thread::scope(|scope| (0..3).for_each(|lane| _ = scope.spawn(move || flood(lane))));
+    std::thread::scope(|scope| {
+        for lane in 0..3 {
+            scope.spawn(move || flood(lane));
+        }
+    });
 }

@@ -46,7 +46,9 @@ impl Application {
 
     /// Runs until the cache is full and its hit ratio steady, and returns that.
     fn settle(&mut self) -> f64 {
-        (0..self.zipf.ranks() * 3 / WINDOW).for_each(|_| _ = self.window());
+        for _ in 0..self.zipf.ranks() * 3 / WINDOW {
+            self.window();
+        }
         (0..4).map(|_| self.window()).sum::<f64>() / 4.0
     }
 }
@@ -117,8 +119,8 @@ fn from_6_to_3() {
 #[ignore = "`make stress` runs it"]
 fn a_rolling_restart() {
     measure("rolling restart", 3, 2, 24, |cache, proxy| {
-        (0..3)
-            .rev()
-            .for_each(|index| cache.replace_pod(index, &[proxy], |_| {}));
+        for index in (0..3).rev() {
+            cache.replace_pod(index, &[proxy], |_| {});
+        }
     });
 }

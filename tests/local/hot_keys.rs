@@ -42,15 +42,15 @@ impl Traffic {
                 let keys = (0..50)
                     .map(|_| self.random.f64() * total)
                     .map(|at| self.cumulative.partition_point(|&sum| sum < at));
-                let keys = Vec::from_iter(keys.map(|key| format!("key:{key}")));
+                let keys: Vec<_> = keys.map(|key| format!("key:{key}")).collect();
                 let began = Instant::now();
                 // The opaque tokens keep the reads of a key from becoming one.
                 let requests = keys
                     .iter()
                     .zip(0..)
                     .map(|(key, token)| format!("mg {key} v f O{token} k q\r\n"));
-                let replies = reader.exchange(&String::from_iter(requests));
-                let lines = Vec::from_iter(replies.lines());
+                let replies = reader.exchange(&requests.collect::<String>());
+                let lines: Vec<_> = replies.lines().collect();
                 (self.reads, self.hits) = (self.reads + keys.len(), self.hits + lines.len() / 2);
                 for hit in lines.chunks(2).filter(|hit| hit[0].ends_with(" kkey:0")) {
                     let Some(&overwritten) = self.written.get(hit[1].parse::<usize>().unwrap() + 1)
@@ -137,7 +137,9 @@ fn only_plain_reads_of_the_chosen_prefix_use_copies() {
         "STORED\r\n".repeat(2)
     );
     for request in ["get other\r\n", "gets hot:a\r\n", "mg hot:a f v c\r\n"] {
-        (0..20).for_each(|_| _ = client.exchange(&request.repeat(100)));
+        for _ in 0..20 {
+            client.exchange(&request.repeat(100));
+        }
     }
     assert_eq!(proxy.metric("memring_copy_hits_total"), 0.0);
     for (request, reply) in [
@@ -145,7 +147,9 @@ fn only_plain_reads_of_the_chosen_prefix_use_copies() {
         ("mg hot:a s v k O1 f\r\n", "VA 1 s1 khot:a O1 f7\r\n1\r\n"),
     ] {
         let before = proxy.metric("memring_copy_hits_total");
-        (0..20).for_each(|_| assert_eq!(client.exchange(&request.repeat(100)), reply.repeat(100)));
+        for _ in 0..20 {
+            assert_eq!(client.exchange(&request.repeat(100)), reply.repeat(100));
+        }
         assert!(proxy.metric("memring_copy_hits_total") > before);
     }
     assert_eq!(
@@ -153,7 +157,9 @@ fn only_plain_reads_of_the_chosen_prefix_use_copies() {
         "2\r\nVALUE hot:a 7 1\r\n2\r\nEND\r\nDELETED\r\nEND\r\n"
     );
     // Whoever holds a copy and then becomes the owner does not have the key.
-    (0..3).for_each(|index| assert!(!cache.memcached(index).keys().contains(&"hot:a".into())));
+    for index in 0..3 {
+        assert!(!cache.memcached(index).keys().contains(&"hot:a".into()));
+    }
 }
 
 #[test]

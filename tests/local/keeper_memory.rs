@@ -42,7 +42,7 @@ fn a_joining_keeper_stays_within_its_limit_while_every_member_sends_large_values
 
 /// One key of each sender that the new member will own.
 fn moving_keys(cache: &Cache, proxy: &Proxy) -> Vec<String> {
-    let candidates = Vec::from_iter((0..2000).map(|index| format!("key{index}")));
+    let candidates: Vec<_> = (0..2000).map(|index| format!("key{index}")).collect();
     proxy
         .connect()
         .set_all(candidates.iter().map(|key| (key.clone(), "v".into())));

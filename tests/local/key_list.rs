@@ -82,7 +82,11 @@ fn the_usual_tools_list_each_key_once_and_none_of_the_keepers() {
     );
     let sizes = tool(&proxy, "sizes");
     assert_eq!(
-        Vec::from_iter(sizes.lines().skip(1).flat_map(str::split_whitespace)),
+        sizes
+            .lines()
+            .skip(1)
+            .flat_map(str::split_whitespace)
+            .collect::<Vec<_>>(),
         ["96", "3000"]
     );
 
@@ -192,13 +196,11 @@ fn the_command_prints_keys_as_text() {
     );
     let list = |arguments: &[&str]| run(proxy.command(&["keys"]).args(arguments));
     assert_eq!(sorted(list(&["--prefix", "key-0001"]).lines()), keys[100..]);
-    assert_eq!(
-        (list(&[]).lines().count(), list(&["--prefix", "odd"])),
-        (201, "odd \\n\\x1b\n".into())
-    );
+    assert_eq!(list(&[]).lines().count(), 201);
+    assert_eq!(list(&["--prefix", "odd"]), "odd \\n\\x1b\n");
     let odd: serde_json::Value =
         serde_json::from_str(&list(&["--prefix", "odd", "--json"])).unwrap();
-    assert!(odd["key"] == "odd \n\x1b");
+    assert_eq!(odd["key"], "odd \n\x1b");
     assert!(odd["expires"].is_null());
     assert_eq!(
         proxy
@@ -213,7 +215,7 @@ fn the_command_prints_keys_as_text() {
     assert!((100..170).contains(&list(&[]).lines().count()));
     let strict = cache.proxy(&["--read-errors"]);
     let output = strict.command(&["keys"]).output().unwrap();
-    assert!(output.status.code() == Some(3), "{output:?}");
+    assert_eq!(output.status.code(), Some(3), "{output:?}");
     assert!(
         String::from_utf8_lossy(&output.stderr).contains("cache-1"),
         "{output:?}"
@@ -242,7 +244,7 @@ fn a_refusal_ends_the_tools() {
         assert_eq!([tool(&proxy, "keys"), tool(&proxy, "dump")], ["", ""]);
         assert_eq!(memcdump(&proxy).output().unwrap().status.code(), Some(1));
         let output = proxy.command(&["keys"]).output().unwrap();
-        assert!(output.status.code() == Some(3), "{output:?}");
+        assert_eq!(output.status.code(), Some(3), "{output:?}");
         assert!(
             String::from_utf8_lossy(&output.stderr).contains(cause),
             "{output:?}"

@@ -35,8 +35,8 @@ async fn every_call_and_its_errors() {
         [Some(15), Some(12), None]
     );
     let item = client.get("a").await.unwrap().unwrap();
-    assert!(item.data == b"12");
-    assert!(item.flags == 3);
+    assert_eq!(item.data, b"12");
+    assert_eq!(item.flags, 3);
     assert!(item.ttl.unwrap().abs_diff(year).as_secs() < 60);
     assert_eq!(
         client.cas("a", "text", item.cas).await.unwrap(),
@@ -76,7 +76,12 @@ async fn every_call_and_its_errors() {
     );
     assert!(matches!(client.get(&lost).await, Err(Error::Unavailable)));
     assert_eq!(
-        Vec::from_iter(client.get_multi([&lost, &kept]).await.unwrap().into_keys()),
+        client
+            .get_multi([&lost, &kept])
+            .await
+            .unwrap()
+            .into_keys()
+            .collect::<Vec<_>>(),
         [&kept]
     );
     assert!(matches!(
@@ -114,7 +119,7 @@ async fn every_call_can_move_to_another_thread_and_a_large_multi_get_keeps_its_k
         client.get_multi(keys).await
     });
     let items = task.await.unwrap().unwrap();
-    assert!(items.len() == 5000);
+    assert_eq!(items.len(), 5000);
     assert!(items.iter().all(|(key, item)| item.data == key.as_bytes()));
 }
 

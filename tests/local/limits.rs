@@ -71,14 +71,11 @@ fn pipelines_large_gets_and_reads_nothing() {
     scene.await_stall();
     assert_eq!(scene.proxy.connect().get("big").as_ref(), Some(&scene.big));
     // Nothing was lost meanwhile, and no read was overtaken by the write behind it.
-    (0..2000).for_each(|_| assert!(greedy.hits().unwrap()[0].value == scene.big));
-    assert_eq!(
-        (
-            greedy.line().unwrap(),
-            greedy.hits().unwrap().remove(0).value
-        ),
-        ("STORED".into(), "new".into())
-    );
+    for _ in 0..2000 {
+        assert!(greedy.hits().unwrap()[0].value == scene.big);
+    }
+    assert_eq!(greedy.line().unwrap(), "STORED");
+    assert_eq!(greedy.hits().unwrap().remove(0).value, "new");
     scene.assert_stayed_under_the_cap_and_falls();
 }
 
@@ -87,8 +84,11 @@ fn large_multi_gets_between_small_reads_are_fetched_once() {
     let mut cache = Cache::plain(3, 3);
     let proxy = cache.proxy(&[]);
     let mut client = proxy.connect();
-    let [large, small] = ["large", "small"]
-        .map(|kind| Vec::from_iter((0..100).map(|index| format!("{kind}:{index}"))));
+    let [large, small] = ["large", "small"].map(|kind| {
+        (0..100)
+            .map(|index| format!("{kind}:{index}"))
+            .collect::<Vec<_>>()
+    });
     client.set_all(
         large
             .iter()
@@ -97,13 +97,15 @@ fn large_multi_gets_between_small_reads_are_fetched_once() {
     client.set_all(small.iter().map(|key| (key.clone(), "v".into())));
     for _ in 0..10 {
         let hits = client.get_all(&large);
-        assert!(hits.len() == 100);
+        assert_eq!(hits.len(), 100);
         assert!(
             hits.iter()
                 .zip(&large)
                 .all(|(hit, key)| hit.value.starts_with(key))
         );
-        (0..3).for_each(|_| assert_eq!(client.get_all(&small).len(), 100));
+        for _ in 0..3 {
+            assert_eq!(client.get_all(&small).len(), 100);
+        }
     }
     let reads: u64 = (0..3)
         .map(|index| cache.memcached(index).connect().stat("cmd_get"))
@@ -124,7 +126,9 @@ fn a_client_that_stops_reading_keeps_no_more_than_its_quota() {
     eventually("its surplus is dropped", || {
         scene.proxy.metric("memring_buffer_bytes") < 12e6
     });
-    (0..50).for_each(|_| assert!(greedy.hits().unwrap()[0].value == scene.big));
+    for _ in 0..50 {
+        assert!(greedy.hits().unwrap()[0].value == scene.big);
+    }
     assert_eq!(greedy.line().unwrap(), "STORED");
 }
 
@@ -172,9 +176,9 @@ fn a_client_that_waits_for_memory_is_not_the_one_closed() {
     let hoard = format!("set k 0 0 13900000\r\n{}", "x".repeat(20_000));
     std::thread::sleep(LONGER_THAN_THE_EVICTION_TIMEOUT);
     let mut hoarders = [(); 3].map(|()| scene.proxy.connect());
-    hoarders
-        .iter_mut()
-        .for_each(|hoarder| _ = hoarder.send(&hoard));
+    for hoarder in &mut hoarders {
+        hoarder.send(&hoard);
+    }
     eventually("they hold the memory", || {
         scene.proxy.metric("memring_buffer_bytes") > 41e6
     });
@@ -209,7 +213,7 @@ fn a_hit_that_finds_no_memory_is_touched_once_and_keeps_its_win() {
     let mut cache = Cache::plain(1, 1);
     let proxy = cache.proxy(&["--memory-limit", "4MiB"]);
     let mut client = proxy.connect();
-    let keys = Vec::from_iter((0..60).map(|index| format!("key:{index}")));
+    let keys: Vec<_> = (0..60).map(|index| format!("key:{index}")).collect();
     let mut member = cache.memcached(0).connect();
     for (request, line, touches) in [
         ("gat 900 KEY", " 0 500000\r\n", 60),
@@ -217,10 +221,13 @@ fn a_hit_that_finds_no_memory_is_touched_once_and_keeps_its_win() {
         ("mg KEY v", "VA 500000 X W\r\n", 0),
     ] {
         member.set_all(keys.iter().map(|key| (key.clone(), "v".repeat(500_000))));
-        keys.iter()
-            .for_each(|key| assert_eq!(member.ask(&format!("md {key} I")), "HD"));
+        for key in &keys {
+            assert_eq!(member.ask(&format!("md {key} I")), "HD");
+        }
         // Small replies open the window again.
-        (0..400).for_each(|_| assert_eq!(client.ask("mn"), "MN"));
+        for _ in 0..400 {
+            assert_eq!(client.ask("mn"), "MN");
+        }
         assert_eq!(member.ask("stats reset"), "RESET");
         client.send(
             keys.iter()
@@ -232,7 +239,7 @@ fn a_hit_that_finds_no_memory_is_touched_once_and_keeps_its_win() {
             member.stat("bytes_written") >= 30 * 500_000
         });
         assert_eq!(client.exchange("").matches(line).count(), 60, "{request}");
-        assert!(member.stat("cmd_touch") == touches, "{request}");
+        assert_eq!(member.stat("cmd_touch"), touches, "{request}");
         assert!(member.stat("cmd_get") + touches > 60, "{request}");
     }
 }
@@ -262,7 +269,9 @@ fn floods_noreply_sets_at_a_frozen_member() {
     );
     scene.cache.memcached(0).process.freeze();
     let mut flooder = scene.proxy.connect();
-    (0..3000).for_each(|_| _ = flooder.send(&request));
+    for _ in 0..3000 {
+        flooder.send(&request);
+    }
     assert_eq!(flooder.ask("mn"), "MN");
     scene.assert_stayed_under_the_cap_and_falls();
 }
@@ -272,9 +281,13 @@ fn disconnects_in_mid_request() {
     let scene = Scene::new();
     let binary = Packet::set("partial", "value").bytes();
     for request in [&b"set partial 0 0 5\r\nvalue\r\n"[..], &binary] {
-        (0..request.len()).for_each(|length| _ = scene.proxy.connect().send(&request[..length]));
+        for length in 0..request.len() {
+            scene.proxy.connect().send(&request[..length]);
+        }
     }
-    (0..50).for_each(|_| _ = scene.proxy.connect().send("get big big big\r\n"));
+    for _ in 0..50 {
+        scene.proxy.connect().send("get big big big\r\n");
+    }
     eventually("they are all closed", || {
         scene.proxy.metric("memring_clients") == 1.0
     });
@@ -344,8 +357,9 @@ fn ten_thousand_idle_clients() {
 fn a_new_connection_for_every_request() {
     let scene = Scene::new();
     let descriptors = scene.proxy.process.descriptors();
-    (0..3000)
-        .for_each(|index| assert_eq!(scene.proxy.connect().set("k", &index.to_string()), "STORED"));
+    for index in 0..3000 {
+        assert_eq!(scene.proxy.connect().set("k", &index.to_string()), "STORED");
+    }
     eventually("the descriptors are back", || {
         scene.proxy.process.descriptors() <= descriptors
     });
@@ -425,9 +439,9 @@ fn a_shutdown_delay_serves_new_clients_after_sigterm() {
     let mut cache = Cache::plain(1, 1);
     let mut brief = cache.proxy(&["--shutdown-delay", "1ms"]);
     let mut patient = cache.proxy(&["--shutdown-delay", "1h"]);
-    [&brief, &patient]
-        .iter()
-        .for_each(|proxy| proxy.process.signal(Signal::TERM));
+    for proxy in [&brief, &patient] {
+        proxy.process.signal(Signal::TERM);
+    }
     assert!(brief.process.wait().success());
     eventually("it is not ready", || {
         http(patient.admin, "/readyz").0 == 503

@@ -94,17 +94,18 @@ fn a_plain_memcached_is_said_to_be_no_endpoint() {
 fn the_proxy_names_itself_as_the_only_node() {
     let mut cache = Cache::plain(2, 2);
     for advertised in [None, Some("proxy.example:9")] {
-        let proxy = cache.proxy(&Vec::from_iter(
-            advertised
+        let proxy = cache.proxy(
+            &advertised
                 .into_iter()
-                .flat_map(|address| ["--advertise", address]),
-        ));
+                .flat_map(|address| ["--advertise", address])
+                .collect::<Vec<_>>(),
+        );
         let own = format!("{0}|{0}|{1}", proxy.address.ip(), proxy.address.port());
         let binary = proxy.connect().call(&Packet::new(0x60, "cluster"));
         let text = String::from_utf8(binary.value).unwrap();
         let (version, nodes) = text.split_once('\n').unwrap();
         assert!(version.parse::<i32>().is_ok());
-        assert!(binary.extras == [0; 4]);
+        assert_eq!(binary.extras, [0; 4]);
         assert_eq!(
             nodes.strip_suffix('\n'),
             Some(advertised.map_or(&*own, |_| "proxy.example|proxy.example|9"))

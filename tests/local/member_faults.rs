@@ -109,7 +109,9 @@ impl Scene {
             .client
             .get_all(&[self.key.clone(), self.other.clone(), self.key.clone()]);
         assert_eq!(
-            Vec::from_iter(hits.iter().map(|hit| hit.value.as_str())),
+            hits.iter()
+                .map(|hit| hit.value.as_str())
+                .collect::<Vec<_>>(),
             ["other"]
         );
     }

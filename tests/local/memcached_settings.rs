@@ -89,13 +89,8 @@ fn an_idle_time_out_costs_no_copies() {
         .connect()
         .set_all(keys[..30].iter().map(|key| (key.clone(), "new".into())));
     cache.settle(&[&proxy]);
-    assert_eq!(
-        (
-            proxy.connect().get_all(&keys).len(),
-            cache.logged("cannot give keys")
-        ),
-        (keys.len(), 0)
-    );
+    assert_eq!(proxy.connect().get_all(&keys).len(), keys.len());
+    assert_eq!(cache.logged("cannot give keys"), 0);
 }
 
 #[test]

@@ -18,7 +18,9 @@ fn hits(proxy: &Proxy) -> f64 {
 fn heat(proxy: &Proxy, client: &mut Connection, key: &str, value: &str) {
     let before = hits(proxy);
     eventually("the near cache has the key", || {
-        (0..20).for_each(|_| assert_eq!(client.get(key).as_deref(), Some(value)));
+        for _ in 0..20 {
+            assert_eq!(client.get(key).as_deref(), Some(value));
+        }
         hits(proxy) > before
     });
 }
@@ -62,12 +64,12 @@ fn it_answers_as_memcached_would_and_only_plain_reads_of_its_prefixes() {
     heat(&proxy, &mut client, "hot:a", "1");
     let plain = "get hot:a none hot:a\r\nmg hot:a v\r\nmg hot:a s v k O1 f q\r\n";
     let before = hits(&proxy);
-    assert_eq!(
-        (client.exchange(plain), hits(&proxy) - before),
-        (member.exchange(plain), 4.0)
-    );
+    assert_eq!(client.exchange(plain), member.exchange(plain));
+    assert_eq!(hits(&proxy) - before, 4.0);
 
-    (0..20).for_each(|_| assert_eq!(client.get("other").unwrap(), "1"));
+    for _ in 0..20 {
+        assert_eq!(client.get("other").unwrap(), "1");
+    }
     assert_eq!(
         [member.set("hot:a", "2"), member.set("other", "2")],
         ["STORED"; 2]
@@ -164,7 +166,9 @@ fn one_client_still_wins_the_right_to_refresh_a_hot_item() {
     eventually("a client wins", || {
         client.exchange("mg a v\r\n").contains(" W")
     });
-    (0..300).for_each(|_| assert!(client.exchange("mg a v\r\n").contains(" Z")));
+    for _ in 0..300 {
+        assert!(client.exchange("mg a v\r\n").contains(" Z"));
+    }
 }
 
 #[test]
@@ -173,25 +177,22 @@ fn a_scan_does_not_empty_it_and_its_memory_has_a_cap() {
     let proxy = cache.proxy(&["--near-cache", "1h", "--near-cache-size", "1MiB"]);
     let mut client = proxy.connect();
     let value = "v".repeat(1000);
-    let keys = Vec::from_iter((0..20_000).map(|index| format!("key:{index}")));
+    let keys: Vec<_> = (0..20_000).map(|index| format!("key:{index}")).collect();
     client.set_all(keys.iter().map(|key| (key.clone(), value.clone())));
     let (hot, cold) = keys.split_at(100);
     let mut hits_in = |keys: &[String], times| {
         let before = hits(&proxy);
-        keys.chunks(100).for_each(|some| {
-            (0..times).for_each(|_| assert_eq!(client.get_all(some).len(), some.len()))
-        });
+        for some in keys.chunks(100) {
+            for _ in 0..times {
+                assert_eq!(client.get_all(some).len(), some.len());
+            }
+        }
         hits(&proxy) - before
     };
     eventually("it has the hot keys", || hits_in(hot, 1) == 100.0);
     let fills = proxy.metric("memring_near_cache_fills_total");
-    assert_eq!(
-        (
-            hits_in(cold, 1),
-            proxy.metric("memring_near_cache_fills_total")
-        ),
-        (0.0, fills)
-    );
+    assert_eq!(hits_in(cold, 1), 0.0);
+    assert_eq!(proxy.metric("memring_near_cache_fills_total"), fills);
     // These are admitted, and are 25 times what fits.
     for some in cold.chunks(200) {
         hits_in(some, 2);
@@ -204,6 +205,8 @@ fn a_scan_does_not_empty_it_and_its_memory_has_a_cap() {
 
     assert_eq!(client.set("large", &"v".repeat(70_000)), "STORED");
     let before = hits(&proxy);
-    (0..20).for_each(|_| assert_eq!(client.get("large").unwrap().len(), 70_000));
+    for _ in 0..20 {
+        assert_eq!(client.get("large").unwrap().len(), 70_000);
+    }
     assert_eq!(hits(&proxy), before, "a value may take a sixteenth");
 }

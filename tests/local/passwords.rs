@@ -51,10 +51,8 @@ fn a_member_that_wants_no_password_is_not_given_one() {
     let secrets = Secrets::any();
     let member = Memcached::start(&[]);
     let proxy = Proxy::over([member.address], &[&secrets.password_flag()]);
-    assert_eq!(
-        (proxy.connect().set("k", "v"), member.all_keys()),
-        ("STORED".into(), vec!["k".into()])
-    );
+    assert_eq!(proxy.connect().set("k", "v"), "STORED");
+    assert_eq!(member.all_keys(), ["k"]);
 }
 
 #[test]
@@ -136,10 +134,8 @@ fn a_binary_client_needs_sasl_plain() {
     ] {
         assert_eq!(call(&mut connection, &request), refused);
     }
-    assert_eq!(
-        (connection.rest(), cache.memcached(0).keys().len()),
-        (Vec::new(), 0)
-    );
+    assert_eq!(connection.rest(), b"");
+    assert_eq!(cache.memcached(0).keys().len(), 0);
     let mut connection = proxy.connect();
     assert_eq!(
         call(&mut connection, &auth("PLAIN", PASSWORD)),

@@ -39,13 +39,15 @@ fn the_longest_prefix_wins_and_without_a_default_pool_the_rest_has_no_owner() {
         &proxy,
         &["a,", "a,a", "a,b", "a,bc", "a,c"].map(String::from),
     );
-    let held = members
-        .each_ref()
-        .map(|member| std::collections::BTreeSet::from_iter(member.keys()).len());
-    assert_eq!(
-        (held, members[1].connect().get("a,bc").is_some()),
-        ([3, 2], true)
-    );
+    let held = members.each_ref().map(|member| {
+        member
+            .keys()
+            .into_iter()
+            .collect::<std::collections::BTreeSet<_>>()
+            .len()
+    });
+    assert_eq!(held, [3, 2]);
+    assert!(members[1].connect().get("a,bc").is_some());
     assert!(proxy.connect().set("a", "v").starts_with("SERVER_ERROR"));
     assert!(proxy.connect().get("a").is_none());
     assert_eq!(proxy.metric("memring_unrouted_requests_total"), 2.0);
@@ -68,13 +70,12 @@ fn multi_gets_stats_key_lists_and_flushes_cover_every_pool() {
     let held = |cache: &Cache| cache.memcached(0).keys().len() + cache.memcached(1).keys().len();
     assert_eq!([held(&pages), held(&sessions)], [100, 200]);
     assert_eq!(
-        Vec::from_iter(
-            proxy
-                .connect()
-                .get_all(&keys)
-                .into_iter()
-                .map(|hit| hit.value)
-        ),
+        proxy
+            .connect()
+            .get_all(&keys)
+            .into_iter()
+            .map(|hit| hit.value)
+            .collect::<Vec<_>>(),
         keys
     );
     eventually("the items add up", || {
@@ -83,15 +84,15 @@ fn multi_gets_stats_key_lists_and_flushes_cover_every_pool() {
     assert_eq!(proxy.connect().stat("memring_members"), 4);
 
     // It cannot be read through the proxy, so it is not listed either.
-    (0..2).for_each(|index| {
+    for index in 0..2 {
         assert_eq!(
             pages.memcached(index).connect().set("session:stray", "v"),
             "STORED"
-        )
-    });
+        );
+    }
     let listed = run(&mut proxy.command(&["keys"]));
     let mut sorted = keys.clone();
-    let mut listed = Vec::from_iter(listed.lines());
+    let mut listed: Vec<_> = listed.lines().collect();
     listed.sort();
     sorted.sort();
     assert_eq!(listed, sorted);
@@ -105,14 +106,16 @@ fn one_pool_scales_warm_while_the_other_is_frozen() {
     let (pages, mut sessions, proxy) = two_pools();
     let keys = keys(3000);
     fill(&proxy, &keys);
-    (0..2).for_each(|index| pages.memcached(index).process.freeze());
+    for index in 0..2 {
+        pages.memcached(index).process.freeze();
+    }
     sessions.scale(3);
     eventually("the pool has grown", || {
         let pool = &proxy.ring()["pools"][1];
         pool["members"].as_array().unwrap().len() == 3 && pool["handoff"].is_null()
     });
     let hits = proxy.connect().get_all(&keys);
-    assert!(hits.len() == 2000);
+    assert_eq!(hits.len(), 2000);
     assert!(hits.iter().all(|hit| !hit.key.starts_with("page:")));
     assert_eq!(http(proxy.admin, "/readyz").0, 200);
 }
@@ -151,13 +154,14 @@ fn the_reports_name_the_pool_and_keep_their_released_fields() {
         serde_json::from_str(&run(&mut proxy.command(&["status", "--json"]))).unwrap();
     for report in [proxy.ring(), status.clone()] {
         assert_eq!(
-            (&report["members"][0]["address"], &report["keepers"]),
-            (&json!(pages.pods[0].address), &json!(false))
+            report["members"][0]["address"],
+            json!(pages.pods[0].address)
         );
+        assert_eq!(report["keepers"], json!(false));
         let sessions = &report["pools"][1];
-        assert!(sessions["pool"] == "sessions");
-        assert!(sessions["prefixes"][1] == "cart:");
-        assert!(sessions["keepers"] == true);
+        assert_eq!(sessions["pool"], "sessions");
+        assert_eq!(sessions["prefixes"][1], "cart:");
+        assert_eq!(sessions["keepers"], true);
     }
     let items = |members: &Value| {
         members
@@ -239,7 +243,7 @@ fn a_mistake_in_a_pool_is_named_with_its_line() {
             .output()
             .unwrap();
         let error = String::from_utf8(output.stderr).unwrap();
-        assert!(output.status.code() == Some(2), "{pool}: {error}");
+        assert_eq!(output.status.code(), Some(2), "{pool}: {error}");
         assert!(error.contains(":4: "), "{pool}: {error}");
         assert!(error.contains(cause), "{pool}: {error}");
     }

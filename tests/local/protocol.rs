@@ -64,7 +64,8 @@ fn the_memcache_crate_works_in_text_and_binary_mode() {
         let found = client
             .gets::<(Vec<u8>, u32, Option<u64>)>(&["a", "b", "c"])
             .unwrap();
-        assert_eq!((found.len(), &found["a"].0[..]), (2, &b"401"[..]));
+        assert_eq!(found.len(), 2);
+        assert_eq!(&found["a"].0[..], &b"401"[..]);
         let cas = found["b"].2.unwrap();
         assert!(client.cas("b", "new", 0, cas).unwrap());
         assert!(!client.cas("b", "newer", 0, cas).unwrap());
@@ -77,13 +78,8 @@ fn server_wide_commands_cover_the_whole_cache() {
     let mut client = cache.proxy(&[]);
     let mut connection = client.connect();
     connection.set_all((0..90).map(|index| (format!("k{index}"), "v".into())));
-    assert_eq!(
-        (
-            connection.stat("curr_items"),
-            connection.stat("limit_maxbytes")
-        ),
-        (90, 3 * (512 << 20))
-    );
+    assert_eq!(connection.stat("curr_items"), 90);
+    assert_eq!(connection.stat("limit_maxbytes"), 3 * (512 << 20));
     assert!(
         connection
             .exchange("stats items\r\n")
@@ -99,19 +95,14 @@ fn server_wide_commands_cover_the_whole_cache() {
             .exchange("stats settings\r\n")
             .contains("STAT item_size_max 1048576\r\n")
     );
-    assert_eq!(
-        (connection.ask("stats reset"), connection.stat("cmd_set")),
-        ("RESET".into(), 0)
-    );
+    assert_eq!(connection.ask("stats reset"), "RESET");
+    assert_eq!(connection.stat("cmd_set"), 0);
     assert_eq!(connection.ask("flush_all"), "OK");
-    (0..3).for_each(|index| assert_eq!(cache.memcached(index).keys(), [""; 0]));
-    assert_eq!(
-        (
-            connection.ask("cache_memlimit 60"),
-            connection.stat("limit_maxbytes")
-        ),
-        ("OK".into(), 60 << 20)
-    );
+    for index in 0..3 {
+        assert_eq!(cache.memcached(index).keys(), [""; 0]);
+    }
+    assert_eq!(connection.ask("cache_memlimit 60"), "OK");
+    assert_eq!(connection.stat("limit_maxbytes"), 60 << 20);
     assert!(
         connection
             .ask("cache_memlimit 7")
@@ -148,20 +139,10 @@ fn with_every_member_down_clients_still_get_answers() {
         replies,
         "VERSION 1.6.18\r\nOK\r\nEND\r\nEN ka O1\r\nSERVER_ERROR out of memory storing object\r\n"
     );
-    assert_eq!(
-        (
-            connection.stat("curr_items"),
-            connection.stat("memring_members_up")
-        ),
-        (0, 0)
-    );
-    assert_eq!(
-        (
-            proxy.metric("memring_failed_reads_total"),
-            proxy.metric("memring_misses_total")
-        ),
-        (4.0, 0.0)
-    );
+    assert_eq!(connection.stat("curr_items"), 0);
+    assert_eq!(connection.stat("memring_members_up"), 0);
+    assert_eq!(proxy.metric("memring_failed_reads_total"), 4.0);
+    assert_eq!(proxy.metric("memring_misses_total"), 0.0);
     assert!(connection.send("quit\r\n").rest().is_empty());
     let mut binary = proxy.connect();
     assert_eq!(

@@ -115,13 +115,8 @@ fn a_broken_file_leaves_the_last_good_one_in_force_and_is_reported_with_its_line
         });
         assert!(run(&mut proxy.command(&["status"])).contains(cause));
         assert!(proxy.process.log().contains(&cause[..13]));
-        assert_eq!(
-            (
-                connection.set("b", "v"),
-                proxy.metric("memring_config_last_reload_successful")
-            ),
-            ("STORED".into(), 0.0)
-        );
+        assert_eq!(connection.set("b", "v"), "STORED");
+        assert_eq!(proxy.metric("memring_config_last_reload_successful"), 0.0);
     }
     configured.reload(&json!({"member": one(&member), "read-errors": true}));
     assert_eq!(proxy.metric("memring_config_last_reload_successful"), 1.0);

@@ -34,25 +34,32 @@ fn crash_each_zone(members: &[usize]) {
     let proxies = zones.proxies();
     let unread = store_unread(&proxies[1]);
     let load = Load::with_sizes(
-        &Vec::from_iter(proxies.iter().map(|proxy| proxy.address)),
+        &proxies
+            .iter()
+            .map(|proxy| proxy.address)
+            .collect::<Vec<_>>(),
         "key",
         &MIXED_SIZES,
     );
     for zone in 0..3 {
-        members.iter().for_each(|&index| zones.kill(zone, index));
+        for &index in members {
+            zones.kill(zone, index);
+        }
         eventually("the zone is marked", || {
             proxies.iter().all(|proxy| !trusted(proxy)[zone])
         });
         load.await_many_rounds();
-        members
-            .iter()
-            .for_each(|&index| zones.caches[zone].start_pod(index));
-        proxies.iter().for_each(|proxy| zones.await_trust(proxy));
+        for &index in members {
+            zones.caches[zone].start_pod(index);
+        }
+        for proxy in &proxies {
+            zones.await_trust(proxy);
+        }
     }
     let report = load.finish();
     println!("{}", report.summary());
     // Only a write that is in flight fails: when its home dies.
-    assert!(report.stale == 0, "{}", report.summary());
+    assert_eq!(report.stale, 0, "{}", report.summary());
     assert!(report.errors <= 2, "{}", report.summary());
     assert!(report.overall().percent() >= 99.9, "{}", report.summary());
     assert!(report.afterwards.percent() >= 99.9, "{}", report.summary());
@@ -116,9 +123,9 @@ fn a_member_that_was_frozen_never_serves_what_it_missed() {
         await_copies(&zones, &keys);
         zones.caches[zone].memcached(0).process.freeze();
         let mut writer = proxies[1].connect();
-        keys.iter().for_each(|key| {
-            eventually("the write succeeds", || writer.set(key, value) == "STORED")
-        });
+        for key in &keys {
+            eventually("the write succeeds", || writer.set(key, value) == "STORED");
+        }
         zones.caches[zone].memcached(0).process.thaw();
         let mut reader = proxies[zone].connect();
         eventually("the zone is trusted again", || {
@@ -144,17 +151,14 @@ fn reads_and_writes_need_no_keeper_while_no_mark_is_to_be_cleared() {
     let proxy = zones.proxy(1, &[]);
     let keys = store_unread(&proxy);
     await_copies(&zones, &keys);
-    zones
-        .caches
-        .iter_mut()
-        .for_each(|cache| cache.pods[0].keeper = None);
+    for cache in &mut zones.caches {
+        cache.pods[0].keeper = None;
+    }
     zones.kill(0, 0);
     let mut client = proxy.connect();
     eventually("writes go on", || client.set("k", "1") == "STORED");
-    assert_eq!(
-        (client.ask("incr k 1"), client.get_all(&keys).len() >= 1980),
-        ("2".into(), true)
-    );
+    assert_eq!(client.ask("incr k 1"), "2");
+    assert!(client.get_all(&keys).len() >= 1980);
 }
 
 #[test]
@@ -163,12 +167,18 @@ fn of_two_zones_the_first_goes_on_at_once_and_the_second_when_discovery_has_drop
     let proxy = zones.proxy(1, &[]);
     let keys = store_unread(&proxy);
     let mut client = proxy.connect();
-    (0..2).for_each(|index| zones.kill(1, index));
+    for index in 0..2 {
+        zones.kill(1, index);
+    }
     eventually("writes go on", || client.set("k", "1") == "STORED");
-    (0..2).for_each(|index| zones.caches[1].start_pod(index));
+    for index in 0..2 {
+        zones.caches[1].start_pod(index);
+    }
     zones.await_trust(&proxy);
 
-    (0..2).for_each(|index| zones.kill(0, index));
+    for index in 0..2 {
+        zones.kill(0, index);
+    }
     eventually("nothing is trusted", || trusted(&proxy) == [false, false]);
     assert!(client.set("k", "2").starts_with("SERVER_ERROR"));
     assert!(client.get("k").is_none());
@@ -177,12 +187,12 @@ fn of_two_zones_the_first_goes_on_at_once_and_the_second_when_discovery_has_drop
     assert_eq!(client.get_all(&keys).len(), keys.len());
 
     zones.caches[0].announce(&[0, 1], &[]);
-    (0..2).for_each(|index| zones.caches[0].start_pod(index));
+    for index in 0..2 {
+        zones.caches[0].start_pod(index);
+    }
     zones.await_trust(&proxy);
-    assert_eq!(
-        (zones.keys(0).len(), client.get("k")),
-        (keys.len() + 1, Some("3".into()))
-    );
+    assert_eq!(zones.keys(0).len(), keys.len() + 1);
+    assert_eq!(client.get("k"), Some("3".into()));
 }
 
 #[test]
@@ -225,8 +235,9 @@ fn a_repair_keeps_the_large_values_that_are_fresh() {
     let zones = Zones::start(3, 1);
     let proxy = zones.proxy(0, &[]);
     let value = "x".repeat(900_000);
-    (0..150)
-        .for_each(|index| assert_eq!(proxy.connect().set(&format!("k{index}"), &value), "STORED"));
+    for index in 0..150 {
+        assert_eq!(proxy.connect().set(&format!("k{index}"), &value), "STORED");
+    }
     eventually("the copies are there", || {
         zones.caches[1].memcached(0).connect().stat("bytes") > 150 * 900_000
     });
@@ -237,12 +248,10 @@ fn a_repair_keeps_the_large_values_that_are_fresh() {
     eventually("it is repaired", || {
         zones.caches[1].logged("repaired this member") > 1
     });
+    assert_eq!(zones.keys(1).len(), 150);
     assert_eq!(
-        (
-            zones.keys(1).len(),
-            zones.caches[1].metric("memring_repair_keys_deleted_total")
-        ),
-        (150, 0.0)
+        zones.caches[1].metric("memring_repair_keys_deleted_total"),
+        0.0
     );
 }
 
@@ -270,8 +279,6 @@ fn a_member_is_refilled_with_tls_and_a_password() {
     });
     zones.caches[1].start_pod(0);
     zones.await_trust(&proxy);
-    assert_eq!(
-        (zones.keys(1).len(), proxy.connect().get("unread:0")),
-        (unread.len(), Some("w".into()))
-    );
+    assert_eq!(zones.keys(1).len(), unread.len());
+    assert_eq!(proxy.connect().get("unread:0"), Some("w".into()));
 }

@@ -26,7 +26,7 @@ fn await_copies(zones: &Zones, proxy: &Proxy, key: &str, value: Option<&str>) {
 fn every_kind_of_write_reaches_every_zone_with_its_flags_and_its_ttl() {
     let zones = Zones::start(3, 2);
     let proxies = zones.proxies();
-    let mut clients = Vec::from_iter(proxies.iter().map(Proxy::connect));
+    let mut clients: Vec<_> = proxies.iter().map(Proxy::connect).collect();
     let steps = [
         ("add k 7 1000 1\r\n1", "STORED", Some("1")),
         ("add k 0 0 1\r\n9", "NOT_STORED", Some("1")),
@@ -42,9 +42,9 @@ fn every_kind_of_write_reaches_every_zone_with_its_flags_and_its_ttl() {
     ];
     for (turn, (request, reply, value)) in steps.into_iter().enumerate() {
         assert_eq!(clients[turn % 3].ask(request), reply);
-        clients
-            .iter_mut()
-            .for_each(|client| assert_eq!(client.get("k").as_deref(), value, "after {request}"));
+        for client in &mut clients {
+            assert_eq!(client.get("k").as_deref(), value, "after {request}");
+        }
         await_copies(&zones, &proxies[0], "k", value);
     }
     for client in &mut clients {
@@ -67,7 +67,7 @@ fn every_kind_of_write_reaches_every_zone_with_its_flags_and_its_ttl() {
 fn a_cas_from_any_zone_works_once_in_any_other() {
     let zones = Zones::start(3, 1);
     let proxies = zones.proxies();
-    let mut clients = Vec::from_iter(proxies.iter().map(Proxy::connect));
+    let mut clients: Vec<_> = proxies.iter().map(Proxy::connect).collect();
     for (reader, writer) in (0..9).map(|pair| (pair / 3, pair % 3)) {
         assert_eq!(clients[0].set("k", "old"), "STORED");
         await_copies(&zones, &proxies[0], "k", Some("old"));
@@ -102,7 +102,7 @@ fn a_cas_from_any_zone_works_once_in_any_other() {
 fn only_one_client_in_all_zones_wins_the_right_to_refresh_an_item() {
     let zones = Zones::start(3, 1);
     let proxies = zones.proxies();
-    let mut clients = Vec::from_iter(proxies.iter().map(Proxy::connect));
+    let mut clients: Vec<_> = proxies.iter().map(Proxy::connect).collect();
     assert_eq!(
         clients
             .iter_mut()
@@ -250,10 +250,8 @@ fn a_pool_with_a_prefix_can_have_replicas() {
         .connect()
         .set_all(["s:1", "other"].map(|key| (key.into(), "v".into())));
     await_copies(&zones, &proxy, "s:1", Some("v"));
-    assert_eq!(
-        (zones.keys(1), plain.memcached(0).keys()),
-        (vec!["s:1".into()], vec!["other".into()])
-    );
+    assert_eq!(zones.keys(1), ["s:1"]);
+    assert_eq!(plain.memcached(0).keys(), ["other"]);
 }
 
 #[test]
@@ -301,7 +299,7 @@ fn mistakes_in_the_replicas_are_named() {
             .output()
             .unwrap();
         let error = String::from_utf8(output.stderr).unwrap();
-        assert!(output.status.code() == Some(2), "{replicas}: {error}");
+        assert_eq!(output.status.code(), Some(2), "{replicas}: {error}");
         assert!(error.contains(cause), "{replicas}: {error}");
     }
 }
@@ -310,7 +308,7 @@ fn mistakes_in_the_replicas_are_named() {
 fn flushes_at_any_rate_refuse_no_write_and_leave_no_copy() {
     let zones = Zones::start(3, 2);
     let proxies = zones.proxies();
-    let mut clients = Vec::from_iter(proxies.iter().map(Proxy::connect));
+    let mut clients: Vec<_> = proxies.iter().map(Proxy::connect).collect();
     for turn in 0..300 {
         assert_eq!(
             clients[turn % 3].exchange("add k 0 0 1\r\nv\r\nflush_all\r\n"),
@@ -335,13 +333,20 @@ fn all_replicas_scale_at_once_and_stay_warm_and_fresh() {
     let mut zones = Zones::with(3, 4, 2, Default::default(), None);
     let proxies = zones.proxies();
     let load = Load::with_sizes(
-        &Vec::from_iter(proxies.iter().map(|proxy| proxy.address)),
+        &proxies
+            .iter()
+            .map(|proxy| proxy.address)
+            .collect::<Vec<_>>(),
         "key",
         &MIXED_SIZES,
     );
     for count in [4, 2] {
-        zones.caches.iter_mut().for_each(|cache| cache.scale(count));
-        zones.caches.iter().for_each(|cache| cache.settle(&[]));
+        for cache in &mut zones.caches {
+            cache.scale(count);
+        }
+        for cache in &zones.caches {
+            cache.settle(&[]);
+        }
         load.await_many_rounds();
     }
     load.finish().assert_warm_and_fresh();
@@ -359,7 +364,7 @@ async fn the_library_shares_a_replicated_cache_with_the_proxies() {
     let client = builder.clone().connect().await.unwrap();
     let proxy = zones.proxy(1, &[]);
     assert!(client.add("k", "1").await.unwrap());
-    assert!(client.incr("k", 4).await.unwrap() == Some(5));
+    assert_eq!(client.incr("k", 4).await.unwrap(), Some(5));
     await_copies(&zones, &proxy, "k", Some("5"));
     let item = client.get("k").await.unwrap().unwrap();
     assert_eq!(

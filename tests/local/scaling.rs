@@ -155,8 +155,8 @@ fn from_3_to_6_to_3_without_a_pause_and_with_a_flush() {
 #[ignore = "`make stress` runs it"]
 fn a_rolling_restart() {
     measure("rolling restart", 3, |Scene { cache, proxies, .. }| {
-        (0..3).rev().for_each(|index| {
-            cache.replace_pod(index, proxies, |cache| pause_in_its_copy(cache, index))
-        });
+        for index in (0..3).rev() {
+            cache.replace_pod(index, proxies, |cache| pause_in_its_copy(cache, index));
+        }
     });
 }

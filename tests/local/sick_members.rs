@@ -14,7 +14,7 @@ const SHORTER_THAN_THE_COPY: Duration = Duration::from_secs(5);
 const WRITE_PACE: Duration = Duration::from_millis(10);
 
 fn store(proxy: &Proxy, count: usize) -> Vec<String> {
-    let keys = Vec::from_iter((0..count).map(|index| format!("key:{index}")));
+    let keys: Vec<_> = (0..count).map(|index| format!("key:{index}")).collect();
     proxy
         .connect()
         .set_all(keys.iter().map(|key| (key.clone(), "v".into())));
@@ -68,7 +68,7 @@ fn small_writes_behind_seconds_of_large_values_do_not_fail() {
     cache.settle(&[&proxy]);
     let mut reader = proxy.connect();
     let mut writer = proxy.connect();
-    let keys = Vec::from_iter((0..100).map(|index| format!("large:{index}")));
+    let keys: Vec<_> = (0..100).map(|index| format!("large:{index}")).collect();
     let mut member = cache.memcached(0).connect();
     for key in &keys {
         assert_eq!(member.set(key, &"v".repeat(900_000)), "STORED");
@@ -88,7 +88,7 @@ fn a_pod_that_is_stopped_beside_a_dead_member_hands_over_to_the_healthy_ones() {
     let mut cache = Cache::kept(4, 4);
     let proxy = cache.proxy(&[]);
     store(&proxy, 4000);
-    let leavers_keys = Vec::from_iter(keys_at(&cache, 3));
+    let leavers_keys: Vec<_> = keys_at(&cache, 3).into_iter().collect();
     cache.kill_pod(1);
     cache.stop_pod(3);
     assert!(has_ring(&proxy, &[0, 1, 2]));
@@ -147,7 +147,7 @@ fn a_crash_during_a_change_troubles_only_the_keys_of_the_member_that_crashed() {
         "{}",
         report.summary()
     );
-    assert!(report.stale == 0);
+    assert_eq!(report.stale, 0);
     assert!(!report.troubled.is_empty());
 }
 
@@ -156,7 +156,7 @@ fn a_memcached_that_keeps_restarting_lets_the_others_finish_their_copy() {
     let mut cache = Cache::new(3, 2, Some(&["--copy-rate", "100"]));
     let proxy = cache.proxy(&[]);
     store(&proxy, 4000);
-    let healthy_keys = Vec::from_iter(keys_at(&cache, 0));
+    let healthy_keys: Vec<_> = keys_at(&cache, 0).into_iter().collect();
     cache.scale(3);
     cache.await_copying(0, 0.0);
     for restarts in 0.. {

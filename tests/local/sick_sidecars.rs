@@ -32,19 +32,18 @@ impl Scene {
             Some(&["--copy-rate", &rate.to_string(), "--drain-timeout", "10s"]),
         );
         let healthy = cache.proxy(&[]);
-        let keys = Vec::from_iter((0..count).map(|index| format!("key:{index}")));
+        let keys: Vec<_> = (0..count).map(|index| format!("key:{index}")).collect();
         healthy
             .connect()
             .set_all(keys.iter().map(|key| (key.clone(), "old".into())));
         let old_owner = cache.memcached(0).connect();
         let gates = |cache: &Cache| {
-            Vec::from_iter(
-                cache
-                    .memcached(0)
-                    .all_keys()
-                    .into_iter()
-                    .filter(|key| key.starts_with("__memring:gate:")),
-            )
+            cache
+                .memcached(0)
+                .all_keys()
+                .into_iter()
+                .filter(|key| key.starts_with("__memring:gate:"))
+                .collect::<Vec<_>>()
         };
         eventually("the first handoff's gate is gone", || {
             gates(&cache).is_empty()
@@ -137,9 +136,11 @@ impl Scene {
 /// Returns when the first of many pipelined sets is answered.
 fn begin_burst(proxy: &Proxy) -> Connection {
     let mut client = proxy.connect();
-    client.send(String::from_iter(
-        (0..2000).map(|index| format!("set burst:{index} 0 0 1\r\nv\r\n")),
-    ));
+    client.send(
+        (0..2000)
+            .map(|index| format!("set burst:{index} 0 0 1\r\nv\r\n"))
+            .collect::<String>(),
+    );
     assert_eq!(client.line().unwrap(), "STORED");
     client
 }
@@ -172,7 +173,7 @@ fn sidecars_that_are_paused_and_killed_all_through_the_copy_have_no_key_copied_t
         .keys()
         .into_iter()
         .filter(|key| key.starts_with("key:"));
-    let read_copies = format!("gets {}\r\n", Vec::from_iter(first_keys).join(" "));
+    let read_copies = format!("gets {}\r\n", first_keys.collect::<Vec<_>>().join(" "));
     let first_copies = scene.cache.memcached(1).connect().exchange(&read_copies);
     for pause in [Duration::ZERO, LONGER_THAN_A_PERMIT].into_iter().cycle() {
         let sick = scene.cache.proxy(&[]);
@@ -210,7 +211,7 @@ fn a_member_that_runs_out_of_time_mends_a_gap_and_keeps_what_it_has_copied() {
     scene.cache.settle(&[&scene.healthy]);
     scene.assert_carried_across(&written);
     assert!(scene.healthy.connect().get_all(&scene.keys).len() > 100);
-    assert!(scene.cache.logged("discarded") == 0);
+    assert_eq!(scene.cache.logged("discarded"), 0);
 }
 
 #[test]

@@ -127,18 +127,19 @@ fn stats_are_those_of_one_memcached_when_idle_and_after_a_reset_or_a_flush() {
     let proxy = cache.proxy(&[]);
     let mut twins = Twins::new(&proxy);
     twins.await_equal();
-    let missing = String::from_iter((0..200).map(|index| format!(" none{index}")));
+    let missing: String = (0..200).map(|index| format!(" none{index}")).collect();
     twins.send(&format!("set a 0 0 1\r\n1\r\nget a{missing}\r\n"));
-    (0..20).for_each(|_| twins.assert_equal());
+    for _ in 0..20 {
+        twins.assert_equal();
+    }
     await_own_touches(&cache, 10 * HANDFUL);
     twins.assert_equal();
     let classes = |stats: String| {
-        Vec::from_iter(
-            stats
-                .lines()
-                .filter(|line| line.contains(":number "))
-                .map(String::from),
-        )
+        stats
+            .lines()
+            .filter(|line| line.contains(":number "))
+            .map(String::from)
+            .collect::<Vec<_>>()
     };
     assert_eq!(
         classes(twins.proxy.exchange("stats items\r\n")),
@@ -215,27 +216,31 @@ fn status_and_the_keepers_metrics_show_the_applications_figures() {
     let metrics =
         |names: [&str; 4]| names.map(|name| cache.metric(&format!("memring_memcached_{name}")));
     let empty = status();
-    assert!(empty["items"] == 0, "{empty}");
-    assert!(empty["bytes"] == 0, "{empty}");
+    assert_eq!(empty["items"], 0, "{empty}");
+    assert_eq!(empty["bytes"], 0, "{empty}");
     assert!(empty["hit_rate"].is_null(), "{empty}");
 
     let mut client = proxy.connect();
     assert_eq!(client.set("a", "1"), "STORED");
-    let keys = Vec::from_iter((0..10).map(|index| {
-        if index == 0 {
-            "a".into()
-        } else {
-            format!("none{index}")
-        }
-    }));
-    (0..100).for_each(|_| assert_eq!(client.get_all(&keys).len(), 1));
+    let keys: Vec<_> = (0..10)
+        .map(|index| {
+            if index == 0 {
+                "a".into()
+            } else {
+                format!("none{index}")
+            }
+        })
+        .collect();
+    for _ in 0..100 {
+        assert_eq!(client.get_all(&keys).len(), 1);
+    }
     let used = status();
-    assert!(used["items"] == 1, "{used}");
+    assert_eq!(used["items"], 1, "{used}");
     assert!(
         (used["hit_rate"].as_f64().unwrap() - 0.1).abs() < 0.005,
         "{used}"
     );
-    assert!(used["evictions"] == 0, "{used}");
+    assert_eq!(used["evictions"], 0, "{used}");
     assert!(used["evicted_age_seconds"].is_null(), "{used}");
     eventually("the keeper has read them", || {
         cache.metric("memring_memcached_misses_total") == 900.0
@@ -250,7 +255,7 @@ fn status_and_the_keepers_metrics_show_the_applications_figures() {
         ]),
         [1.0, 0.0, 8_388_608.0, 500.0]
     );
-    assert!(cache.metric("memring_memcached_bytes") == used["bytes"]);
+    assert_eq!(cache.metric("memring_memcached_bytes"), used["bytes"]);
     assert!(cache.metric("memring_memcached_connections") > 1.0);
 
     eventually("evictions of young items show", || {

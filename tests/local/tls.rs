@@ -30,7 +30,7 @@ fn trusting(secrets: &Secrets) -> Vec<String> {
 fn assert_refused(proxy: &Proxy, cause: &str) {
     proxy.await_cause(cause);
     assert!(proxy.connect().set("k", "v").starts_with("SERVER_ERROR"));
-    assert!(proxy.metric("memring_member_up") == 0.0);
+    assert_eq!(proxy.metric("memring_member_up"), 0.0);
 }
 
 #[test]
@@ -111,10 +111,8 @@ fn a_handshake_that_hangs_holds_up_no_other_member() {
     let mut hanging = silent.accept().unwrap().0;
     let mut first = [0];
     hanging.read_exact(&mut first).unwrap();
-    assert_eq!(
-        (first, proxy.connect().set(&proxy.key_of(0), "v")),
-        ([0x16], "STORED".into())
-    );
+    assert_eq!(first, [0x16]);
+    assert_eq!(proxy.connect().set(&proxy.key_of(0), "v"), "STORED");
     assert_eq!(
         proxy.metric("memring_member_downs_total"),
         0.0,
@@ -191,7 +189,7 @@ fn a_file_that_cannot_be_used_is_refused_at_the_start_and_never_quoted() {
             .output()
             .unwrap();
         let error = String::from_utf8(output.stderr).unwrap();
-        assert!(output.status.code() == Some(2), "{error}");
+        assert_eq!(output.status.code(), Some(2), "{error}");
         assert!(error.contains(cause), "{error}");
         assert!(!error.contains(&good.key[30..60]), "{error}");
     }

@@ -71,12 +71,10 @@ fn with_tls_only_a_certificate_of_the_same_cache_is_admitted() {
         );
         eventually(cause, || cache.logged(cause) == 1);
     }
+    assert_eq!(cache.logged("it does not speak TLS"), 1);
     assert_eq!(
-        (
-            cache.logged("it does not speak TLS"),
-            cache.metric("memring_handoff_connections_refused_total")
-        ),
-        (1, 5.0)
+        cache.metric("memring_handoff_connections_refused_total"),
+        5.0
     );
 }
 
@@ -178,7 +176,9 @@ fn a_running_cache_turns_both_on_and_stays_warm() {
                 .chain(optional)
                 .collect(),
         );
-        (0..2).for_each(|index| cache.replace_pod(index, &[&proxy], |_| ()));
+        for index in 0..2 {
+            cache.replace_pod(index, &[&proxy], |_| ());
+        }
         cache.settle(&[&proxy]);
         load.finish().assert_warm_and_fresh();
         if stage == "use" {

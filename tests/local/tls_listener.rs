@@ -37,7 +37,9 @@ fn large_values_and_key_lists_reach_a_client_that_is_slow_to_read() {
     proxy
         .connect()
         .set_all((0..20_000).map(|index| (format!("{index:0200}"), "v".into())));
-    let value = String::from_iter((0..900_000).map(|index| char::from(b'a' + (index % 23) as u8)));
+    let value: String = (0..900_000)
+        .map(|index| char::from(b'a' + (index % 23) as u8))
+        .collect();
     for _ in 0..2 {
         let hits = proxy.metric("memring_hits_total");
         let mut stream = connect_tls(address, &ca.pem(), None);
@@ -58,7 +60,7 @@ fn large_values_and_key_lists_reach_a_client_that_is_slow_to_read() {
         );
         let list = replies.strip_prefix(&hits).expect("every value is whole");
         assert!(list.ends_with("\nEND\r\nMN\r\n"));
-        assert!(list.lines().count() == 20_003);
+        assert_eq!(list.lines().count(), 20_003);
     }
 }
 
@@ -81,7 +83,7 @@ fn a_client_that_never_identifies_itself_is_closed() {
         [Connection::new(address), proxy.connect()].map(|mut silent| silent.rest().len()),
         [7, 0]
     );
-    assert!(admitted.set("k", "v") == "STORED");
+    assert_eq!(admitted.set("k", "v"), "STORED");
     assert!(proxy.process.log().contains("in time"));
 }
 

@@ -44,7 +44,11 @@ impl Chaos {
             3 => hosts.cut(zone, other),
             4 => hosts.cut_address(self.zones.caches[zone].pods[pod].address.ip()),
             5 => self.zones.kill(zone, pod),
-            6 => (0..PODS).for_each(|pod| self.zones.kill(zone, pod)),
+            6 => {
+                for pod in 0..PODS {
+                    self.zones.kill(zone, pod);
+                }
+            }
             7 => self.zones.caches[zone].memcached(pod).process.freeze(),
             8 => self.proxies[zone].process.freeze(),
             _ => self.zones.caches[zone].keeper(pod).freeze(),
@@ -57,9 +61,11 @@ impl Chaos {
         match choice {
             0..=4 => self.zones.hosts.as_ref().unwrap().heal(),
             5 => self.zones.change(zone, |cache| cache.start_pod(pod)),
-            6 => self
-                .zones
-                .change(zone, |cache| (0..PODS).for_each(|pod| cache.start_pod(pod))),
+            6 => self.zones.change(zone, |cache| {
+                for pod in 0..PODS {
+                    cache.start_pod(pod);
+                }
+            }),
             7 => self.zones.caches[zone].memcached(pod).process.thaw(),
             8 => self.proxies[zone].process.thaw(),
             _ => self.zones.caches[zone].keeper(pod).thaw(),
@@ -123,7 +129,7 @@ pub fn run(seed: u64, faults: u64, broken: Option<&'static str>) -> Findings {
     let zones = Zones::with(ZONES, PODS, 2, setup, Some(Hosts::new(ZONES)));
     let proxies = zones.proxies();
     let mut random = fastrand::Rng::with_seed(seed);
-    let addresses = Vec::from_iter(proxies.iter().map(|proxy| proxy.address));
+    let addresses: Vec<_> = proxies.iter().map(|proxy| proxy.address).collect();
     proxies[0]
         .connect()
         .stuff("filler", 100_000_000, || history::any_size(&mut random));

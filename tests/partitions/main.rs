@@ -65,19 +65,24 @@ fn isolate(zones: &Zones, proxies: &[Proxy], lone: usize, other: usize) {
         assert_eq!(inside.get(&key), None);
     });
     assert!(locks.try_iter().all(|zone| zone == other));
-    assert!(outside.ask(&format!("add other{lone} 0 0 1\r\n1")) == "STORED");
+    assert_eq!(
+        outside.ask(&format!("add other{lone} 0 0 1\r\n1")),
+        "STORED"
+    );
     assert!(inside.set(&key, "lost").starts_with("SERVER_ERROR"));
     hosts.heal();
     eventually("the zone is trusted again", || {
         assert_ne!(inside.get(&key).as_deref(), Some("old"));
         trusted(&proxies[lone]).iter().all(|&is_trusted| is_trusted)
     });
-    proxies.iter().for_each(|proxy| zones.await_trust(proxy));
+    for proxy in proxies {
+        zones.await_trust(proxy);
+    }
     // The placeholder that the cut has held back can still arrive. A read then fills the key again.
     eventually("the copies are equal", || {
-        proxies
-            .iter()
-            .for_each(|proxy| assert_eq!(proxy.connect().get(&key).as_deref(), Some("new")));
+        for proxy in proxies {
+            assert_eq!(proxy.connect().get(&key).as_deref(), Some("new"));
+        }
         zones.copies(&proxies[0], &key) == vec![Some("new".into()); proxies.len()]
     });
 }

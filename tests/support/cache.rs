@@ -116,7 +116,9 @@ impl Cache {
             ready: Vec::new(),
         };
         cache.scale(count);
-        (0..pods).for_each(|index| cache.start_pod(index));
+        for index in 0..pods {
+            cache.start_pod(index);
+        }
         cache.settle(&[]);
         cache
     }
@@ -128,7 +130,7 @@ impl Cache {
 
     pub fn start_memcached(&mut self, index: usize) {
         self.pods[index].memcached = None;
-        let options = Vec::from_iter(self.memcached_options.iter().map(String::as_str));
+        let options: Vec<_> = self.memcached_options.iter().map(String::as_str).collect();
         let address = self.pods[index].address;
         self.pods[index].memcached = Some(match (&self.secrets, self.tls_port) {
             (Some(secrets), _) => Memcached::start_protected(address, secrets, &options),
@@ -322,7 +324,10 @@ impl Cache {
     ) {
         let all = self.ready.clone();
         self.announce(
-            &Vec::from_iter(all.iter().copied().filter(|&other| other != index)),
+            &all.iter()
+                .copied()
+                .filter(|&other| other != index)
+                .collect::<Vec<_>>(),
             &[index],
         );
         while_leaving(self);
@@ -389,9 +394,9 @@ impl Cache {
             format!("members:\n{entries}")
         };
         self.ready = ready.into();
-        self.files
-            .iter()
-            .for_each(|path| write_whole(path, &self.listing));
+        for path in &self.files {
+            write_whole(path, &self.listing);
+        }
         self.listing.clone()
     }
 
@@ -403,7 +408,7 @@ impl Cache {
             .copied()
             .filter(|&index| index >= count)
             .collect();
-        self.announce(&Vec::from_iter(0..count), &leaving);
+        self.announce(&(0..count).collect::<Vec<_>>(), &leaving);
     }
 
     /// Waits until the listed keepers and `proxies` have the announced ring, with no handoff running.

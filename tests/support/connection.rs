@@ -173,9 +173,9 @@ impl Connection {
                 .map(|(k, v)| format!("set {k} 0 0 {}\r\n{v}\r\n", v.len()))
                 .collect();
             self.send(batch.concat());
-            batch
-                .iter()
-                .for_each(|_| assert_eq!(self.line().unwrap(), "STORED"));
+            for _ in &batch {
+                assert_eq!(self.line().unwrap(), "STORED");
+            }
         }
     }
 

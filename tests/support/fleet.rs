@@ -84,8 +84,9 @@ impl Fleet {
         };
         let mut cache = Cache::with(6, 3, setup);
         let members = cache.file("proxies");
-        let sidecars =
-            Vec::from_iter((0..SIDECARS).map(|_| start_sidecar(&members, free_address())));
+        let sidecars: Vec<_> = (0..SIDECARS)
+            .map(|_| start_sidecar(&members, free_address()))
+            .collect();
         cache.fill(&sidecars[0]);
         let sizes = MIXED_SIZES
             .into_iter()
@@ -195,7 +196,7 @@ impl Shared {
                 .clone()
                 .map(|index| (key(index), self.value(index, 0))),
         );
-        let keys = Vec::from_iter(indexes.map(key));
+        let keys: Vec<_> = indexes.map(key).collect();
         for _ in 0..2 {
             assert_eq!(client.get_all(&keys).len(), keys.len());
         }
@@ -293,8 +294,9 @@ impl Shared {
     /// Each fault strikes in a burst of sets, when the sidecar has the most to tell the keepers.
     fn keep_one_sick(&self, mut sidecars: Vec<Proxy>, members: PathBuf) {
         let mut random = fastrand::Rng::with_seed(1);
-        let burst =
-            String::from_iter((0..BURST).map(|index| format!("set burst:{index} 0 0 1\r\nv\r\n")));
+        let burst: String = (0..BURST)
+            .map(|index| format!("set burst:{index} 0 0 1\r\nv\r\n"))
+            .collect();
         while !self.stop.load(SeqCst) {
             let index = random.usize(..SIDECARS);
             self.phases[index].fetch_add(1, SeqCst);

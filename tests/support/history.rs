@@ -195,8 +195,9 @@ pub fn violations(log: &[Operation]) -> Vec<String> {
 /// Like [`violations`], but a plain read may lack the writes that other proxies acknowledged within `max_age`.
 pub fn violations_beyond(max_age: Duration, log: &[Operation]) -> Vec<String> {
     let mut by_key = HashMap::<_, Vec<_>>::new();
-    log.iter()
-        .for_each(|operation| by_key.entry(operation.key).or_default().push(operation));
+    for operation in log {
+        by_key.entry(operation.key).or_default().push(operation);
+    }
     by_key
         .values()
         .flat_map(|operations| check_key(operations, max_age))

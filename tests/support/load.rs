@@ -96,9 +96,9 @@ impl Report {
             && self.afterwards.percent() >= 99.9
             && self.worst_second() >= 99.0;
         assert!(warm, "{}", self.summary());
-        assert!(self.stale == 0, "{}", self.summary());
-        assert!(self.errors == 0, "{}", self.summary());
-        assert!(self.counter == Some(self.increments), "{}", self.summary());
+        assert_eq!(self.stale, 0, "{}", self.summary());
+        assert_eq!(self.errors, 0, "{}", self.summary());
+        assert_eq!(self.counter, Some(self.increments), "{}", self.summary());
     }
 }
 
@@ -142,7 +142,7 @@ impl Driver {
 
     /// Reads the keys twice as well, which is what makes memcached keep an item in preference to others.
     fn store_all(&mut self, version: u64) {
-        let indexes = Vec::from_iter(0..self.versions.len());
+        let indexes: Vec<_> = (0..self.versions.len()).collect();
         let items: Vec<_> = indexes
             .iter()
             .map(|&index| (self.key(index), self.value(index, version)))
@@ -154,7 +154,9 @@ impl Driver {
         self.connection()
             .set_all(items.into_iter().chain([counter]));
         self.versions.fill(version);
-        (0..2).for_each(|_| _ = self.read(&indexes));
+        for _ in 0..2 {
+            self.read(&indexes);
+        }
     }
 
     /// Flushes the cache, counts whatever survives as stale, and stores the keys again.
@@ -249,10 +251,10 @@ impl Driver {
             signals.rounds.fetch_add(1, Ordering::Relaxed);
             thread::sleep(PACE);
         }
-        self.report.afterwards = self.read(&Vec::from_iter(0..self.versions.len()));
+        self.report.afterwards = self.read(&(0..self.versions.len()).collect::<Vec<_>>());
         if let Some(mut zipf) = self.zipf.take() {
             self.report.zipf_hits = self
-                .read(&Vec::from_iter((0..50_000).map(|_| zipf.draw())))
+                .read(&(0..50_000).map(|_| zipf.draw()).collect::<Vec<_>>())
                 .percent();
         }
         self.report.counter = self.connections[0]

@@ -30,7 +30,7 @@ impl Nutcracker {
             .map(|line| format!("  {line}\n"))
             .chain(["  servers:\n".into()]);
         let lines = lines.chain(servers.iter().map(|server| format!("    - {server}\n")));
-        let pool = String::from_iter(lines);
+        let pool: String = lines.collect();
         let second = socket
             .map(|path| format!("unix:\n  listen: {}\n{pool}", path.display()))
             .unwrap_or_default();

@@ -51,9 +51,15 @@ impl Zones {
             hosts,
             files: Vec::new(),
         };
-        caches.into_iter().for_each(|cache| this.add(cache));
-        (0..zones).for_each(|zone| this.restart_keepers(zone));
-        this.caches.iter().for_each(|cache| cache.settle(&[]));
+        for cache in caches {
+            this.add(cache);
+        }
+        for zone in 0..zones {
+            this.restart_keepers(zone);
+        }
+        for cache in &this.caches {
+            cache.settle(&[]);
+        }
         this.await_trust(&this.proxy(0, &[]));
         this
     }
@@ -115,7 +121,9 @@ impl Zones {
     pub fn restart_keepers(&mut self, zone: usize) {
         self.caches[zone].keeper_arguments = Some(self.flags(zone));
         self.change(zone, |cache| {
-            (0..cache.pods.len()).for_each(|index| cache.start_keeper(index))
+            for index in 0..cache.pods.len() {
+                cache.start_keeper(index);
+            }
         });
     }
 
@@ -152,9 +160,9 @@ impl Zones {
             proxies.insert(zone, restarted);
             for (turn, writer) in proxies.iter().cycle().take(20).enumerate() {
                 assert_eq!(writer.connect().set("shared", &turn.to_string()), "STORED");
-                proxies.iter().for_each(|reader| {
-                    assert_eq!(reader.connect().get("shared"), Some(turn.to_string()))
-                });
+                for reader in &*proxies {
+                    assert_eq!(reader.connect().get("shared"), Some(turn.to_string()));
+                }
             }
         }
     }
@@ -169,7 +177,11 @@ impl Zones {
     /// Waits until `proxy` trusts all but the standbys, and has the first zone for its home.
     #[track_caller]
     pub fn await_trust(&self, proxy: &Proxy) {
-        let expected = Vec::from_iter(self.is_standby.iter().map(|is_standby| !is_standby));
+        let expected: Vec<_> = self
+            .is_standby
+            .iter()
+            .map(|is_standby| !is_standby)
+            .collect();
         eventually("the replicas are trusted", || {
             trusted(proxy) == expected && proxy.ring()["replica"]["home"] == true
         });
@@ -224,10 +236,14 @@ pub fn migrate(cache: Cache, mut proxies: Vec<Proxy>) {
         .connect()
         .set_all(keys.iter().map(|key| (key.clone(), "v".into())));
     let mut zones = Zones::around(cache);
-    (0..2).for_each(|_| zones.add(Cache::plain(2, 2)));
+    for _ in 0..2 {
+        zones.add(Cache::plain(2, 2));
+    }
     zones.reconfigure(&[false, true, true], &mut proxies);
     zones.reconfigure(&[false; 3], &mut proxies);
-    (0..zones.caches[0].pods.len()).for_each(|index| zones.kill(0, index));
+    for index in 0..zones.caches[0].pods.len() {
+        zones.kill(0, index);
+    }
     for proxy in &proxies {
         eventually("writes go on", || {
             proxy.connect().set("shared", "v") == "STORED"

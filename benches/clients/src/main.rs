@@ -143,7 +143,7 @@ impl Callers {
         let in_thread = |client: &memcache::Client| {
             let read = |batch: &[String]| {
                 let values = client
-                    .gets::<Vec<u8>>(&Vec::from_iter(batch.iter().map(String::as_str)))
+                    .gets::<Vec<u8>>(&batch.iter().map(String::as_str).collect::<Vec<_>>())
                     .unwrap();
                 assert_eq!(
                     values.values().filter(|value| **value == VALUE).count(),
@@ -158,11 +158,10 @@ impl Callers {
                 .into_iter()
                 .sum(),
             Self::Threads(clients) => thread::scope(|scope| {
-                let threads = Vec::from_iter(
-                    clients
-                        .iter()
-                        .map(|client| scope.spawn(|| in_thread(client))),
-                );
+                let threads: Vec<_> = clients
+                    .iter()
+                    .map(|client| scope.spawn(|| in_thread(client)))
+                    .collect();
                 threads
                     .into_iter()
                     .map(|thread| thread.join().unwrap())
@@ -220,7 +219,7 @@ async fn connect(
 }
 
 fn median(values: impl Iterator<Item = f64>) -> f64 {
-    let mut values = Vec::from_iter(values);
+    let mut values: Vec<_> = values.collect();
     values.sort_by(f64::total_cmp);
     values[values.len() / 2]
 }
@@ -238,9 +237,10 @@ fn main() {
                 .connect(),
         )
         .unwrap();
-    let keys = Vec::from_iter((0..KEYS).map(|index| format!("bench:{index:06}")));
-    keys.iter()
-        .for_each(|key| runtime.block_on(memring.set(key, &VALUE[..])).unwrap());
+    let keys: Vec<_> = (0..KEYS).map(|index| format!("bench:{index:06}")).collect();
+    for key in &keys {
+        runtime.block_on(memring.set(key, &VALUE[..])).unwrap();
+    }
     let own_cpu = || {
         Duration::try_from(clock_gettime(ClockId::ProcessCPUTime))
             .unwrap()
