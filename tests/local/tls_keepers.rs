@@ -143,6 +143,7 @@ fn a_keeper_says_why_it_cannot_use_its_memcached() {
 
 /// The steps that `docs/security.md` gives, with the options that the chart renders for them.
 #[test]
+#[ignore = "`make stress` runs it"]
 fn a_running_cache_turns_both_on_and_stays_warm() {
     let secrets = Secrets::any();
     let mut cache = Cache::kept(2, 2);
