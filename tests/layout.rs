@@ -96,9 +96,15 @@ impl Source {
                     self.add_imports(prefix, tree);
                 }
             }
-            UseTree::Name(name) => _ = self.paths.insert(with(&name.ident)),
-            UseTree::Rename(rename) => _ = self.paths.insert(with(&rename.ident)),
-            UseTree::Glob(_) => _ = self.paths.insert(prefix.into()),
+            UseTree::Name(name) => {
+                self.paths.insert(with(&name.ident));
+            }
+            UseTree::Rename(rename) => {
+                self.paths.insert(with(&rename.ident));
+            }
+            UseTree::Glob(_) => {
+                self.paths.insert(prefix.into());
+            }
         }
     }
 
@@ -152,17 +158,17 @@ impl Library {
         let mut files = BTreeMap::new();
         let mut unread = vec![ModulePath::new()];
         while let Some(module) = unread.pop() {
-            let source = Source::parse(&read(&if module.is_empty() {
+            let name = if module.is_empty() {
                 "lib".into()
             } else {
                 module.join("/")
-            }));
-            unread.extend(
-                source
-                    .children
-                    .iter()
-                    .map(|child| [&module[..], std::slice::from_ref(child)].concat()),
-            );
+            };
+            let source = Source::parse(&read(&name));
+            for child in &source.children {
+                let mut path = module.clone();
+                path.push(child.clone());
+                unread.push(path);
+            }
             files.insert(module, source);
         }
         Self(files)
@@ -186,7 +192,9 @@ impl Library {
             for segment in path {
                 match segment.as_str() {
                     "crate" => file.clear(),
-                    "super" => _ = file.pop(),
+                    "super" => {
+                        file.pop();
+                    }
                     "self" => {}
                     _ if self.0[&file].children.contains(segment) => file.push(segment.clone()),
                     _ => break,

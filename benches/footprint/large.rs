@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use crate::generator::median;
 use crate::support::chaos::StopOnDrop;
-use crate::support::{Cache, Process, Proxy, Setup, run};
+use crate::support::{Cache, Process, Proxy, Setup, numbered, run};
 
 const KEYS: usize = 20_000;
 const IDLE_TIME: Duration = Duration::from_secs(10);
@@ -63,21 +63,16 @@ fn read_until(stop: &AtomicBool, proxy: &Proxy, keys: usize) -> (Duration, u64) 
 
 /// One member joins the others.
 pub fn scale_out(members: usize, proxies: usize) {
-    let mut cache = Cache::with(
-        members + 1,
-        members,
-        Setup {
-            memcached: &["-c", "2048"],
-            ..Setup::kept()
-        },
-    );
+    let setup = Setup {
+        memcached: &["-c", "2048"],
+        ..Setup::kept()
+    };
+    let mut cache = Cache::with(members + 1, members, setup);
     let proxies: Vec<_> = (0..proxies)
         .map(|_| cache.proxy(&["--timeout", "5s"]))
         .collect();
-    let keys: Vec<_> = (0..KEYS).map(|index| format!("key:{index}")).collect();
-    proxies[0]
-        .connect()
-        .set_all(keys.iter().map(|key| (key.clone(), "v".repeat(100))));
+    let keys = numbered("key", KEYS);
+    proxies[0].connect().store(&keys, &"v".repeat(100));
     // A keeper says that it is warming for its first ten seconds.
     sleep(Duration::from_secs(12));
     let keeper_cpu = |cache: &Cache| {

@@ -12,10 +12,9 @@ use std::net::SocketAddr;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-
 use self::generator::{Load, Protocol, Sample, Target, median, pin};
 use self::support::nutcracker::Nutcracker;
+use self::support::process::allow_many_descriptors;
 use self::support::{
     Cache, Connection, Memcached, Process, Proxy, eventually, free_address, memring,
 };
@@ -180,10 +179,8 @@ fn handoff() {
     for count in [100_000, 300_000, 1_000_000] {
         let mut cache = Cache::kept(2, 1);
         let proxy = cache.proxy(&[]);
-        let keys: Vec<_> = (0..count).map(|index| format!("key:{index}")).collect();
-        proxy
-            .connect()
-            .set_all(keys.iter().map(|key| (key.clone(), "v".repeat(100))));
+        let keys = support::numbered("key", count);
+        proxy.connect().store(&keys, &"v".repeat(100));
         cache.announce(&[1], &[0]);
         cache.settle(&[&proxy]);
         let lost = count - proxy.connect().get_all(&keys).len();
@@ -214,15 +211,7 @@ fn handoff() {
 }
 
 fn main() {
-    let limit = getrlimit(Resource::Nofile);
-    setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: limit.maximum,
-            ..limit
-        },
-    )
-    .unwrap();
+    allow_many_descriptors();
     let chosen: Vec<_> = std::env::args()
         .skip(1)
         .filter(|argument| argument != "--bench")

@@ -124,7 +124,7 @@ impl Lane {
                 self.filled += count
                     .ok()
                     .filter(|&count| count > 0)
-                    .expect("an open connection")
+                    .expect("an open connection");
             }
         }
         true

@@ -254,7 +254,7 @@ impl Script for Traffic {
             Command::Cas => {}
             Command::Incr => shape.put_key(b'c', popularity.draw(), &mut asked.key),
             Command::Set if random.u8(..NEW_KEY_ONE_IN) == 0 => {
-                shape.put_key(b'n', random.usize(..1 << 48), &mut asked.key)
+                shape.put_key(b'n', random.usize(..1 << 48), &mut asked.key);
             }
             _ => shape.put_key(b'k', popularity.draw(), &mut asked.key),
         }

@@ -9,19 +9,17 @@ use self::support::load::{Load, MIXED_SIZES};
 use self::support::proxy::isolated;
 use self::support::{Cache, Proxy, Setup, free_address};
 
-const FIRST_VERSION: &str = "0def315";
+/// The commit that speaks handoff format 1.0.
+const FORMAT_1_0: &str = "0def315";
 
 /// Three members with the released keeper and a spare, and a proxy of each release.
 fn released_cache() -> (Cache, [Proxy; 2]) {
     let released = std::env::var("MEMRING_RELEASED_BINARY").expect("run this with `make compat`");
-    let mut cache = Cache::with(
-        4,
-        3,
-        Setup {
-            keeper_binary: Some(&released),
-            ..Setup::kept()
-        },
-    );
+    let setup = Setup {
+        keeper_binary: Some(&released),
+        ..Setup::kept()
+    };
+    let mut cache = Cache::with(4, 3, setup);
     let file = cache.file("proxies");
     let old = Proxy::spawn(
         isolated(&released)
@@ -85,9 +83,9 @@ fn keepers_are_replaced_beside_their_memcached_while_the_cache_scales() {
 }
 
 #[test]
-fn a_cas_matches_at_a_proxy_of_the_other_release_unless_that_is_the_first_version() {
-    let is_first_version = std::env::var("MEMRING_RELEASED_COMMIT").unwrap() == FIRST_VERSION;
-    let expected = if is_first_version {
+fn a_cas_matches_at_a_proxy_of_the_other_release_unless_that_has_format_1_0() {
+    let has_format_1_0 = std::env::var("MEMRING_RELEASED_COMMIT").unwrap() == FORMAT_1_0;
+    let expected = if has_format_1_0 {
         ["EXISTS", "STORED"]
     } else {
         ["STORED", "EXISTS"]

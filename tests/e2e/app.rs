@@ -50,8 +50,7 @@ fn main() {
             let keys: Vec<_> = (0..count.parse().unwrap())
                 .map(|index: usize| format!("{prefix}:{index}"))
                 .collect();
-            connection::Connection::new(local)
-                .set_all(keys.iter().map(|key| (key.clone(), "v".into())));
+            connection::Connection::new(local).store(&keys, "v");
             println!("loading");
             std::io::stdin().read_to_end(&mut Vec::new()).unwrap();
             println!(

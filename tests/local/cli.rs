@@ -6,7 +6,7 @@ use std::process::Command;
 use serde_json::{Value, json};
 
 use crate::support::{
-    Cache, Memcached, Process, Proxy, eventually, free_address, http, memring, run,
+    Cache, Memcached, Process, Proxy, eventually, free_address, http, memring, numbered, run,
 };
 
 fn outcome(command: &mut Command) -> (i32, String) {
@@ -292,10 +292,8 @@ fn plan_predicts_a_real_scale_out() {
         cache.file("proxies").display(),
         picture.path().display()
     ));
-    let keys: Vec<_> = (0..100_000).map(|index| format!("user:{index}")).collect();
-    proxy
-        .connect()
-        .set_all(keys.iter().map(|key| (key.clone(), "v".into())));
+    let keys = numbered("user", 100_000);
+    proxy.connect().store(&keys, "v");
     cache.scale(5);
     cache.settle(&[&proxy]);
     let predicted = plan["moved"].as_f64().unwrap();

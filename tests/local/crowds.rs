@@ -3,9 +3,9 @@
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustls::{ClientConnection, StreamOwned};
 
+use crate::support::process::allow_many_descriptors;
 use crate::support::secrets::{Ca, NAME, connect_tls};
 use crate::support::{Cache, Proxy, Secrets, eventually, free_address, words};
 
@@ -27,15 +27,7 @@ struct Scene {
 
 impl Scene {
     fn new() -> Self {
-        let limit = getrlimit(Resource::Nofile);
-        setrlimit(
-            Resource::Nofile,
-            Rlimit {
-                current: limit.maximum,
-                ..limit
-            },
-        )
-        .unwrap();
+        allow_many_descriptors();
         let ca = Ca::new("right");
         let secrets = Secrets::new(&ca.pem(), &ca.issue(NAME));
         let tls_address = free_address();
@@ -57,7 +49,7 @@ impl Scene {
         }
     }
 
-    /// It has finished its handshake.
+    /// A client that has finished its handshake.
     fn connect_tls(&self) -> TlsStream {
         let mut client = connect_tls(self.tls_address, &self.ca, None);
         client.sock.set_nodelay(true).unwrap();

@@ -6,7 +6,7 @@ use std::time::Duration;
 use rustix::process::Signal;
 
 use crate::support::load::{Load, Report};
-use crate::support::{Cache, Setup, eventually, http, metric};
+use crate::support::{Cache, Setup, eventually, http, metric, numbered};
 
 /// A stall that outlasts the second in which a member must show its record to a keeper.
 const LONGER_THAN_A_READING: Duration = Duration::from_millis(1300);
@@ -57,15 +57,12 @@ fn leave_under_a_zipf_load(memcached: &[&str]) -> (Report, Cache) {
         "--preemption-timeout",
         "2s",
     ];
-    let mut cache = Cache::with(
-        2,
-        1,
-        Setup {
-            keeper: Some(keeper),
-            memcached,
-            ..Setup::default()
-        },
-    );
+    let setup = Setup {
+        keeper: Some(keeper),
+        memcached,
+        ..Setup::default()
+    };
+    let mut cache = Cache::with(2, 1, setup);
     let proxy = cache.proxy(&["--timeout", "5s"]);
     let load = Load::zipf(&[proxy.address], "key", 40_000);
     cache.announce(&[1], &[0]);
@@ -115,10 +112,8 @@ fn a_memcached_that_cannot_be_watched_still_switches_in_time() {
 fn a_leaver_that_discovery_no_longer_lists_may_be_slow_for_a_moment() {
     let mut cache = Cache::new(2, 2, Some(&["--copy-rate", "500"]));
     let proxy = cache.proxy(&[]);
-    let keys: Vec<_> = (0..3000).map(|index| format!("key:{index}")).collect();
-    proxy
-        .connect()
-        .set_all(keys.iter().map(|key| (key.clone(), "v".into())));
+    let keys = numbered("key", 3000);
+    proxy.connect().store(&keys, "v");
     cache.announce(&[0], &[]);
     cache.await_copying(1, 0.0);
     cache.memcached(1).process.pause(LONGER_THAN_A_READING);

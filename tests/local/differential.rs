@@ -271,10 +271,8 @@ fn binary(random: &mut Rng) -> Vec<u8> {
     let exptime = [0u32, 0, 1000, 2592001, u32::MAX][random.usize(..5)].to_be_bytes();
     match packet.opcode {
         0x01..=0x03 | 0x11..=0x13 => {
-            (packet.extras, packet.value) = (
-                [random.u32(..).to_be_bytes(), exptime].concat(),
-                value(random).into(),
-            )
+            packet.extras = [random.u32(..).to_be_bytes(), exptime].concat();
+            packet.value = value(random).into();
         }
         0x0e | 0x0f | 0x19 | 0x1a => packet.value = value(random).into(),
         0x05 | 0x06 | 0x15 | 0x16 => {
@@ -283,13 +281,14 @@ fn binary(random: &mut Rng) -> Vec<u8> {
                 &random.u64(..).to_be_bytes(),
                 &exptime,
             ]
-            .concat()
+            .concat();
         }
         0x1c..=0x1e | 0x23 | 0x24 => packet.extras = exptime.into(),
         0x1b | 0x1f | 0x25 => packet.key.clear(),
         0x08 | 0x18 if random.u8(..8) == 0 => packet.key.clear(),
         0x07 | 0x08 | 0x0a | 0x0b | 0x10 | 0x17 | 0x18 | 0x20..=0x22 => {
-            (packet.opcode, packet.key) = (0x0a, Vec::new())
+            packet.opcode = 0x0a;
+            packet.key.clear();
         }
         _ => {}
     }
@@ -301,19 +300,15 @@ fn binary(random: &mut Rng) -> Vec<u8> {
     } else {
         0
     };
-    let counts = matches!(packet.opcode, 0x05 | 0x06 | 0x15 | 0x16);
-    [
-        packet.bytes(),
-        if counts {
-            Packet::new(0x14, key).bytes()
-        } else {
-            Vec::new()
-        },
-    ]
-    .concat()
+    let mut bytes = packet.bytes();
+    let is_arithmetic = matches!(packet.opcode, 0x05 | 0x06 | 0x15 | 0x16);
+    if is_arithmetic {
+        bytes.extend(Packet::new(0x14, key).bytes());
+    }
+    bytes
 }
 
-/// Everything up to the connection's end.
+/// Sends `requests` in random pieces, and returns everything up to the connection's end.
 fn converse(address: SocketAddr, requests: &[u8], random: &mut Rng) -> Vec<u8> {
     let mut connection = Connection::new(address);
     let mut writer = connection.stream().try_clone().unwrap();
@@ -332,6 +327,7 @@ fn converse(address: SocketAddr, requests: &[u8], random: &mut Rng) -> Vec<u8> {
     })
 }
 
+/// Fails at the first reply of the proxy that differs from memcached's. `normalize` splits the replies, and hides what may differ.
 fn compare(
     proxy: Proxy,
     generate: impl Fn(&mut Rng) -> Vec<u8>,

@@ -7,6 +7,7 @@ use std::os::unix::fs::symlink;
 use std::process::Command;
 
 use rustix::process::Signal;
+use serde_json::{Value, json};
 
 use crate::support::{Memcached, Process, Proxy, eventually, free_address, http, memring};
 
@@ -178,6 +179,26 @@ fn dns_gives_srv_or_address_records_and_an_outage_changes_nothing() {
     assert_eq!(by_service.connect().get("a").as_deref(), Some("1"));
 }
 
+/// The API server's list, with one slice of `count` pods.
+fn list_of(count: usize) -> Value {
+    let endpoint =
+        |index| json!({"addresses": ["127.0.0.1"], "hostname": format!("{count}-{index}")});
+    let slice = json!({
+        "metadata": {"name": format!("slice-{count}")},
+        "addressType": "IPv4",
+        "ports": [{"port": 1}],
+        "endpoints": (0..count).map(endpoint).collect::<Value>(),
+    });
+    json!({"metadata": {"resourceVersion": "1"}, "items": [slice]})
+}
+
+/// The event that ends a watch whose version is too old.
+fn expired() -> Value {
+    json!({"type": "ERROR", "object": {
+        "kind": "Status", "status": "Failure", "reason": "Expired", "message": "old", "code": 410,
+    }})
+}
+
 /// Each list has one more pod. The first watch ends with a 410, the second never answers, and the third stays.
 #[test]
 fn an_expired_version_and_a_dead_watch_each_lead_to_a_new_list() {
@@ -196,11 +217,9 @@ fn an_expired_version_and_a_dead_watch_each_lead_to_a_new_list() {
             let body = match (head.contains("watch=true"), lists) {
                 (false, _) => {
                     lists += 1;
-                    let slice = serde_json::json!({"metadata": {"name": format!("slice-{lists}")}, "addressType": "IPv4", "ports": [{"port": 1}],
-                        "endpoints": (0..lists).map(|n| serde_json::json!({"addresses": ["127.0.0.1"], "hostname": format!("{lists}-{n}")})).collect::<Vec<_>>()});
-                    serde_json::json!({"metadata": {"resourceVersion": "1"}, "items": [slice]}).to_string()
+                    list_of(lists).to_string()
                 }
-                (true, 1) => r#"{"type":"ERROR","object":{"kind":"Status","status":"Failure","reason":"Expired","message":"old","code":410}}"#.into(),
+                (true, 1) => expired().to_string(),
                 _ => String::new(),
             };
             if !body.is_empty() {

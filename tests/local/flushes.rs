@@ -3,7 +3,7 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use crate::support::{Cache, Connection, Proxy, eventually};
+use crate::support::{Cache, Connection, Proxy, eventually, numbered};
 
 /// Flushes go on for so long that every proxy must renew its leases among them.
 const LONGER_THAN_A_LEASE: Duration = Duration::from_secs(3);
@@ -15,7 +15,7 @@ const LONGER_THAN_THE_DELAYED_FLUSH: Duration = Duration::from_secs(4);
 const WRITE_PACE: Duration = Duration::from_millis(5);
 
 fn keys(count: usize) -> Vec<String> {
-    (0..count).map(|index| format!("key:{index}")).collect()
+    numbered("key", count)
 }
 
 /// What an application's tests do before each case, with enough keys to reach every member. The `pause` sets the rate of the flushes.
@@ -23,15 +23,8 @@ fn keys(count: usize) -> Vec<String> {
 fn flush_set_get(client: &mut Connection, pause: Duration) {
     assert_eq!(client.ask("flush_all"), "OK");
     let value = fastrand::u64(..).to_string();
-    client.set_all(keys(20).into_iter().map(|key| (key, value.clone())));
-    assert_eq!(
-        client
-            .get_all(&keys(20))
-            .iter()
-            .filter(|hit| hit.value == value)
-            .count(),
-        20
-    );
+    client.store(&keys(20), &value);
+    assert_eq!(client.count_with(&keys(20), &value), 20);
     sleep(pause);
 }
 
@@ -57,7 +50,7 @@ fn flushes_in_quick_succession_refuse_nothing_and_leave_the_ring_alone() {
     let epoch = proxy.ring()["epoch"].clone();
     for millis in [100, 50, 20, 0] {
         repeat_for(LONGER_THAN_A_LEASE, || {
-            flush_set_get(&mut client, Duration::from_millis(millis))
+            flush_set_get(&mut client, Duration::from_millis(millis));
         });
     }
     cache.settle(&[&proxy]);
@@ -72,7 +65,7 @@ fn a_flush_needs_no_keeper_to_be_awake() {
     let epoch = proxy.ring()["epoch"].clone();
     cache.keeper(0).freeze();
     repeat_for(LONGER_THAN_A_PULSE_AND_A_LEASE, || {
-        flush_set_get(&mut client, Duration::from_millis(200))
+        flush_set_get(&mut client, Duration::from_millis(200));
     });
     cache.keeper(0).thaw();
     cache.await_record(0, "holding");
@@ -106,14 +99,14 @@ fn a_flush_in_mid_copy_takes_the_copies_back_and_spares_what_follows() {
     let mut cache = Cache::new(4, 2, Some(&["--copy-rate", "1000"]));
     let proxy = cache.proxy(&[]);
     let mut client = proxy.connect();
-    client.set_all(keys(10_000).into_iter().map(|key| (key, "old".into())));
+    client.store(&keys(10_000), "old");
     cache.scale(4);
     cache.await_copying(0, 0.0);
     // The joining members are left out, as by a proxy that has not heard of them yet.
     for index in 0..2 {
         assert_eq!(cache.memcached(index).connect().ask("flush_all"), "OK");
     }
-    client.set_all(keys(500).into_iter().map(|key| (key, "new".into())));
+    client.store(&keys(500), "new");
     cache.settle(&[&proxy]);
     let hits = client.get_all(&keys(10_000));
     assert_eq!(hits.len(), 500, "{} hits", hits.len());
@@ -130,7 +123,7 @@ fn a_delayed_flush_refuses_no_write_in_a_handoff_or_outside_one() {
     let proxy = cache.proxy(&[]);
     let mut client = proxy.connect();
     for members in [3, 4] {
-        client.set_all(keys(100).into_iter().map(|key| (key, "old".into())));
+        client.store(&keys(100), "old");
         cache.scale(members);
         assert_eq!(client.ask("flush_all 2"), "OK");
         repeat_for(LONGER_THAN_THE_DELAYED_FLUSH, || {

@@ -5,18 +5,8 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use crate::support::{
-    Cache, Connection, Memcached, Proxy, Setup, eventually, free_address, http, metric,
+    Cache, Memcached, Proxy, Setup, eventually, free_address, http, metric, numbered,
 };
-
-fn keys(prefix: &str, count: usize) -> Vec<String> {
-    (0..count)
-        .map(|index| format!("{prefix}:{index}"))
-        .collect()
-}
-
-fn store(connection: &mut Connection, keys: &[String], value: &str) {
-    connection.set_all(keys.iter().map(|key| (key.clone(), value.into())));
-}
 
 fn lost(cache: &Cache, reason: &str) -> usize {
     cache.metric(&format!("memring_keys_lost_total{{reason=\"{reason}\"}}")) as usize
@@ -46,19 +36,16 @@ fn assert_one_attempt_and_nobody_emptied(cache: &Cache, attempts_before: usize) 
 
 #[test]
 fn a_copy_that_memcached_refuses_leaves_its_key_absent() {
-    let mut cache = Cache::with(
-        2,
-        1,
-        Setup {
-            keeper: Some(&["--copy-rate", "200"]),
-            ..Setup::default()
-        },
-    );
+    let setup = Setup {
+        keeper: Some(&["--copy-rate", "200"]),
+        ..Setup::default()
+    };
+    let mut cache = Cache::with(2, 1, setup);
     cache.memcached_options = ["-m", "8"].map(Into::into).into();
     cache.start_pod(1);
     let proxy = cache.proxy(&[]);
     let mut client = proxy.connect();
-    store(&mut client, &keys("key", 600), "old");
+    client.store(&numbered("key", 600), "old");
     // Uploads that never end hold the new owner's memory, where no eviction can reach it.
     let upload = format!("set upload 0 0 1000000\r\n{}", "u".repeat(999_000));
     let uploads: Vec<_> = (0..12).map(|_| cache.memcached(1).connect()).collect();
@@ -71,10 +58,10 @@ fn a_copy_that_memcached_refuses_leaves_its_key_absent() {
         cache.memcached(1).keys().len() >= 20
     });
     let copied = &cache.memcached(1).keys()[..20];
-    store(&mut client, copied, &"n".repeat(1_000_000));
+    client.store(copied, &"n".repeat(1_000_000));
     cache.settle(&[&proxy]);
     assert_eq!(client.get_all(copied).len(), 0);
-    assert_eq!(client.get_all(&keys("key", 600)).len(), 580);
+    assert_eq!(client.get_all(&numbered("key", 600)).len(), 580);
     eventually("the loss is counted", || lost(&cache, "refused") >= 20);
     assert_eq!(cache.logged("lost keys: memcached refused"), 1);
 }
@@ -82,20 +69,17 @@ fn a_copy_that_memcached_refuses_leaves_its_key_absent() {
 /// Rewrites 900 kB values of the leaving member at `share` of its link's rate. Returns how many of them are missing.
 fn rewrite_through_a_handoff(share: f64) -> (usize, Cache) {
     const LINK_RATE: usize = 15_000_000;
-    let mut cache = Cache::with(
-        2,
-        1,
-        Setup {
-            link_rate: Some(LINK_RATE),
-            ..Setup::kept()
-        },
-    );
+    let setup = Setup {
+        link_rate: Some(LINK_RATE),
+        ..Setup::kept()
+    };
+    let mut cache = Cache::with(2, 1, setup);
     let proxy = cache.proxy(&[]);
     let mut client = proxy.connect();
-    let quiet = keys("quiet", 1000);
-    let large = keys("large", 50);
+    let quiet = numbered("quiet", 1000);
+    let large = numbered("large", 50);
     let value = |version: usize| format!("{version:010}").repeat(90_000);
-    store(&mut client, &quiet, "q");
+    client.store(&quiet, "q");
     for key in &large {
         assert_eq!(client.set(key, &value(0)), "STORED");
     }
@@ -115,21 +99,20 @@ fn rewrite_through_a_handoff(share: f64) -> (usize, Cache) {
         assert_eq!(client.set(&large[index], &value(writes)), "STORED");
         assert_eq!(client.set("last", &writes.to_string()), "STORED");
         versions[index] = writes;
-        sleep(
-            Duration::from_secs_f64(writes as f64 * 900_000.0 / (share * LINK_RATE as f64))
-                .saturating_sub(started.elapsed()),
-        );
+        // The writes keep to their share of the rate.
+        let due = Duration::from_secs_f64(writes as f64 * 900_000.0 / (share * LINK_RATE as f64));
+        sleep(due.saturating_sub(started.elapsed()));
     }
     assert_eq!(client.get_all(&quiet).len(), quiet.len());
     assert_eq!(client.get("last"), Some(writes.to_string()));
-    let found = large
-        .iter()
-        .zip(versions)
-        .filter_map(|(key, version)| Some((client.get(key)?, version)));
-    let hits = found
-        .inspect(|(found, version)| assert!(*found == value(*version), "a stale value"))
-        .count();
-    (large.len() - hits, cache)
+    let mut missing = 0;
+    for (key, version) in large.iter().zip(versions) {
+        match client.get(key) {
+            Some(found) => assert!(found == value(version), "a stale value"),
+            None => missing += 1,
+        }
+    }
+    (missing, cache)
 }
 
 #[test]
@@ -152,14 +135,11 @@ fn writes_that_outrun_the_link_lose_only_their_own_keys_which_are_counted() {
 
 #[test]
 fn copies_that_crowd_the_slab_class_of_the_record_cost_no_attempt() {
-    let mut cache = Cache::with(
-        3,
-        3,
-        Setup {
-            memcached: &["-m", "32"],
-            ..Setup::kept()
-        },
-    );
+    let setup = Setup {
+        memcached: &["-m", "32"],
+        ..Setup::kept()
+    };
+    let mut cache = Cache::with(3, 3, setup);
     let proxy = cache.proxy(&[]);
     let mut random = fastrand::Rng::with_seed(1);
     let mut client = proxy.connect();
@@ -174,7 +154,7 @@ fn copies_that_crowd_the_slab_class_of_the_record_cost_no_attempt() {
     let attempts = cache.logged("phase=Copying");
     let emptied = cache.logged("cannot be trusted");
     cache.scale(2);
-    write_until(&proxy, 2, || store(&mut client, &keys("written", 10), "v"));
+    write_until(&proxy, 2, || client.store(&numbered("written", 10), "v"));
     assert_eq!(cache.logged("phase=Copying") - attempts, 3);
     assert_eq!(cache.logged("cannot be trusted"), emptied);
     assert_eq!(lost(&cache, "discarded"), 0);
@@ -182,14 +162,11 @@ fn copies_that_crowd_the_slab_class_of_the_record_cost_no_attempt() {
 
 #[test]
 fn heavy_writes_of_the_size_of_the_record_cost_no_attempt() {
-    let mut cache = Cache::with(
-        4,
-        3,
-        Setup {
-            memcached: &["-m", "16"],
-            ..Setup::kept()
-        },
-    );
+    let setup = Setup {
+        memcached: &["-m", "16"],
+        ..Setup::kept()
+    };
+    let mut cache = Cache::with(4, 3, setup);
     let proxy = cache.proxy(&[]);
     let mut random = fastrand::Rng::with_seed(1);
     let mut client = proxy.connect();
@@ -210,14 +187,11 @@ fn heavy_writes_of_the_size_of_the_record_cost_no_attempt() {
 
 #[test]
 fn members_that_never_evict_scale_as_they_do_without_keepers() {
-    let mut cache = Cache::with(
-        4,
-        3,
-        Setup {
-            memcached: &["-m", "8", "-M"],
-            ..Setup::default()
-        },
-    );
+    let setup = Setup {
+        memcached: &["-m", "8", "-M"],
+        ..Setup::default()
+    };
+    let mut cache = Cache::with(4, 3, setup);
     cache.keeper_arguments = Some(vec!["--stand-by".into()]);
     for index in 0..4 {
         cache.start_keeper(index);
@@ -233,7 +207,7 @@ fn members_that_never_evict_scale_as_they_do_without_keepers() {
     let proxy = cache.proxy(&[]);
     let mut client = proxy.connect();
     client.stuff("key", 40_000_000, || 1000);
-    let stored = client.get_all(&keys("key", 40_000)).len();
+    let stored = client.get_all(&numbered("key", 40_000)).len();
     assert!(stored < 30_000);
 
     cache.scale(4);
@@ -241,7 +215,7 @@ fn members_that_never_evict_scale_as_they_do_without_keepers() {
     let still_owned: usize = (0..3)
         .map(|index| cache.memcached(index).keys().len())
         .sum();
-    let hits = client.get_all(&keys("key", 40_000)).len();
+    let hits = client.get_all(&numbered("key", 40_000)).len();
     assert_eq!(still_owned, stored, "{hits} of {stored}");
     assert!(hits * 100 >= stored * 72, "{hits} of {stored}");
 }
@@ -259,26 +233,21 @@ fn pages(memcached: &Memcached) -> BTreeSet<String> {
 #[test]
 fn a_handoff_under_writes_takes_no_more_slab_pages_than_a_quiet_one() {
     let [quiet, busy] = [false, true].map(|writes| {
-        let mut cache = Cache::with(
-            2,
-            1,
-            Setup {
-                memcached: &["-m", "64"],
-                ..Setup::kept()
-            },
-        );
+        let setup = Setup {
+            memcached: &["-m", "64"],
+            ..Setup::kept()
+        };
+        let mut cache = Cache::with(2, 1, setup);
         let proxy = cache.proxy(&[]);
         let mut client = proxy.connect();
-        let keys = keys(&"k".repeat(100), 2000);
-        store(&mut client, &keys, "v");
+        let keys = numbered(&"k".repeat(100), 2000);
+        client.store(&keys, "v");
         cache.scale(2);
-        write_until(&proxy, 2, || {
-            if writes {
-                store(&mut client, &keys, "w")
-            } else {
-                sleep(Duration::from_millis(20))
-            }
-        });
+        if writes {
+            write_until(&proxy, 2, || client.store(&keys, "w"));
+        } else {
+            eventually("the ring has grown", || proxy.members().len() == 2);
+        }
         assert_eq!(metric(cache.pods[0].admin, "memring_keys_lost_total"), 0.0);
         pages(cache.memcached(0))
     });
@@ -293,9 +262,9 @@ fn keys_for_a_keeper_that_cannot_be_reached_are_counted() {
     cache.keeper_arguments = Some(vec!["--handoff-listen".into(), elsewhere]);
     cache.start_keeper(1);
     let proxy = cache.proxy(&[]);
-    store(&mut proxy.connect(), &keys("key", 100), "v");
+    proxy.connect().store(&numbered("key", 100), "v");
     cache.announce(&[1], &[0]);
     cache.settle(&[&proxy]);
-    assert_eq!(proxy.connect().get_all(&keys("key", 100)).len(), 0);
+    assert_eq!(proxy.connect().get_all(&numbered("key", 100)).len(), 0);
     assert_eq!(lost(&cache, "undelivered"), 100);
 }

@@ -3,17 +3,17 @@
 use std::time::{Duration, SystemTime};
 
 use crate::support::metric;
-use crate::support::{Cache, Connection, Packet, Proxy, eventually, run};
+use crate::support::{Cache, Connection, Packet, Proxy, eventually, numbered, run};
 
 /// A keeper counts as dead a second after its pulse has gone. That alone must start no handoff.
 const LONGER_THAN_A_KEEPERS_RESTART: Duration = Duration::from_secs(2);
 
 fn keys(count: usize) -> Vec<String> {
-    (0..count).map(|index| format!("key:{index}")).collect()
+    numbered("key", count)
 }
 
 fn fill(connection: &mut Connection, count: usize, value: &str) {
-    connection.set_all(keys(count).into_iter().map(|key| (key, value.into())));
+    connection.store(&keys(count), value);
 }
 
 /// How many of the keys are hits, all of which must have `value`.
@@ -287,14 +287,7 @@ fn a_flood_of_writes_to_moving_keys_gets_no_error() {
             round += 1;
             client.set_all(keys.iter().map(|key| (key.clone(), round.to_string())));
         }
-        assert_eq!(
-            client
-                .get_all(&keys)
-                .iter()
-                .filter(|hit| hit.value == round.to_string())
-                .count(),
-            keys.len()
-        );
+        assert_eq!(client.count_with(&keys, &round.to_string()), keys.len());
     };
     std::thread::scope(|scope| {
         for lane in 0..3 {

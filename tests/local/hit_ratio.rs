@@ -63,24 +63,18 @@ fn measure(
 ) {
     let memcached = &["-m", &megabytes.to_string()];
     let settled = {
-        let mut smaller = Cache::with(
-            fewest,
-            fewest,
-            Setup {
-                memcached,
-                ..Setup::default()
-            },
-        );
+        let setup = Setup {
+            memcached,
+            ..Setup::default()
+        };
+        let mut smaller = Cache::with(fewest, fewest, setup);
         Application::new(&smaller.proxy(PROXY), members * megabytes).settle()
     };
-    let mut cache = Cache::with(
-        members,
-        members,
-        Setup {
-            memcached,
-            ..Setup::kept()
-        },
-    );
+    let setup = Setup {
+        memcached,
+        ..Setup::kept()
+    };
+    let mut cache = Cache::with(members, members, setup);
     let proxy = cache.proxy(PROXY);
     let mut application = Application::new(&proxy, members * megabytes);
     let before = application.settle();

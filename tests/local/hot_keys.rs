@@ -51,7 +51,8 @@ impl Traffic {
                     .map(|(key, token)| format!("mg {key} v f O{token} k q\r\n"));
                 let replies = reader.exchange(&requests.collect::<String>());
                 let lines: Vec<_> = replies.lines().collect();
-                (self.reads, self.hits) = (self.reads + keys.len(), self.hits + lines.len() / 2);
+                self.reads += keys.len();
+                self.hits += lines.len() / 2;
                 for hit in lines.chunks(2).filter(|hit| hit[0].ends_with(" kkey:0")) {
                     let Some(&overwritten) = self.written.get(hit[1].parse::<usize>().unwrap() + 1)
                     else {
@@ -73,11 +74,12 @@ fn imbalance(name: &str, weight: fn(usize) -> f64, arguments: &[&str]) -> f64 {
     proxies[0]
         .connect()
         .set_all((0..KEYS).map(|index| (format!("key:{index}"), "0".into())));
-    let cumulative = (0..KEYS)
-        .scan(0.0, |sum, rank| {
-            Some(*sum + weight(rank)).inspect(|next| *sum = *next)
-        })
-        .collect();
+    let mut cumulative = Vec::new();
+    let mut sum = 0.0;
+    for rank in 0..KEYS {
+        sum += weight(rank);
+        cumulative.push(sum);
+    }
     let readers = proxies.each_ref().map(Proxy::connect);
     let written = vec![Instant::now()];
     let random = fastrand::Rng::with_seed(1);

@@ -43,16 +43,12 @@ fn a_joining_keeper_stays_within_its_limit_while_every_member_sends_large_values
 /// One key of each sender that the new member will own.
 fn moving_keys(cache: &Cache, proxy: &Proxy) -> Vec<String> {
     let candidates: Vec<_> = (0..2000).map(|index| format!("key{index}")).collect();
-    proxy
-        .connect()
-        .set_all(candidates.iter().map(|key| (key.clone(), "v".into())));
+    proxy.connect().store(&candidates, "v");
 
     // A ring without keepers, with the same names, shows where the keys will be.
     let mut larger = Cache::plain(cache.pods.len(), cache.pods.len());
     let larger_proxy = larger.proxy(&[]);
-    larger_proxy
-        .connect()
-        .set_all(candidates.iter().map(|key| (key.clone(), "v".into())));
+    larger_proxy.connect().store(&candidates, "v");
     let moving = larger.memcached(SENDERS).keys();
 
     let first_moving = |sender| {

@@ -9,9 +9,7 @@ use crate::support::{
 
 fn fill(proxy: &Proxy, count: usize) -> Vec<String> {
     let keys: Vec<_> = (0..count).map(|index| format!("key-{index:06}")).collect();
-    proxy
-        .connect()
-        .set_all(keys.iter().map(|key| (key.clone(), "v".into())));
+    proxy.connect().store(&keys, "v");
     keys
 }
 
@@ -53,14 +51,11 @@ fn read_dump(connection: &mut Connection) -> String {
 
 #[test]
 fn the_usual_tools_list_each_key_once_and_none_of_the_keepers() {
-    let mut cache = Cache::with(
-        3,
-        3,
-        Setup {
-            memcached: &["-o", "track_sizes"],
-            ..Setup::kept()
-        },
-    );
+    let setup = Setup {
+        memcached: &["-o", "track_sizes"],
+        ..Setup::kept()
+    };
+    let mut cache = Cache::with(3, 3, setup);
     let proxy = cache.proxy(&[]);
     let keys = fill(&proxy, 3000);
     let mut client = proxy.connect();
@@ -224,14 +219,11 @@ fn the_command_prints_keys_as_text() {
 
 #[test]
 fn a_refusal_ends_the_tools() {
-    let mut forbidding = Cache::with(
-        1,
-        1,
-        Setup {
-            memcached: &["-X"],
-            ..Setup::default()
-        },
-    );
+    let setup = Setup {
+        memcached: &["-X"],
+        ..Setup::default()
+    };
+    let mut forbidding = Cache::with(1, 1, setup);
     let mut cache = Cache::plain(1, 1);
     for (proxy, cause) in [
         (

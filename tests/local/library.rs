@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use memring::{CasOutcome, Client, Error, Value};
 
-use crate::support::{Cache, free_address};
+use crate::support::{Cache, free_address, numbered};
+
+/// The pause between two rounds of increments.
+const ROUND_PACE: Duration = Duration::from_millis(2);
 
 #[tokio::test]
 async fn every_call_and_its_errors() {
@@ -98,7 +101,7 @@ async fn every_call_can_move_to_another_thread_and_a_large_multi_get_keeps_its_k
         .connect()
         .await
         .unwrap();
-    let keys: Vec<_> = (0..10_000).map(|index| format!("key:{index}")).collect();
+    let keys = numbered("key", 10_000);
     cache
         .memcached(0)
         .connect()
@@ -146,10 +149,8 @@ async fn clones_count_exactly_through_a_scale_out() {
         .connect()
         .await
         .unwrap();
-    let keys: Vec<_> = (0..20).map(|index| format!("counter:{index}")).collect();
-    proxy
-        .connect()
-        .set_all(keys.iter().map(|key| (key.clone(), "0".into())));
+    let keys = numbered("counter", 20);
+    proxy.connect().store(&keys, "0");
     let scaling = tokio::task::spawn_blocking(move || {
         cache.scale(5);
         cache.settle(&[&proxy]);
@@ -165,17 +166,9 @@ async fn clones_count_exactly_through_a_scale_out() {
         for count in futures::future::join_all(tasks).await {
             assert_eq!(count.unwrap().unwrap(), Some(rounds));
         }
-        tokio::time::sleep(Duration::from_millis(2)).await;
+        tokio::time::sleep(ROUND_PACE).await;
     }
     let (_cache, proxy) = scaling.await.unwrap();
-    assert_eq!(
-        proxy
-            .connect()
-            .get_all(&keys)
-            .iter()
-            .filter(|hit| hit.value == rounds.to_string())
-            .count(),
-        20
-    );
+    assert_eq!(proxy.connect().count_with(&keys, &rounds.to_string()), 20);
     assert_eq!(client.get_multi(&keys).await.unwrap().len(), 20);
 }

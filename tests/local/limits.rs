@@ -5,11 +5,13 @@ use std::net::{Shutdown, TcpStream};
 use std::process::Command;
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
+use rustix::process::{Resource, Rlimit, Signal};
 
 use crate::member_faults::Bystander;
+use crate::support::process::allow_many_descriptors;
 use crate::support::{
-    Cache, Connection, Packet, Proxy, await_steady, eventually, free_address, http,
+    Cache, Connection, Packet, Proxy, await_steady, eventually, free_address, http, memring,
+    numbered,
 };
 
 /// A client that has been idle for this long could be taken for one that is stuck.
@@ -94,7 +96,7 @@ fn large_multi_gets_between_small_reads_are_fetched_once() {
             .iter()
             .map(|key| (key.clone(), key.repeat(25_000)[..170_000].into())),
     );
-    client.set_all(small.iter().map(|key| (key.clone(), "v".into())));
+    client.store(&small, "v");
     for _ in 0..10 {
         let hits = client.get_all(&large);
         assert_eq!(hits.len(), 100);
@@ -213,14 +215,14 @@ fn a_hit_that_finds_no_memory_is_touched_once_and_keeps_its_win() {
     let mut cache = Cache::plain(1, 1);
     let proxy = cache.proxy(&["--memory-limit", "4MiB"]);
     let mut client = proxy.connect();
-    let keys: Vec<_> = (0..60).map(|index| format!("key:{index}")).collect();
+    let keys = numbered("key", 60);
     let mut member = cache.memcached(0).connect();
     for (request, line, touches) in [
         ("gat 900 KEY", " 0 500000\r\n", 60),
         ("mg KEY v T900", "VA 500000 X W\r\n", 60),
         ("mg KEY v", "VA 500000 X W\r\n", 0),
     ] {
-        member.set_all(keys.iter().map(|key| (key.clone(), "v".repeat(500_000))));
+        member.store(&keys, &"v".repeat(500_000));
         for key in &keys {
             assert_eq!(member.ask(&format!("md {key} I")), "HD");
         }
@@ -332,15 +334,7 @@ fn sends_a_byte_at_a_time() {
 
 #[test]
 fn ten_thousand_idle_clients() {
-    let limit = getrlimit(Resource::Nofile);
-    setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: limit.maximum,
-            ..limit
-        },
-    )
-    .unwrap();
+    allow_many_descriptors();
     let scene = Scene::new();
     let open = |_| {
         let mut connection = scene.proxy.connect();
@@ -373,7 +367,7 @@ fn file_descriptors_run_out() {
         "-c",
         "ulimit -n 100 && exec \"$@\"",
         "sh",
-        env!("CARGO_BIN_EXE_memring"),
+        memring().get_program().to_str().unwrap(),
         "proxy",
         "--members-file",
     ]);

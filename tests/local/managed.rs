@@ -94,12 +94,10 @@ fn a_plain_memcached_is_said_to_be_no_endpoint() {
 fn the_proxy_names_itself_as_the_only_node() {
     let mut cache = Cache::plain(2, 2);
     for advertised in [None, Some("proxy.example:9")] {
-        let proxy = cache.proxy(
-            &advertised
-                .into_iter()
-                .flat_map(|address| ["--advertise", address])
-                .collect::<Vec<_>>(),
-        );
+        let proxy = match advertised {
+            Some(address) => cache.proxy(&["--advertise", address]),
+            None => cache.proxy(&[]),
+        };
         let own = format!("{0}|{0}|{1}", proxy.address.ip(), proxy.address.port());
         let binary = proxy.connect().call(&Packet::new(0x60, "cluster"));
         let text = String::from_utf8(binary.value).unwrap();

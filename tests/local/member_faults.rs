@@ -9,6 +9,9 @@ use std::time::Duration;
 use crate::support::relay::{Mode, Relay};
 use crate::support::{Connection, Memcached, Proxy, eventually};
 
+/// The pause between a bystander's round trips.
+const BYSTANDER_PACE: Duration = Duration::from_millis(2);
+
 /// A proxy sends no request on a lease that is older than a second.
 const LONGER_THAN_A_LEASE_IS_USED: Duration = Duration::from_millis(1100);
 /// A proxy's pause that outlasts a `--timeout` of one second, and a lease.
@@ -16,36 +19,42 @@ const LONGER_THAN_THE_TIMEOUT_AND_A_LEASE: Duration = Duration::from_millis(3500
 const UNAVAILABLE: &str = "SERVER_ERROR out of memory storing object";
 
 /// A well-behaved client. Dropping it fails the test if it saw anything wrong.
-pub struct Bystander(Arc<AtomicBool>, Option<JoinHandle<()>>);
+pub struct Bystander {
+    stop: Arc<AtomicBool>,
+    thread: Option<JoinHandle<()>>,
+}
 
 impl Bystander {
     pub fn start(proxy: SocketAddr, key: String) -> Self {
-        let stop = Arc::new(AtomicBool::new(false));
         let mut connection = Connection::new(proxy);
         let mut round_trip = move |round: u64| {
             assert_eq!(connection.set(&key, &round.to_string()), "STORED");
             assert_eq!(connection.get(&key), Some(round.to_string()));
-            thread::sleep(Duration::from_millis(2));
+            thread::sleep(BYSTANDER_PACE);
         };
         round_trip(0);
+
+        let stop = Arc::new(AtomicBool::new(false));
         let stopped = stop.clone();
-        Self(
+        let thread = thread::spawn(move || {
+            for round in (1..).take_while(|_| !stopped.load(Ordering::Relaxed)) {
+                round_trip(round);
+            }
+            round_trip(0);
+        });
+        Self {
             stop,
-            Some(thread::spawn(move || {
-                (1..)
-                    .take_while(|_| !stopped.load(Ordering::Relaxed))
-                    .for_each(&mut round_trip);
-                round_trip(0);
-            })),
-        )
+            thread: Some(thread),
+        }
     }
 }
 
 impl Drop for Bystander {
     fn drop(&mut self) {
-        self.0.store(true, Ordering::Relaxed);
+        self.stop.store(true, Ordering::Relaxed);
+        let is_content = self.thread.take().unwrap().join().is_ok();
         assert!(
-            self.1.take().unwrap().join().is_ok() || thread::panicking(),
+            is_content || thread::panicking(),
             "the bystander saw a wrong answer"
         );
     }
@@ -69,18 +78,12 @@ impl Scene {
         let faulty = Memcached::start(options);
         let healthy = [Memcached::start(&[]), Memcached::start(&[])];
         let relay = Relay::start(faulty.address);
-        let proxy = Proxy::over(
-            [
-                if relayed {
-                    relay.address
-                } else {
-                    faulty.address
-                },
-                healthy[0].address,
-                healthy[1].address,
-            ],
-            &[],
-        );
+        let first = if relayed {
+            relay.address
+        } else {
+            faulty.address
+        };
+        let proxy = Proxy::over([first, healthy[0].address, healthy[1].address], &[]);
         let key = proxy.key_of(0);
         let other = proxy.key_of(1);
         let value = "v".repeat(300);

@@ -65,29 +65,22 @@ fn a_memcached_that_cannot_be_kept_is_refused_by_name() {
 
 #[test]
 fn an_idle_time_out_costs_no_copies() {
-    let mut cache = Cache::with(
-        3,
-        3,
-        Setup {
-            memcached: &["-o", "idle_timeout=1"],
-            ..Setup::kept()
-        },
-    );
+    let setup = Setup {
+        memcached: &["-o", "idle_timeout=1"],
+        ..Setup::kept()
+    };
+    let mut cache = Cache::with(3, 3, setup);
     cache.keeper_arguments = Some(vec!["--copy-rate".into(), "100".into()]);
     cache.start_keeper(1);
     cache.settle(&[]);
     let proxy = cache.proxy(&[]);
     let keys = keys(2100);
-    proxy
-        .connect()
-        .set_all(keys.iter().map(|key| (key.clone(), "old".into())));
+    proxy.connect().store(&keys, "old");
     cache.scale(1);
     // The stream of the quicker member is idle meanwhile.
     cache.await_copying(1, 0.0);
     sleep(LONGER_THAN_THE_IDLE_TIMEOUT);
-    proxy
-        .connect()
-        .set_all(keys[..30].iter().map(|key| (key.clone(), "new".into())));
+    proxy.connect().store(&keys[..30], "new");
     cache.settle(&[&proxy]);
     assert_eq!(proxy.connect().get_all(&keys).len(), keys.len());
     assert_eq!(cache.logged("cannot give keys"), 0);
@@ -111,7 +104,7 @@ fn a_keeper_waits_for_the_slow_reader_of_another_dump_and_stalls_nobody() {
     let proxy = cache.proxy(&[]);
     let keys = keys(100_000);
     let mut client = proxy.connect();
-    client.set_all(keys.iter().map(|key| (key.clone(), "v".into())));
+    client.store(&keys, "v");
     let mut reader = cache.memcached(0).connect();
     eventually("the dump begins", || {
         !reader

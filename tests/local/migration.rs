@@ -5,16 +5,12 @@ use crate::support::{Connection, Memcached, Proxy};
 
 #[test]
 fn keys_written_through_twemproxy_all_hit() {
-    let keys: Vec<_> = (0..100_000)
-        .map(|n| {
-            [
-                format!("user:{n}"),
-                format!("{{t{}}}:{n}", n % 997),
-                format!("é{{}}{n}"),
-            ][n % 3]
-                .clone()
-        })
-        .collect();
+    let key = |n: usize| match n % 3 {
+        0 => format!("user:{n}"),
+        1 => format!("{{t{}}}:{n}", n % 997),
+        _ => format!("é{{}}{n}"),
+    };
+    let keys: Vec<_> = (0..100_000).map(key).collect();
     let weighted = [("cache-10", 1), ("cache-2", 3), ("b", 2), ("cache-1", 1)]
         .map(|(name, weight)| (name.to_owned(), weight));
     // With 25 equal members, twemproxy's rounding gives each 156 points instead of 160.
@@ -50,8 +46,7 @@ fn keys_written_through_twemproxy_all_hit() {
             .map(|(name, weight, member)| format!("{}:{weight} {name}", member.address))
             .collect();
         let twemproxy = Nutcracker::start(settings, &servers);
-        Connection::new(twemproxy.address)
-            .set_all(keys.iter().map(|key| (key.clone(), "v".into())));
+        Connection::new(twemproxy.address).store(&keys, "v");
 
         let file = tempfile::NamedTempFile::new().unwrap();
         let entries = members.iter().map(|(name, weight, member)| {

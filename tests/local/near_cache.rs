@@ -4,7 +4,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use crate::support::load::UNUSED_BEFORE_A_FLUSH;
-use crate::support::{Cache, Connection, Packet, Proxy, Zones, eventually};
+use crate::support::{Cache, Connection, Packet, Proxy, Zones, eventually, numbered};
 
 /// With `--near-cache 1s`, a hot value must be renewed several times in this time.
 const THREE_LIVES_OF_A_VALUE: Duration = Duration::from_secs(3);
@@ -177,8 +177,8 @@ fn a_scan_does_not_empty_it_and_its_memory_has_a_cap() {
     let proxy = cache.proxy(&["--near-cache", "1h", "--near-cache-size", "1MiB"]);
     let mut client = proxy.connect();
     let value = "v".repeat(1000);
-    let keys: Vec<_> = (0..20_000).map(|index| format!("key:{index}")).collect();
-    client.set_all(keys.iter().map(|key| (key.clone(), value.clone())));
+    let keys = numbered("key", 20_000);
+    client.store(&keys, &value);
     let (hot, cold) = keys.split_at(100);
     let mut hits_in = |keys: &[String], times| {
         let before = hits(&proxy);

@@ -22,39 +22,25 @@ fn keys(range: std::ops::Range<usize>) -> Vec<String> {
     range.map(|index| format!("{index:0100}")).collect()
 }
 
-fn store(client: &mut Connection, keys: &[String], value: &str) {
-    client.set_all(keys.iter().map(|key| (key.clone(), value.into())));
-}
-
 #[track_caller]
 fn assert_all(client: &mut Connection, keys: &[String], value: &str) {
-    assert_eq!(
-        client
-            .get_all(keys)
-            .iter()
-            .filter(|hit| hit.value == value)
-            .count(),
-        keys.len()
-    );
+    assert_eq!(client.count_with(keys, value), keys.len());
 }
 
 #[test]
 #[ignore = "`make stress` runs it"]
 fn a_pause_in_a_key_dump_costs_no_hit() {
-    let mut cache = Cache::with(
-        2,
-        1,
-        Setup {
-            memcached: &["-t", "4"],
-            ..Setup::kept()
-        },
-    );
+    let setup = Setup {
+        memcached: &["-t", "4"],
+        ..Setup::kept()
+    };
+    let mut cache = Cache::with(2, 1, setup);
     let proxy = cache.proxy(&[]);
     // Their dump is several times what the sockets hold.
     let mut client = proxy.connect();
     let mut member = cache.memcached(0).connect();
     let keys = keys(0..300_000);
-    store(&mut client, &keys, "v");
+    client.store(&keys, "v");
     cache.scale(2);
     eventually("the handoff begins", || !proxy.ring()["handoff"].is_null());
     let started = Instant::now();
@@ -86,8 +72,8 @@ fn keys_that_a_throttled_proxy_is_reading_are_copied_too() {
     let mut client = proxy.connect();
     let mut member = cache.memcached(0).connect();
     let keys = keys(0..1000);
-    store(&mut client, &keys, "v");
-    store(&mut client, &keys[..40], &"v".repeat(500_000));
+    client.store(&keys, "v");
+    client.store(&keys[..40], &"v".repeat(500_000));
     let mut throttled = cache.memcached(0).connect();
     throttled.send(format!("get {}\r\n", keys[..40].join(" ")));
     cache.announce(&[1], &[0]);
@@ -117,14 +103,14 @@ impl PausedCopy {
         let reader = cache.proxy(&[]);
         let writer = cache.proxy(&[]);
         let keys = keys(0..count);
-        store(&mut reader.connect(), &keys, "old");
+        reader.connect().store(&keys, "old");
         cache.announce(&[1], &[0]);
         cache.await_copying(0, 10_000.0);
         cache.keeper(0).freeze();
         // Without its pulse the keeper would count as dead after ten seconds, however slow the test is.
         let mut member = cache.memcached(0).connect();
         assert_eq!(member.ask("touch __memring:pulse 600"), "TOUCHED");
-        store(&mut writer.connect(), &keys[..1000], "mid");
+        writer.connect().store(&keys[..1000], "mid");
         Self {
             cache,
             reader,
@@ -152,7 +138,7 @@ impl PausedCopy {
 
     fn write(&mut self, count: usize) {
         let mut client = self.writer.as_ref().unwrap().connect();
-        store(&mut client, &self.keys[..count], "new");
+        client.store(&self.keys[..count], "new");
         self.written = count;
     }
 
@@ -218,7 +204,7 @@ fn a_pause_in_which_a_reply_arrives_does_not_restart_the_handoff() {
     let proxy = cache.proxy(&[]);
     let mut client = proxy.connect();
     let keys = keys(0..4000);
-    store(&mut client, &keys, "v");
+    client.store(&keys, "v");
     cache.announce(&[1], &[0]);
     cache.await_copying(0, 0.0);
     let proposals = cache.logged("phase=Copying");
@@ -243,7 +229,7 @@ fn a_short_stall_of_a_joining_member_does_not_restart_the_handoff() {
     let proxy = cache.proxy(&[]);
     let mut client = proxy.connect();
     let keys = keys(0..12_000);
-    store(&mut client, &keys, "v");
+    client.store(&keys, "v");
     cache.scale(2);
     cache.await_copying(0, 0.0);
     let proposals = cache.logged("phase=Copying");
@@ -262,7 +248,7 @@ fn the_switch_waits_for_a_keeper_that_was_paused_after_its_vote() {
     let proxy = cache.proxy(&[]);
     let mut client = proxy.connect();
     let keys = keys(0..3000);
-    store(&mut client, &keys, "old");
+    client.store(&keys, "old");
     let votes = |cache: &Cache| cache.keeper(2).log().matches("phase=Copied").count();
     let before = votes(&cache);
     cache.scale(1);
@@ -272,7 +258,7 @@ fn the_switch_waits_for_a_keeper_that_was_paused_after_its_vote() {
     cache.keeper(2).freeze();
     let paused = Instant::now();
     while paused.elapsed() < LONGER_THAN_A_SWITCH {
-        store(&mut client, &keys[..100], "new");
+        client.store(&keys[..100], "new");
     }
     cache.keeper(2).thaw();
     cache.settle(&[&proxy]);
@@ -286,7 +272,7 @@ fn a_keeper_that_starts_during_a_pause_does_not_take_it_for_a_death() {
     let proxy = cache.proxy(&[]);
     let mut client = proxy.connect();
     let keys = keys(0..1000);
-    store(&mut client, &keys, "v");
+    client.store(&keys, "v");
     cache.keeper(1).freeze();
     cache.await_no_pulse(1);
     cache.start_pod(2);

@@ -30,7 +30,10 @@ fn fill(proxy: &Proxy, keys: &[String]) {
 #[test]
 fn the_longest_prefix_wins_and_without_a_default_pool_the_rest_has_no_owner() {
     let members = [(); 2].map(|()| Memcached::start(&[]));
-    let pool = |name, prefix, index: usize| json!({"name": name, "prefixes": prefix, "member": format!("m={}", members[index].address)});
+    let pool = |name, prefix, index: usize| {
+        let member = format!("m={}", members[index].address);
+        json!({"name": name, "prefixes": prefix, "member": member})
+    };
     let proxy = Proxy::start(&[
         "--pools",
         &json!([pool("short", "a,", 0), pool("long", "a,b", 1)]).to_string(),
@@ -123,7 +126,8 @@ fn one_pool_scales_warm_while_the_other_is_frozen() {
 #[test]
 fn a_pool_that_is_never_discovered_keeps_nobody_waiting() {
     let mut cache = Cache::plain(1, 1);
-    let unknown = json!([{"name": "lost", "prefixes": ["l:"], "config-endpoint": crate::support::free_address()}]);
+    let nobody = crate::support::free_address();
+    let unknown = json!([{"name": "lost", "prefixes": ["l:"], "config-endpoint": nobody}]);
     let proxy = cache.proxy(&["--pools", &unknown.to_string()]);
     assert_eq!(
         proxy

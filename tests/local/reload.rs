@@ -132,7 +132,9 @@ fn a_prefix_that_moves_is_warned_of_and_a_file_that_comes_late_is_waited_for() {
     let proxy = &configured.proxy;
     let late = secrets.path("late");
     assert_eq!(proxy.connect().set("s:1", "v"), "STORED");
-    let pool = json!({"name": "sessions", "prefixes": ["s:"], "member": one(&second), "member-auth-file": late});
+    let pool = json!({
+        "name": "sessions", "prefixes": ["s:"], "member": one(&second), "member-auth-file": late,
+    });
     write_whole(
         &configured.path,
         &json!({"member": one(&first), "pools": [pool]}).to_string(),

@@ -15,9 +15,7 @@ fn a_zone_is_added_and_removed_while_proxies_restart_one_by_one() {
     let mut zones = Zones::start(2, 1);
     let mut proxies = zones.proxies();
     let keys: Vec<_> = (0..500).map(|index| format!("k{index}")).collect();
-    proxies[0]
-        .connect()
-        .set_all(keys.iter().map(|key| (key.clone(), "v".into())));
+    proxies[0].connect().store(&keys, "v");
     zones.add(Cache::plain(2, 2));
     for is_standby in [
         &[false, false, true][..],

@@ -6,17 +6,15 @@ use std::time::Duration;
 use crate::support::load::{Load, MIXED_SIZES};
 use crate::support::relay::{Mode, Relay};
 use crate::support::zones::trusted;
-use crate::support::{Cache, Proxy, Secrets, Setup, Zones, eventually};
+use crate::support::{Cache, Proxy, Secrets, Setup, Zones, eventually, numbered};
 
 /// A stall for which the other zones' keepers mark a member, even with no write to it.
 const LONGER_THAN_THE_WAIT_FOR_A_MARK: Duration = Duration::from_secs(3);
 
 /// Keys that nobody reads until the end.
 fn store_unread(proxy: &Proxy) -> Vec<String> {
-    let keys: Vec<_> = (0..2000).map(|index| format!("unread:{index}")).collect();
-    proxy
-        .connect()
-        .set_all(keys.iter().map(|key| (key.clone(), "v".into())));
+    let keys = numbered("unread", 2000);
+    proxy.connect().store(&keys, "v");
     keys
 }
 
@@ -130,14 +128,7 @@ fn a_member_that_was_frozen_never_serves_what_it_missed() {
         let mut reader = proxies[zone].connect();
         eventually("the zone is trusted again", || {
             let is_trusted = trusted(&proxies[zone])[zone];
-            assert!(
-                reader
-                    .get_all(&keys)
-                    .iter()
-                    .filter(|hit| hit.value == value)
-                    .count()
-                    >= keys.len() - 1
-            );
+            assert!(reader.count_with(&keys, value) >= keys.len() - 1);
             assert!(reader.get_all(&keys).iter().all(|hit| hit.value == value));
             is_trusted
         });

@@ -436,7 +436,7 @@ fn a_reload_that_replaces_the_replicas_refuses_no_write() {
                 "zone: b\ntimeout: {millis}ms\nreplicas: {}\n",
                 zones.replicas()
             ),
-        )
+        );
     };
     configure(400);
     let proxy = Proxy::start(&["--config", file.path().to_str().unwrap()]);

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use crate::support::link::{long_link, narrow_link};
 use crate::support::load::Load;
-use crate::support::{Cache, Proxy, eventually};
+use crate::support::{Cache, Proxy, eventually, numbered};
 
 /// How long a memcached that keeps restarting stays up. The healthy member's copy takes longer.
 const SHORTER_THAN_THE_COPY: Duration = Duration::from_secs(5);
@@ -14,10 +14,8 @@ const SHORTER_THAN_THE_COPY: Duration = Duration::from_secs(5);
 const WRITE_PACE: Duration = Duration::from_millis(10);
 
 fn store(proxy: &Proxy, count: usize) -> Vec<String> {
-    let keys: Vec<_> = (0..count).map(|index| format!("key:{index}")).collect();
-    proxy
-        .connect()
-        .set_all(keys.iter().map(|key| (key.clone(), "v".into())));
+    let keys = numbered("key", count);
+    proxy.connect().store(&keys, "v");
     keys
 }
 
@@ -68,7 +66,7 @@ fn small_writes_behind_seconds_of_large_values_do_not_fail() {
     cache.settle(&[&proxy]);
     let mut reader = proxy.connect();
     let mut writer = proxy.connect();
-    let keys: Vec<_> = (0..100).map(|index| format!("large:{index}")).collect();
+    let keys = numbered("large", 100);
     let mut member = cache.memcached(0).connect();
     for key in &keys {
         assert_eq!(member.set(key, &"v".repeat(900_000)), "STORED");

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
-use crate::support::{Cache, Connection, Proxy, eventually, metric};
+use crate::support::{Cache, Connection, Proxy, eventually, metric, numbered};
 
 /// A permit lasts half a second.
 const LONGER_THAN_A_PERMIT: Duration = Duration::from_millis(700);
@@ -32,10 +32,8 @@ impl Scene {
             Some(&["--copy-rate", &rate.to_string(), "--drain-timeout", "10s"]),
         );
         let healthy = cache.proxy(&[]);
-        let keys: Vec<_> = (0..count).map(|index| format!("key:{index}")).collect();
-        healthy
-            .connect()
-            .set_all(keys.iter().map(|key| (key.clone(), "old".into())));
+        let keys = numbered("key", count);
+        healthy.connect().store(&keys, "old");
         let old_owner = cache.memcached(0).connect();
         let gates = |cache: &Cache| {
             cache
@@ -124,12 +122,7 @@ impl Scene {
     fn count_afterwards(&self, value: &str) -> usize {
         self.cache.settle(&[&self.healthy]);
         assert_eq!(self.cache.metric("memring_keys_lost_total"), 0.0);
-        self.healthy
-            .connect()
-            .get_all(&self.keys)
-            .iter()
-            .filter(|hit| hit.value == value)
-            .count()
+        self.healthy.connect().count_with(&self.keys, value)
     }
 }
 

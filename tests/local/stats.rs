@@ -201,17 +201,15 @@ fn a_handoff_that_is_replaced_by_another_leaves_no_item() {
 
 #[test]
 fn status_and_the_keepers_metrics_show_the_applications_figures() {
-    let mut cache = Cache::with(
-        1,
-        1,
-        Setup {
-            memcached: &["-m", "8", "-c", "500"],
-            ..Setup::kept()
-        },
-    );
+    let setup = Setup {
+        memcached: &["-m", "8", "-c", "500"],
+        ..Setup::kept()
+    };
+    let mut cache = Cache::with(1, 1, setup);
     let proxy = cache.proxy(&[]);
     let status = || {
-        serde_json::from_str::<Value>(&run(&mut proxy.command(&["status", "--json"]))).unwrap()["members"][0].clone()
+        let report = run(&mut proxy.command(&["status", "--json"]));
+        serde_json::from_str::<Value>(&report).unwrap()["members"][0].clone()
     };
     let metrics =
         |names: [&str; 4]| names.map(|name| cache.metric(&format!("memring_memcached_{name}")));
@@ -271,14 +269,11 @@ fn status_and_the_keepers_metrics_show_the_applications_figures() {
 
 #[test]
 fn a_keeper_that_stands_by_still_exports_them() {
-    let mut cache = Cache::with(
-        1,
-        1,
-        Setup {
-            memcached: &["-M"],
-            ..Setup::default()
-        },
-    );
+    let setup = Setup {
+        memcached: &["-M"],
+        ..Setup::default()
+    };
+    let mut cache = Cache::with(1, 1, setup);
     cache.keeper_arguments = Some(vec!["--stand-by".into()]);
     cache.start_keeper(0);
     assert_eq!(cache.memcached(0).connect().set("a", "1"), "STORED");

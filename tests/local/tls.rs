@@ -201,14 +201,11 @@ fn the_certificate_and_then_the_ca_are_replaced_under_load_and_scaling_stays_war
     let old = Ca::new("old");
     let new = Ca::new("new");
     let secrets = Arc::new(Secrets::new(&old.pem(), &old.issue(NAME)));
-    let mut cache = Cache::with(
-        4,
-        2,
-        Setup {
-            secrets: Some(&secrets),
-            ..Setup::kept()
-        },
-    );
+    let setup = Setup {
+        secrets: Some(&secrets),
+        ..Setup::kept()
+    };
+    let mut cache = Cache::with(4, 2, setup);
     let proxy = cache.proxy(&[]);
     let load = Load::with_sizes(&[proxy.address], "key", &[(100, 3000), (900_000, 40)]);
     let both = old.pem() + &new.pem();

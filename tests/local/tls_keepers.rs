@@ -7,10 +7,12 @@ use std::sync::Arc;
 use rustix::process::Signal;
 use serde_json::Value;
 
+use crate::support::cache::TlsPort;
 use crate::support::load::Load;
 use crate::support::secrets::{Ca, NAME, PASSWORD, USER, connect_tls};
 use crate::support::{
-    Cache, Memcached, Process, Proxy, Secrets, Setup, eventually, free_address, memring, words,
+    Cache, Memcached, Process, Proxy, Secrets, Setup, eventually, free_address, memring, numbered,
+    words,
 };
 
 fn handoff_port(cache: &Cache) -> SocketAddr {
@@ -38,14 +40,11 @@ fn answer(mut stream: impl Read + Write, lines: &str) -> String {
 fn with_tls_only_a_certificate_of_the_same_cache_is_admitted() {
     let ca = Ca::new("right");
     let secrets = Arc::new(Secrets::new(&ca.pem(), &ca.issue(NAME)));
-    let cache = Cache::with(
-        1,
-        1,
-        Setup {
-            secrets: Some(&secrets),
-            ..Setup::kept()
-        },
-    );
+    let setup = Setup {
+        secrets: Some(&secrets),
+        ..Setup::kept()
+    };
+    let cache = Cache::with(1, 1, setup);
     let port = handoff_port(&cache);
     let lines = format!("login {USER} {PASSWORD}\npulse\n");
     assert!(answer(connect_tls(port, &ca.pem(), Some(&ca.issue(NAME))), &lines).starts_with("+{"));
@@ -94,7 +93,10 @@ fn with_a_password_only_those_who_give_it_are_admitted() {
         ))
         .starts_with("-+{")
     );
-    let hello = r#"{"format":1,"handoff":{"number":2,"fingerprint":2},"from":{"name":"a","address":"10.0.0.1:1"}}"#;
+    let hello = concat!(
+        r#"{"format":1,"handoff":{"number":2,"fingerprint":2},"#,
+        r#""from":{"name":"a","address":"10.0.0.1:1"}}"#
+    );
     assert_eq!(
         [
             ask("pulse\n"),
@@ -154,29 +156,31 @@ fn a_running_cache_turns_both_on_and_stays_warm() {
     ]
     .concat();
     let mut proxy = cache.proxy(&[]);
-    let keys: Vec<_> = (0..2000).map(|index| format!("kept:{index}")).collect();
+    let keys = numbered("kept", 2000);
     proxy
         .connect()
         .set_all(keys.iter().map(|key| (key.clone(), key.clone())));
     for stage in ["offer", "use", "require"] {
         let load = Load::start(&[proxy.address], stage, 2000);
-        flags.extend((stage == "use").then(|| secrets.password_flag()));
+        if stage == "use" {
+            flags.push(secrets.password_flag());
+        }
         let password = if stage == "require" {
             vec!["-Y".into(), secrets.path("users")]
         } else {
             Vec::new()
         };
         cache.memcached_options = [secrets.server_options(true), password].concat();
-        cache.tls_port = Some((tls_port, stage != "require"));
-        let optional = (stage != "require").then(|| "--auth-optional".into());
-        cache.keeper_arguments = Some(
-            flags
-                .iter()
-                .cloned()
-                .chain([format!("--tls-stage={stage}")])
-                .chain(optional)
-                .collect(),
-        );
+        cache.tls_port = Some(TlsPort {
+            port: tls_port,
+            usual_is_plain: stage != "require",
+        });
+        let mut arguments = flags.clone();
+        arguments.push(format!("--tls-stage={stage}"));
+        if stage != "require" {
+            arguments.push("--auth-optional".into());
+        }
+        cache.keeper_arguments = Some(arguments);
         for index in 0..2 {
             cache.replace_pod(index, &[&proxy], |_| ());
         }

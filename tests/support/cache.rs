@@ -14,6 +14,7 @@ use super::load::MIXED_SIZES;
 use super::proxy::{isolated, metric};
 use super::{Memcached, Process, Proxy, Secrets, eventually, free_address, http, memring, words};
 
+/// One member and its keeper. Setting either to `None` kills that process.
 pub struct Pod {
     pub address: SocketAddr,
     /// Where discovery sends the others, if that is not straight to memcached.
@@ -24,6 +25,16 @@ pub struct Pod {
 }
 
 impl Pod {
+    fn stopped() -> Self {
+        Self {
+            address: free_address(),
+            link: None,
+            admin: free_address(),
+            memcached: None,
+            keeper: None,
+        }
+    }
+
     fn listed_address(&self) -> SocketAddr {
         self.link.unwrap_or(self.address)
     }
@@ -42,7 +53,7 @@ pub struct Setup<'a> {
     pub memcached: &'a [&'a str],
     /// Bytes a second into each keeper's handoff port.
     pub link_rate: Option<usize>,
-    /// With these, everything uses TLS with client certificates, and a password.
+    /// With secrets, everything uses TLS with client certificates, and a password.
     pub secrets: Option<&'a Arc<Secrets>>,
 }
 
@@ -55,32 +66,44 @@ impl Setup<'_> {
     }
 }
 
+/// A second port, for members that run with `-Z`.
+#[derive(Clone, Copy)]
+pub struct TlsPort {
+    pub port: u16,
+    /// Whether the member's usual port stays without TLS.
+    pub usual_is_plain: bool,
+}
+
+/// The pods of one cache, and the members files that stand in for discovery.
 pub struct Cache {
     pub pods: Vec<Pod>,
     pub keeper_binary: Option<String>,
     pub memcached_options: Vec<String>,
-    /// A second port for members that run with `-Z`, and whether their usual one stays plain.
-    pub tls_port: Option<(u16, bool)>,
+    pub tls_port: Option<TlsPort>,
     link_rate: Option<usize>,
     secrets: Option<Arc<Secrets>>,
     pub keeper_arguments: Option<Vec<String>>,
     directory: TempDir,
     /// The members file of each process, so that each can be told at its own time.
     files: Vec<PathBuf>,
+    /// What the members files say now.
     listing: String,
+    /// The indexes of the pods that are listed as ready.
     ready: Vec<usize>,
 }
 
 impl Cache {
-    /// `pods` are started, and the first `count` of them listed.
+    /// Starts `pods` without keepers, and lists the first `count` of them.
     pub fn plain(pods: usize, count: usize) -> Self {
         Self::new(pods, count, None)
     }
 
+    /// Like [`Self::plain`], with a keeper in each pod.
     pub fn kept(pods: usize, count: usize) -> Self {
         Self::new(pods, count, Some(&[]))
     }
 
+    /// `keeper` has the keepers' arguments, or is `None` for no keepers.
     pub fn new(pods: usize, count: usize, keeper: Option<&[&str]>) -> Self {
         Self::with(
             pods,
@@ -95,15 +118,7 @@ impl Cache {
     pub fn with(pods: usize, count: usize, setup: Setup) -> Self {
         let owned = |words: &[&str]| words.iter().map(|&word| word.into()).collect();
         let mut cache = Self {
-            pods: (0..pods)
-                .map(|_| Pod {
-                    address: free_address(),
-                    link: None,
-                    admin: free_address(),
-                    memcached: None,
-                    keeper: None,
-                })
-                .collect(),
+            pods: (0..pods).map(|_| Pod::stopped()).collect(),
             keeper_arguments: setup.keeper.map(owned),
             keeper_binary: setup.keeper_binary.map(Into::into),
             memcached_options: owned(setup.memcached),
@@ -128,14 +143,21 @@ impl Cache {
         self.start_keeper(index);
     }
 
+    /// Kills the pod's memcached if it runs, and starts an empty one.
     pub fn start_memcached(&mut self, index: usize) {
         self.pods[index].memcached = None;
-        let options: Vec<_> = self.memcached_options.iter().map(String::as_str).collect();
+        let options = words(&self.memcached_options);
         let address = self.pods[index].address;
         self.pods[index].memcached = Some(match (&self.secrets, self.tls_port) {
             (Some(secrets), _) => Memcached::start_protected(address, secrets, &options),
-            (None, Some((port, is_plain))) => {
-                let usual = if is_plain { "notls:" } else { "" };
+            (
+                None,
+                Some(TlsPort {
+                    port,
+                    usual_is_plain,
+                }),
+            ) => {
+                let usual = if usual_is_plain { "notls:" } else { "" };
                 Memcached::listen(
                     address,
                     &format!("{usual}{address},{}:{port}", address.ip()),
@@ -148,15 +170,12 @@ impl Cache {
 
     /// The flags that a proxy or a keeper needs to reach the members.
     pub fn credentials(&self) -> Vec<String> {
-        self.secrets
-            .iter()
-            .flat_map(|secrets| {
-                secrets
-                    .tls_flags()
-                    .into_iter()
-                    .chain([secrets.password_flag()])
-            })
-            .collect()
+        let Some(secrets) = &self.secrets else {
+            return Vec::new();
+        };
+        let mut flags = secrets.tls_flags();
+        flags.push(secrets.password_flag());
+        flags
     }
 
     /// An item for a proxy's `pools`.
@@ -170,6 +189,7 @@ impl Cache {
         pool
     }
 
+    /// Kills the pod's keeper if it runs, and starts one with the present `keeper_arguments`.
     pub fn start_keeper(&mut self, index: usize) {
         let Some(arguments) = self.keeper_arguments.clone() else {
             return;
@@ -179,26 +199,20 @@ impl Cache {
         let file = self.file(&format!("keeper-{index}"));
         let pod = &mut self.pods[index];
         pod.keeper = None;
-        let mut command = self.keeper_binary.as_deref().map_or_else(memring, isolated);
-        command.args([
-            "keeper",
-            "--name",
-            &name,
-            "--memcached",
-            &pod.address.to_string(),
-            "--admin",
-            &pod.admin.to_string(),
-        ]);
+
+        let mut command = match &self.keeper_binary {
+            Some(binary) => isolated(binary),
+            None => memring(),
+        };
+        command.args(["keeper", "--name", &name]);
+        command.args(["--memcached", &pod.address.to_string()]);
+        command.args(["--admin", &pod.admin.to_string()]);
         if let Some(rate) = self.link_rate {
-            command.args([
-                "--handoff-listen",
-                &slow_link(pod.address.ip(), rate).to_string(),
-            ]);
+            let behind_the_link = slow_link(pod.address.ip(), rate);
+            command.args(["--handoff-listen", &behind_the_link.to_string()]);
         }
-        if !arguments
-            .iter()
-            .any(|argument| argument.starts_with("--replicas"))
-        {
+        let has_replicas = arguments.iter().any(|flag| flag.starts_with("--replicas"));
+        if !has_replicas {
             command.arg("--members-file").arg(file);
         }
         pod.keeper = Some(Process::spawn(command.args(arguments)));
@@ -225,7 +239,7 @@ impl Cache {
             .sum()
     }
 
-    /// The sum over all keepers.
+    /// The sum of a metric over all keepers.
     #[track_caller]
     pub fn metric(&self, name: &str) -> f64 {
         self.pods
@@ -295,14 +309,12 @@ impl Cache {
                     .stuff(&format!("filler:{size}:{turn}"), bytes, || size);
             }
         }
-        assert!(
-            self.ready
-                .iter()
-                .all(|&index| self.memcached(index).connect().stat("evictions") > 0)
-        );
+        for &index in &self.ready {
+            assert!(self.memcached(index).connect().stat("evictions") > 0);
+        }
     }
 
-    /// As the kubelet does: SIGTERM for the keeper, and for memcached once its preStop hook has been answered.
+    /// Stops a pod as the kubelet does: the keeper gets SIGTERM, and memcached ends once its preStop hook has been answered.
     pub fn stop_pod(&mut self, index: usize) {
         self.keeper(index).signal(Signal::TERM);
         assert_eq!(http(self.pods[index].admin, "/drained").0, 200);
@@ -323,13 +335,9 @@ impl Cache {
         while_leaving: impl FnOnce(&Self),
     ) {
         let all = self.ready.clone();
-        self.announce(
-            &all.iter()
-                .copied()
-                .filter(|&other| other != index)
-                .collect::<Vec<_>>(),
-            &[index],
-        );
+        let mut others = all.clone();
+        others.retain(|&other| other != index);
+        self.announce(&others, &[index]);
         while_leaving(self);
         match &mut self.pods[index].keeper {
             Some(keeper) => {
@@ -341,11 +349,12 @@ impl Cache {
         self.pods[index].address = free_address();
         self.start_pod(index);
         self.announce(&all, &[]);
-        match self.pods[index].keeper {
-            Some(_) => eventually("the new pod is warm", || {
+        if self.pods[index].keeper.is_some() {
+            eventually("the new pod is warm", || {
                 http(self.pods[index].admin, "/readyz").0 == 200
-            }),
-            None => self.settle(proxies),
+            });
+        } else {
+            self.settle(proxies);
         }
     }
 
@@ -359,7 +368,7 @@ impl Cache {
         path
     }
 
-    /// Leaves the file to the caller.
+    /// A members file that only the caller writes from now on.
     pub fn detach(&mut self, name: &str) -> PathBuf {
         let path = self.file(name);
         self.files.retain(|other| *other != path);
@@ -368,17 +377,14 @@ impl Cache {
 
     pub fn proxy(&mut self, arguments: &[&str]) -> Proxy {
         let file = self.file("proxies");
-        Proxy::start(
-            &[
-                &["--members-file", file.to_str().unwrap()],
-                &words(&self.credentials())[..],
-                arguments,
-            ]
-            .concat(),
-        )
+        let credentials = self.credentials();
+        let mut flags = vec!["--members-file", file.to_str().unwrap()];
+        flags.extend(words(&credentials));
+        flags.extend(arguments);
+        Proxy::start(&flags)
     }
 
-    /// Returns the file's new content.
+    /// Lists these pods in every members file, and returns the files' new content.
     pub fn announce(&mut self, ready: &[usize], leaving: &[usize]) -> String {
         let entry = |index: &usize| {
             format!(
@@ -400,7 +406,7 @@ impl Cache {
         self.listing.clone()
     }
 
-    /// Members that go are marked as leaving, as pods that terminate.
+    /// Lists the first `count` pods. Members that go are marked as leaving, as pods that terminate.
     pub fn scale(&mut self, count: usize) {
         let leaving: Vec<_> = self
             .ready
@@ -414,49 +420,39 @@ impl Cache {
     /// Waits until the listed keepers and `proxies` have the announced ring, with no handoff running.
     #[track_caller]
     pub fn settle(&self, proxies: &[&Proxy]) {
-        let mut expected: Vec<_> = self
-            .ready
-            .iter()
-            .map(|&index| {
-                format!(
-                    "\"cache-{index}\" \"{}\"",
-                    self.pods[index].listed_address()
-                )
-            })
-            .collect();
-        expected.sort();
-        let keepers: Vec<_> = self
-            .ready
-            .iter()
-            .map(|&index| &self.pods[index])
-            .filter(|pod| pod.keeper.is_some())
-            .map(|pod| pod.admin)
-            .collect();
-        let is_settled = |admin: &SocketAddr| {
-            let Ok(ring) = serde_json::from_str::<Value>(&http(*admin, "/ring").1) else {
-                return false;
-            };
-            let members = ring["members"].as_array().unwrap();
-            members
-                .iter()
-                .map(|member| format!("{} {}", member["name"], member["address"]))
-                .eq(expected.iter().cloned())
-                && members.iter().all(|member| member["up"] != false)
-                && ring["handoff"].is_null()
-                && ring["keepers"] == self.keeper_arguments.is_some()
+        let pods = self.ready.iter().map(|&index| &self.pods[index]);
+        let keepers: Vec<_> = pods.filter(|pod| pod.keeper.is_some()).collect();
+        let has_settled = |pod: &&Pod| {
+            self.shows_the_ring(pod.admin) && metric(pod.admin, "memring_keeper_serving") == 1.0
         };
         eventually("the ring settles", || {
-            keepers
-                .iter()
-                .chain(proxies.iter().map(|proxy| &proxy.admin))
-                .all(is_settled)
-                && keepers
-                    .iter()
-                    .all(|&admin| metric(admin, "memring_keeper_serving") == 1.0)
+            keepers.iter().all(has_settled)
+                && proxies.iter().all(|proxy| self.shows_the_ring(proxy.admin))
         });
+    }
+
+    /// Whether the process at `admin` has the announced ring, with every member up and no handoff.
+    fn shows_the_ring(&self, admin: SocketAddr) -> bool {
+        let (_, page) = http(admin, "/ring");
+        let Ok(ring) = serde_json::from_str::<Value>(&page) else {
+            return false;
+        };
+        let members = ring["members"].as_array().unwrap();
+        let is_shown = |&index: &usize| {
+            let name = format!("cache-{index}");
+            let address = self.pods[index].listed_address().to_string();
+            members
+                .iter()
+                .any(|member| member["name"] == name && member["address"] == address)
+        };
+        let has_the_members = members.len() == self.ready.len() && self.ready.iter().all(is_shown);
+        let all_are_up = members.iter().all(|member| member["up"] != false);
+        let is_at_rest = ring["handoff"].is_null();
+        has_the_members && all_are_up && is_at_rest && ring["keepers"] == self.has_keepers()
     }
 }
 
+/// Replaces the file in one step, so that no reader sees half of it.
 pub fn write_whole(path: &Path, content: &str) {
     let temporary = path.with_extension("new");
     fs::write(&temporary, content).unwrap();

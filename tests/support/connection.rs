@@ -35,20 +35,22 @@ pub fn await_steady(what: &str, mut figure: impl FnMut() -> Option<u64>) {
     });
 }
 
-/// The status and the body, or zero if nothing answers.
+/// Gets a page, and returns its status and body. The status is zero if nothing answers.
 pub fn http(address: SocketAddr, path: &str) -> (u16, String) {
-    let exchange = || {
-        let mut stream = TcpStream::connect(address)?;
-        let mut response = String::new();
-        stream.write_all(format!("GET {path} HTTP/1.1\r\nHost: test\r\n\r\n").as_bytes())?;
-        stream.read_to_string(&mut response).map(|_| response)
+    let response = request_page(address, path).unwrap_or_default();
+    let Some((head, body)) = response.split_once("\r\n\r\n") else {
+        return (0, String::new());
     };
-    let response = exchange().unwrap_or_default();
-    response
-        .split_once("\r\n\r\n")
-        .map_or((0, String::new()), |(head, body)| {
-            (head[9..12].parse().unwrap(), body.into())
-        })
+    let status = head.split(' ').nth(1).unwrap();
+    (status.parse().unwrap(), body.into())
+}
+
+fn request_page(address: SocketAddr, path: &str) -> io::Result<String> {
+    let mut stream = TcpStream::connect(address)?;
+    stream.write_all(format!("GET {path} HTTP/1.1\r\nHost: test\r\n\r\n").as_bytes())?;
+    let mut response = String::new();
+    stream.read_to_string(&mut response)?;
+    Ok(response)
 }
 
 /// The keys `PREFIX:0`, `PREFIX:1` and so on.
@@ -65,6 +67,7 @@ pub struct Hit {
     pub cas: u64,
 }
 
+/// A connection to a proxy or to memcached. A method that returns no `Result` panics on an error.
 pub struct Connection(pub BufReader<TcpStream>);
 
 impl Connection {
@@ -85,7 +88,8 @@ impl Connection {
     }
 
     pub fn write(&mut self, bytes: impl AsRef<[u8]>) -> io::Result<&mut Self> {
-        self.0.get_mut().write_all(bytes.as_ref()).map(|()| self)
+        self.0.get_mut().write_all(bytes.as_ref())?;
+        Ok(self)
     }
 
     #[track_caller]
@@ -96,11 +100,10 @@ impl Connection {
     pub fn line(&mut self) -> io::Result<String> {
         let mut line = Vec::new();
         self.0.read_until(b'\n', &mut line)?;
-        Ok(String::from_utf8_lossy(
-            line.strip_suffix(b"\r\n")
-                .ok_or(io::ErrorKind::UnexpectedEof)?,
-        )
-        .into())
+        let Some(line) = line.strip_suffix(b"\r\n") else {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        };
+        Ok(String::from_utf8_lossy(line).into())
     }
 
     /// Sends a line, and returns the first line of its reply.
@@ -119,6 +122,7 @@ impl Connection {
             .collect()
     }
 
+    /// Everything up to the end of the connection.
     pub fn rest(&mut self) -> Vec<u8> {
         let mut bytes = Vec::new();
         self.0.read_to_end(&mut bytes).unwrap();
@@ -153,9 +157,9 @@ impl Connection {
 
     #[track_caller]
     pub fn get(&mut self, key: &str) -> Option<String> {
-        let hit = self.send(format!("get {key}\r\n")).hits().unwrap().pop();
-        hit.inspect(|hit| assert_eq!(hit.key, key))
-            .map(|hit| hit.value)
+        let hit = self.send(format!("get {key}\r\n")).hits().unwrap().pop()?;
+        assert_eq!(hit.key, key);
+        Some(hit.value)
     }
 
     #[track_caller]
@@ -163,6 +167,7 @@ impl Connection {
         self.ask(&format!("set {key} 0 0 {}\r\n{value}", value.len()))
     }
 
+    /// Stores the items in pipelined batches, and fails unless each is stored.
     #[track_caller]
     pub fn set_all(&mut self, items: impl IntoIterator<Item = (String, String)>) {
         let mut items = items.into_iter().peekable();
@@ -177,6 +182,19 @@ impl Connection {
                 assert_eq!(self.line().unwrap(), "STORED");
             }
         }
+    }
+
+    /// Stores the same `value` under each of the `keys`.
+    #[track_caller]
+    pub fn store(&mut self, keys: &[String], value: &str) {
+        self.set_all(keys.iter().map(|key| (key.clone(), value.into())));
+    }
+
+    /// How many of the `keys` have this `value`.
+    #[track_caller]
+    pub fn count_with(&mut self, keys: &[String], value: &str) -> usize {
+        let hits = self.get_all(keys);
+        hits.iter().filter(|hit| hit.value == value).count()
     }
 
     /// Stores about `bytes` under new keys, in values of `size()`. A full memcached may refuse some.
@@ -206,15 +224,15 @@ impl Connection {
 
     #[track_caller]
     pub fn get_all(&mut self, keys: &[String]) -> Vec<Hit> {
-        keys.chunks(200)
-            .flat_map(|keys| {
-                self.send(format!("get {}\r\n", keys.join(" ")))
-                    .hits()
-                    .unwrap()
-            })
-            .collect()
+        let mut hits = Vec::new();
+        for some in keys.chunks(200) {
+            self.send(format!("get {}\r\n", some.join(" ")));
+            hits.extend(self.hits().unwrap());
+        }
+        hits
     }
 
+    /// One figure of `stats`.
     #[track_caller]
     pub fn stat(&mut self, name: &str) -> u64 {
         let stats = self.exchange("stats\r\n");
@@ -266,20 +284,17 @@ impl Packet {
     }
 
     pub fn bytes(&self) -> Vec<u8> {
-        let body = [&self.extras[..], &self.key, &self.value].concat();
-        let lengths = [
-            &(self.key.len() as u16).to_be_bytes()[..],
-            &[self.extras.len() as u8, 0, 0, 0],
-            &(body.len() as u32).to_be_bytes(),
-        ];
-        [
-            &[0x80, self.opcode][..],
-            &lengths.concat(),
-            &self.opaque.to_be_bytes(),
-            &self.cas.to_be_bytes(),
-            &body,
-        ]
-        .concat()
+        let body_length = self.extras.len() + self.key.len() + self.value.len();
+        let mut bytes = vec![0x80, self.opcode];
+        bytes.extend((self.key.len() as u16).to_be_bytes());
+        bytes.extend([self.extras.len() as u8, 0, 0, 0]);
+        bytes.extend((body_length as u32).to_be_bytes());
+        bytes.extend(self.opaque.to_be_bytes());
+        bytes.extend(self.cas.to_be_bytes());
+        bytes.extend(&self.extras);
+        bytes.extend(&self.key);
+        bytes.extend(&self.value);
+        bytes
     }
 
     pub fn read(input: &mut impl Read) -> io::Result<Self> {

@@ -58,24 +58,30 @@ impl Report {
     }
 }
 
-struct Shared {
+struct Key {
+    size: usize,
+    /// The last version that was acknowledged.
+    version: AtomicU64,
+}
+
+/// What the clients' threads and the thread of the faults have in common.
+struct Workload {
     addresses: Vec<SocketAddr>,
     /// For each sidecar, a count that is odd while it is sick.
     phases: Vec<AtomicU64>,
-    /// For each key, its size and the last version that was acknowledged.
-    keys: Vec<(usize, AtomicU64)>,
+    keys: Vec<Key>,
     report: Mutex<Report>,
     stop: AtomicBool,
 }
 
 pub struct Fleet {
     pub cache: Cache,
-    shared: Arc<Shared>,
+    workload: Arc<Workload>,
     threads: Vec<JoinHandle<()>>,
 }
 
 impl Fleet {
-    /// With three of six members on the ring. A miss is not refilled, so that losses stay visible.
+    /// Starts a fleet with three of six members on the ring. A miss is not refilled, so that losses stay visible.
     pub fn start(has_keepers: bool) -> Self {
         let setup = Setup {
             keeper: has_keepers.then_some(&[]),
@@ -91,32 +97,37 @@ impl Fleet {
         let sizes = MIXED_SIZES
             .into_iter()
             .flat_map(|(size, keys)| vec![size; keys]);
-        let shared = Arc::new(Shared {
+        let workload = Arc::new(Workload {
             addresses: sidecars.iter().map(|sidecar| sidecar.address).collect(),
             phases: sidecars.iter().map(|_| AtomicU64::new(0)).collect(),
-            keys: sizes.map(|size| (size, AtomicU64::new(0))).collect(),
+            keys: sizes
+                .map(|size| Key {
+                    size,
+                    version: AtomicU64::new(0),
+                })
+                .collect(),
             report: Mutex::default(),
             stop: AtomicBool::new(false),
         });
-        shared.store_all();
+        workload.store_all();
         let mut threads = Vec::new();
         for sidecar in 0..SIDECARS {
-            let reader = shared.clone();
-            let writer = shared.clone();
+            let reader = workload.clone();
+            let writer = workload.clone();
             threads.push(thread::spawn(move || {
-                reader.run_client(sidecar, READ_PAUSE, Shared::read)
+                reader.run_client(sidecar, READ_PAUSE, Workload::read);
             }));
             threads.push(thread::spawn(move || {
-                writer.run_client(sidecar, WRITE_PAUSE, Shared::write)
+                writer.run_client(sidecar, WRITE_PAUSE, Workload::write);
             }));
         }
-        let faults = shared.clone();
+        let faults = workload.clone();
         threads.push(thread::spawn(move || {
-            faults.keep_one_sick(sidecars, members)
+            faults.keep_one_sick(sidecars, members);
         }));
         Self {
             cache,
-            shared,
+            workload,
             threads,
         }
     }
@@ -137,18 +148,18 @@ impl Fleet {
 
     /// Waits until healthy sidecars have read each key this many `times` more, on average.
     fn await_reads_of_each_key(&self, times: usize) {
-        let reads = || self.shared.report.lock().unwrap().rate.reads;
-        let goal = reads() + (times * self.shared.keys.len()) as u64;
+        let reads = || self.workload.report.lock().unwrap().rate.reads;
+        let goal = reads() + (times * self.workload.keys.len()) as u64;
         eventually("the clients have gone on", || reads() >= goal);
     }
 
-    /// Of the time since the last call.
+    /// The report on the time since the last call.
     pub fn take_report(&self) -> Report {
         assert!(
             !self.threads.iter().any(JoinHandle::is_finished),
             "a client has failed"
         );
-        let mut report = mem::take(&mut *self.shared.report.lock().unwrap());
+        let mut report = mem::take(&mut *self.workload.report.lock().unwrap());
         report.read_times.sort();
         report
     }
@@ -156,7 +167,7 @@ impl Fleet {
 
 impl Drop for Fleet {
     fn drop(&mut self) {
-        self.shared.stop.store(true, SeqCst);
+        self.workload.stop.store(true, SeqCst);
         let failed = self
             .threads
             .drain(..)
@@ -166,7 +177,7 @@ impl Drop for Fleet {
     }
 }
 
-/// With every setting at its default.
+/// Starts a sidecar with every setting at its default.
 fn start_sidecar(members: &Path, address: SocketAddr) -> Proxy {
     Proxy::spawn(
         memring().args(["proxy", "--members-file"]).arg(members),
@@ -179,12 +190,12 @@ fn key(index: usize) -> String {
     format!("key:{index}")
 }
 
-/// What one request adds to the report.
-type Request = fn(&Shared, usize, &mut Connection, &mut fastrand::Rng) -> io::Result<Report>;
+/// Makes one request through a sidecar, and returns what that adds to the report.
+type Action = fn(&Workload, usize, &mut Connection, &mut fastrand::Rng) -> io::Result<Report>;
 
-impl Shared {
+impl Workload {
     fn value(&self, index: usize, version: u64) -> String {
-        format!("{}{version:020}", "0".repeat(self.keys[index].0 - 20))
+        format!("{}{version:020}", "0".repeat(self.keys[index].size - 20))
     }
 
     /// Reads the keys twice as well, which is what makes memcached keep them in preference to the filler.
@@ -202,28 +213,28 @@ impl Shared {
         }
     }
 
-    fn run_client(&self, sidecar: usize, pause: Duration, request: Request) {
+    fn run_client(&self, sidecar: usize, pause: Duration, request: Action) {
         let mut random = fastrand::Rng::with_seed(sidecar as u64);
         let mut kept = None;
         while !self.stop.load(SeqCst) {
             thread::sleep(pause);
             let phase = self.phases[sidecar].load(SeqCst);
             // A sidecar that has been sick may be a new process.
-            let connection = kept
-                .take()
-                .filter(|(_, since)| *since == phase)
-                .map(|(connection, _)| connection);
-            let result = connection
-                .map_or_else(|| Connection::open(self.addresses[sidecar]), Ok)
-                .and_then(|mut open| {
-                    let seen = request(self, sidecar, &mut open, &mut random)?;
-                    kept = Some((open, phase));
-                    Ok(seen)
-                });
-            let seen = result.unwrap_or(Report {
+            let connection = match kept.take() {
+                Some((connection, since)) if since == phase => Ok(connection),
+                _ => Connection::open(self.addresses[sidecar]),
+            };
+            let mut seen = Report {
                 errors: 1,
                 ..Report::default()
-            });
+            };
+            if let Ok(mut connection) = connection
+                && let Ok(answered) = request(self, sidecar, &mut connection, &mut random)
+            {
+                seen = answered;
+                kept = Some((connection, phase));
+            }
+
             let report = &mut *self.report.lock().unwrap();
             report.stale += seen.stale;
             if phase.is_multiple_of(2) && phase == self.phases[sidecar].load(SeqCst) {
@@ -243,7 +254,7 @@ impl Shared {
         random: &mut fastrand::Rng,
     ) -> io::Result<Report> {
         let indexes = [(); KEYS_PER_READ].map(|()| random.usize(..self.keys.len()));
-        let floors = indexes.map(|index| (key(index), self.keys[index].1.load(SeqCst)));
+        let floors = indexes.map(|index| (key(index), self.keys[index].version.load(SeqCst)));
         let began = Instant::now();
         let hits = client
             .write(format!("get {}\r\n", indexes.map(key).join(" ")))?
@@ -272,7 +283,7 @@ impl Shared {
         random: &mut fastrand::Rng,
     ) -> io::Result<Report> {
         let index = random.usize(..self.keys.len() / SIDECARS) * SIDECARS + sidecar;
-        let version = self.keys[index].1.load(SeqCst) + 1;
+        let version = self.keys[index].version.load(SeqCst) + 1;
         let value = self.value(index, version);
         let reply = client
             .write(format!(
@@ -284,7 +295,7 @@ impl Shared {
         if reply != "STORED" {
             return Err(io::Error::other(reply));
         }
-        self.keys[index].1.store(version, SeqCst);
+        self.keys[index].version.store(version, SeqCst);
         Ok(Report {
             writes: 1,
             ..Report::default()

@@ -41,7 +41,7 @@ pub struct Operation {
     pub ended: Option<Instant>,
     pub saw: Option<String>,
     pub proxy: Option<SocketAddr>,
-    /// It is a read that a near cache may answer.
+    /// Whether this is a read that a near cache may answer.
     pub is_plain_read: bool,
 }
 
@@ -51,7 +51,7 @@ impl Operation {
         self.id == 0
     }
 
-    /// One that has just been answered on `connection`, and has seen nothing.
+    /// An operation that has just been answered on `connection`, and has seen nothing.
     pub fn new(id: u64, key: u32, effect: Effect, began: Instant, connection: &Connection) -> Self {
         let ended = Some(Instant::now());
         let proxy = connection.stream().peer_addr().ok();
@@ -157,10 +157,14 @@ pub fn operate(
         3..=12 if counts => (format!("incr k{key} 1\r\n"), Effect::Increment),
         3 => (store("append", &format!(",{id}"), ""), Effect::Append),
         _ => {
-            let Some(hit) = read("gets", key, connection, log)?.filter(|_| choice == 19) else {
+            let Some(hit) = read("gets", key, connection, log)? else {
                 return Ok(());
             };
+            if choice != 19 {
+                return Ok(());
+            }
             let ended = Some(Instant::now());
+            // The pause gives other clients a chance to write between the `gets` and the `cas`.
             std::thread::sleep(Duration::from_millis(random.u64(..20)));
             (
                 store("cas", &value, &format!(" {}", hit.cas)),
@@ -176,7 +180,7 @@ pub fn operate(
         | (Ok("DELETED" | "NOT_FOUND"), Effect::Delete) => {}
         (Ok("NOT_STORED" | "EXISTS" | "NOT_FOUND"), _) => operation.effect = Effect::None,
         (Ok(count), Effect::Increment) if count.parse::<u64>().is_ok() => {
-            operation.saw = Some(count.into())
+            operation.saw = Some(count.into());
         }
         (Ok(line), _) if !line.starts_with("SERVER_ERROR") => {
             panic!("{line:?} does not answer {operation:?}")
@@ -205,103 +209,175 @@ pub fn violations_beyond(max_age: Duration, log: &[Operation]) -> Vec<String> {
 }
 
 fn check_key(operations: &[&Operation], max_age: Duration) -> Vec<String> {
-    let mut writes: Vec<_> = operations
-        .iter()
-        .copied()
-        .filter(|operation| operation.effect != Effect::None)
-        .collect();
-    writes.sort_by_key(|write| write.began);
-    let by_id: HashMap<_, _> = writes.iter().map(|write| (write.id, *write)).collect();
-    // The acknowledged writes that ran wholly within a span.
-    let between = |after: Instant, before: Instant| {
-        let later = &writes[writes.partition_point(|write| write.began <= after)..];
-        later
+    let mut checker = KeyChecker::new(operations, max_age);
+    let mut observations = Vec::new();
+    for operation in operations {
+        if let Some(value) = &operation.saw
+            && let Some(ended) = operation.ended
+        {
+            observations.push(Observation::new(operation, value, ended));
+        }
+    }
+    observations.sort_by_key(|observation| observation.ended);
+
+    let mut found = Vec::new();
+    for observation in &observations {
+        let key = observation.by.key;
+        for problem in checker.check(observation) {
+            found.push(format!("k{key} read as {}: {problem}", observation.value));
+        }
+    }
+    found.extend(checker.check_swaps());
+    found
+}
+
+/// A value that an operation saw, and the writes that the value names.
+struct Observation<'a> {
+    by: &'a Operation,
+    value: &'a str,
+    ended: Instant,
+    /// The id of the store that the value began with.
+    store: u64,
+    /// The ids of the appends in the value.
+    appends: Vec<u64>,
+    /// How many increments are in the value.
+    increments: u64,
+}
+
+impl<'a> Observation<'a> {
+    fn new(by: &'a Operation, value: &'a str, ended: Instant) -> Self {
+        let mut numbers = value.trim().split(',').map(|id| id.parse::<u64>().unwrap());
+        let first = numbers.next().unwrap();
+        let scale = if by.key < COUNTERS { SCALE } else { 1 };
+        Self {
+            by,
+            value,
+            ended,
+            store: first / scale,
+            appends: numbers.collect(),
+            increments: first % scale,
+        }
+    }
+
+    fn names_a_write_twice(&self) -> bool {
+        let mut ids = HashSet::from([self.store]);
+        !self.appends.iter().all(|&id| ids.insert(id))
+    }
+}
+
+/// Checks the observations of one key, in the order in which they ended.
+struct KeyChecker<'a> {
+    /// The key's writes, in the order in which they began.
+    writes: Vec<&'a Operation>,
+    by_id: HashMap<u64, &'a Operation>,
+    max_age: Duration,
+    /// When each store was first seen. A store that failed has taken effect by then.
+    first_seen: HashMap<u64, Instant>,
+    /// The store and the count that each increment has returned.
+    counts: HashSet<(u64, u64)>,
+}
+
+impl<'a> KeyChecker<'a> {
+    fn new(operations: &[&'a Operation], max_age: Duration) -> Self {
+        let mut writes = operations.to_vec();
+        writes.retain(|operation| operation.effect != Effect::None);
+        writes.sort_by_key(|write| write.began);
+        Self {
+            by_id: writes.iter().map(|write| (write.id, *write)).collect(),
+            writes,
+            max_age,
+            first_seen: HashMap::new(),
+            counts: HashSet::new(),
+        }
+    }
+
+    /// The acknowledged writes that ran wholly within a span.
+    fn between(&self, after: Instant, before: Instant) -> impl Iterator<Item = &&'a Operation> {
+        let first = self.writes.partition_point(|write| write.began <= after);
+        self.writes[first..]
             .iter()
             .take_while(move |write| write.began < before)
             .filter(move |write| write.ended.is_some_and(|ended| ended < before))
-    };
-    let mut observations: Vec<_> = operations
-        .iter()
-        .filter_map(|operation| Some((operation, operation.saw.as_ref()?, operation.ended?)))
-        .collect();
-    observations.sort_by_key(|&(.., ended)| ended);
-    let mut first_seen = HashMap::new();
-    let mut counts = HashSet::new();
-    let mut found = Vec::new();
-    for (observer, value, ended) in observations {
-        let mut report =
-            |problem: String| found.push(format!("k{} read as {value}: {problem}", observer.key));
-        let ids: Vec<u64> = value
-            .trim()
-            .split(',')
-            .map(|id| id.parse().unwrap())
-            .collect();
-        let (base, count) = if observer.key < COUNTERS {
-            (ids[0] / SCALE, ids[0] % SCALE)
-        } else {
-            (ids[0], 0)
-        };
-        let Some(base) = by_id
-            .get(&base)
-            .filter(|_| ids[1..].iter().all(|id| by_id.contains_key(id)))
-        else {
-            report("no write to this key made that".into());
-            continue;
-        };
-        // A write that failed has taken effect once it has been seen.
-        let stored = base
+    }
+
+    /// Whether a near cache may still have hidden `write` from `read`.
+    fn may_lack(&self, read: &Operation, write: &Operation) -> bool {
+        let is_recent = write
             .ended
-            .unwrap_or(*first_seen.entry(base.id).or_insert(ended));
+            .is_some_and(|ended| ended + self.max_age > read.began);
+        read.is_plain_read && write.proxy != read.proxy && is_recent
+    }
+
+    /// How many increments could have been applied to the value of `store` before `until`.
+    fn possible_increments(&self, store: &Operation, until: Instant) -> u64 {
+        let first = self
+            .writes
+            .partition_point(|write| write.began + LINGERS < store.began);
+        let is_of_this_store = |count: &String| count.parse::<u64>().unwrap() / SCALE == store.id;
+        self.writes[first..]
+            .iter()
+            .take_while(|write| write.began < until)
+            .filter(|write| write.effect == Effect::Increment)
+            .filter(|write| write.saw.as_ref().is_none_or(is_of_this_store))
+            .count() as u64
+    }
+
+    /// Returns what is wrong with an observation.
+    fn check(&mut self, seen: &Observation) -> Vec<String> {
+        let is_known = |id| self.by_id.contains_key(id);
+        if !is_known(&seen.store) || !seen.appends.iter().all(is_known) {
+            return vec!["no write to this key made that".into()];
+        }
+        let store = self.by_id[&seen.store];
+        let first_seen = *self.first_seen.entry(store.id).or_insert(seen.ended);
+        let stored = store.ended.unwrap_or(first_seen);
+
+        let mut problems = Vec::new();
         let mut increments = 0;
-        let may_lack = |write: &Operation| {
-            observer.is_plain_read
-                && write.proxy != observer.proxy
-                && write
-                    .ended
-                    .is_some_and(|ended| ended + max_age > observer.began)
-        };
-        for write in between(stored, observer.began).filter(|write| !may_lack(write)) {
+        for write in self.between(stored, seen.by.began) {
+            if self.may_lack(seen.by, write) {
+                continue;
+            }
+            let id = write.id;
             match write.effect {
-                Effect::Delete => report(format!("revived after delete {}", write.id)),
-                Effect::Store { .. } => report(format!("stale after store {}", write.id)),
-                Effect::Append if !ids.contains(&write.id) => {
-                    report(format!("stale after append {}", write.id))
+                Effect::Delete => problems.push(format!("revived after delete {id}")),
+                Effect::Store { .. } => problems.push(format!("stale after store {id}")),
+                Effect::Append if !seen.appends.contains(&id) => {
+                    problems.push(format!("stale after append {id}"));
                 }
-                _ => increments += u64::from(write.effect == Effect::Increment),
+                Effect::Increment => increments += 1,
+                Effect::Append | Effect::None => {}
             }
         }
-        let recent = &writes[writes.partition_point(|write| write.began + LINGERS < base.began)..];
-        let possible = recent
-            .iter()
-            .take_while(|write| write.began < ended)
-            .filter(|write| {
-                write.effect == Effect::Increment
-                    && write
-                        .saw
-                        .as_ref()
-                        .is_none_or(|saw| saw.parse::<u64>().unwrap() / SCALE == base.id)
-            });
-        if count < increments {
-            report(format!("stale after {increments} increments"));
-        } else if count > 0 && count > possible.count() as u64
-            || HashSet::<&u64>::from_iter(&ids).len() < ids.len()
-        {
-            report("a write was applied twice".into());
-        } else if observer.effect == Effect::Increment && !counts.insert(ids[0]) {
-            report("two increments returned it".into());
+
+        let counts_too_many =
+            seen.increments > 0 && seen.increments > self.possible_increments(store, seen.ended);
+        let is_increment = seen.by.effect == Effect::Increment;
+        if seen.increments < increments {
+            problems.push(format!("stale after {increments} increments"));
+        } else if counts_too_many || seen.names_a_write_twice() {
+            problems.push("a write was applied twice".into());
+        } else if is_increment && !self.counts.insert((seen.store, seen.increments)) {
+            problems.push("two increments returned it".into());
         }
+        problems
     }
-    for write in writes.iter().filter(|write| write.ended.is_some()) {
-        if let Effect::Store {
-            read_at: Some(read_at),
-        } = write.effect
-            && let Some(other) = between(read_at, write.began).next()
-        {
-            found.push(format!(
-                "k{}: cas {} succeeded after write {}",
-                write.key, write.id, other.id
-            ));
+
+    /// Describes each `cas` that succeeded although another write came after its `gets`.
+    fn check_swaps(&self) -> Vec<String> {
+        let mut found = Vec::new();
+        for write in self.writes.iter().filter(|write| write.ended.is_some()) {
+            if let Effect::Store {
+                read_at: Some(read_at),
+            } = write.effect
+                && let Some(other) = self.between(read_at, write.began).next()
+            {
+                found.push(format!(
+                    "k{}: cas {} succeeded after write {}",
+                    write.key, write.id, other.id
+                ));
+            }
         }
+        found
     }
-    found
 }

@@ -1,6 +1,6 @@
-//! Hosts in network namespaces of their own. This one routes between them, and nftables can keep them apart.
+//! Hosts in network namespaces of their own. The test's own namespace routes between them, and nftables can keep them apart.
 //!
-//! It changes the network that it runs in, so the test must have one of its own, as `scripts/as-pod` gives it.
+//! That changes the network, so the test must have one of its own, as `scripts/as-pod` gives it.
 
 use std::fs::{self, File};
 use std::os::fd::AsFd;

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::connection::{Connection, eventually};
 use super::zipf::Zipf;
 
-/// Enough that each key is read every second or so, which tells it from the filler of a full member.
+/// With this many keys in a read, each key is read every second or so, which tells it from the filler of a full member.
 const KEYS_PER_READ: usize = 30;
 /// Values from 50 bytes to 1 MB, and how many keys have each size.
 pub const MIXED_SIZES: [(usize, usize); 6] = [
@@ -92,17 +92,17 @@ impl Report {
 
     #[track_caller]
     pub fn assert_warm_and_fresh(&self) {
-        let warm = self.overall().percent() >= 99.9
-            && self.afterwards.percent() >= 99.9
-            && self.worst_second() >= 99.0;
-        assert!(warm, "{}", self.summary());
-        assert_eq!(self.stale, 0, "{}", self.summary());
-        assert_eq!(self.errors, 0, "{}", self.summary());
-        assert_eq!(self.counter, Some(self.increments), "{}", self.summary());
+        let summary = self.summary();
+        assert!(self.overall().percent() >= 99.9, "{summary}");
+        assert!(self.afterwards.percent() >= 99.9, "{summary}");
+        assert!(self.worst_second() >= 99.0, "{summary}");
+        assert_eq!(self.stale, 0, "{summary}");
+        assert_eq!(self.errors, 0, "{summary}");
+        assert_eq!(self.counter, Some(self.increments), "{summary}");
     }
 }
 
-/// Each request goes through a proxy chosen at random. A miss is not refilled, so that losses stay visible.
+/// A running load. Each request goes through a proxy chosen at random. A miss is not refilled, so that losses stay visible.
 pub struct Load {
     signals: Arc<Signals>,
     thread: JoinHandle<Report>,
@@ -125,7 +125,7 @@ struct Driver {
     versions: Vec<u64>,
     sizes: Vec<usize>,
     random: fastrand::Rng,
-    /// Reads are even without it.
+    /// The weights of the keys. Without them, all keys are read equally often.
     zipf: Option<Zipf>,
     first_error: Option<Instant>,
     report: Report,
@@ -188,7 +188,9 @@ impl Driver {
                     self.report.stale +=
                         u64::from(hit.value.parse::<u64>().unwrap() < self.versions[index]);
                 }
-                None => _ = self.report.troubled.insert(key),
+                None => {
+                    self.report.troubled.insert(key);
+                }
             }
         }
         assert_eq!(
@@ -211,9 +213,18 @@ impl Driver {
             self.report.outage = self.first_error.get_or_insert_with(Instant::now).elapsed();
             self.report.troubled.insert(key);
         }
-        match self.connection().ask(&format!("incr {counter} 1")) {
-            reply if reply.contains("ERROR") => self.report.errors += 1,
-            _ => self.report.increments += 1,
+        let reply = self.connection().ask(&format!("incr {counter} 1"));
+        if reply.contains("ERROR") {
+            self.report.errors += 1;
+        } else {
+            self.report.increments += 1;
+        }
+    }
+
+    fn draw_key(&mut self) -> usize {
+        match &mut self.zipf {
+            Some(zipf) => zipf.draw(),
+            None => self.random.usize(..self.versions.len()),
         }
     }
 
@@ -229,12 +240,7 @@ impl Driver {
                 continue;
             }
             let began = Instant::now();
-            let draw = |_| {
-                self.zipf
-                    .as_mut()
-                    .map_or_else(|| self.random.usize(..self.versions.len()), Zipf::draw)
-            };
-            let indexes: Vec<_> = (0..KEYS_PER_READ).map(draw).collect();
+            let indexes: Vec<_> = (0..KEYS_PER_READ).map(|_| self.draw_key()).collect();
             let rate = self.read(&indexes);
             let second = self
                 .report
@@ -270,7 +276,7 @@ impl Load {
         Self::with_sizes(proxies, prefix, &[(100, keys)])
     }
 
-    /// Its keys are read with Zipf(1.0) weights.
+    /// A load whose keys are read with Zipf(1.0) weights.
     pub fn zipf(proxies: &[SocketAddr], prefix: &str, keys: usize) -> Self {
         Self::new(proxies, prefix, &[(100, keys)], Some(Zipf::new(keys)))
     }

@@ -1,5 +1,6 @@
 //! One real memcached.
 
+use std::io::BufRead;
 use std::net::{SocketAddr, TcpStream};
 use std::process::Command;
 
@@ -26,19 +27,10 @@ impl Memcached {
     /// `listeners` is memcached's `-l`, and includes `address`. `MEMRING_TEST_MEMCACHED` names another build to test against.
     pub fn listen(address: SocketAddr, listeners: &str, options: &[&str]) -> Self {
         let program = std::env::var("MEMRING_TEST_MEMCACHED").unwrap_or("memcached".into());
-        let usual = [
-            "-u",
-            "nobody",
-            "-t",
-            "1",
-            "-m",
-            "512",
-            "-l",
-            listeners,
-            "-p",
-            &address.port().to_string(),
-        ];
-        let process = Process::spawn(Command::new(program).args(usual).args(options));
+        let mut command = Command::new(program);
+        command.args(["-u", "nobody", "-t", "1", "-m", "512"]);
+        command.args(["-l", listeners, "-p", &address.port().to_string()]);
+        let process = Process::spawn(command.args(options));
         eventually("memcached listens", || TcpStream::connect(address).is_ok());
         Self {
             address,
@@ -73,7 +65,7 @@ impl Memcached {
         connection
     }
 
-    /// Apart from memring's own.
+    /// The stored keys, apart from memring's own.
     pub fn keys(&self) -> Vec<String> {
         self.all_keys()
             .into_iter()
@@ -82,31 +74,30 @@ impl Memcached {
     }
 
     pub fn all_keys(&self) -> Vec<String> {
-        let mut connection = self.connect();
-        let mut line = String::new();
+        let mut keys = None;
         eventually("the crawler is free", || {
-            line.clear();
-            connection = self.connect();
-            std::io::BufRead::read_line(
-                &mut connection.send("lru_crawler metadump hash\r\n").0,
-                &mut line,
-            )
-            .unwrap();
-            !line.starts_with("BUSY") && !line.starts_with("ERROR locked")
+            keys = self.dump();
+            keys.is_some()
         });
-        let lines = [line]
-            .into_iter()
-            .chain(std::io::BufRead::lines(connection.0).map(Result::unwrap));
-        lines
-            .take_while(|line| !line.starts_with("END"))
-            .filter_map(|l| {
-                Some(
-                    l.strip_prefix("key=")?
-                        .split(' ')
-                        .next()?
-                        .replace("%3A", ":"),
-                )
-            })
-            .collect()
+        keys.unwrap()
+    }
+
+    /// The keys in a key dump, or `None` if the crawler is busy.
+    fn dump(&self) -> Option<Vec<String>> {
+        let mut connection = self.connect();
+        connection.send("lru_crawler metadump hash\r\n");
+        let mut keys = Vec::new();
+        for line in connection.0.lines().map(Result::unwrap) {
+            if line.starts_with("BUSY") || line.starts_with("ERROR locked") {
+                return None;
+            }
+            if line.starts_with("END") {
+                break;
+            }
+            if let Some(rest) = line.strip_prefix("key=") {
+                keys.push(rest.split(' ').next().unwrap().replace("%3A", ":"));
+            }
+        }
+        Some(keys)
     }
 }

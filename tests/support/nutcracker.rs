@@ -20,38 +20,31 @@ impl Nutcracker {
         Self::start_with(None, settings, servers)
     }
 
-    /// It has the same pool on the Unix socket too.
+    /// Like [`Self::start`], with the same pool on a Unix `socket` too.
     pub fn start_with(socket: Option<&Path>, settings: &[&str], servers: &[String]) -> Self {
         let address = free_address();
         let stats = free_address();
         let config = NamedTempFile::new().unwrap();
-        let lines = settings
-            .iter()
-            .map(|line| format!("  {line}\n"))
-            .chain(["  servers:\n".into()]);
-        let lines = lines.chain(servers.iter().map(|server| format!("    - {server}\n")));
-        let pool: String = lines.collect();
-        let second = socket
-            .map(|path| format!("unix:\n  listen: {}\n{pool}", path.display()))
-            .unwrap_or_default();
-        std::fs::write(
-            &config,
-            format!("pool:\n  listen: {address}\n{pool}{second}"),
-        )
-        .unwrap();
+        let mut pool = String::new();
+        for setting in settings {
+            pool += &format!("  {setting}\n");
+        }
+        pool += "  servers:\n";
+        for server in servers {
+            pool += &format!("    - {server}\n");
+        }
+        let mut pools = format!("pool:\n  listen: {address}\n{pool}");
+        if let Some(path) = socket {
+            pools += &format!("unix:\n  listen: {}\n{pool}", path.display());
+        }
+        std::fs::write(&config, pools).unwrap();
+
         let mut command = Command::new(super::program("nutcracker"));
-        // Debian's logs to a file that only root may write.
-        command
-            .args([
-                "-o",
-                "/dev/stderr",
-                "-a",
-                &stats.ip().to_string(),
-                "-s",
-                &stats.port().to_string(),
-                "-c",
-            ])
-            .arg(config.path());
+        // Debian's build logs to a file that only root may write.
+        command.args(["-o", "/dev/stderr"]);
+        command.args(["-a", &stats.ip().to_string()]);
+        command.args(["-s", &stats.port().to_string()]);
+        command.arg("-c").arg(config.path());
         let process = Process::spawn(&mut command);
         eventually("twemproxy listens", || TcpStream::connect(address).is_ok());
         Self {

@@ -7,7 +7,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Signal, getrlimit, kill_process, setrlimit};
 use tempfile::NamedTempFile;
 
 use super::eventually;
@@ -38,7 +38,14 @@ pub fn free_address() -> SocketAddr {
     }
 }
 
-/// From the PATH, or from where distributions put servers and memcached's scripts.
+/// Raises the limit on open files as far as it goes, for this process and its later children.
+pub fn allow_many_descriptors() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    setrlimit(Resource::Nofile, limit).unwrap();
+}
+
+/// Finds a program on the PATH, or from where distributions put servers and memcached's scripts.
 pub fn program(name: &str) -> String {
     let path =
         std::env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin:/usr/share/memcached/scripts";
@@ -49,7 +56,7 @@ pub fn program(name: &str) -> String {
     found.unwrap_or_else(|| panic!("{name} is not on the PATH: try `make setup`"))
 }
 
-/// Standard output, if the command succeeds.
+/// Runs a command that must succeed, and returns its standard output.
 #[track_caller]
 pub fn run(command: &mut Command) -> String {
     let output = command
@@ -65,6 +72,7 @@ pub fn run(command: &mut Command) -> String {
     stdout.into()
 }
 
+/// A child process. Dropping it kills it, and in a failing test prints the end of its log.
 pub struct Process {
     child: Child,
     log: NamedTempFile,
@@ -101,6 +109,7 @@ impl Process {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
+    /// Sends SIGSTOP, and waits until every thread has stopped.
     pub fn freeze(&self) {
         self.signal(Signal::STOP);
         let stopped = |task: fs::DirEntry| {
@@ -138,12 +147,8 @@ impl Process {
     pub fn memory(&self, field: &str) -> usize {
         let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
         let line = status.lines().find(|line| line.starts_with(field)).unwrap();
-        line.split_whitespace()
-            .nth(1)
-            .unwrap()
-            .parse::<usize>()
-            .unwrap()
-            << 10
+        let kibibytes: usize = line.split_whitespace().nth(1).unwrap().parse().unwrap();
+        kibibytes << 10
     }
 
     pub fn descriptors(&self) -> usize {
@@ -160,23 +165,18 @@ impl Process {
         tasks.filter_map(move |task| fs::read_to_string(task.path().join(file)).ok())
     }
 
-    /// To the nanosecond.
+    /// The CPU time that the process has used, to the nanosecond.
     pub fn cpu(&self) -> Duration {
         let cpu =
             |stat: String| Duration::from_nanos(stat.split(' ').next().unwrap().parse().unwrap());
         self.of_threads("schedstat").map(cpu).sum()
     }
 
-    /// How often it has gone to sleep.
+    /// How often the process has gone to sleep.
     pub fn wakeups(&self) -> u64 {
         let count = |status: String| {
-            status
-                .split_once("\nvoluntary_ctxt_switches:")?
-                .1
-                .split_whitespace()
-                .next()?
-                .parse::<u64>()
-                .ok()
+            let (_, rest) = status.split_once("\nvoluntary_ctxt_switches:")?;
+            rest.split_whitespace().next()?.parse::<u64>().ok()
         };
         self.of_threads("status").filter_map(count).sum()
     }
@@ -186,18 +186,15 @@ impl Drop for Process {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
-        let log = if std::thread::panicking() {
-            self.log()
-        } else {
-            String::new()
-        };
-        if !log.is_empty() {
-            let lines: Vec<_> = log.lines().collect();
-            eprintln!(
-                "--- {}\n{}",
-                self.command,
-                lines[lines.len().saturating_sub(25)..].join("\n")
-            );
+        if !std::thread::panicking() {
+            return;
+        }
+        let log = self.log();
+        let lines: Vec<_> = log.lines().collect();
+        let last_lines = &lines[lines.len().saturating_sub(25)..];
+        if !last_lines.is_empty() {
+            // `scripts/repeat-failures` takes the dashes for the end of the panic's message.
+            eprintln!("--- {}\n{}", self.command, last_lines.join("\n"));
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The `memring` command, and one proxy.
 
+use std::cell::Cell;
 use std::net::SocketAddr;
 use std::process::Command;
 
@@ -9,22 +10,21 @@ use super::{Connection, Process, eventually, free_address, http};
 
 thread_local! {
     /// The processes that this thread starts do without this rule.
-    pub static BROKEN_RULE: std::cell::Cell<Option<&'static str>> = const { std::cell::Cell::new(None) };
+    pub static BROKEN_RULE: Cell<Option<&'static str>> = const { Cell::new(None) };
 }
 
+/// The build under test, or the one that `MEMRING_TEST_BINARY` names.
 pub fn memring() -> Command {
     isolated(&std::env::var("MEMRING_TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_memring").into()))
 }
 
-/// With no settings from the caller's environment, and no way to reach the caller's cluster.
+/// A command with no settings from the caller's environment, and no way to reach the caller's cluster.
 pub fn isolated(binary: &str) -> Command {
     let mut command = Command::new(binary);
     command.env_clear().env("KUBECONFIG", "/nonexistent");
-    command.envs(
-        BROKEN_RULE
-            .get()
-            .map(|rule| ("MEMRING_TEST_BROKEN_RULE", rule)),
-    );
+    if let Some(rule) = BROKEN_RULE.get() {
+        command.env("MEMRING_TEST_BROKEN_RULE", rule);
+    }
     command
 }
 
@@ -54,7 +54,7 @@ impl Proxy {
         Self::spawn(memring().arg("proxy").args(arguments), free_address()).ready()
     }
 
-    /// With members named `cache-0`, `cache-1` and so on.
+    /// Starts a proxy with members named `cache-0`, `cache-1` and so on.
     pub fn over(addresses: impl IntoIterator<Item = SocketAddr>, arguments: &[&str]) -> Self {
         let members: Vec<_> = (0..)
             .zip(addresses)
@@ -63,6 +63,7 @@ impl Proxy {
         Self::start(&[&["--member", &members.join(",")], arguments].concat())
     }
 
+    /// Waits until the proxy is ready.
     pub fn ready(self) -> Self {
         eventually("the proxy is ready", || {
             http(self.admin, "/readyz").0 == 200
@@ -115,6 +116,7 @@ impl Proxy {
         });
     }
 
+    /// A key that the member `cache-MEMBER` owns.
     pub fn key_of(&self, member: usize) -> String {
         let is_owned = |key: &String| {
             super::run(&mut self.command(&["locate", key])).starts_with(&format!("cache-{member} "))
@@ -126,6 +128,7 @@ impl Proxy {
     }
 }
 
+/// The sum of the series of a metric. `name` may include labels.
 #[track_caller]
 pub fn metric(admin: SocketAddr, name: &str) -> f64 {
     let text = http(admin, "/metrics").1;

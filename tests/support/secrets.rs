@@ -20,7 +20,7 @@ pub const PASSWORD: &str = "correct%horse:battery";
 
 pub struct Ca(CertifiedIssuer<'static, KeyPair>);
 
-/// In PEM form.
+/// A certificate and its key, in PEM form.
 #[derive(Clone)]
 pub struct Issued {
     pub certificate: String,
@@ -59,14 +59,14 @@ impl Ca {
     }
 }
 
-/// It has the files `ca.crt`, `tls.crt`, `tls.key` and `users`.
+/// A folder with the files `ca.crt`, `tls.crt`, `tls.key` and `users`.
 pub struct Secrets {
     folder: TempDir,
     version: AtomicU32,
 }
 
 impl Secrets {
-    /// With a CA of its own, and a certificate for [`NAME`].
+    /// Secrets with a CA of their own, and a certificate for [`NAME`].
     pub fn any() -> Self {
         let ca = Ca::new("test");
         Self::new(&ca.pem(), &ca.issue(NAME))
@@ -124,7 +124,7 @@ impl Secrets {
         ]
     }
 
-    /// For a proxy or a keeper.
+    /// The flags with which a proxy or a keeper uses these certificates.
     pub fn tls_flags(&self) -> Vec<String> {
         let files = [("ca", "ca.crt"), ("cert", "tls.crt"), ("key", "tls.key")];
         let flags = files.map(|(flag, name)| format!("--member-tls-{flag}={}", self.path(name)));
@@ -143,15 +143,14 @@ pub fn words(owned: &[String]) -> Vec<&str> {
     owned.iter().map(String::as_str).collect()
 }
 
-/// Expects a certificate for [`NAME`]. The handshake comes with the first read or write.
+/// Connects to a server that must have a certificate for [`NAME`]. The handshake comes with the first read or write.
 pub fn connect_tls(
     address: SocketAddr,
     trusted: &str,
     own: Option<&Issued>,
 ) -> StreamOwned<ClientConnection, TcpStream> {
-    let (mut roots, parse) = (RootCertStore::empty(), |pem: &str| {
-        CertificateDer::from_pem_slice(pem.as_bytes()).unwrap()
-    });
+    let parse = |pem: &str| CertificateDer::from_pem_slice(pem.as_bytes()).unwrap();
+    let mut roots = RootCertStore::empty();
     roots.add(parse(trusted)).unwrap();
     #[allow(deprecated, reason = "it is the provider that is compiled in")]
     let builder =

@@ -12,10 +12,12 @@ impl Zipf {
     }
 
     pub fn with_exponent(ranks: usize, exponent: f64) -> Self {
-        let weights = (1..=ranks).map(|rank| (rank as f64).powf(-exponent));
-        let cumulative = weights
-            .scan(0.0, |sum, weight| Some((*sum += weight, *sum).1))
-            .collect();
+        let mut cumulative = Vec::with_capacity(ranks);
+        let mut sum = 0.0;
+        for rank in 1..=ranks {
+            sum += (rank as f64).powf(-exponent);
+            cumulative.push(sum);
+        }
         Self {
             cumulative,
             random: fastrand::Rng::with_seed(1),
@@ -26,7 +28,7 @@ impl Zipf {
         self.cumulative.len()
     }
 
-    /// From zero.
+    /// Draws a rank, counted from zero.
     pub fn draw(&mut self) -> usize {
         let point = self.random.f64() * self.cumulative[self.ranks() - 1];
         self.cumulative.partition_point(|&sum| sum < point)

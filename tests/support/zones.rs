@@ -11,9 +11,9 @@ pub const NAMES: [&str; 4] = ["a", "b", "c", "d"];
 
 pub struct Zones {
     pub caches: Vec<Cache>,
-    /// What new processes are told. It has an entry for each zone in the configuration.
+    /// For each zone that new processes are told of, whether it is a standby.
     pub is_standby: Vec<bool>,
-    /// With these, each zone is on a host of its own.
+    /// With hosts, each zone is on a host of its own.
     pub hosts: Option<Hosts>,
     files: Vec<PathBuf>,
 }
@@ -23,7 +23,7 @@ impl Zones {
         Self::with(zones, members, members, Setup::default(), None)
     }
 
-    /// Each zone has `pods`, of which the first `members` are listed. It returns when all are trusted.
+    /// Each zone has `pods`, of which the first `members` are listed. This returns when all are trusted.
     pub fn with(
         zones: usize,
         pods: usize,
@@ -32,13 +32,11 @@ impl Zones {
         hosts: Option<Hosts>,
     ) -> Self {
         let start = || Cache::with(pods, members, setup);
-        let caches = (0..zones)
-            .map(|zone| {
-                hosts
-                    .as_ref()
-                    .map_or_else(start, |hosts| hosts.on(zone, start))
-            })
-            .collect();
+        let start_in = |zone| match &hosts {
+            Some(hosts) => hosts.on(zone, start),
+            None => start(),
+        };
+        let caches = (0..zones).map(start_in).collect();
         Self::of(caches, hosts)
     }
 
@@ -90,7 +88,7 @@ impl Zones {
         }
     }
 
-    /// For whatever starts a process in the zone.
+    /// Changes the zone's cache. Any process that `work` starts runs on the zone's host.
     pub fn change<T>(&mut self, zone: usize, work: impl FnOnce(&mut Cache) -> T) -> T {
         let cache = &mut self.caches[zone];
         if let Some(hosts) = &self.hosts {
@@ -100,14 +98,15 @@ impl Zones {
         }
     }
 
+    /// The value of `--replicas`.
     pub fn replicas(&self) -> Value {
-        let replica = |((zone, file), standby)| json!({"zone": zone, "members-file": file, "standby": standby});
-        NAMES
-            .iter()
-            .zip(&self.files)
-            .zip(&self.is_standby)
-            .map(replica)
-            .collect()
+        let mut replicas = Vec::new();
+        for (zone, is_standby) in self.is_standby.iter().enumerate() {
+            let file = &self.files[zone];
+            replicas
+                .push(json!({"zone": NAMES[zone], "members-file": file, "standby": is_standby}));
+        }
+        replicas.into()
     }
 
     pub fn flags(&self, zone: usize) -> Vec<String> {
@@ -167,7 +166,7 @@ impl Zones {
         }
     }
 
-    /// One in each zone.
+    /// Starts a proxy in each zone.
     pub fn proxies(&self) -> Vec<Proxy> {
         (0..self.caches.len())
             .map(|zone| self.proxy(zone, &[]))
@@ -220,6 +219,7 @@ impl Zones {
     }
 }
 
+/// For each zone, whether the proxy trusts its replica.
 pub fn trusted(proxy: &Proxy) -> Vec<bool> {
     proxy.ring()["pools"]
         .as_array()
@@ -232,9 +232,7 @@ pub fn trusted(proxy: &Proxy) -> Vec<bool> {
 /// Gives an unreplicated cache two more zones, and then kills it. Its keys must have got to the others.
 pub fn migrate(cache: Cache, mut proxies: Vec<Proxy>) {
     let keys: Vec<_> = (0..2000).map(|index| format!("k{index}")).collect();
-    proxies[0]
-        .connect()
-        .set_all(keys.iter().map(|key| (key.clone(), "v".into())));
+    proxies[0].connect().store(&keys, "v");
     let mut zones = Zones::around(cache);
     for _ in 0..2 {
         zones.add(Cache::plain(2, 2));

@@ -1,4 +1,4 @@
-//! Bytes that the first version writes, played to this one. `make compat` runs the two side by side.
+//! Bytes of handoff format 1.0, played to this checkout. `make compat` runs the releases side by side.
 
 use serde_json::Value;
 
@@ -15,7 +15,7 @@ const RECORD: &str = concat!(
 const HANDOFF: &str = "7-ca598a4e56f1f77f";
 
 #[test]
-fn a_proxy_appends_to_the_journal_of_such_a_keeper() {
+fn a_proxy_appends_to_the_journal_of_a_keeper_of_format_1_0() {
     let member = Memcached::start(&[]);
     let mut direct = member.connect();
     let journal = format!("__memring:journal:{HANDOFF}");
@@ -37,7 +37,7 @@ fn a_proxy_appends_to_the_journal_of_such_a_keeper() {
 }
 
 #[test]
-fn a_keeper_follows_the_appends_of_such_a_proxy() {
+fn a_keeper_follows_the_appends_of_a_proxy_of_format_1_0() {
     let mut cache = Cache::new(2, 1, Some(&["--copy-rate", "500"]));
     let proxy = cache.proxy(&[]);
     proxy
