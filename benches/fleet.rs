@@ -16,7 +16,8 @@ const REST: Duration = Duration::from_secs(25);
 
 fn main() {
     println!(
-        "| Run | p99.9 at rest | In the changes | Ratio | Slowest at rest | In the changes | Ratio | Hits | Errors | Stale |"
+        "| Run | p99.9 at rest | In the changes | Ratio | Slowest at rest | In the changes | \
+         Ratio | Hits | Errors | Stale |"
     );
     println!("|{}", " --- |".repeat(10));
     for run in 1..=RUNS {

@@ -1,4 +1,5 @@
-//! Keeps the source in the shape that ARCHITECTURE.md describes. Code that exists only for tests is not checked.
+//! Keeps the source in the shape that ARCHITECTURE.md describes. Code that exists only for tests is
+//! not checked.
 
 #![cfg(test)]
 
@@ -283,7 +284,8 @@ fn the_checks_find_what_they_look_for() {
             "lib" => "mod a; mod c; #[cfg(test)] mod missing;",
             "a" => "mod b; pub use self::b::B; pub struct A;",
             "a/b" => {
-                "use super::A; use std::{time::{Duration, Instant}}; pub fn f() { tokio::spawn(A) }"
+                "use super::A; use std::{time::{Duration, Instant}}; \
+                 pub fn f() { tokio::spawn(A) }"
             }
             _ => "use crate::a::B;",
         };

@@ -10,11 +10,13 @@ use crate::generator::median;
 use crate::support::chaos::StopOnDrop;
 use crate::support::{Cache, Process, Proxy, Setup, numbered, run};
 
+/// A keeper says that it is warming for its first ten seconds.
+const LONGER_THAN_THE_WARMING: Duration = Duration::from_secs(12);
 const KEYS: usize = 20_000;
 const IDLE_TIME: Duration = Duration::from_secs(10);
 const READ_INTERVAL: Duration = Duration::from_millis(500);
-/// These read a key of nearly every member each time, and so keep all their leases. The others read one key. If all
-/// were busy, that alone would take two cores with 100 members.
+/// This many proxies read a key of nearly every member each time, and so keep all their leases. The
+/// others read one key. If all were busy, that alone would take two cores with 100 members.
 const BUSY_PROXIES: usize = 3;
 
 /// The bytes that each process has received on the TCP connections that it has open.
@@ -39,8 +41,8 @@ fn bytes_received() -> HashMap<u32, u64> {
     totals
 }
 
-/// Reads keys that do not exist, so that nearly all that the proxy receives from members is the handoff's. Returns the
-/// time of the slowest read, and the bytes that it has sent.
+/// Reads keys that do not exist, so that nearly all that the proxy receives from members is the
+/// handoff's. Returns the time of the slowest read, and the bytes that it has sent.
 fn read_until(stop: &AtomicBool, proxy: &Proxy, keys: usize) -> (Duration, u64) {
     let request = format!(
         "get{}\r\n",
@@ -61,6 +63,32 @@ fn read_until(stop: &AtomicBool, proxy: &Proxy, keys: usize) -> (Duration, u64) 
     (slowest, sent)
 }
 
+/// The seconds of CPU that each of the first keepers has used.
+fn keeper_cpu(cache: &Cache, members: usize) -> Vec<f64> {
+    (0..members)
+        .map(|index| cache.keeper(index).cpu().as_secs_f64())
+        .collect()
+}
+
+/// What the median keeper has used since [`keeper_cpu`] gave `before`.
+fn median_cpu_since(cache: &Cache, before: &[f64]) -> f64 {
+    let after = keeper_cpu(cache, before.len());
+    median(
+        after
+            .iter()
+            .zip(before)
+            .map(|(after, before)| after - before),
+    )
+}
+
+/// The share of a core that an idle keeper takes.
+fn idle_cpu(cache: &Cache, members: usize) -> f64 {
+    sleep(LONGER_THAN_THE_WARMING);
+    let before = keeper_cpu(cache, members);
+    sleep(IDLE_TIME);
+    median_cpu_since(cache, &before) / IDLE_TIME.as_secs_f64()
+}
+
 /// One member joins the others.
 pub fn scale_out(members: usize, proxies: usize) {
     let setup = Setup {
@@ -73,30 +101,15 @@ pub fn scale_out(members: usize, proxies: usize) {
         .collect();
     let keys = numbered("key", KEYS);
     proxies[0].connect().store(&keys, &"v".repeat(100));
-    // A keeper says that it is warming for its first ten seconds.
-    sleep(Duration::from_secs(12));
-    let keeper_cpu = |cache: &Cache| {
-        (0..members)
-            .map(|index| cache.keeper(index).cpu().as_secs_f64())
-            .collect::<Vec<_>>()
-    };
-    let before = keeper_cpu(&cache);
-    sleep(IDLE_TIME);
-    let idle = median(
-        keeper_cpu(&cache)
-            .iter()
-            .zip(before)
-            .map(|(after, before)| after - before),
-    ) / IDLE_TIME.as_secs_f64();
+    let idle = idle_cpu(&cache, members);
 
-    let (stop, logs) = (AtomicBool::new(false), |cache: &Cache| {
-        cache.logged("handoff finished")
-    });
+    let stop = &AtomicBool::new(false);
+    let logs = |cache: &Cache| cache.logged("handoff finished");
     let finished = logs(&cache);
     let bytes_before = bytes_received();
-    let cpu_before = keeper_cpu(&cache);
+    let cpu_before = keeper_cpu(&cache, members);
     let (took, reads) = thread::scope(|scope| {
-        let (stop, guard) = (&stop, StopOnDrop(&stop));
+        let guard = StopOnDrop(stop);
         let read = |(index, proxy)| {
             scope.spawn(move || {
                 read_until(
@@ -128,12 +141,7 @@ pub fn scale_out(members: usize, proxies: usize) {
                 .collect::<Vec<_>>(),
         )
     });
-    let cpu = median(
-        keeper_cpu(&cache)
-            .iter()
-            .zip(cpu_before)
-            .map(|(after, before)| after - before),
-    );
+    let cpu = median_cpu_since(&cache, &cpu_before);
     let bytes_after = bytes_received();
     let kilobytes =
         |process: &Process| (bytes_after[&process.id()] - bytes_before[&process.id()]) as f64 / 1e3;
@@ -144,8 +152,9 @@ pub fn scale_out(members: usize, proxies: usize) {
     let by_keeper = median((0..members).map(|index| kilobytes(cache.keeper(index))));
     cache.settle(&[&proxies[0]]);
     println!(
-        "{members} members, {} proxies: an idle keeper takes {:.2}% of a core; the handoff {took:.1?}, the slowest read {:.0?}; \
-         a proxy reads at most {:.0} kB; a keeper reads {by_keeper:.0} kB in {:.0} ms of CPU; {} of {KEYS} keys are lost",
+        "{members} members, {} proxies: an idle keeper takes {:.2}% of a core; \
+         the handoff {took:.1?}, the slowest read {:.0?}; a proxy reads at most {:.0} kB; \
+         a keeper reads {by_keeper:.0} kB in {:.0} ms of CPU; {} of {KEYS} keys are lost",
         proxies.len(),
         100.0 * idle,
         reads.iter().map(|(slowest, _)| slowest).max().unwrap(),

@@ -1,4 +1,5 @@
-//! What a proxy costs at rest and at size, and how fast a keeper copies. Arguments choose sections by name.
+//! What a proxy costs at rest and at size, and how fast a keeper copies. Arguments choose sections
+//! by name.
 
 #![allow(missing_docs, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
@@ -36,12 +37,12 @@ fn idle() {
         );
     }
     let resident = proxy.process.memory("VmRSS");
-    let clients: Vec<_> = (0..10_000)
-        .map(|_| {
-            Some(proxy.connect())
-                .and_then(|mut client| client.get("a").is_none().then_some(client.0.into_inner()))
-        })
-        .collect();
+    let mut clients = Vec::new();
+    for _ in 0..10_000 {
+        let mut client = proxy.connect();
+        assert_eq!(client.get("a"), None);
+        clients.push(client.0.into_inner());
+    }
     println!(
         "each of {} idle clients: {} bytes",
         clients.len(),
@@ -49,7 +50,8 @@ fn idle() {
     );
 }
 
-/// From the start of the process to the first reply that needs the ring. Every member is the same memcached.
+/// From the start of the process to the first reply that needs the ring. Every member is the same
+/// memcached.
 fn start() {
     let member = Memcached::start(&["-c", "8192"]);
     for count in [3, 10, 100, 1000] {
@@ -78,7 +80,8 @@ fn start() {
         let [listening, serving, peak] =
             [0, 1, 2].map(|index| median(runs.iter().map(|run| run[index])));
         println!(
-            "{count} members: listening after {listening:.1} ms, serving after {serving:.1} ms, peak {peak:.1} MiB"
+            "{count} members: listening after {listening:.1} ms, serving after {serving:.1} ms, \
+             peak {peak:.1} MiB"
         );
     }
 }
@@ -191,20 +194,16 @@ fn handoff() {
         });
         let seconds = |message| {
             let log = keeper.log();
-            log.lines()
-                .rfind(|line| line.contains(message))
-                .unwrap()
-                .rsplit_once("seconds=")
-                .unwrap()
-                .1
-                .parse::<f64>()
-                .unwrap()
+            let line = log.lines().rfind(|line| line.contains(message)).unwrap();
+            let (_, seconds) = line.rsplit_once("seconds=").unwrap();
+            seconds.parse::<f64>().unwrap()
         };
         let copy = seconds("copied the moving keys");
         let whole = seconds("handoff finished");
         let peak = keeper.memory("VmHWM") as f64 / MIB;
         println!(
-            "{count} keys: copied in {copy:.2} s, {:.0} a second; whole handoff {whole:.2} s; keeper's peak {peak:.1} MiB; {lost} lost",
+            "{count} keys: copied in {copy:.2} s, {:.0} a second; whole handoff {whole:.2} s; \
+             keeper's peak {peak:.1} MiB; {lost} lost",
             count as f64 / copy
         );
     }
@@ -226,10 +225,9 @@ fn main() {
         ("members", members),
         ("keepers", keepers),
     ];
-    for (_, section) in sections
-        .iter()
-        .filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|chosen| chosen == name))
-    {
-        section();
+    for (name, section) in sections {
+        if chosen.is_empty() || chosen.iter().any(|chosen| chosen == name) {
+            section();
+        }
     }
 }

@@ -46,7 +46,7 @@ impl Clients {
 pub struct Target<'a> {
     pub address: SockAddr,
     pub proxy: Option<&'a Process>,
-    /// With their keepers, if the proxy needs those.
+    /// The members, with their keepers if the proxy needs those.
     pub members: Vec<&'a Process>,
 }
 
@@ -80,7 +80,7 @@ pub struct Sample {
     /// Microseconds per request.
     pub proxy_cpu: f64,
     pub member_cpu: f64,
-    /// Per request, of the proxy and of the members.
+    /// Wake-ups per request, of the proxy and of the members.
     pub wakeups: [f64; 2],
     pub per_second: f64,
     pub hit_ratio: f64,
@@ -118,15 +118,12 @@ impl Lane {
 
     /// Returns whether anything had come.
     fn receive(&mut self) -> bool {
-        match self.socket.read(&mut self.input[self.filled..]) {
+        let count = match self.socket.read(&mut self.input[self.filled..]) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => return false,
-            count => {
-                self.filled += count
-                    .ok()
-                    .filter(|&count| count > 0)
-                    .expect("an open connection");
-            }
-        }
+            result => result.unwrap(),
+        };
+        assert!(count > 0, "the connection has ended");
+        self.filled += count;
         true
     }
 }
@@ -177,7 +174,8 @@ pub fn drive(
         while let Some(&index) = idle.last() {
             let now = Instant::now();
             let lane = &mut lanes[index];
-            // At a fixed rate a request's time counts from when it was due, so that a stall cannot hide.
+            // At a fixed rate a request's time counts from when it was due, so that a stall cannot
+            // hide.
             let due = clients.rate.map_or(now, |rate| {
                 started + Duration::from_secs(sent.into()) / rate
             });

@@ -1,4 +1,5 @@
-//! A load generator that compares every reply with the right one, so that errors and misses cannot pass for speed.
+//! A load generator that compares every reply with the right one, so that errors and misses cannot
+//! pass for speed.
 
 #![allow(dead_code, reason = "each benchmark uses a part")]
 
@@ -29,7 +30,7 @@ pub enum Protocol {
 pub struct Load {
     pub name: &'static str,
     pub clients: Clients,
-    /// In each request.
+    /// How many keys each request has.
     pub keys: usize,
     pub size: usize,
     /// Of ten requests, how many are a `set`.
@@ -123,19 +124,13 @@ impl Batch {
     fn new(load: &Load, protocol: Protocol, random: &mut fastrand::Rng) -> Self {
         let mut batch = Self::default();
         for _ in 0..load.clients.depth {
+            let stored = if load.size == BASE.size {
+                KEYS
+            } else {
+                LARGE_KEYS
+            };
             let items: Vec<_> = (0..load.keys)
-                .map(|_| {
-                    item(
-                        random.usize(
-                            ..if load.size == BASE.size {
-                                KEYS
-                            } else {
-                                LARGE_KEYS
-                            },
-                        ),
-                        load.size,
-                    )
-                })
+                .map(|_| item(random.usize(..stored), load.size))
                 .collect();
             let (key, value) = &items[0];
             let size = load.size;
@@ -220,16 +215,12 @@ pub fn measure(target: &Target, load: &Load, protocol: Protocol, span: Duration)
     let batches = (0..BATCHES)
         .map(|_| Batch::new(load, protocol, &mut random))
         .collect();
-    drive(
-        target,
-        load.clients,
-        &mut Replay {
-            batches,
-            sent: 0,
-            in_flight: vec![0; load.clients.connections],
-        },
-        span,
-    )
+    let mut replay = Replay {
+        batches,
+        sent: 0,
+        in_flight: vec![0; load.clients.connections],
+    };
+    drive(target, load.clients, &mut replay, span)
 }
 
 pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {

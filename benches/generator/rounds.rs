@@ -20,7 +20,7 @@ impl Rounds {
         self.only.split('|').any(|part| load.contains(part))
     }
 
-    /// Those that were asked for, of the usual loads and the `further` ones.
+    /// The loads that were asked for, of the usual and the `further` ones.
     pub fn loads(&self, further: &'static [Load]) -> impl Iterator<Item = &'static Load> {
         ALL.iter()
             .chain(further)
@@ -42,7 +42,9 @@ impl Rounds {
             random.shuffle(&mut order);
             for &index in &order {
                 let sample = measure(&targets[index], Duration::from_millis(self.millis));
-                samples[index].extend((round > 0).then_some(sample));
+                if round > 0 {
+                    samples[index].push(sample);
+                }
             }
         }
         samples

@@ -1,6 +1,7 @@
 //! Loads with the key and value sizes, the commands and the popularity of production caches.
 //!
-//! The figures are the published statistics of Twitter's cache traces (Yang, Yue and Rashmi, OSDI 2020, CC BY 4.0).
+//! The figures are the published statistics of Twitter's cache traces (Yang, Yue and Rashmi, OSDI
+//! 2020, CC BY 4.0).
 
 use std::io::Write;
 use std::net::SocketAddr;
@@ -13,13 +14,14 @@ use crate::support::zipf::Zipf;
 const KEY_SPACE_BYTES: usize = 32 << 20;
 /// One `set` in this many has a key that was never used, so that full members keep evicting.
 const NEW_KEY_ONE_IN: u8 = 20;
-/// In all rounds of a shape, among hundreds of thousands of requests.
+/// How many stores may be refused in all rounds of a shape, among hundreds of thousands of
+/// requests.
 const MAX_REFUSED: u32 = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Command {
     Get,
-    /// A `cas` of the same key follows it.
+    /// A `cas` of the same key follows each `gets` that hits.
     Gets,
     Cas,
     Set,
@@ -34,7 +36,7 @@ pub struct Shape {
     pub clients: Clients,
     key_size: usize,
     value_size: usize,
-    /// Each with its weight.
+    /// The commands, each with its weight.
     commands: &'static [(Command, u32)],
     alpha: f64,
 }
@@ -170,11 +172,11 @@ impl Shape {
 struct Asked {
     command: Command,
     key: Vec<u8>,
-    /// From a `gets` that hit.
+    /// The cas from a `gets` that hit.
     cas: Option<u64>,
 }
 
-/// A value is its key, and then padding.
+/// The requests of one shape. Each value is its key, and then padding.
 pub struct Traffic {
     shape: Shape,
     popularity: Zipf,
@@ -182,7 +184,8 @@ pub struct Traffic {
     padding: Vec<u8>,
     request: Vec<u8>,
     asked: Vec<Asked>,
-    hits_and_reads: (u32, u32),
+    hits: u32,
+    reads: u32,
     refused: u32,
 }
 
@@ -202,33 +205,29 @@ impl Traffic {
                 };
                 shape.clients.connections
             ],
-            hits_and_reads: (0, 0),
+            hits: 0,
+            reads: 0,
             refused: 0,
         }
     }
 
     /// Starts to count hits anew.
     pub fn restarted(&mut self) -> &mut Self {
-        self.hits_and_reads = (0, 0);
+        self.hits = 0;
+        self.reads = 0;
         self
     }
 
     fn draw_command(&mut self) -> Command {
-        let mut point = self.random.u32(
-            ..self
-                .shape
-                .commands
-                .iter()
-                .map(|(_, weight)| weight)
-                .sum::<u32>(),
-        );
-        let is_drawn = |(_, weight): &&(Command, u32)| {
-            point
-                .checked_sub(*weight)
-                .map(|rest| point = rest)
-                .is_none()
-        };
-        self.shape.commands.iter().find(is_drawn).unwrap().0
+        let total: u32 = self.shape.commands.iter().map(|(_, weight)| weight).sum();
+        let mut point = self.random.u32(..total);
+        for &(command, weight) in self.shape.commands {
+            if point < weight {
+                return command;
+            }
+            point -= weight;
+        }
+        unreachable!("the point is below the total")
     }
 }
 
@@ -259,22 +258,22 @@ impl Script for Traffic {
             _ => shape.put_key(b'k', popularity.draw(), &mut asked.key),
         }
         asked.command = command;
-        let verb: &[u8] = [
-            &b"get "[..],
-            b"gets ",
-            b"cas ",
-            b"set ",
-            b"add ",
-            b"delete ",
-            b"incr ",
-        ][command as usize];
+        let verb: &[u8] = match command {
+            Command::Get => b"get ",
+            Command::Gets => b"gets ",
+            Command::Cas => b"cas ",
+            Command::Set => b"set ",
+            Command::Add => b"add ",
+            Command::Delete => b"delete ",
+            Command::Incr => b"incr ",
+        };
         request.clear();
         for part in [verb, &asked.key] {
             request.extend_from_slice(part);
         }
         if matches!(command, Command::Set | Command::Add | Command::Cas) {
             write!(request, " 0 0 {}", shape.value_size).unwrap();
-            for cas in &cas {
+            if let Some(cas) = cas {
                 write!(request, " {cas}").unwrap();
             }
             for part in [b"\r\n", &asked.key[..], padding] {
@@ -307,13 +306,14 @@ impl Script for Traffic {
                 let ending = rest
                     .strip_prefix(&key[..])
                     .and_then(|rest| rest.strip_prefix(&self.padding[..]));
-                self.hits_and_reads.0 += 1;
+                self.hits += 1;
                 is_read
                     && line[b"VALUE ".len()..].starts_with(key)
                     && ending == Some(b"\r\nEND\r\n")
             }
             (_, b"END") => is_read,
-            // A full memcached whose background thread gets no turn on its core now and then finds nothing to evict.
+            // A full memcached whose background thread gets no turn on its core now and then finds
+            // nothing to evict.
             (_, b"SERVER_ERROR out of memory storing object") => {
                 self.refused += 1;
                 !is_read && self.refused <= MAX_REFUSED
@@ -331,7 +331,7 @@ impl Script for Traffic {
             "{:?} does not answer {command:?}",
             String::from_utf8_lossy(line)
         );
-        self.hits_and_reads.1 += u32::from(is_read);
+        self.reads += u32::from(is_read);
         true
     }
 
@@ -340,6 +340,6 @@ impl Script for Traffic {
     }
 
     fn hit_ratio(&self) -> f64 {
-        f64::from(self.hits_and_reads.0) / f64::from(self.hits_and_reads.1)
+        f64::from(self.hits) / f64::from(self.reads)
     }
 }

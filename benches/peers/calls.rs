@@ -1,4 +1,5 @@
-//! Counts system calls with `perf`. That slows each call, so it is done apart from the timed rounds.
+//! Counts system calls with `perf`. That slows each call, so it is done apart from the timed
+//! rounds.
 
 use std::process::Command;
 use std::thread::sleep;
@@ -70,6 +71,7 @@ pub fn print(name: &str, target: &Target, measure: impl FnOnce(Duration) -> Samp
     let requests = measure(SPAN).per_second * SPAN.as_secs_f64();
     let [proxy, members] = counters.map(|counter| counter.finish(requests));
     println!(
-        "- {name}: system calls per request (reads, writes, polls): proxy {proxy}, members {members}"
+        "- {name}: system calls per request (reads, writes, polls): proxy {proxy}, members \
+         {members}"
     );
 }

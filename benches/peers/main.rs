@@ -92,7 +92,9 @@ fn compare_on(shape: Shape, options: &Options) -> Option<Vec<(String, f64)>> {
         .into_iter()
         .filter(|(_, title)| options.rounds.includes(title))
         .collect();
-    titles.first()?;
+    if titles.is_empty() {
+        return None;
+    }
     let mut rig = Rig::with_all_peers(options);
     let mut traffic = Traffic::new(shape);
     let mut bars = None;
@@ -103,7 +105,8 @@ fn compare_on(shape: Shape, options: &Options) -> Option<Vec<(String, f64)>> {
             &["--near-cache", &format!("{}ms", NEAR_CACHE_AGE.as_millis())],
         );
     }
-    // The first fill gives each size its pages, and the second makes the keys more recent than the filler.
+    // The first fill gives each size its pages, and the second makes the keys more recent than the
+    // filler.
     shape.fill(rig.peers[rig.peers.len() - 1].tcp);
     for member in rig.members() {
         shape.stuff(member, MEMBER_MEGABYTES << 20);
@@ -118,7 +121,8 @@ fn compare_on(shape: Shape, options: &Options) -> Option<Vec<(String, f64)>> {
             .map(|peer| (&peer.name[..], rig.target(peer, is_unix)))
             .collect();
         let results = compare(&title, &targets, &options.rounds, |(name, target), span| {
-            // A round must be as long as a value lives, or it would count more fills than its share.
+            // A round must be as long as a value lives, or it would count more fills than its
+            // share.
             let span = if *name == NEAR_CACHE {
                 span.max(NEAR_CACHE_AGE)
             } else {
@@ -126,12 +130,16 @@ fn compare_on(shape: Shape, options: &Options) -> Option<Vec<(String, f64)>> {
             };
             drive(target, shape.clients, traffic.restarted(), span)
         });
-        for (name, target) in targets.iter().filter(|_| options.count_calls) {
-            calls::print(name, target, |span| {
-                drive(target, shape.clients, traffic.restarted(), span)
-            });
+        if options.count_calls {
+            for (name, target) in &targets {
+                calls::print(name, target, |span| {
+                    drive(target, shape.clients, traffic.restarted(), span)
+                });
+            }
         }
-        bars = bars.or((!is_unix).then(|| results.bars()));
+        if !is_unix {
+            bars = Some(results.bars());
+        }
     }
     bars
 }
@@ -167,27 +175,24 @@ fn compare_on_plain_loads(options: &Options) {
             );
         }
         let members = vec![&rig.cache.memcached(0).process];
-        targets.push((
-            "direct",
-            (
-                Target {
-                    address: rig.members()[0].into(),
-                    proxy: None,
-                    members,
-                },
-                Protocol::Text,
-            ),
-        ));
+        let direct = Target {
+            address: rig.members()[0].into(),
+            proxy: None,
+            members,
+        };
+        targets.push(("direct", (direct, Protocol::Text)));
         compare(
             load.name,
             &targets,
             &options.rounds,
             |(_, (target, protocol)), span| generator::measure(target, load, *protocol, span),
         );
-        for (name, (target, protocol)) in targets.iter().filter(|_| options.count_calls) {
-            calls::print(name, target, |span| {
-                generator::measure(target, load, *protocol, span)
-            });
+        if options.count_calls {
+            for (name, (target, protocol)) in &targets {
+                calls::print(name, target, |span| {
+                    generator::measure(target, load, *protocol, span)
+                });
+            }
         }
     }
     println!();

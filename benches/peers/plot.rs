@@ -11,7 +11,9 @@ pub fn draw(loads: &[(&str, Vec<(String, f64)>)]) -> String {
         .map(|(_, ratio)| *ratio)
         .fold(1.0, f64::max);
     let mut y = 48;
-    let mut body = "<text x=\"16\" y=\"26\" font-size=\"16\">CPU of proxy, members and keepers, as a ratio to twemproxy's (lower is better)</text>\n".to_owned();
+    let mut body = "<text x=\"16\" y=\"26\" font-size=\"16\">CPU of proxy, members and keepers, \
+        as a ratio to twemproxy's (lower is better)</text>\n"
+        .to_owned();
     for (load, bars) in loads {
         body += &format!(
             "<text x=\"16\" y=\"{}\" font-size=\"14\">{load}</text>\n",
@@ -30,7 +32,8 @@ pub fn draw(loads: &[(&str, Vec<(String, f64)>)]) -> String {
                 y + 12
             );
             body += &format!(
-                "<rect x=\"{LEFT}\" y=\"{y}\" width=\"{width:.0}\" height=\"{}\" fill=\"{colour}\"/>",
+                "<rect x=\"{LEFT}\" y=\"{y}\" width=\"{width:.0}\" height=\"{}\" \
+                 fill=\"{colour}\"/>",
                 BAR - 2
             );
             body += &format!(
@@ -43,7 +46,8 @@ pub fn draw(loads: &[(&str, Vec<(String, f64)>)]) -> String {
         y += BAR;
     }
     format!(
-        "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"770\" height=\"{y}\" viewBox=\"0 0 770 {y}\" font-family=\"sans-serif\" font-size=\"12\">\n\
+        "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"770\" height=\"{y}\" viewBox=\"0 0 \
+         770 {y}\" font-family=\"sans-serif\" font-size=\"12\">\n\
          <rect width=\"100%\" height=\"100%\" fill=\"white\"/>\n{body}</svg>\n"
     )
 }

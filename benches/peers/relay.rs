@@ -1,4 +1,5 @@
-//! A hop that parses nothing: each client has a connection of its own to one member, which the next client takes over.
+//! A hop that parses nothing: each client has a connection of its own to one member, which the next
+//! client takes over.
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
@@ -72,15 +73,24 @@ pub fn run(listen: SocketAddr, path: &Path, member: SocketAddr) -> ! {
                 continue;
             };
             let Pair { client, member } = &mut pairs[token / 2];
-            client.take_if(|client| match token % 2 {
-                0 => !carry(client, member, &mut buffer),
-                _ => !carry(member, client, &mut buffer),
-            });
+            let Some(socket) = client else {
+                continue;
+            };
+            let is_from_client = token % 2 == 0;
+            let is_open = if is_from_client {
+                carry(socket, member, &mut buffer)
+            } else {
+                carry(member, socket, &mut buffer)
+            };
+            if !is_open {
+                *client = None;
+            }
         }
     }
 }
 
-/// Returns whether the pair is still open. The loads never fill a socket for long, so a full one is spun on.
+/// Returns whether the pair is still open. The loads never fill a socket for long, so a full one is
+/// spun on.
 fn carry(mut from: &Socket, mut to: &Socket, buffer: &mut [u8]) -> bool {
     loop {
         let count = match from.read(buffer) {

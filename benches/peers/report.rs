@@ -25,8 +25,9 @@ impl Results<'_> {
     pub fn print(&self) {
         let twemproxy = self.of(TWEMPROXY).unwrap();
         println!(
-            "| Through | Proxy CPU, µs | To twemproxy (quartiles) | Members' CPU, µs | Whole system to twemproxy's \
-             | Wake-ups, proxy and members | Hits | Requests/s | p50, µs | p99 | p99.9 |\n|{}",
+            "| Through | Proxy CPU, µs | To twemproxy (quartiles) | Members' CPU, µs | \
+             Whole system to twemproxy's | Wake-ups, proxy and members | Hits | Requests/s | \
+             p50, µs | p99 | p99.9 |\n|{}",
             " --- |".repeat(11)
         );
         for (name, samples) in &self.0 {
@@ -40,8 +41,9 @@ impl Results<'_> {
             let hits = of(&|s| 100.0 * s.hit_ratio);
             let rate = of(&|s| s.per_second);
             println!(
-                "| {name} | {cpu:.2} | {proxy} | {members:.2} | {system} | {wakeups:.2}, {member_wakeups:.2} \
-                 | {hits:.0}% | {rate:.0} | {p50:.0} | {p99:.0} | {p999:.0} |"
+                "| {name} | {cpu:.2} | {proxy} | {members:.2} | {system} | \
+                 {wakeups:.2}, {member_wakeups:.2} | {hits:.0}% | {rate:.0} | {p50:.0} | \
+                 {p99:.0} | {p999:.0} |"
             );
         }
         let baselines = self.0.iter().filter(|(name, _)| name.starts_with(BASELINE));
@@ -60,12 +62,14 @@ impl Results<'_> {
             ];
             let [proxy, members, system, rate] = fields.map(|field| ratio(own, others, field));
             println!(
-                "\n{name} to {other}: proxy {proxy}, members {members}, system {system}, requests a second {rate}"
+                "\n{name} to {other}: proxy {proxy}, members {members}, system {system}, \
+                 requests a second {rate}"
             );
         }
     }
 
-    /// The whole system's CPU, as ratios to twemproxy's. Of memcached's two set-ups, only the cheaper is named.
+    /// The whole system's CPU, as ratios to twemproxy's. Of memcached's two set-ups, only the
+    /// cheaper is named.
     pub fn bars(&self) -> Vec<(String, f64)> {
         let twemproxy = self.of(TWEMPROXY).unwrap();
         let mut bars = Vec::<(String, f64)>::new();

@@ -74,28 +74,25 @@ impl Rig {
     }
 
     pub fn target<'a>(&'a self, peer: &'a Peer, is_unix: bool) -> Target<'a> {
-        let keepers = self
-            .cache
-            .pods
-            .iter()
-            .flat_map(|pod| &pod.keeper)
-            .filter(|_| peer.needs_keepers);
+        let mut members: Vec<_> = (0..3)
+            .map(|index| &self.cache.memcached(index).process)
+            .collect();
+        if peer.needs_keepers {
+            members.extend(self.cache.pods.iter().flat_map(|pod| &pod.keeper));
+        }
+        let address = if is_unix {
+            SockAddr::unix(&peer.unix).unwrap()
+        } else {
+            peer.tcp.into()
+        };
+        let proxy = match &peer.unix_process {
+            Some(process) if is_unix => process,
+            _ => &peer.process,
+        };
         Target {
-            address: if is_unix {
-                SockAddr::unix(&peer.unix).unwrap()
-            } else {
-                peer.tcp.into()
-            },
-            proxy: Some(
-                peer.unix_process
-                    .as_ref()
-                    .filter(|_| is_unix)
-                    .unwrap_or(&peer.process),
-            ),
-            members: (0..3)
-                .map(|index| &self.cache.memcached(index).process)
-                .chain(keepers)
-                .collect(),
+            address,
+            proxy: Some(proxy),
+            members,
         }
     }
 
@@ -152,7 +149,8 @@ impl Rig {
         self.add(TWEMPROXY, address, process, None);
     }
 
-    /// An I/O thread batches the requests for a member, but each must be handed to it. Which is cheaper depends on the load.
+    /// An I/O thread batches the requests for a member, but each must be handed to it. Which is
+    /// cheaper depends on the load.
     fn add_memcached_proxy(&mut self, program: &Path, has_io_thread: bool) {
         let backend = |member: &SocketAddr| {
             format!(
@@ -166,7 +164,9 @@ impl Rig {
              function mcp_config_routes(pool)
                local generator = mcp.funcgen_new()
                local handle = generator:new_handle(pool)
-               generator:ready({{f = function(context) return function(request) return context:enqueue_and_wait(request, handle) end end}})
+               generator:ready({{f = function(context)
+                 return function(request) return context:enqueue_and_wait(request, handle) end
+               end}})
                mcp.attach(mcp.CMD_ANY_STORAGE, generator)
              end",
             self.members().iter().map(backend).collect::<String>()

@@ -1,4 +1,5 @@
-//! What three replicas cost, beside an unreplicated cache in the same run. `docs/performance.md` has the method.
+//! What three replicas cost, beside an unreplicated cache in the same run. `docs/performance.md`
+//! has the method.
 
 #![allow(missing_docs, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
@@ -21,7 +22,7 @@ use self::support::relay::{Mode, Relay};
 use self::support::zones::NAMES;
 use self::support::{Cache, Connection, Process, Zones, eventually, free_address};
 
-/// Not the home, so that a local read and a write go to different zones.
+/// The proxies' zone. It is not the home, so that a local read and a write go to different zones.
 const ZONE: usize = 1;
 const DELAY: Duration = Duration::from_millis(10);
 
@@ -47,7 +48,7 @@ struct Peer {
     _config: NamedTempFile,
 }
 
-/// It reads in its own zone first, and writes to all zones at once.
+/// Starts memcached's proxy, which reads in its own zone first, and writes to all zones at once.
 fn start_memcached_proxy(program: &Path, zones: &Zones) -> Peer {
     let pool = |(zone, cache): (&&str, &Cache)| {
         let backends: String = cache
@@ -134,7 +135,8 @@ fn compare_cpu(options: &Options) {
         .flat_map(|cache| (0..3).map(|index| &cache.memcached(index).process))
         .collect();
     println!(
-        "| Load | Through | Proxy CPU, µs | To unreplicated (quartiles) | Members' CPU, µs | Requests/s | p99, µs |"
+        "| Load | Through | Proxy CPU, µs | To unreplicated (quartiles) | Members' CPU, µs | \
+         Requests/s | p99, µs |"
     );
     println!("|{}", " --- |".repeat(7));
     for load in options.rounds.loads(&[generator::SETS]) {
@@ -158,7 +160,8 @@ fn compare_cpu(options: &Options) {
                 of(|s| s.latency[1]),
             ];
             println!(
-                "| {} | {name} | {cpu:.2} | {ratio:.2} ({low:.2}-{high:.2}) | {members:.2} | {rate:.0} | {p99:.0} |",
+                "| {} | {name} | {cpu:.2} | {ratio:.2} ({low:.2}-{high:.2}) | {members:.2} | \
+                 {rate:.0} | {p99:.0} |",
                 load.name
             );
         }
@@ -216,16 +219,15 @@ fn count_round_trips(options: &Options) {
         "cas k 0 0 1 CAS\r\n2",
     ] {
         // A cas is one member's, so it cannot succeed in all of the peer's zones.
-        let other = peer
-            .as_ref()
-            .filter(|_| !request.contains("CAS"))
-            .map(|peer| latency(peer.address, request) / one);
+        let other = match &peer {
+            Some(peer) if !request.contains("CAS") => {
+                format!("{:.1}", latency(peer.address, request) / one)
+            }
+            _ => "-".into(),
+        };
         let verb = request.split(' ').next().unwrap();
         let own = latency(proxy.address, request) / one;
-        println!(
-            "| {verb} | {own:.1} | {} |",
-            other.map_or("-".into(), |other| format!("{other:.1}"))
-        );
+        println!("| {verb} | {own:.1} | {other} |");
     }
 }
 

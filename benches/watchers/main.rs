@@ -1,7 +1,9 @@
-//! What sidecars cost a real API server, and what watching costs a sidecar. `make bench-watchers` runs it.
+//! What sidecars cost a real API server, and what watching costs a sidecar. `make bench-watchers`
+//! runs it.
 //!
-//! The watchers make the sidecar's own request, each on its own connection, but share one process and do not
-//! parse the events: 500 proxies on the API server's two cores would measure the machine.
+//! The watchers make the sidecar's own request, each on its own connection, but share one process
+//! and do not parse the events: 500 proxies on the API server's two cores would measure the
+//! machine.
 
 #![allow(
     missing_docs,
@@ -84,12 +86,33 @@ async fn quiet_cpu() -> f64 {
 fn slice(members: usize, change: u32) -> serde_json::Value {
     let endpoints = (0..members).map(|index| {
         let name = format!("cache-{index}");
-        json!({"addresses": [format!("10.244.2.{}", index + 1)], "hostname": name, "nodeName": "node-of-a-large-cluster", "zone": "region-1a",
-            "conditions": {"ready": index > 0 || change.is_multiple_of(2), "serving": true, "terminating": false},
-            "targetRef": {"kind": "Pod", "namespace": "other", "name": name, "uid": "00000000-0000-0000-0000-000000000000"}})
+        let is_ready = index > 0 || change.is_multiple_of(2);
+        json!({
+            "addresses": [format!("10.244.2.{}", index + 1)],
+            "hostname": name,
+            "nodeName": "node-of-a-large-cluster",
+            "zone": "region-1a",
+            "conditions": {"ready": is_ready, "serving": true, "terminating": false},
+            "targetRef": {
+                "kind": "Pod",
+                "namespace": "other",
+                "name": name,
+                "uid": "00000000-0000-0000-0000-000000000000",
+            },
+        })
     });
-    json!({"apiVersion": "discovery.k8s.io/v1", "kind": "EndpointSlice", "addressType": "IPv4", "endpoints": endpoints.collect::<Vec<_>>(),
-        "metadata": {"name": "wide", "namespace": "other", "labels": {"kubernetes.io/service-name": "wide"}}, "ports": [{"name": "memcache", "port": 11211}]})
+    json!({
+        "apiVersion": "discovery.k8s.io/v1",
+        "kind": "EndpointSlice",
+        "addressType": "IPv4",
+        "endpoints": endpoints.collect::<Vec<_>>(),
+        "metadata": {
+            "name": "wide",
+            "namespace": "other",
+            "labels": {"kubernetes.io/service-name": "wide"},
+        },
+        "ports": [{"name": "memcache", "port": 11211}],
+    })
 }
 
 async fn client() -> kube::Client {
@@ -132,7 +155,8 @@ async fn main() {
     let cpu = quiet_cpu().await;
     let memory = api_server().1;
     println!(
-        "API server without and with {WATCHERS} quiet watchers: {base_memory:.0} and {memory:.0} MiB, {base_cpu:.1}% and {cpu:.1}% of a core"
+        "API server without and with {WATCHERS} quiet watchers: {base_memory:.0} and {memory:.0} \
+         MiB, {base_cpu:.1}% and {cpu:.1}% of a core"
     );
 
     let writer = client().await;
@@ -161,7 +185,8 @@ async fn main() {
         times.sort();
         let cpu = (api_server().0 - before) * 1e3 / f64::from(CHANGES);
         println!(
-            "a slice of {members}: {bytes} bytes an event; the last watcher has it after {:.0?} (at worst {:.0?}); {cpu:.0} ms of CPU a change",
+            "a slice of {members}: {bytes} bytes an event; \
+             the last watcher has it after {:.0?} (at worst {:.0?}); {cpu:.0} ms of CPU a change",
             times[times.len() / 2],
             times[times.len() - 1]
         );

@@ -16,7 +16,9 @@ use serde_json::{Value, json};
 
 use crate::support::{Zones, http, run};
 
-const EVERYTHING: &str = "injection.enabled=true,autoscaling.enabled=true,podMonitor.enabled=true,prometheusRule.enabled=true,grafanaDashboard.enabled=true,nodeProxy.enabled=true,networkPolicy.egress.enabled=true";
+const EVERYTHING: &str = "injection.enabled=true,autoscaling.enabled=true,\
+    podMonitor.enabled=true,prometheusRule.enabled=true,grafanaDashboard.enabled=true,\
+    nodeProxy.enabled=true,networkPolicy.egress.enabled=true";
 
 fn helm_template(chart: &str) -> Command {
     let mut command = Command::new("helm");
@@ -82,7 +84,10 @@ fn resources_follow_the_memory_size_and_the_count_can_be_left_out() {
     assert_eq!(memcached["args"][0], json!("--memory-limit=2000000"));
     assert_eq!(
         memcached["resources"],
-        json!({"requests": {"cpu": "100m", "memory": "2400100Mi"}, "limits": {"memory": "3000100Mi"}})
+        json!({
+            "requests": {"cpu": "100m", "memory": "2400100Mi"},
+            "limits": {"memory": "3000100Mi"},
+        })
     );
     assert!(
         keeper["env"]
@@ -195,7 +200,13 @@ fn the_alerts_fire_and_every_metric_that_is_named_exists() {
         .unwrap()
         .iter()
         .flat_map(|panel| panel["targets"].as_array().unwrap());
-    let queries = queries.enumerate().map(|(n, query)| json!({"record": format!("q{n}"), "expr": query["expr"].as_str().unwrap().replace("$__rate_interval", "1m")}));
+    let queries = queries.enumerate().map(|(n, query)| {
+        let expression = query["expr"]
+            .as_str()
+            .unwrap()
+            .replace("$__rate_interval", "1m");
+        json!({"record": format!("q{n}"), "expr": expression})
+    });
     fs::write(
         directory.path().join("queries.yaml"),
         json!({"groups": [{"name": "dashboard", "rules": queries.collect::<Vec<_>>()}]})
@@ -265,20 +276,23 @@ fn the_manuals_rule_for_evictions_gives_the_metric_that_the_hpa_asks_for() {
         hpa["spec"]["metrics"][1]["pods"]["metric"]["name"]
     );
 
-    let query = [
-        ("Series", rule["seriesQuery"].as_str().unwrap()),
-        ("LabelMatchers", r#"pod="a""#),
-        ("GroupBy", "pod"),
-    ]
-    .iter()
-    .fold(
-        rule["metricsQuery"].as_str().unwrap().to_owned(),
-        |query, (name, value)| query.replace(&format!("<<.{name}>>"), value),
-    );
+    let query = rule["metricsQuery"]
+        .as_str()
+        .unwrap()
+        .replace("<<.Series>>", rule["seriesQuery"].as_str().unwrap())
+        .replace("<<.LabelMatchers>>", r#"pod="a""#)
+        .replace("<<.GroupBy>>", "pod");
     let test = json!({"tests": [{
         "interval": "30s",
-        "input_series": [{"series": r#"memring_memcached_evictions_total{pod="a"}"#, "values": "0+240x60"}],
-        "promql_expr_test": [{"expr": query, "eval_time": "30m", "exp_samples": [{"labels": r#"{pod="a"}"#, "value": 8}]}],
+        "input_series": [{
+            "series": r#"memring_memcached_evictions_total{pod="a"}"#,
+            "values": "0+240x60",
+        }],
+        "promql_expr_test": [{
+            "expr": query,
+            "eval_time": "30m",
+            "exp_samples": [{"labels": r#"{pod="a"}"#, "value": 8}],
+        }],
     }]});
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, test.to_string()).unwrap();

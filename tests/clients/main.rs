@@ -1,10 +1,10 @@
 //! Real clients on their default settings, healthy and with one member of three dead.
 //!
-//! `make clients` runs them under a pod's hosts file. Each is set up with the line that `docs/protocol.md` prints, and the
-//! proxy listens where it does by default.
+//! `make clients` runs them under a pod's hosts file. Each is set up with the line that
+//! `docs/protocol.md` prints, and the proxy listens where it does by default.
 //!
-//! Each driver takes `LIVE DEAD`: comma-separated keys of live and of dead members. It fails unless every call on a
-//! live key works, however the calls on dead keys between them end.
+//! Each driver takes `LIVE DEAD`: comma-separated keys of live and of dead members. It fails unless
+//! every call on a live key works, however the calls on dead keys between them end.
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
@@ -41,35 +41,42 @@ fn program(arguments: &[&str]) -> Command {
     command
 }
 
+fn php_sessions_driver() -> Command {
+    let settings = "tests/clients/php/sessions.ini";
+    program(&[
+        "php",
+        "-c",
+        settings,
+        "tests/clients/php/driver.php",
+        "sessions",
+    ])
+}
+
+fn java_driver() -> Command {
+    let jar = std::env::var("SPYMEMCACHED_JAR");
+    let jar = jar.as_deref().unwrap_or("/usr/share/java/spymemcached.jar");
+    program(&["java", "-cp", jar, "tests/clients/java/Driver.java"])
+}
+
 /// A cache behind a proxy on the default address, which one test has at a time.
 fn with_default_proxy(test: impl FnOnce(&mut Cache, &Proxy)) {
     static ADDRESS: Mutex<()> = Mutex::new(());
     let mut cache = Cache::kept(3, 3);
     let _address = ADDRESS.lock().unwrap_or_else(PoisonError::into_inner);
-    assert!(
-        ("localhost", 1)
-            .to_socket_addrs()
-            .unwrap()
-            .next()
-            .unwrap()
-            .is_ipv6(),
-        "run `make clients`"
-    );
+    let mut localhost = ("localhost", 1).to_socket_addrs().unwrap();
+    assert!(localhost.next().unwrap().is_ipv6(), "run `make clients`");
     let process = Process::spawn(
         memring()
             .args(["proxy", "--members-file"])
             .arg(cache.file("proxies")),
     );
     let [address, admin] = [11211, 11290].map(|port| ([127, 0, 0, 1], port).into());
-    test(
-        &mut cache,
-        &Proxy {
-            address,
-            admin,
-            process,
-        }
-        .ready(),
-    );
+    let proxy = Proxy {
+        address,
+        admin,
+        process,
+    };
+    test(&mut cache, &proxy.ready());
 }
 
 /// A frozen member is the harder case: the proxy must answer before the client's own time-out.
@@ -135,10 +142,10 @@ drivers! {
     django_pymemcache: python(&["django-PyMemcacheCache"]),
     django_pylibmc: python(&["django-PyLibMCCache"]),
     php_memcached: program(&["php", "tests/clients/php/driver.php", "cache"]),
-    php_sessions: program(&["php", "-c", "tests/clients/php/sessions.ini", "tests/clients/php/driver.php", "sessions"]),
+    php_sessions: php_sessions_driver(),
     dalli: program(&["ruby", "tests/clients/ruby/driver.rb"]),
     gomemcache: Command::new(installed("gomemcache")),
-    spymemcached: program(&["java", "-cp", &std::env::var("SPYMEMCACHED_JAR").unwrap_or("/usr/share/java/spymemcached.jar".into()), "tests/clients/java/Driver.java"]),
+    spymemcached: java_driver(),
     memjs: program(&["node", "tests/clients/node/driver.js"]),
 }
 
@@ -213,17 +220,8 @@ fn keys_written_by_pylibmc_with_weighted_ketama_all_hit() {
         "--placement",
         "libmemcached",
     ]);
-    assert_eq!(
-        proxy
-            .connect()
-            .get_all(
-                &(0..100_000)
-                    .map(|index| format!("key:{index}"))
-                    .collect::<Vec<_>>()
-            )
-            .len(),
-        100_000
-    );
+    let keys = support::numbered("key", 100_000);
+    assert_eq!(proxy.connect().get_all(&keys).len(), keys.len());
     assert!(
         members[1].0.keys().len() > 2 * members[0].0.keys().len(),
         "the weights had no effect"
@@ -239,8 +237,10 @@ fn clients_that_are_set_up_with_credentials_work_unchanged() {
     for password in ["right", "wrong"] {
         let address = proxy.address.to_string();
         let is_right = password == "right";
-        let dalli = "exit Dalli::Client.new(ARGV[0], username: 'app', password: ARGV[1]).then { |c| c.set('k', 1) && c.get('k') == 1 }";
-        let memjs = "require('memjs').Client.create(`app:${process.argv[2]}@${process.argv[1]}`, {retries: 1}).set('k', 'v', {}, e => process.exit(e ? 1 : 0))";
+        let dalli = "exit Dalli::Client.new(ARGV[0], username: 'app', password: ARGV[1]).then { \
+            |c| c.set('k', 1) && c.get('k') == 1 }";
+        let memjs = "require('memjs').Client.create(`app:${process.argv[2]}@${process.argv[1]}`, \
+            {retries: 1}).set('k', 'v', {}, e => process.exit(e ? 1 : 0))";
         for mut client in [
             python(&["sasl"]),
             program(&["ruby", "-rdalli", "-e", dalli]),

@@ -75,7 +75,7 @@ fn keepers_are_replaced_beside_their_memcached_while_the_cache_scales() {
     there_and_back("keepers replaced", |cache, proxies| {
         for (index, members) in [(0, 4), (1, 3), (2, 4), (3, 3)] {
             cache.start_keeper(index);
-            cache.await_serving(index);
+            cache.await_pulse(index);
             cache.scale(members);
             cache.settle(proxies);
         }

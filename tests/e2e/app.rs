@@ -16,12 +16,16 @@ mod load;
 mod zipf;
 
 use std::io::Read;
+use std::time::Duration;
+
+/// The pause between two connections.
+const CONNECTION_PACE: Duration = Duration::from_millis(5);
 
 fn main() {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
     let local = ([127, 0, 0, 1], 11211).into();
     match &arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        // Until its input ends, through its own sidecar and any others.
+        // The load runs until the input ends, through this pod's sidecar and any others.
         ["load", prefix, keys, others @ ..] => {
             let proxies: Vec<_> = others
                 .iter()
@@ -33,19 +37,21 @@ fn main() {
             std::io::stdin().read_to_end(&mut Vec::new()).unwrap();
             println!("{}", serde_json::to_string(&load.finish()).unwrap());
         }
-        // Until its input ends, with a new connection each time. Any failure ends it.
+        // This counts until the input ends, with a new connection each time. Any failure ends it.
         ["count", address] => {
             let input = std::thread::spawn(|| std::io::stdin().read_to_end(&mut Vec::new()));
             let connect = || connection::Connection::new(address.parse().unwrap());
             assert_eq!(connect().set("count", "0"), "STORED");
             println!("loading");
-            let counts = (1..).take_while(|_| !input.is_finished()).inspect(|count| {
+            let mut count = 0;
+            while !input.is_finished() {
+                count += 1;
                 assert_eq!(connect().ask("incr count 1"), count.to_string());
-                std::thread::sleep(std::time::Duration::from_millis(5));
-            });
-            println!("{}", counts.count());
+                std::thread::sleep(CONNECTION_PACE);
+            }
+            println!("{count}");
         }
-        // They are not read until its input ends.
+        // The keys are read only when the input ends.
         ["store", prefix, count] => {
             let keys: Vec<_> = (0..count.parse().unwrap())
                 .map(|index: usize| format!("{prefix}:{index}"))
@@ -58,7 +64,7 @@ fn main() {
                 connection::Connection::new(local).get_all(&keys).len()
             );
         }
-        ["idle"] => std::thread::sleep(std::time::Duration::MAX),
+        ["idle"] => std::thread::sleep(Duration::MAX),
         [mode] => {
             let mut connection = connection::Connection::new(local);
             let key = format!("first:{}", fastrand::u64(..));
@@ -72,7 +78,7 @@ fn main() {
                 std::fs::exists("/var/run/secrets/kubernetes.io/serviceaccount/token").unwrap()
             );
             if *mode == "stay" {
-                std::thread::sleep(std::time::Duration::MAX);
+                std::thread::sleep(Duration::MAX);
             }
         }
         _ => panic!("unknown arguments {arguments:?}"),

@@ -58,7 +58,8 @@ pub fn apply(object: &Value) {
     assert!(child.wait().unwrap().success());
 }
 
-/// The namespaces `cache`, `shop` and `other`, which enforce the restricted level and go with the test.
+/// The namespaces `cache`, `shop` and `other`, which enforce the restricted level and go with the
+/// test.
 pub struct Namespaces;
 
 impl Namespaces {
@@ -82,7 +83,8 @@ impl Drop for Namespaces {
         if std::thread::panicking() {
             for line in [
                 "kubectl get pods,events -A",
-                "kubectl logs -n cache -l app.kubernetes.io/name=memring --all-containers --prefix --tail 30",
+                "kubectl logs -n cache -l app.kubernetes.io/name=memring --all-containers \
+                 --prefix --tail 30",
                 "kubectl logs -n shop -l app -c memring --prefix --tail 30",
             ] {
                 eprintln!(
@@ -100,16 +102,18 @@ impl Drop for Namespaces {
     }
 }
 
-/// The release `cache`, for the namespace `shop`.
+/// Installs the release `cache`, for the namespace `shop`.
 pub fn install(helm: &str, values: &str) {
     sh(&format!(
-        "{helm} install cache charts/memring -n cache --wait --set {IMAGES},clientNamespaces={{shop}},{values}"
+        "{helm} install cache charts/memring -n cache --wait --set {IMAGES},\
+         clientNamespaces={{shop}},{values}"
     ));
 }
 
 pub fn await_injection() {
     apply(&workload("Deployment", "shop", "probe", 0, None));
-    let pod = "kubectl run probe -n shop --image e2e-app:e2e --labels memring/inject=cache --dry-run=server -o yaml --overrides";
+    let pod = "kubectl run probe -n shop --image e2e-app:e2e --labels memring/inject=cache \
+        --dry-run=server -o yaml --overrides";
     let spec =
         json!({"spec": get("-n shop deployment probe")["spec"]["template"]["spec"]}).to_string();
     eventually("the policy is in force", || {
@@ -117,7 +121,8 @@ pub fn await_injection() {
     });
 }
 
-/// Its pods have no token, and the label that asks for the sidecar of the release `inject`.
+/// A Deployment or a Job. Its pods have no token, and the label that asks for the sidecar of the
+/// release `inject`.
 pub fn workload(
     kind: &str,
     namespace: &str,
@@ -130,21 +135,36 @@ pub fn workload(
     if let Some(release) = inject {
         labels["memring/inject"] = release.into();
     }
-    let security = json!({"runAsNonRoot": true, "allowPrivilegeEscalation": false, "capabilities": {"drop": ["ALL"]}, "seccompProfile": {"type": "RuntimeDefault"}});
+    let security = json!({
+        "runAsNonRoot": true,
+        "allowPrivilegeEscalation": false,
+        "capabilities": {"drop": ["ALL"]},
+        "seccompProfile": {"type": "RuntimeDefault"},
+    });
+    let container = json!({
+        "name": "app",
+        "image": "e2e-app:e2e",
+        "args": [if is_job { "once" } else { "stay" }],
+        "securityContext": security,
+    });
     let template = json!({"metadata": {"labels": labels}, "spec": {
         "automountServiceAccountToken": false,
         "terminationGracePeriodSeconds": 1,
         "restartPolicy": if is_job { "Never" } else { "Always" },
-        "containers": [{"name": "app", "image": "e2e-app:e2e", "args": [if is_job { "once" } else { "stay" }], "securityContext": security}],
+        "containers": [container],
     }});
-    let (version, spec) = match is_job {
-        true => ("batch/v1", json!({"backoffLimit": 0, "template": template})),
-        false => (
-            "apps/v1",
-            json!({"replicas": replicas, "selector": {"matchLabels": {"app": name}}, "template": template}),
-        ),
+    let spec = if is_job {
+        json!({"backoffLimit": 0, "template": template})
+    } else {
+        let selector = json!({"matchLabels": {"app": name}});
+        json!({"replicas": replicas, "selector": selector, "template": template})
     };
-    json!({"apiVersion": version, "kind": kind, "metadata": {"name": name, "namespace": namespace}, "spec": spec})
+    json!({
+        "apiVersion": if is_job { "batch/v1" } else { "apps/v1" },
+        "kind": kind,
+        "metadata": {"name": name, "namespace": namespace},
+        "spec": spec,
+    })
 }
 
 /// A pod of an application.
@@ -192,7 +212,7 @@ impl App {
         );
     }
 
-    /// With no flags, in the sidecar.
+    /// Runs a `memring` command in the sidecar, and returns its output.
     pub fn memring(&self, arguments: &str) -> String {
         let output = command(&format!(
             "kubectl exec -n {} {} -c memring -- memring {arguments}",
@@ -218,11 +238,13 @@ impl App {
                     pod["status"]["podIP"].as_str().unwrap_or("")
                 ))
             });
-            status["members"].as_array().is_some_and(|members| {
-                members.len() == count
-                    && members.iter().all(|member| member["up"] == true)
-                    && members.iter().map(|m| m["address"].clone()).eq(addresses)
-            }) && status["handoff"].is_null()
+            let Some(members) = status["members"].as_array() else {
+                return false;
+            };
+            let shown = members.iter().map(|member| member["address"].clone());
+            let has_the_pods = members.len() == count && shown.eq(addresses);
+            let all_are_up = members.iter().all(|member| member["up"] == true);
+            has_the_pods && all_are_up && status["handoff"].is_null()
         });
         self.status()["digest"].clone()
     }
@@ -275,7 +297,7 @@ impl Load {
     }
 }
 
-/// Two pods with the sidecar.
+/// Starts two pods with the sidecar.
 pub fn start_apps() -> Vec<App> {
     await_injection();
     apply(&workload("Deployment", "shop", "app", 2, Some("cache")));
@@ -312,9 +334,12 @@ pub fn outside(namespace: &str, arguments: &str) -> (Proxy, tempfile::NamedTempF
         let from = json!([{"ipBlock": {"cidr": "0.0.0.0/0", "except": ["10.244.0.0/16"]}}]);
         let metadata = json!({"name": "outside", "namespace": "cache"});
         let spec = json!({"podSelector": {}, "ingress": [{"from": from}]});
-        apply(
-            &json!({"apiVersion": "networking.k8s.io/v1", "kind": "NetworkPolicy", "metadata": metadata, "spec": spec}),
-        );
+        apply(&json!({
+            "apiVersion": "networking.k8s.io/v1",
+            "kind": "NetworkPolicy",
+            "metadata": metadata,
+            "spec": spec,
+        }));
     }
     let mut config: Value =
         serde_json::from_str(&sh("kubectl config view --minify --flatten -o json")).unwrap();
@@ -322,14 +347,8 @@ pub fn outside(namespace: &str, arguments: &str) -> (Proxy, tempfile::NamedTempF
         json!({"token": sh(&format!("kubectl create token default -n {namespace}")).trim()});
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, config.to_string()).unwrap();
-    (
-        Proxy::spawn(
-            memring()
-                .arg("proxy")
-                .args(arguments.split(' '))
-                .env("KUBECONFIG", file.path()),
-            free_address(),
-        ),
-        file,
-    )
+    let mut command = memring();
+    command.arg("proxy").args(arguments.split(' '));
+    command.env("KUBECONFIG", file.path());
+    (Proxy::spawn(&mut command, free_address()), file)
 }

@@ -34,7 +34,8 @@ fn a_pod_that_is_stopped_without_deletion_hands_over_and_one_deleted_by_force_lo
     let agree = || assert_eq!(apps[0].await_ring(3), apps[1].await_ring(3));
     agree();
 
-    // The kubelet ends such a pod by the same path as when its node shuts down: gracefully, and without deleting it.
+    // The kubelet ends such a pod by the same path as when its node shuts down: gracefully, and
+    // without deleting it.
     let load = apps[0].load(25_000, Some(&apps[1]));
     let old = pod("cache-1");
     let log = command("kubectl logs -n cache cache-1 -c keeper --follow")
@@ -79,7 +80,8 @@ fn a_grace_period_with_time_for_a_quarter_of_the_keys_keeps_most_hits() {
     let _namespaces = Namespaces::create();
     install(
         "helm",
-        "memcached.initialReplicas=2,keeper.copyRate=480,memcached.terminationGracePeriodSeconds=15",
+        "memcached.initialReplicas=2,keeper.copyRate=480,\
+         memcached.terminationGracePeriodSeconds=15",
     );
     let (proxy, _kubeconfig) = outside("shop", "--service cache/cache");
     let proxy = proxy.ready();

@@ -28,7 +28,8 @@ fn pods_come_go_and_change_address_under_load() {
     for count in [5, 3] {
         // The time from a second watcher's event until the proxy's ring has the change.
         let mut watcher = command(
-            "kubectl get endpointslices -n cache --watch -o jsonpath={.endpoints[*].conditions.ready}{\"\\n\"}",
+            "kubectl get endpointslices -n cache --watch -o \
+             jsonpath={.endpoints[*].conditions.ready}{\"\\n\"}",
         )
         .stdout(Stdio::piped())
         .spawn()
@@ -88,7 +89,8 @@ fn the_api_server_restarts() {
     let app = &start_apps()[0];
     app.await_ring(3);
     // `kubectl exec` would end with the API server, so the load has a proxy of its own.
-    // A starting API server takes all the CPU of a small node, and no member is to be blamed for that.
+    // A starting API server takes all the CPU of a small node, and no member is to be blamed for
+    // that.
     let (proxy, _kubeconfig) = outside("shop", "--service cache/cache --timeout 5s");
     let node = std::env::var("MEMRING_TEST_NODE").unwrap();
     let proxy = proxy.ready();
@@ -164,7 +166,8 @@ fn each_mistake_gets_one_message_with_its_remedy() {
 
     sh("kubectl create role endpoints -n cache --verb list,watch --resource endpoints");
     sh(
-        "kubectl create rolebinding endpoints -n cache --role endpoints --serviceaccount shop:default",
+        "kubectl create rolebinding endpoints -n cache --role endpoints --serviceaccount \
+         shop:default",
     );
     let proxies = [
         "--service cache/cache --endpoints",

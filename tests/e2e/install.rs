@@ -15,7 +15,9 @@ fn the_sidecar_can_be_added_in_three_ways() {
     assert!(sh("helm test cache -n cache").contains("Succeeded"));
 
     let injected = start_apps();
-    injected.iter().for_each(App::assert_first_request_worked);
+    for app in &injected {
+        app.assert_first_request_worked();
+    }
     assert_eq!(injected[0].memring("set greeting hello"), "stored\n");
     assert_eq!(injected[1].memring("get greeting"), "hello");
     assert!(injected[0].memring("locate greeting").starts_with("cache-"));
@@ -43,7 +45,8 @@ fn the_sidecar_can_be_added_in_three_ways() {
     // A real client, which tries only the first address of `localhost`.
     let mut python = workload("Job", "shop", "python", 1, Some("cache"));
     let container = &mut python["spec"]["template"]["spec"]["containers"][0];
-    let program = "from pymemcache.client.base import Client; print(Client('localhost:11211').get('greeting'))";
+    let program = "from pymemcache.client.base import Client; \
+        print(Client('localhost:11211').get('greeting'))";
     container["image"] = "python:e2e".into();
     container["args"] = json!(["-c", program]);
     container["env"] = json!([{"name": "PYTHONHOME", "value": "/usr"}]);
@@ -117,7 +120,8 @@ fn assert_policy_admits_only_who_needs_it() {
             .map(|line| line.split_once('/').unwrap().1.into())
             .collect()
     };
-    // The test's pod, which Helm has removed by now, and one in the cache's namespace that is no client.
+    // The test's pod, which Helm has removed by now, and one in the cache's namespace that is no
+    // client.
     let test_pod = tempfile::NamedTempFile::new().unwrap();
     fs::write(&test_pod, sh("helm get hooks cache -n cache")).unwrap();
     run(command("kubectl apply -f").arg(test_pod.path()));
@@ -169,7 +173,8 @@ fn upgrades_keep_the_count_and_uninstalling_leaves_nothing() {
         .join(",");
     let everything = || {
         sh(&format!(
-            "kubectl get -n cache {namespaced},mutatingadmissionpolicies,mutatingadmissionpolicybindings -o name"
+            "kubectl get -n cache {namespaced},mutatingadmissionpolicies,\
+             mutatingadmissionpolicybindings -o name"
         ))
     };
     eventually("the namespace is complete", || {

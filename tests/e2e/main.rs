@@ -1,4 +1,5 @@
-//! The chart, the image and discovery on a real Kubernetes. `make e2e` provides the cluster and the images.
+//! The chart, the image and discovery on a real Kubernetes. `make e2e` provides the cluster and the
+//! images.
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 

@@ -24,7 +24,8 @@ fn an_upgrade_and_scaling_refuse_no_connection() {
 
     sh("kubectl scale --replicas 2 -n cache statefulset/cache");
     sh(
-        "helm upgrade cache charts/memring -n cache --reuse-values --set nodeProxy.settings.threads=2",
+        "helm upgrade cache charts/memring -n cache --reuse-values --set \
+         nodeProxy.settings.threads=2",
     );
     eventually("the proxy is replaced", || !proxies().contains(&old[0]));
     let status = sh(&format!(

@@ -1,4 +1,5 @@
-//! A cache with `zones`. The cluster may have one node, so that is given the zone whose pods are to be scheduled next.
+//! A cache with `zones`. The cluster may have one node, so that is given the zone whose pods are to
+//! be scheduled next.
 
 use std::time::Duration;
 
@@ -63,7 +64,8 @@ fn a_pod_and_then_a_whole_zone_are_deleted_by_force_and_the_hits_stay() {
     let values =
         "zones={a,b,c},memcached.initialReplicas=2,memcached.memoryMiB=64,injection.enabled=true";
     sh(&format!(
-        "helm install cache charts/memring -n cache --set {IMAGES},clientNamespaces={{shop}},{values},proxy.settings.listen=0.0.0.0:11211"
+        "helm install cache charts/memring -n cache --set {IMAGES},clientNamespaces={{shop}},\
+         {values},proxy.settings.listen=0.0.0.0:11211"
     ));
     for zone in ["a", "c", "b"] {
         node.schedule(zone, 2);
@@ -146,10 +148,13 @@ fn a_running_cache_gets_zones_by_the_steps_of_the_manual_and_by_no_others() {
         });
         App::pods_of("shop", "app")
     };
-    // The original pods are kept where they are, since this cluster cannot be in three zones at once.
-    let unpinned = r#"replication.pinned=false,memcached.affinity.podAntiAffinity.requiredDuringSchedulingIgnoredDuringExecution[0].topologyKey=none"#;
+    // The original pods are kept where they are, since this cluster cannot be in three zones at
+    // once.
+    let unpinned = "replication.pinned=false,memcached.affinity.podAntiAffinity.\
+        requiredDuringSchedulingIgnoredDuringExecution[0].topologyKey=none";
     crate::support::run(&mut upgrade(&format!(
-        "zones={{a,b,c}},replication.originalZone=a,replication.standbyZones={{b,c}},{unpinned} --wait"
+        "zones={{a,b,c}},replication.originalZone=a,replication.standbyZones={{b,c}},{unpinned} \
+         --wait"
     )));
     assert!(
         restart_sidecars()[0]

@@ -7,7 +7,8 @@ use crate::support::load::Load;
 #[test]
 fn scaling_and_restarting_lose_nothing() {
     let _namespaces = Namespaces::create();
-    // Each application also goes through the other's sidecar, which must never show it an older value.
+    // Each application also goes through the other's sidecar, which must never show it an older
+    // value.
     install(
         "helm",
         "injection.enabled=true,proxy.settings.listen=0.0.0.0:11211",
@@ -38,9 +39,12 @@ fn scaling_and_restarting_lose_nothing() {
 fn the_optional_values_are_accepted_and_scaling_with_them_is_warm() {
     let _namespaces = Namespaces::create();
     let values = [
-        "injection.enabled=true,mesh=istio,networkPolicy.egress.enabled=true,commonLabels.team=shop,commonAnnotations.a=b",
-        "memcached.extstore.enabled=true,memcached.extstore.sizeGiB=1,memcached.extraArgs={--extended=ext_item_size=128\\,ext_item_age=1}",
-        "autoscaling.enabled=true,autoscaling.minReplicas=2,autoscaling.targetEvictionsPerSecond=0.5",
+        "injection.enabled=true,mesh=istio,networkPolicy.egress.enabled=true,\
+         commonLabels.team=shop,commonAnnotations.a=b",
+        "memcached.extstore.enabled=true,memcached.extstore.sizeGiB=1,\
+         memcached.extraArgs={--extended=ext_item_size=128\\,ext_item_age=1}",
+        "autoscaling.enabled=true,autoscaling.minReplicas=2,\
+         autoscaling.targetEvictionsPerSecond=0.5",
         "proxy.securityContext.runAsUser=1000660000,keeper.securityContext.runAsUser=1000660000",
     ];
     install("helm", &values.join(","));

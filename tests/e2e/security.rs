@@ -6,7 +6,8 @@ use crate::cluster::*;
 use crate::support::eventually;
 use crate::support::secrets::{Ca, NAME, PASSWORD, USER};
 
-const PROTECTED: &str = "tls.enabled=true,tls.existingSecret=certificate,auth.enabled=true,auth.existingSecret=password";
+const PROTECTED: &str = "tls.enabled=true,tls.existingSecret=certificate,auth.enabled=true,\
+    auth.existingSecret=password";
 
 fn put_secrets(ca: &Ca) {
     let own = ca.issue(NAME);
@@ -15,9 +16,12 @@ fn put_secrets(ca: &Ca) {
         ("certificate", certificate),
         ("password", json!({"users": format!("{USER}:{PASSWORD}\n")})),
     ] {
-        apply(
-            &json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name, "namespace": "cache"}, "stringData": data}),
-        );
+        apply(&json!({
+            "apiVersion": "v1",
+            "kind": "Secret",
+            "metadata": {"name": name, "namespace": "cache"},
+            "stringData": data,
+        }));
     }
 }
 
@@ -112,7 +116,8 @@ fn one_sidecar_uses_the_caches_of_two_releases() {
     put_secrets(&ca);
     let common = format!("{IMAGES},clientNamespaces={{shop}},memcached.initialReplicas=1");
     sh(&format!(
-        "helm install sessions charts/memring -n cache --wait --set {common},auth.enabled=true,auth.existingSecret=password"
+        "helm install sessions charts/memring -n cache --wait --set {common},auth.enabled=true,\
+         auth.existingSecret=password"
     ));
     let pool = [
         "name=sessions",

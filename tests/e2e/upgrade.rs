@@ -1,4 +1,5 @@
-//! From the released chart and image to this checkout's, on a real Kubernetes. `make upgrade` provides them.
+//! From the released chart and image to this checkout's, on a real Kubernetes. `make upgrade`
+//! provides them.
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
@@ -15,8 +16,9 @@ fn an_upgrade_with_the_old_values_is_warm() {
     let released = std::env::var("MEMRING_RELEASED").expect("run `make upgrade`");
     let _namespaces = Namespaces::create();
     sh(&format!(
-        "helm install cache {released}/source/charts/memring -n cache --wait \
-         --set {IMAGES},image.tag=released,clientNamespaces={{shop}},injection.enabled=true,proxy.settings.listen=0.0.0.0:11211"
+        "helm install cache {released}/source/charts/memring -n cache --wait --set {IMAGES},\
+         image.tag=released,clientNamespaces={{shop}},injection.enabled=true,\
+         proxy.settings.listen=0.0.0.0:11211"
     ));
     let apps = start_apps();
     for app in &apps {

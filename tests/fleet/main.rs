@@ -1,4 +1,5 @@
-//! The promises in a fleet. The sidecars have the default `--timeout`, so this runs with the machine to itself.
+//! The promises in a fleet. The sidecars have the default `--timeout`, so this runs with the
+//! machine to itself.
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 

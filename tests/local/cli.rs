@@ -27,8 +27,12 @@ fn plan(arguments: &str) -> Value {
 #[test]
 fn a_flag_beats_a_variable_beats_the_file() {
     let file = tempfile::NamedTempFile::new().unwrap();
-    fs::write(&file, "member: [a=127.0.0.1:1]\nhash: md5\nvirtual_nodes: 10\nhash-tag: '{}'\nread-errors: true\n")
-        .unwrap();
+    fs::write(
+        &file,
+        "member: [a=127.0.0.1:1]\nhash: md5\nvirtual_nodes: 10\nhash-tag: '{}'\n\
+        read-errors: true\n",
+    )
+    .unwrap();
     let mut command = memring();
     command
         .args(["proxy", "--hash", "sha256", "--member", "b=127.0.0.1:1"])

@@ -46,8 +46,9 @@ fn a_restart_of_one_container_moves_no_key() {
 
 /// One member has all 40,000 keys, and runs out of time when it has copied a fifth of them.
 ///
-/// While discovery lists it as leaving, it has `--drain-timeout`, which is short enough to put the hottest keys first. Once it
-/// is listed as ready again it has only `--preemption-timeout`, which by then has passed.
+/// While discovery lists it as leaving, it has `--drain-timeout`, which is short enough to put the
+/// hottest keys first. Once it is listed as ready again it has only `--preemption-timeout`, which
+/// by then has passed.
 fn leave_under_a_zipf_load(memcached: &[&str]) -> (Report, Cache) {
     let keeper: &[&str] = &[
         "--copy-rate",

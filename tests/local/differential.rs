@@ -1,6 +1,7 @@
-//! Seeded random pipelines, split at random bytes, get the same replies from one memcached and from the proxy
-//! over three. The generators leave out the differences that `docs/protocol.md` lists. They delete a
-//! counter after use, because whether memcached pads one that shrank depends on its timing.
+//! Seeded random pipelines, split at random bytes, get the same replies from one memcached and from
+//! the proxy over three. The generators leave out the differences that `docs/protocol.md` lists.
+//! They delete a counter after use, because whether memcached pads one that shrank depends on its
+//! timing.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -11,7 +12,8 @@ use regex::bytes::Regex;
 
 use crate::support::{Cache, Connection, Memcached, Packet, Proxy, Secrets, Setup, Zones};
 
-/// The pause between two pieces of a pipeline. Beside a busy process, yielding would take far longer.
+/// The pause between two pieces of a pipeline. Beside a busy process, yielding would take far
+/// longer.
 const PIECE_PACE: Duration = Duration::from_micros(20);
 
 fn pick<'a>(random: &mut Rng, choices: &[&'a str]) -> &'a str {
@@ -32,7 +34,8 @@ fn value(random: &mut Rng) -> String {
         0 => "x".repeat(1_100_000),
         1..=8 => "y".repeat(random.usize(..70_000)),
         9..=150 => random.u32(..1000).to_string(),
-        // From 2^63 on, memcached 1.6.18 looks for a minus sign in whatever memory follows the value.
+        // From 2^63 on, memcached 1.6.18 looks for a minus sign in whatever memory follows the
+        // value.
         _ => pick(
             random,
             &[
@@ -327,7 +330,8 @@ fn converse(address: SocketAddr, requests: &[u8], random: &mut Rng) -> Vec<u8> {
     })
 }
 
-/// Fails at the first reply of the proxy that differs from memcached's. `normalize` splits the replies, and hides what may differ.
+/// Fails at the first reply of the proxy that differs from memcached's. `normalize` splits the
+/// replies, and hides what may differ.
 fn compare(
     proxy: Proxy,
     generate: impl Fn(&mut Rng) -> Vec<u8>,

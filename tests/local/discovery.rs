@@ -1,4 +1,5 @@
-//! The members file, `--member`, `--dns`, and the faults that a real API server will not produce on demand.
+//! The members file, `--member`, `--dns`, and the faults that a real API server will not produce on
+//! demand.
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
@@ -87,7 +88,8 @@ fn files_work_as_people_save_them_or_name_the_cause() {
         let bad: [(Vec<u8>, &str); 7] = [
             (
                 text.replace("  ", "\t").into(),
-                "file.yaml:2: found character that cannot start any token at line 2 column 1, while scanning for the next token (the line has a tab",
+                "file.yaml:2: found character that cannot start any token at line 2 column 1, \
+                 while scanning for the next token (the line has a tab",
             ),
             (
                 text.chars().map(|c| c as u8).collect(),
@@ -199,7 +201,8 @@ fn expired() -> Value {
     }})
 }
 
-/// Each list has one more pod. The first watch ends with a 410, the second never answers, and the third stays.
+/// Each list has one more pod. The first watch ends with a 410, the second never answers, and the
+/// third stays.
 #[test]
 fn an_expired_version_and_a_dead_watch_each_lead_to_a_new_list() {
     let address = free_address();
@@ -235,7 +238,8 @@ fn an_expired_version_and_a_dead_watch_each_lead_to_a_new_list() {
     });
     let kubeconfig = directory.path().join("kubeconfig");
     let content = format!(
-        "{{current-context: a, contexts: [{{name: a, context: {{cluster: a}}}}], clusters: [{{name: a, cluster: {{server: 'http://{address}'}}}}]}}"
+        "{{current-context: a, contexts: [{{name: a, context: {{cluster: a}}}}], clusters: \
+         [{{name: a, cluster: {{server: 'http://{address}'}}}}]}}"
     );
     fs::write(&kubeconfig, content).unwrap();
     let proxy = Proxy::spawn(

@@ -18,7 +18,8 @@ fn keys(count: usize) -> Vec<String> {
     numbered("key", count)
 }
 
-/// What an application's tests do before each case, with enough keys to reach every member. The `pause` sets the rate of the flushes.
+/// What an application's tests do before each case, with enough keys to reach every member. The
+/// `pause` sets the rate of the flushes.
 #[track_caller]
 fn flush_set_get(client: &mut Connection, pause: Duration) {
     assert_eq!(client.ask("flush_all"), "OK");

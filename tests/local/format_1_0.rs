@@ -1,4 +1,5 @@
-//! Bytes of handoff format 1.0, played to this checkout. `make compat` runs the releases side by side.
+//! Bytes of handoff format 1.0, played to this checkout. `make compat` runs the releases side by
+//! side.
 
 use serde_json::Value;
 
@@ -6,7 +7,8 @@ use crate::support::{Cache, Memcached, Proxy, eventually};
 
 /// A record in mid-handoff to a member that is down, and the name of that handoff.
 const RECORD: &str = concat!(
-    r#"{"format":1,"member":{"name":"a","address":"ADDRESS"},"standing":"holding","ring":{"number":6,"#,
+    r#"{"format":1,"member":{"name":"a","address":"ADDRESS"},"standing":"holding","#,
+    r#""ring":{"number":6,"#,
     r#""placement":{"scheme":"memring","hash":"xxh3","virtual_nodes":16384,"hash_tag":null},"#,
     r#""members":[{"name":"a","address":"ADDRESS","weight":1}]},"handoff":{"to":{"number":7,"#,
     r#""placement":{"scheme":"memring","hash":"xxh3","virtual_nodes":16384,"hash_tag":["{","}"]},"#,

@@ -66,7 +66,8 @@ fn a_copy_that_memcached_refuses_leaves_its_key_absent() {
     assert_eq!(cache.logged("lost keys: memcached refused"), 1);
 }
 
-/// Rewrites 900 kB values of the leaving member at `share` of its link's rate. Returns how many of them are missing.
+/// Rewrites 900 kB values of the leaving member at `share` of its link's rate. Returns how many of
+/// them are missing.
 fn rewrite_through_a_handoff(share: f64) -> (usize, Cache) {
     const LINK_RATE: usize = 15_000_000;
     let setup = Setup {

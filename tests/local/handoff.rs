@@ -36,8 +36,9 @@ fn items_move_with_their_flags_ttl_and_odd_keys() {
     let big = "b".repeat(1_000_000);
     let in_a_year = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() + 31_536_000;
     let stores = format!(
-        "ms soon 1 T1000 F4294967295\r\n1\r\nms late 1 T{in_a_year}\r\n2\r\nms never 0\r\n\r\nms w6k= 1 b\r\n3\r\nms 50%25 1\r\n4\r\n\
-         ms invalid 1\r\n5\r\nmd invalid I\r\nmg placeholder N100\r\n"
+        "ms soon 1 T1000 F4294967295\r\n1\r\nms late 1 T{in_a_year}\r\n2\r\nms never 0\r\n\r\n\
+         ms w6k= 1 b\r\n3\r\nms 50%25 1\r\n4\r\nms invalid 1\r\n5\r\nmd invalid I\r\n\
+         mg placeholder N100\r\n"
     );
     assert_eq!(text.exchange(&stores), "HD\r\n".repeat(7) + "HD W\r\n");
     assert_eq!(text.set(&"k".repeat(250), &big).as_str(), "STORED");
@@ -89,12 +90,14 @@ fn every_kind_of_write_to_a_copied_key_is_carried_across() {
         unreachable!()
     };
     let writes = format!(
-        "set {a} 0 0 1\r\n2\r\ndelete {b}\r\nincr {c} 4\r\nappend {d} 0 0 1\r\n0\r\ntouch {e} -1\r\ngat -1 {f}\r\nadd new 0 0 1\r\n7\r\n"
+        "set {a} 0 0 1\r\n2\r\ndelete {b}\r\nincr {c} 4\r\nappend {d} 0 0 1\r\n0\r\n\
+         touch {e} -1\r\ngat -1 {f}\r\nadd new 0 0 1\r\n7\r\n"
     );
     assert_eq!(
         client.exchange(&writes),
         format!(
-            "STORED\r\nDELETED\r\n5\r\nSTORED\r\nTOUCHED\r\nVALUE {f} 0 1\r\n1\r\nEND\r\nSTORED\r\n"
+            "STORED\r\nDELETED\r\n5\r\nSTORED\r\nTOUCHED\r\nVALUE {f} 0 1\r\n1\r\nEND\r\n\
+             STORED\r\n"
         )
     );
     assert_eq!(proxy.connect().call(&Packet::set(g, "9")).status, 0);
@@ -230,7 +233,7 @@ fn keepers_can_be_added_change_the_placement_and_be_removed() {
         cache.keeper_arguments = Some(vec!["--placement".into(), placement.into()]);
         for index in 0..3 {
             cache.start_keeper(index);
-            cache.await_serving(index);
+            cache.await_pulse(index);
             assert_eq!(hits(&proxy, 2000, "v"), 2000);
         }
         eventually("the placement is in force", || {

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use crate::support::chaos::{self, Findings};
 use crate::support::history::{Effect, Operation, violations, violations_beyond};
 
-/// How many changes reach their ring before the next one depends on timing. One crash can cost half of a change's keys, so
-/// the floor on survivors needs this many.
+/// How many changes reach their ring before the next one depends on timing. One crash can cost half
+/// of a change's keys, so the floor on survivors needs this many.
 const WITNESSED_CHANGES: usize = 5;
 
 /// Whether a run must go on, for its figures to mean something.

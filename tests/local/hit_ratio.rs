@@ -1,4 +1,5 @@
-//! Where the keys do not fit, the hottest stay: a look-aside Zipf(1.0) load on 2.5 times the cache's capacity.
+//! Where the keys do not fit, the hottest stay: a look-aside Zipf(1.0) load on 2.5 times the
+//! cache's capacity.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
@@ -97,12 +98,14 @@ fn measure(
     });
     let worst = windows.iter().copied().fold(100.0, f64::min);
     println!(
-        "{name}: {before:.1}% before, {worst:.1}% at worst; {fewest} members settle at {settled:.1}%"
+        "{name}: {before:.1}% before, {worst:.1}% at worst; \
+         {fewest} members settle at {settled:.1}%"
     );
     assert!(worst >= settled - 2.0, "{windows:.1?}");
 }
 
-/// The keepers' own items take two pages here. In smaller members, those alone would use up much of the 2 points.
+/// The keepers' own items take two pages here. In smaller members, those alone would use up much of
+/// the 2 points.
 #[test]
 #[ignore = "`make stress` runs it"]
 fn from_6_to_3() {

@@ -111,7 +111,8 @@ fn imbalance(name: &str, weight: fn(usize) -> f64, arguments: &[&str]) -> f64 {
         ..
     } = traffic;
     println!(
-        "{name} {arguments:?}: busiest {imbalance:.2} x mean, {hits} hits in {reads} reads, stalest {stalest:.2?}"
+        "{name} {arguments:?}: busiest {imbalance:.2} x mean, {hits} hits in {reads} reads, \
+         stalest {stalest:.2?}"
     );
     assert!(hits * 100 > reads * 99);
     assert!(stalest <= Duration::from_secs(if arguments.is_empty() { 0 } else { 1 }));

@@ -123,11 +123,13 @@ fn prefixes_are_counted_across_the_members_in_the_order_of_requests() {
         .map(|index| format!("set user:{index} 0 0 1 noreply\r\nv\r\n"))
         .collect();
     let requests = format!(
-        "stats detail on\r\n{sets}get user:none\r\nstats detail dump\r\nstats detail off\r\nstats detail\r\n"
+        "stats detail on\r\n{sets}get user:none\r\nstats detail dump\r\nstats detail off\r\n\
+         stats detail\r\n"
     );
     assert_eq!(
         proxy.connect().exchange(&requests),
-        "OK\r\nEND\r\nPREFIX user get 1 hit 0 set 9 del 0\r\nEND\r\nOK\r\nCLIENT_ERROR usage: stats detail on|off|dump\r\n"
+        "OK\r\nEND\r\nPREFIX user get 1 hit 0 set 9 del 0\r\nEND\r\nOK\r\n\
+         CLIENT_ERROR usage: stats detail on|off|dump\r\n"
     );
 }
 

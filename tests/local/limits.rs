@@ -236,9 +236,11 @@ fn a_hit_that_finds_no_memory_is_touched_once_and_keeps_its_win() {
                 .map(|key| request.replace("KEY", key) + "\r\n")
                 .collect::<String>(),
         );
-        // That is far more than the cap and the sockets hold, so the proxy has skipped some.
-        eventually("the member has sent half of the values", || {
-            member.stat("bytes_written") >= 30 * 500_000
+        // Half of the values are far more than the cap and the sockets hold, so the proxy skips
+        // some.
+        await_steady("the member has sent all that was asked for", || {
+            let sent = member.stat("bytes_written") / 500_000;
+            (sent >= 30).then_some(sent)
         });
         assert_eq!(client.exchange("").matches(line).count(), 60, "{request}");
         assert_eq!(member.stat("cmd_touch"), touches, "{request}");

@@ -1,7 +1,7 @@
 //! The tests that need real memcached, and no cluster.
 //!
-//! `make test` runs many at a time, since they mostly wait. A test that keeps a core busy, or judges a
-//! ratio over a long load, is ignored there, and `make stress` runs it.
+//! `make test` runs many at a time, since they mostly wait. A test that keeps a core busy, or
+//! judges a ratio over a long load, is ignored there, and `make stress` runs it.
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 

@@ -8,7 +8,8 @@ use std::sync::{Arc, Mutex};
 use crate::support::secrets::{Ca, NAME};
 use crate::support::{Cache, Memcached, Packet, Proxy, Secrets, eventually, free_address, memring};
 
-/// Stands in for a managed cache's endpoint, since no memcached that can be installed has the command.
+/// Stands in for a managed cache's endpoint, since no memcached that can be installed has the
+/// command.
 struct Endpoint {
     address: SocketAddr,
     reply: Arc<Mutex<String>>,

@@ -60,7 +60,8 @@ impl Drop for Bystander {
     }
 }
 
-/// The faulty member is `cache-0`, behind a relay. It owns `key`, and a healthy member owns `other`.
+/// The faulty member is `cache-0`, behind a relay. It owns `key`, and a healthy member owns
+/// `other`.
 struct Scene {
     _bystander: Bystander,
     client: Connection,
@@ -232,7 +233,8 @@ fn refuses_for_too_many_connections() {
 fn forgets_an_idle_connection() {
     let mut scene = Scene::new(&[], true);
     assert_eq!(scene.client.set(&scene.key, "0"), "STORED");
-    // The proxy's own look at the record finds the reset, so the increment is neither lost nor repeated.
+    // The proxy's own look at the record finds the reset, so the increment is neither lost nor
+    // repeated.
     let connections = scene.relay.connections();
     scene.relay.set(Mode::Forget { reset: true });
     eventually("the proxy has connected again", || {

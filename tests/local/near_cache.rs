@@ -89,7 +89,8 @@ fn it_answers_as_memcached_would_and_only_plain_reads_of_its_prefixes() {
     );
 }
 
-/// Each write comes on another connection than the reads, and so through another thread if there are two.
+/// Each write comes on another connection than the reads, and so through another thread if there
+/// are two.
 fn assert_reads_its_own_writes(proxy: &Proxy) {
     let mut reader = proxy.connect();
     let mut writer = proxy.connect();

@@ -88,7 +88,8 @@ fn a_text_client_is_answered_as_by_memcached() {
     ];
     let right = login(&format!("{USER} {PASSWORD}"));
     let mut connections = [direct.address, proxy.address].map(Connection::new);
-    // One at a time, since memcached answers only the last of the requests that it reads together before a login.
+    // One at a time, since memcached answers only the last of the requests that it reads together
+    // before a login.
     for request in wrong.into_iter().chain([&*right, "delete k\r\n"]) {
         let [expected, actual] = connections
             .each_mut()

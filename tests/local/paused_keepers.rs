@@ -87,7 +87,8 @@ fn keys_that_a_throttled_proxy_is_reading_are_copied_too() {
     assert_eq!(client.get_all(&keys).len(), keys.len());
 }
 
-/// A handoff whose old owner's keeper is paused in mid-copy, and whose first keys have been written since.
+/// A handoff whose old owner's keeper is paused in mid-copy, and whose first keys have been written
+/// since.
 struct PausedCopy {
     cache: Cache,
     reader: Proxy,
@@ -107,7 +108,8 @@ impl PausedCopy {
         cache.announce(&[1], &[0]);
         cache.await_copying(0, 10_000.0);
         cache.keeper(0).freeze();
-        // Without its pulse the keeper would count as dead after ten seconds, however slow the test is.
+        // Without its pulse the keeper would count as dead after ten seconds, however slow the test
+        // is.
         let mut member = cache.memcached(0).connect();
         assert_eq!(member.ask("touch __memring:pulse 600"), "TOUCHED");
         writer.connect().store(&keys[..1000], "mid");
@@ -192,7 +194,9 @@ fn a_pause_that_outlasts_the_gate_refuses_no_write() {
     let items = copy.journal_items();
     let mut member = copy.cache.memcached(0).connect();
     eventually("the journal has expired", || {
-        member.get_all(&items).is_empty()
+        items
+            .iter()
+            .all(|item| member.ask(&format!("mg {item}")) == "EN")
     });
     copy.write(1000);
     assert_eq!(copy.finish(), 1.0);

@@ -216,7 +216,8 @@ fn without_pools_no_metric_has_the_label() {
 
 #[test]
 fn a_mistake_in_a_pool_is_named_with_its_line() {
-    let first = "member: a=127.0.0.1:1\npools:\n  - {name: first, prefixes: ['f:'], member: 'a=127.0.0.1:2'}\n";
+    let first = "member: a=127.0.0.1:1\n\
+        pools:\n  - {name: first, prefixes: ['f:'], member: 'a=127.0.0.1:2'}\n";
     for (pool, cause) in [
         ("name: first, prefixes: [b], dns: b", "two pools are named"),
         ("name: default, prefixes: [b], dns: b", "outside `pools`"),

@@ -1,4 +1,5 @@
-//! What the proxy answers itself, where it differs from memcached, and independent conformance tools.
+//! What the proxy answers itself, where it differs from memcached, and independent conformance
+//! tools.
 
 use std::io::{Read, Write};
 use std::net::SocketAddr;
@@ -133,7 +134,8 @@ fn with_every_member_down_clients_still_get_answers() {
     let proxy = Proxy::over([free_address(), free_address()], &[]);
     let mut connection = proxy.connect();
     let replies = connection.exchange(
-        "version\r\nverbosity 1\r\nget a b\r\nmg a k v O1\r\nmg a q\r\nset a 0 0 1 noreply\r\nx\r\nincr a 1\r\n",
+        "version\r\nverbosity 1\r\nget a b\r\nmg a k v O1\r\nmg a q\r\nset a 0 0 1 noreply\r\n\
+         x\r\nincr a 1\r\n",
     );
     assert_eq!(
         replies,
@@ -245,10 +247,12 @@ fn no_key_puts_a_shared_connection_out_of_step() {
     let proxy = cache.proxy(&[]);
     let mut client = proxy.connect();
     // The key is "a\r\nEN".
-    let requests = "delete noreply\r\nmd noreply\r\nme noreply\r\ngat 0 noreply\r\nmg YQ0KRU4= O1 s k b\r\nma YQ0KRU4= b N0 J7\r\n\
-                    mg YQ0KRU4= b v f k s\r\nme YQ0KRU4= b\r\nmg other v\r\n";
-    let replies = "NOT_FOUND\r\nNF\r\nEN\r\nEND\r\nEN O1 kYQ0KRU4= b\r\nHD\r\nVA 1 f0 kYQ0KRU4= b s1\r\n7\r\n\
-                   CLIENT_ERROR me cannot show a key with a newline\r\nEN\r\n";
+    let requests = "delete noreply\r\nmd noreply\r\nme noreply\r\ngat 0 noreply\r\n\
+        mg YQ0KRU4= O1 s k b\r\nma YQ0KRU4= b N0 J7\r\nmg YQ0KRU4= b v f k s\r\n\
+        me YQ0KRU4= b\r\nmg other v\r\n";
+    let replies = "NOT_FOUND\r\nNF\r\nEN\r\nEND\r\nEN O1 kYQ0KRU4= b\r\nHD\r\n\
+        VA 1 f0 kYQ0KRU4= b s1\r\n7\r\nCLIENT_ERROR me cannot show a key with a newline\r\n\
+        EN\r\n";
     assert_eq!(client.exchange(requests), replies);
     cache.announce(&[1], &[0]);
     cache.settle(&[&proxy]);

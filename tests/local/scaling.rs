@@ -1,7 +1,8 @@
 //! Scaling under mixed load through two proxies, with keepers and beside it without.
 //!
-//! The members are full and evicting, values range from 50 bytes to 1 MB, the keepers' links carry 400 Mbit/s, and
-//! keepers are paused in mid-copy. The load's own keys fit: the rest of the memory is filler that nobody reads.
+//! The members are full and evicting, values range from 50 bytes to 1 MB, the keepers' links carry
+//! 400 Mbit/s, and keepers are paused in mid-copy. The load's own keys fit: the rest of the memory
+//! is filler that nobody reads.
 
 use std::time::Duration;
 
@@ -95,7 +96,8 @@ fn from_6_to_3() {
     });
 }
 
-/// Scales out, and back before the handoff can end. Without keepers, the load first sees the larger ring.
+/// Scales out, and back before the handoff can end. Without keepers, the load first sees the larger
+/// ring.
 fn turn_back_in_mid_copy(
     Scene {
         cache,

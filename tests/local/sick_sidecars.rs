@@ -15,7 +15,8 @@ const GATE_POLL_INTERVAL: Duration = Duration::from_millis(2);
 const ROUND_STEP: u64 = 1 << 20;
 const SEALED: u64 = 1 << 40;
 
-/// One member that has `count` keys, and has begun to give them all to another at `rate` keys a second.
+/// One member that has `count` keys, and has begun to give them all to another at `rate` keys a
+/// second.
 struct Scene {
     cache: Cache,
     healthy: Proxy,
@@ -68,7 +69,8 @@ impl Scene {
             .unwrap()
     }
 
-    /// Does what a sidecar has done that dies between a write and its note: it takes a permit, writes and adds to the tally.
+    /// Does what a sidecar has done that dies between a write and its note: it takes a permit,
+    /// writes and adds to the tally.
     fn write_without_a_note(&mut self, write: &str) {
         assert_eq!(self.old_owner.ask(&format!("ma {}", self.gate)), "HD");
         let tally = format!(

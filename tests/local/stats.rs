@@ -1,4 +1,5 @@
-//! `stats`, `memring status` and the keepers' metrics count what the applications do, and nothing of memring's own.
+//! `stats`, `memring status` and the keepers' metrics count what the applications do, and nothing
+//! of memring's own.
 
 use std::time::{Duration, Instant};
 
@@ -28,7 +29,8 @@ const COUNTERS: [&str; 17] = [
     "cmd_flush",
 ];
 const HANDFUL: u64 = 8;
-/// A keeper's account follows its commands after a moment. The most that it can owe are the stores after a flush.
+/// A keeper's account follows its commands after a moment. The most that it can owe are the stores
+/// after a flush.
 const UNACCOUNTED: u64 = HANDFUL + 3 * 5;
 
 /// A proxy and one plain memcached, which are asked the same.
@@ -52,19 +54,22 @@ impl Twins {
         assert_eq!(self.proxy.exchange(requests), self.plain.exchange(requests));
     }
 
-    /// An `incr` right behind a read of its key makes memcached 1.6.45 count a new item, so it goes first.
+    /// An `incr` right behind a read of its key makes memcached 1.6.45 count a new item, so it goes
+    /// first.
     fn work(&mut self, keys: usize) {
         for start in (0..keys).step_by(100) {
             let requests = (start..start + 100).map(|key| {
                 format!(
-                    "set k{key} 0 0 2\r\n10\r\nincr k{key} 1\r\nget k{key} none{key}\r\ntouch k{key} 0\r\ndelete none\r\n"
+                    "set k{key} 0 0 2\r\n10\r\nincr k{key} 1\r\nget k{key} none{key}\r\n\
+                     touch k{key} 0\r\ndelete none\r\n"
                 )
             });
             self.send(&requests.collect::<String>());
         }
     }
 
-    /// The counters that are further apart than `limit`, and the `exact` figures that differ at all.
+    /// The counters that are further apart than `limit`, and the `exact` figures that differ at
+    /// all.
     fn differences(&mut self, limit: u64, exact: &[&str]) -> Vec<String> {
         let [proxy, plain] =
             [&mut self.proxy, &mut self.plain].map(|connection| connection.exchange("stats\r\n"));

@@ -1,4 +1,5 @@
-//! Seeded faults under recorded load, through a proxy in each of three zones. The members are full and evicting.
+//! Seeded faults under recorded load, through a proxy in each of three zones. The members are full
+//! and evicting.
 
 use std::sync::atomic::AtomicBool;
 use std::thread::{self, sleep};
@@ -33,7 +34,8 @@ impl Chaos {
         sleep(Duration::from_millis(self.random.u64(..most_millis)));
     }
 
-    /// Begins a fault, and ends it after up to four seconds. With `nests`, another may come and go meanwhile.
+    /// Begins a fault, and ends it after up to four seconds. With `nests`, another may come and go
+    /// meanwhile.
     fn fault(&mut self, zone: usize, nests: bool) {
         let other = (zone + self.random.usize(1..ZONES)) % ZONES;
         let pod = self.random.usize(..2);
@@ -84,7 +86,8 @@ impl Chaos {
         self.findings.faults += 1;
     }
 
-    /// One fault or two, perhaps in the middle of scaling, and then perhaps a flush or the death of a proxy.
+    /// One fault or two, perhaps in the middle of scaling, and then perhaps a flush or the death of
+    /// a proxy.
     fn round(&mut self) {
         let witnesses = store_witnesses(&self.proxies[0], self.findings.faults);
         for cache in &mut self.zones.caches {

@@ -1,4 +1,5 @@
-//! Replicas on hosts of their own, with real partitions between them. `make partitions` gives it a private network.
+//! Replicas on hosts of their own, with real partitions between them. `make partitions` gives it a
+//! private network.
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
@@ -28,7 +29,8 @@ fn on_hosts(count: usize) -> (Zones, Vec<Proxy>) {
     (zones, proxies)
 }
 
-/// Isolates a zone. The others must go on, while it neither serves what they have replaced nor takes a lock.
+/// Isolates a zone. The others must go on, while it neither serves what they have replaced nor
+/// takes a lock.
 fn isolate(zones: &Zones, proxies: &[Proxy], lone: usize, other: usize) {
     let hosts = zones.hosts.as_ref().unwrap();
     let key = format!("key{lone}");

@@ -260,12 +260,19 @@ impl Cache {
         eventually("keys are moving", || self.keys_moved(index) > before);
     }
 
-    /// Waits until a keeper that has just started has taken its member over.
+    /// Waits until the member has the pulse of its present keeper, which is told from an earlier
+    /// one by its port.
     #[track_caller]
-    pub fn await_serving(&self, index: usize) {
-        eventually("the keeper serves", || {
-            let (_, page) = http(self.pods[index].admin, "/metrics");
-            page.contains("\nmemring_keeper_serving 1")
+    pub fn await_pulse(&self, index: usize) {
+        let mut member = self.memcached(index).connect();
+        eventually("the keeper has stored its pulse", || {
+            let Some(pulse) = member.get("__memring:pulse") else {
+                return false;
+            };
+            let pulse: Value = serde_json::from_str(&pulse).unwrap();
+            self.keeper(index)
+                .log()
+                .contains(&format!("handoff_port={}", pulse["handoff_port"]))
         });
     }
 
@@ -314,7 +321,8 @@ impl Cache {
         }
     }
 
-    /// Stops a pod as the kubelet does: the keeper gets SIGTERM, and memcached ends once its preStop hook has been answered.
+    /// Stops a pod as the kubelet does: the keeper gets SIGTERM, and memcached ends once its
+    /// preStop hook has been answered.
     pub fn stop_pod(&mut self, index: usize) {
         self.keeper(index).signal(Signal::TERM);
         assert_eq!(http(self.pods[index].admin, "/drained").0, 200);
@@ -327,7 +335,8 @@ impl Cache {
         self.pods[index].keeper = None;
     }
 
-    /// Takes the pod out of the ring and stops it, as Kubernetes does, and starts it anew at another address.
+    /// Takes the pod out of the ring and stops it, as Kubernetes does, and starts it anew at
+    /// another address.
     pub fn replace_pod(
         &mut self,
         index: usize,
@@ -417,7 +426,8 @@ impl Cache {
         self.announce(&(0..count).collect::<Vec<_>>(), &leaving);
     }
 
-    /// Waits until the listed keepers and `proxies` have the announced ring, with no handoff running.
+    /// Waits until the listed keepers and `proxies` have the announced ring, with no handoff
+    /// running.
     #[track_caller]
     pub fn settle(&self, proxies: &[&Proxy]) {
         let pods = self.ready.iter().map(|&index| &self.pods[index]);

@@ -58,7 +58,8 @@ pub struct Findings {
     pub reads: Rate,
     /// The hits among keys that were stored before a change, and read once its ring was in force.
     pub survivors: Rate,
-    /// How many changes count in `survivors`. One that is overtaken by the next, or has a flush, does not.
+    /// How many changes count in `survivors`. One that is overtaken by the next, or has a flush,
+    /// does not.
     pub witnessed_changes: usize,
     pub failed_writes: usize,
     pub faults: usize,
@@ -111,11 +112,15 @@ impl Findings {
         let hits = self.reads.percent();
         let survivors = self.survivors.percent();
         format!(
-            "{changes} changes, {faults} faults, {flushes} flushes, {epochs} rings seen in force, {operations} operations, {hits:.0}% hits, {survivors:.0}% of keys outlive a change (of {witnessed_changes}), {failed_writes} failed writes, {violations} violations"
+            "{changes} changes, {faults} faults, {flushes} flushes, {epochs} rings seen in \
+             force, {operations} operations, {hits:.0}% hits, {survivors:.0}% of keys outlive a \
+             change (of {witnessed_changes}), {failed_writes} failed writes, {violations} \
+             violations"
         )
     }
 
-    /// A cache that forgot everything would have no violation either. Without keepers about half of the keys move.
+    /// A cache that forgot everything would have no violation either. Without keepers about half of
+    /// the keys move.
     #[track_caller]
     pub fn assert_fresh_and_warm(&self) {
         assert_eq!(self.violations, [""; 0]);
@@ -488,7 +493,8 @@ pub fn store_witnesses(proxy: &Proxy, round: usize) -> Vec<String> {
     witnesses
 }
 
-/// Performs and records random operations until `stop`. Before each come `hot_reads` plain reads of hot keys.
+/// Performs and records random operations until `stop`. Before each come `hot_reads` plain reads of
+/// hot keys.
 pub fn drive(
     address: SocketAddr,
     seed: u64,
@@ -535,7 +541,8 @@ impl Drop for StopOnDrop<'_> {
     }
 }
 
-/// Changes the ring for as long as `more` says so. `beside` is called throughout, with the address of the proxy whose footprint is taken.
+/// Changes the ring for as long as `more` says so. `beside` is called throughout, with the address
+/// of the proxy whose footprint is taken.
 pub fn run(
     seed: u64,
     kind: Kind,

@@ -20,7 +20,8 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     }
 }
 
-/// Waits until `figure` has a value, and has stopped changing. This is for work that ends without a sign.
+/// Waits until `figure` has a value, and has stopped changing. This is for work that ends without a
+/// sign.
 #[track_caller]
 pub fn await_steady(what: &str, mut figure: impl FnMut() -> Option<u64>) {
     let mut last = None;
@@ -197,7 +198,8 @@ impl Connection {
         hits.iter().filter(|hit| hit.value == value).count()
     }
 
-    /// Stores about `bytes` under new keys, in values of `size()`. A full memcached may refuse some.
+    /// Stores about `bytes` under new keys, in values of `size()`. A full memcached may refuse
+    /// some.
     #[track_caller]
     pub fn stuff(&mut self, prefix: &str, bytes: usize, mut size: impl FnMut() -> usize) {
         let mut sent = 0;

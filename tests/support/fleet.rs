@@ -16,7 +16,8 @@ use super::{Cache, Connection, Proxy, Setup, eventually, free_address, memring};
 
 const SIDECARS: usize = 12;
 const KEYS_PER_READ: usize = 10;
-/// Each sidecar has one client that reads and one that writes. Together they read every key about once a second.
+/// Each sidecar has one client that reads and one that writes. Together they read every key about
+/// once a second.
 const READ_PAUSE: Duration = Duration::from_millis(10);
 const WRITE_PAUSE: Duration = Duration::from_millis(40);
 const BURST: usize = 1000;
@@ -51,8 +52,8 @@ impl Report {
         let rare = self.read_time(0.999);
         let slowest = self.read_time(1.0);
         format!(
-            "{faults} faults; hits {hits:.3}% of {} keys, {writes} writes, {errors} errors, {stale} stale; \
-             reads: p99.9 {rare:.1?}, slowest {slowest:.1?}",
+            "{faults} faults; hits {hits:.3}% of {} keys, {writes} writes, {errors} errors, \
+             {stale} stale; reads: p99.9 {rare:.1?}, slowest {slowest:.1?}",
             rate.reads
         )
     }
@@ -81,7 +82,8 @@ pub struct Fleet {
 }
 
 impl Fleet {
-    /// Starts a fleet with three of six members on the ring. A miss is not refilled, so that losses stay visible.
+    /// Starts a fleet with three of six members on the ring. A miss is not refilled, so that losses
+    /// stay visible.
     pub fn start(has_keepers: bool) -> Self {
         let setup = Setup {
             keeper: has_keepers.then_some(&[]),
@@ -198,7 +200,8 @@ impl Workload {
         format!("{}{version:020}", "0".repeat(self.keys[index].size - 20))
     }
 
-    /// Reads the keys twice as well, which is what makes memcached keep them in preference to the filler.
+    /// Reads the keys twice as well, which is what makes memcached keep them in preference to the
+    /// filler.
     fn store_all(&self) {
         let mut client = Connection::new(self.addresses[0]);
         let indexes = 0..self.keys.len();

@@ -1,8 +1,9 @@
-//! Records concurrent operations on shared keys, and checks them against "one memcached that may evict".
+//! Records concurrent operations on shared keys, and checks them against "one memcached that may
+//! evict".
 //!
-//! Every stored value is the id of the operation that wrote it. Appends add `,id`; a counter is `id * SCALE`
-//! plus its increments. So each observed value names exactly the writes that made it. Zeros in front make values
-//! of 50 bytes to 1 MB.
+//! Every stored value is the id of the operation that wrote it. An append adds `,id`, and a counter
+//! is `id * SCALE` plus its increments. So each observed value names exactly the writes that made
+//! it. Zeros in front make values of 50 bytes to 1 MB.
 
 use std::collections::{HashMap, HashSet};
 use std::io;
@@ -122,7 +123,8 @@ pub fn read_hot(
     .map(drop)
 }
 
-/// Performs one random operation, or two for a `cas`. After an error the connection is of no more use.
+/// Performs one random operation, or two for a `cas`. After an error the connection is of no more
+/// use.
 pub fn operate(
     connection: &mut Connection,
     random: &mut fastrand::Rng,
@@ -196,7 +198,8 @@ pub fn violations(log: &[Operation]) -> Vec<String> {
     violations_beyond(Duration::ZERO, log)
 }
 
-/// Like [`violations`], but a plain read may lack the writes that other proxies acknowledged within `max_age`.
+/// Like [`violations`], but a plain read may lack the writes that other proxies acknowledged within
+/// `max_age`.
 pub fn violations_beyond(max_age: Duration, log: &[Operation]) -> Vec<String> {
     let mut by_key = HashMap::<_, Vec<_>>::new();
     for operation in log {

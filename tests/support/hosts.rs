@@ -1,4 +1,5 @@
-//! Hosts in network namespaces of their own. The test's own namespace routes between them, and nftables can keep them apart.
+//! Hosts in network namespaces of their own. The test's own namespace routes between them, and
+//! nftables can keep them apart.
 //!
 //! That changes the network, so the test must have one of its own, as `scripts/as-pod` gives it.
 

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use super::free_address;
 
-/// Returns where the keeper of the member at `ip` must listen. Other keepers look for that port at `ip`, and all
-/// their streams share the rate.
+/// Returns where the keeper of the member at `ip` must listen. Other keepers look for that port at
+/// `ip`, and all their streams share the rate.
 pub fn slow_link(ip: IpAddr, bytes_per_second: usize) -> SocketAddr {
     let listener = TcpListener::bind((ip, 0)).unwrap();
     let keeper = SocketAddr::new(free_address().ip(), listener.local_addr().unwrap().port());
@@ -20,7 +20,8 @@ pub fn slow_link(ip: IpAddr, bytes_per_second: usize) -> SocketAddr {
     keeper
 }
 
-/// Returns an address that leads to `member`. Its replies on each connection come at the given rate.
+/// Returns an address that leads to `member`. Its replies on each connection come at the given
+/// rate.
 pub fn narrow_link(member: SocketAddr, bytes_per_second: usize) -> SocketAddr {
     let address = free_address();
     let pass = move |from: &TcpStream, to: &TcpStream, _| {
@@ -30,7 +31,8 @@ pub fn narrow_link(member: SocketAddr, bytes_per_second: usize) -> SocketAddr {
     address
 }
 
-/// Returns an address that leads to `member`. Each of its replies is `delay` late, however many are on their way.
+/// Returns an address that leads to `member`. Each of its replies is `delay` late, however many are
+/// on their way.
 pub fn long_link(member: SocketAddr, delay: Duration) -> SocketAddr {
     let address = free_address();
     let pass = move |from: &TcpStream, to: &TcpStream, is_reply| {

@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 use super::connection::{Connection, eventually};
 use super::zipf::Zipf;
 
-/// With this many keys in a read, each key is read every second or so, which tells it from the filler of a full member.
+/// With this many keys in a read, each key is read every second or so, which tells it from the
+/// filler of a full member.
 const KEYS_PER_READ: usize = 30;
 /// Values from 50 bytes to 1 MB, and how many keys have each size.
 pub const MIXED_SIZES: [(usize, usize); 6] = [
@@ -77,7 +78,8 @@ impl Report {
 
     pub fn summary(&self) -> String {
         format!(
-            "hits {:.3}% of {} reads, worst second {:.2}%, afterwards {:.3}%; {} stale, {} errors; counter {:?} after {} increments; slowest {:.0?}",
+            "hits {:.3}% of {} reads, worst second {:.2}%, afterwards {:.3}%; \
+             {} stale, {} errors; counter {:?} after {} increments; slowest {:.0?}",
             self.overall().percent(),
             self.overall().reads,
             self.worst_second(),
@@ -102,7 +104,8 @@ impl Report {
     }
 }
 
-/// A running load. Each request goes through a proxy chosen at random. A miss is not refilled, so that losses stay visible.
+/// A running load. Each request goes through a proxy chosen at random. A miss is not refilled, so
+/// that losses stay visible.
 pub struct Load {
     signals: Arc<Signals>,
     thread: JoinHandle<Report>,
@@ -140,7 +143,8 @@ impl Driver {
         format!("{}{version:020}", "0".repeat(self.sizes[index] - 20))
     }
 
-    /// Reads the keys twice as well, which is what makes memcached keep an item in preference to others.
+    /// Reads the keys twice as well, which is what makes memcached keep an item in preference to
+    /// others.
     fn store_all(&mut self, version: u64) {
         let indexes: Vec<_> = (0..self.versions.len()).collect();
         let items: Vec<_> = indexes
@@ -320,7 +324,8 @@ impl Load {
         }
     }
 
-    /// The load falls silent while `prepare` runs. Then it flushes the cache, and stores its keys again.
+    /// The load falls silent while `prepare` runs. Then it flushes the cache, and stores its keys
+    /// again.
     pub fn flush_after(&self, prepare: impl FnOnce()) {
         self.signals.prepare_flush.store(true, Ordering::Relaxed);
         prepare();

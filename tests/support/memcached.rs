@@ -24,7 +24,8 @@ impl Memcached {
         Self::listen(address, &address.ip().to_string(), options)
     }
 
-    /// `listeners` is memcached's `-l`, and includes `address`. `MEMRING_TEST_MEMCACHED` names another build to test against.
+    /// `listeners` is memcached's `-l`, and includes `address`. `MEMRING_TEST_MEMCACHED` names
+    /// another build to test against.
     pub fn listen(address: SocketAddr, listeners: &str, options: &[&str]) -> Self {
         let program = std::env::var("MEMRING_TEST_MEMCACHED").unwrap_or("memcached".into());
         let mut command = Command::new(program);
@@ -40,7 +41,8 @@ impl Memcached {
         }
     }
 
-    /// `address` takes only TLS with a client certificate, and a password. The test looks in through another one.
+    /// `address` takes only TLS with a client certificate, and a password. The test looks in
+    /// through another one.
     pub fn start_protected(address: SocketAddr, secrets: &Secrets, options: &[&str]) -> Self {
         let plain = free_address();
         let tls = secrets.server_options(true);

@@ -13,7 +13,8 @@ use tempfile::NamedTempFile;
 use super::eventually;
 
 thread_local! {
-    /// The first three bytes of the addresses, while this thread is in another host's network namespace.
+    /// The first three bytes of the addresses, while this thread is in another host's network
+    /// namespace.
     pub static SUBNET: Cell<Option<[u8; 3]>> = const { Cell::new(None) };
 }
 
@@ -31,7 +32,8 @@ pub fn free_address() -> SocketAddr {
         ];
         let ip = SUBNET.get().map_or(ip, |[a, b, c]| [a, b, c, ip[3]]);
         let address = SocketAddr::from((ip, 20_000 + (pid / 200 % 5000) as u16));
-        // Connecting, not binding: a listener could be inherited by a child that another thread is starting.
+        // Connecting, not binding: a listener could be inherited by a child that another thread is
+        // starting.
         if std::net::TcpStream::connect(address).is_err() {
             return address;
         }

@@ -18,7 +18,8 @@ pub fn memring() -> Command {
     isolated(&std::env::var("MEMRING_TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_memring").into()))
 }
 
-/// A command with no settings from the caller's environment, and no way to reach the caller's cluster.
+/// A command with no settings from the caller's environment, and no way to reach the caller's
+/// cluster.
 pub fn isolated(binary: &str) -> Command {
     let mut command = Command::new(binary);
     command.env_clear().env("KUBECONFIG", "/nonexistent");

@@ -1,4 +1,5 @@
-//! Certificates and a password, in a folder that is laid out and updated as the kubelet does a Secret's.
+//! Certificates and a password, in a folder that is laid out and updated as the kubelet does a
+//! Secret's.
 
 use std::fs;
 use std::net::{SocketAddr, TcpStream};
@@ -143,7 +144,8 @@ pub fn words(owned: &[String]) -> Vec<&str> {
     owned.iter().map(String::as_str).collect()
 }
 
-/// Connects to a server that must have a certificate for [`NAME`]. The handshake comes with the first read or write.
+/// Connects to a server that must have a certificate for [`NAME`]. The handshake comes with the
+/// first read or write.
 pub fn connect_tls(
     address: SocketAddr,
     trusted: &str,

@@ -23,7 +23,8 @@ impl Zones {
         Self::with(zones, members, members, Setup::default(), None)
     }
 
-    /// Each zone has `pods`, of which the first `members` are listed. This returns when all are trusted.
+    /// Each zone has `pods`, of which the first `members` are listed. This returns when all are
+    /// trusted.
     pub fn with(
         zones: usize,
         pods: usize,
@@ -146,7 +147,8 @@ impl Zones {
         })
     }
 
-    /// Restarts the keepers, and then the proxies one by one. Between any two restarts, each proxy reads every other's write.
+    /// Restarts the keepers, and then the proxies one by one. Between any two restarts, each proxy
+    /// reads every other's write.
     pub fn reconfigure(&mut self, is_standby: &[bool], proxies: &mut Vec<Proxy>) {
         self.is_standby = is_standby.into();
         for zone in 0..is_standby.len() {
@@ -229,7 +231,8 @@ pub fn trusted(proxy: &Proxy) -> Vec<bool> {
         .collect()
 }
 
-/// Gives an unreplicated cache two more zones, and then kills it. Its keys must have got to the others.
+/// Gives an unreplicated cache two more zones, and then kills it. Its keys must have got to the
+/// others.
 pub fn migrate(cache: Cache, mut proxies: Vec<Proxy>) {
     let keys: Vec<_> = (0..2000).map(|index| format!("k{index}")).collect();
     proxies[0].connect().store(&keys, "v");

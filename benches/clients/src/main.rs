@@ -1,4 +1,5 @@
-//! `memring::Client` beside other Rust clients, on one memcached. `docs/performance.md` has the method.
+//! `memring::Client` beside other Rust clients, on one memcached. `docs/performance.md` has the
+//! method.
 
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::process::{Child, Command};
@@ -247,7 +248,8 @@ fn main() {
             .as_secs_f64()
     };
     println!(
-        "| Callers, keys | Client | Its CPU, µs | To memcache's | With memcached's, to memcache's | Calls/s |\n|{}",
+        "| Callers, keys | Client | Its CPU, µs | To memcache's | \
+         With memcached's, to memcache's | Calls/s |\n|{}",
         " --- |".repeat(6)
     );
     for (count, length) in LOADS {
