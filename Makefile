@@ -76,9 +76,9 @@ history soak:
 
 fuzz:
 	cargo fuzz --version || cargo install --locked cargo-fuzz
-	for parser in requests replies; do \
-		mkdir -p fuzz/corpus/$$parser && \
-		cargo +nightly fuzz run --sanitizer none $$parser fuzz/corpus/$$parser fuzz/seeds -- -max_total_time=$(or $(SECONDS_EACH),600) || exit; \
+	targets=$$(cargo fuzz list) && for name in $$targets; do \
+		mkdir -p fuzz/corpus/$$name && \
+		cargo +nightly fuzz run --sanitizer none $$name fuzz/corpus/$$name fuzz/seeds/$$name -- -max_total_time=$(or $(SECONDS_EACH),600) || exit; \
 	done
 
 # They measure the image's own binary. The load generator's time goes to system calls, so it needs no release build.
