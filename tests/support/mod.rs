@@ -21,11 +21,14 @@ pub mod process;
 pub mod proxy;
 pub mod relay;
 pub mod secrets;
+mod turns;
 pub mod zipf;
 pub mod zones;
 
 pub use self::cache::{Cache, Setup};
-pub use self::connection::{Connection, Packet, await_steady, eventually, http, numbered};
+pub use self::connection::{
+    Connection, Packet, await_steady, eventually, http, numbered, repeat_until,
+};
 pub use self::memcached::Memcached;
 pub use self::process::{Process, free_address, program, run};
 pub use self::proxy::{Proxy, isolated, memring, metric};

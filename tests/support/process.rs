@@ -11,6 +11,7 @@ use rustix::process::{Pid, Resource, Signal, getrlimit, kill_process, setrlimit}
 use tempfile::NamedTempFile;
 
 use super::eventually;
+use super::turns::await_turn;
 
 thread_local! {
     /// The first three bytes of the addresses, while this thread is in another host's network
@@ -83,6 +84,7 @@ pub struct Process {
 
 impl Process {
     pub fn spawn(command: &mut Command) -> Self {
+        await_turn();
         let log = NamedTempFile::new().unwrap();
         let file = log.as_file().try_clone().unwrap();
         let child = command
