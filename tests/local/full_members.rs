@@ -5,7 +5,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use crate::support::{
-    Cache, Memcached, Proxy, Setup, eventually, free_address, http, metric, numbered,
+    Cache, Memcached, Proxy, Setup, eventually, free_address, http, metric, numbered, repeat_until,
 };
 
 fn lost(cache: &Cache, reason: &str) -> usize {
@@ -14,14 +14,10 @@ fn lost(cache: &Cache, reason: &str) -> usize {
 
 /// Calls `write` until the ring in force has that many members.
 fn write_until(proxy: &Proxy, members: usize, mut write: impl FnMut()) {
-    let started = Instant::now();
-    while proxy.members().len() != members {
-        assert!(
-            started.elapsed() < Duration::from_secs(60),
-            "the handoff does not end"
-        );
+    repeat_until("the handoff ends", || {
         write();
-    }
+        proxy.members().len() == members
+    });
 }
 
 #[track_caller]
@@ -135,6 +131,7 @@ fn writes_that_outrun_the_link_lose_only_their_own_keys_which_are_counted() {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn copies_that_crowd_the_slab_class_of_the_record_cost_no_attempt() {
     let setup = Setup {
         memcached: &["-m", "32"],
@@ -162,6 +159,7 @@ fn copies_that_crowd_the_slab_class_of_the_record_cost_no_attempt() {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn heavy_writes_of_the_size_of_the_record_cost_no_attempt() {
     let setup = Setup {
         memcached: &["-m", "16"],

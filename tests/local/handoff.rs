@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use crate::support::metric;
-use crate::support::{Cache, Connection, Packet, Proxy, eventually, numbered, run};
+use crate::support::{Cache, Connection, Packet, Proxy, eventually, numbered, repeat_until, run};
 
 /// A keeper counts as dead a second after its pulse has gone. That alone must start no handoff.
 const LONGER_THAN_A_KEEPERS_RESTART: Duration = Duration::from_secs(2);
@@ -276,6 +276,7 @@ fn a_keeper_that_never_finds_its_member_blocks_nothing() {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn a_flood_of_writes_to_moving_keys_gets_no_error() {
     let mut cache = Cache::kept(2, 1);
     let proxy = cache.proxy(&[]);
@@ -286,10 +287,11 @@ fn a_flood_of_writes_to_moving_keys_gets_no_error() {
         let keys: Vec<_> = (0..2000)
             .map(|index| format!("{lane}:{index:0200}"))
             .collect();
-        while round == 0 || proxy.members() != ["cache-1"] {
+        repeat_until("the handoff ends", || {
             round += 1;
             client.set_all(keys.iter().map(|key| (key.clone(), round.to_string())));
-        }
+            proxy.members() == ["cache-1"]
+        });
         assert_eq!(client.count_with(&keys, &round.to_string()), keys.len());
     };
     std::thread::scope(|scope| {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use crate::support::{Cache, Connection, Memcached, Proxy, Setup, eventually, run};
+use crate::support::{Cache, Connection, Memcached, Proxy, Setup, eventually, repeat_until, run};
 
 /// An item that a handoff leaves behind expires after this time, so the figures must agree sooner.
 const LIFE_OF_A_LEFTOVER: Duration = Duration::from_secs(10);
@@ -174,6 +174,7 @@ fn stats_are_those_of_one_memcached_when_idle_and_after_a_reset_or_a_flush() {
 }
 
 #[test]
+#[ignore = "`make stress` runs it"]
 fn handoffs_under_writes_leave_no_trace_and_lose_no_count() {
     let mut cache = Cache::kept(4, 3);
     let proxy = cache.proxy(&[]);
@@ -181,9 +182,10 @@ fn handoffs_under_writes_leave_no_trace_and_lose_no_count() {
     twins.work(20_000);
     for members in [4, 2, 3] {
         cache.scale(members);
-        while proxy.members().len() != members {
+        repeat_until("the handoff ends", || {
             twins.work(1000);
-        }
+            proxy.members().len() == members
+        });
         cache.settle(&[&proxy]);
         twins.await_equal();
     }

@@ -20,6 +20,15 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     }
 }
 
+/// Repeats `work` without a pause, until it returns true.
+#[track_caller]
+pub fn repeat_until(what: &str, mut work: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !work() {
+        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+    }
+}
+
 /// Waits until `figure` has a value, and has stopped changing. This is for work that ends without a
 /// sign.
 #[track_caller]
