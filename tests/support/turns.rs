@@ -5,15 +5,15 @@
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+use std::{fs, thread};
 
 /// This many tests run however busy the machine is.
-const ALWAYS_RUNNING: usize = 2;
-const NAPS: u32 = 20;
-const NAP: Duration = Duration::from_millis(1);
-/// The machine counts as busy if a thread waits longer than this for a core, on average.
-const MAX_WAIT_FOR_A_CORE: Duration = Duration::from_millis(2);
+const ALWAYS_RUNNING: usize = 3;
+/// With more threads than this that want a core, for each core, no further test starts.
+const MAX_THREADS_PER_CORE: usize = 3;
+const LOOKS: usize = 20;
+const LOOK_INTERVAL: Duration = Duration::from_millis(10);
 
 /// Tests are let in one by one, so that each finds the load of the last.
 static DOOR: Mutex<()> = Mutex::new(());
@@ -41,12 +41,21 @@ impl Drop for Turn {
     }
 }
 
+/// How many of the machine's threads run or wait for a core now, this one included.
+fn runnable_threads() -> usize {
+    let load = fs::read_to_string("/proc/loadavg").unwrap();
+    load.split([' ', '/']).nth(3).unwrap().parse().unwrap()
+}
+
+/// Watches the machine for a moment. The load average would take a minute to tell.
 fn is_machine_busy() -> bool {
-    let began = Instant::now();
-    for _ in 0..NAPS {
-        thread::sleep(NAP);
+    let mut total = 0;
+    for _ in 0..LOOKS {
+        thread::sleep(LOOK_INTERVAL);
+        total += runnable_threads();
     }
-    began.elapsed() > NAPS * (NAP + MAX_WAIT_FOR_A_CORE)
+    let cores = thread::available_parallelism().unwrap().get();
+    total > LOOKS * cores * MAX_THREADS_PER_CORE
 }
 
 /// The first time that a test calls this, it waits until the machine has room for the test.
