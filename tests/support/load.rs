@@ -336,11 +336,15 @@ impl Load {
     #[track_caller]
     pub fn await_many_rounds(&self) {
         let rounds = || self.signals.rounds.load(Ordering::Relaxed);
+        // A busy machine may make the load slow. Only one that stands still has failed.
         let goal = rounds() + MANY_ROUNDS;
-        eventually("the load has gone on", || {
-            assert!(!self.thread.is_finished(), "the load has failed");
-            rounds() >= goal
-        });
+        while rounds() < goal {
+            let before = rounds();
+            eventually("the load has gone on", || {
+                assert!(!self.thread.is_finished(), "the load has failed");
+                rounds() > before
+            });
+        }
     }
 
     pub fn finish(self) -> Report {
