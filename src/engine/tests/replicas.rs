@@ -2,8 +2,11 @@
 
 use std::sync::Arc;
 
-use super::scene::{READ_RECORD, Scene, hit, roster};
+use super::scene::{READ_RECORD, Scene, hit, identity, keys_of, roster};
 use crate::engine::{ReplicaStatus, Settings};
+use crate::handoff::{
+    self, Epoch, Handoff, Phase, Published, ROUND_STEP, Record, SEALED, Standing,
+};
 use crate::replication::placeholder::FLAGS;
 use crate::ring::Ring;
 
@@ -125,4 +128,92 @@ fn a_copy_never_outlives_its_original() {
     for time_left in ["1", "0", "4294967295"] {
         assert_eq!(refill_with(time_left), "md k C9\r\n", "{time_left}");
     }
+}
+
+/// One replica, whose second member is copying its keys to the first.
+struct ScalingReplica {
+    scene: Scene,
+    gate: String,
+    to: Epoch,
+}
+
+impl ScalingReplica {
+    const MEMBERS: [u16; 2] = [20, 21];
+
+    fn new() -> Self {
+        let mut scene = Scene::plain(&Settings::default());
+        let replicas = [ReplicaStatus::default()].into_iter();
+        let pools = scene.harness.use_replicas(replicas, scene.now);
+        let ring = Arc::new(Ring::new(roster(&Self::MEMBERS)));
+        let engine = &mut scene.harness.engine;
+        engine.handle_listing(pools[0].id, ring, Vec::new(), scene.now);
+
+        let to = Epoch::new(2, roster(&Self::MEMBERS[..1]));
+        let gate = to.id.gate_key();
+        let mut replica = Self { scene, gate, to };
+        for _ in 0..50 {
+            replica.scene.wait(1);
+            for member in Self::MEMBERS {
+                replica.answer_own_requests(member);
+            }
+        }
+        replica
+    }
+
+    fn answer_own_requests(&mut self, member: u16) {
+        for line in self.scene.asked(member).split_inclusive('\n') {
+            let reply = match line {
+                READ_RECORD => "ME __memring:record exp=-1 cas=1\r\n".into(),
+                "mg __memring:record c v\r\n" => self.record(member),
+                _ if line.starts_with("ms __memring/mark:") => "NS\r\n".into(),
+                _ if line.starts_with("mg __memring/mark:") => "VA 2 c1\r\n=1\r\n".into(),
+                _ if line.starts_with("ma ") => gate_shows(1),
+                _ => continue,
+            };
+            self.scene.reply(member, &reply);
+        }
+    }
+
+    fn record(&self, member: u16) -> String {
+        let record = Record {
+            member: identity(member),
+            standing: Standing::Holding,
+            ring: Some(Epoch::new(1, roster(&Self::MEMBERS))),
+            handoff: Some(Handoff {
+                to: self.to.clone(),
+                phase: Phase::Copying,
+            }),
+            awaited: None,
+        };
+        let serial = None;
+        let json = String::from_utf8(handoff::encode(&Published { record, serial })).unwrap();
+        format!("VA {} c1\r\n{json}\r\n", json.len())
+    }
+}
+
+fn gate_shows(count: u64) -> String {
+    format!("VA {}\r\n{count}\r\n", count.to_string().len())
+}
+
+#[test]
+fn an_operation_reads_a_moving_key_behind_a_guard_and_again_if_that_fails() {
+    let ScalingReplica {
+        mut scene, gate, ..
+    } = ScalingReplica::new();
+    let [_, giver] = ScalingReplica::MEMBERS;
+    let [moving] = keys_of(1);
+    // This reply could not show a placeholder, so the read is an operation from the start.
+    scene.send(&format!("mg {moving} s\r\n"));
+    let read = format!("mg {moving} s f\r\n");
+    let refused = gate_shows(SEALED + ROUND_STEP) + "HD s1 f0\r\n";
+    scene.answer(giver, &format!("ma {gate} v D0\r\n{read}"), &refused);
+    assert_eq!(scene.received(), "");
+
+    // The seal has been taken back.
+    scene.answer(
+        giver,
+        &format!("ma {gate} v\r\n"),
+        &gate_shows(ROUND_STEP + 1),
+    );
+    assert!(scene.asked(giver).ends_with(&read));
 }
