@@ -157,8 +157,6 @@ pub use self::receipts::{Awaited, Confirmed, Receipts};
 pub use self::record::*;
 pub use self::retries::Retries;
 
-#[cfg(test)]
-pub use self::rule::BROKEN;
 pub use self::rule::Rule;
 pub use self::serial::Serial;
 pub use self::summary::{Expansion, KnownEpochs, SMALL_RECORD, Summary};

@@ -1,10 +1,11 @@
-//! A Kubernetes-aware memcached router: as a sidecar (the `memring` command), or in your own process ([`Client`]).
+//! A Kubernetes-aware memcached router: as a sidecar (the `memring` command), or in your own
+//! process ([`Client`]).
 //!
-//! Both watch the cache's pods, keep a consistent-hash ring of them, and follow the keepers that hand keys over
-//! when it changes. They share keys with each other.
+//! Both watch the cache's pods, keep a consistent-hash ring of them, and follow the keepers that
+//! hand keys over when it changes. They share keys with each other.
 //!
-//! The default feature `cli` is the command. A program that only uses the client can turn it off, and then compiles
-//! neither the keeper, the admin server nor the argument parser.
+//! The default feature `cli` is the command. A program that only uses the client can turn it off,
+//! and then compiles neither the keeper, the admin server nor the argument parser.
 
 // The lower modules also hold what only the command uses.
 #![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
@@ -30,6 +31,7 @@ mod protocol;
 mod queue;
 mod replication;
 mod ring;
+mod rules;
 mod security;
 #[cfg(test)]
 mod simulation;

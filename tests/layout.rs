@@ -11,8 +11,9 @@ use syn::visit::{self, Visit};
 use syn::{Attribute, Item, ItemMod, UseTree};
 
 /// From the bottom up. A module imports only from those before it.
-const LAYERS: [&str; 23] = [
+const LAYERS: [&str; 24] = [
     "sync",
+    "rules",
     "time",
     "queue",
     "buffer",

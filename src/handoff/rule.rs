@@ -1,4 +1,6 @@
-//! Names the rules that Fresh rests on, so that tests can break each one where it is applied.
+//! Names the rules that keep a handoff fresh, so that tests can break each one where it is applied.
+
+use crate::rules;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rule {
@@ -26,53 +28,11 @@ pub enum Rule {
     Refusal,
     /// A missing record renews a lease only if the serial is unchanged.
     Serial,
-
-    // The replicas' rules.
-    /// A write is acknowledged only when the other replicas have dropped their copies, or are
-    /// marked.
-    Invalidation,
-    /// A copy is stored only under the cas of its placeholder.
-    Token,
-    /// A clear mark is relied on only while its lease lasts.
-    MarkLease,
-    /// A mark that has changed is acted on only when every lease on its earlier state has ended.
-    MarkWait,
-    /// A write skips a replica only while its proxy keeps changing the mark.
-    MarkAppend,
-    /// Marks are read and set at a majority of the witnesses.
-    Majority,
-    /// A mark is cleared only after the keys that it names have been checked.
-    Repair,
-    /// A flush is repeated in the replicas that may have been filled meanwhile.
-    SecondFlush,
-    /// A write names its key at the home, so that the copies end up equal even if its proxy dies.
-    Intent,
-}
-
-#[cfg(test)]
-thread_local! {
-    pub static BROKEN: std::cell::Cell<Option<Rule>> = const { std::cell::Cell::new(None) };
 }
 
 impl Rule {
-    #[cfg(not(any(test, debug_assertions)))]
     #[inline]
     pub fn holds(self) -> bool {
-        true
-    }
-
-    /// The history check names a rule in this variable. A release build does not read it.
-    #[cfg(all(not(test), debug_assertions))]
-    pub fn holds(self) -> bool {
-        static BROKEN: std::sync::OnceLock<Option<String>> = std::sync::OnceLock::new();
-        let broken = BROKEN.get_or_init(|| std::env::var("MEMRING_TEST_BROKEN_RULE").ok());
-        broken
-            .as_ref()
-            .is_none_or(|name| *name != format!("{self:?}"))
-    }
-
-    #[cfg(test)]
-    pub fn holds(self) -> bool {
-        BROKEN.get() != Some(self)
+        rules::holds(self)
     }
 }

@@ -1,6 +1,6 @@
 //! How many replicas it takes to decide something. Any two quorums of witnesses have one in common.
 
-use crate::handoff::Rule;
+use super::rule::ReplicaRule;
 
 pub const MAX_REPLICAS: usize = 5;
 
@@ -45,7 +45,7 @@ impl Quorum {
     pub(super) fn is_met(&self, deciding: Option<usize>, agrees: impl Fn(usize) -> bool) -> bool {
         let all = self.replicas().len();
         let agreeing = self.replicas().filter(|&witness| agrees(witness)).count();
-        if !Rule::Majority.holds() {
+        if !ReplicaRule::Majority.holds() {
             return agreeing > 0;
         }
         let has_majority = all <= 2 || 2 * agreeing > all;

@@ -12,9 +12,10 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::mark::{MarkState, Missed, PREFIX};
 use super::repair_job::RepairJob;
+use super::rule::ReplicaRule;
 use super::sighting::Sighting;
 use super::trust::Trust;
-use crate::handoff::{EpochId, Rule};
+use crate::handoff::EpochId;
 use crate::ring::Ring;
 use crate::time::Time;
 
@@ -159,7 +160,7 @@ fn cas_by_witness(trust: &Trust, replica: usize) -> Vec<Option<u64>> {
 fn missed_keys(trust: &Trust, replica: usize, now: Time) -> BTreeSet<Missed> {
     let mut missed = BTreeSet::new();
     // A write skips a replica only if a quorum has its mark set, and then it is not trusted.
-    if trust.is_trusted(replica, now) || !Rule::Repair.holds() {
+    if trust.is_trusted(replica, now) || !ReplicaRule::Repair.holds() {
         return missed;
     }
     for mark in answering(trust, replica).filter_map(Sighting::mark) {

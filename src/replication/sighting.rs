@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::mark::{Mark, MarkState, Missed};
+use super::rule::ReplicaRule;
 use super::timing::{MARK_LEASE, mark_wait};
-use crate::handoff::Rule;
 use crate::time::Time;
 
 /// A change to a mark. A read of the mark follows it on the same connection.
@@ -191,7 +191,7 @@ impl Sighting {
     /// The time in which this witness vouches for a clear mark, unless that time is over.
     pub fn clear_span(&self, now: Time) -> Option<Span> {
         let mut span = self.clear?.span;
-        if !Rule::MarkLease.holds() {
+        if !ReplicaRule::MarkLease.holds() {
             span.until = Time::NEVER;
         }
         (now < span.until).then_some(span)
@@ -214,7 +214,7 @@ impl Sighting {
     pub fn allows_skipping(&self, missed: Missed, now: Time) -> bool {
         let is_named = self.mark.as_ref().is_some_and(|mark| mark.names(missed));
         // A repair begins only once the cas has stood for longer than a lease.
-        let is_before_repair = now < self.appended + MARK_LEASE || !Rule::MarkAppend.holds();
+        let is_before_repair = now < self.appended + MARK_LEASE || !ReplicaRule::MarkAppend.holds();
         self.set_span(now).is_some() && is_named && is_before_repair
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::handoff::Rule;
+use super::rule::ReplicaRule;
 
 /// A reading of a mark may be acted on for this long, counted from when it was asked for.
 pub const MARK_LEASE: Duration = Duration::from_millis(400);
@@ -12,7 +12,7 @@ pub const MARK_WAIT: Duration = Duration::from_millis(440);
 
 /// [`MARK_WAIT`], where Fresh rests on it.
 pub fn mark_wait() -> Duration {
-    if Rule::MarkWait.holds() {
+    if ReplicaRule::MarkWait.holds() {
         MARK_WAIT
     } else {
         Duration::ZERO

@@ -5,9 +5,9 @@ use std::time::Duration;
 use super::demand::Demand;
 use super::mark::{Mark, MarkState, Missed, SUSPECT};
 use super::quorum::Quorum;
+use super::rule::ReplicaRule;
 use super::sighting::{MarkCommand, MarkReply, Sighting, Span};
 use super::timing::{MARK_WAIT, mark_wait};
-use crate::handoff::Rule;
 use crate::time::Time;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -471,7 +471,7 @@ fn name_misses(mark: &Mark, sighting: &Sighting, demand: &Demand, now: Time) -> 
         .misses(now)
         .any(|missed| !sighting.allows_skipping(missed, now));
     let words = mark.lacking(demand.misses(now));
-    if words.is_empty() && !Rule::MarkAppend.holds() {
+    if words.is_empty() && !ReplicaRule::MarkAppend.holds() {
         return NextPoll::read(is_urgent);
     }
     NextPoll {

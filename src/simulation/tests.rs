@@ -1,6 +1,8 @@
 //! Runs random ring changes and faults, and checks that no read is stale and that the cache
 //! settles.
 
+use std::any::Any;
+use std::fmt::Debug;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,9 +10,10 @@ use super::cluster::Cluster;
 use super::history::{ClientHistory, Cost};
 use super::world::{PODS, Pod, World};
 use crate::engine::Settings;
-use crate::handoff::{BROKEN, Epoch, Published, Rule};
+use crate::handoff::{Epoch, Published, Rule};
 use crate::membership::Status;
 use crate::ring::{Hash, Placement, Ring, Roster, Scheme};
+use crate::rules;
 
 /// A proxy with this lag never hears of a change.
 const NEVER_TOLD: Duration = Duration::from_secs(1000);
@@ -63,7 +66,7 @@ fn run(seed: u64, faults: Faults) -> ClientHistory {
 
     let quiet_seconds = if faults == Faults::All { 32 } else { 14 };
     cluster.run_for(Duration::from_secs(quiet_seconds));
-    if BROKEN.get().is_none() {
+    if rules::all_hold() {
         assert_settled(&cluster.world, seed);
     }
     cluster.world.history
@@ -137,12 +140,12 @@ fn assert_settled(world: &World, seed: u64) {
 /// Breaks each rule in turn, and searches `count` seeds for a violation. Each search starts at a
 /// seed that has shown the fault before, and goes on from there if the code has changed since.
 pub fn assert_each_rule_is_needed(
-    searches: &[(Rule, u64)],
+    searches: &[(impl Any + Copy + Debug, u64)],
     count: u64,
     is_violated: impl Fn(u64) -> bool,
 ) {
     for &(rule, first) in searches {
-        BROKEN.set(Some(rule));
+        rules::break_rule(rule);
         let seed = (first..first + count).find(|&seed| is_violated(seed));
         println!("without {rule:?}, the first violation is in seed {seed:?}");
         assert!(seed.is_some(), "no seed shows that {rule:?} is needed");

@@ -12,9 +12,9 @@ use crate::engine::pool::Response;
 use crate::engine::pools::Pools;
 use crate::engine::replicas::ReplicaSet;
 use crate::engine::saved::{SavedQuery, SavedReply};
-use crate::handoff::Rule;
 use crate::protocol::binary::{Packet, Status};
 use crate::protocol::{Broadcast, Code, Query, Shape, time_until};
+use crate::replication::ReplicaRule;
 use crate::time::Time;
 
 pub struct UpdateBroadcast {
@@ -41,7 +41,7 @@ impl UpdateBroadcast {
         let mut error = self.send(operation, plan).await;
 
         // A copy may have been filled from a home that was not flushed yet.
-        if has_targets && !self.replica_sets.is_empty() && Rule::SecondFlush.holds() {
+        if has_targets && !self.replica_sets.is_empty() && ReplicaRule::SecondFlush.holds() {
             let plan = self.plan_second_flush(operation, began).await;
             error = error.max(self.send(operation, plan).await);
         }

@@ -16,9 +16,9 @@ use crate::buffer::Buffer;
 use crate::engine::event::CallReply;
 use crate::engine::inflight::{MemberRequest, Operation};
 use crate::engine::pool::Response;
-use crate::handoff::Rule;
 use crate::protocol::{Code, MetaLine, exptime_after};
 use crate::replication::Home;
+use crate::replication::ReplicaRule;
 use crate::replication::placeholder::TTL;
 
 /// A fill gives up after this long, when its placeholders have expired.
@@ -131,7 +131,7 @@ impl Fill<'_> {
         let mut line = MetaLine::set_copy(self.key, item.value.len(), item.has_encoded_key)
             .flags(item.flags)
             .exptime(exptime_after(seconds, unix_time));
-        if Rule::Token.holds() {
+        if ReplicaRule::Token.holds() {
             line = line.if_cas(token.cas);
         }
 

@@ -3,8 +3,9 @@
 use crate::engine::event::{PoolId, PoolMember};
 use crate::engine::inflight::{MemberRequest, Operation, Pending};
 use crate::engine::pool::Response;
-use crate::handoff::{Access, Route, Rule};
+use crate::handoff::{Access, Route};
 use crate::protocol::{Code, MetaLine, StoreMode};
+use crate::replication::ReplicaRule;
 use crate::replication::intent;
 
 pub struct Intent {
@@ -18,7 +19,7 @@ impl Intent {
     /// Names `key` in a slot at its owner in `pool`. The write follows on the same connection, so
     /// it takes no further round trip. `None` if the write cannot be sent now either.
     pub fn store(operation: &Operation, pool: PoolId, key: &[u8], slot: u16) -> Option<Self> {
-        if !Rule::Intent.holds() {
+        if !ReplicaRule::Intent.holds() {
             return None;
         }
         let now = operation.now();

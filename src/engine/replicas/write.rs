@@ -25,9 +25,9 @@ use super::set::{ReplicaSet, SetInUse};
 use super::write_request::WriteRequest;
 use crate::engine::inflight::{Offer, Operation, Pending};
 use crate::engine::saved::SavedReply;
-use crate::handoff::Rule;
 use crate::protocol::Code;
 use crate::replication::Home;
+use crate::replication::ReplicaRule;
 use crate::replication::intent::WRITE_TIMEOUT;
 
 /// How often a write is run if it keeps meeting placeholders at the home.
@@ -204,7 +204,7 @@ impl Write<'_> {
 
     /// How the copies must be removed, given the home's `reply` and what was `found` behind it.
     fn removal_after(&self, reply: &SavedReply, found: Option<Found>) -> Option<Removal> {
-        if !Rule::Invalidation.holds() {
+        if !ReplicaRule::Invalidation.holds() {
             return None;
         }
         let Some(found) = found else {

@@ -3,8 +3,9 @@ use std::time::Duration;
 
 use super::clients::Load;
 use super::zones::Zones;
-use crate::handoff::{BROKEN, Rule};
 use crate::membership::Listing;
+use crate::replication::ReplicaRule;
+use crate::rules;
 use crate::simulation::history::KEYS;
 use crate::simulation::tests::{assert_each_rule_is_needed, seeds};
 use crate::simulation::world::PODS;
@@ -265,13 +266,13 @@ fn copies_end_up_equal_after_proxies_die_in_mid_write_but_only_with_intents() {
         !differences(&zones).is_empty()
     };
     assert_eq!(seeds(10).find(|&seed| kill_writers(seed)), None);
-    BROKEN.set(Some(Rule::Intent));
+    rules::break_rule(ReplicaRule::Intent);
     assert!((0..10).any(kill_writers));
 }
 
 #[test]
 fn breaking_any_rule_in_the_shipped_code_gives_a_violation() {
-    use Rule::*;
+    use ReplicaRule::*;
     let searches = [
         (Invalidation, 0),
         (Token, 0),
