@@ -28,7 +28,7 @@ use super::pools::Pools;
 use super::status::{HotKey, ProxyStatus};
 use crate::handoff::MemberId;
 use crate::protocol::reply::Reply;
-use crate::protocol::{Effect, Query, Request, render};
+use crate::protocol::{Effect, Query, Request, Shape, render};
 use crate::time::Time;
 
 /// Wherever a method takes a `hash`, that is the XXH3 of the request's key.
@@ -170,17 +170,19 @@ impl HotKeys {
     /// reads. The read is counted for the member that takes it.
     pub fn choose_holder(
         &self,
-        request: &Request,
+        query: &Query,
+        shape: Shape,
         hash: u64,
         owner: MemberId,
         pool: &Pool,
     ) -> Option<PoolMember> {
         // A read that shares another's costs its member nothing.
-        let query = &request.query;
         if pool.members.would_share(owner, query) {
             return None;
         }
-        let member = self.member_with_room(request, hash, pool).unwrap_or(owner);
+        let member = self
+            .member_with_room(query, shape, hash, pool)
+            .unwrap_or(owner);
         let chosen = PoolMember {
             pool: pool.id,
             member,
@@ -197,15 +199,20 @@ impl HotKeys {
     }
 
     /// `None` unless a copy may answer the request.
-    fn member_with_room(&self, request: &Request, hash: u64, pool: &Pool) -> Option<MemberId> {
-        let query = &request.query;
+    fn member_with_room(
+        &self,
+        query: &Query,
+        shape: Shape,
+        hash: u64,
+        pool: &Pool,
+    ) -> Option<MemberId> {
         let bounded = self.bounded_load()?;
         if !covers(&bounded.prefixes, query.key) || !self.sketch.is_hot(hash) {
             return None;
         }
         // A copy is made from the reply to such a read, so that reply must have the item's flags.
         let has_flags = query.line.is_empty() || query.returns_flags();
-        if !has_flags || !render::needs_only_value(request.shape, query) {
+        if !has_flags || !render::needs_only_value(shape, query) {
             return None;
         }
         self.read_counts

@@ -11,6 +11,7 @@ pub mod pipeline;
 mod relay;
 mod response;
 mod rings;
+mod submission;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -27,6 +28,7 @@ use self::pipeline::{Body, Check, Entry};
 use self::relay::OpenWrites;
 pub use self::response::{FetchedOverhead, Handler, Response};
 use self::rings::RingLoader;
+pub use self::submission::Submission;
 use super::completion::{Submitted, Waiter};
 use super::event::{ConnectionId, Event, PoolId, PoolMember};
 use super::pool_status::{PoolStatus, RingStatus};
@@ -35,7 +37,7 @@ use crate::handoff::{
     self, Access, ControlRequest, Cover, EpochId, Expansion, Grant, JournalWriter, MemberId,
     Published, Route, Summary, View,
 };
-use crate::protocol::{Effect, Query};
+use crate::protocol::Query;
 use crate::ring::{Ring, RingCache};
 use crate::time::Time;
 
@@ -44,15 +46,6 @@ const MAX_BACKLOG: usize = 512 << 10;
 /// The time between ticks while permits, notes or late writes are out, or the view is being
 /// refreshed.
 const FAST_TICK: Duration = Duration::from_millis(2);
-
-#[inline(always)]
-pub fn access_of(query: &Query) -> Access {
-    if query.effect() == Effect::Read {
-        Access::Read
-    } else {
-        Access::Write
-    }
-}
 
 #[derive(Debug)]
 pub enum PoolEvent {
@@ -194,12 +187,16 @@ impl Pool {
     pub fn send(
         &mut self,
         route: Route,
-        access: Access,
-        query: &Query,
-        body: Option<Body>,
+        submission: Submission,
         waiter: Waiter,
         now: Time,
     ) -> Submitted {
+        let Submission {
+            query,
+            body,
+            hash,
+            access,
+        } = submission;
         let grant = match route {
             Route::Send(grant) => grant,
             Route::Hold => return Submitted::Held,
@@ -217,7 +214,7 @@ impl Pool {
         if pipeline.backlog() >= MAX_BACKLOG {
             return Submitted::Held;
         }
-        pipeline.push(entry(&grant, access, waiter, now), query, body);
+        pipeline.push_hashed(entry(&grant, access, waiter, now), query, hash, body);
         if access == Access::Write && grant.cover != Cover::Lease {
             journal::push_write(pipeline, &mut self.writes.journal, grant, query.key);
         }

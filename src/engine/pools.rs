@@ -8,11 +8,9 @@ use std::time::Duration;
 
 use super::completion::{Submitted, Waiter};
 use super::event::{ConnectionId, Event, PoolId};
-use super::pool::pipeline::Body;
-use super::pool::{Pool, PoolEvent, access_of};
+use super::pool::{Pool, PoolEvent, Submission};
 use super::route_table::RouteTable;
 use crate::handoff::{ControlRequest, MemberId};
-use crate::protocol::Query;
 use crate::time::Time;
 
 /// How long a retiring pool tries to give its keepers what it owes them.
@@ -81,17 +79,15 @@ impl Pools {
     pub fn send(
         &mut self,
         pool: PoolId,
-        query: &Query,
-        body: Option<&[u8]>,
+        submission: Submission,
         waiter: Waiter,
         now: Time,
     ) -> Submitted {
         let Some(pool) = self.get_mut(pool) else {
             return Submitted::Unavailable;
         };
-        let access = access_of(query);
-        let route = pool.route(query.key, access, now);
-        pool.send(route, access, query, body.map(Body::Bytes), waiter, now)
+        let route = pool.route(submission.query.key, submission.access, now);
+        pool.send(route, submission, waiter, now)
     }
 
     #[inline]

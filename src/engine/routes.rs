@@ -18,7 +18,7 @@ use super::hot::{CachedValue, HotKeys};
 use super::hot_read::HotRead;
 use super::inflight::{Caller, Inflight};
 use super::pool::pipeline::{ALWAYS_ADMITTED, Body};
-use super::pool::{Fault, Pool, PoolEvent, Received, access_of};
+use super::pool::{Fault, Pool, PoolEvent, Received, Submission};
 use super::pool_status::PoolStatus;
 use super::pools::Pools;
 use super::replicas::{self, ReplicaSet, ReplicaSets};
@@ -123,18 +123,22 @@ impl Routes {
         self.hot.read_near(request, hash, has_room, now)
     }
 
-    /// Routes a session's request, with `body` in place of its own. `hash` is its key's XXH3.
+    /// Routes a session's request, whose reply is to take this `shape`.
     #[inline]
     pub fn submit(
         &mut self,
-        request: &Request,
-        body: Option<Body>,
-        hash: u64,
+        submission: Submission,
+        shape: Shape,
         id: RequestId,
         turn: impl FnOnce() -> Turn,
         now: Time,
     ) -> Submitted {
-        let query = &request.query;
+        let Submission {
+            query,
+            hash,
+            access,
+            ..
+        } = submission;
         let Some(pool) = self.pools.routes().find(query.key) else {
             return self.refuse();
         };
@@ -143,26 +147,26 @@ impl Routes {
             if turn() == Turn::BehindWrite {
                 return Submitted::Held;
             }
-            let body = body.as_ref().map(Body::bytes);
-            return self.submit_replicated(&set.clone(), query, body, hash, id, now);
+            return self.submit_replicated(&set.clone(), submission, id, now);
         }
         let Some(pool) = self.pools.get_mut(pool) else {
             return self.refuse();
         };
 
-        let access = access_of(query);
         let route = pool.route(query.key, access, now);
         if let Route::Send(grant) = route
             && access == Access::Read
             && self.hot.is_load_bounded()
             && turn() == Turn::Free
-            && let Some(holder) = self.hot.choose_holder(request, hash, grant.member, pool)
+            && let Some(holder) = self
+                .hot
+                .choose_holder(query, shape, hash, grant.member, pool)
         {
             self.hot.count_read(hash, query.key);
             return self.start_hot_read(query, holder, id, now);
         }
 
-        let submitted = pool.send(route, access, query, body, Waiter::Session(id), now);
+        let submitted = pool.send(route, submission, Waiter::Session(id), now);
         if submitted == Submitted::Sent {
             self.unanswered += 1;
             match access {
@@ -206,20 +210,30 @@ impl Routes {
     fn submit_replicated(
         &mut self,
         set: &Rc<ReplicaSet>,
-        query: &Query,
-        body: Option<&[u8]>,
-        hash: u64,
+        submission: Submission,
         id: RequestId,
         now: Time,
     ) -> Submitted {
+        let Submission {
+            query,
+            body,
+            hash,
+            access,
+        } = submission;
         if replication::is_own_key(query.key) || handoff::is_reserved(query.key) {
             return self.refuse();
         }
-        if access_of(query) == Access::Read {
+        if access == Access::Read {
             self.hot.count_read(hash, query.key);
+            let read = Submission {
+                query,
+                body: None,
+                hash,
+                access,
+            };
             // Most reads hit in the nearest replica, so a read begins as a plain request there.
             if let Some(pool) = set.pool_for_plain_read(query, now)
-                && self.pools.send(pool, query, None, Waiter::Replica(id), now) == Submitted::Sent
+                && self.pools.send(pool, read, Waiter::Replica(id), now) == Submitted::Sent
             {
                 self.unanswered += 1;
                 return Submitted::Sent;
@@ -227,6 +241,7 @@ impl Routes {
         }
         self.hot.note_request(query, now);
         let caller = Caller::Session(id);
+        let body = body.as_ref().map(Body::bytes);
         replicas::add_request(&mut self.inflight, caller, set, query, body, now);
         Submitted::Sent
     }

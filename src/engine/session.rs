@@ -22,6 +22,7 @@ use super::completion::{Completion, RequestId, SessionId, Submitted};
 use super::event::Event;
 use super::key_lists::KeyLists;
 use super::logins::Logins;
+use super::pool::Submission;
 use super::pool::pipeline::Body;
 use super::routes::{Routes, Turn};
 use crate::buffer::{Buffer, Reservation};
@@ -479,7 +480,9 @@ impl Session {
             let expect = retry.request.query.expect;
             let id = RequestId::new(self.id, sequence);
             let turn = || Turn::Repeated;
-            let submitted = routes.submit(&retry.request, None, retry.hash, id, turn, *now);
+            let query = &retry.request.query;
+            let submission = Submission::with_hash(query, None, retry.hash, query.effect());
+            let submitted = routes.submit(submission, retry.request.shape, id, turn, *now);
             if submitted == Submitted::Held {
                 return Err(Wait::Route);
             }
@@ -566,7 +569,8 @@ fn submit(
         return Ok(());
     }
 
-    let submitted = routes.submit(request, body, hash, id, turn, now);
+    let submission = Submission::with_hash(&request.query, body, hash, effect);
+    let submitted = routes.submit(submission, request.shape, id, turn, now);
     if submitted == Submitted::Held {
         return Err(Wait::Route);
     }

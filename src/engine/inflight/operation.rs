@@ -11,8 +11,8 @@ use super::request::{MemberRequest, Offer, Pending};
 use super::workspace::{OperationId, Pause, SentRequest, Workspace};
 use crate::engine::completion::{Submitted, Waiter};
 use crate::engine::event::{CallReply, PoolId, PoolMember};
-use crate::engine::pool::Response;
-use crate::engine::pool::pipeline::Entry;
+use crate::engine::pool::pipeline::{Body, Entry};
+use crate::engine::pool::{Response, Submission};
 use crate::engine::pools::Pools;
 use crate::engine::saved::{SavedQuery, SavedReply};
 use crate::time::{Time, WallClock};
@@ -101,8 +101,8 @@ impl Operation {
     }
 
     fn submit(&self, pool: PoolId, request: MemberRequest, waiter: Waiter) -> Submitted {
-        let MemberRequest { query, body, .. } = request;
-        self.pools().send(pool, &query, body, waiter, self.now())
+        let submission = Submission::new(&request.query, request.body.map(Body::Bytes));
+        self.pools().send(pool, submission, waiter, self.now())
     }
 
     // Requests that go to a given member, whatever the view says.

@@ -77,8 +77,6 @@ pub struct Pipeline<T> {
     output: Output,
     merged_get: Option<MergedGet>,
     unsent: UnsentReads,
-    /// Who waits for the request that was pushed last.
-    last_waiter: Option<T>,
     pending: VecDeque<Pending<T>>,
     /// The key and the line of each pending request.
     asked: Buffer,
@@ -100,7 +98,6 @@ impl<T> Default for Pipeline<T> {
             output: Output::default(),
             merged_get: None,
             unsent: UnsentReads::default(),
-            last_waiter: None,
             pending: VecDeque::new(),
             asked: Buffer::default(),
             discard: 0,
@@ -111,7 +108,7 @@ impl<T> Default for Pipeline<T> {
     }
 }
 
-impl<T: Copy + PartialEq> Pipeline<T> {
+impl<T: Copy> Pipeline<T> {
     /// Whether the member owes nothing.
     pub fn is_idle(&self) -> bool {
         self.pending.is_empty() && self.discard == 0 && self.owed_trailer.is_none()
@@ -132,7 +129,13 @@ impl<T: Copy + PartialEq> Pipeline<T> {
     /// Adds a request, with its value if it has one.
     #[inline]
     pub fn push(&mut self, entry: Entry<T>, query: &Query, body: Option<Body>) {
-        if self.share(entry, query) {
+        self.push_hashed(entry, query, xxh3_64(query.key), body);
+    }
+
+    /// Like [`Self::push`], for a caller that has the XXH3 of the key already.
+    #[inline]
+    pub fn push_hashed(&mut self, entry: Entry<T>, query: &Query, hash: u64, body: Option<Body>) {
+        if self.share(entry, query, hash) {
             return;
         }
 
@@ -169,19 +172,13 @@ impl<T: Copy + PartialEq> Pipeline<T> {
     /// Makes the request a follower of an equal, unsent read, if it can. Returns `false` if the
     /// request must be sent itself.
     #[inline]
-    fn share(&mut self, entry: Entry<T>, query: &Query) -> bool {
-        // A waiter's requests are pushed one after the other, and the second must not be answered
-        // before the first. So only the first may follow an earlier read.
-        let is_waiters_first = self.last_waiter != Some(entry.waiter);
-        self.last_waiter = Some(entry.waiter);
-
+    fn share(&mut self, entry: Entry<T>, query: &Query, hash: u64) -> bool {
         if query.effect() != Effect::Read || !UnsentReads::may_share(query) {
             self.unsent.clear();
             return false;
         }
 
-        let hash = xxh3_64(query.key);
-        if is_waiters_first && let Some(place) = self.find_unsent(hash, query) {
+        if let Some(place) = self.find_unsent(hash, query) {
             let index = self.pending.len() - place.requests;
             self.pending[index].followers.push(entry);
             return true;
