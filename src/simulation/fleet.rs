@@ -37,6 +37,8 @@ struct Fleet {
     seed: u64,
     /// When the next proxy falls sick.
     next_fault: Time,
+    /// The next proxy that is between a write and its note is killed, which leaves a gap.
+    is_gap_due: bool,
 }
 
 impl Fleet {
@@ -46,6 +48,7 @@ impl Fleet {
             cluster: Cluster::start(seed, 0, placement),
             seed,
             next_fault: Time::NEVER,
+            is_gap_due: false,
         };
         fleet.change(members, &[]);
         for _ in 0..PROXIES {
@@ -80,7 +83,20 @@ impl Fleet {
         self.next_fault = until;
     }
 
+    fn kill_a_proxy_before_its_note(&mut self) {
+        let world = &mut self.cluster.world;
+        let mut proxies = self.cluster.proxies.iter_mut();
+        if let Some(proxy) = proxies.find(|proxy| proxy.is_between_write_and_note()) {
+            proxy.restart(world);
+            proxy.sick_until = world.now + seconds(2);
+            self.is_gap_due = false;
+        }
+    }
+
     fn step(&mut self) {
+        if self.is_gap_due {
+            self.kill_a_proxy_before_its_note();
+        }
         if self.cluster.world.now >= self.next_fault {
             self.make_a_proxy_sick();
         }
@@ -214,6 +230,7 @@ fn a_sick_proxy_costs_the_others_no_key_no_write_and_no_second_copy() {
             (&[1, 2], &[0]),
         ] {
             fleet.cluster.world.copies.clear();
+            fleet.is_gap_due = true;
             fleet.change(ready, leaving);
             fleet.assert_unharmed(KEYS, LONGEST_READ);
             assert!(fleet.most_copies(KEYS) <= 1, "seed {seed}");

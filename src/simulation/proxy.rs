@@ -92,6 +92,12 @@ impl SimulatedProxy {
         self.cut_off_until = until;
     }
 
+    /// Whether a member has run a write of a moving key, and the write's note is still on its way.
+    pub fn is_between_write_and_note(&self) -> bool {
+        let mut members = self.harness.members.values();
+        members.any(|member| member.received.starts_with(b"add __memring:note:"))
+    }
+
     /// The clients go with the proxy, so what they were doing is not counted against the cache.
     pub fn restart(&mut self, world: &mut World) {
         for running in self.clients.iter().filter_map(|client| client.running) {
