@@ -67,7 +67,7 @@ pub use self::settings::{PasswordCheck, Settings};
 pub use self::status::{HotKey, ProxyStatus};
 use crate::buffer::{self, Buffer};
 use crate::membership::Identity;
-use crate::protocol::cluster::Cluster;
+use crate::protocol::cluster::ClusterConfig;
 use crate::protocol::{Query, Shape};
 use crate::ring::{Ring, RingCache};
 use crate::time::{Time, WallClock};
@@ -225,7 +225,7 @@ impl Engine {
     }
 
     /// Answers an [`Event::DescribeCluster`].
-    pub fn handle_cluster(&mut self, request: RequestId, shape: Shape, cluster: &Cluster) {
+    pub fn handle_cluster(&mut self, request: RequestId, shape: Shape, cluster: &ClusterConfig) {
         let mut reply = Buffer::default();
         cluster.render(shape, &mut reply);
         self.sessions

@@ -165,6 +165,3 @@ pub use self::task::{Delivery, JobTask, TaskOutcome};
 pub use self::timing::LEASE_WAIT;
 pub use self::view::View;
 pub use self::work::Work;
-
-pub type Outcome = TaskOutcome;
-pub type Write = RecordWrite;

@@ -88,7 +88,6 @@ use tracing::{debug, error, warn};
 
 use self::driver::{Driver, IDLE_POLL_INTERVAL, identity};
 #[cfg(any(fuzzing, test))]
-#[allow(unused_imports)]
 pub use self::fuzz::fuzz_stream;
 use self::link::certificates;
 pub use self::link::port::{Port, PortSettings, TlsStage};
@@ -96,7 +95,7 @@ use self::memcached::options::{MemcachedOptions, Unsupported};
 use self::memcached::{Memcached, control};
 use self::overhead::OverheadTracker;
 pub use self::repair::Repairs;
-pub use self::settings::Settings;
+pub use self::settings::KeeperSettings;
 pub use self::status::KeeperStatus;
 pub use self::status::departure::Timeouts;
 pub use self::status::losses::Loss;
@@ -108,7 +107,7 @@ const WITHDRAWAL_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Runs the keeper, and fails only where a retry could not help.
 pub async fn run(
-    settings: Settings,
+    settings: KeeperSettings,
     discovery: Discovery,
     status: Arc<KeeperStatus>,
 ) -> anyhow::Result<Infallible> {
@@ -129,7 +128,7 @@ pub async fn run(
 
 /// Takes the driver's turns. Returns only if memcached restarts in a way that rules a keeper out.
 async fn keep(
-    settings: &Settings,
+    settings: &KeeperSettings,
     options: MemcachedOptions,
     discovery: Discovery,
     status: &Arc<KeeperStatus>,
@@ -194,7 +193,7 @@ async fn keep(
 /// Leaves a memcached that cannot be kept to serve as a plain member.
 async fn refuse(
     unsupported: Unsupported,
-    settings: &Settings,
+    settings: &KeeperSettings,
     status: &Arc<KeeperStatus>,
 ) -> anyhow::Result<Infallible> {
     if let Err(error) = withdraw(&settings.memcached).await {

@@ -10,7 +10,7 @@ mod tls;
 mod users;
 
 pub use self::file::{FileError, keep_fresh};
-pub use self::login::Login;
+pub use self::login::LoginExchange;
 pub use self::names::HostNames;
 pub use self::tls::{ClientCheck, KeyPair, TlsClient, TlsServer, explain, name_cause, provider};
 pub use self::users::{UserFile, Users};

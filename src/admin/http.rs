@@ -40,7 +40,7 @@ pub struct HttpAnswer {
     body: Cow<'static, str>,
 }
 
-pub type Answer = HttpAnswer;
+pub type RouteReply = HttpAnswer;
 
 impl HttpAnswer {
     pub const OK: Self = Self {

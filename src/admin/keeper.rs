@@ -8,7 +8,7 @@ use std::time::Duration;
 use prometheus_client::metrics::MetricType::{Counter, Gauge};
 use tokio::task::JoinHandle;
 
-use super::http::{self, Answer, Listeners};
+use super::http::{self, Listeners, RouteReply};
 use super::members::ask_all;
 use super::metrics::{Page, encode, load, scrape};
 use super::replicas;
@@ -44,32 +44,32 @@ impl KeeperAdmin {
         .await;
     }
 
-    async fn answer(self, path: String, started: Time) -> Answer {
+    async fn answer(self, path: String, started: Time) -> RouteReply {
         match path.as_str() {
-            "/healthz" => Answer::OK,
+            "/healthz" => RouteReply::OK,
             "/readyz" => self.readiness(started),
             "/drained" => {
                 self.status.handle_hook();
                 self.status.drained().await;
-                Answer::OK
+                RouteReply::OK
             }
             "/metrics" => scrape(move |page| self.metrics(page)),
             "/ring" | "/members" => {
                 let Ok(ring) = self.ring().await else {
-                    return Answer::unavailable("cannot build the ring");
+                    return RouteReply::unavailable("cannot build the ring");
                 };
                 let report = PoolReport::new(ring, &self.discovery, &self.connector);
                 if path == "/ring" {
-                    Answer::json(&RingReport::of_one(report))
+                    RouteReply::json(&RingReport::of_one(report))
                 } else {
-                    Answer::json(&ask_all(&report, &self.connector).await)
+                    RouteReply::json(&ask_all(&report, &self.connector).await)
                 }
             }
-            _ => Answer::NOT_FOUND,
+            _ => RouteReply::NOT_FOUND,
         }
     }
 
-    fn readiness(&self, started: Time) -> Answer {
+    fn readiness(&self, started: Time) -> RouteReply {
         let has_waited_enough = clock::now().since(started) >= self.warm_timeout;
         readiness(
             self.status.state().warm || has_waited_enough,

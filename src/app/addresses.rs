@@ -12,7 +12,7 @@ use tokio::net::UnixStream;
 use super::output::UsageError;
 use crate::admin::{self, FiguresByAddress, RingReport};
 use crate::net::{Address, Connection, TcpAddress};
-use crate::security::{Login, UserFile, Users};
+use crate::security::{LoginExchange, UserFile, Users};
 
 /// Where a command finds a running proxy's data port. In the sidecar, the proxy's own variable
 /// says.
@@ -65,7 +65,7 @@ impl ProxyAddress {
 
         if let Some(users) = self.users()? {
             connection
-                .log_in(Login::new(users))
+                .log_in(LoginExchange::new(users))
                 .await
                 .with_context(|| format!("cannot log in to {address}"))?;
         }

@@ -107,7 +107,7 @@ impl KeeperArgs {
     }
 
     /// The keeper's settings, and the source of its own pool's members.
-    fn settings(&self, lists: FileLists) -> Result<(keeper::Settings, Source), UsageError> {
+    fn settings(&self, lists: FileLists) -> Result<(keeper::KeeperSettings, Source), UsageError> {
         let pools = self.pool_configs(lists)?;
         let Some(own) = pools.iter().find(|pool| !pool.is_remote_replica()) else {
             let error = UsageError::new("--zone must name the replica that this member belongs to");
@@ -124,7 +124,7 @@ impl KeeperArgs {
         }
 
         let handoff = self.handoff_listen.unwrap_or_default();
-        let settings = keeper::Settings {
+        let settings = keeper::KeeperSettings {
             name: self.name.clone(),
             memcached: port.connector.endpoint(self.memcached),
             port,

@@ -11,7 +11,7 @@ use serde_json::json;
 
 use super::addresses::ProxyAddress;
 use super::output::insert_bytes;
-use crate::net::crawler::Entry;
+use crate::net::crawler::DumpEntry;
 
 /// The time-out is long because the proxy is silent while it reads a member's dump.
 const TIMEOUT: Duration = Duration::from_secs(600);
@@ -37,7 +37,7 @@ fn printable(key: &[u8]) -> String {
     }
 }
 
-fn as_json(entry: &Entry) -> serde_json::Value {
+fn as_json(entry: &DumpEntry) -> serde_json::Value {
     let expires = entry.number(b"exp=");
     let mut object = json!({
         "expires": if expires > 0 { Some(expires) } else { None },
@@ -67,7 +67,7 @@ pub async fn run(args: KeysArgs) -> anyhow::Result<bool> {
             return Ok(is_any_found);
         }
 
-        let Some(entry) = Entry::parse(line, &mut key) else {
+        let Some(entry) = DumpEntry::parse(line, &mut key) else {
             bail!("the proxy answered {}", line.escape_ascii());
         };
         if !entry.key.starts_with(prefix.as_bytes()) {

@@ -12,7 +12,7 @@ use super::hosts::{self, Host, HostAndPort, Resolver};
 use super::reporter::Reporter;
 use crate::membership::Listing;
 use crate::net::{Connector, Endpoint, refusal};
-use crate::protocol::cluster::{Cluster, Node, REQUEST};
+use crate::protocol::cluster::{ClusterConfig, Node, REQUEST};
 use crate::security::HostNames;
 use crate::time::jitter;
 
@@ -60,7 +60,7 @@ pub(super) async fn watch(endpoint: HostAndPort, connector: Connector, reporter:
 }
 
 /// A node is reached at its IP address, and has its host in its certificate.
-fn note_host_names(cluster: &Cluster, listing: &Listing, names: &HostNames) {
+fn note_host_names(cluster: &ClusterConfig, listing: &Listing, names: &HostNames) {
     let hosts: BTreeMap<_, _> = cluster
         .nodes
         .iter()
@@ -76,7 +76,7 @@ fn note_host_names(cluster: &Cluster, listing: &Listing, names: &HostNames) {
 async fn ask_any(
     HostAndPort { host, port }: &HostAndPort,
     connector: &Connector,
-) -> io::Result<(Cluster, Vec<Host>)> {
+) -> io::Result<(ClusterConfig, Vec<Host>)> {
     let host = host.as_str();
     let addresses: Vec<_> = lookup_host((host, *port))
         .await?
@@ -103,7 +103,7 @@ async fn ask_any(
     Ok((cluster, members))
 }
 
-async fn ask(endpoint: Endpoint) -> io::Result<Cluster> {
+async fn ask(endpoint: Endpoint) -> io::Result<ClusterConfig> {
     let mut connection = endpoint.connect(TIMEOUT).await?;
     match connection.push(REQUEST, None).line().await? {
         b"ERROR" => {
@@ -120,7 +120,7 @@ async fn ask(endpoint: Endpoint) -> io::Result<Cluster> {
     for _ in 0..=MAX_LINES {
         match connection.line_within(MAX_LINE_LENGTH).await? {
             b"END" => {
-                return Cluster::parse(&text)
+                return ClusterConfig::parse(&text)
                     .ok_or_else(|| io::Error::other("its list is not of the form host|ip|port"));
             }
             line => {

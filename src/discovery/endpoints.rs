@@ -31,7 +31,7 @@ pub struct Selection {
 /// Pods that share their ports: a slice, or a subset of an Endpoints.
 #[derive(Debug)]
 pub(super) struct Group {
-    ports: Vec<Port>,
+    ports: Vec<ServicePort>,
     pods: Vec<Pod>,
 }
 
@@ -63,12 +63,12 @@ impl Pod {
 
 /// A TCP port of a Service.
 #[derive(Debug)]
-struct Port {
+struct ServicePort {
     name: String,
     number: u16,
 }
 
-impl Port {
+impl ServicePort {
     fn new(name: Option<&String>, number: Option<i32>, protocol: Option<&str>) -> Option<Self> {
         if protocol.is_some_and(|protocol| protocol != "TCP") {
             return None;
@@ -98,11 +98,9 @@ pub(super) fn of_slice(slice: &EndpointSlice) -> Vec<Group> {
             status,
         )
     });
-    let ports = slice
-        .ports
-        .iter()
-        .flatten()
-        .filter_map(|port| Port::new(port.name.as_ref(), port.port, port.protocol.as_deref()));
+    let ports = slice.ports.iter().flatten().filter_map(|port| {
+        ServicePort::new(port.name.as_ref(), port.port, port.protocol.as_deref())
+    });
     vec![Group {
         ports: ports.collect(),
         pods: pods.collect(),
@@ -128,7 +126,7 @@ fn of_subset(subset: &EndpointSubset) -> Group {
         }
     }
     let ports = subset.ports.iter().flatten().filter_map(|port| {
-        Port::new(
+        ServicePort::new(
             port.name.as_ref(),
             Some(port.port),
             port.protocol.as_deref(),
@@ -150,7 +148,7 @@ struct PodAddress {
 
 impl Selection {
     /// The number of memcached's port among a group's `ports`.
-    fn port_in(&self, ports: &[Port]) -> Option<u16> {
+    fn port_in(&self, ports: &[ServicePort]) -> Option<u16> {
         let port = match (&self.port, ports) {
             (Some(wanted), []) => return wanted.parse().ok(),
             (Some(wanted), _) => ports
@@ -175,7 +173,7 @@ impl Selection {
         for group in groups.filter(|group| !group.pods.is_empty()) {
             let Some(port) = self.port_in(&group.ports) else {
                 has_unmatched_pods = true;
-                for Port { name, number } in &group.ports {
+                for ServicePort { name, number } in &group.ports {
                     other_ports.insert(format!("{name} ({number})"));
                 }
                 continue;

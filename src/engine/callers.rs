@@ -6,7 +6,7 @@ use super::budget::Budget;
 use super::completion::{Completer, Completion, RequestId};
 use super::event::{CallReply, Event};
 use super::hot::HotKeys;
-use super::inflight::{Caller, Delivery, ReplyUse};
+use super::inflight::{Caller, CallerReply, ReplyUse};
 use super::pool::Response;
 use super::settings::Settings;
 use crate::protocol::{Failure, Outcome, Query};
@@ -54,12 +54,12 @@ impl<C: Completer> Callers<'_, C> {
     }
 
     /// Gives an operation's reply to its caller.
-    pub fn deliver(&mut self, delivery: Delivery, now: Time) {
+    pub fn deliver(&mut self, delivery: CallerReply, now: Time) {
         match delivery {
-            Delivery::CallResult(id, result) => {
+            CallerReply::CallResult(id, result) => {
                 self.events.push_back(Event::CallFinished(id, result));
             }
-            Delivery::Reply {
+            CallerReply::Reply {
                 caller,
                 query,
                 reply,

@@ -14,7 +14,7 @@ use crate::engine::{
     CallId, CallReply, ConnectionId, Engine, Event, Fault, PoolId, PoolRoute, PoolStatus,
     ProxyStatus, ReplicaStatus, RouteTable, SessionId, SessionState, Settings,
 };
-use crate::protocol::cluster::Cluster;
+use crate::protocol::cluster::ClusterConfig;
 use crate::ring::{RingCache, Roster};
 use crate::time::Time;
 
@@ -191,7 +191,7 @@ impl Harness {
                 self.engine.handle_key_list_end(request, Err(error));
             }
             Event::DescribeCluster(request, shape) => {
-                let cluster = Cluster {
+                let cluster = ClusterConfig {
                     version: 1,
                     nodes: Vec::new(),
                 };

@@ -2,8 +2,8 @@
 //! cache or on other members.
 
 pub mod copy;
+mod loads;
 mod near;
-mod read_counts;
 mod recent_reads;
 mod settings;
 mod sketch;
@@ -14,9 +14,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use xxhash_rust::xxh3::xxh3_64;
 
+pub use self::loads::MemberLoads;
 use self::near::NearCache;
 pub use self::near::{CachedValue, FetchId};
-pub use self::read_counts::ReadCounts;
 use self::settings::covers;
 pub use self::settings::{BoundedLoad, HotSettings, NearCacheSettings};
 use self::sketch::{HotCount, Sketch};
@@ -37,7 +37,7 @@ pub struct HotKeys {
     settings: Option<HotSettings>,
     near_cache: Option<NearCache>,
     sketch: Sketch,
-    read_counts: ReadCounts,
+    loads: MemberLoads,
     status: Arc<ProxyStatus>,
     /// This engine's index among those that share the status.
     thread: usize,
@@ -60,7 +60,7 @@ impl HotKeys {
             settings,
             near_cache,
             sketch: Sketch::new(now),
-            read_counts: ReadCounts::default(),
+            loads: MemberLoads::default(),
             status,
             thread,
         }
@@ -188,12 +188,12 @@ impl HotKeys {
             member,
         };
         if member == owner {
-            self.read_counts.add(chosen);
+            self.loads.add(chosen);
             return None;
         }
         let copy_key = copy::copy_key(query.key);
         if !pool.members.would_share(member, &Query::get(&copy_key)) {
-            self.read_counts.add(chosen);
+            self.loads.add(chosen);
         }
         Some(chosen)
     }
@@ -215,17 +215,17 @@ impl HotKeys {
         if !has_flags || !render::needs_only_value(shape, query) {
             return None;
         }
-        self.read_counts
+        self.loads
             .first_with_room(pool.id, pool.view(), query.key, bounded.factor)
     }
 
-    pub fn read_counts(&self) -> ReadCounts {
-        self.read_counts.clone()
+    pub fn loads(&self) -> MemberLoads {
+        self.loads.clone()
     }
 
     /// The counts mean nothing once the pools, or their keys, have changed.
-    pub fn forget_read_counts(&self) {
-        self.read_counts.clear();
+    pub fn forget_loads(&self) {
+        self.loads.clear();
     }
 }
 

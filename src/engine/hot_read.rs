@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::event::PoolMember;
 use super::hot::copy::{self, COPY_TTL, copy_key};
-use super::hot::{ReadCounts, RecentWrites};
+use super::hot::{MemberLoads, RecentWrites};
 use super::inflight::{MemberRequest, Offer, Operation, ReplyUse};
 use super::pool::Response;
 use super::saved::{SavedQuery, SavedReply};
@@ -19,7 +19,7 @@ pub struct HotRead {
     /// The member that holds the copy.
     pub holder: PoolMember,
     pub writes: Arc<RecentWrites>,
-    pub read_counts: ReadCounts,
+    pub loads: MemberLoads,
 }
 
 impl HotRead {
@@ -49,9 +49,9 @@ impl HotRead {
             return SavedReply::Failed;
         };
         let request = MemberRequest::new(self.query.get()).reply_for(ReplyUse::Caller);
-        let read_counts = self.read_counts.clone();
+        let loads = self.loads.clone();
         let read = move |response: Response| {
-            read_counts.add(response.member);
+            loads.add(response.member);
             SavedReply::new(response)
         };
         match operation.offer(pool, request, read) {

@@ -18,7 +18,7 @@ use std::time::Duration;
 
 use slab::Slab;
 
-pub use self::caller::{Caller, Delivery};
+pub use self::caller::{Caller, CallerReply};
 pub use self::operation::Operation;
 pub use self::request::{MemberRequest, Offer, Pending, ReplyUse};
 use self::workspace::{OperationId, Pause, Workspace};
@@ -46,7 +46,7 @@ pub struct Inflight {
     ready: VecDeque<OperationId>,
     held: Vec<OperationId>,
     sleeping: Vec<(Time, OperationId)>,
-    deliveries: VecDeque<Delivery>,
+    deliveries: VecDeque<CallerReply>,
 }
 
 impl Inflight {
@@ -142,7 +142,7 @@ impl Inflight {
 
     /// The next reply that an operation has for its caller.
     #[inline]
-    pub fn poll_delivery(&mut self) -> Option<Delivery> {
+    pub fn poll_delivery(&mut self) -> Option<CallerReply> {
         self.deliveries.pop_front()
     }
 

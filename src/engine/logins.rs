@@ -8,7 +8,7 @@ use tracing::warn;
 use super::settings::PasswordCheck;
 use super::status::ProxyStatus;
 use crate::protocol::Login;
-use crate::protocol::login::Verdict;
+use crate::protocol::login::LoginVerdict;
 use crate::time::{Throttle, Time};
 
 pub struct Logins {
@@ -30,18 +30,18 @@ impl Logins {
         self.check.is_some()
     }
 
-    pub fn judge(&mut self, login: Login, now: Time) -> Verdict {
+    pub fn judge(&mut self, login: Login, now: Time) -> LoginVerdict {
         let Some(admits) = &self.check else {
-            return Verdict::NotNeeded;
+            return LoginVerdict::NotNeeded;
         };
         let reason = match login {
             // Asking for the mechanisms is no attempt to log in, so it is not counted.
-            Login::Mechanisms(_) => return Verdict::Refused,
+            Login::Mechanisms(_) => return LoginVerdict::Refused,
             Login::Sasl(_, None) => "it did not use SASL PLAIN",
             Login::Text { user, password } | Login::Sasl(_, Some((user, password)))
                 if admits(user, password) =>
             {
-                return Verdict::Accepted;
+                return LoginVerdict::Accepted;
             }
             // The user is not logged either, since a password may have been typed in its place.
             _ => "it gave a wrong user or password",
@@ -50,6 +50,6 @@ impl Logins {
         if self.warnings.allows(reason, now) {
             warn!(reason, "refused a client");
         }
-        Verdict::Refused
+        LoginVerdict::Refused
     }
 }

@@ -21,9 +21,9 @@ use std::time::Duration;
 
 use tracing::{debug, warn};
 
-use self::member::MemberState;
+use self::member::TrackedMember;
 pub use self::member::{Fault, Received};
-use self::members::Members;
+use self::members::MemberTable;
 use self::pipeline::{Body, Check, Entry};
 use self::relay::OpenWrites;
 pub use self::response::{FetchedOverhead, Handler, Response};
@@ -56,7 +56,7 @@ pub enum PoolEvent {
 
 pub struct Pool {
     pub id: PoolId,
-    pub members: Members,
+    pub members: MemberTable,
     /// Requests for members at these addresses wait, because a retiring pool still has earlier ones
     /// there.
     held_addresses: Vec<SocketAddr>,
@@ -86,7 +86,7 @@ impl Pool {
     ) -> Self {
         Self {
             id: status.id,
-            members: Members::new(timeout),
+            members: MemberTable::new(timeout),
             held_addresses: Vec::new(),
             is_retiring: false,
             view: View::new(now),
@@ -349,7 +349,7 @@ impl Pool {
     fn follow_view(&mut self, now: Time) {
         for (id, identity) in self.view.members() {
             self.members.add_if_new(id, || {
-                MemberState::new(identity.clone(), self.status.clone())
+                TrackedMember::new(identity.clone(), self.status.clone())
             });
         }
         self.connect_or_remove_all(now);
@@ -480,7 +480,7 @@ impl Pool {
         asked: Time,
         now: Time,
     ) -> bool {
-        let Some(MemberState {
+        let Some(TrackedMember {
             identity,
             connection: Some(connection),
             ..

@@ -97,7 +97,7 @@ impl Routes {
         sessions: &mut impl Completer,
         now: Time,
     ) {
-        self.hot.forget_read_counts();
+        self.hot.forget_loads();
         self.replicas.set_routes(&routes, &mut self.inflight, now);
         self.pools.set_routes(routes, now);
         self.retire_pools(now);
@@ -199,7 +199,7 @@ impl Routes {
             query: SavedQuery::new(query),
             holder,
             writes,
-            read_counts: self.hot.read_counts(),
+            loads: self.hot.loads(),
         };
         let run = |operation| read.run(operation);
         self.inflight

@@ -26,7 +26,7 @@ use super::pool::Submission;
 use super::pool::pipeline::Body;
 use super::routes::{Routes, Turn};
 use crate::buffer::{Buffer, Reservation};
-use crate::protocol::login::{self, Verdict};
+use crate::protocol::login::{self, LoginVerdict};
 use crate::protocol::{
     Command, Decoded, Decoder, Effect, KeyList, Login, Query, Request, Scratch, Shape,
 };
@@ -415,7 +415,7 @@ impl Session {
                 self.replies.push_sent(shape, 0, Effect::Read);
             }
             Command::Login(login) => {
-                if answer_login(login, logins, &mut self.replies, *now) == Verdict::Accepted {
+                if answer_login(login, logins, &mut self.replies, *now) == LoginVerdict::Accepted {
                     next = next.unlocked();
                 }
             }
@@ -526,7 +526,12 @@ fn copy_without_value<'a>(request: &Request, storage: &'a mut Buffer) -> Request
 }
 
 /// Checks a client's password, and gives the client the reply.
-fn answer_login(login: Login, logins: &mut Logins, replies: &mut Replies, now: Time) -> Verdict {
+fn answer_login(
+    login: Login,
+    logins: &mut Logins,
+    replies: &mut Replies,
+    now: Time,
+) -> LoginVerdict {
     let verdict = logins.judge(login, now);
     let mut answer = Buffer::default();
     login::render(login, verdict, &mut answer);

@@ -219,7 +219,7 @@ fn run_keeper(parsed: &ParsedItems, listed: &Roster, cache: &RingCache) {
         }
         let mut pulse = Pulse::default();
         machine.fill_pulse(&mut pulse, now);
-        machine.pace(&pulse);
+        machine.pace();
         machine.blockers();
 
         let Some(job) = machine.job() else { continue };

@@ -217,7 +217,7 @@ impl Machine {
     }
 
     /// How often the driver is to observe the [watched](Self::watched) members.
-    pub fn pace(&self, _pulse: &Pulse) -> Pace {
+    pub fn pace(&self) -> Pace {
         Pace::new(self.record.as_ref(), &self.cluster, &self.attempt)
     }
 

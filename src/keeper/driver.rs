@@ -24,12 +24,12 @@ use self::own_pulse::OwnPulse;
 use self::participant::Participant;
 use super::memcached::record_reader::RecordReader;
 use super::memcached::{Memcached, control};
-use super::settings::Settings;
+use super::settings::KeeperSettings;
 use super::status::KeeperStatus;
 use super::status::losses::Loss;
 use crate::clock;
 use crate::discovery::Discovery;
-use crate::handoff::{Machine, Reading, Standing, Write};
+use crate::handoff::{Machine, Reading, RecordWrite, Standing};
 use crate::membership::{Identity, Status};
 use crate::time::Time;
 
@@ -78,7 +78,7 @@ impl Driver {
     }
 
     /// Begins to take part in handoffs as the member `me`.
-    pub async fn begin(&mut self, me: Identity, settings: &Settings) -> anyhow::Result<()> {
+    pub async fn begin(&mut self, me: Identity, settings: &KeeperSettings) -> anyhow::Result<()> {
         let participant =
             Participant::begin(me, settings, self.memcached.clone(), self.status.clone()).await?;
         self.pulse.content.handoff_port = participant.handoff_port();
@@ -216,7 +216,7 @@ impl Driver {
     /// Writes the keeper's own record, and returns whether memcached stored it.
     async fn publish(
         &mut self,
-        write: &Write,
+        write: &RecordWrite,
         had_keeper: bool,
         machine: &mut Machine,
     ) -> io::Result<bool> {

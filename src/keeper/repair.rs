@@ -18,7 +18,7 @@ use tracing::{info, warn};
 
 use super::key_sets::spool::Spool;
 use super::memcached::dump::{self, Effort};
-use super::settings::Settings;
+use super::settings::KeeperSettings;
 use super::status::KeeperStatus;
 use super::status::losses::Loss;
 use crate::engine::{self, Call, CallReply};
@@ -64,7 +64,10 @@ pub struct Repairs {
 }
 
 impl Repairs {
-    pub async fn start(settings: &Settings, status: Arc<KeeperStatus>) -> anyhow::Result<Self> {
+    pub async fn start(
+        settings: &KeeperSettings,
+        status: Arc<KeeperStatus>,
+    ) -> anyhow::Result<Self> {
         let link = Arc::new(RepairLink::new(settings.name.clone()));
         let engine = engine::Settings {
             repair: Some(link.clone()),

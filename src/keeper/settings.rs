@@ -10,7 +10,7 @@ use crate::pools::PoolConfig;
 use crate::ring::Placement;
 
 #[derive(Clone)]
-pub struct Settings {
+pub struct KeeperSettings {
     /// The name under which discovery lists this keeper's member.
     pub name: String,
     /// The keeper's own memcached, usually on the loopback address.

@@ -20,14 +20,14 @@ use tracing::debug;
 use self::watcher::PeerWatcher;
 use super::link::port::Port;
 use super::status::KeeperStatus;
-use crate::handoff::{KnownEpochs, Observation, Pace, Record, Write};
+use crate::handoff::{KnownEpochs, Observation, Pace, Record, RecordWrite};
 use crate::membership::{Identity, MAX_MEMBERS};
 use crate::sync::lock;
 
 /// The means to steer one peer's task.
 struct WatcherHandle {
     task: AbortHandle,
-    fences: mpsc::Sender<Write>,
+    fences: mpsc::Sender<RecordWrite>,
     /// The pause between two observations.
     interval: watch::Sender<Duration>,
 }
@@ -116,7 +116,7 @@ impl PeerWatchers {
 
     /// Passes a fence to its member's watcher. A fence may be dropped, since the machine repeats it
     /// until it sees it in place.
-    pub fn fence(&self, write: Write) {
+    pub fn fence(&self, write: RecordWrite) {
         let Some(handle) = self.peers.get(&write.record.member) else {
             return;
         };

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use crate::clock;
-use crate::protocol::cluster::{Cluster, Node};
+use crate::protocol::cluster::{ClusterConfig, Node};
 
 /// What the proxy answers to `config get cluster`.
 #[derive(Clone)]
@@ -25,7 +25,7 @@ impl Advertised {
 
     /// The answer for a client that has connected to `local`. A client of a Unix socket has no such
     /// address, and may be told of no node.
-    pub(super) fn cluster(&self, local: Option<SocketAddr>) -> Cluster {
+    pub(super) fn cluster(&self, local: Option<SocketAddr>) -> ClusterConfig {
         let local = local.map(|local| (local.ip().to_canonical().to_string(), local.port()));
         let mut nodes = Vec::new();
         if let Some((host, port)) = self.address.clone().or(local) {
@@ -33,7 +33,7 @@ impl Advertised {
             let ip = host.clone();
             nodes.push(Node { host, ip, port });
         }
-        Cluster {
+        ClusterConfig {
             version: self.version,
             nodes,
         }

@@ -12,7 +12,7 @@ use super::tcp::{send, within};
 use super::tls::MAX_WHOLE_WRITE;
 use crate::protocol::reply::{Garbled, Head, Reply};
 use crate::protocol::{CRLF, Expect, MetaVerb};
-use crate::security::{Login, name_cause};
+use crate::security::{LoginExchange, name_cause};
 use crate::stats::Stats;
 
 /// The least room that a read is given.
@@ -62,8 +62,8 @@ impl Connection {
     }
 
     /// Gives a password, if the other side wants one.
-    pub async fn log_in(&mut self, mut login: Login) -> io::Result<()> {
-        let mut request = Some(Login::FIRST_REQUEST.to_vec());
+    pub async fn log_in(&mut self, mut login: LoginExchange) -> io::Result<()> {
+        let mut request = Some(LoginExchange::FIRST_REQUEST.to_vec());
         while let Some(bytes) = request {
             self.output = bytes;
             request = login.handle_reply(self.line().await?)?;

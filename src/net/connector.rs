@@ -14,7 +14,7 @@ use tokio_rustls::TlsConnector;
 use super::connection::{Connection, Stream};
 use super::tcp;
 use crate::security::{
-    FileError, HostNames, KeyPair, Login, TlsClient, UserFile, Users, name_cause,
+    FileError, HostNames, KeyPair, LoginExchange, TlsClient, UserFile, Users, name_cause,
 };
 
 /// What a pool's members are reached with.
@@ -114,7 +114,7 @@ impl Endpoint {
         let mut connection =
             Connection::new(stream, timeout).with_tls(self.connector.tls.is_some());
         if let Some(users) = self.connector.users() {
-            connection.log_in(Login::new(users)).await?;
+            connection.log_in(LoginExchange::new(users)).await?;
         }
         Ok(connection)
     }

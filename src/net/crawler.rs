@@ -37,13 +37,13 @@ pub enum Walk {
 }
 
 /// What a dump says of an item.
-pub struct Entry<'a> {
+pub struct DumpEntry<'a> {
     pub key: &'a [u8],
     /// The item's line in the dump, without its ending.
     pub line: &'a [u8],
 }
 
-impl<'a> Entry<'a> {
+impl<'a> DumpEntry<'a> {
     /// Returns `None` if `line` is not an item's. `key` is room for the decoded key.
     pub fn parse(line: &'a [u8], key: &'a mut Vec<u8>) -> Option<Self> {
         key.clear();
@@ -92,10 +92,10 @@ pub async fn list(
     walk: Walk,
     busy_timeout: Duration,
     patience: Duration,
-    mut each: impl FnMut(&Entry, bool) -> io::Result<bool>,
+    mut each: impl FnMut(&DumpEntry, bool) -> io::Result<bool>,
 ) -> io::Result<()> {
     if walk == Walk::Hash {
-        let visit = |entry: Entry| each(&entry, false).map(drop);
+        let visit = |entry: DumpEntry| each(&entry, false).map(drop);
         return dump(member, walk, busy_timeout, visit).await;
     }
 
@@ -105,7 +105,7 @@ pub async fn list(
     for round in 0.. {
         let is_repeat = round > 0;
         let mut missed = 0;
-        let visit = |entry: Entry| {
+        let visit = |entry: DumpEntry| {
             if each(&entry, is_repeat)? {
                 let cas = entry.number(b"cas=");
                 if !is_repeat {
@@ -174,7 +174,7 @@ async fn dump(
     member: &Endpoint,
     walk: Walk,
     busy_timeout: Duration,
-    mut each: impl FnMut(Entry) -> io::Result<()>,
+    mut each: impl FnMut(DumpEntry) -> io::Result<()>,
 ) -> io::Result<()> {
     let mut backoff = Backoff::new(Duration::from_millis(10), Duration::from_millis(500));
     let began = Instant::now();
@@ -222,12 +222,12 @@ async fn is_dumping(connection: &mut Connection) -> io::Result<bool> {
 /// Reads a dump that has been asked for. Returns `false` if the crawler was busy.
 async fn read(
     mut unfinished: Unfinished,
-    each: &mut impl FnMut(Entry) -> io::Result<()>,
+    each: &mut impl FnMut(DumpEntry) -> io::Result<()>,
 ) -> io::Result<bool> {
     let mut key = Vec::new();
     while let Some(connection) = &mut unfinished.0 {
         let line = connection.line().await?;
-        if let Some(entry) = Entry::parse(line, &mut key) {
+        if let Some(entry) = DumpEntry::parse(line, &mut key) {
             each(entry)?;
             continue;
         }

@@ -21,7 +21,7 @@ use self::prefixes::PrefixTotals;
 pub(super) use self::writer::KeyListWriter;
 use super::connection::Connection;
 use super::connector::{Connector, Endpoint};
-use super::crawler::{self, Entry};
+use super::crawler::{self, DumpEntry};
 use crate::buffer::Buffer;
 use crate::engine::{PoolId, PoolStatus, RingStatus, RouteTable};
 use crate::handoff::{self, EpochId, Published, RECORD_KEY, Standing};
@@ -201,7 +201,7 @@ impl Lister {
             } else {
                 0
             };
-            let add = |entry: &Entry, _| {
+            let add = |entry: &DumpEntry, _| {
                 let is_listed = page.covers(entry.key)
                     && self.request.covers(entry.number(b"cls="))
                     && is_wanted(entry.key);

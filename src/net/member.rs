@@ -14,7 +14,7 @@ use crate::clock;
 use crate::engine::{ConnectionId, Engine, Fault, MAX_READ_SIZE};
 use crate::protocol::CRLF;
 use crate::protocol::reply::Garbled;
-use crate::security::{Login, explain};
+use crate::security::{LoginExchange, explain};
 use crate::time::Time;
 
 const MIN_READ_SIZE: usize = 16 << 10;
@@ -37,7 +37,7 @@ pub(super) struct MemberConnection {
 }
 
 struct PendingLogin {
-    exchange: Login,
+    exchange: LoginExchange,
     /// What is left to write of the exchange's latest request.
     unwritten: Vec<u8>,
 }
@@ -58,8 +58,8 @@ impl MemberConnection {
         }
         let socket = Socket::connect(connector.socket_address(member))?;
         let login = connector.users().map(|users| PendingLogin {
-            exchange: Login::new(users),
-            unwritten: Login::FIRST_REQUEST.into(),
+            exchange: LoginExchange::new(users),
+            unwritten: LoginExchange::FIRST_REQUEST.into(),
         });
         Ok(Self {
             id,

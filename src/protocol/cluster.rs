@@ -8,13 +8,13 @@ pub const REQUEST: &str = "config get cluster";
 
 /// The reply to [`REQUEST`].
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Cluster {
+pub struct ClusterConfig {
     /// A number that grows with each change of the nodes.
     pub version: u64,
     pub nodes: Vec<Node>,
 }
 
-/// One memcached of a [`Cluster`].
+/// One memcached of a [`ClusterConfig`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Node {
     pub host: String,
@@ -38,7 +38,7 @@ impl Node {
     }
 }
 
-impl Cluster {
+impl ClusterConfig {
     /// Takes the lines between `CONFIG` and `END`: the version, and then the nodes.
     pub fn parse(text: &str) -> Option<Self> {
         let mut words = text.split_ascii_whitespace();
@@ -77,7 +77,7 @@ mod tests {
     #[test]
     fn the_published_forms_are_read_and_ours_is_one_of_them() {
         let text = "12\na.example|10.0.0.1|11211 b.example||11212\n";
-        let cluster = Cluster::parse(text).unwrap();
+        let cluster = ClusterConfig::parse(text).unwrap();
         assert_eq!(
             cluster.nodes[1],
             Node {
@@ -87,7 +87,7 @@ mod tests {
             }
         );
         assert_eq!(
-            Cluster::parse(&text.replace('\n', "\r\n")).as_ref(),
+            ClusterConfig::parse(&text.replace('\n', "\r\n")).as_ref(),
             Some(&cluster)
         );
         let mut out = Buffer::default();
@@ -97,7 +97,7 @@ mod tests {
             format!("CONFIG cluster 0 45\r\n{text}\r\nEND\r\n").as_bytes()
         );
         for text in ["", "x\na|b|1", "1\na|b", "1\na|b|99999"] {
-            assert_eq!(Cluster::parse(text), None, "{text:?}");
+            assert_eq!(ClusterConfig::parse(text), None, "{text:?}");
         }
     }
 }

@@ -3,7 +3,7 @@
 
 use memchr::memchr;
 
-use super::binary::{Packet, Status};
+use super::binary::{Packet, ResponseStatus};
 use super::command::{Command, Login};
 use super::parse::{MAX_LOGIN_LENGTH, Parsed, Rest};
 use super::words::{self, CRLF, Words};
@@ -59,7 +59,7 @@ fn parse_token(block: &[u8]) -> Command<'_> {
 
 /// What the proxy makes of a [`Login`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum LoginVerdict {
     Accepted,
     Refused,
     /// The proxy has no passwords.
@@ -67,20 +67,22 @@ pub enum Verdict {
 }
 
 /// Writes the reply to `login`.
-pub fn render(login: Login, verdict: Verdict, out: &mut Buffer) {
+pub fn render(login: Login, verdict: LoginVerdict, out: &mut Buffer) {
     match (login, verdict) {
-        (Login::Text { .. }, Verdict::Accepted) => out.put(b"STORED\r\n"),
+        (Login::Text { .. }, LoginVerdict::Accepted) => out.put(b"STORED\r\n"),
         (Login::Text { .. }, _) => out.put(b"CLIENT_ERROR authentication failure\r\n"),
-        (Login::Mechanisms(echo) | Login::Sasl(echo, _), Verdict::NotNeeded) => {
+        (Login::Mechanisms(echo) | Login::Sasl(echo, _), LoginVerdict::NotNeeded) => {
             let text = "this proxy takes no SASL: give it --auth-file, \
                         or remove the client's credentials";
-            let packet = Packet::error(echo, Status::UnknownCommand);
+            let packet = Packet::error(echo, ResponseStatus::UnknownCommand);
             packet.with_value(text.as_bytes()).put(out);
         }
         (Login::Mechanisms(echo), _) => Packet::ok(echo).with_value(b"PLAIN").put(out),
-        (Login::Sasl(echo, _), Verdict::Accepted) => {
+        (Login::Sasl(echo, _), LoginVerdict::Accepted) => {
             Packet::ok(echo).with_value(b"Authenticated").put(out);
         }
-        (Login::Sasl(echo, _), Verdict::Refused) => Packet::error(echo, Status::Forbidden).put(out),
+        (Login::Sasl(echo, _), LoginVerdict::Refused) => {
+            Packet::error(echo, ResponseStatus::Forbidden).put(out)
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! Puts the outcome of a request to its client.
 
-use super::binary::{self, Packet, Status};
+use super::binary::{self, Packet, ResponseStatus};
 use super::cas;
 use super::code::Code;
 use super::command::Shape;
@@ -30,7 +30,7 @@ pub fn render(shape: Shape, query: &Query, outcome: &Outcome, out: &mut Buffer) 
 fn render_other(shape: Shape, query: &Query, outcome: &Outcome, out: &mut Buffer) {
     match (shape, outcome) {
         (Shape::Binary(echo), _) => binary::render(echo, query.key, outcome, out),
-        (Shape::BinaryTooLarge(echo), _) => Packet::error(echo, Status::TooLarge).put(out),
+        (Shape::BinaryTooLarge(echo), _) => Packet::error(echo, ResponseStatus::TooLarge).put(out),
         (Shape::Line { noreply: true } | Shape::TooLarge { noreply: true }, _) => {}
         (Shape::TooLarge { .. }, _) => out.put(TOO_LARGE),
         (Shape::Meta { quiet: true }, Outcome::Reply { reply, .. })

@@ -11,13 +11,13 @@ const MAX_ATTEMPTS: usize = 8;
 
 /// The exchange of a password on one connection. Each user is tried in turn, so that a password can
 /// be replaced step by step.
-pub struct Login {
+pub struct LoginExchange {
     users: Arc<Users>,
     /// How many passwords have been sent.
     attempts: usize,
 }
 
-impl Login {
+impl LoginExchange {
     /// A password has the form of a `set`, which a member without `-Y` would store for anybody to
     /// read. So the exchange begins by finding out whether the member wants one.
     pub const FIRST_REQUEST: &[u8] = b"version\r\n";
@@ -59,7 +59,7 @@ mod tests {
 
     #[test]
     fn a_password_is_sent_only_when_asked_for_and_each_only_once() {
-        let login = || Login::new(users("a:old\na:new\n").unwrap());
+        let login = || LoginExchange::new(users("a:old\na:new\n").unwrap());
         assert_eq!(login().handle_reply(b"VERSION 1.6.18").unwrap(), None);
         assert!(login().handle_reply(b"ERROR").is_err());
 

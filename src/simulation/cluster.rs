@@ -14,13 +14,13 @@ use crate::time::Time;
 const PROXIES: usize = 3;
 
 /// One cache, with its keepers and its proxies.
-pub struct Cluster {
+pub struct SimulatedCache {
     pub world: World,
     pub proxies: Vec<SimulatedProxy>,
     keepers: [Option<ModelKeeper>; PODS],
 }
 
-impl Cluster {
+impl SimulatedCache {
     /// Starts a cache with three members on the ring, and no proxy yet.
     pub fn start(seed: u64, zone: u8, placement: Placement) -> Self {
         // The engines take their random numbers from here.

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::cluster::Cluster;
+use super::cluster::SimulatedCache;
 use super::history::{Cost, KEYS, KeyLetter};
 use super::tests::{modulo, seeds};
 use super::world::STEP;
@@ -33,7 +33,7 @@ fn consistent() -> Placement {
 
 /// A cache with many proxies, of which one falls sick as soon as the last has recovered.
 struct Fleet {
-    cluster: Cluster,
+    cluster: SimulatedCache,
     seed: u64,
     /// When the next proxy falls sick.
     next_fault: Time,
@@ -45,7 +45,7 @@ impl Fleet {
     /// Starts with `members` on the ring. Half of the keys are from then on only read.
     fn start(seed: u64, placement: Placement, members: &[usize]) -> Self {
         let mut fleet = Self {
-            cluster: Cluster::start(seed, 0, placement),
+            cluster: SimulatedCache::start(seed, 0, placement),
             seed,
             next_fault: Time::NEVER,
             is_gap_due: false,
@@ -138,7 +138,7 @@ impl Fleet {
         &mut self,
         pod: usize,
         members: &[usize],
-        mut each_step: impl FnMut(&mut Cluster),
+        mut each_step: impl FnMut(&mut SimulatedCache),
     ) {
         let roster = self.roster(members);
         let began = self.cluster.world.now;
@@ -248,7 +248,7 @@ fn gaps_that_come_faster_than_they_are_mended_cost_no_key_and_let_the_handoff_en
             fleet.cluster.world.pods[pod].dump_time = seconds(2 + pod as u64);
         }
         fleet.cluster.world.list(&[0, 1, 2, 3], &[]);
-        fleet.await_ring(3, &[0, 1, 2, 3], |Cluster { world, .. }| {
+        fleet.await_ring(3, &[0, 1, 2, 3], |SimulatedCache { world, .. }| {
             for memcached in world.pods.iter_mut().flat_map(|pod| &mut pod.memcached) {
                 memcached.items.notes.clear();
             }
@@ -374,7 +374,7 @@ fn a_member_that_comes_and_goes_does_not_keep_another_from_joining() {
         fleet.set_dump_time(seconds(4));
         let mut next_change = fleet.cluster.world.now;
         let mut is_listed = false;
-        fleet.await_ring(3, &[0, 1, 2, 3], |Cluster { world, .. }| {
+        fleet.await_ring(3, &[0, 1, 2, 3], |SimulatedCache { world, .. }| {
             if world.now >= next_change {
                 next_change = world.now + seconds(4);
                 is_listed = !is_listed;
@@ -401,7 +401,7 @@ fn a_memcached_that_keeps_restarting_does_not_keep_a_long_copy_from_ending() {
         fleet.set_dump_time(seconds(8));
         fleet.cluster.world.list(after, &[3]);
         let mut next_restart = fleet.cluster.world.now + seconds(4);
-        fleet.await_ring(0, after, |Cluster { world, .. }| {
+        fleet.await_ring(0, after, |SimulatedCache { world, .. }| {
             if world.now >= next_restart {
                 next_restart = world.now + seconds(7);
                 let pod = &mut world.pods[bad];

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::journal::ModelJournal;
 use super::memcached::{ModelItem, ModelMemcached, Name};
-use super::world::{InboxOpening, Pod, STEP, World};
+use super::world::{InboxOpening, ModelPod, STEP, World};
 use crate::handoff::{
     Awaited, Comparison, Delivery, EpochId, Expiry, Job, JobTask, Ownership, Patience, Receipts,
     Retries, TaskOutcome, Version, Work,
@@ -130,7 +130,7 @@ impl ModelJob {
     fn begin(&mut self, task: JobTask, world: &mut World) -> Option<TaskOutcome> {
         let mut random = world.random.fork();
         let misses_keys = world.dumps_miss_keys;
-        let Pod {
+        let ModelPod {
             memcached, keeper, ..
         } = &mut world.pods[self.pod];
         let values = &mut memcached.as_mut().unwrap().items.values;
@@ -320,7 +320,7 @@ impl ModelJob {
     fn deliver(&mut self, pod: usize, message: StreamMessage, world: &mut World) -> bool {
         let me = world.pods[self.pod].identity.clone();
         let are_apart = world.are_apart(self.pod, pod);
-        let Pod {
+        let ModelPod {
             keeper,
             memcached,
             keeper_paused_until,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::history::{ClientOperation, Floors, KeyLetter};
-use super::server::Request;
+use super::server::ModelRequest;
 use super::world::World;
 use crate::engine::harness::{DEFAULT_POOL, Harness};
 use crate::engine::{ConnectionId, SessionId, Settings};
@@ -19,11 +19,11 @@ const CLIENTS: usize = 8;
 
 struct SimulatedClient {
     session: SessionId,
-    running: Option<RunningOperation>,
+    running: Option<BegunOperation>,
 }
 
 #[derive(Clone, Copy)]
-struct RunningOperation {
+struct BegunOperation {
     key: KeyLetter,
     operation: ClientOperation,
     began: Time,
@@ -152,7 +152,7 @@ impl SimulatedProxy {
         }
 
         let (key, operation) = world.history.begin(&mut world.random);
-        client.running = Some(RunningOperation {
+        client.running = Some(BegunOperation {
             key,
             operation,
             began: world.now,
@@ -227,7 +227,7 @@ impl SimulatedProxy {
                 continue;
             }
 
-            while let Some(request) = Request::parse(&member.received) {
+            while let Some(request) = ModelRequest::parse(&member.received) {
                 if is_delayed && !request.is_control() {
                     break;
                 }

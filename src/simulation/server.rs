@@ -10,14 +10,14 @@ use crate::handoff::{self, PULSE_KEY, RECORD_KEY, Serial};
 use crate::time::Time;
 
 /// One request as a member receives it.
-pub struct Request<'a> {
+pub struct ModelRequest<'a> {
     words: Vec<&'a str>,
     value: &'a [u8],
     /// The request's length in bytes, with its value and its line endings.
     pub size: usize,
 }
 
-impl<'a> Request<'a> {
+impl<'a> ModelRequest<'a> {
     /// The first request in `input`, which holds only whole ones.
     pub fn parse(input: &'a [u8]) -> Option<Self> {
         let start = memchr(b'\n', input)? + 1;

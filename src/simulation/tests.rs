@@ -6,9 +6,9 @@ use std::fmt::Debug;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::cluster::Cluster;
+use super::cluster::SimulatedCache;
 use super::history::{ClientHistory, Cost};
-use super::world::{PODS, Pod, World};
+use super::world::{ModelPod, PODS, World};
 use crate::engine::Settings;
 use crate::handoff::{Epoch, Published, Rule};
 use crate::membership::Status;
@@ -38,7 +38,7 @@ pub fn modulo() -> Placement {
 
 /// Six ring changes, close enough to overlap, and then a quiet time in which the cache must settle.
 fn run(seed: u64, faults: Faults) -> ClientHistory {
-    let mut cluster = Cluster::start(seed, 0, modulo());
+    let mut cluster = SimulatedCache::start(seed, 0, modulo());
     let mut timeouts = [Settings::DEFAULT_TIMEOUT, LONG_TIMEOUT, LONG_TIMEOUT];
     cluster.world.random.shuffle(&mut timeouts);
     let lags = [Duration::ZERO, cluster.world.span(5000), NEVER_TOLD];
@@ -82,7 +82,7 @@ fn pods_of(roster: &Roster) -> String {
 /// Each pod's record, for the message of a failed assertion.
 fn describe(world: &World) -> String {
     let epoch = |epoch: &Epoch| format!("{} of {}", epoch.id.number, pods_of(&epoch.roster));
-    let line = |pod: &Pod| {
+    let line = |pod: &ModelPod| {
         let stored = pod
             .memcached
             .as_ref()
@@ -199,7 +199,7 @@ fn flushes_evictions_and_throttling_refuse_no_write() {
 #[test]
 fn the_keys_of_a_pod_that_is_deleted_by_force_are_back_within_five_seconds() {
     for seed in 0..30 {
-        let mut cluster = Cluster::start(
+        let mut cluster = SimulatedCache::start(
             seed,
             0,
             Placement {

@@ -34,7 +34,7 @@ pub struct InboxOpening {
 }
 
 /// One member with its keeper, and the faults that they are under.
-pub struct Pod {
+pub struct ModelPod {
     pub identity: Identity,
     /// `None` while the process is dead.
     pub memcached: Option<ModelMemcached>,
@@ -61,7 +61,7 @@ pub struct Pod {
     pub dump_time: Duration,
 }
 
-impl Pod {
+impl ModelPod {
     fn new(zone: u8, index: usize) -> Self {
         Self {
             identity: Identity {
@@ -125,7 +125,7 @@ pub struct World {
     /// How many gaps have been mended.
     pub mends: u32,
     pub placement: Placement,
-    pub pods: Vec<Pod>,
+    pub pods: Vec<ModelPod>,
     /// Discovery's listings, each with the time when it was announced.
     pub listings: Vec<(Time, Listing)>,
     pub cache: RingCache,
@@ -144,7 +144,7 @@ impl World {
             copies: BTreeMap::new(),
             mends: 0,
             placement,
-            pods: (0..PODS).map(|index| Pod::new(zone, index)).collect(),
+            pods: (0..PODS).map(|index| ModelPod::new(zone, index)).collect(),
             listings: Vec::new(),
             cache: RingCache::default(),
             rings: HashMap::new(),

@@ -28,7 +28,7 @@ const RETRY_DELAY: Duration = Duration::from_millis(20);
 
 /// Why a member must be asked again before its figures can be corrected.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Retry {
+enum OverheadRetry {
     /// The keeper's overhead item has changed since it was last fetched.
     OverheadChanged,
     OverheadMissing,
@@ -40,7 +40,7 @@ struct Uncounted {
     member: PoolMember,
     /// After this time the member's figures are taken even without the keeper's current overhead.
     awaits_overhead_until: Time,
-    retry: Option<Retry>,
+    retry: Option<OverheadRetry>,
 }
 
 pub struct StatsBroadcast {
@@ -58,7 +58,8 @@ impl StatsBroadcast {
         let mut uncounted = self.members_up(&operation);
         while !uncounted.is_empty() {
             uncounted = self.ask_all(&operation, &uncounted, &totals).await;
-            let is_missing = |member: &Uncounted| member.retry == Some(Retry::OverheadMissing);
+            let is_missing =
+                |member: &Uncounted| member.retry == Some(OverheadRetry::OverheadMissing);
             if uncounted.iter().any(is_missing) {
                 operation.sleep_until(operation.now() + RETRY_DELAY).await;
             }
@@ -122,9 +123,9 @@ impl StatsBroadcast {
             let is_current = correction.update_overhead(known);
             if !is_current && response.now < uncounted.awaits_overhead_until {
                 let retry = if correction.has_overhead_item() {
-                    Some(Retry::OverheadChanged)
+                    Some(OverheadRetry::OverheadChanged)
                 } else {
-                    Some(Retry::OverheadMissing)
+                    Some(OverheadRetry::OverheadMissing)
                 };
                 return Some(Uncounted { retry, ..uncounted });
             }
@@ -156,7 +157,7 @@ impl StatsBroadcast {
             });
         };
 
-        if retry == Some(Retry::OverheadChanged) {
+        if retry == Some(OverheadRetry::OverheadChanged) {
             let line = MetaLine::get(OVERHEAD_KEY).return_cas().return_value();
             ask(line.query(), Correction::handle_overhead);
         }

@@ -12,7 +12,7 @@ use crate::engine::pool::Response;
 use crate::engine::pools::Pools;
 use crate::engine::replicas::ReplicaSet;
 use crate::engine::saved::{SavedQuery, SavedReply};
-use crate::protocol::binary::{Packet, Status};
+use crate::protocol::binary::{Packet, ResponseStatus};
 use crate::protocol::{Broadcast, Code, Query, Shape, time_until};
 use crate::replication::ReplicaRule;
 use crate::time::Time;
@@ -119,7 +119,7 @@ impl UpdateBroadcast {
             (Shape::Binary(echo), None) if echo.is_quiet() => {}
             (Shape::Binary(echo), None) => Packet::ok(echo).put(&mut out),
             (Shape::Binary(echo), Some(BroadcastError::FlushForbidden)) => {
-                Packet::error(echo, Status::Forbidden).put(&mut out);
+                Packet::error(echo, ResponseStatus::Forbidden).put(&mut out);
             }
             (Shape::Binary(echo), Some(_)) => Packet::unavailable(echo).put(&mut out),
             (Shape::Line { noreply: true }, _) => {}

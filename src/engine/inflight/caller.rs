@@ -15,7 +15,7 @@ pub enum Caller {
 }
 
 /// A reply on its way from an operation to its caller.
-pub enum Delivery {
+pub enum CallerReply {
     Reply {
         caller: Caller,
         query: SavedQuery,

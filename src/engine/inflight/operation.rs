@@ -6,7 +6,7 @@ use std::pin::pin;
 use std::rc::Rc;
 use std::task::Poll;
 
-use super::caller::{Caller, Delivery};
+use super::caller::{Caller, CallerReply};
 use super::request::{MemberRequest, Offer, Pending};
 use super::workspace::{OperationId, Pause, SentRequest, Workspace};
 use crate::engine::completion::{Submitted, Waiter};
@@ -210,7 +210,7 @@ impl Operation {
     // The caller. An operation that has one answers it exactly once, and may then go on.
 
     pub fn answer(&self, query: &SavedQuery, reply: SavedReply) {
-        self.workspace.deliver(Delivery::Reply {
+        self.workspace.deliver(CallerReply::Reply {
             caller: self.caller,
             query: query.clone(),
             reply,
@@ -220,7 +220,7 @@ impl Operation {
     /// Answers a call that is no memcached command.
     pub fn finish_call(&self, result: CallReply) {
         if let Caller::Library(id) = self.caller {
-            self.workspace.deliver(Delivery::CallResult(id, result));
+            self.workspace.deliver(CallerReply::CallResult(id, result));
         }
     }
 }

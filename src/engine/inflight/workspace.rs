@@ -10,7 +10,7 @@ use std::mem;
 
 use slab::Slab;
 
-use super::caller::Delivery;
+use super::caller::CallerReply;
 use super::request::ReplyUse;
 use crate::engine::completion::MemberRequestId;
 use crate::engine::pool::Response;
@@ -42,7 +42,7 @@ pub struct SentRequest {
 pub struct Workspace {
     pools: RefCell<Pools>,
     requests: RefCell<Slab<SentRequest>>,
-    deliveries: RefCell<VecDeque<Delivery>>,
+    deliveries: RefCell<VecDeque<CallerReply>>,
     wall_clock: Cell<WallClock>,
     // The rest belongs to the poll that is running.
     now: Cell<Time>,
@@ -113,11 +113,11 @@ impl Workspace {
         Some(request.operation)
     }
 
-    pub fn deliver(&self, delivery: Delivery) {
+    pub fn deliver(&self, delivery: CallerReply) {
         self.deliveries.borrow_mut().push_back(delivery);
     }
 
-    pub fn move_deliveries_to(&self, queue: &mut VecDeque<Delivery>) {
+    pub fn move_deliveries_to(&self, queue: &mut VecDeque<CallerReply>) {
         queue.append(&mut self.deliveries.borrow_mut());
     }
 }

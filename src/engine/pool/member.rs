@@ -72,7 +72,7 @@ pub struct OpenConnection {
 }
 
 /// What one engine knows of one member.
-pub struct MemberState {
+pub struct TrackedMember {
     pub identity: Identity,
     pool: Arc<PoolStatus>,
     pub connection: Option<OpenConnection>,
@@ -81,7 +81,7 @@ pub struct MemberState {
     metrics: Arc<MemberMetrics>,
 }
 
-impl MemberState {
+impl TrackedMember {
     pub fn new(identity: Identity, pool: Arc<PoolStatus>) -> Self {
         let metrics = pool.member(&identity);
         Self {

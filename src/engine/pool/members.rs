@@ -7,7 +7,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::member::{MemberState, OpenConnection};
+use super::member::{OpenConnection, TrackedMember};
 use super::pipeline::{PARTS, Pipeline};
 use crate::engine::completion::Waiter;
 use crate::engine::event::{ConnectionId, PoolId};
@@ -23,9 +23,9 @@ const MAX_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 const TIMER_SLACK: Duration = Duration::from_millis(2);
 
 /// The members of one pool, by id.
-pub struct Members {
+pub struct MemberTable {
     /// Indexed by [`MemberId`].
-    members: Vec<Option<MemberState>>,
+    members: Vec<Option<TrackedMember>>,
     /// The members that the driver is to write to.
     with_output: IdQueue,
     connections_opened: u64,
@@ -34,7 +34,7 @@ pub struct Members {
     next_check: Time,
 }
 
-impl Members {
+impl MemberTable {
     pub(super) fn new(timeout: Duration) -> Self {
         Self {
             members: Vec::new(),
@@ -46,23 +46,23 @@ impl Members {
     }
 
     #[inline]
-    fn get(&self, id: MemberId) -> Option<&MemberState> {
+    fn get(&self, id: MemberId) -> Option<&TrackedMember> {
         self.members.get(id)?.as_ref()
     }
 
     #[inline]
-    pub(super) fn get_mut(&mut self, id: MemberId) -> Option<&mut MemberState> {
+    pub(super) fn get_mut(&mut self, id: MemberId) -> Option<&mut TrackedMember> {
         self.members.get_mut(id)?.as_mut()
     }
 
-    pub(super) fn add_if_new(&mut self, id: MemberId, new: impl FnOnce() -> MemberState) {
+    pub(super) fn add_if_new(&mut self, id: MemberId, new: impl FnOnce() -> TrackedMember) {
         if id >= self.members.len() {
             self.members.resize_with(id + 1, || None);
         }
         self.members[id].get_or_insert_with(new);
     }
 
-    pub(super) fn remove(&mut self, id: MemberId) -> Option<MemberState> {
+    pub(super) fn remove(&mut self, id: MemberId) -> Option<TrackedMember> {
         self.members.get_mut(id)?.take()
     }
 
@@ -87,7 +87,7 @@ impl Members {
 
     /// The member that has the connection `id`, or `None` if that connection has been dropped.
     #[inline]
-    pub(super) fn connected(&mut self, id: ConnectionId) -> Option<&mut MemberState> {
+    pub(super) fn connected(&mut self, id: ConnectionId) -> Option<&mut TrackedMember> {
         let member = self.get_mut(id.member)?;
         if member.connection.as_ref()?.id == id {
             Some(member)
@@ -222,7 +222,7 @@ impl Members {
         }
 
         self.next_check = Time::NEVER;
-        let needs_check = |member: &MemberState| member.connection.is_none() || !member.is_idle();
+        let needs_check = |member: &TrackedMember| member.connection.is_none() || !member.is_idle();
         if self.members.iter().flatten().any(needs_check) {
             self.check_soon(now);
         }

@@ -29,7 +29,7 @@ const MAX_MERGED_LENGTH: usize = 8 << 10;
 const ROOM_BESIDE_LINE: usize = 32;
 
 /// A request that has been pushed, and not answered.
-struct Pending<T> {
+struct UnansweredRequest<T> {
     entry: Entry<T>,
     /// Later reads that were not sent, and get this one's reply too.
     followers: Vec<Entry<T>>,
@@ -44,7 +44,7 @@ struct Pending<T> {
     journaled: Option<Expect>,
 }
 
-impl<T> Pending<T> {
+impl<T> UnansweredRequest<T> {
     /// The request itself. `asked` must begin with its key and its line.
     #[inline]
     fn query<'a>(&self, asked: &'a [u8]) -> Query<'a> {
@@ -77,7 +77,7 @@ pub struct Pipeline<T> {
     output: Output,
     merged_get: Option<MergedGet>,
     unsent: UnsentReads,
-    pending: VecDeque<Pending<T>>,
+    pending: VecDeque<UnansweredRequest<T>>,
     /// The key and the line of each pending request.
     asked: Buffer,
     /// How many more bytes to skip, of a reply that found no room.
@@ -158,7 +158,7 @@ impl<T: Copy> Pipeline<T> {
         if !merges {
             self.asked.put(query.line);
         }
-        self.pending.push_back(Pending {
+        self.pending.push_back(UnansweredRequest {
             entry,
             followers: Vec::new(),
             expect: query.expect,

@@ -142,7 +142,11 @@ impl<'a> Lookup<'a> {
     async fn read(&mut self, line: MetaLine) -> Found {
         let request = MemberRequest::meta(&line).reply_for(ReplyUse::Value);
         for _ in 0..=MAX_RETRIES {
-            let Some(reading) = self.operation.ask(self.pool, request, Reading::new).await else {
+            let Some(reading) = self
+                .operation
+                .ask(self.pool, request, LookupResponse::new)
+                .await
+            else {
                 break;
             };
             self.has_won |= reading.has_won;
@@ -167,13 +171,13 @@ impl<'a> Lookup<'a> {
 }
 
 /// One response to a lookup.
-struct Reading {
+struct LookupResponse {
     /// `None` if the response is unconfirmed, so that the lookup must be sent again.
     found: Option<Found>,
     has_won: bool,
 }
 
-impl Reading {
+impl LookupResponse {
     fn new(response: Response) -> Self {
         let has_won = match response.answer {
             Answer::Reply(reply) => reply.wins(),

@@ -11,7 +11,7 @@ use tracing::warn;
 
 use crate::discovery::Discovery;
 use crate::keeper::memcached::record_reader::RecordReader;
-use crate::keeper::settings::Settings;
+use crate::keeper::settings::KeeperSettings;
 use crate::membership::Identity;
 use crate::net::Endpoint;
 
@@ -26,7 +26,7 @@ const WARN_AFTER: Duration = Duration::from_secs(10);
 /// Sends this member's identity to `found`, now and whenever it changes. An address is this
 /// member's if the keeper's own pulse, with `token`, can be read there.
 pub async fn find(
-    settings: Settings,
+    settings: KeeperSettings,
     token: u64,
     mut discovery: Discovery,
     found: watch::Sender<Option<Identity>>,

@@ -11,11 +11,11 @@ use tracing::info;
 
 use super::blockers::Blockers;
 use crate::clock;
-use crate::handoff::{Machine, Pulse, Reading, Serial, Write};
+use crate::handoff::{Machine, Pulse, Reading, RecordWrite, Serial};
 use crate::keeper::context::JobContext;
 use crate::keeper::job::RunningJob;
 use crate::keeper::memcached::Memcached;
-use crate::keeper::settings::Settings;
+use crate::keeper::settings::KeeperSettings;
 use crate::keeper::status::KeeperStatus;
 use crate::keeper::watching::PeerWatchers;
 use crate::membership::Identity;
@@ -46,7 +46,7 @@ impl Participant {
     /// Listens on the handoff port, and starts with a new machine.
     pub async fn begin(
         me: Identity,
-        settings: &Settings,
+        settings: &KeeperSettings,
         memcached: Memcached,
         status: Arc<KeeperStatus>,
     ) -> anyhow::Result<Self> {
@@ -117,7 +117,7 @@ impl Participant {
     }
 
     /// Has an empty record written into another keeper's member.
-    pub fn fence(&self, write: Write) {
+    pub fn fence(&self, write: RecordWrite) {
         self.watchers.fence(write);
     }
 
@@ -133,7 +133,7 @@ impl Participant {
         let is_out_of_time = pulse.seconds_left == Some(0);
         self.blockers.follow(machine, status, is_out_of_time);
 
-        let pace = machine.pace(pulse);
+        let pace = machine.pace();
         if let Some(record) = machine.record() {
             self.watchers.learn(record);
         }

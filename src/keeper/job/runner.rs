@@ -10,7 +10,7 @@ use tokio::time::sleep;
 use tracing::{debug, info, trace, warn};
 
 use crate::clock;
-use crate::handoff::{EpochId, JobTask, Keep, Outcome, Ownership, Record, Work};
+use crate::handoff::{EpochId, JobTask, Keep, Ownership, Record, TaskOutcome, Work};
 use crate::keeper::context::JobContext;
 use crate::keeper::journal::{JournalDriver, notes};
 use crate::keeper::link::transfer::MessageKind;
@@ -84,7 +84,7 @@ impl JobRunner {
         }
         while let Some(JobTask::Purge { keep, exact }) = self.next_task() {
             self.purge(&keep, exact).await;
-            lock(&self.work).handle_outcome(Outcome::Done, clock::now());
+            lock(&self.work).handle_outcome(TaskOutcome::Done, clock::now());
         }
     }
 
@@ -132,7 +132,7 @@ impl JobRunner {
             let outcome = tokio::select! {
                 biased;
                 outcome = self.perform(&task, handoff, &mut sender) => outcome?,
-                () = self.until_overdue() => Outcome::Stopped,
+                () = self.until_overdue() => TaskOutcome::Stopped,
             };
             let took = clock::now().since(began);
 
@@ -160,16 +160,16 @@ impl JobRunner {
         task: &JobTask,
         handoff: EpochId,
         sender: &mut Sender<'_>,
-    ) -> io::Result<Outcome> {
+    ) -> io::Result<TaskOutcome> {
         let inbox = &self.context.inbox;
         match task {
             JobTask::Purge { keep, exact } => {
                 self.purge(keep, *exact).await;
-                Ok(Outcome::Done)
+                Ok(TaskOutcome::Done)
             }
             JobTask::OpenInbox => {
                 inbox.open(handoff);
-                Ok(Outcome::Done)
+                Ok(TaskOutcome::Done)
             }
             JobTask::CopyAll => sender.copy_all().await,
             JobTask::CopyWrites => sender.copy_writes().await,
@@ -181,7 +181,7 @@ impl JobRunner {
                     keys,
                     "mended a gap in the journal, after a flush or the loss of an entry"
                 );
-                Ok(Outcome::Done)
+                Ok(TaskOutcome::Done)
             }
             JobTask::CopyLastWrites => sender.copy_last_writes(MessageKind::Sync).await,
             JobTask::Finish => {
@@ -195,10 +195,10 @@ impl JobRunner {
                      and will discard their copies"
                 );
                 sender.report_undelivered();
-                Ok(Outcome::Done)
+                Ok(TaskOutcome::Done)
             }
-            JobTask::BarSenders(members) => Ok(Outcome::Senders(inbox.bar(members))),
-            JobTask::CloseInbox => Ok(Outcome::Senders(inbox.close().await)),
+            JobTask::BarSenders(members) => Ok(TaskOutcome::Senders(inbox.bar(members))),
+            JobTask::CloseInbox => Ok(TaskOutcome::Senders(inbox.close().await)),
         }
     }
 

@@ -4,7 +4,7 @@ use std::io;
 
 use tokio::sync::Mutex;
 
-use crate::handoff::{self, PADDED_SIZE, Published, RECORD_KEY, Serial, Write};
+use crate::handoff::{self, PADDED_SIZE, Published, RECORD_KEY, RecordWrite, Serial};
 use crate::net::{Connection, figures, refusal};
 use crate::protocol::{Code, Expect, MetaLine, MetaVerb, StoreMode};
 use crate::stats::{Counter, Counters, Figures, OWN_KEYS, Overhead};
@@ -142,7 +142,7 @@ pub fn count_store(pinning: Pinning, counters: &mut Counters) {
 pub async fn write_record(
     connection: &mut Connection,
     pinning: Pinning,
-    write: &Write,
+    write: &RecordWrite,
     size: &mut usize,
 ) -> io::Result<bool> {
     // The serial changes first. Whoever finds it unchanged may conclude that the record is too.

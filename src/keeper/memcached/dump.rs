@@ -11,7 +11,7 @@ use super::heat::{self, CopyOrder, Heat};
 use crate::handoff::{self, Expiry, Version};
 use crate::keeper::key_sets::key_filter;
 use crate::keeper::key_sets::spool::Spool;
-use crate::net::crawler::{self, Entry, Walk};
+use crate::net::crawler::{self, DumpEntry, Walk};
 use crate::net::{Connection, Endpoint};
 
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -79,7 +79,7 @@ pub async fn versions(
     let connection = memcached.connect(TIMEOUT).await?;
     let dump = KeyDump::plan(connection, &memcached.endpoint, effort).await?;
     let select = |key: &[u8]| wanted(key).then_some(());
-    let take = |entry: &Entry, ()| {
+    let take = |entry: &DumpEntry, ()| {
         on_listed(entry.key, version_of(entry));
         Ok(())
     };
@@ -135,7 +135,7 @@ impl<'a> KeyDump<'a> {
     ) -> io::Result<ListedKeys> {
         let mut keys = Spool::new(SPOOL_MEMORY);
         keys.rank_by(heat::usual_rank);
-        let take = |entry: &Entry, order| {
+        let take = |entry: &DumpEntry, order| {
             on_listed(entry.key, version_of(entry));
             keys.push_to(Heat::of(order, entry, self.now).queue(), entry.key)
         };
@@ -155,13 +155,13 @@ impl<'a> KeyDump<'a> {
         &self,
         time_left: Duration,
         select: impl Fn(&[u8]) -> Option<T>,
-        mut take: impl FnMut(&Entry, T) -> io::Result<()>,
+        mut take: impl FnMut(&DumpEntry, T) -> io::Result<()>,
     ) -> io::Result<Option<WalkedPart>> {
         // A walk of the LRU is repeated, and then meets most keys again.
         let mut seen = (self.walk == Walk::Lru).then(|| key_filter::for_keys(self.items));
         let mut entries = 0;
         let first_entry = Notify::new();
-        let each = |entry: &Entry, is_repeated: bool| {
+        let each = |entry: &DumpEntry, is_repeated: bool| {
             if entries == 0 {
                 first_entry.notify_one();
             }
@@ -200,7 +200,7 @@ async fn until_time_is_up(time_left: Duration, first_entry: &Notify) {
     }
 }
 
-fn version_of(entry: &Entry) -> Version {
+fn version_of(entry: &DumpEntry) -> Version {
     let expiry = if entry.detail(b"exp=") == Some(b"-1") {
         Expiry::Never
     } else {

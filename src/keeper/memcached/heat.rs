@@ -2,7 +2,7 @@
 //!
 //! Keys of the same [`Heat`] share one queue of a spool, and a rank orders the queues.
 
-use crate::net::crawler::Entry;
+use crate::net::crawler::DumpEntry;
 
 /// A key's idleness is the logarithm of its idle seconds, up to this.
 const MAX_IDLENESS: u8 = 14;
@@ -30,7 +30,7 @@ pub struct Heat {
 
 impl Heat {
     /// `now` is memcached's time, in seconds since 1970.
-    pub fn of(order: CopyOrder, entry: &Entry, now: u64) -> Self {
+    pub fn of(order: CopyOrder, entry: &DumpEntry, now: u64) -> Self {
         let idle_seconds = now.saturating_sub(entry.number(b"la="));
         let idleness = idle_seconds.saturating_add(1).ilog2();
         Self {

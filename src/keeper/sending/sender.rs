@@ -16,7 +16,7 @@ use super::copier::{Copier, CopyReason};
 use super::copy_queue::CopyQueue;
 use super::ledger::Ledger;
 use crate::clock;
-use crate::handoff::{Outcome, Ownership, Work};
+use crate::handoff::{Ownership, TaskOutcome, Work};
 use crate::keeper::context::JobContext;
 use crate::keeper::key_sets::spool::Spool;
 use crate::keeper::link::transfer::MessageKind;
@@ -115,14 +115,14 @@ impl<'a> Sender<'a> {
     }
 
     /// Lists all moving keys and copies them, or as many as fit before the deadline.
-    pub async fn copy_all(&mut self) -> io::Result<Outcome> {
+    pub async fn copy_all(&mut self) -> io::Result<TaskOutcome> {
         // The writes so far will be in the dump.
         *lock(self.backlog) = Backlog::default();
         self.list_and_copy(|_| true).await
     }
 
     /// Opens the streams that have failed again, and copies the keys of the new owners that accept.
-    pub async fn resend(&mut self) -> io::Result<Outcome> {
+    pub async fn resend(&mut self) -> io::Result<TaskOutcome> {
         sleep(RESEND_DELAY).await;
         let owners = self.copier.streams.reopen().await;
         if owners.is_empty() {
@@ -140,7 +140,10 @@ impl<'a> Sender<'a> {
         self.list_and_copy(is_theirs).await
     }
 
-    async fn list_and_copy(&mut self, is_wanted: impl Fn(&[u8]) -> bool) -> io::Result<Outcome> {
+    async fn list_and_copy(
+        &mut self,
+        is_wanted: impl Fn(&[u8]) -> bool,
+    ) -> io::Result<TaskOutcome> {
         let began = Instant::now();
         let work = self.work;
         let time_left = || lock(work).time_left(clock::now());
@@ -158,7 +161,7 @@ impl<'a> Sender<'a> {
         if self.ownership.may_give() {
             listed = tokio::select! {
                 listed = self.list(time_left(), is_wanted) => listed?,
-                () = stopped => return Ok(Outcome::Stopped),
+                () = stopped => return Ok(TaskOutcome::Stopped),
             };
         }
 
@@ -237,7 +240,7 @@ impl<'a> Sender<'a> {
     }
 
     /// Copies the keys that are in the backlog now, and waits until the new owners have them.
-    pub async fn copy_writes(&mut self) -> io::Result<Outcome> {
+    pub async fn copy_writes(&mut self) -> io::Result<TaskOutcome> {
         let work = self.work;
         let should_stop = || lock(work).should_stop();
         let slowdown = lock(work).slowdown();
@@ -256,7 +259,7 @@ impl<'a> Sender<'a> {
             self.set_keys_left(left as u64);
             left -= self.copy_some_writes(left, should_stop).await?;
             if should_stop() {
-                return Ok(Outcome::Stopped);
+                return Ok(TaskOutcome::Stopped);
             }
         }
         self.set_keys_left(0);
@@ -326,7 +329,7 @@ impl<'a> Sender<'a> {
 
     /// Empties the backlog while the gate is sealed, and ends each stream's batch with `closing`.
     /// Afterwards a new owner has each key's last value or none, unless its stream has failed.
-    pub async fn copy_last_writes(&mut self, closing: MessageKind) -> io::Result<Outcome> {
+    pub async fn copy_last_writes(&mut self, closing: MessageKind) -> io::Result<TaskOutcome> {
         let deadline = Instant::now() + LAST_COPY_TIMEOUT;
         let is_late = || Instant::now() >= deadline;
         let mut rest = std::mem::take(&mut *lock(self.backlog));
@@ -368,8 +371,8 @@ impl<'a> Sender<'a> {
         status.losses.report(Loss::Undelivered, keys);
     }
 
-    async fn confirm(&mut self, closing: MessageKind) -> Outcome {
-        Outcome::Copied {
+    async fn confirm(&mut self, closing: MessageKind) -> TaskOutcome {
+        TaskOutcome::Copied {
             delivery: self.copier.streams.confirm(closing).await,
             moved: self.ownership.may_give(),
         }

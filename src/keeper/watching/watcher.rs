@@ -11,7 +11,8 @@ use tracing::{debug, warn};
 
 use crate::clock;
 use crate::handoff::{
-    KnownEpochs, OBSERVATION_TIMEOUT, Observation, Observed, Pulse, RECORD_KEY, Reading, Write,
+    KnownEpochs, OBSERVATION_TIMEOUT, Observation, Observed, Pulse, RECORD_KEY, Reading,
+    RecordWrite,
 };
 use crate::keeper::link::port::Port;
 use crate::keeper::link::transfer::{self, FirstLine};
@@ -71,7 +72,7 @@ impl PeerWatcher {
     pub async fn run(
         mut self,
         mut interval: watch::Receiver<Duration>,
-        mut fences: mpsc::Receiver<Write>,
+        mut fences: mpsc::Receiver<RecordWrite>,
         reports: mpsc::Sender<(Identity, Observation)>,
     ) {
         loop {
@@ -177,7 +178,7 @@ impl PeerWatcher {
         }
     }
 
-    async fn fence(&mut self, fence: &Write) -> io::Result<()> {
+    async fn fence(&mut self, fence: &RecordWrite) -> io::Result<()> {
         // The record is checked first. A fence that lost its compare-and-swap would still replace
         // the serial, and so undo another keeper's fence.
         let connection = self.reader.connection().await?;

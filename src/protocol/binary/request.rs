@@ -1,7 +1,7 @@
 //! Binary requests, translated to the text and meta commands that members are sent.
 
 use super::header::{BinaryOperation, Echo, HEADER};
-use super::response::{Packet, Status};
+use super::response::{Packet, ResponseStatus};
 use crate::protocol::command::{Broadcast, Command, Login, Request, Shape, VERSION};
 use crate::protocol::key;
 use crate::protocol::parse::{MAX_LOGIN_LENGTH, Parsed, Scratch, drop_old_value};
@@ -36,7 +36,7 @@ fn local<'a>(packet: Packet, line: &'a mut Vec<u8>) -> &'a [u8] {
 }
 
 /// Answers with an error, and closes the connection.
-fn refuse(echo: Echo, status: Status, line: &mut Vec<u8>) -> Parsed<'_> {
+fn refuse(echo: Echo, status: ResponseStatus, line: &mut Vec<u8>) -> Parsed<'_> {
     let response = local(Packet::error(echo, status), line);
     Parsed::Command(Command::Close(response), HEADER)
 }
@@ -118,7 +118,7 @@ pub(in crate::protocol) fn parse_locked<'a>(
             echo.operation(),
             BinaryOperation::Sasl | BinaryOperation::Version
         ) {
-            return refuse(echo, Status::Forbidden, &mut scratch.line);
+            return refuse(echo, ResponseStatus::Forbidden, &mut scratch.line);
         }
     }
     parse(input, 0, scratch)
@@ -146,7 +146,7 @@ pub(in crate::protocol) fn parse<'a>(
     let whole = HEADER + field(header, 8, 4) as usize;
     let value_start = HEADER + extras_length + key_length;
     let Some(value_length) = whole.checked_sub(value_start) else {
-        return refuse(echo, Status::UnknownCommand, line);
+        return refuse(echo, ResponseStatus::UnknownCommand, line);
     };
     let lengths = Lengths {
         extras: extras_length,
@@ -154,7 +154,7 @@ pub(in crate::protocol) fn parse<'a>(
         value: value_length,
     };
     if !lengths.suit(operation) {
-        return refuse(echo, Status::InvalidArguments, line);
+        return refuse(echo, ResponseStatus::InvalidArguments, line);
     }
 
     let Some(front) = input.get(HEADER..value_start) else {
@@ -211,19 +211,19 @@ fn translate<'a>(
         Stat => {
             return match Broadcast::stats(key) {
                 Some(stats) => frame.command(Command::Broadcast(stats, shape)),
-                None => frame.answer(Packet::error(echo, Status::NotFound), line),
+                None => frame.answer(Packet::error(echo, ResponseStatus::NotFound), line),
             };
         }
         Sasl => return translate_sasl(frame),
         GetConfig if key == b"cluster" => return frame.command(Command::DescribeCluster(shape)),
         GetConfig | Unknown => {
-            return frame.answer(Packet::error(echo, Status::UnknownCommand), line);
+            return frame.answer(Packet::error(echo, ResponseStatus::UnknownCommand), line);
         }
     };
 
     if !key::is_addressable(key) {
         let text = b"memring limits a key with a space, newline or NUL to 186 bytes";
-        let refusal = Packet::error(echo, Status::InvalidArguments).with_value(text);
+        let refusal = Packet::error(echo, ResponseStatus::InvalidArguments).with_value(text);
         return frame.answer(refusal, line);
     }
 
@@ -232,7 +232,7 @@ fn translate<'a>(
         if frame.value_length > max_value_size {
             return match operation {
                 Set => frame.command(drop_old_value(key, line, Shape::BinaryTooLarge(echo))),
-                _ => frame.answer(Packet::error(echo, Status::TooLarge), line),
+                _ => frame.answer(Packet::error(echo, ResponseStatus::TooLarge), line),
             };
         }
         if frame.value.is_none() {

@@ -11,7 +11,7 @@ const RESPONSE_MAGIC: u8 = 0x81;
 
 /// The status codes of a response that memring uses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Status {
+pub enum ResponseStatus {
     Ok = 0x00,
     NotFound = 0x01,
     Exists = 0x02,
@@ -28,7 +28,7 @@ pub enum Status {
 #[derive(Clone, Copy)]
 pub struct Packet<'a> {
     pub echo: Echo,
-    pub status: Status,
+    pub status: ResponseStatus,
     pub cas: u64,
     pub extras: &'a [u8],
     pub key: &'a [u8],
@@ -37,22 +37,22 @@ pub struct Packet<'a> {
 
 impl<'a> Packet<'a> {
     pub fn ok(echo: Echo) -> Self {
-        Self::error(echo, Status::Ok)
+        Self::error(echo, ResponseStatus::Ok)
     }
 
     /// A response with memcached's text for `status`.
-    pub fn error(echo: Echo, status: Status) -> Self {
+    pub fn error(echo: Echo, status: ResponseStatus) -> Self {
         let text = match status {
-            Status::Ok => "",
-            Status::NotFound => "Not found",
-            Status::Exists => "Data exists for key.",
-            Status::TooLarge => "Too large.",
-            Status::InvalidArguments => "Invalid arguments",
-            Status::NotStored => "Not stored.",
-            Status::NotANumber => "Non-numeric server-side value for incr or decr",
-            Status::Forbidden => "Auth failure.",
-            Status::UnknownCommand => "Unknown command",
-            Status::OutOfMemory => "Out of memory",
+            ResponseStatus::Ok => "",
+            ResponseStatus::NotFound => "Not found",
+            ResponseStatus::Exists => "Data exists for key.",
+            ResponseStatus::TooLarge => "Too large.",
+            ResponseStatus::InvalidArguments => "Invalid arguments",
+            ResponseStatus::NotStored => "Not stored.",
+            ResponseStatus::NotANumber => "Non-numeric server-side value for incr or decr",
+            ResponseStatus::Forbidden => "Auth failure.",
+            ResponseStatus::UnknownCommand => "Unknown command",
+            ResponseStatus::OutOfMemory => "Out of memory",
         };
         Self {
             echo,
@@ -67,7 +67,8 @@ impl<'a> Packet<'a> {
     /// Says that no member could be asked. Of the statuses that could mean this, libmemcached keeps
     /// its connection on `OutOfMemory` alone.
     pub fn unavailable(echo: Echo) -> Self {
-        Self::error(echo, Status::OutOfMemory).with_value(b"A member of the cache is unavailable")
+        Self::error(echo, ResponseStatus::OutOfMemory)
+            .with_value(b"A member of the cache is unavailable")
     }
 
     #[inline]
@@ -162,9 +163,11 @@ pub fn render(echo: Echo, key: &[u8], outcome: &Outcome, out: &mut Buffer) {
         Outcome::Unavailable(_) => return Packet::unavailable(echo).put(out),
     };
     match status(operation, reply) {
-        Status::Ok if key.is_none() && echo.is_quiet() => {}
-        Status::Ok => put_success(echo, operation, key.unwrap_or_default(), reply, salt, out),
-        Status::NotFound => put_not_found(echo, key, out),
+        ResponseStatus::Ok if key.is_none() && echo.is_quiet() => {}
+        ResponseStatus::Ok => {
+            put_success(echo, operation, key.unwrap_or_default(), reply, salt, out)
+        }
+        ResponseStatus::NotFound => put_not_found(echo, key, out),
         status => Packet::error(echo, status).put(out),
     }
 }
@@ -172,7 +175,7 @@ pub fn render(echo: Echo, key: &[u8], outcome: &Outcome, out: &mut Buffer) {
 /// `key` is from [`retrieved_key`].
 #[inline]
 fn put_not_found(echo: Echo, key: Option<&[u8]>, out: &mut Buffer) {
-    let packet = Packet::error(echo, Status::NotFound);
+    let packet = Packet::error(echo, ResponseStatus::NotFound);
     match key {
         Some(_) if echo.is_quiet() => {}
         None | Some([]) => packet.put(out),
@@ -216,19 +219,19 @@ fn put_success(
 }
 
 /// The status that memcached gives to `operation` where the text protocol has this `reply`.
-fn status(operation: BinaryOperation, reply: &Reply) -> Status {
+fn status(operation: BinaryOperation, reply: &Reply) -> ResponseStatus {
     match (reply.code(), operation) {
-        (Code::Value | Code::Done, _) => Status::Ok,
+        (Code::Value | Code::Done, _) => ResponseStatus::Ok,
         (Code::Miss | Code::NotFound, _) | (Code::NotStored, BinaryOperation::Replace) => {
-            Status::NotFound
+            ResponseStatus::NotFound
         }
-        (Code::Exists, _) | (Code::NotStored, BinaryOperation::Add) => Status::Exists,
-        (Code::NotStored, _) => Status::NotStored,
+        (Code::Exists, _) | (Code::NotStored, BinaryOperation::Add) => ResponseStatus::Exists,
+        (Code::NotStored, _) => ResponseStatus::NotStored,
         (Code::ClientError, BinaryOperation::Increment | BinaryOperation::Decrement) => {
-            Status::NotANumber
+            ResponseStatus::NotANumber
         }
-        (Code::ClientError, _) => Status::InvalidArguments,
-        _ if reply.raw == TOO_LARGE => Status::TooLarge,
-        _ => Status::OutOfMemory,
+        (Code::ClientError, _) => ResponseStatus::InvalidArguments,
+        _ if reply.raw == TOO_LARGE => ResponseStatus::TooLarge,
+        _ => ResponseStatus::OutOfMemory,
     }
 }

@@ -4,10 +4,10 @@ use std::mem;
 
 use fastrand::Rng;
 
-use super::history::{Action, ClientRequest, Hit, ReplicaHistory, SCALE};
+use super::history::{ClientAction, ClientRequest, Hit, ReplicaHistory, SCALE};
 use super::network::Process;
 use crate::engine::{SessionId, Settings};
-use crate::simulation::cluster::Cluster;
+use crate::simulation::cluster::SimulatedCache;
 use crate::simulation::history::KEYS;
 use crate::time::Time;
 
@@ -38,7 +38,7 @@ pub struct ZoneProxy {
 }
 
 impl ZoneProxy {
-    pub fn new(zone: usize, is_standby: &[bool], clusters: &[Cluster]) -> Self {
+    pub fn new(zone: usize, is_standby: &[bool], clusters: &[SimulatedCache]) -> Self {
         let mut process = Process::new(zone, is_standby, &Settings::default(), clusters);
         let open = |()| ZoneClient {
             session: process.harness.open_session(),
@@ -53,7 +53,7 @@ impl ZoneProxy {
 
     pub fn step(
         &mut self,
-        clusters: &mut [Cluster],
+        clusters: &mut [SimulatedCache],
         load: Load,
         history: &mut ReplicaHistory,
         random: &mut Rng,
@@ -91,22 +91,22 @@ impl ZoneProxy {
         load: Load,
         random: &mut Rng,
         now: Time,
-    ) -> Option<(u8, Action)> {
+    ) -> Option<(u8, ClientAction)> {
         let any = random.u8(KEYS);
         let hot = KEYS.start + random.u8(..2);
         let key = if random.bool() { any } else { hot };
         Some(
             match (load, random.u8(..32), self.clients[index].last_hit) {
                 (Load::None, ..) => return None,
-                _ if now < self.flushing_until && index == 0 => (0, Action::Flush),
-                (Load::ReadsAndSets, 0..4, _) => (any, Action::Set),
-                (Load::Reads | Load::ReadsAndSets, ..) => (any, Action::Get),
-                (_, 0..2, _) => (key, Action::Set),
-                (_, 2, _) => (key, Action::Add),
-                (_, 3, _) => (key, Action::Delete),
-                (_, 4..9, _) => (hot, Action::Increment),
-                (_, 9..11, Some(hit)) => (hit.key, Action::Cas(hit.value)),
-                _ => (key, Action::Get),
+                _ if now < self.flushing_until && index == 0 => (0, ClientAction::Flush),
+                (Load::ReadsAndSets, 0..4, _) => (any, ClientAction::Set),
+                (Load::Reads | Load::ReadsAndSets, ..) => (any, ClientAction::Get),
+                (_, 0..2, _) => (key, ClientAction::Set),
+                (_, 2, _) => (key, ClientAction::Add),
+                (_, 3, _) => (key, ClientAction::Delete),
+                (_, 4..9, _) => (hot, ClientAction::Increment),
+                (_, 9..11, Some(hit)) => (hit.key, ClientAction::Cas(hit.value)),
+                _ => (key, ClientAction::Get),
             },
         )
     }
@@ -118,13 +118,13 @@ impl ZoneProxy {
         let store =
             |verb, cas: String| format!("{verb} {key} 0 0 {}{cas}\r\n{value}\r\n", value.len());
         let text = match request.action {
-            Action::Get => format!("gets {key}\r\n"),
-            Action::Set => store("set", String::new()),
-            Action::Add => store("add", String::new()),
-            Action::Cas(_) => store("cas", format!(" {}", client.last_hit.unwrap().cas)),
-            Action::Increment => format!("ma {key} v\r\n"),
-            Action::Delete => format!("delete {key}\r\n"),
-            Action::Flush => "flush_all\r\n".into(),
+            ClientAction::Get => format!("gets {key}\r\n"),
+            ClientAction::Set => store("set", String::new()),
+            ClientAction::Add => store("add", String::new()),
+            ClientAction::Cas(_) => store("cas", format!(" {}", client.last_hit.unwrap().cas)),
+            ClientAction::Increment => format!("ma {key} v\r\n"),
+            ClientAction::Delete => format!("delete {key}\r\n"),
+            ClientAction::Flush => "flush_all\r\n".into(),
         };
         client.running = Some(request);
         self.process

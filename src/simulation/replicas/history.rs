@@ -8,7 +8,7 @@ use crate::time::Time;
 pub const SCALE: u64 = 1_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Action {
+pub enum ClientAction {
     Get,
     Set,
     Add,
@@ -23,7 +23,7 @@ pub enum Action {
 pub struct ClientRequest {
     pub id: u64,
     pub key: u8,
-    pub action: Action,
+    pub action: ClientAction,
     pub began: Time,
 }
 
@@ -53,7 +53,7 @@ pub struct ReplicaHistory {
 }
 
 impl ReplicaHistory {
-    pub fn begin(&mut self, key: u8, action: Action, now: Time) -> ClientRequest {
+    pub fn begin(&mut self, key: u8, action: ClientAction, now: Time) -> ClientRequest {
         self.next += 1;
         ClientRequest {
             id: self.next,
@@ -71,20 +71,20 @@ impl ReplicaHistory {
             action,
             began,
         } = request;
-        if action != Action::Get {
+        if action != ClientAction::Get {
             self.slowest_write = self.slowest_write.max(now.since(began));
         }
         let words: Vec<_> = reply.split_ascii_whitespace().collect();
         match (action, &words[..]) {
-            (Action::Get, ["VALUE", _, "0", _, cas, value, "END"]) => {
+            (ClientAction::Get, ["VALUE", _, "0", _, cas, value, "END"]) => {
                 self.hits += 1;
                 let value = value.parse().unwrap();
                 let cas = cas.parse().unwrap();
                 self.observe(request, value);
                 return Some(Hit { key, value, cas });
             }
-            (Action::Get, ["END"]) => self.misses += 1,
-            (Action::Increment, ["VA", _, count]) => {
+            (ClientAction::Get, ["END"]) => self.misses += 1,
+            (ClientAction::Increment, ["VA", _, count]) => {
                 let count = count.parse().unwrap();
                 self.observe(request, count - 1);
                 if self.counts.insert(count, now).is_some() {
@@ -93,8 +93,8 @@ impl ReplicaHistory {
                     ));
                 }
             }
-            (_, ["STORED" | "DELETED" | "OK"]) | (Action::Delete, ["NOT_FOUND"]) => {
-                if let Action::Cas(old) = action {
+            (_, ["STORED" | "DELETED" | "OK"]) | (ClientAction::Delete, ["NOT_FOUND"]) => {
+                if let ClientAction::Cas(old) = action {
                     self.observe(request, old);
                     if !self.swapped.insert(old) {
                         self.violations.push(format!(
@@ -104,7 +104,11 @@ impl ReplicaHistory {
                 }
                 self.stored.insert(id, now);
                 self.replaced
-                    .entry(if action == Action::Flush { 0 } else { key })
+                    .entry(if action == ClientAction::Flush {
+                        0
+                    } else {
+                        key
+                    })
                     .or_default()
                     .push((began, now));
             }
@@ -112,7 +116,7 @@ impl ReplicaHistory {
             (_, ["SERVER_ERROR", ..]) => self.errors.push(began),
             // An invalidation that was under way for long can reach a home between two of its
             // commands.
-            (Action::Increment, ["CLIENT_ERROR", ..]) => self.errors.push(began),
+            (ClientAction::Increment, ["CLIENT_ERROR", ..]) => self.errors.push(began),
             _ => self
                 .violations
                 .push(format!("{reply:?} does not answer {request:?}")),

@@ -10,8 +10,8 @@ use crate::engine::harness::Harness;
 use crate::engine::{ConnectionId, PoolStatus, ReplicaStatus, Settings};
 use crate::membership::{Listing, Status};
 use crate::ring::Roster;
-use crate::simulation::cluster::Cluster;
-use crate::simulation::server::Request;
+use crate::simulation::cluster::SimulatedCache;
+use crate::simulation::server::ModelRequest;
 use crate::time::Time;
 
 /// Requests on their way. They still arrive after the engine has given up on the connection.
@@ -48,7 +48,7 @@ impl Process {
         zone: usize,
         is_standby: &[bool],
         settings: &Settings,
-        clusters: &[Cluster],
+        clusters: &[SimulatedCache],
     ) -> Self {
         let rings = clusters[0].world.cache.clone();
         let now = clusters[0].world.now;
@@ -73,7 +73,7 @@ impl Process {
     }
 
     /// Returns whether the process has run.
-    pub fn step(&mut self, clusters: &mut [Cluster]) -> bool {
+    pub fn step(&mut self, clusters: &mut [SimulatedCache]) -> bool {
         self.deliver(clusters);
         let now = clusters[0].world.now;
         if now < self.paused_until {
@@ -118,7 +118,7 @@ impl Process {
             .is_some_and(|&until| now < until)
     }
 
-    fn hear_discovery(&mut self, clusters: &mut [Cluster]) {
+    fn hear_discovery(&mut self, clusters: &mut [SimulatedCache]) {
         for (zone, (pool, heard)) in self.pools.iter().zip(&mut self.heard).enumerate() {
             let listing = clusters[zone].world.listing(Duration::ZERO);
             if heard.as_ref() != Some(listing) {
@@ -139,7 +139,7 @@ impl Process {
         }
     }
 
-    fn deliver(&mut self, clusters: &mut [Cluster]) {
+    fn deliver(&mut self, clusters: &mut [SimulatedCache]) {
         let mut wires = mem::take(&mut self.wires);
         for (id, wire) in wires
             .iter_mut()
@@ -164,7 +164,7 @@ impl Process {
                 .members
                 .get_mut(id)
                 .map_or(&mut unread, |member| &mut member.unsent);
-            while let Some(request) = Request::parse(&wire.requests) {
+            while let Some(request) = ModelRequest::parse(&wire.requests) {
                 request.execute(memcached, now, out);
                 wire.requests.drain(..request.size);
                 // Others may come between any two requests.

@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::network::Process;
 use crate::engine::{Call, CallReply, Settings};
 use crate::replication::{RepairJob, RepairLink};
-use crate::simulation::cluster::Cluster;
-use crate::simulation::world::Pod;
+use crate::simulation::cluster::SimulatedCache;
+use crate::simulation::world::ModelPod;
 
 struct RunningRepair {
     job: Arc<RepairJob>,
@@ -25,7 +25,7 @@ pub struct RepairKeeper {
     batch: usize,
 }
 
-fn keys(pod: &Pod, job: &RepairJob) -> Vec<Vec<u8>> {
+fn keys(pod: &ModelPod, job: &RepairJob) -> Vec<Vec<u8>> {
     pod.memcached
         .iter()
         .flat_map(|memcached| memcached.items.values.keys())
@@ -35,8 +35,8 @@ fn keys(pod: &Pod, job: &RepairJob) -> Vec<Vec<u8>> {
 }
 
 impl RepairKeeper {
-    pub fn new(zone: usize, pod: usize, is_standby: &[bool], clusters: &[Cluster]) -> Self {
-        let Pod { identity, life, .. } = &clusters[zone].world.pods[pod];
+    pub fn new(zone: usize, pod: usize, is_standby: &[bool], clusters: &[SimulatedCache]) -> Self {
+        let ModelPod { identity, life, .. } = &clusters[zone].world.pods[pod];
         let link = Arc::new(RepairLink::new(identity.name.clone()));
         let process = Process::new(
             zone,
@@ -57,7 +57,7 @@ impl RepairKeeper {
         }
     }
 
-    pub fn step(&mut self, clusters: &mut [Cluster]) {
+    pub fn step(&mut self, clusters: &mut [SimulatedCache]) {
         let pod = &clusters[self.process.zone].world.pods[self.pod];
         self.process.paused_until = pod.keeper_paused_until;
         if self.life != pod.life {
@@ -104,7 +104,7 @@ impl RepairKeeper {
         }
     }
 
-    fn check(&mut self, job: Arc<RepairJob>, clusters: &mut [Cluster]) {
+    fn check(&mut self, job: Arc<RepairJob>, clusters: &mut [SimulatedCache]) {
         let world = &mut clusters[self.process.zone].world;
         let record = world
             .memcached(self.pod)
@@ -118,7 +118,7 @@ impl RepairKeeper {
         }
     }
 
-    fn refill(&mut self, job: Arc<RepairJob>, clusters: &mut [Cluster]) {
+    fn refill(&mut self, job: Arc<RepairJob>, clusters: &mut [SimulatedCache]) {
         let replicas = self.process.pools.iter().flat_map(|pool| &pool.replica);
         let source = replicas
             .zip(&*clusters)
@@ -138,7 +138,7 @@ impl RepairKeeper {
         job: Arc<RepairJob>,
         is_refilling: bool,
         calls: Vec<Call>,
-        clusters: &[Cluster],
+        clusters: &[SimulatedCache],
     ) {
         self.batch += 1;
         self.running = Some(RunningRepair {

@@ -7,17 +7,17 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::clients::{Load, ZoneProxy};
-use super::history::{Action, ReplicaHistory};
+use super::history::{ClientAction, ReplicaHistory};
 use super::network::Process;
 use super::repairs::RepairKeeper;
-use crate::simulation::cluster::Cluster;
+use crate::simulation::cluster::SimulatedCache;
 use crate::simulation::history::KEYS;
 use crate::simulation::tests::modulo;
 use crate::simulation::world::{PODS, STEP};
 use crate::time::Time;
 
 pub struct Zones {
-    pub clusters: Vec<Cluster>,
+    pub clusters: Vec<SimulatedCache>,
     /// There is one proxy in each zone.
     pub proxies: Vec<ZoneProxy>,
     /// By zone and pod.
@@ -33,7 +33,7 @@ impl Zones {
     /// Starts `count` clusters, and stores every key.
     pub fn start(seed: u64, count: usize, is_standby: &[bool]) -> Self {
         let mut clusters: Vec<_> = (0..count as u8)
-            .map(|zone| Cluster::start(seed * 8 + u64::from(zone), zone, modulo()))
+            .map(|zone| SimulatedCache::start(seed * 8 + u64::from(zone), zone, modulo()))
             .collect();
         let rings = clusters[0].world.cache.clone();
         for cluster in &mut clusters {
@@ -56,7 +56,7 @@ impl Zones {
         };
         zones.run_for(Duration::from_secs(3));
         for key in KEYS {
-            let request = zones.history.begin(key, Action::Set, zones.now());
+            let request = zones.history.begin(key, ClientAction::Set, zones.now());
             zones.proxies[0].send(usize::from(key) % 4, request);
             zones.run_for(5 * STEP);
         }

@@ -104,7 +104,7 @@ impl Answer<'_> {
     }
 }
 
-/// Takes a pipeline's answers. The answers for one waiter come in the order of its requests.
+/// Takes a pipeline's answers.
 pub trait Sink<T> {
     /// Whether `waiter` can take a large reply of `size` bytes. `wins` if the reply has the `W`
     /// flag, which a second read would not get.

@@ -14,9 +14,9 @@ const MAX_WALK: usize = 4096;
 
 /// The counts of all pools. A clone shares them, so that an operation can add its reads.
 #[derive(Clone, Default)]
-pub struct ReadCounts(Rc<RefCell<BTreeMap<PoolId, PoolReadCounts>>>);
+pub struct MemberLoads(Rc<RefCell<BTreeMap<PoolId, PoolLoads>>>);
 
-impl ReadCounts {
+impl MemberLoads {
     pub fn add(&self, PoolMember { pool, member }: PoolMember) {
         self.0.borrow_mut().entry(pool).or_default().add(member);
     }
@@ -43,7 +43,7 @@ impl ReadCounts {
 }
 
 #[derive(Default)]
-struct PoolReadCounts {
+struct PoolLoads {
     /// Indexed by [`MemberId`].
     reads: Vec<u64>,
     total: u64,
@@ -52,7 +52,7 @@ struct PoolReadCounts {
     revision: Option<u64>,
 }
 
-impl PoolReadCounts {
+impl PoolLoads {
     fn add(&mut self, member: MemberId) {
         if member >= self.reads.len() {
             self.reads.resize(member + 1, 0);
