@@ -40,8 +40,6 @@ pub struct HttpAnswer {
     body: Cow<'static, str>,
 }
 
-pub type RouteReply = HttpAnswer;
-
 impl HttpAnswer {
     pub const OK: Self = Self {
         status: StatusCode::OK,

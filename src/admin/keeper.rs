@@ -8,9 +8,9 @@ use std::time::Duration;
 use prometheus_client::metrics::MetricType::{Counter, Gauge};
 use tokio::task::JoinHandle;
 
-use super::http::{self, Listeners, RouteReply};
+use super::http::{self, HttpAnswer, Listeners};
 use super::members::ask_all;
-use super::metrics::{Page, encode, load, scrape};
+use super::metrics::{MetricsPage, encode, load, scrape};
 use super::replicas;
 use super::report::{PoolReport, RingReport, readiness};
 use crate::clock;
@@ -44,32 +44,32 @@ impl KeeperAdmin {
         .await;
     }
 
-    async fn answer(self, path: String, started: Time) -> RouteReply {
+    async fn answer(self, path: String, started: Time) -> HttpAnswer {
         match path.as_str() {
-            "/healthz" => RouteReply::OK,
+            "/healthz" => HttpAnswer::OK,
             "/readyz" => self.readiness(started),
             "/drained" => {
                 self.status.handle_hook();
                 self.status.drained().await;
-                RouteReply::OK
+                HttpAnswer::OK
             }
             "/metrics" => scrape(move |page| self.metrics(page)),
             "/ring" | "/members" => {
                 let Ok(ring) = self.ring().await else {
-                    return RouteReply::unavailable("cannot build the ring");
+                    return HttpAnswer::unavailable("cannot build the ring");
                 };
                 let report = PoolReport::new(ring, &self.discovery, &self.connector);
                 if path == "/ring" {
-                    RouteReply::json(&RingReport::of_one(report))
+                    HttpAnswer::json(&RingReport::of_one(report))
                 } else {
-                    RouteReply::json(&ask_all(&report, &self.connector).await)
+                    HttpAnswer::json(&ask_all(&report, &self.connector).await)
                 }
             }
-            _ => RouteReply::NOT_FOUND,
+            _ => HttpAnswer::NOT_FOUND,
         }
     }
 
-    fn readiness(&self, started: Time) -> RouteReply {
+    fn readiness(&self, started: Time) -> HttpAnswer {
         let has_waited_enough = clock::now().since(started) >= self.warm_timeout;
         readiness(
             self.status.state().warm || has_waited_enough,
@@ -94,7 +94,7 @@ impl KeeperAdmin {
         })
     }
 
-    fn metrics(&self, page: &mut Page) -> fmt::Result {
+    fn metrics(&self, page: &mut MetricsPage) -> fmt::Result {
         page.common(&[(Vec::new(), self.discovery.health())])?;
         let state = self.status.state();
         page.one(
@@ -125,7 +125,7 @@ impl KeeperAdmin {
 }
 
 /// Writes how far the handoffs have got.
-fn handoff_metrics(page: &mut Page, status: &KeeperStatus) -> fmt::Result {
+fn handoff_metrics(page: &mut MetricsPage, status: &KeeperStatus) -> fmt::Result {
     let state = status.state();
     page.one(
         Counter,
@@ -172,7 +172,7 @@ fn handoff_metrics(page: &mut Page, status: &KeeperStatus) -> fmt::Result {
 }
 
 /// Writes what the keeper has lost, refused, stored and purged.
-fn outcome_metrics(page: &mut Page, status: &KeeperStatus) -> fmt::Result {
+fn outcome_metrics(page: &mut MetricsPage, status: &KeeperStatus) -> fmt::Result {
     let losses = Loss::ALL.map(|loss| {
         let labels = vec![("reason", loss.reason().into())];
         (labels, status.losses.count(loss) as f64)
@@ -204,7 +204,7 @@ fn outcome_metrics(page: &mut Page, status: &KeeperStatus) -> fmt::Result {
     )
 }
 
-fn repair_metrics(page: &mut Page, status: &KeeperStatus, pools: &PoolList) -> fmt::Result {
+fn repair_metrics(page: &mut MetricsPage, status: &KeeperStatus, pools: &PoolList) -> fmt::Result {
     let mut labelled = Vec::new();
     for pool in pools.get() {
         labelled.push((replicas::zone_label(&pool), pool));
@@ -255,7 +255,7 @@ fn repair_metrics(page: &mut Page, status: &KeeperStatus, pools: &PoolList) -> f
 }
 
 /// Writes memcached's figures. A figure that is not known has no sample.
-fn memcached_metrics(page: &mut Page, figures: Option<&Figures>) -> fmt::Result {
+fn memcached_metrics(page: &mut MetricsPage, figures: Option<&Figures>) -> fmt::Result {
     let mut add = |kind, name: &str, help, pick: fn(&Figures) -> Option<u64>| {
         let name = format!("memring_memcached_{name}");
         let encoder = page.0.encode_descriptor(&name, help, None, kind)?;

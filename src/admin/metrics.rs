@@ -20,8 +20,6 @@ pub type Labels = Vec<(&'static str, String)>;
 /// The page that is being written. Its methods put `memring_` before each metric's name.
 pub struct MetricsPage<'a>(pub DescriptorEncoder<'a>);
 
-pub type Page<'a> = MetricsPage<'a>;
-
 impl MetricsPage<'_> {
     /// Writes a metric that has one sample, without labels.
     pub fn one(&mut self, kind: MetricType, name: &str, help: &str, value: f64) -> fmt::Result {

@@ -54,7 +54,7 @@ impl HotKeys {
         if let Some(settings) = &settings
             && let Some(near) = &settings.near_cache
         {
-            near_cache = Some(NearCache::new(near.clone(), status.clone()));
+            near_cache = Some(NearCache::new(near, status.clone()));
         }
         Self {
             settings,
@@ -119,12 +119,13 @@ impl HotKeys {
         now: Time,
     ) -> Option<&CachedValue> {
         let query = &request.query;
-        let writes = &self.settings.as_ref()?.writes;
+        let settings = self.settings.as_ref()?;
+        let prefixes = &settings.near_cache.as_ref()?.prefixes;
         let near_cache = self.near_cache.as_mut()?;
-        if !near_cache.covers(query.key) || !render::needs_only_value(request.shape, query) {
+        if !covers(prefixes, query.key) || !render::needs_only_value(request.shape, query) {
             return None;
         }
-        let value = near_cache.get(query.key, hash, writes, has_room, now)?;
+        let value = near_cache.get(query.key, hash, &settings.writes, has_room, now)?;
         self.sketch.observe(hash, query.key);
         Some(value)
     }

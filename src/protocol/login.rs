@@ -82,7 +82,7 @@ pub fn render(login: Login, verdict: LoginVerdict, out: &mut Buffer) {
             Packet::ok(echo).with_value(b"Authenticated").put(out);
         }
         (Login::Sasl(echo, _), LoginVerdict::Refused) => {
-            Packet::error(echo, ResponseStatus::Forbidden).put(out)
+            Packet::error(echo, ResponseStatus::Forbidden).put(out);
         }
     }
 }

@@ -14,7 +14,7 @@ use quick_cache::Weighter;
 use quick_cache::unsync::Cache;
 
 use super::recent_reads::RecentReads;
-use super::settings::{NearCacheSettings, covers};
+use super::settings::NearCacheSettings;
 use super::writes::RecentWrites;
 use crate::engine::meta_call::MetaCall;
 use crate::engine::status::ProxyStatus;
@@ -133,7 +133,8 @@ impl Weighter<u64, CachedKey> for BySize {
 }
 
 pub struct NearCache {
-    settings: NearCacheSettings,
+    max_age: Duration,
+    largest_reply: usize,
     /// By the XXH3 of the key. Entries that are read again outlast those that are not.
     entries: Cache<u64, CachedKey, BySize>,
     recent_reads: RecentReads,
@@ -145,11 +146,12 @@ pub struct NearCache {
 }
 
 impl NearCache {
-    pub fn new(settings: NearCacheSettings, status: Arc<ProxyStatus>) -> Self {
+    pub fn new(settings: &NearCacheSettings, status: Arc<ProxyStatus>) -> Self {
         let entries = Cache::with_weighter(settings.size as u64, BySize);
         let recent_reads = RecentReads::new(settings.max_age);
         Self {
-            settings,
+            max_age: settings.max_age,
+            largest_reply: settings.size / LARGEST_SHARE,
             entries,
             recent_reads,
             fetching: HashSet::new(),
@@ -158,14 +160,9 @@ impl NearCache {
         }
     }
 
-    #[inline]
-    pub fn covers(&self, key: &[u8]) -> bool {
-        covers(&self.settings.prefixes, key)
-    }
-
     /// Whether a reply of `size` is small enough to be kept.
     pub fn fits(&self, size: usize) -> bool {
-        size <= self.settings.size / LARGEST_SHARE
+        size <= self.largest_reply
     }
 
     pub fn bytes(&self) -> usize {
@@ -237,7 +234,7 @@ impl NearCache {
                 self.calls.push_back((line.into(), None));
             }
             if self.fits(reply.raw.len()) {
-                item = CachedValue::new(&reply, fetch.asked, self.settings.max_age);
+                item = CachedValue::new(&reply, fetch.asked, self.max_age);
             }
         }
 
@@ -259,7 +256,7 @@ impl NearCache {
 
     /// Drops the keys that are no longer read.
     pub fn sweep(&mut self, now: Time) {
-        let max_idle_time = 2 * self.settings.max_age;
+        let max_idle_time = 2 * self.max_age;
         self.entries
             .retain(|_, entry| now.since(entry.asked) < max_idle_time);
     }

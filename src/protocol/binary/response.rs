@@ -165,7 +165,7 @@ pub fn render(echo: Echo, key: &[u8], outcome: &Outcome, out: &mut Buffer) {
     match status(operation, reply) {
         ResponseStatus::Ok if key.is_none() && echo.is_quiet() => {}
         ResponseStatus::Ok => {
-            put_success(echo, operation, key.unwrap_or_default(), reply, salt, out)
+            put_success(echo, operation, key.unwrap_or_default(), reply, salt, out);
         }
         ResponseStatus::NotFound => put_not_found(echo, key, out),
         status => Packet::error(echo, status).put(out),
