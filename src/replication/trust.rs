@@ -34,7 +34,7 @@ pub struct Home {
     pub until: Time,
 }
 
-/// A reading that is due: of the mark of `replica`, in the copy that `witness` has.
+/// A reading that is due: of the mark of `replica`, at `witness`.
 pub struct MarkPoll {
     pub replica: usize,
     pub witness: usize,
@@ -42,7 +42,7 @@ pub struct MarkPoll {
     pub command: Option<MarkCommand>,
 }
 
-/// What the next poll of one copy of a mark is to do.
+/// What the next poll of a mark at one witness is to do.
 struct NextPoll {
     command: Option<MarkCommand>,
     /// Requests may be waiting for the result.
@@ -74,7 +74,7 @@ impl NextPoll {
     }
 }
 
-/// One witness's copy of a replica's mark, and the polling of that copy.
+/// A replica's mark as one witness has it, and the polling of that item.
 #[derive(Debug, Default)]
 struct Witness {
     sighting: Sighting,
@@ -200,8 +200,8 @@ impl Trust {
 
     // Setting marks.
 
-    /// Returns whether a write may be acknowledged without reaching the keys of `missed` in
-    /// `replica`. If not, the next polls work towards that.
+    /// Asks for the mark of `replica` to be set, and to name `missed`. Returns whether a write may
+    /// already be acknowledged without reaching those keys there.
     pub fn request_skip(&mut self, replica: usize, missed: Missed, now: Time) -> bool {
         if self.may_blame(replica, now) {
             self.demand_mark(replica, Some(missed), WRITE_DEMAND_TIME, now);
@@ -209,13 +209,12 @@ impl Trust {
         self.is_quorum(replica, |sighting| sighting.allows_skipping(missed, now))
     }
 
-    /// Has the mark of a home set that a write cannot reach, which makes the next trusted replica
-    /// the home. Returns whether there is such a replica.
-    pub fn suspect(&mut self, replica: usize, now: Time) -> bool {
-        if self.may_blame(replica, now) {
-            self.demand_mark(replica, None, WRITE_DEMAND_TIME, now);
+    /// Asks for the mark of `home` to be set, because a write cannot reach it. The next trusted
+    /// replica then becomes the home.
+    pub fn request_new_home(&mut self, home: usize, now: Time) {
+        if self.may_blame(home, now) {
+            self.demand_mark(home, None, WRITE_DEMAND_TIME, now);
         }
-        self.is_other_trusted(replica, now)
     }
 
     /// Takes a keeper's report that the keys of `missed` need repair. Returns `false` if the mark
@@ -242,7 +241,7 @@ impl Trust {
         })
     }
 
-    fn is_other_trusted(&self, replica: usize, now: Time) -> bool {
+    pub fn is_other_trusted(&self, replica: usize, now: Time) -> bool {
         let mut others = self.quorum.replicas().filter(|&other| other != replica);
         others.any(|other| self.is_trusted(other, now))
     }
@@ -375,8 +374,8 @@ impl Trust {
         self.home = self.find_home(now);
     }
 
-    /// Has the next polls clear each copy of the mark that still has its `cas`, which is by
-    /// witness.
+    /// A repair has finished. The next polls clear the mark at each witness where it still has that
+    /// witness's `cas`.
     pub(super) fn handle_repair(&mut self, replica: usize, cas: &[Option<u64>], now: Time) {
         for (witness, &cas) in self.replicas[replica].witnesses.iter_mut().zip(cas) {
             witness.repaired = cas;
@@ -419,9 +418,9 @@ impl Trust {
                     until,
                 });
             }
-            let set = self.shared_span(replica, |sighting| sighting.set_span(now))?;
-            since = since.max(set.since);
-            until = until.min(set.until);
+            let untrusted = self.shared_span(replica, |sighting| sighting.set_span(now))?;
+            since = since.max(untrusted.since);
+            until = until.min(untrusted.until);
         }
         None
     }

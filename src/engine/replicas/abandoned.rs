@@ -82,17 +82,19 @@ impl AbandonedWrites {
             .await?;
 
         let removal = Removal::ForPlaceholder;
-        let mut invalidation = Invalidation::new(operation, set, &key, self.replica, removal);
+        let deadline = operation.now() + WRITE_TIMEOUT;
+        let mut invalidation =
+            Invalidation::new(operation, set, &key, self.replica, removal, deadline);
         // A replica that is no longer the home must not put placeholders into the new one.
         let invalidate_while_home = async {
-            loop {
+            while !invalidation.is_overdue() {
                 let own_home = self.own_home(operation, set)?;
                 if invalidation.try_once().await {
                     return Some(own_home);
                 }
             }
+            None
         };
-        let deadline = operation.now() + WRITE_TIMEOUT;
         let (home, member) = operation
             .timeout_at(deadline, invalidate_while_home)
             .await??;

@@ -8,6 +8,7 @@ use super::set::ReplicaSet;
 use crate::engine::inflight::{MemberRequest, Offer, Operation, Pending};
 use crate::engine::pool::Response;
 use crate::protocol::{Code, MetaLine, StoreMode};
+use crate::time::Time;
 
 /// How a replica is to drop its copy.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,6 +37,8 @@ pub struct Invalidation<'a> {
     key: &'a [u8],
     unreached: Vec<Unreached>,
     tokens: Vec<Token>,
+    deadline: Time,
+    has_failed_last_try: bool,
 }
 
 impl<'a> Invalidation<'a> {
@@ -45,6 +48,7 @@ impl<'a> Invalidation<'a> {
         key: &'a [u8],
         home: usize,
         removal: Removal,
+        deadline: Time,
     ) -> Self {
         let copies = set.replicas().filter(|&replica| replica != home);
         Self {
@@ -55,13 +59,27 @@ impl<'a> Invalidation<'a> {
                 .map(|replica| Unreached { replica, removal })
                 .collect(),
             tokens: Vec::new(),
+            deadline,
+            has_failed_last_try: false,
         }
     }
 
-    /// Returns at a moment when the copies allow the write to be acknowledged. The right to skip a
-    /// replica can lapse, so whoever awaits anything else before acknowledging must call it again.
-    pub async fn run(&mut self) {
-        while !self.try_once().await {}
+    /// Returns `true` at a moment when the copies allow the write to be acknowledged, and `false`
+    /// if the invalidation has [run out of time](Self::is_overdue). The right to skip a replica can
+    /// lapse, so whoever awaits anything else before acknowledging must call this again.
+    pub async fn run(&mut self) -> bool {
+        while !self.is_overdue() {
+            if self.try_once().await {
+                return true;
+            }
+        }
+        false
+    }
+
+    /// Whether the deadline has passed, and some replica has just failed to drop its copy. A member
+    /// that answers every request with an error is never down, so nothing else would end the tries.
+    pub fn is_overdue(&self) -> bool {
+        self.has_failed_last_try && self.operation.now() >= self.deadline
     }
 
     /// Returns `true`, without waiting, if the copies allow the write to be acknowledged now.
@@ -76,14 +94,17 @@ impl<'a> Invalidation<'a> {
                     may_skip_all = false;
                 }
                 Offer::Held => may_skip_all = false,
-                Offer::Unavailable => may_skip_all &= self.may_skip(replica),
+                Offer::Unavailable => may_skip_all &= self.request_skip(replica),
             }
         }
         if may_skip_all && self.has_reached_quorum() {
             return true;
         }
 
-        self.operation.hold().await;
+        self.has_failed_last_try = false;
+        if sent.is_empty() {
+            self.operation.hold().await;
+        }
         for (replica, request) in sent {
             self.take_reply(replica, request).await;
         }
@@ -126,6 +147,8 @@ impl<'a> Invalidation<'a> {
         };
         if has_dropped {
             self.unreached.retain(|other| other.replica != replica);
+        } else {
+            self.has_failed_last_try = true;
         }
     }
 
@@ -137,8 +160,8 @@ impl<'a> Invalidation<'a> {
         }
     }
 
-    /// If the replica may not be skipped yet, this has its mark set so that it soon may.
-    fn may_skip(&self, replica: usize) -> bool {
+    /// Asks for the replica's mark to be set, and returns whether the write may skip it already.
+    fn request_skip(&self, replica: usize) -> bool {
         let missed = self.set.missed(replica, self.key, &self.operation.pools());
         let now = self.operation.now();
         self.set.trust_mut().request_skip(replica, missed, now)

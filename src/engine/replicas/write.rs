@@ -10,8 +10,19 @@
 //! ```
 //!
 //! Step 2 keeps reads fresh: once the client has its reply, no trusted replica has the old value.
-//! Steps 3 and 4 only make later reads local again, and may fail. If this proxy dies between steps
-//! 1 and 3, the home's keeper finds the intent, and takes steps 2 to 4 in its place.
+//! The client is told of success only if the same replica has been the home throughout.
+//!
+//! Steps 3 and 4 only make later reads local again, and may fail. A delete needs neither.
+//!
+//! Step 1 has more to it if the write's result depends on the item, as with `add`, `incr` or `cas`:
+//!
+//! - A cas that the client has read from a copy is first translated into that of the original.
+//! - A lookup follows the write, to see whether it has met a placeholder. If so it is run again.
+//! - If the write has left the item as it was, the copies stay, and the client is answered at once.
+//!
+//! A write that fails is not undone, and may show in the home alone. So may one whose proxy dies.
+//! If its intent was stored, the home's keeper finds that, and takes steps 2 to 4 in the proxy's
+//! place.
 
 use tracing::debug;
 
@@ -29,6 +40,7 @@ use crate::protocol::Code;
 use crate::replication::Home;
 use crate::replication::ReplicaRule;
 use crate::replication::intent::WRITE_TIMEOUT;
+use crate::time::Time;
 
 /// How often a write is run if it keeps meeting placeholders at the home.
 const MAX_TRIES: u8 = 4;
@@ -41,6 +53,7 @@ pub async fn run(operation: Operation, set: SetInUse, request: WriteRequest) {
         set: &set,
         key: query.key(),
         request,
+        deadline,
         intent: None,
         has_won: false,
     };
@@ -48,30 +61,29 @@ pub async fn run(operation: Operation, set: SetInUse, request: WriteRequest) {
     // Steps 1 and 2.
     let steps = async {
         let applied = write.apply_at_home().await?;
-        let tokens = write.invalidate_copies(&applied).await;
-        Some((applied, tokens))
+        let tokens = write.invalidate_copies(&applied).await?;
+        Ok((applied, tokens))
     };
-    let Some(Some((applied, tokens))) = operation.timeout_at(deadline, steps).await else {
-        debug!("a write has found no home, or could not reach its copies");
-        operation.answer(&query, SavedReply::Failed);
-        return;
+    let result = operation.timeout_at(deadline, steps).await;
+    let (applied, tokens) = match result.unwrap_or(Err(WriteFailure::Held)) {
+        Ok(done) => done,
+        Err(failure) => {
+            write.fail(failure);
+            return;
+        }
     };
 
+    // The client's reply. Nothing is awaited between step 2 and here.
     let AppliedWrite { home, reply, .. } = applied;
     let written = write.request.take_written(&reply);
     if set.trust().is_still(home, operation.now()) {
         operation.answer(&query, write.request.client_reply(reply));
-        // Step 3 begins.
-        if let Some(intent) = write.intent {
-            intent.remove(&operation).await;
-        }
+        write.remove_intent().await;
     } else {
-        // Another home may have ordered other writes of the key meanwhile.
-        debug!("a write's home has changed before it could be acknowledged");
-        operation.answer(&query, SavedReply::Failed);
+        write.fail(WriteFailure::HomeChanged);
     }
 
-    // The rest of step 3, and step 4.
+    // Steps 3 and 4. After a change of home, this only deletes the placeholders.
     let fill = Fill {
         operation: &operation,
         set: &set,
@@ -79,6 +91,26 @@ pub async fn run(operation: Operation, set: SetInUse, request: WriteRequest) {
         home,
     };
     fill.run(&tokens, written).await;
+}
+
+/// Why a client is told that its write has failed.
+#[derive(Debug, thiserror::Error)]
+enum WriteFailure {
+    #[error("no replica is the home")]
+    NoHome,
+    #[error("the key's owner in the home is down, and no other replica is trusted")]
+    HomeUnavailable,
+    #[error("the home's reply was lost or late")]
+    ReplyLost,
+    #[error("every try has met a placeholder")]
+    Placeholders,
+    #[error("a replica has kept failing to drop its copy")]
+    CopyKept,
+    #[error("it has waited too long for a home, a route or a mark")]
+    Held,
+    /// The other home may have ordered other writes of the key meanwhile.
+    #[error("another replica has become the home")]
+    HomeChanged,
 }
 
 /// A write that the home has answered.
@@ -94,23 +126,24 @@ struct Write<'a> {
     set: &'a ReplicaSet,
     key: &'a [u8],
     request: WriteRequest,
+    deadline: Time,
     intent: Option<Intent>,
-    /// Translating the cas has won the right to refresh the item, which must be given back.
+    /// Translating the cas has got memcached's `W` (win) flag. [`Lookup`] says why that must be
+    /// given back.
     has_won: bool,
 }
 
 impl Write<'_> {
-    /// Step 1. `None` if the write has failed, in which case it may or may not have taken effect.
-    /// The copies then stay, since they may be all that is left of the key. If the home has the
-    /// write after all, it has the intent too.
-    async fn apply_at_home(&mut self) -> Option<AppliedWrite> {
+    /// Step 1. After a failure the write may or may not have taken effect. The copies then stay,
+    /// since they may be all that is left of the key, and so does the intent.
+    async fn apply_at_home(&mut self) -> Result<AppliedWrite, WriteFailure> {
         self.translate_cas().await?;
         for _ in 0..MAX_TRIES {
             let (home, reply) = self.send_to_home().await?;
             let found = self.look_behind_write(home).await;
             let reply = reply.await;
             if let SavedReply::Failed = reply {
-                return None;
+                return Err(WriteFailure::ReplyLost);
             }
 
             // A replica that has become the home can still have placeholders. A write that has met
@@ -125,19 +158,19 @@ impl Write<'_> {
             }
 
             let removal = self.removal_after(&reply, found);
-            return Some(AppliedWrite {
+            return Ok(AppliedWrite {
                 home,
                 reply,
                 removal,
             });
         }
-        None
+        Err(WriteFailure::Placeholders)
     }
 
     /// A client may have read its cas from a copy, where it differs from the original's.
-    async fn translate_cas(&mut self) -> Option<()> {
+    async fn translate_cas(&mut self) -> Result<(), WriteFailure> {
         let Some(client_cas) = self.request.required_cas() else {
-            return Some(());
+            return Ok(());
         };
         let home = self.wait_for_home().await?;
         let translation = CasTranslation {
@@ -149,11 +182,11 @@ impl Write<'_> {
         let translated = translation.run(home.replica).await;
         self.request.set_required_cas(translated.cas);
         self.has_won = translated.has_won;
-        Some(())
+        Ok(())
     }
 
     /// Sends the intent and the write, as soon as there is a home that can be reached.
-    async fn send_to_home(&mut self) -> Option<(Home, Pending<SavedReply>)> {
+    async fn send_to_home(&mut self) -> Result<(Home, Pending<SavedReply>), WriteFailure> {
         loop {
             let home = self.wait_for_home().await?;
             let pool = self.set.pool(home.replica);
@@ -164,13 +197,14 @@ impl Write<'_> {
 
             let request = self.request.for_home();
             match self.operation.offer(pool, request, SavedReply::new) {
-                Offer::Sent(reply) => return Some((home, reply)),
+                Offer::Sent(reply) => return Ok((home, reply)),
                 Offer::Held => {}
                 Offer::Unavailable => {
                     let now = self.operation.now();
-                    let has_successor = self.set.trust_mut().suspect(home.replica, now);
-                    if !has_successor {
-                        return None;
+                    let mut trust = self.set.trust_mut();
+                    trust.request_new_home(home.replica, now);
+                    if !trust.is_other_trusted(home.replica, now) {
+                        return Err(WriteFailure::HomeUnavailable);
                     }
                 }
             }
@@ -178,22 +212,22 @@ impl Write<'_> {
         }
     }
 
-    /// `None` if there is no home, and none is to be expected soon.
-    async fn wait_for_home(&self) -> Option<Home> {
+    /// Fails if there is no home, and none is to be expected soon.
+    async fn wait_for_home(&self) -> Result<Home, WriteFailure> {
         loop {
             let now = self.operation.now();
             if let Some(home) = self.set.trust().home(now) {
-                return Some(home);
+                return Ok(home);
             }
             if !self.set.expects_home(now) {
-                return None;
+                return Err(WriteFailure::NoHome);
             }
             self.operation.hold().await;
         }
     }
 
-    /// Reads what the home has just after the write, in the same round trip. `None` for a write
-    /// whose reply says enough.
+    /// Reads what the home has just after the write. That takes no further round trip, unless the
+    /// lookup is held. `None` for a write whose reply says enough.
     async fn look_behind_write(&self, home: Home) -> Option<Found> {
         if !self.request.depends_on_item() && !self.has_won {
             return None;
@@ -202,46 +236,74 @@ impl Write<'_> {
         Some(lookup.after_earlier(self.has_won).without_value().await)
     }
 
-    /// How the copies must be removed, given the home's `reply` and what was `found` behind it.
+    /// How the copies must be removed, given the home's `reply` and what a lookup has `found`
+    /// behind it. `None` if they can stay.
     fn removal_after(&self, reply: &SavedReply, found: Option<Found>) -> Option<Removal> {
         if !ReplicaRule::Invalidation.holds() {
             return None;
         }
         let Some(found) = found else {
+            // A plain set or a delete, which no lookup has followed.
             return match reply.code() {
+                // The home has refused the command.
                 Some(Code::Exists | Code::ClientError) => None,
                 Some(Code::Done) if !self.request.is_delete() => Some(Removal::ForPlaceholder),
+                // A delete, even of a key that the home lacks, or a store whose error has dropped
+                // the old item.
                 _ => Some(Removal::ByDelete),
             };
         };
         match found {
             Found::Item(_) if self.request.has_left_item_alone(reply) => None,
+            // A copy could not show that the item is invalidated, so no fill will follow.
             Found::Item(item) if item.awaits_refresh => Some(Removal::ByDelete),
             // A key that the home has evicted must not live on in the copies.
             Found::Nothing => Some(Removal::ByDelete),
+            // The item has changed, or the lookup could not tell. The fill will read it.
             _ => Some(Removal::ForPlaceholder),
         }
     }
 
     /// Step 2. Returns at a moment when the copies allow the client's reply, and it is known
     /// whether the write's home has lasted. The result is the tokens for step 4.
-    async fn invalidate_copies(&self, applied: &AppliedWrite) -> Vec<Token> {
+    async fn invalidate_copies(&self, applied: &AppliedWrite) -> Result<Vec<Token>, WriteFailure> {
         let home = applied.home;
         let Some(removal) = applied.removal else {
             while self.is_home_in_doubt(home) {
                 self.operation.hold().await;
             }
-            return Vec::new();
+            return Ok(Vec::new());
         };
 
-        let mut invalidation =
-            Invalidation::new(self.operation, self.set, self.key, home.replica, removal);
-        invalidation.run().await;
-        while self.is_home_in_doubt(home) {
+        // The invalidation goes on even if the home changes meanwhile. That can cost the new home
+        // the key, but makes no read stale.
+        let mut invalidation = Invalidation::new(
+            self.operation,
+            self.set,
+            self.key,
+            home.replica,
+            removal,
+            self.deadline,
+        );
+        while invalidation.run().await {
+            if !self.is_home_in_doubt(home) {
+                return Ok(invalidation.finish());
+            }
             self.operation.hold().await;
-            invalidation.run().await;
         }
-        invalidation.finish()
+        Err(WriteFailure::CopyKept)
+    }
+
+    async fn remove_intent(&mut self) {
+        if let Some(intent) = self.intent.take() {
+            intent.remove(self.operation).await;
+        }
+    }
+
+    fn fail(&self, failure: WriteFailure) {
+        debug!("a replicated write has failed: {failure}");
+        self.operation
+            .answer(self.request.original(), SavedReply::Failed);
     }
 
     /// Whether the lease on `home` has ended, and the marks have yet to say which replica follows.

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use super::scene::{READ_RECORD, Scene, hit, identity, keys_of, roster};
+use super::scene::{FAILED_WRITE, READ_RECORD, Scene, hit, identity, keys_of, roster};
 use crate::engine::{ReplicaStatus, Settings};
 use crate::handoff::{
     self, Epoch, Handoff, Phase, Published, ROUND_STEP, Record, SEALED, Standing,
 };
+use crate::replication::intent::WRITE_TIMEOUT;
 use crate::replication::placeholder::FLAGS;
 use crate::ring::Ring;
 
@@ -44,16 +45,20 @@ fn answer_own_requests(scene: &mut Scene, member: u16) {
             return;
         }
         for line in asked.split_inclusive('\n') {
-            match line {
-                READ_RECORD => scene.reply(member, "EN\r\n"),
-                "stats settings\r\n" => scene.reply(member, "END\r\n"),
-                _ if line.starts_with("ms __memring/mark:") => scene.reply(member, "NS\r\n"),
-                _ if line.starts_with("mg __memring/mark:") => {
-                    scene.reply(member, "VA 2 c1\r\n=1\r\n");
-                }
-                _ => assert!(line.starts_with('?'), "only a blank mark is left: {line}"),
-            }
+            answer_own_request(scene, member, line);
         }
+    }
+}
+
+fn answer_own_request(scene: &mut Scene, member: u16, line: &str) {
+    match line {
+        READ_RECORD => scene.reply(member, "EN\r\n"),
+        "stats settings\r\n" => scene.reply(member, "END\r\n"),
+        _ if line.starts_with("ms __memring/mark:") => scene.reply(member, "NS\r\n"),
+        _ if line.starts_with("mg __memring/mark:") => {
+            scene.reply(member, "VA 2 c1\r\n=1\r\n");
+        }
+        _ => assert!(line.starts_with('?'), "only a blank mark is left: {line}"),
     }
 }
 
@@ -102,6 +107,29 @@ fn a_write_that_has_met_a_placeholder_is_run_again() {
     scene.answer(HOME, add, "HD c5\r\nHD kk c5 f0 t-1\r\n");
     scene.answer(LOCAL, &placeholder('S'), "HD c9\r\n");
     assert_eq!(scene.received(), "STORED\r\n");
+}
+
+#[test]
+fn a_write_fails_in_the_end_if_a_replica_keeps_refusing_to_drop_its_copy() {
+    let mut scene = replicated();
+    scene.send("delete k\r\n");
+    assert!(scene.asked(HOME).ends_with("delete k\r\n"));
+    scene.reply(HOME, "HD\r\nDELETED\r\n");
+
+    let deadline = scene.now + WRITE_TIMEOUT;
+    while scene.now < deadline {
+        assert_eq!(scene.received(), "");
+        scene.wait(50);
+        answer_own_requests(&mut scene, HOME);
+        for line in scene.asked(LOCAL).split_inclusive('\n') {
+            if line == "md k\r\n" {
+                scene.reply(LOCAL, "SERVER_ERROR out of memory\r\n");
+            } else {
+                answer_own_request(&mut scene, LOCAL, line);
+            }
+        }
+    }
+    assert_eq!(scene.received(), FAILED_WRITE);
 }
 
 /// Reads a key that only the home has, and returns what the refill sends to the local replica once
