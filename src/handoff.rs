@@ -1,5 +1,6 @@
 //! The handoff protocol, which passes keys from their old owner to their new one when the ring
-//! changes, and never lets a client read a stale value meanwhile.
+//! changes, and never lets a client read a stale value meanwhile. The near cache and the copies of
+//! hot keys are outside it, and have bounds of their own.
 //!
 //! Everything here is a state machine that owns no socket and reads no clock. [`View`] is the
 //! proxy's side. [`Machine`] and [`Work`] are the side of the *keeper*, the process beside each
@@ -15,8 +16,10 @@
 //! - A *lease* is a proxy's right to act on a record for 2 s after it asked for that record.
 //! - A *pulse* is an item that a keeper renews to show that it is alive.
 //! - The *gate* is a counter in each member during a handoff. A proxy adds to it to take a
-//!   *permit*, which is the right to write the member's moving keys for 0.5 s. A *guard* is a read
-//!   of the gate that goes just before reads of moving keys.
+//!   *permit*, which is the right to write the member's moving keys for 0.5 s. The proxy returns it
+//!   after about 20 ms, and starts no write under one that is over 250 ms old. The keeper waits 550
+//!   ms for one that is not returned. A *guard* is a read of the gate that goes just before reads
+//!   of moving keys.
 //! - The *journal* tells the old owner's keeper which moving keys the proxies have written. A time
 //!   for which it may lack a write is a *gap*, which the keeper *mends* from a dump of the keys.
 //! - To *purge* is to delete the keys that a member stores but does not serve.
@@ -25,10 +28,10 @@
 //! # Steps
 //!
 //! 1. **Propose.** A keeper writes a record with the new epoch in phase `Copying`, and the others
-//!    join it. New owners purge, and each keeper stores its gate.
-//! 2. **Wait.** An old owner waits 2.2 s, until all leases on its earlier record have ended. It
-//!    still serves its moving keys, but from now on each read has a guard, and each write has a
-//!    permit and is entered in the journal.
+//!    join it.
+//! 2. **Prepare.** New owners purge, and each keeper stores its gate. An old owner waits 2.2 s,
+//!    until all leases on its earlier record have ended. It still serves its moving keys, but from
+//!    now on each read has a guard, and each write has a permit and is entered in the journal.
 //! 3. **Copy.** The old owner sends all moving keys to the new owners' keepers, and then again and
 //!    again those that the journal names.
 //! 4. **Vote.** When little is left to copy, the keeper writes phase `Copied`.
@@ -36,23 +39,33 @@
 //!    waits for those that are out, and copies the last writes. Proxies now hold writes of moving
 //!    keys back. Reads go on, and the seal can still be taken back.
 //! 6. **Release.** When all have sealed, or are too slow to wait for, the keeper makes its gate
-//!    refuse reads too, tells the new owners "done", and writes phase `Released`. The first release
-//!    *decides* the handoff: it can no longer be undone.
+//!    refuse reads too, tells the new owners "done", and writes phase `Released`. Once it has said
+//!    "done", this keeper never opens its gate again. The first release by any keeper *decides* the
+//!    handoff for all: those who have seen it stay in it to the end.
 //! 7. **Settle.** When all have released, the keeper stops taking copies, deletes those that it
 //!    cannot trust, and writes a record with the new epoch. Proxies read that, and send the held
 //!    requests to the new owners. If some old owner is late, a new owner *serves early* the keys
 //!    that it has got from the others.
 //!
-//! Steps 5 to 7 are the *switch*.
+//! Steps 5 to 7 are the *switch*. Afterwards the old owners purge. Three types follow the steps:
+//!
+//! | Step | [`Phase`], in the record | [`Stage`], asked of the job | [`Progress`], at its end |
+//! | --- | --- | --- | --- |
+//! | 1 to 3 | `Copying` | `Copy` | `Copied` |
+//! | 4 | `Copied` | `Copy` | `Copied` |
+//! | 5 | `Copied` | `Seal` | `Sealed` |
+//! | 6 | `Copied`, then `Released` | `Finish` | `Finished` |
+//! | 7 | `Released` | `Await` to serve early, then `Settle` | `Settled` |
 //!
 //! # Why no read is stale
 //!
 //! *At most one member at a time can give a reply for a key that a proxy accepts.* A proxy sends a
 //! key only to a member whose own record gives it that key, and drops a reply that outlasts its
 //! lease or permit, or whose guard has failed. A write that the journal has counted may outlast its
-//! permit, since the keeper is then certain to copy it. The old owner ends writes and reads before
-//! it releases. The new owner serves only after that release, or, if the old owner's keeper has
-//! failed, once no proxy can be using the old owner any more.
+//! permit, since the keeper is then certain to copy it. A write that outlasts its lease is
+//! acknowledged only if a later reading shows the record unchanged. The old owner ends writes and
+//! reads before it releases. The new owner serves only after that release, or, if the old owner's
+//! keeper has failed, once no proxy can be using the old owner any more.
 //!
 //! *The new owner has the key's latest acknowledged value, or none.* It purged older values before
 //! it took copies. Every write is in the dump or in the journal, or else the keeper notices a gap

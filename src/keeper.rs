@@ -1,9 +1,9 @@
 //! The keeper, which runs beside each memcached and hands its keys over when the ring changes.
 //!
-//! The keeper decides nothing itself. [`crate::handoff`] has the rules, and this module performs
-//! them against real sockets. No keeper leads: each publishes a *record* in its own memcached,
-//! reads the records of the others, and draws its own conclusions. Proxies route by the same
-//! records, and never talk to a keeper. `docs/handoff-protocol.md` says why all this is safe.
+//! This module takes no decisions. It runs the state machines of [`crate::handoff`] against real
+//! sockets. No keeper leads: each publishes a *record* in its own memcached, reads the records of
+//! the others, and draws its own conclusions. Proxies route by the same records, and never talk to
+//! a keeper. `docs/handoff-protocol.md` says why all this is safe.
 //!
 //! # The tasks that run side by side
 //!
@@ -20,30 +20,18 @@
 //!
 //! # One handoff
 //!
-//! Every keeper of the old ring and of the new takes all of these steps. A key is *moving* if the
-//! two rings give it different owners. One keeper can both send keys and receive others.
+//! [`crate::handoff`] describes the steps. Every keeper of the old ring and of the new takes all of
+//! them, and one keeper can both send keys and receive others.
 //!
-//! 1. **Propose.** Discovery lists other members than the ring has. The [`driver`] writes a record
-//!    with a handoff in phase `Copying`, or joins one that [`watching`] has found in a peer's
-//!    record. It starts a [`job`] for that record.
-//! 2. **Prepare.** The job purges keys that an earlier ring has left, and opens the inbox of
-//!    [`receiving`]. The [`journal`] stores the *gate*. To write a moving key, a proxy must now
-//!    take a permit from the gate, and note the key in the journal. An old owner waits until every
-//!    proxy must have seen the new record.
-//! 3. **Copy.** The old owner still serves its moving keys. [`sending`] lists them and streams them
-//!    to their new owners' keepers, which store them. It then sends again each key that the
-//!    journal names. If the journal has had a gap, it finds the written keys by their cas.
-//! 4. **Vote.** Once little is left to copy, the driver writes phase `Copied`.
-//! 5. **Seal.** Once all have voted, the gate gives no more permits, so proxies hold their writes
-//!    of moving keys. When the last permit is back, the sender copies the last writes. Reads go on,
-//!    and the seal can still be taken back.
-//! 6. **Release.** Once all have sealed, the gate ends the reads too. The sender says "done" to
-//!    each new owner, and the driver writes phase `Released`. There is no way back from here.
-//! 7. **Settle.** Once all have released, the job closes the inbox. It keeps only the copies whose
-//!    sender both said "done" and released. The driver writes a record with the new ring, and
-//!    proxies send their held requests to the new owners. If some old owners are late, a new owner
-//!    serves the keys of the others meanwhile.
-//! 8. **Purge.** The job for that last record deletes the keys that the member has given away.
+//! | Step | Who does what |
+//! | --- | --- |
+//! | 1. Propose | The [`driver`] writes the record, and starts a [`job`] for it |
+//! | 2. Prepare | The job purges and opens [`receiving`], while the [`journal`] stores the gate |
+//! | 3. Copy | [`sending`] streams the moving keys, and then those that the journal names |
+//! | 4. Vote | The driver writes the record. [`watching`] shows it the others' votes |
+//! | 5. Seal | The journal seals the gate, and sending copies the last writes |
+//! | 6. Release | The journal ends the reads, sending says "done", the driver writes the record |
+//! | 7. Settle | The job closes receiving and drops doubtful copies, the driver writes the record |
 //!
 //! A miss is always allowed. So wherever a keeper is in doubt of a copy, it deletes the key, and
 //! reports a [`Loss`].

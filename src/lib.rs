@@ -4,6 +4,10 @@
 //! Both watch the cache's pods, keep a consistent-hash ring of them, and follow the keepers that
 //! hand keys over when it changes. They share keys with each other.
 //!
+//! The first promise is called *Fresh*: with keepers, no read returns a value older than an
+//! acknowledged write or delete. A miss is always allowed. Only the near cache and the copies of
+//! hot keys, which are off by default, trade that away for a bounded time.
+//!
 //! The default feature `cli` is the command. A program that only uses the client can turn it off,
 //! and then compiles neither the keeper, the admin server nor the argument parser.
 

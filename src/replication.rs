@@ -1,16 +1,21 @@
 //! The rules by which replicas stay fresh. Like the handoff's, they own no socket and read no
 //! clock. `docs/replication-protocol.md` has the whole argument.
 //!
-//! A *replica* is a pool that holds one whole copy of a cache. The invariant is that a *trusted*
+//! A *replica* is a pool that holds the whole of a cache. The invariant is that a *trusted*
 //! replica has no value that is older than an acknowledged write.
 //!
 //! - Each replica has a *mark*, an item that is *clear*, or *set* if the replica may have missed a
-//!   write. Every replica stores a copy of every mark, as its *witness*.
+//!   write. A *blank* stands in for a mark that was lost. Every replica stores every mark, as its
+//!   *witness*.
 //! - A replica is trusted while a [`Quorum`] of the witnesses has shown its mark clear within the
 //!   last *lease*. Only trusted replicas are read.
-//! - The first trusted replica is the [`Home`], which orders all writes. The others hold *copies*.
+//! - The first trusted replica is the [`Home`], which orders all writes. The others hold *copies*
+//!   of its items.
 //! - A write is acknowledged once every other replica has dropped its copy. It may *skip* a replica
 //!   that it cannot reach, but only after that replica's mark has been set for longer than a lease.
+//!   It must reach at least half of the replicas, the home included.
+//! - A copy is put back by a *fill*, which stores it under the cas of a [`placeholder`]. While a
+//!   write runs, it names its key in an [`intent`] at the home.
 //! - The replica's keepers then [`Repair`] the keys that the mark names, and clear it.
 //!
 //! [`Trust`] reads and sets the marks for one thread. `engine::replicas` has the operations that

@@ -61,7 +61,7 @@ async fn send(operation: &Operation, call: &MetaCall) -> Option<Pending<SavedRep
         let pool = operation.pools().routes().find(call.line.key())?;
         match operation.offer(pool, request, SavedReply::new) {
             Offer::Sent(pending) => return Some(pending),
-            Offer::Held => operation.hold().await,
+            Offer::Held => operation.wait_for_change().await,
             Offer::Unavailable => return None,
         }
     }

@@ -78,7 +78,7 @@ impl Control {
             _ => self.read_record().await?,
         };
         while !self.offer_record(&reading)? {
-            self.operation.hold().await;
+            self.operation.wait_for_change().await;
         }
         if let Some(published) = &reading.record {
             debug!(record = %published.record, "read a member's record");
@@ -113,7 +113,7 @@ impl Control {
                     return Some(RecordReading { record, cas, asked });
                 }
                 Expansion::Fetch => return self.read_record().await,
-                Expansion::Wait => self.operation.hold().await,
+                Expansion::Wait => self.operation.wait_for_change().await,
             }
         }
     }

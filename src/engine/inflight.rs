@@ -4,6 +4,10 @@
 //! runtime, waker or clock, so the same input always gives the same output. An operation is polled
 //! when all the requests that it has sent are answered. If it has sent none, it is polled when
 //! routes may have changed or its sleep has ended.
+//!
+//! A future that relies on a waker would hang here. `join` and `join_all` may be used, the latter
+//! for up to 30 futures, since it then polls them all every time. With more requests than that,
+//! send them all first, and then await each.
 
 mod caller;
 mod operation;

@@ -341,7 +341,7 @@ impl Pool {
             self.followed_revision = self.view.revision();
             self.follow_view(now);
         }
-        if self.view.is_settled() {
+        if self.view.is_ready() {
             self.status.ready.store(true, Relaxed);
         }
     }

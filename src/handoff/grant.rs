@@ -91,7 +91,8 @@ impl Grant {
         }
     }
 
-    /// The later deadline of a write, or `None` if only [`Self::deadline`] counts for it.
+    /// The deadline of a write, which is later than a read's. `None` if the write too must keep the
+    /// earlier [`Self::deadline`].
     ///
     /// A write that the journal's tally has counted may outlast its permit, until the lease ends.
     /// The keeper deletes the tally before it releases, so a write that still found the tally is

@@ -41,8 +41,9 @@ pub enum Progress {
     /// Too much is left to copy during the switch. A job can fall back to this after its vote. The
     /// vote then stands, but the seal waits, or is taken back.
     Copying,
-    /// The rest can be copied during the switch. The copy is `lossy` if only a new handoff could
-    /// give some new owner its keys.
+    /// The rest can be copied during the switch. A job also reports this while it is working on
+    /// [`Stage::Seal`]. The copy is `lossy` if only a new handoff could give some new owner its
+    /// keys.
     Copied { lossy: bool },
     /// The job needs its gate to stay sealed for a long mend. The other keepers do not release
     /// meanwhile, since that would cut the mend short.

@@ -10,8 +10,12 @@
 use super::epoch::EpochId;
 use super::format::RESERVED_PREFIX;
 
-/// A gate is one number: the permits that are out, plus this times the round, plus [`SEALED`] once
-/// it is sealed.
+/// What each round adds to a gate. A gate is one number:
+///
+/// ```text
+/// bit 44      bit 40    bits 20 to 39    bits 0 to 19
+/// READABLE    SEALED    the round        the permits that are out
+/// ```
 pub const ROUND_STEP: u64 = 1 << 20;
 /// The keeper adds this to its gate to seal it. A sealed gate gives out no permit.
 pub const SEALED: u64 = 1 << 40;

@@ -117,8 +117,9 @@ impl JournalReader {
         }
     }
 
-    /// Every acknowledged write of a moving key after this time will be in a note. A key dump shows
-    /// all other writes only if it began no earlier.
+    /// Every acknowledged write of a moving key after this time will be in a note, or else the
+    /// reader will notice the gap and move this time forward. A key dump shows all other writes
+    /// only if it began no earlier.
     pub(super) fn complete_from(&self) -> Time {
         self.complete_from
     }
@@ -262,7 +263,7 @@ impl JournalReader {
                     self.lose();
                 }
             }
-            JournalCommand::ReadNotes => self.settle_rounds(),
+            JournalCommand::ReadNotes => self.retire_rounds(),
             // A tally that has grown or gone shows at the next poll.
             JournalCommand::End(round, _) if succeeded => {
                 self.rounds.remove(&round);
@@ -334,7 +335,7 @@ impl JournalReader {
         }
 
         if self.rounds.values().all(|state| state.tally == state.noted) {
-            self.settle_rounds();
+            self.retire_rounds();
         } else {
             self.commands.push_back(JournalCommand::ReadNotes);
         }
@@ -367,8 +368,9 @@ impl JournalReader {
         journal::split_keys(note.keys)
     }
 
-    /// Has the tallies deleted whose notes have all been read, and which no write needs any more.
-    fn settle_rounds(&mut self) {
+    /// Plans to delete the tallies whose notes have all been read, and which no write needs any
+    /// more.
+    fn retire_rounds(&mut self) {
         for (&round, state) in &self.rounds {
             // Until its lease ends, a slow write is acknowledged if it finds its tally.
             let is_over = state

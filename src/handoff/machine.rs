@@ -309,15 +309,15 @@ impl Machine {
             }
             // The record is unreadable or another member's, so nothing in memcached can be trusted.
             Some(_) => return Some(self.publication.new_version(self.empty_record(), cas)),
-            // A lost record comes back in two steps. First a placeholder is added, and then that is
-            // replaced by compare-and-swap. So a peer's fence cannot be overwritten unseen.
+            // A lost record comes back in two steps. First a `Recovering` record is added, and then
+            // that is replaced by compare-and-swap. So a peer's fence cannot be overwritten unseen.
             None => {
                 self.note_missing(own.serial, asked, now);
-                let placeholder = Record {
+                let recovering = Record {
                     standing: Standing::Recovering,
                     ..self.empty_record()
                 };
-                return Some(RecordWrite::without_serial(placeholder, None));
+                return Some(RecordWrite::without_serial(recovering, None));
             }
         };
         let found = published.record;
@@ -455,11 +455,11 @@ impl Machine {
             .restart(is_broken.then_some(Progress::Broken), now);
     }
 
-    /// Replaces the `placeholder`, after a flush, an eviction or a restart of memcached. If a peer
-    /// fences the member meanwhile, the placeholder's cas changes and this write fails.
+    /// Replaces the `recovering` record, after a flush, an eviction or a restart of memcached. If a
+    /// peer fences the member meanwhile, that record's cas changes and this write fails.
     fn restore(
         &mut self,
-        placeholder: Record,
+        recovering: Record,
         cas: Option<u64>,
         serial: Option<Serial>,
         now: Time,
@@ -475,7 +475,7 @@ impl Machine {
                     is_fenced,
                     "there is no record to put back, so the member starts empty"
                 );
-                let empty = Record::empty(self.cluster.me().clone(), placeholder.ring);
+                let empty = Record::empty(self.cluster.me().clone(), recovering.ring);
                 return self.publication.new_version(empty, cas);
             }
         };

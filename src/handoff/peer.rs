@@ -28,7 +28,8 @@ pub(super) struct Peer {
     seen: Observation,
     /// When this keeper last tried to fence the member, plus a random delay.
     fenced: Time,
-    /// The record's item is missing or a placeholder, so a proxy that starts now cannot read it.
+    /// The record's item is missing or only says `Recovering`, so a proxy that starts now cannot
+    /// read it.
     is_record_lost: bool,
     /// When copying must end, if the last pulse asked to leave. The time is kept after the member
     /// has gone, since discovery may not notice that.

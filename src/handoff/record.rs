@@ -19,7 +19,7 @@ pub enum Standing {
     Holding,
     /// The member serves nothing, and whatever it stores is garbage.
     Empty,
-    /// A placeholder: the record was lost, and the keeper may be about to put it back.
+    /// The record was lost, and the keeper may be about to put it back.
     Recovering,
 }
 

@@ -200,10 +200,10 @@ impl View {
         };
         // The keeper is putting a lost record back. The serial tells whether that is still the
         // known one.
-        let is_placeholder = claim
+        let is_recovering = claim
             .as_ref()
             .is_some_and(|claim| claim.standing == Standing::Recovering);
-        if is_placeholder && member.lease.knows_serial() {
+        if is_recovering && member.lease.knows_serial() {
             self.members.push_request(ControlRequest::Serial(id));
             return;
         }
@@ -377,7 +377,7 @@ impl View {
     }
 
     /// Whether discovery has been heard, and the members' records have been read.
-    pub fn is_settled(&self) -> bool {
+    pub fn is_ready(&self) -> bool {
         self.rings.is_listed() && self.refresh.is_none()
     }
 

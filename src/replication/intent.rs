@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use crate::handoff::RESERVED_PREFIX;
 
-/// A write whose slot is taken goes without an intent.
+/// All proxies share a member's slots. A write whose slot is taken goes without an intent, which
+/// matters only if its proxy then dies.
 pub const SLOTS: u16 = 1024;
 /// In seconds. An intent must outlast a time in which another replica is the home.
 pub const TTL: u16 = 3600;

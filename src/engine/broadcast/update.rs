@@ -62,7 +62,7 @@ impl UpdateBroadcast {
             let plan = Plan::flush(&copies, &mut operation.pools(), now);
             match plan {
                 Some(plan) => return plan,
-                None => operation.hold().await,
+                None => operation.wait_for_change().await,
             }
         }
     }

@@ -76,7 +76,7 @@ impl Operation {
         loop {
             match self.submit(pool, request, self.next_waiter()) {
                 Submitted::Sent => return Some(self.expect_response(request, read)),
-                Submitted::Held => self.hold().await,
+                Submitted::Held => self.wait_for_change().await,
                 Submitted::Unavailable => return None,
             }
         }
@@ -96,7 +96,7 @@ impl Operation {
     /// Like [`Self::send`], for a request whose failure needs no action.
     pub async fn send_unawaited(&self, pool: PoolId, request: MemberRequest<'_>) {
         while self.submit(pool, request, Waiter::Nobody) == Submitted::Held {
-            self.hold().await;
+            self.wait_for_change().await;
         }
     }
 
@@ -170,9 +170,9 @@ impl Operation {
 
     // Waiting.
 
-    /// Waits until routes may have changed, or else for the requests that are in flight. Whatever
-    /// the operation is waiting for, it must look again afterwards.
-    pub async fn hold(&self) {
+    /// Returns at the operation's next poll, by which time routes or marks may have changed. So it
+    /// belongs in a loop that looks again at whatever it waits for.
+    pub async fn wait_for_change(&self) {
         let mut has_waited = false;
         poll_fn(|_| {
             if has_waited {
@@ -187,7 +187,7 @@ impl Operation {
     pub async fn sleep_until(&self, until: Time) {
         while self.now() < until {
             self.workspace.set_pause(Pause::Sleep { until });
-            self.hold().await;
+            self.wait_for_change().await;
         }
     }
 

@@ -1,8 +1,8 @@
 //! The read of a member's gate that goes before reads of its moving keys.
 //!
-//! A guard is written after its reads were asked for. If the gate still allows reads then, no new
-//! owner can have acknowledged a write before they began, so the member's values are fresh for
-//! them.
+//! A guard leaves the proxy after the clients' reads have arrived there, and ahead of them on the
+//! connection. If the gate still allows reads then, no new owner can have acknowledged a write
+//! before those reads began. So the member's values are fresh for them.
 
 use super::pipeline::{Answer, Entry, Pipeline};
 use crate::engine::completion::Waiter;

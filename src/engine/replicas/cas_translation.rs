@@ -3,6 +3,9 @@
 //! A copy that still has its cas has seen no acknowledged write since. A write that is not
 //! acknowledged yet shows as a difference between the copy and the original. The copy is deleted
 //! under its cas, so that no second client can use the same one.
+//!
+//! Each member's cas values have a salt of their own, which keepers bring. So a copy's cas does not
+//! pass for the original's by chance.
 
 use std::collections::VecDeque;
 
@@ -15,7 +18,8 @@ use crate::engine::pool::Response;
 use crate::protocol::{Code, MetaLine};
 
 pub struct TranslatedCas {
-    /// The cas to send to the home. If no copy matches it is the client's, which the home refuses.
+    /// The cas to send to the home. If no copy matches, this is the client's own. The home accepts
+    /// that only if the client has read it there.
     pub cas: u64,
     /// Reading the original has won the right to refresh it, which a later lookup must give back.
     pub has_won: bool,

@@ -54,7 +54,7 @@ pub async fn run(
                 }
                 return CallReply::Unavailable;
             }
-            Offer::Held => operation.hold().await,
+            Offer::Held => operation.wait_for_change().await,
             Offer::Unavailable => return CallReply::Unavailable,
         }
     }

@@ -85,8 +85,8 @@ impl Fill<'_> {
     }
 
     async fn read_home(&self, written: Option<WrittenValue>) -> Found {
-        // A write under a later home spoils the tokens. One that came before they were taken does
-        // not, so the home must have lasted until then.
+        // If the home had changed before the tokens were taken, the new home could have a write
+        // that this one lacks, and that has not spoiled the tokens. A later change does no harm.
         if !self.set.trust().is_still(self.home, self.operation.now()) {
             return Found::Unknown;
         }

@@ -103,7 +103,7 @@ impl<'a> Invalidation<'a> {
 
         self.has_failed_last_try = false;
         if sent.is_empty() {
-            self.operation.hold().await;
+            self.operation.wait_for_change().await;
         }
         for (replica, request) in sent {
             self.take_reply(replica, request).await;

@@ -1,4 +1,4 @@
-//! The operation that reads one witness's copy of a mark, after changing it if need be.
+//! The operation that reads a mark at one witness, after changing it if need be.
 
 use std::rc::Rc;
 use std::time::Duration;

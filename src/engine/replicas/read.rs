@@ -222,7 +222,7 @@ impl Read {
             if age >= TIMEOUT || !is_held && !self.awaits_marks() {
                 return None;
             }
-            self.operation.hold().await;
+            self.operation.wait_for_change().await;
         }
     }
 
@@ -287,8 +287,8 @@ impl Read {
         }
     }
 
-    /// A replica whose item enough others have too. Every write has reached one of so many, so
-    /// that item is fresh whatever the marks say.
+    /// A replica whose item enough others have too. Any `for_read` replicas include one that each
+    /// write has reached, so that item is fresh whatever the marks say.
     async fn find_agreed(&mut self) -> Option<usize> {
         let replicas: Vec<_> = self.set.trust().quorum().active().collect();
         let found = look_up_all(&self.operation, &self.set, &replicas, self.query.key()).await;

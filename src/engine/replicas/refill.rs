@@ -45,7 +45,7 @@ async fn take_token(
         other_home(operation, set, replica).await?;
         match placeholder::offer(operation, set.pool(replica), key, StoreMode::Add) {
             Offer::Sent(placed) => break placed.await,
-            Offer::Held => operation.hold().await,
+            Offer::Held => operation.wait_for_change().await,
             Offer::Unavailable => return Err(FillResult::Failed),
         }
     };
@@ -67,7 +67,7 @@ async fn other_home(
         match home {
             Some(home) if home.replica == replica => return Err(FillResult::Needless),
             Some(home) => return Ok(home),
-            None => operation.hold().await,
+            None => operation.wait_for_change().await,
         }
     }
 }

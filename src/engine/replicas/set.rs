@@ -170,7 +170,8 @@ impl ReplicaSet {
         Missed::share(known.digest, &owner.name)
     }
 
-    /// The slots are taken in turn, so that this thread's own writes never want the same one.
+    /// The slots are taken in turn, so that two of this thread's writes want the same one only if
+    /// as many run at once as there are slots.
     pub(super) fn take_intent_slot(&self) -> u16 {
         let slot = self.next_intent_slot.get();
         self.next_intent_slot.set((slot + 1) % intent::SLOTS);

@@ -208,7 +208,7 @@ impl Write<'_> {
                     }
                 }
             }
-            self.operation.hold().await;
+            self.operation.wait_for_change().await;
         }
     }
 
@@ -222,7 +222,7 @@ impl Write<'_> {
             if !self.set.expects_home(now) {
                 return Err(WriteFailure::NoHome);
             }
-            self.operation.hold().await;
+            self.operation.wait_for_change().await;
         }
     }
 
@@ -270,7 +270,7 @@ impl Write<'_> {
         let home = applied.home;
         let Some(removal) = applied.removal else {
             while self.is_home_in_doubt(home) {
-                self.operation.hold().await;
+                self.operation.wait_for_change().await;
             }
             return Ok(Vec::new());
         };
@@ -289,7 +289,7 @@ impl Write<'_> {
             if !self.is_home_in_doubt(home) {
                 return Ok(invalidation.finish());
             }
-            self.operation.hold().await;
+            self.operation.wait_for_change().await;
         }
         Err(WriteFailure::CopyKept)
     }

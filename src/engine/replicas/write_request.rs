@@ -81,7 +81,8 @@ impl WriteRequest {
     }
 
     /// Whether the result depends on the item that the write finds, and so is wrong if that item is
-    /// a placeholder.
+    /// a placeholder. A delete does not count: it takes a placeholder for an item, but leaves the
+    /// key absent all the same.
     pub fn depends_on_item(&self) -> bool {
         let query = self.for_home.get();
         let is_plain_set = query.expect == Expect::Meta(MetaVerb::Set)

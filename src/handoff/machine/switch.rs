@@ -27,7 +27,7 @@ use crate::time::Time;
 /// is never returned, and a last copy. In a large ring the wait grows like the age at which a vote
 /// is doubted, so that a seal which was taken back is noticed first.
 const SEAL_TIMEOUT: Duration = Duration::from_millis(1200);
-/// After taking this many seals back, a keeper no longer does so for the sake of its peers. In a
+/// After taking this many seals back, a keeper stays sealed even if its peers are not ready. In a
 /// large ring on busy nodes, some peer may always be late.
 const MAX_UNSEALS: u32 = 8;
 /// A new owner that has not settled this long after its release begins to serve the keys that it
@@ -332,17 +332,21 @@ impl HandoffAttempt {
             || (self.has_mended_sealed && is_any_mending);
 
         if progress == Progress::Mending {
+            // The wait for the others' seals begins only after this keeper's own mend.
             self.sealed_at = now;
             self.has_mended_sealed = true;
         } else if progress == Progress::Copying || !may_stay_sealed {
+            // The seal is taken back, so that writes go on while somebody catches up.
             self.unseals += 1;
             self.enter(Stage::Copy);
         } else if is_any_mending {
+            // A peer's mend does not count towards the time-out either.
             self.sealed_at = now;
         } else if progress == Progress::Sealed {
             let have_all_sealed = !others.iter().any(UnreleasedPeer::is_sealing);
             let has_timed_out = now.since(self.sealed_at) >= SEAL_TIMEOUT * to.slowdown();
             if have_all_sealed || has_timed_out {
+                // From here this keeper cannot go back.
                 self.enter(Stage::Finish);
             }
         }

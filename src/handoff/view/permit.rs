@@ -137,11 +137,11 @@ impl PermitState {
             && lease.knows_serial()
             && lease.is_copying(handoff)
         {
-            self.hold(handoff, JournalTarget::Lost, missing.asked, now);
+            self.keep(handoff, JournalTarget::Lost, missing.asked, now);
         }
     }
 
-    fn hold(&mut self, handoff: EpochId, journal: JournalTarget, asked: Time, now: Time) {
+    fn keep(&mut self, handoff: EpochId, journal: JournalTarget, asked: Time, now: Time) {
         // A permit that is old when it arrives shows a pause of this proxy, and is asked for again.
         // If the member's last answer was as late, the cause is the link, and asking again would
         // have no end.
@@ -175,7 +175,7 @@ impl PermitState {
 
         let replaced = self.counting_gate();
         if let Some(journal) = count.and_then(|count| JournalTarget::of_gate(handoff, count)) {
-            self.hold(handoff, journal, asked, now);
+            self.keep(handoff, journal, asked, now);
             return [self.give_back(replaced), None];
         }
 

@@ -199,12 +199,13 @@ fn read_for_copy(key: &[u8], opaque: u32) -> MetaLine {
     line.no_bump()
 }
 
-/// The message that copies the item in `reply`. Returns `None` for a miss. So it does for an
-/// invalidated item or a placeholder, which a copy would turn into an ordinary hit.
+/// The message that copies the item in `reply`. Returns `None` for a miss. It also does for an
+/// invalidated item, and for the empty one that `mg N` leaves, which a copy would turn into an
+/// ordinary hit.
 fn copy_of<'a>(reply: &Reply<'a>, reason: CopyReason) -> Option<(MessageHeader, &'a [u8])> {
     let value = reply.value?;
-    let is_placeholder = value.is_empty() && reply.is_won_by_another();
-    if reply.is_stale() || is_placeholder {
+    let is_vivified = value.is_empty() && reply.is_won_by_another();
+    if reply.is_stale() || is_vivified {
         return None;
     }
 

@@ -13,7 +13,7 @@ pub struct Entry<T> {
     /// Who gets the answer.
     pub waiter: T,
     pub sent: Time,
-    /// A reply that arrives later is not passed on.
+    /// A reply that arrives later is not passed on, unless the `check` confirms it.
     pub deadline: Time,
     /// What the cas values in the request and its reply are shifted by.
     pub salt: u64,
@@ -39,7 +39,8 @@ pub enum Check {
     Deadline,
     /// The deadline, and the guard that was answered last.
     Guard,
-    /// The deadline, or failing that a later reading of the member's record.
+    /// For a write, which cannot be sent again: the deadline, or failing that a later reading of
+    /// the member's record that shows no change.
     Record,
 }
 
