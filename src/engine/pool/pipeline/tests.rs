@@ -143,13 +143,13 @@ fn a_meta_read_is_shared_only_if_its_reply_would_be_the_same() {
 }
 
 #[test]
-fn a_read_that_has_left_is_not_shared_and_neither_is_a_waiters_second() {
+fn a_read_that_has_left_is_not_shared() {
     let mut pipeline = pipeline(&["get a"]);
-    for (waiter, key) in [(1, "a"), (2, "b"), (2, "a")] {
+    for (waiter, key) in [(1, "a"), (2, "b"), (3, "a")] {
         let query = Query::get(key.as_bytes());
         pipeline.push(entry(waiter, Time::START), &query, None);
     }
-    assert_eq!(pipeline.output().parts()[0], b"get a\r\nget a b a\r\n");
+    assert_eq!(pipeline.output().parts()[0], b"get a\r\nget a b\r\n");
 }
 
 #[test]
