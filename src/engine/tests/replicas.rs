@@ -8,6 +8,7 @@ use crate::handoff::{
     self, Epoch, Handoff, Phase, Published, ROUND_STEP, Record, SEALED, Standing,
 };
 use crate::replication::intent::WRITE_TIMEOUT;
+use crate::replication::mark_key;
 use crate::replication::placeholder::FLAGS;
 use crate::ring::Ring;
 
@@ -29,7 +30,8 @@ fn replicated() -> Scene {
         let engine = &mut scene.harness.engine;
         engine.handle_listing(pool.id, ring, Vec::new(), scene.now);
     }
-    for _ in 0..600 {
+    // A home needs 440 ms. By the end the leases on the records have just been renewed too.
+    for _ in 0..700 {
         scene.wait(1);
         answer_own_requests(&mut scene, HOME);
         answer_own_requests(&mut scene, LOCAL);
@@ -170,9 +172,15 @@ impl ScalingReplica {
 
     fn new() -> Self {
         let mut scene = Scene::plain(&Settings::default());
-        let replicas = [ReplicaStatus::default()].into_iter();
-        let pools = scene.harness.use_replicas(replicas, scene.now);
         let ring = Arc::new(Ring::new(roster(&Self::MEMBERS)));
+        // The mark stays where it is, so that polling it takes no permit.
+        let has_staying_mark = |zone: &String| ring.owner(mark_key(zone).as_bytes()) == Some(0);
+        let mut zones = ('a'..='z').map(String::from);
+        let replica = ReplicaStatus {
+            zone: zones.find(has_staying_mark).unwrap(),
+            ..ReplicaStatus::default()
+        };
+        let pools = scene.harness.use_replicas([replica].into_iter(), scene.now);
         let engine = &mut scene.harness.engine;
         engine.handle_listing(pools[0].id, ring, Vec::new(), scene.now);
 
@@ -195,8 +203,8 @@ impl ScalingReplica {
                 "mg __memring:record c v\r\n" => self.record(member),
                 _ if line.starts_with("ms __memring/mark:") => "NS\r\n".into(),
                 _ if line.starts_with("mg __memring/mark:") => "VA 2 c1\r\n=1\r\n".into(),
-                _ if line.starts_with("ma ") => gate_shows(1),
-                _ => continue,
+                _ if line.starts_with('?') => continue,
+                _ => panic!("unexpected: {line}"),
             };
             self.scene.reply(member, &reply);
         }
