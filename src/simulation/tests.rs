@@ -244,7 +244,7 @@ fn breaking_any_rule_in_the_shipped_code_gives_a_stale_read() {
         (Deadline, 7),
         (Guard, 91),
         (DoneMarker, 99),
-        (Awaited, 91),
+        (Awaited, 99),
         (Refusal, 83),
         (Serial, 167),
     ];

@@ -276,10 +276,10 @@ fn breaking_any_rule_in_the_shipped_code_gives_a_violation() {
     let searches = [
         (Invalidation, 0),
         (Token, 0),
-        (MarkLease, 2),
-        (MarkWait, 3),
-        (MarkAppend, 55),
-        (Majority, 0),
+        (MarkLease, 7),
+        (MarkWait, 19),
+        (MarkAppend, 113),
+        (Majority, 2),
         (Repair, 4),
         (SecondFlush, 25),
     ];
