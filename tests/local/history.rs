@@ -5,24 +5,10 @@ use std::time::{Duration, Instant};
 use crate::support::chaos::{self, Findings};
 use crate::support::history::{Effect, Operation, violations, violations_beyond};
 
-/// How many changes reach their ring before the next one depends on timing. One crash can cost half
-/// of a change's keys, so the floor on survivors needs this many.
-const WITNESSED_CHANGES: usize = 5;
-
-/// Whether a run must go on, for its figures to mean something.
-fn needs_more(findings: &Findings) -> bool {
-    assert!(
-        findings.changes() < 60,
-        "too few changes end: {}",
-        findings.summary()
-    );
-    findings.changes() < 10 || findings.witnessed_changes < WITNESSED_CHANGES
-}
-
 #[test]
 #[ignore = "`make stress` runs it"]
 fn no_stale_read_through_ring_changes_and_faults() {
-    let more = |findings: &Findings| needs_more(findings) || findings.flushes == 0;
+    let more = |findings: &Findings| findings.changes() < 10 || findings.flushes == 0;
     let findings = chaos::run(1, chaos::Kind::Kept, more, drop);
     println!("{}", findings.summary());
     findings.assert_fresh_and_warm();
@@ -32,7 +18,12 @@ fn no_stale_read_through_ring_changes_and_faults() {
 #[test]
 #[ignore = "`make stress` runs it"]
 fn nor_with_two_pools_tls_and_a_password() {
-    let findings = chaos::run(2, chaos::Kind::TwoPoolsWithTls, needs_more, drop);
+    let findings = chaos::run(
+        2,
+        chaos::Kind::TwoPoolsWithTls,
+        |so_far| so_far.changes() < 10,
+        drop,
+    );
     println!("{}", findings.summary());
     findings.assert_fresh_and_warm();
     assert!(findings.epochs.len() >= 3);

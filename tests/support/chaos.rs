@@ -25,6 +25,9 @@ const UNTOLD: usize = 2;
 const PROXIES: usize = 3;
 /// How many keys are stored before each change, to see whether they outlive it.
 const WITNESSES: usize = 200;
+/// One crash can cost half of a change's keys, so the floor on survivors needs this many changes.
+/// If too few have ended before the next one, a run adds some that it waits for.
+const WITNESSED_CHANGES: usize = 5;
 const NEAR_CACHE_AGE: Duration = Duration::from_millis(500);
 
 // These set the rates of the load and of the faults. Nothing waits for them to have an effect.
@@ -150,6 +153,11 @@ struct Sizes {
 }
 
 impl Kind {
+    /// Whether the tests of this kind have a floor on the keys that outlive a change.
+    fn promises_survivors(self) -> bool {
+        !matches!(self, Self::Plain | Self::NearCache)
+    }
+
     fn sizes(self) -> Sizes {
         if self == Self::LargeRing {
             Sizes {
@@ -369,8 +377,10 @@ impl Chaos {
         self.findings.flushes += count;
     }
 
-    /// Changes the ring, with perhaps a fault and a flush while the handoff runs.
-    fn change_and_disturb(&mut self) {
+    /// Changes the ring, with perhaps a fault and a flush while the handoff runs. Unless it
+    /// `lets_it_end`, it returns after a random time, so that the next change may overtake this
+    /// one.
+    fn change_and_disturb(&mut self, lets_it_end: bool) {
         let witnesses = store_witnesses(&self.proxies[RESTARTED], self.findings.changes());
         let epochs_before = self.findings.epochs.len();
         self.change_ring();
@@ -386,7 +396,11 @@ impl Chaos {
         if flushes {
             self.flush();
         }
-        self.run_until(next_at);
+        if lets_it_end {
+            self.calm_down();
+        } else {
+            self.run_until(next_at);
+        }
 
         if self.findings.epochs.len() > epochs_before && !flushes {
             self.findings
@@ -574,7 +588,10 @@ pub fn run(
         scope.spawn(|| fill(addresses[UNTOLD], seed, stop));
 
         while more(&chaos.findings) {
-            chaos.change_and_disturb();
+            chaos.change_and_disturb(false);
+        }
+        while kind.promises_survivors() && chaos.findings.witnessed_changes < WITNESSED_CHANGES {
+            chaos.change_and_disturb(true);
         }
         chaos.calm_down();
         drop(guard);
