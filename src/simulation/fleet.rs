@@ -272,7 +272,8 @@ fn gaps_that_come_faster_than_they_are_mended_cost_no_key_and_let_the_handoff_en
 
 #[test]
 fn a_slow_member_delays_only_its_own_keys_and_loses_none() {
-    let (before, after): (&[usize], &[usize]) = (&[0, 1, 2], &[0, 1, 2, 3, 4]);
+    let before: &[usize] = &[0, 1, 2];
+    let after: &[usize] = &[0, 1, 2, 3, 4];
     for seed in seeds(8) {
         let mut fleet = Fleet::start(seed, modulo(), before);
         let slow = 1 + 2 * (seed as usize % 2);
@@ -288,7 +289,8 @@ fn a_slow_member_delays_only_its_own_keys_and_loses_none() {
 
 #[test]
 fn a_member_that_crashes_during_a_change_is_waited_for_by_its_own_keys_alone() {
-    let (before, after): (&[usize], &[usize]) = (&[0, 1, 2, 3], &[0, 1, 4]);
+    let before: &[usize] = &[0, 1, 2, 3];
+    let after: &[usize] = &[0, 1, 4];
     for seed in seeds(12) {
         let placement = if seed % 2 == 0 {
             modulo()
@@ -309,7 +311,8 @@ fn a_member_that_crashes_during_a_change_is_waited_for_by_its_own_keys_alone() {
 
 #[test]
 fn a_member_that_is_being_stopped_hands_over_to_those_that_are_there() {
-    let (before, after): (&[usize], &[usize]) = (&[0, 1, 2, 3], &[0, 1, 2]);
+    let before: &[usize] = &[0, 1, 2, 3];
+    let after: &[usize] = &[0, 1, 2];
     for seed in seeds(9) {
         let mut fleet = Fleet::start(seed, consistent(), before);
         match seed % 3 {
@@ -347,7 +350,8 @@ fn a_second_member_that_is_being_stopped_hands_over_although_a_joiner_is_waiting
 
 #[test]
 fn a_departure_does_not_begin_again_for_a_keeper_that_is_given_up_near_its_deadline() {
-    let (before, after): (&[usize], &[usize]) = (&[0, 1, 2, 3], &[0, 1, 2]);
+    let before: &[usize] = &[0, 1, 2, 3];
+    let after: &[usize] = &[0, 1, 2];
     for seed in seeds(3) {
         let mut fleet = Fleet::start(seed, consistent(), before);
         fleet.set_dump_time(seconds(2));
@@ -392,7 +396,8 @@ fn a_member_that_comes_and_goes_does_not_keep_another_from_joining() {
 
 #[test]
 fn a_memcached_that_keeps_restarting_does_not_keep_a_long_copy_from_ending() {
-    let (before, after): (&[usize], &[usize]) = (&[0, 1, 2, 3], &[0, 1, 2, 4]);
+    let before: &[usize] = &[0, 1, 2, 3];
+    let after: &[usize] = &[0, 1, 2, 4];
     for seed in seeds(8) {
         let mut fleet = Fleet::start(seed, consistent(), before);
         // A member that is away for over 1.5 s loses its record too.
