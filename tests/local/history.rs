@@ -17,7 +17,7 @@ fn no_stale_read_through_ring_changes_and_faults() {
 
 #[test]
 #[ignore = "`make stress` runs it"]
-fn nor_with_two_pools_tls_and_a_password() {
+fn no_stale_read_with_two_pools_tls_and_a_password() {
     let findings = chaos::run(
         2,
         chaos::Kind::TwoPoolsWithTls,
