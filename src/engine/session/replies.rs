@@ -247,6 +247,7 @@ impl Replies {
         } else {
             self.bytes_held() + size
         };
+        let is_behind_reread = self.retries > 0 || self.slots.front().is_some_and(Slot::is_reread);
         let Some(slot) = self.slots.get_mut(index) else {
             return false;
         };
@@ -255,8 +256,13 @@ impl Replies {
         }
 
         slot.surplus = None;
-        if held <= budget.quota() || wins || slot.writes() {
+        if held <= budget.quota() || wins {
             return true;
+        }
+        // Such a reply is never dropped. Behind a read that must be sent again, it would hold the
+        // memory that this read waits for.
+        if slot.writes() {
+            return !is_behind_reread;
         }
         if !budget.can_spare(size) {
             return false;
