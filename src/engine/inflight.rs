@@ -29,10 +29,15 @@ use self::workspace::{OperationId, Pause, Workspace};
 use super::completion::MemberRequestId;
 use super::pool::Response;
 use super::pools::Pools;
+use crate::buffer::Reservation;
 use crate::time::{Time, WallClock};
 
 /// A route can also change as time passes, so held operations are polled this often.
 const HOLD_RETRY_INTERVAL: Duration = Duration::from_millis(2);
+
+/// What an operation holds beside its future and its buffers: its key and lines, and the
+/// bookkeeping of its member requests.
+const OPERATION_OVERHEAD: usize = 1 << 10;
 
 struct RunningOperation {
     caller: Caller,
@@ -40,6 +45,8 @@ struct RunningOperation {
     future: Option<Pin<Box<dyn Future<Output = ()>>>>,
     /// How many of the operation's member requests have not been answered.
     unanswered: usize,
+    /// The operation counts against the memory cap, so that clients are slowed down if many run.
+    _memory: Reservation,
 }
 
 #[derive(Default)]
@@ -90,6 +97,7 @@ impl Inflight {
             caller,
             future: Some(Box::pin(future)),
             unanswered: 0,
+            _memory: Reservation::new(size_of::<F>() + OPERATION_OVERHEAD),
         })
     }
 

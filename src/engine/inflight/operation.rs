@@ -2,7 +2,7 @@
 
 use std::cell::{Cell, RefMut};
 use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::Pin;
 use std::rc::Rc;
 use std::task::Poll;
 
@@ -193,8 +193,13 @@ impl Operation {
 
     /// Runs `work`, and gives it up if it is held at `deadline` or later. A request that has been
     /// sent is always waited for, since the member's own time-out bounds that.
-    pub async fn timeout_at<T>(&self, deadline: Time, work: impl Future<Output = T>) -> Option<T> {
-        let mut work = pin!(work);
+    ///
+    /// The caller pins the work, because a future that is passed by value takes its room twice.
+    pub async fn timeout_at<T>(
+        &self,
+        deadline: Time,
+        mut work: Pin<&mut impl Future<Output = T>>,
+    ) -> Option<T> {
         poll_fn(|context| {
             if let Poll::Ready(result) = work.as_mut().poll(context) {
                 return Poll::Ready(Some(result));

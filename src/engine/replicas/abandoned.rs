@@ -2,6 +2,7 @@
 //! its member. It runs for as long as the keeper's engine has its replicas.
 
 use std::ops::Range;
+use std::pin::pin;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
@@ -96,7 +97,7 @@ impl AbandonedWrites {
             None
         };
         let (home, member) = operation
-            .timeout_at(deadline, invalidate_while_home)
+            .timeout_at(deadline, pin!(invalidate_while_home))
             .await??;
 
         info!("finished a write that its proxy had abandoned");

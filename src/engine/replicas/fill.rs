@@ -4,6 +4,7 @@
 //! the placeholder, or the copy, before it is acknowledged. So a fill never brings an old value
 //! back.
 
+use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -65,8 +66,10 @@ impl Fill<'_> {
             return FillResult::Needless;
         }
         let deadline = self.operation.now() + FILL_TIMEOUT;
-        let original = self.read_home(written);
-        let original = self.operation.timeout_at(deadline, original).await;
+        let original = self
+            .operation
+            .timeout_at(deadline, pin!(self.read_home(written)))
+            .await;
         let original = original.unwrap_or(Found::Unknown);
 
         // Each further read of such an item would change its cas. The placeholders stay, and so
@@ -76,7 +79,7 @@ impl Fill<'_> {
         }
 
         let fill_one = async |token: &Token| {
-            let result = self.replace_placeholder(*token, &original);
+            let result = pin!(self.replace_placeholder(*token, &original));
             let result = self.operation.timeout_at(deadline, result).await;
             self.count(token.replica, result.unwrap_or(FillResult::Failed))
         };

@@ -1,5 +1,6 @@
 //! The operation that reads a mark at one witness, after changing it if need be.
 
+use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -24,7 +25,7 @@ pub async fn run(operation: Operation, set: Rc<ReplicaSet>, poll: MarkPoll) {
         pool: set.pool(poll.witness),
         key: mark_key(zone),
     };
-    let exchange = mark.change_and_read(poll.command);
+    let exchange = pin!(mark.change_and_read(poll.command));
     let reply = match operation.timeout_at(began + HOLD_TIME, exchange).await {
         Some(Some(reply)) => reply,
         Some(None) => MarkReply::Unavailable {

@@ -1,5 +1,7 @@
 //! Fills a key in one replica, unless that has it. It follows a miss there, or is part of a repair.
 
+use std::pin::pin;
+
 use super::fill::{FILL_TIMEOUT, Fill, FillResult};
 use super::placeholder::{self, Placed, Token};
 use super::set::ReplicaSet;
@@ -14,11 +16,11 @@ pub async fn run(
     key: &[u8],
 ) -> FillResult {
     let deadline = operation.now() + FILL_TIMEOUT;
-    let preparation = async {
+    let preparation = pin!(async {
         let token = take_token(operation, set, replica, key).await?;
         let home = other_home(operation, set, replica).await?;
         Ok((token, home))
-    };
+    });
     match operation.timeout_at(deadline, preparation).await {
         Some(Ok((token, home))) => {
             let fill = Fill {

@@ -24,6 +24,8 @@
 //! If its intent was stored, the home's keeper finds that, and takes steps 2 to 4 in the proxy's
 //! place.
 
+use std::pin::pin;
+
 use tracing::debug;
 
 use super::cas_translation::CasTranslation;
@@ -59,12 +61,14 @@ pub async fn run(operation: Operation, set: SetInUse, request: WriteRequest) {
     };
 
     // Steps 1 and 2.
-    let steps = async {
-        let applied = write.apply_at_home().await?;
-        let tokens = write.invalidate_copies(&applied).await?;
-        Ok((applied, tokens))
+    let result = {
+        let steps = pin!(async {
+            let applied = write.apply_at_home().await?;
+            let tokens = write.invalidate_copies(&applied).await?;
+            Ok((applied, tokens))
+        });
+        operation.timeout_at(deadline, steps).await
     };
-    let result = operation.timeout_at(deadline, steps).await;
     let (applied, tokens) = match result.unwrap_or(Err(WriteFailure::Held)) {
         Ok(done) => done,
         Err(failure) => {
@@ -179,7 +183,8 @@ impl Write<'_> {
             key: self.key,
             client_cas,
         };
-        let translated = translation.run(home.replica).await;
+        // Few writes have a cas, so the others do not carry the room for this.
+        let translated = Box::pin(translation.run(home.replica)).await;
         self.request.set_required_cas(translated.cas);
         self.has_won = translated.has_won;
         Ok(())

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::scene::{FAILED_WRITE, READ_RECORD, Scene, hit, identity, keys_of, roster};
+use crate::buffer;
 use crate::engine::{ReplicaStatus, Settings};
 use crate::handoff::{
     self, Epoch, Handoff, Phase, Published, ROUND_STEP, Record, SEALED, Standing,
@@ -132,6 +133,20 @@ fn a_write_fails_in_the_end_if_a_replica_keeps_refusing_to_drop_its_copy() {
         }
     }
     assert_eq!(scene.received(), FAILED_WRITE);
+}
+
+#[test]
+fn writes_that_wait_count_against_the_memory_cap() {
+    let mut scene = replicated();
+    let sets: String = (0..100)
+        .map(|key| format!("set {key} 0 0 1\r\nv\r\n"))
+        .collect();
+    let before = buffer::used();
+    let allocated = allocation_counter::measure(|| scene.send(&sets)).bytes_current as usize;
+    let charged = buffer::used() - before;
+    println!("{allocated} bytes allocated, and {charged} charged");
+    assert_eq!(scene.asked(HOME).matches(" MS ").count(), 100);
+    assert!(allocated <= charged + charged / 4);
 }
 
 /// Reads a key that only the home has, and returns what the refill sends to the local replica once
