@@ -135,6 +135,14 @@ impl SavedReply {
         self
     }
 
+    /// The reply as it would be if its read had won the right to refresh the item.
+    pub fn into_won(self, expect: Expect) -> Self {
+        match self {
+            Self::NoRoom { size, .. } => Self::NoRoom { size, won: true },
+            other => other.rewritten(expect, |reply| reply.as_won()),
+        }
+    }
+
     pub fn completion(&self, query: &Query, read_errors: bool) -> Completion<'_> {
         match *self {
             Self::Member { salt, .. } => match self.reply() {

@@ -119,6 +119,9 @@ struct Read {
     has_missed: bool,
     has_missed_locally: bool,
     late_replies: u8,
+    /// A reply that was not passed on has won the right to refresh the item. memcached gives that
+    /// only once, so the client must get it with a later reply.
+    has_won: bool,
 }
 
 impl Read {
@@ -139,6 +142,7 @@ impl Read {
             has_missed: false,
             has_missed_locally: false,
             late_replies: 0,
+            has_won: false,
         }
     }
 
@@ -148,6 +152,9 @@ impl Read {
             None if self.has_missed => SavedReply::Miss,
             None => SavedReply::Failed,
         };
+        if self.has_won {
+            reply = reply.into_won(self.query.get().expect);
+        }
         if self.query_with_flags.is_some() {
             reply = reply.rewritten(self.query.get().expect, |reply| {
                 Some(rewrite::without(reply, Returned::Flags))
@@ -258,6 +265,7 @@ impl Read {
         let is_fresh =
             self.agreed.is_some() || self.set.trust().has_been_trusted(replica, reply.sent, now);
         if !is_fresh || matches!(reply.reply, SavedReply::Unconfirmed { .. }) {
+            self.has_won |= matches!(reply.reply, SavedReply::Unconfirmed { won: true });
             // A lease may only have lapsed for a moment, so the replica can be asked again.
             self.late_replies += 1;
             if self.late_replies > MAX_RETRIES {

@@ -256,7 +256,7 @@ fn an_operation_reads_a_moving_key_behind_a_guard_and_again_if_that_fails() {
     // This reply could not show a placeholder, so the read is an operation from the start.
     scene.send(&format!("mg {moving} s\r\n"));
     let read = format!("mg {moving} s f\r\n");
-    let refused = gate_shows(SEALED + ROUND_STEP) + "HD s1 f0\r\n";
+    let refused = gate_shows(SEALED + ROUND_STEP) + "HD s1 f0 X W\r\n";
     scene.answer(giver, &format!("ma {gate} v D0\r\n{read}"), &refused);
     assert_eq!(scene.received(), "");
 
@@ -266,5 +266,11 @@ fn an_operation_reads_a_moving_key_behind_a_guard_and_again_if_that_fails() {
         &format!("ma {gate} v\r\n"),
         &gate_shows(ROUND_STEP + 1),
     );
-    assert!(scene.asked(giver).ends_with(&read));
+    let asked = scene.asked(giver);
+    assert!(asked.ends_with(&read));
+    for _ in asked.matches("ma ") {
+        scene.reply(giver, &gate_shows(ROUND_STEP + 1));
+    }
+    scene.reply(giver, "HD s1 f0 Z X\r\n");
+    assert_eq!(scene.received(), "HD s1 X W\r\n", "the first reply has won");
 }
