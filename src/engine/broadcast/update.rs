@@ -83,6 +83,7 @@ impl UpdateBroadcast {
     async fn send(&self, operation: &Operation, plan: Plan) -> Option<BroadcastError> {
         let mut error = plan.error;
         let mut replies = Vec::new();
+        let has_targets = !plan.targets.is_empty();
         for Target { member, deadline } in plan.targets {
             let command = command_for(member, self.command, &operation.pools());
             let mut line = Vec::new();
@@ -93,7 +94,7 @@ impl UpdateBroadcast {
                 None => error = error.max(Some(BroadcastError::Incomplete)),
             }
         }
-        if let Broadcast::Flush { .. } = self.command {
+        if has_targets && let Broadcast::Flush { .. } = self.command {
             self.expect_lost_items(operation);
         }
         for reply in replies {

@@ -113,7 +113,7 @@ impl AbandonedWrites {
     }
 }
 
-/// Those of the `slots` whose intent is so old that its write must have given up.
+/// The `slots` whose intent is so old that its write must have given up.
 async fn find_abandoned(operation: &Operation, member: PoolMember, slots: Range<u16>) -> Vec<u16> {
     let mut ages = Vec::new();
     for slot in slots {

@@ -1,7 +1,7 @@
 //! The operation for a read that the nearest trusted replica has not simply answered with a hit.
 //!
-//! It asks the trusted replicas in turn, until one has the key or the home says that it is absent.
-//! If no replica is trusted, it asks for a value that enough replicas agree on.
+//! The read asks the trusted replicas in turn, until one has the key or the home says that it is
+//! absent. If no replica is trusted, it asks for a value that enough replicas agree on.
 
 use std::rc::Rc;
 use std::time::Duration;

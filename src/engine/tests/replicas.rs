@@ -19,7 +19,11 @@ const LOCAL: u16 = 11;
 
 /// Two replicas without keepers, both trusted. No poll of a mark is due for a while.
 fn replicated() -> Scene {
-    let mut scene = Scene::plain(&Settings::default());
+    replicated_with(&Settings::default())
+}
+
+fn replicated_with(settings: &Settings) -> Scene {
+    let mut scene = Scene::plain(settings);
     let replicas = [HOME, LOCAL].map(|member| ReplicaStatus {
         zone: member.to_string(),
         is_local: member == LOCAL,
@@ -147,6 +151,19 @@ fn writes_that_wait_count_against_the_memory_cap() {
     println!("{allocated} bytes allocated, and {charged} charged");
     assert_eq!(scene.asked(HOME).matches(" MS ").count(), 100);
     assert!(allocated <= charged + charged / 4);
+}
+
+#[test]
+fn a_forbidden_flush_does_not_hold_the_next_one_back() {
+    let mut scene = replicated_with(&Settings {
+        allow_flush: false,
+        ..Settings::default()
+    });
+    scene.send("flush_all\r\nflush_all\r\n");
+    assert_eq!(
+        scene.received(),
+        "CLIENT_ERROR flush_all not allowed\r\n".repeat(2)
+    );
 }
 
 /// Reads a key that only the home has, and returns what the refill sends to the local replica once
