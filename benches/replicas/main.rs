@@ -18,9 +18,10 @@ use tempfile::NamedTempFile;
 
 use self::generator::rounds::{Rounds, ratio_quartiles};
 use self::generator::{Protocol, Sample, Target, median, pin};
+use self::support::proxy::isolated;
 use self::support::relay::{Mode, Relay};
 use self::support::zones::NAMES;
-use self::support::{Cache, Connection, Process, Zones, eventually, free_address};
+use self::support::{Cache, Connection, Process, Proxy, Zones, eventually, free_address};
 
 /// The proxies' zone. It is not the home, so that a local read and a write go to different zones.
 const ZONE: usize = 1;
@@ -33,9 +34,12 @@ struct Options {
     memcached_proxy: Option<PathBuf>,
     #[command(flatten)]
     rounds: Rounds,
-    /// `make bench` gives both benchmarks the same arguments.
-    #[arg(long, hide = true, alias = "svg")]
+    /// Another build of memring, to compare this one with; it may be repeated
+    #[arg(long, value_name = "PATH")]
     baseline: Vec<String>,
+    /// `make bench` gives both benchmarks the same arguments.
+    #[arg(long, hide = true)]
+    svg: Option<PathBuf>,
     #[arg(long, hide = true)]
     count_calls: bool,
     #[arg(long, hide = true)]
@@ -101,6 +105,13 @@ fn start_memcached_proxy(program: &Path, zones: &Zones) -> Peer {
     }
 }
 
+/// Starts another build's proxy on the same replicas.
+fn start_baseline(binary: &str, zones: &Zones) -> Proxy {
+    let mut command = isolated(binary);
+    command.arg("proxy").args(zones.flags(ZONE));
+    Proxy::spawn(&mut command, free_address()).ready()
+}
+
 fn compare_cpu(options: &Options) {
     let mut plain = Cache::kept(3, 3);
     let zones = Zones::start(3, 3);
@@ -110,6 +121,11 @@ fn compare_cpu(options: &Options) {
         .memcached_proxy
         .as_ref()
         .map(|program| start_memcached_proxy(program, &zones));
+    let baselines: Vec<_> = options
+        .baseline
+        .iter()
+        .map(|binary| start_baseline(binary, &zones))
+        .collect();
     let mut targets = vec![
         (
             "memring, unreplicated",
@@ -122,6 +138,9 @@ fn compare_cpu(options: &Options) {
             &replicated.process,
         ),
     ];
+    for (name, proxy) in options.baseline.iter().zip(&baselines) {
+        targets.push((name, proxy.address, &proxy.process));
+    }
     targets.extend(
         peer.iter()
             .map(|peer| ("memcached's proxy, 3 zones", peer.address, &peer.process)),
