@@ -62,12 +62,13 @@ fn a_copy_that_memcached_refuses_leaves_its_key_absent() {
     assert_eq!(cache.logged("lost keys: memcached refused"), 1);
 }
 
-/// Rewrites 900 kB values of the leaving member at `share` of its link's rate. Returns how many of
-/// them are missing.
-fn rewrite_through_a_handoff(share: f64) -> (usize, Cache) {
-    const LINK_RATE: usize = 15_000_000;
+/// Rewrites values of the leaving member, of `size` bytes each, at `share` of its link's rate.
+/// Returns how many of them are missing.
+fn rewrite_through_a_handoff(size: usize, share: f64) -> (usize, Cache) {
+    // The link carries one value in 60 ms.
+    let link_rate = size * 1000 / 60;
     let setup = Setup {
-        link_rate: Some(LINK_RATE),
+        link_rate: Some(link_rate),
         ..Setup::kept()
     };
     let mut cache = Cache::with(2, 1, setup);
@@ -75,7 +76,7 @@ fn rewrite_through_a_handoff(share: f64) -> (usize, Cache) {
     let mut client = proxy.connect();
     let quiet = numbered("quiet", 1000);
     let large = numbered("large", 50);
-    let value = |version: usize| format!("{version:010}").repeat(90_000);
+    let value = |version: usize| format!("{version:010}").repeat(size / 10);
     client.store(&quiet, "q");
     for key in &large {
         assert_eq!(client.set(key, &value(0)), "STORED");
@@ -97,7 +98,7 @@ fn rewrite_through_a_handoff(share: f64) -> (usize, Cache) {
         assert_eq!(client.set("last", &writes.to_string()), "STORED");
         versions[index] = writes;
         // The writes keep to their share of the rate.
-        let due = Duration::from_secs_f64(writes as f64 * 900_000.0 / (share * LINK_RATE as f64));
+        let due = Duration::from_secs_f64((writes * size) as f64 / (share * link_rate as f64));
         sleep(due.saturating_sub(started.elapsed()));
     }
     assert_eq!(client.get_all(&quiet).len(), quiet.len());
@@ -114,7 +115,7 @@ fn rewrite_through_a_handoff(share: f64) -> (usize, Cache) {
 
 #[test]
 fn large_writes_at_half_the_rate_of_the_link_lose_no_key() {
-    let (missing, cache) = rewrite_through_a_handoff(0.5);
+    let (missing, cache) = rewrite_through_a_handoff(900_000, 0.5);
     assert_eq!(missing, 0);
     assert_eq!(cache.metric("memring_keys_lost_total"), 0.0);
 }
@@ -122,7 +123,8 @@ fn large_writes_at_half_the_rate_of_the_link_lose_no_key() {
 #[test]
 #[ignore = "`make stress` runs it"]
 fn writes_that_outrun_the_link_lose_only_their_own_keys_which_are_counted() {
-    let (missing, cache) = rewrite_through_a_handoff(3.0);
+    // With larger values, a busy machine could not write three times as fast as the link carries.
+    let (missing, cache) = rewrite_through_a_handoff(300_000, 3.0);
     assert!(
         (1..=lost(&cache, "outrun")).contains(&missing),
         "{missing} are missing"
