@@ -62,73 +62,102 @@ fn a_copy_that_memcached_refuses_leaves_its_key_absent() {
     assert_eq!(cache.logged("lost keys: memcached refused"), 1);
 }
 
-/// Rewrites values of the leaving member, of `size` bytes each, at `share` of its link's rate.
-/// Returns how many of them are missing.
-fn rewrite_through_a_handoff(size: usize, share: f64) -> (usize, Cache) {
-    // The link carries one value in 60 ms.
-    let link_rate = size * 1000 / 60;
+const LARGE_SIZE: usize = 900_000;
+/// How long a large value takes on the link between the keepers.
+const TRANSFER_TIME: Duration = Duration::from_millis(60);
+
+fn large_value(version: u32) -> String {
+    format!("{version:010}").repeat(LARGE_SIZE / 10)
+}
+
+/// The only member begins to hand its keys to another, over a slow link. It has the `quiet` keys
+/// with a short value, and the `large` ones with version 0.
+fn start_slow_handoff(quiet: &[String], large: &[String]) -> (Cache, Proxy) {
     let setup = Setup {
-        link_rate: Some(link_rate),
+        link_rate: Some((LARGE_SIZE as f64 / TRANSFER_TIME.as_secs_f64()) as usize),
+        memcached: &["-m", "128"],
         ..Setup::kept()
     };
     let mut cache = Cache::with(2, 1, setup);
     let proxy = cache.proxy(&[]);
     let mut client = proxy.connect();
-    let quiet = numbered("quiet", 1000);
-    let large = numbered("large", 50);
-    let value = |version: usize| format!("{version:010}").repeat(size / 10);
-    client.store(&quiet, "q");
-    for key in &large {
-        assert_eq!(client.set(key, &value(0)), "STORED");
+    client.store(quiet, "q");
+    for key in large {
+        assert_eq!(client.set(key, &large_value(0)), "STORED");
     }
-
     cache.announce(&[1], &[0]);
-    let started = Instant::now();
-    let mut versions = vec![0; large.len()];
-    let mut random = fastrand::Rng::with_seed(1);
-    let mut writes = 0;
-    while proxy.members() != ["cache-1"] {
-        assert!(
-            started.elapsed() < Duration::from_secs(60),
-            "the handoff does not end"
-        );
-        writes += 1;
-        let index = random.usize(..large.len());
-        assert_eq!(client.set(&large[index], &value(writes)), "STORED");
-        assert_eq!(client.set("last", &writes.to_string()), "STORED");
-        versions[index] = writes;
-        // The writes keep to their share of the rate.
-        let due = Duration::from_secs_f64((writes * size) as f64 / (share * link_rate as f64));
-        sleep(due.saturating_sub(started.elapsed()));
-    }
-    assert_eq!(client.get_all(&quiet).len(), quiet.len());
-    assert_eq!(client.get("last"), Some(writes.to_string()));
-    let mut missing = 0;
-    for (key, version) in large.iter().zip(versions) {
-        match client.get(key) {
-            Some(found) => assert!(found == value(version), "a stale value"),
-            None => missing += 1,
-        }
-    }
-    (missing, cache)
+    (cache, proxy)
 }
 
 #[test]
 fn large_writes_at_half_the_rate_of_the_link_lose_no_key() {
-    let (missing, cache) = rewrite_through_a_handoff(900_000, 0.5);
-    assert_eq!(missing, 0);
+    let quiet = numbered("quiet", 1000);
+    let large = numbered("large", 50);
+    let (cache, proxy) = start_slow_handoff(&quiet, &large);
+    let mut client = proxy.connect();
+    let started = Instant::now();
+    let mut versions = vec![0; large.len()];
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut writes = 0;
+    repeat_until("the handoff ends", || {
+        writes += 1;
+        let index = random.usize(..large.len());
+        assert_eq!(client.set(&large[index], &large_value(writes)), "STORED");
+        assert_eq!(client.set("last", &writes.to_string()), "STORED");
+        versions[index] = writes;
+        // The writes keep to half the rate.
+        sleep((2 * TRANSFER_TIME * writes).saturating_sub(started.elapsed()));
+        proxy.members() == ["cache-1"]
+    });
+
+    assert_eq!(client.get_all(&quiet).len(), quiet.len());
+    assert_eq!(client.get("last"), Some(writes.to_string()));
+    for (key, version) in large.iter().zip(versions) {
+        let found = client.get(key).expect("a large key is missing");
+        assert!(found == large_value(version), "{key} is stale");
+    }
     assert_eq!(cache.metric("memring_keys_lost_total"), 0.0);
 }
 
 #[test]
 #[ignore = "`make stress` runs it"]
 fn writes_that_outrun_the_link_lose_only_their_own_keys_which_are_counted() {
-    // With larger values, a busy machine could not write three times as fast as the link carries.
-    let (missing, cache) = rewrite_through_a_handoff(300_000, 3.0);
-    assert!(
-        (1..=lost(&cache, "outrun")).contains(&missing),
-        "{missing} are missing"
-    );
+    let quiet = numbered("quiet", 1000);
+    let large = numbered("large", 50);
+    let (cache, proxy) = start_slow_handoff(&quiet, &large);
+    let mut client = proxy.connect();
+
+    // A short append makes the keeper copy the whole value again. One batch thus gives the link
+    // three seconds of work, so the test need not be fast to outrun it.
+    let appends: String = large
+        .iter()
+        .map(|key| format!("append {key} 0 0 1\r\n+\r\n"))
+        .collect();
+    let mut batches = 0;
+    repeat_until("the handoff ends", || {
+        batches += 1;
+        for reply in client.exchange(&appends).lines() {
+            // A key that the switch has dropped cannot be appended to.
+            assert!(["STORED", "NOT_STORED"].contains(&reply), "{reply}");
+        }
+        assert_eq!(client.set("last", &batches.to_string()), "STORED");
+        // The pause leaves the cores to the keepers.
+        sleep(4 * TRANSFER_TIME);
+        proxy.members() == ["cache-1"]
+    });
+
+    assert_eq!(client.get_all(&quiet).len(), quiet.len());
+    assert_eq!(client.get("last"), Some(batches.to_string()));
+    let newest = large_value(0) + &"+".repeat(batches);
+    let mut missing = 0;
+    for key in &large {
+        match client.get(key) {
+            Some(found) => assert!(found == newest, "{key} is stale"),
+            None => missing += 1,
+        }
+    }
+    assert_ne!(missing, 0);
+    assert_eq!(lost(&cache, "outrun"), missing);
     assert_eq!(cache.logged("lost keys: they were written faster"), 1);
 }
 
