@@ -73,8 +73,8 @@ pub enum Wait {
     Replies,
     /// A route for a request that was [held](Submitted::Held).
     Route,
-    /// Memory for a reply that found no room.
-    Memory,
+    /// Memory for a reply of this size, which has found no room.
+    Memory(usize),
     /// Memory to read this many more bytes into.
     Room(usize),
 }
@@ -155,7 +155,7 @@ impl Session {
                 SessionState::Idle
             }
             Wait::Input { .. } => SessionState::Reading,
-            Wait::Replies | Wait::Route | Wait::Memory | Wait::Room(_) => SessionState::Waiting,
+            Wait::Replies | Wait::Route | Wait::Memory(_) | Wait::Room(_) => SessionState::Waiting,
         }
     }
 
@@ -163,7 +163,16 @@ impl Session {
     /// Time in which the proxy makes the client wait does not count.
     pub fn look(&mut self, since_last_look: Duration, shortage: &mut Shortage) -> Duration {
         let input = self.input.capacity() + self.tls_bytes();
+        let bytes = input + self.replies.bytes_held();
+        shortage.add_under_way(self.replies.reserved());
         match self.wait {
+            Wait::Memory(wanted) if bytes > 0 => {
+                shortage.add_waiter(RoomWaiter {
+                    id: self.id,
+                    bytes,
+                    wanted,
+                });
+            }
             Wait::Room(room) if input > 0 => {
                 shortage.add_waiter(RoomWaiter {
                     id: self.id,
@@ -185,7 +194,6 @@ impl Session {
             return Duration::ZERO;
         }
 
-        let bytes = input + self.replies.bytes_held();
         let stuck_for = self.stuck_timer.look(bytes, since_last_look);
         shortage.add_holder(Holder {
             id: self.id,
@@ -197,9 +205,13 @@ impl Session {
 
     /// Takes the room that the session waits for, whatever the budget says.
     pub fn take_room(&mut self) {
-        if let Wait::Room(room) = self.wait {
-            self.input.reserve(room);
-            self.expects_input = true;
+        match self.wait {
+            Wait::Room(room) => {
+                self.input.reserve(room);
+                self.expects_input = true;
+            }
+            Wait::Memory(size) => self.replies.reserve_for_next(size),
+            Wait::Input { .. } | Wait::Replies | Wait::Route => {}
         }
     }
 
@@ -470,9 +482,10 @@ impl Session {
         while self.replies.has_retries() {
             let retry = self.replies.next_retry().ok_or(Wait::Replies)?;
             if let Some(size) = retry.size
+                && size > self.replies.reserved()
                 && !self.budget.will_have_room(size)
             {
-                return Err(Wait::Memory);
+                return Err(Wait::Memory(size));
             }
 
             let sequence = retry.sequence;

@@ -261,8 +261,8 @@ impl Sessions {
                 scratch: &mut self.scratch,
                 now,
             });
-            if matches!(session.wait(), Wait::Route | Wait::Memory) {
-                self.is_short_of_memory |= session.wait() == Wait::Memory;
+            if matches!(session.wait(), Wait::Route | Wait::Memory(_)) {
+                self.is_short_of_memory |= session.wait() != Wait::Route;
                 self.held.push(id);
             }
         }

@@ -5,6 +5,7 @@ mod costs;
 mod keepers;
 mod large_rings;
 mod logins;
+mod memory;
 mod near_cache;
 mod operations;
 mod pools;

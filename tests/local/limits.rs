@@ -249,6 +249,38 @@ fn a_hit_that_finds_no_memory_is_touched_once_and_keeps_its_win() {
 }
 
 #[test]
+fn later_replies_that_fill_the_memory_let_the_next_one_through() {
+    for command in ["get", "gat 900"] {
+        let mut cache = Cache::plain(2, 2);
+        let proxy = cache.proxy(&["--memory-limit", "4MiB", "--timeout", "30s"]);
+        let mut writer = proxy.connect();
+        writer.store(&numbered("later", 80), &"l".repeat(100_000));
+        let first = proxy.key_of(0);
+        assert_eq!(writer.set(&first, &"f".repeat(1_000_000)), "STORED");
+
+        let mut requests = format!("{command} {first}\r\n");
+        for key in &cache.memcached(1).keys()[..24] {
+            requests += &format!("{command} {key}\r\n");
+        }
+        let mut client = proxy.connect();
+        cache.memcached(0).process.freeze();
+        client.send(requests);
+        let mut member = cache.memcached(1).connect();
+        eventually("the later keys have been read", || {
+            member.stat("bytes_written") > 24 * 100_000
+        });
+        // This reply comes on the same connection, so the proxy then has all the others.
+        assert_eq!(writer.get(&proxy.key_of(1)), None);
+        cache.memcached(0).process.thaw();
+
+        assert_eq!(client.hits().unwrap()[0].value.len(), 1_000_000);
+        for _ in 0..24 {
+            assert_eq!(client.hits().unwrap()[0].value.len(), 100_000);
+        }
+    }
+}
+
+#[test]
 fn silent_connections_do_not_block_the_admin_port() {
     let scene = Scene::new();
     let _silent: Vec<_> = (0..100)

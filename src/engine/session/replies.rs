@@ -43,6 +43,8 @@ pub struct Replies {
     reply_size: usize,
     /// The capacity of all the slots' buffers.
     parked: usize,
+    /// The room that is set aside for the first slot's reply.
+    reserved: Reservation,
     /// How many slots [read](Slot::reads).
     reads: u32,
     /// How many slots [write](Slot::writes).
@@ -67,6 +69,7 @@ impl Replies {
             is_due: false,
             reply_size: 0,
             parked: 0,
+            reserved: Reservation::default(),
             reads: 0,
             writes: 0,
             retries: 0,
@@ -102,6 +105,15 @@ impl Replies {
     /// The memory of the replies that the client has yet to take.
     pub fn bytes_held(&self) -> usize {
         self.output.len() + self.parked
+    }
+
+    /// Sets aside `size` bytes for the next reply, which is then taken whatever the budget says.
+    pub fn reserve_for_next(&mut self, size: usize) {
+        self.reserved.resize(size);
+    }
+
+    pub fn reserved(&self) -> usize {
+        self.reserved.bytes()
     }
 
     /// How many requests wait for an answer.
@@ -247,22 +259,17 @@ impl Replies {
         } else {
             self.bytes_held() + size
         };
-        let is_behind_reread = self.retries > 0 || self.slots.front().is_some_and(Slot::is_reread);
+        let is_reserved = index == 0 && size <= self.reserved.bytes();
         let Some(slot) = self.slots.get_mut(index) else {
             return false;
         };
-        if !budget.allows_reply(size) || !budget.has_room(size) {
+        if !budget.allows_reply(size) || !(is_reserved || budget.has_room(size)) {
             return false;
         }
 
         slot.surplus = None;
-        if held <= budget.quota() || wins {
+        if held <= budget.quota() || wins || slot.writes() {
             return true;
-        }
-        // Such a reply is never dropped. Behind a read that must be sent again, it would hold the
-        // memory that this read waits for.
-        if slot.writes() {
-            return !is_behind_reread;
         }
         if !budget.can_spare(size) {
             return false;
@@ -308,6 +315,9 @@ impl Replies {
             return;
         };
         self.reply_size -= self.reply_size / 32;
+        if index == 0 {
+            self.reserved.resize(0);
+        }
 
         let mut surplus = slot.surplus.take();
         if !matches!(completion, Completion::Outcome(Outcome::Reply { .. })) {

@@ -17,7 +17,8 @@ pub struct Holder {
     pub stuck_for: Duration,
 }
 
-/// A session that holds the start of a request, and waits for room for the rest.
+/// A session that cannot free its memory until it gets more. It holds the start of a request and
+/// waits for room for the rest, or it holds later replies and waits for room for the next.
 #[derive(Clone, Copy)]
 pub struct RoomWaiter {
     pub id: SessionId,
@@ -43,7 +44,7 @@ pub enum Remedy {
 pub struct Shortage {
     holders: Vec<Holder>,
     waiters: Vec<RoomWaiter>,
-    /// The bytes of sessions that have room for their whole request, and will free it without
+    /// The bytes of sessions that have room for a whole request or reply, and will free it without
     /// needing more.
     under_way: usize,
 }
@@ -57,7 +58,7 @@ impl Shortage {
         self.waiters.push(waiter);
     }
 
-    /// Counts the `bytes` of a session that has room for its whole request.
+    /// Counts the `bytes` of a session that has room for a whole request or reply.
     pub fn add_under_way(&mut self, bytes: usize) {
         self.under_way += bytes;
     }

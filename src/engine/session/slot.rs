@@ -96,11 +96,6 @@ impl Slot {
         self.bytes.put_all(&[query.key, &query.plain_line()]);
     }
 
-    /// Whether a hit has found no room, so that the item is read again.
-    pub fn is_reread(&self) -> bool {
-        self.was_hit
-    }
-
     /// Whether the request's item may have to be read again.
     pub fn reads(&self) -> bool {
         matches!(self.effect, Some(Effect::Read | Effect::ReadAndTouch))
