@@ -2,7 +2,7 @@
 //!
 //! No call here returns an error. A stream that fails costs only the keys of its new owner.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -124,8 +124,9 @@ impl OwnerStreams {
     }
 
     /// Starts afresh with the streams that are [resendable](Delivery::Resendable), and returns the
-    /// new owners that accept.
-    pub async fn reopen(&mut self) -> BTreeSet<Identity> {
+    /// new owners that accept. Each comes with the number of values that its last stream has not
+    /// delivered.
+    pub async fn reopen(&mut self) -> BTreeMap<Identity, u64> {
         let mut undelivered_before = BTreeMap::new();
         for (&index, stream) in &mut self.by_owner {
             let pulse = self.setup.context.pulse_of(self.setup.owner(index));
@@ -136,14 +137,14 @@ impl OwnerStreams {
         }
         self.confirm(MessageKind::Sync).await;
 
-        let mut accepted = BTreeSet::new();
+        let mut accepted = BTreeMap::new();
         for (index, undelivered) in undelivered_before {
             if let Some(stream) = self.by_owner.get_mut(&index)
                 && stream.has_failed()
             {
                 stream.restore_undelivered(undelivered);
             } else {
-                accepted.insert(self.setup.owner(index).clone());
+                accepted.insert(self.setup.owner(index).clone(), undelivered);
             }
         }
         accepted

@@ -22,7 +22,7 @@ use crate::keeper::key_sets::spool::Spool;
 use crate::keeper::link::transfer::MessageKind;
 use crate::keeper::memcached::dump::{self, Effort, ListedKeys};
 use crate::keeper::memcached::heat::CopyOrder;
-use crate::keeper::status::losses::Loss;
+use crate::keeper::status::losses::{Loss, Losses};
 use crate::sync::lock;
 
 /// The pause after a turn that found no written key.
@@ -78,6 +78,17 @@ struct LeftBehind {
     by_deadline: u64,
     /// The switch stops a resend, however much time is left.
     by_switch: u64,
+    /// What the failed streams had not delivered. This stands for a resend's keys until it has
+    /// listed them.
+    by_failure: u64,
+}
+
+impl LeftBehind {
+    fn report(&mut self, losses: &Losses) {
+        losses.report(Loss::Deadline, self.by_deadline);
+        losses.report(Loss::Undelivered, self.by_switch + self.by_failure);
+        *self = Self::default();
+    }
 }
 
 pub struct Sender<'a> {
@@ -128,14 +139,15 @@ impl<'a> Sender<'a> {
         if owners.is_empty() {
             return Ok(self.confirm(MessageKind::Sync).await);
         }
-        for owner in &owners {
+        for (owner, undelivered) in &owners {
             info!(member = %owner, "sending a new owner its keys again");
+            self.left_behind.by_failure += undelivered;
         }
 
         let new_ring = self.ownership.to.as_ref();
         let is_theirs = |key: &[u8]| {
             let owner = new_ring.and_then(|ring| ring.owner_identity(key));
-            owner.is_some_and(|owner| owners.contains(owner))
+            owner.is_some_and(|owner| owners.contains_key(owner))
         };
         self.list_and_copy(is_theirs).await
     }
@@ -165,6 +177,7 @@ impl<'a> Sender<'a> {
             };
         }
 
+        self.left_behind.by_failure = 0;
         let keys = self.copy_listed(listed, time_left, should_stop).await?;
         let outcome = self.confirm(MessageKind::Sync).await;
         let seconds = began.elapsed().as_secs_f64();
@@ -337,6 +350,7 @@ impl<'a> Sender<'a> {
             let skip = |size| size > largest || is_late();
             let mut left = rest.len() as usize;
             while left > 0 && !is_late() {
+                self.set_keys_left(rest.len());
                 let keys = rest.take(left.min(self.copier.batch_size()))?;
                 left -= keys.len();
                 for skipped in self.copier.copy(keys, CopyReason::Written, skip).await? {
@@ -346,10 +360,9 @@ impl<'a> Sender<'a> {
         }
 
         let losses = &self.context.status.losses;
-        let left_behind = std::mem::take(&mut self.left_behind);
-        losses.report(Loss::Deadline, left_behind.by_deadline);
-        losses.report(Loss::Undelivered, left_behind.by_switch);
+        self.left_behind.report(losses);
         losses.report(Loss::Outrun, rest.len());
+        self.set_keys_left(0);
 
         // The earlier copies of the keys that are left are out of date.
         while rest.len() > 0 {
@@ -357,14 +370,14 @@ impl<'a> Sender<'a> {
                 self.copier.streams.delete(&key).await;
             }
         }
-        self.set_keys_left(0);
         Ok(self.confirm(closing).await)
     }
 
     /// Reports the keys that never reached a new owner. A new owner itself reports the keys that it
     /// discards.
-    pub fn report_undelivered(&self) {
+    pub fn report_undelivered(&mut self) {
         let status = &self.context.status;
+        self.left_behind.report(&status.losses);
         let interrupted = status.keys_left.swap(0, Relaxed);
         let unsent = lock(self.backlog).len().max(interrupted);
         let keys = unsent + self.copier.streams.undelivered();

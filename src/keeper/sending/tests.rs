@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, DuplexStream, duplex};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::backlog::Backlog;
 use super::copier::Copier;
@@ -56,8 +56,8 @@ struct Departing {
     pulse: Pulse,
     received: Received,
     rewritten: Rewritten,
-    /// Every address leads here, where nothing answers.
-    _listener: TcpListener,
+    /// Every address leads here, where nothing answers unless a test does.
+    listener: TcpListener,
 }
 
 impl Departing {
@@ -110,7 +110,7 @@ impl Departing {
             pulse,
             received: Received::default(),
             rewritten: Rewritten::default(),
-            _listener: listener,
+            listener,
         }
     }
 
@@ -128,7 +128,10 @@ impl Departing {
     fn sender(&self) -> Sender<'_> {
         let (streams, far) = self.streams();
         tokio::spawn(play_new_owner(far, self.received.clone()));
+        self.sender_with(streams)
+    }
 
+    fn sender_with(&self, streams: OwnerStreams) -> Sender<'_> {
         let (near, far) = duplex(BUFFER_SIZE);
         tokio::spawn(play_memcached(far, self.rewritten.clone()));
         let mut copier = Copier::new(self.context.clone(), streams);
@@ -287,6 +290,63 @@ async fn the_keys_of_a_copy_that_the_switch_stops_are_undelivered() {
     sender.copy_last_writes(MessageKind::Done).await.unwrap();
     assert_eq!(member.lost(Loss::Undelivered), 92);
     assert_eq!(member.lost(Loss::Deadline), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_switch_that_is_given_up_reports_the_keys_that_the_deadline_has_left() {
+    let member = Departing::new(None);
+    let mut sender = member.sender();
+    let time_left = time_until(Instant::now() + READ_TIME);
+    let copied = sender.copy_listed(listed(100), time_left, || false).await;
+    assert_eq!(copied.unwrap(), 8);
+
+    sender.report_undelivered();
+    assert_eq!(member.lost(Loss::Deadline), 92);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_last_copy_that_is_cut_off_reports_the_keys_that_it_has_not_sent() {
+    let member = Departing::new(None);
+    for number in 0..100 {
+        let key = format!("key{number}");
+        lock(&member.backlog).push(key.as_bytes()).unwrap();
+    }
+    let mut sender = member.sender();
+    let last_copy = sender.copy_last_writes(MessageKind::Done);
+    timeout(10 * READ_TIME, last_copy).await.unwrap_err();
+
+    // The first batch, of eight keys, was through.
+    sender.report_undelivered();
+    assert_eq!(member.lost(Loss::Undelivered), 92);
+}
+
+#[tokio::test]
+async fn a_resend_that_ends_before_it_has_listed_its_keys_reports_the_undelivered_ones() {
+    let member = Departing::new(None);
+    let (mut streams, far) = member.streams();
+    drop(far);
+    let header = MessageHeader::of(MessageKind::Store);
+    streams.store(header, b"key", b"value").await;
+    let delivery = streams.confirm(MessageKind::Sync).await;
+    assert_eq!(delivery, Delivery::Resendable);
+
+    member.listener.set_nonblocking(true).unwrap();
+    let listener = member.listener.try_clone().unwrap();
+    let listener = tokio::net::TcpListener::from_std(listener).unwrap();
+    let listing_begins = async {
+        let (mut new_owner, _) = listener.accept().await.unwrap();
+        new_owner.write_all(&[ACK, ACK]).await.unwrap();
+        listener.accept().await.unwrap();
+    };
+    let mut sender = member.sender_with(streams);
+    tokio::select! {
+        biased;
+        () = listing_begins => {}
+        outcome = sender.resend() => panic!("the resend has ended: {outcome:?}"),
+    }
+
+    sender.report_undelivered();
+    assert_eq!(member.lost(Loss::Undelivered), 1);
 }
 
 #[tokio::test(start_paused = true)]
