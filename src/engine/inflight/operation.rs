@@ -1,13 +1,13 @@
 //! All that an operation can do: send member requests, wait, and answer its caller.
 
-use std::cell::{Cell, RefMut};
+use std::cell::RefMut;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::Poll;
 
 use super::caller::{Caller, CallerReply};
-use super::request::{MemberRequest, Offer, Pending};
+use super::request::{Exchange, MemberRequest, Offer, Pending};
 use super::workspace::{OperationId, Pause, SentRequest, Workspace};
 use crate::engine::completion::{Submitted, Waiter};
 use crate::engine::event::{CallReply, PoolId, PoolMember};
@@ -158,14 +158,13 @@ impl Operation {
         request: MemberRequest,
         read: impl FnOnce(Response) -> T + 'static,
     ) -> Pending<T> {
-        let result = Rc::new(Cell::new(None));
-        let pending = Pending(result.clone());
+        let exchange = Rc::new(Exchange::new(read));
         self.workspace.add_request(SentRequest {
             operation: self.id,
             reply_use: request.reply_use,
-            read: Box::new(move |response| result.set(Some(read(response)))),
+            exchange: exchange.clone(),
         });
-        pending
+        Pending(exchange)
     }
 
     // Waiting.

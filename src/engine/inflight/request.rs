@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
+use crate::engine::pool::Response;
 use crate::protocol::{MetaLine, Query};
 
 /// What a reply is for. That decides whose memory a large reply counts against.
@@ -70,9 +71,49 @@ impl<T> Offer<T> {
     }
 }
 
+/// What a sent request and its [`Pending`] share, in one allocation: the function that reads the
+/// response, and then what that has returned.
+pub(super) struct Exchange<F, T> {
+    read: Cell<Option<F>>,
+    result: Cell<Option<T>>,
+}
+
+impl<F, T> Exchange<F, T> {
+    pub fn new(read: F) -> Self {
+        Self {
+            read: Cell::new(Some(read)),
+            result: Cell::new(None),
+        }
+    }
+}
+
+/// The engine's side of an [`Exchange`].
+pub(super) trait ReadResponse {
+    fn read(&self, response: Response);
+}
+
+impl<F: FnOnce(Response) -> T, T> ReadResponse for Exchange<F, T> {
+    fn read(&self, response: Response) {
+        if let Some(read) = self.read.take() {
+            self.result.set(Some(read(response)));
+        }
+    }
+}
+
+/// The operation's side of an [`Exchange`].
+pub(super) trait TakeResult<T> {
+    fn take(&self) -> Option<T>;
+}
+
+impl<F, T> TakeResult<T> for Exchange<F, T> {
+    fn take(&self) -> Option<T> {
+        self.result.take()
+    }
+}
+
 /// The result of a request that has been sent. Every request gets a response, if only the news that
 /// its connection has broken.
-pub struct Pending<T>(pub(super) Rc<Cell<Option<T>>>);
+pub struct Pending<T>(pub(super) Rc<dyn TakeResult<T>>);
 
 impl<T> Future for Pending<T> {
     type Output = T;

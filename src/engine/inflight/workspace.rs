@@ -7,11 +7,12 @@
 use std::cell::{Cell, RefCell, RefMut};
 use std::collections::VecDeque;
 use std::mem;
+use std::rc::Rc;
 
 use slab::Slab;
 
 use super::caller::CallerReply;
-use super::request::ReplyUse;
+use super::request::{ReadResponse, ReplyUse};
 use crate::engine::completion::MemberRequestId;
 use crate::engine::pool::Response;
 use crate::engine::pools::Pools;
@@ -34,8 +35,7 @@ pub enum Pause {
 pub struct SentRequest {
     pub operation: OperationId,
     pub reply_use: ReplyUse,
-    /// Reads the response, and leaves the result for the operation.
-    pub read: Box<dyn FnOnce(Response)>,
+    pub(super) exchange: Rc<dyn ReadResponse>,
 }
 
 #[derive(Default)]
@@ -109,7 +109,7 @@ impl Workspace {
     /// Returns the operation that has sent the request.
     pub fn handle_response(&self, id: MemberRequestId, response: Response) -> Option<OperationId> {
         let request = self.requests.borrow_mut().try_remove(id)?;
-        (request.read)(response);
+        request.exchange.read(response);
         Some(request.operation)
     }
 
