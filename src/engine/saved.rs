@@ -5,7 +5,7 @@ use std::rc::Rc;
 use super::completion::Completion;
 use super::pool::Response;
 use crate::buffer::Buffer;
-use crate::protocol::reply::{Head, Reply};
+use crate::protocol::reply::Reply;
 use crate::protocol::{Code, Expect, Outcome, Query, cas};
 
 /// Cloning a saved query copies no bytes.
@@ -51,6 +51,7 @@ pub enum SavedReply {
     Member {
         raw: Buffer,
         expect: Expect,
+        code: Code,
         salt: u64,
     },
     /// A retrieval has not found the key.
@@ -73,7 +74,7 @@ impl SavedReply {
         let expect = response.query.expect;
         match response.into_completion(true) {
             Completion::Outcome(Outcome::Reply { reply, salt }) => {
-                Self::of_bytes(reply.raw, expect, salt)
+                Self::of_member(&reply, expect, salt)
             }
             Completion::Outcome(Outcome::Miss) => Self::Miss,
             Completion::Retry { size, won } => match size {
@@ -84,10 +85,16 @@ impl SavedReply {
         }
     }
 
-    pub fn of_bytes(bytes: &[u8], expect: Expect, salt: u64) -> Self {
+    pub fn of_member(reply: &Reply, expect: Expect, salt: u64) -> Self {
         let mut raw = Buffer::default();
-        raw.put(bytes);
-        Self::Member { raw, expect, salt }
+        raw.put(reply.raw);
+        let code = reply.code();
+        Self::Member {
+            raw,
+            expect,
+            code,
+            salt,
+        }
     }
 
     /// The member's reply, if this is one.
@@ -95,9 +102,8 @@ impl SavedReply {
         let Self::Member { raw, expect, .. } = self else {
             return None;
         };
-        // These bytes have been parsed once before, so neither step can fail.
-        let head = Head::parse(raw.bytes(), *expect).ok()??;
-        head.complete(raw.bytes()).ok()?
+        // These bytes have been parsed once before, so this cannot fail.
+        Reply::parse(raw.bytes(), *expect).ok()?
     }
 
     /// The cas in the member's reply, as clients see it.
@@ -111,26 +117,34 @@ impl SavedReply {
     /// `None` if the request has no result.
     pub fn code(&self) -> Option<Code> {
         match self {
-            Self::Member { .. } => Some(self.reply()?.code()),
+            Self::Member { code, .. } => Some(*code),
             Self::Miss => Some(Code::Miss),
             Self::CopyHit { .. } | Self::NoRoom { .. } => Some(Code::Value),
             Self::Rendered(_) | Self::Unconfirmed { .. } | Self::Failed => None,
         }
     }
 
-    /// Replaces a member's reply by what `rewrite` makes of it, which is of the kind `expect`. An
-    /// error stays as it is, and so does a reply for which `rewrite` returns `None`.
+    /// Replaces a member's reply by what `rewrite` makes of it, which is of the kind `expect` and
+    /// must have the same code. An error stays as it is, and so does a reply for which `rewrite`
+    /// returns `None`.
     pub fn rewritten(
         self,
         expect: Expect,
         rewrite: impl FnOnce(&Reply) -> Option<Vec<u8>>,
     ) -> Self {
-        if let Self::Member { salt, .. } = self
+        if let Self::Member { code, salt, .. } = self
+            && !code.is_error()
             && let Some(reply) = self.reply()
-            && !reply.is_error()
             && let Some(bytes) = rewrite(&reply)
         {
-            return Self::of_bytes(&bytes, expect, salt);
+            let mut raw = Buffer::default();
+            raw.put(&bytes);
+            return Self::Member {
+                raw,
+                expect,
+                code,
+                salt,
+            };
         }
         self
     }

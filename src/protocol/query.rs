@@ -222,9 +222,9 @@ impl<'a> Query<'a> {
         let Expect::Meta(_) = self.expect else {
             return None;
         };
-        Words(self.line)
-            .skip(2)
-            .find_map(|word| word.strip_prefix(&[flag]))
+        let mut rest = Words(self.line);
+        let _key = rest.nth(1)?;
+        words::token(rest.0, flag)
     }
 
     /// The line of a retrieval that returns the same, and is a plain read.

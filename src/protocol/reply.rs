@@ -116,9 +116,7 @@ impl<'a> Reply<'a> {
 
     /// The token of a meta reply's return flag.
     pub fn token(&self, flag: u8) -> Option<&'a [u8]> {
-        Words(self.line)
-            .skip(1)
-            .find_map(|word| word.strip_prefix(&[flag]))
+        words::token(self.line, flag)
     }
 
     /// The item's flags, or zero if the reply has none.

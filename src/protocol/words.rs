@@ -20,6 +20,14 @@ impl<'a> Iterator for Words<'a> {
     }
 }
 
+/// What follows `flag` in the first word that begins with it, and that has a space before it. Flags
+/// are so short that one pass over `line` is faster than cutting it into [`Words`].
+#[inline]
+pub fn token(line: &[u8], flag: u8) -> Option<&[u8]> {
+    let space = line.windows(2).position(|pair| pair == [b' ', flag])?;
+    line[space + 2..].split(|&byte| byte == b' ').next()
+}
+
 /// Plain decimal digits, as a server writes them.
 #[inline]
 pub fn digits(word: &[u8]) -> Option<u64> {

@@ -17,5 +17,5 @@ pub const TTL: u16 = 3600;
 pub const WRITE_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub fn key(slot: u16) -> String {
-    format!("{RESERVED_PREFIX}intent:{slot}")
+    [RESERVED_PREFIX, "intent:", itoa::Buffer::new().format(slot)].concat()
 }

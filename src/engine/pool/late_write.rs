@@ -8,7 +8,7 @@ use super::pipeline::{Answer, Entry};
 use crate::buffer::Buffer;
 use crate::engine::completion::Waiter;
 use crate::engine::event::ConnectionId;
-use crate::protocol::reply::Head;
+use crate::protocol::reply::Reply;
 use crate::protocol::{Expect, Query};
 use crate::time::Time;
 
@@ -67,12 +67,9 @@ impl LateWrite {
             return Answer::Miss;
         }
         // These bytes have been parsed once before, so this cannot fail.
-        let Ok(Some(head)) = Head::parse(raw, self.expect) else {
-            return Answer::Lost;
-        };
-        let Ok(Some(reply)) = head.complete(raw) else {
-            return Answer::Lost;
-        };
-        Answer::Reply(reply)
+        match Reply::parse(raw, self.expect) {
+            Ok(Some(reply)) => Answer::Reply(reply),
+            _ => Answer::Lost,
+        }
     }
 }

@@ -76,7 +76,7 @@ fn save(set: &ReplicaSet, replica: usize, response: Response) -> SavedReply {
     if let Some(reply) = response.reply()
         && placeholder::is_in(&reply)
     {
-        return SavedReply::of_bytes(reply.raw, response.query.expect, response.entry.salt);
+        return SavedReply::of_member(&reply, response.query.expect, response.entry.salt);
     }
     SavedReply::new(response)
 }
