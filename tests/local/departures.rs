@@ -52,7 +52,7 @@ fn a_restart_of_one_container_moves_no_key() {
 fn leave_under_a_zipf_load(memcached: &[&str]) -> (Report, Cache) {
     let keeper: &[&str] = &[
         "--copy-rate",
-        "1200",
+        "600",
         "--drain-timeout",
         "40s",
         "--preemption-timeout",

@@ -54,7 +54,10 @@ fn a_copy_that_memcached_refuses_leaves_its_key_absent() {
         cache.memcached(1).keys().len() >= 20
     });
     let copied = &cache.memcached(1).keys()[..20];
+    // The copy must not end before these writes do, however long they take.
+    cache.keeper(0).freeze();
     client.store(copied, &"n".repeat(1_000_000));
+    cache.keeper(0).thaw();
     cache.settle(&[&proxy]);
     assert_eq!(client.get_all(copied).len(), 0);
     assert_eq!(client.get_all(&numbered("key", 600)).len(), 580);
@@ -95,18 +98,18 @@ fn large_writes_at_half_the_rate_of_the_link_lose_no_key() {
     let large = numbered("large", 50);
     let (cache, proxy) = start_slow_handoff(&quiet, &large);
     let mut client = proxy.connect();
-    let started = Instant::now();
     let mut versions = vec![0; large.len()];
     let mut random = fastrand::Rng::with_seed(1);
     let mut writes = 0;
     repeat_until("the handoff ends", || {
+        let started = Instant::now();
         writes += 1;
         let index = random.usize(..large.len());
         assert_eq!(client.set(&large[index], &large_value(writes)), "STORED");
         assert_eq!(client.set("last", &writes.to_string()), "STORED");
         versions[index] = writes;
-        // The writes keep to half the rate.
-        sleep((2 * TRANSFER_TIME * writes).saturating_sub(started.elapsed()));
+        // The writes keep to half the rate. Like the link, they do not catch up after a stall.
+        sleep((2 * TRANSFER_TIME).saturating_sub(started.elapsed()));
         proxy.members() == ["cache-1"]
     });
 

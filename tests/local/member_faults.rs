@@ -166,9 +166,14 @@ fn frozen() {
 #[test]
 fn trickles_bytes() {
     let mut scene = Scene::new(&[], true);
-    // The reply takes several time-outs, but makes progress.
-    scene.relay.set(Mode::Trickle(Duration::from_millis(3)));
-    assert_eq!(scene.client.get(&scene.key), Some(scene.value.clone()));
+    // The reply takes several time-outs, but makes progress. It is short, since every pause between
+    // two bytes can run late.
+    assert_eq!(scene.client.set(&scene.key, "short value"), "STORED");
+    scene.relay.set(Mode::Trickle(Duration::from_millis(30)));
+    assert_eq!(scene.client.get(&scene.key).unwrap(), "short value");
+
+    scene.relay.set(Mode::Pass);
+    assert_eq!(scene.client.set(&scene.key, &scene.value), "STORED");
     scene.relay.set(Mode::Trickle(Duration::from_millis(100)));
     scene.assert_only_its_keys_miss();
     scene.assert_recovers();
@@ -275,10 +280,11 @@ fn a_paused_proxy_blames_no_member() {
         let proxy = cache.proxy(&["--timeout", "1s"]);
         let key = proxy.key_of(0);
         let mut client = proxy.connect();
+        let mut other_client = proxy.connect();
         assert_eq!(client.set(&key, "v"), "STORED");
         cache.memcached(0).process.freeze();
         client.send(format!("get {key}\r\n"));
-        assert_eq!(proxy.connect().ask("mn"), "MN");
+        assert_eq!(other_client.ask("mn"), "MN");
         proxy.process.freeze();
         cache.memcached(0).process.thaw();
         thread::sleep(LONGER_THAN_THE_TIMEOUT_AND_A_LEASE);

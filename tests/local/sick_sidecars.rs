@@ -147,10 +147,13 @@ fn a_pause_in_a_burst_of_sets_at_the_end_of_the_copy_costs_no_key() {
     eventually("the copy is nearly over", || {
         scene.keeper_metric("memring_handoff_keys_left") < 1000.0
     });
+    // The copy must not end before the sidecar is paused, however long that takes.
+    scene.cache.keeper(0).freeze();
     // Whether the pause catches a note of the burst is a race, so one is lost for certain.
     scene.write_without_a_note("set unnoted 0 0 1\r\nv");
     let _client = begin_burst(&sick);
     sick.process.freeze();
+    scene.cache.keeper(0).thaw();
     assert_eq!(scene.count_afterwards("old"), 4000);
 }
 
