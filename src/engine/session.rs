@@ -166,10 +166,10 @@ impl Session {
         let bytes = input + self.replies.bytes_held();
         shortage.add_under_way(self.replies.reserved());
         match self.wait {
-            Wait::Memory(wanted) if bytes > 0 => {
+            Wait::Memory(wanted) => {
                 shortage.add_waiter(RoomWaiter {
                     id: self.id,
-                    bytes,
+                    bytes: bytes + self.replies.slot_bytes(),
                     wanted,
                 });
             }

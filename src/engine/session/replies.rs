@@ -107,6 +107,11 @@ impl Replies {
         self.output.len() + self.parked
     }
 
+    /// What the slots themselves count against the memory cap.
+    pub fn slot_bytes(&self) -> usize {
+        self.slot_memory.bytes()
+    }
+
     /// Sets aside `size` bytes for the next reply, which is then taken whatever the budget says.
     pub fn reserve_for_next(&mut self, size: usize) {
         self.reserved.resize(size);

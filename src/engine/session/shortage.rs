@@ -8,6 +8,10 @@ use crate::engine::completion::SessionId;
 
 /// A client that holds memory which others wait for is evicted after this long without progress.
 const EVICTION_TIMEOUT: Duration = Duration::from_secs(1);
+/// Small requests and replies can leave less of the cap than one large value needs. Rather than
+/// close a client, the engine then exceeds the cap by up to this much, for one value at a time.
+/// memcached's largest item has this size by default.
+pub const OVERDRAFT: usize = 1 << 20;
 
 /// A session that holds memory until its client finishes a request, or reads its replies.
 #[derive(Clone, Copy)]
@@ -122,16 +126,51 @@ impl Shortage {
 
         // Whatever else is in use will be freed, which helps unless the waiters alone leave no
         // room.
-        let least_wanted = self.waiters.first()?.wanted;
-        if self.under_way > 0 || waiting + least_wanted <= budget.limit / 16 * 15 {
+        let first = self.waiters.first()?;
+        let size = buffer::capacity_for(first.wanted);
+        if self.under_way > 0 || waiting + size <= budget.limit / 16 * 15 {
             return None;
+        }
+        if buffer::used() + size <= budget.limit + OVERDRAFT {
+            return Some(Remedy::GiveRoom(vec![first.id]));
         }
         let RoomWaiter { id, bytes, .. } =
             *self.waiters.iter().max_by_key(|waiter| waiter.bytes)?;
         Some(Remedy::Evict {
             id,
             bytes,
-            reason: "unfinished requests fill --memory-limit, and none has room to end",
+            reason: "unfinished requests fill --memory-limit, and none has room for its value",
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::buffer::Reservation;
+
+    const MIB: usize = 1 << 20;
+
+    /// The remedy if two sessions hold 14 MiB of a cap of 16, and each needs `wanted` bytes more.
+    fn remedy_for(wanted: usize) -> Option<Remedy> {
+        let _used = Reservation::new(14 * MIB);
+        let mut shortage = Shortage::default();
+        for (id, bytes) in [(0, 6 * MIB), (1, 8 * MIB)] {
+            shortage.add_waiter(RoomWaiter { id, bytes, wanted });
+        }
+        shortage.remedy(Budget {
+            limit: 16 * MIB,
+            max_value_size: 4 * MIB,
+        })
+    }
+
+    #[test]
+    fn a_waiter_is_closed_only_if_the_overdraft_makes_no_room() {
+        assert!(matches!(remedy_for(2 * MIB), Some(Remedy::GiveRoom(ids)) if ids == [0]));
+        assert!(matches!(remedy_for(3 * MIB), Some(Remedy::GiveRoom(ids)) if ids == [0]));
+        assert!(matches!(
+            remedy_for(4 * MIB),
+            Some(Remedy::Evict { id: 1, .. })
+        ));
     }
 }

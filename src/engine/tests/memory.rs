@@ -1,51 +1,67 @@
 //! Clients that ask for more large values than fit under the memory cap, from members that answer
 //! in any order.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use fastrand::Rng;
 
 use super::scene::{Scene, hit, keys_of};
 use crate::buffer;
 use crate::engine::Settings;
+use crate::engine::session::shortage::OVERDRAFT;
 
 const MEMORY_LIMIT: usize = 4 << 20;
 const MAX_VALUE_SIZE: usize = MEMORY_LIMIT / 4;
-const KEYS_PER_MEMBER: usize = 24;
+const KEYS_PER_MEMBER: usize = 300;
 /// Nobody has anything to say for this many milliseconds only if the engine hangs.
 const PATIENCE: u32 = 100;
 
 /// Two members whose replies wait until the test lets them go.
 struct Members {
-    /// Each key with its value.
-    items: Vec<(String, String)>,
+    /// Each key with the size of its value, which is zero if it has none.
+    sizes: BTreeMap<String, usize>,
     owed: [VecDeque<String>; 2],
 }
 
 impl Members {
     /// `size` gives the size of a value for a member.
     fn new(mut size: impl FnMut(u16) -> usize) -> Self {
-        let mut items = Vec::new();
+        let mut sizes = BTreeMap::new();
         for member in [0, 1] {
             for key in keys_of::<KEYS_PER_MEMBER>(member) {
-                items.push((key, "v".repeat(size(member))));
+                sizes.insert(key, size(member));
             }
         }
         Self {
-            items,
+            sizes,
             owed: Default::default(),
         }
     }
 
-    fn reply_to(&self, line: &str) -> String {
-        let words: Vec<_> = line.split(' ').collect();
-        let (["get", keys @ ..] | ["gat", _, keys @ ..]) = &words[..] else {
-            panic!("unexpected request: {line}");
-        };
+    /// The reply to each of the `requests`. A `set` is acknowledged, and changes nothing.
+    fn replies_to(&self, requests: &str) -> Vec<String> {
+        let mut replies = Vec::new();
+        let mut lines = requests.lines();
+        while let Some(line) = lines.next() {
+            let words: Vec<_> = line.split(' ').collect();
+            match &words[..] {
+                ["get", keys @ ..] | ["gat", _, keys @ ..] => replies.push(self.hits(keys)),
+                ["set", ..] => {
+                    let _value = lines.next();
+                    replies.push("STORED\r\n".into());
+                }
+                _ => panic!("unexpected request: {line}"),
+            }
+        }
+        replies
+    }
+
+    fn hits(&self, keys: &[&str]) -> String {
         let mut reply = String::new();
-        for wanted in keys {
-            let (key, value) = self.items.iter().find(|(key, _)| key == wanted).unwrap();
-            reply += &hit(key, value);
+        for &key in keys {
+            if self.sizes[key] > 0 {
+                reply += &hit(key, &"v".repeat(self.sizes[key]));
+            }
         }
         reply + "END\r\n"
     }
@@ -53,10 +69,8 @@ impl Members {
     /// Sends one reply, of the `first` member if it owes any. Returns `false` if neither does.
     fn answer_one(&mut self, scene: &mut Scene, first: u16) -> bool {
         for member in [first, 1 - first] {
-            for line in scene.asked(member).lines() {
-                let reply = self.reply_to(line);
-                self.owed[usize::from(member)].push_back(reply);
-            }
+            let replies = self.replies_to(&scene.asked(member));
+            self.owed[usize::from(member)].extend(replies);
             if let Some(reply) = self.owed[usize::from(member)].pop_front() {
                 scene.reply(member, &reply);
                 return true;
@@ -82,16 +96,13 @@ fn assert_all_are_served(
     for requests in requests {
         let client = scene.harness.open_session();
         scene.send_as(client, requests);
-        let expected: String = requests
-            .lines()
-            .map(|line| members.reply_to(line))
-            .collect();
-        clients.push((client, expected));
+        clients.push((client, members.replies_to(requests).concat()));
     }
 
     let mut silence = 0;
     loop {
         let ends = &scene.harness.clients;
+        assert!(!ends.values().any(|end| end.is_closed));
         let is_served = |(id, expected): &(_, String)| ends[id].received.len() >= expected.len();
         if clients.iter().all(is_served) {
             break;
@@ -104,7 +115,7 @@ fn assert_all_are_served(
             silence += 1;
             scene.wait(1);
         }
-        assert!(buffer::used() <= MEMORY_LIMIT);
+        assert!(buffer::used() <= MEMORY_LIMIT + OVERDRAFT);
     }
     for (client, expected) in clients {
         assert!(scene.received_by(client) == expected, "a wrong reply");
@@ -138,6 +149,40 @@ fn clients_that_each_hold_a_part_of_the_memory_do_not_wait_for_each_other() {
 }
 
 #[test]
+fn the_places_of_later_replies_do_not_keep_the_memory_either() {
+    let members = Members::new(|member| [530_000, 0][usize::from(member)]);
+    let requests = vec![slow_key_first("get", 0, 120); 300];
+    assert_all_are_served(members, &requests, || false);
+}
+
+#[test]
+fn small_replies_that_leave_no_room_for_a_large_one_cost_no_client_its_connection() {
+    for count in [95, 97, 100, 127] {
+        let members = Members::new(|member| [530_000, 15_000][usize::from(member)]);
+        let requests = [0, 1].map(|client| slow_key_first("gat 9", client, count));
+        assert_all_are_served(members, &requests, || false);
+    }
+}
+
+/// Each of the `clients` reads a key, and has a small write of it waiting in the proxy's buffer.
+fn reads_with_writes_behind(clients: usize) -> Vec<String> {
+    let value = "v".repeat(15_000);
+    let mut requests = Vec::new();
+    for key in &keys_of::<KEYS_PER_MEMBER>(0)[..clients] {
+        requests.push(format!("get {key}\r\nset {key} 0 0 15000\r\n{value}\r\n"));
+    }
+    requests
+}
+
+#[test]
+fn writes_that_wait_for_large_reads_cost_no_client_its_connection() {
+    for clients in [200, 250] {
+        let members = Members::new(|_| 530_000);
+        assert_all_are_served(members, &reads_with_writes_behind(clients), || false);
+    }
+}
+
+#[test]
 fn any_mix_of_large_reads_is_served() {
     for seed in 0..40 {
         println!("seed {seed}");
@@ -146,7 +191,7 @@ fn any_mix_of_large_reads_is_served() {
         let mut requests = vec![String::new(); random.usize(1..6)];
         for _ in 0..40 {
             let command = random.choice(["get", "gat 9"]).unwrap();
-            let (key, _) = random.choice(&members.items).unwrap();
+            let key = random.choice(members.sizes.keys()).unwrap();
             let client = random.usize(..requests.len());
             requests[client] += &format!("{command} {key}\r\n");
         }
