@@ -78,7 +78,6 @@ fn large_value(version: u32) -> String {
 fn start_slow_handoff(quiet: &[String], large: &[String]) -> (Cache, Proxy) {
     let setup = Setup {
         link_rate: Some((LARGE_SIZE as f64 / TRANSFER_TIME.as_secs_f64()) as usize),
-        memcached: &["-m", "128"],
         ..Setup::kept()
     };
     let mut cache = Cache::with(2, 1, setup);

@@ -81,10 +81,11 @@ impl Members {
 }
 
 /// Each client sends its `requests` at once. Member 0 answers only when member 1 owes nothing, or
-/// if `is_overtaking` says so. Every client must get all its replies.
+/// if `is_overtaking` says so. Every client must get all its replies, within `most_memory`.
 fn assert_all_are_served(
     mut members: Members,
     requests: &[String],
+    most_memory: usize,
     mut is_overtaking: impl FnMut() -> bool,
 ) {
     let mut scene = Scene::plain(&Settings {
@@ -115,7 +116,7 @@ fn assert_all_are_served(
             silence += 1;
             scene.wait(1);
         }
-        assert!(buffer::used() <= MEMORY_LIMIT + OVERDRAFT);
+        assert!(buffer::used() <= most_memory);
     }
     for (client, expected) in clients {
         assert!(scene.received_by(client) == expected, "a wrong reply");
@@ -135,7 +136,12 @@ fn slow_key_first(command: &str, client: usize, count: usize) -> String {
 fn later_replies_do_not_keep_the_memory_from_their_clients_next_one() {
     for command in ["get", "gat 9"] {
         let members = Members::new(|member| [MAX_VALUE_SIZE, 200_000][usize::from(member)]);
-        assert_all_are_served(members, &[slow_key_first(command, 0, 24)], || false);
+        assert_all_are_served(
+            members,
+            &[slow_key_first(command, 0, 24)],
+            MEMORY_LIMIT,
+            || false,
+        );
     }
 }
 
@@ -145,14 +151,14 @@ fn clients_that_each_hold_a_part_of_the_memory_do_not_wait_for_each_other() {
     let requests: Vec<_> = (0..12)
         .map(|client| slow_key_first("get", client, 2))
         .collect();
-    assert_all_are_served(members, &requests, || false);
+    assert_all_are_served(members, &requests, MEMORY_LIMIT, || false);
 }
 
 #[test]
 fn the_places_of_later_replies_do_not_keep_the_memory_either() {
     let members = Members::new(|member| [530_000, 0][usize::from(member)]);
     let requests = vec![slow_key_first("get", 0, 120); 300];
-    assert_all_are_served(members, &requests, || false);
+    assert_all_are_served(members, &requests, MEMORY_LIMIT, || false);
 }
 
 #[test]
@@ -160,7 +166,7 @@ fn small_replies_that_leave_no_room_for_a_large_one_cost_no_client_its_connectio
     for count in [95, 97, 100, 127] {
         let members = Members::new(|member| [530_000, 15_000][usize::from(member)]);
         let requests = [0, 1].map(|client| slow_key_first("gat 9", client, count));
-        assert_all_are_served(members, &requests, || false);
+        assert_all_are_served(members, &requests, MEMORY_LIMIT + OVERDRAFT, || false);
     }
 }
 
@@ -178,7 +184,12 @@ fn reads_with_writes_behind(clients: usize) -> Vec<String> {
 fn writes_that_wait_for_large_reads_cost_no_client_its_connection() {
     for clients in [200, 250] {
         let members = Members::new(|_| 530_000);
-        assert_all_are_served(members, &reads_with_writes_behind(clients), || false);
+        assert_all_are_served(
+            members,
+            &reads_with_writes_behind(clients),
+            MEMORY_LIMIT + OVERDRAFT,
+            || false,
+        );
     }
 }
 
@@ -195,6 +206,6 @@ fn any_mix_of_large_reads_is_served() {
             let client = random.usize(..requests.len());
             requests[client] += &format!("{command} {key}\r\n");
         }
-        assert_all_are_served(members, &requests, || random.usize(..8) == 0);
+        assert_all_are_served(members, &requests, MEMORY_LIMIT, || random.usize(..8) == 0);
     }
 }

@@ -393,3 +393,42 @@ fn a_client_that_quits_still_gets_its_replies() {
     assert_eq!(scene.received(), "DELETED\r\n");
     assert!(scene.harness.clients[&scene.client].is_closed);
 }
+
+#[test]
+fn touched_values_leave_room_for_an_earlier_one_that_is_read_again() {
+    let mut scene = Scene::plain(&Settings {
+        memory_limit: 4 << 20,
+        ..Settings::default()
+    });
+    let keys = keys_of::<16>(0);
+    let value = "v".repeat(500_000);
+    let found = |key: &str| hit(key, &value) + "END\r\n";
+    let gats: String = keys.iter().map(|key| format!("gat 9 {key}\r\n")).collect();
+    let set_stalled = |scene: &mut Scene, is_stalled| {
+        let client = scene.harness.clients.get_mut(&scene.client).unwrap();
+        client.is_stalled = is_stalled;
+        scene.harness.run(scene.now);
+    };
+    scene.send(&gats);
+    assert_eq!(scene.asked(0), gats);
+
+    // The first replies fill the memory, so that some find no room. Then the client frees it.
+    set_stalled(&mut scene, true);
+    for key in &keys[..8] {
+        scene.reply(0, &found(key));
+    }
+    set_stalled(&mut scene, false);
+    for key in &keys[8..] {
+        scene.reply(0, &found(key));
+    }
+
+    // A client that holds the memory itself is given room at the engine's next tick.
+    for _ in &keys {
+        scene.wait(4);
+        while let Some(key) = scene.asked(0).strip_prefix("get ") {
+            scene.reply(0, &found(key.trim_end()));
+        }
+    }
+    let all: String = keys.iter().map(|key| found(key)).collect();
+    assert_eq!(scene.received().len(), all.len());
+}
