@@ -85,6 +85,10 @@ pub(super) fn of_slice(slice: &EndpointSlice) -> Vec<Group> {
         let conditions = endpoint.conditions.clone().unwrap_or_default();
         // `publishNotReadyAddresses` forces `ready`; the other two stay honest.
         let status = if conditions.terminating == Some(true) {
+            // The pods of a lost node stay in this state until somebody deletes them by force.
+            if conditions.serving == Some(false) {
+                return None;
+            }
             Status::Leaving
         } else if conditions.ready == Some(false) || conditions.serving == Some(false) {
             Status::NotReady
@@ -253,6 +257,11 @@ mod tests {
                 "ending",
                 "10.0.0.3",
                 json!({"ready": true, "serving": true, "terminating": true}),
+            ),
+            endpoint(
+                "on-a-lost-node",
+                "10.0.0.9",
+                json!({"ready": true, "serving": false, "terminating": true}),
             ),
             endpoint("moving", "10.0.0.4", json!({"ready": false})),
             json!({"addresses": ["10.0.0.5"], "hostname": "host"}),
