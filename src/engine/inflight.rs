@@ -10,6 +10,7 @@
 //! send them all first, and then await each.
 
 mod caller;
+mod key_order;
 mod operation;
 mod request;
 mod workspace;
@@ -23,6 +24,8 @@ use std::time::Duration;
 use slab::Slab;
 
 pub use self::caller::{Caller, CallerReply};
+use self::key_order::KeyOrder;
+pub use self::key_order::SessionKey;
 pub use self::operation::Operation;
 pub use self::request::{MemberRequest, Offer, Pending, ReplyUse};
 use self::workspace::{OperationId, Pause, Workspace};
@@ -43,6 +46,8 @@ struct RunningOperation {
     caller: Caller,
     /// `None` once the function has returned.
     future: Option<Pin<Box<dyn Future<Output = ()>>>>,
+    /// The key on which later operations wait, until this one has answered its caller.
+    holds_key: Option<SessionKey>,
     /// How many of the operation's member requests have not been answered.
     unanswered: usize,
     /// The operation counts against the memory cap, so that clients are slowed down if many run.
@@ -53,7 +58,8 @@ struct RunningOperation {
 pub struct Inflight {
     workspace: Rc<Workspace>,
     operations: Slab<RunningOperation>,
-    // An operation that has no unanswered request is in one of these three queues.
+    // An operation that has no unanswered request is in one of these four queues.
+    key_order: KeyOrder,
     ready: VecDeque<OperationId>,
     held: Vec<OperationId>,
     sleeping: Vec<(Time, OperationId)>,
@@ -68,6 +74,22 @@ impl Inflight {
     {
         let id = self.insert(caller, run);
         self.ready.push_back(id);
+    }
+
+    /// Adds an operation that begins when the earlier ones for `key` have answered their caller.
+    pub fn add_in_order<F>(
+        &mut self,
+        caller: Caller,
+        key: Option<SessionKey>,
+        run: impl FnOnce(Operation) -> F,
+    ) where
+        F: Future<Output = ()> + 'static,
+    {
+        let id = self.insert(caller, run);
+        self.operations[id].holds_key = key;
+        if key.is_none_or(|key| self.key_order.add(key, id)) {
+            self.ready.push_back(id);
+        }
     }
 
     /// Adds an operation and polls it at once, so that its first member requests keep their place
@@ -96,6 +118,7 @@ impl Inflight {
         self.operations.insert(RunningOperation {
             caller,
             future: Some(Box::pin(future)),
+            holds_key: None,
             unanswered: 0,
             _memory: Reservation::new(size_of::<F>() + OPERATION_OVERHEAD),
         })
@@ -119,7 +142,10 @@ impl Inflight {
                 operation.future = None;
             }
         }
-        self.workspace.move_deliveries_to(&mut self.deliveries);
+        let has_answered = self.workspace.move_deliveries_to(&mut self.deliveries);
+        if has_answered && let Some(key) = operation.holds_key.take() {
+            self.ready.extend(self.key_order.handle_answer(key));
+        }
 
         operation.unanswered = self.workspace.sent_in_poll();
         if operation.unanswered > 0 {

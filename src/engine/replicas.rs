@@ -36,16 +36,17 @@ pub use self::set::ReplicaSet;
 pub use self::sets::ReplicaSets;
 use self::write_request::WriteRequest;
 use super::call::Call;
-use super::inflight::{Caller, Inflight};
+use super::inflight::{Caller, Inflight, SessionKey};
 use super::saved::SavedQuery;
 use crate::protocol::{Effect, Query};
 use crate::replication;
 use crate::time::Time;
 
-/// Adds the operation for a request with a key.
+/// Adds the operation for a request with a key. Requests with the same `order` run in turn.
 pub fn add_request(
     inflight: &mut Inflight,
     caller: Caller,
+    order: Option<SessionKey>,
     set: &Rc<ReplicaSet>,
     query: &Query,
     body: Option<&[u8]>,
@@ -56,15 +57,19 @@ pub fn add_request(
     match query.effect() {
         Effect::Read => {
             let query = SavedQuery::new(query);
-            inflight.add(caller, |operation| read::run(operation, set, query));
+            inflight.add_in_order(caller, order, |operation| read::run(operation, set, query));
         }
         Effect::ReadAndTouch if refresh::may_be_needless(query) => {
             let query = SavedQuery::new(query);
-            inflight.add(caller, |operation| refresh::run(operation, set, query));
+            inflight.add_in_order(caller, order, |operation| {
+                refresh::run(operation, set, query)
+            });
         }
         Effect::ReadAndTouch | Effect::Write => {
             let request = WriteRequest::new(query, body);
-            inflight.add(caller, |operation| write::run(operation, set, request));
+            inflight.add_in_order(caller, order, |operation| {
+                write::run(operation, set, request)
+            });
         }
     }
 }
@@ -82,7 +87,15 @@ pub fn add_call(
         (Call::Meta(call), _) if replication::is_own_key(call.line.key()) => return false,
         (Call::Meta(call), _) => {
             let query = call.line.query();
-            add_request(inflight, caller, set, &query, call.value.as_deref(), now);
+            add_request(
+                inflight,
+                caller,
+                None,
+                set,
+                &query,
+                call.value.as_deref(),
+                now,
+            );
         }
         (Call::Check(key), Some(local)) => {
             let set = set.clone();

@@ -16,7 +16,7 @@ use super::dispatcher::Dispatcher;
 use super::event::{CallId, CallReply, ConnectionId, Event, PoolId, PoolMember};
 use super::hot::{CachedValue, HotKeys};
 use super::hot_read::HotRead;
-use super::inflight::{Caller, Inflight};
+use super::inflight::{Caller, Inflight, SessionKey};
 use super::pool::pipeline::{ALWAYS_ADMITTED, Body};
 use super::pool::{Fault, Pool, PoolEvent, Received, Submission};
 use super::pool_status::PoolStatus;
@@ -36,8 +36,10 @@ use crate::time::{Time, WallClock};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Turn {
     Free,
-    /// A write of the request's key, or a flush, has not been answered yet.
+    /// A write of the request's key has not been answered yet.
     BehindWrite,
+    /// A flush, or another command for all members, has not been answered yet.
+    BehindBroadcast,
     /// The request is a read that is sent again.
     Repeated,
 }
@@ -143,11 +145,7 @@ impl Routes {
             return self.refuse();
         };
         if let Some(set) = self.replicas.find(pool) {
-            // A write takes several steps, so the session's next request could overtake it.
-            if turn() == Turn::BehindWrite {
-                return Submitted::Held;
-            }
-            return self.submit_replicated(&set.clone(), submission, id, now);
+            return self.submit_replicated(&set.clone(), submission, id, turn(), now);
         }
         let Some(pool) = self.pools.get_mut(pool) else {
             return self.refuse();
@@ -212,6 +210,7 @@ impl Routes {
         set: &Rc<ReplicaSet>,
         submission: Submission,
         id: RequestId,
+        turn: Turn,
         now: Time,
     ) -> Submitted {
         let Submission {
@@ -223,8 +222,14 @@ impl Routes {
         if replication::is_own_key(query.key) || handoff::is_reserved(query.key) {
             return self.refuse();
         }
+        // A flush takes several steps, so the session's next request could overtake it.
+        if turn == Turn::BehindBroadcast {
+            return Submitted::Held;
+        }
         if access == Access::Read {
             self.hot.count_read(hash, query.key);
+        }
+        if access == Access::Read && turn != Turn::BehindWrite {
             let read = Submission {
                 query,
                 body: None,
@@ -242,7 +247,12 @@ impl Routes {
         self.hot.note_request(query, now);
         let caller = Caller::Session(id);
         let body = body.as_ref().map(Body::bytes);
-        replicas::add_request(&mut self.inflight, caller, set, query, body, now);
+        let is_ordered = access == Access::Write || turn == Turn::BehindWrite;
+        let order = is_ordered.then_some(SessionKey {
+            session: id.session(),
+            hash,
+        });
+        replicas::add_request(&mut self.inflight, caller, order, set, query, body, now);
         Submitted::Sent
     }
 

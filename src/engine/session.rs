@@ -571,7 +571,9 @@ fn submit(
 
     // A copy of a hot key could predate the client's own write that is still in flight.
     let turn = || {
-        if replies.is_writing(hash) || replies.is_writing(BROADCAST) {
+        if replies.is_writing(BROADCAST) {
+            Turn::BehindBroadcast
+        } else if replies.is_writing(hash) {
             Turn::BehindWrite
         } else {
             Turn::Free

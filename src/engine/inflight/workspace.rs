@@ -117,7 +117,11 @@ impl Workspace {
         self.deliveries.borrow_mut().push_back(delivery);
     }
 
-    pub fn move_deliveries_to(&self, queue: &mut VecDeque<CallerReply>) {
-        queue.append(&mut self.deliveries.borrow_mut());
+    /// Returns whether there were any.
+    pub fn move_deliveries_to(&self, queue: &mut VecDeque<CallerReply>) -> bool {
+        let mut deliveries = self.deliveries.borrow_mut();
+        let has_any = !deliveries.is_empty();
+        queue.append(&mut deliveries);
+        has_any
     }
 }

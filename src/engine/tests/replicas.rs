@@ -117,6 +117,20 @@ fn a_write_that_has_met_a_placeholder_is_run_again() {
 }
 
 #[test]
+fn a_pipelined_request_waits_only_for_earlier_writes_of_its_own_key() {
+    let mut scene = replicated();
+    scene.send("delete k\r\nget k\r\ndelete j\r\n");
+    let asked = scene.asked(HOME);
+    assert!(asked.contains("delete k\r\n"));
+    assert!(asked.contains("delete j\r\n"));
+    assert_eq!(scene.asked(LOCAL), "");
+
+    scene.reply(HOME, &"HD\r\nDELETED\r\n".repeat(2));
+    scene.answer(LOCAL, "md k\r\nmd j\r\n", "HD\r\nHD\r\n");
+    assert_eq!(scene.asked(LOCAL), "get k\r\n");
+}
+
+#[test]
 fn a_write_fails_in_the_end_if_a_replica_keeps_refusing_to_drop_its_copy() {
     let mut scene = replicated();
     scene.send("delete k\r\n");
