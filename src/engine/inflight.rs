@@ -40,7 +40,7 @@ const HOLD_RETRY_INTERVAL: Duration = Duration::from_millis(2);
 
 /// What an operation holds beside its future and its buffers: its key and lines, and the
 /// bookkeeping of its member requests.
-const OPERATION_OVERHEAD: usize = 1 << 10;
+const OPERATION_OVERHEAD: usize = 1792;
 
 struct RunningOperation {
     caller: Caller,

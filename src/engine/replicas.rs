@@ -15,18 +15,23 @@ mod abandoned;
 mod cas_translation;
 mod check;
 mod fill;
+mod home_write;
 mod intent;
 mod invalidation;
 mod lookup;
 mod placeholder;
 mod poll;
+mod probe;
 mod read;
 mod refill;
 mod refresh;
 mod repair;
+mod resync;
 mod set;
 mod sets;
+mod update;
 mod write;
+mod write_failure;
 mod write_request;
 
 use std::rc::Rc;
@@ -67,8 +72,8 @@ pub fn add_request(
         }
         Effect::ReadAndTouch | Effect::Write => {
             let request = WriteRequest::new(query, body);
-            inflight.add_in_order(caller, order, |operation| {
-                write::run(operation, set, request)
+            inflight.add_in_order(caller, order, |operation| async move {
+                write::run(&operation, &set, request).await;
             });
         }
     }

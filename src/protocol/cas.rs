@@ -28,6 +28,11 @@ pub fn salted(cas: u64, salt: u64) -> u64 {
     }
 }
 
+/// What clients would see of the cas that a member has given out just before `salted_cas`.
+pub fn previous(salted_cas: u64) -> u64 {
+    salted(salted_cas, LOW_BITS - 1)
+}
+
 /// Copies `line`, and salts each cas in it. `prefix_of` takes a word and its index. If the word has
 /// a cas, it returns the length of what precedes the number.
 fn put(

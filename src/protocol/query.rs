@@ -206,6 +206,19 @@ impl<'a> Query<'a> {
         words::signed(self.flag(b'R')?)
     }
 
+    /// Whether the request is an append or a prepend, in either form.
+    pub fn extends_value(&self) -> bool {
+        match self.expect {
+            Expect::Stored => matches!(Words(self.line).next(), Some(b"append" | b"prepend")),
+            _ => matches!(self.store_mode(), StoreMode::Append | StoreMode::Prepend),
+        }
+    }
+
+    /// Whether an `ms` whose cas is outdated stores its value all the same, as a stale one.
+    pub fn stores_if_outdated(&self) -> bool {
+        self.expect == Expect::Meta(MetaVerb::Set) && self.flag(b'I').is_some()
+    }
+
     /// The mode of an `ms`.
     pub fn store_mode(&self) -> StoreMode {
         match self.flag(b'M') {

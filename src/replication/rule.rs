@@ -9,6 +9,11 @@ pub enum ReplicaRule {
     Invalidation,
     /// A copy is stored only under the cas of its placeholder.
     Token,
+    /// A cas that was read together with the home counts as a token only if its copy is known to be
+    /// older than both reads.
+    EarlyToken,
+    /// A write leaves a copy to other writers only when it has seen that change twice.
+    SecondChange,
     /// A clear mark is relied on only while its lease lasts.
     MarkLease,
     /// A mark that has changed is acted on only when every lease on its earlier state has ended.

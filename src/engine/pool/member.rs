@@ -96,6 +96,8 @@ impl TrackedMember {
 
     pub fn connect(&mut self, id: ConnectionId) {
         debug!(member = %self.identity, "connecting");
+        // A memcached that has restarted counts from one again.
+        self.stats.highest_cas = 0;
         self.connection = Some(OpenConnection {
             id,
             pipeline: Pipeline::default(),
@@ -104,6 +106,10 @@ impl TrackedMember {
             record_cas: None,
             unconsumed: 0,
         });
+    }
+
+    pub fn highest_cas(&self) -> u64 {
+        self.stats.highest_cas
     }
 
     /// Whether the member owes no reply.

@@ -80,6 +80,11 @@ impl MemberTable {
         }
     }
 
+    /// The highest cas that the member is known to have given out.
+    pub fn highest_cas(&self, member: MemberId) -> Option<u64> {
+        Some(self.get(member)?.highest_cas())
+    }
+
     /// The member's present connection.
     pub fn connection_id(&self, member: MemberId) -> Option<ConnectionId> {
         Some(self.get(member)?.connection.as_ref()?.id)

@@ -14,6 +14,9 @@ use crate::time::Time;
 pub struct MemberStats {
     pub counts: Counts,
     pub overhead: Option<FetchedOverhead>,
+    /// The highest cas, without a salt, that a store on the present connection has returned.
+    /// memcached counts them up, so an item with no higher one was stored before that.
+    pub highest_cas: u64,
 }
 
 /// A keeper's account of memring's own commands, as it was last read from its member.
@@ -60,6 +63,15 @@ impl<'a> Response<'a> {
     /// A cas in the reply, as clients see it and as later requests must give it.
     pub fn salted(&self, cas: u64) -> u64 {
         cas::salted(cas, self.entry.salt)
+    }
+
+    /// Takes note of the cas in the reply to a store, in which memcached has chosen that cas.
+    pub fn note_stored_cas(&mut self) {
+        if let Some(reply) = self.reply()
+            && reply.code() == Code::Done
+        {
+            self.stats.highest_cas = self.stats.highest_cas.max(reply.cas());
+        }
     }
 
     #[inline]

@@ -2,15 +2,13 @@
 //! its member. It runs for as long as the keeper's engine has its replicas.
 
 use std::ops::Range;
-use std::pin::pin;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use tracing::info;
 
-use super::fill::Fill;
 use super::intent::clear_slot;
-use super::invalidation::{Invalidation, Removal};
+use super::resync;
 use super::set::ReplicaSet;
 use crate::engine::event::PoolMember;
 use crate::engine::inflight::{MemberRequest, Operation};
@@ -82,33 +80,12 @@ impl AbandonedWrites {
             .send_to(member, MemberRequest::meta(&line), read_key)?
             .await?;
 
-        let removal = Removal::ForPlaceholder;
-        let deadline = operation.now() + WRITE_TIMEOUT;
-        let mut invalidation =
-            Invalidation::new(operation, set, &key, self.replica, removal, deadline);
-        // A replica that is no longer the home must not put placeholders into the new one.
-        let invalidate_while_home = async {
-            while !invalidation.is_overdue() {
-                let own_home = self.own_home(operation, set)?;
-                if invalidation.try_once().await {
-                    return Some(own_home);
-                }
-            }
-            None
-        };
-        let (home, member) = operation
-            .timeout_at(deadline, pin!(invalidate_while_home))
-            .await??;
-
+        let (home, member) = self.own_home(operation, set)?;
+        if !resync::run(operation, set, &key, home).await {
+            return None;
+        }
         info!("finished a write that its proxy had abandoned");
         clear_slot(operation, member, slot);
-        let fill = Fill {
-            operation,
-            set,
-            key: &key,
-            home,
-        };
-        fill.run(&invalidation.finish(), None).await;
         Some(())
     }
 }

@@ -1,8 +1,7 @@
 //! Turns a cas that a client has read from a copy into that of the original at the home.
 //!
 //! A copy that still has its cas has seen no acknowledged write since. A write that is not
-//! acknowledged yet shows as a difference between the copy and the original. The copy is deleted
-//! under its cas, so that no second client can use the same one.
+//! acknowledged yet shows as a difference between the copy and the original.
 //!
 //! Each member's cas values have a salt of their own, which keepers bring. So a copy's cas does not
 //! pass for the original's by chance.
@@ -13,9 +12,8 @@ use futures::future::{OptionFuture, join};
 
 use super::lookup::{Found, FoundItem, Lookup};
 use super::set::ReplicaSet;
-use crate::engine::inflight::{MemberRequest, Operation};
-use crate::engine::pool::Response;
-use crate::protocol::{Code, MetaLine};
+use crate::engine::inflight::Operation;
+use crate::protocol::cas;
 
 pub struct TranslatedCas {
     /// The cas to send to the home. If no copy matches, this is the client's own. The home accepts
@@ -30,6 +28,8 @@ pub struct CasTranslation<'a> {
     pub set: &'a ReplicaSet,
     pub key: &'a [u8],
     pub client_cas: u64,
+    /// The write is to be stored as stale if its cas is an earlier one than the item's.
+    pub stores_if_outdated: bool,
 }
 
 impl CasTranslation<'_> {
@@ -40,9 +40,9 @@ impl CasTranslation<'_> {
 
         // Most clients read and write through the same proxy, so the local copy is tried at once.
         let local = copies.pop_front_if(|replica| Some(*replica) == self.set.local());
-        let take_local = OptionFuture::from(local.map(|local| self.take_copy(local)));
+        let read_local = OptionFuture::from(local.map(|local| self.matching_copy(local)));
         let read_original = Lookup::new(self.operation, self.set.pool(home), self.key);
-        let (local_copy, (original, has_won)) = join(take_local, read_original.keeping_win()).await;
+        let (local_copy, (original, has_won)) = join(read_local, read_original.keeping_win()).await;
 
         let mut cas = self.client_cas;
         if let Found::Item(original) = original
@@ -52,28 +52,22 @@ impl CasTranslation<'_> {
             while copy.is_none()
                 && let Some(replica) = copies.pop_front()
             {
-                copy = self.take_copy(replica).await;
+                copy = self.matching_copy(replica).await;
             }
             if copy.is_some_and(|copy| copy.is_same(&original)) {
                 cas = original.cas;
+            } else if self.stores_if_outdated {
+                cas = cas::previous(original.cas);
             }
         }
         TranslatedCas { cas, has_won }
     }
 
-    /// If the copy in `replica` has the client's cas, deletes it and returns what it was.
-    async fn take_copy(&self, replica: usize) -> Option<FoundItem> {
-        let pool = self.set.pool(replica);
-        let read = Lookup::new(self.operation, pool, self.key).with_value();
-        let line = MetaLine::delete(self.key).if_cas(self.client_cas);
-        let has_matched = |response: Response| response.code() == Some(Code::Done);
-        let delete = self
-            .operation
-            .ask(pool, MemberRequest::meta(&line), has_matched);
-
-        // The delete follows the read on one connection, without waiting for its reply.
-        match join(read, delete).await {
-            (Found::Item(copy), Some(true)) => Some(copy),
+    /// The copy in `replica`, if it has the client's cas.
+    async fn matching_copy(&self, replica: usize) -> Option<FoundItem> {
+        let lookup = Lookup::new(self.operation, self.set.pool(replica), self.key);
+        match lookup.with_value().await {
+            Found::Item(copy) if copy.cas == self.client_cas => Some(copy),
             _ => None,
         }
     }

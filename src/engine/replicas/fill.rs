@@ -13,7 +13,6 @@ use futures::future::join_all;
 use super::lookup::{Found, FoundItem, Lookup};
 use super::placeholder::{self, Token};
 use super::set::ReplicaSet;
-use crate::buffer::Buffer;
 use crate::engine::event::CallReply;
 use crate::engine::inflight::{MemberRequest, Operation};
 use crate::engine::pool::Response;
@@ -24,12 +23,6 @@ use crate::replication::placeholder::TTL;
 
 /// A fill gives up after this long, when its placeholders have expired.
 pub const FILL_TIMEOUT: Duration = Duration::from_secs(TTL as u64);
-
-/// A value that a write has just stored at the home.
-pub struct WrittenValue {
-    pub cas: u64,
-    pub value: Buffer,
-}
 
 /// How a fill has ended. For several replicas, the greatest stands for all.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -61,11 +54,12 @@ pub struct Fill<'a> {
 impl Fill<'_> {
     /// Fills the replicas of the `tokens`. A value that was just `written` is not read back, unless
     /// another write has replaced it.
-    pub async fn run(&self, tokens: &[Token], written: Option<WrittenValue>) -> FillResult {
+    pub async fn run(&self, tokens: &[Token], written: Option<FoundItem>) -> FillResult {
         if tokens.is_empty() {
             return FillResult::Needless;
         }
         let deadline = self.operation.now() + FILL_TIMEOUT;
+        let written_cas = written.as_ref().map(|written| written.cas);
         let original = self
             .operation
             .timeout_at(deadline, pin!(self.read_home(written)))
@@ -79,7 +73,7 @@ impl Fill<'_> {
         }
 
         let fill_one = async |token: &Token| {
-            let result = pin!(self.replace_placeholder(*token, &original));
+            let result = pin!(self.replace_placeholder(*token, &original, written_cas));
             let result = self.operation.timeout_at(deadline, result).await;
             self.count(token.replica, result.unwrap_or(FillResult::Failed))
         };
@@ -87,7 +81,7 @@ impl Fill<'_> {
         results.into_iter().max().unwrap_or(FillResult::Needless)
     }
 
-    async fn read_home(&self, written: Option<WrittenValue>) -> Found {
+    async fn read_home(&self, written: Option<FoundItem>) -> Found {
         // If the home had changed before the tokens were taken, the new home could have a write
         // that this one lacks, and that has not spoiled the tokens. A later change does no harm.
         if !self.set.trust().is_still(self.home, self.operation.now()) {
@@ -111,12 +105,14 @@ impl Fill<'_> {
     }
 
     /// Puts a copy of the `original` in the placeholder's place, or else deletes the placeholder.
-    async fn replace_placeholder(&self, token: Token, original: &Found) -> FillResult {
-        // A copy gets a second less than its original, so the original must have two.
-        if let Some(item) = original.item()
-            && item.seconds_left.is_none_or(|seconds| seconds > 1)
-        {
-            return self.store_copy(token, item).await;
+    async fn replace_placeholder(
+        &self,
+        token: Token,
+        original: &Found,
+        written_cas: Option<u64>,
+    ) -> FillResult {
+        if let Some(item) = original.item() {
+            return self.store_copy(token, item, written_cas).await;
         }
         let pool = self.set.pool(token.replica);
         let is_reached = placeholder::delete(self.operation, pool, self.key, token.cas).await;
@@ -127,21 +123,31 @@ impl Fill<'_> {
         }
     }
 
-    async fn store_copy(&self, token: Token, item: &FoundItem) -> FillResult {
-        // Members' clocks tick at different moments, and a copy must not outlive its original.
-        let seconds = item.seconds_left.map_or(0, |seconds| seconds - 1);
-        let unix_time = || self.operation.wall_clock().unix(self.operation.now());
-        let mut line = MetaLine::set_copy(self.key, item.value.len(), item.has_encoded_key)
-            .flags(item.flags)
-            .exptime(exptime_after(seconds, unix_time));
-        if ReplicaRule::Token.holds() {
-            line = line.if_cas(token.cas);
+    async fn store_copy(
+        &self,
+        token: Token,
+        item: &FoundItem,
+        written_cas: Option<u64>,
+    ) -> FillResult {
+        // Members' clocks tick at different moments. An item that was just written has all of its
+        // seconds left, but a copy of any other could outlive it unless it gets one less.
+        let margin = u64::from(written_cas != Some(item.cas));
+        let seconds = item.seconds_left.map(|left| left.saturating_sub(margin));
+        // The placeholder stays, so that no later read fetches the value for another fill.
+        if seconds == Some(0) {
+            return FillResult::Needless;
         }
 
+        let value = item.value.bytes();
+        let line = store_line(self.operation, self.key, item, value, seconds, token.cas);
         let pool = self.set.pool(token.replica);
-        let request = MemberRequest::meta(&line).with_body(item.value.bytes());
-        let result = self.operation.ask(pool, request, read_result).await;
-        result.unwrap_or(FillResult::Failed)
+        let request = MemberRequest::meta(&line).with_body(value);
+        match self.operation.ask(pool, request, read_stored).await {
+            Some(Some(Code::Done)) => FillResult::Stored,
+            // A later write has taken the placeholder, and fills the key itself.
+            Some(Some(code)) if !code.is_error() => FillResult::Needless,
+            _ => FillResult::Failed,
+        }
     }
 
     fn count(&self, replica: usize, result: FillResult) -> FillResult {
@@ -154,11 +160,29 @@ impl Fill<'_> {
     }
 }
 
-fn read_result(response: Response) -> FillResult {
-    match response.code() {
-        Some(Code::Done) => FillResult::Stored,
-        // A later write has taken the placeholder, and fills the key itself.
-        Some(code) if !code.is_error() => FillResult::Needless,
-        _ => FillResult::Failed,
+/// The command that stores a copy of `original` under `token`, for so many `seconds` or for ever.
+pub fn store_line(
+    operation: &Operation,
+    key: &[u8],
+    original: &FoundItem,
+    value: &[u8],
+    seconds: Option<u64>,
+    token: u64,
+) -> MetaLine {
+    let unix_time = || operation.wall_clock().unix(operation.now());
+    let line = MetaLine::set_copy(key, value.len(), original.has_encoded_key)
+        .flags(original.flags)
+        .exptime(exptime_after(seconds.unwrap_or(0), unix_time))
+        .return_cas();
+    if ReplicaRule::Token.holds() {
+        line.if_cas(token)
+    } else {
+        line
     }
+}
+
+/// Reads the response to a [`store_line`].
+pub fn read_stored(mut response: Response) -> Option<Code> {
+    response.note_stored_cas();
+    response.code()
 }

@@ -1,5 +1,5 @@
-//! The second step of a write: every replica but the home drops its copy, or else is marked as
-//! having missed the write.
+//! The second step of a write: each copy that is not updated is dropped, or else its member is
+//! marked as having missed the write.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -46,34 +46,24 @@ impl<'a> Invalidation<'a> {
         operation: &'a Operation,
         set: &'a ReplicaSet,
         key: &'a [u8],
-        home: usize,
-        removal: Removal,
         deadline: Time,
     ) -> Self {
-        let copies = set.replicas().filter(|&replica| replica != home);
         Self {
             operation,
             set,
             key,
-            unreached: copies
-                .map(|replica| Unreached { replica, removal })
-                .collect(),
+            unreached: Vec::new(),
             tokens: Vec::new(),
             deadline,
             has_failed_last_try: false,
         }
     }
 
-    /// Returns `true` at a moment when the copies allow the write to be acknowledged, and `false`
-    /// if the invalidation has [run out of time](Self::is_overdue). The right to skip a replica can
-    /// lapse, so whoever awaits anything else before acknowledging must call this again.
-    pub async fn run(&mut self) -> bool {
-        while !self.is_overdue() {
-            if self.try_once().await {
-                return true;
-            }
+    /// Adds `replicas` that must drop their copies.
+    pub fn add(&mut self, replicas: &[usize], removal: Removal) {
+        for &replica in replicas {
+            self.unreached.push(Unreached { replica, removal });
         }
-        false
     }
 
     /// Whether the deadline has passed, and some replica has just failed to drop its copy. A member
@@ -83,7 +73,9 @@ impl<'a> Invalidation<'a> {
     }
 
     /// Returns `true`, without waiting, if the copies allow the write to be acknowledged now.
-    /// Otherwise it waits for one round trip, or for the routes or the marks to change.
+    /// Otherwise it waits for one round trip, or for the routes or the marks to change. The right
+    /// to skip a replica can lapse, so whoever awaits anything else before acknowledging must call
+    /// this again.
     pub async fn try_once(&mut self) -> bool {
         let mut sent = Vec::new();
         let mut may_skip_all = true;

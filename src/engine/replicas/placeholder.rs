@@ -43,7 +43,8 @@ pub fn offer(
     operation.offer(pool, request, read_placed)
 }
 
-fn read_placed(response: Response) -> Placed {
+fn read_placed(mut response: Response) -> Placed {
+    response.note_stored_cas();
     let Some(reply) = response.reply() else {
         return Placed::Unknown;
     };

@@ -5,6 +5,7 @@
 //! in this form, and a nearer copy mostly shows that the item needs no refresh.
 
 use super::placeholder;
+use super::refill;
 use super::set::{ReplicaSet, SetInUse};
 use super::write;
 use super::write_request::WriteRequest;
@@ -24,17 +25,29 @@ pub fn may_be_needless(query: &Query) -> bool {
 }
 
 pub async fn run(operation: Operation, set: SetInUse, query: SavedQuery) {
-    match read_copy(&operation, &set, &query.get()).await {
-        Some(hit) => operation.answer(&query, hit),
-        None => {
-            let request = WriteRequest::new(&query.get(), None);
-            write::run(operation, set, request).await;
-        }
+    let has_missed = match read_copy(&operation, &set, &query.get()).await {
+        Some(CopyReply::Usable(hit)) => return operation.answer(&query, hit),
+        Some(CopyReply::Miss) => true,
+        None => false,
+    };
+    let request = WriteRequest::new(&query.get(), None);
+    let has_left_item_alone = write::run(&operation, &set, request).await;
+    if has_missed
+        && has_left_item_alone
+        && let Some(local) = set.local()
+    {
+        refill::run(&operation, &set, local, query.key()).await;
     }
 }
 
-/// The nearest copy's hit, if that is fresh and needs no refresh.
-async fn read_copy(operation: &Operation, set: &SetInUse, query: &Query<'_>) -> Option<SavedReply> {
+enum CopyReply {
+    /// A hit that is fresh, and needs no refresh.
+    Usable(SavedReply),
+    Miss,
+}
+
+/// Asks the nearest copy. `None` if its reply is of no use.
+async fn read_copy(operation: &Operation, set: &SetInUse, query: &Query<'_>) -> Option<CopyReply> {
     let now = operation.now();
     let replica = set.nearest_trusted(now)?;
     if set.first_trusted(now) == Some(replica) {
@@ -44,9 +57,12 @@ async fn read_copy(operation: &Operation, set: &SetInUse, query: &Query<'_>) -> 
     let threshold = query.refresh_threshold();
     let judge = set.shared();
     let read = move |response: Response| {
+        if response.code() == Some(Code::Miss) {
+            return Some(CopyReply::Miss);
+        }
         let is_usable =
             is_fresh(&judge, replica, &response) && needs_no_refresh(&response.reply()?, threshold);
-        is_usable.then(|| SavedReply::new(response))
+        is_usable.then(|| CopyReply::Usable(SavedReply::new(response)))
     };
     let plain = Query {
         line: &query.plain_line(),

@@ -3,7 +3,7 @@
 //! A store is made to return its cas. The copies can then be filled with the value at hand, which
 //! need not be read back from the home.
 
-use super::fill::WrittenValue;
+use super::lookup::FoundItem;
 use crate::buffer::Buffer;
 use crate::engine::inflight::{MemberRequest, ReplyUse};
 use crate::engine::saved::{SavedQuery, SavedReply};
@@ -105,18 +105,33 @@ impl WriteRequest {
         is_refused || is_mere_read
     }
 
-    /// The item's whole value, if the home's `reply` says that this write has stored it.
-    pub fn take_written(&mut self, reply: &SavedReply) -> Option<WrittenValue> {
+    /// Whether the write changes an item without having its whole new value, as `incr` does.
+    pub fn changes_item_in_place(&self) -> bool {
+        let query = self.for_home.get();
+        match query.expect {
+            Expect::Deleted | Expect::Meta(MetaVerb::Delete) => false,
+            Expect::Meta(MetaVerb::Get) => query.sets_expiry(),
+            Expect::Meta(MetaVerb::Set) => query.extends_value(),
+            _ => true,
+        }
+    }
+
+    /// Whether the write gives its item a new expiry time.
+    pub fn sets_expiry(&self) -> bool {
+        let query = self.for_home.get();
+        match query.expect {
+            Expect::Number => false,
+            Expect::Meta(MetaVerb::Get | MetaVerb::Arithmetic) => query.sets_expiry(),
+            _ => !query.extends_value(),
+        }
+    }
+
+    /// Gives the request's value to an `item` that a lookup has found, if the home's `reply` says
+    /// that this write has stored that very item.
+    pub fn complete(&mut self, item: FoundItem, reply: &SavedReply) -> Option<FoundItem> {
         let value = self.body.take()?;
-        let mode = self.for_home.get().store_mode();
-        if matches!(mode, StoreMode::Append | StoreMode::Prepend) {
-            return None;
-        }
-        // A reply that has no cas gives zero.
-        match (reply.code()?, reply.cas()?) {
-            (Code::Done, cas @ 1..) => Some(WrittenValue { cas, value }),
-            _ => None,
-        }
+        let is_own = reply.code() == Some(Code::Done) && reply.cas() == Some(item.cas);
+        is_own.then_some(FoundItem { value, ..item })
     }
 
     /// Turns the home's reply into the one that the client's own request would have had.

@@ -78,40 +78,83 @@ fn placeholder(mode: char) -> String {
     format!("ms k 21 F{FLAGS} T3 M{mode} c\r\n\0memring:placeholder\0\r\n")
 }
 
-#[test]
-fn a_write_takes_four_steps_and_is_answered_after_the_second() {
-    let mut scene = replicated();
-    scene.send("set k 7 60 1\r\nv\r\n");
+const PROBE: &str = "mg k c t u\r\n";
+const LOOKUP: &str = "mg k k c f t u\r\n";
+
+/// Stores a new key, whose copy gets the cas 10.
+fn store_new_key(scene: &mut Scene) {
+    scene.send("set k 7 60 1\r\n1\r\n");
 
     let asked = scene.asked(HOME);
     let intent = intent_in(&asked);
-    let write = "ms k 1 MS c F7 T60\r\nv\r\n";
-    assert_eq!(asked, format!("ms {intent} 1 ME T3600\r\nk\r\n{write}"));
-    assert_eq!(scene.asked(LOCAL), "");
-    scene.reply(HOME, "HD\r\nHD c5\r\n");
+    let write = "ms k 1 MS c F7 T60\r\n1\r\n";
+    let expected = format!("ms {intent} 1 ME T3600\r\nk\r\n{write}{LOOKUP}");
+    assert_eq!(asked, expected);
+    scene.answer(LOCAL, PROBE, "EN\r\n");
+    scene.reply(HOME, "HD\r\nHD c5\r\nHD kk c5 f7 t60\r\n");
 
     assert_eq!(scene.received(), "");
     scene.answer(LOCAL, &placeholder('S'), "HD c9\r\n");
     assert_eq!(scene.received(), "STORED\r\n");
 
-    let read = format!("md {intent}\r\nmg k k c f t u\r\n");
+    let read = format!("md {intent}\r\n{LOOKUP}");
     scene.answer(HOME, &read, "HD\r\nHD kk c5 f7 t60\r\n");
 
     assert!(scene.harness.engine.has_unfinished_writes());
-    scene.answer(LOCAL, "ms k 1 F7 T59 C9\r\nv\r\n", "HD\r\n");
+    scene.answer(LOCAL, "ms k 1 F7 T60 c C9\r\n1\r\n", "HD c10\r\n");
+}
+
+#[test]
+fn a_new_key_takes_four_steps_and_is_answered_after_the_second() {
+    let mut scene = replicated();
+    store_new_key(&mut scene);
     assert!(!scene.harness.engine.has_unfinished_writes());
+}
+
+/// Increments the key at the home, while a probe finds its copy with this `cas`.
+fn increment(scene: &mut Scene, cas: u64) {
+    scene.send("incr k 1\r\n");
+    let asked = scene.asked(HOME);
+    assert!(asked.ends_with("incr k 1\r\nmg k k c f t u v\r\n"));
+    scene.answer(LOCAL, PROBE, &format!("HD c{cas} t49\r\n"));
+    scene.reply(HOME, "HD\r\n2\r\nVA 1 kk c6 f7 t50\r\n2\r\n");
+    assert_eq!(scene.received(), "");
+}
+
+#[test]
+fn a_count_is_in_its_copy_after_two_round_trips_and_keeps_its_expiry_time() {
+    let mut scene = replicated();
+    store_new_key(&mut scene);
+    increment(&mut scene, 10);
+    scene.answer(LOCAL, "ms k 1 F7 T49 c C10\r\n2\r\n", "HD c11\r\n");
+    assert_eq!(scene.received(), "2\r\n");
+}
+
+#[test]
+fn a_copy_that_may_be_newer_than_the_write_is_replaced_only_after_another_read_of_the_home() {
+    let mut scene = replicated();
+    store_new_key(&mut scene);
+    increment(&mut scene, 11);
+    scene.answer(LOCAL, PROBE, "HD c11 t49\r\n");
+    let later = "VA 1 kk c7 f7 t50\r\n3\r\n";
+    scene.answer(HOME, "mg k k c f t u v\r\n", later);
+    let store = format!("ms k 1 F7 T49 c C11\r\n3\r\n{PROBE}");
+    scene.answer(LOCAL, &store, "HD c12\r\nHD c12 t49\r\n");
+    assert_eq!(scene.received(), "2\r\n");
 }
 
 #[test]
 fn a_write_that_has_met_a_placeholder_is_run_again() {
     let mut scene = replicated();
     scene.send("add k 0 0 1\r\nv\r\n");
-    let add = "ms k 1 ME c F0 T0\r\nv\r\nmg k k c f t u\r\n";
-    assert!(scene.asked(HOME).ends_with(add));
+    let add = format!("ms k 1 ME c F0 T0\r\nv\r\n{LOOKUP}");
+    assert!(scene.asked(HOME).ends_with(&add));
+    scene.answer(LOCAL, PROBE, "EN\r\n");
     scene.reply(HOME, &format!("HD\r\nNS c0\r\nHD kk c4 f{FLAGS} t2\r\n"));
 
     scene.answer(HOME, "md k C4\r\n", "HD\r\n");
-    scene.answer(HOME, add, "HD c5\r\nHD kk c5 f0 t-1\r\n");
+    scene.answer(HOME, &add, "HD c5\r\nHD kk c5 f0 t-1\r\n");
+    scene.answer(LOCAL, PROBE, "EN\r\n");
     scene.answer(LOCAL, &placeholder('S'), "HD c9\r\n");
     assert_eq!(scene.received(), "STORED\r\n");
 }
@@ -198,11 +241,11 @@ fn refill_with(time_left: &str) -> String {
 
 #[test]
 fn a_copy_never_outlives_its_original() {
-    assert_eq!(refill_with("-1"), "ms k 1 F0 T0 C9\r\nv\r\n");
-    assert_eq!(refill_with("2"), "ms k 1 F0 T1 C9\r\nv\r\n");
+    assert_eq!(refill_with("-1"), "ms k 1 F0 T0 c C9\r\nv\r\n");
+    assert_eq!(refill_with("2"), "ms k 1 F0 T1 c C9\r\nv\r\n");
     // The last is what memcached shows for an item that expires while it is being read.
     for time_left in ["1", "0", "4294967295"] {
-        assert_eq!(refill_with(time_left), "md k C9\r\n", "{time_left}");
+        assert_eq!(refill_with(time_left), "", "{time_left}");
     }
 }
 

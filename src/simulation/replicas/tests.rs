@@ -276,6 +276,8 @@ fn breaking_any_rule_in_the_shipped_code_gives_a_violation() {
     let searches = [
         (Invalidation, 0),
         (Token, 0),
+        (EarlyToken, 0),
+        (SecondChange, 0),
         (MarkLease, 7),
         (MarkWait, 19),
         (MarkAppend, 113),
