@@ -57,7 +57,7 @@ pub use self::metrics::{LATENCY_BUCKETS, MemberMetrics};
 pub use self::pool::pipeline;
 pub use self::pool::pipeline::PARTS;
 pub use self::pool::{Fault, Received};
-pub use self::pool_status::{PoolStatus, ReplicaStatus, RingStatus};
+pub use self::pool_status::{PoolStatus, ReplicaStatus, RingStatus, refill_sources};
 pub use self::prefixes::Prefixes;
 pub use self::route_table::{PoolRoute, RouteTable};
 use self::routes::Routes;

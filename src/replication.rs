@@ -1,44 +1,78 @@
 //! The rules by which replicas stay fresh. Like the handoff's, they own no socket and read no
 //! clock. `docs/replication-protocol.md` has the whole argument.
 //!
-//! A *replica* is a pool that holds the whole of a cache. The invariant is that a *trusted*
-//! replica has no value that is older than an acknowledged write.
+//! A *replica* is a pool that holds the whole of a cache, and a key's *holders* are its owners in
+//! each. The invariant is that a *trusted* holder has no value that is older than an acknowledged
+//! write.
 //!
-//! - Each replica has a *mark*, an item that is *clear*, or *set* if the replica may have missed a
-//!   write. A *blank* stands in for a mark that was lost. Every replica stores every mark, as its
-//!   *witness*.
-//! - A replica is trusted while a [`Quorum`] of the witnesses has shown its mark clear within the
-//!   last *lease*. Only trusted replicas are read.
-//! - The first trusted replica is the [`Home`], which orders all writes. The others hold *copies*
-//!   of its items.
-//! - A write is acknowledged once every other replica has dropped its copy. It may *skip* a replica
-//!   that it cannot reach, but only after that replica's mark has been set for longer than a lease.
-//!   It must reach at least half of the replicas, the home included.
-//! - A copy is put back by a *fill*, which stores it under the cas of a [`placeholder`]. While a
-//!   write runs, it names its key in an [`intent`] at the home.
-//! - The replica's keepers then [`Repair`] the keys that the mark names, and clear it.
+//! - A member that may have missed a write has a *mark*. Every member is a *witness*, and stores
+//!   the [list](mark_list) of all marks. A thread acts on a list for a *lease* after a majority has
+//!   shown it. Only keepers change the list.
+//! - A key's first trusted holder is its [`Home`], which orders its writes. The others hold
+//!   *copies*.
+//! - A write is acknowledged once no other holder has the old value. It may *skip* a holder that
+//!   the list has out, and then names its key in a [`note`]. It must reach at least half of the
+//!   holders, the home included.
+//! - A missing copy is put back by a *fill*, which stores it under the cas of a [`placeholder`].
+//!   While a write runs, it names its key in an [`intent`] at the home.
+//! - The member's keeper *repairs* the keys that were missed, and removes the mark.
 //!
-//! [`Trust`] reads and sets the marks for one thread. `engine::replicas` has the operations that
-//! follow these rules.
+//! That is format 2. Format 1 has one mark for each replica, which any proxy can set. It is in
+//! force with two replicas, with a standby, and beside an earlier release.
+//!
+//! | For | Format 2 | Format 1 |
+//! | --- | --- | --- |
+//! | The items | `mark_list`, `note` | `mark` |
+//! | Reading them | `witness`, `witnesses`, `electorate`, `rounds` | `sighting`, `zone_trust` |
+//! | Changing them | `keeper_report`, `marker`, `reconciler` | `demand` |
+//! | Repairs | `member_repair` | `repair` |
+//!
+//! [`Trust`] answers for one thread in either format, and [`FormatSwitch`] changes between them.
+//! `engine::replicas` has the operations that follow these rules.
 
 mod demand;
+mod electorate;
+mod format_switch;
+mod home;
 pub mod intent;
+mod keeper_report;
 mod link;
 mod mark;
+mod mark_list;
+mod marker;
+mod member_repair;
+pub mod note;
 pub mod placeholder;
 mod quorum;
+mod reconciler;
 mod repair;
 mod repair_job;
+mod rounds;
 mod rule;
+mod shares;
 mod sighting;
 mod timing;
 mod trust;
+mod witness;
+mod witnesses;
+mod zone_trust;
 
+pub use self::electorate::{Voters, WitnessId};
+pub use self::format_switch::{FormatSwitch, is_format_1_in_force};
+pub use self::home::Home;
+pub use self::keeper_report::{KeeperReport, MemberSet, REPORT_KEY, RepairState};
 pub use self::link::RepairLink;
 pub use self::mark::{Missed, is_own_key, mark_key};
+pub use self::mark_list::{LIST_KEY, MarkList, NoteBook, Stage};
+pub use self::marker::{Marker, other_epochs};
+pub use self::member_repair::MemberRepair;
 pub use self::quorum::{MAX_REPLICAS, Quorum};
+pub use self::reconciler::Reconciler;
 pub use self::repair::{Repair, receipt_key};
-pub use self::repair_job::RepairJob;
+pub use self::repair_job::{OwnMember, RepairJob};
 pub use self::rule::ReplicaRule;
 pub use self::sighting::{MarkCommand, MarkReply};
-pub use self::trust::{Home, MarkPoll, Trust};
+pub use self::trust::{Skip, Trust};
+pub use self::witness::{ListCommand, ListReply, ListVersion};
+pub use self::witnesses::ListPoll;
+pub use self::zone_trust::{MarkPoll, ZoneTrust};

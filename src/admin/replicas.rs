@@ -8,6 +8,7 @@ use prometheus_client::metrics::MetricType::{Counter, Gauge};
 use super::metrics::{Labels, MetricsPage, load};
 use crate::engine::ReplicaStatus;
 use crate::pools::RunningPool;
+use crate::sync::lock;
 
 /// Writes the metrics of those `pools` that are replicas. Each pool comes with its labels.
 pub fn metrics(page: &mut MetricsPage, pools: &[(Labels, RunningPool)]) -> fmt::Result {
@@ -32,8 +33,20 @@ fn state_metrics(page: &mut MetricsPage, replicas: &[(Labels, &ReplicaStatus)]) 
     add(
         Gauge,
         "replica_trusted",
-        "Whether the replica has every write, and so is read",
+        "Whether every member of the replica has every write, and so is read",
         |replica| replica.is_trusted.load(Relaxed).into(),
+    )?;
+    add(
+        Gauge,
+        "replica_untrusted_members",
+        "Its members that are not read",
+        |replica| lock(&replica.untrusted).len() as f64,
+    )?;
+    add(
+        Gauge,
+        "replica_format",
+        "2 while members are trusted one by one, and 1 while whole replicas are",
+        |replica| 1.0 + f64::from(replica.trusts_members.load(Relaxed)),
     )?;
     add(
         Gauge,
@@ -58,6 +71,18 @@ fn state_metrics(page: &mut MetricsPage, replicas: &[(Labels, &ReplicaStatus)]) 
         "replica_skipped_writes",
         "Writes acknowledged without it",
         |replica| load(&replica.skipped_writes),
+    )?;
+    add(
+        Counter,
+        "replica_failed_writes",
+        "Writes to the cache that have failed, counted under its first zone",
+        |replica| load(&replica.failed_writes),
+    )?;
+    add(
+        Counter,
+        "replica_restored_keys",
+        "Keys that it had evicted as their home, and was given back",
+        |replica| load(&replica.restored_keys),
     )?;
     add(
         Counter,

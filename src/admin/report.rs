@@ -13,6 +13,7 @@ use crate::membership::{Identity, Member};
 use crate::net::Connector;
 use crate::pools::{DEFAULT_POOL, RunningPool};
 use crate::ring::{Placement, Ring, Roster};
+use crate::sync::lock;
 
 /// The JSON of `/ring`. The commands read it back, also from other releases.
 #[derive(Serialize, Deserialize)]
@@ -64,6 +65,12 @@ pub struct ReplicaReport {
     pub standby: bool,
     pub trusted: bool,
     pub home: bool,
+    /// 2 while members are trusted one by one. A release that lacks the field gives 0.
+    #[serde(default)]
+    pub format: u8,
+    /// The names of the members that are not read.
+    #[serde(default)]
+    pub untrusted: Vec<String>,
 }
 
 /// A member of the ring in force.
@@ -151,6 +158,8 @@ impl PoolReport {
             standby: replica.is_standby,
             trusted: replica.is_trusted.load(Relaxed),
             home: replica.is_home.load(Relaxed),
+            format: 1 + u8::from(replica.trusts_members.load(Relaxed)),
+            untrusted: lock(&replica.untrusted).iter().cloned().collect(),
         });
         Self {
             pool: pool.config.name.clone(),

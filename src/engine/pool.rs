@@ -161,6 +161,16 @@ impl Pool {
         }
     }
 
+    /// See [`View::is_current_at`].
+    pub fn is_current_at(&mut self, member: MemberId, now: Time) -> Option<bool> {
+        self.view.is_current_at(member, now)
+    }
+
+    /// Has the held requests tried again, since something that the pool does not know has changed.
+    pub fn unblock(&mut self) {
+        self.events.push_back(PoolEvent::Unblocked);
+    }
+
     /// Routes a flush, which goes to every member.
     pub fn route_all(&mut self, now: Time) -> Vec<Route> {
         let mut routes = self.view.route_all(now);

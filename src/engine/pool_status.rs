@@ -30,12 +30,21 @@ pub struct ReplicaStatus {
     pub is_local: bool,
     /// A standby is written to, and never trusted.
     pub is_standby: bool,
+    /// Every member is trusted.
     pub is_trusted: AtomicBool,
+    /// The replica is the home of all keys, or of all but some marked members'.
     pub is_home: AtomicBool,
+    /// Format 2 is in force, so that members are trusted one by one.
+    pub trusts_members: AtomicBool,
+    /// The names of the members that are not read.
+    pub untrusted: Mutex<BTreeSet<String>>,
     pub bytes_sent: AtomicU64,
     pub bytes_received: AtomicU64,
     pub skipped_writes: AtomicU64,
     pub failed_fills: AtomicU64,
+    pub restored_keys: AtomicU64,
+    /// A cache's failed writes are counted in its first replica.
+    pub failed_writes: AtomicU64,
 }
 
 #[derive(Default)]
@@ -113,4 +122,24 @@ impl PoolStatus {
             );
         }
     }
+}
+
+/// The members that have all of a cache's keys between them, each with its place among the
+/// `replicas`. These are the members of the first trusted replica, or else all trusted ones.
+pub fn refill_sources(replicas: &[&PoolStatus]) -> Vec<(usize, Identity)> {
+    let mut sources = Vec::new();
+    for (index, pool) in replicas.iter().enumerate() {
+        let (Some(replica), Some(status)) = (&pool.replica, pool.ring()) else {
+            continue;
+        };
+        let untrusted = lock(&replica.untrusted);
+        let members = status.ring.roster().identities();
+        let trusted = members.filter(|member| !untrusted.contains(&member.name));
+        let trusted = trusted.map(|member| (index, member.clone()));
+        if replica.is_trusted.load(Relaxed) {
+            return trusted.collect();
+        }
+        sources.extend(trusted);
+    }
+    sources
 }

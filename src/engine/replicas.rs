@@ -6,36 +6,47 @@
 //! | For | Operation |
 //! | --- | --- |
 //! | A client's request | `read`, `refresh` and `write` |
-//! | The marks | `poll` |
-//! | A keeper | `repair` and `abandoned` run all the time. A repair calls `check` and `refill` |
+//! | Keys that are read in one zone | `bump`, which calls `refill` and `restore` |
+//! | The marks | `list_poll`, and `poll` for format 1 |
+//! | A keeper | `marking`, `repair` and `abandoned` run all the time. A repair calls `check` and `refill` |
 //!
 //! The other files are steps that several operations share.
 
 mod abandoned;
+mod bump;
 mod cas_translation;
 mod check;
 mod fill;
+mod flush_skip;
 mod home_write;
 mod intent;
 mod invalidation;
+mod list_poll;
 mod lookup;
+mod marking;
+mod notes;
 mod placeholder;
 mod poll;
 mod probe;
 mod read;
+mod recent_hits;
 mod refill;
 mod refresh;
 mod repair;
+mod restore;
 mod resync;
 mod set;
 mod sets;
+mod status;
 mod update;
 mod write;
 mod write_failure;
 mod write_request;
+mod zone_absences;
 
 use std::rc::Rc;
 
+pub use self::flush_skip::skip_for_flush;
 pub use self::read::{is_final, resume_read};
 pub use self::set::ReplicaSet;
 pub use self::sets::ReplicaSets;
@@ -71,6 +82,7 @@ pub fn add_request(
             });
         }
         Effect::ReadAndTouch | Effect::Write => {
+            set.note_write();
             let request = WriteRequest::new(query, body);
             inflight.add_in_order(caller, order, |operation| async move {
                 write::run(&operation, &set, request).await;

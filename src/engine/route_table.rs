@@ -36,10 +36,21 @@ impl RouteTable {
         self.routes.iter().map(|route| &route.pool)
     }
 
+    /// Whether `key` is for `pool`, or for the cache that it is a replica of.
+    pub fn is_routed_to(&self, key: &[u8], pool: &PoolStatus) -> bool {
+        let mut namesakes = self.pools().filter(|other| other.name == pool.name);
+        self.find(key) == namesakes.next().map(|first| first.id)
+    }
+
+    /// The routes by cache: a single pool, or the replicas.
+    pub fn caches(&self) -> impl Iterator<Item = &[PoolRoute]> {
+        self.routes.chunk_by(is_same_cache)
+    }
+
     /// The pools of each cache that has replicas.
     pub fn replica_sets(&self) -> Vec<Vec<Arc<PoolStatus>>> {
         let mut sets = Vec::new();
-        for cache in self.routes.chunk_by(is_same_cache) {
+        for cache in self.caches() {
             if cache.iter().all(|route| route.pool.replica.is_some()) {
                 sets.push(cache.iter().map(|route| route.pool.clone()).collect());
             }

@@ -448,7 +448,8 @@ impl Routes {
     /// Starts the operations that the replicas, the near cache and the views ask for.
     #[inline]
     fn start_own_operations(&mut self, now: Time) {
-        self.replicas.add_polls(&mut self.inflight, now);
+        self.replicas
+            .add_polls(&mut self.inflight, &self.pools, now);
         while let Some((call, fetch)) = self.hot.poll_near_call() {
             let caller = fetch.map_or(Caller::Nobody, Caller::NearCache);
             self.add_call(caller, call.into(), now);

@@ -1,11 +1,11 @@
-//! The replicas' marks, as a [`Trust`] parses them and changes them.
+//! The replicas' marks, as a [`ZoneTrust`] parses them and changes them.
 //!
 //! Each line of the input is one witness's copy of one replica's mark. Copies without a line are
 //! missing.
 
 use std::time::Duration;
 
-use crate::replication::{MarkCommand, MarkReply, Missed, Quorum, Trust};
+use crate::replication::{MarkCommand, MarkReply, Missed, Quorum, ZoneTrust};
 use crate::time::Time;
 
 const REPLICAS: usize = 3;
@@ -48,6 +48,7 @@ impl StoredMark {
                 value,
                 cas: self.cas,
                 was_appended_to,
+                was_read: false,
             },
             None => MarkReply::Missing,
         }
@@ -74,7 +75,7 @@ pub fn marks(data: &[u8]) {
     }
 
     let mut now = Time::START;
-    let mut trust = Trust::new(Quorum::new(vec![false; REPLICAS]), now);
+    let mut trust = ZoneTrust::new(Quorum::new(vec![false; REPLICAS]), now);
     for _ in 0..TURNS {
         now += TURN;
         trust.handle_use(now);

@@ -402,6 +402,43 @@ impl View {
         self.members.get(id).is_some_and(MemberState::is_up)
     }
 
+    pub fn is_down(&self, id: MemberId) -> bool {
+        self.members.get(id).is_none_or(|member| member.is_down)
+    }
+
+    /// The members of the ring that a running handoff leads to.
+    pub fn next_members(&self) -> Option<Vec<MemberId>> {
+        let (ring, _) = self.handoff()?;
+        let identities = ring.roster().identities();
+        Some(identities.filter_map(|it| self.members.find(it)).collect())
+    }
+
+    /// Whether a recent record of the member shows that this view has missed no handoff. `None`
+    /// until the record has been read. A member that is still joining has nothing to show.
+    pub fn is_current_at(&mut self, id: MemberId, now: Time) -> Option<bool> {
+        if self.must_hold(now) {
+            return None;
+        }
+        if self
+            .ring()
+            .is_none_or(|(_, members)| !members.contains(&id))
+        {
+            return Some(true);
+        }
+        if !self.members[id].lease.is_usable(now) {
+            self.members.read_record(id, now);
+        }
+        let lease = &self.members[id].lease;
+        if now >= lease.end() {
+            return None;
+        }
+        let is_current = |claim: &Claim| {
+            let next = claim.handoff.as_ref().map(|handoff| handoff.to.id);
+            self.epoch().is_some() && [claim.ring_id(), next].contains(&self.epoch())
+        };
+        Some(lease.claim().is_some_and(is_current))
+    }
+
     /// Whether the member answers, and its record says that it has its keys.
     pub fn is_holding(&self, id: MemberId) -> bool {
         let claim = self.members.get(id).and_then(|member| member.lease.claim());

@@ -1,7 +1,8 @@
 //! Performs the [`RepairJob`]s of a member that is part of a replica.
 //!
 //! A member that has missed writes may hold stale keys and lack others. So a repair first checks
-//! every key that the member has, and then refills it from a trusted replica.
+//! its keys, and then refills it from the other replicas. If the writes have left complete notes,
+//! it does so only for the keys that those name.
 //!
 //! The keeper runs a proxy's engine for this, with a pool for each replica. The engine decides when
 //! a repair is due, and checks or fills each key. This file only lists the keys.
@@ -21,7 +22,7 @@ use super::memcached::dump::{self, Effort};
 use super::settings::KeeperSettings;
 use super::status::KeeperStatus;
 use super::status::losses::Loss;
-use crate::engine::{self, Call, CallReply};
+use crate::engine::{self, Call, CallReply, refill_sources};
 use crate::net::{Advertised, Calls, Endpoint, Proxy};
 use crate::pools::{PoolList, PoolSet};
 use crate::replication::{RepairJob, RepairLink};
@@ -33,6 +34,7 @@ const RETRY_DELAY: Duration = Duration::from_secs(1);
 const BATCH_SIZES: [usize; 3] = [128, 8, 1];
 /// Keys that fail so often, such as those that memcached has no memory for, are given up.
 const MAX_REFILLS: u32 = 3;
+const NOTED_KEYS_MEMORY: usize = 1 << 20;
 /// After these losses the member lacks keys that it has room for.
 const REPAIRABLE_LOSSES: [Loss; 4] = [
     Loss::Deadline,
@@ -169,7 +171,10 @@ impl Repairs {
 
     /// Deletes the member's keys that are not known to be fresh, and returns how many those were.
     async fn check(&self, job: &RepairJob) -> io::Result<u64> {
-        let keys = dump::list_at(&self.memcached, Effort::Exact, |key| job.covers(key)).await?;
+        let keys = match noted_keys(job)? {
+            Some(keys) => keys,
+            None => dump::list_at(&self.memcached, Effort::Exact, |key| job.covers(key)).await?,
+        };
         if !self.fits(job) {
             return Err(io::Error::other(
                 "its ring has changed while its keys were listed",
@@ -206,6 +211,9 @@ impl Repairs {
 
     /// Adds the keys that it stores to `filled`, and returns how many could not be filled.
     async fn refill_once(&self, job: &RepairJob, filled: &mut u64) -> io::Result<u64> {
+        if let Some(keys) = noted_keys(job)? {
+            return self.fill(keys, filled).await;
+        }
         let mut failed = 0;
         for source in self.sources() {
             let listed = dump::list_at(&source, Effort::Thorough, |key| job.covers(key)).await;
@@ -213,35 +221,28 @@ impl Repairs {
                 let address = source.address;
                 io::Error::other(format!("cannot list the keys of {address}: {error}"))
             })?;
-
-            let counts = self.call_for_each(keys, Call::Refill).await?;
-            self.status
-                .repairs
-                .keys_filled
-                .fetch_add(counts.changed, Relaxed);
-            *filled += counts.changed;
-            failed += counts.failed;
+            failed += self.fill(keys, filled).await?;
         }
         Ok(failed)
     }
 
-    /// The members of the first replica that is trusted.
+    async fn fill(&self, keys: Spool, filled: &mut u64) -> io::Result<u64> {
+        let counts = self.call_for_each(keys, Call::Refill).await?;
+        let repairs = &self.status.repairs;
+        repairs.keys_filled.fetch_add(counts.changed, Relaxed);
+        *filled += counts.changed;
+        Ok(counts.failed)
+    }
+
+    /// The members whose keys a refill goes through.
     fn sources(&self) -> Vec<Endpoint> {
         let pools = self.pools.get();
-        let trusted = pools.iter().find(|pool| {
-            let replica = pool.status.replica.as_ref();
-            replica.is_some_and(|replica| replica.is_trusted.load(Relaxed))
-        });
-        let Some(pool) = trusted else {
-            return Vec::new();
-        };
-        let Some(status) = pool.status.ring() else {
-            return Vec::new();
-        };
-        let members = status.ring.roster().identities();
-        members
-            .map(|member| pool.connector().endpoint(member.address))
-            .collect()
+        let statuses: Vec<_> = pools.iter().map(|pool| &*pool.status).collect();
+        let mut sources = Vec::new();
+        for (index, member) in refill_sources(&statuses) {
+            sources.push(pools[index].connector().endpoint(member.address));
+        }
+        sources
     }
 
     /// Has the engine make a `call` for each of the `keys`, no faster than `--copy-rate`.
@@ -279,4 +280,16 @@ impl Repairs {
         }
         Ok(counts)
     }
+}
+
+/// The keys that a job names itself, so that nobody's need to be listed.
+fn noted_keys(job: &RepairJob) -> io::Result<Option<Spool>> {
+    let Some(noted) = job.noted() else {
+        return Ok(None);
+    };
+    let mut keys = Spool::new(NOTED_KEYS_MEMORY);
+    for key in noted {
+        keys.push(key)?;
+    }
+    Ok(Some(keys))
 }

@@ -11,6 +11,7 @@ mod writer;
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use tokio::time::sleep;
@@ -44,6 +45,8 @@ enum ListError {
     Member(Identity, io::Error),
     #[error("the ring is changing: try again")]
     Switching,
+    #[error("the replica that would be listed lacks keys just now: try again")]
+    NoCompleteReplica,
     #[error("there are too many prefixes for --memory-limit")]
     TooManyPrefixes,
     #[error("cannot write to the client: {0}")]
@@ -91,10 +94,16 @@ impl Lister {
         }
     }
 
-    fn pools(&self) -> impl Iterator<Item = (&PoolStatus, &Connector)> {
-        self.routes
-            .pools()
-            .filter_map(|pool| Some((&**pool, self.connectors.get(&pool.id)?)))
+    /// The pools that have every key once. Of a cache's replicas that is the first complete one.
+    fn pools(&self) -> Result<Vec<(&PoolStatus, &Connector)>, ListError> {
+        let mut pools = Vec::new();
+        for cache in self.routes.caches() {
+            let mut candidates = cache.iter().map(|route| &*route.pool);
+            let pool = candidates.find(|pool| is_complete(pool));
+            let pool = pool.ok_or(ListError::NoCompleteReplica)?;
+            pools.extend(self.connectors.get(&pool.id).map(|it| (pool, it)));
+        }
+        Ok(pools)
     }
 
     /// Goes through the shares of the ring that is in force when a pool's turn comes, so that no
@@ -104,7 +113,7 @@ impl Lister {
             KeyList::Items { limit, .. } if limit > 0 => limit as usize,
             _ => usize::MAX,
         };
-        for (pool, connector) in self.pools() {
+        for (pool, connector) in self.pools()? {
             let Some(first) = pool.ring() else { continue };
             for share in first.ring.roster().identities() {
                 let mut next = Some(KeyPage::new(self.memory));
@@ -144,7 +153,7 @@ impl Lister {
                 }
                 let is_wanted = |key: &[u8]| {
                     !is_own_key(pool, key)
-                        && self.routes.find(key) == Some(pool.id)
+                        && self.routes.is_routed_to(key, pool)
                         && first.ring.owner_identity(key) == Some(share)
                         && current.ring.owner_identity(key) == Some(member)
                 };
@@ -152,10 +161,13 @@ impl Lister {
                 let read = self.read(member, endpoint, current.epoch, page, is_wanted);
                 match read.await {
                     Ok(is_in_epoch) => members_agree &= is_in_epoch,
-                    Err(error) => self.tolerate(member, error)?,
+                    Err(error) => self.tolerate(pool, member, error)?,
                 }
             }
 
+            if !is_complete(pool) {
+                return Err(ListError::NoCompleteReplica);
+            }
             let is_same_ring = |after: RingStatus| after.ring.roster() == roster;
             if members_agree && pool.ring().is_some_and(is_same_ring) {
                 return Ok(());
@@ -222,16 +234,16 @@ impl Lister {
 
     /// Answers `stats detail dump` with the sums over all members.
     async fn list_prefixes(&self, client: &KeyListWriter) -> Result<(), ListError> {
-        let rings: Vec<_> = self
-            .pools()
-            .filter_map(|(pool, connector)| Some((pool.ring()?.ring, connector)))
-            .collect();
         let mut totals = PrefixTotals::new(self.memory);
-        for (ring, connector) in &rings {
-            for member in ring.roster().identities() {
+        for pool in self.routes.pools() {
+            let (Some(status), Some(connector)) = (pool.ring(), self.connectors.get(&pool.id))
+            else {
+                continue;
+            };
+            for member in status.ring.roster().identities() {
                 let endpoint = connector.endpoint(member.address);
                 if let Err(error) = totals.add_member(&endpoint, MEMBER_TIMEOUT).await {
-                    self.tolerate(member, error)?;
+                    self.tolerate(pool, member, error)?;
                 }
             }
         }
@@ -246,14 +258,33 @@ impl Lister {
     }
 
     /// Lets the list go on without a member that is down, unless reads are to fail. A member that
-    /// answers with a refusal always ends the list.
-    fn tolerate(&self, member: &Identity, error: io::Error) -> Result<(), ListError> {
-        if self.read_errors || error.kind() == ErrorKind::Other {
+    /// answers with a refusal always ends the list, and so does one of a replica, since its keys
+    /// are still served.
+    fn tolerate(
+        &self,
+        pool: &PoolStatus,
+        member: &Identity,
+        error: io::Error,
+    ) -> Result<(), ListError> {
+        if self.read_errors || pool.replica.is_some() || error.kind() == ErrorKind::Other {
             return Err(ListError::Member(member.clone(), error));
         }
         warn!(%member, %error, "a listing of keys leaves out a member that is down");
         Ok(())
     }
+}
+
+/// Whether a pool has all the keys that its cache serves.
+fn is_complete(pool: &PoolStatus) -> bool {
+    let Some(replica) = &pool.replica else {
+        return true;
+    };
+    let ring = pool.ring();
+    let is_up = |member| pool.member(member).up.load(Relaxed);
+    replica.is_trusted.load(Relaxed)
+        && ring
+            .as_ref()
+            .is_some_and(|it| it.ring.roster().identities().all(is_up))
 }
 
 /// Whether memring itself has stored `key`.

@@ -127,6 +127,11 @@ impl MetaLine {
         self.number(b"D", amount)
     }
 
+    /// Makes `ma` create a missing item with the `initial` value.
+    pub fn or_create(self, initial: u64, exptime: impl itoa::Integer) -> Self {
+        self.number(b"N", exptime).number(b"J", initial)
+    }
+
     pub fn flags(self, flags: impl itoa::Integer) -> Self {
         self.number(b"F", flags)
     }

@@ -193,6 +193,11 @@ impl<'a> Query<'a> {
         flags.any(|flag| matches!(flag, b"v" | b"f"))
     }
 
+    /// Whether a retrieval counts as a use of its item, which keeps that from being evicted.
+    pub fn bumps_item(&self) -> bool {
+        self.expect != Expect::Debug && self.flag(b'u').is_none()
+    }
+
     pub fn returns_flags(&self) -> bool {
         self.flag(b'f').is_some()
     }

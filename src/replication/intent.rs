@@ -13,7 +13,7 @@ use crate::handoff::RESERVED_PREFIX;
 pub const SLOTS: u16 = 1024;
 /// In seconds. An intent must outlast a time in which another replica is the home.
 pub const TTL: u16 = 3600;
-/// A write gives up after this long, so an intent that is older has been abandoned.
+/// No write is acknowledged after this long, so an intent that is older has been abandoned.
 pub const WRITE_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub fn key(slot: u16) -> String {

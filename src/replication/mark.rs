@@ -1,4 +1,4 @@
-//! The item that says whether a replica may have missed a write.
+//! The item of format 1 that says whether a replica may have missed a write.
 //!
 //! A mark's first word is `=` or `?`, and a random id. Further words are only ever appended, so a
 //! mark with the same id has lost none. After `=` those words name every miss. After `?` some
@@ -6,6 +6,7 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 /// Unlike the handoff's items, those with this prefix are routed and handed over like an
@@ -26,7 +27,8 @@ pub fn mark_key(zone: &str) -> String {
 }
 
 /// Keys whose copies in a replica may be old or missing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(from = "String", into = "String")]
 pub enum Missed {
     /// The keys that the ring with this digest gives to the member whose name has this hash.
     Share {
@@ -56,6 +58,18 @@ impl Missed {
     }
 }
 
+impl From<String> for Missed {
+    fn from(word: String) -> Self {
+        Self::parse(&word)
+    }
+}
+
+impl From<Missed> for String {
+    fn from(missed: Missed) -> Self {
+        missed.to_string().trim_start().into()
+    }
+}
+
 impl fmt::Display for Missed {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
@@ -82,6 +96,8 @@ pub(super) struct Mark {
     /// Whether `missed` goes back to when the replica was last trusted.
     pub is_complete: bool,
     pub missed: Vec<Missed>,
+    /// memcached has flagged the item as fetched.
+    pub was_read: bool,
     /// The length of the item's value.
     size: usize,
 }
@@ -113,8 +129,14 @@ impl Mark {
             state,
             is_complete: first.starts_with('='),
             missed,
+            was_read: false,
             size: value.len(),
         }
+    }
+
+    /// Whether the mark is set, although its replica has missed nothing.
+    pub fn is_bare(&self) -> bool {
+        self.state == MarkState::Set && self.is_complete && self.missed.is_empty()
     }
 
     /// Whether a repair of this mark will check the keys of `missed`.

@@ -29,6 +29,12 @@ impl Quorum {
         self.replicas().filter(|&replica| !self.is_standby[replica])
     }
 
+    /// Whether the replicas can go by a list of marks. Two have no majority of members after the
+    /// loss of either, and while there is a standby, threads differ in who the witnesses are.
+    pub fn allows_list(&self) -> bool {
+        self.is_standby.len() > 2 && !self.is_standby.contains(&true)
+    }
+
     /// The witness that every quorum must have, if there are fewer than three active replicas. Two
     /// have no majority, so the first decides, and the second once the first `is_gone`.
     pub(super) fn deciding_witness(&self, is_gone: impl Fn(usize) -> bool) -> Option<usize> {

@@ -8,6 +8,70 @@ use super::mark::{Missed, is_own_key};
 use crate::handoff::{EpochId, Record};
 use crate::ring::Ring;
 
+/// A mark that names an older ring has every key checked.
+const RINGS_KEPT: usize = 4;
+
+/// A keeper's member, and its place in its replica's latest rings.
+#[derive(Debug)]
+pub struct OwnMember {
+    name: String,
+    epoch: Option<EpochId>,
+    /// The newest first.
+    rings: VecDeque<Arc<Ring>>,
+    /// The member's keys in each of the `rings`.
+    shares: VecDeque<Missed>,
+}
+
+impl OwnMember {
+    pub fn new(name: String) -> Self {
+        Self {
+            name,
+            epoch: None,
+            rings: VecDeque::new(),
+            shares: VecDeque::new(),
+        }
+    }
+
+    /// Takes the ring in force.
+    pub fn set_ring(&mut self, ring: &Arc<Ring>, epoch: EpochId) {
+        self.epoch = Some(epoch);
+        let latest = self.rings.front();
+        if latest.is_none_or(|latest| !Arc::ptr_eq(latest, ring)) {
+            let share = Missed::share(ring.roster().digest(), &self.name);
+            self.rings.push_front(ring.clone());
+            self.rings.truncate(RINGS_KEPT);
+            self.shares.push_front(share);
+            self.shares.truncate(RINGS_KEPT);
+        }
+    }
+
+    pub fn epoch(&self) -> Option<EpochId> {
+        self.epoch
+    }
+
+    /// The keys that the member has.
+    pub fn share(&self) -> Option<Missed> {
+        self.shares.front().copied()
+    }
+
+    /// The keys that the member has, or had before the last handoff.
+    pub fn latest_shares(&self) -> impl Iterator<Item = Missed> {
+        self.shares.iter().copied().take(2)
+    }
+
+    /// The job for the keys that a mark names as `missed`. `None` while there is no ring.
+    pub(super) fn job(&self, missed: BTreeSet<Missed>) -> Option<RepairJob> {
+        Some(RepairJob {
+            id: fastrand::u64(1..),
+            epoch: self.epoch?,
+            ring: self.rings.front()?.clone(),
+            member: self.name.clone(),
+            doubtful: find_shares(missed, &self.rings, &self.name),
+            noted: None,
+        })
+    }
+}
+
 /// The keys that some members have in one ring.
 #[derive(Debug)]
 struct Shares {
@@ -33,29 +97,24 @@ pub struct RepairJob {
     member: String,
     /// The keys that are in doubt. `None` for all keys.
     doubtful: Option<Vec<Shares>>,
+    /// The only keys that writes have skipped, if their notes are complete.
+    noted: Option<BTreeSet<Vec<u8>>>,
 }
 
 impl RepairJob {
-    /// The job for the keys that a mark names as `missed`. `ring` is in force, and `rings` are the
-    /// replica's latest, the newest first.
-    pub(super) fn new(
-        member: &str,
-        epoch: EpochId,
-        ring: &Arc<Ring>,
-        rings: &VecDeque<Arc<Ring>>,
-        missed: BTreeSet<Missed>,
-    ) -> Self {
-        Self {
-            id: fastrand::u64(1..),
-            epoch,
-            ring: ring.clone(),
-            member: member.into(),
-            doubtful: find_shares(missed, rings, member),
-        }
+    pub(super) fn only(self, keys: BTreeSet<Vec<u8>>) -> Self {
+        let noted = Some(keys);
+        Self { noted, ..self }
+    }
+
+    /// The keys to check and fill, if no member's keys need to be listed for that.
+    pub fn noted(&self) -> Option<&BTreeSet<Vec<u8>>> {
+        self.noted.as_ref()
     }
 
     pub fn is_empty(&self) -> bool {
         self.doubtful.as_ref().is_some_and(Vec::is_empty)
+            || self.noted.as_ref().is_some_and(BTreeSet::is_empty)
     }
 
     /// Whether the keeper must check `key`, or fill it.
@@ -79,7 +138,7 @@ impl RepairJob {
     }
 
     /// The names of all the members that take part in the repair.
-    pub(super) fn members(&self) -> impl Iterator<Item = &str> {
+    pub fn members(&self) -> impl Iterator<Item = &str> {
         let members = self.ring.roster().identities();
         members.map(|member| member.name.as_str())
     }

@@ -24,6 +24,14 @@ pub enum ReplicaRule {
     Majority,
     /// A mark is cleared only after the keys that it names have been checked.
     Repair,
+    /// A write skips a member only while the list of marks has it out.
+    Stages,
+    /// A repair begins only when no write can skip its member any more.
+    RepairWait,
+    /// A write that skips a member names its key in a note.
+    Note,
+    /// A home is given a copy's value only when every write that it had got before has ended.
+    RestoreWait,
     /// A flush is repeated in the replicas that may have been filled meanwhile.
     SecondFlush,
     /// A write names its key at the home, so that the copies end up equal even if its proxy dies.

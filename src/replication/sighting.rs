@@ -17,6 +17,9 @@ pub enum MarkCommand {
         cas: u64,
         value: String,
     },
+    Delete {
+        cas: u64,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,6 +28,8 @@ pub enum MarkReply {
         value: Vec<u8>,
         cas: u64,
         was_appended_to: bool,
+        /// A thread that cannot use format 2 has read the mark since it was stored.
+        was_read: bool,
     },
     Missing,
     /// The reply was lost or late, which says nothing yet.
@@ -87,11 +92,14 @@ impl Sighting {
                 value,
                 cas,
                 was_appended_to,
+                was_read,
             } => {
                 if was_appended_to {
                     self.appended = asked;
                 }
-                self.handle_reading(Some(Mark::parse(&value)), cas, asked, now);
+                let mut mark = Mark::parse(&value);
+                mark.was_read = was_read;
+                self.handle_reading(Some(mark), cas, asked, now);
             }
         }
     }
@@ -150,6 +158,11 @@ impl Sighting {
     /// When the last answered read was sent.
     pub fn asked(&self) -> Time {
         self.asked
+    }
+
+    /// Whether a thread that cannot use format 2 has read the mark since it was stored.
+    pub fn was_read(&self) -> bool {
+        self.mark.as_ref().is_some_and(|mark| mark.was_read)
     }
 
     /// Whether the member that has the mark is down.

@@ -1,485 +1,401 @@
-//! What one thread knows of the replicas' marks, and what it may do on that knowledge.
+//! What one thread may do with a key: where to read it, where to write it, and whom to skip.
+//!
+//! While the list of marks is in force, members are trusted one by one, which is format 2.
+//! Otherwise [`ZoneTrust`] trusts whole replicas, which is format 1.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::demand::Demand;
-use super::mark::{Mark, MarkState, Missed, SUSPECT};
+use super::electorate::{Voters, WitnessId};
+use super::home::Home;
+use super::mark::Missed;
+use super::mark_list::{ListedMark, Stage};
 use super::quorum::Quorum;
+use super::rounds::Rounds;
 use super::rule::ReplicaRule;
-use super::sighting::{MarkCommand, MarkReply, Sighting, Span};
-use super::timing::{MARK_WAIT, mark_wait};
+use super::shares::{KeyMark, RingShares};
+use super::sighting::MarkReply;
+use super::witness::ListReply;
+use super::witnesses::{ListLease, ListPoll, Witnesses};
+use super::zone_trust::{MarkPoll, Pace, ZoneTrust};
+use crate::ring::Ring;
 use crate::time::Time;
 
-const POLL_INTERVAL: Duration = Duration::from_millis(100);
-/// The interval while a mark is being changed, and requests may be waiting for that.
-const FAST_POLL_INTERVAL: Duration = Duration::from_millis(5);
-/// A thread that has had no request for this long lets its leases lapse, and polls once a second.
-const IDLE_TIME: Duration = Duration::from_secs(5);
-/// A mark that has been blank for this long is set. Nobody is left who knows that it was clear.
-const BLANK_TIMEOUT: Duration = Duration::from_millis(500);
-/// A thread that was cut off itself gets its connections back one by one. It blames no replica for
-/// this long.
-const RECONNECT_TIME: Duration = Duration::from_millis(1500);
-/// How long a thread goes on changing a mark after the last write that needed the change.
-const WRITE_DEMAND_TIME: Duration = Duration::from_millis(50);
-/// How long a thread goes on changing a mark after a keeper's report.
-const REPORT_DEMAND_TIME: Duration = Duration::from_millis(1500);
+/// Keepers mark a member within this time if it is down for them too. If they do not, the fault is
+/// this thread's own.
+const MARKING_TIME: Duration = Duration::from_millis(1500);
 
-/// The replica that orders writes, which is the first one that is trusted.
+/// Whether a write may be acknowledged without reaching a member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Home {
-    pub replica: usize,
-    /// From `since` until `until`, no thread has another home.
-    pub since: Time,
-    pub until: Time,
+pub enum Skip {
+    NotYet,
+    /// The write must first name its key in the `notes` with this id, if there are any.
+    Allowed {
+        notes: Option<u64>,
+    },
 }
 
-/// A reading that is due: of the mark of `replica`, at `witness`.
-pub struct MarkPoll {
-    pub replica: usize,
-    pub witness: usize,
-    /// A change to make just before the reading.
-    pub command: Option<MarkCommand>,
+/// The readings that are due.
+pub struct Polls {
+    pub lists: Vec<ListPoll>,
+    pub marks: Vec<MarkPoll>,
 }
 
-/// What the next poll of a mark at one witness is to do.
-struct NextPoll {
-    command: Option<MarkCommand>,
-    /// Requests may be waiting for the result.
-    is_urgent: bool,
-}
-
-impl NextPoll {
-    fn change(command: MarkCommand) -> Self {
-        Self {
-            command: Some(command),
-            is_urgent: true,
-        }
-    }
-
-    fn set_mark() -> Self {
-        Self::change(MarkCommand::Append(SUSPECT.into()))
-    }
-
-    fn clear_mark(cas: u64) -> Self {
-        let value = Mark::new_clear();
-        Self::change(MarkCommand::Replace { cas, value })
-    }
-
-    fn read(is_urgent: bool) -> Self {
-        Self {
-            command: None,
-            is_urgent,
-        }
-    }
-}
-
-/// A replica's mark as one witness has it, and the polling of that item.
-#[derive(Debug, Default)]
-struct Witness {
-    sighting: Sighting,
-    /// When the last poll ended, or `None` while a poll runs.
-    polled: Option<Time>,
-    /// A repair has finished for the mark with this cas.
-    repaired: Option<u64>,
-}
-
-#[derive(Debug, Default)]
-struct Replica {
-    witnesses: Vec<Witness>,
-    /// When the replica is trusted. Every read asks for this, so it is worked out after each poll.
-    trusted: Span,
-    demand: Demand,
-}
-
-/// The driver sends what [`Trust::poll`] gives, and passes each result to [`Trust::handle_reply`].
+/// The driver sends what [`Trust::poll`] gives, and passes each result back.
 #[derive(Debug)]
 pub struct Trust {
-    quorum: Quorum,
-    replicas: Vec<Replica>,
-    /// The home is worked out after each poll too.
-    home: Option<Home>,
-    next_poll: Time,
+    zones: ZoneTrust,
+    witnesses: Witnesses,
+    /// `None` for a thread that has no use for the lists.
+    rounds: Option<Rounds>,
+    names: Vec<String>,
+    /// By replica.
+    shares: Vec<RingShares>,
+    /// The lease on a list that is in force. Every read asks for this, so it is worked out after
+    /// each poll.
+    in_force: Option<ListLease>,
+    is_keeper: bool,
     last_flush: Time,
-    last_use: Time,
 }
 
 impl Trust {
-    pub fn new(quorum: Quorum, now: Time) -> Self {
-        let mut replicas = Vec::new();
-        for _ in quorum.replicas() {
-            let mut replica = Replica::default();
-            for _ in quorum.replicas() {
-                replica.witnesses.push(Witness {
-                    polled: Some(Time::LONG_AGO),
-                    ..Witness::default()
-                });
-            }
-            replicas.push(replica);
-        }
-        Self {
-            quorum,
-            replicas,
-            home: None,
-            next_poll: Time::LONG_AGO,
+    pub fn new(quorum: Quorum, names: Vec<String>, is_keeper: bool, now: Time) -> Self {
+        // A keeper with a standby cannot use the list, but must take it out of force.
+        let reads_lists = quorum.allows_list() || (is_keeper && names.len() > 2);
+        let mut trust = Self {
+            shares: names.iter().map(|_| RingShares::default()).collect(),
+            zones: ZoneTrust::new(quorum, now),
+            witnesses: Witnesses::default(),
+            rounds: reads_lists.then(|| Rounds::new(is_keeper)),
+            names,
+            in_force: None,
+            is_keeper,
             last_flush: Time::LONG_AGO,
-            last_use: now,
-        }
+        };
+        trust.choose_format(now);
+        trust
     }
 
     pub fn quorum(&self) -> &Quorum {
-        &self.quorum
+        self.zones.quorum()
     }
 
-    /// Takes each request, so that the leases are kept up. A keeper calls this all the time, since
-    /// somebody must hold a lease to put a lost mark back.
+    pub fn names(&self) -> &[String] {
+        &self.names
+    }
+
+    pub fn zones(&self) -> &ZoneTrust {
+        &self.zones
+    }
+
+    pub fn zones_mut(&mut self) -> &mut ZoneTrust {
+        &mut self.zones
+    }
+
+    pub fn witnesses(&self) -> &Witnesses {
+        &self.witnesses
+    }
+
+    /// Lets a keeper propose a list.
+    pub(super) fn change_lists(&mut self, now: Time, change: impl FnOnce(&mut Witnesses)) {
+        change(&mut self.witnesses);
+        if let Some(rounds) = &mut self.rounds {
+            rounds.handle_change(&self.witnesses, now);
+        }
+    }
+
+    pub fn reads_lists(&self) -> bool {
+        self.rounds.is_some()
+    }
+
+    /// Whether the thread goes by format 2, even if its lease has ended.
+    #[inline]
+    pub fn uses_list(&self) -> bool {
+        self.in_force.is_some()
+    }
+
+    /// The lease on the list in force.
+    #[inline]
+    pub fn lease(&self, now: Time) -> Option<&ListLease> {
+        self.in_force.as_ref().filter(|lease| now < lease.end())
+    }
+
+    /// Takes each request, so that the leases are kept up.
     #[inline]
     pub fn handle_use(&mut self, now: Time) {
-        if self.is_idle(now) {
-            self.next_poll = now;
+        self.zones.handle_use(now);
+        if let Some(rounds) = &mut self.rounds {
+            rounds.handle_use(now);
         }
-        self.last_use = now;
     }
 
-    #[inline]
-    fn is_idle(&self, now: Time) -> bool {
-        now >= self.last_use + IDLE_TIME
+    /// Something waits for a lease, or for the marks to change.
+    pub fn handle_wait(&mut self, now: Time) {
+        if let Some(rounds) = &mut self.rounds
+            && !self.witnesses.is_cut_off()
+        {
+            rounds.handle_wait(now);
+        }
+    }
+
+    pub fn set_ring(&mut self, replica: usize, ring: &Arc<Ring>) {
+        self.shares[replica].set_ring(ring);
+    }
+
+    pub fn set_voters(&mut self, replicas: Vec<Voters>) {
+        self.witnesses.set_voters(replicas);
+    }
+
+    /// Whether `share` is of the ring in force in `replica`.
+    pub(super) fn is_current(&self, replica: usize, share: Missed) -> bool {
+        let digest = self.shares.get(replica).and_then(RingShares::digest);
+        matches!(share, Missed::Share { ring, .. } if digest == Some(ring))
+    }
+
+    /// The name of the member that has `share`.
+    pub(super) fn name_of(&self, replica: usize, share: Missed) -> Option<&str> {
+        self.shares.get(replica)?.name_of(share)
+    }
+
+    /// The keys that the owner of `key` in `replica` has.
+    pub fn share_of(&self, replica: usize, key: &[u8]) -> Missed {
+        self.shares[replica].share_of(key)
     }
 
     // What may be read, and where writes go.
 
+    /// The stage that the holder of `key` in `replica` is in. `None` if it is not marked.
     #[inline]
-    pub fn is_trusted(&self, replica: usize, now: Time) -> bool {
-        self.has_been_trusted(replica, now, now)
-    }
-
-    /// Whether a read that was sent to `replica` at `sent`, and has been answered by `now`, is
-    /// fresh.
-    #[inline]
-    pub fn has_been_trusted(&self, replica: usize, sent: Time, now: Time) -> bool {
-        let trusted = self.replicas[replica].trusted;
-        trusted.since <= sent && now < trusted.until
-    }
-
-    /// `None` unless every thread that has a home has the same one.
-    pub fn home(&self, now: Time) -> Option<Home> {
-        self.home
-            .filter(|home| home.since <= now && now < home.until)
-    }
-
-    /// Whether no thread can have had another home since [`Self::home`] gave this one.
-    pub fn is_still(&self, home: Home, now: Time) -> bool {
-        if now < home.until {
-            return true;
+    fn stage(&self, lease: &ListLease, replica: usize, key: &[u8]) -> Option<Stage> {
+        if lease.list.marks.is_empty() {
+            return None;
         }
-        match self.home(now) {
-            Some(present) => present.replica == home.replica && present.since <= home.until,
-            None => false,
+        match self.shares[replica].mark_of(&lease.list, replica, key) {
+            KeyMark::Unmarked => None,
+            KeyMark::Marked(mark) => Some(mark.stage),
+            KeyMark::Unknown => Some(Stage::Suspect),
         }
     }
 
-    /// Whether a quorum has lately answered for every mark. If not, waiting may bring more trust.
+    /// Whether a read of `key` that is sent to `replica` now will see every acknowledged write.
+    #[inline]
+    pub fn is_trusted(&self, replica: usize, key: &[u8], now: Time) -> bool {
+        let Some(lease) = &self.in_force else {
+            return self.zones.is_trusted(replica, now);
+        };
+        let stage = self.stage(lease, replica, key);
+        now < lease.end() && matches!(stage, None | Some(Stage::Returning))
+    }
+
+    /// `None` unless every thread that has a home for `key` has the same one.
+    pub fn home(&self, key: &[u8], now: Time) -> Option<Home> {
+        if !self.uses_list() {
+            return self.zones.home(now);
+        }
+        let lease = self.lease(now)?;
+        for replica in self.quorum().replicas() {
+            match self.stage(lease, replica, key) {
+                None => return Some(home_in(lease, replica)),
+                Some(Stage::Out | Stage::Checking) => {}
+                Some(Stage::Suspect | Stage::Returning) => break,
+            }
+        }
+        None
+    }
+
+    /// The home, if all keys have the same one.
+    pub fn home_of_all(&self, now: Time) -> Option<Home> {
+        if !self.uses_list() {
+            return self.zones.home(now);
+        }
+        let lease = self.lease(now)?;
+        let is_marked = lease.list.marks_of(0).next().is_some();
+        (!is_marked).then(|| home_in(lease, 0))
+    }
+
+    /// Whether no thread can have had another home for `key` since [`Self::home`] gave this one.
+    pub fn is_still(&self, home: Home, key: &[u8], now: Time) -> bool {
+        now < home.until || self.home(key, now).is_some_and(|it| home.lasts_into(it))
+    }
+
+    /// Whether the list in force is about to give `key` a home.
+    pub fn is_home_changing(&self, key: &[u8], now: Time) -> bool {
+        let Some(lease) = self.lease(now) else {
+            return false;
+        };
+        let mut stages = self
+            .quorum()
+            .replicas()
+            .map(|it| self.stage(lease, it, key));
+        stages.any(|stage| matches!(stage, Some(Stage::Suspect | Stage::Returning)))
+    }
+
+    /// Whether the witnesses have lately said who is trusted. If not, waiting may bring more trust.
     pub fn is_informed(&self, now: Time) -> bool {
-        for replica in self.quorum.replicas() {
-            if !self.is_quorum(replica, |sighting| sighting.is_recent(now)) {
-                return false;
-            }
-            // Trust can end a moment before the last of the leases that it was worked out from.
-            if !self.is_trusted(replica, now) && self.clear_span(replica, now).is_some() {
-                return false;
-            }
+        if self.uses_list() {
+            return self.lease(now).is_some();
         }
-        true
+        self.zones.is_informed(now)
     }
 
     /// Whether so many witnesses are down that waiting for them is of no use.
     pub fn is_cut_off(&self) -> bool {
-        let has_quorum = |replica| self.is_quorum(replica, |sighting| !sighting.is_down());
-        !self.quorum.replicas().all(has_quorum)
-    }
-
-    // Setting marks.
-
-    /// Asks for the mark of `replica` to be set, and to name `missed`. Returns whether a write may
-    /// already be acknowledged without reaching those keys there.
-    pub fn request_skip(&mut self, replica: usize, missed: Missed, now: Time) -> bool {
-        if self.may_blame(replica, now) {
-            self.demand_mark(replica, Some(missed), WRITE_DEMAND_TIME, now);
+        if self.uses_list() {
+            return self.witnesses.is_cut_off();
         }
-        self.is_quorum(replica, |sighting| sighting.allows_skipping(missed, now))
+        // A thread that has just started may yet find a list in force.
+        let may_find_list = self.zones.pace() == Pace::Listening && !self.witnesses.is_cut_off();
+        self.zones.is_cut_off() && !may_find_list
     }
 
-    /// Asks for the mark of `home` to be set, because a write cannot reach it. The next trusted
-    /// replica then becomes the home.
-    pub fn request_new_home(&mut self, home: usize, now: Time) {
-        if self.may_blame(home, now) {
-            self.demand_mark(home, None, WRITE_DEMAND_TIME, now);
+    // Members that cannot be reached.
+
+    /// Whether a write of `key` may skip its holder in `replica`. In format 1 the thread also sets
+    /// the mark for that. In format 2 only keepers do.
+    pub fn request_skip(&mut self, replica: usize, key: &[u8], now: Time) -> Skip {
+        let share = self.share_of(replica, key);
+        let Some(lease) = self.in_force.clone() else {
+            return self.request_zone_skip(replica, share, now);
+        };
+        match self.shares[replica].mark_of(&lease.list, replica, key) {
+            KeyMark::Marked(mark) if now < lease.end() => self.skip_under(Some(mark), share, now),
+            _ => self.skip_under(None, share, now),
         }
     }
 
-    /// Takes a keeper's report that the keys of `missed` need repair. Returns `false` if the mark
-    /// may not be set now, so that the report must be repeated.
-    pub fn report(&mut self, replica: usize, missed: Missed, now: Time) -> bool {
-        if !self.quorum.is_standby(replica) && !self.may_blame(replica, now) {
-            return false;
+    /// Like [`Self::request_skip`], for all the keys of a member's `share`.
+    pub fn request_share_skip(&mut self, replica: usize, share: Missed, now: Time) -> Skip {
+        if !self.uses_list() {
+            return self.request_zone_skip(replica, share, now);
         }
-        self.demand_mark(replica, Some(missed), REPORT_DEMAND_TIME, now);
-        true
+        let list = self.lease(now).map(|lease| lease.list.clone());
+        let mark = list.as_ref().and_then(|it| it.covering(replica, share));
+        self.skip_under(mark, share, now)
     }
 
-    /// Whether this thread may set the mark of `replica`, or add to it.
-    fn may_blame(&self, replica: usize, now: Time) -> bool {
-        if self.is_quorum(replica, |sighting| sighting.is_recently_set(now)) {
+    fn request_zone_skip(&mut self, replica: usize, share: Missed, now: Time) -> Skip {
+        if self.zones.request_skip(replica, share, now) {
+            Skip::Allowed { notes: None }
+        } else {
+            Skip::NotYet
+        }
+    }
+
+    fn skip_under(&mut self, mark: Option<&ListedMark>, share: Missed, now: Time) -> Skip {
+        if let Some(mark) = mark
+            && (mark.stage == Stage::Out || !ReplicaRule::Stages.holds())
+            && (mark.keys != Missed::All || mark.names(share))
+        {
+            let notes = mark.notes.map(|notes| notes.id);
+            return Skip::Allowed { notes };
+        }
+        self.handle_wait(now);
+        Skip::NotYet
+    }
+
+    /// Whether a write should go on waiting for `witness`, which it can neither reach nor skip.
+    pub fn is_worth_waiting_for(&self, witness: WitnessId, now: Time) -> bool {
+        let (Some(lease), Some(down)) = (self.lease(now), self.witnesses.down_since(witness))
+        else {
             return true;
-        }
-        // Never mark the only trusted replica, since nothing could take its place.
-        if !self.is_other_trusted(replica, now) {
-            return false;
-        }
-        self.is_quorum(replica, |sighting| {
-            sighting.has_answered_for(RECONNECT_TIME, now)
-        })
-    }
-
-    pub fn is_other_trusted(&self, replica: usize, now: Time) -> bool {
-        let mut others = self.quorum.replicas().filter(|&other| other != replica);
-        others.any(|other| self.is_trusted(other, now))
-    }
-
-    fn demand_mark(&mut self, replica: usize, missed: Option<Missed>, span: Duration, now: Time) {
-        self.replicas[replica].demand.add(missed, now + span, now);
-        self.next_poll = self.next_poll.min(now + FAST_POLL_INTERVAL);
+        };
+        now < down.max(lease.since) + MARKING_TIME
     }
 
     // Flushes, which take the marks along with all other items.
 
     pub fn handle_flush(&mut self, now: Time) {
         self.last_flush = now;
-        self.next_poll = now;
+        self.zones.handle_flush(now);
+        if let Some(rounds) = &mut self.rounds {
+            rounds.handle_flush(now);
+        }
     }
 
     /// The marks must be back before the next flush, or trust would run out in a series of flushes.
-    pub fn is_ready_for_flush(&self, now: Time) -> bool {
-        if self.is_cut_off() {
-            return true;
-        }
-        let is_back = |sighting: &Sighting| {
-            sighting.asked() > self.last_flush && sighting.state() != MarkState::Blank
+    pub fn prepare_flush(&mut self, now: Time) -> bool {
+        self.handle_use(now);
+        let is_ready = if self.uses_list() {
+            let is_back = |lease: &ListLease| lease.asked > self.last_flush;
+            self.is_cut_off() || self.lease(now).is_some_and(is_back)
+        } else {
+            self.zones.is_ready_for_flush(now)
         };
-        let is_lost = |replica| self.is_trusted(replica, now) && !self.is_quorum(replica, is_back);
-        self.is_informed(now) && !self.quorum.replicas().any(is_lost)
+        if !is_ready {
+            self.handle_wait(now);
+        }
+        is_ready
     }
 
     // Polling.
 
     #[inline]
     pub fn next_poll(&self) -> Time {
-        self.next_poll
+        let lists = self.rounds.as_ref().map_or(Time::NEVER, Rounds::next_poll);
+        lists.min(self.zones.next_poll())
     }
 
-    /// The polls that are due.
-    pub fn poll(&mut self, now: Time) -> Vec<MarkPoll> {
-        let mut polls = Vec::new();
-        self.next_poll = Time::NEVER;
-        for replica in self.quorum.replicas() {
-            for witness in self.quorum.replicas() {
-                polls.extend(self.poll_if_due(replica, witness, now));
-            }
+    pub fn poll(&mut self, now: Time) -> Polls {
+        self.choose_format(now);
+        let mut polls = Polls {
+            lists: Vec::new(),
+            marks: Vec::new(),
+        };
+        if let Some(rounds) = &mut self.rounds
+            && now >= rounds.next_poll()
+        {
+            polls.lists = rounds.poll(&mut self.witnesses, now);
+        }
+        if now >= self.zones.next_poll() {
+            polls.marks = self.zones.poll(now);
         }
         polls
     }
 
-    fn poll_if_due(&mut self, replica: usize, index: usize, now: Time) -> Option<MarkPoll> {
-        let witness = &self.replicas[replica].witnesses[index];
-        let polled = witness.polled?;
-        let next = self.plan_poll(replica, witness, now);
-        let due = if next.is_urgent && !witness.sighting.is_down() {
-            polled + FAST_POLL_INTERVAL
-        } else if self.is_idle(now) {
-            // All witnesses are read at the same moment, so that the readings add up to a quorum.
-            next_whole_second(polled)
-        } else {
-            polled + POLL_INTERVAL
-        };
-        if now < due {
-            self.next_poll = self.next_poll.min(due);
-            return None;
-        }
-
-        let witness = &mut self.replicas[replica].witnesses[index];
-        witness.polled = None;
-        witness.repaired = None;
-        Some(MarkPoll {
-            replica,
-            witness: index,
-            command: next.command,
-        })
-    }
-
-    fn plan_poll(&self, replica: usize, witness: &Witness, now: Time) -> NextPoll {
-        let sighting = &witness.sighting;
-        let Some(mark) = sighting.mark() else {
-            return NextPoll::change(MarkCommand::Add(Mark::new_blank()));
-        };
-
-        let demand = &self.replicas[replica].demand;
-        if demand.is_active(now) {
-            if mark.state != MarkState::Set {
-                return NextPoll::set_mark();
-            }
-            // Misses are named only when a write is about to skip, so a short stall needs no
-            // repair.
-            if sighting.has_stood(MARK_WAIT) {
-                return name_misses(mark, sighting, demand, now);
-            }
-        }
-        if let Some(cas) = witness.repaired {
-            return NextPoll::clear_mark(cas);
-        }
-
-        match mark.state {
-            // No write has skipped a replica that is trusted, and one that does later will have
-            // changed the cas.
-            MarkState::Blank if self.is_trusted(replica, now) => {
-                NextPoll::clear_mark(sighting.cas())
-            }
-            MarkState::Blank if sighting.has_stood(BLANK_TIMEOUT) => NextPoll::set_mark(),
-            MarkState::Blank => NextPoll::read(false),
-            MarkState::Set => NextPoll::read(!sighting.has_stood(MARK_WAIT)),
-            // Of two witnesses neither outvotes the other, so both must have the mark set before a
-            // home can be found.
-            MarkState::Clear
-                if self.is_disputed(replica, now) && sighting.has_stood(BLANK_TIMEOUT) =>
-            {
-                NextPoll::set_mark()
-            }
-            MarkState::Clear => NextPoll::read(sighting.asked() <= self.last_flush),
-        }
-    }
-
     /// Takes the result of a poll. `asked` is no later than when the poll was sent.
-    pub fn handle_reply(
-        &mut self,
-        replica: usize,
-        witness: usize,
-        reply: MarkReply,
-        asked: Time,
-        now: Time,
-    ) {
-        let witness = &mut self.replicas[replica].witnesses[witness];
-        witness.sighting.handle_reply(reply, asked, now);
-        witness.polled = Some(now);
-        self.next_poll = self.next_poll.min(now + FAST_POLL_INTERVAL);
-        self.replicas[replica].trusted = self.clear_span(replica, now).unwrap_or_default();
-        self.home = self.find_home(now);
+    pub fn handle_list(&mut self, witness: WitnessId, reply: ListReply, asked: Time, now: Time) {
+        self.change_lists(now, |all| all.handle_reply(witness, reply, asked, now));
+        self.choose_format(now);
     }
 
-    /// A repair has finished. The next polls clear the mark at each witness where it still has that
-    /// witness's `cas`.
-    pub(super) fn handle_repair(&mut self, replica: usize, cas: &[Option<u64>], now: Time) {
-        for (witness, &cas) in self.replicas[replica].witnesses.iter_mut().zip(cas) {
-            witness.repaired = cas;
+    pub fn handle_mark(&mut self, poll: &MarkPoll, reply: MarkReply, asked: Time, now: Time) {
+        self.zones
+            .handle_reply(poll.replica, poll.witness, reply, asked, now);
+        self.choose_format(now);
+    }
+
+    /// The marks of format 1 are absent while the list is in force. If they are back, some process
+    /// goes by them, and so this one does too.
+    fn choose_format(&mut self, now: Time) {
+        if !self.reads_lists() {
+            return;
         }
-        self.next_poll = now;
-    }
-
-    // Adding the witnesses' readings up.
-
-    /// The mark of `replica`, as each witness has shown it.
-    pub(super) fn sightings(&self, replica: usize) -> impl Iterator<Item = &Sighting> {
-        let witnesses = &self.replicas[replica].witnesses;
-        witnesses.iter().map(|witness| &witness.sighting)
-    }
-
-    /// Whether a quorum of the witnesses `agrees` about the mark of `replica`.
-    pub(super) fn is_quorum(&self, replica: usize, agrees: impl Fn(&Sighting) -> bool) -> bool {
-        let sighting = |witness: usize| &self.replicas[replica].witnesses[witness].sighting;
-        let deciding = self
-            .quorum
-            .deciding_witness(|witness| sighting(witness).is_gone());
-        self.quorum
-            .is_met(deciding, |witness| agrees(sighting(witness)))
-    }
-
-    /// The home is the first replica whose mark is clear, for as long as all marks before it are
-    /// known to be set.
-    fn find_home(&self, now: Time) -> Option<Home> {
-        let mut since = Time::LONG_AGO;
-        let mut until = Time::NEVER;
-        for replica in self.quorum.replicas() {
-            if let Some(clear) = self.clear_span(replica, now) {
-                // Others may act on the mark's earlier state, and so have a later home, for a
-                // lease.
-                since = since.max(clear.since + mark_wait());
-                until = until.min(clear.until);
-                return Some(Home {
-                    replica,
-                    since,
-                    until,
-                });
-            }
-            let untrusted = self.shared_span(replica, |sighting| sighting.set_span(now))?;
-            since = since.max(untrusted.since);
-            until = until.min(untrusted.until);
-        }
-        None
-    }
-
-    /// With two witnesses, either one's set mark counts. The second may have decided alone, while
-    /// the first was taken for gone.
-    fn is_disputed(&self, replica: usize, now: Time) -> bool {
-        let is_set = |sighting: &Sighting| sighting.is_recently_set(now);
-        self.quorum.replicas().len() == 2 && self.sightings(replica).any(is_set)
-    }
-
-    /// The time in which a quorum vouches for a clear mark.
-    fn clear_span(&self, replica: usize, now: Time) -> Option<Span> {
-        if self.is_disputed(replica, now) {
-            return None;
-        }
-        self.shared_span(replica, |sighting| sighting.clear_span(now))
-    }
-
-    /// The time that the spans of one quorum have in common. It begins as early as it can, and then
-    /// ends as late as it can.
-    fn shared_span(
-        &self,
-        replica: usize,
-        span_of: impl Fn(&Sighting) -> Option<Span>,
-    ) -> Option<Span> {
-        let is_shared = |since, until| {
-            let covers = |span: Span| span.since <= since && until <= span.until;
-            self.is_quorum(replica, |sighting| span_of(sighting).is_some_and(covers))
+        let is_in_use = self.zones.is_in_use(now);
+        let is_usable = |lease: &&ListLease| {
+            lease.list.is_in_force && lease.list.zones == self.names && self.quorum().allows_list()
         };
-        let spans = || self.sightings(replica).filter_map(&span_of);
+        let usable = self.witnesses.last_lease().filter(is_usable);
+        let is_unusable = self.witnesses.lease(now).is_some() && usable.is_none();
+        self.in_force = usable.filter(|_| !is_in_use).cloned();
 
-        let beginnings = spans().map(|span| span.since);
-        let since = beginnings
-            .filter(|&since| is_shared(since, Time::LONG_AGO))
-            .min()?;
-        let ends = spans().map(|span| span.until);
-        let until = ends.filter(|&until| is_shared(since, until)).max()?;
-        Some(Span { since, until })
+        let pace = if is_in_use || is_unusable || !self.quorum().allows_list() {
+            Pace::Full
+        } else if !self.uses_list() {
+            Pace::Listening
+        } else if self.is_keeper {
+            Pace::Watching
+        } else {
+            Pace::Glancing
+        };
+        self.zones.set_pace(pace, now);
     }
 }
 
-/// Appends the misses that the `demand` has and the `mark` lacks. Even an empty append changes the
-/// cas, which keeps a repair from clearing the mark while writes skip.
-fn name_misses(mark: &Mark, sighting: &Sighting, demand: &Demand, now: Time) -> NextPoll {
-    let is_urgent = demand
-        .misses(now)
-        .any(|missed| !sighting.allows_skipping(missed, now));
-    let words = mark.lacking(demand.misses(now));
-    if words.is_empty() && !ReplicaRule::MarkAppend.holds() {
-        return NextPoll::read(is_urgent);
+fn home_in(lease: &ListLease, replica: usize) -> Home {
+    Home {
+        replica,
+        since: lease.since,
+        until: lease.end(),
+        list: Some(lease.list.number),
     }
-    NextPoll {
-        command: Some(MarkCommand::Append(words)),
-        is_urgent,
-    }
-}
-
-fn next_whole_second(time: Time) -> Time {
-    let seconds = time.since(Time::LONG_AGO).as_secs();
-    Time::LONG_AGO + Duration::from_secs(seconds + 1)
 }

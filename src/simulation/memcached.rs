@@ -18,6 +18,7 @@ pub struct ModelItem {
     pub flags: u64,
     pub cas: u64,
     pub expiry: Time,
+    pub was_read: bool,
 }
 
 impl ModelItem {
@@ -63,6 +64,8 @@ pub struct StoredItems {
     pub tallies: BTreeMap<Round, Tally>,
     /// The journal's notes, by slot.
     pub notes: BTreeMap<u16, Vec<u8>>,
+    /// The replicas' list of marks, and the items that go with it.
+    pub marks: BTreeMap<Name, ModelItem>,
     /// The replicas' intents, each with the key that it names and the time when it was stored.
     pub intents: BTreeMap<String, (String, Time)>,
 }
@@ -103,6 +106,7 @@ impl ModelMemcached {
     pub fn store_value(&mut self, key: &[u8], item: ModelItem) -> bool {
         let item = ModelItem {
             cas: self.next_cas(),
+            was_read: false,
             ..item
         };
         self.store(
@@ -162,6 +166,7 @@ impl ModelMemcached {
         match kind % 10 {
             0..3 => items.record = None,
             3 => items.pulse = None,
+            8 if !items.marks.is_empty() => items.marks.retain(|_, _| random.bool()),
             4 => items.gates.clear(),
             5 => items.appended.clear(),
             6 => items.tallies.retain(|_, _| random.bool()),

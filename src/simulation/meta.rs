@@ -24,9 +24,27 @@ pub fn execute(
         Some(ttl) => now + Duration::from_secs(ttl),
     };
 
+    let values = &mut memcached.items.values;
+    if values.get(key).is_some_and(|item| item.expiry <= now) {
+        values.remove(key);
+    }
+    if verb == "mg"
+        && let Some(item) = values.get_mut(key)
+    {
+        let reply = describe(item, flags, now);
+        item.was_read |= !flags.contains(&"u");
+        return reply;
+    }
+
     let new = match (verb, memcached.items.values.get(key).cloned(), token("M")) {
         ("mg", None, _) => return "EN".into(),
-        ("mg", Some(item), _) => return describe(&item, flags, now),
+        ("ma", None, _) if token("N").is_some() => ModelItem {
+            value: token("J").unwrap_or("0").into(),
+            flags: 0,
+            cas: 0,
+            expiry: Time::NEVER,
+            was_read: false,
+        },
         ("ms", None, Some("A")) | ("ms", Some(_), Some("E")) => return "NS".into(),
         (_, None, _) if verb != "ms" || number("C").is_some() => return "NF".into(),
         (_, Some(item), _) if number("C").is_some_and(|cas| cas != item.cas) => return "EX".into(),
@@ -50,6 +68,7 @@ pub fn execute(
             flags: number("F").unwrap_or(0),
             cas: 0,
             expiry,
+            was_read: false,
         },
     };
 
@@ -64,6 +83,7 @@ pub fn execute(
 fn describe(item: &ModelItem, flags: &[&str], now: Time) -> String {
     let returned = flags.iter().filter_map(|&flag| match flag {
         "c" => Some(format!(" c{}", item.cas)),
+        "h" => Some(format!(" h{}", u8::from(item.was_read))),
         "f" => Some(format!(" f{}", item.flags)),
         "t" if item.expiry == Time::NEVER => Some(" t-1".into()),
         "t" => Some(format!(" t{}", item.expiry.since(now).as_secs())),

@@ -1,6 +1,7 @@
 //! The part of memcached's text protocol that an engine uses, served from the model.
 
 use std::io::Write;
+use std::mem;
 
 use memchr::memchr;
 
@@ -61,6 +62,13 @@ impl<'a> ModelRequest<'a> {
             {
                 meta::execute(verb, key.as_bytes(), flags, self.value, memcached, now)
             }
+            [verb, key, flags @ ..] if is_about_marks(key) => {
+                // These items are kept apart, since a keeper neither lists nor moves them.
+                mem::swap(&mut memcached.items.values, &mut memcached.items.marks);
+                let reply = meta::execute(verb, key.as_bytes(), flags, self.value, memcached, now);
+                mem::swap(&mut memcached.items.values, &mut memcached.items.marks);
+                reply
+            }
             [verb, key, ..] if key.contains(":intent:") => {
                 use_intent(memcached, verb, key, self.value, now)
             }
@@ -70,6 +78,7 @@ impl<'a> ModelRequest<'a> {
             }
             [verb @ ("me" | "mg"), RECORD_KEY, flags @ ..] => read_record(memcached, verb, flags),
             ["mg", PULSE_KEY, "v"] => read_pulse(memcached),
+            ["stats"] => "STAT evictions 1\r\nEND".into(),
             ["stats", "settings"] => {
                 let setting = Serial::write_command(memcached.serial).replacen(' ', "_", 1);
                 format!("STAT {setting}\r\nEND")
@@ -82,6 +91,11 @@ impl<'a> ModelRequest<'a> {
         };
         write!(out, "{last_line}\r\n").unwrap();
     }
+}
+
+fn is_about_marks(key: &str) -> bool {
+    let name = key.split(':').nth(1).unwrap_or_default();
+    ["marks", "report", "missed", "clock"].contains(&name)
 }
 
 fn write_hits(memcached: &ModelMemcached, keys: &[&str], with_cas: bool, out: &mut Vec<u8>) {
@@ -102,6 +116,7 @@ fn set(memcached: &mut ModelMemcached, key: &str, value: &[u8]) -> &'static str 
         value: value.into(),
         flags: 0,
         cas: 0,
+        was_read: false,
         expiry: Time::NEVER,
     };
     if memcached.store_value(key.as_bytes(), item) {

@@ -38,6 +38,8 @@ pub(super) struct Target {
 #[derive(Default)]
 pub struct Plan {
     pub(super) targets: Vec<Target>,
+    /// The members of replicas that are down. A flush can do without them once they are marked.
+    pub(super) missed: Vec<PoolMember>,
     /// The client's error, if that is certain already.
     pub(super) error: Option<BroadcastError>,
 }
@@ -73,6 +75,9 @@ impl Plan {
         let mut is_held = false;
         // Every pool is asked even if one holds the flush, so that all get their permits together.
         for &pool in flushed {
+            let is_replica = pools
+                .get(pool)
+                .is_some_and(|it| it.status.replica.is_some());
             let routes = match pools.get_mut(pool) {
                 Some(pool) => pool.route_all(now),
                 None => Vec::new(),
@@ -90,6 +95,9 @@ impl Plan {
                         deadline: grant.deadline(),
                     }),
                     Route::Hold => is_held = true,
+                    Route::Fail(Some(member)) if is_replica => {
+                        plan.missed.push(PoolMember { pool, member });
+                    }
                     Route::Fail(_) => plan.error = Some(BroadcastError::Incomplete),
                 }
             }
@@ -122,8 +130,8 @@ impl Plan {
 
     fn refusal(error: BroadcastError) -> Self {
         Self {
-            targets: Vec::new(),
             error: Some(error),
+            ..Self::default()
         }
     }
 }

@@ -1,4 +1,5 @@
-//! A broadcast that changes every member, such as `flush_all`. It succeeds only if they all do.
+//! A broadcast that changes every member, such as `flush_all`. It succeeds only if they all do,
+//! but a flush can do without the marked members of replicas.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -10,7 +11,7 @@ use crate::engine::hot::RecentWrites;
 use crate::engine::inflight::{MemberRequest, Operation};
 use crate::engine::pool::Response;
 use crate::engine::pools::Pools;
-use crate::engine::replicas::ReplicaSet;
+use crate::engine::replicas::{ReplicaSet, skip_for_flush};
 use crate::engine::saved::{SavedQuery, SavedReply};
 use crate::protocol::binary::{Packet, ResponseStatus};
 use crate::protocol::{Broadcast, Code, Query, Shape, time_until};
@@ -38,12 +39,19 @@ impl UpdateBroadcast {
     async fn flush(&self, operation: &Operation, plan: Plan, delay: i32) -> Option<BroadcastError> {
         let began = operation.now();
         let has_targets = !plan.targets.is_empty();
+        let mut missed = plan.missed.clone();
         let mut error = self.send(operation, plan).await;
 
         // A copy may have been filled from a home that was not flushed yet.
         if has_targets && !self.replica_sets.is_empty() && ReplicaRule::SecondFlush.holds() {
             let plan = self.plan_second_flush(operation, began).await;
+            missed.extend(&plan.missed);
             error = error.max(self.send(operation, plan).await);
+        }
+
+        // A member that is repaired before a delayed flush takes effect would keep its keys.
+        if !missed.is_empty() && (delay > 0 || !self.may_skip(operation, &missed).await) {
+            error = error.max(Some(BroadcastError::Incomplete));
         }
 
         if let Some(writes) = &self.recent_writes {
@@ -52,6 +60,15 @@ impl UpdateBroadcast {
             writes.note_flush(time_until(delay, unix_time), now);
         }
         error
+    }
+
+    async fn may_skip(&self, operation: &Operation, missed: &[PoolMember]) -> bool {
+        for set in &self.replica_sets {
+            if !skip_for_flush(operation, set, missed).await {
+                return false;
+            }
+        }
+        true
     }
 
     /// Plans a flush of every replica that has not been the home ever since `began`.

@@ -1,4 +1,4 @@
-//! The operation by which a keeper of the home finishes the writes that proxies have abandoned at
+//! The operation by which a keeper finishes the writes that proxies have abandoned at
 //! its member. It runs for as long as the keeper's engine has its replicas.
 
 use std::ops::Range;
@@ -8,13 +8,13 @@ use std::time::Duration;
 use tracing::info;
 
 use super::intent::clear_slot;
+use super::notes::read_key;
 use super::resync;
 use super::set::ReplicaSet;
 use crate::engine::event::PoolMember;
 use crate::engine::inflight::{MemberRequest, Operation};
 use crate::engine::pool::Response;
-use crate::protocol::{MetaLine, key};
-use crate::replication::Home;
+use crate::protocol::MetaLine;
 use crate::replication::intent::{self, SLOTS, WRITE_TIMEOUT};
 
 /// At this pace the keeper looks at all slots in four seconds.
@@ -42,7 +42,7 @@ impl AbandonedWrites {
         let mut first_slot = 0;
         while let Some(set) = self.set.upgrade() {
             let next_round = operation.now() + ROUND_INTERVAL;
-            if let Some((_, member)) = self.own_home(&operation, &set) {
+            if let Some(member) = self.own_member(&operation, &set) {
                 let slots = first_slot..first_slot + SLOTS_PER_ROUND;
                 first_slot = slots.end % SLOTS;
                 for slot in find_abandoned(&operation, member, slots).await {
@@ -54,33 +54,29 @@ impl AbandonedWrites {
         }
     }
 
-    /// The home and the keeper's member, as long as that member is up and its replica is the home.
-    fn own_home(&self, operation: &Operation, set: &ReplicaSet) -> Option<(Home, PoolMember)> {
-        let home = set.trust().home(operation.now())?;
-        if home.replica != self.replica {
-            return None;
-        }
+    /// The keeper's member, as long as that is up.
+    fn own_member(&self, operation: &Operation, set: &ReplicaSet) -> Option<PoolMember> {
         let pool = set.pool(self.replica);
         let pools = operation.pools();
         let view = pools.get(pool)?.view();
         for (member, identity) in view.members() {
             if identity.name == self.member && view.is_up(member) {
-                return Some((home, PoolMember { pool, member }));
+                return Some(PoolMember { pool, member });
             }
         }
         None
     }
 
-    /// Takes steps 2 to 4 of the write whose intent is in `slot`. If that fails and the result is
+    /// Copies the key whose intent is in `slot` from its home. If that fails and the result is
     /// `None`, the intent stays for the next time that its slot is looked at.
     async fn finish_write(&self, operation: &Operation, set: &ReplicaSet, slot: u16) -> Option<()> {
-        let (_, member) = self.own_home(operation, set)?;
+        let member = self.own_member(operation, set)?;
         let line = MetaLine::get(intent::key(slot)).no_bump().return_value();
         let key = operation
             .send_to(member, MemberRequest::meta(&line), read_key)?
             .await?;
 
-        let (home, member) = self.own_home(operation, set)?;
+        let home = set.home(&key, operation.now())?;
         if !resync::run(operation, set, &key, home).await {
             return None;
         }
@@ -108,9 +104,4 @@ async fn find_abandoned(operation: &Operation, member: PoolMember, slots: Range<
         }
     }
     abandoned
-}
-
-fn read_key(response: Response) -> Option<Vec<u8>> {
-    let key = response.hit()?.value?;
-    key::is_addressable(key).then(|| key.into())
 }

@@ -35,7 +35,8 @@ pub struct CasTranslation<'a> {
 impl CasTranslation<'_> {
     pub async fn run(&self, home: usize) -> TranslatedCas {
         let now = self.operation.now();
-        let is_copy = |&replica: &usize| replica != home && self.set.is_trusted(replica, now);
+        let is_copy =
+            |&replica: &usize| replica != home && self.set.is_trusted(replica, self.key, now);
         let mut copies: VecDeque<_> = self.set.nearest_first().filter(is_copy).collect();
 
         // Most clients read and write through the same proxy, so the local copy is tried at once.

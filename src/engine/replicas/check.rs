@@ -27,7 +27,13 @@ pub async fn run(
     max_value_size: usize,
 ) -> CallReply {
     let began = operation.now();
-    let trusted = set.first_trusted(began).filter(|&other| other != replica);
+    let trusted = set
+        .first_trusted(key, began)
+        .filter(|&other| other != replica);
+    // The marks are read again soon, and may then show a holder to compare the copy with.
+    if trusted.is_none() && set.trust().uses_list() && set.expects_home(key, began) {
+        return CallReply::Unavailable;
+    }
     let mut asked = vec![replica];
     match trusted {
         Some(trusted) => asked.push(trusted),
@@ -36,7 +42,6 @@ pub async fn run(
     let evidence = Evidence {
         found: look_up_all(operation, set, &asked, key).await,
         trusted,
-        began,
         max_value_size,
     };
 
@@ -66,7 +71,6 @@ struct Evidence {
     found: Vec<Found>,
     /// The replica that the copy is compared with. Without one, enough active replicas must agree.
     trusted: Option<usize>,
-    began: Time,
     max_value_size: usize,
 }
 
@@ -86,9 +90,6 @@ impl Evidence {
         let is_answer = |found: &&Found| !matches!(found, Found::Unknown);
         let answers = self.found.iter().filter(is_answer).count();
         match self.trusted {
-            Some(trusted) if !trust.has_been_trusted(trusted, self.began, now) => {
-                CopyVerdict::Undecided
-            }
             Some(_) if answers < 2 => CopyVerdict::Undecided,
             Some(_) if same == 2 => CopyVerdict::Keep,
             Some(_) => CopyVerdict::Delete,

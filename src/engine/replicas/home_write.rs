@@ -10,13 +10,13 @@ use super::invalidation::Removal;
 use super::lookup::{Found, FoundItem, Lookup};
 use super::placeholder;
 use super::probe::{self, ProbedCopy};
-use super::set::ReplicaSet;
+use super::set::{DownHolder, ReplicaSet};
 use super::write_failure::WriteFailure;
 use super::write_request::WriteRequest;
 use crate::engine::inflight::{Offer, Operation, Pending};
 use crate::engine::saved::SavedReply;
 use crate::protocol::Code;
-use crate::replication::{Home, ReplicaRule};
+use crate::replication::{Home, ReplicaRule, Skip};
 
 /// How often a write is run if it keeps meeting placeholders at the home.
 const MAX_TRIES: u8 = 4;
@@ -135,6 +135,10 @@ impl<'a> HomeWrite<'a> {
     async fn send(&mut self) -> Result<(Home, Pending<SavedReply>), WriteFailure> {
         loop {
             let home = self.wait_for_home().await?;
+            if !self.may_begin(home)? {
+                self.operation.wait_for_change().await;
+                continue;
+            }
             let pool = self.set.pool(home.replica);
             if self.intent.as_ref().map(Intent::pool) != Some(pool) {
                 let slot = self.set.take_intent_slot();
@@ -145,16 +149,55 @@ impl<'a> HomeWrite<'a> {
             match self.operation.offer(pool, request, SavedReply::new) {
                 Offer::Sent(reply) => return Ok((home, reply)),
                 Offer::Held => {}
-                Offer::Unavailable => {
-                    let now = self.operation.now();
-                    let mut trust = self.set.trust_mut();
-                    trust.request_new_home(home.replica, now);
-                    if !trust.is_other_trusted(home.replica, now) {
-                        return Err(WriteFailure::HomeUnavailable);
-                    }
-                }
+                Offer::Unavailable => self.request_new_home(home)?,
             }
             self.operation.wait_for_change().await;
+        }
+    }
+
+    /// In format 2, a write that could not be acknowledged waits or fails before it has changed
+    /// anything. Returns whether it can reach or skip every holder.
+    fn may_begin(&self, home: Home) -> Result<bool, WriteFailure> {
+        let now = self.operation.now();
+        let pools = self.operation.pools();
+        let mut trust = self.set.trust_mut();
+        if !trust.uses_list() {
+            return Ok(true);
+        }
+        let mut may_begin = true;
+        let mut reachable = 0;
+        for replica in self.set.replicas() {
+            let Some(DownHolder(witness)) = self.set.down_holder(replica, self.key, &pools) else {
+                reachable += 1;
+                continue;
+            };
+            if replica == home.replica || trust.request_skip(replica, self.key, now) == Skip::NotYet
+            {
+                may_begin = false;
+                trust.handle_wait(now);
+                if witness.is_some_and(|it| !trust.is_worth_waiting_for(it, now)) {
+                    return Err(WriteFailure::HolderUnreachable);
+                }
+            }
+        }
+        if reachable < trust.quorum().for_write() {
+            return Err(WriteFailure::TooFewHolders);
+        }
+        Ok(may_begin)
+    }
+
+    fn request_new_home(&self, home: Home) -> Result<(), WriteFailure> {
+        let now = self.operation.now();
+        let mut trust = self.set.trust_mut();
+        if trust.uses_list() {
+            trust.handle_wait(now);
+            return Ok(());
+        }
+        trust.zones_mut().request_new_home(home.replica, now);
+        if trust.zones().is_other_trusted(home.replica, now) {
+            Ok(())
+        } else {
+            Err(WriteFailure::HomeUnavailable)
         }
     }
 
@@ -162,10 +205,10 @@ impl<'a> HomeWrite<'a> {
     pub async fn wait_for_home(&self) -> Result<Home, WriteFailure> {
         loop {
             let now = self.operation.now();
-            if let Some(home) = self.set.trust().home(now) {
+            if let Some(home) = self.set.home(self.key, now) {
                 return Ok(home);
             }
-            if !self.set.expects_home(now) {
+            if !self.set.expects_home(self.key, now) {
                 return Err(WriteFailure::NoHome);
             }
             self.operation.wait_for_change().await;

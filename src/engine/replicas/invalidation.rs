@@ -3,11 +3,13 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::notes::BegunNote;
 use super::placeholder::{self, Placed, Token};
 use super::set::ReplicaSet;
 use crate::engine::inflight::{MemberRequest, Offer, Operation, Pending};
 use crate::engine::pool::Response;
 use crate::protocol::{Code, MetaLine, StoreMode};
+use crate::replication::{ReplicaRule, Skip};
 use crate::time::Time;
 
 /// How a replica is to drop its copy.
@@ -35,7 +37,11 @@ pub struct Invalidation<'a> {
     operation: &'a Operation,
     set: &'a ReplicaSet,
     key: &'a [u8],
+    /// The replica that is the key's home.
+    home: usize,
     unreached: Vec<Unreached>,
+    /// The ids of the notes in which the key has been named.
+    noted: Vec<u64>,
     tokens: Vec<Token>,
     deadline: Time,
     has_failed_last_try: bool,
@@ -46,13 +52,16 @@ impl<'a> Invalidation<'a> {
         operation: &'a Operation,
         set: &'a ReplicaSet,
         key: &'a [u8],
+        home: usize,
         deadline: Time,
     ) -> Self {
         Self {
             operation,
             set,
             key,
+            home,
             unreached: Vec::new(),
+            noted: Vec::new(),
             tokens: Vec::new(),
             deadline,
             has_failed_last_try: false,
@@ -78,6 +87,7 @@ impl<'a> Invalidation<'a> {
     /// this again.
     pub async fn try_once(&mut self) -> bool {
         let mut sent = Vec::new();
+        let mut notes = Vec::new();
         let mut may_skip_all = true;
         for &Unreached { replica, removal } in &self.unreached {
             match self.offer(replica, removal) {
@@ -86,7 +96,7 @@ impl<'a> Invalidation<'a> {
                     may_skip_all = false;
                 }
                 Offer::Held => may_skip_all = false,
-                Offer::Unavailable => may_skip_all &= self.request_skip(replica),
+                Offer::Unavailable => may_skip_all &= self.request_skip(replica, &mut notes),
             }
         }
         if may_skip_all && self.has_reached_quorum() {
@@ -94,8 +104,14 @@ impl<'a> Invalidation<'a> {
         }
 
         self.has_failed_last_try = false;
-        if sent.is_empty() {
+        if sent.is_empty() && notes.is_empty() {
             self.operation.wait_for_change().await;
+        }
+        for note in notes {
+            match note.finish(self.operation, self.key).await {
+                Some(id) => self.noted.push(id),
+                None => self.has_failed_last_try = true,
+            }
         }
         for (replica, request) in sent {
             self.take_reply(replica, request).await;
@@ -152,11 +168,22 @@ impl<'a> Invalidation<'a> {
         }
     }
 
-    /// Asks for the replica's mark to be set, and returns whether the write may skip it already.
-    fn request_skip(&self, replica: usize) -> bool {
-        let missed = self.set.missed(replica, self.key, &self.operation.pools());
+    /// Returns whether the write may skip the replica already. If all that it lacks for that is a
+    /// note, that is added to the `notes` under way.
+    fn request_skip(&self, replica: usize, notes: &mut Vec<BegunNote>) -> bool {
         let now = self.operation.now();
-        self.set.trust_mut().request_skip(replica, missed, now)
+        let skip = self.set.trust_mut().request_skip(replica, self.key, now);
+        match skip {
+            Skip::NotYet => false,
+            Skip::Allowed { notes: Some(id) }
+                if !self.noted.contains(&id) && ReplicaRule::Note.holds() =>
+            {
+                let home = self.set.pool(self.home);
+                notes.extend(BegunNote::new(self.operation, home, self.key, id));
+                false
+            }
+            Skip::Allowed { .. } => true,
+        }
     }
 
     /// Whether enough replicas, with the home, know of the write.

@@ -34,9 +34,29 @@ pub fn offer(
     key: &[u8],
     mode: StoreMode,
 ) -> Offer<Pending<Placed>> {
+    offer_lasting(operation, pool, key, mode, TTL)
+}
+
+/// Adds a placeholder that lasts for another time than the usual.
+pub fn offer_add(
+    operation: &Operation,
+    pool: PoolId,
+    key: &[u8],
+    seconds: u8,
+) -> Offer<Pending<Placed>> {
+    offer_lasting(operation, pool, key, StoreMode::Add, seconds)
+}
+
+fn offer_lasting(
+    operation: &Operation,
+    pool: PoolId,
+    key: &[u8],
+    mode: StoreMode,
+    seconds: u8,
+) -> Offer<Pending<Placed>> {
     let line = MetaLine::set(key, VALUE.len())
         .flags(FLAGS)
-        .exptime(TTL)
+        .exptime(seconds)
         .mode(mode)
         .return_cas();
     let request = MemberRequest::meta(&line).with_body(VALUE);

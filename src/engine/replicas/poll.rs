@@ -1,4 +1,4 @@
-//! The operation that reads a mark at one witness, after changing it if need be.
+//! The operation that reads a mark of format 1 at one witness, after changing it if need be.
 
 use std::pin::pin;
 use std::rc::Rc;
@@ -24,8 +24,9 @@ pub async fn run(operation: Operation, set: Rc<ReplicaSet>, poll: MarkPoll) {
         operation: &operation,
         pool: set.pool(poll.witness),
         key: mark_key(zone),
+        knows_list: set.trust().quorum().allows_list(),
     };
-    let exchange = pin!(mark.change_and_read(poll.command));
+    let exchange = pin!(mark.change_and_read(poll.command.clone()));
     let reply = match operation.timeout_at(began + HOLD_TIME, exchange).await {
         Some(Some(reply)) => reply,
         Some(None) => MarkReply::Unavailable {
@@ -35,8 +36,7 @@ pub async fn run(operation: Operation, set: Rc<ReplicaSet>, poll: MarkPoll) {
     };
 
     let now = operation.now();
-    set.trust_mut()
-        .handle_reply(poll.replica, poll.witness, reply, began, now);
+    set.trust_mut().handle_mark(&poll, reply, began, now);
     set.handle_poll(now);
 }
 
@@ -45,6 +45,8 @@ struct WitnessedMark<'a> {
     operation: &'a Operation,
     pool: PoolId,
     key: String,
+    /// This thread could go by format 2, so its reads must not show on the mark.
+    knows_list: bool,
 }
 
 impl WitnessedMark<'_> {
@@ -68,17 +70,21 @@ impl WitnessedMark<'_> {
     async fn send_change(&self, command: &MarkCommand) -> Option<Pending<bool>> {
         let store = |value: &str| MetaLine::set(&self.key, value.len());
         let (line, value) = match command {
-            MarkCommand::Add(value) => (store(value).mode(StoreMode::Add), value),
-            MarkCommand::Append(value) => (store(value).mode(StoreMode::Append), value),
-            MarkCommand::Replace { cas, value } => (store(value).if_cas(*cas), value),
+            MarkCommand::Add(value) => (store(value).mode(StoreMode::Add), Some(value)),
+            MarkCommand::Append(value) => (store(value).mode(StoreMode::Append), Some(value)),
+            MarkCommand::Replace { cas, value } => (store(value).if_cas(*cas), Some(value)),
+            MarkCommand::Delete { cas } => (MetaLine::delete(&self.key).if_cas(*cas), None),
         };
-        let request = MemberRequest::meta(&line).with_body(value.as_bytes());
+        let request = MemberRequest::meta(&line).with_body(value.map(String::as_bytes));
         let is_stored = |response: Response| response.code() == Some(Code::Done);
         self.operation.send(self.pool, request, is_stored).await
     }
 
     async fn read(&self) -> Option<MarkReply> {
-        let line = MetaLine::get(&self.key).return_cas().return_value();
+        let mut line = MetaLine::get(&self.key).return_cas().return_value();
+        if self.knows_list {
+            line = line.return_usage().no_bump();
+        }
         let request = MemberRequest::meta(&line);
         for _ in 0..=MAX_RETRIES {
             if let Some(reply) = self.operation.ask(self.pool, request, read_mark).await? {
@@ -109,5 +115,6 @@ fn read_mark(response: Response) -> Option<MarkReply> {
         value: value.into(),
         cas: response.salted(reply.cas()),
         was_appended_to: false,
+        was_read: reply.was_read(),
     })
 }

@@ -16,7 +16,7 @@ use crate::engine::pool::Response;
 use crate::engine::pool::pipeline::Answer;
 use crate::engine::saved::{SavedQuery, SavedReply};
 use crate::protocol::rewrite::{self, Returned};
-use crate::protocol::{Code, Expect, MetaVerb};
+use crate::protocol::{Code, Expect, MetaVerb, Query};
 use crate::time::Time;
 
 /// How long a read waits for a replica that holds it, while another could answer.
@@ -28,19 +28,28 @@ const TIMEOUT: Duration = Duration::from_secs(3);
 /// not, it goes to [`resume_read`].
 #[inline]
 pub fn is_final(set: &ReplicaSet, replica: usize, response: &Response) -> bool {
-    let now = response.now;
-    if !set
-        .trust()
-        .has_been_trusted(replica, response.entry.sent, now)
-    {
-        return false;
-    }
     match response.answer {
-        Answer::Reply(reply) if reply.code() != Code::Miss => !placeholder::is_in(&reply),
-        Answer::Reply(_) | Answer::Miss => set.has_last_word(replica, now),
+        Answer::Reply(reply) if reply.code() != Code::Miss => {
+            let is_item = !placeholder::is_in(&reply);
+            if is_item {
+                note_hit(set, replica, response.query, response.now);
+            }
+            is_item
+        }
+        Answer::Reply(_) | Answer::Miss => {
+            set.has_last_word(replica, response.query.key, response.now)
+        }
         // The session sends such a read again by itself.
         Answer::NoRoom { .. } | Answer::Unconfirmed { .. } => true,
         Answer::Lost => false,
+    }
+}
+
+/// Has the key's other holders told of a hit, unless the read was to leave no trace.
+#[inline]
+pub(super) fn note_hit(set: &ReplicaSet, replica: usize, query: &Query, now: Time) {
+    if query.line.is_empty() || query.bumps_item() {
+        set.hits().add(replica, query.key, now);
     }
 }
 
@@ -60,7 +69,6 @@ pub fn resume_read(
     let query = SavedQuery::new(response.query);
     let first = ReplicaReply {
         replica,
-        sent,
         reply: save(set, replica, response),
         found: None,
     };
@@ -70,7 +78,7 @@ pub fn resume_read(
 /// Only the reply that the client gets is to count as a hit or a miss in its member's metrics.
 fn save(set: &ReplicaSet, replica: usize, response: Response) -> SavedReply {
     let is_miss = matches!(response.answer, Answer::Miss) || response.code() == Some(Code::Miss);
-    if is_miss && !set.has_last_word(replica, response.now) {
+    if is_miss && !set.has_last_word(replica, response.query.key, response.now) {
         return SavedReply::Miss;
     }
     if let Some(reply) = response.reply()
@@ -84,7 +92,6 @@ fn save(set: &ReplicaSet, replica: usize, response: Response) -> SavedReply {
 /// One replica's reply to the client's read.
 struct ReplicaReply {
     replica: usize,
-    sent: Time,
     reply: SavedReply,
     /// The reply to `me` cannot show a placeholder, so a lookup follows it. This is its result.
     found: Option<Found>,
@@ -193,7 +200,6 @@ impl Read {
     async fn ask_in_turn(&mut self) -> Option<SavedReply> {
         loop {
             let (replica, reply) = self.send_to_next().await?;
-            let sent = self.operation.now();
             let mut found = None;
             if self.query.get().expect == Expect::Debug {
                 let lookup = Lookup::new(&self.operation, self.set.pool(replica), self.query.key());
@@ -201,7 +207,6 @@ impl Read {
             }
             let reply = ReplicaReply {
                 replica,
-                sent,
                 reply: reply.await,
                 found,
             };
@@ -237,7 +242,7 @@ impl Read {
         let now = self.operation.now();
         let may_be_read = |replica| match self.agreed {
             Some(agreed) => replica == agreed,
-            None => self.set.is_trusted(replica, now),
+            None => self.set.is_trusted(replica, self.query.key(), now),
         };
         let is_candidate =
             |&replica: &usize| may_be_read(replica) && !self.exhausted.contains(&replica);
@@ -246,8 +251,13 @@ impl Read {
 
     /// Whether further readings of the marks may yet show a replica to be trusted.
     fn awaits_marks(&self) -> bool {
-        let trust = self.set.trust();
-        self.agreed.is_none() && !trust.is_informed(self.operation.now()) && !trust.is_cut_off()
+        let now = self.operation.now();
+        let mut trust = self.set.trust_mut();
+        let is_waiting = self.agreed.is_none() && !trust.is_informed(now) && !trust.is_cut_off();
+        if is_waiting {
+            trust.handle_wait(now);
+        }
+        is_waiting
     }
 
     fn offer(&self, replica: usize) -> Offer<Pending<SavedReply>> {
@@ -262,9 +272,7 @@ impl Read {
     fn accepts(&mut self, reply: &ReplicaReply) -> bool {
         let replica = reply.replica;
         let now = self.operation.now();
-        let is_fresh =
-            self.agreed.is_some() || self.set.trust().has_been_trusted(replica, reply.sent, now);
-        if !is_fresh || matches!(reply.reply, SavedReply::Unconfirmed { .. }) {
+        if matches!(reply.reply, SavedReply::Unconfirmed { .. }) {
             self.has_won |= matches!(reply.reply, SavedReply::Unconfirmed { won: true });
             // A lease may only have lapsed for a moment, so the replica can be asked again.
             self.late_replies += 1;
@@ -275,7 +283,8 @@ impl Read {
         }
 
         self.exhausted.push(replica);
-        let has_last_word = self.agreed.is_some() || self.set.has_last_word(replica, now);
+        let has_last_word =
+            self.agreed.is_some() || self.set.has_last_word(replica, self.query.key(), now);
         match reply.reply.code() {
             None => false,
             Some(Code::Miss) => {
@@ -283,7 +292,10 @@ impl Read {
                 self.has_missed_locally |= Some(replica) == self.set.local();
                 has_last_word
             }
-            Some(_) if reply.is_of_item() => true,
+            Some(_) if reply.is_of_item() => {
+                note_hit(&self.set, replica, &self.query.get(), now);
+                true
+            }
             // A placeholder counts as a miss, but needs no refill.
             Some(_) => {
                 self.has_missed = true;

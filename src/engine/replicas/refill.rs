@@ -18,7 +18,7 @@ pub async fn run(
     let deadline = operation.now() + FILL_TIMEOUT;
     let preparation = pin!(async {
         let token = take_token(operation, set, replica, key).await?;
-        let home = other_home(operation, set, replica).await?;
+        let home = other_home(operation, set, replica, key).await?;
         Ok((token, home))
     });
     match operation.timeout_at(deadline, preparation).await {
@@ -44,7 +44,7 @@ async fn take_token(
     key: &[u8],
 ) -> Result<Token, FillResult> {
     let placed = loop {
-        other_home(operation, set, replica).await?;
+        other_home(operation, set, replica, key).await?;
         match placeholder::offer(operation, set.pool(replica), key, StoreMode::Add) {
             Offer::Sent(placed) => break placed.await,
             Offer::Held => operation.wait_for_change().await,
@@ -63,13 +63,15 @@ async fn other_home(
     operation: &Operation,
     set: &ReplicaSet,
     replica: usize,
+    key: &[u8],
 ) -> Result<Home, FillResult> {
     loop {
-        let home = set.trust().home(operation.now());
+        let home = set.home(key, operation.now());
         match home {
             Some(home) if home.replica == replica => return Err(FillResult::Needless),
             Some(home) => return Ok(home),
-            None => operation.wait_for_change().await,
+            None if set.expects_home(key, operation.now()) => operation.wait_for_change().await,
+            None => return Err(FillResult::Failed),
         }
     }
 }

@@ -5,8 +5,9 @@
 //! in this form, and a nearer copy mostly shows that the item needs no refresh.
 
 use super::placeholder;
+use super::read::note_hit;
 use super::refill;
-use super::set::{ReplicaSet, SetInUse};
+use super::set::SetInUse;
 use super::write;
 use super::write_request::WriteRequest;
 use crate::engine::inflight::{MemberRequest, Offer, Operation, ReplyUse};
@@ -49,19 +50,17 @@ enum CopyReply {
 /// Asks the nearest copy. `None` if its reply is of no use.
 async fn read_copy(operation: &Operation, set: &SetInUse, query: &Query<'_>) -> Option<CopyReply> {
     let now = operation.now();
-    let replica = set.nearest_trusted(now)?;
-    if set.first_trusted(now) == Some(replica) {
+    let replica = set.nearest_trusted(query.key, now)?;
+    if set.first_trusted(query.key, now) == Some(replica) {
         return None;
     }
 
     let threshold = query.refresh_threshold();
-    let judge = set.shared();
     let read = move |response: Response| {
         if response.code() == Some(Code::Miss) {
             return Some(CopyReply::Miss);
         }
-        let is_usable =
-            is_fresh(&judge, replica, &response) && needs_no_refresh(&response.reply()?, threshold);
+        let is_usable = needs_no_refresh(&response.reply()?, threshold);
         is_usable.then(|| CopyReply::Usable(SavedReply::new(response)))
     };
     let plain = Query {
@@ -70,14 +69,15 @@ async fn read_copy(operation: &Operation, set: &SetInUse, query: &Query<'_>) -> 
     };
     let request = MemberRequest::new(plain).reply_for(ReplyUse::Caller);
     match operation.offer(set.pool(replica), request, read) {
-        Offer::Sent(hit) => hit.await,
+        Offer::Sent(reply) => {
+            let reply = reply.await;
+            if let Some(CopyReply::Usable(_)) = reply {
+                note_hit(set, replica, query, operation.now());
+            }
+            reply
+        }
         Offer::Held | Offer::Unavailable => None,
     }
-}
-
-fn is_fresh(set: &ReplicaSet, replica: usize, response: &Response) -> bool {
-    let trust = set.trust();
-    trust.has_been_trusted(replica, response.entry.sent, response.now)
 }
 
 /// Whether `reply` is a hit on an item that has more seconds left than the `threshold`.

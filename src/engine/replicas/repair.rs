@@ -1,163 +1,169 @@
-//! The operation that runs for as long as a keeper's engine has its replicas. It reports members
-//! that have lost their keys, gives the keeper its job, and exchanges the receipts.
+//! The operation that runs for as long as a keeper's engine has its replicas. It gives the keeper
+//! its job, and exchanges the receipts.
 
-use std::collections::BTreeMap;
-use std::mem;
+use std::cell::Cell;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::notes;
 use super::set::ReplicaSet;
+use super::zone_absences::ZoneAbsences;
 use crate::engine::inflight::{MemberRequest, Offer, Operation};
 use crate::engine::pool::Response;
-use crate::engine::pools::Pools;
-use crate::handoff::{MemberId, View};
 use crate::protocol::MetaLine;
-use crate::replication::{Missed, Repair, RepairLink, Trust, receipt_key};
+use crate::replication::{
+    MemberRepair, Missed, OwnMember, Repair, RepairJob, RepairLink, RepairState, ZoneTrust,
+    is_format_1_in_force, receipt_key,
+};
 use crate::time::Time;
 
 const STEP_INTERVAL: Duration = Duration::from_millis(50);
 const RECEIPT_INTERVAL: Duration = Duration::from_millis(250);
 /// In seconds. A keeper stores its receipt again and again until the mark is cleared.
 const RECEIPT_TTL: u8 = 10;
-/// A member that has not served for this long may come back empty, or never.
-const ABSENCE_TIME: Duration = Duration::from_secs(1);
-/// Replicas that lose members together are reported in turn, so that the last one stays trusted.
-const ABSENCE_STAGGER: Duration = Duration::from_millis(250);
-
-/// A member that does not serve its keys.
-#[derive(Clone, Copy)]
-enum Absence {
-    Unreported { since: Time },
-    Reported,
-}
 
 pub struct Repairer {
     set: Weak<ReplicaSet>,
     /// The keeper's own replica.
     replica: usize,
     link: Arc<RepairLink>,
-    repair: Repair,
-    /// By replica, and by the keys that the member has.
-    absences: BTreeMap<(usize, Missed), Absence>,
+    own: OwnMember,
+    // Format 2.
+    member_repair: MemberRepair,
+    /// What the operation that changes the list is to know.
+    state: Rc<Cell<RepairState>>,
+    // Format 1.
+    zone_repair: Repair,
+    absences: ZoneAbsences,
+    next_exchange: Time,
 }
 
 impl Repairer {
-    pub fn new(set: &Rc<ReplicaSet>, replica: usize, link: Arc<RepairLink>) -> Self {
+    pub fn new(
+        set: &Rc<ReplicaSet>,
+        replica: usize,
+        link: Arc<RepairLink>,
+        state: Rc<Cell<RepairState>>,
+    ) -> Self {
         Self {
             set: Rc::downgrade(set),
             replica,
-            repair: Repair::new(link.member.clone()),
+            own: OwnMember::new(link.member.clone()),
             link,
-            absences: BTreeMap::new(),
+            next_exchange: Time::LONG_AGO,
+            member_repair: MemberRepair::default(),
+            state,
+            zone_repair: Repair::default(),
+            absences: ZoneAbsences::default(),
         }
     }
 
     pub async fn run(mut self, operation: Operation) {
-        let mut next_exchange = Time::LONG_AGO;
         while let Some(set) = self.set.upgrade() {
             let now = operation.now();
             set.trust_mut().handle_use(now);
-            self.report_absent_members(&set, &mut operation.pools(), now);
-            self.report_lost_keys(&mut set.trust_mut(), now);
-            self.update_job(&set, &operation.pools(), now);
-
-            if now >= next_exchange
-                && let Some(receipt) = self.own_receipt()
+            if let Some(pool) = operation.pools().get(set.pool(self.replica))
+                && let Some((ring, _)) = pool.view().ring()
+                && let Some(epoch) = pool.view().epoch()
             {
-                next_exchange = now + RECEIPT_INTERVAL;
-                if self.exchange_receipts(&operation, &set, receipt).await {
-                    let now = operation.now();
-                    self.repair
-                        .clear_mark(&mut set.trust_mut(), self.replica, now);
-                }
+                self.own.set_ring(ring, epoch);
             }
+
+            if set.trust().uses_list() {
+                self.zone_repair = Repair::default();
+                self.repair_member(&operation, &set).await;
+            } else {
+                if self.member_repair.abandon() {
+                    self.link.has_lost_keys.store(true, Relaxed);
+                }
+                self.repair_zone(&operation, &set).await;
+            }
+            self.state.set(self.member_repair.state());
             drop(set);
             operation.sleep_until(now + STEP_INTERVAL).await;
         }
     }
 
-    /// Without these reports, a replica that loses a member while nobody writes would stay trusted,
-    /// and lack its keys.
-    fn report_absent_members(&mut self, set: &ReplicaSet, pools: &mut Pools, now: Time) {
-        let earlier = mem::take(&mut self.absences);
-        let mut trust = set.trust_mut();
-        if trust.is_cut_off() {
-            return;
+    async fn repair_member(&mut self, operation: &Operation, set: &ReplicaSet) {
+        let repair = &mut self.member_repair;
+        if self.link.has_lost_keys.swap(false, Relaxed) {
+            repair.handle_loss();
         }
-        for replica in set.replicas() {
-            let Some(pool) = pools.get_mut(set.pool(replica)) else {
-                continue;
-            };
-            let patience = ABSENCE_TIME + ABSENCE_STAGGER * replica as u32;
-            for (member, missed) in absent_members(pool.view()) {
-                pool.update_view(now, |view| view.read_record(member, now));
-                let known = earlier.get(&(replica, missed)).copied();
-                let mut absence = known.unwrap_or(Absence::Unreported { since: now });
-                if let Absence::Unreported { since } = absence
-                    && now >= since + patience
-                    && trust.report(replica, missed, now)
-                {
-                    absence = Absence::Reported;
-                }
-                self.absences.insert((replica, missed), absence);
-            }
+        let to_read = repair.step(&set.trust(), self.replica, &self.own, operation.now());
+        if let Some(book) = to_read {
+            let keys = notes::read_all(operation, set, self.replica, book).await;
+            repair.handle_notes(keys, &self.own);
+        }
+
+        let job = repair.job().cloned();
+        if self.post(job).is_some() {
+            self.member_repair.handle_job_done();
         }
     }
 
-    /// Reports that the keeper's own memcached has lost keys. That is tried until it is allowed.
-    fn report_lost_keys(&self, trust: &mut Trust, now: Time) {
-        if !self.link.has_lost_keys.swap(false, Relaxed) {
-            return;
+    async fn repair_zone(&mut self, operation: &Operation, set: &ReplicaSet) {
+        let now = operation.now();
+        if is_format_1_in_force(&set.trust(), now) {
+            self.absences.report(set, &mut operation.pools(), now);
+            self.step_zone_repair(set.trust_mut().zones_mut(), now);
+        } else {
+            self.zone_repair = Repair::default();
         }
-        for missed in self.repair.own_shares() {
-            if !trust.report(self.replica, missed, now) {
-                self.link.has_lost_keys.store(true, Relaxed);
-                return;
-            }
-        }
-    }
 
-    fn update_job(&mut self, set: &ReplicaSet, pools: &Pools, now: Time) {
-        let status = set.status(self.replica);
-        if status.is_some_and(|replica| replica.is_standby) {
-            // Some proxies may not know of a standby, and so skip it without saying so.
-            set.trust_mut().report(self.replica, Missed::All, now);
-        } else if let Some(pool) = pools.get(set.pool(self.replica))
-            && let Some((ring, _)) = pool.view().ring()
-            && let Some(epoch) = pool.view().epoch()
+        if let Some(job) = self.post(self.zone_repair.job().cloned())
+            && let Some(receipt) = self.zone_repair.receipt()
+            && self.exchange_receipts(operation, set, &job, receipt).await
         {
-            self.repair
-                .step(&set.trust(), self.replica, ring, epoch, now);
+            let mut trust = set.trust_mut();
+            self.zone_repair
+                .clear_mark(trust.zones_mut(), self.replica, operation.now());
         }
-        let job = self.repair.job().filter(|job| !job.is_empty());
-        self.link.set_job(job.cloned());
     }
 
-    /// `None` unless there is a job, and the keeper has finished it.
-    fn own_receipt(&self) -> Option<String> {
-        if self.repair.job().is_none() || self.link.job().is_some() {
-            return None;
+    fn step_zone_repair(&mut self, trust: &mut ZoneTrust, now: Time) {
+        // The keeper's own memcached has lost keys. Reporting that is tried until it is allowed.
+        if self.link.has_lost_keys.swap(false, Relaxed) {
+            let mut shares = self.own.latest_shares();
+            if !shares.all(|share| trust.report(self.replica, share, now)) {
+                self.link.has_lost_keys.store(true, Relaxed);
+            }
         }
-        self.repair.receipt()
+        if trust.quorum().is_standby(self.replica) {
+            // Some proxies may not know of a standby, and so skip it without saying so.
+            trust.report(self.replica, Missed::All, now);
+        } else {
+            self.zone_repair.step(trust, self.replica, &self.own, now);
+        }
+    }
+
+    /// Gives the keeper its `job`. Returns the job once the keeper has finished it.
+    fn post(&self, job: Option<Arc<RepairJob>>) -> Option<Arc<RepairJob>> {
+        self.link.set_job(job.clone().filter(|job| !job.is_empty()));
+        job.filter(|_| self.link.job().is_none())
     }
 
     /// Stores the keeper's receipt, and returns whether every member has the same. A receipt that
     /// cannot be stored or read just now is looked for again in the next exchange.
     async fn exchange_receipts(
-        &self,
+        &mut self,
         operation: &Operation,
         set: &ReplicaSet,
+        job: &RepairJob,
         receipt: String,
     ) -> bool {
+        if operation.now() < self.next_exchange {
+            return false;
+        }
+        self.next_exchange = operation.now() + RECEIPT_INTERVAL;
         let pool = set.pool(self.replica);
         let own = MetaLine::set(receipt_key(&self.link.member), receipt.len()).exptime(RECEIPT_TTL);
         let store = MemberRequest::meta(&own).with_body(receipt.as_bytes());
         operation.offer(pool, store, |_| ());
 
         let mut offers = Vec::new();
-        for member in self.repair.members() {
+        for member in job.members() {
             let line = MetaLine::get(receipt_key(member)).return_value();
             let read = |response: Response| Some(response.hit()?.value?.to_vec());
             offers.push(operation.offer(pool, MemberRequest::meta(&line), read));
@@ -172,18 +178,4 @@ impl Repairer {
         }
         true
     }
-}
-
-/// The members of the keepers' ring that do not serve their keys, each with those keys.
-fn absent_members(view: &View) -> Vec<(MemberId, Missed)> {
-    let mut absent = Vec::new();
-    let (Some((ring, ids)), Some(_)) = (view.ring(), view.epoch()) else {
-        return absent;
-    };
-    for (&id, member) in ids.iter().zip(ring.roster().identities()) {
-        if !view.is_holding(id) {
-            absent.push((id, Missed::share(ring.roster().digest(), &member.name)));
-        }
-    }
-    absent
 }

@@ -29,10 +29,10 @@ pub async fn run(operation: &Operation, set: &ReplicaSet, key: &[u8], home: Home
         }
         let left = update.run(&copies).await.ok()?;
 
-        let mut invalidation = Invalidation::new(operation, set, key, deadline);
+        let mut invalidation = Invalidation::new(operation, set, key, home.replica, deadline);
         invalidation.add(&left, Removal::ForPlaceholder);
         // A replica that is no longer the home must not put placeholders into the new one.
-        while !invalidation.is_overdue() && set.trust().is_still(home, operation.now()) {
+        while !invalidation.is_overdue() && set.is_still(home, key, operation.now()) {
             if invalidation.try_once().await {
                 return Some(invalidation.finish());
             }

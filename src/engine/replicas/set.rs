@@ -5,31 +5,26 @@
 use std::cell::{Cell, Ref, RefCell, RefMut};
 use std::ops::{Deref, Range};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use tracing::{info, warn};
+use tracing::warn;
 
-use super::placeholder;
+use super::recent_hits::RecentHits;
+use super::write_failure::WriteFailure;
+use super::{placeholder, status};
 use crate::engine::event::PoolId;
 use crate::engine::pool_status::{PoolStatus, ReplicaStatus};
 use crate::engine::pools::Pools;
+use crate::handoff::EpochId;
 use crate::protocol::Query;
-use crate::replication::{Missed, Quorum, Trust, intent};
-use crate::ring::Ring;
-use crate::time::Time;
+use crate::replication::{Home, Quorum, Trust, Voters, WitnessId, intent};
+use crate::time::{Throttle, Time};
 
 /// Writes wait for a new home only this soon after the last one. A longer gap is an outage, in
 /// which they fail at once.
 const HOME_CHANGE_TIME: Duration = Duration::from_secs(4);
-
-/// A ring's digest, kept because every write needs it while a member is down.
-#[derive(Clone, Default)]
-struct KnownDigest {
-    ring: Weak<Ring>,
-    digest: u64,
-}
 
 /// All the operations on one cache's replicas share its set.
 pub struct ReplicaSet {
@@ -38,9 +33,13 @@ pub struct ReplicaSet {
     trust: RefCell<Trust>,
     /// When the set last had a home, or could not tell.
     had_home: Cell<Time>,
-    /// By replica.
-    digests: RefCell<Vec<KnownDigest>>,
+    /// By replica: the revision of the view whose ring and members `trust` has.
+    revisions: RefCell<Vec<u64>>,
+    /// A write has begun since the last round of polls.
+    has_written: Cell<bool>,
     next_intent_slot: Cell<u16>,
+    hits: RefCell<RecentHits>,
+    failures: RefCell<Throttle>,
     /// How many [`SetInUse`] there are.
     requests: Cell<usize>,
     /// Whether this thread is the one that reports which replicas are trusted.
@@ -48,15 +47,19 @@ pub struct ReplicaSet {
 }
 
 impl ReplicaSet {
-    pub fn new(pools: Vec<Arc<PoolStatus>>, reports: bool, now: Time) -> Self {
+    pub fn new(pools: Vec<Arc<PoolStatus>>, is_keeper: bool, reports: bool, now: Time) -> Self {
         let replicas = || pools.iter().flat_map(|pool| &pool.replica);
         let quorum = Quorum::new(replicas().map(|replica| replica.is_standby).collect());
+        let names = replicas().map(|replica| replica.zone.clone()).collect();
         Self {
             local: replicas().position(|replica| replica.is_local),
-            trust: RefCell::new(Trust::new(quorum, now)),
+            trust: RefCell::new(Trust::new(quorum, names, is_keeper, now)),
             had_home: Cell::new(now),
-            digests: RefCell::new(vec![KnownDigest::default(); pools.len()]),
+            revisions: RefCell::new(vec![0; pools.len()]),
+            has_written: Cell::new(false),
             next_intent_slot: Cell::new(fastrand::u16(..intent::SLOTS)),
+            hits: RefCell::default(),
+            failures: RefCell::default(),
             requests: Cell::new(0),
             reports,
             pools,
@@ -70,6 +73,11 @@ impl ReplicaSet {
 
     pub fn trust_mut(&self) -> RefMut<'_, Trust> {
         self.trust.borrow_mut()
+    }
+
+    #[inline]
+    pub(super) fn hits(&self) -> RefMut<'_, RecentHits> {
+        self.hits.borrow_mut()
     }
 
     pub fn replicas(&self) -> Range<usize> {
@@ -109,19 +117,19 @@ impl ReplicaSet {
     }
 
     #[inline]
-    pub fn is_trusted(&self, replica: usize, now: Time) -> bool {
-        self.trust().is_trusted(replica, now)
+    pub fn is_trusted(&self, replica: usize, key: &[u8], now: Time) -> bool {
+        self.trust().is_trusted(replica, key, now)
     }
 
     #[inline]
-    pub fn nearest_trusted(&self, now: Time) -> Option<usize> {
+    pub fn nearest_trusted(&self, key: &[u8], now: Time) -> Option<usize> {
         self.nearest_first()
-            .find(|&replica| self.is_trusted(replica, now))
+            .find(|&replica| self.is_trusted(replica, key, now))
     }
 
-    pub fn first_trusted(&self, now: Time) -> Option<usize> {
+    pub fn first_trusted(&self, key: &[u8], now: Time) -> Option<usize> {
         self.replicas()
-            .find(|&replica| self.is_trusted(replica, now))
+            .find(|&replica| self.is_trusted(replica, key, now))
     }
 
     /// Where a session's read can be sent as a plain request. `None` if it needs an operation.
@@ -131,43 +139,109 @@ impl ReplicaSet {
         if !placeholder::shows_in_reply_to(query) {
             return None;
         }
-        Some(self.pool(self.nearest_trusted(now)?))
+        Some(self.pool(self.nearest_trusted(query.key, now)?))
     }
 
-    /// Whether a key that `replica` lacks counts as absent. That holds for the home, and for the
-    /// replica that is about to be the home.
-    pub fn has_last_word(&self, replica: usize, now: Time) -> bool {
-        self.first_trusted(now) == Some(replica) && (replica == 0 || self.trust().is_informed(now))
+    /// Whether `key` counts as absent if `replica` lacks it. That holds for its home, and for the
+    /// holder that is about to be its home.
+    pub fn has_last_word(&self, replica: usize, key: &[u8], now: Time) -> bool {
+        let is_first = self.first_trusted(key, now) == Some(replica);
+        is_first && (replica == 0 || self.trust().is_informed(now))
     }
 
-    /// Whether `replica` has been the home from `since` until `now`.
+    pub fn home(&self, key: &[u8], now: Time) -> Option<Home> {
+        self.trust().home(key, now)
+    }
+
+    pub fn is_still(&self, home: Home, key: &[u8], now: Time) -> bool {
+        self.trust().is_still(home, key, now)
+    }
+
+    /// Whether `replica` has been the home of all keys from `since` until `now`.
     pub fn has_been_home(&self, replica: usize, since: Time, now: Time) -> bool {
-        let home = self.trust().home(now);
+        let home = self.trust().home_of_all(now);
         home.is_some_and(|home| home.replica == replica && home.since <= since)
     }
 
-    /// Whether a write that finds no home should wait for one.
-    pub fn expects_home(&self, now: Time) -> bool {
-        let trust = self.trust();
-        let is_changing = now < self.had_home.get() + HOME_CHANGE_TIME;
+    /// Whether a write that finds no home for `key` should wait for one. The marks are then read
+    /// more often.
+    pub fn expects_home(&self, key: &[u8], now: Time) -> bool {
+        let mut trust = self.trust_mut();
+        trust.handle_wait(now);
+        let is_changing = if trust.uses_list() {
+            trust.is_home_changing(key, now)
+        } else {
+            now < self.had_home.get() + HOME_CHANGE_TIME
+        };
         !trust.is_cut_off() && (is_changing || !trust.is_informed(now))
     }
 
-    /// What `replica` misses if a write of `key` skips it.
-    pub fn missed(&self, replica: usize, key: &[u8], pools: &Pools) -> Missed {
-        let pool = pools.get(self.pool(replica));
-        let Some((ring, _)) = pool.and_then(|pool| pool.view().ring()) else {
-            return Missed::All;
+    /// The holder of `key` in `replica`, if that is down or there is none.
+    pub fn down_holder(&self, replica: usize, key: &[u8], pools: &Pools) -> Option<DownHolder> {
+        let view = pools.get(self.pool(replica))?.view();
+        let Some((ring, members)) = view.ring() else {
+            return view.is_ready().then_some(DownHolder(None));
         };
-        let Some(owner) = ring.owner_identity(key) else {
-            return Missed::All;
+        let Some(owner) = ring.owner(key) else {
+            return Some(DownHolder(None));
         };
-        let known = &mut self.digests.borrow_mut()[replica];
-        if known.ring.as_ptr() != Arc::as_ptr(ring) {
-            known.ring = Arc::downgrade(ring);
-            known.digest = ring.roster().digest();
+        let member = members[owner];
+        let witness = WitnessId { replica, member };
+        view.is_down(member).then_some(DownHolder(Some(witness)))
+    }
+
+    /// The epoch in force in each replica.
+    pub fn epochs(&self, pools: &Pools) -> Vec<Option<EpochId>> {
+        let epoch = |pool| pools.get(pool)?.view().epoch();
+        self.pools().map(epoch).collect()
+    }
+
+    /// Gives `trust` the rings and the members of the views that have changed.
+    pub fn follow_views(&self, pools: &Pools) {
+        let view = |replica| Some(pools.get(self.pool(replica))?.view());
+        let mut revisions = self.revisions.borrow_mut();
+        let is_known = |replica| view(replica).is_none_or(|it| it.revision() == revisions[replica]);
+        if self.replicas().all(is_known) {
+            return;
         }
-        Missed::share(known.digest, &owner.name)
+
+        let mut trust = self.trust_mut();
+        let mut all_voters = vec![Voters::default(); self.pools.len()];
+        for (replica, voters) in all_voters.iter_mut().enumerate() {
+            let Some(view) = view(replica) else { continue };
+            revisions[replica] = view.revision();
+            let members = view.members().map(|(id, _)| id);
+            voters.all = members.filter(|&id| view.is_wanted(id)).collect();
+            voters.next_ring = view.next_members();
+            if let Some((ring, members)) = view.ring() {
+                trust.set_ring(replica, ring);
+                voters.ring = members.into();
+            }
+        }
+        trust.set_voters(all_voters);
+    }
+
+    pub(super) fn report_failed_write(&self, failure: WriteFailure, now: Time) {
+        let first = &self.pools[0];
+        if let Some(status) = &first.replica {
+            status.failed_writes.fetch_add(1, Relaxed);
+        }
+        let reason = failure.to_string();
+        if self.failures.borrow_mut().allows(&reason, now) {
+            warn!(
+                pool = first.name,
+                reason, "a write to the replicas has failed"
+            );
+        }
+    }
+
+    pub(super) fn note_write(&self) {
+        self.has_written.set(true);
+    }
+
+    /// Whether a write has begun since the last call.
+    pub(super) fn take_has_written(&self) -> bool {
+        self.has_written.take()
     }
 
     /// The slots are taken in turn, so that two of this thread's writes want the same one only if
@@ -190,9 +264,8 @@ impl ReplicaSet {
     /// Brings the status and the log up to date with a new reading of a mark.
     pub(super) fn handle_poll(&self, now: Time) {
         let trust = self.trust();
-        let home = trust.home(now).map(|home| home.replica);
         let is_informed = trust.is_informed(now);
-        if home.is_some() || !is_informed {
+        if trust.home_of_all(now).is_some() || !is_informed {
             self.had_home.set(now);
         }
 
@@ -202,28 +275,13 @@ impl ReplicaSet {
             return;
         }
         for (replica, pool) in self.pools.iter().enumerate() {
-            report(pool, trust.is_trusted(replica, now), home == Some(replica));
+            status::report(&trust, replica, pool, now);
         }
     }
 }
 
-fn report(pool: &PoolStatus, is_trusted: bool, is_home: bool) {
-    let Some(replica) = &pool.replica else {
-        return;
-    };
-    let zone = &replica.zone;
-    let was_trusted = replica.is_trusted.swap(is_trusted, Relaxed);
-    if is_trusted && !was_trusted {
-        info!(pool = pool.name, zone, "replica is trusted");
-    }
-    if was_trusted && !is_trusted {
-        warn!(
-            pool = pool.name,
-            zone, "replica is not trusted, so not read"
-        );
-    }
-    replica.is_home.store(is_home, Relaxed);
-}
+/// A holder that is down. `None` if its replica has no members.
+pub struct DownHolder(pub Option<WitnessId>);
 
 /// A set, as the operation for a client's request holds it. The set does not retire, and the proxy
 /// does not stop, before the operation has ended.

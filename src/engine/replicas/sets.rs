@@ -5,11 +5,14 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::abandoned::AbandonedWrites;
-use super::poll;
+use super::list_poll::PollExtras;
+use super::marking::Marking;
 use super::repair::Repairer;
 use super::set::ReplicaSet;
+use super::{bump, list_poll, poll};
 use crate::engine::event::PoolId;
 use crate::engine::inflight::{Caller, Inflight};
+use crate::engine::pools::Pools;
 use crate::engine::route_table::RouteTable;
 use crate::replication::RepairLink;
 use crate::time::Time;
@@ -44,7 +47,12 @@ impl ReplicaSets {
                 self.in_routes.push(old.remove(index));
                 continue;
             }
-            let set = Rc::new(ReplicaSet::new(pools, self.reports, now));
+            let set = Rc::new(ReplicaSet::new(
+                pools,
+                self.repair_link.is_some(),
+                self.reports,
+                now,
+            ));
             self.add_keeper_operations(&set, inflight);
             self.in_routes.push(set);
         }
@@ -57,7 +65,10 @@ impl ReplicaSets {
         };
         let abandoned = AbandonedWrites::new(set, replica, link.member.clone());
         inflight.add(Caller::Nobody, |operation| abandoned.run(operation));
-        let repairer = Repairer::new(set, replica, link.clone());
+        let repair = Rc::default();
+        let marking = Marking::new(set, replica, link.member.clone(), Rc::clone(&repair));
+        inflight.add(Caller::Nobody, |operation| marking.run(operation));
+        let repairer = Repairer::new(set, replica, link.clone(), repair);
         inflight.add(Caller::Nobody, |operation| repairer.run(operation));
     }
 
@@ -108,9 +119,7 @@ impl ReplicaSets {
     pub fn prepare_flush(&self, now: Time) -> bool {
         let mut is_ready = true;
         for set in &self.in_routes {
-            let mut trust = set.trust_mut();
-            trust.handle_use(now);
-            is_ready &= trust.is_ready_for_flush(now);
+            is_ready &= set.trust_mut().prepare_flush(now);
         }
         is_ready
     }
@@ -125,22 +134,49 @@ impl ReplicaSets {
         let mut next = Time::NEVER;
         for set in self.all() {
             next = next.min(set.trust().next_poll());
+            next = next.min(set.hits().next_batch());
         }
         next
     }
 
-    /// Adds an operation for each reading of a mark that is due.
+    /// Adds an operation for each reading of a mark that is due, and for the sampled hits.
     #[inline]
-    pub fn add_polls(&self, inflight: &mut Inflight, now: Time) {
+    pub fn add_polls(&self, inflight: &mut Inflight, pools: &Pools, now: Time) {
         for set in self.all() {
-            if now < set.trust().next_poll() {
-                continue;
+            if now >= set.trust().next_poll() {
+                self.add_polls_of(set, inflight, pools, now);
             }
-            let due = set.trust_mut().poll(now);
-            for poll in due {
+            if now >= set.hits().next_batch() {
+                let hits = set.hits().take_batch();
                 let set = set.clone();
-                inflight.add(Caller::Nobody, |operation| poll::run(operation, set, poll));
+                inflight.add(Caller::Nobody, |operation| bump::run(operation, set, hits));
             }
+        }
+    }
+
+    #[inline(never)]
+    fn add_polls_of(
+        &self,
+        set: &Rc<ReplicaSet>,
+        inflight: &mut Inflight,
+        pools: &Pools,
+        now: Time,
+    ) {
+        set.follow_views(pools);
+        let due = set.trust_mut().poll(now);
+        for poll in due.marks {
+            let set = set.clone();
+            inflight.add(Caller::Nobody, |operation| poll::run(operation, set, poll));
+        }
+        let extras = PollExtras {
+            reads_report: self.repair_link.is_some(),
+            reads_highest_cas: !due.lists.is_empty() && set.take_has_written(),
+        };
+        for poll in due.lists {
+            let set = set.clone();
+            inflight.add(Caller::Nobody, |operation| {
+                list_poll::run(operation, set, poll, extras)
+            });
         }
     }
 }

@@ -103,7 +103,7 @@ impl Update<'_> {
             }
             changes.add(latest);
             // A member that is not trusted may just have run the writes that it got as the home.
-            let is_trusted = self.set.is_trusted(replica, self.operation.now());
+            let is_trusted = self.set.is_trusted(replica, self.key, self.operation.now());
             if changes.imply_write() && is_trusted {
                 return Ok(true);
             }
@@ -116,7 +116,7 @@ impl Update<'_> {
     /// that was written.
     async fn read_home(&self) -> Result<Option<FoundItem>, HomeLost> {
         // A new home could have a write that this one lacks, and that has not spoiled the token.
-        if !self.set.trust().is_still(self.home, self.operation.now()) {
+        if !self.set.is_still(self.home, self.key, self.operation.now()) {
             return Err(HomeLost);
         }
         let lookup = || Lookup::new(self.operation, self.set.pool(self.home.replica), self.key);

@@ -24,7 +24,6 @@ use std::pin::pin;
 use std::time::Duration;
 
 use futures::future::join;
-use tracing::debug;
 
 use super::fill::Fill;
 use super::home_write::{AppliedWrite, CopyProbe, HomeWrite};
@@ -70,7 +69,7 @@ pub async fn run(operation: &Operation, set: &ReplicaSet, request: WriteRequest)
     let (applied, tokens) = match result.unwrap_or(Err(WriteFailure::Held)) {
         Ok(done) => done,
         Err(failure) => {
-            debug!("a replicated write has failed: {failure}");
+            set.report_failed_write(failure, operation.now());
             operation.answer(&query, SavedReply::Failed);
             if failure == WriteFailure::HomeChanged {
                 Box::pin(resync_from_new_home(operation, set, key)).await;
@@ -98,7 +97,7 @@ pub async fn run(operation: &Operation, set: &ReplicaSet, request: WriteRequest)
 async fn resync_from_new_home(operation: &Operation, set: &ReplicaSet, key: &[u8]) {
     let deadline = operation.now() + WRITE_TIMEOUT;
     while operation.now() < deadline {
-        let home = set.trust().home(operation.now());
+        let home = set.home(key, operation.now());
         if let Some(home) = home
             && resync::run(operation, set, key, home).await
         {
@@ -125,7 +124,13 @@ impl Propagation<'_> {
     /// lasted. The result is the tokens for step 4.
     async fn run(&self, applied: &mut AppliedWrite) -> Result<Vec<Token>, WriteFailure> {
         let home = applied.home;
-        let mut invalidation = Invalidation::new(self.operation, self.set, self.key, self.deadline);
+        let mut invalidation = Invalidation::new(
+            self.operation,
+            self.set,
+            self.key,
+            home.replica,
+            self.deadline,
+        );
         if let Some(removal) = applied.removal {
             let outdated = self.choose_updates(applied).await;
             let mut others = Vec::new();
@@ -158,10 +163,13 @@ impl Propagation<'_> {
             if invalidation.is_overdue() {
                 return Err(WriteFailure::CopyKept);
             }
+            if self.operation.now() >= self.deadline {
+                return Err(WriteFailure::Held);
+            }
             if !invalidation.try_once().await {
                 continue;
             }
-            if self.set.trust().is_still(home, self.operation.now()) {
+            if self.set.is_still(home, self.key, self.operation.now()) {
                 return Ok(invalidation.finish());
             }
             self.operation.wait_for_change().await;
@@ -196,8 +204,9 @@ impl Propagation<'_> {
     /// Whether the lease on `home` has ended, and waiting will not bring it back.
     fn has_lost_home(&self, home: Home) -> bool {
         let now = self.operation.now();
-        let trust = self.set.trust();
-        let is_in_doubt = trust.home(now).is_none() && self.set.expects_home(now);
-        !trust.is_still(home, now) && !is_in_doubt
+        if self.set.is_still(home, self.key, now) {
+            return false;
+        }
+        self.set.home(self.key, now).is_some() || !self.set.expects_home(self.key, now)
     }
 }

@@ -6,6 +6,10 @@ pub enum WriteFailure {
     NoHome,
     #[error("the key's owner in the home is down, and no other replica is trusted")]
     HomeUnavailable,
+    #[error("most of the key's holders are down")]
+    TooFewHolders,
+    #[error("a holder of the key is down for this proxy, but the keepers can reach it")]
+    HolderUnreachable,
     #[error("the home's reply was lost or late")]
     ReplyLost,
     #[error("every try has met a placeholder")]

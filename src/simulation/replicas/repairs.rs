@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::network::Process;
-use crate::engine::{Call, CallReply, Settings};
+use crate::engine::{Call, CallReply, Settings, refill_sources};
 use crate::replication::{RepairJob, RepairLink};
 use crate::simulation::cluster::SimulatedCache;
 use crate::simulation::world::ModelPod;
@@ -26,6 +26,9 @@ pub struct RepairKeeper {
 }
 
 fn keys(pod: &ModelPod, job: &RepairJob) -> Vec<Vec<u8>> {
+    if let Some(noted) = job.noted() {
+        return noted.iter().cloned().collect();
+    }
     pod.memcached
         .iter()
         .flat_map(|memcached| memcached.items.values.keys())
@@ -119,17 +122,15 @@ impl RepairKeeper {
     }
 
     fn refill(&mut self, job: Arc<RepairJob>, clusters: &mut [SimulatedCache]) {
-        let replicas = self.process.pools.iter().flat_map(|pool| &pool.replica);
-        let source = replicas
-            .zip(&*clusters)
-            .find(|(replica, _)| replica.is_trusted.load(Relaxed));
-        let pods = source
-            .into_iter()
-            .flat_map(|(_, cluster)| &cluster.world.pods);
-        let calls = pods
-            .flat_map(|pod| keys(pod, &job))
-            .map(Call::Refill)
-            .collect();
+        let mut listed: Vec<_> = job.noted().into_iter().flatten().cloned().collect();
+        if job.noted().is_none() {
+            let pools: Vec<_> = self.process.pools.iter().map(|pool| &**pool).collect();
+            for (zone, member) in refill_sources(&pools) {
+                let world = &clusters[zone].world;
+                listed.extend(keys(&world.pods[world.pod(&member)], &job));
+            }
+        }
+        let calls = listed.into_iter().map(Call::Refill).collect();
         self.call(job, true, calls, clusters);
     }
 

@@ -18,14 +18,27 @@ const ALL_FAULTS: &[fn(&mut Zones)] = &[
     Zones::inject_loss,
     Zones::inject_loss,
     Zones::inject_jitter,
+    Zones::inject_disputed_member,
 ];
 
 /// Faults that overlap each other and the scaling of any zone, and then a quiet time.
 fn run(seed: u64, count: usize, faults: &[fn(&mut Zones)]) -> Zones {
     let mut zones = Zones::start(seed, count, &vec![false; count]);
     zones.load = Load::Everything;
+    go_through_faults(zones, faults)
+}
+
+fn run_in_format_1(seed: u64) -> Zones {
+    let mut zones = Zones::start(seed, 3, &[false; 3]);
+    zones.restart_proxy_in_format_1(1);
+    zones.run_for(2 * SECOND);
+    zones.load = Load::Everything;
+    go_through_faults(zones, ALL_FAULTS)
+}
+
+fn go_through_faults(mut zones: Zones, faults: &[fn(&mut Zones)]) -> Zones {
     for _ in 0..8 {
-        for zone in 0..count {
+        for zone in 0..zones.clusters.len() {
             if zones.random.u8(..8) == 0 {
                 zones.clusters[zone]
                     .world
@@ -75,6 +88,25 @@ fn differences(zones: &Zones) -> Vec<Vec<Option<&str>>> {
 fn three_replicas_are_fresh_and_end_up_equal_whatever_fails() {
     for seed in seeds(40) {
         assert_fresh_and_settled(run(seed, 3, ALL_FAULTS), seed);
+    }
+}
+
+#[test]
+fn three_replicas_are_fresh_and_end_up_equal_while_the_format_changes() {
+    let faults = [
+        ALL_FAULTS,
+        &[Zones::inject_format_change; 3].map(|it| it as fn(&mut Zones)),
+    ]
+    .concat();
+    for seed in seeds(20) {
+        assert_fresh_and_settled(run(seed, 3, &faults), seed);
+    }
+}
+
+#[test]
+fn three_replicas_are_fresh_and_end_up_equal_in_format_1() {
+    for seed in seeds(15) {
+        assert_fresh_and_settled(run_in_format_1(seed), seed);
     }
 }
 
@@ -273,19 +305,42 @@ fn copies_end_up_equal_after_proxies_die_in_mid_write_but_only_with_intents() {
 #[test]
 fn breaking_any_rule_in_the_shipped_code_gives_a_violation() {
     use ReplicaRule::*;
+    let is_violated = |zones: Zones| !zones.history.violations.is_empty();
     let searches = [
         (Invalidation, 0),
         (Token, 0),
         (EarlyToken, 0),
         (SecondChange, 0),
-        (MarkLease, 7),
-        (MarkWait, 19),
-        (MarkAppend, 113),
-        (Majority, 2),
-        (Repair, 4),
-        (SecondFlush, 25),
+        (MarkLease, 0),
+        (MarkWait, 0),
+        (Majority, 0),
+        (SecondFlush, 0),
+        (RestoreWait, 5),
     ];
-    assert_each_rule_is_needed(&searches, 500, |seed| {
-        !run(seed, 3, ALL_FAULTS).history.violations.is_empty()
+    assert_each_rule_is_needed(&searches, 60, |seed| is_violated(run(seed, 3, ALL_FAULTS)));
+}
+
+#[test]
+fn breaking_any_rule_for_skipping_a_member_gives_a_violation() {
+    use ReplicaRule::*;
+    let searches = [(Stages, 0), (Note, 0), (Repair, 0), (RepairWait, 21)];
+    assert_each_rule_is_needed(&searches, 60, |seed| {
+        let zones = run(seed, 3, &[Zones::inject_disputed_member]);
+        !zones.history.violations.is_empty()
+    });
+}
+
+#[test]
+fn breaking_any_rule_of_format_1_gives_a_violation() {
+    use ReplicaRule::*;
+    let searches = [
+        (MarkLease, 0),
+        (MarkWait, 0),
+        (Majority, 0),
+        (Repair, 0),
+        (MarkAppend, 0),
+    ];
+    assert_each_rule_is_needed(&searches, 150, |seed| {
+        !run_in_format_1(seed).history.violations.is_empty()
     });
 }

@@ -54,7 +54,11 @@ impl Zones {
             history,
             random,
         };
-        zones.run_for(Duration::from_secs(3));
+        let allows_list = is_standby.len() > 2 && !is_standby.contains(&true);
+        zones.run_until(Duration::from_secs(10), |zones| {
+            !zones.trusted().contains(&false) && zones.trusts_members() == allows_list
+        });
+        zones.run_for(Duration::from_millis(1500));
         for key in KEYS {
             let request = zones.history.begin(key, ClientAction::Set, zones.now());
             zones.proxies[0].send(usize::from(key) % 4, request);
@@ -76,6 +80,15 @@ impl Zones {
         for _ in 0..span.as_millis() / STEP.as_millis() {
             self.step();
         }
+    }
+
+    /// Returns whether the state was reached within the `limit`.
+    pub fn run_until(&mut self, limit: Duration, is_reached: impl Fn(&Self) -> bool) -> bool {
+        let deadline = self.now() + limit;
+        while !is_reached(self) && self.now() < deadline {
+            self.step();
+        }
+        is_reached(self)
     }
 
     fn step(&mut self) {
@@ -117,6 +130,23 @@ impl Zones {
         let cut = std::mem::take(&mut self.proxies[zone].process.cut);
         self.proxies[zone] = ZoneProxy::new(zone, &self.is_standby, &self.clusters);
         self.proxies[zone].process.cut = cut;
+    }
+
+    /// Restarts a proxy with settings under which it goes by format 1, as an earlier release does.
+    pub fn restart_proxy_in_format_1(&mut self, zone: usize) {
+        let last = self.is_standby.len() - 1;
+        self.is_standby[last] = true;
+        self.restart_proxy(zone);
+        self.is_standby[last] = false;
+    }
+
+    /// A proxy that goes by format 1 comes, or leaves if it is there.
+    pub fn inject_format_change(&mut self) {
+        if self.trusts_members() {
+            self.restart_proxy_in_format_1(1);
+        } else {
+            self.restart_proxy(1);
+        }
     }
 
     /// Gives the keepers of a zone the present configuration.
@@ -192,6 +222,19 @@ impl Zones {
         }
     }
 
+    /// The keepers lose a member for a while, and one proxy for longer. The others still reach it.
+    pub fn inject_disputed_member(&mut self) {
+        let until = self.now() + Duration::from_secs(1) + self.span(1000);
+        let zone = self.random.usize(..self.clusters.len());
+        let pod = self.random.usize(..3);
+        for keeper in self.keepers.values_mut() {
+            keeper.process.cut.insert((zone, pod), until);
+        }
+        let later = until + self.span(2500);
+        let proxy = self.random.usize(..self.clusters.len());
+        self.proxies[proxy].process.cut.insert((zone, pod), later);
+    }
+
     /// For two seconds requests overtake each other on slow links, while a client flushes now and
     /// then.
     pub fn inject_jitter(&mut self) {
@@ -255,6 +298,12 @@ impl Zones {
         replicas
             .map(|replica| replica.is_trusted.load(Relaxed))
             .collect()
+    }
+
+    /// Whether the first proxy goes by format 2.
+    pub fn trusts_members(&self) -> bool {
+        let replica = self.proxies[0].process.pools[0].replica.as_ref();
+        replica.unwrap().trusts_members.load(Relaxed)
     }
 
     /// What the key's owner in each zone has.
