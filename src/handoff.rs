@@ -146,6 +146,7 @@ mod task;
 mod timing;
 mod view;
 mod work;
+mod zone_list;
 
 pub use self::claim::Claim;
 pub use self::comparison::{Comparison, Expiry, Version};
@@ -174,7 +175,7 @@ pub use self::rule::Rule;
 pub use self::serial::Serial;
 pub use self::summary::{Expansion, KnownEpochs, SMALL_RECORD, Summary};
 pub use self::task::{Delivery, JobTask, TaskOutcome};
-#[cfg(test)]
 pub use self::timing::LEASE_WAIT;
 pub use self::view::View;
 pub use self::work::Work;
+pub use self::zone_list::ZoneList;

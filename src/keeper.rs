@@ -43,6 +43,7 @@
 //! | [`memcached`] | The commands that a keeper gives to a memcached, mostly its own |
 //! | [`link`] | The connection between two keepers, and what they say on it |
 //! | [`status`] | What the probes and the metrics show, and when a stopping member may go |
+//! | [`outdated_writers`] | Finds the clients that write to this replica alone |
 //! | [`overhead`] | Counts memring's own commands, so that `stats` can leave them out |
 //! | [`repair`] | Checks and refills a replica's member that has missed writes |
 //! | [`key_sets`] | Queues and sets of keys in bounded memory |
@@ -56,6 +57,7 @@ mod journal;
 mod key_sets;
 mod link;
 mod memcached;
+mod outdated_writers;
 mod overhead;
 mod receiving;
 mod repair;

@@ -227,6 +227,18 @@ fn repair_metrics(page: &mut MetricsPage, status: &KeeperStatus, pools: &PoolLis
         &items,
     )?;
 
+    let mut writers = Vec::new();
+    for address in status.outdated_writers.addresses() {
+        writers.push((vec![("client", address.to_string())], ()));
+    }
+    page.each(
+        Gauge,
+        "outdated_writer",
+        "A client that has lately written to this zone alone",
+        &writers,
+        |()| 1.0,
+    )?;
+
     let counts = &status.repairs;
     page.one(
         Gauge,

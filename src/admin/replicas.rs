@@ -1,4 +1,4 @@
-//! The metrics of replicas. A process without any has none of them.
+//! The metrics of replicas. A process without any has only the one that says if it should.
 
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,6 +12,14 @@ use crate::sync::lock;
 
 /// Writes the metrics of those `pools` that are replicas. Each pool comes with its labels.
 pub fn metrics(page: &mut MetricsPage, pools: &[(Labels, RunningPool)]) -> fmt::Result {
+    page.each(
+        Gauge,
+        "settings_outdated",
+        "Whether all requests are refused, since the cache has other zones than the settings",
+        pools,
+        |pool| lock(&pool.status.outdated).is_some().into(),
+    )?;
+
     let mut replicas = Vec::new();
     for (labels, pool) in pools {
         if let Some(replica) = &pool.status.replica {

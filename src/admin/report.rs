@@ -39,6 +39,9 @@ pub struct PoolReport {
     /// The replicas of one cache have the same `pool`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub replica: Option<ReplicaReport>,
+    /// Why the pool refuses all requests, if its settings do not fit the cache's zones.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub outdated: Option<String>,
     /// Whether the members are reached with TLS, and with a password.
     pub tls: bool,
     pub password: bool,
@@ -165,6 +168,7 @@ impl PoolReport {
             pool: pool.config.name.clone(),
             prefixes: pool.config.prefixes.clone(),
             replica,
+            outdated: lock(&pool.status.outdated).clone(),
             ..report
         }
     }

@@ -10,7 +10,7 @@ use super::pool::{Pool, Response};
 use super::pools::Pools;
 use crate::handoff::{
     self, ControlRequest, EpochId, Expansion, GateReply, PULSE_KEY, Published, Pulse, RECORD_KEY,
-    SMALL_RECORD, Serial, Summary,
+    SMALL_RECORD, Serial,
 };
 use crate::protocol::{Code, Expect, MetaLine, Query, words};
 use crate::time::Time;
@@ -97,9 +97,9 @@ impl Control {
         let record_line = MetaLine::get(RECORD_KEY).return_cas().return_flags();
         let pulse_line = MetaLine::get(PULSE_KEY).return_value();
         let item = self.send(record_line.query(), read_cas_and_flags)?;
-        let summary = self.send(pulse_line.query(), read_summary)?;
+        let pulse = self.send(pulse_line.query(), read_pulse)?;
         let (cas, flags) = item.await.unzip();
-        let summary = summary.await;
+        let Pulse { summary, zones, .. } = pulse.await.unwrap_or_default();
 
         loop {
             let now = self.operation.now();
@@ -108,7 +108,8 @@ impl Control {
                 .pool()?
                 .expand_summary(self.connection, flags, summary, now);
             match expansion {
-                Expansion::Record(record) => {
+                Expansion::Record(mut record) => {
+                    record.zones = zones;
                     let record = Some(record);
                     return Some(RecordReading { record, cas, asked });
                 }
@@ -196,9 +197,8 @@ fn read_cas_and_flags(response: Response) -> Option<(u64, u64)> {
 }
 
 /// Without a summary the whole record is fetched, and a fault in that is logged.
-fn read_summary(response: Response) -> Option<Summary> {
-    let pulse: Pulse = handoff::decode(response.hit()?.value?).ok()?;
-    pulse.summary
+fn read_pulse(response: Response) -> Option<Pulse> {
+    handoff::decode(response.hit()?.value?).ok()
 }
 
 fn read_record(response: Response) -> RecordReading {

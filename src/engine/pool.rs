@@ -12,6 +12,7 @@ mod relay;
 mod response;
 mod rings;
 mod submission;
+mod zone_check;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -29,13 +30,14 @@ use self::relay::OpenWrites;
 pub use self::response::{FetchedOverhead, Handler, Response};
 use self::rings::RingLoader;
 pub use self::submission::Submission;
+use self::zone_check::ZoneCheck;
 use super::completion::{Submitted, Waiter};
 use super::event::{ConnectionId, Event, PoolId, PoolMember};
 use super::pool_status::{PoolStatus, RingStatus};
 use super::status::ProxyStatus;
 use crate::handoff::{
     self, Access, ControlRequest, Cover, EpochId, Expansion, Grant, JournalWriter, MemberId,
-    Published, Route, Summary, View,
+    Published, Route, Summary, View, ZoneList,
 };
 use crate::protocol::Query;
 use crate::ring::{Ring, RingCache};
@@ -67,6 +69,7 @@ pub struct Pool {
     followed_revision: u64,
     writes: OpenWrites,
     rings: RingLoader,
+    pub zones: ZoneCheck,
     events: VecDeque<PoolEvent>,
     pub status: Arc<PoolStatus>,
     proxy_status: Arc<ProxyStatus>,
@@ -96,6 +99,7 @@ impl Pool {
                 late: Vec::new(),
             },
             rings: RingLoader::new(rings),
+            zones: ZoneCheck::default(),
             events: VecDeque::new(),
             status,
             proxy_status,
@@ -107,6 +111,12 @@ impl Pool {
     #[inline]
     pub fn view(&self) -> &View {
         &self.view
+    }
+
+    /// Takes the zones that the settings give the pool's cache.
+    pub fn set_zones(&mut self, zones: Option<ZoneList>) {
+        self.zones.set_own(zones);
+        self.zones.update(&self.view, &self.status);
     }
 
     pub fn is_retiring(&self) -> bool {
@@ -149,7 +159,7 @@ impl Pool {
 
     #[inline(always)]
     pub fn route(&mut self, key: &[u8], access: Access, now: Time) -> Route {
-        let route = if handoff::is_reserved(key) {
+        let route = if handoff::is_reserved(key) || self.zones.is_outdated() {
             Route::Fail(None)
         } else {
             self.view.route(key, access, now)
@@ -173,6 +183,9 @@ impl Pool {
 
     /// Routes a flush, which goes to every member.
     pub fn route_all(&mut self, now: Time) -> Vec<Route> {
+        if self.zones.is_outdated() {
+            return Vec::new();
+        }
         let mut routes = self.view.route_all(now);
         for route in &mut routes {
             *route = self.hold_if_draining(*route);
@@ -362,6 +375,7 @@ impl Pool {
                 TrackedMember::new(identity.clone(), self.status.clone())
             });
         }
+        self.zones.update(&self.view, &self.status);
         self.connect_or_remove_all(now);
         if self.reports_ring {
             self.report_ring();
@@ -503,6 +517,10 @@ impl Pool {
         let record = record.filter(|published| published.record.member == *identity);
         let mut claim = None;
         if let Some(record) = record {
+            if record.record.is_holding() {
+                self.zones.handle_record(id.member, record.zones.clone());
+                self.zones.update(&self.view, &self.status);
+            }
             claim = self.rings.claim(record, |roster| {
                 let event = Event::BuildRing(self.id, roster);
                 self.events.push_back(PoolEvent::ForDriver(event));

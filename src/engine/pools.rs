@@ -10,7 +10,7 @@ use super::completion::{Submitted, Waiter};
 use super::event::{ConnectionId, Event, PoolId};
 use super::pool::{Pool, PoolEvent, Submission};
 use super::route_table::RouteTable;
-use crate::handoff::{ControlRequest, MemberId};
+use crate::handoff::{ControlRequest, MemberId, ZoneList};
 use crate::time::Time;
 
 /// How long a retiring pool tries to give its keepers what it owes them.
@@ -42,6 +42,15 @@ impl Pools {
 
     /// Every pool that `routes` leaves out begins to retire. [`Self::retire`] must follow.
     pub fn set_routes(&mut self, routes: Arc<RouteTable>, now: Time) {
+        for cache in routes.caches() {
+            let replicas = cache.iter().flat_map(|route| &route.pool.replica);
+            let zones = ZoneList::new(replicas.map(|it| (&*it.zone, it.is_standby)));
+            for route in cache {
+                if let Some(pool) = self.get_mut(route.pool.id) {
+                    pool.set_zones(zones.clone());
+                }
+            }
+        }
         for pool in &mut self.pools {
             let is_in_routes = routes.pools().any(|serving| serving.id == pool.id);
             if !is_in_routes && !pool.is_retiring() {

@@ -106,7 +106,7 @@ fn is_quick_to_build(roster: &Arc<Roster>) -> bool {
 /// the item's flags.
 fn check_summaries(parsed: &ParsedItems) {
     for published in &parsed.records {
-        let Published { record, serial } = published;
+        let Published { record, serial, .. } = published;
         let Some(serial) = *serial else { continue };
         let mut known = KnownEpochs::default();
         known.learn(record);
@@ -210,6 +210,7 @@ fn run_keeper(parsed: &ParsedItems, listed: &Roster, cache: &RingCache) {
             let written = Published {
                 record: write.record.clone(),
                 serial: write.serial,
+                zones: None,
             };
             assert!(decode_and_encode::<Published>(&handoff::encode(&written)).is_some());
             if write.record.member == me {

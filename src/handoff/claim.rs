@@ -65,7 +65,7 @@ impl Claim {
         published: &Published,
         mut find: impl FnMut(&Arc<Roster>) -> Option<Arc<Ring>>,
     ) -> Option<Self> {
-        let Published { record, serial } = published;
+        let Published { record, serial, .. } = published;
         let mut share_of = |epoch: &Epoch| {
             Some(Share {
                 id: epoch.id,

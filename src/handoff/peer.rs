@@ -248,7 +248,7 @@ impl Peer {
 
     /// Whether the member serves nothing, and cannot start to before the handoff to `to` is over.
     pub fn is_fenced_for(&self, to: &Epoch) -> bool {
-        let Some(Published { record, serial }) = self.published() else {
+        let Some(Published { record, serial, .. }) = self.published() else {
             return self.seen.state == Observed::Gone;
         };
         // An empty member that is in a handoff from an earlier ring could still settle and serve.

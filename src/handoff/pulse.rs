@@ -5,6 +5,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::summary::Summary;
+use super::zone_list::ZoneList;
 use crate::ring::Placement;
 
 pub const PULSE_KEY: &str = "__memring:pulse";
@@ -41,6 +42,9 @@ pub struct Pulse {
     /// `None` from a keeper before format 1.2, which releases as soon as it has sealed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub seal: Option<Seal>,
+    /// The zones in the member's record, which its summary lacks.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub zones: Option<ZoneList>,
 }
 
 /// How far a keeper has got with stopping the writes of its moving keys.

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::epoch::Epoch;
 use super::serial::Serial;
+use super::zone_list::ZoneList;
 use crate::membership::Identity;
 
 /// Whether a member serves keys.
@@ -145,6 +146,9 @@ pub struct Published {
     /// back.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub serial: Option<Serial>,
+    /// `None` without replicas, and from a keeper that knows only replica format 1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub zones: Option<ZoneList>,
 }
 
 #[cfg(test)]

@@ -134,6 +134,7 @@ impl KnownEpochs {
         Expansion::Record(Box::new(Published {
             record,
             serial: Some(serial),
+            zones: None,
         }))
     }
 
@@ -193,12 +194,13 @@ mod tests {
         Published {
             record,
             serial: Some(Serial::random(&mut fastrand::Rng::with_seed(member.into()))),
+            zones: None,
         }
     }
 
     /// What a reader finds in `member`: the flags and the summary.
     fn stored(member: u16) -> (u64, Option<Summary>) {
-        let Published { record, serial } = published(member);
+        let Published { record, serial, .. } = published(member);
         (
             serial.unwrap().as_flags().into(),
             Summary::new(&record, serial.unwrap()),

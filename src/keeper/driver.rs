@@ -81,6 +81,7 @@ impl Driver {
     pub async fn begin(&mut self, me: Identity, settings: &KeeperSettings) -> anyhow::Result<()> {
         let participant =
             Participant::begin(me, settings, self.memcached.clone(), self.status.clone()).await?;
+        self.pulse.content.zones = settings.zones();
         self.pulse.content.handoff_port = participant.handoff_port();
         self.participant = Some(participant);
         Ok(())
@@ -121,6 +122,10 @@ impl Driver {
         };
         self.pulse.handle_reading(stored_pulse);
 
+        if self.update_zones(&own).await? {
+            return Ok(Duration::ZERO);
+        }
+
         let has_new_listing = self.discovery.listings.has_changed().unwrap_or(false);
         let is_due =
             |participant: &mut Participant| has_new_listing || !participant.is_resting(&own, now);
@@ -136,6 +141,32 @@ impl Driver {
             .store(connection, self.memcached.options.pinning)
             .await?;
         Ok(pause)
+    }
+
+    /// Puts this keeper's zones into a record that an earlier keeper has left, and changes nothing
+    /// else. Returns whether it has.
+    async fn update_zones(&mut self, own: &Reading) -> io::Result<bool> {
+        let (Some((Some(published), cas)), Some(participant)) = (&own.item, &self.participant)
+        else {
+            return Ok(false);
+        };
+        let record = &published.record;
+        let is_own = record.is_holding() && record.member == *participant.me();
+        if !is_own || published.zones == self.pulse.content.zones {
+            return Ok(false);
+        }
+        let write = RecordWrite {
+            record: record.clone(),
+            cas: Some(*cas),
+            serial: published.serial,
+            sets_serial: false,
+        };
+        let connection = self.reader.connection().await?;
+        let pinning = self.memcached.options.pinning;
+        // A proxy that works a large record out from the pulse must find the zones there.
+        self.pulse.store(connection, pinning).await?;
+        let zones = self.pulse.content.zones.as_ref();
+        control::write_record(connection, pinning, &write, zones, &mut self.record_size).await
     }
 
     /// Takes one step of the machine on the reading `own`. Returns the time until the next turn.
@@ -232,8 +263,9 @@ impl Driver {
             self.pulse.content.summary = Some(summary);
             self.pulse.store(connection, pinning).await?;
         }
+        let zones = self.pulse.content.zones.as_ref();
         let stored =
-            control::write_record(connection, pinning, write, &mut self.record_size).await?;
+            control::write_record(connection, pinning, write, zones, &mut self.record_size).await?;
         debug!(record = %write.record, stored, "wrote the record");
         machine.handle_written(write, stored, clock::now());
 

@@ -55,6 +55,7 @@ struct CallCounts {
 pub struct Repairs {
     memcached: Endpoint,
     copy_rate: Option<NonZeroU32>,
+    active_replicas: usize,
     status: Arc<KeeperStatus>,
     /// The engine posts its jobs here, and hears of their end.
     link: Arc<RepairLink>,
@@ -81,6 +82,7 @@ impl Repairs {
         Ok(Self {
             memcached: settings.memcached.clone(),
             copy_rate: settings.copy_rate,
+            active_replicas: settings.zones().map_or(0, |zones| zones.active.len()),
             status,
             link,
             calls: proxy.calls(),
@@ -98,7 +100,22 @@ impl Repairs {
         tokio::select! {
             never = self.watch_for_losses() => never,
             never = self.perform_jobs() => never,
+            never = self.watch_for_outdated_writers() => never,
         }
+    }
+
+    async fn watch_for_outdated_writers(&self) -> Infallible {
+        // While there is only one active replica, a proxy need not know of any.
+        if self.active_replicas < 2 {
+            return std::future::pending().await;
+        }
+        let settled_epoch = || {
+            let record = self.status.state().record?;
+            let is_settled = record.is_holding() && record.handoff.is_none();
+            Some(record.ring.filter(|_| is_settled)?.id.number)
+        };
+        let writers = &self.status.outdated_writers;
+        writers.watch(&self.memcached, settled_epoch).await
     }
 
     /// Tells the engine when the member may have lost keys. The other keepers report a member that

@@ -5,6 +5,7 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use super::link::port::Port;
+use crate::handoff::ZoneList;
 use crate::net::Endpoint;
 use crate::pools::PoolConfig;
 use crate::ring::Placement;
@@ -26,4 +27,12 @@ pub struct KeeperSettings {
     pub replicas: Vec<PoolConfig>,
     /// Whether to keep running beside a memcached that cannot be kept.
     pub stand_by: bool,
+}
+
+impl KeeperSettings {
+    /// `None` without replicas.
+    pub fn zones(&self) -> Option<ZoneList> {
+        let replicas = self.replicas.iter().flat_map(|pool| &pool.replica);
+        ZoneList::new(replicas.map(|replica| (&*replica.zone, replica.is_standby)))
+    }
 }

@@ -17,6 +17,7 @@ use tracing::info;
 
 use self::departure::{Departure, Timeouts};
 use self::losses::Losses;
+use super::outdated_writers::OutdatedWriters;
 use crate::clock;
 use crate::handoff::{Pulse, Record};
 use crate::ring::{RingCache, Roster};
@@ -139,6 +140,7 @@ pub struct KeeperStatus {
     /// How often memcached has answered again after a failure. It may have restarted each time.
     pub reconnections: AtomicU64,
     pub repairs: RepairCounts,
+    pub outdated_writers: OutdatedWriters,
     state: Mutex<KeeperState>,
 }
 

@@ -17,7 +17,7 @@ use super::zone_trust::ZoneTrust;
 use crate::time::Time;
 
 /// An idle proxy of format 1 reads the marks once a second.
-const UNREAD_TIME: Duration = Duration::from_millis(2500);
+const UNREAD_TIME: Duration = Duration::from_millis(1500);
 /// Marks that have been read are stored anew this often, to see whether they still are.
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(5);
 /// By this time no thread has a lease on the list from before it came into force.
@@ -28,7 +28,7 @@ const HANDOVER_TIME: Duration = Duration::from_millis(1500);
 
 #[derive(Debug, Default)]
 pub struct FormatSwitch {
-    /// Since when all replicas have been trusted by format 1, with their marks unread.
+    /// Since when the marks of format 1 have been unread, or read.
     unread_since: Option<Time>,
     read_since: Option<Time>,
     /// Since when the list has been in force.
@@ -115,9 +115,11 @@ impl FormatSwitch {
         let is_read = replicas
             .clone()
             .any(|it| zones.sightings(it).any(Sighting::was_read));
-        if is_read || !replicas.clone().all(|it| zones.is_trusted(it, now)) {
+        if is_read {
             self.unread_since = None;
-        } else if now >= *self.unread_since.get_or_insert(now) + UNREAD_TIME {
+        } else if now >= *self.unread_since.get_or_insert(now) + UNREAD_TIME
+            && replicas.clone().all(|it| zones.is_trusted(it, now))
+        {
             zones.set_all_marks(now);
         }
 

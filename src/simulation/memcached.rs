@@ -128,6 +128,7 @@ impl ModelMemcached {
         let published = Published {
             record: write.record.clone(),
             serial: write.serial,
+            zones: None,
         };
         let cas = self.next_cas();
         let store = |items: &mut StoredItems| {

@@ -79,6 +79,8 @@ impl<'a> PoolRows<'a> {
         {
             return false;
         }
-        !self.rows.is_empty() && self.rows.iter().all(|row| row.up)
+        self.report.outdated.is_none()
+            && !self.rows.is_empty()
+            && self.rows.iter().all(|row| row.up)
     }
 }

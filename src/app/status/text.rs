@@ -38,6 +38,9 @@ pub fn render(report: &RingReport, pools: &[PoolRows]) -> String {
         if let Some(replica) = &pool.report.replica {
             text += &replica_line(replica, pool, pools);
         }
+        if let Some(reason) = &pool.report.outdated {
+            text += &format!("outdated settings, so all requests are refused: {reason}\n");
+        }
         text += &render_pool(pool);
     }
 
@@ -83,6 +86,9 @@ fn replica_line(replica: &ReplicaReport, pool: &PoolRows, all_pools: &[PoolRows]
     } else {
         "not trusted"
     });
+    if replica.format == 2 && !replica.untrusted.is_empty() {
+        facts += &format!(" for {:?}", replica.untrusted);
+    }
     if replica.standby {
         facts += ", standby";
     }

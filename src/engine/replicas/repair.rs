@@ -12,6 +12,8 @@ use super::set::ReplicaSet;
 use super::zone_absences::ZoneAbsences;
 use crate::engine::inflight::{MemberRequest, Offer, Operation};
 use crate::engine::pool::Response;
+use crate::engine::pools::Pools;
+use crate::handoff::LEASE_WAIT;
 use crate::protocol::MetaLine;
 use crate::replication::{
     MemberRepair, Missed, OwnMember, Repair, RepairJob, RepairLink, RepairState, ZoneTrust,
@@ -38,6 +40,8 @@ pub struct Repairer {
     zone_repair: Repair,
     absences: ZoneAbsences,
     next_exchange: Time,
+    /// Until then some proxies may skip the keeper's replica as one that they do not know.
+    ignored_until: Time,
 }
 
 impl Repairer {
@@ -53,6 +57,7 @@ impl Repairer {
             own: OwnMember::new(link.member.clone()),
             link,
             next_exchange: Time::LONG_AGO,
+            ignored_until: Time::LONG_AGO,
             member_repair: MemberRepair::default(),
             state,
             zone_repair: Repair::default(),
@@ -107,6 +112,9 @@ impl Repairer {
         let now = operation.now();
         if is_format_1_in_force(&set.trust(), now) {
             self.absences.report(set, &mut operation.pools(), now);
+            if self.may_be_ignored(set, &operation.pools()) {
+                self.ignored_until = now + LEASE_WAIT;
+            }
             self.step_zone_repair(set.trust_mut().zones_mut(), now);
         } else {
             self.zone_repair = Repair::default();
@@ -122,6 +130,16 @@ impl Repairer {
         }
     }
 
+    /// Whether some member still serves proxies that do not know of the keeper's replica.
+    fn may_be_ignored(&self, set: &ReplicaSet, pools: &Pools) -> bool {
+        let Some(own) = set.status(self.replica) else {
+            return false;
+        };
+        let others = set.replicas().filter(|&replica| replica != self.replica);
+        let mut others = others.filter_map(|replica| pools.get(set.pool(replica)));
+        others.any(|pool| pool.zones.tolerates_ignoring(&own.zone))
+    }
+
     fn step_zone_repair(&mut self, trust: &mut ZoneTrust, now: Time) {
         // The keeper's own memcached has lost keys. Reporting that is tried until it is allowed.
         if self.link.has_lost_keys.swap(false, Relaxed) {
@@ -130,7 +148,7 @@ impl Repairer {
                 self.link.has_lost_keys.store(true, Relaxed);
             }
         }
-        if trust.quorum().is_standby(self.replica) {
+        if trust.quorum().is_standby(self.replica) || now < self.ignored_until {
             // Some proxies may not know of a standby, and so skip it without saying so.
             trust.report(self.replica, Missed::All, now);
         } else {

@@ -30,6 +30,7 @@ fn show_record(scene: &mut Scene, member: u16, ring: &Epoch, phase: Option<Phase
     let json = String::from_utf8(handoff::encode(&Published {
         record,
         serial: None,
+        zones: None,
     }))
     .unwrap();
     scene.reply(member, &format!("ME __memring:record exp=-1 cas={cas}\r\n"));

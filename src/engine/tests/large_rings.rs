@@ -32,6 +32,7 @@ impl KeeperItems {
             record: json(handoff::encode(&Published {
                 record,
                 serial: Some(serial),
+                zones: None,
             })),
             pulse: json(handoff::encode(&Pulse {
                 summary,

@@ -311,7 +311,12 @@ impl ScalingReplica {
             awaited: None,
         };
         let serial = None;
-        let json = String::from_utf8(handoff::encode(&Published { record, serial })).unwrap();
+        let json = String::from_utf8(handoff::encode(&Published {
+            record,
+            serial,
+            zones: None,
+        }))
+        .unwrap();
         format!("VA {} c1\r\n{json}\r\n", json.len())
     }
 }

@@ -251,6 +251,7 @@ mod tests {
             state: Observed::Record(Published {
                 record: record(port),
                 serial: None,
+                zones: None,
             }),
             pulse: Some(Pulse {
                 desired: Some(desired),

@@ -4,7 +4,7 @@ use std::io;
 
 use tokio::sync::Mutex;
 
-use crate::handoff::{self, PADDED_SIZE, Published, RECORD_KEY, RecordWrite, Serial};
+use crate::handoff::{self, PADDED_SIZE, Published, RECORD_KEY, RecordWrite, Serial, ZoneList};
 use crate::net::{Connection, figures, refusal};
 use crate::protocol::{Code, Expect, MetaLine, MetaVerb, StoreMode};
 use crate::stats::{Counter, Counters, Figures, OWN_KEYS, Overhead};
@@ -143,6 +143,7 @@ pub async fn write_record(
     connection: &mut Connection,
     pinning: Pinning,
     write: &RecordWrite,
+    zones: Option<&ZoneList>,
     size: &mut usize,
 ) -> io::Result<bool> {
     // The serial changes first. Whoever finds it unchanged may conclude that the record is too.
@@ -154,6 +155,7 @@ pub async fn write_record(
     let mut value = handoff::encode(&Published {
         record: write.record.clone(),
         serial: write.serial,
+        zones: zones.cloned(),
     });
     *size = value.len().max(*size);
     value.resize(*size, b' ');

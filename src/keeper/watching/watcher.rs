@@ -189,7 +189,7 @@ impl PeerWatcher {
         }
 
         // Of the keepers that try, one succeeds, and that one reports the loss.
-        if !control::write_record(connection, Pinning::Never, fence, &mut 0).await? {
+        if !control::write_record(connection, Pinning::Never, fence, None, &mut 0).await? {
             return Ok(());
         }
         warn!(
