@@ -129,8 +129,13 @@ async fn keep(
     let search = identity::find(settings.clone(), token, discovery.clone(), found);
     tasks.spawn(search);
 
+    let is_replica = settings.zones().is_some();
     let mut memcached = Memcached::new(settings.memcached.clone(), options);
-    let mut tracker = tasks.spawn(overhead::track(memcached.clone(), status.clone()));
+    let mut tracker = tasks.spawn(overhead::track(
+        memcached.clone(),
+        status.clone(),
+        is_replica,
+    ));
     let mut driver = Driver::new(memcached.clone(), discovery, status.clone(), token);
     let mut was_reachable = true;
     loop {
@@ -175,7 +180,11 @@ async fn keep(
             }
         };
         driver.set_memcached(memcached.clone());
-        tracker = tasks.spawn(overhead::track(memcached.clone(), status.clone()));
+        tracker = tasks.spawn(overhead::track(
+            memcached.clone(),
+            status.clone(),
+            is_replica,
+        ));
         identities.mark_changed();
     }
 }

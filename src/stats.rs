@@ -5,12 +5,14 @@
 //! not count.
 
 mod counters;
+mod reported_reads;
 
 use std::collections::{BTreeMap, HashMap};
 
 use serde::{Deserialize, Serialize};
 
 pub use self::counters::{Counter, Counters};
+pub use self::reported_reads::{READ_COUNT_KEYS, ReadCountValues, ReportedReads, parse_read_count};
 use crate::handoff::{PULSE_KEY, RECORD_KEY};
 use crate::protocol::reply::{Footprint, Reply};
 
@@ -49,6 +51,9 @@ pub struct Overhead {
     /// The hits on pinned items when this was written. `None` unless only the keeper's items are
     /// pinned.
     pub pinned_hits: Option<PinnedHits>,
+    /// `None` unless the member is part of a replica.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reads: Option<ReportedReads>,
 }
 
 impl Overhead {
@@ -59,6 +64,15 @@ impl Overhead {
             .iter()
             .zip(self.marks)
             .all(|(name, mark)| stat(name) >= mark)
+    }
+
+    /// What memring itself has added to the member's present counters, which `stat` gives.
+    pub fn own_part(&self, stat: impl Fn(&str) -> u64) -> Counters {
+        let mut own = self.own;
+        if let Some(reads) = &self.reads {
+            reads.correct(&mut own, stat);
+        }
+        own
     }
 
     /// Notes the present [`MARKS`], before this is written.
@@ -141,7 +155,7 @@ impl Figures {
             limit_bytes: stat("limit_maxbytes"),
             connections: stat("curr_connections"),
             connection_limit: stat("max_connections"),
-            counters: (Counters::read(stat) - overhead.own).max(Counters::default()),
+            counters: (Counters::read(stat) - overhead.own_part(stat)).max(Counters::default()),
             inherited: overhead.inherited,
             evicted_age: overhead.evicted_age,
         }

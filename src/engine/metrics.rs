@@ -82,9 +82,20 @@ pub struct MemberMetrics {
     pub errors: AtomicU64,
     pub latency_micros: AtomicU64,
     pub latencies: [AtomicU64; LATENCY_BUCKETS],
+    /// The hits and the misses that a member of a replica has been told of.
+    reported: [AtomicU64; 2],
 }
 
 impl MemberMetrics {
+    /// The hits and the misses since the last call, in any thread.
+    pub fn take_unreported_reads(&self) -> [u64; 2] {
+        let [hits, misses] = &self.reported;
+        [(&self.hits, hits), (&self.misses, misses)].map(|(counted, reported)| {
+            let count = counted.load(Relaxed);
+            count.saturating_sub(reported.fetch_max(count, Relaxed))
+        })
+    }
+
     /// Adds `counts` to the metrics, and sets them back to zero.
     #[inline]
     pub fn add(&self, counts: &mut Counts) {

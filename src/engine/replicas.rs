@@ -29,6 +29,7 @@ mod placeholder;
 mod poll;
 mod probe;
 mod read;
+mod read_report;
 mod recent_hits;
 mod refill;
 mod refresh;
@@ -48,6 +49,7 @@ use std::rc::Rc;
 
 pub use self::flush_skip::skip_for_flush;
 pub use self::read::{is_final, resume_read};
+pub use self::read_report::report_reads;
 pub use self::set::ReplicaSet;
 pub use self::sets::ReplicaSets;
 use self::write_request::WriteRequest;

@@ -26,7 +26,7 @@ use super::status::KeeperStatus;
 use crate::clock;
 use crate::handoff;
 use crate::net::{Connection, Endpoint, Meter, figures};
-use crate::stats::{self, Counters, Figures, OVERHEAD_KEY, Overhead};
+use crate::stats::{self, Counters, Figures, OVERHEAD_KEY, Overhead, ReportedReads};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 /// A keeper that restarts within this many seconds carries on from the stored overhead.
@@ -37,10 +37,11 @@ const MAX_PAUSE: Duration = Duration::from_secs(1);
 const RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// Keeps the overhead in `memcached` up to date, and never returns.
-pub async fn track(memcached: Memcached, status: Arc<KeeperStatus>) {
+pub async fn track(memcached: Memcached, status: Arc<KeeperStatus>, is_replica: bool) {
     let mut tracker = OverheadTracker::read_only(memcached.endpoint, status);
     tracker.pinning = Some(memcached.options.pinning);
     tracker.meter = memcached.meter;
+    tracker.is_replica = is_replica;
     match tracker.run().await {}
 }
 
@@ -57,6 +58,7 @@ pub struct OverheadTracker {
     /// The counters as last exported. A counter must never fall, which would read as a reset.
     exported: Counters,
     inheritance: Inheritance,
+    is_replica: bool,
 }
 
 impl OverheadTracker {
@@ -71,6 +73,7 @@ impl OverheadTracker {
             classes: ClassHistories::default(),
             exported: Counters::default(),
             inheritance: Inheritance::default(),
+            is_replica: false,
         }
     }
 
@@ -116,6 +119,10 @@ impl OverheadTracker {
         }
         let items = connection.stats("stats items").await?;
         let slabs = connection.stats("stats slabs").await?;
+        let mut read_counts = None;
+        if self.is_replica {
+            read_counts = Some(figures::read_reported(connection).await?);
+        }
         let (general, own_items) = figures::read_general(connection).await?;
 
         let is_resumed = stored.is_some();
@@ -146,6 +153,17 @@ impl OverheadTracker {
         }
         overhead.evicted_age = self.classes.evicted_age(clock::now());
         overhead.mark(&general);
+        overhead.reads = read_counts.map(|counts| {
+            let mut reads = match overhead.reads {
+                Some(reads) => reads,
+                None if is_reset => ReportedReads::starting_at(counts),
+                None => ReportedReads::default(),
+            };
+            reads.update(counts);
+            reads
+        });
+        // An earlier release reads only this field.
+        overhead.own = overhead.own_part(|name| stats::number(&general, name));
 
         let mut figures = Figures::new(&general, &own_items, &overhead);
         self.inherit(&mut overhead, figures.counters);

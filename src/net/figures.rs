@@ -6,7 +6,8 @@ use super::connection::Connection;
 use crate::handoff;
 use crate::protocol::{Code, Expect, MetaLine, MetaVerb};
 use crate::stats::{
-    Figures, OVERHEAD_KEY, OWN_KEYS, Overhead, OwnItem, Stats, number, pinned_hits,
+    Figures, OVERHEAD_KEY, OWN_KEYS, Overhead, OwnItem, READ_COUNT_KEYS, ReadCountValues, Stats,
+    number, parse_read_count, pinned_hits,
 };
 
 /// Reads the member's `stats`, and takes memring's own items and commands out of them.
@@ -39,6 +40,18 @@ pub async fn read_own<T: serde::de::DeserializeOwned>(
     connection.push(MetaLine::get(key).return_value(), None);
     let reply = connection.meta(MetaVerb::Get).await?;
     Ok(reply.value.and_then(|value| handoff::decode(value).ok()))
+}
+
+/// Reads the hits and the misses that proxies have reported to a member of a replica.
+pub async fn read_reported(connection: &mut Connection) -> io::Result<ReadCountValues> {
+    for key in READ_COUNT_KEYS {
+        connection.push(MetaLine::get(key).return_value(), None);
+    }
+    let mut counts = ReadCountValues::default();
+    for count in &mut counts {
+        *count = parse_read_count(connection.meta(MetaVerb::Get).await?.value);
+    }
+    Ok(counts)
 }
 
 /// Reads `stats`, and the keeper's items that they include.

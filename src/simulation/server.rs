@@ -95,7 +95,7 @@ impl<'a> ModelRequest<'a> {
 
 fn is_about_marks(key: &str) -> bool {
     let name = key.split(':').nth(1).unwrap_or_default();
-    ["marks", "report", "missed", "clock"].contains(&name)
+    ["marks", "report", "missed", "clock", "hits", "misses"].contains(&name)
 }
 
 fn write_hits(memcached: &ModelMemcached, keys: &[&str], with_cas: bool, out: &mut Vec<u8>) {

@@ -18,6 +18,8 @@ pub(super) struct Correction {
     overhead_cas: Option<u64>,
     /// The overhead is fetched only when it has changed, because memcached counts that read too.
     fetched: Option<FetchedOverhead>,
+    /// The hits and the misses that proxies have reported, if the member is part of a replica.
+    read_counts: Vec<i64>,
 }
 
 impl Correction {
@@ -46,6 +48,11 @@ impl Correction {
     /// Takes the reply to `stats items`, which shows how often the keeper's items were read.
     pub fn handle_classes(&mut self, reply: &Reply) {
         self.pinned_hits = stats::pinned_hits(reply.stats());
+    }
+
+    /// Takes the replies to the reads of the reported hits and misses, in that order.
+    pub fn handle_read_count(&mut self, reply: &Reply) {
+        self.read_counts.push(stats::parse_read_count(reply.value));
     }
 
     pub fn has_overhead_item(&self) -> bool {
@@ -99,8 +106,12 @@ impl Correction {
         };
         match overhead {
             Some(overhead) if overhead.is_valid(figure) => {
-                let overhead = overhead.clone().catch_up(&self.pinned_hits);
-                overhead.own - overhead.inherited
+                let mut overhead = overhead.clone().catch_up(&self.pinned_hits);
+                if let (Some(reads), &[hits, misses]) = (&mut overhead.reads, &self.read_counts[..])
+                {
+                    reads.update([hits, misses]);
+                }
+                overhead.own_part(figure) - overhead.inherited
             }
             _ => Counters::default(),
         }

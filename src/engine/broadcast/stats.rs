@@ -13,12 +13,13 @@ use crate::buffer::Buffer;
 use crate::engine::event::PoolMember;
 use crate::engine::inflight::{MemberRequest, Operation, Pending};
 use crate::engine::pool::{Pool, Response};
+use crate::engine::replicas::report_reads;
 use crate::engine::saved::{SavedQuery, SavedReply};
 use crate::engine::status::ProxyStatus;
 use crate::protocol::binary::Packet;
 use crate::protocol::reply::Reply;
 use crate::protocol::{Broadcast, CRLF, END, Expect, MetaLine, Query, Shape, StatsGroup};
-use crate::stats::{OVERHEAD_KEY, OWN_KEYS};
+use crate::stats::{OVERHEAD_KEY, OWN_KEYS, READ_COUNT_KEYS};
 use crate::time::Time;
 
 /// A flush takes the keeper's overhead item. It is back within this time, unless the keeper is
@@ -175,6 +176,13 @@ impl StatsBroadcast {
                 ask(query, Correction::handle_classes);
             }
         }
+        if self.group == StatsGroup::General && is_replica(operation, member) {
+            report_reads(operation, member);
+            for key in READ_COUNT_KEYS {
+                let line = MetaLine::get(key).return_value();
+                ask(line.query(), Correction::handle_read_count);
+            }
+        }
         correction
     }
 
@@ -206,6 +214,13 @@ impl StatsBroadcast {
         }
         out
     }
+}
+
+fn is_replica(operation: &Operation, member: PoolMember) -> bool {
+    let pools = operation.pools();
+    pools
+        .get(member.pool)
+        .is_some_and(|pool| pool.status.replica.is_some())
 }
 
 fn has_keeper(operation: &Operation, member: PoolMember) -> bool {

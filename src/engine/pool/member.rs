@@ -108,6 +108,10 @@ impl TrackedMember {
         });
     }
 
+    pub fn metrics(&self) -> &MemberMetrics {
+        &self.metrics
+    }
+
     pub fn highest_cas(&self) -> u64 {
         self.stats.highest_cas
     }

@@ -80,6 +80,10 @@ impl MemberTable {
         }
     }
 
+    pub fn take_unreported_reads(&self, member: MemberId) -> Option<[u64; 2]> {
+        Some(self.get(member)?.metrics().take_unreported_reads())
+    }
+
     /// The highest cas that the member is known to have given out.
     pub fn highest_cas(&self, member: MemberId) -> Option<u64> {
         Some(self.get(member)?.highest_cas())

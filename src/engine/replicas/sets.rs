@@ -3,10 +3,12 @@
 use std::mem;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::abandoned::AbandonedWrites;
 use super::list_poll::PollExtras;
 use super::marking::Marking;
+use super::read_report::report_all_reads;
 use super::repair::Repairer;
 use super::set::ReplicaSet;
 use super::{bump, list_poll, poll};
@@ -17,6 +19,8 @@ use crate::engine::route_table::RouteTable;
 use crate::replication::RepairLink;
 use crate::time::Time;
 
+const READ_REPORT_INTERVAL: Duration = Duration::from_secs(1);
+
 /// Most engines have no replica set.
 pub struct ReplicaSets {
     in_routes: Vec<Rc<ReplicaSet>>,
@@ -26,6 +30,8 @@ pub struct ReplicaSets {
     repair_link: Option<Arc<RepairLink>>,
     /// Whether this engine is the one that reports which replicas are trusted.
     reports: bool,
+    /// When the members are next told of the applications' reads.
+    next_read_report: Time,
 }
 
 impl ReplicaSets {
@@ -35,6 +41,7 @@ impl ReplicaSets {
             retiring: Vec::new(),
             repair_link,
             reports,
+            next_read_report: Time::LONG_AGO,
         }
     }
 
@@ -141,7 +148,10 @@ impl ReplicaSets {
 
     /// Adds an operation for each reading of a mark that is due, and for the sampled hits.
     #[inline]
-    pub fn add_polls(&self, inflight: &mut Inflight, pools: &Pools, now: Time) {
+    pub fn add_polls(&mut self, inflight: &mut Inflight, pools: &Pools, now: Time) {
+        if !self.in_routes.is_empty() && now >= self.next_read_report {
+            self.add_read_reports(inflight, now);
+        }
         for set in self.all() {
             if now >= set.trust().next_poll() {
                 self.add_polls_of(set, inflight, pools, now);
@@ -151,6 +161,16 @@ impl ReplicaSets {
                 let set = set.clone();
                 inflight.add(Caller::Nobody, |operation| bump::run(operation, set, hits));
             }
+        }
+    }
+
+    #[cold]
+    fn add_read_reports(&mut self, inflight: &mut Inflight, now: Time) {
+        self.next_read_report = now + READ_REPORT_INTERVAL;
+        for set in self.in_routes.clone() {
+            inflight.add(Caller::Nobody, |operation| async move {
+                report_all_reads(&operation, &set);
+            });
         }
     }
 
