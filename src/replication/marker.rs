@@ -7,7 +7,7 @@ use tracing::{info, warn};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::format_switch::has_old_marks;
-use super::keeper_report::{KeeperReport, MemberSet};
+use super::keeper_report::{KeeperReport, MemberSet, RepairState};
 use super::mark::Missed;
 use super::mark_list::{ListedMark, MarkList, Stage};
 use super::trust::Trust;
@@ -42,6 +42,22 @@ pub struct Marker {
 impl Marker {
     pub fn new(replica: usize) -> Self {
         Self { replica, due: None }
+    }
+
+    /// Lets a proxy mark the members that it cannot reach, while no keeper is alive.
+    pub fn stand_in(
+        &mut self,
+        trust: &mut Trust,
+        unreachable: MemberSet,
+        epochs: &[Option<EpochId>],
+        now: Time,
+    ) {
+        let report = KeeperReport {
+            share: Missed::All,
+            unreachable,
+            repair: RepairState::default(),
+        };
+        self.step(trust, &report, epochs, now);
     }
 
     /// Takes the keeper's `own` report, and the epoch of each replica.
@@ -111,7 +127,7 @@ struct Evidence<'a> {
     epochs: &'a [Option<EpochId>],
     /// By replica and share. A report for another ring than this keeper's is left out.
     reports: BTreeMap<(usize, Missed), &'a KeeperReport>,
-    /// The members that two keepers cannot reach, or the only keeper of a replica. One process's
+    /// The members that two keepers cannot reach, or one that has no other to ask. One process's
     /// bad link thus takes no member from the others.
     down: MemberSet,
 }
@@ -127,14 +143,14 @@ impl<'a> Evidence<'a> {
         let others = readings.filter_map(|(id, it)| Some((id.replica, it.report.as_ref()?)));
         let mut reports = BTreeMap::new();
         for (replica, report) in others.chain([own]) {
-            if trust.is_current(replica, report.share) {
+            if trust.is_current(replica, report.share) || report.share == Missed::All {
                 reports.insert((replica, report.share), report);
             }
         }
 
         let mut votes = BTreeMap::new();
         for (&(replica, _), report) in &reports {
-            let is_alone = trust.witnesses().ring_size(replica) == 1;
+            let is_alone = reports.len() == 1 || trust.witnesses().ring_size(replica) == 1;
             for &member in &report.unreachable {
                 *votes.entry(member).or_insert(0) += if is_alone { 2 } else { 1 };
             }
@@ -200,7 +216,9 @@ impl<'a> Evidence<'a> {
         let mut agreeing = 0;
         for (&(replica, share), report) in &self.reports {
             let is_covered = mark.keys == share || mark.keys == Missed::All;
-            agreeing += usize::from(replica == mark.replica && is_covered && agrees(report));
+            let is_keeper = share != Missed::All;
+            agreeing +=
+                usize::from(is_keeper && replica == mark.replica && is_covered && agrees(report));
         }
         match mark.keys {
             Missed::Share { .. } => agreeing == 1,

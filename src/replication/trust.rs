@@ -24,6 +24,8 @@ use crate::time::Time;
 /// Keepers mark a member within this time if it is down for them too. If they do not, the fault is
 /// this thread's own.
 const MARKING_TIME: Duration = Duration::from_millis(1500);
+/// After this long, a proxy looks whether any keeper is alive.
+const KEEPERS_TIME: Duration = Duration::from_millis(400);
 
 /// Whether a write may be acknowledged without reaching a member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,6 +58,7 @@ pub struct Trust {
     in_force: Option<ListLease>,
     is_keeper: bool,
     last_flush: Time,
+    misses_keepers_until: Time,
 }
 
 impl Trust {
@@ -71,6 +74,7 @@ impl Trust {
             in_force: None,
             is_keeper,
             last_flush: Time::LONG_AGO,
+            misses_keepers_until: Time::LONG_AGO,
         };
         trust.choose_format(now);
         trust
@@ -251,7 +255,7 @@ impl Trust {
     // Members that cannot be reached.
 
     /// Whether a write of `key` may skip its holder in `replica`. In format 1 the thread also sets
-    /// the mark for that. In format 2 only keepers do.
+    /// the mark for that. In format 2 that is for the keepers.
     pub fn request_skip(&mut self, replica: usize, key: &[u8], now: Time) -> Skip {
         let share = self.share_of(replica, key);
         let Some(lease) = self.in_force.clone() else {
@@ -294,12 +298,22 @@ impl Trust {
     }
 
     /// Whether a write should go on waiting for `witness`, which it can neither reach nor skip.
-    pub fn is_worth_waiting_for(&self, witness: WitnessId, now: Time) -> bool {
+    pub fn is_worth_waiting_for(&mut self, witness: WitnessId, now: Time) -> bool {
         let (Some(lease), Some(down)) = (self.lease(now), self.witnesses.down_since(witness))
         else {
             return true;
         };
-        now < down.max(lease.since) + MARKING_TIME
+        let is_worth_it = now < down.max(lease.since) + MARKING_TIME;
+        if now >= down + KEEPERS_TIME && !self.is_keeper {
+            self.misses_keepers_until = now + MARKING_TIME;
+        }
+        is_worth_it
+    }
+
+    /// Whether writes have lately waited for a member that keepers should have marked.
+    #[inline]
+    pub fn misses_keepers(&self, now: Time) -> bool {
+        now < self.misses_keepers_until
     }
 
     // Flushes, which take the marks along with all other items.

@@ -94,6 +94,11 @@ impl Witnesses {
         self.witnesses.len()
     }
 
+    /// Whether some member has lately shown a report. Only some polls ask for that.
+    pub fn has_keeper(&self, now: Time) -> bool {
+        self.readings(now).any(|(_, it)| it.report.is_some())
+    }
+
     /// The readings whose leases last.
     pub(super) fn readings(&self, now: Time) -> impl Iterator<Item = (WitnessId, &ListReading)> {
         let witnesses = self.witnesses.iter();

@@ -59,7 +59,12 @@ impl Zones {
         for cache in &this.caches {
             cache.settle(&[]);
         }
-        this.await_trust(&this.proxy(0, &[]));
+        let proxy = this.proxy(0, &[]);
+        let has_released_keeper = this.caches.iter().any(|it| it.keeper_binary.is_some());
+        if zones > 2 && !has_released_keeper {
+            await_format(&proxy, 2);
+        }
+        this.await_trust(&proxy);
         this
     }
 
@@ -229,6 +234,26 @@ pub fn trusted(proxy: &Proxy) -> Vec<bool> {
         .iter()
         .map(|pool| pool["replica"]["trusted"] == true)
         .collect()
+}
+
+/// The members that the proxy does not read, each as `ZONE/NAME`.
+pub fn untrusted(proxy: &Proxy) -> Vec<String> {
+    let mut members = Vec::new();
+    for pool in proxy.ring()["pools"].as_array().unwrap() {
+        let zone = pool["replica"]["zone"].as_str().unwrap();
+        for name in pool["replica"]["untrusted"].as_array().unwrap() {
+            members.push(format!("{zone}/{}", name.as_str().unwrap()));
+        }
+    }
+    members
+}
+
+/// Waits until the proxy goes by this format of replicas.
+#[track_caller]
+pub fn await_format(proxy: &Proxy, format: u8) {
+    eventually("the format is in force", || {
+        proxy.ring()["replica"]["format"] == format
+    });
 }
 
 /// Gives an unreplicated cache two more zones, and then kills it. Its keys must have got to the

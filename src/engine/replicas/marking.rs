@@ -2,31 +2,24 @@
 //! keeper's engine has its replicas, and waits for no member, so that none can hold it up.
 
 use std::cell::Cell;
-use std::collections::BTreeMap;
-use std::mem;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use super::notes;
 use super::set::ReplicaSet;
+use super::unreachable::MemberAbsences;
 use crate::engine::event::PoolMember;
 use crate::engine::inflight::{MemberRequest, Operation};
 use crate::engine::pools::Pools;
-use crate::handoff::View;
 use crate::protocol::MetaLine;
 use crate::replication::{
-    FormatSwitch, KeeperReport, Marker, MemberSet, Missed, REPORT_KEY, Reconciler, RepairState,
-    Stage,
+    FormatSwitch, KeeperReport, Marker, Missed, REPORT_KEY, Reconciler, RepairState, Stage,
 };
 use crate::time::Time;
 
 const CALM_INTERVAL: Duration = Duration::from_millis(50);
 /// The interval while some member is away or marked.
 const BUSY_INTERVAL: Duration = Duration::from_millis(10);
-/// A member whose connection has failed counts as unreachable after this long.
-const DOWN_TIME: Duration = Duration::from_millis(50);
-/// A member that answers, but does not serve its keys, counts as unreachable after this long.
-const REFUSING_TIME: Duration = Duration::from_secs(1);
 /// A keeper stores its report again and again, since a flush takes the item.
 const REPORT_INTERVAL: Duration = Duration::from_millis(250);
 /// In seconds. The report of a keeper that has died counts no longer.
@@ -42,8 +35,7 @@ pub struct Marking {
     reconciler: Reconciler,
     switch: FormatSwitch,
     marker: Marker,
-    /// Since when each member has not served its keys.
-    absences: BTreeMap<(usize, Missed), Time>,
+    absences: MemberAbsences,
     /// The keeper's last report, and when it was stored.
     published: Option<(KeeperReport, Time)>,
     /// The highest number of any list that this keeper has seen.
@@ -65,7 +57,7 @@ impl Marking {
             repair,
             switch: FormatSwitch::default(),
             marker: Marker::new(replica),
-            absences: BTreeMap::new(),
+            absences: MemberAbsences::default(),
             published: None,
             latest_list: None,
         }
@@ -85,7 +77,7 @@ impl Marking {
     fn step(&mut self, operation: &Operation, set: &ReplicaSet) -> Duration {
         let now = operation.now();
         set.follow_views(&operation.pools());
-        let unreachable = self.find_unreachable(set, &operation.pools(), now);
+        let unreachable = self.absences.find_unreachable(set, &operation.pools(), now);
         let mut report = None;
         let own = self.own_member(set, &operation.pools());
         if let Some((member, share)) = own
@@ -117,28 +109,6 @@ impl Marking {
         } else {
             CALM_INTERVAL
         }
-    }
-
-    /// A keeper that is cut off itself blames nobody.
-    fn find_unreachable(&mut self, set: &ReplicaSet, pools: &Pools, now: Time) -> MemberSet {
-        let earlier = mem::take(&mut self.absences);
-        let mut unreachable = MemberSet::new();
-        if set.trust().witnesses().is_cut_off() {
-            return unreachable;
-        }
-        for replica in set.replicas() {
-            let Some(pool) = pools.get(set.pool(replica)) else {
-                continue;
-            };
-            for (share, patience) in absent_members(pool.view()) {
-                let since = earlier.get(&(replica, share)).copied().unwrap_or(now);
-                self.absences.insert((replica, share), since);
-                if now >= since + patience {
-                    unreachable.insert((replica, share));
-                }
-            }
-        }
-        unreachable
     }
 
     /// The keeper's member and its keys, if it is on the ring.
@@ -182,26 +152,4 @@ impl Marking {
         }
         self.latest_list = self.latest_list.max(Some(lease.list.number));
     }
-}
-
-/// The shares of the members that do not serve their keys, each with how long that may last.
-fn absent_members(view: &View) -> Vec<(Missed, Duration)> {
-    let mut absent = Vec::new();
-    let Some((ring, ids)) = view.ring() else {
-        return absent;
-    };
-    for (&id, member) in ids.iter().zip(ring.roster().identities()) {
-        if !view.is_holding(id) {
-            let patience = if view.is_down(id) {
-                DOWN_TIME
-            } else {
-                REFUSING_TIME
-            };
-            absent.push((
-                Missed::share(ring.roster().digest(), &member.name),
-                patience,
-            ));
-        }
-    }
-    absent
 }

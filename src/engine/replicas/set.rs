@@ -37,6 +37,8 @@ pub struct ReplicaSet {
     revisions: RefCell<Vec<u64>>,
     /// A write has begun since the last round of polls.
     has_written: Cell<bool>,
+    /// The operation that marks members in the keepers' place is running.
+    pub(super) is_standing_in: Cell<bool>,
     next_intent_slot: Cell<u16>,
     hits: RefCell<RecentHits>,
     failures: RefCell<Throttle>,
@@ -57,6 +59,7 @@ impl ReplicaSet {
             had_home: Cell::new(now),
             revisions: RefCell::new(vec![0; pools.len()]),
             has_written: Cell::new(false),
+            is_standing_in: Cell::new(false),
             next_intent_slot: Cell::new(fastrand::u16(..intent::SLOTS)),
             hits: RefCell::default(),
             failures: RefCell::default(),

@@ -11,7 +11,7 @@ use super::marking::Marking;
 use super::read_report::report_all_reads;
 use super::repair::Repairer;
 use super::set::ReplicaSet;
-use super::{bump, list_poll, poll};
+use super::{bump, list_poll, poll, stand_in};
 use crate::engine::event::PoolId;
 use crate::engine::inflight::{Caller, Inflight};
 use crate::engine::pools::Pools;
@@ -188,8 +188,13 @@ impl ReplicaSets {
             let set = set.clone();
             inflight.add(Caller::Nobody, |operation| poll::run(operation, set, poll));
         }
+        let misses_keepers = set.trust().misses_keepers(now);
+        if misses_keepers && !set.is_standing_in.replace(true) {
+            let set = set.clone();
+            inflight.add(Caller::Nobody, |operation| stand_in::run(operation, set));
+        }
         let extras = PollExtras {
-            reads_report: self.repair_link.is_some(),
+            reads_report: self.repair_link.is_some() || misses_keepers,
             reads_highest_cas: !due.lists.is_empty() && set.take_has_written(),
         };
         for poll in due.lists {
