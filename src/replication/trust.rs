@@ -396,7 +396,7 @@ impl Trust {
             Pace::Full
         } else if !self.uses_list() {
             Pace::Listening
-        } else if self.is_keeper {
+        } else if self.is_keeper || self.misses_keepers(now) {
             Pace::Watching
         } else {
             Pace::Glancing

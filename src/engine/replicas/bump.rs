@@ -67,7 +67,8 @@ pub async fn run(operation: Operation, set: Rc<ReplicaSet>, hits: Vec<SampledHit
     let refill = |(replica, key)| refill::run(&operation, &set, replica, key);
     join_all(lost_by_copies.into_iter().map(refill)).await;
     lost_by_home.truncate(MAX_COPIES);
-    restore::run(&operation, &set, &lost_by_home).await;
+    let restore = |hit| restore::run(&operation, &set, hit);
+    join_all(lost_by_home.into_iter().map(restore)).await;
 }
 
 fn read_bumped(response: Response) -> Bumped {

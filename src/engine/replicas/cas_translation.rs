@@ -21,6 +21,8 @@ pub struct TranslatedCas {
     pub cas: u64,
     /// Reading the original has won the right to refresh it, which a later lookup must give back.
     pub has_won: bool,
+    /// The client's copy differs from the original. Unless it is replaced, every try would fail.
+    pub is_copy_outdated: bool,
 }
 
 pub struct CasTranslation<'a> {
@@ -46,6 +48,7 @@ impl CasTranslation<'_> {
         let (local_copy, (original, has_won)) = join(read_local, read_original.keeping_win()).await;
 
         let mut cas = self.client_cas;
+        let mut is_copy_outdated = false;
         if let Found::Item(original) = original
             && original.cas != self.client_cas
         {
@@ -55,13 +58,18 @@ impl CasTranslation<'_> {
             {
                 copy = self.matching_copy(replica).await;
             }
-            if copy.is_some_and(|copy| copy.is_same(&original)) {
+            is_copy_outdated = copy.as_ref().is_some_and(|copy| !copy.is_same(&original));
+            if copy.is_some() && !is_copy_outdated {
                 cas = original.cas;
             } else if self.stores_if_outdated {
                 cas = cas::previous(original.cas);
             }
         }
-        TranslatedCas { cas, has_won }
+        TranslatedCas {
+            cas,
+            has_won,
+            is_copy_outdated,
+        }
     }
 
     /// The copy in `replica`, if it has the client's cas.

@@ -49,6 +49,8 @@ pub struct HomeWrite<'a> {
     /// Translating the cas has got memcached's `W` (win) flag. [`Lookup`] says why that must be
     /// given back.
     has_won: bool,
+    /// Translating the cas has found a copy that differs from the original.
+    is_copy_outdated: bool,
 }
 
 impl<'a> HomeWrite<'a> {
@@ -65,6 +67,7 @@ impl<'a> HomeWrite<'a> {
             request,
             intent: None,
             has_won: false,
+            is_copy_outdated: false,
         }
     }
 
@@ -128,6 +131,7 @@ impl<'a> HomeWrite<'a> {
         let translated = Box::pin(translation.run(home.replica)).await;
         self.request.set_required_cas(translated.cas);
         self.has_won = translated.has_won;
+        self.is_copy_outdated = translated.is_copy_outdated;
         Ok(())
     }
 
@@ -247,9 +251,12 @@ impl<'a> HomeWrite<'a> {
         if !ReplicaRule::Invalidation.holds() {
             return None;
         }
+        let may_stay = !self.is_copy_outdated;
         match found {
-            None if matches!(reply.code(), Some(Code::Exists | Code::ClientError)) => None,
-            Some(Found::Item(_)) if self.request.has_left_item_alone(reply) => None,
+            None if may_stay && matches!(reply.code(), Some(Code::Exists | Code::ClientError)) => {
+                None
+            }
+            Some(Found::Item(_)) if may_stay && self.request.has_left_item_alone(reply) => None,
             // A copy could not show that the item is invalidated, so no fill will follow.
             Some(Found::Item(item)) if item.awaits_refresh => Some(Removal::ByDelete),
             // A key that the home lacks must not live on in the copies.

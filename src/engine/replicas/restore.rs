@@ -6,8 +6,6 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures::future::join_all;
-
 use super::fill::{read_stored, store_line};
 use super::lookup::{Found, Lookup};
 use super::placeholder::{self, Placed};
@@ -22,54 +20,74 @@ const WRITE_WAIT: Duration = Duration::from_millis(3300);
 /// In seconds. The placeholder must outlast the wait.
 const PLACEHOLDER_TTL: u8 = 6;
 
-pub async fn run(operation: &Operation, set: &ReplicaSet, hits: &[&SampledHit]) {
-    let mut placed = Vec::new();
-    for &hit in hits {
-        // A release that knows only format 1 may acknowledge a write after its time-out.
-        if let Some(home) = set.home(&hit.key, operation.now())
-            && home.list.is_some()
-            && let pool = set.pool(home.replica)
-            && let Offer::Sent(token) =
-                placeholder::offer_add(operation, pool, &hit.key, PLACEHOLDER_TTL)
-        {
-            placed.push((hit, home, token));
+pub async fn run(operation: &Operation, set: &ReplicaSet, hit: &SampledHit) {
+    let key = &hit.key;
+    // A delete takes a placeholder for an item, so the home gets none for a key that is merely gone.
+    if !has_lasting_copy(operation, set, hit).await {
+        return;
+    }
+    // A release that knows only format 1 may acknowledge a write after its time-out.
+    let Some(home) = set
+        .home(key, operation.now())
+        .filter(|it| it.list.is_some())
+    else {
+        return;
+    };
+    let pool = set.pool(home.replica);
+    let Offer::Sent(placed) = placeholder::offer_add(operation, pool, key, PLACEHOLDER_TTL) else {
+        return;
+    };
+    let Placed::Stored { cas: token } = placed.await else {
+        return;
+    };
+
+    if has_lasting_copy(operation, set, hit).await
+        && restore(operation, set, hit, home, token).await
+    {
+        if let Some(status) = set.status(home.replica) {
+            status.restored_keys.fetch_add(1, Relaxed);
         }
+    } else {
+        placeholder::delete(operation, pool, key, token).await;
     }
-    let mut restorations = Vec::new();
-    for (hit, home, token) in placed {
-        if let Placed::Stored { cas } = token.await {
-            restorations.push(restore(operation, set, hit, home, cas));
-        }
-    }
-    if !restorations.is_empty() && ReplicaRule::RestoreWait.holds() {
-        operation.sleep_until(operation.now() + WRITE_WAIT).await;
-    }
-    join_all(restorations).await;
 }
 
-/// If this fails, the placeholder expires, and a later hit leads to another try.
+/// Whether the copy that was hit is still there, and will not expire before it could be restored.
+async fn has_lasting_copy(operation: &Operation, set: &ReplicaSet, hit: &SampledHit) -> bool {
+    let lookup = Lookup::new(operation, set.pool(hit.replica), &hit.key);
+    let Found::Item(copy) = lookup.without_value().await else {
+        return false;
+    };
+    copy.seconds_left
+        .is_none_or(|left| left > PLACEHOLDER_TTL.into())
+}
+
+/// Returns whether the home has been given the copy's value.
 async fn restore(
     operation: &Operation,
     set: &ReplicaSet,
     hit: &SampledHit,
     home: Home,
     token: u64,
-) {
+) -> bool {
+    if ReplicaRule::RestoreWait.holds() {
+        operation.sleep_until(operation.now() + WRITE_WAIT).await;
+    }
     let key = &hit.key;
     while set.home(key, operation.now()).is_none() && set.expects_home(key, operation.now()) {
         operation.wait_for_change().await;
     }
     let now = operation.now();
     if !set.is_still(home, key, now) || !set.is_trusted(hit.replica, key, now) {
-        return;
+        return false;
     }
     let lookup = Lookup::new(operation, set.pool(hit.replica), key);
     let Found::Item(copy) = lookup.with_value().await else {
-        return;
+        return false;
     };
     let seconds = copy.seconds_left.map(|left| left.saturating_sub(1));
     if seconds == Some(0) || copy.awaits_refresh {
-        return;
+        return false;
     }
 
     let value = copy.value.bytes();
@@ -78,9 +96,5 @@ async fn restore(
     let stored = operation
         .ask(set.pool(home.replica), request, read_stored)
         .await;
-    if stored == Some(Some(Code::Done))
-        && let Some(status) = set.status(home.replica)
-    {
-        status.restored_keys.fetch_add(1, Relaxed);
-    }
+    stored == Some(Some(Code::Done))
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::set::ReplicaSet;
 use super::unreachable::MemberAbsences;
 use crate::engine::inflight::Operation;
-use crate::replication::{Marker, Reconciler};
+use crate::replication::{FormatSwitch, Marker, Reconciler};
 
 const STEP_INTERVAL: Duration = Duration::from_millis(25);
 /// By this time the polls have brought the report of any keeper that is alive.
@@ -17,6 +17,7 @@ pub async fn run(operation: Operation, set: Rc<ReplicaSet>) {
     let began = operation.now();
     let mut absences = MemberAbsences::default();
     let mut reconciler = Reconciler::new(&fastrand::u64(..).to_string(), 0);
+    let mut switch = FormatSwitch::default();
     let mut marker = Marker::new(0);
     while set.trust().misses_keepers(operation.now()) {
         let now = operation.now();
@@ -27,6 +28,10 @@ pub async fn run(operation: Operation, set: Rc<ReplicaSet>) {
             trust.handle_wait(now);
             let may_act = now >= began + LISTENING_TIME && !trust.witnesses().has_keeper(now);
             if may_act && reconciler.step(&mut trust, now) {
+                // The keepers may have died before they had deleted the marks of format 1.
+                if trust.uses_list() {
+                    switch.step(&mut trust, now);
+                }
                 marker.stand_in(&mut trust, unreachable, &epochs, now);
             }
         }
