@@ -2,6 +2,7 @@
 //! that span them.
 
 mod clients;
+mod comparison;
 mod history;
 mod network;
 mod repairs;

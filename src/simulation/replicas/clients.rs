@@ -20,6 +20,8 @@ pub enum Load {
     Reads,
     /// Each key is written about twice a second.
     ReadsAndSets,
+    /// Counters and locks, on all keys. Nothing is deleted, so no key may ever be found absent.
+    CountsAndLocks,
     /// Every action of write, mostly on a few keys.
     Everything,
 }
@@ -101,6 +103,9 @@ impl ZoneProxy {
                 _ if now < self.flushing_until && index == 0 => (0, ClientAction::Flush),
                 (Load::ReadsAndSets, 0..4, _) => (any, ClientAction::Set),
                 (Load::Reads | Load::ReadsAndSets, ..) => (any, ClientAction::Get),
+                (Load::CountsAndLocks, 0..9, _) => (any, ClientAction::Increment),
+                (Load::CountsAndLocks, 9..12, _) => (any, ClientAction::Add),
+                (Load::CountsAndLocks, ..) => (any, ClientAction::Get),
                 (_, 0..2, _) => (key, ClientAction::Set),
                 (_, 2, _) => (key, ClientAction::Add),
                 (_, 3, _) => (key, ClientAction::Delete),

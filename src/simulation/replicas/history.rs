@@ -1,11 +1,15 @@
 //! Concurrent operations on a few keys, checked against one memcached that may evict.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use crate::time::Time;
 
 /// A value is the id of its store times this, plus its increments.
 pub const SCALE: u64 = 1_000_000;
+
+/// A write that takes longer has waited for more than its round trips.
+const LONG_WAIT: Duration = Duration::from_millis(350);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ClientAction {
@@ -49,7 +53,11 @@ pub struct ReplicaHistory {
     pub misses: u64,
     /// When each write began that has failed.
     pub errors: Vec<Time>,
-    pub slowest_write: std::time::Duration,
+    pub slowest_write: Duration,
+    /// The counters that were not found, and the locks that were given out.
+    pub absences: u64,
+    /// The keys with a write that has failed, or has had to wait.
+    pub troubled: BTreeSet<u8>,
 }
 
 impl ReplicaHistory {
@@ -75,6 +83,15 @@ impl ReplicaHistory {
             self.slowest_write = self.slowest_write.max(now.since(began));
         }
         let words: Vec<_> = reply.split_ascii_whitespace().collect();
+        let has_waited = action != ClientAction::Get && now.since(began) > LONG_WAIT;
+        if has_waited || reply.contains("ERROR") {
+            self.troubled.insert(key);
+        }
+        if let (ClientAction::Increment, ["NF"]) | (ClientAction::Add, ["STORED"]) =
+            (action, &words[..])
+        {
+            self.absences += 1;
+        }
         match (action, &words[..]) {
             (ClientAction::Get, ["VALUE", _, "0", _, cas, value, "END"]) => {
                 self.hits += 1;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::engine::harness::Harness;
-use crate::engine::{ConnectionId, PoolStatus, ReplicaStatus, Settings};
+use crate::engine::{ConnectionId, PoolStatus, ReplicaStatus, RouteTable, Settings};
 use crate::membership::{Listing, Status};
 use crate::ring::Roster;
 use crate::simulation::cluster::SimulatedCache;
@@ -43,7 +43,8 @@ fn zone_of(address: SocketAddr) -> usize {
 }
 
 impl Process {
-    /// `is_standby` has an entry for each zone that the process knows of.
+    /// `is_standby` has an entry for each zone that the process knows of, and none for a cache
+    /// without replicas.
     pub fn new(
         zone: usize,
         is_standby: &[bool],
@@ -59,7 +60,14 @@ impl Process {
             is_standby,
             ..ReplicaStatus::default()
         };
-        let pools = harness.use_replicas(is_standby.iter().enumerate().map(replica), now);
+        let pools = if is_standby.is_empty() {
+            let route = harness.add_pool(1, "default", &[], Settings::DEFAULT_TIMEOUT, now);
+            let routes = RouteTable::new(vec![route.clone()]);
+            harness.engine.set_routes(Arc::new(routes), now);
+            vec![route.pool]
+        } else {
+            harness.use_replicas(is_standby.iter().enumerate().map(replica), now)
+        };
         let heard = vec![None; pools.len()];
         Self {
             zone,

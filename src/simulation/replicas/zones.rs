@@ -30,7 +30,7 @@ pub struct Zones {
 }
 
 impl Zones {
-    /// Starts `count` clusters, and stores every key.
+    /// Starts `count` clusters, and stores every key. Without `is_standby` it is a plain cache.
     pub fn start(seed: u64, count: usize, is_standby: &[bool]) -> Self {
         let mut clusters: Vec<_> = (0..count as u8)
             .map(|zone| SimulatedCache::start(seed * 8 + u64::from(zone), zone, modulo()))
@@ -39,7 +39,8 @@ impl Zones {
         for cluster in &mut clusters {
             cluster.world.cache = rings.clone();
         }
-        let proxies = (0..count)
+        let proxy_count = if is_standby.is_empty() { 3 } else { count };
+        let proxies = (0..proxy_count)
             .map(|zone| ZoneProxy::new(zone, is_standby, &clusters))
             .collect();
         let keepers = BTreeMap::new();
@@ -303,17 +304,27 @@ impl Zones {
     /// Whether the first proxy goes by format 2.
     pub fn trusts_members(&self) -> bool {
         let replica = self.proxies[0].process.pools[0].replica.as_ref();
-        replica.unwrap().trusts_members.load(Relaxed)
+        replica.is_some_and(|replica| replica.trusts_members.load(Relaxed))
+    }
+
+    /// The pod that owns `key` in `zone`.
+    pub fn owner(&self, zone: usize, key: u8) -> usize {
+        let ring = self.proxies[0].process.pools[zone].ring().unwrap().ring;
+        self.clusters[zone]
+            .world
+            .pod(ring.owner_identity(&[key]).unwrap())
     }
 
     /// What the key's owner in each zone has.
     pub fn copies(&self, key: u8) -> Vec<Option<&str>> {
-        let zones = self.proxies[0].process.pools.iter().zip(&self.clusters);
         let mut copies = Vec::new();
-        for (pool, cluster) in zones {
-            let ring = pool.ring().unwrap().ring;
-            let owner = cluster.world.pod(ring.owner_identity(&[key]).unwrap());
-            let memcached = cluster.world.pods[owner].memcached.as_ref();
+        for (zone, cluster) in self
+            .clusters
+            .iter()
+            .enumerate()
+            .take(self.proxies[0].process.pools.len())
+        {
+            let memcached = cluster.world.pods[self.owner(zone, key)].memcached.as_ref();
             let item = memcached.and_then(|memcached| memcached.items.values.get(&[key][..]));
             copies.push(item.map(|item| item.text()));
         }
