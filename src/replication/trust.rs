@@ -219,7 +219,13 @@ impl Trust {
 
     /// Whether no thread can have had another home for `key` since [`Self::home`] gave this one.
     pub fn is_still(&self, home: Home, key: &[u8], now: Time) -> bool {
-        now < home.until || self.home(key, now).is_some_and(|it| home.lasts_into(it))
+        now < home.until || self.renewed(home, key, now).is_some()
+    }
+
+    /// The same `home` under the present lease, if it has lasted. Whoever waits through several
+    /// changes of the list must follow them with this.
+    pub fn renewed(&self, home: Home, key: &[u8], now: Time) -> Option<Home> {
+        self.home(key, now).filter(|&it| home.lasts_into(it))
     }
 
     /// Whether the list in force is about to give `key` a home.

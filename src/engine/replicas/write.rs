@@ -157,19 +157,22 @@ impl Propagation<'_> {
         }
 
         loop {
-            if self.has_lost_home(home) {
+            let now = self.operation.now();
+            let renewed = self.set.trust().renewed(applied.home, self.key, now);
+            applied.home = renewed.unwrap_or(applied.home);
+            if self.has_lost_home(applied.home) {
                 return Err(WriteFailure::HomeChanged);
             }
             if invalidation.is_overdue() {
                 return Err(WriteFailure::CopyKept);
             }
-            if self.operation.now() >= self.deadline {
+            if now >= self.deadline {
                 return Err(WriteFailure::Held);
             }
             if !invalidation.try_once().await {
                 continue;
             }
-            if self.set.is_still(home, self.key, self.operation.now()) {
+            if self.set.is_still(applied.home, self.key, now) {
                 return Ok(invalidation.finish());
             }
             self.operation.wait_for_change().await;
