@@ -5,8 +5,9 @@
 
 use std::rc::Rc;
 
-use futures::future::join_all;
+use futures::future::{join, join_all};
 
+use super::fill::COPIES_AT_ONCE;
 use super::lookup::Lookup;
 use super::recent_hits::SampledHit;
 use super::set::ReplicaSet;
@@ -14,9 +15,6 @@ use super::{refill, restore};
 use crate::engine::inflight::{MemberRequest, Offer, Operation};
 use crate::engine::pool::Response;
 use crate::protocol::{Code, Expect, MetaLine, Query};
-
-/// The most keys of one batch that are copied. Any other that is still read comes up again.
-const MAX_COPIES: usize = 28;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Bumped {
@@ -63,12 +61,13 @@ pub async fn run(operation: Operation, set: Rc<ReplicaSet>, hits: Vec<SampledHit
         }
     }
 
-    lost_by_copies.truncate(MAX_COPIES);
-    let refill = |(replica, key)| refill::run(&operation, &set, replica, key);
-    join_all(lost_by_copies.into_iter().map(refill)).await;
-    lost_by_home.truncate(MAX_COPIES);
-    let restore = |hit| restore::run(&operation, &set, hit);
-    join_all(lost_by_home.into_iter().map(restore)).await;
+    let refill_all = async {
+        for lost in lost_by_copies.chunks(COPIES_AT_ONCE) {
+            let refill = |&(replica, key)| refill::run(&operation, &set, replica, key);
+            join_all(lost.iter().map(refill)).await;
+        }
+    };
+    join(refill_all, restore::run(&operation, &set, &lost_by_home)).await;
 }
 
 fn read_bumped(response: Response) -> Bumped {

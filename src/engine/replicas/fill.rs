@@ -23,6 +23,8 @@ use crate::replication::placeholder::TTL;
 
 /// A fill gives up after this long, when its placeholders have expired.
 pub const FILL_TIMEOUT: Duration = Duration::from_secs(TTL as u64);
+/// How many keys of a batch are copied at a time. `join_all` needs wakers for over thirty.
+pub const COPIES_AT_ONCE: usize = 28;
 
 /// How a fill has ended. For several replicas, the greatest stands for all.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -6,7 +6,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::fill::{read_stored, store_line};
+use futures::future::join_all;
+
+use super::fill::{COPIES_AT_ONCE, read_stored, store_line};
 use super::lookup::{Found, Lookup};
 use super::placeholder::{self, Placed};
 use super::recent_hits::SampledHit;
@@ -20,36 +22,64 @@ const WRITE_WAIT: Duration = Duration::from_millis(3300);
 /// In seconds. The placeholder must outlast the wait.
 const PLACEHOLDER_TTL: u8 = 6;
 
-pub async fn run(operation: &Operation, set: &ReplicaSet, hit: &SampledHit) {
-    let key = &hit.key;
-    // A delete takes a placeholder for an item, so the home gets none for a key that is merely gone.
-    if !has_lasting_copy(operation, set, hit).await {
-        return;
-    }
-    // A release that knows only format 1 may acknowledge a write after its time-out.
-    let Some(home) = set
-        .home(key, operation.now())
-        .filter(|it| it.list.is_some())
-    else {
-        return;
-    };
-    let pool = set.pool(home.replica);
-    let Offer::Sent(placed) = placeholder::offer_add(operation, pool, key, PLACEHOLDER_TTL) else {
-        return;
-    };
-    let Placed::Stored { cas: token } = placed.await else {
-        return;
-    };
+/// A key whose home has got a placeholder.
+#[derive(Clone, Copy)]
+struct Restoration<'a> {
+    hit: &'a SampledHit,
+    home: Home,
+    token: u64,
+}
 
-    if has_lasting_copy(operation, set, hit).await
-        && restore(operation, set, hit, home, token).await
-    {
-        if let Some(status) = set.status(home.replica) {
+pub async fn run(operation: &Operation, set: &ReplicaSet, hits: &[&SampledHit]) {
+    let mut restorations = Vec::new();
+    for hits in hits.chunks(COPIES_AT_ONCE) {
+        let begun = join_all(hits.iter().map(|hit| begin(operation, set, hit))).await;
+        restorations.extend(begun.into_iter().flatten());
+    }
+    if !restorations.is_empty() && ReplicaRule::RestoreWait.holds() {
+        operation.sleep_until(operation.now() + WRITE_WAIT).await;
+    }
+
+    let finish = async |&restoration: &Restoration| {
+        let Restoration { hit, home, token } = restoration;
+        if !store_copy(operation, set, restoration).await {
+            placeholder::delete(operation, set.pool(home.replica), &hit.key, token).await;
+        } else if let Some(status) = set.status(home.replica) {
             status.restored_keys.fetch_add(1, Relaxed);
         }
-    } else {
-        placeholder::delete(operation, pool, key, token).await;
+    };
+    for restorations in restorations.chunks(COPIES_AT_ONCE) {
+        join_all(restorations.iter().map(finish)).await;
     }
+}
+
+/// A delete takes a placeholder for an item. So the copy is looked at before and after the home
+/// gets one, which spares the keys that have merely been deleted since their hit.
+async fn begin<'a>(
+    operation: &Operation,
+    set: &ReplicaSet,
+    hit: &'a SampledHit,
+) -> Option<Restoration<'a>> {
+    let key = &hit.key;
+    if !has_lasting_copy(operation, set, hit).await {
+        return None;
+    }
+    // A release that knows only format 1 may acknowledge a write after its time-out.
+    let home = set
+        .home(key, operation.now())
+        .filter(|it| it.list.is_some())?;
+    let pool = set.pool(home.replica);
+    let Offer::Sent(placed) = placeholder::offer_add(operation, pool, key, PLACEHOLDER_TTL) else {
+        return None;
+    };
+    let Placed::Stored { cas: token } = placed.await else {
+        return None;
+    };
+    if !has_lasting_copy(operation, set, hit).await {
+        placeholder::delete(operation, pool, key, token).await;
+        return None;
+    }
+    Some(Restoration { hit, home, token })
 }
 
 /// Whether the copy that was hit is still there, and will not expire before it could be restored.
@@ -63,16 +93,8 @@ async fn has_lasting_copy(operation: &Operation, set: &ReplicaSet, hit: &Sampled
 }
 
 /// Returns whether the home has been given the copy's value.
-async fn restore(
-    operation: &Operation,
-    set: &ReplicaSet,
-    hit: &SampledHit,
-    home: Home,
-    token: u64,
-) -> bool {
-    if ReplicaRule::RestoreWait.holds() {
-        operation.sleep_until(operation.now() + WRITE_WAIT).await;
-    }
+async fn store_copy(operation: &Operation, set: &ReplicaSet, restoration: Restoration<'_>) -> bool {
+    let Restoration { hit, home, token } = restoration;
     let key = &hit.key;
     while set.home(key, operation.now()).is_none() && set.expects_home(key, operation.now()) {
         operation.wait_for_change().await;

@@ -147,9 +147,16 @@ impl ReplicaSet {
 
     /// Whether `key` counts as absent if `replica` lacks it. That holds for its home, and for the
     /// holder that is about to be its home.
+    ///
+    /// Members evict at different moments. So while the local holder is not read, the one after the
+    /// home is asked in its place, and has the last word.
     pub fn has_last_word(&self, replica: usize, key: &[u8], now: Time) -> bool {
-        let is_first = self.first_trusted(key, now) == Some(replica);
-        is_first && (replica == 0 || self.trust().is_informed(now))
+        let mut trusted = self.replicas().filter(|&it| self.is_trusted(it, key, now));
+        let mut last = trusted.next();
+        if self.local.is_some_and(|it| !self.is_trusted(it, key, now)) {
+            last = trusted.next().or(last);
+        }
+        last == Some(replica) && (replica == 0 || self.trust().is_informed(now))
     }
 
     pub fn home(&self, key: &[u8], now: Time) -> Option<Home> {
