@@ -1,15 +1,11 @@
 //! Replicas that lose members.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use crate::support::load::{Load, MIXED_SIZES};
 use crate::support::relay::{Mode, Relay};
 use crate::support::zones::trusted;
 use crate::support::{Cache, Proxy, Secrets, Setup, Zones, eventually, numbered};
-
-/// A stall for which the other zones' keepers mark a member, even with no write to it.
-const LONGER_THAN_THE_WAIT_FOR_A_MARK: Duration = Duration::from_secs(3);
 
 /// Keys that nobody reads until the end.
 fn store_unread(proxy: &Proxy) -> Vec<String> {
@@ -232,12 +228,20 @@ fn a_repair_keeps_the_large_values_that_are_fresh() {
     eventually("the copies are there", || {
         zones.caches[1].memcached(0).connect().stat("bytes") > 150 * 900_000
     });
-    zones.caches[1]
-        .memcached(0)
-        .process
-        .pause(LONGER_THAN_THE_WAIT_FOR_A_MARK);
+    let repairs = zones.caches[1].logged("repaired this member");
+    let member = &zones.caches[1].memcached(0).process;
+    member.freeze();
+    eventually("the member is marked", || !trusted(&proxy)[1]);
+    // Without the notes of what the member has missed, all its keys must be checked.
+    let other = zones.caches[2].memcached(0);
+    eventually("the notes are lost", || {
+        let mut keys = other.all_keys().into_iter();
+        let counter = keys.find(|key| key.starts_with("__memring:missed:"));
+        counter.is_some_and(|key| other.connect().ask(&format!("delete {key}")) == "DELETED")
+    });
+    member.thaw();
     eventually("it is repaired", || {
-        zones.caches[1].logged("repaired this member") > 1
+        zones.caches[1].logged("repaired this member") > repairs
     });
     assert_eq!(zones.keys(1).len(), 150);
     assert_eq!(

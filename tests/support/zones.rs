@@ -1,5 +1,6 @@
 //! A replicated cache: one [`Cache`] with keepers for each zone.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use serde_json::{Value, json};
@@ -8,6 +9,8 @@ use super::hosts::Hosts;
 use super::{Cache, Proxy, Setup, eventually, run, words};
 
 pub const NAMES: [&str; 4] = ["a", "b", "c", "d"];
+/// A part of the value that stands where a copy is about to be.
+const PLACEHOLDER: &str = "memring:placeholder";
 
 pub struct Zones {
     pub caches: Vec<Cache>,
@@ -213,6 +216,39 @@ impl Zones {
             .iter()
             .zip(owners)
             .map(|(cache, owner)| cache.memcached(owner).connect().get(key))
+            .map(|copy| copy.filter(|value| !value.contains(PLACEHOLDER)))
+            .collect()
+    }
+
+    /// Waits until every zone has this many of the applications' keys. The copies of a new key
+    /// follow its write's reply.
+    #[track_caller]
+    pub fn await_keys(&self, count: usize) {
+        eventually("the copies are there", || {
+            (0..self.caches.len()).all(|zone| self.keys(zone).len() == count)
+        });
+        for cache in &self.caches {
+            let members = cache.pods.iter().flat_map(|pod| &pod.memcached);
+            for member in members {
+                let keys = member.keys();
+                eventually("the placeholders are gone", || {
+                    let hits = member.connect().get_all(&keys);
+                    hits.iter().all(|hit| !hit.value.contains(PLACEHOLDER))
+                });
+            }
+        }
+    }
+
+    /// Those of `keys` that one member has.
+    pub fn keys_of(&self, zone: usize, index: usize, keys: &[String]) -> Vec<String> {
+        let held: BTreeSet<_> = self.caches[zone]
+            .memcached(index)
+            .keys()
+            .into_iter()
+            .collect();
+        keys.iter()
+            .filter(|key| held.contains(*key))
+            .cloned()
             .collect()
     }
 
