@@ -16,6 +16,9 @@ tests:
       - {series: 'memring_replica_trusted{cache="cache/cache", pod="a", zone="b"}', values: 0x20}
       - {series: 'memring_replica_standby{cache="cache/cache", pod="a", zone="b"}', values: 0x20}
       - {series: 'memring_replica_home{cache="cache/cache", pod="a", zone="b"}', values: 0x20}
+      - {series: 'memring_replica_failed_writes_total{cache="cache/cache", pod="a", zone="a"}', values: 0+5x20}
+      - {series: 'memring_settings_outdated{cache="cache/cache", pod="a"}', values: 1x20}
+      - {series: 'memring_outdated_writer{cache="cache/cache", pod="cache-0", client="10.0.0.7"}', values: 1x20}
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 15m
@@ -29,6 +32,9 @@ tests:
           - {labels: '{alertname="MemringEvictingYoungItems"}', value: 1}
           - {labels: '{alertname="MemringReplicaNotTrusted"}', value: 1}
           - {labels: '{alertname="MemringNoHome"}', value: 1}
+          - {labels: '{alertname="MemringReplicaWritesFailing"}', value: 1}
+          - {labels: '{alertname="MemringSettingsOutdated"}', value: 1}
+          - {labels: '{alertname="MemringOutdatedWriter"}', value: 1}
   - name: of three zones with different rings and a standby among them, only the cold one fires
     interval: 1m
     input_series:
@@ -51,6 +57,7 @@ tests:
       - {series: 'memring_ring_digest{cache="cache/cache", pod="b"}', values: 1x13 2x7}
       - {series: 'memring_handoff_running_seconds{cache="cache/cache", pod="cache-0"}', values: 0x12 30 0x6}
       - {series: 'memring_discovery_up{cache="cache/cache", pod="a"}', values: 1x20}
+      - {series: 'memring_replica_failed_writes_total{cache="cache/cache", pod="a", zone="a"}', values: 0x11 3x9}
       - {series: 'memring_keys_lost_total{cache="cache/cache", pod="cache-0", reason="refused"}', values: 40x20}
       - {series: 'memring_memcached_evicted_age_seconds{cache="cache/cache", pod="cache-0"}', values: 7200x10 5 5 5 7200x6}
     promql_expr_test:

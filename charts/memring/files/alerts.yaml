@@ -46,7 +46,7 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: Zone {{ $labels.zone }} of {{ $labels.cache }} is not read, since a member is away or is still being repaired. See memring status.
+          summary: A member in zone {{ $labels.zone }} of {{ $labels.cache }} is not read, since it is away or is still being repaired. See memring status.
       - alert: MemringNoHome
         expr: max by (cache) (memring_replica_home{cache!=""}) == 0
         for: 1m
@@ -59,3 +59,20 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Zone {{ $labels.zone }} of {{ $labels.cache }} has under half the items of the fullest, so it could not stand in for it.
+      - alert: MemringReplicaWritesFailing
+        expr: sum by (cache, pod) (rate(memring_replica_failed_writes_total{cache!=""}[2m])) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Writes of {{ $labels.pod }} to {{ $labels.cache }} keep failing. Its sidecar's log says why.
+      - alert: MemringSettingsOutdated
+        expr: max by (cache, pod) (memring_settings_outdated{cache!=""}) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The sidecar of {{ $labels.pod }} refuses all requests, since {{ $labels.cache }} has other zones than its settings. Give it the present ones.
+      - alert: MemringOutdatedWriter
+        expr: max by (cache, client) (memring_outdated_writer{cache!=""}) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: '{{ $labels.client }} writes to one zone of {{ $labels.cache }} alone, so the others serve old values. Give its sidecar the present settings, and then flush the cache.'
