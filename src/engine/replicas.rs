@@ -8,7 +8,7 @@
 //! | A client's request | `read`, `refresh` and `write` |
 //! | Keys that are read in one zone | `bump`, which calls `refill` and `restore` |
 //! | The marks | `list_poll`; `poll` for format 1; `stand_in` while no keeper is alive |
-//! | A keeper | `marking`, `repair` and `abandoned` run all the time. A repair calls `check` and `refill` |
+//! | A keeper | `marking`, `abandoned`, and `repair`, which calls `check` and `refill` |
 //!
 //! The other files are steps that several operations share.
 

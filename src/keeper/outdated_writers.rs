@@ -85,8 +85,8 @@ impl OutdatedWriters {
                 }
                 error!(
                     %client,
-                    "a client writes to this zone alone, so other zones serve old values: restart its \
-                     sidecar with the cache's replicas in its settings, and then flush the cache"
+                    "a client writes to this zone alone, so other zones serve old values: restart \
+                     its sidecar with the cache's present settings, and then flush the cache"
                 );
             }
             lock(&self.0).insert(client.ip(), Instant::now());

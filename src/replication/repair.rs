@@ -1,4 +1,4 @@
-//! The keepers' side of format 1: which keys a member must check before its replica's mark can be cleared.
+//! The keepers' side of format 1: which keys a member must check before a mark can be cleared.
 //!
 //! Each keeper of the replica checks its own member, and stores a receipt. Whoever sees a receipt
 //! from every member, all for the same ring and the same cas values of the mark, clears the mark

@@ -99,7 +99,7 @@ struct Replica {
     demand: Demand,
 }
 
-/// The driver sends what [`ZoneTrust::poll`] gives, and passes each result to [`ZoneTrust::handle_reply`].
+/// The driver sends what [`ZoneTrust::poll`] gives, and passes each result back.
 #[derive(Debug)]
 pub struct ZoneTrust {
     quorum: Quorum,

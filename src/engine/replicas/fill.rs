@@ -86,7 +86,11 @@ impl Fill<'_> {
     async fn read_home(&self, written: Option<FoundItem>) -> Found {
         // If the home had changed before the tokens were taken, the new home could have a write
         // that this one lacks, and that has not spoiled the tokens. A later change does no harm.
-        if !self.set.is_still(self.home, self.key, self.operation.now()) {
+        if !self
+            .set
+            .confirm_home(self.operation, self.home, self.key)
+            .await
+        {
             return Found::Unknown;
         }
         let lookup = || Lookup::new(self.operation, self.set.pool(self.home.replica), self.key);

@@ -81,6 +81,18 @@ impl<'a> Invalidation<'a> {
         self.has_failed_last_try && self.operation.now() >= self.deadline
     }
 
+    /// Whether too few holders are left for the write. Format 1 waits for them to come back.
+    pub fn lacks_holders(&self) -> bool {
+        let pools = self.operation.pools();
+        let is_down = |other: &&Unreached| {
+            let holder = self.set.down_holder(other.replica, self.key, &pools);
+            holder.is_some()
+        };
+        let down = self.unreached.iter().filter(is_down).count();
+        let trust = self.set.trust();
+        trust.uses_list() && self.set.replicas().len() - down < trust.quorum().for_write()
+    }
+
     /// Returns `true`, without waiting, if the copies allow the write to be acknowledged now.
     /// Otherwise it waits for one round trip, or for the routes or the marks to change. The right
     /// to skip a replica can lapse, so whoever awaits anything else before acknowledging must call

@@ -1,4 +1,4 @@
-//! Adds the applications' hits and misses to the [counts](crate::stats::ReportedReads) in each member.
+//! Adds the applications' reads to the [counts](crate::stats::ReportedReads) in each member.
 
 use super::set::ReplicaSet;
 use crate::engine::event::PoolMember;

@@ -96,11 +96,8 @@ async fn has_lasting_copy(operation: &Operation, set: &ReplicaSet, hit: &Sampled
 async fn store_copy(operation: &Operation, set: &ReplicaSet, restoration: Restoration<'_>) -> bool {
     let Restoration { hit, home, token } = restoration;
     let key = &hit.key;
-    while set.home(key, operation.now()).is_none() && set.expects_home(key, operation.now()) {
-        operation.wait_for_change().await;
-    }
-    let now = operation.now();
-    if !set.is_still(home, key, now) || !set.is_trusted(hit.replica, key, now) {
+    let has_lasted = set.confirm_home(operation, home, key).await;
+    if !has_lasted || !set.is_trusted(hit.replica, key, operation.now()) {
         return false;
     }
     let lookup = Lookup::new(operation, set.pool(hit.replica), key);

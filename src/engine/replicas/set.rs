@@ -15,6 +15,7 @@ use super::recent_hits::RecentHits;
 use super::write_failure::WriteFailure;
 use super::{placeholder, status};
 use crate::engine::event::PoolId;
+use crate::engine::inflight::Operation;
 use crate::engine::pool_status::{PoolStatus, ReplicaStatus};
 use crate::engine::pools::Pools;
 use crate::handoff::EpochId;
@@ -165,6 +166,25 @@ impl ReplicaSet {
 
     pub fn is_still(&self, home: Home, key: &[u8], now: Time) -> bool {
         self.trust().is_still(home, key, now)
+    }
+
+    /// Whether the lease on `home` has ended, and waiting will not bring it back.
+    pub fn has_lost_home(&self, home: Home, key: &[u8], now: Time) -> bool {
+        if self.is_still(home, key, now) {
+            return false;
+        }
+        self.home(key, now).is_some() || !self.expects_home(key, now)
+    }
+
+    /// Like [`Self::is_still`], but waits for a lease that has merely lapsed.
+    pub async fn confirm_home(&self, operation: &Operation, home: Home, key: &[u8]) -> bool {
+        while !self.is_still(home, key, operation.now()) {
+            if self.has_lost_home(home, key, operation.now()) {
+                return false;
+            }
+            operation.wait_for_change().await;
+        }
+        true
     }
 
     /// Whether `replica` has been the home of all keys from `since` until `now`.

@@ -116,7 +116,11 @@ impl Update<'_> {
     /// that was written.
     async fn read_home(&self) -> Result<Option<FoundItem>, HomeLost> {
         // A new home could have a write that this one lacks, and that has not spoiled the token.
-        if !self.set.is_still(self.home, self.key, self.operation.now()) {
+        if !self
+            .set
+            .confirm_home(self.operation, self.home, self.key)
+            .await
+        {
             return Err(HomeLost);
         }
         let lookup = || Lookup::new(self.operation, self.set.pool(self.home.replica), self.key);

@@ -36,7 +36,6 @@ use super::write_failure::WriteFailure;
 use super::write_request::WriteRequest;
 use crate::engine::inflight::{Offer, Operation};
 use crate::engine::saved::SavedReply;
-use crate::replication::Home;
 use crate::replication::intent::WRITE_TIMEOUT;
 use crate::time::Time;
 
@@ -160,8 +159,11 @@ impl Propagation<'_> {
             let now = self.operation.now();
             let renewed = self.set.trust().renewed(applied.home, self.key, now);
             applied.home = renewed.unwrap_or(applied.home);
-            if self.has_lost_home(applied.home) {
+            if self.set.has_lost_home(applied.home, self.key, now) {
                 return Err(WriteFailure::HomeChanged);
+            }
+            if invalidation.lacks_holders() {
+                return Err(WriteFailure::TooFewHolders);
             }
             if invalidation.is_overdue() {
                 return Err(WriteFailure::CopyKept);
@@ -202,14 +204,5 @@ impl Propagation<'_> {
             }
         }
         outdated
-    }
-
-    /// Whether the lease on `home` has ended, and waiting will not bring it back.
-    fn has_lost_home(&self, home: Home) -> bool {
-        let now = self.operation.now();
-        if self.set.is_still(home, self.key, now) {
-            return false;
-        }
-        self.set.home(self.key, now).is_some() || !self.set.expects_home(self.key, now)
     }
 }
