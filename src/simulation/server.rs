@@ -53,6 +53,13 @@ impl<'a> ModelRequest<'a> {
                 "END".into()
             }
             ["set", key, ..] => set(memcached, key, self.value).into(),
+            ["add", key, ..] if !handoff::is_reserved(key.as_bytes()) => {
+                if memcached.items.values.contains_key(key.as_bytes()) {
+                    "NOT_STORED".into()
+                } else {
+                    set(memcached, key, self.value).into()
+                }
+            }
             ["delete", key] => match memcached.items.values.remove(key.as_bytes()) {
                 Some(_) => "DELETED".into(),
                 None => "NOT_FOUND".into(),

@@ -71,7 +71,8 @@ fn no_member_gets_twice_the_mean_of_the_polls_and_a_proxy_that_is_little_used_po
             let most = rates.iter().copied().fold(0.0, f64::max);
             let each = (mean(&rates) - keepers) / count as f64;
             println!(
-                "{count} proxies, a request every {pause:?}: mean {:.0}, most {most:.0}, {each:.2} for each proxy",
+                "{count} proxies, a request every {pause:?}: mean {:.0}, most {most:.0}, \
+                 {each:.2} for each proxy",
                 mean(&rates)
             );
             assert!(most < 2.0 * mean(&rates));

@@ -29,20 +29,23 @@ fn compare(seed: u64, zone: usize, fault: impl Fn(&mut Zones, usize)) -> Zones {
 
     let own = &replicated.history;
     let figures = [own, &plain].map(|it| (it.misses, it.absences, it.errors.len()));
-    assert!(
-        !plain.troubled.is_empty(),
-        "seed {seed}: the fault had no effect"
-    );
+    // A stall fails whatever is in flight, and it is chance whether that is a read or a write.
+    let [own_failures, plain_failures] = figures.map(|(misses, _, errors)| misses + errors as u64);
+    assert!(plain_failures > 0, "seed {seed}: the fault had no effect");
+    assert!(own_failures <= plain_failures, "seed {seed}: {figures:?}");
     assert!(own.misses <= plain.misses, "seed {seed}: {figures:?}");
     assert!(own.absences <= plain.absences, "seed {seed}: {figures:?}");
-    assert!(
-        own.errors.len() <= plain.errors.len(),
-        "seed {seed}: {figures:?}"
-    );
     replicated
 }
 
-fn keys_of(zones: &Zones, zone: usize, pod: usize) -> BTreeSet<u8> {
+/// The pod of a zone's member with this `index`.
+fn pod_of(zones: &Zones, zone: usize, index: usize) -> usize {
+    let pods: BTreeSet<_> = KEYS.map(|key| zones.owner(zone, key)).collect();
+    pods.into_iter().nth(index).unwrap()
+}
+
+fn keys_of(zones: &Zones, zone: usize, index: usize) -> BTreeSet<u8> {
+    let pod = pod_of(zones, zone, index);
     KEYS.filter(|&key| zones.owner(zone, key) == pod).collect()
 }
 
@@ -89,8 +92,9 @@ fn after_the_loss_of_any_two_pods_only_their_common_keys_suffer_and_fail_at_once
     for (seed, ((first, second), pods)) in (0..).zip(pairs.into_iter().flatten()) {
         let lost = [(first, pods / 3), (second, pods % 3)];
         let mut zones = compare(seed, first, |zones, _| {
-            for (zone, pod) in lost {
-                zones.kill(zone.min(zones.clusters.len() - 1), pod, Time::NEVER);
+            for (zone, index) in lost {
+                let zone = zone.min(zones.clusters.len() - 1);
+                zones.kill(zone, pod_of(zones, zone, index), Time::NEVER);
             }
             zones.run_for(2 * SECOND);
         });
@@ -98,7 +102,7 @@ fn after_the_loss_of_any_two_pods_only_their_common_keys_suffer_and_fail_at_once
         zones.history.slowest_write = Duration::ZERO;
         zones.run_for(2 * SECOND);
 
-        let [one, other] = lost.map(|(zone, pod)| keys_of(&zones, zone, pod));
+        let [one, other] = lost.map(|(zone, index)| keys_of(&zones, zone, index));
         let history = &zones.history;
         assert!(history.troubled.is_subset(&(&one & &other)), "{lost:?}");
         assert!(history.slowest_write < SECOND / 2, "{lost:?}");
