@@ -1,4 +1,5 @@
-//! Real clients on their default settings, healthy and with one member of three dead.
+//! Real clients on their default settings, healthy and with one member of three dead, and in a
+//! zone of a replicated cache that is not the home.
 //!
 //! `make clients` runs them under a pod's hosts file. Each is set up with the line that
 //! `docs/protocol.md` prints, and the proxy listens where it does by default.
@@ -18,7 +19,9 @@ use std::process::Command;
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
-use self::support::{Cache, Memcached, Process, Proxy, Secrets, memring, run};
+use self::support::{
+    Cache, Memcached, Process, Proxy, Secrets, Zones, eventually, memring, numbered, run,
+};
 
 /// Where `scripts/clients` installs what Debian lacks.
 fn installed(name: &str) -> PathBuf {
@@ -60,23 +63,27 @@ fn java_driver() -> Command {
 
 /// A cache behind a proxy on the default address, which one test has at a time.
 fn with_default_proxy(test: impl FnOnce(&mut Cache, &Proxy)) {
-    static ADDRESS: Mutex<()> = Mutex::new(());
     let mut cache = Cache::kept(3, 3);
+    let flags = [format!(
+        "--members-file={}",
+        cache.file("proxies").display()
+    )];
+    on_default_address(&flags, |proxy| test(&mut cache, proxy));
+}
+
+fn on_default_address(flags: &[String], test: impl FnOnce(&Proxy)) {
+    static ADDRESS: Mutex<()> = Mutex::new(());
     let _address = ADDRESS.lock().unwrap_or_else(PoisonError::into_inner);
     let mut localhost = ("localhost", 1).to_socket_addrs().unwrap();
     assert!(localhost.next().unwrap().is_ipv6(), "run `make clients`");
-    let process = Process::spawn(
-        memring()
-            .args(["proxy", "--members-file"])
-            .arg(cache.file("proxies")),
-    );
+    let process = Process::spawn(memring().arg("proxy").args(flags));
     let [address, admin] = [11211, 11290].map(|port| ([127, 0, 0, 1], port).into());
     let proxy = Proxy {
         address,
         admin,
         process,
     };
-    test(&mut cache, &proxy.ready());
+    test(&proxy.ready());
 }
 
 /// A frozen member is the harder case: the proxy must answer before the client's own time-out.
@@ -88,6 +95,18 @@ fn try_all(drive: impl Fn(&[String], &[String])) {
         drive(&keys[..2], &keys[2..]);
         cache.pods[2].memcached = None;
         drive(&keys[..2], &keys[2..]);
+    });
+
+    // In a zone that is not the home, a cas is a copy's, and a dead member costs no key.
+    let mut zones = Zones::start(3, 1);
+    on_default_address(&zones.flags(1), |proxy| {
+        let keys = numbered("key", 3);
+        drive(&keys, &[]);
+        zones.kill(2, 0);
+        eventually("writes skip the member", || {
+            proxy.connect().set("probe", "v") == "STORED"
+        });
+        drive(&keys, &[]);
     });
 }
 
@@ -220,7 +239,7 @@ fn keys_written_by_pylibmc_with_weighted_ketama_all_hit() {
         "--placement",
         "libmemcached",
     ]);
-    let keys = support::numbered("key", 100_000);
+    let keys = numbered("key", 100_000);
     assert_eq!(proxy.connect().get_all(&keys).len(), keys.len());
     assert!(
         members[1].0.keys().len() > 2 * members[0].0.keys().len(),

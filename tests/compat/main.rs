@@ -7,7 +7,8 @@ mod support;
 
 use self::support::load::{Load, MIXED_SIZES};
 use self::support::proxy::isolated;
-use self::support::{Cache, Proxy, Setup, free_address};
+use self::support::zones::await_format;
+use self::support::{Cache, Proxy, Setup, Zones, free_address};
 
 /// The commit that speaks handoff format 1.0.
 const FORMAT_1_0: &str = "0def315";
@@ -127,4 +128,65 @@ fn a_released_cache_gets_replicas_while_its_proxies_restart_one_by_one() {
     let (cache, [old, new]) = released_cache();
     // The released proxy is the last to go.
     support::zones::migrate(cache, vec![new, old]);
+}
+
+#[test]
+fn a_loaded_replicated_cache_is_rolled_to_this_release_and_back() {
+    let released = std::env::var("MEMRING_RELEASED_BINARY").unwrap();
+    if std::env::var("MEMRING_RELEASED_COMMIT").unwrap() == FORMAT_1_0 {
+        let help = support::run(isolated(&released).args(["proxy", "--help"]));
+        assert!(!help.contains("--replicas"), "that release has replicas");
+        return;
+    }
+    let mut caches = vec![Cache::plain(2, 2), Cache::plain(2, 2), Cache::plain(2, 2)];
+    for cache in &mut caches {
+        cache.keeper_binary = Some(released.clone());
+    }
+    let mut zones = Zones::of(caches, None);
+    let released_proxies = |zones: &Zones| {
+        [0, 1].map(|zone| {
+            let mut command = isolated(&released);
+            Proxy::spawn(command.arg("proxy").args(zones.flags(zone)), free_address()).ready()
+        })
+    };
+    let load_through = |proxies: [&Proxy; 2], prefix| {
+        Load::with_sizes(&proxies.map(|proxy| proxy.address), prefix, &MIXED_SIZES)
+    };
+    let replace_keepers = |zones: &mut Zones, binary: Option<String>| {
+        for cache in &mut zones.caches {
+            cache.keeper_binary.clone_from(&binary);
+            for index in 0..2 {
+                cache.start_keeper(index);
+                cache.await_pulse(index);
+            }
+        }
+    };
+    let finish = |load: Load, name: &str| {
+        load.await_many_rounds();
+        let report = load.finish();
+        println!("{name}: {}", report.summary());
+        report.assert_warm_and_fresh();
+    };
+
+    let new = [1, 2].map(|zone| zones.proxy(zone, &[]));
+    let throughout = load_through(new.each_ref(), "new");
+    let old = released_proxies(&zones);
+    let mixed = load_through([&old[0], &new[0]], "up");
+    replace_keepers(&mut zones, None);
+    finish(mixed, "both releases, on the way up");
+    await_format(&new[0], 1);
+    drop(old);
+    await_format(&new[0], 2);
+    throughout.await_many_rounds();
+
+    let old = released_proxies(&zones);
+    await_format(&new[0], 1);
+    let mixed = load_through([&old[1], &new[1]], "down");
+    replace_keepers(&mut zones, Some(released.clone()));
+    finish(mixed, "both releases, on the way back");
+    finish(throughout, "this release, throughout");
+    assert_eq!(
+        zones.caches[0].metric("memring_repair_keys_deleted_total"),
+        0.0
+    );
 }

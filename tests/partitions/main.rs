@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 
 use self::support::hosts::Hosts;
 use self::support::zones::trusted;
-use self::support::{Proxy, Setup, Zones, eventually};
+use self::support::{Proxy, Setup, Zones, eventually, words};
 
 /// A proxy that has only just reached its witnesses blames nobody.
 const LONGER_THAN_A_RECONNECT: Duration = Duration::from_secs(2);
@@ -100,6 +100,32 @@ fn of_three_zones_the_majority_goes_on() {
 fn of_two_zones_the_first_goes_on() {
     let (zones, proxies) = on_hosts(2);
     isolate(&zones, &proxies, 1, 0);
+}
+
+#[test]
+fn a_proxy_that_cannot_reach_a_zone_fails_its_own_writes_and_nobody_elses() {
+    let zones = Zones::with(3, 2, 2, Setup::default(), Some(Hosts::new(4)));
+    let hosts = zones.hosts.as_ref().unwrap();
+    let healthy = zones.proxy(1, &[]);
+    let sick = hosts.on(3, || Proxy::start(&words(&zones.flags(2))));
+    let mut client = sick.connect();
+    assert_eq!(client.set("k", "old"), "STORED");
+
+    hosts.cut(3, 0);
+    for turn in 0..3 {
+        let value = turn.to_string();
+        assert!(client.set("k", "lost").starts_with("SERVER_ERROR"));
+        assert_eq!(healthy.connect().set("k", &value), "STORED");
+        assert_eq!(client.get("k"), Some(value));
+    }
+    assert!(sick.process.log().contains("the keepers can reach it"));
+    assert_eq!(healthy.metric("memring_replica_skipped_writes_total"), 0.0);
+    assert!(
+        zones
+            .caches
+            .iter()
+            .all(|it| it.logged("marking a member") == 0)
+    );
 }
 
 /// `MEMRING_FAULTS` asks for a longer run, and `MEMRING_SEED` for another.
