@@ -23,7 +23,7 @@
 //! | For | Format 2 | Format 1 |
 //! | --- | --- | --- |
 //! | The items | `mark_list`, `note` | `mark` |
-//! | Reading them | `witness`, `witnesses`, `electorate`, `rounds` | `sighting`, `zone_trust` |
+//! | Reading them | `witness`, `witnesses`, `electorate`, `rounds` | `sighting`, `mark_poll`, `zone_trust` |
 //! | Changing them | `keeper_report`, `marker`, `reconciler` | `demand` |
 //! | Repairs | `member_repair` | `repair` |
 //!
@@ -39,6 +39,7 @@ mod keeper_report;
 mod link;
 mod mark;
 mod mark_list;
+mod mark_poll;
 mod marker;
 mod member_repair;
 pub mod note;
@@ -64,6 +65,7 @@ pub use self::keeper_report::{KeeperReport, MemberSet, REPORT_KEY, RepairState};
 pub use self::link::RepairLink;
 pub use self::mark::{Missed, is_own_key, mark_key};
 pub use self::mark_list::{LIST_KEY, MarkList, NoteBook, Stage};
+pub use self::mark_poll::MarkPoll;
 pub use self::marker::{Marker, other_epochs};
 pub use self::member_repair::MemberRepair;
 pub use self::quorum::{MAX_REPLICAS, Quorum};
@@ -75,4 +77,4 @@ pub use self::sighting::{MarkCommand, MarkReply};
 pub use self::trust::{Skip, Trust};
 pub use self::witness::{ListCommand, ListReply, ListVersion};
 pub use self::witnesses::ListPoll;
-pub use self::zone_trust::{MarkPoll, ZoneTrust};
+pub use self::zone_trust::ZoneTrust;

@@ -10,6 +10,7 @@ use super::electorate::{Voters, WitnessId};
 use super::home::Home;
 use super::mark::Missed;
 use super::mark_list::{ListedMark, Stage};
+use super::mark_poll::{MarkPoll, Pace};
 use super::quorum::Quorum;
 use super::rounds::Rounds;
 use super::rule::ReplicaRule;
@@ -17,7 +18,7 @@ use super::shares::{KeyMark, RingShares};
 use super::sighting::MarkReply;
 use super::witness::ListReply;
 use super::witnesses::{ListLease, ListPoll, Witnesses};
-use super::zone_trust::{MarkPoll, Pace, ZoneTrust};
+use super::zone_trust::ZoneTrust;
 use crate::ring::Ring;
 use crate::time::Time;
 

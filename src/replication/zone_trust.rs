@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::demand::Demand;
 use super::home::Home;
-use super::mark::{Mark, MarkState, Missed, SUSPECT};
+use super::mark::{Mark, MarkState, Missed};
+use super::mark_poll::{MarkPoll, NextPoll, Pace, name_misses, next_turn, next_whole_second};
 use super::quorum::Quorum;
-use super::rule::ReplicaRule;
 use super::sighting::{MarkCommand, MarkReply, Sighting, Span};
 use super::timing::{MARK_WAIT, mark_wait};
 use crate::time::Time;
@@ -25,59 +25,6 @@ const RECONNECT_TIME: Duration = Duration::from_millis(1500);
 const WRITE_DEMAND_TIME: Duration = Duration::from_millis(50);
 /// How long a thread goes on changing a mark after a keeper's report.
 const REPORT_DEMAND_TIME: Duration = Duration::from_millis(1500);
-
-/// How a thread polls the marks, which depends on whether the list of marks is in force.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Pace {
-    Full,
-    /// The thread cannot tell which format is in force. It stores nothing, since a mark that
-    /// appears takes the list out of force.
-    Listening,
-    /// A keeper looks for marks once a second.
-    Watching,
-    /// A proxy looks for one mark a second, in case no keeper is left that knows format 2.
-    Glancing,
-}
-
-/// A reading that is due: of the mark of `replica`, at `witness`.
-pub struct MarkPoll {
-    pub replica: usize,
-    pub witness: usize,
-    /// A change to make just before the reading.
-    pub command: Option<MarkCommand>,
-}
-
-/// What the next poll of a mark at one witness is to do.
-struct NextPoll {
-    command: Option<MarkCommand>,
-    /// Requests may be waiting for the result.
-    is_urgent: bool,
-}
-
-impl NextPoll {
-    fn change(command: MarkCommand) -> Self {
-        Self {
-            command: Some(command),
-            is_urgent: true,
-        }
-    }
-
-    fn set_mark() -> Self {
-        Self::change(MarkCommand::Append(SUSPECT.into()))
-    }
-
-    fn clear_mark(cas: u64) -> Self {
-        let value = Mark::new_clear();
-        Self::change(MarkCommand::Replace { cas, value })
-    }
-
-    fn read(is_urgent: bool) -> Self {
-        Self {
-            command: None,
-            is_urgent,
-        }
-    }
-}
 
 /// A replica's mark as one witness has it, and the polling of that item.
 #[derive(Debug, Default)]
@@ -504,31 +451,4 @@ impl ZoneTrust {
         let until = ends.filter(|&until| is_shared(since, until)).max()?;
         Some(Span { since, until })
     }
-}
-
-/// Appends the misses that the `demand` has and the `mark` lacks. Even an empty append changes the
-/// cas, which keeps a repair from clearing the mark while writes skip.
-fn name_misses(mark: &Mark, sighting: &Sighting, demand: &Demand, now: Time) -> NextPoll {
-    let is_urgent = demand
-        .misses(now)
-        .any(|missed| !sighting.allows_skipping(missed, now));
-    let words = mark.lacking(demand.misses(now));
-    if words.is_empty() && !ReplicaRule::MarkAppend.holds() {
-        return NextPoll::read(is_urgent);
-    }
-    NextPoll {
-        command: Some(MarkCommand::Append(words)),
-        is_urgent,
-    }
-}
-
-fn next_whole_second(time: Time) -> Time {
-    let seconds = time.since(Time::LONG_AGO).as_secs();
-    Time::LONG_AGO + Duration::from_secs(seconds + 1)
-}
-
-/// The next whole second after `time` that is the given one of `turns`.
-fn next_turn(time: Time, turn: u64, turns: u64) -> Time {
-    let next = time.since(Time::LONG_AGO).as_secs() + 1;
-    Time::LONG_AGO + Duration::from_secs(next + (turn + turns - next % turns) % turns)
 }
