@@ -60,6 +60,8 @@ pub struct Machine {
     publication: Publication,
     proposer: Proposer,
     attempt: HandoffAttempt,
+    /// Whether the member serves again at once after a quick restart of its memcached.
+    resumes_after_restart: bool,
 }
 
 /// The moments and the findings that one [`Machine::step`] works with.
@@ -83,7 +85,14 @@ impl Machine {
             publication: Publication::new(seed),
             proposer: Proposer::default(),
             attempt: HandoffAttempt::default(),
+            resumes_after_restart: true,
         }
+    }
+
+    /// Makes the member start empty after every restart of its memcached, and rejoin by a handoff.
+    /// That leaves time to mark a member of a replica, before its misses are taken for the truth.
+    pub fn rejoin_after_restarts(&mut self) {
+        self.resumes_after_restart = false;
     }
 
     /// Takes discovery's listing. `is_warming` is [`Pulse::warming`] of the keeper's own pulse.
@@ -468,8 +477,9 @@ impl Machine {
         // peer's fence.
         let is_undisturbed = self.publication.is_undisturbed(serial);
         let is_fenced = serial.is_some() && !is_undisturbed;
+        let may_resume = !is_fenced && (serial.is_some() || self.resumes_after_restart);
         let record = match &self.record {
-            Some(record) if self.publication.may_restore(now) && !is_fenced => record.clone(),
+            Some(record) if self.publication.may_restore(now) && may_resume => record.clone(),
             _ => {
                 debug!(
                     is_fenced,

@@ -64,8 +64,13 @@ impl Participant {
         let mut listener = JoinSet::new();
         listener.spawn(context.inbox.clone().serve(socket));
 
+        let mut machine = Machine::new(me, settings.placement, fastrand::u64(..));
+        // With two replicas, a member that is away can stop the writes of the whole cache.
+        if settings.zones().is_some_and(|zones| zones.active.len() > 2) {
+            machine.rejoin_after_restarts();
+        }
         Ok(Self {
-            machine: Machine::new(me, settings.placement, fastrand::u64(..)),
+            machine,
             watchers,
             blockers: Blockers::default(),
             context: Arc::new(context),
