@@ -35,15 +35,27 @@ impl Electorate {
     /// During a handoff a replica's vote counts only as far as both its rings give it. So a thread
     /// that knows only one of them shares a witness with one that knows both.
     pub fn is_majority(&self, agrees: impl Fn(WitnessId) -> bool) -> bool {
-        self.is_enough(true, agrees)
+        self.is_over_half(self.votes(true, agrees))
     }
 
     /// Like [`Self::is_majority`], but without the members that are still joining.
     pub fn is_majority_in_force(&self, agrees: impl Fn(WitnessId) -> bool) -> bool {
-        self.is_enough(false, agrees)
+        self.is_over_half(self.votes(false, agrees))
     }
 
-    fn is_enough(&self, counts_next_ring: bool, agrees: impl Fn(WitnessId) -> bool) -> bool {
+    /// Whether these witnesses have one in common with every majority.
+    pub fn is_half_in_force(&self, agrees: impl Fn(WitnessId) -> bool) -> bool {
+        2 * self.votes(false, agrees) >= WHOLE_VOTE * self.replicas.len()
+    }
+
+    fn is_over_half(&self, votes: usize) -> bool {
+        if !ReplicaRule::Majority.holds() {
+            return votes > 0;
+        }
+        2 * votes > WHOLE_VOTE * self.replicas.len()
+    }
+
+    fn votes(&self, counts_next_ring: bool, agrees: impl Fn(WitnessId) -> bool) -> usize {
         let mut votes = 0;
         for (replica, voters) in self.replicas.iter().enumerate() {
             let vote_of = |members: &[MemberId]| {
@@ -56,9 +68,6 @@ impl Electorate {
             }
             votes += vote;
         }
-        if !ReplicaRule::Majority.holds() {
-            return votes > 0;
-        }
-        2 * votes > WHOLE_VOTE * self.replicas.len()
+        votes
     }
 }

@@ -59,7 +59,7 @@ impl Reconciler {
         let since = *self.differing_since.get_or_insert(now);
         lists.extend(leased.as_deref());
         let mut next = None;
-        if witnesses.has_majority(now, |reading| reading.list.is_some()) {
+        if witnesses.has_kept_list(now) {
             if now >= since + SPREAD_TIME + self.stagger {
                 next = MarkList::merge(&lists);
             }

@@ -116,6 +116,12 @@ impl Witnesses {
             .is_majority_in_force(|id| self.vote(id, now).is_some_and(&agrees))
     }
 
+    /// Whether so many members still have a list that the last one with a majority is among them.
+    pub(super) fn has_kept_list(&self, now: Time) -> bool {
+        let has_list = |id| self.vote(id, now).is_some_and(|it| it.list.is_some());
+        self.electorate.is_half_in_force(has_list)
+    }
+
     /// Whether nobody can act on an earlier list than the leased one any more.
     pub fn has_stood(&self, now: Time) -> bool {
         let Some(lease) = self.lease(now) else {

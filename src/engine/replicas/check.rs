@@ -39,11 +39,18 @@ pub async fn run(
         Some(trusted) => asked.push(trusted),
         None => asked.extend(set.trust().quorum().active().filter(|&it| it != replica)),
     }
-    let evidence = Evidence {
+    let mut evidence = Evidence {
         found: look_up_all(operation, set, &asked, key).await,
         trusted,
+        others: Vec::new(),
         max_value_size,
     };
+    // A trusted holder may have evicted the key, or have had nobody to be refilled from.
+    if trusted.is_some() && matches!(evidence.found[..], [Found::Item(_), Found::Nothing]) {
+        let is_unasked = |other: &usize| !asked.contains(other);
+        let others: Vec<_> = set.trust().quorum().active().filter(is_unasked).collect();
+        evidence.others = look_up_all(operation, set, &others, key).await;
+    }
 
     let delete = MetaLine::delete(key);
     loop {
@@ -71,6 +78,8 @@ struct Evidence {
     found: Vec<Found>,
     /// The replica that the copy is compared with. Without one, enough active replicas must agree.
     trusted: Option<usize>,
+    /// What the remaining replicas have, if the trusted one lacks the key.
+    others: Vec<Found>,
     max_value_size: usize,
 }
 
@@ -89,9 +98,11 @@ impl Evidence {
         let same = count_same(&self.found, copy);
         let is_answer = |found: &&Found| !matches!(found, Found::Unknown);
         let answers = self.found.iter().filter(is_answer).count();
+        let is_agreed = 1 + count_same(&self.others, copy) >= quorum.for_read();
         match self.trusted {
             Some(_) if answers < 2 => CopyVerdict::Undecided,
             Some(_) if same == 2 => CopyVerdict::Keep,
+            Some(_) if is_agreed => CopyVerdict::Keep,
             Some(_) => CopyVerdict::Delete,
             None if same >= quorum.for_read() => CopyVerdict::Keep,
             None if trust.is_informed(now) && answers >= quorum.for_write() => CopyVerdict::Delete,
