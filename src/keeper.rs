@@ -59,6 +59,7 @@ mod link;
 mod memcached;
 mod outdated_writers;
 mod overhead;
+mod pending_flush;
 mod receiving;
 mod repair;
 mod sending;

@@ -30,6 +30,7 @@
 //! [`Trust`] answers for one thread in either format, and [`FormatSwitch`] changes between them.
 //! `engine::replicas` has the operations that follow these rules.
 
+pub mod delayed_flush;
 mod demand;
 mod electorate;
 mod format_switch;

@@ -19,10 +19,12 @@ use tracing::{info, warn};
 
 use super::key_sets::spool::Spool;
 use super::memcached::dump::{self, Effort};
+use super::pending_flush;
 use super::settings::KeeperSettings;
 use super::status::KeeperStatus;
 use super::status::losses::Loss;
 use crate::engine::{self, Call, CallReply, refill_sources};
+use crate::handoff::Standing;
 use crate::net::{Advertised, Calls, Endpoint, Proxy};
 use crate::pools::{PoolList, PoolSet};
 use crate::replication::{RepairJob, RepairLink};
@@ -125,11 +127,21 @@ impl Repairs {
         loop {
             sleep(POLL_INTERVAL).await;
             let signs = self.signs_of_loss();
-            if signs != known {
+            if signs != known || self.is_empty_on_ring() {
                 known = signs;
                 self.link.has_lost_keys.store(true, Relaxed);
             }
         }
+    }
+
+    /// Whether the member has no keys, although the ring gives it some. That shows a loss from
+    /// before this keeper started.
+    fn is_empty_on_ring(&self) -> bool {
+        let Some(record) = self.status.state().record else {
+            return false;
+        };
+        let mut members = record.ring.iter().flat_map(|ring| ring.roster.identities());
+        record.standing == Standing::Empty && members.any(|it| it.name == record.member.name)
     }
 
     /// A number that grows whenever the member may have lost keys.
@@ -231,8 +243,10 @@ impl Repairs {
         if let Some(keys) = noted_keys(job)? {
             return self.fill(keys, filled).await;
         }
+        let sources = self.sources();
+        pending_flush::inherit(&self.memcached, &sources).await?;
         let mut failed = 0;
-        for source in self.sources() {
+        for source in sources {
             let listed = dump::list_at(&source, Effort::Thorough, |key| job.covers(key)).await;
             let keys = listed.map_err(|error| {
                 let address = source.address;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::support::connection::repeat_until;
 use crate::support::load::{Load, MIXED_SIZES};
 use crate::support::relay::{Mode, Relay};
 use crate::support::zones::trusted;
@@ -276,4 +277,71 @@ fn a_member_is_refilled_with_tls_and_a_password() {
     zones.await_trust(&proxy);
     assert_eq!(zones.keys(1).len(), unread.len());
     assert_eq!(proxy.connect().get("unread:0"), Some("w".into()));
+}
+
+/// Stores locks, and returns those whose home is the first member.
+fn take_locks(zones: &Zones, proxy: &Proxy) -> Vec<String> {
+    let keys = numbered("lock", 100);
+    proxy.connect().store(&keys, "1");
+    zones.await_keys(keys.len());
+    zones.keys_of(0, 0, &keys)
+}
+
+#[test]
+fn a_home_that_restarts_at_once_gives_out_no_lock_again_and_is_refilled() {
+    let mut zones = Zones::start(3, 2);
+    let proxy = zones.proxy(1, &[]);
+    let locks = take_locks(&zones, &proxy);
+    let mut client = proxy.connect();
+    for restart in [Cache::start_memcached, Cache::start_pod] {
+        restart(&mut zones.caches[0], 0);
+        repeat_until("the member has its keys again", || {
+            for lock in &locks {
+                assert_ne!(client.ask(&format!("add {lock} 0 0 1\r\n2")), "STORED");
+            }
+            zones.keys_of(0, 0, &locks) == locks && !trusted(&proxy).contains(&false)
+        });
+        zones.await_keys(100);
+    }
+}
+
+#[test]
+fn half_of_all_pods_are_lost_and_come_back_and_every_key_with_a_live_holder_is_kept() {
+    let mut zones = Zones::start(3, 2);
+    let proxy = zones.proxy(0, &[]);
+    let keys = store_unread(&proxy);
+    zones.await_keys(keys.len());
+    let lost = [(1, 0), (2, 0), (2, 1)];
+    for (zone, index) in lost {
+        zones.kill(zone, index);
+    }
+    eventually("no majority is left", || trusted(&proxy) == [false; 3]);
+    for (zone, index) in lost {
+        zones.caches[zone].start_pod(index);
+    }
+    zones.await_keys(keys.len());
+    zones.await_trust(&proxy);
+    assert_eq!(proxy.connect().count_with(&keys, "v"), keys.len());
+}
+
+#[test]
+fn members_that_restart_before_a_delayed_flush_takes_effect_keep_no_key() {
+    let mut zones = Zones::start(3, 1);
+    let proxy = zones.proxy(1, &[]);
+    let keys = numbered("key", 100);
+    let mut client = proxy.connect();
+    client.store(&keys, "v");
+    zones.await_keys(keys.len());
+    assert_eq!(client.ask("flush_all 20"), "OK");
+    for zone in 0..2 {
+        zones.caches[zone].start_memcached(0);
+        eventually("the member has been given the flush", || {
+            zones.caches[zone].logged("repeating a delayed flush") == 1
+        });
+        zones.await_trust(&proxy);
+    }
+    eventually("no member has a key", || {
+        let mut members = zones.caches.iter().map(|cache| cache.memcached(0));
+        members.all(|member| member.connect().get_all(&keys).is_empty())
+    });
 }

@@ -15,7 +15,7 @@ use crate::engine::replicas::{ReplicaSet, skip_for_flush};
 use crate::engine::saved::{SavedQuery, SavedReply};
 use crate::protocol::binary::{Packet, ResponseStatus};
 use crate::protocol::{Broadcast, Code, Query, Shape, time_until};
-use crate::replication::ReplicaRule;
+use crate::replication::{ReplicaRule, delayed_flush};
 use crate::time::Time;
 
 pub struct UpdateBroadcast {
@@ -110,6 +110,7 @@ impl UpdateBroadcast {
                 Some(reply) => replies.push(reply),
                 None => error = error.max(Some(BroadcastError::Incomplete)),
             }
+            self.note_delay(operation, member);
         }
         if has_targets && let Broadcast::Flush { .. } = self.command {
             self.expect_lost_items(operation);
@@ -118,6 +119,19 @@ impl UpdateBroadcast {
             error = error.max(reply.await);
         }
         error
+    }
+
+    /// Leaves the time of a delayed flush in a member of a replica.
+    fn note_delay(&self, operation: &Operation, member: PoolMember) {
+        let is_replica = |set: &Rc<ReplicaSet>| set.replica_of(member.pool).is_some();
+        if let Broadcast::Flush { delay } = self.command
+            && self.replica_sets.iter().any(is_replica)
+            && let left = time_until(delay, operation.wall_clock().unix(operation.now()))
+            && !left.is_zero()
+        {
+            let line = delayed_flush::store_line(left.as_secs());
+            operation.send_unawaited_to(member, MemberRequest::meta(&line).with_body(&b""[..]));
+        }
     }
 
     /// A flush also takes the keepers' records and the replicas' marks.
