@@ -197,6 +197,8 @@ fn latency(address: SocketAddr, request: &str) -> f64 {
             "CAS",
             &client.send("gets k\r\n").hits().unwrap()[0].cas.to_string(),
         );
+        // The proxy passes that hit on to the other zones, and a relay delays one reply at a time.
+        std::thread::sleep(6 * DELAY);
         let began = Instant::now();
         let reply = client.ask(&request);
         let took = began.elapsed().as_secs_f64();
