@@ -23,7 +23,8 @@
 //! | For | Format 2 | Format 1 |
 //! | --- | --- | --- |
 //! | The items | `mark_list`, `note` | `mark` |
-//! | Reading them | `witness`, `witnesses`, `electorate`, `rounds` | `sighting`, `mark_poll`, `zone_trust` |
+//! | Reading them | `witness`, `rounds` | `sighting`, `mark_poll` |
+//! | Adding them up | `witnesses`, `electorate` | `zone_trust` |
 //! | Changing them | `keeper_report`, `marker`, `reconciler` | `demand` |
 //! | Repairs | `member_repair` | `repair` |
 //!
