@@ -45,8 +45,10 @@ pub async fn run(
         others: Vec::new(),
         max_value_size,
     };
-    // A trusted holder may have evicted the key, or have had nobody to be refilled from.
-    if trusted.is_some() && matches!(evidence.found[..], [Found::Item(_), Found::Nothing]) {
+    // A trusted holder may merely have evicted the key. In format 1 the others prove nothing, since
+    // a proxy that takes one of three replicas for a standby may have skipped two.
+    let is_lacked = matches!(evidence.found[..], [Found::Item(_), Found::Nothing]);
+    if is_lacked && trusted.is_some() && set.trust().uses_list() {
         let is_unasked = |other: &usize| !asked.contains(other);
         let others: Vec<_> = set.trust().quorum().active().filter(is_unasked).collect();
         evidence.others = look_up_all(operation, set, &others, key).await;

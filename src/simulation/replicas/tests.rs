@@ -105,7 +105,8 @@ fn three_replicas_are_fresh_and_end_up_equal_while_the_format_changes() {
 
 #[test]
 fn three_replicas_are_fresh_and_end_up_equal_in_format_1() {
-    for seed in seeds(15) {
+    // In seed 80 a flush reaches one zone alone, and the other two agree on the old values.
+    for seed in seeds(15).chain([80]) {
         assert_fresh_and_settled(run_in_format_1(seed), seed);
     }
 }
