@@ -63,6 +63,14 @@ impl Quorum {
         self.active().count().div_ceil(2)
     }
 
+    /// Whether a write has reached enough replicas. Other processes may already count the standbys
+    /// as active, so it must also have reached half of all.
+    pub fn is_enough_for_write(&self, is_reached: impl Fn(&usize) -> bool) -> bool {
+        let all = self.replicas().len();
+        self.active().filter(&is_reached).count() >= self.for_write()
+            && self.replicas().filter(&is_reached).count() >= all.div_ceil(2)
+    }
+
     /// A value that this many active replicas have is fresh, because each write has reached one of
     /// them.
     pub fn for_read(&self) -> usize {

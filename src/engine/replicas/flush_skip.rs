@@ -26,7 +26,7 @@ pub async fn skip_for_flush(
     let is_reached = |&replica: &usize| shares.iter().all(|&(other, _)| other != replica);
     let quorum = set.trust().quorum().clone();
     let reached: Vec<_> = quorum.active().filter(is_reached).collect();
-    if reached.len() < quorum.for_write() {
+    if !quorum.is_enough_for_write(is_reached) {
         return false;
     }
 

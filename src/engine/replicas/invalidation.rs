@@ -202,9 +202,7 @@ impl<'a> Invalidation<'a> {
     fn has_reached_quorum(&self) -> bool {
         let is_reached =
             |&replica: &usize| self.unreached.iter().all(|other| other.replica != replica);
-        let trust = self.set.trust();
-        let quorum = trust.quorum();
-        quorum.active().filter(is_reached).count() >= quorum.for_write()
+        self.set.trust().quorum().is_enough_for_write(is_reached)
     }
 
     /// Counts the replicas that were skipped, and gives the tokens for those that can be filled.
