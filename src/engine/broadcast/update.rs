@@ -39,18 +39,23 @@ impl UpdateBroadcast {
     async fn flush(&self, operation: &Operation, plan: Plan, delay: i32) -> Option<BroadcastError> {
         let began = operation.now();
         let has_targets = !plan.targets.is_empty();
-        let mut missed = plan.missed.clone();
+        let missed = plan.missed.clone();
         let mut error = self.send(operation, plan).await;
 
-        // A copy may have been filled from a home that was not flushed yet.
+        // A member that is repaired before a delayed flush takes effect would keep its keys.
+        let mut is_complete =
+            missed.is_empty() || (delay <= 0 && self.may_skip(operation, &missed).await);
+
+        // A copy may have been filled from a home that was not flushed yet. A member that the flush
+        // has missed is no longer such a home, now that it may be skipped.
         if has_targets && !self.replica_sets.is_empty() && ReplicaRule::SecondFlush.holds() {
             let plan = self.plan_second_flush(operation, began).await;
-            missed.extend(&plan.missed);
+            is_complete &= plan.missed.iter().all(|member| missed.contains(member));
             error = error.max(self.send(operation, plan).await);
         }
 
-        // A member that is repaired before a delayed flush takes effect would keep its keys.
-        if !missed.is_empty() && (delay > 0 || !self.may_skip(operation, &missed).await) {
+        // The right to skip can lapse, and the second flush has taken the spoiled notes.
+        if !is_complete || (!missed.is_empty() && !self.may_skip(operation, &missed).await) {
             error = error.max(Some(BroadcastError::Incomplete));
         }
 

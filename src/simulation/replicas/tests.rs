@@ -105,8 +105,9 @@ fn three_replicas_are_fresh_and_end_up_equal_while_the_format_changes() {
 
 #[test]
 fn three_replicas_are_fresh_and_end_up_equal_in_format_1() {
-    // In seed 80 a flush reaches one zone alone, and the other two agree on the old values.
-    for seed in seeds(15).chain([80]) {
+    // In seed 80 a proxy that has a standby could skip two zones, which then agree. In seed 113 a
+    // zone is refilled from one that a flush is waiting to skip.
+    for seed in seeds(15).chain([80, 113]) {
         assert_fresh_and_settled(run_in_format_1(seed), seed);
     }
 }
