@@ -15,14 +15,6 @@ fn store_unread(proxy: &Proxy) -> Vec<String> {
     keys
 }
 
-/// Copies follow a write's reply, so a home that dies sooner takes its last keys with it.
-#[track_caller]
-fn await_copies(zones: &Zones, keys: &[String]) {
-    eventually("the copies are there", || {
-        (0..3).all(|zone| zones.keys(zone).len() == keys.len())
-    });
-}
-
 /// Kills the `members` of each zone in turn, under load, and brings them back empty.
 fn crash_each_zone(members: &[usize]) {
     let mut zones = Zones::start(3, 2);
@@ -90,7 +82,7 @@ fn an_idle_home_is_refilled_after_a_quick_restart_and_after_losing_a_member_for_
     eventually("the keepers have settled in", || {
         zones.caches[0].logged("replica is trusted") >= 9
     });
-    await_copies(&zones, &unread);
+    zones.await_keys(unread.len());
     zones.caches[0].start_memcached(0);
     eventually("the member is refilled", || {
         zones.keys(0).len() == unread.len()
@@ -115,7 +107,7 @@ fn a_member_that_was_frozen_never_serves_what_it_missed() {
     let proxies = zones.proxies();
     let keys = store_unread(&proxies[0]);
     for (zone, value) in [(2, "second"), (0, "third")] {
-        await_copies(&zones, &keys);
+        zones.await_keys(keys.len());
         zones.caches[zone].memcached(0).process.freeze();
         let mut writer = proxies[1].connect();
         for key in &keys {
@@ -138,7 +130,7 @@ fn reads_and_writes_need_no_keeper_while_no_mark_is_to_be_cleared() {
     let mut zones = Zones::start(3, 1);
     let proxy = zones.proxy(1, &[]);
     let keys = store_unread(&proxy);
-    await_copies(&zones, &keys);
+    zones.await_keys(keys.len());
     for cache in &mut zones.caches {
         cache.pods[0].keeper = None;
     }

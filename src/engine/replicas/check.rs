@@ -46,7 +46,7 @@ pub async fn run(
         max_value_size,
     };
     // A trusted holder may merely have evicted the key. In format 1 the others prove nothing, since
-    // a proxy that takes one of three replicas for a standby may have skipped two.
+    // a proxy of an earlier release that has a standby may have skipped two of three replicas.
     let is_lacked = matches!(evidence.found[..], [Found::Item(_), Found::Nothing]);
     if is_lacked && trusted.is_some() && set.trust().uses_list() {
         let is_unasked = |other: &usize| !asked.contains(other);

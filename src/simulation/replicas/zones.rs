@@ -318,13 +318,9 @@ impl Zones {
     /// What the key's owner in each zone has.
     pub fn copies(&self, key: u8) -> Vec<Option<&str>> {
         let mut copies = Vec::new();
-        for (zone, cluster) in self
-            .clusters
-            .iter()
-            .enumerate()
-            .take(self.proxies[0].process.pools.len())
-        {
-            let memcached = cluster.world.pods[self.owner(zone, key)].memcached.as_ref();
+        for zone in 0..self.proxies[0].process.pools.len() {
+            let owner = &self.clusters[zone].world.pods[self.owner(zone, key)];
+            let memcached = owner.memcached.as_ref();
             let item = memcached.and_then(|memcached| memcached.items.values.get(&[key][..]));
             copies.push(item.map(|item| item.text()));
         }
