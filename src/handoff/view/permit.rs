@@ -19,6 +19,9 @@ use crate::time::Time;
 pub(super) const SWITCH_HOLD_TIME: Duration = Duration::from_secs(2);
 /// An older permit is not used, because a write under it could come after the switch and fail.
 const MAX_PERMIT_AGE: Duration = Duration::from_millis(250);
+/// A request that waits has the gate asked more often than this. After a longer gap, an earlier
+/// refusal was that of another request.
+const MAX_REFUSAL_GAP: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, Default)]
 enum PermitStatus {
@@ -179,12 +182,14 @@ impl PermitState {
             return [self.give_back(replaced), None];
         }
 
-        // The wait begins anew if the gate has been open since the last refusal.
+        // The wait begins anew if the gate has been open since the last refusal, or may have been.
         let round = count.map(|count| count % SEALED / ROUND_STEP);
+        let is_same_wait = |earlier: GateRefusal| {
+            let is_same_round = round.is_none() || earlier.round == round;
+            is_same_round && asked.since(earlier.last) <= MAX_REFUSAL_GAP
+        };
         let since = match self.status {
-            PermitStatus::Refused(earlier) if round.is_none() || earlier.round == round => {
-                earlier.since
-            }
+            PermitStatus::Refused(earlier) if is_same_wait(earlier) => earlier.since,
             _ => now,
         };
         let missing = (reply == GateReply::Missing).then_some(MissingGate { handoff, asked });
