@@ -152,7 +152,9 @@ pub use self::claim::Claim;
 pub use self::comparison::{Comparison, Expiry, Version};
 pub use self::epoch::{Epoch, EpochId};
 pub use self::format::*;
-pub use self::grant::{Access, ControlRequest, Cover, GateReply, Grant, MemberId, Route, salt_of};
+pub use self::grant::{
+    Access, Confirmation, ControlRequest, Cover, GateReply, Grant, MemberId, Route, salt_of,
+};
 pub use self::job::{Job, Stage};
 pub use self::journal::{
     JOURNAL_TTL, JournalTarget, NOTE_SLOTS, PADDED_SIZE, READABLE, ROUND_STEP, Round, SEALED,

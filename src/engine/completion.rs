@@ -38,10 +38,25 @@ pub enum Waiter {
     Operation(MemberRequestId),
     /// The journal's writer, which names its notes by number.
     Note(usize),
-    /// The connection's guard, for the reads of moving keys that follow.
-    Guard,
+    /// The connection's guard on a gate, for the reads of moving keys that follow.
+    GateGuard,
+    /// The connection's guard on the record, which must still have this cas.
+    RecordGuard(u64),
+    /// A late write that is being entered in the journal.
+    LateWrite(usize),
     /// The request's failure needs no action, as with the store of a hot key's copy.
     Nobody,
+}
+
+impl Waiter {
+    /// Whether the pool itself takes the reply.
+    #[inline(always)]
+    pub fn is_pools_own(self) -> bool {
+        matches!(
+            self,
+            Self::Note(_) | Self::GateGuard | Self::RecordGuard(_) | Self::LateWrite(_)
+        )
+    }
 }
 
 /// What became of a request that was offered for routing.

@@ -54,7 +54,7 @@ impl<C: Completer> Handler for Dispatcher<'_, C> {
                 Some((caller, usage)) => self.callers.has_room(caller, usage, size, wins),
                 None => false,
             },
-            Waiter::Note(_) | Waiter::Guard | Waiter::Nobody => size <= MAX_OWN_REPLY,
+            _ => size <= MAX_OWN_REPLY,
         }
     }
 
@@ -72,7 +72,8 @@ impl<C: Completer> Handler for Dispatcher<'_, C> {
                 self.inflight.handle_response(request, response);
                 return;
             }
-            Waiter::Note(_) | Waiter::Guard | Waiter::Nobody => return,
+            // The pool has taken the replies to its own requests.
+            _ => return,
         };
         *self.unanswered -= 1;
         self.callers.complete(request, response, read_errors);

@@ -15,17 +15,20 @@ mod submission;
 mod zone_check;
 
 use std::collections::VecDeque;
+use std::mem;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use slab::Slab;
 use tracing::{debug, warn};
 
+use self::late_write::{Journaling, LateWrite};
 use self::member::TrackedMember;
 pub use self::member::{Fault, Received};
 use self::members::MemberTable;
-use self::pipeline::{Body, Check, Entry};
+use self::pipeline::{Body, Check, Entry, Guarded};
 use self::relay::OpenWrites;
 pub use self::response::{FetchedOverhead, Handler, Response};
 use self::rings::RingLoader;
@@ -36,10 +39,10 @@ use super::event::{ConnectionId, Event, PoolId, PoolMember};
 use super::pool_status::{PoolStatus, RingStatus};
 use super::status::ProxyStatus;
 use crate::handoff::{
-    self, Access, ControlRequest, Cover, EpochId, Expansion, Grant, JournalWriter, MemberId,
-    Published, Route, Summary, View, ZoneList,
+    self, Access, Confirmation, ControlRequest, Cover, Expansion, Grant, JournalWriter, MemberId,
+    Published, RECORD_KEY, Route, Summary, View, ZoneList,
 };
-use crate::protocol::Query;
+use crate::protocol::{MetaLine, Query};
 use crate::ring::{Ring, RingCache};
 use crate::time::Time;
 
@@ -96,7 +99,7 @@ impl Pool {
             followed_revision: 0,
             writes: OpenWrites {
                 journal: JournalWriter::new(fastrand::u64(..)),
-                late: Vec::new(),
+                late: Slab::new(),
             },
             rings: RingLoader::new(rings),
             zones: ZoneCheck::default(),
@@ -204,8 +207,8 @@ impl Pool {
         route
     }
 
-    /// Sends a client's request along its `route`. If the key is moving, a read follows a guard,
-    /// and a write is followed by its entry in the journal.
+    /// Sends a client's request along its `route`, behind the guards that it needs. A write of a
+    /// moving key is followed by its entry in the journal.
     #[inline(always)]
     pub fn send(
         &mut self,
@@ -228,33 +231,32 @@ impl Pool {
                 return Submitted::Unavailable;
             }
         };
-        if let Cover::Guard(handoff) = grant.cover {
-            self.push_guard(grant.member, handoff, now);
+        let mut record_cas = None;
+        if grant.needs_record_guard {
+            record_cas = self.members.record_cas(grant.member);
+            if record_cas.is_none() {
+                return Submitted::Held;
+            }
         }
-        let Some(pipeline) = self.members.pipeline(grant.member) else {
+        let Some(connection) = self.members.for_requests(grant.member) else {
             return Submitted::Held;
         };
+        let pipeline = &mut connection.pipeline;
         if pipeline.backlog() >= MAX_BACKLOG {
             return Submitted::Held;
+        }
+
+        if let Some(cas) = record_cas {
+            connection.guards.push_for_record(cas, pipeline, now);
+        }
+        if let Cover::Guard(handoff) = grant.cover {
+            connection.guards.push_for_gate(handoff, pipeline, now);
         }
         pipeline.push_hashed(entry(&grant, access, waiter, now), query, hash, body);
         if access == Access::Write && grant.cover != Cover::Lease {
             journal::push_write(pipeline, &mut self.writes.journal, grant, query.key);
         }
         Submitted::Sent
-    }
-
-    /// A congested member gets no guard, since the read behind it will be held.
-    #[inline(never)]
-    fn push_guard(&mut self, member: MemberId, handoff: EpochId, now: Time) {
-        if let Some(id) = self.members.connection_id(member)
-            && let Some(connection) = self.members.connection(id)
-            && connection.pipeline.backlog() < MAX_BACKLOG
-        {
-            connection
-                .guard
-                .push(handoff, &mut connection.pipeline, now);
-        }
     }
 
     #[cold]
@@ -287,7 +289,7 @@ impl Pool {
         let Some(connection) = self.members.connection(id) else {
             return;
         };
-        connection.guard.handle_written();
+        connection.guards.handle_written();
         let output = connection.pipeline.output();
         let was_congested = output.len() >= MAX_BACKLOG;
         output.consume(count);
@@ -328,7 +330,7 @@ impl Pool {
             replica.bytes_received.fetch_add(count, Relaxed);
         }
         if let Some(connection) = self.members.connection(id)
-            && let Some(handoff) = connection.guard.take_failure()
+            && let Some(handoff) = connection.guards.take_closed_gate()
         {
             self.view.handle_failed_guard(id.member, handoff);
         }
@@ -341,13 +343,13 @@ impl Pool {
             return;
         };
         member.fail(fault, &mut self.writes, handler, now);
-        for write in self
-            .writes
-            .late
-            .extract_if(.., |write| write.connection == id)
-        {
-            member.answer_late_write(&write, write.answer().unconfirmed(), handler, now);
-        }
+        self.writes.late.retain(|_, write| {
+            let is_lost = write.connection == id;
+            if is_lost {
+                member.answer_late_write(write, write.answer().unconfirmed(), handler, now);
+            }
+            !is_lost
+        });
         let is_down = member.health.is_down();
         self.tell_driver(Event::Disconnect(id));
         self.update_view(now, |view| view.handle_disconnect(id.member, is_down, now));
@@ -434,7 +436,7 @@ impl Pool {
             .get_mut(id)
             .is_some_and(|member| member.is_idle());
         let mut late_writes = self.writes.late.iter();
-        if !is_idle || late_writes.any(|write| write.connection.member == id) {
+        if !is_idle || late_writes.any(|(_, write)| write.connection.member == id) {
             return;
         }
         if let Some(member) = self.members.remove(id)
@@ -466,8 +468,8 @@ impl Pool {
             self.handle_record(id, None, None, asked, now);
             return false;
         }
-        let known_cas = member.connection.as_ref().and_then(|it| it.record_cas);
-        if cas != known_cas {
+        if cas != member.record_cas {
+            member.record_cas = None;
             return true;
         }
         self.update_view(now, |view| {
@@ -504,17 +506,11 @@ impl Pool {
         asked: Time,
         now: Time,
     ) -> bool {
-        let Some(TrackedMember {
-            identity,
-            connection: Some(connection),
-            ..
-        }) = self.members.connected(id)
-        else {
+        let Some(member) = self.members.connected(id) else {
             return true;
         };
-        connection.record_cas = cas;
         // The address may have passed to another member.
-        let record = record.filter(|published| published.record.member == *identity);
+        let record = record.filter(|published| published.record.member == member.identity);
         let mut claim = None;
         if let Some(record) = record {
             if record.record.is_holding() {
@@ -531,6 +527,8 @@ impl Pool {
             }
         }
 
+        // Guards compare with this cas, so it must not get ahead of the view.
+        member.record_cas = cas;
         let is_missing = claim.is_none() && cas.is_none();
         self.update_view(now, |view| {
             if is_missing {
@@ -604,22 +602,48 @@ impl Pool {
 
     /// Passes on the late writes of which the view can tell by now whether they count.
     fn answer_late_writes(&mut self, handler: &mut impl Handler, now: Time) {
-        self.writes.late.retain(|write| {
-            let id = write.connection.member;
-            let Some(is_confirmed) = self.view.confirm(id, write.entry.sent, write.answered, now)
-            else {
-                return true;
+        let mut late = mem::take(&mut self.writes.late);
+        late.retain(|id, write| {
+            let answer = match self.confirm(id, write, now) {
+                Some(true) => write.answer(),
+                Some(false) => write.answer().unconfirmed(),
+                None => return true,
             };
-            let answer = if is_confirmed {
-                write.answer()
-            } else {
-                write.answer().unconfirmed()
-            };
-            if let Some(member) = self.members.get_mut(id) {
+            if let Some(member) = self.members.get_mut(write.connection.member) {
                 member.answer_late_write(write, answer, handler, now);
             }
             false
         });
+        if !late.is_empty() {
+            self.writes.late = late;
+        }
+    }
+
+    /// Whether the late write with this `id` counts. `None` until that is known.
+    fn confirm(&mut self, id: usize, write: &mut LateWrite, now: Time) -> Option<bool> {
+        match write.journaling {
+            Journaling::NotBegun if self.zones.is_outdated() => return Some(false),
+            Journaling::NotBegun => {}
+            Journaling::Sent => return None,
+            Journaling::Entered => return Some(true),
+            Journaling::Failed => return Some(false),
+        }
+        let member = write.connection.member;
+        let key = write.query().key;
+        let grant = match self.view.confirm(member, key, write.entry.sent, now) {
+            Confirmation::Confirmed => return Some(true),
+            Confirmation::Refused => return Some(false),
+            Confirmation::Unknown => return None,
+            Confirmation::NeedsJournal(grant) => grant,
+        };
+
+        // A journal's entry follows a request, so one that changes nothing stands in for the write.
+        let pipeline = self.members.pipeline(member)?;
+        let entry = entry(&grant, Access::Write, Waiter::LateWrite(id), now);
+        pipeline.push(entry, &MetaLine::debug(RECORD_KEY).query(), None);
+        journal::push_write(pipeline, &mut self.writes.journal, grant, key);
+        write.journaling = Journaling::Sent;
+        None
     }
 
     pub fn tick(&mut self, handler: &mut impl Handler, now: Time) {
@@ -670,10 +694,12 @@ fn entry(grant: &Grant, access: Access, waiter: Waiter, now: Time) -> Entry<Wait
         deadline: grant.deadline(),
         salt: grant.salt,
         check: Check::Deadline,
+        guarded: Guarded {
+            by_gate: matches!(grant.cover, Cover::Guard(_)),
+            by_record: grant.needs_record_guard,
+        },
     };
-    if let Cover::Guard(_) = grant.cover {
-        entry.check = Check::Guard;
-    } else if access == Access::Write
+    if access == Access::Write
         && let Some(deadline) = grant.write_deadline()
     {
         entry.deadline = deadline;

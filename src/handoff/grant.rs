@@ -42,6 +42,9 @@ pub struct Grant {
     pub member: MemberId,
     pub(super) lease_end: Time,
     pub cover: Cover,
+    /// The lease has lapsed. The request follows a read of the record's cas, and `lease_end` holds
+    /// only if that shows the record unchanged.
+    pub needs_record_guard: bool,
     /// The member's [salt](salt_of), or zero without keepers.
     pub salt: u64,
 }
@@ -74,6 +77,7 @@ impl Grant {
             member,
             lease_end: Time::NEVER,
             cover: Cover::Lease,
+            needs_record_guard: false,
             salt: 0,
         }
     }
@@ -106,6 +110,18 @@ impl Grant {
         }
         Some(self.lease_end)
     }
+}
+
+/// What is to become of a write that no lease has covered until its reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Confirmation {
+    Confirmed,
+    /// The key is moving. The write counts once the key is in the journal under this grant.
+    NeedsJournal(Grant),
+    /// Ask again after the next tick.
+    Unknown,
+    /// The member may not have owned the key throughout.
+    Refused,
 }
 
 /// A request of the view's own, which is sent on the member's connection in order with the clients'

@@ -19,6 +19,11 @@ pub enum Rule {
     /// A read of a moving key is passed on only if the gate, read just before it, still allowed
     /// reads.
     Guard,
+    /// A request that is sent after its lease has lapsed counts only if the record, read just
+    /// before it, was still the same.
+    RecordGuard,
+    /// A write that has reached a moving key without a permit is entered in the journal afterwards.
+    LateJournal,
     /// Copies are kept only if their sender finished and released.
     DoneMarker,
     /// A new owner serves a key before it settles only if the key's old owner has finished and

@@ -20,8 +20,11 @@ use self::rings::Rings;
 use self::router::{KEEPER_HOLD_TIME, KeyRouter, MissingRecord};
 use super::claim::Claim;
 use super::epoch::EpochId;
-use super::grant::{Access, ControlRequest, GateReply, Grant, MemberId, Route};
+use super::grant::{
+    Access, Confirmation, ControlRequest, Cover, GateReply, Grant, MemberId, Route,
+};
 use super::record::{Phase, Standing};
+use super::rule::Rule;
 use super::serial::Serial;
 use super::timing::RECORD_POLL_INTERVAL;
 use crate::membership::Identity;
@@ -57,6 +60,8 @@ pub struct View {
     rings: Rings,
     missing_record: Option<MissingRecord>,
     refresh: Option<Refresh>,
+    /// When the last refresh began. An earlier reading may have missed a whole handoff.
+    resumed: Time,
     last_tick: Time,
     last_poll: Time,
     revision: u64,
@@ -71,6 +76,7 @@ impl View {
         Self {
             last_tick: now,
             refresh,
+            resumed: now,
             ..Self::default()
         }
     }
@@ -126,30 +132,26 @@ impl View {
         routes
     }
 
-    /// Whether a write that was `sent` under a lease, and `answered` after its end, may be
-    /// acknowledged after all. That takes a later reading which shows that nothing has changed
-    /// since before the write was sent. Returns `None` until there is such a reading.
-    pub fn confirm(&mut self, id: MemberId, sent: Time, answered: Time, now: Time) -> Option<bool> {
-        if self.must_hold(now) {
-            return None;
+    /// Judges a write of `key` that was `sent` to a member, and whose reply no lease has covered.
+    ///
+    /// The write counts if it could be sent to that member now, and the key cannot have had another
+    /// owner meanwhile. Going away and coming back takes a key two handoffs.
+    pub fn confirm(&mut self, id: MemberId, key: &[u8], sent: Time, now: Time) -> Confirmation {
+        let route = self.route(key, Access::Write, now);
+        let in_force = self.rings.in_force();
+        if in_force.is_none_or(|in_force| in_force.previous_since >= sent) {
+            return Confirmation::Refused;
         }
-        let Some(MemberState { lease, .. }) = self.members.get(id) else {
-            return Some(false);
-        };
-
-        let is_same_ring = self
-            .rings
-            .in_force()
-            .is_some_and(|in_force| in_force.since < sent);
-        let is_same_record = lease.changed() < sent;
-        if !is_same_ring || !is_same_record || self.rings.decided_handoff().is_some() {
-            return Some(false);
+        match route {
+            Route::Send(grant) if grant.member != id => Confirmation::Refused,
+            Route::Send(grant) if grant.needs_record_guard => Confirmation::Unknown,
+            Route::Send(grant) if grant.cover != Cover::Lease && Rule::LateJournal.holds() => {
+                Confirmation::NeedsJournal(grant)
+            }
+            Route::Send(_) => Confirmation::Confirmed,
+            Route::Hold => Confirmation::Unknown,
+            Route::Fail(_) => Confirmation::Refused,
         }
-        if lease.asked() > answered {
-            return Some(true);
-        }
-        self.members.read_record(id, now);
-        None
     }
 
     /// A process that was paused may have missed a whole handoff, so it routes nothing before it
@@ -168,6 +170,7 @@ impl View {
             members: &mut self.members,
             rings: &self.rings,
             missing_record: self.missing_record,
+            resumed: self.resumed,
             now,
         }
     }
@@ -204,6 +207,7 @@ impl View {
             .as_ref()
             .is_some_and(|claim| claim.standing == Standing::Recovering);
         if is_recovering && member.lease.knows_serial() {
+            member.lease.doubt();
             self.members.push_request(ControlRequest::Serial(id));
             return;
         }
@@ -513,6 +517,7 @@ impl View {
     }
 
     fn begin_refresh(&mut self, now: Time) {
+        self.resumed = now;
         self.refresh = Some(Refresh {
             start: now,
             deadline: now + REFRESH_TIMEOUT,

@@ -37,6 +37,8 @@ pub struct SimulatedProxy {
     pub flushing_until: Time,
     /// Operations that begin before this time are not held against the cache.
     pub sick_until: Time,
+    /// The clients begin an operation in one step of this many.
+    pub steps_per_operation: u32,
     /// Until this time the proxy cannot reach the pod `cut_off_from`.
     cut_off_until: Time,
     cut_off_from: usize,
@@ -73,6 +75,7 @@ impl SimulatedProxy {
             delayed_until: Time::LONG_AGO,
             flushing_until: Time::LONG_AGO,
             sick_until: Time::LONG_AGO,
+            steps_per_operation: 2,
             cut_off_until: Time::LONG_AGO,
             cut_off_from: 0,
             lag,
@@ -147,7 +150,11 @@ impl SimulatedProxy {
         else {
             return;
         };
-        if !world.random.bool() {
+        let is_due = match self.steps_per_operation {
+            2 => world.random.bool(),
+            steps => world.random.u32(..steps) == 0,
+        };
+        if !is_due {
             return;
         }
 

@@ -19,6 +19,7 @@ use crate::rules;
 const NEVER_TOLD: Duration = Duration::from_secs(1000);
 /// Under this time-out a request can outlast its lease.
 const LONG_TIMEOUT: Duration = Duration::from_secs(10);
+const QUIET_PROXIES: usize = 9;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Faults {
@@ -38,12 +39,21 @@ pub fn modulo() -> Placement {
 
 /// Six ring changes, close enough to overlap, and then a quiet time in which the cache must settle.
 fn run(seed: u64, faults: Faults) -> ClientHistory {
+    run_with_quiet_proxies(seed, faults, 0)
+}
+
+/// A quiet proxy has so few requests that most of them find their lease lapsed.
+fn run_with_quiet_proxies(seed: u64, faults: Faults, count: usize) -> ClientHistory {
     let mut cluster = SimulatedCache::start(seed, 0, modulo());
     let mut timeouts = [Settings::DEFAULT_TIMEOUT, LONG_TIMEOUT, LONG_TIMEOUT];
     cluster.world.random.shuffle(&mut timeouts);
     let lags = [Duration::ZERO, cluster.world.span(5000), NEVER_TOLD];
     for (lag, timeout) in lags.into_iter().zip(timeouts) {
         cluster.add_proxy(lag, timeout);
+    }
+    for lag in lags.into_iter().cycle().take(count) {
+        cluster.add_proxy(lag, Settings::DEFAULT_TIMEOUT);
+        cluster.proxies.last_mut().unwrap().steps_per_operation = 30;
     }
 
     for _ in 0..6 {
@@ -197,6 +207,35 @@ fn flushes_evictions_and_throttling_refuse_no_write() {
 }
 
 #[test]
+fn without_faults_quiet_proxies_lose_no_key_and_are_refused_no_write() {
+    // In seeds 4 and 20 a gate refuses one proxy twice, seconds apart.
+    for seed in seeds(40) {
+        let history = run_with_quiet_proxies(seed, Faults::None, QUIET_PROXIES);
+        let Cost { lost, errors, .. } = history.cost();
+        assert_eq!(history.stale, [""; 0], "seed {seed}");
+        assert_eq!(lost, 0, "seed {seed}");
+        assert_eq!(errors, 0, "seed {seed}");
+    }
+}
+
+#[test]
+fn quiet_proxies_read_nothing_stale_whatever_fails() {
+    for seed in seeds(40) {
+        let history = run_with_quiet_proxies(seed, Faults::All, QUIET_PROXIES);
+        assert_eq!(history.stale, [""; 0], "seed {seed}");
+    }
+}
+
+#[test]
+fn breaking_a_rule_for_lapsed_leases_gives_a_stale_read() {
+    let searches = [(Rule::RecordGuard, 13), (Rule::LateJournal, 166)];
+    assert_each_rule_is_needed(&searches, 400, |seed| {
+        let history = run_with_quiet_proxies(seed, Faults::All, QUIET_PROXIES);
+        !history.stale.is_empty()
+    });
+}
+
+#[test]
 fn the_keys_of_a_pod_that_is_deleted_by_force_are_back_within_five_seconds() {
     for seed in 0..30 {
         let mut cluster = SimulatedCache::start(
@@ -243,8 +282,8 @@ fn breaking_any_rule_in_the_shipped_code_gives_a_stale_read() {
         (LeaseWait, 5),
         (Deadline, 7),
         (Guard, 91),
-        (DoneMarker, 99),
-        (Awaited, 99),
+        (DoneMarker, 104),
+        (Awaited, 120),
         (Refusal, 83),
         (Serial, 167),
     ];

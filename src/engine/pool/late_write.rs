@@ -1,5 +1,5 @@
-//! A write that was answered after its lease had ended, as happens behind large values or in a
-//! pause of the proxy.
+//! A write whose reply no lease covers. It was answered after its lease had ended, as happens
+//! behind large values or in a pause of the proxy, or its guard has found the record changed.
 //!
 //! A write cannot be sent again. So its reply waits here until the view can tell whether the member
 //! owned the key throughout.
@@ -10,12 +10,20 @@ use crate::engine::completion::Waiter;
 use crate::engine::event::ConnectionId;
 use crate::protocol::reply::Reply;
 use crate::protocol::{Expect, Query};
-use crate::time::Time;
+
+/// How far a late write's key has got into its member's journal.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Journaling {
+    NotBegun,
+    Sent,
+    Entered,
+    Failed,
+}
 
 pub struct LateWrite {
     pub connection: ConnectionId,
     pub entry: Entry<Waiter>,
-    pub answered: Time,
+    pub journaling: Journaling,
     /// The key, the request's line and the reply. A miss has no reply.
     bytes: Buffer,
     key_length: usize,
@@ -30,7 +38,6 @@ impl LateWrite {
         entry: &Entry<Waiter>,
         query: &Query,
         answer: Answer,
-        now: Time,
     ) -> Option<Self> {
         let reply = match answer {
             Answer::Reply(reply) => reply.raw,
@@ -44,12 +51,20 @@ impl LateWrite {
         Some(Self {
             connection,
             entry: *entry,
-            answered: now,
+            journaling: Journaling::NotBegun,
             bytes,
             key_length,
             line_length,
             expect: query.expect,
         })
+    }
+
+    pub fn handle_journal(&mut self, is_entered: bool) {
+        self.journaling = if is_entered {
+            Journaling::Entered
+        } else {
+            Journaling::Failed
+        };
     }
 
     pub fn query(&self) -> Query<'_> {

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tracing::{debug, info, warn};
 
-use super::guard::Guard;
+use super::guard::Guards;
 use super::health::{MemberHealth, Watchdog};
 use super::late_write::LateWrite;
 use super::pipeline::{Answer, Pipeline};
@@ -62,11 +62,8 @@ pub struct Received {
 pub struct OpenConnection {
     pub id: ConnectionId,
     pub pipeline: Pipeline<Waiter>,
-    pub guard: Guard,
+    pub guards: Guards,
     pub watchdog: Watchdog,
-    /// The cas of the record that the view knows. A memcached that restarts reuses cas values, so
-    /// this must not outlive the connection.
-    pub record_cas: Option<u64>,
     /// How much of the input was left over the last time.
     unconsumed: usize,
 }
@@ -76,6 +73,9 @@ pub struct TrackedMember {
     pub identity: Identity,
     pool: Arc<PoolStatus>,
     pub connection: Option<OpenConnection>,
+    /// The cas of the record that the view knows, unless that is known to be outdated. A memcached
+    /// that restarts reuses cas values, so this must not outlive the connection.
+    pub record_cas: Option<u64>,
     pub health: MemberHealth,
     stats: MemberStats,
     metrics: Arc<MemberMetrics>,
@@ -88,6 +88,7 @@ impl TrackedMember {
             identity,
             pool,
             connection: None,
+            record_cas: None,
             health: MemberHealth::default(),
             stats: MemberStats::default(),
             metrics,
@@ -98,12 +99,12 @@ impl TrackedMember {
         debug!(member = %self.identity, "connecting");
         // A memcached that has restarted counts from one again.
         self.stats.highest_cas = 0;
+        self.record_cas = None;
         self.connection = Some(OpenConnection {
             id,
             pipeline: Pipeline::default(),
-            guard: Guard::default(),
+            guards: Guards::default(),
             watchdog: Watchdog::default(),
-            record_cas: None,
             unconsumed: 0,
         });
     }
@@ -139,7 +140,7 @@ impl TrackedMember {
         let mut relay = Relay {
             connection: connection.id,
             stats: &mut self.stats,
-            guard: &mut connection.guard,
+            guards: &mut connection.guards,
             writes,
             handler,
         };
@@ -153,6 +154,9 @@ impl TrackedMember {
             .watchdog
             .handle_read(new_bytes, consumed > 0, is_idle, now);
         connection.unconsumed = input.len() - consumed;
+        if let Some(outdated) = connection.guards.take_outdated_cas() {
+            self.record_cas.take_if(|cas| *cas == outdated);
+        }
         Ok(Received { consumed, missing })
     }
 
@@ -168,7 +172,7 @@ impl TrackedMember {
             let mut relay = Relay {
                 connection: connection.id,
                 stats: &mut self.stats,
-                guard: &mut connection.guard,
+                guards: &mut connection.guards,
                 writes,
                 handler,
             };
@@ -200,7 +204,7 @@ impl TrackedMember {
         }
     }
 
-    /// Passes on the answer to a write that had to wait for a later reading of the member's record.
+    /// Passes on the answer to a write that has had to wait for the member's record.
     pub fn answer_late_write(
         &mut self,
         write: &LateWrite,

@@ -110,12 +110,22 @@ impl MemberTable {
         self.connected(id)?.connection.as_mut()
     }
 
-    /// The member's pipeline, for pushing requests. The driver will be told to transmit them.
+    /// The member's connection, for pushing requests. The driver will be told to transmit them.
     #[inline(always)]
-    pub(super) fn pipeline(&mut self, id: MemberId) -> Option<&mut Pipeline<Waiter>> {
+    pub(super) fn for_requests(&mut self, id: MemberId) -> Option<&mut OpenConnection> {
         let connection = self.members.get_mut(id)?.as_mut()?.connection.as_mut()?;
         self.with_output.push(id);
-        Some(&mut connection.pipeline)
+        Some(connection)
+    }
+
+    /// Like [`Self::for_requests`], for a caller that needs only the pipeline.
+    pub(super) fn pipeline(&mut self, id: MemberId) -> Option<&mut Pipeline<Waiter>> {
+        Some(&mut self.for_requests(id)?.pipeline)
+    }
+
+    /// See [`TrackedMember::record_cas`].
+    pub(super) fn record_cas(&self, id: MemberId) -> Option<u64> {
+        self.get(id)?.record_cas
     }
 
     /// Whether the read would share one that is about to be written to the member.

@@ -14,7 +14,7 @@ use std::collections::VecDeque;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-pub use self::answer::{ALWAYS_ADMITTED, Answer, Check, Entry, Sink};
+pub use self::answer::{ALWAYS_ADMITTED, Answer, Check, Entry, Guarded, Sink};
 pub use self::output::{Body, Output, PARTS};
 use self::trailer::Trailer;
 use self::unsent::{Place, UnsentReads};

@@ -1,9 +1,11 @@
 //! Sorts a pipeline's answers: some are the pool's own, some must be checked further, and the rest
 //! go to the handler.
 
-use super::guard::Guard;
+use slab::Slab;
+
+use super::guard::Guards;
 use super::late_write::LateWrite;
-use super::pipeline::{Answer, Check, Entry, Sink};
+use super::pipeline::{Answer, Check, Entry, Guarded, Sink};
 use super::response::{Handler, MemberStats, Response};
 use crate::engine::completion::Waiter;
 use crate::engine::event::ConnectionId;
@@ -14,42 +16,55 @@ use crate::time::Time;
 /// What is left of a pool's writes after their members have answered them.
 pub struct OpenWrites {
     pub journal: JournalWriter,
-    pub late: Vec<LateWrite>,
+    pub late: Slab<LateWrite>,
 }
 
 pub struct Relay<'a, H> {
     pub connection: ConnectionId,
     pub stats: &'a mut MemberStats,
-    pub guard: &'a mut Guard,
+    pub guards: &'a mut Guards,
     pub writes: &'a mut OpenWrites,
     pub handler: &'a mut H,
 }
 
 impl<H: Handler> Relay<'_, H> {
-    /// Takes the answers that need more than a deadline checked. Returns whether the handler is to
-    /// get the answer as it is.
+    /// Takes the answer to a request of the pool's own.
     #[inline(never)]
-    fn sort(&mut self, entry: &Entry<Waiter>, query: &Query, answer: Answer, now: Time) -> bool {
-        match (entry.waiter, entry.check) {
-            (Waiter::Note(id), _) => {
+    fn take_own(&mut self, entry: &Entry<Waiter>, answer: Answer, now: Time) {
+        match entry.waiter {
+            Waiter::Note(id) => {
                 let stored = match answer {
                     Answer::Reply(reply) => Some(reply.code() == Code::Done),
                     _ => None,
                 };
                 self.writes.journal.handle_reply(id, stored, now);
             }
-            (Waiter::Guard, _) => self.guard.handle_answer(answer),
-            (_, Check::Guard) if !self.guard.holds() => {
-                self.pass_on(entry, query, answer.unconfirmed(), now);
-            }
-            (_, Check::Record) => {
-                match LateWrite::new(self.connection, entry, query, answer, now) {
-                    Some(write) => self.writes.late.push(write),
-                    None => return true,
+            Waiter::GateGuard => self.guards.handle_gate(answer),
+            Waiter::RecordGuard(cas) => self.guards.handle_record(cas, answer),
+            Waiter::LateWrite(id) => {
+                if let Some(write) = self.writes.late.get_mut(id) {
+                    let is_entered = matches!(answer, Answer::Reply(_)) && now <= entry.deadline;
+                    write.handle_journal(is_entered);
                 }
             }
-            _ => return true,
+            _ => {}
         }
+    }
+
+    /// Takes an answer that is late or guarded. Returns whether the handler is to get it as it is.
+    #[inline(never)]
+    fn check(&mut self, entry: &Entry<Waiter>, query: &Query, answer: Answer, now: Time) -> bool {
+        if now <= entry.deadline && self.guards.cover(entry.guarded) {
+            return true;
+        }
+        if entry.check == Check::Deadline {
+            self.pass_on(entry, query, answer.unconfirmed(), now);
+            return false;
+        }
+        let Some(write) = LateWrite::new(self.connection, entry, query, answer) else {
+            return true;
+        };
+        self.writes.late.insert(write);
         false
     }
 
@@ -75,12 +90,12 @@ impl<H: Handler> Sink<Waiter> for Relay<'_, H> {
 
     #[inline(always)]
     fn handle_answer(&mut self, entry: &Entry<Waiter>, query: &Query, answer: Answer, now: Time) {
-        let is_plain = match entry.check {
-            Check::Deadline => !matches!(entry.waiter, Waiter::Note(_) | Waiter::Guard),
-            Check::Guard => false,
-            Check::Record => now <= entry.deadline,
-        };
-        if is_plain || self.sort(entry, query, answer, now) {
+        if entry.waiter.is_pools_own() {
+            self.take_own(entry, answer, now);
+            return;
+        }
+        let is_plain = entry.guarded == Guarded::NOT && now <= entry.deadline;
+        if is_plain || self.check(entry, query, answer, now) {
             self.pass_on(entry, query, answer, now);
         }
     }

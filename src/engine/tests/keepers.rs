@@ -79,43 +79,95 @@ fn after_its_lease_a_read_is_repeated_and_a_write_waits_for_the_record() {
     assert_eq!(scene.received(), "END\r\nDELETED\r\n");
 }
 
-/// A write whose reply has come after its lease. Member 0 has been asked for its record since.
-fn late_write() -> Scene {
+/// A write whose reply has come after its lease. The `member` has been asked for its record since.
+fn late_write(member: u16) -> Scene {
     let mut scene = kept(None);
-    let [a] = keys_of(0);
+    let [key] = keys_of(member);
     scene.wait(1);
-    scene.send(&format!("delete {a}\r\n"));
+    scene.send(&format!("delete {key}\r\n"));
     scene.wait(2001);
     scene.answer(
-        0,
-        &format!("delete {a}\r\n{READ_RECORD}"),
+        member,
+        &format!("delete {key}\r\n{READ_RECORD}"),
         &format!("DELETED\r\n{UNCHANGED}"),
     );
     scene.wait(4);
-    assert_eq!([scene.received(), scene.asked(0)], ["", READ_RECORD]);
+    assert_eq!([scene.received(), scene.asked(member)], ["", READ_RECORD]);
     scene
 }
 
 #[test]
-fn a_late_write_fails_if_its_members_record_has_changed() {
-    let mut scene = late_write();
-    show_record(&mut scene, 0, &epochs().0, Some(Phase::Copying));
+fn a_late_write_counts_if_its_key_stays() {
+    let changes = [
+        (epochs().0, Some(Phase::Copying)),
+        (epochs().0, Some(Phase::Released)),
+        (epochs().1, None),
+    ];
+    for (ring, phase) in changes {
+        let mut scene = late_write(0);
+        show_record(&mut scene, 0, &ring, phase);
+        scene.wait(2);
+        assert_eq!(scene.received(), "DELETED\r\n");
+    }
+}
+
+#[test]
+fn a_late_write_fails_if_its_key_may_have_been_elsewhere_meanwhile() {
+    let mut scene = late_write(0);
+    show_record(&mut scene, 0, &Epoch::new(3, roster(&[0, 1])), None);
     scene.wait(2);
     assert_eq!(scene.received(), FAILED_WRITE);
 }
 
 #[test]
-fn a_late_write_fails_if_another_member_has_released() {
-    let mut scene = late_write();
-    show_record(&mut scene, 1, &epochs().0, Some(Phase::Released));
-    scene.reply(0, UNCHANGED);
+fn a_late_write_fails_if_its_key_has_gone() {
+    let mut scene = late_write(1);
+    show_record(&mut scene, 0, &epochs().1, None);
     scene.wait(2);
     assert_eq!(scene.received(), FAILED_WRITE);
+}
+
+#[test]
+fn a_late_write_of_a_moving_key_counts_once_it_is_in_the_journal() {
+    for (tally, reply) in [("5", "DELETED\r\n"), ("SERVER_ERROR x", FAILED_WRITE)] {
+        let mut scene = late_write(1);
+        show_record(&mut scene, 1, &epochs().0, Some(Phase::Copying));
+        scene.wait(2);
+        scene.answer(1, &take_permit(), &gate_shows(ROUND_STEP + 1));
+        scene.wait(2);
+        let asked = scene.asked(1);
+        assert!(asked.starts_with(&format!("{READ_RECORD}incr ")), "{asked}");
+        assert_eq!(scene.received(), "");
+        scene.reply(1, &format!("{UNCHANGED}{tally}\r\nSTORED\r\n"));
+        scene.wait(2);
+        assert_eq!(scene.received(), reply);
+    }
+}
+
+#[test]
+fn a_read_after_its_lease_follows_a_guard_and_is_repeated_if_the_record_has_changed() {
+    let mut scene = kept(None);
+    let [moved] = keys_of(1);
+    scene.wait(1001);
+    scene.send(&format!("get {moved}\r\n"));
+    let changed = "ME __memring:record exp=-1 cas=20\r\n";
+    let asked = format!("{READ_RECORD}get {moved}\r\n{READ_RECORD}");
+    scene.answer(
+        1,
+        &asked,
+        &format!("{changed}{}END\r\n", hit(&moved, "old")),
+    );
+    assert_eq!([scene.received(), scene.asked(1)], ["", ""]);
+
+    show_record(&mut scene, 1, &epochs().1, None);
+    scene.wait(2);
+    show_record(&mut scene, 0, &epochs().1, None);
+    assert_eq!(scene.asked(0), format!("get {moved}\r\n"));
 }
 
 #[test]
 fn a_late_write_fails_if_the_connection_breaks() {
-    let mut scene = late_write();
+    let mut scene = late_write(0);
     let (connection, _) = scene.connection(0).unwrap();
     scene.harness.break_connection(connection, scene.now);
     scene.wait(2);
@@ -173,6 +225,7 @@ fn a_write_of_a_moving_key_takes_a_permit_and_enters_the_journal() {
     assert!(asked.starts_with(&format!("delete {moving}\r\nincr {tally} ")));
     assert!(asked.contains("\r\nadd __memring:note:"));
     scene.reply(1, "DELETED\r\n");
+    scene.wait(10);
     assert_eq!(
         scene.received(),
         "DELETED\r\n",

@@ -14,8 +14,8 @@ use crate::time::Time;
 /// From this age on a lease is renewed in the background, so that steady traffic never waits for
 /// one.
 const RENEW_AFTER: Duration = Duration::from_millis(500);
-/// No request is sent under an older lease. That leaves the last request a second to be answered
-/// in.
+/// An older lease has lapsed, and covers no further request. That leaves the last request a second
+/// to be answered in.
 const MAX_AGE: Duration = Duration::from_secs(1);
 /// The least time between a member's answer and the next question to it.
 pub(super) const MIN_POLL_INTERVAL: Duration = Duration::from_millis(2);
@@ -28,6 +28,8 @@ pub(super) const MAX_REFUSAL_AGE: Duration = Duration::from_millis(50);
 pub(super) struct Lease {
     /// `None` if the member has no record that can be used.
     claim: Option<Claim>,
+    /// The member has shown another record, and only its serial can tell whether `claim` holds.
+    is_in_doubt: bool,
     /// When `claim` was last replaced.
     changed: Time,
     /// When the last answered read of the record was sent. The lease runs from then.
@@ -46,6 +48,7 @@ impl Lease {
     pub fn new() -> Self {
         Self {
             claim: None,
+            is_in_doubt: false,
             changed: Time::LONG_AGO,
             asked: Time::LONG_AGO,
             answered: Time::LONG_AGO,
@@ -114,6 +117,17 @@ impl Lease {
         now <= self.asked + MAX_AGE
     }
 
+    /// Whether the record has been read since `resumed`, and the answer came in time. It is then
+    /// most likely still the same.
+    pub fn is_dependable(&self, resumed: Time) -> bool {
+        self.asked >= resumed && self.late_answers == 0 && !self.is_in_doubt
+    }
+
+    /// Lasts until the next renewal.
+    pub fn doubt(&mut self) {
+        self.is_in_doubt = true;
+    }
+
     /// Whether the member's answers keep coming too late to be used. Two answers can be late
     /// because they wait behind large values. Requests are held meanwhile, so the third has nothing
     /// before it.
@@ -132,6 +146,7 @@ impl Lease {
         self.asked = asked;
         self.answered = now;
         self.is_renewing = false;
+        self.is_in_doubt = false;
         self.late_answers = if self.is_usable(now) {
             0
         } else {

@@ -25,6 +25,9 @@ pub(super) struct InForce {
     /// `None` without keepers, when the ring is discovery's.
     pub epoch: Option<EpochId>,
     pub since: Time,
+    /// When the ring before this one came into force, if no other can have been between the two.
+    /// Otherwise it equals `since`.
+    pub previous_since: Time,
 }
 
 /// A handoff away from the ring in force.
@@ -127,12 +130,22 @@ impl Rings {
                 members,
                 epoch,
                 since: now,
+                previous_since: self.start_of_predecessor(epoch).unwrap_or(now),
             });
             self.handoff = None;
         }
 
         self.handoff = self.running_handoff(members, now);
         has_new_ring || self.progress() != before
+    }
+
+    /// When the ring in force came into force, if one handoff leads from it to `next`.
+    fn start_of_predecessor(&self, next: Option<EpochId>) -> Option<Time> {
+        let in_force = self.in_force()?;
+        let next = next?;
+        let is_numbered_next = in_force.epoch?.number.checked_add(1) == Some(next.number);
+        let has_released = self.decided_handoff().is_some_and(|it| it.to.id == next);
+        (is_numbered_next || has_released).then_some(in_force.since)
     }
 
     fn progress(&self) -> Option<(EpochId, Phase)> {

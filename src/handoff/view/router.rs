@@ -9,6 +9,7 @@ use super::rings::Rings;
 use crate::handoff::claim::KeyVerdict;
 use crate::handoff::epoch::EpochId;
 use crate::handoff::grant::{Access, Cover, Grant, MemberId, Route};
+use crate::handoff::timing::LEASE;
 use crate::time::Time;
 
 /// The longest that a request waits for a missing record, if the member has no serial.
@@ -30,6 +31,8 @@ pub(super) struct KeyRouter<'a> {
     pub members: &'a mut KnownMembers,
     pub rings: &'a Rings,
     pub missing_record: Option<MissingRecord>,
+    /// When the view last began a refresh.
+    pub resumed: Time,
     pub now: Time,
 }
 
@@ -41,11 +44,14 @@ impl KeyRouter<'_> {
         if self.members[member].is_down {
             return Route::Fail(Some(member));
         }
-        if self.members[member].lease.needs_renewal(self.now)
-            && let Some(route) = self.renew_lease(member)
-        {
-            return route;
+        if self.members[member].lease.needs_renewal(self.now) {
+            return self.renew_and_route(member, key, access);
         }
+        self.route_by_record(member, key, access)
+    }
+
+    #[inline(always)]
+    fn route_by_record(&mut self, member: MemberId, key: Option<&[u8]>, access: Access) -> Route {
         let Some(epoch) = self.rings.epoch() else {
             return self.route_without_keepers(member);
         };
@@ -55,6 +61,7 @@ impl KeyRouter<'_> {
             member,
             lease_end: state.lease.end(),
             cover: Cover::Lease,
+            needs_record_guard: false,
             salt: state.salt,
         };
         match self.judge(state, epoch, key) {
@@ -107,23 +114,52 @@ impl KeyRouter<'_> {
         None
     }
 
-    /// Asks for the member's record. Returns `None` if the request can go ahead under the old
-    /// lease.
-    fn renew_lease(&mut self, member: MemberId) -> Option<Route> {
+    /// Asks for the member's record. The request waits for that only if the last reading is no
+    /// good guess at it.
+    #[inline(never)]
+    fn renew_and_route(&mut self, member: MemberId, key: Option<&[u8]>, access: Access) -> Route {
         self.members.read_record(member, self.now);
 
         let lease = &self.members[member].lease;
         if lease.is_usable(self.now) {
-            None
-        } else if !lease.is_too_slow() {
-            Some(Route::Hold)
-        } else if self.rings.epoch().is_some() {
-            // Waiting for a member that never answers in time would have no end.
-            Some(Route::Fail(Some(member)))
-        } else {
-            // Without keepers no lease is needed.
-            None
+            return self.route_by_record(member, key, access);
         }
+        let is_too_slow = lease.is_too_slow();
+        if !lease.is_dependable(self.resumed) && !is_too_slow {
+            return Route::Hold;
+        }
+        if self.rings.epoch().is_none() {
+            // No lease is needed. The polls of the records will show any keepers that start.
+            return self.route_without_keepers(member);
+        }
+        if is_too_slow {
+            // Waiting for a member that never answers in time would have no end.
+            return Route::Fail(Some(member));
+        }
+
+        // A request that needs a permit has then asked for that too.
+        match self.route_by_record(member, key, access) {
+            Route::Send(grant) if key.is_some() && self.may_follow_guard(grant, access) => {
+                Route::Send(Grant {
+                    lease_end: self.now + LEASE,
+                    needs_record_guard: true,
+                    ..grant
+                })
+            }
+            _ => Route::Hold,
+        }
+    }
+
+    /// Whether a request may be sent before its lease is renewed. A read can be sent again. A write
+    /// cannot, so it goes only while no handoff is known. The polls show one long before its
+    /// switch, so the write will still find its key's owner.
+    fn may_follow_guard(&self, grant: Grant, access: Access) -> bool {
+        if matches!(grant.cover, Cover::Permit(_)) {
+            return false;
+        }
+        let claim = self.members[grant.member].lease.claim();
+        let is_at_rest = claim.is_some_and(|claim| claim.handoff.is_none());
+        access == Access::Read || (is_at_rest && self.rings.handoff().is_none())
     }
 
     fn route_without_keepers(&mut self, member: MemberId) -> Route {

@@ -18,6 +18,7 @@ pub struct Entry<T> {
     /// What the cas values in the request and its reply are shifted by.
     pub salt: u64,
     pub check: Check,
+    pub guarded: Guarded,
 }
 
 impl<T> Entry<T> {
@@ -29,19 +30,33 @@ impl<T> Entry<T> {
             deadline: Time::NEVER,
             salt: 0,
             check: Check::Deadline,
+            guarded: Guarded::NOT,
         }
     }
 }
 
-/// What decides whether a reply is passed on. The pipeline leaves all but the deadline to its sink.
+/// What becomes of a reply that is late, or behind a guard that has failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Check {
+    /// The reply is not passed on.
     Deadline,
-    /// The deadline, and the guard that was answered last.
-    Guard,
-    /// For a write, which cannot be sent again: the deadline, or failing that a later reading of
-    /// the member's record that shows no change.
+    /// For a write, which cannot be sent again: the member's record is to decide. The pipeline
+    /// leaves that to its sink.
     Record,
+}
+
+/// The guards that a request has followed. Its sink checks them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Guarded {
+    pub by_gate: bool,
+    pub by_record: bool,
+}
+
+impl Guarded {
+    pub const NOT: Self = Self {
+        by_gate: false,
+        by_record: false,
+    };
 }
 
 /// How a request ended.
