@@ -232,8 +232,8 @@ impl Engine {
             .complete(request, &Query::NONE, Completion::Bytes(reply.bytes()));
     }
 
-    // Connections: one for each member. A call for a connection that the engine has dropped does
-    // nothing.
+    // Connections: up to three for each member. A call for a connection that the engine has dropped
+    // does nothing.
 
     /// The next connection that has new output.
     #[inline]

@@ -234,6 +234,11 @@ fn member_metrics(page: &mut MetricsPage, members: &[(Labels, Arc<MemberMetrics>
         "Reads that no owner answered, which clients see as misses",
         |metrics| &metrics.failed_reads,
     )?;
+    counter(
+        "repeated_reads",
+        "Reads that were sent again, which costs them a round trip",
+        |metrics| &metrics.repeated_reads,
+    )?;
     counter("copy_hits", "Hits on a hot key's copy", |metrics| {
         &metrics.copy_hits
     })?;

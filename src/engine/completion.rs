@@ -42,6 +42,8 @@ pub enum Waiter {
     GateGuard,
     /// The connection's guard on the record, which must still have this cas.
     RecordGuard(u64),
+    /// The pool's look at how many further connections the member can take.
+    ConnectionCount,
     /// A late write that is being entered in the journal.
     LateWrite(usize),
     /// The request's failure needs no action, as with the store of a hot key's copy.
@@ -49,12 +51,24 @@ pub enum Waiter {
 }
 
 impl Waiter {
+    /// The session whose own request this is. `None` for that of an operation.
+    pub fn session(self) -> Option<SessionId> {
+        match self {
+            Self::Session(id) | Self::Replica(id) => Some(id.session()),
+            _ => None,
+        }
+    }
+
     /// Whether the pool itself takes the reply.
     #[inline(always)]
     pub fn is_pools_own(self) -> bool {
         matches!(
             self,
-            Self::Note(_) | Self::GateGuard | Self::RecordGuard(_) | Self::LateWrite(_)
+            Self::Note(_)
+                | Self::GateGuard
+                | Self::RecordGuard(_)
+                | Self::ConnectionCount
+                | Self::LateWrite(_)
         )
     }
 }
@@ -87,6 +101,8 @@ pub enum Completion<'a> {
         /// the item.
         won: bool,
     },
+    /// The read must be sent again, since its connection was closed.
+    Withdrawn,
 }
 
 impl Completion<'_> {

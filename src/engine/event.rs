@@ -23,11 +23,28 @@ pub struct PoolMember {
     pub member: MemberId,
 }
 
+/// Which of a member's connections a request takes. A member answers each connection in order, so
+/// reads that may bring many bytes are kept from the main one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lane {
+    /// For all writes, all requests of the proxy's own, and single reads.
+    Main,
+    /// For the reads of multi-gets and pipelines, whose size is small or unknown.
+    Batch,
+    /// For the reads of a client that has been getting many bytes.
+    Bulk,
+}
+
+impl Lane {
+    pub const ALL: [Self; 3] = [Self::Main, Self::Batch, Self::Bulk];
+}
+
 /// One connection to one member. A later connection to the same member has another id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ConnectionId {
     pub pool: PoolId,
     pub(super) member: MemberId,
+    pub(super) lane: Lane,
     pub(super) number: u64,
 }
 

@@ -16,6 +16,7 @@ pub struct Counts {
     misses: u64,
     failed_reads: u64,
     errors: u64,
+    repeated_reads: u64,
     latency_micros: u64,
     latencies: [u32; LATENCY_BUCKETS],
 }
@@ -51,6 +52,11 @@ impl Counts {
         self.copy_hits += 1;
     }
 
+    /// Counts a read that must be sent again. It counts as a request only when it ends.
+    pub fn repeat(&mut self) {
+        self.repeated_reads += 1;
+    }
+
     /// Counts a request that has got no reply to pass on.
     pub fn fail(&mut self, is_read: bool) {
         self.requests += 1;
@@ -80,6 +86,7 @@ pub struct MemberMetrics {
     pub misses: AtomicU64,
     pub failed_reads: AtomicU64,
     pub errors: AtomicU64,
+    pub repeated_reads: AtomicU64,
     pub latency_micros: AtomicU64,
     pub latencies: [AtomicU64; LATENCY_BUCKETS],
     /// The hits and the misses that a member of a replica has been told of.
@@ -99,7 +106,7 @@ impl MemberMetrics {
     /// Adds `counts` to the metrics, and sets them back to zero.
     #[inline]
     pub fn add(&self, counts: &mut Counts) {
-        if counts.requests == 0 {
+        if counts.requests + counts.repeated_reads == 0 {
             return;
         }
         let add = |counter: &AtomicU64, count: u64| {
@@ -113,6 +120,7 @@ impl MemberMetrics {
         add(&self.misses, counts.misses);
         add(&self.failed_reads, counts.failed_reads);
         add(&self.errors, counts.errors);
+        add(&self.repeated_reads, counts.repeated_reads);
         add(&self.latency_micros, counts.latency_micros);
         for (counter, &count) in self.latencies.iter().zip(&counts.latencies) {
             add(counter, count.into());

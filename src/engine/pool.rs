@@ -1,6 +1,9 @@
-//! The members that share one ring: the view that says who may be sent a key, and a connection to
-//! each.
+//! The members that share one ring: the view that says who may be sent a key, and the connections
+//! to each.
 
+mod bulk;
+mod confirmer;
+mod connection;
 mod guard;
 mod health;
 mod journal;
@@ -8,6 +11,7 @@ mod late_write;
 mod member;
 mod members;
 pub mod pipeline;
+mod read_lanes;
 mod relay;
 mod response;
 mod rings;
@@ -15,7 +19,6 @@ mod submission;
 mod zone_check;
 
 use std::collections::VecDeque;
-use std::mem;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -24,25 +27,27 @@ use std::time::Duration;
 use slab::Slab;
 use tracing::{debug, warn};
 
-use self::late_write::{Journaling, LateWrite};
+use self::confirmer::Confirmer;
+pub use self::connection::Received;
+pub use self::member::Fault;
 use self::member::TrackedMember;
-pub use self::member::{Fault, Received};
 use self::members::MemberTable;
-use self::pipeline::{Body, Check, Entry, Guarded};
+use self::pipeline::{Body, Entry};
 use self::relay::OpenWrites;
 pub use self::response::{FetchedOverhead, Handler, Response};
 use self::rings::RingLoader;
 pub use self::submission::Submission;
+use self::submission::{entry, may_pass_backlog};
 use self::zone_check::ZoneCheck;
 use super::completion::{Submitted, Waiter};
-use super::event::{ConnectionId, Event, PoolId, PoolMember};
+use super::event::{ConnectionId, Event, Lane, PoolId, PoolMember};
 use super::pool_status::{PoolStatus, RingStatus};
 use super::status::ProxyStatus;
 use crate::handoff::{
-    self, Access, Confirmation, ControlRequest, Cover, Expansion, Grant, JournalWriter, MemberId,
-    Published, RECORD_KEY, Route, Summary, View, ZoneList,
+    self, Access, ControlRequest, Cover, Expansion, Grant, JournalWriter, MemberId, Published,
+    Route, Summary, View, ZoneList,
 };
-use crate::protocol::{MetaLine, Query};
+use crate::protocol::{Expect, Query};
 use crate::ring::{Ring, RingCache};
 use crate::time::Time;
 
@@ -222,6 +227,7 @@ impl Pool {
             body,
             hash,
             access,
+            lane,
         } = submission;
         let grant = match route {
             Route::Send(grant) => grant,
@@ -231,18 +237,19 @@ impl Pool {
                 return Submitted::Unavailable;
             }
         };
+        let lane = self.open_lane(&grant, lane, now);
         let mut record_cas = None;
         if grant.needs_record_guard {
-            record_cas = self.members.record_cas(grant.member);
+            record_cas = self.members.cas_for_guard(grant.member, lane);
             if record_cas.is_none() {
                 return Submitted::Held;
             }
         }
-        let Some(connection) = self.members.for_requests(grant.member) else {
+        let Some(connection) = self.members.for_requests(grant.member, lane) else {
             return Submitted::Held;
         };
         let pipeline = &mut connection.pipeline;
-        if pipeline.backlog() >= MAX_BACKLOG {
+        if pipeline.backlog() >= MAX_BACKLOG && !may_pass_backlog(waiter, body.as_ref()) {
             return Submitted::Held;
         }
 
@@ -257,6 +264,34 @@ impl Pool {
             journal::push_write(pipeline, &mut self.writes.journal, grant, query.key);
         }
         Submitted::Sent
+    }
+
+    /// The lane for a request that has asked for `wanted`. Its connection is opened if need be.
+    #[inline(always)]
+    fn open_lane(&mut self, grant: &Grant, wanted: Lane, now: Time) -> Lane {
+        // A permit is returned on the main connection, behind the requests that it has covered.
+        if wanted == Lane::Main || matches!(grant.cover, Cover::Permit(_)) {
+            return Lane::Main;
+        }
+        let member = self.members.get(grant.member);
+        let is_open = member.is_some_and(|member| member.connection(wanted).is_some());
+        if is_open || self.connect_read_lane(grant.member, wanted, now) {
+            wanted
+        } else {
+            Lane::Main
+        }
+    }
+
+    /// Returns whether the member may be given that connection now.
+    #[cold]
+    fn connect_read_lane(&mut self, id: MemberId, lane: Lane, now: Time) -> bool {
+        let may_connect = self.members.get(id).is_some_and(|member| {
+            member.connection(Lane::Main).is_some() && member.read_lanes.may_connect(now)
+        });
+        if may_connect {
+            self.connect(id, lane);
+        }
+        may_connect
     }
 
     #[cold]
@@ -317,7 +352,7 @@ impl Pool {
         let Some(member) = self.members.connected(id) else {
             return discarded;
         };
-        let received = match member.receive(input, &mut self.writes, handler, now) {
+        let received = match member.receive(id.lane, input, &mut self.writes, handler, now) {
             Ok(received) => received,
             Err(garbled) => {
                 self.fail(id, &garbled.into(), handler, now);
@@ -329,10 +364,16 @@ impl Pool {
             let count = received.consumed as u64;
             replica.bytes_received.fetch_add(count, Relaxed);
         }
-        if let Some(connection) = self.members.connection(id)
-            && let Some(handoff) = connection.guards.take_closed_gate()
-        {
+        let Some(connection) = self.members.connection(id) else {
+            return received;
+        };
+        if let Some(handoff) = connection.guards.take_closed_gate() {
             self.view.handle_failed_guard(id.member, handoff);
+        }
+        if connection.carries_bulk {
+            debug!("withdrawing the reads that wait behind large values");
+            self.disconnect(id.member, id.lane, handler, now);
+            return discarded;
         }
         received
     }
@@ -342,19 +383,38 @@ impl Pool {
         let Some(member) = self.members.connected(id) else {
             return;
         };
-        member.fail(fault, &mut self.writes, handler, now);
+        if id.lane != Lane::Main && !member.handle_read_lane_fault(id.lane, fault, now) {
+            self.disconnect(id.member, id.lane, handler, now);
+            return;
+        }
+
+        // The other connections rest on the lease, which ends with the main one.
+        for lane in Lane::ALL {
+            self.disconnect(id.member, lane, handler, now);
+        }
+        let Some(member) = self.members.get_mut(id.member) else {
+            return;
+        };
+        member.handle_fault(fault, now);
         self.writes.late.retain(|_, write| {
-            let is_lost = write.connection == id;
+            let is_lost = write.connection.member == id.member;
             if is_lost {
                 member.answer_late_write(write, write.answer().unconfirmed(), handler, now);
             }
             !is_lost
         });
         let is_down = member.health.is_down();
-        self.tell_driver(Event::Disconnect(id));
         self.update_view(now, |view| view.handle_disconnect(id.member, is_down, now));
         self.connect_or_remove(id.member, now);
         self.members.check_soon(now);
+    }
+
+    fn disconnect(&mut self, id: MemberId, lane: Lane, handler: &mut impl Handler, now: Time) {
+        if let Some(member) = self.members.get_mut(id)
+            && let Some(connection) = member.disconnect(lane, &mut self.writes, handler, now)
+        {
+            self.tell_driver(Event::Disconnect(connection));
+        }
     }
 
     /// Tells the view something, and then brings the connections and the status in line with it.
@@ -417,16 +477,18 @@ impl Pool {
         let Some(member) = self.members.get_mut(id) else {
             return;
         };
-        if member.connection.is_some() || !member.health.may_connect(now) || self.is_retiring {
+        let is_connected = member.connection(Lane::Main).is_some();
+        if is_connected || !member.health.may_connect(now) || self.is_retiring {
             return;
         }
-        let address = member.identity.address;
-        let connection = self.members.new_connection_id(self.id, id);
-        if let Some(member) = self.members.get_mut(id) {
-            member.connect(connection);
-        }
-        self.tell_driver(Event::Connect(connection, address));
+        self.connect(id, Lane::Main);
         self.view.handle_connect(id);
+    }
+
+    fn connect(&mut self, id: MemberId, lane: Lane) {
+        if let Some((connection, address)) = self.members.connect(self.id, id, lane) {
+            self.tell_driver(Event::Connect(connection, address));
+        }
     }
 
     /// A member that the view no longer wants stays until it owes no reply.
@@ -439,10 +501,10 @@ impl Pool {
         if !is_idle || late_writes.any(|(_, write)| write.connection.member == id) {
             return;
         }
-        if let Some(member) = self.members.remove(id)
-            && let Some(connection) = member.connection
-        {
-            self.tell_driver(Event::Disconnect(connection.id));
+        if let Some(member) = self.members.remove(id) {
+            for connection in member.connections() {
+                self.tell_driver(Event::Disconnect(connection.id));
+            }
         }
         self.view.forget(id);
     }
@@ -600,62 +662,55 @@ impl Pool {
         }
     }
 
-    /// Passes on the late writes of which the view can tell by now whether they count.
-    fn answer_late_writes(&mut self, handler: &mut impl Handler, now: Time) {
-        let mut late = mem::take(&mut self.writes.late);
-        late.retain(|id, write| {
-            let answer = match self.confirm(id, write, now) {
-                Some(true) => write.answer(),
-                Some(false) => write.answer().unconfirmed(),
-                None => return true,
-            };
-            if let Some(member) = self.members.get_mut(write.connection.member) {
-                member.answer_late_write(write, answer, handler, now);
-            }
-            false
-        });
-        if !late.is_empty() {
-            self.writes.late = late;
-        }
-    }
-
-    /// Whether the late write with this `id` counts. `None` until that is known.
-    fn confirm(&mut self, id: usize, write: &mut LateWrite, now: Time) -> Option<bool> {
-        match write.journaling {
-            Journaling::NotBegun if self.zones.is_outdated() => return Some(false),
-            Journaling::NotBegun => {}
-            Journaling::Sent => return None,
-            Journaling::Entered => return Some(true),
-            Journaling::Failed => return Some(false),
-        }
-        let member = write.connection.member;
-        let key = write.query().key;
-        let grant = match self.view.confirm(member, key, write.entry.sent, now) {
-            Confirmation::Confirmed => return Some(true),
-            Confirmation::Refused => return Some(false),
-            Confirmation::Unknown => return None,
-            Confirmation::NeedsJournal(grant) => grant,
-        };
-
-        // A journal's entry follows a request, so one that changes nothing stands in for the write.
-        let pipeline = self.members.pipeline(member)?;
-        let entry = entry(&grant, Access::Write, Waiter::LateWrite(id), now);
-        pipeline.push(entry, &MetaLine::debug(RECORD_KEY).query(), None);
-        journal::push_write(pipeline, &mut self.writes.journal, grant, key);
-        write.journaling = Journaling::Sent;
-        None
-    }
-
     pub fn tick(&mut self, handler: &mut impl Handler, now: Time) {
         self.update_view(now, |view| view.tick(now));
-        self.answer_late_writes(handler, now);
+        if self.has_late_writes() {
+            let confirmer = Confirmer {
+                view: &mut self.view,
+                members: &mut self.members,
+                journal: &mut self.writes.journal,
+                is_outdated: self.zones.is_outdated(),
+                now,
+            };
+            confirmer.answer(&mut self.writes.late, handler);
+        }
         self.drop_useless_notes();
         self.log_missing_record(now);
+        for id in self.members.read_lanes() {
+            self.check_read_lane(id, handler, now);
+        }
         for id in self.members.stalled(now) {
             self.fail(id, &Fault::TimedOut, handler, now);
         }
         self.connect_or_remove_all(now);
         self.members.plan_next_check(now);
+    }
+
+    fn check_read_lane(&mut self, id: ConnectionId, handler: &mut impl Handler, now: Time) {
+        if self.members.is_in_doubt(id, now) {
+            self.view.read_record(id.member, now);
+        }
+        let Some(member) = self.members.connected(id) else {
+            return;
+        };
+        if member.check_crowd(now) {
+            for lane in [Lane::Batch, Lane::Bulk] {
+                self.disconnect(id.member, lane, handler, now);
+            }
+        } else if member
+            .connection(id.lane)
+            .is_some_and(|it| it.is_unused(now))
+        {
+            self.disconnect(id.member, id.lane, handler, now);
+        } else if member.read_lanes.begin_count(now) {
+            let entry = Entry::unlimited(Waiter::ConnectionCount, now);
+            self.send_to(
+                id.member,
+                entry,
+                &Query::line(b"stats", Expect::Stats),
+                None,
+            );
+        }
     }
 
     fn drop_useless_notes(&mut self) {
@@ -683,27 +738,4 @@ impl Pool {
         }
         self.has_logged_missing_record = awaited.is_some();
     }
-}
-
-/// What the pipeline must check before it passes on the reply to a request under `grant`.
-#[inline(always)]
-fn entry(grant: &Grant, access: Access, waiter: Waiter, now: Time) -> Entry<Waiter> {
-    let mut entry = Entry {
-        waiter,
-        sent: now,
-        deadline: grant.deadline(),
-        salt: grant.salt,
-        check: Check::Deadline,
-        guarded: Guarded {
-            by_gate: matches!(grant.cover, Cover::Guard(_)),
-            by_record: grant.needs_record_guard,
-        },
-    };
-    if access == Access::Write
-        && let Some(deadline) = grant.write_deadline()
-    {
-        entry.deadline = deadline;
-        entry.check = Check::Record;
-    }
-    entry
 }

@@ -218,6 +218,7 @@ impl Routes {
             body,
             hash,
             access,
+            lane,
         } = submission;
         if replication::is_own_key(query.key) || handoff::is_reserved(query.key) {
             return self.refuse();
@@ -235,6 +236,7 @@ impl Routes {
                 body: None,
                 hash,
                 access,
+                lane,
             };
             // Most reads hit in the nearest replica, so a read begins as a plain request there.
             if let Some(pool) = set.pool_for_plain_read(query, now)

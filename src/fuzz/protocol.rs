@@ -167,7 +167,7 @@ pub fn replies(data: &[u8]) {
             };
             input.drain(..consumed);
         }
-        pipeline.abandon(Time::START, &mut rendered);
+        pipeline.abandon(Answer::Lost, Time::START, &mut rendered);
         rendered.answered.sort_unstable();
         assert!(rendered.answered.iter().copied().eq(0..count));
         rendered.bytes.bytes().to_vec()

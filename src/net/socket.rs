@@ -9,6 +9,9 @@ use mio::net::{TcpStream, UnixStream};
 use mio::{Interest, Registry, Token};
 
 const BOTH: Interest = Interest::READABLE.add(Interest::WRITABLE);
+/// The kernel would otherwise queue megabytes of large values ahead of a small request.
+#[cfg(target_os = "linux")]
+const MAX_UNSENT_BYTES: u32 = 256 << 10;
 
 enum SocketStream {
     Tcp(TcpStream),
@@ -46,6 +49,8 @@ impl Socket {
     pub fn connect(address: SocketAddr) -> io::Result<Self> {
         let stream = TcpStream::connect(address)?;
         stream.set_nodelay(true)?;
+        #[cfg(target_os = "linux")]
+        socket2::SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT_BYTES)?;
         Ok(Self {
             is_readable: false,
             is_writable: false,

@@ -249,7 +249,7 @@ impl Worker {
             return;
         };
         let mailboxes = &self.resources.mailboxes;
-        // Each worker has a socket for each member, and a few descriptors for its loop.
+        // Each worker has its sockets to the members, and a few descriptors for its loop.
         let own_descriptors = mailboxes.len() * (self.members.peak() + 3);
         acceptor.accept(own_descriptors, now, |transport| {
             self.accepted += 1;

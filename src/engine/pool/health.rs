@@ -150,6 +150,11 @@ impl Watchdog {
         }
     }
 
+    /// Since when the member has owed a reply, and sent nothing.
+    pub fn silent_since(&self) -> Option<Time> {
+        Some(self.last_seen?.life)
+    }
+
     pub fn has_expired(&self, timeout: Duration, now: Time) -> bool {
         let Some(seen) = self.last_seen else {
             return false;

@@ -42,7 +42,7 @@ impl LateWrite {
         let reply = match answer {
             Answer::Reply(reply) => reply.raw,
             Answer::Miss => b"",
-            Answer::NoRoom { .. } | Answer::Unconfirmed { .. } | Answer::Lost => return None,
+            _ => return None,
         };
         let mut bytes = Buffer::default();
         bytes.put_all(&[query.key, query.line, reply]);

@@ -1,19 +1,20 @@
-//! One member: its connection, its health and its metrics.
+//! One member: its connections, its health and its metrics.
 
 use std::io::{self, ErrorKind};
+use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use tracing::{debug, info, warn};
 
-use super::guard::Guards;
-use super::health::{MemberHealth, Watchdog};
+use super::connection::{OpenConnection, Received};
+use super::health::MemberHealth;
 use super::late_write::LateWrite;
-use super::pipeline::{Answer, Pipeline};
-use super::relay::{OpenWrites, Relay};
+use super::pipeline::Answer;
+use super::read_lanes::ReadLanes;
+use super::relay::OpenWrites;
 use super::response::{Handler, MemberStats, Response};
-use crate::engine::completion::Waiter;
-use crate::engine::event::ConnectionId;
+use crate::engine::event::{ConnectionId, Lane};
 use crate::engine::metrics::{DownCause, MemberMetrics};
 use crate::engine::pool_status::PoolStatus;
 use crate::membership::Identity;
@@ -50,33 +51,17 @@ impl Fault {
     }
 }
 
-/// How much of a member's input the engine has used.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Received {
-    pub consumed: usize,
-    /// How many more bytes the next reply is known to need.
-    pub missing: usize,
-}
-
-/// The engine's state for one connection to a member. The socket itself is the driver's.
-pub struct OpenConnection {
-    pub id: ConnectionId,
-    pub pipeline: Pipeline<Waiter>,
-    pub guards: Guards,
-    pub watchdog: Watchdog,
-    /// How much of the input was left over the last time.
-    unconsumed: usize,
-}
-
 /// What one engine knows of one member.
 pub struct TrackedMember {
     pub identity: Identity,
     pool: Arc<PoolStatus>,
-    pub connection: Option<OpenConnection>,
+    /// By lane. The others are open only while the main one is.
+    connections: [Option<OpenConnection>; Lane::ALL.len()],
     /// The cas of the record that the view knows, unless that is known to be outdated. A memcached
-    /// that restarts reuses cas values, so this must not outlive the connection.
+    /// that restarts reuses cas values, so this must not outlive the main connection.
     pub record_cas: Option<u64>,
     pub health: MemberHealth,
+    pub read_lanes: ReadLanes,
     stats: MemberStats,
     metrics: Arc<MemberMetrics>,
 }
@@ -87,26 +72,41 @@ impl TrackedMember {
         Self {
             identity,
             pool,
-            connection: None,
+            connections: Default::default(),
             record_cas: None,
             health: MemberHealth::default(),
+            read_lanes: ReadLanes::default(),
             stats: MemberStats::default(),
             metrics,
         }
     }
 
     pub fn connect(&mut self, id: ConnectionId) {
-        debug!(member = %self.identity, "connecting");
-        // A memcached that has restarted counts from one again.
-        self.stats.highest_cas = 0;
-        self.record_cas = None;
-        self.connection = Some(OpenConnection {
-            id,
-            pipeline: Pipeline::default(),
-            guards: Guards::default(),
-            watchdog: Watchdog::default(),
-            unconsumed: 0,
-        });
+        debug!(member = %self.identity, lane = ?id.lane, "connecting");
+        if id.lane == Lane::Main {
+            // A memcached that has restarted counts from one again.
+            self.stats.highest_cas = 0;
+            self.record_cas = None;
+        }
+        self.connections[id.lane as usize] = Some(OpenConnection::new(id));
+    }
+
+    #[inline(always)]
+    pub fn connection(&self, lane: Lane) -> Option<&OpenConnection> {
+        self.connections[lane as usize].as_ref()
+    }
+
+    #[inline(always)]
+    pub fn connection_mut(&mut self, lane: Lane) -> Option<&mut OpenConnection> {
+        self.connections[lane as usize].as_mut()
+    }
+
+    pub fn connections(&self) -> impl Iterator<Item = &OpenConnection> {
+        self.connections.iter().flatten()
+    }
+
+    pub fn connections_mut(&mut self) -> impl Iterator<Item = &mut OpenConnection> {
+        self.connections.iter_mut().flatten()
     }
 
     pub fn metrics(&self) -> &MemberMetrics {
@@ -119,67 +119,95 @@ impl TrackedMember {
 
     /// Whether the member owes no reply.
     pub fn is_idle(&self) -> bool {
-        self.connection
-            .as_ref()
-            .is_none_or(|connection| connection.pipeline.is_idle())
+        self.connections()
+            .all(|connection| connection.pipeline.is_idle())
     }
 
-    /// Passes the whole replies in `input` to `handler`. `input` begins with what the last call
-    /// left unconsumed.
+    /// Passes the whole replies in `input`, which has come on `lane`, to `handler`.
     #[inline]
     pub fn receive(
         &mut self,
+        lane: Lane,
         input: &[u8],
         writes: &mut OpenWrites,
         handler: &mut impl Handler,
         now: Time,
     ) -> Result<Received, Garbled> {
-        let Some(connection) = &mut self.connection else {
+        let Some(connection) = &mut self.connections[lane as usize] else {
             return Ok(Received::default());
         };
-        let mut relay = Relay {
-            connection: connection.id,
-            stats: &mut self.stats,
-            guards: &mut connection.guards,
-            writes,
-            handler,
-        };
-        let result = connection.pipeline.receive(input, now, &mut relay);
+        let result = connection.receive(input, &mut self.stats, writes, handler, now);
         self.metrics.add(&mut self.stats.counts);
-        let (consumed, missing) = result?;
-
-        let new_bytes = input.len().saturating_sub(connection.unconsumed);
-        let is_idle = connection.pipeline.is_idle();
-        connection
-            .watchdog
-            .handle_read(new_bytes, consumed > 0, is_idle, now);
-        connection.unconsumed = input.len() - consumed;
         if let Some(outdated) = connection.guards.take_outdated_cas() {
             self.record_cas.take_if(|cas| *cas == outdated);
         }
-        Ok(Received { consumed, missing })
+        result
     }
 
-    /// Drops the connection, and answers its requests as lost.
-    pub fn fail(
+    /// Drops the connection of `lane`, and ends its requests. Returns its id, if there was one.
+    pub fn disconnect(
         &mut self,
-        fault: &Fault,
+        lane: Lane,
         writes: &mut OpenWrites,
         handler: &mut impl Handler,
         now: Time,
-    ) {
-        if let Some(mut connection) = self.connection.take() {
-            let mut relay = Relay {
-                connection: connection.id,
-                stats: &mut self.stats,
-                guards: &mut connection.guards,
-                writes,
-                handler,
-            };
-            connection.pipeline.abandon(now, &mut relay);
-            self.metrics.add(&mut self.stats.counts);
-        }
+    ) -> Option<ConnectionId> {
+        let connection = self.connections[lane as usize].take()?;
+        let id = connection.id;
+        connection.abandon(&mut self.stats, writes, handler, now);
+        self.metrics.add(&mut self.stats.counts);
+        Some(id)
+    }
 
+    /// Whether nothing has come on the main connection after `time`.
+    pub fn is_silent_since(&self, time: Time) -> bool {
+        let last_heard = self.connection(Lane::Main).and_then(|it| it.last_heard);
+        last_heard.is_none_or(|heard| heard <= time)
+    }
+
+    /// Takes the fault of a connection for reads, before that is dropped. Returns whether the fault
+    /// is the member's, which has then been just as silent on its main connection.
+    pub fn handle_read_lane_fault(&mut self, lane: Lane, fault: &Fault, now: Time) -> bool {
+        let Some(connection) = self.connection(lane).filter(|it| !it.pipeline.is_idle()) else {
+            return false;
+        };
+        let had_worked = connection.last_heard.is_some();
+        let silent_since = connection.watchdog.silent_since();
+        self.read_lanes.handle_fault(had_worked, now);
+
+        let is_silent = silent_since.is_some_and(|since| self.is_silent_since(since));
+        if is_silent && matches!(fault, Fault::TimedOut) {
+            return true;
+        }
+        warn!(
+            pool = self.pool.name,
+            zone = self.pool.zone(),
+            member = %self.identity,
+            reason = %fault,
+            "a connection for batches and large values has failed, so those share the main one \
+             for a while"
+        );
+        false
+    }
+
+    /// Returns whether the member is short of connections, so that those for reads must be closed.
+    pub fn check_crowd(&mut self, now: Time) -> bool {
+        let is_crowded = mem::take(&mut self.stats.is_crowded);
+        if is_crowded {
+            self.read_lanes.handle_crowd(now);
+            warn!(
+                pool = self.pool.name,
+                zone = self.pool.zone(),
+                member = %self.identity,
+                "the member is near its connection limit, so batches and large values share the \
+                 main connection: raise the limit (memcached -c)"
+            );
+        }
+        is_crowded
+    }
+
+    /// Takes the fault for which the main connection has been dropped.
+    pub fn handle_fault(&mut self, fault: &Fault, now: Time) {
         let was_down = self.health.is_down();
         let was_closed = matches!(fault, Fault::Closed | Fault::Io(_));
         self.health.handle_fault(was_closed, now);

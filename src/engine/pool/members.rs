@@ -7,10 +7,11 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::member::{OpenConnection, TrackedMember};
+use super::connection::OpenConnection;
+use super::member::TrackedMember;
 use super::pipeline::{PARTS, Pipeline};
 use crate::engine::completion::Waiter;
-use crate::engine::event::{ConnectionId, PoolId};
+use crate::engine::event::{ConnectionId, Lane, PoolId};
 use crate::handoff::MemberId;
 use crate::protocol::Query;
 use crate::queue::IdQueue;
@@ -26,7 +27,7 @@ const TIMER_SLACK: Duration = Duration::from_millis(2);
 pub struct MemberTable {
     /// Indexed by [`MemberId`].
     members: Vec<Option<TrackedMember>>,
-    /// The members that the driver is to write to.
+    /// The connections that the driver is to write to, by member and then by lane.
     with_output: IdQueue,
     connections_opened: u64,
     timeout: Duration,
@@ -46,7 +47,7 @@ impl MemberTable {
     }
 
     #[inline]
-    fn get(&self, id: MemberId) -> Option<&TrackedMember> {
+    pub(super) fn get(&self, id: MemberId) -> Option<&TrackedMember> {
         self.members.get(id)?.as_ref()
     }
 
@@ -71,13 +72,23 @@ impl MemberTable {
         0..self.members.len()
     }
 
-    pub(super) fn new_connection_id(&mut self, pool: PoolId, member: MemberId) -> ConnectionId {
+    /// Gives the member a connection for `lane`. Returns its id, and where the driver must open it.
+    pub(super) fn connect(
+        &mut self,
+        pool: PoolId,
+        member: MemberId,
+        lane: Lane,
+    ) -> Option<(ConnectionId, SocketAddr)> {
         self.connections_opened += 1;
-        ConnectionId {
+        let id = ConnectionId {
             pool,
             member,
+            lane,
             number: self.connections_opened,
-        }
+        };
+        let member = self.get_mut(member)?;
+        member.connect(id);
+        Some((id, member.identity.address))
     }
 
     pub fn take_unreported_reads(&self, member: MemberId) -> Option<[u64; 2]> {
@@ -89,16 +100,16 @@ impl MemberTable {
         Some(self.get(member)?.highest_cas())
     }
 
-    /// The member's present connection.
+    /// The member's present main connection.
     pub fn connection_id(&self, member: MemberId) -> Option<ConnectionId> {
-        Some(self.get(member)?.connection.as_ref()?.id)
+        Some(self.get(member)?.connection(Lane::Main)?.id)
     }
 
     /// The member that has the connection `id`, or `None` if that connection has been dropped.
     #[inline]
     pub(super) fn connected(&mut self, id: ConnectionId) -> Option<&mut TrackedMember> {
         let member = self.get_mut(id.member)?;
-        if member.connection.as_ref()?.id == id {
+        if member.connection(id.lane)?.id == id {
             Some(member)
         } else {
             None
@@ -107,31 +118,37 @@ impl MemberTable {
 
     #[inline]
     pub(super) fn connection(&mut self, id: ConnectionId) -> Option<&mut OpenConnection> {
-        self.connected(id)?.connection.as_mut()
+        self.connected(id)?.connection_mut(id.lane)
     }
 
     /// The member's connection, for pushing requests. The driver will be told to transmit them.
     #[inline(always)]
-    pub(super) fn for_requests(&mut self, id: MemberId) -> Option<&mut OpenConnection> {
-        let connection = self.members.get_mut(id)?.as_mut()?.connection.as_mut()?;
-        self.with_output.push(id);
+    pub(super) fn for_requests(&mut self, id: MemberId, lane: Lane) -> Option<&mut OpenConnection> {
+        let connection = self.members.get_mut(id)?.as_mut()?.connection_mut(lane)?;
+        self.with_output.push(id * Lane::ALL.len() + lane as usize);
         Some(connection)
     }
 
-    /// Like [`Self::for_requests`], for a caller that needs only the pipeline.
+    /// Like [`Self::for_requests`], for the pipeline of the main connection.
     pub(super) fn pipeline(&mut self, id: MemberId) -> Option<&mut Pipeline<Waiter>> {
-        Some(&mut self.for_requests(id)?.pipeline)
+        Some(&mut self.for_requests(id, Lane::Main)?.pipeline)
     }
 
-    /// See [`TrackedMember::record_cas`].
-    pub(super) fn record_cas(&self, id: MemberId) -> Option<u64> {
-        self.get(id)?.record_cas
+    /// The cas that a guard on the member's record must find, if `lane` can have such a guard. A
+    /// connection that has not been answered yet may lead to another memcached than the main one.
+    pub(super) fn cas_for_guard(&self, id: MemberId, lane: Lane) -> Option<u64> {
+        let member = self.get(id)?;
+        member.connection(lane)?.last_heard?;
+        member.record_cas
     }
 
     /// Whether the read would share one that is about to be written to the member.
     pub fn would_share(&self, id: MemberId, read: &Query) -> bool {
-        let connection = self.get(id).and_then(|member| member.connection.as_ref());
-        connection.is_some_and(|connection| connection.pipeline.would_share(read))
+        let mut connections = self
+            .get(id)
+            .into_iter()
+            .flat_map(TrackedMember::connections);
+        connections.any(|connection| connection.pipeline.would_share(read))
     }
 
     #[inline]
@@ -144,10 +161,11 @@ impl MemberTable {
     #[inline]
     pub fn poll_transmit(&mut self, now: Time) -> Option<ConnectionId> {
         loop {
-            let id = self.with_output.pop()?;
+            let index = self.with_output.pop()?;
+            let lane = Lane::ALL[index % Lane::ALL.len()];
             self.check_soon(now);
-            if let Some(member) = self.get_mut(id)
-                && let Some(connection) = &mut member.connection
+            if let Some(member) = self.get_mut(index / Lane::ALL.len())
+                && let Some(connection) = member.connection_mut(lane)
             {
                 if !connection.pipeline.is_idle() {
                     connection.watchdog.start(now);
@@ -186,22 +204,40 @@ impl MemberTable {
             .map(|member| member.identity.address)
     }
 
+    fn connections(&self) -> impl Iterator<Item = &OpenConnection> {
+        let members = self.members.iter().flatten();
+        members.flat_map(TrackedMember::connections)
+    }
+
     pub fn connection_ids(&self) -> impl Iterator<Item = ConnectionId> {
-        self.ids().filter_map(|id| self.connection_id(id))
+        self.connections().map(|connection| connection.id)
+    }
+
+    /// The connections beside the main ones.
+    pub(super) fn read_lanes(&self) -> Vec<ConnectionId> {
+        let ids = self.connection_ids();
+        ids.filter(|id| id.lane != Lane::Main).collect()
     }
 
     /// The connections that have made no progress within the time-out.
     pub fn stalled(&self, now: Time) -> Vec<ConnectionId> {
         let watched_until = now.min(self.latest_check());
-        let connections = self
-            .members
-            .iter()
-            .flatten()
-            .filter_map(|member| member.connection.as_ref());
-        connections
+        self.connections()
             .filter(|connection| connection.watchdog.has_expired(self.timeout, watched_until))
             .map(|connection| connection.id)
             .collect()
+    }
+
+    /// Whether a connection for reads has been silent for a part of the time-out, and the main one
+    /// too. A request on that will show whether the member is at fault.
+    pub(super) fn is_in_doubt(&self, id: ConnectionId, now: Time) -> bool {
+        let Some(member) = self.get(id.member) else {
+            return false;
+        };
+        let connection = member.connection(id.lane);
+        let silent_since = connection.and_then(|it| it.watchdog.silent_since());
+        silent_since
+            .is_some_and(|it| now.since(it) >= self.timeout / 4 && member.is_silent_since(it))
     }
 
     pub fn restart_watchdog(&mut self, id: ConnectionId, now: Time) {
@@ -234,14 +270,15 @@ impl MemberTable {
         let delay = now.since(self.latest_check());
         if !delay.is_zero() {
             for member in self.members.iter_mut().flatten() {
-                if let Some(connection) = &mut member.connection {
+                for connection in member.connections_mut() {
                     connection.watchdog.excuse(delay, now);
                 }
             }
         }
 
         self.next_check = Time::NEVER;
-        let needs_check = |member: &TrackedMember| member.connection.is_none() || !member.is_idle();
+        let needs_check =
+            |member: &TrackedMember| member.connection(Lane::Main).is_none() || !member.is_idle();
         if self.members.iter().flatten().any(needs_check) {
             self.check_soon(now);
         }

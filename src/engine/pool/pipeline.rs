@@ -27,6 +27,8 @@ use crate::time::Time;
 const MAX_MERGED_LENGTH: usize = 8 << 10;
 /// Room for a request's line endings, and for a cas that grows when its salt is taken off.
 const ROOM_BESIDE_LINE: usize = 32;
+/// An idle pipeline keeps room for this many requests.
+const IDLE_CAPACITY: usize = 512;
 
 /// A request that has been pushed, and not answered.
 struct UnansweredRequest<T> {
@@ -112,6 +114,24 @@ impl<T: Copy> Pipeline<T> {
     /// Whether the member owes nothing.
     pub fn is_idle(&self) -> bool {
         self.pending.is_empty() && self.discard == 0 && self.owed_trailer.is_none()
+    }
+
+    /// How many requests the member has yet to answer.
+    pub fn unanswered(&self) -> usize {
+        self.pending.len()
+    }
+
+    /// Who waits for the next reply.
+    pub fn next_waiter(&self) -> Option<T> {
+        Some(self.pending.front()?.entry.waiter)
+    }
+
+    /// Gives back the bookkeeping that a deep batch has left.
+    pub fn shrink_if_idle(&mut self) {
+        if self.pending.capacity() > IDLE_CAPACITY && self.pending.is_empty() {
+            self.pending.shrink_to(IDLE_CAPACITY);
+            self.unsent = UnsentReads::default();
+        }
     }
 
     /// Bytes that the socket has not taken yet.
@@ -416,10 +436,10 @@ impl<T: Copy> Pipeline<T> {
         self.asked.consume(query.key.len() + query.line.len());
     }
 
-    /// Answers every request as lost.
-    pub fn abandon(mut self, now: Time, sink: &mut impl Sink<T>) {
+    /// Gives every request that is left the same `answer`.
+    pub fn abandon(mut self, answer: Answer, now: Time, sink: &mut impl Sink<T>) {
         while !self.pending.is_empty() {
-            self.answer_front(Answer::Lost, now, sink);
+            self.answer_front(answer, now, sink);
         }
     }
 }

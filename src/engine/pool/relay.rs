@@ -6,6 +6,7 @@ use slab::Slab;
 use super::guard::Guards;
 use super::late_write::LateWrite;
 use super::pipeline::{Answer, Check, Entry, Guarded, Sink};
+use super::read_lanes::is_crowded;
 use super::response::{Handler, MemberStats, Response};
 use crate::engine::completion::Waiter;
 use crate::engine::event::ConnectionId;
@@ -41,6 +42,9 @@ impl<H: Handler> Relay<'_, H> {
             }
             Waiter::GateGuard => self.guards.handle_gate(answer),
             Waiter::RecordGuard(cas) => self.guards.handle_record(cas, answer),
+            Waiter::ConnectionCount => {
+                self.stats.is_crowded = matches!(answer, Answer::Reply(it) if is_crowded(&it));
+            }
             Waiter::LateWrite(id) => {
                 if let Some(write) = self.writes.late.get_mut(id) {
                     let is_entered = matches!(answer, Answer::Reply(_)) && now <= entry.deadline;

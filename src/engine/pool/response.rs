@@ -17,6 +17,8 @@ pub struct MemberStats {
     /// The highest cas, without a salt, that a store on the present connection has returned.
     /// memcached counts them up, so an item with no higher one was stored before that.
     pub highest_cas: u64,
+    /// The member has said that it is near its connection limit, and nothing was done about it yet.
+    pub is_crowded: bool,
 }
 
 /// A keeper's account of memring's own commands, as it was last read from its member.
@@ -109,12 +111,18 @@ impl<'a> Response<'a> {
                 Completion::Outcome(Outcome::Miss)
             }
             // A touch has had its effect, so only its value is asked for again.
-            Answer::NoRoom { size, won } if query.effect() != Effect::Write => Completion::Retry {
-                size: Some(size),
-                won,
-            },
+            Answer::NoRoom { size, won } if query.effect() != Effect::Write => {
+                counts.repeat();
+                let size = Some(size);
+                Completion::Retry { size, won }
+            }
             Answer::Unconfirmed { won } if query.effect() == Effect::Read => {
+                counts.repeat();
                 Completion::Retry { size: None, won }
+            }
+            Answer::Withdrawn => {
+                counts.repeat();
+                Completion::Withdrawn
             }
             Answer::NoRoom { .. } | Answer::Unconfirmed { .. } | Answer::Lost => {
                 counts.fail(query.effect() == Effect::Read);

@@ -40,7 +40,7 @@ pub fn is_final(set: &ReplicaSet, replica: usize, response: &Response) -> bool {
             set.has_last_word(replica, response.query.key, response.now)
         }
         // The session sends such a read again by itself.
-        Answer::NoRoom { .. } | Answer::Unconfirmed { .. } => true,
+        Answer::NoRoom { .. } | Answer::Unconfirmed { .. } | Answer::Withdrawn => true,
         Answer::Lost => false,
     }
 }

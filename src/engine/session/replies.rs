@@ -358,6 +358,12 @@ impl Replies {
                 }
                 slot.render(query, &Outcome::Unavailable(failure), out);
             }
+            Completion::Withdrawn => {
+                slot.plan_retry(query, None, false);
+                self.parked += slot.bytes.capacity();
+                self.retries += 1;
+                return;
+            }
         }
 
         self.parked += parked.capacity();

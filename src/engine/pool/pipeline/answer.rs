@@ -79,6 +79,8 @@ pub enum Answer<'a> {
     },
     /// The connection failed. The request may or may not have run.
     Lost,
+    /// A connection that carries only reads was closed, and another can take them.
+    Withdrawn,
 }
 
 impl Answer<'_> {
