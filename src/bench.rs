@@ -102,9 +102,11 @@ pub fn round_trip(depth: usize) -> impl FnMut() -> usize {
         harness.run(now);
 
         for member in harness.members.values_mut() {
-            let hits = &replies[usize::from(member.address.port())];
+            if member.received.starts_with(b"get") {
+                let hits = &replies[usize::from(member.address.port())];
+                member.unsent.extend_from_slice(hits.as_bytes());
+            }
             member.received.clear();
-            member.unsent.extend_from_slice(hits.as_bytes());
         }
         harness.run(now);
 

@@ -289,14 +289,15 @@ impl Buffer {
         self.put(itoa::Buffer::new().format(number).as_bytes());
     }
 
-    /// Appends `other`, without a copy if this buffer is empty.
+    /// Moves the content of `other` here, without a copy if this buffer is empty.
     #[inline]
-    pub fn append(&mut self, other: Self) {
+    pub fn append(&mut self, other: &mut Self) {
         if self.is_empty() {
-            *self = other;
+            mem::swap(self, other);
         } else {
             self.put(other.bytes());
         }
+        other.clear();
     }
 
     /// Drops the first `count` bytes.

@@ -7,8 +7,8 @@
 use super::settings::Settings;
 use crate::buffer;
 
-/// The most requests that one client has in flight.
-const MAX_WINDOW: usize = 128;
+/// Every client may have this many small requests in flight, unless memory is tight.
+pub const BASIC_WINDOW: usize = 128;
 /// What is set aside for each request in flight: its bookkeeping, and a reply so small that it
 /// always has room.
 const COST_IN_FLIGHT: usize = 1 << 10;
@@ -79,12 +79,21 @@ impl Budget {
         buffer::used() + size <= self.limit / 16 * 7
     }
 
-    /// The requests that a client may have in flight, if their replies are about `reply_size`.
-    pub fn window(self, reply_size: usize, in_flight: usize) -> usize {
+    /// The most that [can be spared](Self::can_spare).
+    fn spare(self) -> usize {
+        (self.limit / 16 * 7).saturating_sub(buffer::used())
+    }
+
+    /// The requests that a client may have in flight, if their replies are about `reply_size`. It
+    /// has `own` of the engine's `in_flight` now.
+    pub fn window(self, reply_size: usize, own: usize, in_flight: usize) -> usize {
         if self.is_tight(in_flight) {
-            1
-        } else {
-            (self.quota() / reply_size.max(1)).clamp(1, MAX_WINDOW)
+            return 1;
         }
+        let by_size = self.limit / 8 / reply_size.max(COST_IN_FLIGHT);
+        // Deep batches share a quarter of the cap, and never make memory tight for others.
+        let allowed = self.spare().min(self.limit / 4) / COST_IN_FLIGHT;
+        let by_count = BASIC_WINDOW.max(own + allowed.saturating_sub(in_flight));
+        by_size.min(by_count).max(1)
     }
 }

@@ -106,6 +106,18 @@ pub enum Completion<'a> {
 }
 
 impl Completion<'_> {
+    /// The size of the member's reply, if this tells it.
+    #[inline(always)]
+    pub fn reply_size(&self) -> Option<usize> {
+        match self {
+            Self::Outcome(Outcome::Reply { reply, .. }) => Some(reply.size()),
+            Self::Outcome(Outcome::Miss) => Some(0),
+            Self::CopyHit { value, .. } => Some(value.len()),
+            Self::Retry { size, .. } => *size,
+            Self::Outcome(Outcome::Unavailable(_)) | Self::Bytes(_) | Self::Withdrawn => None,
+        }
+    }
+
     pub fn unavailable(query: &Query, read_errors: bool) -> Self {
         Self::Outcome(Outcome::Unavailable(match query.effect() {
             Effect::Read if read_errors => Failure::Read,

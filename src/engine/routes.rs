@@ -109,16 +109,11 @@ impl Routes {
 
     // Requests.
 
-    /// The near cache's value for a session's request, if that is a read which it can answer.
+    /// The near cache's value for a session's request, if that is a read which it can answer. It
+    /// must be the request's [free](Turn::Free) turn.
     #[inline]
-    pub fn read_near(
-        &mut self,
-        request: &Request,
-        hash: u64,
-        turn: impl FnOnce() -> Turn,
-        now: Time,
-    ) -> Option<&CachedValue> {
-        if !self.hot.has_near_cache() || turn() != Turn::Free {
+    pub fn read_near(&mut self, request: &Request, hash: u64, now: Time) -> Option<&CachedValue> {
+        if !self.hot.has_near_cache() {
             return None;
         }
         let has_room = |size| size <= ALWAYS_ADMITTED || Budget::of(&self.settings).has_room(size);
@@ -132,7 +127,7 @@ impl Routes {
         submission: Submission,
         shape: Shape,
         id: RequestId,
-        turn: impl FnOnce() -> Turn,
+        turn: Turn,
         now: Time,
     ) -> Submitted {
         let Submission {
@@ -145,7 +140,7 @@ impl Routes {
             return self.refuse();
         };
         if let Some(set) = self.replicas.find(pool) {
-            return self.submit_replicated(&set.clone(), submission, id, turn(), now);
+            return self.submit_replicated(&set.clone(), submission, id, turn, now);
         }
         let Some(pool) = self.pools.get_mut(pool) else {
             return self.refuse();
@@ -155,7 +150,7 @@ impl Routes {
         if let Route::Send(grant) = route
             && access == Access::Read
             && self.hot.is_load_bounded()
-            && turn() == Turn::Free
+            && turn == Turn::Free
             && let Some(holder) = self
                 .hot
                 .choose_holder(query, shape, hash, grant.member, pool)
@@ -320,6 +315,11 @@ impl Routes {
         self.inflight
             .add(caller, |operation| call::run(operation, call));
         true
+    }
+
+    #[inline]
+    pub fn has_replicas(&self) -> bool {
+        !self.replicas.in_routes().is_empty()
     }
 
     /// What a request that was [unavailable](Submitted::Unavailable) is completed with.

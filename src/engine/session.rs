@@ -1,30 +1,35 @@
 //! One client: decodes its bytes, routes its commands, and gives it the replies in order.
 //!
-//! A session applies back-pressure by not decoding. While a command must wait, it takes no more
-//! input.
+//! A session applies back-pressure by not decoding. A command that must wait is held if it can be.
+//! Otherwise it stays in the input, and the session takes no more.
 
+mod held;
+mod open_requests;
 mod replies;
+mod reply_sizes;
+mod sender;
 pub mod shortage;
 mod slot;
 mod stuck_timer;
+mod wait;
 
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
 
-use xxhash_rust::xxh3::xxh3_64;
-
+use self::held::HeldRequests;
 use self::replies::Replies;
+use self::sender::Sender;
 use self::shortage::{Holder, RoomWaiter, Shortage};
 use self::stuck_timer::StuckTimer;
+pub use self::wait::Wait;
 use super::budget::{Budget, MAX_READ_SIZE, SMALL};
-use super::completion::{Completion, RequestId, SessionId, Submitted};
+use super::completion::{RequestId, SessionId, Submitted};
 use super::event::Event;
 use super::key_lists::KeyLists;
 use super::logins::Logins;
-use super::pool::Submission;
 use super::pool::pipeline::Body;
-use super::routes::{Routes, Turn};
+use super::routes::Routes;
 use crate::buffer::{Buffer, Reservation};
 use crate::protocol::login::{self, LoginVerdict};
 use crate::protocol::{
@@ -32,8 +37,9 @@ use crate::protocol::{
 };
 use crate::time::Time;
 
-/// Stands for the hash of a key, in a command that acts on all.
-const BROADCAST: u64 = 0;
+/// More requests than this are a batch. So few of memcached's largest values keep others waiting
+/// for under 100 ms at 400 Mbit/s.
+const MAX_SINGLE_REQUESTS: usize = 4;
 /// While others wait for memory, a request's first read takes only this much. The request may have
 /// a large value, which would wait too, and hold what was read.
 const SHORT_READ_SIZE: usize = 1 << 10;
@@ -64,21 +70,6 @@ pub enum SessionState {
     Evicted,
 }
 
-/// What a session that has stopped decoding waits for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Wait {
-    /// More bytes. `whole` is the size of the unfinished command, if that is known.
-    Input { whole: Option<usize> },
-    /// The answers to its own earlier requests, or its client's reading of them.
-    Replies,
-    /// A route for a request that was [held](Submitted::Held).
-    Route,
-    /// Memory for a reply of this size, which has found no room.
-    Memory(usize),
-    /// Memory to read this many more bytes into.
-    Room(usize),
-}
-
 /// What a session needs to run its commands.
 pub struct SessionContext<'a> {
     pub routes: &'a mut Routes,
@@ -104,6 +95,8 @@ pub struct Session {
     /// refused value may not all have arrived.
     skip: usize,
     wait: Wait,
+    /// `None` while no request is held.
+    held: Option<Box<HeldRequests>>,
     /// The last read filled its room, so the client has probably sent more.
     expects_input: bool,
     /// The size of the client's last large request. With that much room, the next takes one read
@@ -128,6 +121,7 @@ impl Session {
             tls_reserved: Reservation::default(),
             skip: 0,
             wait: Wait::Input { whole: None },
+            held: None,
             expects_input: false,
             large_request_size: 0,
             is_write_blocked: false,
@@ -139,6 +133,18 @@ impl Session {
     #[inline]
     pub fn wait(&self) -> Wait {
         self.wait
+    }
+
+    /// Whether [`Self::process`] could get further without new input.
+    #[inline]
+    pub fn has_unsent_requests(&self) -> bool {
+        self.held.is_some() || self.replies.has_retries()
+    }
+
+    /// Whether some request is to be tried again when routes may have changed.
+    #[inline]
+    pub fn waits_for_route(&self) -> bool {
+        self.wait == Wait::Route || self.held.as_ref().is_some_and(|held| held.waits_for_route)
     }
 
     /// Whether the client has yet to give its password.
@@ -163,7 +169,8 @@ impl Session {
     /// Time in which the proxy makes the client wait does not count.
     pub fn look(&mut self, since_last_look: Duration, shortage: &mut Shortage) -> Duration {
         let input = self.input.capacity() + self.tls_bytes();
-        let bytes = input + self.replies.bytes_held();
+        let held = self.held.as_ref().map_or(0, |held| held.bytes());
+        let bytes = input + held + self.replies.bytes_held();
         shortage.add_under_way(self.replies.reserved());
         match self.wait {
             Wait::Memory(wanted) => {
@@ -307,14 +314,17 @@ impl Session {
         }
     }
 
-    /// Sends the reads that must be repeated, and then runs the commands in the input, until one
-    /// has to wait.
+    /// Sends the earlier requests that are unsent, and then runs the commands in the input, until
+    /// one has to wait.
     #[inline]
     pub fn process(&mut self, context: &mut SessionContext) {
         let first = self.replies.next_sequence();
-        let wait = match self.retry_reads(context) {
-            Ok(()) => self.run_commands(context),
-            Err(wait) => wait,
+        let wait = if self.has_unsent_requests()
+            && let Err(wait) = self.send_earlier(context)
+        {
+            wait
+        } else {
+            self.run_commands(context)
         };
         self.wait = wait;
         if self.replies.next_sequence() != first {
@@ -332,6 +342,30 @@ impl Session {
         }
     }
 
+    /// Sends the reads that must be repeated, and the held requests. No new command may run while
+    /// one of those reads waits.
+    #[inline(never)]
+    fn send_earlier(&mut self, context: &mut SessionContext) -> Result<(), Wait> {
+        let mut sender = Sender {
+            session: self.id,
+            replies: &mut self.replies,
+            routes: context.routes,
+            now: context.now,
+        };
+        loop {
+            let result = sender.repeat_reads(self.budget);
+            let first = sender.replies.first_sequence();
+            if let Some(held) = &mut self.held {
+                sender.send_held(held);
+                self.held.take_if(|held| held.is_empty());
+            }
+            // A held request that has failed at once may have let more reads into the window.
+            if result.is_ok() || sender.replies.first_sequence() == first {
+                return result;
+            }
+        }
+    }
+
     /// Runs the commands in the input until one has to wait, and returns what for.
     #[inline]
     fn run_commands(&mut self, context: &mut SessionContext) -> Wait {
@@ -343,6 +377,9 @@ impl Session {
         } else {
             self.budget.quota()
         };
+        if self.replies.is_empty() && matches!(self.wait, Wait::Input { .. }) {
+            self.replies.sizes.end_batch();
+        }
         let window = self.replies.window(context.routes.unanswered());
         loop {
             let skipped = self.skip.min(self.input.len());
@@ -352,6 +389,8 @@ impl Session {
             }
 
             if self.replies.len() >= window || self.replies.bytes_held() > quota {
+                // The window must learn the sizes of the replies that it has been set for.
+                self.replies.sizes.begin_batch();
                 // A larger buffer stays, because it is the room for a value that is arriving.
                 if self.input.capacity() <= SMALL {
                     self.input.shrink();
@@ -391,6 +430,17 @@ impl Session {
             };
 
         let id = RequestId::new(self.id, self.replies.next_sequence());
+        // The requests that follow are taken to be as long as this one.
+        let are_many_to_come = self.input.len() / MAX_SINGLE_REQUESTS > consumed;
+        if are_many_to_come || self.replies.len() >= MAX_SINGLE_REQUESTS {
+            self.replies.sizes.begin_batch();
+        }
+        let mut sender = Sender {
+            session: self.id,
+            replies: &mut self.replies,
+            routes,
+            now: *now,
+        };
         match command {
             Command::Keyed(request)
                 if let Some(value) = large_value(&request, consumed, &self.input) =>
@@ -399,13 +449,15 @@ impl Session {
                 let mut asked = Buffer::default();
                 let request = copy_without_value(&request, &mut asked);
                 let body = Some(Body::InBuffer(&mut self.input, value));
-                submit(&request, body, id, &mut self.replies, routes, *now)?;
+                sender.send_new(&request, body, self.held.as_deref())?;
                 self.input.clear();
                 consumed = 0;
             }
             Command::Keyed(request) => {
                 let body = request.body.map(Body::Bytes);
-                submit(&request, body, id, &mut self.replies, routes, *now)?;
+                if let Err(wait) = sender.send_new(&request, body, self.held.as_deref()) {
+                    sender.hold(&request, wait, &mut self.held, self.budget)?;
+                }
             }
             Command::Broadcast(command, shape) => {
                 // A broadcast acts on every key, so it waits until no earlier read can be sent
@@ -416,7 +468,7 @@ impl Session {
                 if routes.broadcast(command, shape, id, *now) == Submitted::Held {
                     return Err(Wait::Route);
                 }
-                self.replies.push_sent(shape, BROADCAST, Effect::Write);
+                self.replies.push_broadcast(shape);
             }
             Command::ListKeys(list) => {
                 let event = self.list_keys(list, id, routes, key_lists)?;
@@ -472,44 +524,6 @@ impl Session {
             .push_sent(Shape::Line { noreply: false }, 0, Effect::Write);
         Ok(event)
     }
-
-    /// Sends the reads that must be repeated. No new command may run while one of them waits.
-    #[inline]
-    fn retry_reads(
-        &mut self,
-        SessionContext { routes, now, .. }: &mut SessionContext,
-    ) -> Result<(), Wait> {
-        while self.replies.has_retries() {
-            let retry = self.replies.next_retry().ok_or(Wait::Replies)?;
-            if let Some(size) = retry.size
-                && size > self.replies.reserved()
-                && !self.budget.will_have_room(size)
-            {
-                return Err(Wait::Memory(size));
-            }
-
-            let sequence = retry.sequence;
-            let key_length = retry.request.query.key.len();
-            let expect = retry.request.query.expect;
-            let id = RequestId::new(self.id, sequence);
-            let turn = || Turn::Repeated;
-            let query = &retry.request.query;
-            let submission = Submission::with_hash(query, None, retry.hash, query.effect());
-            let submitted = routes.submit(submission, retry.request.shape, id, turn, *now);
-            if submitted == Submitted::Held {
-                return Err(Wait::Route);
-            }
-
-            let asked = self.replies.mark_retried(sequence);
-            if submitted == Submitted::Unavailable {
-                let (key, line) = asked.bytes().split_at(key_length);
-                let query = Query { key, line, expect };
-                self.replies
-                    .complete(sequence, &query, routes.unavailable(&query));
-            }
-        }
-        Ok(())
-    }
 }
 
 /// Where the request's value lies in `input`, if it pays to pass that buffer on. Nothing may follow
@@ -550,54 +564,4 @@ fn answer_login(
     login::render(login, verdict, &mut answer);
     replies.push_answer(answer.bytes());
     verdict
-}
-
-/// Answers a request from the near cache or routes it, and gives it a place among the `replies`.
-/// `body` stands in for the request's own value.
-#[inline]
-fn submit(
-    request: &Request,
-    body: Option<Body>,
-    id: RequestId,
-    replies: &mut Replies,
-    routes: &mut Routes,
-    now: Time,
-) -> Result<(), Wait> {
-    let hash = xxh3_64(request.query.key);
-    let effect = request.query.effect();
-    if replies.must_wait(hash, effect) {
-        return Err(Wait::Replies);
-    }
-
-    // A copy of a hot key could predate the client's own write that is still in flight.
-    let turn = || {
-        if replies.is_writing(BROADCAST) {
-            Turn::BehindBroadcast
-        } else if replies.is_writing(hash) {
-            Turn::BehindWrite
-        } else {
-            Turn::Free
-        }
-    };
-    if let Some(item) = routes.read_near(request, hash, turn, now) {
-        replies.push_sent(request.shape, hash, effect);
-        let hit = Completion::CopyHit {
-            flags: item.flags,
-            value: &item.value,
-        };
-        replies.complete(id.sequence, &request.query, hit);
-        return Ok(());
-    }
-
-    let submission = Submission::with_hash(&request.query, body, hash, effect);
-    let submitted = routes.submit(submission, request.shape, id, turn, now);
-    if submitted == Submitted::Held {
-        return Err(Wait::Route);
-    }
-    replies.push_sent(request.shape, hash, effect);
-    if submitted == Submitted::Unavailable {
-        let failure = routes.unavailable(&request.query);
-        replies.complete(id.sequence, &request.query, failure);
-    }
-    Ok(())
 }

@@ -178,7 +178,7 @@ impl Sessions {
     pub fn poll(&mut self, routes: &mut Routes, now: Time) -> Option<SessionId> {
         let id = self.ready.pop()?;
         self.update(id, routes, now, |session| {
-            !matches!(session.wait(), Wait::Input { .. }) || session.replies.has_retries()
+            !matches!(session.wait(), Wait::Input { .. }) || session.has_unsent_requests()
         });
         Some(id)
     }
@@ -234,7 +234,7 @@ impl Sessions {
     pub fn handle_written(&mut self, id: SessionId, count: usize, routes: &mut Routes, now: Time) {
         self.update(id, routes, now, |session| {
             session.handle_written(count);
-            count > 0 && (session.wait() == Wait::Replies || session.replies.has_retries())
+            count > 0 && (session.wait() == Wait::Replies || session.has_unsent_requests())
         });
     }
 
@@ -261,15 +261,16 @@ impl Sessions {
                 scratch: &mut self.scratch,
                 now,
             });
-            if matches!(session.wait(), Wait::Route | Wait::Memory(_)) {
-                self.is_short_of_memory |= session.wait() != Wait::Route;
+            let waits_for_memory = matches!(session.wait(), Wait::Memory(_));
+            if waits_for_memory || session.waits_for_route() {
+                self.is_short_of_memory |= waits_for_memory;
                 self.held.push(id);
             }
         }
         if session.replies.is_lingering() {
             self.lingering.push(id);
         }
-        if are_many {
+        if are_many || session.replies.has_many_slots() {
             session.replies.shrink();
         }
     }

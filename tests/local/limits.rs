@@ -214,7 +214,6 @@ fn a_read_with_a_side_effect_runs_once_behind_a_backlog() {
 fn a_hit_that_finds_no_memory_is_touched_once_and_keeps_its_win() {
     let mut cache = Cache::plain(1, 1);
     let proxy = cache.proxy(&["--memory-limit", "4MiB"]);
-    let mut client = proxy.connect();
     let keys = numbered("key", 60);
     let mut member = cache.memcached(0).connect();
     for (request, line, touches) in [
@@ -226,21 +225,19 @@ fn a_hit_that_finds_no_memory_is_touched_once_and_keeps_its_win() {
         for key in &keys {
             assert_eq!(member.ask(&format!("md {key} I")), "HD");
         }
-        // Small replies open the window again.
-        for _ in 0..400 {
-            assert_eq!(client.ask("mn"), "MN");
-        }
+        // Nothing is known of a new client's values, so all are asked for at once.
+        let mut client = proxy.connect();
         assert_eq!(member.ask("stats reset"), "RESET");
         client.send(
             keys.iter()
                 .map(|key| request.replace("KEY", key) + "\r\n")
                 .collect::<String>(),
         );
-        // Half of the values are far more than the cap and the sockets hold, so the proxy skips
-        // some.
+        // The values are far more than the cap and the sockets hold, so the proxy skips some, or
+        // withdraws their reads.
         await_steady("the member has sent all that was asked for", || {
             let sent = member.stat("bytes_written") / 500_000;
-            (sent >= 30).then_some(sent)
+            (sent >= 3).then_some(sent)
         });
         assert_eq!(client.exchange("").matches(line).count(), 60, "{request}");
         assert_eq!(member.stat("cmd_touch"), touches, "{request}");

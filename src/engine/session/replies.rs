@@ -6,16 +6,21 @@
 use std::collections::VecDeque;
 use std::mem;
 
-use super::slot::{Reread, Slot, SlotState, Surplus};
+use super::open_requests::OpenRequests;
+use super::reply_sizes::ReplySizes;
+use super::slot::{Reread, Slot, SlotState, Surplus, Win};
 use crate::buffer::{Buffer, Reservation};
-use crate::engine::budget::{Budget, MAX_REPLY_LINE, SMALL};
+use crate::engine::budget::{BASIC_WINDOW, Budget, MAX_REPLY_LINE, SMALL};
 use crate::engine::call::MAX_RETRIES;
 use crate::engine::completion::Completion;
+use crate::engine::event::Lane;
 use crate::protocol::reply::Reply;
 use crate::protocol::{END, Effect, Failure, Outcome, Query, Request, Shape, render};
 
 /// The slots that an idle session keeps. This many are not charged to the memory cap.
 const IDLE_SLOTS: usize = 4;
+/// Stands for the hash of a key, in a command that acts on all.
+const BROADCAST: u64 = 0;
 
 /// A read to be sent again.
 pub struct Retry<'a> {
@@ -39,16 +44,12 @@ pub struct Replies {
     output: Buffer,
     /// Whether `output` should be written without waiting for more.
     is_due: bool,
-    /// About the largest of the recent replies.
-    reply_size: usize,
+    pub sizes: ReplySizes,
     /// The capacity of all the slots' buffers.
     parked: usize,
     /// The room that is set aside for the first slot's reply.
     reserved: Reservation,
-    /// How many slots [read](Slot::reads).
-    reads: u32,
-    /// How many slots [write](Slot::writes).
-    writes: u32,
+    open: OpenRequests,
     /// How many slots wait to be sent again.
     retries: u32,
     /// The worst failure among the keys of the classic retrieval that is being written.
@@ -67,11 +68,10 @@ impl Replies {
             first: 0,
             output: Buffer::default(),
             is_due: false,
-            reply_size: 0,
+            sizes: ReplySizes::default(),
             parked: 0,
             reserved: Reservation::default(),
-            reads: 0,
-            writes: 0,
+            open: OpenRequests::default(),
             retries: 0,
             retrieval_failure: Failure::default(),
         }
@@ -86,7 +86,8 @@ impl Replies {
     /// in all.
     #[inline]
     pub fn window(&self, unanswered: usize) -> usize {
-        self.budget.window(self.reply_size, unanswered)
+        self.budget
+            .window(self.sizes.in_batch(), self.len(), unanswered)
     }
 
     pub fn len(&self) -> usize {
@@ -133,37 +134,84 @@ impl Replies {
         self.retries > 0
     }
 
-    /// Whether a request with `effect`, for the key with `hash`, must wait for the client's earlier
-    /// requests.
     #[inline]
-    pub fn must_wait(&self, hash: u64, effect: Effect) -> bool {
-        let is_read = effect == Effect::Read;
-        if self.is_ordered {
-            let has_earlier = !self.slots.is_empty();
-            return self.writes > 0 || (!is_read && has_earlier);
-        }
-        if is_read || self.reads == 0 {
-            return false;
-        }
-        // An earlier read of the key may have to be sent again, and must not see this write then.
-        self.slots
-            .iter()
-            .any(|slot| slot.hash == hash && slot.reads())
+    pub fn is_ordered(&self) -> bool {
+        self.is_ordered
+    }
+
+    /// The sequence number of the first request whose reply is not in the output.
+    pub fn first_sequence(&self) -> u32 {
+        self.first
+    }
+
+    /// The lane for the client's next read.
+    #[inline(always)]
+    pub fn lane(&self) -> Lane {
+        self.sizes.lane(self.len())
+    }
+
+    /// Notes that a read of the key with `hash` wants `lane`. Returns whether the client may have
+    /// an open read of that key on another.
+    #[inline(always)]
+    pub fn is_reading_beside(&mut self, lane: Lane, hash: u64) -> bool {
+        self.open.add_lane(lane) && self.is_reading(hash)
+    }
+
+    /// How many of the client's writes are unanswered.
+    #[inline]
+    pub fn writes(&self) -> u32 {
+        self.open.total().writes
+    }
+
+    /// Whether the client has a read of the key with `hash` that may have to be sent again.
+    #[inline]
+    pub fn is_reading(&mut self, hash: u64) -> bool {
+        self.open.total().reads > 0 && self.open.of_key(hash, &self.slots).reads > 0
     }
 
     /// Whether the client has an unanswered write of the key with `hash`.
-    pub fn is_writing(&self, hash: u64) -> bool {
-        let writes_key = |slot: &Slot| slot.hash == hash && slot.writes();
-        self.writes > 0 && self.slots.iter().any(writes_key)
+    pub fn is_writing(&mut self, hash: u64) -> bool {
+        self.writes() > 0 && self.open.of_key(hash, &self.slots).writes > 0
+    }
+
+    /// Whether the client has an unanswered broadcast.
+    pub fn is_broadcasting(&self) -> bool {
+        let first = self.slots.front();
+        first.is_some_and(|slot| slot.hash == BROADCAST && slot.writes())
+    }
+
+    /// Keeps the place of a broadcast. It must be the client's only request.
+    pub fn push_broadcast(&mut self, shape: Shape) {
+        self.push_sent(shape, BROADCAST, Effect::Write);
     }
 
     /// Keeps the place of a request that has been sent.
-    #[inline]
     pub fn push_sent(&mut self, shape: Shape, hash: u64, effect: Effect) {
-        let slot = Slot::in_flight(shape, hash, effect);
-        self.reads += u32::from(slot.reads());
-        self.writes += u32::from(slot.writes());
-        self.slots.push_back(slot);
+        self.mark_sent(self.next_sequence(), shape, hash, effect);
+    }
+
+    /// Keeps the place of a request that is to be sent later.
+    #[inline(always)]
+    pub fn push_held(&mut self, shape: Shape, hash: u64) {
+        // The slot is filled in its place, since copying what has just been written is slow.
+        let index = self.slots.len();
+        self.slots.resize_with(index + 1, Slot::blank);
+        self.slots[index].shape = shape;
+        self.slots[index].hash = hash;
+    }
+
+    /// Notes that a request has been sent: a held one, or that with the next sequence number.
+    #[inline(always)]
+    pub fn mark_sent(&mut self, sequence: u32, shape: Shape, hash: u64, effect: Effect) {
+        let index = self.index_of(sequence);
+        if index == self.slots.len() {
+            self.push_held(shape, hash);
+        }
+        if let Some(slot) = self.slots.get_mut(index) {
+            slot.state = SlotState::InFlight;
+            slot.effect = Some(effect);
+            self.open.add(slot);
+        }
     }
 
     /// Adds a reply that the proxy makes itself.
@@ -227,7 +275,7 @@ impl Replies {
             && self.output.is_empty()
             && self.retrieval_failure == Failure::Miss;
         let shape = match self.slots.front() {
-            Some(slot) if is_next && !slot.has_won => slot.shape,
+            Some(slot) if is_next && slot.win == Win::No => slot.shape,
             _ => return false,
         };
         let mut head = Buffer::default();
@@ -243,6 +291,7 @@ impl Replies {
         let rest_of_head = head.bytes().get(written..).unwrap_or_default();
         let rest_of_value = value.get(written_of_value..).unwrap_or_default();
         self.output.put(rest_of_head);
+        self.sizes.add(reply.size());
         self.complete(sequence, query, Completion::Bytes(rest_of_value));
 
         // Completing has added the whole `END`, of which a part may be written already.
@@ -257,7 +306,6 @@ impl Replies {
     /// taken only as a [`Surplus`], while memory can be spared.
     pub fn has_room(&mut self, sequence: u32, size: usize, wins: bool) -> bool {
         let budget = self.budget;
-        self.reply_size = self.reply_size.max(size);
         let index = self.index_of(sequence);
         let held = if index == 0 {
             self.output.len()
@@ -319,7 +367,9 @@ impl Replies {
         let Some(slot) = self.slots.get_mut(index) else {
             return;
         };
-        self.reply_size -= self.reply_size / 32;
+        if let Some(size) = completion.reply_size() {
+            self.sizes.add(size);
+        }
         if index == 0 {
             self.reserved.resize(0);
         }
@@ -328,21 +378,18 @@ impl Replies {
         if !matches!(completion, Completion::Outcome(Outcome::Reply { .. })) {
             surplus = None;
         }
-        let mut parked = match &surplus {
-            Some(surplus) => Buffer::fitted(surplus.size + MAX_REPLY_LINE),
-            None => Buffer::default(),
-        };
+        if let Some(surplus) = &surplus {
+            slot.bytes = Buffer::fitted(surplus.size + MAX_REPLY_LINE);
+        }
         let is_next = index == 0 && surplus.is_none();
-        let out = if is_next {
-            &mut self.output
-        } else {
-            &mut parked
-        };
+        let output = is_next.then_some(&mut self.output);
 
         match completion {
-            Completion::Outcome(outcome) => slot.render(query, &outcome, out),
-            Completion::CopyHit { flags, value } => render::render_hit(query, flags, value, out),
-            Completion::Bytes(bytes) => out.put(bytes),
+            Completion::Outcome(outcome) => slot.render(query, &outcome, output),
+            Completion::CopyHit { flags, value } => {
+                render::render_hit(query, flags, value, output.unwrap_or(&mut slot.bytes));
+            }
+            Completion::Bytes(bytes) => output.unwrap_or(&mut slot.bytes).put(bytes),
             Completion::Retry { size, won } => {
                 // With a size, the reply found no room. Without one, it was unconfirmed.
                 let (may_retry, failure) = match size {
@@ -350,25 +397,21 @@ impl Replies {
                     None => (slot.late_replies < MAX_RETRIES, Failure::Miss),
                 };
                 if may_retry {
-                    slot.plan_retry(query, size, won);
-                    self.parked += slot.bytes.capacity();
-                    self.retries += 1;
-                    self.is_due = true;
+                    slot.late_replies += u8::from(size.is_none());
+                    let win = if won { Win::Yes } else { Win::No };
+                    self.plan_retry(index, query, size, win);
                     return;
                 }
-                slot.render(query, &Outcome::Unavailable(failure), out);
+                slot.render(query, &Outcome::Unavailable(failure), output);
             }
             Completion::Withdrawn => {
-                slot.plan_retry(query, None, false);
-                self.parked += slot.bytes.capacity();
-                self.retries += 1;
+                self.plan_retry(index, query, None, Win::Possible);
                 return;
             }
         }
 
-        self.parked += parked.capacity();
+        self.parked += slot.bytes.capacity();
         slot.state = SlotState::Done;
-        slot.bytes = parked;
         if let Some(mut surplus) = surplus {
             // The reply may still be dropped, so the slot goes on counting as a read.
             surplus.if_dropped = Some(Reread {
@@ -377,13 +420,21 @@ impl Replies {
             });
             slot.surplus = Some(surplus);
         } else {
-            self.reads -= u32::from(slot.reads());
-            self.writes -= u32::from(slot.writes());
+            self.open.remove(slot);
             slot.effect = None;
         }
         if index == 0 {
             self.retire();
         }
+    }
+
+    #[inline(never)]
+    fn plan_retry(&mut self, index: usize, query: &Query, size: Option<usize>, win: Win) {
+        let slot = &mut self.slots[index];
+        slot.plan_retry(query, size, win);
+        self.parked += slot.bytes.capacity();
+        self.retries += 1;
+        self.is_due = true;
     }
 
     /// Moves the finished replies at the front to the output. A reply beyond the quota waits until
@@ -393,13 +444,20 @@ impl Replies {
         let is_next = |slot: &Slot, output: &Buffer| {
             slot.state == SlotState::Done && (slot.surplus.is_none() || output.is_empty())
         };
-        while let Some(slot) = self.slots.pop_front_if(|slot| is_next(slot, &self.output)) {
-            self.reads -= u32::from(slot.reads());
+        // The slots are dropped together, which saves moving each one out.
+        let mut count = 0;
+        while let Some(slot) = self.slots.get_mut(count)
+            && is_next(slot, &self.output)
+        {
+            count += 1;
+            if slot.effect.is_some() {
+                self.open.remove(slot);
+            }
             self.first = self.first.wrapping_add(1);
             self.parked -= slot.bytes.capacity();
             self.is_due |= slot.ends_batch || slot.surplus.is_some();
             if !slot.bytes.is_empty() {
-                self.output.append(slot.bytes);
+                self.output.append(&mut slot.bytes);
             }
             if let Shape::Value { last } = slot.shape {
                 self.retrieval_failure = self.retrieval_failure.max(slot.failure);
@@ -409,38 +467,47 @@ impl Replies {
                 }
             }
         }
+        if count > 0 {
+            self.slots.drain(..count);
+        }
     }
 
-    /// The first read to send again. A read whose reply found no room waits until it is next, and
-    /// the client has taken all output.
-    pub fn next_retry(&self) -> Option<Retry<'_>> {
-        for (index, slot) in self.slots.iter().enumerate() {
-            let SlotState::Retry {
-                expect,
-                key_length,
-                size,
-            } = slot.state
-            else {
-                continue;
-            };
-            let is_next = index == 0 && self.output.is_empty();
-            if size.is_some() && !is_next {
-                continue;
-            }
+    /// The first read that is to be sent again now, `from` that sequence number on and within the
+    /// client's `window`.
+    pub fn next_retry(&self, from: u32, window: usize) -> Option<Retry<'_>> {
+        let has_retired = from.wrapping_sub(self.first) > u32::MAX / 2;
+        let start = if has_retired { 0 } else { self.index_of(from) };
+        (start..window.min(self.len())).find_map(|index| self.retry_at(index))
+    }
 
-            let (key, line) = slot.bytes.bytes().split_at(key_length.into());
-            return Some(Retry {
-                sequence: self.first.wrapping_add(index as u32),
-                hash: slot.hash,
-                request: Request {
-                    query: Query { key, line, expect },
-                    body: None,
-                    shape: slot.shape,
-                },
-                size: size.map(|size| size as usize),
-            });
+    /// A read whose reply found no room waits until it is next, and the client has taken all
+    /// output.
+    fn retry_at(&self, index: usize) -> Option<Retry<'_>> {
+        let slot = self.slots.get(index)?;
+        let SlotState::Retry {
+            expect,
+            key_length,
+            size,
+        } = slot.state
+        else {
+            return None;
+        };
+        let is_next = index == 0 && self.output.is_empty();
+        if size.is_some() && !is_next {
+            return None;
         }
-        None
+
+        let (key, line) = slot.bytes.bytes().split_at(key_length.into());
+        Some(Retry {
+            sequence: self.first.wrapping_add(index as u32),
+            hash: slot.hash,
+            request: Request {
+                query: Query { key, line, expect },
+                body: None,
+                shape: slot.shape,
+            },
+            size: size.map(|size| size as usize),
+        })
     }
 
     /// Notes that a read has been sent again, and returns its key and line.
@@ -454,6 +521,12 @@ impl Replies {
         self.retries -= 1;
         self.parked -= slot.bytes.capacity();
         mem::take(&mut slot.bytes)
+    }
+
+    /// Whether the slots take so much memory that it must be charged at once.
+    #[inline]
+    pub fn has_many_slots(&self) -> bool {
+        self.slots.capacity() > 2 * BASIC_WINDOW
     }
 
     /// Gives back what a burst left allocated, and charges the rest to the memory cap.

@@ -1,11 +1,14 @@
 //! The place of one request in its client's order of replies.
 
 use crate::buffer::Buffer;
+use crate::protocol::reply::Reply;
 use crate::protocol::{Code, Effect, Expect, Failure, Outcome, Query, Shape, render};
 
 /// How far a slot's request has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum SlotState {
+    /// The request has not been sent yet. The slot has no `effect` until it is.
+    Held,
     InFlight,
     /// The slot's `bytes` has the reply, unless that went straight to the output.
     Done,
@@ -28,7 +31,25 @@ impl SlotState {
     }
 }
 
-/// One request of a client, from when it is sent until its reply is in the output.
+/// Whether an earlier reply, which was not passed on, had the right to refresh the item. memcached
+/// gives that only once, so the client must get it with a later reply.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Win {
+    No,
+    /// The read was withdrawn, and its reply never seen.
+    Possible,
+    Yes,
+}
+
+impl Win {
+    /// A plain read can win only an invalidated item. Two winners recompute it twice, but with none
+    /// it would stay stale.
+    fn applies_to(self, reply: &Reply) -> bool {
+        self == Self::Yes || (self == Self::Possible && reply.is_stale())
+    }
+}
+
+/// One request of a client, from when it is decoded until its reply is in the output.
 pub(super) struct Slot {
     pub state: SlotState,
     pub shape: Shape,
@@ -36,8 +57,7 @@ pub(super) struct Slot {
     pub hash: u64,
     /// The effect of the client's request, or `None` once the reply is final.
     pub effect: Option<Effect>,
-    /// An earlier reply, which was not passed on, had the right to refresh the item.
-    pub has_won: bool,
+    pub win: Win,
     /// The item is being read again, after a reply that was a hit.
     was_hit: bool,
     /// How the request has failed. [`Failure::Miss`] also stands for no failure.
@@ -66,14 +86,15 @@ pub(super) struct Reread {
 }
 
 impl Slot {
-    #[inline]
-    pub fn in_flight(shape: Shape, hash: u64, effect: Effect) -> Self {
+    /// A slot for a request that has not been sent. Its shape and its hash are still to be set.
+    #[inline(always)]
+    pub fn blank() -> Self {
         Self {
-            state: SlotState::InFlight,
-            shape,
-            hash,
-            effect: Some(effect),
-            has_won: false,
+            state: SlotState::Held,
+            shape: Shape::Line { noreply: false },
+            hash: 0,
+            effect: None,
+            win: Win::No,
             was_hit: false,
             failure: Failure::Miss,
             ends_batch: false,
@@ -83,15 +104,11 @@ impl Slot {
         }
     }
 
-    /// Has the item read again, by a plain read that repeats no side effect. The last reply either
-    /// found no room for its `size`, or was unconfirmed.
-    pub fn plan_retry(&mut self, query: &Query, size: Option<usize>, won: bool) {
-        if size.is_some() {
-            self.was_hit = true;
-        } else {
-            self.late_replies += 1;
-        }
-        self.has_won |= won;
+    /// Has the item read again, by a plain read that repeats no side effect. There is a `size` if
+    /// the last reply found no room.
+    pub fn plan_retry(&mut self, query: &Query, size: Option<usize>, win: Win) {
+        self.was_hit |= size.is_some();
+        self.win = self.win.max(win);
         self.state = SlotState::retry(query, size);
         self.bytes.put_all(&[query.key, &query.plain_line()]);
     }
@@ -107,9 +124,9 @@ impl Slot {
     }
 
     /// Writes the reply to the client's own request. After a retry, `outcome` is that of a plain
-    /// read of the same item.
+    /// read of the same item. Without an `output`, the reply is parked in the slot.
     #[inline(always)]
-    pub fn render(&mut self, query: &Query, outcome: &Outcome, out: &mut Buffer) {
+    pub fn render(&mut self, query: &Query, outcome: &Outcome, output: Option<&mut Buffer>) {
         let is_hit = matches!(outcome, Outcome::Reply { reply, .. } if reply.code() != Code::Miss);
         // The request has touched an item that is gone now. A miss would say that it had no effect.
         let outcome = if self.was_hit && self.writes() && !is_hit {
@@ -117,8 +134,9 @@ impl Slot {
         } else {
             outcome
         };
+        let out = output.unwrap_or(&mut self.bytes);
         match outcome {
-            Outcome::Reply { reply, salt } if self.has_won => {
+            Outcome::Reply { reply, salt } if self.win.applies_to(reply) => {
                 render::render_won(self.shape, query, reply, *salt, out);
             }
             _ => render::render(self.shape, query, outcome, out),

@@ -58,6 +58,7 @@ impl KeeperItems {
             "mg __memring:pulse v" => format!("VA {}\r\n{pulse}\r\n", pulse.len()),
             _ if request.starts_with("ma ") => "VA 1\r\n1\r\n".into(),
             _ if request.starts_with("get ") => "END\r\n".into(),
+            "stats" => "END\r\n".into(),
             _ => panic!("unexpected: {request}"),
         }
     }

@@ -7,8 +7,9 @@ use fastrand::Rng;
 
 use super::scene::{Scene, hit, keys_of};
 use crate::buffer;
-use crate::engine::Settings;
+use crate::engine::event::Lane;
 use crate::engine::session::shortage::OVERDRAFT;
+use crate::engine::{ConnectionId, Settings};
 
 const MEMORY_LIMIT: usize = 4 << 20;
 const MAX_VALUE_SIZE: usize = MEMORY_LIMIT / 4;
@@ -20,7 +21,7 @@ const PATIENCE: u32 = 100;
 struct Members {
     /// Each key with the size of its value, which is zero if it has none.
     sizes: BTreeMap<String, usize>,
-    owed: [VecDeque<String>; 2],
+    owed: BTreeMap<ConnectionId, VecDeque<String>>,
 }
 
 impl Members {
@@ -34,7 +35,7 @@ impl Members {
         }
         Self {
             sizes,
-            owed: Default::default(),
+            owed: BTreeMap::new(),
         }
     }
 
@@ -50,6 +51,7 @@ impl Members {
                     let _value = lines.next();
                     replies.push("STORED\r\n".into());
                 }
+                ["stats"] => replies.push("END\r\n".into()),
                 _ => panic!("unexpected request: {line}"),
             }
         }
@@ -69,11 +71,17 @@ impl Members {
     /// Sends one reply, of the `first` member if it owes any. Returns `false` if neither does.
     fn answer_one(&mut self, scene: &mut Scene, first: u16) -> bool {
         for member in [first, 1 - first] {
-            let replies = self.replies_to(&scene.asked(member));
-            self.owed[usize::from(member)].extend(replies);
-            if let Some(reply) = self.owed[usize::from(member)].pop_front() {
-                scene.reply(member, &reply);
-                return true;
+            for lane in Lane::ALL {
+                let replies = self.replies_to(&scene.asked_on(member, lane));
+                let Some((id, _)) = scene.lane(member, lane) else {
+                    continue;
+                };
+                let owed = self.owed.entry(id).or_default();
+                owed.extend(replies);
+                if let Some(reply) = owed.pop_front() {
+                    scene.reply_on(member, lane, &reply);
+                    return true;
+                }
             }
         }
         false

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::engine::event::Lane;
 use crate::engine::harness::{DEFAULT_POOL, Harness, MemberEnd};
 use crate::engine::{ConnectionId, SessionId, Settings};
 use crate::membership::{Identity, Member};
@@ -87,11 +88,16 @@ impl Scene {
         scene
     }
 
+    /// The member's main connection.
     pub fn connection(&mut self, member: u16) -> Option<(ConnectionId, &mut MemberEnd)> {
+        self.lane(member, Lane::Main)
+    }
+
+    pub fn lane(&mut self, member: u16, lane: Lane) -> Option<(ConnectionId, &mut MemberEnd)> {
         self.harness
             .members
             .iter_mut()
-            .find(|(_, end)| end.address.port() == member)
+            .find(|(id, end)| end.address.port() == member && id.lane == lane)
             .map(|(&id, end)| (id, end))
     }
 
@@ -121,28 +127,39 @@ impl Scene {
         self.received_by(self.client)
     }
 
-    /// What the member has been sent since the last call.
+    /// What the member has been sent on its main connection since the last call.
     pub fn asked(&mut self, member: u16) -> String {
-        String::from_utf8_lossy(&std::mem::take(
-            &mut self.connection(member).unwrap().1.received,
-        ))
-        .into()
+        assert!(self.connection(member).is_some());
+        self.asked_on(member, Lane::Main)
+    }
+
+    pub fn asked_on(&mut self, member: u16, lane: Lane) -> String {
+        match self.lane(member, lane) {
+            Some((_, end)) => String::from_utf8_lossy(&std::mem::take(&mut end.received)).into(),
+            None => String::new(),
+        }
     }
 
     pub fn reply(&mut self, member: u16, bytes: &str) {
-        self.connection(member)
-            .unwrap()
-            .1
-            .unsent
-            .extend(bytes.as_bytes());
+        self.reply_on(member, Lane::Main, bytes);
+    }
+
+    pub fn reply_on(&mut self, member: u16, lane: Lane, bytes: &str) {
+        let (_, end) = self.lane(member, lane).unwrap();
+        end.unsent.extend(bytes.as_bytes());
         self.harness.run(self.now);
     }
 
     /// Checks that the member has been sent exactly `request`, and replies.
     #[track_caller]
     pub fn answer(&mut self, member: u16, request: &str, reply: &str) {
-        assert_eq!(self.asked(member), request);
-        self.reply(member, reply);
+        self.answer_on(member, Lane::Main, request, reply);
+    }
+
+    #[track_caller]
+    pub fn answer_on(&mut self, member: u16, lane: Lane, request: &str, reply: &str) {
+        assert_eq!(self.asked_on(member, lane), request);
+        self.reply_on(member, lane, reply);
     }
 
     /// Lets time pass, with a turn whenever the engine asks for one.

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::scene::{FAILED_WRITE, READ_RECORD, Scene, hit, keys_of};
 use crate::buffer;
+use crate::engine::event::Lane;
 use crate::engine::{SessionId, SessionState, Settings};
 
 impl Scene {
@@ -29,9 +30,11 @@ fn replies_keep_the_order_of_requests_whichever_member_is_first() {
     scene.send(&format!(
         "get {a} {b}\r\nversion\r\ndelete {b}x noreply extra words\r\n"
     ));
-    scene.answer(1, &format!("get {b}\r\n"), &(hit(&b, "2") + "END\r\n"));
-    assert_eq!(scene.received(), "");
-    scene.answer(0, &format!("get {a}\r\n"), &(hit(&a, "1") + "END\r\n"));
+    for (member, key, value) in [(1, &b, "2"), (0, &a, "1")] {
+        assert_eq!(scene.received(), "");
+        let found = hit(key, value) + "END\r\n";
+        scene.answer_on(member, Lane::Batch, &format!("get {key}\r\n"), &found);
+    }
     assert_eq!(
         scene.received(),
         hit(&a, "1") + &hit(&b, "2") + "END\r\nVERSION 1.6.18\r\nERROR\r\n"
@@ -73,6 +76,25 @@ fn a_write_waits_for_a_read_of_its_key_and_if_ordered_for_any() {
             format!("delete {}\r\n", if ordered { &b } else { &a })
         );
     }
+}
+
+#[test]
+fn a_held_write_is_passed_by_other_keys_and_by_nothing_for_its_own() {
+    let mut scene = Scene::plain(&Settings::default());
+    let [a, b] = keys_of(0);
+    scene.send(&format!("get {a}\r\ndelete {a}\r\n"));
+    scene.send(&format!("get {a}\r\ndelete {b}\r\n"));
+    scene.answer(
+        0,
+        &format!("get {a}\r\ndelete {b}\r\n"),
+        "END\r\nDELETED\r\n",
+    );
+    scene.answer(
+        0,
+        &format!("delete {a}\r\nget {a}\r\n"),
+        "NOT_FOUND\r\nEND\r\n",
+    );
+    assert_eq!(scene.received(), "END\r\nNOT_FOUND\r\nEND\r\nDELETED\r\n");
 }
 
 #[test]
@@ -205,8 +227,8 @@ fn the_reply_for_a_closed_session_does_not_reach_the_next() {
 fn a_client_has_a_bounded_number_of_requests_in_flight() {
     let mut scene = Scene::plain(&Settings::default());
     let [a] = keys_of(0);
-    scene.send(&format!("delete {a}\r\n").repeat(200));
-    assert_eq!(scene.asked(0).lines().count(), 128);
+    scene.send(&format!("delete {a}\r\n").repeat(10_000));
+    assert_eq!(scene.asked(0).lines().count(), 8192);
     assert_eq!(
         scene.harness.engine.session_state(scene.client),
         SessionState::Waiting
@@ -226,7 +248,8 @@ fn a_reply_without_room_is_read_again_once_its_client_has_caught_up() {
     assert_eq!(scene.asked(0), "");
     scene.set_stalled(false);
     scene.wait(1);
-    scene.answer(0, &format!("get {a}\r\n"), &(hit(&a, &value) + "END\r\n"));
+    let found = hit(&a, &value) + "END\r\n";
+    scene.answer_on(0, Lane::Bulk, &format!("get {a}\r\n"), &found);
     assert!(scene.received() == hit(&a, &value).repeat(2) + "END\r\n");
 }
 
@@ -425,8 +448,10 @@ fn touched_values_leave_room_for_an_earlier_one_that_is_read_again() {
     // A client that holds the memory itself is given room at the engine's next tick.
     for _ in &keys {
         scene.wait(4);
-        while let Some(key) = scene.asked(0).strip_prefix("get ") {
-            scene.reply(0, &found(key.trim_end()));
+        for lane in [Lane::Bulk, Lane::Batch] {
+            while let Some(key) = scene.asked_on(0, lane).strip_prefix("get ") {
+                scene.reply_on(0, lane, &found(key.trim_end()));
+            }
         }
     }
     let all: String = keys.iter().map(|key| found(key)).collect();
