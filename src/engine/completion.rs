@@ -35,6 +35,8 @@ pub enum Waiter {
     Session(RequestId),
     /// A session's read in one replica. An operation goes on with it unless the reply is final.
     Replica(RequestId),
+    /// Like `Replica`, for a read that was sent while the lease on the marks was being renewed.
+    EarlyReplica(RequestId),
     Operation(MemberRequestId),
     /// The journal's writer, which names its notes by number.
     Note(usize),
@@ -54,7 +56,7 @@ impl Waiter {
     /// The session whose own request this is. `None` for that of an operation.
     pub fn session(self) -> Option<SessionId> {
         match self {
-            Self::Session(id) | Self::Replica(id) => Some(id.session()),
+            Self::Session(id) | Self::Replica(id) | Self::EarlyReplica(id) => Some(id.session()),
             _ => None,
         }
     }

@@ -47,7 +47,7 @@ impl<C: Completer> Handler for Dispatcher<'_, C> {
     #[inline]
     fn has_room(&mut self, waiter: Waiter, size: usize, wins: bool) -> bool {
         match waiter {
-            Waiter::Session(request) | Waiter::Replica(request) => {
+            Waiter::Session(request) | Waiter::Replica(request) | Waiter::EarlyReplica(request) => {
                 self.callers.sessions.has_room(request, size, wins)
             }
             Waiter::Operation(request) => match self.inflight.use_of_reply(request) {
@@ -62,8 +62,12 @@ impl<C: Completer> Handler for Dispatcher<'_, C> {
     fn handle_response(&mut self, response: Response) {
         let (request, read_errors) = match response.entry.waiter {
             Waiter::Session(request) => (request, self.callers.settings.read_errors),
-            Waiter::Replica(request) if self.is_final(&response) => (request, true),
-            Waiter::Replica(request) => {
+            Waiter::Replica(request) | Waiter::EarlyReplica(request)
+                if self.is_final(&response) =>
+            {
+                (request, true)
+            }
+            Waiter::Replica(request) | Waiter::EarlyReplica(request) => {
                 *self.unanswered -= 1;
                 self.resume_read(request, response);
                 return;

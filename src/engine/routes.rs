@@ -234,8 +234,8 @@ impl Routes {
                 lane,
             };
             // Most reads hit in the nearest replica, so a read begins as a plain request there.
-            if let Some(pool) = set.pool_for_plain_read(query, now)
-                && self.pools.send(pool, read, Waiter::Replica(id), now) == Submitted::Sent
+            if let Some((pool, waiter)) = set.route_plain_read(query, id, now)
+                && self.pools.send(pool, read, waiter, now) == Submitted::Sent
             {
                 self.unanswered += 1;
                 return Submitted::Sent;

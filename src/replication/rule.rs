@@ -16,6 +16,8 @@ pub enum ReplicaRule {
     SecondChange,
     /// A clear mark is relied on only while its lease lasts.
     MarkLease,
+    /// A read that is sent without a lease counts only if the next lease is on the same list.
+    EarlyRead,
     /// A mark that has changed is acted on only when every lease on its earlier state has ended.
     MarkWait,
     /// A write skips a replica only while its proxy keeps changing the mark.

@@ -188,8 +188,30 @@ impl Trust {
         let Some(lease) = &self.in_force else {
             return self.zones.is_trusted(replica, now);
         };
+        now < lease.end() && self.is_read_under(lease, replica, key)
+    }
+
+    #[inline]
+    fn is_read_under(&self, lease: &ListLease, replica: usize, key: &[u8]) -> bool {
         let stage = self.stage(lease, replica, key);
-        now < lease.end() && matches!(stage, None | Some(Stage::Returning))
+        matches!(stage, None | Some(Stage::Returning))
+    }
+
+    /// Whether a read of `key` is worth sending to `replica` while the lease is being renewed. It
+    /// counts only if [`Self::has_been_trusted`] says so afterwards.
+    pub fn may_read_early(&self, replica: usize, key: &[u8], now: Time) -> bool {
+        let Some(lease) = &self.in_force else {
+            return false;
+        };
+        now >= lease.end() && self.is_read_under(lease, replica, key) && !self.is_cut_off()
+    }
+
+    /// Whether a read of `key` that was `sent` to `replica` has seen every write that was
+    /// acknowledged by then. A write can skip a member only after two steps of the list, and those
+    /// cannot be undone. So it is enough that the list is the same before and after.
+    pub fn has_been_trusted(&self, replica: usize, key: &[u8], sent: Time, now: Time) -> bool {
+        let is_same_list = self.lease(now).is_some_and(|lease| lease.since <= sent);
+        (is_same_list && self.is_trusted(replica, key, now)) || !ReplicaRule::EarlyRead.holds()
     }
 
     /// `None` unless every thread that has a home for `key` has the same one.

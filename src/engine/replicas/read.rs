@@ -11,6 +11,7 @@ use super::placeholder;
 use super::refill;
 use super::set::{ReplicaSet, SetInUse};
 use crate::engine::call::MAX_RETRIES;
+use crate::engine::completion::Waiter;
 use crate::engine::inflight::{MemberRequest, Offer, Operation, Pending, ReplyUse};
 use crate::engine::pool::Response;
 use crate::engine::pool::pipeline::Answer;
@@ -29,6 +30,7 @@ const TIMEOUT: Duration = Duration::from_secs(3);
 #[inline]
 pub fn is_final(set: &ReplicaSet, replica: usize, response: &Response) -> bool {
     match response.answer {
+        Answer::Reply(_) | Answer::Miss if awaits_lease(set, replica, response) => false,
         Answer::Reply(reply) if reply.code() != Code::Miss => {
             let is_item = !placeholder::is_in(&reply);
             if is_item {
@@ -43,6 +45,17 @@ pub fn is_final(set: &ReplicaSet, replica: usize, response: &Response) -> bool {
         Answer::NoRoom { .. } | Answer::Unconfirmed { .. } | Answer::Withdrawn => true,
         Answer::Lost => false,
     }
+}
+
+/// Whether the read was sent without a lease on the marks, and no later one covers it yet.
+#[inline]
+fn awaits_lease(set: &ReplicaSet, replica: usize, response: &Response) -> bool {
+    if !matches!(response.entry.waiter, Waiter::EarlyReplica(_)) {
+        return false;
+    }
+    let key = response.query.key;
+    !set.trust()
+        .has_been_trusted(replica, key, response.entry.sent, response.now)
 }
 
 /// Has the key's other holders told of a hit, unless the read was to leave no trace.
@@ -69,6 +82,7 @@ pub fn resume_read(
     let query = SavedQuery::new(response.query);
     let first = ReplicaReply {
         replica,
+        awaits_lease: awaits_lease(set, replica, &response),
         reply: save(set, replica, response),
         found: None,
     };
@@ -78,8 +92,16 @@ pub fn resume_read(
 /// Only the reply that the client gets is to count as a hit or a miss in its member's metrics.
 fn save(set: &ReplicaSet, replica: usize, response: Response) -> SavedReply {
     let is_miss = matches!(response.answer, Answer::Miss) || response.code() == Some(Code::Miss);
-    if is_miss && !set.has_last_word(replica, response.query.key, response.now) {
-        return SavedReply::Miss;
+    if is_miss {
+        // Until the lease has come, the first replica is the best guess at the home.
+        let has_last_word = if awaits_lease(set, replica, &response) {
+            replica == 0
+        } else {
+            set.has_last_word(replica, response.query.key, response.now)
+        };
+        if !has_last_word {
+            return SavedReply::Miss;
+        }
     }
     if let Some(reply) = response.reply()
         && placeholder::is_in(&reply)
@@ -93,6 +115,8 @@ fn save(set: &ReplicaSet, replica: usize, response: Response) -> SavedReply {
 struct ReplicaReply {
     replica: usize,
     reply: SavedReply,
+    /// The reply counts only if the next lease on the marks covers it.
+    awaits_lease: bool,
     /// The reply to `me` cannot show a placeholder, so a lookup follows it. This is its result.
     found: Option<Found>,
 }
@@ -181,6 +205,7 @@ impl Read {
     /// The reply for the client, if some replica gives one.
     async fn find_reply(&mut self, first: Option<ReplicaReply>) -> Option<SavedReply> {
         if let Some(first) = first
+            && (!first.awaits_lease || self.confirm(&first).await)
             && self.accepts(&first)
         {
             return Some(first.reply);
@@ -197,6 +222,19 @@ impl Read {
         self.ask_in_turn().await
     }
 
+    /// Waits for the lease on the marks, and returns whether that covers an `early` reply.
+    async fn confirm(&mut self, early: &ReplicaReply) -> bool {
+        while self.operation.now().since(self.began) < TIMEOUT && self.awaits_marks() {
+            self.operation.wait_for_change().await;
+        }
+        let now = self.operation.now();
+        let key = self.query.key();
+        let trust = self.set.trust();
+        let is_covered = trust.has_been_trusted(early.replica, key, self.began, now);
+        self.has_won = !is_covered && early.reply.reply().is_some_and(|reply| reply.wins());
+        is_covered
+    }
+
     async fn ask_in_turn(&mut self) -> Option<SavedReply> {
         loop {
             let (replica, reply) = self.send_to_next().await?;
@@ -208,6 +246,7 @@ impl Read {
             let reply = ReplicaReply {
                 replica,
                 reply: reply.await,
+                awaits_lease: false,
                 found,
             };
             if self.accepts(&reply) {

@@ -14,6 +14,7 @@ use tracing::warn;
 use super::recent_hits::RecentHits;
 use super::write_failure::WriteFailure;
 use super::{placeholder, status};
+use crate::engine::completion::{RequestId, Waiter};
 use crate::engine::event::PoolId;
 use crate::engine::inflight::Operation;
 use crate::engine::pool_status::{PoolStatus, ReplicaStatus};
@@ -136,14 +137,26 @@ impl ReplicaSet {
             .find(|&replica| self.is_trusted(replica, key, now))
     }
 
-    /// Where a session's read can be sent as a plain request. `None` if it needs an operation.
+    /// Where a session's read can be sent as a plain request, and who then waits for it. `None` if
+    /// it needs an operation.
     #[inline]
-    pub fn pool_for_plain_read(&self, query: &Query, now: Time) -> Option<PoolId> {
+    pub fn route_plain_read(
+        &self,
+        query: &Query,
+        id: RequestId,
+        now: Time,
+    ) -> Option<(PoolId, Waiter)> {
         self.trust_mut().handle_use(now);
         if !placeholder::shows_in_reply_to(query) {
             return None;
         }
-        Some(self.pool(self.nearest_trusted(query.key, now)?))
+        if let Some(replica) = self.nearest_trusted(query.key, now) {
+            return Some((self.pool(replica), Waiter::Replica(id)));
+        }
+        let may_read_early =
+            |&replica: &usize| self.trust().may_read_early(replica, query.key, now);
+        let replica = self.nearest_first().find(may_read_early)?;
+        Some((self.pool(replica), Waiter::EarlyReplica(id)))
     }
 
     /// Whether `key` counts as absent if `replica` lacks it. That holds for its home, and for the

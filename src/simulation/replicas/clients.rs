@@ -36,6 +36,8 @@ struct ZoneClient {
 pub struct ZoneProxy {
     pub process: Process,
     pub flushing_until: Time,
+    /// Until this time the clients begin a request only about once a second.
+    pub quiet_until: Time,
     clients: [ZoneClient; CLIENTS],
 }
 
@@ -50,6 +52,7 @@ impl ZoneProxy {
             clients: [(); CLIENTS].map(open),
             process,
             flushing_until: Time::LONG_AGO,
+            quiet_until: Time::LONG_AGO,
         }
     }
 
@@ -61,10 +64,10 @@ impl ZoneProxy {
         random: &mut Rng,
     ) {
         let now = clusters[0].world.now;
-        if let Some(index) = self
-            .clients
-            .iter()
-            .position(|client| client.running.is_none())
+        let is_due = now >= self.quiet_until || random.u8(..100) == 0;
+        let is_idle = |client: &ZoneClient| client.running.is_none();
+        if is_due
+            && let Some(index) = self.clients.iter().position(is_idle)
             && let Some((key, action)) = self.choose(index, load, random, now)
         {
             self.send(index, history.begin(key, action, now));

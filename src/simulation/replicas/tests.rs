@@ -36,6 +36,14 @@ fn run_in_format_1(seed: u64) -> Zones {
     go_through_faults(zones, ALL_FAULTS)
 }
 
+/// One proxy has so few requests that most of them find its lease on the marks ended.
+fn run_with_quiet_proxy(seed: u64) -> Zones {
+    let mut zones = Zones::start(seed, 3, &[false; 3]);
+    zones.load = Load::Everything;
+    zones.proxies[seed as usize % 3].quiet_until = Time::NEVER;
+    go_through_faults(zones, ALL_FAULTS)
+}
+
 fn go_through_faults(mut zones: Zones, faults: &[fn(&mut Zones)]) -> Zones {
     for _ in 0..8 {
         for zone in 0..zones.clusters.len() {
@@ -89,6 +97,20 @@ fn three_replicas_are_fresh_and_end_up_equal_whatever_fails() {
     for seed in seeds(40) {
         assert_fresh_and_settled(run(seed, 3, ALL_FAULTS), seed);
     }
+}
+
+#[test]
+fn a_quiet_proxy_is_fresh_whatever_fails() {
+    for seed in seeds(15) {
+        assert_fresh_and_settled(run_with_quiet_proxy(seed), seed);
+    }
+}
+
+#[test]
+fn a_quiet_proxy_is_stale_if_it_does_not_check_its_early_reads() {
+    assert_each_rule_is_needed(&[(ReplicaRule::EarlyRead, 26)], 200, |seed| {
+        !run_with_quiet_proxy(seed).history.violations.is_empty()
+    });
 }
 
 #[test]
