@@ -23,6 +23,9 @@ pub struct HotKeyArgs {
     /// The cap on the near cache's memory, on top of --memory-limit [default: 16MiB]
     #[arg(long, value_name = "SIZE", value_parser = parsers::size)]
     near_cache_size: Option<usize>,
+    /// Let the near cache also answer reads that return a cas: gets, and all binary reads
+    #[arg(long)]
+    near_cache_cas: bool,
     /// Spread reads of hot keys so that no member gets more than this times the mean; they may be
     /// 1-2 s stale
     #[arg(long, value_name = "FACTOR", value_parser = load_factor)]
@@ -64,10 +67,11 @@ impl HotKeyArgs {
 
     fn near_cache(&self, threads: usize) -> Result<Option<NearCacheSettings>, UsageError> {
         let prefixes = self.near_cache_prefix.clone();
-        let has_options = self.near_cache_size.is_some() || !prefixes.is_empty();
+        let has_options =
+            self.near_cache_size.is_some() || !prefixes.is_empty() || self.near_cache_cas;
         if has_options && self.near_cache.is_none() {
             return Err(UsageError::new(
-                "--near-cache-prefix and --near-cache-size need --near-cache",
+                "--near-cache-prefix, --near-cache-size and --near-cache-cas need --near-cache",
             ));
         }
 
@@ -82,6 +86,7 @@ impl HotKeyArgs {
             max_age,
             prefixes,
             size,
+            serves_cas: self.near_cache_cas,
         }))
     }
 }

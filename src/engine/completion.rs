@@ -1,6 +1,6 @@
 //! Who waits for a member's reply, and what a session is given when its request is over.
 
-use crate::protocol::{Effect, Failure, Outcome, Query};
+use crate::protocol::{CopiedItem, Effect, Failure, Outcome, Query};
 
 pub type SessionId = usize;
 /// One of the member requests that operations have in flight.
@@ -89,10 +89,7 @@ pub enum Submitted {
 pub enum Completion<'a> {
     Outcome(Outcome<'a>),
     /// A hit on a hot key's copy, on another member or in the near cache.
-    CopyHit {
-        flags: u64,
-        value: &'a [u8],
-    },
+    CopyHit(CopiedItem<'a>),
     /// A reply that is ready to be written.
     Bytes(&'a [u8]),
     /// The item must be read again. Its reply had this `size` and found no room, or else was
@@ -114,7 +111,7 @@ impl Completion<'_> {
         match self {
             Self::Outcome(Outcome::Reply { reply, .. }) => Some(reply.size()),
             Self::Outcome(Outcome::Miss) => Some(0),
-            Self::CopyHit { value, .. } => Some(value.len()),
+            Self::CopyHit(item) => Some(item.value.len()),
             Self::Retry { size, .. } => *size,
             Self::Outcome(Outcome::Unavailable(_)) | Self::Bytes(_) | Self::Withdrawn => None,
         }

@@ -120,9 +120,11 @@ impl HotKeys {
     ) -> Option<&CachedValue> {
         let query = &request.query;
         let settings = self.settings.as_ref()?;
-        let prefixes = &settings.near_cache.as_ref()?.prefixes;
+        let near_settings = settings.near_cache.as_ref()?;
         let near_cache = self.near_cache.as_mut()?;
-        if !covers(prefixes, query.key) || !render::needs_only_value(request.shape, query) {
+        let is_served = render::needs_only_value(request.shape, query)
+            || (near_settings.serves_cas && render::needs_only_value_and_cas(request.shape, query));
+        if !is_served || !covers(&near_settings.prefixes, query.key) {
             return None;
         }
         let value = near_cache.get(query.key, hash, &settings.writes, has_room, now)?;

@@ -6,7 +6,7 @@ use super::completion::Completion;
 use super::pool::Response;
 use crate::buffer::Buffer;
 use crate::protocol::reply::Reply;
-use crate::protocol::{Code, Expect, Outcome, Query, cas};
+use crate::protocol::{Code, CopiedItem, Expect, Outcome, Query, cas};
 
 /// Cloning a saved query copies no bytes.
 #[derive(Clone)]
@@ -164,10 +164,11 @@ impl SavedReply {
                 None => Completion::unavailable(query, read_errors),
             },
             Self::Miss => Completion::Outcome(Outcome::Miss),
-            Self::CopyHit { flags, ref value } => Completion::CopyHit {
+            Self::CopyHit { flags, ref value } => Completion::CopyHit(CopiedItem {
                 flags,
+                cas: 0,
                 value: value.bytes(),
-            },
+            }),
             Self::Rendered(ref bytes) => Completion::Bytes(bytes.bytes()),
             Self::NoRoom { size, won } => Completion::Retry {
                 size: Some(size),

@@ -6,4 +6,4 @@ mod request;
 mod response;
 
 pub(super) use self::request::{REQUEST_MAGIC, parse, parse_locked};
-pub use self::response::{Packet, ResponseStatus, render, render_head};
+pub use self::response::{Packet, ResponseStatus, render, render_head, render_hit};

@@ -43,3 +43,12 @@ impl Failure {
         }
     }
 }
+
+/// What a copy of an item has to answer a read with.
+#[derive(Clone, Copy)]
+pub struct CopiedItem<'a> {
+    pub flags: u64,
+    /// Zero if the copy has none. It then answers no read that returns a cas.
+    pub cas: u64,
+    pub value: &'a [u8],
+}

@@ -5,8 +5,8 @@ use super::cas;
 use super::code::Code;
 use super::command::Shape;
 use super::key::{self, KEY_MARK};
-use super::outcome::{Failure, Outcome, TOO_LARGE, UNAVAILABLE, UNAVAILABLE_READ};
-use super::query::{Expect, MetaVerb, Query};
+use super::outcome::{CopiedItem, Failure, Outcome, TOO_LARGE, UNAVAILABLE, UNAVAILABLE_READ};
+use super::query::{Effect, Expect, MetaVerb, Query};
 use super::reply::Reply;
 use super::words::{CRLF, Words};
 use crate::buffer::Buffer;
@@ -119,33 +119,52 @@ fn is_hushed(expect: Expect, reply: &Reply) -> bool {
 pub fn needs_only_value(shape: Shape, query: &Query) -> bool {
     match (shape, query.expect) {
         (Shape::Value { .. }, Expect::Values { cas: false }) => query.line.is_empty(),
-        (Shape::Meta { .. }, Expect::Meta(MetaVerb::Get)) => {
-            let flags = || Words(query.line).skip(2);
-            flags().any(|flag| flag == b"v") && flags().all(|flag| b"vfksO".contains(&flag[0]))
-        }
+        (Shape::Meta { .. }, Expect::Meta(MetaVerb::Get)) => asks_for_value_with(query, b"vfksO"),
         _ => false,
     }
 }
 
+/// Whether [`render_hit`] can answer `query` if it also has the item's cas.
+pub fn needs_only_value_and_cas(shape: Shape, query: &Query) -> bool {
+    match (shape, query.expect) {
+        (Shape::Value { .. } | Shape::Binary(_), _) => query.effect() == Effect::Read,
+        (Shape::Meta { .. }, Expect::Meta(MetaVerb::Get)) => asks_for_value_with(query, b"vfksOc"),
+        _ => false,
+    }
+}
+
+/// Whether an `mg` has the flag `v`, and none beyond the `allowed` ones.
+fn asks_for_value_with(query: &Query, allowed: &[u8]) -> bool {
+    let flags = || Words(query.line).skip(2);
+    flags().any(|flag| flag == b"v") && flags().all(|flag| allowed.contains(&flag[0]))
+}
+
 /// Writes the hit that the owner would have sent for an item.
-pub fn render_hit(query: &Query, flags: u64, value: &[u8], out: &mut Buffer) {
-    if query.line.is_empty() {
+pub fn render_hit(shape: Shape, query: &Query, item: CopiedItem, out: &mut Buffer) {
+    if let Shape::Binary(echo) = shape {
+        binary::render_hit(echo, query.key, item, out);
+        return;
+    }
+    if let Expect::Values { cas } = query.expect {
         out.put_all(&[b"VALUE ", query.key, b" "]);
-        out.put_number(flags);
+        out.put_number(item.flags);
         out.put(b" ");
-        out.put_number(value.len());
+        out.put_number(item.value.len());
+        if cas {
+            out.put(b" ");
+            out.put_number(item.cas);
+        }
         out.put(CRLF);
     } else {
         out.put(b"VA ");
-        out.put_number(value.len());
-        put_meta_line(b"", query, Some((flags, value.len())), out);
+        out.put_number(item.value.len());
+        put_meta_line(b"", query, Some(item), out);
     }
-    out.put_all(&[value, CRLF]);
+    out.put_all(&[item.value, CRLF]);
 }
 
-/// Writes `code`, and then the return flags that `query` asks for. `item` is the flags and size of
-/// a hit.
-fn put_meta_line(code: &[u8], query: &Query, item: Option<(u64, usize)>, out: &mut Buffer) {
+/// Writes `code`, and then the return flags that `query` asks for. A hit has an `item`.
+fn put_meta_line(code: &[u8], query: &Query, item: Option<CopiedItem>, out: &mut Buffer) {
     let mut words = Words(query.line).skip(1);
     let spelling = words.next().unwrap_or_default();
     out.put(code);
@@ -156,9 +175,13 @@ fn put_meta_line(code: &[u8], query: &Query, item: Option<(u64, usize)>, out: &m
                 out.put_all(&[b" k", spelling, b" b"]);
             }
             (b"k", _) => out.put_all(&[b" k", spelling]),
-            (b"f" | b"s", Some((flags, size))) => {
+            (b"f" | b"s" | b"c", Some(item)) => {
                 out.put_all(&[b" ", flag]);
-                out.put_number(if flag == b"f" { flags } else { size as u64 });
+                out.put_number(match flag {
+                    b"f" => item.flags,
+                    b"c" => item.cas,
+                    _ => item.value.len() as u64,
+                });
             }
             _ => {}
         }

@@ -134,10 +134,11 @@
 
 - name: a near cache adds to the memory limits
   values:
-    proxy: {settings: {near-cache: 1s, near-cache-prefix: ["a:", "b:"]}}
+    proxy: {settings: {near-cache: 1s, near-cache-prefix: ["a:", "b:"], near-cache-cas: true}}
     nodeProxy: {enabled: true, settings: {near-cache-size: 1GiB}}
   renders:
     DaemonSet/cache-proxy/spec/template/spec/containers/memring/env/MEMRING_NEAR_CACHE_PREFIX/value: "a:,b:"
+    DaemonSet/cache-proxy/spec/template/spec/containers/memring/env/MEMRING_NEAR_CACHE_CAS/value: "true"
     DaemonSet/cache-proxy/spec/template/spec/containers/memring/resources/limits/memory: 1360Mi
 
 - name: clients and threads add to the memory limits

@@ -123,6 +123,10 @@ fn wrong_settings_are_named() {
             "need --near-cache",
         ),
         (
+            "proxy --member a=127.0.0.1:1 --near-cache-cas",
+            "need --near-cache",
+        ),
+        (
             "proxy --member a=127.0.0.1:1 --near-cache 1s --near-cache-size 16",
             "at least 64KiB",
         ),

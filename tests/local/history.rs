@@ -78,7 +78,7 @@ fn operation(id: u64, effect: Effect, saw: Option<&str>) -> Operation {
         ended: Some(Instant::now()),
         saw,
         proxy: None,
-        is_plain_read: false,
+        may_lag: false,
     }
 }
 
@@ -98,14 +98,14 @@ fn the_checker_finds_an_increment_that_was_applied_twice() {
 }
 
 #[test]
-fn the_checker_lets_only_a_plain_read_through_another_proxy_lag() {
-    let is_allowed = |is_plain_read, proxy| {
+fn the_checker_lets_a_read_lag_only_through_another_proxy_and_if_no_swap_rests_on_it() {
+    let is_allowed = |may_lag, proxy| {
         let writes = [
             operation(1, Effect::Store { read_at: None }, None),
             operation(2, Effect::Delete, None),
         ];
         let read = Operation {
-            is_plain_read,
+            may_lag,
             proxy,
             ..operation(0, Effect::None, Some("1000000"))
         };

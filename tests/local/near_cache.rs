@@ -89,6 +89,69 @@ fn it_answers_as_memcached_would_and_only_plain_reads_of_its_prefixes() {
     );
 }
 
+#[test]
+fn with_its_flag_it_answers_reads_that_return_a_cas_as_the_owner_would() {
+    let mut cache = Cache::kept(1, 1);
+    let near = cache.proxy(&["--near-cache", "1h", "--near-cache-cas"]);
+    let plain = cache.proxy(&[]);
+    let mut client = near.connect();
+    assert_eq!(client.exchange("set a 7 0 1\r\n1\r\n"), "STORED\r\n");
+    heat(&near, &mut client, "a", "1");
+
+    let before = hits(&near);
+    let reads = "gets a none a\r\nmg a v c\r\nmg a c s v k O1 f q\r\n";
+    assert_eq!(client.exchange(reads), plain.connect().exchange(reads));
+    // These are get, getq, getk and getkq.
+    for opcode in [0x00, 0x09, 0x0c, 0x0d] {
+        let read = Packet::new(opcode, "a");
+        assert_eq!(near.connect().call(&read), plain.connect().call(&read));
+    }
+    assert_eq!(hits(&near) - before, 8.0);
+
+    let before = hits(&near);
+    for request in ["gats 0 a", "mg a v c t", "mg a c"] {
+        client.exchange(&format!("{request}\r\n"));
+    }
+    assert_eq!(hits(&near), before);
+}
+
+/// Another proxy has changed the item since the near cache of `near` got it.
+fn assert_a_failed_cas_ends_the_entry(near: &Proxy, other: &Proxy) {
+    let mut client = near.connect();
+    let read = |client: &mut Connection| client.send("gets a\r\n").hits().unwrap().remove(0);
+    let swap = |client: &mut Connection, cas| client.ask(&format!("cas a 0 0 1 {cas}\r\n3"));
+    assert_eq!(client.set("a", "1"), "STORED");
+    heat(near, &mut client, "a", "1");
+    assert_eq!(other.connect().set("a", "2"), "STORED");
+
+    let stale = read(&mut client);
+    assert_eq!(stale.value, "1");
+    assert_eq!(swap(&mut client, stale.cas), "EXISTS");
+    // The retry may come on another connection, and so through another thread.
+    assert_eq!(read(&mut near.connect()).value, "2");
+
+    heat(near, &mut client, "a", "2");
+    let before = hits(near);
+    let cached = read(&mut client);
+    assert_eq!(hits(near) - before, 1.0);
+    assert_eq!(swap(&mut client, cached.cas), "STORED");
+    assert_eq!(read(&mut client).value, "3");
+}
+
+const WITH_CAS: [&str; 5] = ["--near-cache", "1h", "--near-cache-cas", "--threads", "2"];
+
+#[test]
+fn a_cas_from_a_stale_entry_fails_and_its_retry_is_fresh() {
+    let mut cache = Cache::kept(2, 2);
+    assert_a_failed_cas_ends_the_entry(&cache.proxy(&WITH_CAS), &cache.proxy(&[]));
+}
+
+#[test]
+fn a_cas_from_a_stale_entry_fails_with_replicas_too() {
+    let zones = Zones::start(3, 1);
+    assert_a_failed_cas_ends_the_entry(&zones.proxy(1, &WITH_CAS), &zones.proxy(2, &[]));
+}
+
 /// Each write comes on another connection than the reads, and so through another thread if there
 /// are two.
 fn assert_reads_its_own_writes(proxy: &Proxy) {

@@ -138,7 +138,7 @@ pub enum Kind {
     Plain,
     /// With keepers.
     Kept,
-    /// With keepers, and a near cache in each proxy.
+    /// With keepers, and in each proxy a near cache that also answers `gets`.
     NearCache,
     /// Both pools have keepers, and a password too.
     TwoPoolsWithTls,
@@ -250,6 +250,7 @@ impl Chaos {
         }
         if kind == Kind::NearCache {
             flags.push(format!("--near-cache={}ms", NEAR_CACHE_AGE.as_millis()));
+            flags.push("--near-cache-cas".into());
         }
 
         let mut chaos = Self {

@@ -42,8 +42,8 @@ pub struct Operation {
     pub ended: Option<Instant>,
     pub saw: Option<String>,
     pub proxy: Option<SocketAddr>,
-    /// Whether this is a read that a near cache may answer.
-    pub is_plain_read: bool,
+    /// Whether this is a read that a near cache may have answered with an old value.
+    pub may_lag: bool,
 }
 
 impl Operation {
@@ -64,7 +64,7 @@ impl Operation {
             ended,
             saw: None,
             proxy,
-            is_plain_read: false,
+            may_lag: false,
         }
     }
 }
@@ -102,20 +102,20 @@ fn read(
         .map(|hit| hit.value.trim_start_matches('0').into());
     log.push(Operation {
         saw,
-        is_plain_read: verb == "get",
+        may_lag: true,
         ..Operation::new(0, key, Effect::None, began, connection)
     });
     Ok(hit)
 }
 
-/// Reads one of a few counters and other keys with a plain `get`.
+/// Reads one of a few counters and other keys.
 pub fn read_hot(
     connection: &mut Connection,
     random: &mut fastrand::Rng,
     log: &mut Vec<Operation>,
 ) -> io::Result<()> {
     read(
-        "get",
+        if random.bool() { "get" } else { "gets" },
         random.u32(COUNTERS - 4..COUNTERS + 40),
         connection,
         log,
@@ -189,6 +189,13 @@ pub fn operate(
         }
         _ => operation.ended = None,
     }
+    // A swap has replaced the value that its read saw. If that was old, an update is lost.
+    if matches!(operation.effect, Effect::Store { read_at: Some(_) })
+        && operation.ended.is_some()
+        && let Some(read) = log.last_mut()
+    {
+        read.may_lag = false;
+    }
     log.push(operation);
     reply.map(drop)
 }
@@ -198,7 +205,7 @@ pub fn violations(log: &[Operation]) -> Vec<String> {
     violations_beyond(Duration::ZERO, log)
 }
 
-/// Like [`violations`], but a plain read may lack the writes that other proxies acknowledged within
+/// Like [`violations`], but a read may lack the writes that other proxies acknowledged within
 /// `max_age`.
 pub fn violations_beyond(max_age: Duration, log: &[Operation]) -> Vec<String> {
     let mut by_key = HashMap::<_, Vec<_>>::new();
@@ -308,7 +315,7 @@ impl<'a> KeyChecker<'a> {
         let is_recent = write
             .ended
             .is_some_and(|ended| ended + self.max_age > read.began);
-        read.is_plain_read && write.proxy != read.proxy && is_recent
+        read.may_lag && write.proxy != read.proxy && is_recent
     }
 
     /// How many increments could have been applied to the value of `store` before `until`.

@@ -19,7 +19,7 @@ use super::writes::RecentWrites;
 use crate::engine::meta_call::MetaCall;
 use crate::engine::status::ProxyStatus;
 use crate::protocol::reply::{Reply, TimeLeft};
-use crate::protocol::{MetaLine, cas};
+use crate::protocol::{CopiedItem, MetaLine, cas};
 use crate::time::Time;
 use crate::{handoff, replication};
 
@@ -39,15 +39,17 @@ pub struct FetchId {
 }
 
 pub struct CachedValue {
-    pub flags: u64,
-    pub value: Box<[u8]>,
+    flags: u64,
+    /// As clients see it. Any write since then makes a `cas` with it fail at the member.
+    cas: u64,
+    value: Box<[u8]>,
     expires: Time,
 }
 
 impl CachedValue {
     /// `None` for an item that has been invalidated or is being recomputed. Its readers must see
     /// those marks.
-    fn new(reply: &Reply, asked: Time, max_age: Duration) -> Option<Self> {
+    fn new(reply: &Reply, salt: u64, asked: Time, max_age: Duration) -> Option<Self> {
         if reply.is_marked() {
             return None;
         }
@@ -61,9 +63,19 @@ impl CachedValue {
         };
         Some(Self {
             flags: reply.flags(),
+            cas: cas::salted(reply.cas(), salt),
             value: value.into(),
             expires: asked + life,
         })
+    }
+
+    #[inline]
+    pub fn item(&self) -> CopiedItem<'_> {
+        CopiedItem {
+            flags: self.flags,
+            cas: self.cas,
+            value: &self.value,
+        }
     }
 }
 
@@ -234,7 +246,7 @@ impl NearCache {
                 self.calls.push_back((line.into(), None));
             }
             if self.fits(reply.raw.len()) {
-                item = CachedValue::new(&reply, fetch.asked, self.max_age);
+                item = CachedValue::new(&reply, salt, fetch.asked, self.max_age);
             }
         }
 

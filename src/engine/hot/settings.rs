@@ -57,6 +57,8 @@ pub struct NearCacheSettings {
     pub prefixes: Vec<String>,
     /// One engine's share, in bytes.
     pub size: usize,
+    /// Whether reads that return a cas are answered too.
+    pub serves_cas: bool,
 }
 
 #[inline]

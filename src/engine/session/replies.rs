@@ -386,8 +386,8 @@ impl Replies {
 
         match completion {
             Completion::Outcome(outcome) => slot.render(query, &outcome, output),
-            Completion::CopyHit { flags, value } => {
-                render::render_hit(query, flags, value, output.unwrap_or(&mut slot.bytes));
+            Completion::CopyHit(item) => {
+                render::render_hit(slot.shape, query, item, output.unwrap_or(&mut slot.bytes));
             }
             Completion::Bytes(bytes) => output.unwrap_or(&mut slot.bytes).put(bytes),
             Completion::Retry { size, won } => {

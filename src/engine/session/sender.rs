@@ -144,13 +144,10 @@ impl Sender<'_> {
         } = self;
 
         if turn == Turn::Free
-            && let Some(item) = routes.read_near(request, hash, self.now)
+            && let Some(cached) = routes.read_near(request, hash, self.now)
         {
             replies.mark_sent(sequence, request.shape, hash, effect);
-            let hit = Completion::CopyHit {
-                flags: item.flags,
-                value: &item.value,
-            };
+            let hit = Completion::CopyHit(cached.item());
             replies.complete(sequence, &request.query, hit);
             return Ok(());
         }

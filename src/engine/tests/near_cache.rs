@@ -22,6 +22,7 @@ impl Hot {
                 max_age,
                 prefixes: Vec::new(),
                 size: 1 << 20,
+                serves_cas: false,
             }),
         );
         let mut hot = Self {

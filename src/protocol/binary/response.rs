@@ -3,7 +3,7 @@
 use super::header::{BinaryOperation, Echo, HEADER};
 use crate::buffer::Buffer;
 use crate::protocol::code::Code;
-use crate::protocol::outcome::{Failure, Outcome, TOO_LARGE};
+use crate::protocol::outcome::{CopiedItem, Failure, Outcome, TOO_LARGE};
 use crate::protocol::reply::Reply;
 use crate::protocol::{cas, words};
 
@@ -149,6 +149,18 @@ fn put_hit_head(echo: Echo, key: &[u8], reply: &Reply, salt: u64, out: &mut Buff
         ..Packet::ok(echo)
     };
     out.put_all(&[&packet.header(), extras, key]);
+}
+
+/// Writes the response that a retrieval of `key` would get for the `item`.
+pub fn render_hit(echo: Echo, key: &[u8], item: CopiedItem, out: &mut Buffer) {
+    let packet = Packet {
+        cas: item.cas,
+        extras: &(item.flags as u32).to_be_bytes(),
+        key: retrieved_key(echo.operation(), key).unwrap_or_default(),
+        value: item.value,
+        ..Packet::ok(echo)
+    };
+    packet.put(out);
 }
 
 /// Writes the response to a request for `key`, unless a quiet request gets none.
