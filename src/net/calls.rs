@@ -15,10 +15,12 @@ use crate::engine::{Call, CallReply};
 const MAX_BYTES: usize = 32 << 20;
 /// Every batch counts as at least this much, which limits their number.
 const MIN_BATCH_BYTES: usize = 32 << 10;
-/// A batch of reads has this many calls at most, and fewer if their replies would exceed
-/// [`MAX_BATCH_BYTES`].
-const MAX_BATCH_CALLS: usize = 128;
+/// A multi-get's first batch has this many calls at most, since its values may be large.
+const MAX_FIRST_CALLS: usize = 128;
+/// A batch of reads has as many calls as are expected to take this much.
 const MAX_BATCH_BYTES: usize = 4 << 20;
+/// A read counts as at least this much, which limits their number.
+const MIN_READ_BYTES: usize = 1 << 10;
 
 /// The way from any task to one worker's engine.
 pub struct Calls {
@@ -62,9 +64,12 @@ impl Calls {
         let mut calls = calls.into_iter();
         while calls.len() > 0 {
             let mut reply_size = self.reply_size.load(Relaxed);
-            let most_calls = (MAX_BATCH_BYTES / reply_size.max(1)).clamp(1, MAX_BATCH_CALLS);
-            let count = most_calls.min(calls.len());
-            let room = self.reserve(count * reply_size).await?;
+            let read_bytes = reply_size.max(MIN_READ_BYTES);
+            let mut count = (MAX_BATCH_BYTES / read_bytes).clamp(1, calls.len());
+            if replies.is_empty() {
+                count = count.min(MAX_FIRST_CALLS);
+            }
+            let room = self.reserve(count * read_bytes).await?;
             let batch = calls.by_ref().take(count).map(Into::into).collect();
 
             for reply in self.send(room, batch).await? {
@@ -136,10 +141,10 @@ mod tests {
         assert!(room().is_some());
     }
 
-    #[test]
-    fn batches_shrink_when_replies_are_large() {
+    /// The batches in which `count` values of this `size` are read.
+    fn batches(count: usize, size: usize) -> Vec<usize> {
         let (calls, messages, _poll) = calls();
-        let mut read = Box::pin(calls.read(vec![call(); 138]));
+        let mut read = Box::pin(calls.read(vec![call(); count]));
         let mut sizes = Vec::new();
         while (&mut read).now_or_never().is_none() {
             let Ok(WorkerMessage::Calls(batch)) = messages.try_recv() else {
@@ -148,7 +153,7 @@ mod tests {
             sizes.push(batch.len());
             for (_, responder) in batch {
                 let reply = CallReply::Value {
-                    data: vec![0; 1 << 20],
+                    data: vec![0; size],
                     flags: 0,
                     cas: 0,
                     seconds_left: None,
@@ -156,6 +161,12 @@ mod tests {
                 assert!(responder.respond(reply));
             }
         }
-        assert_eq!(sizes, [128, 4, 4, 2]);
+        sizes
+    }
+
+    #[test]
+    fn batches_follow_the_size_of_the_replies() {
+        assert_eq!(batches(138, 1 << 20), [128, 4, 4, 2]);
+        assert_eq!(batches(2000, 100), [128, 1872]);
     }
 }
