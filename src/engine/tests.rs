@@ -3,12 +3,15 @@
 
 mod costs;
 mod keepers;
+mod lanes;
 mod large_rings;
+mod links;
 mod logins;
 mod memory;
 mod near_cache;
 mod operations;
 mod pools;
 mod replicas;
+mod round_trips;
 mod scene;
 mod sessions;

@@ -22,6 +22,7 @@ mod hit_ratio;
 mod hot_keys;
 mod keeper_memory;
 mod key_list;
+mod lanes;
 mod library;
 mod limits;
 mod managed;

@@ -20,12 +20,13 @@ pub fn slow_link(ip: IpAddr, bytes_per_second: usize) -> SocketAddr {
     keeper
 }
 
-/// Returns an address that leads to `member`. Its replies on each connection come at the given
-/// rate.
+/// Returns an address that leads to `member`. All its connections share the given rate, in
+/// each direction.
 pub fn narrow_link(member: SocketAddr, bytes_per_second: usize) -> SocketAddr {
     let address = free_address();
-    let pass = move |from: &TcpStream, to: &TcpStream, _| {
-        carry(from, to, bytes_per_second, &Mutex::new(Instant::now()))
+    let free_at = [(); 2].map(|()| Mutex::new(Instant::now()));
+    let pass = move |from: &TcpStream, to: &TcpStream, is_reply| {
+        carry(from, to, bytes_per_second, &free_at[usize::from(is_reply)])
     };
     relay(TcpListener::bind(address).unwrap(), member, pass);
     address
