@@ -4,6 +4,7 @@
 #![allow(dead_code, reason = "each benchmark uses a part")]
 
 mod driver;
+pub mod options;
 pub mod rounds;
 pub mod shapes;
 

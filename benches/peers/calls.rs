@@ -64,14 +64,14 @@ impl Counter {
 }
 
 /// Prints the calls that `measure` causes in the target's proxy and in its members.
-pub fn print(name: &str, target: &Target, measure: impl FnOnce(Duration) -> Sample) {
+pub fn print(load: &str, name: &str, target: &Target, measure: impl FnOnce(Duration) -> Sample) {
     let Some(proxy) = target.proxy else { return };
     let counters = [Counter::attach(&[proxy]), Counter::attach(&target.members)];
     sleep(ATTACH_TIME);
     let requests = measure(SPAN).per_second * SPAN.as_secs_f64();
     let [proxy, members] = counters.map(|counter| counter.finish(requests));
     println!(
-        "- {name}: system calls per request (reads, writes, polls): proxy {proxy}, members \
-         {members}"
+        "- {load}, {name}: system calls per request (reads, writes, polls): proxy {proxy}, \
+         members {members}"
     );
 }

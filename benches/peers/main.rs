@@ -12,47 +12,21 @@ mod rig;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
-use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Parser;
 
-use self::generator::rounds::Rounds;
+use self::generator::options::Options;
 use self::generator::shapes::{self, Shape, Traffic};
 use self::generator::{Protocol, Sample, Target, drive, pin};
-use self::report::{Results, TLS};
-use self::rig::{MEMBER_MEGABYTES, Rig};
+use self::report::{Report, TLS};
+use self::rig::{MEMBER_MEGABYTES, Rig, TWEMPROXY};
 use self::support::{Secrets, Setup, memring};
 
 const NEAR_CACHE: &str = "memring, near cache";
 const NEAR_CACHE_AGE: Duration = Duration::from_secs(1);
-
-#[derive(Parser)]
-struct Options {
-    /// A memcached that was built with its proxy
-    #[arg(long, value_name = "PATH")]
-    memcached_proxy: Option<PathBuf>,
-    /// Another build of memring, to compare this one with; it may be repeated
-    #[arg(long, value_name = "PATH")]
-    baseline: Vec<String>,
-    /// Plot the whole system's CPU per request
-    #[arg(long, value_name = "FILE")]
-    svg: Option<PathBuf>,
-    /// Also count the system calls of each request; it needs perf, and the right to trace
-    #[arg(long)]
-    count_calls: bool,
-    #[command(flatten)]
-    rounds: Rounds,
-    #[arg(long, hide = true, num_args = 2)]
-    relay: Vec<SocketAddr>,
-    #[arg(long, hide = true)]
-    relay_path: Option<PathBuf>,
-    /// Cargo passes it.
-    #[arg(long, hide = true)]
-    bench: bool,
-}
+const NEAR_CACHE_ROUNDS: usize = 2;
 
 /// The machine's CPU time so far, and the part of it that a hypervisor gave to others.
 fn ticks() -> (f64, f64) {
@@ -66,86 +40,91 @@ fn ticks() -> (f64, f64) {
     (ticks.iter().sum(), ticks[7])
 }
 
-fn compare<'a, T>(
-    title: &str,
-    targets: &[(&'a str, T)],
-    rounds: &Rounds,
-    measure: impl FnMut(&(&'a str, T), Duration) -> Sample,
-) -> Results<'a> {
-    let before = ticks();
-    let samples = rounds.run(targets, measure);
-    let after = ticks();
-    println!(
-        "\n### {title} ({:.0}% of the CPU stolen)\n",
-        100.0 * (after.1 - before.1) / (after.0 - before.0)
-    );
-    let results = Results(targets.iter().map(|(name, _)| *name).zip(samples).collect());
-    results.print();
-    results
+/// One pass through all loads.
+struct Pass<'a> {
+    options: &'a Options,
+    report: &'a mut Report,
+    /// What needs no repeating is measured only in the last pass.
+    is_last: bool,
 }
 
-/// Returns the bars for TCP, if that was measured.
-fn compare_on(shape: Shape, options: &Options) -> Option<Vec<(String, f64)>> {
-    let titles = [(false, "TCP"), (true, "Unix socket")]
-        .map(|(is_unix, name)| (is_unix, format!("{}, {name}", shape.name)));
-    let titles: Vec<_> = titles
-        .into_iter()
-        .filter(|(_, title)| options.rounds.includes(title))
-        .collect();
-    if titles.is_empty() {
-        return None;
+impl Pass<'_> {
+    fn compare<T>(
+        &mut self,
+        title: &str,
+        rounds: usize,
+        targets: &[(&str, T)],
+        mut measure: impl FnMut(&T, Duration) -> Sample,
+    ) {
+        let measure = |(_, target): &(&str, T), span| measure(target, span);
+        let samples = self.options.rounds.run(rounds, targets, measure);
+        let names = targets.iter().map(|(name, _)| *name);
+        self.report.add(title, names, samples);
     }
-    let mut rig = Rig::with_all_peers(options);
+
+    fn counts_calls(&self) -> bool {
+        self.is_last && self.options.count_calls
+    }
+}
+
+fn compare_on(shape: Shape, pass: &mut Pass) {
+    let mut titles = Vec::new();
+    for (is_unix, name) in [(false, "TCP"), (true, "Unix socket")] {
+        let title = format!("{}, {name}", shape.name);
+        if pass.options.rounds.includes(&title) {
+            titles.push((is_unix, title));
+        }
+    }
+    if titles.is_empty() {
+        return;
+    }
+    let mut rig = Rig::with_all_peers(pass.options);
     let mut traffic = Traffic::new(shape);
-    let mut bars = None;
-    if shape.name == shapes::READ_HEAVY.name {
-        rig.add_memring(
-            NEAR_CACHE,
-            &mut memring(),
-            &["--near-cache", &format!("{}ms", NEAR_CACHE_AGE.as_millis())],
-        );
+    let has_near_cache = shape.name == shapes::READ_HEAVY.name;
+    if has_near_cache {
+        let age = format!("{}ms", NEAR_CACHE_AGE.as_millis());
+        rig.add_memring(NEAR_CACHE, &mut memring(), &["--near-cache", &age]);
     }
     // The first fill gives each size its pages, and the second makes the keys more recent than the
     // filler.
-    shape.fill(rig.peers[rig.peers.len() - 1].tcp);
+    shape.fill(rig.peers[0].tcp);
     for member in rig.members() {
         shape.stuff(member, MEMBER_MEGABYTES << 20);
     }
     for peer in &rig.peers {
         shape.fill(peer.tcp);
     }
+
+    let mut measure =
+        |target: &Target, span| drive(target, shape.clients, traffic.restarted(), span);
     for (is_unix, title) in titles {
-        let targets: Vec<_> = rig
-            .peers
-            .iter()
-            .map(|peer| (&peer.name[..], rig.target(peer, is_unix)))
-            .collect();
-        let results = compare(&title, &targets, &options.rounds, |(name, target), span| {
-            // A round must be as long as a value lives, or it would count more fills than its
-            // share.
-            let span = if *name == NEAR_CACHE {
-                span.max(NEAR_CACHE_AGE)
-            } else {
-                span
-            };
-            drive(target, shape.clients, traffic.restarted(), span)
-        });
-        if options.count_calls {
+        let targets_where = |is_wanted: fn(&str) -> bool| -> Vec<_> {
+            let peers = rig.peers.iter().filter(|peer| is_wanted(&peer.name));
+            let targets = peers.map(|peer| (&peer.name[..], rig.target(peer, is_unix)));
+            targets.collect()
+        };
+        let targets = targets_where(|name| name != NEAR_CACHE);
+        pass.compare(&title, pass.options.rounds.count, &targets, &mut measure);
+        if pass.counts_calls() && !is_unix {
             for (name, target) in &targets {
-                calls::print(name, target, |span| {
-                    drive(target, shape.clients, traffic.restarted(), span)
-                });
+                calls::print(&title, name, target, |span| measure(target, span));
             }
         }
-        if !is_unix {
-            bars = Some(results.bars());
+
+        // A round must be as long as a value lives, or it would count more fills than its share.
+        if has_near_cache {
+            let targets = targets_where(|name| [NEAR_CACHE, TWEMPROXY].contains(&name));
+            let title = format!("{title}, with the near cache");
+            pass.compare(&title, NEAR_CACHE_ROUNDS, &targets, |target, _| {
+                measure(target, NEAR_CACHE_AGE)
+            });
         }
     }
-    bars
 }
 
 /// Loads that each stress one thing, in all three protocols and with TLS.
-fn compare_on_plain_loads(options: &Options) {
+fn compare_on_plain_loads(pass: &mut Pass) {
+    let options = pass.options;
     let rig = Rig::with_all_peers(options);
     // The same members cannot take both, so TLS has a cache of its own.
     let mut protected = Rig::new(Setup {
@@ -181,22 +160,17 @@ fn compare_on_plain_loads(options: &Options) {
             members,
         };
         targets.push(("direct", (direct, Protocol::Text)));
-        compare(
-            load.name,
-            &targets,
-            &options.rounds,
-            |(_, (target, protocol)), span| generator::measure(target, load, *protocol, span),
-        );
-        if options.count_calls {
-            for (name, (target, protocol)) in &targets {
-                calls::print(name, target, |span| {
-                    generator::measure(target, load, *protocol, span)
-                });
+        let measure = |(target, protocol): &(Target, Protocol), span| {
+            generator::measure(target, load, *protocol, span)
+        };
+        pass.compare(load.name, options.rounds.count, &targets, measure);
+        if pass.counts_calls() {
+            for (name, target) in &targets {
+                calls::print(load.name, name, &target.0, |span| measure(target, span));
             }
         }
     }
-    println!();
-    for (_, peer) in peers() {
+    for (_, peer) in peers().filter(|_| pass.is_last) {
         println!(
             "{}: peak resident memory {:.1} MiB",
             peer.name,
@@ -211,12 +185,45 @@ fn main() {
         relay::run(listen, path, member);
     }
     pin(std::process::id(), "1");
-    let bars: Vec<_> = shapes::ALL
-        .into_iter()
-        .filter_map(|shape| Some((shape.name, compare_on(shape, &options)?)))
-        .collect();
-    if options.rounds.loads(&[]).next().is_some() {
-        compare_on_plain_loads(&options);
+
+    // The machine keeps a state for seconds or minutes, and each process has a ratio of its own. So
+    // a load's rounds are spread over the whole run, and over many processes.
+    let mut report = Report::default();
+    let (total_before, stolen_before) = ticks();
+    for number in 1..=options.passes {
+        eprintln!("pass {number} of {}", options.passes);
+        let mut pass = Pass {
+            options: &options,
+            report: &mut report,
+            is_last: number == options.passes,
+        };
+        for shape in shapes::ALL {
+            compare_on(shape, &mut pass);
+        }
+        if options.rounds.loads(&[]).next().is_some() {
+            compare_on_plain_loads(&mut pass);
+        }
+    }
+    let (total, stolen) = ticks();
+    let share = (stolen - stolen_before) / (total - total_before);
+    println!("\n{:.0}% of the CPU was stolen.", 100.0 * share);
+
+    let mut bars = Vec::new();
+    for (title, results) in &report.0 {
+        println!("\n### {title}\n");
+        results.print();
+        if let Some(shape) = title.strip_suffix(", TCP") {
+            bars.push((shape, results.bars()));
+        } else if let Some((_, shape_bars)) = bars.last_mut()
+            && title.contains(", TCP")
+        {
+            shape_bars.extend(
+                results
+                    .bars()
+                    .into_iter()
+                    .filter(|(name, _)| name == NEAR_CACHE),
+            );
+        }
     }
     if let Some(path) = options.svg {
         std::fs::write(path, plot::draw(&bars)).unwrap();

@@ -1,31 +1,57 @@
-//! One load's table.
+//! The samples of all passes, and a table for each load.
 
-use crate::generator::rounds::ratio_quartiles;
+use crate::generator::rounds::mean_ratio;
 use crate::generator::{Sample, median};
 use crate::rig::{BASELINE, MEMRING, TWEMPROXY};
 
 pub const TLS: &str = "memring, TLS to members";
 
-/// Each target's samples, by its name.
-pub struct Results<'a>(pub Vec<(&'a str, Vec<Sample>)>);
+/// Each load's title and results, in the order in which they were first measured.
+#[derive(Default)]
+pub struct Report(pub Vec<(String, Results)>);
 
-fn ratio(own: &[Sample], others: &[Sample], field: fn(&Sample) -> f64) -> String {
-    let [low, ratio, high] = ratio_quartiles(own, others, field);
-    format!("{ratio:.2} ({low:.2}-{high:.2})")
+impl Report {
+    /// Adds one pass's `samples` of the targets with these `names`.
+    pub fn add<'a>(
+        &mut self,
+        title: &str,
+        names: impl Iterator<Item = &'a str>,
+        samples: Vec<Vec<Sample>>,
+    ) {
+        let Some((_, results)) = self.0.iter_mut().find(|(other, _)| other == title) else {
+            let results = Results(names.map(String::from).zip(samples).collect());
+            self.0.push((title.into(), results));
+            return;
+        };
+        for ((_, all), new) in results.0.iter_mut().zip(samples) {
+            all.extend(new);
+        }
+    }
 }
 
-impl Results<'_> {
+/// Each target's samples, by its name.
+pub struct Results(Vec<(String, Vec<Sample>)>);
+
+/// The ratio of the whole run, and those of its first and its second half.
+fn ratio(own: &[Sample], others: &[Sample], field: fn(&Sample) -> f64) -> String {
+    let half = own.len() / 2;
+    let [all, first, second] = [0..own.len(), 0..half, half..own.len()]
+        .map(|rounds| mean_ratio(&own[rounds.clone()], &others[rounds], field));
+    format!("{all:.2} ({first:.2}, {second:.2})")
+}
+
+impl Results {
     fn of(&self, name: &str) -> Option<&[Sample]> {
         self.0
             .iter()
-            .find(|(other, _)| *other == name)
+            .find(|(other, _)| other == name)
             .map(|(_, samples)| &samples[..])
     }
 
     pub fn print(&self) {
         let twemproxy = self.of(TWEMPROXY).unwrap();
         println!(
-            "| Through | Proxy CPU, µs | To twemproxy (quartiles) | Members' CPU, µs | \
+            "| Through | Proxy CPU, µs | To twemproxy (halves) | Members' CPU, µs | \
              Whole system to twemproxy's | Wake-ups, proxy and members | Hits | Requests/s | \
              p50, µs | p99 | p99.9 |\n|{}",
             " --- |".repeat(11)
@@ -48,7 +74,7 @@ impl Results<'_> {
         }
         let baselines = self.0.iter().filter(|(name, _)| name.starts_with(BASELINE));
         for (name, other) in baselines
-            .map(|(name, _)| (MEMRING, *name))
+            .map(|(name, _)| (MEMRING, &name[..]))
             .chain([(TLS, MEMRING)])
         {
             let Some((own, others)) = self.of(name).zip(self.of(other)) else {
@@ -79,7 +105,7 @@ impl Results<'_> {
             .filter(|(name, _)| !name.starts_with(BASELINE))
         {
             let name = name.trim_end_matches(", I/O thread");
-            let ratio = ratio_quartiles(samples, twemproxy, Sample::system_cpu)[1];
+            let ratio = mean_ratio(samples, twemproxy, Sample::system_cpu);
             match bars.iter_mut().find(|(other, _)| other == name) {
                 Some((_, other)) => *other = ratio.min(*other),
                 None => bars.push((name.into(), ratio)),

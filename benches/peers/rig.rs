@@ -8,7 +8,7 @@ use std::process::Command;
 use socket2::SockAddr;
 use tempfile::TempDir;
 
-use crate::Options;
+use crate::generator::options::Options;
 use crate::generator::{Target, pin};
 use crate::support::nutcracker::Nutcracker;
 use crate::support::{

@@ -9,14 +9,15 @@ mod generator;
 mod support;
 
 use std::net::{SocketAddr, TcpStream};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use clap::Parser;
 use tempfile::NamedTempFile;
 
-use self::generator::rounds::{Rounds, ratio_quartiles};
+use self::generator::options::Options;
+use self::generator::rounds::ratio_quartiles;
 use self::generator::{Protocol, Sample, Target, median, pin};
 use self::support::proxy::isolated;
 use self::support::relay::{Mode, Relay};
@@ -26,25 +27,6 @@ use self::support::{Cache, Connection, Process, Proxy, Zones, eventually, free_a
 /// The proxies' zone. It is not the home, so that a local read and a write go to different zones.
 const ZONE: usize = 1;
 const DELAY: Duration = Duration::from_millis(10);
-
-#[derive(Parser)]
-struct Options {
-    /// A memcached that was built with its proxy
-    #[arg(long, value_name = "PATH")]
-    memcached_proxy: Option<PathBuf>,
-    #[command(flatten)]
-    rounds: Rounds,
-    /// Another build of memring, to compare this one with; it may be repeated
-    #[arg(long, value_name = "PATH")]
-    baseline: Vec<String>,
-    /// `make bench` gives both benchmarks the same arguments.
-    #[arg(long, hide = true)]
-    svg: Option<PathBuf>,
-    #[arg(long, hide = true)]
-    count_calls: bool,
-    #[arg(long, hide = true)]
-    bench: bool,
-}
 
 struct Peer {
     address: SocketAddr,
@@ -159,9 +141,10 @@ fn compare_cpu(options: &Options) {
     );
     println!("|{}", " --- |".repeat(7));
     for load in options.rounds.loads(&[generator::SETS]) {
+        let count = options.passes * options.rounds.count;
         let samples = options
             .rounds
-            .run(&targets, |&(_, address, process), span| {
+            .run(count, &targets, |&(_, address, process), span| {
                 let target = Target {
                     address: address.into(),
                     proxy: Some(process),
