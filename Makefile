@@ -82,7 +82,7 @@ fuzz:
 	done
 
 # They measure the image's own binary. The load generator's time goes to system calls, so it needs no release build.
-bench: NAMES ?= peers replicas clients
+bench: NAMES ?= latency peers replicas clients
 bench-footprint: NAMES := footprint
 bench-fleet: NAMES := fleet
 benches = $(patsubst %,--bench %,$(filter-out clients,$(NAMES)))
