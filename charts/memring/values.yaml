@@ -160,7 +160,7 @@ memcached:
   # memcached's -m, from which the container's request and limit are derived.
   memoryMiB: 256
   maxItemSizeMiB: 1
-  # Each proxy thread holds one connection to each pod.
+  # Each proxy thread holds one connection to each pod, and two more while a quarter of these is free.
   maxConnections: 16384
   threads: 4
   extraArgs: []
