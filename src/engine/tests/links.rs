@@ -77,9 +77,14 @@ impl Members {
             (["mg", RECORD_KEY, ..], Some((json, cas))) => value(json, format!(" c{cas}")),
             (["mg", LIST_KEY, ..], _) => value(&list_of_marks(), " c1".into()),
             (["me" | "mg", key, ..], _) if key.starts_with("__memring") => "EN\r\n".into(),
-            (["mg", key, ..], _) => value(&self.value(key), " f0".into()),
+            (["mg", key, flags @ ..], _) if flags.contains(&"v") => {
+                value(&self.value(key), returned_flags(key, flags))
+            }
+            (["mg", key, flags @ ..] | ["ms", key, _, flags @ ..], _) => {
+                format!("HD{}\r\n", returned_flags(key, flags))
+            }
             (["ma", _, "v", ..], _) => value(&(ROUND_STEP + 1).to_string(), String::new()),
-            (["ma" | "ms" | "md", ..], _) => "HD\r\n".into(),
+            (["ma" | "md", ..], _) => "HD\r\n".into(),
             (["set" | "add", ..], _) => "STORED\r\n".into(),
             (["delete", _], _) => "DELETED\r\n".into(),
             (["incr", ..], _) => "1\r\n".into(),
@@ -97,6 +102,21 @@ impl Members {
         }
         reply + "END\r\n"
     }
+}
+
+/// What a meta command with these `flags` is told of an item that never changes or expires.
+fn returned_flags(key: &str, flags: &[&str]) -> String {
+    let mut returned = String::new();
+    for &flag in flags {
+        match flag {
+            "k" => write!(returned, " k{key}").unwrap(),
+            "c" => returned.push_str(" c1"),
+            "f" => returned.push_str(" f0"),
+            "t" => returned.push_str(" t-1"),
+            _ => {}
+        }
+    }
+    returned
 }
 
 fn list_of_marks() -> String {
@@ -133,6 +153,13 @@ impl Network {
 
     /// The proxy has connected to the members of this `ring`.
     pub fn with_ring(ring: &[u16], has_keepers: bool, round_trip_millis: u64) -> Self {
+        let mut network = Self::just_started(ring, has_keepers, round_trip_millis);
+        network.wait(4 * round_trip_millis);
+        network
+    }
+
+    /// The proxy knows the members of this `ring`, and has not heard from any of them.
+    pub fn just_started(ring: &[u16], has_keepers: bool, round_trip_millis: u64) -> Self {
         let mut network = Self::new(round_trip_millis);
         if has_keepers {
             network.members.publish(ring, None);
@@ -140,7 +167,6 @@ impl Network {
         let ring = Arc::new(Ring::new(roster(ring)));
         let engine = &mut network.harness.engine;
         engine.handle_listing(DEFAULT_POOL, ring, Vec::new(), network.now);
-        network.wait(4 * round_trip_millis);
         network
     }
 

@@ -4,9 +4,10 @@ use std::fmt::Write;
 use std::time::Duration;
 
 use super::links::Network;
-use super::scene::FAILED_WRITE;
+use super::scene::{FAILED_WRITE, roster};
 use crate::buffer;
 use crate::engine::{SessionId, Settings};
+use crate::ring::Ring;
 
 const TWELVE: [u16; 12] = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11];
 /// A lease lapses after a second. The polls of an idle proxy renew only two a second.
@@ -69,9 +70,16 @@ fn binary_gets(count: usize) -> Batch {
     }
 }
 
-fn reads_in_all_protocols(count: usize) -> [Batch; 3] {
+fn reads_in_all_protocols(count: usize) -> [Batch; 4] {
+    let text = pipeline("get KEY\r\n", &format!("{HIT}END\r\n"), count);
     let meta = pipeline("mg KEY v f\r\n", "VA 10 f0\r\nvvvvvvvvvv\r\n", count);
-    [get(count), meta, binary_gets(count)]
+    [get(count), text, meta, binary_gets(count)]
+}
+
+/// A `get` and then a `set` of each key.
+fn pairs(count: usize) -> Batch {
+    let replies = format!("{HIT}END\r\nSTORED\r\n");
+    pipeline(&format!("get KEY\r\n{SET}"), &replies, count)
 }
 
 impl Network {
@@ -105,6 +113,23 @@ fn the_first_batch_pays_for_opening_its_connections_and_a_single_get_does_not() 
 }
 
 #[test]
+fn a_proxy_that_is_not_ready_yet_first_connects_and_reads_the_records() {
+    let mut network = Network::just_started(&TWELVE, true, 10);
+    assert_eq!(network.round_trips(&get(100)), 5);
+}
+
+#[test]
+fn a_busy_proxy_takes_one_round_trip() {
+    let mut network = Network::with_ring(&TWELVE, true, 10).warmed();
+    for count in [1, 10, 100, 1000] {
+        for batch in reads_in_all_protocols(count) {
+            assert_eq!(network.round_trips(&batch), 1);
+        }
+        assert_eq!(network.round_trips(&sets(count)), 1);
+    }
+}
+
+#[test]
 fn reads_take_one_round_trip_after_idling() {
     for has_keepers in [false, true] {
         let mut network = Network::with_ring(&TWELVE, has_keepers, 10).warmed();
@@ -133,6 +158,31 @@ fn reads_of_replicas_take_one_round_trip_after_idling() {
         network.wait(IDLE_MILLIS);
         assert_eq!(network.round_trips(&batch), 1);
     }
+}
+
+#[test]
+fn deep_reads_of_replicas_take_one_round_trip() {
+    let mut network = Network::with_replicas(10).warmed();
+    for count in [10, 1000, 2000, 5000] {
+        for batch in reads_in_all_protocols(count) {
+            assert_eq!(network.round_trips(&batch), 1);
+        }
+    }
+}
+
+#[test]
+fn writes_to_replicas_take_two_round_trips_and_more_after_idling_or_in_depth() {
+    let mut network = Network::with_replicas(10).warmed();
+    let idle = [sets(1), sets(100)].map(|batch| {
+        network.wait(IDLE_MILLIS);
+        network.round_trips(&batch)
+    });
+    let busy = [sets(1), pairs(100), sets(1000)].map(|batch| {
+        // A write goes on after its reply, and the next write of its key would wait for that.
+        network.wait(50);
+        network.round_trips(&batch)
+    });
+    assert_eq!((idle, busy), ([3, 3], [2, 3, 4]));
 }
 
 #[test]
@@ -181,7 +231,7 @@ fn in_a_handoff() -> Network {
 fn in_a_handoff_reads_take_one_round_trip_and_writes_another_for_their_permits() {
     let mut network = in_a_handoff();
     for idle_millis in [100, IDLE_MILLIS] {
-        for batch in reads_in_all_protocols(100) {
+        for batch in [1, 100].into_iter().flat_map(reads_in_all_protocols) {
             network.wait(idle_millis);
             assert_eq!(network.round_trips(&batch), 1);
         }
@@ -189,6 +239,20 @@ fn in_a_handoff_reads_take_one_round_trip_and_writes_another_for_their_permits()
             network.wait(idle_millis);
             assert_eq!(network.round_trips(&sets(count)), 2);
         }
+    }
+}
+
+#[test]
+fn in_a_handoff_only_the_write_of_a_moving_key_takes_two_round_trips() {
+    let mut network = in_a_handoff();
+    let [old, new] = [4, 6].map(|size| Ring::new(roster(&TWELVE[..size])));
+    for index in 0..30 {
+        let key = format!("k{index}");
+        let is_moving = old.owner(key.as_bytes()) != new.owner(key.as_bytes());
+        let set = pipeline(&SET.replace("KEY", &key), "STORED\r\n", 1);
+        // The proxy returns the permit of the last write, which this one would use otherwise.
+        network.wait(50);
+        assert_eq!(network.round_trips(&set), 1 + u32::from(is_moving));
     }
 }
 
@@ -231,11 +295,10 @@ fn deep_batches_of_small_values_take_one_round_trip() {
 #[test]
 fn writes_behind_reads_of_their_keys_wait_together() {
     let mut network = Network::with_ring(&TWELVE[..3], true, 10).warmed();
-    let found = format!("{HIT}END\r\nSTORED\r\n");
-    let pairs = pipeline(&format!("get KEY\r\n{SET}"), &found, 500);
-    assert_eq!(network.round_trips(&pairs), 2);
-    let pairs = pipeline(&format!("{SET}get KEY\r\n"), &found, 500);
-    assert_eq!(network.round_trips(&pairs), 1);
+    assert_eq!(network.round_trips(&pairs(500)), 2);
+    let replies = format!("STORED\r\n{HIT}END\r\n");
+    let sets_first = pipeline(&format!("{SET}get KEY\r\n"), &replies, 500);
+    assert_eq!(network.round_trips(&sets_first), 1);
 }
 
 #[test]
