@@ -76,12 +76,12 @@ impl Budget {
     /// Whether `size` can be spent on something optional, such as a key list, without making memory
     /// tight for others.
     pub fn can_spare(self, size: usize) -> bool {
-        buffer::used() + size <= self.limit / 16 * 7
+        buffer::used() + size <= self.optional_limit()
     }
 
-    /// The most that [can be spared](Self::can_spare).
-    fn spare(self) -> usize {
-        (self.limit / 16 * 7).saturating_sub(buffer::used())
+    /// The use of memory up to which more [can be spared](Self::can_spare).
+    fn optional_limit(self) -> usize {
+        self.limit / 16 * 7
     }
 
     /// The requests that a client may have in flight, if their replies are about `reply_size`. It
@@ -92,7 +92,8 @@ impl Budget {
         }
         let by_size = self.limit / 8 / reply_size.max(COST_IN_FLIGHT);
         // Deep batches share a quarter of the cap, and never make memory tight for others.
-        let allowed = self.spare().min(self.limit / 4) / COST_IN_FLIGHT;
+        let spare = self.optional_limit().saturating_sub(buffer::used());
+        let allowed = spare.min(self.limit / 4) / COST_IN_FLIGHT;
         let by_count = BASIC_WINDOW.max(own + allowed.saturating_sub(in_flight));
         by_size.min(by_count).max(1)
     }
