@@ -186,14 +186,20 @@ fn no_read_is_stale_whatever_fails() {
     }
 }
 
+/// No read was stale, no key was lost, and no request failed.
+#[track_caller]
+fn assert_unharmed(history: &ClientHistory, seed: u64) {
+    let Cost { lost, errors, .. } = history.cost();
+    assert_eq!(history.stale, [""; 0], "seed {seed}");
+    assert_eq!(lost, 0, "seed {seed}");
+    assert_eq!(errors, 0, "seed {seed}");
+}
+
 #[test]
 fn without_faults_no_key_is_lost_and_no_write_refused() {
     for seed in seeds(50) {
         let history = run(seed, Faults::None);
-        let Cost { lost, errors, .. } = history.cost();
-        assert_eq!(history.stale, [""; 0], "seed {seed}");
-        assert_eq!(lost, 0, "seed {seed}");
-        assert_eq!(errors, 0, "seed {seed}");
+        assert_unharmed(&history, seed);
     }
 }
 
@@ -211,10 +217,7 @@ fn without_faults_quiet_proxies_lose_no_key_and_are_refused_no_write() {
     // In seeds 4 and 20 a gate refuses one proxy twice, seconds apart.
     for seed in seeds(40) {
         let history = run_with_quiet_proxies(seed, Faults::None, QUIET_PROXIES);
-        let Cost { lost, errors, .. } = history.cost();
-        assert_eq!(history.stale, [""; 0], "seed {seed}");
-        assert_eq!(lost, 0, "seed {seed}");
-        assert_eq!(errors, 0, "seed {seed}");
+        assert_unharmed(&history, seed);
     }
 }
 
