@@ -60,7 +60,8 @@ fn every_kind_of_write_reaches_every_zone_with_its_flags_and_its_ttl() {
     eventually("the key expires at its home", || {
         clients[0].get("k").is_none()
     });
-    assert_eq!(zones.copies(&proxies[0], "k"), [None, None, None]);
+    // Each member counts the two seconds on its own clock, which ticks at another moment.
+    await_copies(&zones, &proxies[0], "k", None);
 }
 
 #[test]
