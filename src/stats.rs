@@ -5,6 +5,8 @@
 //! not count.
 
 mod counters;
+mod history;
+mod kinds;
 mod reported_reads;
 
 use std::collections::{BTreeMap, HashMap};
@@ -12,6 +14,8 @@ use std::collections::{BTreeMap, HashMap};
 use serde::{Deserialize, Serialize};
 
 pub use self::counters::{Counter, Counters};
+pub use self::history::{Change, CounterHistory, Reading};
+pub use self::kinds::field_of;
 pub use self::reported_reads::{READ_COUNT_KEYS, ReadCountValues, ReportedReads, parse_read_count};
 use crate::handoff::{PULSE_KEY, RECORD_KEY};
 use crate::protocol::reply::{Footprint, Reply};
@@ -54,6 +58,10 @@ pub struct Overhead {
     /// `None` unless the member is part of a replica.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reads: Option<ReportedReads>,
+    /// While the keeper copies or purges, `own` lags by thousands of commands. These are then the
+    /// applications' counts when this was written, or slightly less.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub at_least: Option<Counters>,
 }
 
 impl Overhead {
@@ -73,6 +81,11 @@ impl Overhead {
             reads.correct(&mut own, stat);
         }
         own
+    }
+
+    /// How many bytes memcached had read when this was written, which dates it.
+    pub fn bytes_read(&self) -> u64 {
+        self.marks[0]
     }
 
     /// Notes the present [`MARKS`], before this is written.

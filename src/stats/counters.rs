@@ -58,6 +58,11 @@ impl Counters {
         Self(NAMES.map(|name| stat(name).try_into().unwrap_or(i64::MAX)))
     }
 
+    /// Every counter has this `value`.
+    pub fn all(value: i64) -> Self {
+        Self([value; NAMES.len()])
+    }
+
     /// The counter with that name in `stats`.
     pub fn named(&self, name: &str) -> Option<i64> {
         let index = NAMES.iter().position(|&known| known == name)?;
