@@ -168,7 +168,7 @@ pub use self::observation::{OBSERVATION_TIMEOUT, Observation, Observed, Reading,
 pub use self::ownership::{Keep, Ownership};
 pub use self::patience::Patience;
 pub use self::publication::RecordWrite;
-pub use self::pulse::{PULSE_KEY, Pulse};
+pub use self::pulse::{PULSE_KEY, Pulse, RecentLoss};
 pub use self::receipts::{Awaited, Confirmed, Receipts};
 pub use self::record::*;
 pub use self::retries::Retries;

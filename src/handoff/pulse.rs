@@ -45,6 +45,25 @@ pub struct Pulse {
     /// The zones in the member's record, which its summary lacks.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub zones: Option<ZoneList>,
+    /// When memcached started, and when it was last flushed, in seconds since 1970.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub started: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub flushed: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub loss: Option<RecentLoss>,
+}
+
+/// The sum of the last losses that a keeper has counted. The other fields are those of the latest.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RecentLoss {
+    pub keys: u64,
+    pub reason: String,
+    /// The member that had the keys, unless that is the keeper's own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub member: Option<String>,
+    /// In seconds since 1970.
+    pub at: u64,
 }
 
 /// How far a keeper has got with stopping the writes of its moving keys.

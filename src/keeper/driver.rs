@@ -8,9 +8,11 @@
 //! - `participant` holds the machine, and makes the job and the watchers follow it.
 //! - `own_pulse` keeps the pulse going, by which the other keepers know that this one lives.
 //! - `blockers` tells the operator which members a handoff waits for.
+//! - `lost_members` counts the keys of members that have crashed or left.
 
 mod blockers;
 pub mod identity;
+mod lost_members;
 mod own_pulse;
 mod participant;
 

@@ -5,10 +5,11 @@
 //! same readings give the figures for the keeper's metrics.
 //!
 //! `classes` finds what only memcached's slab classes show. `inheritance` takes over the counters
-//! of members that leave.
+//! of members that leave. `upsets` notices restarts and flushes.
 
 mod classes;
 mod inheritance;
+mod upsets;
 
 use std::convert::Infallible;
 use std::io;
@@ -20,6 +21,7 @@ use tracing::debug;
 
 use self::classes::ClassHistories;
 use self::inheritance::Inheritance;
+use self::upsets::Upsets;
 use super::memcached::Memcached;
 use super::memcached::control::{self, ControlItem, Pinning};
 use super::status::KeeperStatus;
@@ -58,6 +60,7 @@ pub struct OverheadTracker {
     /// The counters as last exported. A counter must never fall, which would read as a reset.
     exported: Counters,
     inheritance: Inheritance,
+    upsets: Upsets,
     is_replica: bool,
 }
 
@@ -73,6 +76,7 @@ impl OverheadTracker {
             classes: ClassHistories::default(),
             exported: Counters::default(),
             inheritance: Inheritance::default(),
+            upsets: Upsets::default(),
             is_replica: false,
         }
     }
@@ -166,6 +170,7 @@ impl OverheadTracker {
         overhead.own = overhead.own_part(|name| stats::number(&general, name));
 
         let mut figures = Figures::new(&general, &own_items, &overhead);
+        self.upsets.follow(&general, figures.items, &self.status);
         self.inherit(&mut overhead, figures.counters);
         self.exported = self.exported.max(figures.counters);
         figures.counters = self.exported;

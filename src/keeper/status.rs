@@ -28,6 +28,8 @@ use crate::time::Time;
 /// A member that has left stays up for this long, so that idle proxies learn the new ring before
 /// their connections close.
 const LINGER: Duration = Duration::from_millis(2500);
+/// Within this time after a handoff, the task that cleans up has begun.
+const CLEANER_DELAY: Duration = Duration::from_millis(100);
 const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// The part of the status that is read and changed as a whole.
@@ -49,6 +51,11 @@ pub struct KeeperState {
     pub handoffs: u64,
     /// How long the last handoff took.
     pub last_handoff: Duration,
+    /// When memcached started and when it was last flushed, in seconds since 1970.
+    memcached_start: Option<u64>,
+    last_flush: Option<u64>,
+    /// When the last handoff ended.
+    settled: Time,
     departure: Departure,
     /// The roster that this keeper wants the ring to have.
     desired: Option<Arc<Roster>>,
@@ -141,6 +148,8 @@ pub struct KeeperStatus {
     pub reconnections: AtomicU64,
     pub repairs: RepairCounts,
     pub outdated_writers: OutdatedWriters,
+    /// Each task that cleans up after a handoff holds a clone of this.
+    pub(super) cleaners: Arc<()>,
     state: Mutex<KeeperState>,
 }
 
@@ -180,6 +189,27 @@ impl KeeperStatus {
 
     pub(super) fn set_figures(&self, figures: Option<Figures>) {
         lock(&self.state).figures = figures;
+    }
+
+    /// The applications' items in memcached, unless that does not answer.
+    pub(super) fn items(&self) -> Option<u64> {
+        Some(lock(&self.state).figures.as_ref()?.items)
+    }
+
+    pub(super) fn set_memcached_start(&self, unix_seconds: u64) {
+        lock(&self.state).memcached_start = Some(unix_seconds);
+    }
+
+    pub(super) fn set_last_flush(&self, unix_seconds: u64) {
+        lock(&self.state).last_flush = Some(unix_seconds);
+    }
+
+    /// Whether the keeper may be sending its memcached many commands.
+    pub(super) fn is_busy(&self) -> bool {
+        let state = lock(&self.state);
+        state.began.is_some()
+            || clock::now().since(state.settled) < CLEANER_DELAY
+            || Arc::strong_count(&self.cleaners) > 1
     }
 
     /// The member will be given no keys, so its readiness must not wait for any.
@@ -249,6 +279,7 @@ impl KeeperStatus {
         let Some(began) = state.began.take() else {
             return;
         };
+        state.settled = now;
         if record.is_holding() {
             state.handoffs += 1;
             state.last_handoff = now.since(began.at);
@@ -270,6 +301,14 @@ impl KeeperStatus {
         };
         pulse.keys_left = self.keys_left.load(Relaxed);
         pulse.handoff_seconds = state.handoff_time().as_secs();
+    }
+
+    /// Writes into the pulse what has cost the member its keys, for the operator and the peers.
+    pub(super) fn fill_losses(&self, pulse: &mut Pulse) {
+        let state = lock(&self.state);
+        pulse.started = state.memcached_start;
+        pulse.flushed = state.last_flush;
+        pulse.loss = self.losses.recent();
     }
 
     /// Returns when stopping memcached would cost no hits, or when waiting cannot save any.

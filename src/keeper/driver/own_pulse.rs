@@ -81,6 +81,7 @@ impl OwnPulse {
 
     /// Stores the pulse, unless memcached has this content already.
     pub async fn store(&mut self, connection: &mut Connection, pinning: Pinning) -> io::Result<()> {
+        self.status.fill_losses(&mut self.content);
         if self.stored.as_ref() == Some(&self.content) {
             return Ok(());
         }

@@ -10,6 +10,7 @@ use tokio::task::JoinSet;
 use tracing::info;
 
 use super::blockers::Blockers;
+use super::lost_members::LostMembers;
 use crate::clock;
 use crate::handoff::{Machine, Pulse, Reading, RecordWrite, Serial};
 use crate::keeper::context::JobContext;
@@ -26,6 +27,7 @@ pub struct Participant {
     pub machine: Machine,
     watchers: PeerWatchers,
     blockers: Blockers,
+    lost_members: LostMembers,
     context: Arc<JobContext>,
     job: Option<RunningJob>,
     /// The task that accepts other keepers' connections.
@@ -60,6 +62,7 @@ impl Participant {
 
         let port = settings.port.clone();
         let watchers = PeerWatchers::new(port.clone(), status.clone());
+        let lost_members = LostMembers::new(me.clone(), port.connector.clone(), status.clone());
         let context = JobContext::new(me.clone(), memcached, settings.copy_rate, port, status);
         let mut listener = JoinSet::new();
         listener.spawn(context.inbox.clone().serve(socket));
@@ -73,6 +76,7 @@ impl Participant {
             machine,
             watchers,
             blockers: Blockers::default(),
+            lost_members,
             context: Arc::new(context),
             job: None,
             listener,
@@ -114,6 +118,7 @@ impl Participant {
     /// Tells the machine what the watchers have seen, and how far the job has got.
     pub fn gather_reports(&mut self, now: Time) {
         while let Some((peer, observation)) = self.watchers.next_observation() {
+            self.lost_members.handle_observation(&peer, &observation);
             self.machine.handle_observation(&peer, observation);
         }
         if let Some(job) = &self.job {
@@ -141,6 +146,7 @@ impl Participant {
         let pace = machine.pace();
         if let Some(record) = machine.record() {
             self.watchers.learn(record);
+            self.lost_members.follow(record);
         }
         self.watchers.watch(machine.watched(), &pace);
         pace.turn

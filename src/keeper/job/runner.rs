@@ -79,6 +79,7 @@ impl JobRunner {
 
     /// The job when no handoff runs: deletes the last journal, and the keys of other members.
     async fn clean_up(&self, old_items: &[String]) {
+        let _cleaner = self.context.status.cleaners.clone();
         if let Err(error) = notes::delete_with(&self.context.memcached, old_items).await {
             debug!(%error, "the items of the last handoffs are left to expire");
         }
