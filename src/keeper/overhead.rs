@@ -98,13 +98,14 @@ impl OverheadTracker {
         let mut connection = connection.metered(own_stores.clone());
         loop {
             let overhead = self.update(&mut connection, own_stores.take()).await?;
+            let is_busy = overhead.at_least.is_some();
             if let Some(pinning) = self.pinning {
                 store(&mut connection, pinning, overhead).await?;
             }
 
             // The meter changes all through a handoff, in each keeper of the ring.
             sleep(MIN_PAUSE * self.status.slowdown()).await;
-            if !self.inheritance.is_pending() {
+            if !is_busy && !self.inheritance.is_pending() {
                 // The next update comes after a change, or after this time without one.
                 let _ = timeout(MAX_PAUSE, self.meter.changed()).await;
             }
@@ -172,6 +173,12 @@ impl OverheadTracker {
         let mut figures = Figures::new(&general, &own_items, &overhead);
         self.upsets.follow(&general, figures.items, &self.status);
         self.inherit(&mut overhead, figures.counters);
+        overhead.at_least = None;
+        if self.status.is_busy() || self.upsets.was_just_flushed() {
+            let uncounted = Counters::all(self.meter.unanswered() as i64);
+            figures.counters = (figures.counters - uncounted).max(self.exported);
+            overhead.at_least = Some(figures.counters);
+        }
         self.exported = self.exported.max(figures.counters);
         figures.counters = self.exported;
         self.status.set_figures(Some(figures));

@@ -1,6 +1,8 @@
 //! Counts a keeper's commands as its memcached does.
 
 use std::collections::VecDeque;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use tokio::sync::Notify;
@@ -16,6 +18,7 @@ use crate::sync::lock;
 #[derive(Debug, Default)]
 pub struct Meter {
     counts: Mutex<Counters>,
+    unanswered: AtomicUsize,
     changed: Notify,
 }
 
@@ -33,6 +36,11 @@ impl Meter {
     /// The counts since the last call.
     pub fn take(&self) -> Counters {
         std::mem::take(&mut lock(&self.counts))
+    }
+
+    /// The meta commands that memcached may have counted, and this meter has not.
+    pub fn unanswered(&self) -> usize {
+        self.unanswered.load(Relaxed)
     }
 
     /// Returns when there is something to take.
@@ -80,6 +88,7 @@ impl Tap {
             Expect::Meta(MetaVerb::Arithmetic) => query.decrements(),
             _ => false,
         };
+        self.meter.unanswered.fetch_add(1, Relaxed);
         self.awaited.push_back(AwaitedCommand {
             counts_apart,
             is_own_item: handoff::is_reserved(query.key),
@@ -91,14 +100,22 @@ impl Tap {
         let counters = match expect {
             Expect::Touched => counters_of_touch(reply.code()),
             Expect::Meta(verb) => {
-                let command = self.awaited.pop_front().unwrap_or_default();
-                command.counters(verb, reply.code())
+                let command = self.awaited.pop_front();
+                let answered = usize::from(command.is_some());
+                self.meter.unanswered.fetch_sub(answered, Relaxed);
+                command.unwrap_or_default().counters(verb, reply.code())
             }
             _ => &[],
         };
         if !counters.is_empty() {
             self.meter.add(counters, 1);
         }
+    }
+}
+
+impl Drop for Tap {
+    fn drop(&mut self) {
+        self.meter.unanswered.fetch_sub(self.awaited.len(), Relaxed);
     }
 }
 
