@@ -37,6 +37,7 @@ mod saved;
 mod session;
 mod sessions;
 mod settings;
+mod stats_histories;
 mod status;
 #[cfg(test)]
 mod tests;

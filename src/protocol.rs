@@ -30,7 +30,7 @@ pub use self::code::Code;
 pub use self::command::{Broadcast, Command, KeyList, Login, Request, Shape, StatsGroup, VERSION};
 pub use self::decoder::{Decoded, Decoder};
 pub use self::meta_line::MetaLine;
-pub use self::outcome::{CopiedItem, END, Failure, Outcome, TOO_LARGE};
+pub use self::outcome::{CopiedItem, END, Failure, INCOMPLETE_BROADCAST, Outcome, TOO_LARGE};
 pub use self::parse::Scratch;
 pub use self::query::{
     Effect, Expect, MAX_RELATIVE_TTL, MetaVerb, Query, StoreMode, exptime_after, time_until,

@@ -285,6 +285,7 @@ impl Routes {
         let update = UpdateBroadcast {
             command,
             shape,
+            status: self.status.clone(),
             replica_sets: self.replicas.in_routes().to_vec(),
             recent_writes: self.hot.recent_writes(),
         };

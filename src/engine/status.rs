@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use serde::{Deserialize, Serialize};
 
+use super::stats_histories::StatsHistories;
 use crate::sync::lock;
 
 pub const HOT_KEYS_SHOWN: usize = 5;
@@ -34,6 +35,7 @@ pub struct ProxyStatus {
     /// The bytes in buffers and in the near cache, by thread.
     pub buffered: Vec<AtomicUsize>,
     pub near_cache_bytes: Vec<AtomicUsize>,
+    pub(super) stats_histories: Mutex<StatsHistories>,
     hot_keys: Mutex<BTreeMap<usize, Vec<HotKey>>>,
 }
 

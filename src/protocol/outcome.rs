@@ -7,6 +7,8 @@ pub const TOO_LARGE: &[u8] = b"SERVER_ERROR object too large for cache\r\n";
 /// only server after any other `SERVER_ERROR`.
 pub const UNAVAILABLE: &[u8] = b"SERVER_ERROR out of memory storing object\r\n";
 pub const UNAVAILABLE_READ: &[u8] = b"SERVER_ERROR a member of the cache is unavailable\r\n";
+pub const INCOMPLETE_BROADCAST: &[u8] =
+    b"SERVER_ERROR not every member of the cache could be reached\r\n";
 pub const END: &[u8] = b"END\r\n";
 
 /// How a request ended, before that is put in its client's protocol.

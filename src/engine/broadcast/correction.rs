@@ -16,6 +16,7 @@ pub(super) struct Correction {
     pinned_hits: PinnedHits,
     /// The cas of the item that holds the keeper's [`Overhead`], if the member has one.
     overhead_cas: Option<u64>,
+    has_pulse: bool,
     /// The overhead is fetched only when it has changed, because memcached counts that read too.
     fetched: Option<FetchedOverhead>,
     /// The hits and the misses that proxies have reported, if the member is part of a replica.
@@ -26,6 +27,12 @@ impl Correction {
     /// Takes the reply to `me` for one of the keeper's items.
     pub fn handle_own_item(&mut self, reply: &Reply) {
         self.items.extend(OwnItem::parse(reply));
+    }
+
+    /// Takes the reply to `me` for the keeper's pulse.
+    pub fn handle_pulse(&mut self, reply: &Reply) {
+        self.has_pulse = OwnItem::parse(reply).is_some();
+        self.handle_own_item(reply);
     }
 
     /// Takes the reply to `me` for the item that holds the overhead.
@@ -72,6 +79,12 @@ impl Correction {
         }
     }
 
+    /// Whether the counters are to be those that the keeper has put in its `overhead`. What a
+    /// keeper has put there before it died says nothing of later requests.
+    pub fn goes_by_keeper(&self, overhead: &Overhead) -> bool {
+        overhead.at_least.is_some() && self.has_pulse
+    }
+
     /// The figures in `reply`, as they would be without memring.
     pub fn apply<'a>(
         &self,
@@ -100,21 +113,20 @@ impl Correction {
 
     /// What memring's commands have added to the counters in `reply`.
     fn own_commands(&self, overhead: Option<&Overhead>, reply: &Reply) -> Counters {
-        let figure = |name: &str| {
-            let found = reply.stats().find(|(found, _)| *found == name);
-            found.and_then(|(_, value)| value.parse().ok()).unwrap_or(0)
+        let figure = |name: &str| number_in(reply, name);
+        let Some(overhead) = overhead.filter(|overhead| overhead.is_valid(figure)) else {
+            return Counters::default();
         };
-        match overhead {
-            Some(overhead) if overhead.is_valid(figure) => {
-                let mut overhead = overhead.clone().catch_up(&self.pinned_hits);
-                if let (Some(reads), &[hits, misses]) = (&mut overhead.reads, &self.read_counts[..])
-                {
-                    reads.update([hits, misses]);
-                }
-                overhead.own_part(figure) - overhead.inherited
-            }
-            _ => Counters::default(),
+        if self.goes_by_keeper(overhead)
+            && let Some(at_least) = overhead.at_least
+        {
+            return Counters::read(figure) - at_least - overhead.inherited;
         }
+        let mut overhead = overhead.clone().catch_up(&self.pinned_hits);
+        if let (Some(reads), &[hits, misses]) = (&mut overhead.reads, &self.read_counts[..]) {
+            reads.update([hits, misses]);
+        }
+        overhead.own_part(figure) - overhead.inherited
     }
 
     /// What the keeper's items add to the figure `name`.
@@ -125,6 +137,12 @@ impl Correction {
         }
         sum
     }
+}
+
+/// The number with that name in the `reply` to `stats`, or zero if there is none.
+pub(super) fn number_in(reply: &Reply, name: &str) -> u64 {
+    let found = reply.stats().find(|(found, _)| *found == name);
+    found.and_then(|(_, value)| value.parse().ok()).unwrap_or(0)
 }
 
 /// What one item adds to the figure `name`.

@@ -6,7 +6,7 @@ use crate::engine::event::{PoolId, PoolMember};
 use crate::engine::pool::Pool;
 use crate::engine::pools::Pools;
 use crate::handoff::Route;
-use crate::protocol::Broadcast;
+use crate::protocol::{Broadcast, INCOMPLETE_BROADCAST};
 use crate::time::Time;
 
 /// The client is told the greatest of its broadcast's errors, since that says the most.
@@ -21,7 +21,7 @@ pub(super) enum BroadcastError {
 impl BroadcastError {
     pub fn line(self) -> &'static [u8] {
         match self {
-            Self::Incomplete => b"SERVER_ERROR not every member of the cache could be reached\r\n",
+            Self::Incomplete => INCOMPLETE_BROADCAST,
             Self::ResizeFailed => b"MEMLIMIT_ADJUST_FAILED out of bounds or unable to adjust\r\n",
             Self::ResizeForbidden => b"CLIENT_ERROR cache_memlimit not allowed\r\n",
             Self::FlushForbidden => b"CLIENT_ERROR flush_all not allowed\r\n",

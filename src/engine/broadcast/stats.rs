@@ -2,12 +2,13 @@
 //! their figures.
 
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::correction::Correction;
+use super::correction::{Correction, number_in};
 use super::totals::{ProxyFigures, Totals};
 use crate::buffer::Buffer;
 use crate::engine::event::PoolMember;
@@ -15,11 +16,14 @@ use crate::engine::inflight::{MemberRequest, Operation, Pending};
 use crate::engine::pool::{Pool, Response};
 use crate::engine::replicas::report_reads;
 use crate::engine::saved::{SavedQuery, SavedReply};
+use crate::engine::stats_histories::MemberKey;
 use crate::engine::status::ProxyStatus;
+use crate::handoff::{PULSE_KEY, RECORD_KEY};
 use crate::protocol::binary::Packet;
 use crate::protocol::reply::Reply;
 use crate::protocol::{Broadcast, CRLF, END, Expect, MetaLine, Query, Shape, StatsGroup};
-use crate::stats::{OVERHEAD_KEY, OWN_KEYS, READ_COUNT_KEYS};
+use crate::stats::{Change, Counters, OVERHEAD_KEY, Overhead, READ_COUNT_KEYS, Reading};
+use crate::sync::lock;
 use crate::time::Time;
 
 /// A flush takes the keeper's overhead item. It is back within this time, unless the keeper is
@@ -32,7 +36,8 @@ const RETRY_DELAY: Duration = Duration::from_millis(20);
 enum OverheadRetry {
     /// The keeper's overhead item has changed since it was last fetched.
     OverheadChanged,
-    OverheadMissing,
+    /// The item is missing, or it has figures from before the client asked.
+    OverheadAwaited,
 }
 
 /// A member whose figures have not been added up yet.
@@ -42,6 +47,38 @@ struct Uncounted {
     /// After this time the member's figures are taken even without the keeper's current overhead.
     awaits_overhead_until: Time,
     retry: Option<OverheadRetry>,
+    /// How many bytes the member had read when it was first asked.
+    bytes_read: Option<u64>,
+}
+
+impl Uncounted {
+    /// The member as it is to be asked again, unless the `overhead` is good enough for its `reply`.
+    /// The overhead `is_current` if the member has no later one.
+    fn again(
+        self,
+        correction: &Correction,
+        is_current: bool,
+        overhead: Option<&Overhead>,
+        reply: &Reply,
+    ) -> Option<Self> {
+        let bytes_read = self
+            .bytes_read
+            .unwrap_or_else(|| number_in(reply, "bytes_read"));
+        let is_too_old =
+            |it: &Overhead| correction.goes_by_keeper(it) && it.bytes_read() < bytes_read;
+        let retry = if !is_current && correction.has_overhead_item() {
+            OverheadRetry::OverheadChanged
+        } else if !is_current || overhead.is_some_and(is_too_old) {
+            OverheadRetry::OverheadAwaited
+        } else {
+            return None;
+        };
+        Some(Self {
+            retry: Some(retry),
+            bytes_read: Some(bytes_read),
+            ..self
+        })
+    }
 }
 
 pub struct StatsBroadcast {
@@ -51,23 +88,38 @@ pub struct StatsBroadcast {
 }
 
 impl StatsBroadcast {
-    /// A member that does not answer is left out, and `memring_members_up` shows that.
+    /// A member that does not answer stands with its last counters, and is left out of the other
+    /// figures. `memring_members_up` shows that.
     pub async fn run(self, operation: Operation) {
         let members = operation.pools().serving().map(Pool::ring_size).sum();
         // Each reply is added up as it comes, so that the memory does not grow with the ring.
         let totals = Rc::new(RefCell::new(Totals::new(members)));
+        self.drop_departed(&operation);
         let mut uncounted = self.members_up(&operation);
         while !uncounted.is_empty() {
             uncounted = self.ask_all(&operation, &uncounted, &totals).await;
-            let is_missing =
-                |member: &Uncounted| member.retry == Some(OverheadRetry::OverheadMissing);
-            if uncounted.iter().any(is_missing) {
+            let must_wait =
+                |member: &Uncounted| member.retry == Some(OverheadRetry::OverheadAwaited);
+            if uncounted.iter().any(must_wait) {
                 operation.sleep_until(operation.now() + RETRY_DELAY).await;
             }
         }
 
         let reply = SavedReply::Rendered(self.render(&operation, totals.take()));
         operation.answer(&SavedQuery::new(&Query::NONE), reply);
+    }
+
+    fn drop_departed(&self, operation: &Operation) {
+        let mut on_rings = BTreeSet::new();
+        for pool in operation.pools().serving() {
+            if let Some((ring, _)) = pool.view().ring() {
+                let members = ring.roster().identities();
+                on_rings.extend(members.map(|member| (pool.id, member.clone())));
+            }
+        }
+        if let Some(history) = lock(&self.status.stats_histories).of(self.group) {
+            history.retain(|member| on_rings.contains(member));
+        }
     }
 
     fn members_up(&self, operation: &Operation) -> Vec<Uncounted> {
@@ -84,6 +136,7 @@ impl StatsBroadcast {
                     member,
                     awaits_overhead_until,
                     retry: None,
+                    bytes_read: None,
                 });
             }
         }
@@ -117,22 +170,37 @@ impl StatsBroadcast {
         // A member answers in order, so the correction is complete when its `stats` come.
         let correction = self.ask_for_correction(operation, uncounted);
         let group = self.group;
+        let key = key_of(operation, uncounted.member)?;
+        let is_in_handoff = is_in_handoff(operation);
+        let status = self.status.clone();
         let read = move |response: Response| {
             let reply = response.reply()?;
             let mut correction = correction.take();
             let known = &mut response.stats.overhead;
             let is_current = correction.update_overhead(known);
-            if !is_current && response.now < uncounted.awaits_overhead_until {
-                let retry = if correction.has_overhead_item() {
-                    Some(OverheadRetry::OverheadChanged)
-                } else {
-                    Some(OverheadRetry::OverheadMissing)
-                };
-                return Some(Uncounted { retry, ..uncounted });
-            }
             let overhead = known.as_ref().map(|fetched| &fetched.overhead);
+            if response.now < uncounted.awaits_overhead_until
+                && let Some(again) = uncounted.again(&correction, is_current, overhead, &reply)
+            {
+                return Some(again);
+            }
+
             let figures = correction.apply(group, overhead, &reply);
-            totals.borrow_mut().add(group, figures);
+            let valid = overhead.filter(|it| it.is_valid(|name| number_in(&reply, name)));
+            let reading = Reading {
+                figures: &figures,
+                inherited: valid.map_or(Counters::default(), |overhead| overhead.inherited),
+                asked: response.entry.sent,
+                answered: response.now,
+                is_in_handoff,
+            };
+            let mut totals = totals.borrow_mut();
+            if let Some(history) = lock(&status.stats_histories).of(group)
+                && history.update(key, &reading) == Change::Reset
+            {
+                totals.count_reset();
+            }
+            totals.add(group, figures);
             None
         };
 
@@ -163,14 +231,13 @@ impl StatsBroadcast {
             ask(line.query(), Correction::handle_overhead);
         }
         if has_keeper(operation, member) {
-            for key in OWN_KEYS {
-                let line = MetaLine::debug(key);
-                if key == OVERHEAD_KEY {
-                    ask(line.query(), Correction::handle_overhead_item);
-                } else {
-                    ask(line.query(), Correction::handle_own_item);
-                }
-            }
+            let details = MetaLine::debug;
+            ask(
+                details(OVERHEAD_KEY).query(),
+                Correction::handle_overhead_item,
+            );
+            ask(details(RECORD_KEY).query(), Correction::handle_own_item);
+            ask(details(PULSE_KEY).query(), Correction::handle_pulse);
             if self.group == StatsGroup::General {
                 let query = Query::line(b"stats items", Expect::Stats);
                 ask(query, Correction::handle_classes);
@@ -186,8 +253,17 @@ impl StatsBroadcast {
         correction
     }
 
-    fn render(&self, operation: &Operation, totals: Totals) -> Buffer {
+    fn render(&self, operation: &Operation, mut totals: Totals) -> Buffer {
         let now = operation.now();
+        let mut histories = lock(&self.status.stats_histories);
+        if totals.were_all_reset() {
+            histories.handle_reset_of_all();
+        }
+        if let Some(history) = histories.of(self.group) {
+            totals.replace_counters(self.group, history.report(is_in_handoff(operation), now));
+        }
+        drop(histories);
+
         let own = ProxyFigures {
             uptime: now.since(Time::START),
             unix_time: operation.wall_clock().unix(now),
@@ -214,6 +290,17 @@ impl StatsBroadcast {
         }
         out
     }
+}
+
+fn key_of(operation: &Operation, member: PoolMember) -> Option<MemberKey> {
+    let pools = operation.pools();
+    let identity = pools.get(member.pool)?.members.identity(member.member)?;
+    Some((member.pool, identity.clone()))
+}
+
+fn is_in_handoff(operation: &Operation) -> bool {
+    let pools = operation.pools();
+    pools.serving().any(|pool| pool.view().handoff().is_some())
 }
 
 fn is_replica(operation: &Operation, member: PoolMember) -> bool {

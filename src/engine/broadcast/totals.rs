@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use crate::protocol::{StatsGroup, VERSION};
+use crate::stats::field_of;
 
 /// memcached's uptime starts here too. Tools divide by it, so it must not be zero.
 const FIRST_UPTIME: u64 = 2;
@@ -56,6 +57,8 @@ pub(super) struct ProxyFigures {
 pub(super) struct Totals {
     members: usize,
     answered: usize,
+    /// How many of the members that have answered were reset since they were last asked.
+    resets: usize,
     /// Each name with its total, in the order of first mention.
     values: Vec<(String, String)>,
     /// The place of each name among the values.
@@ -75,14 +78,32 @@ impl Totals {
         self.answered += 1;
         for (name, value) in stats {
             let is_additive = match group {
-                StatsGroup::Settings => name == "maxbytes",
-                _ => !NOT_ADDITIVE.contains(&name.rsplit(':').next().unwrap_or(name)),
+                StatsGroup::Settings => matches!(name, "maxbytes" | "maxconns"),
+                _ => !NOT_ADDITIVE.contains(&field_of(name)),
             };
             let total = self.entry(name);
             if total.is_empty() {
                 *total = value;
             } else if let Some(combined) = combine(total, &value, is_additive) {
                 *total = combined;
+            }
+        }
+    }
+
+    pub fn count_reset(&mut self) {
+        self.resets += 1;
+    }
+
+    pub fn were_all_reset(&self) -> bool {
+        self.resets > 0 && self.resets == self.answered
+    }
+
+    /// Puts `counters` in place of the sums of the members that have answered. A slab class that
+    /// none of them has named stays out.
+    pub fn replace_counters(&mut self, group: StatsGroup, counters: Vec<(String, String)>) {
+        for (name, value) in counters {
+            if group == StatsGroup::General || self.positions.contains_key(&name) {
+                *self.entry(&name) = value;
             }
         }
     }

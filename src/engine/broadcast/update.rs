@@ -13,14 +13,18 @@ use crate::engine::pool::Response;
 use crate::engine::pools::Pools;
 use crate::engine::replicas::{ReplicaSet, skip_for_flush};
 use crate::engine::saved::{SavedQuery, SavedReply};
+use crate::engine::stats_histories::StatsHistories;
+use crate::engine::status::ProxyStatus;
 use crate::protocol::binary::{Packet, ResponseStatus};
 use crate::protocol::{Broadcast, Code, Query, Shape, time_until};
 use crate::replication::{ReplicaRule, delayed_flush};
+use crate::sync::lock;
 use crate::time::Time;
 
 pub struct UpdateBroadcast {
     pub command: Broadcast,
     pub shape: Shape,
+    pub status: Arc<ProxyStatus>,
     pub replica_sets: Vec<Rc<ReplicaSet>>,
     /// `None` unless this proxy reads copies of hot keys.
     pub recent_writes: Option<Arc<RecentWrites>>,
@@ -32,6 +36,9 @@ impl UpdateBroadcast {
             Broadcast::Flush { delay } => self.flush(&operation, plan, delay).await,
             _ => self.send(&operation, plan).await,
         };
+        if self.command == Broadcast::ResetStats {
+            *lock(&self.status.stats_histories) = StatsHistories::default();
+        }
         let reply = SavedReply::Rendered(self.render(error));
         operation.answer(&SavedQuery::new(&Query::NONE), reply);
     }

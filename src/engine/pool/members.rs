@@ -13,6 +13,7 @@ use super::pipeline::{PARTS, Pipeline};
 use crate::engine::completion::Waiter;
 use crate::engine::event::{ConnectionId, Lane, PoolId};
 use crate::handoff::MemberId;
+use crate::membership::Identity;
 use crate::protocol::Query;
 use crate::queue::IdQueue;
 use crate::time::Time;
@@ -189,6 +190,10 @@ impl MemberTable {
         if let Some(connection) = self.connection(id) {
             connection.pipeline.output().allow_vectored_writes();
         }
+    }
+
+    pub fn identity(&self, id: MemberId) -> Option<&Identity> {
+        Some(&self.get(id)?.identity)
     }
 
     pub(super) fn address(&self, id: MemberId) -> Option<SocketAddr> {
