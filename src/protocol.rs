@@ -10,6 +10,7 @@ pub mod cluster;
 mod code;
 mod command;
 mod decoder;
+mod error_reply;
 pub mod key;
 pub mod login;
 mod meta;
@@ -24,15 +25,18 @@ mod server;
 #[cfg(test)]
 mod tests;
 mod text;
+mod verb;
 pub mod words;
 
 pub use self::code::Code;
 pub use self::command::{Broadcast, Command, KeyList, Login, Request, Shape, StatsGroup, VERSION};
 pub use self::decoder::{Decoded, Decoder};
+pub use self::error_reply::{ErrorKind, ErrorReply};
 pub use self::meta_line::MetaLine;
 pub use self::outcome::{CopiedItem, END, Failure, INCOMPLETE_BROADCAST, Outcome, TOO_LARGE};
 pub use self::parse::Scratch;
 pub use self::query::{
     Effect, Expect, MAX_RELATIVE_TTL, MetaVerb, Query, StoreMode, exptime_after, time_until,
 };
+pub use self::verb::Verb;
 pub use self::words::CRLF;

@@ -6,4 +6,5 @@ mod request;
 mod response;
 
 pub(super) use self::request::{REQUEST_MAGIC, parse, parse_locked};
+pub(super) use self::response::status_and_message;
 pub use self::response::{Packet, ResponseStatus, render, render_head, render_hit};

@@ -176,9 +176,9 @@ impl<'a> Query<'a> {
         self.flag(b'C').is_some()
     }
 
-    /// Whether an `ma` that [`MetaLine`](super::MetaLine) has built subtracts.
+    /// Whether an `ma` subtracts.
     pub fn decrements(&self) -> bool {
-        self.flag(b'M') == Some(b"D")
+        matches!(self.flag(b'M'), Some(b"D" | b"-"))
     }
 
     /// Whether an `mg` asks if its item has been read, or for how long it has been idle.
@@ -222,6 +222,16 @@ impl<'a> Query<'a> {
     /// Whether an `ms` whose cas is outdated stores its value all the same, as a stale one.
     pub fn stores_if_outdated(&self) -> bool {
         self.expect == Expect::Meta(MetaVerb::Set) && self.flag(b'I').is_some()
+    }
+
+    /// The length of the value that follows the line of a store.
+    pub fn value_length(&self) -> Option<usize> {
+        let position = match self.expect {
+            Expect::Stored => 4,
+            Expect::Meta(MetaVerb::Set) => 2,
+            _ => return None,
+        };
+        Words(self.line).nth(position).and_then(words::length)
     }
 
     /// The mode of an `ms`.

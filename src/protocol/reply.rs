@@ -168,6 +168,14 @@ impl<'a> Reply<'a> {
         })
     }
 
+    /// The seconds until the item expires, from the reply to `me`. `None` if it never does.
+    pub fn expiry(&self) -> Option<u64> {
+        let mut details = Words(self.line).skip(2);
+        let seconds = details.find_map(|word| words::signed(word.strip_prefix(b"exp=")?))?;
+        // memcached 1.6.18 gives the time with a minus sign.
+        (seconds != -1).then_some(seconds.unsigned_abs())
+    }
+
     /// The number behind `prefix` in the reply to `me`.
     fn detail(&self, prefix: &[u8]) -> Option<u64> {
         Words(self.line)

@@ -107,6 +107,13 @@ impl<'a> Packet<'a> {
     }
 }
 
+/// Takes apart the first response in `bytes`, which the proxy has made itself. Returns `None` if
+/// they are text.
+pub(in crate::protocol) fn status_and_message(bytes: &[u8]) -> Option<(u8, &[u8])> {
+    let (header, message) = bytes.split_first_chunk::<HEADER>()?;
+    (header[0] == RESPONSE_MAGIC).then_some((header[7], message))
+}
+
 /// Writes the response to a hit up to its value, and returns that value. Returns `None`, and writes
 /// nothing, for any other reply.
 pub fn render_head<'a>(
