@@ -23,6 +23,7 @@ mod hot;
 mod hot_read;
 mod inflight;
 mod key_lists;
+mod latencies;
 mod logins;
 mod meta_call;
 mod metrics;
@@ -41,6 +42,7 @@ mod stats_histories;
 mod status;
 #[cfg(test)]
 mod tests;
+pub mod traffic;
 
 use std::sync::Arc;
 use std::time::Duration;
