@@ -8,6 +8,7 @@ mod proxy;
 mod proxy_metrics;
 mod replicas;
 mod report;
+mod traffic_metrics;
 
 pub use self::http::{Listeners, get};
 pub use self::keeper::KeeperAdmin;

@@ -31,6 +31,7 @@ mod pool;
 mod pool_status;
 mod pools;
 mod prefixes;
+mod pulse_check;
 mod replicas;
 mod route_table;
 mod routes;
@@ -44,6 +45,7 @@ mod status;
 mod tests;
 pub mod traffic;
 
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -51,11 +53,12 @@ pub use self::budget::MAX_READ_SIZE;
 pub use self::call::Call;
 pub use self::completion::{RequestId, SessionId};
 pub use self::event::{CallId, CallReply, ConnectionId, Event, PoolId};
-pub use self::hot::{BoundedLoad, HotSettings, NearCacheSettings};
+pub use self::hot::{BoundedLoad, HotSettings, LocalCopies, NearCacheSettings};
 pub use self::meta_call::MetaCall;
 
 use self::completion::{Completer, Completion};
-pub use self::metrics::{LATENCY_BUCKETS, MemberMetrics};
+pub use self::latencies::Latencies;
+pub use self::metrics::{MemberMetrics, STALL_THRESHOLD};
 #[cfg(any(fuzzing, test))]
 pub use self::pool::pipeline;
 pub use self::pool::pipeline::PARTS;
@@ -68,6 +71,7 @@ pub use self::session::{SessionState, TlsInput};
 use self::sessions::Sessions;
 pub use self::settings::{PasswordCheck, Settings};
 pub use self::status::{HotKey, ProxyStatus};
+use self::traffic::{ClientName, Recorder};
 use crate::buffer::{self, Buffer};
 use crate::membership::Identity;
 use crate::protocol::cluster::ClusterConfig;
@@ -92,6 +96,8 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 pub struct Engine {
     sessions: Sessions,
     routes: Routes,
+    /// Each call in which a request can end tells the recorder the time first.
+    recorder: Rc<Recorder>,
     last_tick: Time,
     last_sweep: Time,
 }
@@ -105,8 +111,10 @@ impl Engine {
         rings: RingCache,
         now: Time,
     ) -> Self {
+        let recorder = Rc::new(Recorder::new(status.traffic.clone(), thread));
         Self {
-            sessions: Sessions::new(settings, thread, status.clone()),
+            sessions: Sessions::new(settings, thread, status.clone(), recorder.clone()),
+            recorder,
             routes: Routes::new(settings, thread, status, rings, now),
             last_tick: now,
             last_sweep: now,
@@ -144,6 +152,7 @@ impl Engine {
 
     /// Takes the result of an [`Event::BuildRing`].
     pub fn handle_ring(&mut self, pool: PoolId, ring: Arc<Ring>, now: Time) {
+        self.recorder.set_time(now);
         self.routes.handle_ring(pool, ring, &mut self.sessions, now);
     }
 
@@ -152,10 +161,20 @@ impl Engine {
         self.routes.call(id, call, now);
     }
 
+    /// Looks whether the keepers of these `members` are alive, and notes that in their metrics.
+    pub fn check_pulses(&mut self, pool: PoolId, members: Vec<Identity>) {
+        self.routes.check_pulses(pool, members);
+    }
+
+    /// What this engine could answer a read of `key` with, instead of asking its owner.
+    pub fn local_copies(&self, key: &[u8], now: Time) -> LocalCopies {
+        self.routes.local_copies(key, now)
+    }
+
     // Sessions: one for each client.
 
-    pub fn open_session(&mut self) -> SessionId {
-        self.sessions.open()
+    pub fn open_session(&mut self, client: ClientName) -> SessionId {
+        self.sessions.open(client)
     }
 
     pub fn close_session(&mut self, id: SessionId) {
@@ -165,6 +184,7 @@ impl Engine {
     /// The next session that has new output, or that can take input again.
     #[inline]
     pub fn poll_session(&mut self, now: Time) -> Option<SessionId> {
+        self.recorder.set_time(now);
         self.sessions.poll(&mut self.routes, now)
     }
 
@@ -196,6 +216,7 @@ impl Engine {
     /// cache seem older.
     #[inline]
     pub fn handle_session_input(&mut self, id: SessionId, count: usize, now: Time) {
+        self.recorder.set_time(now);
         self.sessions.handle_input(id, count, &mut self.routes, now);
     }
 
@@ -218,6 +239,7 @@ impl Engine {
 
     #[inline]
     pub fn handle_session_written(&mut self, id: SessionId, count: usize, now: Time) {
+        self.recorder.set_time(now);
         self.sessions
             .handle_written(id, count, &mut self.routes, now);
     }
@@ -290,6 +312,7 @@ impl Engine {
         now: Time,
         write_through: impl FnMut(SessionId, [&[u8]; 3]) -> usize,
     ) -> Received {
+        self.recorder.set_time(now);
         self.routes.receive(
             id,
             input,
@@ -308,6 +331,7 @@ impl Engine {
 
     /// The connection could not be opened, or has broken.
     pub fn handle_member_error(&mut self, id: ConnectionId, fault: &Fault, now: Time) {
+        self.recorder.set_time(now);
         self.routes.fail(id, fault, &mut self.sessions, now);
     }
 
@@ -326,6 +350,7 @@ impl Engine {
     /// Takes the operations a step further, and sends the requests that the handoff needs.
     #[inline]
     pub fn advance(&mut self, now: Time) {
+        self.recorder.set_time(now);
         self.routes.advance(&mut self.sessions, now);
     }
 
@@ -358,14 +383,21 @@ impl Engine {
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
+        self.recorder.set_time(now);
         self.last_tick = now;
         self.routes.tick(&mut self.sessions, now);
         self.sessions.tick(now);
         if now.since(self.last_sweep) >= SWEEP_INTERVAL {
             self.last_sweep = now;
             self.sessions.sweep(now);
+            self.recorder.sweep();
             buffer::trim();
         }
+    }
+
+    /// The driver should have taken a turn at `due`, but was stopped, throttled or busy until `now`.
+    pub fn handle_pause(&mut self, due: Time, now: Time) {
+        self.recorder.record_pause(due..now);
     }
 
     /// The driver calls this at the start, and again when the system's time may have been set.

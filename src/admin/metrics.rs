@@ -11,6 +11,7 @@ use prometheus_client::registry::Registry;
 
 use super::http::HttpAnswer;
 use crate::discovery::Health;
+use crate::engine::Latencies;
 
 const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -103,10 +104,24 @@ impl MetricsPage<'_> {
 /// Writes one sample of a counter or a gauge. A whole number is written without a decimal point.
 pub fn encode(mut encoder: MetricEncoder, kind: MetricType, value: f64) -> fmt::Result {
     match kind {
-        Counter => encoder.encode_counter::<NoLabelSet, _, u64>(&(value as u64), None),
+        Counter if value.fract() == 0.0 => {
+            encoder.encode_counter::<NoLabelSet, _, u64>(&(value as u64), None)
+        }
+        Counter => encoder.encode_counter::<NoLabelSet, _, f64>(&value, None),
         _ if value.fract() == 0.0 => encoder.encode_gauge(&(value as i64)),
         _ => encoder.encode_gauge(&value),
     }
+}
+
+pub fn encode_latencies(mut encoder: MetricEncoder, latencies: &Latencies) -> fmt::Result {
+    let mut buckets = Vec::new();
+    for (index, &count) in latencies.counts.iter().enumerate() {
+        let end = Latencies::end_of(index);
+        let end_seconds = end.map_or(f64::INFINITY, |end| end.as_micros() as f64 / 1e6);
+        buckets.push((end_seconds, count));
+    }
+    let total_seconds = latencies.total_micros as f64 / 1e6;
+    encoder.encode_histogram::<NoLabelSet>(total_seconds, latencies.count(), &buckets, None)
 }
 
 pub fn load(counter: &AtomicU64) -> f64 {

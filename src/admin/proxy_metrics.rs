@@ -5,12 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use prometheus_client::encoding::{MetricEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType::{Counter, Gauge, Histogram};
 
-use super::metrics::{Labels, MetricsPage, encode, load, member_label};
-use super::replicas;
-use crate::engine::{LATENCY_BUCKETS, MemberMetrics, ProxyStatus, RingStatus};
+use super::metrics::{Labels, MetricsPage, encode, encode_latencies, load, member_label};
+use super::{replicas, traffic_metrics};
+use crate::engine::{MemberMetrics, ProxyStatus, RingStatus};
 use crate::pools::RunningPool;
 
 /// What the metrics are read from, in one scrape.
@@ -38,6 +37,7 @@ impl ProxyMetrics<'_> {
             "Whether the config file's content is in force",
             self.is_config_in_force.into(),
         )?;
+        traffic_metrics::write(page, &self.status.traffic.counts())?;
         client_metrics(page, self.status)?;
         self.buffer_metrics(page)?;
         near_cache_metrics(page, self.status)?;
@@ -260,23 +260,6 @@ fn member_metrics(page: &mut MetricsPage, members: &[(Labels, Arc<MemberMetrics>
         "request_duration_seconds",
         "From routing to the member's reply",
         members,
-        |encoder, metrics| encode_latencies(encoder, metrics),
+        |encoder, metrics| encode_latencies(encoder, &metrics.latencies.read()),
     )
-}
-
-/// The first bucket ends at 64 microseconds, each further one at twice as many, and the last never.
-fn encode_latencies(mut encoder: MetricEncoder, metrics: &MemberMetrics) -> fmt::Result {
-    let mut buckets = Vec::new();
-    for (index, count) in metrics.latencies.iter().enumerate() {
-        let end_seconds = if index + 1 == LATENCY_BUCKETS {
-            f64::INFINITY
-        } else {
-            f64::from(64 << index) / 1e6
-        };
-        buckets.push((end_seconds, count.load(Relaxed)));
-    }
-
-    let total_count = buckets.iter().map(|(_, count)| count).sum();
-    let total_seconds = load(&metrics.latency_micros) / 1e6;
-    encoder.encode_histogram::<NoLabelSet>(total_seconds, total_count, &buckets, None)
 }

@@ -40,7 +40,7 @@ pub async fn run(operation: Operation, mut call: MetaCall) {
 async fn ask_owner(operation: &Operation, call: &mut MetaCall) -> SavedReply {
     for _ in 0..=MAX_RETRIES {
         let Some(pending) = send(operation, call).await else {
-            return SavedReply::Failed;
+            return SavedReply::Failed(operation.pools().why_unavailable(call.line.key()));
         };
         // Only a read can be unconfirmed and sent again, so the value is no longer needed.
         call.value = None;

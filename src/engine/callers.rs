@@ -102,7 +102,7 @@ impl<C: Completer> Callers<'_, C> {
 fn call_reply(completion: Completion) -> CallReply {
     match completion {
         Completion::Outcome(Outcome::Reply { reply, salt }) => CallReply::new(&reply, salt),
-        Completion::Outcome(Outcome::Miss | Outcome::Unavailable(Failure::Miss)) => {
+        Completion::Outcome(Outcome::Miss) | Completion::Failed(Failure::Miss, _) => {
             CallReply::NotFound
         }
         // A call has room for any value within the limit, so a second try would fare no better.

@@ -1,5 +1,6 @@
 //! Who waits for a member's reply, and what a session is given when its request is over.
 
+use super::traffic::{ErrorReason, Visit};
 use crate::protocol::{CopiedItem, Effect, Failure, Outcome, Query};
 
 pub type SessionId = usize;
@@ -87,7 +88,10 @@ pub enum Submitted {
 }
 
 pub enum Completion<'a> {
+    /// A member's reply, or a miss.
     Outcome(Outcome<'a>),
+    /// No owner has given a reply that can be passed on.
+    Failed(Failure, ErrorReason),
     /// A hit on a hot key's copy, on another member or in the near cache.
     CopyHit(CopiedItem<'a>),
     /// A reply that is ready to be written.
@@ -113,16 +117,17 @@ impl Completion<'_> {
             Self::Outcome(Outcome::Miss) => Some(0),
             Self::CopyHit(item) => Some(item.value.len()),
             Self::Retry { size, .. } => *size,
-            Self::Outcome(Outcome::Unavailable(_)) | Self::Bytes(_) | Self::Withdrawn => None,
+            _ => None,
         }
     }
 
-    pub fn unavailable(query: &Query, read_errors: bool) -> Self {
-        Self::Outcome(Outcome::Unavailable(match query.effect() {
+    pub fn unavailable(query: &Query, read_errors: bool, reason: ErrorReason) -> Self {
+        let failure = match query.effect() {
             Effect::Read if read_errors => Failure::Read,
             Effect::Read => Failure::Miss,
             Effect::ReadAndTouch | Effect::Write => Failure::Write,
-        }))
+        };
+        Self::Failed(failure, reason)
     }
 }
 
@@ -132,6 +137,9 @@ pub trait Completer {
     /// the `W` flag.
     fn has_room(&mut self, request: RequestId, size: usize, wins: bool) -> bool;
     fn complete(&mut self, request: RequestId, query: &Query, completion: Completion);
+    /// Whether somebody watches the requests, and so wants to know of their visits.
+    fn is_watched(&self) -> bool;
+    fn add_visit(&mut self, request: RequestId, visit: &Visit);
     /// Requests that were [held](Submitted::Held) may now have a route.
     fn wake_held(&mut self);
 }

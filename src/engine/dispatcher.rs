@@ -24,6 +24,20 @@ impl<C: Completer> Dispatcher<'_, C> {
         }
     }
 
+    /// Adds the response to the trace of the client's request that it belongs to, if any.
+    #[inline(never)]
+    fn add_visit(&mut self, response: &Response) {
+        let request = match response.entry.waiter {
+            Waiter::Session(id) | Waiter::Replica(id) | Waiter::EarlyReplica(id) => id,
+            Waiter::Operation(request) => match self.inflight.use_of_reply(request) {
+                Some((Caller::Session(id), _)) => id,
+                _ => return,
+            },
+            _ => return,
+        };
+        self.callers.sessions.add_visit(request, &response.visit());
+    }
+
     /// Goes on with a read that its replica's response has not settled.
     #[inline(never)]
     fn resume_read(&mut self, request: RequestId, response: Response) {
@@ -60,6 +74,10 @@ impl<C: Completer> Handler for Dispatcher<'_, C> {
 
     #[inline(always)]
     fn handle_response(&mut self, response: Response) {
+        // An error is logged with its member even while nobody watches.
+        if self.callers.sessions.is_watched() || response.is_trouble() {
+            self.add_visit(&response);
+        }
         let (request, read_errors) = match response.entry.waiter {
             Waiter::Session(request) => (request, self.callers.settings.read_errors),
             Waiter::Replica(request) | Waiter::EarlyReplica(request)

@@ -10,6 +10,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::engine::traffic::ClientName;
 use crate::engine::{
     CallId, CallReply, ConnectionId, Engine, Event, Fault, PoolId, PoolRoute, PoolStatus,
     ProxyStatus, ReplicaStatus, RouteTable, SessionId, SessionState, Settings,
@@ -115,7 +116,7 @@ impl Harness {
     }
 
     pub fn open_session(&mut self) -> SessionId {
-        let id = self.engine.open_session();
+        let id = self.engine.open_session(ClientName::Unix(0));
         self.clients.insert(id, ClientEnd::default());
         id
     }

@@ -16,7 +16,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::loads::MemberLoads;
 use self::near::NearCache;
-pub use self::near::{CachedValue, FetchId};
+pub use self::near::{CachedValue, FetchId, NearEntry};
 use self::settings::covers;
 pub use self::settings::{BoundedLoad, HotSettings, NearCacheSettings};
 use self::sketch::{HotCount, Sketch};
@@ -30,6 +30,17 @@ use crate::handoff::MemberId;
 use crate::protocol::reply::Reply;
 use crate::protocol::{Effect, Query, Request, Shape, render};
 use crate::time::Time;
+
+/// The copies from which one engine may answer the reads of one key.
+#[derive(Default)]
+pub struct LocalCopies {
+    /// The near cache is on for the key.
+    pub has_near_cache: bool,
+    /// The near cache has a value that it would answer with now.
+    pub near_entry: Option<NearEntry>,
+    /// The key's reads may be going to copies on other members, since it is hot.
+    pub is_spread: bool,
+}
 
 /// Wherever a method takes a `hash`, that is the XXH3 of the request's key.
 pub struct HotKeys {
@@ -99,6 +110,22 @@ impl HotKeys {
         }
         let bytes = self.near_cache.as_ref().map_or(0, NearCache::bytes);
         self.status.near_cache_bytes[self.thread].store(bytes, Relaxed);
+    }
+
+    pub fn local_copies(&self, key: &[u8], now: Time) -> LocalCopies {
+        let mut copies = LocalCopies::default();
+        let Some(settings) = &self.settings else {
+            return copies;
+        };
+        let hash = xxh3_64(key);
+        if let (Some(near), Some(cache)) = (&settings.near_cache, &self.near_cache) {
+            copies.has_near_cache = covers(&near.prefixes, key);
+            copies.near_entry = cache.inspect(key, hash, &settings.writes, now);
+        }
+        if let Some(bounded) = &settings.bounded_load {
+            copies.is_spread = covers(&bounded.prefixes, key) && self.sketch.is_hot(hash);
+        }
+        copies
     }
 
     // The near cache.

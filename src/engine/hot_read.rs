@@ -9,6 +9,7 @@ use super::hot::{MemberLoads, RecentWrites};
 use super::inflight::{MemberRequest, Offer, Operation, ReplyUse};
 use super::pool::Response;
 use super::saved::{SavedQuery, SavedReply};
+use super::traffic::ErrorReason;
 use crate::buffer::Buffer;
 use crate::protocol::words::Line;
 use crate::protocol::{Expect, Query};
@@ -46,7 +47,7 @@ impl HotRead {
 
     async fn read_owner(&self, operation: &Operation) -> SavedReply {
         let Some(pool) = operation.pools().routes().find(self.query.key()) else {
-            return SavedReply::Failed;
+            return SavedReply::Failed(ErrorReason::NoPool);
         };
         let request = MemberRequest::new(self.query.get()).reply_for(ReplyUse::Caller);
         let loads = self.loads.clone();
@@ -58,7 +59,9 @@ impl HotRead {
             Offer::Sent(reply) => reply.await,
             // The session sends the read again, and holds it as it does any other.
             Offer::Held => SavedReply::Unconfirmed { won: false },
-            Offer::Unavailable => SavedReply::Failed,
+            Offer::Unavailable => {
+                SavedReply::Failed(operation.pools().why_unavailable(self.query.key()))
+            }
         }
     }
 

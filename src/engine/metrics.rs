@@ -3,10 +3,16 @@
 
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::time::Duration;
 
-/// Latency bucket `n` ends at `64 << n` microseconds; the last has no end.
-pub const LATENCY_BUCKETS: usize = 16;
+use super::latencies::{LATENCY_BUCKETS, SharedLatencies, bucket_of};
+use crate::time::Time;
+
+/// A member that owes a reply, and sends nothing for this long, stalls.
+pub const STALL_THRESHOLD: Duration = Duration::from_millis(100);
+/// A flush takes a pulse for a moment, so its keeper is down only if so many looks in a row fail.
+const MAX_MISSED_PULSES: u32 = 3;
 
 #[derive(Default)]
 pub struct Counts {
@@ -42,8 +48,7 @@ impl Counts {
             Counted::Other => {}
         }
         self.latency_micros += micros;
-        let bucket = u64::BITS - (micros.saturating_sub(1) >> 6).leading_zeros();
-        self.latencies[(bucket as usize).min(LATENCY_BUCKETS - 1)] += 1;
+        self.latencies[bucket_of(micros)] += 1;
     }
 
     /// Counts a hit on a hot key's copy.
@@ -87,13 +92,37 @@ pub struct MemberMetrics {
     pub failed_reads: AtomicU64,
     pub errors: AtomicU64,
     pub repeated_reads: AtomicU64,
-    pub latency_micros: AtomicU64,
-    pub latencies: [AtomicU64; LATENCY_BUCKETS],
+    pub latencies: SharedLatencies,
+    pub stalls: AtomicU64,
+    pub stalled_micros: AtomicU64,
+    /// The end of the last stall, so that one which several connections see counts once.
+    stalled_until: AtomicU64,
+    /// How many looks in a row have not found the pulse of the member's keeper.
+    pub missed_pulses: AtomicU32,
+    /// Connections to the member's address reach different memcached.
+    pub has_several_servers: AtomicBool,
     /// The hits and the misses that a member of a replica has been told of.
     reported: [AtomicU64; 2],
 }
 
 impl MemberMetrics {
+    /// Takes note that the member has owed a reply from `since` to `until`, and has sent nothing.
+    pub fn handle_silence(&self, since: Time, until: Time) {
+        if until.since(since) < STALL_THRESHOLD {
+            return;
+        }
+        let [since, until] = [since, until].map(|time| time.micros_since(Time::LONG_AGO));
+        let counted_until = self.stalled_until.fetch_max(until, Relaxed);
+        self.stalls
+            .fetch_add((counted_until < since).into(), Relaxed);
+        let micros = until.saturating_sub(since.max(counted_until));
+        self.stalled_micros.fetch_add(micros, Relaxed);
+    }
+
+    pub fn is_keeper_up(&self) -> bool {
+        self.missed_pulses.load(Relaxed) < MAX_MISSED_PULSES
+    }
+
     /// The hits and the misses since the last call, in any thread.
     pub fn take_unreported_reads(&self) -> [u64; 2] {
         let [hits, misses] = &self.reported;
@@ -121,8 +150,8 @@ impl MemberMetrics {
         add(&self.failed_reads, counts.failed_reads);
         add(&self.errors, counts.errors);
         add(&self.repeated_reads, counts.repeated_reads);
-        add(&self.latency_micros, counts.latency_micros);
-        for (counter, &count) in self.latencies.iter().zip(&counts.latencies) {
+        add(&self.latencies.total_micros, counts.latency_micros);
+        for (counter, &count) in self.latencies.counts.iter().zip(&counts.latencies) {
             add(counter, count.into());
         }
         *counts = Counts::default();

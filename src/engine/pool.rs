@@ -16,6 +16,7 @@ mod relay;
 mod response;
 mod rings;
 mod submission;
+mod write_times;
 mod zone_check;
 
 use std::collections::VecDeque;
@@ -147,6 +148,12 @@ impl Pool {
 
     pub fn ring_size(&self) -> usize {
         self.view.ring().map_or(0, |(_, members)| members.len())
+    }
+
+    /// The owner of `key` in the ring in force, whether or not it may be sent a request.
+    pub fn owner(&self, key: &[u8]) -> Option<MemberId> {
+        let (ring, members) = self.view.ring()?;
+        Some(members[ring.owner(key)?])
     }
 
     /// The members of the ring in force that are up.
@@ -328,6 +335,7 @@ impl Pool {
         let output = connection.pipeline.output();
         let was_congested = output.len() >= MAX_BACKLOG;
         output.consume(count);
+        connection.write_times.handle_written(count, now);
         if let Some(replica) = &self.status.replica {
             replica.bytes_sent.fetch_add(count as u64, Relaxed);
         }
@@ -679,6 +687,7 @@ impl Pool {
         for id in self.members.read_lanes() {
             self.check_read_lane(id, handler, now);
         }
+        self.members.count_stalls(now);
         for id in self.members.stalled(now) {
             self.fail(id, &Fault::TimedOut, handler, now);
         }

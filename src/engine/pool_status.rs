@@ -75,6 +75,14 @@ impl PoolStatus {
         self.replica.as_ref().map(|replica| &*replica.zone)
     }
 
+    /// Names a member for the operator. Members of different replicas may have the same name.
+    pub fn label_of(&self, member: &str) -> String {
+        match self.zone() {
+            Some(zone) => format!("{zone}/{member}"),
+            None => member.into(),
+        }
+    }
+
     /// A member's metrics last as long as some thread uses it.
     pub fn member(&self, identity: &Identity) -> Arc<MemberMetrics> {
         let mut members = lock(&self.members);

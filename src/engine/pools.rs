@@ -10,8 +10,10 @@ use super::completion::{Submitted, Waiter};
 use super::event::{ConnectionId, Event, PoolId};
 use super::pool::{Pool, PoolEvent, Submission};
 use super::route_table::RouteTable;
+use super::traffic::ErrorReason;
 use crate::handoff::{ControlRequest, MemberId, ZoneList};
 use crate::time::Time;
+use crate::{handoff, replication};
 
 /// How long a retiring pool tries to give its keepers what it owes them.
 const RETIREMENT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -77,6 +79,31 @@ impl Pools {
     #[inline]
     pub fn get_mut(&mut self, id: PoolId) -> Option<&mut Pool> {
         self.pools.iter_mut().find(|pool| pool.id == id)
+    }
+
+    /// The name of the owner of `key` in a trace.
+    pub fn owner_label(&self, key: &[u8]) -> Option<&Arc<str>> {
+        let pool = self.get(self.routes().find(key)?)?;
+        pool.members.label(pool.owner(key)?)
+    }
+
+    /// The reason for which a request for `key` has just been found unavailable.
+    pub fn why_unavailable(&self, key: &[u8]) -> ErrorReason {
+        let Some(pool) = self.routes().find(key).and_then(|pool| self.get(pool)) else {
+            return ErrorReason::NoPool;
+        };
+        let is_replica = pool.status.replica.is_some();
+        if handoff::is_reserved(key) || (is_replica && replication::is_own_key(key)) {
+            return ErrorReason::ReservedKey;
+        }
+        if pool.zones.is_outdated() {
+            return ErrorReason::OutdatedSettings;
+        }
+        match pool.owner(key) {
+            None => ErrorReason::NoRing,
+            Some(owner) if pool.view().is_down(owner) => ErrorReason::MemberDown,
+            Some(_) => ErrorReason::NotServing,
+        }
     }
 
     pub fn connection_id(&self, pool: PoolId, member: MemberId) -> Option<ConnectionId> {

@@ -14,19 +14,21 @@ use super::completion::{Completer, Completion, RequestId, Submitted, Waiter};
 use super::control;
 use super::dispatcher::Dispatcher;
 use super::event::{CallId, CallReply, ConnectionId, Event, PoolId, PoolMember};
-use super::hot::{CachedValue, HotKeys};
+use super::hot::{CachedValue, HotKeys, LocalCopies};
 use super::hot_read::HotRead;
 use super::inflight::{Caller, Inflight, SessionKey};
 use super::pool::pipeline::{ALWAYS_ADMITTED, Body};
 use super::pool::{Fault, Pool, PoolEvent, Received, Submission};
 use super::pool_status::PoolStatus;
 use super::pools::Pools;
+use super::pulse_check;
 use super::replicas::{self, ReplicaSet, ReplicaSets};
 use super::route_table::RouteTable;
 use super::saved::SavedQuery;
 use super::settings::Settings;
 use super::status::ProxyStatus;
 use crate::handoff::{self, Access, Route};
+use crate::membership::Identity;
 use crate::protocol::{Broadcast, Query, Request, Shape};
 use crate::replication;
 use crate::ring::{Ring, RingCache};
@@ -318,14 +320,25 @@ impl Routes {
         true
     }
 
+    pub fn check_pulses(&mut self, pool: PoolId, members: Vec<Identity>) {
+        let run = |operation| pulse_check::run(operation, pool, members);
+        self.inflight.add(Caller::Nobody, run);
+    }
+
+    pub fn local_copies(&self, key: &[u8], now: Time) -> LocalCopies {
+        self.hot.local_copies(key, now)
+    }
+
     #[inline]
     pub fn has_replicas(&self) -> bool {
         !self.replicas.in_routes().is_empty()
     }
 
     /// What a request that was [unavailable](Submitted::Unavailable) is completed with.
+    #[cold]
     pub fn unavailable(&self, query: &Query) -> Completion<'static> {
-        Completion::unavailable(query, self.settings.read_errors)
+        let reason = self.pools.why_unavailable(query.key);
+        Completion::unavailable(query, self.settings.read_errors, reason)
     }
 
     /// How many of the sessions' plain requests wait for a member.

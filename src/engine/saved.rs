@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use super::completion::Completion;
 use super::pool::Response;
+use super::traffic::ErrorReason;
 use crate::buffer::Buffer;
 use crate::protocol::reply::Reply;
 use crate::protocol::{Code, CopiedItem, Expect, Outcome, Query, cas};
@@ -65,7 +66,7 @@ pub enum SavedReply {
     /// A read has been answered, but its member may no longer have owned the key.
     Unconfirmed { won: bool },
     /// No member has answered. A write may or may not have taken effect.
-    Failed,
+    Failed(ErrorReason),
 }
 
 impl SavedReply {
@@ -81,7 +82,8 @@ impl SavedReply {
                 Some(size) => Self::NoRoom { size, won },
                 None => Self::Unconfirmed { won },
             },
-            _ => Self::Failed,
+            Completion::Failed(_, reason) => Self::Failed(reason),
+            _ => Self::Failed(ErrorReason::MemberDown),
         }
     }
 
@@ -120,7 +122,7 @@ impl SavedReply {
             Self::Member { code, .. } => Some(*code),
             Self::Miss => Some(Code::Miss),
             Self::CopyHit { .. } | Self::NoRoom { .. } => Some(Code::Value),
-            Self::Rendered(_) | Self::Unconfirmed { .. } | Self::Failed => None,
+            Self::Rendered(_) | Self::Unconfirmed { .. } | Self::Failed(_) => None,
         }
     }
 
@@ -161,7 +163,7 @@ impl SavedReply {
         match *self {
             Self::Member { salt, .. } => match self.reply() {
                 Some(reply) => Completion::Outcome(Outcome::Reply { reply, salt }),
-                None => Completion::unavailable(query, read_errors),
+                None => Completion::unavailable(query, read_errors, ErrorReason::MemberError),
             },
             Self::Miss => Completion::Outcome(Outcome::Miss),
             Self::CopyHit { flags, ref value } => Completion::CopyHit(CopiedItem {
@@ -175,7 +177,7 @@ impl SavedReply {
                 won,
             },
             Self::Unconfirmed { won } => Completion::Retry { size: None, won },
-            Self::Failed => Completion::unavailable(query, read_errors),
+            Self::Failed(reason) => Completion::unavailable(query, read_errors, reason),
         }
     }
 }

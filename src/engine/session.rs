@@ -4,6 +4,7 @@
 //! Otherwise it stays in the input, and the session takes no more.
 
 mod held;
+mod observer;
 mod open_requests;
 mod replies;
 mod reply_sizes;
@@ -18,6 +19,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use self::held::HeldRequests;
+pub use self::observer::Observer;
 use self::replies::Replies;
 use self::sender::Sender;
 use self::shortage::{Holder, RoomWaiter, Shortage};
@@ -33,7 +35,8 @@ use super::routes::Routes;
 use crate::buffer::{Buffer, Reservation};
 use crate::protocol::login::{self, LoginVerdict};
 use crate::protocol::{
-    Command, Decoded, Decoder, Effect, KeyList, Login, Query, Request, Scratch, Shape,
+    Broadcast, Command, Decoded, Decoder, Effect, KeyList, Login, Query, Request, Scratch, Shape,
+    Verb,
 };
 use crate::time::Time;
 
@@ -110,9 +113,15 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(id: SessionId, decoder: Decoder, budget: Budget, is_ordered: bool) -> Self {
+    pub fn new(
+        id: SessionId,
+        decoder: Decoder,
+        budget: Budget,
+        is_ordered: bool,
+        observer: Observer,
+    ) -> Self {
         Self {
-            replies: Replies::new(budget, is_ordered),
+            replies: Replies::new(budget, is_ordered, observer),
             id,
             budget,
             decoder,
@@ -270,7 +279,8 @@ impl Session {
 
     /// The driver has put `count` bytes in the [room](Self::input_room).
     #[inline]
-    pub fn handle_input(&mut self, count: usize) {
+    pub fn handle_input(&mut self, count: usize, now: Time) {
+        self.replies.observer.received = now;
         self.stuck_timer.add_bytes(count);
         self.input.commit(count);
         self.expects_input = self.input.is_full();
@@ -460,15 +470,7 @@ impl Session {
                 }
             }
             Command::Broadcast(command, shape) => {
-                // A broadcast acts on every key, so it waits until no earlier read can be sent
-                // again.
-                if !self.replies.is_empty() {
-                    return Err(Wait::Replies);
-                }
-                if routes.broadcast(command, shape, id, *now) == Submitted::Held {
-                    return Err(Wait::Route);
-                }
-                self.replies.push_broadcast(shape);
+                start_broadcast(command, shape, id, &mut self.replies, routes, *now)?;
             }
             Command::ListKeys(list) => {
                 let event = self.list_keys(list, id, routes, key_lists)?;
@@ -476,14 +478,20 @@ impl Session {
             }
             Command::DescribeCluster(shape) => {
                 events.push_back(Event::DescribeCluster(id, shape));
-                self.replies.push_sent(shape, 0, Effect::Read);
+                self.replies
+                    .push_keyless(shape, Effect::Read, Some(Verb::Other));
             }
             Command::Login(login) => {
                 if answer_login(login, logins, &mut self.replies, *now) == LoginVerdict::Accepted {
                     next = next.unlocked();
                 }
             }
+            // Clients find out by a refusal that they need a password, so that is no error.
+            Command::Answer(answer) if self.decoder.is_locked() => {
+                self.replies.push_uncounted_answer(answer);
+            }
             Command::Answer(answer) => self.replies.push_answer(answer),
+            Command::Unanswered(answer) => self.replies.observer.handle_unanswered(answer),
             Command::Close(answer) => {
                 self.replies.push_answer(answer);
                 self.end();
@@ -520,8 +528,9 @@ impl Session {
             return Err(Wait::Route);
         }
         let event = key_lists.start(id, list).ok_or(Wait::Route)?;
+        let shape = Shape::Line { noreply: false };
         self.replies
-            .push_sent(Shape::Line { noreply: false }, 0, Effect::Write);
+            .push_keyless(shape, Effect::Write, Some(Verb::Other));
         Ok(event)
     }
 }
@@ -552,6 +561,25 @@ fn copy_without_value<'a>(request: &Request, storage: &'a mut Buffer) -> Request
     }
 }
 
+fn start_broadcast(
+    command: Broadcast,
+    shape: Shape,
+    id: RequestId,
+    replies: &mut Replies,
+    routes: &mut Routes,
+    now: Time,
+) -> Result<(), Wait> {
+    // A broadcast acts on every key, so it waits until no earlier read can be sent again.
+    if !replies.is_empty() {
+        return Err(Wait::Replies);
+    }
+    if routes.broadcast(command, shape, id, now) == Submitted::Held {
+        return Err(Wait::Route);
+    }
+    replies.push_keyless(shape, Effect::Write, Some(Verb::of_broadcast(command)));
+    Ok(())
+}
+
 /// Checks a client's password, and gives the client the reply.
 fn answer_login(
     login: Login,
@@ -562,6 +590,6 @@ fn answer_login(
     let verdict = logins.judge(login, now);
     let mut answer = Buffer::default();
     login::render(login, verdict, &mut answer);
-    replies.push_answer(answer.bytes());
+    replies.push_uncounted_answer(answer.bytes());
     verdict
 }

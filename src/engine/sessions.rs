@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::io;
 use std::mem;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -17,9 +18,10 @@ use super::key_lists::KeyLists;
 use super::logins::Logins;
 use super::routes::Routes;
 use super::session::shortage::{Remedy, Shortage};
-use super::session::{Session, SessionContext, SessionState, TlsInput, Wait};
+use super::session::{Observer, Session, SessionContext, SessionState, TlsInput, Wait};
 use super::settings::Settings;
 use super::status::ProxyStatus;
+use super::traffic::{ClientName, Recorder, Visit};
 use crate::buffer;
 use crate::protocol::{Decoder, KeyList, Outcome, Query, Scratch};
 use crate::queue::IdQueue;
@@ -71,12 +73,18 @@ pub struct Sessions {
     scratch: Scratch,
     budget: Budget,
     is_ordered: bool,
+    recorder: Rc<Recorder>,
     status: Arc<ProxyStatus>,
     thread: usize,
 }
 
 impl Sessions {
-    pub fn new(settings: &Settings, thread: usize, status: Arc<ProxyStatus>) -> Self {
+    pub fn new(
+        settings: &Settings,
+        thread: usize,
+        status: Arc<ProxyStatus>,
+        recorder: Rc<Recorder>,
+    ) -> Self {
         let budget = Budget::of(settings);
         Self {
             entries: Slab::new(),
@@ -93,19 +101,21 @@ impl Sessions {
             scratch: Scratch::default(),
             budget,
             is_ordered: settings.ordered,
+            recorder,
             status,
             thread,
         }
     }
 
-    pub fn open(&mut self) -> SessionId {
+    pub fn open(&mut self, client: ClientName) -> SessionId {
         let decoder = if self.logins.are_needed() {
             Decoder::locked(self.budget.max_value_size)
         } else {
             Decoder::new(self.budget.max_value_size)
         };
         let id = self.entries.vacant_key();
-        let session = Session::new(id, decoder, self.budget, self.is_ordered);
+        let observer = Observer::new(self.recorder.clone(), client);
+        let session = Session::new(id, decoder, self.budget, self.is_ordered, observer);
         self.entries.insert(SessionEntry::Open(Box::new(session)))
     }
 
@@ -205,7 +215,7 @@ impl Sessions {
     #[inline]
     pub fn handle_input(&mut self, id: SessionId, count: usize, routes: &mut Routes, now: Time) {
         self.update(id, routes, now, |session| {
-            session.handle_input(count);
+            session.handle_input(count, now);
             true
         });
     }
@@ -416,6 +426,17 @@ impl Completer for Sessions {
         }
     }
 
+    #[inline(always)]
+    fn is_watched(&self) -> bool {
+        self.recorder.is_watched()
+    }
+
+    fn add_visit(&mut self, request: RequestId, visit: &Visit) {
+        if let Some(session) = self.get_mut(request.session()) {
+            session.replies.add_visit(request.sequence, visit);
+        }
+    }
+
     fn wake_held(&mut self) {
         while let Some(id) = self.held.pop() {
             self.ready.push(id);
@@ -449,6 +470,15 @@ impl<W: FnMut(SessionId, [&[u8]; 3]) -> usize> Completer for WithWriter<'_, W> {
             }
         }
         self.sessions.complete(request, query, completion);
+    }
+
+    #[inline(always)]
+    fn is_watched(&self) -> bool {
+        self.sessions.is_watched()
+    }
+
+    fn add_visit(&mut self, request: RequestId, visit: &Visit) {
+        self.sessions.add_visit(request, visit);
     }
 
     fn wake_held(&mut self) {

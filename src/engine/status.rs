@@ -1,12 +1,13 @@
 //! What the engines of one proxy tell the admin port, apart from what belongs to a pool.
 
 use std::collections::BTreeMap;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{Arc, Mutex};
 
 use serde::{Deserialize, Serialize};
 
 use super::stats_histories::StatsHistories;
+use super::traffic::SharedTraffic;
 use crate::sync::lock;
 
 pub const HOT_KEYS_SHOWN: usize = 5;
@@ -24,6 +25,7 @@ pub struct HotKey {
 #[derive(Default)]
 pub struct ProxyStatus {
     pub stopping: AtomicBool,
+    pub traffic: Arc<SharedTraffic>,
     pub unrouted: AtomicU64,
     pub clients: AtomicUsize,
     pub clients_refused: AtomicU64,
@@ -43,6 +45,7 @@ impl ProxyStatus {
     pub fn new(threads: usize) -> Self {
         let by_thread = || (0..threads).map(|_| AtomicUsize::new(0)).collect();
         Self {
+            traffic: Arc::new(SharedTraffic::new(threads)),
             buffered: by_thread(),
             near_cache_bytes: by_thread(),
             ..Self::default()

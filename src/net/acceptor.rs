@@ -1,6 +1,7 @@
 //! Accepts clients, up to the limit on connections and on open files.
 
 use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -66,7 +67,12 @@ impl Acceptor {
 
     /// Counts each waiting client in the status, and gives it to `serve`. `own_descriptors` are
     /// kept free for the workers.
-    pub fn accept(&mut self, own_descriptors: usize, now: Time, mut serve: impl FnMut(Transport)) {
+    pub fn accept(
+        &mut self,
+        own_descriptors: usize,
+        now: Time,
+        mut serve: impl FnMut(Transport, Option<SocketAddr>),
+    ) {
         let descriptors = self
             .max_descriptors
             .saturating_sub(RESERVED_DESCRIPTORS + own_descriptors);
@@ -77,11 +83,11 @@ impl Acceptor {
         for (listener, tls) in &self.listeners {
             loop {
                 match accept_one(listener, tls.as_deref()) {
-                    Ok(transport) if self.status.clients.load(Relaxed) < limit => {
+                    Ok((transport, peer)) if self.status.clients.load(Relaxed) < limit => {
                         self.status.clients.fetch_add(1, Relaxed);
-                        serve(transport);
+                        serve(transport, peer);
                     }
-                    Ok(transport) => {
+                    Ok((transport, _)) => {
                         self.refuse(transport);
                         problem = Some(format!(
                             "{limit} are open: raise --max-connections, or the limit on open files"
@@ -115,11 +121,14 @@ impl Acceptor {
     }
 }
 
-fn accept_one(listener: &Listener, tls: Option<&TlsServer>) -> io::Result<Transport> {
-    let socket = listener.accept()?;
+fn accept_one(
+    listener: &Listener,
+    tls: Option<&TlsServer>,
+) -> io::Result<(Transport, Option<SocketAddr>)> {
+    let (socket, peer) = listener.accept()?;
     let Some(tls) = tls else {
-        return Ok(Transport::new(socket, None));
+        return Ok((Transport::new(socket, None), peer));
     };
     let connection = ServerConnection::new(tls.config()).map_err(io::Error::other)?;
-    Ok(Transport::new(socket, Some(connection.into())))
+    Ok((Transport::new(socket, Some(connection.into())), peer))
 }

@@ -13,6 +13,7 @@ use tracing::{debug, trace, warn};
 use super::mailbox::KeyListChunk;
 use super::transport::Transport;
 use crate::clock;
+use crate::engine::traffic::ClientName;
 use crate::engine::{Engine, ProxyStatus, SessionId, SessionState};
 use crate::queue::IdQueue;
 use crate::time::{Throttle, Time};
@@ -74,11 +75,12 @@ impl Clients {
     pub fn add(
         &mut self,
         mut transport: Transport,
+        name: ClientName,
         registry: &Registry,
         engine: &mut Engine,
         now: Time,
     ) {
-        let id = engine.open_session();
+        let id = engine.open_session(name);
         if transport.is_handshaking() || engine.is_session_locked(id) {
             self.unadmitted.insert(id, now);
         }

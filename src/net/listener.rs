@@ -1,5 +1,6 @@
 //! TCP and Unix listeners.
 
+use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::UnixStream;
@@ -92,16 +93,17 @@ impl Listener {
         registry.register(&mut SourceFd(&fd), token, Interest::READABLE)
     }
 
-    pub(super) fn accept(&self) -> io::Result<Socket> {
+    /// Returns the new socket, and the address of its peer unless it is a Unix socket.
+    pub(super) fn accept(&self) -> io::Result<(Socket, Option<SocketAddr>)> {
         match self {
             Self::Tcp(listener) => {
-                let (stream, _) = listener.accept()?;
+                let (stream, peer) = listener.accept()?;
                 // This fails only on a connection that is already gone, which the first read finds
                 // out.
                 let _ = stream.set_nodelay(true);
-                Ok(stream.into())
+                Ok((stream.into(), Some(peer)))
             }
-            Self::Unix(listener, _) => Ok(listener.accept()?.0.into()),
+            Self::Unix(listener, _) => Ok((listener.accept()?.0.into(), None)),
         }
     }
 }

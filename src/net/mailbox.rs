@@ -10,7 +10,8 @@ use tracing::warn;
 use super::acceptor::Acceptor;
 use super::connector::Connector;
 use super::transport::Transport;
-use crate::engine::{Call, CallReply, PoolId, PoolStatus, RequestId, RouteTable};
+use crate::engine::traffic::ClientName;
+use crate::engine::{Call, CallReply, LocalCopies, PoolId, PoolStatus, RequestId, RouteTable};
 use crate::membership::Identity;
 use crate::ring::Ring;
 
@@ -26,7 +27,7 @@ pub(super) enum WorkerMessage {
     /// The listeners, for the first worker.
     Listen(Acceptor),
     /// A new client, which the first worker has accepted.
-    Client(Transport),
+    Client(Transport, ClientName),
     KeyListChunk(RequestId, KeyListChunk),
     /// A key list has been written to its client, or else the client is to be closed.
     KeyListEnd {
@@ -34,6 +35,10 @@ pub(super) enum WorkerMessage {
         is_whole: bool,
     },
     Calls(Vec<(Call, Responder)>),
+    /// The members of a pool whose keepers are to be looked for.
+    CheckPulses(PoolId, Vec<Identity>),
+    /// A key, and where to say what the worker has of it.
+    DescribeCopies(Vec<u8>, oneshot::Sender<LocalCopies>),
     Stop,
 }
 

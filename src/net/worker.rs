@@ -18,6 +18,7 @@ use super::key_list::{KeyListWriter, Lister};
 use super::mailbox::{Mailbox, Responder, WorkerMessage};
 use super::members::{FIRST_TOKEN, MemberConnections};
 use crate::clock;
+use crate::engine::traffic::ClientName;
 use crate::engine::{Engine, Event, PoolId, ProxyStatus, RequestId, Settings};
 use crate::protocol::KeyList;
 use crate::ring::{RingCache, Roster};
@@ -29,6 +30,8 @@ const LISTENERS: Token = Token(FIRST_TOKEN - 2);
 /// The longest that requests wait for their batch while further events keep coming.
 const MAX_GATHERING: Duration = Duration::from_micros(300);
 const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(10);
+/// A turn that begins this much later than the last one allowed for shows a pause.
+const MIN_PAUSE: Duration = Duration::from_millis(20);
 /// How long a stopping worker waits for its clients to finish.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -103,6 +106,7 @@ impl Worker {
     pub fn run(mut self) -> io::Result<()> {
         let mut events = Events::with_capacity(1024);
         let mut now = clock::now();
+        let mut last_turn = now;
         while !self.has_stopped(now) {
             let sleep = self.next_turn(now).since(now);
             if let Err(error) = self.poll.poll(&mut events, Some(sleep))
@@ -111,6 +115,10 @@ impl Worker {
                 return Err(error);
             }
             now = clock::now();
+            if now.since(last_turn + sleep) >= MIN_PAUSE {
+                self.engine.handle_pause(last_turn + sleep, now);
+            }
+            last_turn = now;
 
             for event in &events {
                 match event.token() {
@@ -213,9 +221,10 @@ impl Worker {
                     acceptor.register(self.poll.registry(), LISTENERS)?;
                     self.acceptor = Some(acceptor);
                 }
-                WorkerMessage::Client(transport) => {
+                WorkerMessage::Client(transport, name) => {
                     let registry = self.poll.registry();
-                    self.clients.add(transport, registry, &mut self.engine, now);
+                    self.clients
+                        .add(transport, name, registry, &mut self.engine, now);
                 }
                 WorkerMessage::KeyListChunk(request, chunk) => {
                     self.clients.write_chunk(request.session(), chunk);
@@ -230,6 +239,14 @@ impl Worker {
                     for (call, responder) in calls {
                         let id = self.responders.insert(responder);
                         self.engine.handle_call(id, call, now);
+                    }
+                }
+                WorkerMessage::CheckPulses(pool, members) => {
+                    self.engine.check_pulses(pool, members);
+                }
+                WorkerMessage::DescribeCopies(key, answer) => {
+                    if answer.send(self.engine.local_copies(&key, now)).is_err() {
+                        trace!("the question about a key was withdrawn");
                     }
                 }
                 WorkerMessage::Stop => {
@@ -251,14 +268,16 @@ impl Worker {
         let mailboxes = &self.resources.mailboxes;
         // Each worker has its sockets to the members, and a few descriptors for its loop.
         let own_descriptors = mailboxes.len() * (self.members.peak() + 3);
-        acceptor.accept(own_descriptors, now, |transport| {
+        acceptor.accept(own_descriptors, now, |transport, peer| {
             self.accepted += 1;
+            let name = peer.map_or(ClientName::Unix(self.accepted as u64), ClientName::Tcp);
             let worker = self.accepted % mailboxes.len();
             if worker == 0 {
                 let registry = self.poll.registry();
-                self.clients.add(transport, registry, &mut self.engine, now);
+                self.clients
+                    .add(transport, name, registry, &mut self.engine, now);
             } else {
-                mailboxes[worker].send(WorkerMessage::Client(transport));
+                mailboxes[worker].send(WorkerMessage::Client(transport, name));
             }
         });
     }

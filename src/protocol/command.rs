@@ -19,8 +19,10 @@ pub enum Command<'a> {
     Login(Login<'a>),
     /// `config get cluster`
     DescribeCluster(Shape),
-    /// The proxy answers with these bytes, which may be none.
+    /// The proxy answers with these bytes.
     Answer(&'a [u8]),
+    /// The proxy would answer with these bytes, but the command has `noreply`.
+    Unanswered(&'a [u8]),
     /// The proxy answers with these bytes, and closes the connection.
     Close(&'a [u8]),
 }

@@ -62,15 +62,19 @@ impl<'a> Rest<'a> {
                 body: Some(value),
                 ..request
             }),
-            None => Command::Answer(unless(noreply, b"CLIENT_ERROR bad data chunk\r\n")),
+            None => answer_unless(noreply, b"CLIENT_ERROR bad data chunk\r\n"),
         };
         Parsed::Command(command, end)
     }
 }
 
-/// `answer`, or nothing for a command with `noreply`.
-pub(super) fn unless(noreply: bool, answer: &[u8]) -> &[u8] {
-    if noreply { b"" } else { answer }
+/// Gives the client `answer`, unless its command has `noreply`.
+pub(super) fn answer_unless(noreply: bool, answer: &[u8]) -> Command<'_> {
+    if noreply {
+        Command::Unanswered(answer)
+    } else {
+        Command::Answer(answer)
+    }
 }
 
 /// The deletion that memcached makes when it refuses to store a value over an old one.

@@ -1,7 +1,7 @@
 //! The text commands that name no key.
 
 use super::command::{Broadcast, Command, KeyList, MIN_MEGABYTES, Shape, VERSION};
-use super::parse::{BAD_EXPTIME, BAD_FORMAT, ERROR, unless};
+use super::parse::{BAD_EXPTIME, BAD_FORMAT, ERROR, answer_unless};
 use super::words::{self, CRLF, Line};
 
 const UNSUPPORTED: &[u8] =
@@ -28,13 +28,13 @@ pub(super) fn parse<'a>(
         }
         (b"quit", _) => Command::Close(b""),
         (b"verbosity", [level] | [level, _]) => match words::unsigned(level) {
-            Some(_) => answer(b"OK\r\n", noreply),
-            None => answer(BAD_FORMAT, noreply),
+            Some(_) => answer_unless(noreply, b"OK\r\n"),
+            None => answer_unless(noreply, BAD_FORMAT),
         },
         (b"flush_all", [] | [b"noreply"]) => broadcast(Broadcast::Flush { delay: 0 }, noreply),
         (b"flush_all", [delay] | [delay, _]) => match words::exptime(delay) {
             Some(delay) => broadcast(Broadcast::Flush { delay }, noreply),
-            None => answer(BAD_EXPTIME, noreply),
+            None => answer_unless(noreply, BAD_EXPTIME),
         },
         (b"cache_memlimit", [megabytes] | [megabytes, _]) => limit_memory(megabytes, noreply),
         (b"stats", _) => stats(arguments),
@@ -47,16 +47,12 @@ pub(super) fn parse<'a>(
             Command::Close(b"CLIENT_ERROR use lru_crawler metadump\r\n")
         }
         (b"shutdown" | b"slabs" | b"lru" | b"lru_crawler" | b"watch" | b"extstore", _) => {
-            answer(UNSUPPORTED, noreply)
+            answer_unless(noreply, UNSUPPORTED)
         }
         // A browser can be made to post commands to localhost.
         (_, [.., last]) if last.starts_with(b"HTTP/") => Command::Close(b""),
         _ => Command::Answer(ERROR),
     }
-}
-
-fn answer(line: &'static [u8], noreply: bool) -> Command<'static> {
-    Command::Answer(unless(noreply, line))
 }
 
 fn broadcast(broadcast: Broadcast, noreply: bool) -> Command<'static> {
@@ -72,7 +68,7 @@ fn limit_memory(megabytes: &[u8], noreply: bool) -> Command<'static> {
         Some(_) => b"MEMLIMIT_ADJUST_FAILED input value is megabytes not bytes\r\n",
         None => ERROR,
     };
-    answer(refusal, noreply)
+    answer_unless(noreply, refusal)
 }
 
 fn stats(arguments: &[&[u8]]) -> Command<'static> {

@@ -7,7 +7,9 @@ use super::command::{Command, Request, Shape};
 use super::key;
 use super::meta;
 use super::outcome::{END, TOO_LARGE};
-use super::parse::{BAD_EXPTIME, BAD_FORMAT, ERROR, Parsed, Rest, Scratch, drop_old_value, unless};
+use super::parse::{
+    BAD_EXPTIME, BAD_FORMAT, ERROR, Parsed, Rest, Scratch, answer_unless, drop_old_value,
+};
 use super::query::{Expect, Query};
 use super::server;
 use super::words::{self, Line, Words};
@@ -120,7 +122,7 @@ pub(super) fn parse<'a>(line: &'a [u8], rest: Rest<'a>, scratch: &'a mut Scratch
         },
         (b"delete", &[key, ref options @ ..]) if options.len() <= 2 => {
             if !matches!(options, [] | [b"0"] | [b"noreply"] | [b"0", b"noreply"]) {
-                return rest.answer(unless(noreply, BAD_DELETE));
+                return rest.command(answer_unless(noreply, BAD_DELETE));
             }
             line.word(verb).word(key);
             // memcached 1.6.40 and later would take that name for the option, and not answer.
@@ -135,11 +137,11 @@ pub(super) fn parse<'a>(line: &'a [u8], rest: Rest<'a>, scratch: &'a mut Scratch
     // A key may be named "noreply".
     let noreply = noreply && arguments.len() > 1;
     if key.len() > key::MAX_LENGTH {
-        return rest.answer(unless(noreply, BAD_FORMAT));
+        return rest.command(answer_unless(noreply, BAD_FORMAT));
     }
     let expect = match rebuilt {
         Ok(expect) => expect,
-        Err(refusal) => return rest.answer(unless(noreply, refusal)),
+        Err(refusal) => return rest.command(answer_unless(noreply, refusal)),
     };
     let line = &scratch.line;
     rest.command(Command::Keyed(Request {
@@ -158,7 +160,7 @@ fn store<'a>(
     rest: Rest<'a>,
     line: &'a mut Vec<u8>,
 ) -> Parsed<'a> {
-    let refusal = Command::Answer(unless(noreply, BAD_FORMAT));
+    let refusal = answer_unless(noreply, BAD_FORMAT);
     let Some(length) = words::length(arguments[3]) else {
         return rest.command(refusal);
     };
@@ -184,7 +186,7 @@ fn store<'a>(
     if length > rest.largest {
         let command = match verb {
             b"set" => drop_old_value(key, line, Shape::TooLarge { noreply }),
-            _ => Command::Answer(unless(noreply, TOO_LARGE)),
+            _ => answer_unless(noreply, TOO_LARGE),
         };
         return rest.skip_value(length, command);
     }

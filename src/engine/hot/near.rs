@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use quick_cache::Weighter;
 use quick_cache::unsync::Cache;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::recent_reads::RecentReads;
 use super::settings::NearCacheSettings;
@@ -36,6 +37,15 @@ const MAX_BACKOFF: u8 = 8;
 pub struct FetchId {
     hash: u64,
     asked: Time,
+}
+
+/// What the operator is told of a cached value.
+pub struct NearEntry {
+    pub size: usize,
+    /// The XXH3 of the value.
+    pub digest: u64,
+    pub age: Duration,
+    pub time_left: Duration,
 }
 
 pub struct CachedValue {
@@ -221,6 +231,27 @@ impl NearCache {
         }
         self.status.near_cache_hits.fetch_add(1, Relaxed);
         Some(cached)
+    }
+
+    /// Describes the value that [`Self::get`] would give, without counting a use of it.
+    pub fn inspect(
+        &self,
+        key: &[u8],
+        hash: u64,
+        writes: &RecentWrites,
+        now: Time,
+    ) -> Option<NearEntry> {
+        let entry = self
+            .entries
+            .peek(&hash)
+            .filter(|entry| *entry.key == *key)?;
+        let item = entry.usable(writes.last_write(hash, now), now)?;
+        Some(NearEntry {
+            size: item.value.len(),
+            digest: xxh3_64(&item.value),
+            age: now.since(entry.asked),
+            time_left: item.expires.since(now),
+        })
     }
 
     #[inline]

@@ -8,6 +8,7 @@ use super::health::Watchdog;
 use super::pipeline::{Answer, Pipeline};
 use super::relay::{OpenWrites, Relay};
 use super::response::{Handler, MemberStats};
+use super::write_times::WriteTimes;
 use crate::engine::completion::Waiter;
 use crate::engine::event::{ConnectionId, Lane};
 use crate::protocol::reply::Garbled;
@@ -29,6 +30,7 @@ pub struct OpenConnection {
     pub pipeline: Pipeline<Waiter>,
     pub guards: Guards,
     pub watchdog: Watchdog,
+    pub write_times: WriteTimes,
     /// When the member last sent anything. `None` until it has.
     pub last_heard: Option<Time>,
     /// The connection is for batches, and large values keep those waiting.
@@ -45,6 +47,7 @@ impl OpenConnection {
             pipeline: Pipeline::default(),
             guards: Guards::default(),
             watchdog: Watchdog::default(),
+            write_times: WriteTimes::default(),
             last_heard: None,
             carries_bulk: false,
             bulk: BulkDetector::default(),
@@ -72,6 +75,7 @@ impl OpenConnection {
             connection: self.id,
             stats,
             guards: &mut self.guards,
+            write_times: &self.write_times,
             writes,
             handler,
         };
@@ -93,6 +97,7 @@ impl OpenConnection {
             };
             self.carries_bulk = self.bulk.handle_read(&progress, now);
         }
+        self.write_times.forget_answered(self.pipeline.oldest());
         self.pipeline.shrink_if_idle();
         Ok(Received { consumed, missing })
     }
@@ -113,6 +118,7 @@ impl OpenConnection {
             connection: self.id,
             stats,
             guards: &mut self.guards,
+            write_times: &self.write_times,
             writes,
             handler,
         };

@@ -69,6 +69,10 @@ pub struct TrackedMember {
 impl TrackedMember {
     pub fn new(identity: Identity, pool: Arc<PoolStatus>) -> Self {
         let metrics = pool.member(&identity);
+        let stats = MemberStats {
+            label: pool.label_of(&identity.name).into(),
+            ..MemberStats::default()
+        };
         Self {
             identity,
             pool,
@@ -76,7 +80,7 @@ impl TrackedMember {
             record_cas: None,
             health: MemberHealth::default(),
             read_lanes: ReadLanes::default(),
-            stats: MemberStats::default(),
+            stats,
             metrics,
         }
     }
@@ -111,6 +115,10 @@ impl TrackedMember {
 
     pub fn metrics(&self) -> &MemberMetrics {
         &self.metrics
+    }
+
+    pub fn label(&self) -> &Arc<str> {
+        &self.stats.label
     }
 
     pub fn highest_cas(&self) -> u64 {
@@ -243,6 +251,7 @@ impl TrackedMember {
         handler.handle_response(Response {
             member: write.connection.pool_member(),
             stats: &mut self.stats,
+            write_times: None,
             entry: &write.entry,
             query: &write.query(),
             answer,

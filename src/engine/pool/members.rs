@@ -5,6 +5,7 @@
 //! member's time-out.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::connection::OpenConnection;
@@ -171,6 +172,8 @@ impl MemberTable {
                 if !connection.pipeline.is_idle() {
                     connection.watchdog.start(now);
                 }
+                let backlog = connection.pipeline.backlog();
+                connection.write_times.handle_offer(backlog, now);
                 return Some(connection.id);
             }
         }
@@ -190,6 +193,10 @@ impl MemberTable {
         if let Some(connection) = self.connection(id) {
             connection.pipeline.output().allow_vectored_writes();
         }
+    }
+
+    pub fn label(&self, id: MemberId) -> Option<&Arc<str>> {
+        Some(self.get(id)?.label())
     }
 
     pub fn identity(&self, id: MemberId) -> Option<&Identity> {
@@ -231,6 +238,21 @@ impl MemberTable {
             .filter(|connection| connection.watchdog.has_expired(self.timeout, watched_until))
             .map(|connection| connection.id)
             .collect()
+    }
+
+    /// Counts the time in which members have kept requests waiting, as far as this process was
+    /// watching.
+    pub(super) fn count_stalls(&self, now: Time) {
+        let watched_until = now.min(self.latest_check());
+        for member in self.members.iter().flatten() {
+            for connection in member.connections() {
+                if !member.health.is_down()
+                    && let Some(since) = connection.watchdog.silent_since()
+                {
+                    member.metrics().handle_silence(since, watched_until);
+                }
+            }
+        }
     }
 
     /// Whether a connection for reads has been silent for a part of the time-out, and the main one

@@ -126,6 +126,12 @@ impl<T: Copy> Pipeline<T> {
         Some(self.pending.front()?.entry.waiter)
     }
 
+    /// When the first unanswered request was sent.
+    #[inline]
+    pub fn oldest(&self) -> Option<Time> {
+        Some(self.pending.front()?.entry.sent)
+    }
+
     /// Gives back the bookkeeping that a deep batch has left.
     pub fn shrink_if_idle(&mut self) {
         if self.pending.capacity() > IDLE_CAPACITY && self.pending.is_empty() {

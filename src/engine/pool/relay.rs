@@ -8,6 +8,7 @@ use super::late_write::LateWrite;
 use super::pipeline::{Answer, Check, Entry, Guarded, Sink};
 use super::read_lanes::is_crowded;
 use super::response::{Handler, MemberStats, Response};
+use super::write_times::WriteTimes;
 use crate::engine::completion::Waiter;
 use crate::engine::event::ConnectionId;
 use crate::handoff::JournalWriter;
@@ -24,6 +25,7 @@ pub struct Relay<'a, H> {
     pub connection: ConnectionId,
     pub stats: &'a mut MemberStats,
     pub guards: &'a mut Guards,
+    pub write_times: &'a WriteTimes,
     pub writes: &'a mut OpenWrites,
     pub handler: &'a mut H,
 }
@@ -78,6 +80,7 @@ impl<H: Handler> Relay<'_, H> {
         self.handler.handle_response(Response {
             member,
             stats: self.stats,
+            write_times: Some(self.write_times),
             entry,
             query,
             answer,

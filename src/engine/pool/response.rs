@@ -1,17 +1,23 @@
 //! A member's answer on its way up from the pool.
 
+use std::sync::Arc;
+
 use super::pipeline::{Answer, Entry};
+use super::write_times::WriteTimes;
 use crate::engine::completion::{Completion, Waiter};
 use crate::engine::event::PoolMember;
 use crate::engine::metrics::{Counted, Counts};
+use crate::engine::traffic::{ErrorReason, Visit};
 use crate::protocol::reply::Reply;
-use crate::protocol::{Code, Effect, Expect, MetaVerb, Outcome, Query, cas};
+use crate::protocol::{Code, Effect, Expect, MetaVerb, Outcome, Query, TOO_LARGE, cas};
 use crate::stats::Overhead;
 use crate::time::Time;
 
 /// The figures that are kept about one member.
 #[derive(Default)]
 pub struct MemberStats {
+    /// The name of the member in a trace.
+    pub label: Arc<str>,
     pub counts: Counts,
     pub overhead: Option<FetchedOverhead>,
     /// The highest cas, without a salt, that a store on the present connection has returned.
@@ -31,6 +37,8 @@ pub struct FetchedOverhead {
 pub struct Response<'a> {
     pub member: PoolMember,
     pub stats: &'a mut MemberStats,
+    /// `None` if the request has left its connection some time ago.
+    pub(super) write_times: Option<&'a WriteTimes>,
     pub entry: &'a Entry<Waiter>,
     pub query: &'a Query<'a>,
     pub answer: Answer<'a>,
@@ -81,6 +89,26 @@ impl<'a> Response<'a> {
         self.now.micros_since(self.entry.sent)
     }
 
+    /// Whether the member has given an error, or no answer that can be believed.
+    #[inline(always)]
+    pub fn is_trouble(&self) -> bool {
+        match &self.answer {
+            Answer::Reply(reply) => reply.value.is_none() && reply.is_error(),
+            Answer::Lost | Answer::Unconfirmed { .. } => true,
+            Answer::Miss | Answer::NoRoom { .. } | Answer::Withdrawn => false,
+        }
+    }
+
+    pub fn visit(&self) -> Visit<'_> {
+        let sent = self.entry.sent;
+        Visit {
+            member: &self.stats.label,
+            sent,
+            written: self.write_times.map_or(sent, |times| times.written(sent)),
+            answered: self.now,
+        }
+    }
+
     /// What the response means for the client whose request it answers. This also counts it in the
     /// member's metrics.
     #[inline(always)]
@@ -95,7 +123,8 @@ impl<'a> Response<'a> {
                     Expect::Values { .. } | Expect::Meta(MetaVerb::Get)
                 );
                 let result = match reply.code() {
-                    Code::ServerError => Counted::Error,
+                    // A value that is too large is the fault of the client.
+                    Code::ServerError if reply.raw != TOO_LARGE => Counted::Error,
                     _ if !is_retrieval => Counted::Other,
                     Code::Miss => Counted::Miss,
                     _ => Counted::Hit,
@@ -126,7 +155,12 @@ impl<'a> Response<'a> {
             }
             Answer::NoRoom { .. } | Answer::Unconfirmed { .. } | Answer::Lost => {
                 counts.fail(query.effect() == Effect::Read);
-                Completion::unavailable(query, read_errors)
+                let reason = match self.answer {
+                    Answer::NoRoom { .. } => ErrorReason::ProxyMemory,
+                    Answer::Unconfirmed { .. } => ErrorReason::NotServing,
+                    _ => ErrorReason::MemberDown,
+                };
+                Completion::unavailable(query, read_errors, reason)
             }
         }
     }

@@ -80,7 +80,7 @@ impl<'a> HomeWrite<'a> {
             let probes = self.probe_copies(home);
             let found = self.look_behind(home).await;
             let reply = reply.await;
-            if let SavedReply::Failed = reply {
+            if let SavedReply::Failed(_) = reply {
                 return Err(WriteFailure::ReplyLost);
             }
 

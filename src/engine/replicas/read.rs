@@ -16,6 +16,7 @@ use crate::engine::inflight::{MemberRequest, Offer, Operation, Pending, ReplyUse
 use crate::engine::pool::Response;
 use crate::engine::pool::pipeline::Answer;
 use crate::engine::saved::{SavedQuery, SavedReply};
+use crate::engine::traffic::ErrorReason;
 use crate::protocol::rewrite::{self, Returned};
 use crate::protocol::{Code, Expect, MetaVerb, Query};
 use crate::time::Time;
@@ -181,7 +182,7 @@ impl Read {
         let mut reply = match self.find_reply(first).await {
             Some(reply) => reply,
             None if self.has_missed => SavedReply::Miss,
-            None => SavedReply::Failed,
+            None => SavedReply::Failed(ErrorReason::Replicas),
         };
         if self.has_won {
             reply = reply.into_won(self.query.get().expect);

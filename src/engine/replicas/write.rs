@@ -36,6 +36,7 @@ use super::write_failure::WriteFailure;
 use super::write_request::WriteRequest;
 use crate::engine::inflight::{Offer, Operation};
 use crate::engine::saved::SavedReply;
+use crate::engine::traffic::ErrorReason;
 use crate::replication::intent::WRITE_TIMEOUT;
 use crate::time::Time;
 
@@ -69,7 +70,7 @@ pub async fn run(operation: &Operation, set: &ReplicaSet, request: WriteRequest)
         Ok(done) => done,
         Err(failure) => {
             set.report_failed_write(failure, operation.now());
-            operation.answer(&query, SavedReply::Failed);
+            operation.answer(&query, SavedReply::Failed(ErrorReason::Replicas));
             if failure == WriteFailure::HomeChanged {
                 Box::pin(resync_from_new_home(operation, set, key)).await;
             }

@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::mem;
 
+use super::observer::Observer;
 use super::open_requests::OpenRequests;
 use super::reply_sizes::ReplySizes;
 use super::slot::{Reread, Slot, SlotState, Surplus, Win};
@@ -14,13 +15,14 @@ use crate::engine::budget::{BASIC_WINDOW, Budget, MAX_REPLY_LINE, SMALL};
 use crate::engine::call::MAX_RETRIES;
 use crate::engine::completion::Completion;
 use crate::engine::event::Lane;
+use crate::engine::traffic::{ErrorReason, Visit};
 use crate::protocol::reply::Reply;
-use crate::protocol::{END, Effect, Failure, Outcome, Query, Request, Shape, render};
+use crate::protocol::{END, Effect, Failure, Outcome, Query, Request, Shape, Verb, render};
 
 /// The slots that an idle session keeps. This many are not charged to the memory cap.
 const IDLE_SLOTS: usize = 4;
-/// Stands for the hash of a key, in a command that acts on all.
-const BROADCAST: u64 = 0;
+/// Stands for the hash of the key in a command that has none.
+const NO_KEY: u64 = 0;
 
 /// A read to be sent again.
 pub struct Retry<'a> {
@@ -54,11 +56,12 @@ pub struct Replies {
     retries: u32,
     /// The worst failure among the keys of the classic retrieval that is being written.
     retrieval_failure: Failure,
+    pub observer: Observer,
 }
 
 impl Replies {
     /// `is_ordered` is [`Settings::ordered`](crate::engine::Settings::ordered).
-    pub fn new(budget: Budget, is_ordered: bool) -> Self {
+    pub fn new(budget: Budget, is_ordered: bool, observer: Observer) -> Self {
         Self {
             budget,
             is_ordered,
@@ -74,6 +77,7 @@ impl Replies {
             open: OpenRequests::default(),
             retries: 0,
             retrieval_failure: Failure::default(),
+            observer,
         }
     }
 
@@ -177,17 +181,14 @@ impl Replies {
     /// Whether the client has an unanswered broadcast.
     pub fn is_broadcasting(&self) -> bool {
         let first = self.slots.front();
-        first.is_some_and(|slot| slot.hash == BROADCAST && slot.writes())
+        first.is_some_and(|slot| slot.hash == NO_KEY && slot.writes())
     }
 
-    /// Keeps the place of a broadcast. It must be the client's only request.
-    pub fn push_broadcast(&mut self, shape: Shape) {
-        self.push_sent(shape, BROADCAST, Effect::Write);
-    }
-
-    /// Keeps the place of a request that has been sent.
-    pub fn push_sent(&mut self, shape: Shape, hash: u64, effect: Effect) {
-        self.mark_sent(self.next_sequence(), shape, hash, effect);
+    /// Keeps the place of a command without a key, whose reply is under way. If it writes, it must
+    /// be the client's only request.
+    pub fn push_keyless(&mut self, shape: Shape, effect: Effect, verb: Option<Verb>) {
+        self.push_held(shape, NO_KEY);
+        self.begin(self.slots.len() - 1, effect, verb);
     }
 
     /// Keeps the place of a request that is to be sent later.
@@ -196,29 +197,57 @@ impl Replies {
         // The slot is filled in its place, since copying what has just been written is slow.
         let index = self.slots.len();
         self.slots.resize_with(index + 1, Slot::blank);
-        self.slots[index].shape = shape;
-        self.slots[index].hash = hash;
+        let slot = &mut self.slots[index];
+        slot.shape = shape;
+        slot.hash = hash;
+        slot.received = self.observer.received;
     }
 
     /// Notes that a request has been sent: a held one, or that with the next sequence number.
     #[inline(always)]
-    pub fn mark_sent(&mut self, sequence: u32, shape: Shape, hash: u64, effect: Effect) {
+    pub fn mark_sent(&mut self, sequence: u32, request: &Request, hash: u64, effect: Effect) {
         let index = self.index_of(sequence);
         if index == self.slots.len() {
-            self.push_held(shape, hash);
+            self.push_held(request.shape, hash);
         }
+        let verb = Verb::of_request(&request.query, request.shape, effect);
+        self.begin(index, effect, Some(verb));
+    }
+
+    #[inline(always)]
+    fn begin(&mut self, index: usize, effect: Effect, verb: Option<Verb>) {
         if let Some(slot) = self.slots.get_mut(index) {
             slot.state = SlotState::InFlight;
             slot.effect = Some(effect);
+            slot.verb = verb;
             self.open.add(slot);
         }
     }
 
     /// Adds a reply that the proxy makes itself.
     pub fn push_answer(&mut self, answer: &[u8]) {
+        self.answer(answer, Some(Verb::Other));
+    }
+
+    /// Like [`Self::push_answer`], for a step of a login. Those have counters of their own.
+    pub fn push_uncounted_answer(&mut self, answer: &[u8]) {
+        self.answer(answer, None);
+    }
+
+    fn answer(&mut self, answer: &[u8], verb: Option<Verb>) {
         let sequence = self.next_sequence();
-        self.push_sent(Shape::Line { noreply: false }, 0, Effect::Read);
+        self.push_keyless(Shape::Line { noreply: false }, Effect::Read, verb);
         self.complete(sequence, &Query::NONE, Completion::Bytes(answer));
+    }
+
+    /// Adds a member's response to the trace of a request, unless that has ended.
+    pub fn add_visit(&mut self, sequence: u32, visit: &Visit) {
+        if let Some(slot) = self.slots.get(self.index_of(sequence))
+            && slot.state == SlotState::InFlight
+            && slot.verb.is_some()
+        {
+            self.observer.add_visit(sequence, visit);
+        }
     }
 
     /// Notes that the requests since the last call were read together. Their replies are written
@@ -292,6 +321,15 @@ impl Replies {
         let rest_of_value = value.get(written_of_value..).unwrap_or_default();
         self.output.put(rest_of_head);
         self.sizes.add(reply.size());
+        if let Some(slot) = self.slots.front_mut() {
+            let hit = Completion::Outcome(Outcome::Reply {
+                reply: *reply,
+                salt,
+            });
+            self.observer.handle_end(sequence, slot, query, &hit);
+            self.observer.handle_delivery(slot);
+            slot.verb = None;
+        }
         self.complete(sequence, query, Completion::Bytes(rest_of_value));
 
         // Completing has added the whole `END`, of which a part may be written already.
@@ -354,6 +392,7 @@ impl Replies {
                 slot.bytes.put(&reread.asked);
                 self.parked += slot.bytes.capacity();
                 slot.state = reread.state;
+                slot.verb = None;
                 self.retries += 1;
             }
         }
@@ -375,6 +414,18 @@ impl Replies {
         }
 
         let mut surplus = slot.surplus.take();
+        let completion = match completion {
+            Completion::Retry { size, won } => match self.retry(index, query, size, won) {
+                Some(failure) => failure,
+                None => return,
+            },
+            Completion::Withdrawn => return self.plan_retry(index, query, None, Win::Possible),
+            _ => completion,
+        };
+        let slot = &mut self.slots[index];
+        let completion = slot.failure_of_touch(&completion).unwrap_or(completion);
+        self.observer.handle_end(sequence, slot, query, &completion);
+
         if !matches!(completion, Completion::Outcome(Outcome::Reply { .. })) {
             surplus = None;
         }
@@ -390,24 +441,10 @@ impl Replies {
                 render::render_hit(slot.shape, query, item, output.unwrap_or(&mut slot.bytes));
             }
             Completion::Bytes(bytes) => output.unwrap_or(&mut slot.bytes).put(bytes),
-            Completion::Retry { size, won } => {
-                // With a size, the reply found no room. Without one, it was unconfirmed.
-                let (may_retry, failure) = match size {
-                    Some(size) => (self.budget.allows_reply(size), Failure::Read),
-                    None => (slot.late_replies < MAX_RETRIES, Failure::Miss),
-                };
-                if may_retry {
-                    slot.late_replies += u8::from(size.is_none());
-                    let win = if won { Win::Yes } else { Win::No };
-                    self.plan_retry(index, query, size, win);
-                    return;
-                }
+            Completion::Failed(failure, _) => {
                 slot.render(query, &Outcome::Unavailable(failure), output);
             }
-            Completion::Withdrawn => {
-                self.plan_retry(index, query, None, Win::Possible);
-                return;
-            }
+            Completion::Retry { .. } | Completion::Withdrawn => {}
         }
 
         self.parked += slot.bytes.capacity();
@@ -426,6 +463,32 @@ impl Replies {
         if index == 0 {
             self.retire();
         }
+    }
+
+    /// Has a read sent again, or returns its failure if that would not help. With a `size`, its
+    /// reply found no room. Without one, it was unconfirmed.
+    #[inline(never)]
+    fn retry(
+        &mut self,
+        index: usize,
+        query: &Query,
+        size: Option<usize>,
+        won: bool,
+    ) -> Option<Completion<'static>> {
+        let slot = &mut self.slots[index];
+        match size {
+            Some(size) if !self.budget.allows_reply(size) => {
+                return Some(Completion::Failed(Failure::Read, ErrorReason::TooLarge));
+            }
+            Some(_) => {}
+            None if slot.late_replies >= MAX_RETRIES => {
+                return Some(Completion::Failed(Failure::Miss, ErrorReason::NotServing));
+            }
+            None => slot.late_replies += 1,
+        }
+        let win = if won { Win::Yes } else { Win::No };
+        self.plan_retry(index, query, size, win);
+        None
     }
 
     #[inline(never)]
@@ -450,6 +513,7 @@ impl Replies {
             && is_next(slot, &self.output)
         {
             count += 1;
+            self.observer.handle_delivery(slot);
             if slot.effect.is_some() {
                 self.open.remove(slot);
             }

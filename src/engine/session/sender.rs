@@ -12,6 +12,7 @@ use crate::engine::event::Lane;
 use crate::engine::pool::Submission;
 use crate::engine::pool::pipeline::Body;
 use crate::engine::routes::{Routes, Turn};
+use crate::engine::traffic::Visit;
 use crate::protocol::{Effect, Query, Request};
 use crate::replication::intent;
 use crate::time::Time;
@@ -146,7 +147,7 @@ impl Sender<'_> {
         if turn == Turn::Free
             && let Some(cached) = routes.read_near(request, hash, self.now)
         {
-            replies.mark_sent(sequence, request.shape, hash, effect);
+            replies.mark_sent(sequence, request, hash, effect);
             let hit = Completion::CopyHit(cached.item());
             replies.complete(sequence, &request.query, hit);
             return Ok(());
@@ -159,12 +160,27 @@ impl Sender<'_> {
         if submitted == Submitted::Held {
             return Err(Wait::Route);
         }
-        replies.mark_sent(sequence, request.shape, hash, effect);
+        replies.mark_sent(sequence, request, hash, effect);
         if submitted == Submitted::Unavailable {
-            let failure = routes.unavailable(&request.query);
-            replies.complete(sequence, &request.query, failure);
+            self.fail(sequence, &request.query);
         }
         Ok(())
+    }
+
+    /// Ends a request whose key is unavailable. Its trace names the owner that it would have had.
+    #[cold]
+    fn fail(&mut self, sequence: u32, query: &Query) {
+        if let Some(member) = self.routes.pools.owner_label(query.key) {
+            let visit = Visit {
+                member,
+                sent: self.now,
+                written: self.now,
+                answered: self.now,
+            };
+            self.replies.add_visit(sequence, &visit);
+        }
+        let failure = self.routes.unavailable(query);
+        self.replies.complete(sequence, query, failure);
     }
 
     /// Neither a copy of a hot key nor another lane need have the client's own write that is still
@@ -221,9 +237,7 @@ impl Sender<'_> {
             let asked = self.replies.mark_retried(sequence);
             if submitted == Submitted::Unavailable {
                 let (key, line) = asked.bytes().split_at(key_length);
-                let query = Query { key, line, expect };
-                let failure = self.routes.unavailable(&query);
-                self.replies.complete(sequence, &query, failure);
+                self.fail(sequence, &Query { key, line, expect });
             }
         }
         if self.replies.has_retries() {

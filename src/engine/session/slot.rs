@@ -1,8 +1,11 @@
 //! The place of one request in its client's order of replies.
 
 use crate::buffer::Buffer;
+use crate::engine::completion::Completion;
+use crate::engine::traffic::ErrorReason;
 use crate::protocol::reply::Reply;
-use crate::protocol::{Code, Effect, Expect, Failure, Outcome, Query, Shape, render};
+use crate::protocol::{Code, Effect, Expect, Failure, Outcome, Query, Shape, Verb, render};
+use crate::time::Time;
 
 /// How far a slot's request has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,6 +60,10 @@ pub(super) struct Slot {
     pub hash: u64,
     /// The effect of the client's request, or `None` once the reply is final.
     pub effect: Option<Effect>,
+    /// What the request is counted as. It is `None` if it is not to be counted, or not again.
+    pub verb: Option<Verb>,
+    /// When the request was read from its client.
+    pub received: Time,
     pub win: Win,
     /// The item is being read again, after a reply that was a hit.
     was_hit: bool,
@@ -94,6 +101,8 @@ impl Slot {
             shape: Shape::Line { noreply: false },
             hash: 0,
             effect: None,
+            verb: None,
+            received: Time::LONG_AGO,
             win: Win::No,
             was_hit: false,
             failure: Failure::Miss,
@@ -123,17 +132,28 @@ impl Slot {
         matches!(self.effect, Some(Effect::ReadAndTouch | Effect::Write))
     }
 
+    /// The failure that must stand in for a `completion`, if the request has touched an item that
+    /// the retry has not found. A miss would say that it had no effect.
+    #[inline(always)]
+    pub fn failure_of_touch(&self, completion: &Completion) -> Option<Completion<'static>> {
+        if !self.was_hit || !self.writes() {
+            return None;
+        }
+        let reason = match completion {
+            Completion::Outcome(Outcome::Reply { reply, .. }) if reply.code() != Code::Miss => {
+                return None;
+            }
+            Completion::Outcome(_) => ErrorReason::ProxyMemory,
+            Completion::Failed(_, reason) => *reason,
+            _ => return None,
+        };
+        Some(Completion::Failed(Failure::Write, reason))
+    }
+
     /// Writes the reply to the client's own request. After a retry, `outcome` is that of a plain
     /// read of the same item. Without an `output`, the reply is parked in the slot.
     #[inline(always)]
     pub fn render(&mut self, query: &Query, outcome: &Outcome, output: Option<&mut Buffer>) {
-        let is_hit = matches!(outcome, Outcome::Reply { reply, .. } if reply.code() != Code::Miss);
-        // The request has touched an item that is gone now. A miss would say that it had no effect.
-        let outcome = if self.was_hit && self.writes() && !is_hit {
-            &Outcome::Unavailable(Failure::Write)
-        } else {
-            outcome
-        };
         let out = output.unwrap_or(&mut self.bytes);
         match outcome {
             Outcome::Reply { reply, salt } if self.win.applies_to(reply) => {
