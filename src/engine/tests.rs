@@ -15,3 +15,4 @@ mod replicas;
 mod round_trips;
 mod scene;
 mod sessions;
+mod traffic;
