@@ -8,6 +8,7 @@ mod proxy;
 mod proxy_metrics;
 mod replicas;
 mod report;
+mod survey;
 mod traffic_metrics;
 
 pub use self::http::{Listeners, get};

@@ -1,7 +1,7 @@
 //! What each member says of itself. `/members` serves it to commands that lack the members'
 //! credentials.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -11,12 +11,12 @@ use serde::{Deserialize, Serialize};
 use tracing::debug;
 
 use super::report::PoolReport;
-use crate::handoff::{PULSE_KEY, Pulse};
-use crate::net::{Connector, Endpoint, figures};
+use crate::handoff::{PULSE_KEY, Pulse, RecentLoss};
+use crate::net::{Connector, Endpoint, figures, has_several_servers};
 use crate::stats::{Counter, Figures};
 
-const MEMBER_TIMEOUT: Duration = Duration::from_secs(1);
-const PARALLEL_MEMBERS: usize = 64;
+pub(super) const MEMBER_TIMEOUT: Duration = Duration::from_secs(1);
+pub(super) const PARALLEL_MEMBERS: usize = 64;
 /// Up to this many stores may be a keeper's own, in a cache that no application has used.
 const FEW_STORES: i64 = 10;
 
@@ -38,12 +38,17 @@ pub struct MemberFigures {
     pub keeper: Option<KeeperFigures>,
 }
 
-/// How far a member's keeper has got with a handoff, according to its pulse.
+/// What a member's keeper says in its pulse: how far it has got with a handoff, and what was lost.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct KeeperFigures {
     pub keys_moved: u64,
     pub keys_left: u64,
     pub handoff_seconds: u64,
+    /// When the member was last flushed, in seconds since 1970.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_flush: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_loss: Option<RecentLoss>,
 }
 
 fn hit_rate(figures: &Figures) -> Option<f64> {
@@ -78,6 +83,8 @@ async fn ask(member: Endpoint) -> io::Result<MemberFigures> {
             keys_moved: pulse.keys_moved,
             keys_left: pulse.keys_left,
             handoff_seconds: pulse.handoff_seconds,
+            last_flush: pulse.flushed,
+            last_loss: pulse.loss,
         }),
     })
 }
@@ -102,4 +109,23 @@ pub async fn ask_all(pool: &PoolReport, connector: &Connector) -> FiguresByAddre
         }
     }
     all
+}
+
+/// Those of the `members` whose address leads to several memcached.
+pub async fn find_several_servers(members: Vec<Endpoint>) -> BTreeSet<SocketAddr> {
+    let mut answers = futures::stream::iter(members)
+        .map(|member| async move { (member.address, has_several_servers(&member).await) })
+        .buffer_unordered(PARALLEL_MEMBERS);
+
+    let mut found = BTreeSet::new();
+    while let Some((address, answer)) = answers.next().await {
+        match answer {
+            Ok(true) => {
+                found.insert(address);
+            }
+            Ok(false) => {}
+            Err(error) => debug!(%address, %error, "cannot count the servers at an address"),
+        }
+    }
+    found
 }

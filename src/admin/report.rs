@@ -88,6 +88,12 @@ pub struct MemberReport {
     /// Why the member is down.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cause: Option<String>,
+    /// Whether the member's keeper is alive, if the ring has keepers. Only a proxy looks for it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub keeper_up: Option<bool>,
+    /// Connections to the member's address reach different memcached.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub several_servers: bool,
 }
 
 /// The handoff that is running.
@@ -106,6 +112,26 @@ impl RingReport {
             pools: Vec::new(),
             hot_keys: Vec::new(),
             config_error: None,
+        }
+    }
+
+    /// A proxy's report, without its hot keys.
+    pub(super) fn of_proxy(pools: &[RunningPool], config_error: Option<String>) -> Self {
+        let pools: Vec<_> = pools.iter().map(PoolReport::of_proxy).collect();
+        let default = pools.iter().find(|pool| pool.prefixes.is_empty());
+        Self {
+            default: default.cloned().unwrap_or_default(),
+            pools,
+            hot_keys: Vec::new(),
+            config_error,
+        }
+    }
+
+    pub fn pools_mut(&mut self) -> &mut [PoolReport] {
+        if self.pools.is_empty() {
+            std::slice::from_mut(&mut self.default)
+        } else {
+            &mut self.pools
         }
     }
 
@@ -153,6 +179,8 @@ impl PoolReport {
             let metrics = pool.status.member(&row.member.identity);
             row.up = Some(metrics.up.load(Relaxed));
             row.cause = pool.down_cause(&row.member.identity);
+            row.keeper_up = report.keepers.then(|| metrics.is_keeper_up());
+            row.several_servers = metrics.has_several_servers.load(Relaxed);
         }
 
         let replica = pool.status.replica.as_ref().map(|replica| ReplicaReport {
@@ -198,6 +226,8 @@ impl PoolReport {
                 share,
                 up: None,
                 cause: None,
+                keeper_up: None,
+                several_servers: false,
             });
         }
 
@@ -213,6 +243,45 @@ impl PoolReport {
             }),
             ..without_ring
         }
+    }
+
+    /// Names a member for the operator, with its zone and its pool where it has one.
+    pub fn label_of(&self, member: &Identity) -> String {
+        self.label_of_name(&member.name)
+    }
+
+    pub(super) fn label_of_name(&self, member: &str) -> String {
+        let mut label = member.to_string();
+        if let Some(replica) = &self.replica {
+            label = format!("{}/{label}", replica.zone);
+        }
+        if !self.prefixes.is_empty() {
+            label += &format!(" in pool {}", self.pool);
+        }
+        label
+    }
+
+    /// Names the pool, or the replica, for the operator.
+    pub fn label(&self) -> String {
+        let pool = if self.prefixes.is_empty() {
+            "the cache".into()
+        } else {
+            format!("pool {}", self.pool)
+        };
+        match &self.replica {
+            Some(replica) => format!("zone {} of {pool}", replica.zone),
+            None => pool,
+        }
+    }
+
+    /// Whether the member may be read, as far as replicas are concerned.
+    pub fn trusts(&self, member: &Identity) -> bool {
+        let Some(replica) = &self.replica else {
+            return true;
+        };
+        let is_judged_alone =
+            replica.format == 2 && !replica.standby && !replica.untrusted.is_empty();
+        replica.trusted || (is_judged_alone && !replica.untrusted.contains(&member.name))
     }
 
     /// Whether only a process with the credentials can ask the members.

@@ -1,4 +1,5 @@
-//! Finds out why a member takes connections and yet answers nothing.
+//! Finds out what is wrong with a member that takes connections: why it answers nothing, or that
+//! its address leads to several memcached.
 
 use std::io;
 use std::sync::Arc;
@@ -8,11 +9,15 @@ use rustls::{ClientConfig, RootCertStore};
 use tokio::io::AsyncReadExt;
 use tokio_rustls::TlsConnector;
 
+use super::connection::Connection;
 use super::connector::Endpoint;
 use super::tcp;
 use crate::security::provider;
 
 const TIMEOUT: Duration = Duration::from_secs(1);
+/// With so many new connections, a balancer that picks one of two servers at random is missed once
+/// in 256 times.
+const PROBE_CONNECTIONS: usize = 8;
 const BINARY_NOOP: &[u8; 24] = b"\x80\x0a\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0";
 const BINARY_RESPONSE: u8 = 0x81;
 /// Padded to the length of a binary header, so that a member which expects one closes at once.
@@ -68,4 +73,38 @@ async fn shows_certificate(member: &Endpoint) -> io::Result<bool> {
         .as_ref()
         .and_then(|error| error.get_ref()?.downcast_ref());
     Ok(matches!(cause, Some(rustls::Error::InvalidCertificate(_))))
+}
+
+/// Whether connections to the member's address reach different memcached.
+pub async fn has_several_servers(member: &Endpoint) -> io::Result<bool> {
+    // A `stats reset` at the wrong moment looks the same, so the finding must repeat.
+    Ok(reaches_another_server(member).await? && reaches_another_server(member).await?)
+}
+
+/// Asks one connection and new ones in turn. In containers all memcached may have the same pid, but
+/// only a single one shows a count of bytes that never falls.
+async fn reaches_another_server(member: &Endpoint) -> io::Result<bool> {
+    let mut first = member.connect(TIMEOUT).await?;
+    let mut last = read_marks(&mut first).await?;
+    for _ in 0..PROBE_CONNECTIONS {
+        let mut new = member.connect(TIMEOUT).await?;
+        for connection in [&mut new, &mut first] {
+            let marks = read_marks(connection).await?;
+            if marks.pid != last.pid || marks.bytes_read < last.bytes_read {
+                return Ok(true);
+            }
+            last = marks;
+        }
+    }
+    Ok(false)
+}
+
+struct ServerMarks {
+    pid: u64,
+    bytes_read: u64,
+}
+
+async fn read_marks(connection: &mut Connection) -> io::Result<ServerMarks> {
+    let [pid, bytes_read] = connection.counters(["pid", "bytes_read"]).await?;
+    Ok(ServerMarks { pid, bytes_read })
 }

@@ -13,6 +13,7 @@ use super::acceptor::Acceptor;
 use super::advertise::Advertised;
 use super::calls::Calls;
 use super::connector::Connector;
+use super::inspector::Inspector;
 use super::listener::Listener;
 use super::mailbox::{Mailbox, WorkerMessage};
 use super::worker::{ProxyResources, WAKER, Worker};
@@ -138,6 +139,10 @@ impl Proxy {
     /// A way to make requests of the first worker without a socket.
     pub fn calls(&self) -> Calls {
         Calls::new(self.resources.mailboxes[0].clone())
+    }
+
+    pub fn inspector(&self) -> Inspector {
+        Inspector::new(self.resources.mailboxes.clone())
     }
 
     /// Returns if a worker stops by itself.

@@ -1,7 +1,7 @@
 //! The ring itself, which finds the owner of a key.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -19,6 +19,8 @@ pub struct Ring {
     owners: Owners,
     /// The sorted points of a ketama ring. Empty in the other schemes.
     points: Vec<u32>,
+    /// Working the shares out takes milliseconds, and the proxy reports them every second.
+    shares: OnceLock<Vec<f64>>,
 }
 
 impl Ring {
@@ -38,6 +40,7 @@ impl Ring {
             roster,
             owners,
             points,
+            shares: OnceLock::new(),
         }
     }
 
@@ -115,11 +118,14 @@ impl Ring {
 
     /// Each member's part of the key space, in roster order.
     pub fn shares(&self) -> Vec<f64> {
-        let mut shares = vec![0.0; self.roster.members.len()];
-        for (part, owner) in self.arcs() {
-            shares[owner] += part;
-        }
-        shares
+        let shares = self.shares.get_or_init(|| {
+            let mut shares = vec![0.0; self.roster.members.len()];
+            for (part, owner) in self.arcs() {
+                shares[owner] += part;
+            }
+            shares
+        });
+        shares.clone()
     }
 }
 
