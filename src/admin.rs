@@ -4,6 +4,7 @@ mod http;
 mod keeper;
 mod members;
 mod metrics;
+pub mod problems;
 mod proxy;
 mod proxy_metrics;
 mod replicas;
