@@ -11,6 +11,7 @@ mod replicas;
 mod report;
 mod survey;
 mod traffic_metrics;
+mod window;
 
 pub use self::http::{Listeners, get};
 pub use self::keeper::KeeperAdmin;

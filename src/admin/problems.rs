@@ -4,6 +4,8 @@
 //! `members` and `requests`, and the commands add `keepers`.
 
 pub mod keepers;
+pub(super) mod members;
+pub(super) mod requests;
 pub mod ring;
 
 use std::time::Duration;
