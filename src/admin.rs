@@ -1,9 +1,11 @@
 //! The admin port of the proxy and of the keeper.
 
+mod activity;
 mod http;
 mod keeper;
 mod members;
 mod metrics;
+mod monitor;
 pub mod problems;
 mod proxy;
 mod proxy_metrics;

@@ -1,0 +1,74 @@
+//! Looks at a proxy once a second, off the requests' path, and keeps the list of its problems.
+
+mod failures;
+mod hit_rate;
+mod open_problems;
+
+use std::sync::Arc;
+
+use self::failures::Failures;
+use self::hit_rate::UsualHitRate;
+use self::open_problems::OpenProblems;
+use super::activity::Activity;
+use super::problems::{self, Problem, ProblemKind};
+use super::report::RingReport;
+use super::window::{Recent, Window};
+use crate::clock;
+use crate::engine::ProxyStatus;
+use crate::pools::RunningPool;
+
+pub struct Monitor {
+    status: Arc<ProxyStatus>,
+    window: Window,
+    failures: Failures,
+    hit_rate: UsualHitRate,
+    open: OpenProblems,
+}
+
+impl Monitor {
+    pub fn new(status: Arc<ProxyStatus>) -> Self {
+        Self {
+            status,
+            window: Window::new(),
+            failures: Failures::default(),
+            hit_rate: UsualHitRate::default(),
+            open: OpenProblems::default(),
+        }
+    }
+
+    /// Brings the problems up to date, and logs those that have begun or ended. `report` must be
+    /// that of these `pools`. Returns the recent counts.
+    pub fn look(&mut self, pools: &[RunningPool], report: &RingReport) -> Recent {
+        let now = clock::now();
+        let recent = self.window.advance(&self.status, pools, now);
+
+        let mut found = problems::ring::find(report);
+        for (pool, report) in pools.iter().zip(&report.pools) {
+            let mut members = Vec::new();
+            for member in report.members.iter().filter(|it| it.up == Some(true)) {
+                let identity = &member.member.identity;
+                let counts = recent.member(pool.status.id, identity);
+                members.push((report.label_of(identity), counts));
+            }
+            let is_stalling = |member: &str| self.open.has(ProblemKind::MemberStalls, member);
+            found.extend(problems::members::find(&members, &recent, is_stalling));
+        }
+        found.extend(problems::requests::find(&recent));
+        found.extend(self.failures.find(&self.status.traffic, now));
+        let traffic = &recent.traffic;
+        found.extend(self.hit_rate.find(traffic.hits(), traffic.reads(), now));
+
+        self.open.update(found, now, clock::wall_clock());
+        recent
+    }
+
+    pub fn activity(&mut self, pools: &[RunningPool], report: &RingReport) -> Activity {
+        let recent = self.look(pools, report);
+        Activity::new(self.problems(), &recent, pools)
+    }
+
+    /// The problems as of the last look.
+    pub fn problems(&self) -> Vec<Problem> {
+        self.open.reported()
+    }
+}
