@@ -1,8 +1,9 @@
-//! Just enough HTTP for the admin routes, and for the commands that read them.
+//! Just enough HTTP for the admin routes.
 
 use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::convert::Infallible;
+use std::fmt;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
@@ -11,11 +12,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
 use std::time::Duration;
 
-use http_body_util::{BodyExt, Empty, Full, Limited};
-use hyper::body::Bytes;
-use hyper::header::{CONTENT_TYPE, HOST, HeaderValue};
+use futures::stream::BoxStream;
+use futures::{Stream, StreamExt};
+use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::{BodyExt, Full, StreamBody};
+use hyper::body::{Bytes, Frame};
+use hyper::header::{CONTENT_TYPE, HeaderValue};
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{AbortHandle, JoinSet};
 
@@ -23,45 +28,92 @@ use crate::net::TcpAddress;
 
 /// This many fit in the descriptors that the proxy keeps from its clients.
 const MAX_CONNECTIONS: usize = 16;
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 const TEXT: &str = "text/plain; charset=utf-8";
+pub const JSON_LINES: &str = "application/x-ndjson";
 
 /// What the routes need to know of a request.
 pub struct RequestInfo {
     pub path: String,
+    pub query: QueryString,
     /// Whether the caller is in the same network namespace.
     pub is_local: bool,
+}
+
+/// What follows the `?` in a request. Its values are bytes, since a key need not be text.
+pub struct QueryString(String);
+
+impl QueryString {
+    pub fn of(pairs: &[(&str, &[u8])]) -> Self {
+        let mut parts = Vec::new();
+        for (name, value) in pairs {
+            parts.push(format!(
+                "{name}={}",
+                percent_encode(value, NON_ALPHANUMERIC)
+            ));
+        }
+        Self(parts.join("&"))
+    }
+
+    pub fn pairs(&self) -> impl Iterator<Item = (&str, Vec<u8>)> {
+        self.0.split_terminator('&').map(|pair| {
+            let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+            (name, percent_decode_str(value).collect())
+        })
+    }
+}
+
+impl fmt::Display for QueryString {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+enum AnswerBody {
+    Whole(Cow<'static, str>),
+    /// The stream is polled only as fast as the caller reads.
+    Stream(BoxStream<'static, Bytes>),
 }
 
 /// What a route answers.
 pub struct HttpAnswer {
     status: StatusCode,
     content_type: &'static str,
-    body: Cow<'static, str>,
+    body: AnswerBody,
 }
 
 impl HttpAnswer {
-    pub const OK: Self = Self {
-        status: StatusCode::OK,
-        content_type: TEXT,
-        body: Cow::Borrowed("ok\n"),
-    };
-    pub const NOT_FOUND: Self = Self {
-        status: StatusCode::NOT_FOUND,
-        content_type: TEXT,
-        body: Cow::Borrowed("try /healthz, /readyz, /metrics, /ring or /members\n"),
-    };
-    const WRONG_METHOD: Self = Self {
-        status: StatusCode::METHOD_NOT_ALLOWED,
-        content_type: TEXT,
-        body: Cow::Borrowed("use GET\n"),
-    };
+    pub const OK: Self = Self::fixed(StatusCode::OK, "ok\n");
+    pub const NOT_FOUND: Self = Self::fixed(
+        StatusCode::NOT_FOUND,
+        "try /healthz, /readyz, /metrics, /ring or /members\n",
+    );
+    pub const KEYS_HIDDEN: Self = Self::fixed(
+        StatusCode::FORBIDDEN,
+        "only a caller on the proxy's own host may ask about keys, unless it runs with \
+         --expose-hot-keys\n",
+    );
+    const WRONG_METHOD: Self = Self::fixed(StatusCode::METHOD_NOT_ALLOWED, "use GET\n");
+
+    const fn fixed(status: StatusCode, text: &'static str) -> Self {
+        Self {
+            status,
+            content_type: TEXT,
+            body: AnswerBody::Whole(Cow::Borrowed(text)),
+        }
+    }
 
     pub fn unavailable(why: &str) -> Self {
         Self {
             status: StatusCode::SERVICE_UNAVAILABLE,
-            content_type: TEXT,
-            body: format!("{why}\n").into(),
+            ..Self::success(TEXT, format!("{why}\n"))
+        }
+    }
+
+    pub fn bad_request(why: &str) -> Self {
+        Self {
+            status: StatusCode::BAD_REQUEST,
+            ..Self::success(TEXT, format!("{why}\n"))
         }
     }
 
@@ -69,7 +121,16 @@ impl HttpAnswer {
         Self {
             status: StatusCode::OK,
             content_type,
-            body: body.into(),
+            body: AnswerBody::Whole(body.into()),
+        }
+    }
+
+    /// Lines of JSON, until the caller goes away.
+    pub fn lines(chunks: impl Stream<Item = Bytes> + Send + 'static) -> Self {
+        Self {
+            status: StatusCode::OK,
+            content_type: JSON_LINES,
+            body: AnswerBody::Stream(chunks.boxed()),
         }
     }
 
@@ -78,8 +139,14 @@ impl HttpAnswer {
         Self::success("application/json", body)
     }
 
-    fn into_response(self) -> Response<Full<Bytes>> {
-        let mut response = Response::new(Full::from(self.body.into_owned()));
+    fn into_response(self) -> Response<UnsyncBoxBody<Bytes, Infallible>> {
+        let body = match self.body {
+            AnswerBody::Whole(text) => Full::from(text.into_owned()).boxed_unsync(),
+            AnswerBody::Stream(chunks) => {
+                StreamBody::new(chunks.map(|chunk| Ok(Frame::data(chunk)))).boxed_unsync()
+            }
+        };
+        let mut response = Response::new(body);
         *response.status_mut() = self.status;
         let content_type = HeaderValue::from_static(self.content_type);
         response.headers_mut().insert(CONTENT_TYPE, content_type);
@@ -184,8 +251,13 @@ async fn serve_connection<F: Future<Output = HttpAnswer>>(
     let service = hyper::service::service_fn(move |request: Request<_>| {
         has_asked.store(true, Relaxed);
         let path = request.uri().path().into();
+        let query = QueryString(request.uri().query().unwrap_or_default().into());
         let routed = match *request.method() {
-            Method::GET | Method::HEAD => Some(route(RequestInfo { path, is_local })),
+            Method::GET | Method::HEAD => Some(route(RequestInfo {
+                path,
+                query,
+                is_local,
+            })),
             _ => None,
         };
         async move {
@@ -204,32 +276,4 @@ async fn serve_connection<F: Future<Output = HttpAnswer>>(
         .max_buf_size(16 << 10)
         .serve_connection(TokioIo::new(stream), service)
         .await
-}
-
-/// Asks an admin port for `path`. Returns the body, or an error if the status is not a success.
-pub async fn get(address: TcpAddress, path: &str) -> anyhow::Result<Bytes> {
-    let exchange = async {
-        let stream = TokioIo::new(address.connect(REQUEST_TIMEOUT).await?);
-        let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
-        tokio::spawn(connection);
-
-        let request = Request::get(path)
-            .header(HOST, address.to_string())
-            .body(Empty::<Bytes>::new())?;
-        let (head, body) = sender.send_request(request).await?.into_parts();
-        let body = Limited::new(body, 16 << 20)
-            .collect()
-            .await
-            .map_err(anyhow::Error::from_boxed)?
-            .to_bytes();
-
-        anyhow::ensure!(
-            head.status.is_success(),
-            "{}: {}",
-            head.status,
-            String::from_utf8_lossy(&body).trim()
-        );
-        Ok(body)
-    };
-    tokio::time::timeout(REQUEST_TIMEOUT, exchange).await?
 }
