@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use prometheus_client::metrics::MetricType::{Counter, Gauge, Histogram};
 
 use super::metrics::{Labels, MetricsPage, encode, encode_latencies, load, member_label};
+use super::problems::{Problem, ProblemKind};
 use super::{replicas, traffic_metrics};
 use crate::engine::{MemberMetrics, ProxyStatus, RingStatus};
 use crate::pools::RunningPool;
@@ -16,6 +17,8 @@ use crate::pools::RunningPool;
 pub struct ProxyMetrics<'a> {
     pub status: &'a ProxyStatus,
     pub pools: Vec<RunningPool>,
+    pub problems: Vec<Problem>,
+    pub slow_requests: u64,
     pub is_config_in_force: bool,
     pub memory_limit: usize,
 }
@@ -39,6 +42,7 @@ impl ProxyMetrics<'_> {
         )?;
         traffic_metrics::write(page, &self.status.traffic.counts())?;
         client_metrics(page, self.status)?;
+        self.problem_metrics(page)?;
         self.buffer_metrics(page)?;
         near_cache_metrics(page, self.status)?;
         self.hot_key_metrics(page)
@@ -54,6 +58,33 @@ impl ProxyMetrics<'_> {
             return Labels::new();
         }
         vec![("pool", name.into())]
+    }
+
+    fn problem_metrics(&self, page: &mut MetricsPage) -> fmt::Result {
+        let mut rows = Vec::new();
+        for kind in ProblemKind::ALL {
+            let count = self
+                .problems
+                .iter()
+                .filter(|it| it.kind == kind.name())
+                .count();
+            if count > 0 {
+                rows.push((vec![("kind", kind.name().into())], count as f64));
+            }
+        }
+        page.gauges("problems", "The problems that the proxy has now", &rows)?;
+        page.one(
+            Counter,
+            "paused_seconds",
+            "Time in which the proxy has not run when it should have",
+            self.status.traffic.paused().as_secs_f64(),
+        )?;
+        page.one(
+            Counter,
+            "slow_requests",
+            "Requests that have exceeded --slow-request",
+            self.slow_requests as f64,
+        )
     }
 
     fn buffer_metrics(&self, page: &mut MetricsPage) -> fmt::Result {
@@ -158,17 +189,29 @@ fn near_cache_metrics(page: &mut MetricsPage, status: &ProxyStatus) -> fmt::Resu
 fn pool_metrics(page: &mut MetricsPage, pools: &[(Labels, RunningPool)]) -> fmt::Result {
     let mut discoveries = Vec::new();
     let mut members = Vec::new();
+    let mut keepers = Vec::new();
     for (pool_labels, pool) in pools {
         discoveries.push((pool_labels.clone(), pool.discovery().health()));
+        let has_keepers = pool.status.ring().is_some_and(|ring| ring.epoch.is_some());
         for (identity, metrics) in pool.members() {
             let mut labels = vec![member_label(&identity.name)];
             labels.extend_from_slice(pool_labels);
+            // A member that is down says nothing of its keeper.
+            if has_keepers && metrics.up.load(Relaxed) {
+                keepers.push((labels.clone(), metrics.is_keeper_up().into()));
+            }
             members.push((labels, metrics));
         }
     }
 
     page.common(&discoveries)?;
     member_metrics(page, &members)?;
+    health_metrics(page, &members)?;
+    page.gauges(
+        "member_keeper_up",
+        "Whether the member's keeper is alive",
+        &keepers,
+    )?;
     ring_metrics(page, pools)
 }
 
@@ -249,17 +292,34 @@ fn member_metrics(page: &mut MetricsPage, members: &[(Labels, Arc<MemberMetrics>
     )?;
 
     page.family(
-        Gauge,
-        "member_up",
-        "Whether the member answers",
-        members,
-        |encoder, metrics| encode(encoder, Gauge, metrics.up.load(Relaxed).into()),
-    )?;
-    page.family(
         Histogram,
         "request_duration_seconds",
         "From routing to the member's reply",
         members,
         |encoder, metrics| encode_latencies(encoder, &metrics.latencies.read()),
+    )
+}
+
+fn health_metrics(page: &mut MetricsPage, members: &[(Labels, Arc<MemberMetrics>)]) -> fmt::Result {
+    let mut add = |kind, name, help, value: fn(&MemberMetrics) -> f64| {
+        page.each(kind, name, help, members, |metrics| value(metrics))
+    };
+    add(
+        Gauge,
+        "member_up",
+        "Whether the member answers",
+        |metrics| metrics.up.load(Relaxed).into(),
+    )?;
+    add(
+        Counter,
+        "member_stalled_seconds",
+        "Time in silences of over 100 ms, while the member owed a reply",
+        |metrics| load(&metrics.stalled_micros) / 1e6,
+    )?;
+    add(
+        Gauge,
+        "member_several_servers",
+        "Whether the member's address leads to several memcached",
+        |metrics| metrics.has_several_servers.load(Relaxed).into(),
     )
 }

@@ -21,7 +21,7 @@ use super::parsers;
 use super::pools::PoolsArgs;
 use super::reload::Reloader;
 use super::startup;
-use crate::admin::ProxyAdmin;
+use crate::admin::{AdminSettings, ProxyAdmin};
 use crate::discovery::HostAndPort;
 use crate::engine::{PasswordCheck, ProxyStatus, Settings};
 use crate::net::{Advertised, Proxy, TcpAddress};
@@ -79,7 +79,10 @@ pub struct ProxyArgs {
     /// stopped sending them
     #[arg(long, value_name = "DURATION", value_parser = parsers::duration)]
     shutdown_delay: Option<Duration>,
-    /// Show the names of hot keys to remote readers of /ring too
+    /// Log the requests that take longer than this, with where the time went
+    #[arg(long, value_name = "DURATION", value_parser = parsers::duration)]
+    slow_request: Option<Duration>,
+    /// Show the names of keys to remote callers of the admin port too, and in the slow log
     #[arg(long)]
     expose_hot_keys: bool,
     #[command(flatten)]
@@ -173,17 +176,16 @@ pub async fn run(
         admin = %admin_listeners.addresses()?,
         "proxy started"
     );
-    proxy.listen(listeners, args.max_connections as usize);
 
     let (config_error_sender, config_error) = watch::channel(None);
-    let admin = ProxyAdmin {
-        status: proxy.status().clone(),
-        pools: pools.list(),
-        config_error,
+    let admin_settings = AdminSettings {
         memory_limit: args.memory_limit,
         expose_hot_keys: args.expose_hot_keys,
+        slow_request: args.slow_request,
     };
-    tokio::spawn(admin.serve(admin_listeners));
+    let admin = ProxyAdmin::new(admin_settings, &proxy, pools.list(), config_error);
+    tokio::spawn(admin.clone().run(admin_listeners));
+    proxy.listen(listeners, args.max_connections as usize);
 
     let reloading = reloader.map(|reloader| reloader.run(&mut pools, &proxy, &config_error_sender));
     tokio::select! {
@@ -195,6 +197,7 @@ pub async fn run(
 
     info!("finishing the requests in flight");
     tokio::task::spawn_blocking(|| proxy.stop()).await?;
+    admin.look();
     Ok(())
 }
 
