@@ -4,6 +4,7 @@ mod addresses;
 mod check;
 mod config;
 mod credentials;
+mod figures;
 mod hot_keys;
 mod invocation;
 mod keeper;
@@ -12,6 +13,7 @@ mod list;
 mod listeners;
 mod logging;
 mod output;
+mod overview;
 mod parsers;
 mod plan;
 mod pools;
@@ -52,9 +54,9 @@ struct Cli {
 #[derive(Subcommand)]
 enum CliCommand {
     /// Route memcached requests to the members that own their keys
-    Proxy(proxy::ProxyArgs),
+    Proxy(Box<proxy::ProxyArgs>),
     /// Hand a memcached's keys over when the ring changes
-    Keeper(keeper::KeeperArgs),
+    Keeper(Box<keeper::KeeperArgs>),
     /// Print a key's value, through a proxy
     Get(keys::GetArgs),
     /// Store a value, through a proxy
@@ -65,10 +67,10 @@ enum CliCommand {
     Keys(list::KeysArgs),
     /// Name the member that owns a key
     Locate(keys::LocateArgs),
-    /// Show the members, their shares, health and hit rates, the handoff and the hot keys
+    /// Show what is wrong and why, what applications get, and how each member is doing
     Status(status::StatusArgs),
     /// Show what a change in the number of members would move
-    Plan(plan::PlanArgs),
+    Plan(Box<plan::PlanArgs>),
     /// Round-trip a key to every member, through a proxy
     Check(check::CheckArgs),
     /// Print a completion script for a shell
@@ -121,9 +123,9 @@ async fn run(parsed: ParsedCommand) -> anyhow::Result<bool> {
         CliCommand::Status(args) => return status::run(args).await,
         CliCommand::Check(args) => return check::run(args).await,
 
-        CliCommand::Proxy(args) => proxy::run(args, parsed.lists, parsed.reloader).await?,
-        CliCommand::Keeper(args) => keeper::run(args, parsed.lists).await?,
-        CliCommand::Plan(args) => plan::run(args).await?,
+        CliCommand::Proxy(args) => proxy::run(*args, parsed.lists, parsed.reloader).await?,
+        CliCommand::Keeper(args) => keeper::run(*args, parsed.lists).await?,
+        CliCommand::Plan(args) => plan::run(*args).await?,
         CliCommand::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut command(), "memring", &mut script);

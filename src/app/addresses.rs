@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use tokio::net::UnixStream;
 
 use super::output::UsageError;
-use crate::admin::{self, FiguresByAddress, RingReport};
+use crate::admin::{self, Activity, FiguresByAddress, LineStream, Refusal, RingReport};
 use crate::net::{Address, Connection, TcpAddress};
 use crate::security::{LoginExchange, UserFile, Users};
 
@@ -74,7 +74,7 @@ impl ProxyAddress {
 }
 
 /// Where a command finds the admin port of a proxy or a keeper.
-#[derive(Args)]
+#[derive(Args, Clone, Copy)]
 pub struct AdminAddress {
     /// The admin port of a proxy or a keeper
     #[arg(long, value_name = "ADDRESS", default_value = "localhost:11290")]
@@ -83,23 +83,48 @@ pub struct AdminAddress {
 
 impl AdminAddress {
     pub async fn report(&self) -> anyhow::Result<RingReport> {
-        self.get("ring").await
+        self.get("/ring").await
     }
 
     pub async fn member_figures(&self) -> anyhow::Result<FiguresByAddress> {
-        self.get("members").await
+        self.get("/members").await
     }
 
-    async fn get<T: DeserializeOwned>(&self, route: &str) -> anyhow::Result<T> {
-        let address = self.admin;
-        let context = || {
-            let question = "is a proxy running, and is --admin right?";
-            format!("cannot read the {route} from {address}: {question}")
-        };
+    /// `None` from a keeper, and from a proxy of an earlier release.
+    pub async fn activity(&self) -> anyhow::Result<Option<Activity>> {
+        match self.get("/activity").await {
+            Ok(activity) => Ok(Some(activity)),
+            Err(error) if error.downcast_ref().is_some_and(Refusal::is_not_found) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
 
-        let body = admin::get(address, &format!("/{route}"))
-            .await
-            .with_context(context)?;
-        serde_json::from_slice(&body).with_context(context)
+    pub async fn get<T: DeserializeOwned>(&self, path: &str) -> anyhow::Result<T> {
+        let read = async {
+            Ok(serde_json::from_slice(
+                &admin::get(self.admin, path).await?,
+            )?)
+        };
+        read.await.map_err(|error| self.explain(error, path))
+    }
+
+    pub async fn lines(&self, path: &str) -> anyhow::Result<LineStream> {
+        let stream = LineStream::open(self.admin, path).await;
+        stream.map_err(|error| self.explain(error, path))
+    }
+
+    fn explain(&self, error: anyhow::Error, path: &str) -> anyhow::Error {
+        let route = path[1..].split('?').next().unwrap_or_default();
+        let question = match error.downcast_ref::<Refusal>() {
+            Some(refusal) if refusal.is_not_found() => {
+                ": is --admin that of a proxy, and of this release?"
+            }
+            Some(_) => "",
+            None => ": is a proxy running, and is --admin right?",
+        };
+        error.context(format!(
+            "cannot read the {route} from {}{question}",
+            self.admin
+        ))
     }
 }

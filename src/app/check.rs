@@ -10,7 +10,9 @@ use tokio::time::{Instant, sleep};
 
 use super::addresses::{AdminAddress, ProxyAddress};
 use super::output::print;
+use super::overview::Inspection;
 use super::parsers;
+use crate::admin::problems::ProblemKind;
 use crate::admin::{PoolReport, RingReport};
 use crate::membership::Identity;
 use crate::net::{Address, TcpAddress};
@@ -24,7 +26,7 @@ pub struct CheckArgs {
     /// Keep trying for this long
     #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = parsers::duration)]
     wait: Duration,
-    /// Fail unless keepers decide the default pool's ring
+    /// Fail unless keepers decide the default pool's ring, and all of them are alive
     #[arg(long)]
     require_keepers: bool,
     #[command(flatten)]
@@ -127,7 +129,12 @@ fn round_trip(
     pool: &PoolReport,
     member: &Identity,
 ) -> anyhow::Result<()> {
-    let down_cause = pool.member(member).and_then(|report| report.cause.clone());
+    let report = pool.member(member);
+    ensure!(
+        !report.is_some_and(|report| report.several_servers),
+        "its address leads to several memcached, as that of a Service does unless it is headless"
+    );
+    let down_cause = report.and_then(|report| report.cause.clone());
     proxy
         .set(key, key, TTL_SECONDS)
         .context(down_cause.unwrap_or("the write failed".into()))?;
@@ -167,7 +174,8 @@ fn describe(report: &RingReport, pool: &PoolReport, member: &Identity) -> String
 
 /// Tries each member once.
 async fn attempt(args: &CheckArgs) -> anyhow::Result<Vec<Finding>> {
-    let report = args.admin.report().await?;
+    let overview = Inspection::new(args.admin).overview().await?;
+    let report = overview.report;
     if !report.has_named_pools() && report.default.members.is_empty() {
         return Err(no_members(&report.default));
     }
@@ -177,6 +185,18 @@ async fn attempt(args: &CheckArgs) -> anyhow::Result<Vec<Finding>> {
     let proxy = connect_to_proxy(&args.proxy).await?;
 
     let mut findings = Vec::new();
+    for problem in overview.problems {
+        let is_of_keepers = matches!(
+            problem.known_kind(),
+            Some(ProblemKind::NoKeepers | ProblemKind::KeeperDown)
+        );
+        if args.require_keepers && is_of_keepers {
+            findings.push(Finding {
+                subject: problem.subject,
+                result: Err(anyhow!(problem.summary)),
+            });
+        }
+    }
     for (index, pool) in report.pools().iter().enumerate() {
         let Some(ring) = pool.ring() else {
             findings.push(Finding {

@@ -1,4 +1,4 @@
-//! `memring status`: the ring as a proxy sees it, and what each member says of itself.
+//! `memring status`: what is wrong, what applications get, and how each member is doing.
 
 mod rows;
 mod text;
@@ -11,7 +11,7 @@ use clap::Args;
 use self::rows::PoolRows;
 use super::addresses::AdminAddress;
 use super::output::{print, print_json};
-use crate::admin::RingReport;
+use super::overview::{Inspection, Overview};
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
@@ -28,9 +28,13 @@ pub struct StatusArgs {
     admin: AdminAddress,
 }
 
-/// The JSON of `/ring`, with the rows in place of each pool's members.
-fn as_json(report: &RingReport, pools: &[PoolRows]) -> serde_json::Result<serde_json::Value> {
+/// The JSON of `/ring`, with the problems and the recent rates, and with the rows in place of each
+/// pool's members.
+fn as_json(overview: &Overview, pools: &[PoolRows]) -> serde_json::Result<serde_json::Value> {
+    let report = &overview.report;
     let mut json = serde_json::to_value(report)?;
+    json["problems"] = serde_json::to_value(&overview.problems)?;
+    json["recent"] = serde_json::to_value(overview.activity.as_ref().map(|it| &it.recent))?;
     for (index, pool) in pools.iter().enumerate() {
         let rows = serde_json::to_value(&pool.rows)?;
 
@@ -45,28 +49,26 @@ fn as_json(report: &RingReport, pools: &[PoolRows]) -> serde_json::Result<serde_
     Ok(json)
 }
 
-/// Prints the status once, and returns whether every pool is healthy.
-async fn show(args: &StatusArgs) -> anyhow::Result<bool> {
-    let report = args.admin.report().await?;
-    let pools = PoolRows::of_all(&report, &args.admin).await?;
-
+fn show(overview: &Overview, args: &StatusArgs) -> anyhow::Result<()> {
+    let pools = PoolRows::of_all(overview);
     if args.json {
-        print_json(&as_json(&report, &pools)?)?;
-    } else {
-        let mut text = text::render(&report, &pools);
-        if args.watch && std::io::stdout().is_terminal() {
-            text.insert_str(0, CLEAR_SCREEN);
-        }
-        print(text)?;
+        return print_json(&as_json(overview, &pools)?);
     }
-    Ok(pools.iter().all(PoolRows::is_healthy))
+    let mut text = text::render(overview, &pools);
+    if args.watch && std::io::stdout().is_terminal() {
+        text.insert_str(0, CLEAR_SCREEN);
+    }
+    print(text)
 }
 
+/// Returns whether the cache is healthy.
 pub async fn run(args: StatusArgs) -> anyhow::Result<bool> {
+    let mut inspection = Inspection::new(args.admin);
     loop {
-        let healthy = show(&args).await?;
+        let overview = inspection.overview().await?;
+        show(&overview, &args)?;
         if !args.watch {
-            return Ok(healthy);
+            return Ok(overview.is_healthy());
         }
         tokio::time::sleep(WATCH_INTERVAL).await;
     }

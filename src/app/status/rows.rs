@@ -1,12 +1,10 @@
 //! Joins a proxy's view of each member with what the member says of itself.
 
-use futures::future::join_all;
 use serde::Serialize;
 
-use crate::admin::{self, FiguresByAddress, MemberFigures, PoolReport, RingReport};
-use crate::app::addresses::AdminAddress;
+use crate::admin::{MemberFigures, MemberRates, PoolReport};
+use crate::app::overview::Overview;
 use crate::membership::Member;
-use crate::net::Connector;
 
 /// One member's line in the table, and its object in the JSON.
 #[derive(Serialize)]
@@ -19,6 +17,8 @@ pub struct MemberRow {
     /// Why the member is down.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cause: Option<String>,
+    /// What this proxy has lately asked of the member.
+    pub recent: Option<MemberRates>,
     #[serde(flatten)]
     pub figures: Option<MemberFigures>,
 }
@@ -30,34 +30,27 @@ pub struct PoolRows<'a> {
 }
 
 impl<'a> PoolRows<'a> {
-    /// Gives the rows of every pool in `report`, in the same order.
-    pub async fn of_all(report: &'a RingReport, admin: &AdminAddress) -> anyhow::Result<Vec<Self>> {
-        // Members with TLS or a password are asked through the proxy, which has the credentials.
-        let mut from_proxy = FiguresByAddress::new();
-        if report.pools().iter().any(PoolReport::is_protected) {
-            from_proxy = admin.member_figures().await?;
-        }
-
-        let pools = report.pools().iter();
-        Ok(join_all(pools.map(|pool| Self::of(pool, &from_proxy))).await)
+    /// Gives the rows of every pool, in the order of the report.
+    pub fn of_all(overview: &'a Overview) -> Vec<Self> {
+        let pools = overview.report.pools().iter();
+        pools.map(|pool| Self::of(pool, overview)).collect()
     }
 
-    async fn of(pool: &'a PoolReport, from_proxy: &FiguresByAddress) -> Self {
-        let all_figures = if pool.is_protected() {
-            from_proxy.clone()
-        } else {
-            admin::ask_all(pool, &Connector::default()).await
-        };
-
+    fn of(pool: &'a PoolReport, overview: &Overview) -> Self {
         let mut rows = Vec::new();
         for (member, report) in pool.all_members() {
-            let figures = all_figures.get(&member.identity.address).cloned();
+            let address = member.identity.address;
+            let figures = overview.figures.get(&address).cloned();
+            let activity = overview.activity.as_ref();
             let is_up_for_proxy = report.and_then(|report| report.up);
             rows.push(MemberRow {
                 member: member.clone(),
                 share: report.map(|report| report.share),
                 up: is_up_for_proxy.unwrap_or(figures.is_some()),
                 cause: report.and_then(|report| report.cause.clone()),
+                recent: activity
+                    .and_then(|it| it.member(&pool.pool, address))
+                    .cloned(),
                 figures,
             });
         }
@@ -68,19 +61,5 @@ impl<'a> PoolRows<'a> {
     pub fn items(&self) -> u64 {
         let figures = self.rows.iter().filter_map(|row| row.figures.as_ref());
         figures.map(|figures| figures.items).sum()
-    }
-
-    /// Whether the pool has members, and all are up. A replica must also be trusted, unless it is a
-    /// standby.
-    pub fn is_healthy(&self) -> bool {
-        if let Some(replica) = &self.report.replica
-            && !replica.trusted
-            && !replica.standby
-        {
-            return false;
-        }
-        self.report.outdated.is_none()
-            && !self.rows.is_empty()
-            && self.rows.iter().all(|row| row.up)
     }
 }

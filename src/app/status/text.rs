@@ -4,28 +4,35 @@ use bytesize::ByteSize;
 
 use super::rows::{MemberRow, PoolRows};
 use crate::admin::{MemberFigures, PoolReport, ReplicaReport, RingReport};
+use crate::app::figures::{self, HIDDEN, MEMBER_RATE_HEADER, UNKNOWN, percent};
 use crate::app::output::table;
+use crate::app::overview::Overview;
 
-/// Stands in a cell whose value is not known.
-const UNKNOWN: &str = "-";
-const MEMBER_HEADER: [&str; 11] = [
+const MEMBER_HEADER: [&str; 4] = ["MEMBER", "ADDRESS", "SHARE", "HEALTH"];
+const CONTENT_HEADER: [&str; 8] = [
     "MEMBER",
-    "ADDRESS",
-    "SHARE",
-    "HEALTH",
     "ITEMS",
     "SIZE",
-    "HIT RATE",
+    "LIFETIME HITS",
     "EVICTIONS",
     "EVICTED AT",
     "CONNS",
     "KEEPER",
 ];
 
-pub fn render(report: &RingReport, pools: &[PoolRows]) -> String {
+pub fn render(overview: &Overview, pools: &[PoolRows]) -> String {
+    let report = &overview.report;
     let mut text = String::new();
-    if let Some(error) = &report.config_error {
-        text += &format!("config: {error}\n");
+    if overview.problems.is_empty() {
+        text += "no problems\n\n";
+    }
+    for problem in &overview.problems {
+        text += &figures::paragraph(problem);
+        text.push('\n');
+    }
+    if let Some(activity) = &overview.activity {
+        text += &figures::client_line(&activity.recent);
+        text += "\n\n";
     }
 
     for (index, pool) in pools.iter().enumerate() {
@@ -38,9 +45,6 @@ pub fn render(report: &RingReport, pools: &[PoolRows]) -> String {
         if let Some(replica) = &pool.report.replica {
             text += &replica_line(replica, pool, pools);
         }
-        if let Some(reason) = &pool.report.outdated {
-            text += &format!("outdated settings, so all requests are refused: {reason}\n");
-        }
         text += &render_pool(pool);
     }
 
@@ -49,13 +53,6 @@ pub fn render(report: &RingReport, pools: &[PoolRows]) -> String {
         text += &hot_key_table(report);
     }
     text
-}
-
-fn percent(part: Option<f64>) -> String {
-    match part {
-        Some(part) => format!("{:.1}%", part * 100.0),
-        None => UNKNOWN.into(),
-    }
 }
 
 fn title_line(pool: &PoolReport) -> String {
@@ -117,21 +114,18 @@ fn render_pool(pool: &PoolRows) -> String {
         let phase = format!("{:?}", handoff.phase).to_lowercase();
         text += &format!("handoff to {} members: {phase}\n", handoff.members.len());
     }
-    if let Some(error) = &report.discovery.error {
-        text += &format!("discovery: {error}\n");
+    if pool.rows.is_empty() {
+        return text;
     }
 
-    let rows = pool.rows.iter().map(|row| member_cells(report, row));
+    let header = [&MEMBER_HEADER[..], &MEMBER_RATE_HEADER].concat();
     text.push('\n');
-    text += &table(&MEMBER_HEADER, rows);
-
-    for row in &pool.rows {
-        if let Some(cause) = &row.cause {
-            // The cause can quote what the member sent, which must not steer the terminal.
-            let cause = cause.replace(char::is_control, " ");
-            text += &format!("{} is down: {cause}\n", row.member.identity.name);
-        }
-    }
+    text += &table(&header, pool.rows.iter().map(member_cells));
+    text.push('\n');
+    text += &table(
+        &CONTENT_HEADER,
+        pool.rows.iter().map(|row| content_cells(report, row)),
+    );
     text
 }
 
@@ -149,8 +143,8 @@ fn ring_line(pool: &PoolReport) -> String {
     )
 }
 
-/// One cell for each column of [`MEMBER_HEADER`].
-fn member_cells(pool: &PoolReport, row: &MemberRow) -> Vec<String> {
+/// How this proxy sees the member.
+fn member_cells(row: &MemberRow) -> Vec<String> {
     let identity = &row.member.identity;
     let share = match row.share {
         Some(_) => percent(row.share),
@@ -164,6 +158,13 @@ fn member_cells(pool: &PoolReport, row: &MemberRow) -> Vec<String> {
         share,
         health.into(),
     ];
+    cells.extend(figures::member_rate_cells(row.recent.as_ref()));
+    cells
+}
+
+/// What the member says of itself.
+fn content_cells(pool: &PoolReport, row: &MemberRow) -> Vec<String> {
+    let mut cells = vec![row.member.identity.name.clone()];
     cells.extend(figure_cells(row.figures.as_ref()));
     cells.push(keeper_cell(pool, row));
     cells
@@ -201,7 +202,7 @@ fn keeper_cell(pool: &PoolReport, row: &MemberRow) -> String {
             keeper.keys_moved, keeper.keys_left, keeper.handoff_seconds
         ),
         Some(_) => "idle".into(),
-        None if pool.keepers => "missing".into(),
+        None if pool.keepers && figures.is_some() => "missing".into(),
         None => UNKNOWN.into(),
     }
 }
@@ -209,7 +210,7 @@ fn keeper_cell(pool: &PoolReport, row: &MemberRow) -> String {
 fn hot_key_table(report: &RingReport) -> String {
     let mut rows = Vec::new();
     for hot in &report.hot_keys {
-        let key = hot.key.clone().unwrap_or("(hidden)".into());
+        let key = hot.key.clone().unwrap_or(HIDDEN.into());
         let mut owner = hot.member.clone();
         if report.has_named_pools() {
             owner += &format!(" in {}", hot.pool);
