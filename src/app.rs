@@ -22,6 +22,7 @@ mod reload;
 mod startup;
 mod status;
 mod svg;
+mod watch;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -69,6 +70,8 @@ enum CliCommand {
     Locate(keys::LocateArgs),
     /// Show what is wrong and why, what applications get, and how each member is doing
     Status(status::StatusArgs),
+    /// Show the requests that pass a proxy, without their values
+    Watch(watch::WatchArgs),
     /// Show what a change in the number of members would move
     Plan(Box<plan::PlanArgs>),
     /// Round-trip a key to every member, through a proxy
@@ -125,6 +128,7 @@ async fn run(parsed: ParsedCommand) -> anyhow::Result<bool> {
 
         CliCommand::Proxy(args) => proxy::run(*args, parsed.lists, parsed.reloader).await?,
         CliCommand::Keeper(args) => keeper::run(*args, parsed.lists).await?,
+        CliCommand::Watch(args) => watch::run(args).await?,
         CliCommand::Plan(args) => plan::run(*args).await?,
         CliCommand::Completions { shell } => {
             let mut script = Vec::new();
