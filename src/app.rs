@@ -4,6 +4,7 @@ mod addresses;
 mod check;
 mod config;
 mod credentials;
+mod explain;
 mod figures;
 mod hot_keys;
 mod invocation;
@@ -72,6 +73,8 @@ enum CliCommand {
     Status(status::StatusArgs),
     /// Show the requests that pass a proxy, without their values
     Watch(watch::WatchArgs),
+    /// Say why a key is missing, or could be stale
+    Explain(explain::ExplainArgs),
     /// Show what a change in the number of members would move
     Plan(Box<plan::PlanArgs>),
     /// Round-trip a key to every member, through a proxy
@@ -124,6 +127,7 @@ async fn run(parsed: ParsedCommand) -> anyhow::Result<bool> {
         CliCommand::Keys(args) => return list::run(args).await,
         CliCommand::Locate(args) => return keys::locate(args).await,
         CliCommand::Status(args) => return status::run(args).await,
+        CliCommand::Explain(args) => return explain::run(args).await,
         CliCommand::Check(args) => return check::run(args).await,
 
         CliCommand::Proxy(args) => proxy::run(*args, parsed.lists, parsed.reloader).await?,
