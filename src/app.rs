@@ -23,6 +23,7 @@ mod reload;
 mod startup;
 mod status;
 mod svg;
+mod top;
 mod watch;
 
 use std::io::{self, Write};
@@ -71,6 +72,8 @@ enum CliCommand {
     Locate(keys::LocateArgs),
     /// Show what is wrong and why, what applications get, and how each member is doing
     Status(status::StatusArgs),
+    /// Show live which members, prefixes, keys and clients have the load
+    Top(top::TopArgs),
     /// Show the requests that pass a proxy, without their values
     Watch(watch::WatchArgs),
     /// Say why a key is missing, or could be stale
@@ -132,6 +135,7 @@ async fn run(parsed: ParsedCommand) -> anyhow::Result<bool> {
 
         CliCommand::Proxy(args) => proxy::run(*args, parsed.lists, parsed.reloader).await?,
         CliCommand::Keeper(args) => keeper::run(*args, parsed.lists).await?,
+        CliCommand::Top(args) => top::run(args).await?,
         CliCommand::Watch(args) => watch::run(args).await?,
         CliCommand::Plan(args) => plan::run(*args).await?,
         CliCommand::Completions { shell } => {
