@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::support::{Cache, Connection, Proxy, eventually, http, run};
+use crate::support::{Cache, Connection, Proxy, eventually, http, http_from_afar, run};
 
 /// The proxies' counts of reads decay with time, and take this long to build up.
 const ONE_HALF_LIFE: Duration = Duration::from_secs(1);
@@ -204,13 +204,6 @@ fn hot_keys_are_shown_and_their_names_kept_from_the_network() {
     });
     assert!(proxy.metric("memring_hot_key_reads_per_second") > 0.0);
     assert!(!http(proxy.admin, "/metrics").1.contains("celebrity"));
-    let remote = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
-    remote
-        .bind(&std::net::SocketAddr::from(([127, 0, 0, 6], 0)).into())
-        .unwrap();
-    remote.connect(&proxy.admin.into()).unwrap();
-    let ring = Connection(std::io::BufReader::new(remote.into()))
-        .send("GET /ring HTTP/1.1\r\nHost: test\r\n\r\n")
-        .rest();
+    let ring = http_from_afar(proxy.admin, "/ring").rest();
     assert!(String::from_utf8(ring).unwrap().contains("\"key\": null"));
 }

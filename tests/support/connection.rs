@@ -55,9 +55,21 @@ pub fn http(address: SocketAddr, path: &str) -> (u16, String) {
     (status.parse().unwrap(), body.into())
 }
 
+/// Asks for a page as a caller that the admin port does not take for a local one.
+pub fn http_from_afar(address: SocketAddr, path: &str) -> Connection {
+    let remote = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+    let mesh = SocketAddr::from(([127, 0, 0, 6], 0));
+    remote.bind(&mesh.into()).unwrap();
+    remote.connect(&address.into()).unwrap();
+    remote.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut connection = Connection(BufReader::new(remote.into()));
+    connection.send(format!("GET {path} HTTP/1.1\r\nHost: test\r\n\r\n"));
+    connection
+}
+
 fn request_page(address: SocketAddr, path: &str) -> io::Result<String> {
     let mut stream = TcpStream::connect(address)?;
-    stream.write_all(format!("GET {path} HTTP/1.1\r\nHost: test\r\n\r\n").as_bytes())?;
+    stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: test\r\n\r\n").as_bytes())?;
     let mut response = String::new();
     stream.read_to_string(&mut response)?;
     Ok(response)

@@ -7,6 +7,7 @@
 )]
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, missing_docs)]
 
+pub mod background;
 pub mod cache;
 pub mod chaos;
 pub mod connection;
@@ -25,9 +26,10 @@ mod turns;
 pub mod zipf;
 pub mod zones;
 
+pub use self::background::Background;
 pub use self::cache::{Cache, Setup};
 pub use self::connection::{
-    Connection, Packet, await_steady, eventually, http, numbered, repeat_until,
+    Connection, Packet, await_steady, eventually, http, http_from_afar, numbered, repeat_until,
 };
 pub use self::memcached::Memcached;
 pub use self::process::{Process, free_address, program, run};

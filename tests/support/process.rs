@@ -10,8 +10,8 @@ use std::time::Duration;
 use rustix::process::{Pid, Resource, Signal, getrlimit, kill_process, setrlimit};
 use tempfile::NamedTempFile;
 
-use super::eventually;
 use super::turns::await_turn;
+use super::{Background, eventually};
 
 thread_local! {
     /// The first three bytes of the addresses, while this thread is in another host's network
@@ -109,6 +109,23 @@ impl Process {
         String::from_utf8_lossy(&fs::read(self.log.path()).unwrap()).into()
     }
 
+    /// Waits until a line of the log has all the `parts`, and returns the lines that do.
+    #[track_caller]
+    pub fn await_lines(&self, parts: &[&str]) -> Vec<String> {
+        let mut lines = Vec::new();
+        eventually(&format!("a line has {parts:?}"), || {
+            let has_parts = |line: &&str| parts.iter().all(|part| line.contains(part));
+            lines = self
+                .log()
+                .lines()
+                .filter(has_parts)
+                .map(Into::into)
+                .collect();
+            !lines.is_empty()
+        });
+        lines
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
@@ -135,6 +152,17 @@ impl Process {
         self.freeze();
         std::thread::sleep(span);
         self.thaw();
+    }
+
+    /// Keeps pausing the process for `span`, and letting it run for the time `between`.
+    pub fn pause_often(&self, span: Duration, between: Duration) -> Background {
+        let pid = Pid::from_child(&self.child);
+        Background::repeat(move || {
+            kill_process(pid, Signal::STOP).unwrap();
+            std::thread::sleep(span);
+            kill_process(pid, Signal::CONT).unwrap();
+            std::thread::sleep(between);
+        })
     }
 
     pub fn exit_status(&mut self) -> Option<ExitStatus> {

@@ -117,6 +117,36 @@ impl Proxy {
         });
     }
 
+    /// The JSON of `memring status`, and its exit code.
+    pub fn status(&self) -> (Value, i32) {
+        let output = self.command(&["status", "--json"]).output().unwrap();
+        let error = String::from_utf8_lossy(&output.stderr);
+        let json = serde_json::from_slice(&output.stdout).expect(&error);
+        (json, output.status.code().unwrap())
+    }
+
+    /// The problems that `memring status` shows, each as `KIND: SUBJECT`.
+    pub fn problems(&self) -> Vec<String> {
+        let (status, _) = self.status();
+        let problems = status["problems"].as_array().unwrap().iter();
+        let name = |it: &Value| format!("{}: {}", it["kind"], it["subject"]).replace('"', "");
+        problems.map(name).collect()
+    }
+
+    /// Waits until `memring status` shows a problem, and returns it.
+    #[track_caller]
+    pub fn await_problem(&self, kind: &str, subject: &str) -> Value {
+        let mut found = None;
+        eventually(&format!("the status shows {kind} for {subject}"), || {
+            let (status, _) = self.status();
+            let mut problems = status["problems"].as_array().unwrap().iter();
+            let is_it = |it: &&Value| it["kind"] == kind && it["subject"] == subject;
+            found = problems.find(is_it).cloned();
+            found.is_some()
+        });
+        found.unwrap()
+    }
+
     /// A key that the member `cache-MEMBER` owns.
     pub fn key_of(&self, member: usize) -> String {
         let is_owned = |key: &String| {

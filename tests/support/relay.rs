@@ -68,7 +68,7 @@ impl Relay {
         control.changes += 1;
     }
 
-    /// How many connections have been made through the relay.
+    /// How many connections have begun with a look at the record, as those for requests do.
     pub fn connections(&self) -> usize {
         self.control.lock().unwrap().connections
     }
@@ -85,7 +85,6 @@ fn accept(listener: &TcpListener, member: SocketAddr, control: &Arc<Mutex<Contro
             continue;
         };
         let born = control.lock().unwrap().changes;
-        control.lock().unwrap().connections += 1;
         for (from, to, is_reply) in [(&proxy, &member, false), (&member, &proxy, true)] {
             let from = from.try_clone().unwrap();
             let to = to.try_clone().unwrap();
@@ -109,12 +108,16 @@ fn carry(
 ) -> std::io::Result<()> {
     to.set_nodelay(true)?;
     let mut buffer = vec![0; 64 << 10];
+    let mut is_first = true;
     loop {
         let count = from.read(&mut buffer)?;
         if count == 0 {
             return Ok(());
         }
         let bytes = &buffer[..count];
+        if std::mem::take(&mut is_first) && bytes.starts_with(b"me ") {
+            control.lock().unwrap().connections += 1;
+        }
         let Control { mode, changes, .. } = *control.lock().unwrap();
         // The proxy's own question, whether there is a record, gets its answer.
         let for_client = is_reply && bytes != b"EN\r\n";
