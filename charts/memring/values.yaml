@@ -239,6 +239,8 @@ podMonitor:
   labels: {}
 prometheusRule:
   enabled: false
+  # Where your people can read docs/runbooks.md. Each alert links to a section of it.
+  runbookUrl: ""
   labels: {}
 
 # A ConfigMap for Grafana's dashboard sidecar.

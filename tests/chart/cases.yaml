@@ -339,3 +339,8 @@
           matchLabels: {app.kubernetes.io/name: memring, app.kubernetes.io/instance: cache}
           matchExpressions: [{key: memring/zone, operator: Exists}, {key: memring/zone, operator: NotIn, values: [two]}]
     Pod/cache-check/spec/initContainers/memring/env/MEMRING_ZONE: {name: MEMRING_ZONE, value: two}
+
+- name: the alerts link to the runbooks where they are published
+  values: {prometheusRule: {enabled: true, runbookUrl: "https://wiki.example.com/it's: {here}"}}
+  renders:
+    PrometheusRule/cache/spec/groups/memring/rules/0/annotations/runbook_url: "https://wiki.example.com/it's: {here}#requests-failing"

@@ -23,5 +23,12 @@ spec:
       interval: {{ $.Values.podMonitor.interval | quote }}
       relabelings:
         - {targetLabel: cache, replacement: {{ include "memring.service" $ | quote }}}
+        {{- /* The workload is the pod's controller, without the suffix that a Deployment or a CronJob gives it. */}}
+        - {targetLabel: workload, sourceLabels: [__meta_kubernetes_pod_name]}
+        - {targetLabel: workload, sourceLabels: [__meta_kubernetes_pod_controller_name], regex: (.+)}
+        - targetLabel: workload
+          sourceLabels: [__meta_kubernetes_pod_controller_kind, __meta_kubernetes_pod_controller_name]
+          regex: ReplicaSet;(.+)-[a-z0-9]+|Job;(.+)-[0-9]{8,}
+          replacement: ${1}${2}
 {{- end }}
 {{- end }}
