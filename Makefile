@@ -7,7 +7,7 @@ released := 0def315 e965443
 cargo_test := scripts/repeat-failures cargo test --locked
 export PATH := $(cache)/bin:$(PATH)
 
-.PHONY: run test stress lint fleet chart clients partitions e2e compat upgrade history soak fuzz bench bench-footprint bench-fleet bench-micro bench-watchers manifests helm setup
+.PHONY: run test stress lint fleet chart incidents clients partitions e2e compat upgrade history soak fuzz bench bench-footprint bench-fleet bench-micro bench-watchers manifests helm setup
 .NOTPARALLEL:
 
 run:
@@ -43,6 +43,11 @@ fleet:
 chart: helm
 	helm lint --strict --kube-version 1.37.0 charts/memring
 	$(cargo_test) --test chart
+
+incidents: helm
+	@scripts/setup incidents
+	@scripts/tools exporter
+	$(cargo_test) --test incidents -- --test-threads 4 --show-output $(ONLY)
 
 clients:
 	@scripts/setup clients
@@ -108,4 +113,4 @@ helm:
 	@scripts/tools helm
 
 setup:
-	scripts/setup run test chart clients partitions e2e bench
+	scripts/setup run test chart incidents clients partitions e2e bench
