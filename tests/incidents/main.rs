@@ -7,8 +7,12 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod applications;
+mod exporter;
+mod keepers;
 mod members;
 mod prometheus;
+mod routine;
 
 use std::thread::sleep;
 use std::time::Duration;
