@@ -12,7 +12,7 @@ use super::members::{MEMBER_TIMEOUT, PARALLEL_MEMBERS};
 use super::report::PoolReport;
 use crate::engine::LocalCopies;
 use crate::membership::Identity;
-use crate::net::{Connection, Endpoint, refusal};
+use crate::net::{Endpoint, refusal};
 use crate::pools::RunningPool;
 use crate::protocol::{Code, Expect, MetaLine, key};
 use crate::replication::placeholder;
@@ -67,8 +67,8 @@ pub struct HeldItem {
     /// `None` if the item does not expire.
     pub ttl_seconds: Option<u64>,
     pub idle_seconds: Option<u64>,
-    /// Equal values have equal digests. There is one only where there are values to compare.
-    pub digest: Option<String>,
+    /// Equal values have equal checksums. There is one only where there are values to compare.
+    pub checksum: Option<String>,
     /// The item only stands in for a copy that is on its way.
     pub placeholder: bool,
 }
@@ -76,14 +76,14 @@ pub struct HeldItem {
 #[derive(Serialize, Deserialize)]
 pub struct NearCopy {
     pub size: usize,
-    pub digest: String,
+    pub checksum: String,
     pub age_ms: f64,
     pub expires_in_ms: f64,
 }
 
-/// Two digests need only be told apart, so a short one is enough.
-fn digest_text(digest: u64) -> String {
-    format!("{:08x}", digest as u32)
+/// Two checksums need only be told apart, so a short one is enough.
+fn checksum_text(checksum: u64) -> String {
+    format!("{:08x}", checksum as u32)
 }
 
 /// `pools` are the replicas of the key's cache, or its only pool.
@@ -102,27 +102,37 @@ pub(super) async fn explain(
             let near_copies = explanation.near_cache.get_or_insert_default();
             near_copies.extend(copies.near_entry.map(|entry| NearCopy {
                 size: entry.size,
-                digest: digest_text(entry.digest),
+                checksum: checksum_text(entry.checksum),
                 age_ms: millis(entry.age),
                 expires_in_ms: millis(entry.time_left),
             }));
         }
     }
 
-    let has_near_copy = explanation.near_cache.iter().flatten().next().is_some();
-    let compares = pools.len() > 1 || has_near_copy;
     let mut candidates = Vec::new();
     for pool in pools {
         candidates.extend(candidates_in(pool, key).await);
     }
-    let holders = futures::stream::iter(candidates)
-        .map(|(holder, endpoint)| ask(holder, endpoint, key, compares))
+    let answers = futures::stream::iter(candidates)
+        .map(|(holder, endpoint)| ask(holder, endpoint, key))
         .buffered(PARALLEL_MEMBERS);
-    explanation.holders = holders.collect().await;
+    let mut answers: Vec<_> = answers.collect().await;
+    answers.retain(|(holder, _)| holder.role != Role::Other || holder.item.is_some());
+    answers.sort_by_key(|(holder, _)| holder.role);
 
-    let holders = &mut explanation.holders;
-    holders.retain(|holder| holder.role != Role::Other || holder.item.is_some());
-    holders.sort_by_key(|holder| holder.role);
+    // With replicas, only its value shows whether an item is a placeholder.
+    let near_copies = explanation.near_cache.iter().flatten().count();
+    let items = answers.iter().filter(|(it, _)| it.item.is_some()).count();
+    let compares = pools.len() > 1 || items + near_copies > 1;
+    for (mut holder, endpoint) in answers {
+        if compares
+            && let Some(item) = &mut holder.item
+            && let Err(error) = add_checksum(&endpoint, key, item).await
+        {
+            holder.error = Some(error.to_string());
+        }
+        explanation.holders.push(holder);
+    }
     explanation
 }
 
@@ -162,49 +172,43 @@ async fn candidates_in(pool: &RunningPool, key: &[u8]) -> Vec<(Holder, Endpoint)
     candidates
 }
 
-async fn ask(mut holder: Holder, endpoint: Endpoint, key: &[u8], compares: bool) -> Holder {
-    match read_item(&endpoint, key, compares && holder.role == Role::Owner).await {
+async fn ask(mut holder: Holder, endpoint: Endpoint, key: &[u8]) -> (Holder, Endpoint) {
+    match read_item(&endpoint, key).await {
         Ok(item) => holder.item = item,
         Err(error) => holder.error = Some(error.to_string()),
     }
-    holder
+    (holder, endpoint)
 }
 
-async fn read_item(member: &Endpoint, key: &[u8], compares: bool) -> io::Result<Option<HeldItem>> {
+async fn read_item(member: &Endpoint, key: &[u8]) -> io::Result<Option<HeldItem>> {
     let mut connection = member.connect(MEMBER_TIMEOUT).await?;
     // Unlike a get, `me` leaves the item and the hit rate alone.
     connection.push(MetaLine::debug(key), None);
     let reply = connection.reply(Expect::Debug).await?;
     match reply.code() {
-        Code::Debug => {}
-        code if code.is_error() => return Err(refusal(reply.line)),
-        _ => return Ok(None),
+        Code::Debug => Ok(Some(HeldItem {
+            bytes: reply.item_size(),
+            ttl_seconds: reply.expiry(),
+            idle_seconds: reply.idle_seconds(),
+            checksum: None,
+            placeholder: false,
+        })),
+        code if code.is_error() => Err(refusal(reply.line)),
+        _ => Ok(None),
     }
-
-    let mut item = HeldItem {
-        bytes: reply.item_size(),
-        ttl_seconds: reply.expiry(),
-        idle_seconds: reply.idle_seconds(),
-        digest: None,
-        placeholder: false,
-    };
-    if compares && key::is_plain(key) && item.bytes <= MAX_COMPARED_SIZE {
-        add_digest(&mut connection, key, &mut item).await?;
-    }
-    Ok(Some(item))
 }
 
 /// The value is read with a classic `get`. An `mg` could win the right to refresh the item, which
 /// no application would then get.
-async fn add_digest(
-    connection: &mut Connection,
-    key: &[u8],
-    item: &mut HeldItem,
-) -> io::Result<()> {
+async fn add_checksum(member: &Endpoint, key: &[u8], item: &mut HeldItem) -> io::Result<()> {
+    if !key::is_plain(key) || item.bytes > MAX_COMPARED_SIZE {
+        return Ok(());
+    }
+    let mut connection = member.connect(MEMBER_TIMEOUT).await?;
     connection.push([b"get ", key].concat(), None);
     let reply = connection.reply(Expect::Values { cas: false }).await?;
     if let Some(value) = reply.value {
-        item.digest = Some(digest_text(xxh3_64(value)));
+        item.checksum = Some(checksum_text(xxh3_64(value)));
         item.placeholder = placeholder::is_in(&reply);
     }
     Ok(())

@@ -12,6 +12,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+const FLUSH_REMEDY: &str =
+    "Unless that was meant, stop the client, or run the proxies with --disable-flush-all";
+
 /// Each kind has a section in `docs/runbooks.md`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum ProblemKind {

@@ -21,10 +21,10 @@ const HEADER: [&str; 7] = [
     "WHERE",
     "ROLE",
     "HAS IT",
-    "SIZE",
+    "MEMORY",
     "EXPIRES IN",
     "IDLE",
-    "DIGEST",
+    "CHECKSUM",
 ];
 
 #[derive(Args)]
@@ -49,7 +49,7 @@ fn item_cells(item: &HeldItem) -> [String; 5] {
         ByteSize(item.bytes).to_string(),
         item.ttl_seconds.map_or("never".into(), figures::seconds),
         item.idle_seconds.map_or(UNKNOWN.into(), figures::seconds),
-        item.digest.clone().unwrap_or(UNKNOWN.into()),
+        item.checksum.clone().unwrap_or(UNKNOWN.into()),
     ]
 }
 
@@ -82,7 +82,7 @@ fn near_cells(copy: &NearCopy) -> Vec<String> {
         ByteSize(copy.size as u64).to_string(),
         figures::latency(Some(copy.expires_in_ms)),
         UNKNOWN.into(),
-        copy.digest.clone(),
+        copy.checksum.clone(),
     ]
 }
 

@@ -95,7 +95,7 @@ fn columns(cells: [&str; 10]) -> String {
         key,
     ] = cells;
     let line = format!(
-        "{time:<12}  {client:<15}  {command:<7}  {outcome:<7}  {size:>9}  {held:>9}  {queued:>9}  \
+        "{time:<12}  {client:<15}  {command:<9}  {outcome:<10}  {size:>9}  {held:>9}  {queued:>9}  \
          {at_member:>9}  {member:<10}  {key}"
     );
     without_controls(line.trim_end()) + "\n"

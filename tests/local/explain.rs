@@ -40,8 +40,18 @@ fn it_says_why_a_key_is_missing() {
         &proxy,
         &key,
         false,
-        &["cache-0 has it too, and does not own it", "without keepers"],
+        &["cache-0 has it, and does not own it", "another placement"],
     );
+    assert_eq!(proxy.connect().set(&key, "older"), "STORED");
+    explain(&proxy, &key, true, &["cache-0 has another value for it"]);
+
+    assert!(
+        proxy
+            .connect()
+            .set(&key, &"v".repeat(1 << 20))
+            .contains("too large")
+    );
+    explain(&proxy, &key, false, &["refused with too_large"]);
 
     cache.kill_pod(1);
     proxy.await_problem("member_down", "cache-1");
@@ -85,7 +95,7 @@ fn it_reads_protected_members_and_leaves_the_item_alone() {
     assert!(reply.contains(" W"), "{reply}");
 
     assert_eq!(client.ask("flush_all"), "OK");
-    explain(&proxy, "a&b=%", false, &["has flushed the cache"]);
+    explain(&proxy, "a&b=%", false, &["flushed the cache"]);
 }
 
 #[test]
@@ -103,8 +113,8 @@ fn it_finds_a_stale_value_in_the_near_cache() {
     assert_eq!(cache.proxy(&[]).connect().set("a", "newer"), "STORED");
     let json = explain(&proxy, "a", true, &["which is stale"]);
     assert_ne!(
-        json["near_cache"][0]["digest"],
-        json["holders"][0]["item"]["digest"]
+        json["near_cache"][0]["checksum"],
+        json["holders"][0]["item"]["checksum"]
     );
 }
 

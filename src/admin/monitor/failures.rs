@@ -8,7 +8,7 @@ use tracing::warn;
 
 use crate::admin::problems::keepers::EVENT_SECONDS;
 use crate::admin::problems::{Problem, requests};
-use crate::engine::traffic::{ClientName, ErrorReason, SharedTraffic, Trace, TrafficCounts};
+use crate::engine::traffic::{ErrorReason, RequestOutcome, SharedTraffic, Trace, TrafficCounts};
 use crate::protocol::Verb;
 use crate::time::{Throttle, Time};
 
@@ -29,6 +29,8 @@ pub struct Failures {
     counted: TrafficCounts,
     runs: BTreeMap<ErrorReason, ErrorRun>,
     last_flush: Option<Trace>,
+    /// The flushes since their problem began.
+    flushes: u64,
     flush_warnings: Throttle,
 }
 
@@ -44,16 +46,22 @@ impl Failures {
                 run.last = now;
             }
         }
+        self.flushes += new.requests(Verb::Flush, RequestOutcome::Ok);
         for example in traffic.take_examples() {
             self.handle_example(example, now);
         }
 
         self.runs
             .retain(|&reason, run| now.since(run.last) < quiet_time(reason));
-        self.last_flush
-            .take_if(|flush| now.since(flush.ended).as_secs() > EVENT_SECONDS);
+        let is_old = |flush: &mut Trace| now.since(flush.ended).as_secs() > EVENT_SECONDS;
+        if self.last_flush.take_if(is_old).is_some() {
+            self.flushes = 0;
+        }
 
-        let mut problems = Vec::from_iter(self.last_flush.as_ref().map(requests::flushed));
+        let mut problems = Vec::new();
+        if let Some(flush) = &self.last_flush {
+            problems.push(requests::flushed(self.flushes, flush));
+        }
         for (&reason, run) in self.runs.iter().filter(|(_, run)| run.count > 0) {
             problems.push(requests::failing(reason, run.count, run.example.as_ref()));
         }
@@ -72,21 +80,18 @@ impl Failures {
         // A flush that has missed a member has still emptied the others.
         let has_flushed = matches!(example.reason, None | Some(ErrorReason::MemberDown));
         if example.verb == Verb::Flush && has_flushed {
-            self.log_flush(example.client, now);
+            let client = example.client.to_string();
+            if self.flush_warnings.allows(&client, now) {
+                let flushes = self.flushes.max(1);
+                warn!(
+                    client,
+                    flushes, "a client has emptied the cache with flush_all"
+                );
+            }
             self.last_flush = Some(example.clone());
         }
         if let Some(reason) = example.reason {
             self.run_of(reason, now).example = Some(example);
-        }
-    }
-
-    fn log_flush(&mut self, client: ClientName, now: Time) {
-        let host = match client {
-            ClientName::Tcp(address) => address.ip().to_string(),
-            ClientName::Unix(_) => String::new(),
-        };
-        if self.flush_warnings.allows(&host, now) {
-            warn!(%client, "a client has emptied the cache with flush_all");
         }
     }
 }

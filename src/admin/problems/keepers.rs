@@ -1,6 +1,8 @@
 //! The problems that keepers report in their pulses.
 
-use super::{Finding, Problem, ProblemKind};
+use std::time::Duration;
+
+use super::{FLUSH_REMEDY, Finding, Problem, ProblemKind};
 use crate::admin::members::{FiguresByAddress, KeeperFigures};
 use crate::admin::report::PoolReport;
 use crate::handoff::RecentLoss;
@@ -24,11 +26,16 @@ pub fn find(pool: &PoolReport, figures: &FiguresByAddress, now: u64) -> Vec<Prob
     let mut problems = Vec::new();
     let flushes = keepers.iter().filter_map(|(_, keeper)| keeper.last_flush);
     if let Some(at) = flushes.max().filter(|at| is_recent(*at)) {
-        problems.push(flushed(at));
+        problems.push(flushed(at, now));
     }
     for (name, keeper) in &keepers {
         if let Some(loss) = keeper.last_loss.as_ref().filter(|loss| is_recent(loss.at)) {
-            problems.push(keys_lost(pool, loss.member.as_ref().unwrap_or(name), loss));
+            problems.push(keys_lost(
+                pool,
+                loss.member.as_ref().unwrap_or(name),
+                loss,
+                now,
+            ));
         }
     }
     let slowest = keepers
@@ -42,13 +49,18 @@ pub fn find(pool: &PoolReport, figures: &FiguresByAddress, now: u64) -> Vec<Prob
     problems
 }
 
-fn flushed(at: u64) -> Problem {
+fn age(at: u64, now: u64) -> humantime::FormattedDuration {
+    humantime::format_duration(Duration::from_secs(now.saturating_sub(at)))
+}
+
+fn flushed(at: u64, now: u64) -> Problem {
     let finding = Finding {
         kind: ProblemKind::Flushed,
         subject: "the cache",
-        summary: "the cache was flushed".into(),
-        cause: "A client has sent flush_all. If it used a proxy, that proxy's log names it",
-        remedy: "Let it refill. To refuse such commands, run proxies with --disable-flush-all",
+        summary: format!("the cache was last flushed {} ago", age(at, now)),
+        cause: "A client has sent flush_all. The alert MemringFlushed names its pod, and its \
+                sidecar's status and log name the client",
+        remedy: FLUSH_REMEDY,
     };
     Problem {
         since: Some(at),
@@ -56,7 +68,7 @@ fn flushed(at: u64) -> Problem {
     }
 }
 
-fn keys_lost(pool: &PoolReport, member: &str, loss: &RecentLoss) -> Problem {
+fn keys_lost(pool: &PoolReport, member: &str, loss: &RecentLoss, now: u64) -> Problem {
     let subject = &pool.label_of_name(member);
     let known = Loss::ALL.into_iter().find(|it| it.reason() == loss.reason);
     let mut cause = format!("The reason is \"{}\"", loss.reason);
@@ -75,7 +87,11 @@ fn keys_lost(pool: &PoolReport, member: &str, loss: &RecentLoss) -> Problem {
     let finding = Finding {
         kind: ProblemKind::KeysLost,
         subject,
-        summary: format!("about {} keys were lost, the last at {subject}", loss.keys),
+        summary: format!(
+            "about {} keys were lost, the last at {subject} {} ago",
+            loss.keys,
+            age(loss.at, now)
+        ),
         cause: &cause,
         remedy,
     };

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Finding, Problem, ProblemKind, latency_text};
+use super::{FLUSH_REMEDY, Finding, Problem, ProblemKind, latency_text};
 use crate::admin::window::Recent;
 use crate::engine::traffic::{ErrorReason, Trace};
 
@@ -91,8 +91,8 @@ fn remedy_for(reason: ErrorReason) -> &'static str {
         ErrorReason::OutdatedSettings => "Restart the proxy with the cache's present settings",
         ErrorReason::NoPool => "Add a pool for them. `memring watch --errors` shows the keys",
         ErrorReason::TooLarge => {
-            "Shrink the values, or raise memcached's -I and the proxy's --max-value-size. \
-             `memring watch --errors` shows the keys"
+            "`memring watch --errors` shows the keys. Shrink their values, or raise memcached's \
+             -I, and for values over 16 MiB also the proxy's --memory-limit"
         }
         ErrorReason::ProxyMemory => "Raise --memory-limit",
         ErrorReason::OutOfMemory => "Give the members more memory",
@@ -103,16 +103,21 @@ fn remedy_for(reason: ErrorReason) -> &'static str {
     }
 }
 
-pub fn flushed(flush: &Trace) -> Problem {
+/// This proxy has passed `count` flushes on, of which `last` is one of the latest.
+pub fn flushed(count: u64, last: &Trace) -> Problem {
+    let mut summary = format!(
+        "the client {} of this proxy has flushed the cache",
+        last.client
+    );
+    if count > 1 {
+        summary += &format!(", which makes {count} flushes");
+    }
     let finding = Finding {
         kind: ProblemKind::Flushed,
         subject: "the cache",
-        summary: format!(
-            "the client {} of this proxy has flushed the cache",
-            flush.client
-        ),
+        summary,
         cause: "It has sent flush_all, which empties the cache for every application",
-        remedy: "Let it refill. To refuse such commands, run proxies with --disable-flush-all",
+        remedy: FLUSH_REMEDY,
     };
     finding.into()
 }

@@ -7,7 +7,7 @@ use crate::admin::explain::{Explanation, HeldItem, Holder, Role};
 use crate::admin::problems::ProblemKind;
 use crate::app::figures;
 use crate::app::overview::Overview;
-use crate::clock;
+use crate::engine::traffic::ErrorReason;
 
 pub struct Verdict {
     /// A read through this proxy would find the key.
@@ -142,17 +142,40 @@ impl Evidence<'_> {
             match holder.role {
                 Role::Owner => {}
                 Role::NextOwner => sentences.push(format!("A handoff is moving it to {name}.")),
-                Role::Other if self.has_keepers() => sentences.push(format!(
-                    "{name} has it too, and does not own it. Unless a handoff has just ended, some \
-                     client writes to the members directly, or with other settings."
-                )),
-                Role::Other => sentences.push(format!(
-                    "{name} has it too, and does not own it: the ring has changed without keepers, \
-                     or the writer has other members or another placement."
-                )),
+                Role::Other => sentences.extend(self.describe_stray(holder)),
             }
         }
         sentences
+    }
+
+    fn describe_stray(&self, stray: &Holder) -> [String; 2] {
+        let owners = self.owners_checksums();
+        let checksum = stray.item.as_ref().and_then(|item| item.checksum.as_ref());
+        let differs = !owners.is_empty() && checksum.is_some_and(|it| !owners.contains(it));
+        let what = if differs {
+            "another value for it"
+        } else {
+            "it"
+        };
+        let cause = if self.has_keepers() {
+            "Unless a handoff has just ended, some client writes to the members directly."
+        } else {
+            "Either a writer has other members or another placement than this proxy, or the ring \
+             has changed. Compare the ring in their `memring status`, and see \
+             docs/runbooks.md#proxies-disagree."
+        };
+        let finding = format!("{} has {what}, and does not own it.", name_of(stray));
+        [finding, cause.into()]
+    }
+
+    fn owners_checksums(&self) -> BTreeSet<&String> {
+        let values = self.readable.iter().filter_map(|holder| value_of(holder));
+        values.filter_map(|item| item.checksum.as_ref()).collect()
+    }
+
+    fn has_strays(&self) -> bool {
+        let mut holders = self.explanation.holders.iter();
+        holders.any(|holder| holder.role == Role::Other)
     }
 
     fn has_keepers(&self) -> bool {
@@ -161,11 +184,9 @@ impl Evidence<'_> {
 
     /// The ways in which a read could return an old value.
     fn staleness(&self) -> Vec<String> {
-        let values = self.readable.iter().filter_map(|holder| value_of(holder));
-        let digests: BTreeSet<_> = values.filter_map(|item| item.digest.as_ref()).collect();
-
+        let checksums = self.owners_checksums();
         let mut sentences = Vec::new();
-        if digests.len() > 1 {
+        if checksums.len() > 1 {
             sentences.push(
                 "The zones have different values. If that lasts, and the key is not being written, \
                  a write has failed halfway or has reached one zone alone: delete the key."
@@ -173,8 +194,13 @@ impl Evidence<'_> {
             );
         }
         for copy in self.explanation.near_cache.iter().flatten() {
-            let comparison = if digests.contains(&copy.digest) {
+            let is_uncompared = |it: &&Holder| {
+                it.error.is_some() || value_of(it).is_some_and(|item| item.checksum.is_none())
+            };
+            let comparison = if checksums.contains(&copy.checksum) {
                 "which is the owner's"
+            } else if self.readable.is_empty() || self.readable.iter().any(is_uncompared) {
+                "which could not be compared with the owner's"
             } else {
                 "which is stale, since the owner no longer has it"
             };
@@ -188,6 +214,9 @@ impl Evidence<'_> {
         if self.explanation.spread {
             let sentence = "It is hot, so --bounded-load has reads use copies up to 2 s old.";
             sentences.push(sentence.into());
+        }
+        if self.has_strays() {
+            return sentences;
         }
         if !self.has_keepers() {
             let sentence = "The cache has no keepers, so a change of the ring can bring back an \
@@ -224,11 +253,19 @@ impl Evidence<'_> {
         }
 
         for problem in &self.overview.problems {
-            if let Some(ProblemKind::Flushed | ProblemKind::KeysLost) = problem.known_kind()
-                && let Some(since) = problem.since
-            {
-                let ago = figures::seconds(clock::unix().as_secs().saturating_sub(since));
-                sentences.push(format!("{ago} ago, {}.", problem.summary));
+            let refuses_stores = [ErrorReason::TooLarge, ErrorReason::OutOfMemory]
+                .iter()
+                .any(|reason| reason.name() == problem.subject);
+            match problem.known_kind() {
+                Some(ProblemKind::Flushed | ProblemKind::KeysLost) => {
+                    sentences.push(format!("Note that {}.", problem.summary));
+                }
+                Some(ProblemKind::RequestsFailing) if refuses_stores => sentences.push(format!(
+                    "Writes are being refused with {}. `memring watch --errors` shows whether \
+                     this key's are among them.",
+                    problem.subject
+                )),
+                _ => {}
             }
         }
         sentences.push("Otherwise it has expired, was deleted, or was never stored.".into());

@@ -114,7 +114,10 @@ impl Frame {
     pub fn new(overview: &Overview, tally: &Tally) -> Self {
         let activity = overview.activity.as_ref();
         let problems = overview.problems.iter();
-        let mut footnote = format!("keys and clients: a sample of {:.0} s", tally.seconds);
+        let mut footnote = format!(
+            "prefixes, keys and clients cover the last {:.0} s",
+            tally.seconds
+        );
         if tally.lost > 0 {
             footnote += &format!(", of which {} lines were lost", tally.lost);
         }

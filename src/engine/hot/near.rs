@@ -43,7 +43,7 @@ pub struct FetchId {
 pub struct NearEntry {
     pub size: usize,
     /// The XXH3 of the value.
-    pub digest: u64,
+    pub checksum: u64,
     pub age: Duration,
     pub time_left: Duration,
 }
@@ -248,7 +248,7 @@ impl NearCache {
         let item = entry.usable(writes.last_write(hash, now), now)?;
         Some(NearEntry {
             size: item.value.len(),
-            digest: xxh3_64(&item.value),
+            checksum: xxh3_64(&item.value),
             age: now.since(entry.asked),
             time_left: item.expires.since(now),
         })
