@@ -8,6 +8,7 @@ mod counters;
 mod history;
 mod kinds;
 mod reported_reads;
+mod reported_writes;
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -16,7 +17,10 @@ use serde::{Deserialize, Serialize};
 pub use self::counters::{Counter, Counters};
 pub use self::history::{Change, CounterHistory, Reading};
 pub use self::kinds::field_of;
-pub use self::reported_reads::{READ_COUNT_KEYS, ReadCountValues, ReportedReads, parse_read_count};
+pub use self::reported_reads::{READ_COUNT_KEYS, ReadCountValues, ReportedReads, parse_count};
+pub use self::reported_writes::{
+    ReportedWrites, WRITE_COUNTERS, counters_of_write, write_count_key,
+};
 use crate::handoff::{PULSE_KEY, RECORD_KEY};
 use crate::protocol::reply::{Footprint, Reply};
 
@@ -55,9 +59,11 @@ pub struct Overhead {
     /// The hits on pinned items when this was written. `None` unless only the keeper's items are
     /// pinned.
     pub pinned_hits: Option<PinnedHits>,
-    /// `None` unless the member is part of a replica.
+    /// These two are `None` unless the member is part of a replica.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reads: Option<ReportedReads>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub writes: Option<ReportedWrites>,
     /// While the keeper copies or purges, `own` lags by thousands of commands. These are then the
     /// applications' counts when this was written, or slightly less.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -78,7 +84,10 @@ impl Overhead {
     pub fn own_part(&self, stat: impl Fn(&str) -> u64) -> Counters {
         let mut own = self.own;
         if let Some(reads) = &self.reads {
-            reads.correct(&mut own, stat);
+            reads.correct(&mut own, &stat);
+        }
+        if let Some(writes) = &self.writes {
+            writes.correct(&mut own, Counters::read(stat));
         }
         own
     }

@@ -272,6 +272,7 @@ impl Routes {
                 group,
                 shape,
                 status: self.status.clone(),
+                replica_sets: self.replicas.in_routes().to_vec(),
             };
             let run = |operation| stats.run(operation);
             self.inflight.start(caller, &mut self.pools, now, run);

@@ -28,7 +28,9 @@ use super::status::KeeperStatus;
 use crate::clock;
 use crate::handoff;
 use crate::net::{Connection, Endpoint, Meter, figures};
-use crate::stats::{self, Counters, Figures, OVERHEAD_KEY, Overhead, ReportedReads};
+use crate::stats::{
+    self, Counters, Figures, OVERHEAD_KEY, Overhead, ReportedReads, ReportedWrites,
+};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 /// A keeper that restarts within this many seconds carries on from the stored overhead.
@@ -125,8 +127,10 @@ impl OverheadTracker {
         let items = connection.stats("stats items").await?;
         let slabs = connection.stats("stats slabs").await?;
         let mut read_counts = None;
+        let mut write_counts = None;
         if self.is_replica {
             read_counts = Some(figures::read_reported(connection).await?);
+            write_counts = Some(figures::read_reported_writes(connection).await?);
         }
         let (general, own_items) = figures::read_general(connection).await?;
 
@@ -166,6 +170,15 @@ impl OverheadTracker {
             };
             reads.update(counts);
             reads
+        });
+        overhead.writes = write_counts.map(|counts| {
+            let mut writes = match overhead.writes {
+                Some(writes) => writes,
+                None if is_reset => ReportedWrites::starting_at(counts),
+                None => ReportedWrites::default(),
+            };
+            writes.update(counts);
+            writes
         });
         // An earlier release reads only this field.
         overhead.own = overhead.own_part(|name| stats::number(&general, name));

@@ -6,8 +6,8 @@ use super::connection::Connection;
 use crate::handoff;
 use crate::protocol::{Code, Expect, MetaLine, MetaVerb};
 use crate::stats::{
-    Figures, OVERHEAD_KEY, OWN_KEYS, Overhead, OwnItem, READ_COUNT_KEYS, ReadCountValues, Stats,
-    number, parse_read_count, pinned_hits,
+    Counters, Figures, OVERHEAD_KEY, OWN_KEYS, Overhead, OwnItem, READ_COUNT_KEYS, ReadCountValues,
+    Stats, WRITE_COUNTERS, number, parse_count, pinned_hits, write_count_key,
 };
 
 /// Reads the member's `stats`, and takes memring's own items and commands out of them.
@@ -49,7 +49,19 @@ pub async fn read_reported(connection: &mut Connection) -> io::Result<ReadCountV
     }
     let mut counts = ReadCountValues::default();
     for count in &mut counts {
-        *count = parse_read_count(connection.meta(MetaVerb::Get).await?.value);
+        *count = parse_count(connection.meta(MetaVerb::Get).await?.value);
+    }
+    Ok(counts)
+}
+
+/// Reads the writes that proxies have reported to a member of a replica.
+pub async fn read_reported_writes(connection: &mut Connection) -> io::Result<Counters> {
+    for counter in WRITE_COUNTERS {
+        connection.push(MetaLine::get(write_count_key(counter)).return_value(), None);
+    }
+    let mut counts = Counters::default();
+    for counter in WRITE_COUNTERS {
+        counts[counter] = parse_count(connection.meta(MetaVerb::Get).await?.value);
     }
     Ok(counts)
 }

@@ -78,15 +78,15 @@ impl Verb {
     pub fn of_request(query: &Query, shape: Shape, effect: Effect) -> Self {
         if effect == Effect::Read && query.expect != Expect::Debug {
             Self::Get
+        } else if matches!(shape, Shape::TooLarge { .. } | Shape::BinaryTooLarge(_)) {
+            Self::Set
         } else {
-            Self::of_other_request(query, shape)
+            Self::of_query(query)
         }
     }
 
-    fn of_other_request(query: &Query, shape: Shape) -> Self {
-        if matches!(shape, Shape::TooLarge { .. } | Shape::BinaryTooLarge(_)) {
-            return Self::Set;
-        }
+    /// The verb of what a member is asked.
+    pub fn of_query(query: &Query) -> Self {
         match (query.expect, query.line) {
             (Expect::Stored, [b's', ..]) => Self::Set,
             (Expect::Stored, [b'a', b'd', ..]) => Self::Add,
@@ -98,6 +98,7 @@ impl Verb {
             (Expect::Number, _) => Self::Decrement,
             (Expect::Deleted | Expect::Meta(MetaVerb::Delete), _) => Self::Delete,
             (Expect::Touched, _) => Self::Touch,
+            (Expect::Values { .. }, []) => Self::Get,
             (Expect::Values { .. }, _) => Self::GetAndTouch,
             (Expect::Meta(MetaVerb::Get), _) if !query.sets_expiry() => Self::Get,
             (Expect::Meta(MetaVerb::Get), _) if query.flag(b'v').is_some() => Self::GetAndTouch,

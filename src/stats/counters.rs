@@ -48,6 +48,12 @@ const NAMES: [&str; Counter::Evictions as usize + 1] = [
     "evictions",
 ];
 
+impl Counter {
+    pub fn name(self) -> &'static str {
+        NAMES[self as usize]
+    }
+}
+
 /// A value for each [`Counter`]. A value may be negative, since some are differences.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Counters([i64; NAMES.len()]);

@@ -54,8 +54,8 @@ impl ReportedReads {
     }
 }
 
-/// The count in the value of one of the [`READ_COUNT_KEYS`].
-pub fn parse_read_count(value: Option<&[u8]>) -> i64 {
+/// The count in the value of an item that proxies report to.
+pub fn parse_count(value: Option<&[u8]>) -> i64 {
     let text = str::from_utf8(value.unwrap_or_default()).unwrap_or_default();
     text.trim_end().parse().unwrap_or(0)
 }

@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use crate::support::{Cache, Connection, Memcached, Proxy, Setup, eventually, repeat_until, run};
+use crate::support::{
+    Cache, Connection, Memcached, Proxy, Setup, Zones, eventually, repeat_until, run,
+};
 
 /// An item that a handoff leaves behind expires after this time, so the figures must agree sooner.
 const LIFE_OF_A_LEFTOVER: Duration = Duration::from_secs(10);
@@ -188,6 +190,26 @@ fn handoffs_under_writes_leave_no_trace_and_lose_no_count() {
         });
         cache.settle(&[&proxy]);
         twins.await_equal();
+    }
+}
+
+#[test]
+fn with_replicas_each_command_counts_once_and_the_marks_not_at_all() {
+    let zones = Zones::start(3, 2);
+    let proxy = zones.proxy(1, &[]);
+    zones.await_trust(&proxy);
+    let mut twins = Twins::new(&proxy);
+    assert_eq!(twins.differences(0, &[]), [""; 0]);
+
+    for _ in 0..2 {
+        twins.work(100);
+        twins.send("add k1 0 0 1\r\n1\r\ncas none 0 0 1 1\r\n1\r\ncas k1 0 0 1 0\r\n1\r\n");
+        twins.send("decr k1 1\r\ndecr none 1\r\nincr none 1\r\ndelete k1\r\ntouch k1 0\r\n");
+        assert_eq!(twins.differences(0, &[]), [""; 0]);
+        twins.send("stats reset\r\n");
+        eventually("the counts are at zero", || {
+            twins.differences(0, &[]).is_empty()
+        });
     }
 }
 

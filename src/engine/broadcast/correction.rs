@@ -4,7 +4,7 @@ use crate::engine::pool::FetchedOverhead;
 use crate::handoff::{self, Serial};
 use crate::protocol::StatsGroup;
 use crate::protocol::reply::Reply;
-use crate::stats::{self, Counters, Overhead, OwnItem, PinnedHits};
+use crate::stats::{self, Counters, Overhead, OwnItem, PinnedHits, WRITE_COUNTERS};
 
 /// `stats sizes` rounds up to this.
 const SIZE_STEP: u64 = 32;
@@ -21,6 +21,8 @@ pub(super) struct Correction {
     fetched: Option<FetchedOverhead>,
     /// The hits and the misses that proxies have reported, if the member is part of a replica.
     read_counts: Vec<i64>,
+    /// Likewise the writes, in the order of [`WRITE_COUNTERS`].
+    write_counts: Vec<i64>,
 }
 
 impl Correction {
@@ -59,7 +61,12 @@ impl Correction {
 
     /// Takes the replies to the reads of the reported hits and misses, in that order.
     pub fn handle_read_count(&mut self, reply: &Reply) {
-        self.read_counts.push(stats::parse_read_count(reply.value));
+        self.read_counts.push(stats::parse_count(reply.value));
+    }
+
+    /// Takes the replies to the reads of the reported writes, in their order.
+    pub fn handle_write_count(&mut self, reply: &Reply) {
+        self.write_counts.push(stats::parse_count(reply.value));
     }
 
     pub fn has_overhead_item(&self) -> bool {
@@ -125,6 +132,15 @@ impl Correction {
         let mut overhead = overhead.clone().catch_up(&self.pinned_hits);
         if let (Some(reads), &[hits, misses]) = (&mut overhead.reads, &self.read_counts[..]) {
             reads.update([hits, misses]);
+        }
+        if let Some(writes) = &mut overhead.writes
+            && self.write_counts.len() == WRITE_COUNTERS.len()
+        {
+            let mut counts = Counters::default();
+            for (counter, &count) in WRITE_COUNTERS.into_iter().zip(&self.write_counts) {
+                counts[counter] = count;
+            }
+            writes.update(counts);
         }
         overhead.own_part(figure) - overhead.inherited
     }

@@ -14,7 +14,7 @@ use crate::buffer::Buffer;
 use crate::engine::event::PoolMember;
 use crate::engine::inflight::{MemberRequest, Operation, Pending};
 use crate::engine::pool::{Pool, Response};
-use crate::engine::replicas::report_reads;
+use crate::engine::replicas::{ReplicaSet, report_reads, report_writes};
 use crate::engine::saved::{SavedQuery, SavedReply};
 use crate::engine::stats_histories::MemberKey;
 use crate::engine::status::ProxyStatus;
@@ -22,7 +22,10 @@ use crate::handoff::{PULSE_KEY, RECORD_KEY};
 use crate::protocol::binary::Packet;
 use crate::protocol::reply::Reply;
 use crate::protocol::{Broadcast, CRLF, END, Expect, MetaLine, Query, Shape, StatsGroup};
-use crate::stats::{Change, Counters, OVERHEAD_KEY, Overhead, READ_COUNT_KEYS, Reading};
+use crate::stats::{
+    Change, Counters, OVERHEAD_KEY, Overhead, READ_COUNT_KEYS, Reading, WRITE_COUNTERS,
+    write_count_key,
+};
 use crate::sync::lock;
 use crate::time::Time;
 
@@ -85,6 +88,7 @@ pub struct StatsBroadcast {
     pub group: StatsGroup,
     pub shape: Shape,
     pub status: Arc<ProxyStatus>,
+    pub replica_sets: Vec<Rc<ReplicaSet>>,
 }
 
 impl StatsBroadcast {
@@ -95,6 +99,9 @@ impl StatsBroadcast {
         // Each reply is added up as it comes, so that the memory does not grow with the ring.
         let totals = Rc::new(RefCell::new(Totals::new(members)));
         self.drop_departed(&operation);
+        for set in &self.replica_sets {
+            report_writes(&operation, set);
+        }
         let mut uncounted = self.members_up(&operation);
         while !uncounted.is_empty() {
             uncounted = self.ask_all(&operation, &uncounted, &totals).await;
@@ -248,6 +255,10 @@ impl StatsBroadcast {
             for key in READ_COUNT_KEYS {
                 let line = MetaLine::get(key).return_value();
                 ask(line.query(), Correction::handle_read_count);
+            }
+            for counter in WRITE_COUNTERS {
+                let line = MetaLine::get(write_count_key(counter)).return_value();
+                ask(line.query(), Correction::handle_write_count);
             }
         }
         correction

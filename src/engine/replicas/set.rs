@@ -20,8 +20,9 @@ use crate::engine::inflight::Operation;
 use crate::engine::pool_status::{PoolStatus, ReplicaStatus};
 use crate::engine::pools::Pools;
 use crate::handoff::EpochId;
-use crate::protocol::Query;
+use crate::protocol::{Code, Query, Verb};
 use crate::replication::{Home, Quorum, Trust, Voters, WitnessId, intent};
+use crate::stats::{self, Counters};
 use crate::time::{Throttle, Time};
 
 /// Writes wait for a new home only this soon after the last one. A longer gap is an outage, in
@@ -39,6 +40,8 @@ pub struct ReplicaSet {
     revisions: RefCell<Vec<u64>>,
     /// A write has begun since the last round of polls.
     has_written: Cell<bool>,
+    /// The applications' writes that no member has been told of.
+    unreported_writes: RefCell<Counters>,
     /// The operation that marks members in the keepers' place is running.
     pub(super) is_standing_in: Cell<bool>,
     next_intent_slot: Cell<u16>,
@@ -61,6 +64,7 @@ impl ReplicaSet {
             had_home: Cell::new(now),
             revisions: RefCell::new(vec![0; pools.len()]),
             has_written: Cell::new(false),
+            unreported_writes: RefCell::default(),
             is_standing_in: Cell::new(false),
             next_intent_slot: Cell::new(fastrand::u16(..intent::SLOTS)),
             hits: RefCell::default(),
@@ -276,6 +280,18 @@ impl ReplicaSet {
                 reason, "a write to the replicas has failed"
             );
         }
+    }
+
+    /// Counts a client's write, which has been answered with `code`.
+    pub(super) fn count_write(&self, query: &Query, code: Code) {
+        let verb = Verb::of_query(query);
+        for &counter in stats::counters_of_write(verb, code) {
+            self.unreported_writes.borrow_mut()[counter] += 1;
+        }
+    }
+
+    pub(super) fn take_unreported_writes(&self) -> Counters {
+        self.unreported_writes.take()
     }
 
     pub(super) fn note_write(&self) {

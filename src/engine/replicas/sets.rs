@@ -8,8 +8,8 @@ use std::time::Duration;
 use super::abandoned::AbandonedWrites;
 use super::list_poll::PollExtras;
 use super::marking::Marking;
-use super::read_report::report_all_reads;
 use super::repair::Repairer;
+use super::reports::{report_all_reads, report_writes};
 use super::set::ReplicaSet;
 use super::{bump, list_poll, poll, stand_in};
 use crate::engine::event::PoolId;
@@ -19,7 +19,7 @@ use crate::engine::route_table::RouteTable;
 use crate::replication::RepairLink;
 use crate::time::Time;
 
-const READ_REPORT_INTERVAL: Duration = Duration::from_secs(1);
+const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Most engines have no replica set.
 pub struct ReplicaSets {
@@ -31,7 +31,7 @@ pub struct ReplicaSets {
     /// Whether this engine is the one that reports which replicas are trusted.
     reports: bool,
     /// When the members are next told of the applications' reads.
-    next_read_report: Time,
+    next_report: Time,
 }
 
 impl ReplicaSets {
@@ -41,7 +41,7 @@ impl ReplicaSets {
             retiring: Vec::new(),
             repair_link,
             reports,
-            next_read_report: Time::LONG_AGO,
+            next_report: Time::LONG_AGO,
         }
     }
 
@@ -149,8 +149,8 @@ impl ReplicaSets {
     /// Adds an operation for each reading of a mark that is due, and for the sampled hits.
     #[inline]
     pub fn add_polls(&mut self, inflight: &mut Inflight, pools: &Pools, now: Time) {
-        if !self.in_routes.is_empty() && now >= self.next_read_report {
-            self.add_read_reports(inflight, now);
+        if !self.in_routes.is_empty() && now >= self.next_report {
+            self.add_reports(inflight, now);
         }
         for set in self.all() {
             if now >= set.trust().next_poll() {
@@ -165,11 +165,12 @@ impl ReplicaSets {
     }
 
     #[cold]
-    fn add_read_reports(&mut self, inflight: &mut Inflight, now: Time) {
-        self.next_read_report = now + READ_REPORT_INTERVAL;
+    fn add_reports(&mut self, inflight: &mut Inflight, now: Time) {
+        self.next_report = now + REPORT_INTERVAL;
         for set in self.in_routes.clone() {
             inflight.add(Caller::Nobody, |operation| async move {
                 report_all_reads(&operation, &set);
+                report_writes(&operation, &set);
             });
         }
     }

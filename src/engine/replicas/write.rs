@@ -79,6 +79,9 @@ pub async fn run(operation: &Operation, set: &ReplicaSet, request: WriteRequest)
     };
 
     // The client's reply. Nothing is awaited between step 2 and here.
+    if let Some(code) = applied.reply.code() {
+        set.count_write(&query.get(), code);
+    }
     operation.answer(&query, write.request.client_reply(applied.reply));
 
     // Steps 3 and 4.
