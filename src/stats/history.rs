@@ -4,7 +4,7 @@
 //! as new traffic. A member that does not answer therefore stands with its last counts, and the
 //! counts of one that has restarted or left are carried on.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::counters::Counters;
@@ -107,6 +107,9 @@ struct MemberCounts {
 struct Total {
     /// The counts that no member of the ring shows any more.
     carried: i64,
+    /// What members had counted before they first answered, if sums had been reported without them.
+    /// Adding it would look like a burst of traffic.
+    withheld: i64,
     /// The highest sum that clients have been given.
     reported: i64,
 }
@@ -124,6 +127,10 @@ pub struct CounterHistory<M> {
     places: BTreeMap<String, usize>,
     totals: Vec<Total>,
     members: BTreeMap<M, MemberCounts>,
+    /// The members of the ring that have never answered.
+    silent: BTreeSet<M>,
+    /// Those of them that the last report has lacked.
+    left_out: BTreeSet<M>,
     last_report: Time,
 }
 
@@ -133,15 +140,23 @@ impl<M> Default for CounterHistory<M> {
             places: BTreeMap::new(),
             totals: Vec::new(),
             members: BTreeMap::new(),
+            silent: BTreeSet::new(),
+            left_out: BTreeSet::new(),
             last_report: Time::LONG_AGO,
         }
     }
 }
 
-impl<M: Ord> CounterHistory<M> {
-    /// Carries on the counts of the members that have left.
-    pub fn retain(&mut self, is_on_ring: impl Fn(&M) -> bool) {
-        for (_, counts) in self.members.extract_if(.., |member, _| !is_on_ring(member)) {
+impl<M: Ord + Clone> CounterHistory<M> {
+    /// Takes the members that are to be asked. The counts of those that have left are carried on.
+    pub fn follow_ring(&mut self, ring: &BTreeSet<M>) {
+        self.silent.clone_from(ring);
+        self.silent
+            .retain(|member| !self.members.contains_key(member));
+        for (_, counts) in self
+            .members
+            .extract_if(.., |member, _| !ring.contains(member))
+        {
             for (total, value) in self.totals.iter_mut().zip(counts.values) {
                 total.carried = total.carried.saturating_add(value);
             }
@@ -153,6 +168,8 @@ impl<M: Ord> CounterHistory<M> {
         let process = reading.process();
         let counters = self.counters_in(reading);
         let is_known = self.members.contains_key(&member);
+        let was_left_out = self.left_out.remove(&member);
+        self.silent.remove(&member);
         let last = self.members.entry(member).or_default();
         last.values.resize(self.totals.len(), 0);
 
@@ -176,7 +193,9 @@ impl<M: Ord> CounterHistory<M> {
                 inherited = inherited.saturating_sub(last.inherited.named(name).unwrap_or(0));
             }
 
-            if !is_known && !has_just_started {
+            if was_left_out && !has_just_started {
+                total.withheld = total.withheld.saturating_add(value);
+            } else if !is_known && !has_just_started {
                 // The member may have been on the ring before, with these counts.
                 total.take_back(value);
             } else if is_known && reading.is_in_handoff {
@@ -221,6 +240,7 @@ impl<M: Ord> CounterHistory<M> {
     /// The name and the sum of each counter, for a client.
     pub fn report(&mut self, is_in_handoff: bool, now: Time) -> Vec<(String, String)> {
         self.last_report = now;
+        self.left_out.clone_from(&self.silent);
         let mut sums = Vec::new();
         for (name, &place) in &self.places {
             let total = &mut self.totals[place];
@@ -232,7 +252,10 @@ impl<M: Ord> CounterHistory<M> {
             let sum = if name == FLUSHES {
                 values.max().unwrap_or(0)
             } else {
-                values.fold(total.carried, i64::saturating_add)
+                values.fold(
+                    total.carried.saturating_sub(total.withheld),
+                    i64::saturating_add,
+                )
             };
             total.reported = total.reported.max(sum);
             sums.push((name.clone(), format(name, total.reported)));

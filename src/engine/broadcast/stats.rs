@@ -98,7 +98,7 @@ impl StatsBroadcast {
         let members = operation.pools().serving().map(Pool::ring_size).sum();
         // Each reply is added up as it comes, so that the memory does not grow with the ring.
         let totals = Rc::new(RefCell::new(Totals::new(members)));
-        self.drop_departed(&operation);
+        self.follow_rings(&operation);
         for set in &self.replica_sets {
             report_writes(&operation, set);
         }
@@ -116,7 +116,7 @@ impl StatsBroadcast {
         operation.answer(&SavedQuery::new(&Query::NONE), reply);
     }
 
-    fn drop_departed(&self, operation: &Operation) {
+    fn follow_rings(&self, operation: &Operation) {
         let mut on_rings = BTreeSet::new();
         for pool in operation.pools().serving() {
             if let Some((ring, _)) = pool.view().ring() {
@@ -125,7 +125,7 @@ impl StatsBroadcast {
             }
         }
         if let Some(history) = lock(&self.status.stats_histories).of(self.group) {
-            history.retain(|member| on_rings.contains(member));
+            history.follow_ring(&on_rings);
         }
     }
 

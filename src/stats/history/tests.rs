@@ -57,7 +57,7 @@ impl Proxy {
     /// The sum of `get_misses`, 100 seconds after the last call.
     fn stats(&mut self, ring: &str, answers: &[(char, Shown)]) -> u64 {
         self.seconds += 100;
-        self.history.retain(|member| ring.contains(*member));
+        self.history.follow_ring(&ring.chars().collect());
         for &(member, shown) in answers {
             self.read(member, shown, self.now());
         }
@@ -80,6 +80,15 @@ fn a_silent_member_stands_with_its_last_counts() {
     assert_eq!(proxy.stats("ab", &[('a', misses(110))]), 310);
     assert_eq!(proxy.stats("ab", &[]), 310);
     assert_eq!(proxy.stats("ab", &[('b', misses(205))]), 315);
+}
+
+#[test]
+fn a_member_that_was_silent_from_the_start_brings_no_burst() {
+    let mut proxy = Proxy::default();
+    assert_eq!(proxy.stats("ab", &[('a', misses(100))]), 100);
+    assert_eq!(proxy.stats("ab", &[('b', misses(30_000))]), 100);
+    assert_eq!(proxy.stats("ab", &[('b', misses(30_005))]), 105);
+    assert_eq!(proxy.stats("a", &[]), 105);
 }
 
 #[test]
