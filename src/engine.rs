@@ -39,6 +39,7 @@ mod saved;
 mod session;
 mod sessions;
 mod settings;
+mod silences;
 mod stats_histories;
 mod status;
 #[cfg(test)]
@@ -58,7 +59,7 @@ pub use self::meta_call::MetaCall;
 
 use self::completion::{Completer, Completion};
 pub use self::latencies::Latencies;
-pub use self::metrics::{MemberMetrics, STALL_THRESHOLD};
+pub use self::metrics::MemberMetrics;
 #[cfg(any(fuzzing, test))]
 pub use self::pool::pipeline;
 pub use self::pool::pipeline::PARTS;
@@ -70,6 +71,7 @@ use self::routes::Routes;
 pub use self::session::{SessionState, TlsInput};
 use self::sessions::Sessions;
 pub use self::settings::{PasswordCheck, Settings};
+pub use self::silences::{STALL_THRESHOLD, Silences};
 pub use self::status::{HotKey, ProxyStatus};
 use self::traffic::{ClientName, Recorder};
 use crate::buffer::{self, Buffer};
@@ -395,9 +397,11 @@ impl Engine {
         }
     }
 
-    /// The driver should have taken a turn at `due`, but was stopped, throttled or busy until `now`.
-    pub fn handle_pause(&mut self, due: Time, now: Time) {
-        self.recorder.record_pause(due..now);
+    /// After its `last_turn` the driver meant to `sleep`, but was stopped, throttled or busy for
+    /// longer. The pause may have begun at any time since then.
+    pub fn handle_pause(&mut self, last_turn: Time, sleep: Duration, now: Time) {
+        self.recorder
+            .record_pause(last_turn..now, now.since(last_turn + sleep));
     }
 
     /// The driver calls this at the start, and again when the system's time may have been set.

@@ -114,7 +114,7 @@ impl MemberRates {
                 errors_per_second: recent.per_second(counts.errors),
                 ..Rates::of_latencies(counts.latencies)
             },
-            stalled: counts.stalled.div_duration_f64(recent.span).min(1.0),
+            stalled: recent.part(counts.stalls.time),
         }
     }
 }

@@ -10,8 +10,9 @@ use self::failures::Failures;
 use self::hit_rate::UsualHitRate;
 use self::open_problems::OpenProblems;
 use super::activity::Activity;
+use super::problems::members::Observed;
 use super::problems::{self, Problem, ProblemKind};
-use super::report::RingReport;
+use super::report::{PoolReport, RingReport};
 use super::window::{Recent, Window};
 use crate::clock;
 use crate::engine::ProxyStatus;
@@ -44,14 +45,8 @@ impl Monitor {
 
         let mut found = problems::ring::find(report);
         for (pool, report) in pools.iter().zip(&report.pools) {
-            let mut members = Vec::new();
-            for member in report.members.iter().filter(|it| it.up == Some(true)) {
-                let identity = &member.member.identity;
-                let counts = recent.member(pool.status.id, identity);
-                members.push((report.label_of(identity), counts));
-            }
-            let is_stalling = |member: &str| self.open.has(ProblemKind::MemberStalls, member);
-            found.extend(problems::members::find(&members, &recent, is_stalling));
+            let members = self.observe_members(pool, report, &recent);
+            found.extend(problems::members::find(&members, &recent));
         }
         found.extend(problems::requests::find(&recent));
         found.extend(self.failures.find(&self.status.traffic, now));
@@ -60,6 +55,26 @@ impl Monitor {
 
         self.open.update(found, now, clock::wall_clock());
         recent
+    }
+
+    fn observe_members(
+        &self,
+        pool: &RunningPool,
+        report: &PoolReport,
+        recent: &Recent,
+    ) -> Vec<Observed> {
+        let mut members = Vec::new();
+        for member in &report.members {
+            let identity = &member.member.identity;
+            let label = report.label_of(identity);
+            members.push(Observed {
+                counts: recent.member(pool.status.id, identity),
+                is_up: member.up == Some(true),
+                is_stalling: self.open.has(ProblemKind::MemberStalls, &label),
+                label,
+            });
+        }
+        members
     }
 
     pub fn activity(&mut self, pools: &[RunningPool], report: &RingReport) -> Activity {

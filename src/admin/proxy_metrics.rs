@@ -314,7 +314,7 @@ fn health_metrics(page: &mut MetricsPage, members: &[(Labels, Arc<MemberMetrics>
         Counter,
         "member_stalled_seconds",
         "Time in silences of over 100 ms, while the member owed a reply",
-        |metrics| load(&metrics.stalled_micros) / 1e6,
+        |metrics| metrics.stalls.read().time.as_secs_f64(),
     )?;
     add(
         Gauge,

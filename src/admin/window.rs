@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::engine::traffic::TrafficCounts;
-use crate::engine::{Latencies, MemberMetrics, PoolId, ProxyStatus};
+use crate::engine::{Latencies, MemberMetrics, PoolId, ProxyStatus, Silences};
 use crate::membership::Identity;
 use crate::pools::RunningPool;
 use crate::time::Time;
@@ -23,8 +23,8 @@ pub struct MemberCounts {
     /// The hits, the misses and the failed reads.
     pub reads: u64,
     pub errors: u64,
-    pub stalls: u64,
-    pub stalled: Duration,
+    pub stalls: Silences,
+    pub delays: Silences,
     pub latencies: Latencies,
 }
 
@@ -36,8 +36,8 @@ impl MemberCounts {
             hits,
             reads: hits + metrics.misses.load(Relaxed) + metrics.failed_reads.load(Relaxed),
             errors: metrics.errors.load(Relaxed),
-            stalls: metrics.stalls.load(Relaxed),
-            stalled: Duration::from_micros(metrics.stalled_micros.load(Relaxed)),
+            stalls: metrics.stalls.read(),
+            delays: metrics.delays.read(),
             latencies: metrics.latencies.read(),
         }
     }
@@ -48,8 +48,8 @@ impl MemberCounts {
             hits: self.hits.saturating_sub(earlier.hits),
             reads: self.reads.saturating_sub(earlier.reads),
             errors: self.errors.saturating_sub(earlier.errors),
-            stalls: self.stalls.saturating_sub(earlier.stalls),
-            stalled: self.stalled.saturating_sub(earlier.stalled),
+            stalls: self.stalls.since(earlier.stalls),
+            delays: self.delays.since(earlier.delays),
             latencies: self.latencies - earlier.latencies,
         }
     }
@@ -110,6 +110,11 @@ impl Recent {
     pub fn member(&self, pool: PoolId, member: &Identity) -> MemberCounts {
         let counts = self.members.get(&(pool, member.clone()));
         counts.copied().unwrap_or_default()
+    }
+
+    /// The part of the span that this `time` is.
+    pub fn part(&self, time: Duration) -> f64 {
+        time.div_duration_f64(self.span).min(1.0)
     }
 
     pub fn per_second(&self, count: u64) -> f64 {

@@ -49,6 +49,18 @@ impl Latencies {
         self.counts.iter().sum()
     }
 
+    pub fn mean(&self) -> Option<Duration> {
+        self.total_micros
+            .checked_div(self.count())
+            .map(Duration::from_micros)
+    }
+
+    /// How many requests have certainly taken longer than `latency`.
+    pub fn count_over(&self, latency: Duration) -> u64 {
+        let first = bucket_of(latency.as_micros() as u64) + 1;
+        self.counts[first..].iter().sum()
+    }
+
     /// The latency that this `part` of the requests stayed within, or `None` without requests. It
     /// is interpolated within its bucket, as Prometheus does.
     pub fn quantile(&self, part: f64) -> Option<Duration> {
@@ -104,5 +116,6 @@ mod tests {
         assert_eq!(micros(0.45), 96);
         assert_eq!(micros(0.99), 524_288);
         assert_eq!(micros(1.0), 1_048_576);
+        assert_eq!(latencies.count_over(Duration::from_micros(70)), 10);
     }
 }

@@ -4,13 +4,10 @@
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
-use std::time::Duration;
 
 use super::latencies::{LATENCY_BUCKETS, SharedLatencies, bucket_of};
-use crate::time::Time;
+use super::silences::SharedSilences;
 
-/// A member that owes a reply, and sends nothing for this long, stalls.
-pub const STALL_THRESHOLD: Duration = Duration::from_millis(100);
 /// A flush takes a pulse for a moment, so its keeper is down only if so many looks in a row fail.
 const MAX_MISSED_PULSES: u32 = 3;
 
@@ -93,10 +90,9 @@ pub struct MemberMetrics {
     pub errors: AtomicU64,
     pub repeated_reads: AtomicU64,
     pub latencies: SharedLatencies,
-    pub stalls: AtomicU64,
-    pub stalled_micros: AtomicU64,
-    /// The end of the last stall, so that one which several connections see counts once.
-    stalled_until: AtomicU64,
+    pub stalls: SharedSilences,
+    /// Unlike the stalls, these may include pauses of the proxy itself.
+    pub delays: SharedSilences,
     /// How many looks in a row have not found the pulse of the member's keeper.
     pub missed_pulses: AtomicU32,
     /// Connections to the member's address reach different memcached.
@@ -106,19 +102,6 @@ pub struct MemberMetrics {
 }
 
 impl MemberMetrics {
-    /// Takes note that the member has owed a reply from `since` to `until`, and has sent nothing.
-    pub fn handle_silence(&self, since: Time, until: Time) {
-        if until.since(since) < STALL_THRESHOLD {
-            return;
-        }
-        let [since, until] = [since, until].map(|time| time.micros_since(Time::LONG_AGO));
-        let counted_until = self.stalled_until.fetch_max(until, Relaxed);
-        self.stalls
-            .fetch_add((counted_until < since).into(), Relaxed);
-        let micros = until.saturating_sub(since.max(counted_until));
-        self.stalled_micros.fetch_add(micros, Relaxed);
-    }
-
     pub fn is_keeper_up(&self) -> bool {
         self.missed_pulses.load(Relaxed) < MAX_MISSED_PULSES
     }

@@ -116,7 +116,7 @@ impl Worker {
             }
             now = clock::now();
             if now.since(last_turn + sleep) >= MIN_PAUSE {
-                self.engine.handle_pause(last_turn + sleep, now);
+                self.engine.handle_pause(last_turn, sleep, now);
             }
             last_turn = now;
 

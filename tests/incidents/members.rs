@@ -11,6 +11,9 @@ use crate::{application, exit_code, keys};
 
 const STALL: Duration = Duration::from_millis(300);
 const BETWEEN_STALLS: Duration = Duration::from_millis(200);
+/// How a CPU limit divides the time.
+const THROTTLED: Duration = Duration::from_millis(65);
+const QUOTA: Duration = Duration::from_millis(10);
 const BORROWED_ERROR: &str = "SERVER_ERROR out of memory storing object";
 
 #[test]
@@ -31,6 +34,7 @@ fn a_member_that_stalls_under_the_time_out_is_named() {
     prometheus.await_alert("MemringMemberStalls", r#"member="cache-2""#);
     prometheus.await_panel("Stalls", "cache-2", 0.2..=1.0);
     prometheus.await_panel("Sidecars with problems", "member_stalls", 1.0..=1.0);
+    prometheus.await_alert("MemringRequestsSlow", r#"workload="web""#);
     let (status, code) = proxy.status();
     assert_eq!(code, 1);
     let recent = |member: usize| &status["members"][member]["recent"];
@@ -48,9 +52,31 @@ fn a_member_that_stalls_under_the_time_out_is_named() {
         .await_lines(&["this has ended", "cache-2 stalls"]);
     assert_eq!(proxy.process.await_lines(&[" stalls: "]).len(), 2);
     assert_eq!(proxy.status().1, 0);
-    let mut fired = prometheus.fired();
-    fired.retain(|alert| alert != "MemringRequestsSlow");
-    assert_eq!(fired, ["MemringMemberStalls cache-2"]);
+    assert_eq!(
+        prometheus.fired(),
+        ["MemringMemberStalls cache-2", "MemringRequestsSlow"]
+    );
+}
+
+#[test]
+fn members_under_a_cpu_limit_are_named_though_they_never_stall() {
+    let mut cache = Cache::plain(3, 3);
+    let proxy = cache.proxy(&["--timeout", "2s"]);
+    let _application = application(&proxy);
+    let prometheus = Prometheus::start(Target::all(&proxy, &cache));
+
+    let _limits = [1, 2].map(|index| cache.memcached(index).process.pause_often(THROTTLED, QUOTA));
+    for member in ["cache-1", "cache-2"] {
+        proxy.await_problem("member_slow", member);
+        proxy.process.await_lines(&[&format!("{member} is slow")]);
+    }
+    prometheus.await_alert("MemringMemberSlow", "");
+    prometheus.await_panel("Sidecars with problems", "member_slow", 1.0..=1.0);
+    assert_eq!(prometheus.fired(), ["MemringMemberSlow"]);
+    assert_eq!(
+        proxy.problems(),
+        ["member_slow: cache-1", "member_slow: cache-2"]
+    );
 }
 
 #[test]

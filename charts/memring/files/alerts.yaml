@@ -23,11 +23,13 @@ groups:
           summary: Over 1% of the requests of {{ $labels.namespace }}/{{ $labels.workload }} to {{ $labels.cache }} are refused, for a mistake in the application ({{ $labels.reason }}).
           runbook_url: docs/runbooks.md#requests-failing
       - alert: MemringRequestsSlow
-        expr: histogram_quantile(0.99, sum by (cache, namespace, workload, le) (rate(memring_client_request_duration_seconds_bucket{cache!=""}[2m]))) > 0.1
+        expr: >-
+          sum by (cache, namespace, workload) (rate(memring_client_request_duration_seconds_bucket{cache!="", le="0.131072"}[2m]))
+          / sum by (cache, namespace, workload) (rate(memring_client_request_duration_seconds_count{cache!=""}[2m])) < 0.99
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: Over 1% of the requests of {{ $labels.namespace }}/{{ $labels.workload }} to {{ $labels.cache }} take more than 100 ms.
+          summary: Over 1% of the requests of {{ $labels.namespace }}/{{ $labels.workload }} to {{ $labels.cache }} take more than 130 ms.
           runbook_url: docs/runbooks.md#requests-slow
       - alert: MemringHitsFalling
         expr: >-
@@ -68,6 +70,13 @@ groups:
         annotations:
           summary: "{{ $labels.member }} of {{ $labels.cache }} keeps requests waiting for over 100 ms at a time."
           runbook_url: docs/runbooks.md#member-stalls
+      - alert: MemringMemberSlow
+        expr: count by (cache) (memring_problems{cache!="", kind="member_slow"})
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: Some proxies find a member of {{ $labels.cache }} ten times slower than another. Their status names it.
+          runbook_url: docs/runbooks.md#member-slow
       - alert: MemringSeveralServers
         expr: max by (cache, pool, zone, member) (memring_member_several_servers{cache!=""}) == 1
         labels: {severity: critical}

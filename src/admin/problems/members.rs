@@ -1,51 +1,43 @@
 //! The problems of members that answer, but late.
 
-use std::time::Duration;
-
 use super::{Finding, Problem, ProblemKind, latency_text};
 use crate::admin::window::{MemberCounts, Recent};
-use crate::engine::STALL_THRESHOLD;
+use crate::engine::{STALL_THRESHOLD, Silences};
 
 /// A member's stalls are a problem once it has had this many, for this part of the time.
 const MIN_STALLS: u64 = 3;
 const MIN_STALLED_PART: f64 = 0.05;
-/// A member is slow if its median is this long, and this many times that of the usual member.
-const MIN_SLOW_MEDIAN: Duration = Duration::from_millis(10);
+/// A member is slow once it has had this many delays, for this part of the time, and its mean is
+/// this many times that of another member.
+const MIN_DELAYS: u64 = 10;
+const MIN_DELAYED_PART: f64 = 0.1;
 const SLOW_FACTOR: u32 = 10;
-/// A median of fewer replies says too little.
-const MIN_REPLIES: u64 = 10;
+/// A proxy that has not run for this part of the time cannot tell whose the delays are.
+const MAX_PAUSED_PART: f64 = 0.02;
 
-/// Takes the members of one pool that are up, each with its label. `is_stalling` says whether a
-/// member's stalls are a problem already, which they remain until it has had none for a while.
-pub fn find(
-    members: &[(String, MemberCounts)],
-    recent: &Recent,
-    is_stalling: impl Fn(&str) -> bool,
-) -> Vec<Problem> {
-    let mut medians: Vec<_> = members.iter().filter_map(|(_, it)| median(it)).collect();
-    medians.sort();
-    let usual = medians.get(medians.len().saturating_sub(1) / 2);
+/// What the proxy has lately seen of one member.
+pub struct Observed {
+    pub label: String,
+    pub counts: MemberCounts,
+    pub is_up: bool,
+    /// The member's stalls are a problem already. They remain one until there have been none for a
+    /// while, even if some are so long that it counts as down.
+    pub is_stalling: bool,
+}
 
+/// Takes the members of one pool.
+pub fn find(members: &[Observed], recent: &Recent) -> Vec<Problem> {
     let mut problems = Vec::new();
-    for (subject, counts) in members {
-        let part = counts.stalled.div_duration_f64(recent.span);
-        let has_begun = counts.stalls >= MIN_STALLS && part >= MIN_STALLED_PART;
-        if has_begun || (counts.stalls > 0 && is_stalling(subject)) {
-            problems.push(stalls(subject, counts, recent));
-        } else if let (Some(median), Some(&usual)) = (median(counts), usual)
-            && median >= MIN_SLOW_MEDIAN.max(usual * SLOW_FACTOR)
-        {
-            problems.push(slow(subject, median, usual));
+    for member in members {
+        let Silences { count, time } = member.counts.stalls;
+        let has_begun = count >= MIN_STALLS && recent.part(time) >= MIN_STALLED_PART;
+        if has_begun || (count > 0 && member.is_stalling) {
+            problems.push(stalls(&member.label, &member.counts, recent));
+        } else if member.is_up && recent.part(recent.paused) < MAX_PAUSED_PART {
+            problems.extend(slow(member, members, recent));
         }
     }
     problems
-}
-
-fn median(counts: &MemberCounts) -> Option<Duration> {
-    if counts.latencies.count() < MIN_REPLIES {
-        return None;
-    }
-    counts.latencies.quantile(0.5)
 }
 
 fn stalls(subject: &str, counts: &MemberCounts, recent: &Recent) -> Problem {
@@ -55,9 +47,9 @@ fn stalls(subject: &str, counts: &MemberCounts, recent: &Recent) -> Problem {
         summary: format!(
             "{subject} stalls: it was silent for over {} ms {} times in {} s, for {} in all",
             STALL_THRESHOLD.as_millis(),
-            counts.stalls,
+            counts.stalls.count,
             recent.span.as_secs(),
-            latency_text(counts.stalled),
+            latency_text(counts.stalls.time),
         ),
         cause: "Its memcached is throttled, swapping or overloaded, or the link loses packets",
         remedy: "Raise or remove its CPU limit and check its node, or delete the pod to move it",
@@ -65,17 +57,33 @@ fn stalls(subject: &str, counts: &MemberCounts, recent: &Recent) -> Problem {
     finding.into()
 }
 
-fn slow(subject: &str, median: Duration, usual: Duration) -> Problem {
+/// A CPU limit makes silences that are just too short for stalls, and leaves most replies fast. So
+/// the means are compared.
+fn slow(member: &Observed, all: &[Observed], recent: &Recent) -> Option<Problem> {
+    let Silences { count, time } = member.counts.delays;
+    if count < MIN_DELAYS || recent.part(time) < MIN_DELAYED_PART {
+        return None;
+    }
+    // A member with far fewer replies may only have been lucky.
+    let latencies = member.counts.latencies;
+    let all = all.iter().map(|other| other.counts.latencies);
+    let comparable = all.filter(|other| other.count() >= MIN_DELAYS.max(latencies.count() / 10));
+    let fastest = comparable.filter_map(|other| other.mean()).min()?;
+    let mean = latencies
+        .mean()
+        .filter(|mean| *mean >= fastest * SLOW_FACTOR)?;
+
+    let subject = &member.label;
     let finding = Finding {
         kind: ProblemKind::MemberSlow,
         subject,
         summary: format!(
-            "{subject} is slow: it answers in {}, and the other members in {}",
-            latency_text(median),
-            latency_text(usual)
+            "{subject} is slow: it answers in {} on average, and another member in {}",
+            latency_text(mean),
+            latency_text(fastest)
         ),
-        cause: "It is far away or overloaded, or has hot or large keys",
-        remedy: "Look for such keys with `memring top`, and check its node and its link",
+        cause: "It is throttled by a CPU limit, overloaded or far away, or has hot or large keys",
+        remedy: "Remove its CPU limit, check its node, and look for such keys with `memring top`",
     };
-    finding.into()
+    Some(finding.into())
 }

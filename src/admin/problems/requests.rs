@@ -7,8 +7,8 @@ use crate::admin::window::Recent;
 use crate::engine::traffic::{ErrorReason, Trace};
 
 const THIS_PROXY: &str = "this proxy";
-/// Requests are slow if a twentieth of them take this long.
-const SLOW_LATENCY: Duration = Duration::from_millis(100);
+/// Requests are slow if a twentieth of them take longer than this, which is where a bucket ends.
+const SLOW_LATENCY: Duration = Duration::from_micros(131_072);
 const MIN_COMMANDS: u64 = 100;
 /// The proxy's pauses are a problem if they add up to this.
 const MIN_PAUSED: Duration = Duration::from_secs(1);
@@ -170,14 +170,18 @@ fn paused(recent: &Recent) -> Option<Problem> {
 
 fn slow(recent: &Recent) -> Option<Problem> {
     let latencies = recent.traffic.all_latencies();
-    let latency = latencies.quantile(0.95)?;
-    if latency < SLOW_LATENCY || latencies.count() < MIN_COMMANDS {
+    let slow = latencies.count_over(SLOW_LATENCY);
+    if 20 * slow < latencies.count() || latencies.count() < MIN_COMMANDS {
         return None;
     }
     let finding = Finding {
         kind: ProblemKind::RequestsSlow,
         subject: THIS_PROXY,
-        summary: format!("one request in twenty takes over {}", latency_text(latency)),
+        summary: format!(
+            "{}% of the requests take over {}",
+            100 * slow / latencies.count(),
+            latency_text(SLOW_LATENCY)
+        ),
         cause: "Requests wait in this proxy, on the network or at members",
         remedy: "`memring watch --slower-than 100ms` shows which they are, and where they wait",
     };

@@ -17,6 +17,7 @@ use super::response::{Handler, MemberStats, Response};
 use crate::engine::event::{ConnectionId, Lane};
 use crate::engine::metrics::{DownCause, MemberMetrics};
 use crate::engine::pool_status::PoolStatus;
+use crate::engine::silences::DELAY_THRESHOLD;
 use crate::membership::Identity;
 use crate::protocol::reply::Garbled;
 use crate::sync::lock;
@@ -144,6 +145,11 @@ impl TrackedMember {
         let Some(connection) = &mut self.connections[lane as usize] else {
             return Ok(Received::default());
         };
+        if let Some(since) = connection.watchdog.silent_since()
+            && now.since(since) >= DELAY_THRESHOLD
+        {
+            self.metrics.delays.add(since, now);
+        }
         let result = connection.receive(input, &mut self.stats, writes, handler, now);
         self.metrics.add(&mut self.stats.counts);
         if let Some(outdated) = connection.guards.take_outdated_cas() {

@@ -13,6 +13,7 @@ use super::member::TrackedMember;
 use super::pipeline::{PARTS, Pipeline};
 use crate::engine::completion::Waiter;
 use crate::engine::event::{ConnectionId, Lane, PoolId};
+use crate::engine::silences::STALL_THRESHOLD;
 use crate::handoff::MemberId;
 use crate::membership::Identity;
 use crate::protocol::Query;
@@ -248,8 +249,9 @@ impl MemberTable {
             for connection in member.connections() {
                 if !member.health.is_down()
                     && let Some(since) = connection.watchdog.silent_since()
+                    && watched_until.since(since) >= STALL_THRESHOLD
                 {
-                    member.metrics().handle_silence(since, watched_until);
+                    member.metrics().stalls.add(since, watched_until);
                 }
             }
         }

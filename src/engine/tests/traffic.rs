@@ -1,6 +1,5 @@
 //! What is counted and traced of the clients' requests.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::scene::{FAILED_WRITE, Scene, hit, identity, keys_of};
@@ -128,7 +127,8 @@ fn a_silence_is_a_stall_only_as_far_as_the_proxy_was_watching() {
         wait(&mut scene);
         scene.answer(0, &format!("get {a}\r\n"), "END\r\n");
         scene.wait(50);
-        [&metrics.stalls, &metrics.stalled_micros].map(|count| count.load(Relaxed))
+        let stalls = metrics.stalls.read();
+        [stalls.count, stalls.time.as_micros() as u64]
     };
     assert_eq!(exchange(|scene| scene.wait(90)), [0, 0]);
     let pause = |scene: &mut Scene| {

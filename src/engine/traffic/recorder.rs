@@ -139,10 +139,11 @@ impl Recorder {
         self.watchers.is_watched()
     }
 
-    /// A pause has kept waiting requests that were not read yet, which no latency shows.
-    pub fn record_pause(&self, pause: Range<Time>) {
-        self.counts.add_pause(pause.end.micros_since(pause.start));
-        self.last_pause.replace(pause);
+    /// A pause has kept waiting requests that were not read yet, which no latency shows. It lay
+    /// `within` that time, and lasted `at_least` so long.
+    pub fn record_pause(&self, within: Range<Time>, at_least: Duration) {
+        self.counts.add_pause(at_least.as_micros() as u64);
+        self.last_pause.replace(within);
     }
 
     pub fn last_pause(&self) -> Range<Time> {
