@@ -4,6 +4,7 @@
 mod bulk;
 mod confirmer;
 mod connection;
+mod flaps;
 mod guard;
 mod health;
 mod journal;
@@ -400,10 +401,11 @@ impl Pool {
         for lane in Lane::ALL {
             self.disconnect(id.member, lane, handler, now);
         }
+        let has_left = self.has_left(id.member);
         let Some(member) = self.members.get_mut(id.member) else {
             return;
         };
-        member.handle_fault(fault, now);
+        member.handle_fault(fault, has_left, now);
         self.writes.late.retain(|_, write| {
             let is_lost = write.connection.member == id.member;
             if is_lost {
@@ -415,6 +417,16 @@ impl Pool {
         self.update_view(now, |view| view.handle_disconnect(id.member, is_down, now));
         self.connect_or_remove(id.member, now);
         self.members.check_soon(now);
+    }
+
+    /// Whether the member is on neither the ring in force nor the next.
+    fn has_left(&self, id: MemberId) -> bool {
+        let is_off_ring = self.view.ring().is_some_and(|(_, on)| !on.contains(&id));
+        is_off_ring
+            && self
+                .view
+                .next_members()
+                .is_none_or(|next| !next.contains(&id))
     }
 
     fn disconnect(&mut self, id: MemberId, lane: Lane, handler: &mut impl Handler, now: Time) {
@@ -688,6 +700,7 @@ impl Pool {
             self.check_read_lane(id, handler, now);
         }
         self.members.count_stalls(now);
+        self.members.check_flaps(now);
         for id in self.members.stalled(now) {
             self.fail(id, &Fault::TimedOut, handler, now);
         }

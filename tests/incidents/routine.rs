@@ -49,5 +49,5 @@ fn scaling_and_a_rolling_restart_of_a_full_cache_raise_nothing() {
     assert_eq!(fired, [""; 0]);
     assert_eq!(proxy.problems(), [""; 0]);
     let log = proxy.process.log();
-    assert!(!log.contains("problem="), "{log}");
+    assert!(!log.contains("WARN"), "{log}");
 }

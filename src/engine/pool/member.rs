@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use tracing::{debug, info, warn};
 
 use super::connection::{OpenConnection, Received};
+use super::flaps::Flaps;
 use super::health::MemberHealth;
 use super::late_write::LateWrite;
 use super::pipeline::Answer;
@@ -62,6 +63,9 @@ pub struct TrackedMember {
     /// that restarts reuses cas values, so this must not outlive the main connection.
     pub record_cas: Option<u64>,
     pub health: MemberHealth,
+    flaps: Flaps,
+    /// The log says that the member is down.
+    is_logged_as_down: bool,
     pub read_lanes: ReadLanes,
     stats: MemberStats,
     metrics: Arc<MemberMetrics>,
@@ -80,6 +84,8 @@ impl TrackedMember {
             connections: Default::default(),
             record_cas: None,
             health: MemberHealth::default(),
+            flaps: Flaps::default(),
+            is_logged_as_down: false,
             read_lanes: ReadLanes::default(),
             stats,
             metrics,
@@ -220,29 +226,52 @@ impl TrackedMember {
         is_crowded
     }
 
-    /// Takes the fault for which the main connection has been dropped.
-    pub fn handle_fault(&mut self, fault: &Fault, now: Time) {
+    /// Takes the fault for which the main connection has been dropped. A member that `has_left` the
+    /// ring is expected to stop.
+    pub fn handle_fault(&mut self, fault: &Fault, has_left: bool, now: Time) {
         let was_down = self.health.is_down();
         let was_closed = matches!(fault, Fault::Closed | Fault::Io(_));
         self.health.handle_fault(was_closed, now);
-        self.report(fault, was_down);
-    }
+        debug!(member = %self.identity, reason = %fault, "lost the connection");
+        if !self.health.is_down() {
+            return;
+        }
 
-    /// Puts a fault in the log and the metrics. A member that stays down for one reason gets one
-    /// warning.
-    fn report(&self, fault: &Fault, was_down: bool) {
-        let pool = &self.pool.name;
-        let zone = self.pool.zone();
-        let is_down = self.health.is_down();
-        let has_new_cause = is_down && self.note_cause(fault);
-        if is_down && !was_down {
-            warn!(pool, zone, member = %self.identity, reason = %fault, "member is down");
+        let has_new_cause = self.note_cause(fault);
+        if !was_down {
             self.metrics.up.store(false, Relaxed);
             self.metrics.downs.fetch_add(1, Relaxed);
+        }
+        if !has_left {
+            let begins_to_flap = !was_down && self.flaps.handle_down(now);
+            self.log_down(fault, has_new_cause, begins_to_flap);
+        }
+    }
+
+    /// A member that stays down for one reason gets one warning, and so does one that flaps.
+    fn log_down(&mut self, fault: &Fault, has_new_cause: bool, begins_to_flap: bool) {
+        let message = if begins_to_flap {
+            "member keeps going down and coming back, which is not logged until it stops"
+        } else if self.flaps.is_flapping() {
+            return;
+        } else if !self.is_logged_as_down {
+            self.is_logged_as_down = true;
+            "member is down"
         } else if has_new_cause {
-            warn!(pool, zone, member = %self.identity, reason = %fault, "member is still down");
+            "member is still down"
         } else {
-            debug!(member = %self.identity, reason = %fault, "lost the connection");
+            return;
+        };
+        let pool = &self.pool.name;
+        warn!(pool, zone = self.pool.zone(), member = %self.identity, reason = %fault, "{message}");
+    }
+
+    /// Logs the end of the member's flapping, when that is due.
+    pub fn check_flaps(&mut self, now: Time) {
+        if let Some(times) = self.flaps.poll_end(now) {
+            let pool = &self.pool.name;
+            let zone = self.pool.zone();
+            info!(pool, zone, member = %self.identity, times, "member has stopped flapping");
         }
     }
 
@@ -288,9 +317,11 @@ impl TrackedMember {
 
     /// The member has answered a read of its record.
     pub fn mark_up(&mut self, now: Time) {
-        if self.health.is_down() {
+        if mem::take(&mut self.is_logged_as_down) {
             let pool = &self.pool.name;
             info!(pool, zone = self.pool.zone(), member = %self.identity, "member is up again");
+        }
+        if self.health.is_down() {
             *lock(&self.metrics.cause) = None;
         }
         self.health.handle_probe(now);

@@ -257,6 +257,12 @@ impl MemberTable {
         }
     }
 
+    pub(super) fn check_flaps(&mut self, now: Time) {
+        for member in self.members.iter_mut().flatten() {
+            member.check_flaps(now);
+        }
+    }
+
     /// Whether a connection for reads has been silent for a part of the time-out, and the main one
     /// too. A request on that will show whether the member is at fault.
     pub(super) fn is_in_doubt(&self, id: ConnectionId, now: Time) -> bool {
