@@ -261,16 +261,20 @@ impl PoolReport {
         label
     }
 
-    /// Names the pool, or the replica, for the operator.
-    pub fn label(&self) -> String {
-        let pool = if self.prefixes.is_empty() {
+    /// Names the pool for the operator, with all its replicas.
+    pub(super) fn cache_label(&self) -> String {
+        if self.prefixes.is_empty() {
             "the cache".into()
         } else {
             format!("pool {}", self.pool)
-        };
+        }
+    }
+
+    /// Names the pool, or the replica, for the operator.
+    pub fn label(&self) -> String {
         match &self.replica {
-            Some(replica) => format!("zone {} of {pool}", replica.zone),
-            None => pool,
+            Some(replica) => format!("zone {} of {}", replica.zone, self.cache_label()),
+            None => self.cache_label(),
         }
     }
 

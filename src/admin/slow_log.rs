@@ -9,7 +9,8 @@ use tracing::warn;
 use super::watch::{RequestLine, WatchLine};
 use crate::engine::traffic::{SharedTraffic, Subscription, Trace, TraceFilter};
 
-/// Of the slow requests between two looks, this many are seen. The others are only counted.
+/// Of the slow requests between two looks, this many and the slowest are seen. The others are only
+/// counted.
 const QUEUE_LENGTH: usize = 256;
 /// The slowest few of those are logged, since a stall makes thousands of requests slow at once.
 const LINES_PER_LOOK: usize = 5;
@@ -40,9 +41,10 @@ impl SlowLog {
 
     /// Takes the slow requests since the last look.
     pub fn look(&mut self) {
-        let traces: Vec<_> = self.subscription.take_traces().collect();
+        let mut traces: Vec<_> = self.subscription.take_traces().collect();
         let count = traces.len() as u64 + self.subscription.take_lost();
         self.count += count;
+        traces.extend(self.subscription.take_slowest_lost());
 
         let mut slowest: Vec<_> = traces.iter().collect();
         slowest.sort_by_key(|trace| Reverse(trace.total()));
@@ -50,7 +52,7 @@ impl SlowLog {
         for trace in &slowest {
             log(&RequestLine::new(trace, self.logs_keys));
         }
-        let left_out = count - slowest.len() as u64;
+        let left_out = count.saturating_sub(slowest.len() as u64);
         if left_out > 0 {
             warn!(requests = left_out, "further slow requests were left out");
         }

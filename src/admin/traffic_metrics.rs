@@ -37,6 +37,13 @@ pub fn write(page: &mut MetricsPage, counts: &TrafficCounts) -> fmt::Result {
         |&reason| counts.errors(reason) as f64,
     )?;
 
+    page.one(
+        Counter,
+        "flushes",
+        "Flushes that were passed on to the members",
+        counts.flushes as f64,
+    )?;
+
     let classes = LatencyClass::ALL.map(|class| (vec![("access", class.name().into())], class));
     page.family(
         Histogram,

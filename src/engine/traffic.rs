@@ -10,7 +10,7 @@ mod visits;
 mod watchers;
 
 pub use self::counts::{LatencyClass, TrafficCounts};
-pub use self::outcome::{ErrorReason, RequestOutcome};
+pub use self::outcome::{ErrorReason, RequestOutcome, has_flushed};
 pub use self::recorder::{Ending, Recorder, SharedTraffic};
 pub use self::trace::{ClientName, Trace, TraceFilter};
 pub use self::visits::{Visit, Visits};

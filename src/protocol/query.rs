@@ -171,6 +171,11 @@ impl<'a> Query<'a> {
         self.flag(b'T').is_some()
     }
 
+    /// Whether an `mg` creates its item if that is missing.
+    pub fn creates_item(&self) -> bool {
+        self.flag(b'N').is_some()
+    }
+
     /// Whether a meta command takes effect only if its item has a certain cas.
     pub fn has_cas(&self) -> bool {
         self.flag(b'C').is_some()

@@ -95,7 +95,7 @@ fn it_reads_protected_members_and_leaves_the_item_alone() {
     assert!(reply.contains(" W"), "{reply}");
 
     assert_eq!(client.ask("flush_all"), "OK");
-    explain(&proxy, "a&b=%", false, &["flushed the cache"]);
+    explain(&proxy, "a&b=%", false, &["has sent flush_all"]);
 }
 
 #[test]

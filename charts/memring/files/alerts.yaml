@@ -43,10 +43,10 @@ groups:
           summary: The hit rate of {{ $labels.namespace }}/{{ $labels.workload }} in {{ $labels.cache }} is over 20 points below that of the last half hour.
           runbook_url: docs/runbooks.md#hits-falling
       - alert: MemringFlushed
-        expr: sum by (cache, namespace, pod) (increase(memring_client_requests_total{cache!="", command="flush_all", outcome="ok"}[10m])) > 0
+        expr: sum by (cache, namespace, pod) (increase(memring_flushes_total{cache!=""}[10m])) > 0
         labels: {severity: warning}
         annotations:
-          summary: The pod {{ $labels.namespace }}/{{ $labels.pod }} has emptied {{ $labels.cache }} with flush_all.
+          summary: The pod {{ $labels.namespace }}/{{ $labels.pod }} has sent flush_all, which empties {{ $labels.cache }}.
           runbook_url: docs/runbooks.md#flushed
       - alert: MemringProxyPaused
         expr: max by (cache, namespace, pod) (rate(memring_paused_seconds_total{cache!=""}[2m])) > 0.1

@@ -8,8 +8,7 @@ use tracing::warn;
 
 use crate::admin::problems::keepers::EVENT_SECONDS;
 use crate::admin::problems::{Problem, requests};
-use crate::engine::traffic::{ErrorReason, RequestOutcome, SharedTraffic, Trace, TrafficCounts};
-use crate::protocol::Verb;
+use crate::engine::traffic::{ErrorReason, SharedTraffic, Trace, TrafficCounts, has_flushed};
 use crate::time::{Throttle, Time};
 
 /// Errors that the cache has caused are over after this long without one.
@@ -46,7 +45,7 @@ impl Failures {
                 run.last = now;
             }
         }
-        self.flushes += new.requests(Verb::Flush, RequestOutcome::Ok);
+        self.flushes += new.flushes;
         for example in traffic.take_examples() {
             self.handle_example(example, now);
         }
@@ -77,16 +76,11 @@ impl Failures {
     }
 
     fn handle_example(&mut self, example: Trace, now: Time) {
-        // A flush that has missed a member has still emptied the others.
-        let has_flushed = matches!(example.reason, None | Some(ErrorReason::MemberDown));
-        if example.verb == Verb::Flush && has_flushed {
+        if has_flushed(example.verb, example.reason) {
             let client = example.client.to_string();
             if self.flush_warnings.allows(&client, now) {
                 let flushes = self.flushes.max(1);
-                warn!(
-                    client,
-                    flushes, "a client has emptied the cache with flush_all"
-                );
+                warn!(client, flushes, "a client has sent flush_all");
             }
             self.last_flush = Some(example.clone());
         }

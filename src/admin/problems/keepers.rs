@@ -26,7 +26,7 @@ pub fn find(pool: &PoolReport, figures: &FiguresByAddress, now: u64) -> Vec<Prob
     let mut problems = Vec::new();
     let flushes = keepers.iter().filter_map(|(_, keeper)| keeper.last_flush);
     if let Some(at) = flushes.max().filter(|at| is_recent(*at)) {
-        problems.push(flushed(at, now));
+        problems.push(flushed(pool, at, now));
     }
     for (name, keeper) in &keepers {
         if let Some(loss) = keeper.last_loss.as_ref().filter(|loss| is_recent(loss.at)) {
@@ -53,12 +53,13 @@ fn age(at: u64, now: u64) -> humantime::FormattedDuration {
     humantime::format_duration(Duration::from_secs(now.saturating_sub(at)))
 }
 
-fn flushed(at: u64, now: u64) -> Problem {
+fn flushed(pool: &PoolReport, at: u64, now: u64) -> Problem {
+    let subject = &pool.cache_label();
     let finding = Finding {
         kind: ProblemKind::Flushed,
-        subject: "the cache",
-        summary: format!("the cache was last flushed {} ago", age(at, now)),
-        cause: "A client has sent flush_all. The alert MemringFlushed names its pod, and its \
+        subject,
+        summary: format!("{subject} was last sent flush_all {} ago", age(at, now)),
+        cause: "A client has emptied it. The alert MemringFlushed names its pod, and its \
                 sidecar's status and log name the client",
         remedy: FLUSH_REMEDY,
     };

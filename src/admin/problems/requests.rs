@@ -106,7 +106,7 @@ fn remedy_for(reason: ErrorReason) -> &'static str {
 /// This proxy has passed `count` flushes on, of which `last` is one of the latest.
 pub fn flushed(count: u64, last: &Trace) -> Problem {
     let mut summary = format!(
-        "the client {} of this proxy has flushed the cache",
+        "the client {} of this proxy has sent flush_all",
         last.client
     );
     if count > 1 {
@@ -116,7 +116,7 @@ pub fn flushed(count: u64, last: &Trace) -> Problem {
         kind: ProblemKind::Flushed,
         subject: "the cache",
         summary,
-        cause: "It has sent flush_all, which empties the cache for every application",
+        cause: "That empties the cache for every application, at once or after the delay it names",
         remedy: FLUSH_REMEDY,
     };
     finding.into()

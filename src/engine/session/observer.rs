@@ -8,7 +8,8 @@ use crate::engine::completion::Completion;
 use crate::engine::traffic::{
     ClientName, Ending, ErrorReason, Recorder, RequestOutcome, Visit, Visits,
 };
-use crate::protocol::{ErrorReply, Outcome, Query, Shape, Verb};
+use crate::protocol::reply::Reply;
+use crate::protocol::{Effect, ErrorReply, Outcome, Query, Shape, Verb};
 use crate::time::Time;
 
 pub struct Observer {
@@ -57,7 +58,7 @@ impl Observer {
         let Some(verb) = slot.verb else {
             return;
         };
-        let outcome = outcome_of(verb, slot.shape, completion);
+        let outcome = outcome_of(verb, slot, query, completion);
         let is_notable = outcome == RequestOutcome::Error || verb == Verb::Flush;
         if is_notable || self.recorder.is_watched() || !self.visits.is_empty() {
             self.record(slot, query, completion, Some(sequence));
@@ -76,7 +77,7 @@ impl Observer {
         sequence: Option<u32>,
     ) {
         let verb = slot.verb.unwrap_or(Verb::Other);
-        let outcome = outcome_of(verb, slot.shape, completion);
+        let outcome = outcome_of(verb, slot, query, completion);
         let visits = sequence.and_then(|sequence| self.visits.remove(&sequence));
         let mut ending = Ending {
             client: self.client,
@@ -115,9 +116,14 @@ impl Observer {
 }
 
 #[inline(always)]
-fn outcome_of(verb: Verb, shape: Shape, completion: &Completion) -> RequestOutcome {
+fn outcome_of(verb: Verb, slot: &Slot, query: &Query, completion: &Completion) -> RequestOutcome {
     match completion {
-        _ if is_too_large(shape) => RequestOutcome::Error,
+        _ if is_too_large(slot.shape) => RequestOutcome::Error,
+        Completion::Outcome(Outcome::Reply { reply, .. })
+            if slot.effect == Some(Effect::ReadAndTouch) && has_created_item(query, reply) =>
+        {
+            RequestOutcome::Miss
+        }
         Completion::Outcome(Outcome::Reply { reply, .. }) => {
             RequestOutcome::of_reply(verb, reply.code())
         }
@@ -126,6 +132,14 @@ fn outcome_of(verb: Verb, shape: Shape, completion: &Completion) -> RequestOutco
         Completion::Bytes(bytes) if ErrorReply::parse(bytes).is_none() => RequestOutcome::Ok,
         _ => RequestOutcome::Error,
     }
+}
+
+/// An `mg` that creates its item is answered like a hit: with an empty value, and with the right to
+/// fill it.
+#[inline(never)]
+fn has_created_item(query: &Query, reply: &Reply) -> bool {
+    let is_empty = reply.value.is_none_or(<[u8]>::is_empty);
+    query.creates_item() && reply.wins() && !reply.is_stale() && is_empty
 }
 
 /// Whether the request is the deletion that stands in for an oversized store.

@@ -138,3 +138,44 @@ fn a_silence_is_a_stall_only_as_far_as_the_proxy_was_watching() {
     assert_eq!(exchange(pause), [0, 0]);
     assert_eq!(exchange(|scene| scene.wait(300)), [1, 300_000]);
 }
+
+#[test]
+fn a_read_that_creates_its_item_is_a_miss() {
+    let mut scene = Scene::plain(&Settings::default());
+    let [a] = keys_of(0);
+    let request = format!("mg {a} v N30\r\n");
+    for reply in ["VA 0 W\r\n\r\n", "VA 1\r\nv\r\n", "VA 1 W X\r\nv\r\n"] {
+        scene.send(&request);
+        scene.answer(0, &request, reply);
+    }
+    assert_eq!(counts(&scene).requests(Verb::Get, RequestOutcome::Miss), 1);
+    assert_eq!(counts(&scene).hits(), 2);
+}
+
+#[test]
+fn a_flush_that_misses_a_member_counts_as_a_flush() {
+    let mut scene = Scene::plain(&Settings::default());
+    scene.send("flush_all\r\n");
+    scene.answer(0, "flush_all 0\r\n", "OK\r\n");
+    scene.wait(500);
+    assert_eq!(errors(&scene), [("member_down", 1)]);
+    assert_eq!(counts(&scene).flushes, 1);
+}
+
+#[test]
+fn the_slowest_request_is_kept_even_if_the_watchers_queue_is_full() {
+    let mut scene = Scene::plain(&Settings::default());
+    let [a] = keys_of(0);
+    let watcher = scene
+        .harness
+        .status
+        .traffic
+        .watch(TraceFilter::default(), 1);
+    for millis in [1, 2, 30, 3] {
+        scene.send(&format!("get {a}\r\n"));
+        scene.wait(millis);
+        scene.answer(0, &format!("get {a}\r\n"), "END\r\n");
+    }
+    assert_eq!(watcher.take_lost(), 3);
+    assert_eq!(watcher.take_slowest_lost().unwrap().total().as_millis(), 30);
+}

@@ -44,6 +44,7 @@ pub(super) struct ThreadCounts {
     requests: [[AtomicU64; OUTCOMES]; Verb::ALL.len()],
     errors: [AtomicU64; ErrorReason::ALL.len()],
     latencies: [SharedLatencies; LatencyClass::ALL.len()],
+    flushes: AtomicU64,
     paused_micros: AtomicU64,
 }
 
@@ -71,6 +72,10 @@ impl ThreadCounts {
         }
     }
 
+    pub fn add_flush(&self) {
+        add(&self.flushes, 1);
+    }
+
     pub fn add_pause(&self, micros: u64) {
         add(&self.paused_micros, micros);
     }
@@ -85,6 +90,7 @@ impl ThreadCounts {
             requests: self.requests.each_ref().map(|it| it.each_ref().map(load)),
             errors: self.errors.each_ref().map(load),
             latencies: self.latencies.each_ref().map(SharedLatencies::read),
+            flushes: load(&self.flushes),
         }
     }
 }
@@ -96,6 +102,8 @@ pub struct TrafficCounts {
     requests: [[u64; OUTCOMES]; Verb::ALL.len()],
     errors: [u64; ErrorReason::ALL.len()],
     latencies: [Latencies; LatencyClass::ALL.len()],
+    /// The flushes that have been passed on, even if some member has missed them.
+    pub flushes: u64,
 }
 
 impl TrafficCounts {
@@ -151,6 +159,7 @@ impl TrafficCounts {
         let latencies = self.latencies.iter_mut();
         let latencies = latencies.flat_map(|it| it.counts.iter_mut().chain([&mut it.total_micros]));
         let requests = self.requests.iter_mut().flatten();
-        requests.chain(&mut self.errors).chain(latencies)
+        let others = self.errors.iter_mut().chain([&mut self.flushes]);
+        requests.chain(latencies).chain(others)
     }
 }

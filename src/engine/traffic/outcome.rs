@@ -135,3 +135,9 @@ impl From<ErrorKind> for ErrorReason {
         }
     }
 }
+
+/// Whether a request that has ended so has flushed the cache. A flush that has missed a member is
+/// an error, but has emptied the others.
+pub fn has_flushed(verb: Verb, reason: Option<ErrorReason>) -> bool {
+    verb == Verb::Flush && matches!(reason, None | Some(ErrorReason::MemberDown))
+}

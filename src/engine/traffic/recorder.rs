@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::counts::{ThreadCounts, TrafficCounts};
-use super::outcome::{ErrorReason, RequestOutcome};
+use super::outcome::{ErrorReason, RequestOutcome, has_flushed};
 use super::trace::{Candidate, ClientName, Trace, TraceFilter};
 use super::visits::Visits;
 use super::watchers::{Feeds, Subscription, Watchers};
@@ -177,6 +177,9 @@ impl Recorder {
         self.counts.add_request(ending.verb, ending.outcome);
         if let Some(reason) = ending.reason {
             self.counts.add_error(reason);
+        }
+        if has_flushed(ending.verb, ending.reason) {
+            self.counts.add_flush();
         }
 
         let candidate = Candidate {

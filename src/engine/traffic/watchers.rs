@@ -5,7 +5,7 @@
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::sync::mpsc::{self, Receiver, SyncSender, TrySendError};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -23,6 +23,21 @@ struct Watcher {
     filter: TraceFilter,
     queue: SyncSender<Trace>,
     lost: AtomicU64,
+    slowest_lost: Mutex<Option<Trace>>,
+}
+
+impl Watcher {
+    fn give(&self, trace: Trace) {
+        let Err(TrySendError::Full(trace)) = self.queue.try_send(trace) else {
+            return;
+        };
+        self.lost.fetch_add(1, Relaxed);
+        if let Ok(mut slowest) = self.slowest_lost.try_lock()
+            && slowest.as_ref().is_none_or(|it| it.total() < trace.total())
+        {
+            *slowest = Some(trace);
+        }
+    }
 }
 
 /// Everybody who watches one proxy.
@@ -48,6 +63,7 @@ impl Watchers {
             filter,
             queue,
             lost,
+            slowest_lost: Mutex::default(),
         });
         self.change(|list| list.push(watcher.clone()));
         Subscription {
@@ -83,6 +99,11 @@ impl Subscription {
     /// The number of traces that were dropped since the last call.
     pub fn take_lost(&self) -> u64 {
         self.watcher.lost.swap(0, Relaxed)
+    }
+
+    /// The slowest of the traces that were dropped since the last call.
+    pub fn take_slowest_lost(&self) -> Option<Trace> {
+        lock(&self.watcher.slowest_lost).take()
     }
 }
 
@@ -163,10 +184,8 @@ impl Feeds {
     /// Gives the `trace` of a request to each watcher that wants it.
     pub fn offer(&mut self, request: &Candidate, now: Time, trace: impl Fn() -> Trace) {
         for feed in &mut self.feeds {
-            if let Some(weight) = feed.pick(request, now)
-                && let Err(_) = feed.watcher.queue.try_send(Trace { weight, ..trace() })
-            {
-                feed.watcher.lost.fetch_add(1, Relaxed);
+            if let Some(weight) = feed.pick(request, now) {
+                feed.watcher.give(Trace { weight, ..trace() });
             }
         }
     }
