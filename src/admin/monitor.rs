@@ -2,12 +2,14 @@
 
 mod failures;
 mod hit_rate;
+mod lost_members;
 mod open_problems;
 
 use std::sync::Arc;
 
 use self::failures::Failures;
 use self::hit_rate::UsualHitRate;
+use self::lost_members::LostMembers;
 use self::open_problems::OpenProblems;
 use super::activity::Activity;
 use super::problems::members::Observed;
@@ -23,6 +25,7 @@ pub struct Monitor {
     window: Window,
     failures: Failures,
     hit_rate: UsualHitRate,
+    lost_members: LostMembers,
     open: OpenProblems,
 }
 
@@ -33,6 +36,7 @@ impl Monitor {
             window: Window::new(),
             failures: Failures::default(),
             hit_rate: UsualHitRate::default(),
+            lost_members: LostMembers::default(),
             open: OpenProblems::default(),
         }
     }
@@ -48,6 +52,7 @@ impl Monitor {
             let members = self.observe_members(pool, report, &recent);
             found.extend(problems::members::find(&members, &recent));
         }
+        found.extend(self.lost_members.find(pools, &report.pools, now));
         found.extend(problems::requests::find(&recent));
         found.extend(self.failures.find(&self.status.traffic, now));
         let traffic = &recent.traffic;
@@ -80,6 +85,11 @@ impl Monitor {
     pub fn activity(&mut self, pools: &[RunningPool], report: &RingReport) -> Activity {
         let recent = self.look(pools, report);
         Activity::new(self.problems(), &recent, pools)
+    }
+
+    /// How many members have been seen to lose all their keys.
+    pub fn lost_members(&self) -> u64 {
+        self.lost_members.count
     }
 
     /// The problems as of the last look.

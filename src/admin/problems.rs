@@ -12,6 +12,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+const CRASH_REMEDY: &str =
+    "Find out why it stopped, and never delete a cache pod by force. Its keys will refill";
 const FLUSH_REMEDY: &str =
     "Unless that was meant, stop the client, or run the proxies with --disable-flush-all";
 
@@ -158,6 +160,9 @@ pub struct Problem {
     pub severity: Severity,
     /// The member, the pool or the reason that the problem is about.
     pub subject: String,
+    /// The pool that has lost keys, for such a problem of a single pool.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pool: Option<String>,
     pub summary: String,
     /// When the problem began, in seconds since 1970, if that is known.
     pub since: Option<u64>,
@@ -196,6 +201,7 @@ impl From<Finding<'_>> for Problem {
             severity: kind.severity(),
             subject: without_controls(finding.subject),
             summary: without_controls(&finding.summary),
+            pool: None,
             since: None,
             cause: without_controls(finding.cause),
             remedy: finding.remedy.into(),

@@ -89,8 +89,7 @@ impl ProxyAdmin {
         tokio::join!(
             http::serve(listener, move |request| admin.clone().answer(request)),
             looks,
-            survey::look_for_keepers(self.pools.clone(), self.inspector.clone()),
-            survey::probe_addresses(self.pools.clone()),
+            survey::run(self.pools.clone(), self.inspector.clone()),
         );
     }
 
@@ -133,10 +132,12 @@ impl ProxyAdmin {
 
     fn metrics(self: Arc<Self>) -> HttpAnswer {
         scrape(move |page| {
+            let monitor = lock(&self.monitor);
             let metrics = ProxyMetrics {
                 status: &self.status,
                 pools: self.pools.get(),
-                problems: lock(&self.monitor).problems(),
+                problems: monitor.problems(),
+                lost_members: monitor.lost_members(),
                 slow_requests: self.slow_log.as_ref().map_or(0, |log| lock(log).count),
                 is_config_in_force: self.config_error.borrow().is_none(),
                 memory_limit: self.settings.memory_limit,

@@ -18,6 +18,7 @@ pub struct ProxyMetrics<'a> {
     pub status: &'a ProxyStatus,
     pub pools: Vec<RunningPool>,
     pub problems: Vec<Problem>,
+    pub lost_members: u64,
     pub slow_requests: u64,
     pub is_config_in_force: bool,
     pub memory_limit: usize,
@@ -73,6 +74,12 @@ impl ProxyMetrics<'_> {
             }
         }
         page.gauges("problems", "The problems that the proxy has now", &rows)?;
+        page.one(
+            Counter,
+            "members_lost",
+            "Members that have restarted, or have left the ring while they were down",
+            self.lost_members as f64,
+        )?;
         page.one(
             Counter,
             "paused_seconds",

@@ -33,6 +33,10 @@ pub struct RingReport {
 /// One pool, or one replica of a cache.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
+#[expect(
+    clippy::struct_excessive_bools,
+    reason = "these are the fields of the JSON"
+)]
 pub struct PoolReport {
     pub pool: String,
     pub prefixes: Vec<String>,
@@ -50,6 +54,9 @@ pub struct PoolReport {
     pub placement: Option<Placement>,
     /// Without keepers the proxy is a plain consistent-hash router.
     pub keepers: bool,
+    /// The members have had keepers, but their records are gone, so no key can be routed.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub awaits_keepers: bool,
     pub epoch: Option<u64>,
     pub members: Vec<MemberReport>,
     pub handoff: Option<HandoffReport>,
@@ -196,6 +203,7 @@ impl PoolReport {
             pool: pool.config.name.clone(),
             prefixes: pool.config.prefixes.clone(),
             replica,
+            awaits_keepers: pool.status.awaits_keepers.load(Relaxed),
             outdated: lock(&pool.status.outdated).clone(),
             ..report
         }

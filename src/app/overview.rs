@@ -145,11 +145,25 @@ fn problems_of(
     all.extend(from_proxy.iter().filter(|it| !is_of_ring(it)).cloned());
     for pool in report.pools() {
         for problem in problems::keepers::find(pool, figures, clock::unix().as_secs()) {
-            if !all.iter().any(|other| other.is_same(&problem)) {
-                all.push(problem);
-            }
+            add_keepers_problem(problem, &mut all);
         }
     }
     all.sort_by_key(|problem| (problem.severity, problem.known_kind()));
     all
+}
+
+/// The proxy may have seen the same event. It knows more of a flush, and a keeper more of a loss.
+fn add_keepers_problem(problem: Problem, all: &mut Vec<Problem>) {
+    let is_flush = problem.known_kind() == Some(ProblemKind::Flushed);
+    let is_same = |other: &Problem| other.is_same(&problem);
+    let is_flush_of_all = |other: &Problem| other.kind == problem.kind && other.pool.is_none();
+    if is_flush
+        && all
+            .iter()
+            .any(|other| is_same(other) || is_flush_of_all(other))
+    {
+        return;
+    }
+    all.retain(|other| !is_same(other));
+    all.push(problem);
 }

@@ -93,6 +93,10 @@ pub struct MemberMetrics {
     pub stalls: SharedSilences,
     /// Unlike the stalls, these may include pauses of the proxy itself.
     pub delays: SharedSilences,
+    /// How often a connection to the member has been lost, as one is when it restarts.
+    pub disconnects: AtomicU64,
+    /// How often its memcached has been found to have restarted.
+    pub restarts: AtomicU64,
     /// How many looks in a row have not found the pulse of the member's keeper.
     pub missed_pulses: AtomicU32,
     /// Connections to the member's address reach different memcached.

@@ -759,5 +759,8 @@ impl Pool {
             );
         }
         self.has_logged_missing_record = awaited.is_some();
+        if self.reports_ring {
+            self.status.awaits_keepers.store(awaited.is_some(), Relaxed);
+        }
     }
 }

@@ -55,6 +55,8 @@ pub struct PoolStatus {
     pub replica: Option<ReplicaStatus>,
     pub ready: AtomicBool,
     pub ring_changes: AtomicU64,
+    /// The members have had keepers, but their records are gone, so no key can be routed.
+    pub awaits_keepers: AtomicBool,
     /// Why the pool refuses all requests, if its settings do not fit the cache's zones.
     pub outdated: Mutex<Option<String>>,
     ring: Mutex<Option<RingStatus>>,

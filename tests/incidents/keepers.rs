@@ -4,7 +4,7 @@ use rustix::process::Signal;
 
 use crate::prometheus::{Prometheus, Target};
 use crate::support::{Cache, Proxy, eventually, metric};
-use crate::{KEYS, application, exit_code, keys};
+use crate::{KEYS, application, exit_code, keys, reader};
 
 /// Three members with the [`keys`], of which the last is about to go. Its keeper is not scraped,
 /// since a real one would be gone before the next scrape.
@@ -119,4 +119,73 @@ fn dead_keepers_fail_status_and_check() {
         .process
         .await_lines(&["this has ended", "no keeper of the cache"]);
     eventually("all is well again", || proxy.problems().is_empty());
+}
+
+#[test]
+fn a_whole_cache_that_is_deleted_by_force_is_noticed_by_the_sidecars() {
+    let mut cache = Cache::kept(4, 2);
+    let proxy = cache.proxy(&[]);
+    let _application = application(&proxy);
+    let prometheus = Prometheus::start(vec![Target::sidecar(&proxy, "web")]);
+    for index in [0, 1] {
+        cache.kill_pod(index);
+    }
+    prometheus.await_alert("MemringMemberDown", "");
+    cache.announce(&[2, 3], &[]);
+    cache.settle(&[&proxy]);
+
+    for member in ["cache-0", "cache-1"] {
+        proxy.await_problem("keys_lost", member);
+        proxy
+            .process
+            .await_lines(&[member, "has left while it was down"]);
+    }
+    prometheus.await_alert("MemringMemberLost", "");
+    prometheus.await_panel("Keys lost", "whole members, in 10 minutes", 1.0..);
+}
+
+#[test]
+fn without_keepers_a_restart_is_noticed_and_a_lost_connection_is_not_taken_for_one() {
+    let mut cache = Cache::plain(2, 2);
+    let proxy = cache.proxy(&[]);
+    let _application = application(&proxy);
+    let prometheus = Prometheus::start(Target::all(&proxy, &cache));
+    cache.memcached(0).process.freeze();
+    proxy.await_cause("no progress");
+    cache.memcached(0).process.thaw();
+    cache.start_memcached(1);
+
+    proxy.await_problem("keys_lost", "cache-1");
+    prometheus.await_alert("MemringMemberLost", "");
+    assert_eq!(proxy.process.await_lines(&["has restarted"]).len(), 1);
+    assert_eq!(proxy.metric("memring_members_lost_total"), 1.0);
+}
+
+#[test]
+fn a_sidecar_that_cannot_learn_the_ring_blames_the_dead_keepers() {
+    let mut cache = Cache::kept(2, 2);
+    for index in [0, 1] {
+        cache.pods[index].keeper = None;
+        assert_eq!(cache.memcached(index).connect().ask("flush_all"), "OK");
+    }
+    let proxy = cache.proxy(&[]);
+    let _application = reader(&proxy, keys());
+    let problem = proxy.await_problem("no_keepers", "the cache");
+    assert!(
+        problem["summary"].to_string().contains("all requests fail"),
+        "{problem}"
+    );
+    assert_eq!(proxy.status().1, 1);
+    let explanation = proxy.command(&["explain", "a"]).output().unwrap().stdout;
+    assert!(
+        String::from_utf8(explanation)
+            .unwrap()
+            .contains("no keeper is running")
+    );
+
+    let prometheus = Prometheus::start(vec![Target::sidecar(&proxy, "web")]);
+    prometheus.await_alert("MemringRequestsFailing", r#"reason="not_serving""#);
+    eventually("failing requests are critical by themselves", || {
+        proxy.await_problem("requests_failing", "not_serving")["severity"] == "critical"
+    });
 }

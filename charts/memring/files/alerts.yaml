@@ -141,6 +141,15 @@ groups:
         annotations:
           summary: The keepers of {{ $labels.cache }} have lost keys ({{ $labels.reason }}). Their logs say why.
           runbook_url: docs/runbooks.md#keys-lost
+      - alert: MemringMemberLost
+        expr: >-
+          max by (cache) (increase(memring_members_lost_total{cache!=""}[10m])) > 0
+          unless max by (cache) (increase(memring_keys_lost_total{cache!="", reason="crashed"}[15m])) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: A member of {{ $labels.cache }} has lost all its keys, and no keeper was there to count them.
+          runbook_url: docs/runbooks.md#keys-lost
       - alert: MemringKeeperStandingBy
         expr: count by (cache) (memring_keeper_standing_by{cache!=""} == 1)
         labels: {severity: warning}

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tracing::warn;
 
 use crate::admin::problems::keepers::EVENT_SECONDS;
-use crate::admin::problems::{Problem, requests};
+use crate::admin::problems::{Problem, Severity, requests};
 use crate::engine::traffic::{ErrorReason, SharedTraffic, Trace, TrafficCounts, has_flushed};
 use crate::time::{Throttle, Time};
 
@@ -15,12 +15,22 @@ use crate::time::{Throttle, Time};
 const RECOVERY_TIME: Duration = Duration::from_secs(10);
 /// An application's mistakes tend to come back, and may be far apart.
 const MISTAKE_TIME: Duration = Duration::from_secs(60);
+const LASTING_TIME: Duration = Duration::from_secs(3);
+const ONGOING_TIME: Duration = Duration::from_millis(1500);
 
 /// The errors of one reason since its problem began.
 struct ErrorRun {
     count: u64,
+    began: Time,
     last: Time,
     example: Option<Trace>,
+}
+
+impl ErrorRun {
+    /// Whether the errors are more than a moment's, and are still going on.
+    fn is_lasting(&self, now: Time) -> bool {
+        self.last.since(self.began) >= LASTING_TIME && now.since(self.last) < ONGOING_TIME
+    }
 }
 
 #[derive(Default)]
@@ -62,7 +72,11 @@ impl Failures {
             problems.push(requests::flushed(self.flushes, flush));
         }
         for (&reason, run) in self.runs.iter().filter(|(_, run)| run.count > 0) {
-            problems.push(requests::failing(reason, run.count, run.example.as_ref()));
+            let mut problem = requests::failing(reason, run.count, run.example.as_ref());
+            if !reason.is_of_application() && run.is_lasting(now) {
+                problem.severity = Severity::Critical;
+            }
+            problems.push(problem);
         }
         problems
     }
@@ -70,6 +84,7 @@ impl Failures {
     fn run_of(&mut self, reason: ErrorReason, now: Time) -> &mut ErrorRun {
         self.runs.entry(reason).or_insert(ErrorRun {
             count: 0,
+            began: now,
             last: now,
             example: None,
         })

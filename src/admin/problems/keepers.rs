@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{FLUSH_REMEDY, Finding, Problem, ProblemKind};
+use super::{CRASH_REMEDY, FLUSH_REMEDY, Finding, Problem, ProblemKind};
 use crate::admin::members::{FiguresByAddress, KeeperFigures};
 use crate::admin::report::PoolReport;
 use crate::handoff::RecentLoss;
@@ -64,6 +64,7 @@ fn flushed(pool: &PoolReport, at: u64, now: u64) -> Problem {
         remedy: FLUSH_REMEDY,
     };
     Problem {
+        pool: Some(pool.pool.clone()),
         since: Some(at),
         ..finding.into()
     }
@@ -77,9 +78,7 @@ fn keys_lost(pool: &PoolReport, member: &str, loss: &RecentLoss, now: u64) -> Pr
         cause += &format!(": {}", known.explanation());
     }
     let remedy = match known {
-        Some(Loss::Crashed) => {
-            "Find out why it stopped, and never delete a cache pod by force. Its keys will refill"
-        }
+        Some(Loss::Crashed) => CRASH_REMEDY,
         Some(Loss::Departed | Loss::Deadline) => {
             "Give the pods a longer grace period, or raise --copy-rate. The keys will refill"
         }
@@ -97,6 +96,7 @@ fn keys_lost(pool: &PoolReport, member: &str, loss: &RecentLoss, now: u64) -> Pr
         remedy,
     };
     Problem {
+        pool: Some(pool.pool.clone()),
         since: Some(loss.at),
         ..finding.into()
     }

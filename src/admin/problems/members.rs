@@ -1,8 +1,10 @@
-//! The problems of members that answer, but late.
+//! The problems that a proxy sees in its members over time: late answers, and lost keys.
 
-use super::{Finding, Problem, ProblemKind, latency_text};
+use super::{CRASH_REMEDY, Finding, Problem, ProblemKind, latency_text};
+use crate::admin::report::PoolReport;
 use crate::admin::window::{MemberCounts, Recent};
 use crate::engine::{STALL_THRESHOLD, Silences};
+use crate::membership::Identity;
 
 /// A member's stalls are a problem once it has had this many, for this part of the time.
 const MIN_STALLS: u64 = 3;
@@ -86,4 +88,20 @@ fn slow(member: &Observed, all: &[Observed], recent: &Recent) -> Option<Problem>
         remedy: "Remove its CPU limit, check its node, and look for such keys with `memring top`",
     };
     Some(finding.into())
+}
+
+/// `event` says what the `member` has done.
+pub fn lost(pool: &PoolReport, member: &Identity, event: &str) -> Problem {
+    let subject = &pool.label_of(member);
+    let finding = Finding {
+        kind: ProblemKind::KeysLost,
+        subject,
+        summary: format!("{subject} {event}, so all its keys were lost"),
+        cause: "Its memcached has crashed or was killed, or its node was lost",
+        remedy: CRASH_REMEDY,
+    };
+    Problem {
+        pool: Some(pool.pool.clone()),
+        ..finding.into()
+    }
 }

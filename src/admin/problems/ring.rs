@@ -120,12 +120,17 @@ fn dead_keepers(pool: &PoolReport) -> Vec<Problem> {
     let members_up = pool.members.iter().filter(|it| it.up != Some(false));
     let (dead, alive): (Vec<_>, Vec<_>) = members_up.partition(|it| it.keeper_up == Some(false));
 
-    if !dead.is_empty() && alive.is_empty() {
+    if pool.awaits_keepers || (!dead.is_empty() && alive.is_empty()) {
         let subject = &pool.label();
+        let effect = if pool.awaits_keepers {
+            "this proxy cannot learn the ring, and all requests fail"
+        } else {
+            "its ring cannot change"
+        };
         let finding = Finding {
             kind: ProblemKind::NoKeepers,
             subject,
-            summary: format!("no keeper of {subject} is running, so its ring cannot change"),
+            summary: format!("no keeper of {subject} is running, so {effect}"),
             cause,
             remedy,
         };

@@ -78,6 +78,8 @@ fn obstacle(explanation: &Explanation, pools: &[&PoolReport]) -> Option<&'static
         Some("no pool has its prefix, and there is no default pool")
     } else if pools.iter().any(|pool| pool.outdated.is_some()) {
         Some("this proxy's settings are outdated")
+    } else if pools.iter().all(|pool| pool.awaits_keepers) {
+        Some("no keeper is running to tell this proxy the ring")
     } else if explanation.holders.is_empty() {
         Some("its ring has no members")
     } else {
@@ -253,6 +255,9 @@ impl Evidence<'_> {
         }
 
         for problem in &self.overview.problems {
+            if problem.pool.is_some() && problem.pool != self.explanation.pool {
+                continue;
+            }
             let refuses_stores = [ErrorReason::TooLarge, ErrorReason::OutOfMemory]
                 .iter()
                 .any(|reason| reason.name() == problem.subject);

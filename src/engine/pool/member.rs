@@ -232,6 +232,7 @@ impl TrackedMember {
         let was_down = self.health.is_down();
         let was_closed = matches!(fault, Fault::Closed | Fault::Io(_));
         self.health.handle_fault(was_closed, now);
+        self.metrics.disconnects.fetch_add(1, Relaxed);
         debug!(member = %self.identity, reason = %fault, "lost the connection");
         if !self.health.is_down() {
             return;
