@@ -49,6 +49,25 @@ tests:
       - expr: count by (alertname, zone) (ALERTS{alertstate="firing"})
         eval_time: 35m
         exp_samples: [{labels: '{alertname="MemringReplicaCold", zone="c"}', value: 1}]
+  - name: two releases fire after a day, and not during a rollout
+    interval: 1m
+    input_series:
+      - {series: 'memring_build_info{cache="cache/cache", pod="a", version="1"}', values: 1x1500}
+      - {series: 'memring_build_info{cache="cache/cache", pod="b", version="2"}', values: 1x1500}
+    promql_expr_test:
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 2h, exp_samples: []}
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 24h5m
+        exp_samples: [{labels: '{alertname="MemringReleasesDiffer"}', value: 1}]
+  - name: a crash that both a keeper and a proxy have counted fires one alert
+    interval: 1m
+    input_series:
+      - {series: 'memring_members_lost_total{cache="cache/cache", pod="a"}', values: 0x5 1x25}
+      - {series: 'memring_keys_lost_total{cache="cache/cache", pod="cache-0", reason="crashed"}', values: 0x5 900x25}
+    promql_expr_test:
+      - expr: count by (alertname) (max_over_time(ALERTS{alertstate="firing"}[30m]))
+        eval_time: 30m
+        exp_samples: [{labels: '{alertname="MemringKeysLost"}', value: 1}]
   - name: a healthy cache and a short handoff fire nothing
     interval: 1m
     input_series:
@@ -59,6 +78,7 @@ tests:
       - {series: 'memring_discovery_up{cache="cache/cache", pod="a"}', values: 1x20}
       - {series: 'memring_replica_failed_writes_total{cache="cache/cache", pod="a", zone="a"}', values: 0x11 3x9}
       - {series: 'memring_keys_lost_total{cache="cache/cache", pod="cache-0", reason="refused"}', values: 40x20}
+      - {series: 'memring_keys_lost_total{cache="cache/cache", pod="cache-0", reason="no_room"}', values: 0x10 500x10}
       - {series: 'memring_memcached_evicted_age_seconds{cache="cache/cache", pod="cache-0"}', values: 7200x10 5 5 5 7200x6}
     promql_expr_test:
       - {expr: 'ALERTS{alertstate="firing"}', eval_time: 14m, exp_samples: []}

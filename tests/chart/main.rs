@@ -186,6 +186,26 @@ fn every_proxy_setting_of_the_schema_is_a_flag() {
 }
 
 #[test]
+fn every_alert_names_a_section_of_the_runbooks() {
+    let runbooks = fs::read_to_string("docs/runbooks.md").unwrap();
+    let mut sections = Vec::new();
+    for line in runbooks.lines() {
+        if let Some(heading) = line.strip_prefix("### ") {
+            let anchor = heading.to_lowercase().replace(' ', "-");
+            sections.push(json!(format!("docs/runbooks.md#{anchor}")));
+        }
+    }
+
+    let rule = &render(EVERYTHING, "PrometheusRule")[0];
+    let alerts = rule["spec"]["groups"][0]["rules"].as_array().unwrap();
+    assert!(alerts.len() > 20);
+    for alert in alerts {
+        let link = &alert["annotations"]["runbook_url"];
+        assert!(sections.contains(link), "{}: {link}", alert["alert"]);
+    }
+}
+
+#[test]
 fn the_alerts_fire_and_every_metric_that_is_named_exists() {
     let directory = tempfile::tempdir().unwrap();
     let rules = render(EVERYTHING, "PrometheusRule")[0]["spec"].to_string();
