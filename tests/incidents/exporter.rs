@@ -72,6 +72,8 @@ fn its_counters_never_fall_through_a_stall_a_crash_and_scaling() {
         await_value("memcached_max_connections", 100 * members);
         await_value("memcached_current_items", MISSES);
     }
+    assert_eq!(value(GET_MISSES), Some(MISSES as f64));
+
     cache.start_memcached(1);
     let key = proxy.key_of(1);
     eventually("the member serves again", || {
@@ -79,7 +81,10 @@ fn its_counters_never_fall_through_a_stall_a_crash_and_scaling() {
     });
     assert_eq!(client.get_all(&numbered("absent", 1000)).len(), 0);
     prometheus.await_scrapes(2);
-    assert_eq!(value(GET_MISSES), Some(MISSES as f64 + 1000.0));
+    // A keeper accounts only for its own misses. The proxy and the other keeper can each miss the
+    // record while the restarted member is set up again.
+    let new_misses = value(GET_MISSES).unwrap() - MISSES as f64;
+    assert!((1000.0..=1004.0).contains(&new_misses), "{new_misses}");
 
     assert_eq!(fallen(&prometheus), [""; 0]);
     let deletes = r#"sum(memcached_commands_total{command="delete"})"#;
