@@ -201,16 +201,19 @@ fn with_replicas_each_command_counts_once_and_the_marks_not_at_all() {
     let mut twins = Twins::new(&proxy);
     assert_eq!(twins.differences(0, &[]), [""; 0]);
 
-    for _ in 0..2 {
-        twins.work(100);
-        twins.send("add k1 0 0 1\r\n1\r\ncas none 0 0 1 1\r\n1\r\ncas k1 0 0 1 0\r\n1\r\n");
-        twins.send("decr k1 1\r\ndecr none 1\r\nincr none 1\r\ndelete k1\r\ntouch k1 0\r\n");
-        assert_eq!(twins.differences(0, &[]), [""; 0]);
-        twins.send("stats reset\r\n");
-        eventually("the counts are at zero", || {
-            twins.differences(0, &[]).is_empty()
-        });
-    }
+    twins.work(100);
+    twins.send("add k1 0 0 1\r\n1\r\ncas none 0 0 1 1\r\n1\r\ncas k1 0 0 1 0\r\n1\r\n");
+    twins.send("decr k1 1\r\ndecr none 1\r\nincr none 1\r\ndelete k1\r\ntouch k1 0\r\n");
+    assert_eq!(twins.differences(0, &[]), [""; 0]);
+
+    twins.send("stats reset\r\n");
+    assert_eq!(twins.differences(0, &[]), [""; 0]);
+    eventually("the keepers have noticed the reset", || {
+        twins.send("delete none\r\n");
+        twins.proxy.stat("delete_misses") > 0
+    });
+    assert_eq!(twins.proxy.stat("cmd_get"), 0);
+    assert_eq!(twins.proxy.stat("cmd_set"), 0);
 }
 
 #[test]

@@ -4,7 +4,10 @@ use crate::engine::pool::FetchedOverhead;
 use crate::handoff::{self, Serial};
 use crate::protocol::StatsGroup;
 use crate::protocol::reply::Reply;
-use crate::stats::{self, Counters, Overhead, OwnItem, PinnedHits, WRITE_COUNTERS};
+use crate::stats::{
+    self, Counters, Overhead, OwnItem, PinnedHits, ReadCountValues, ReportedReads, ReportedWrites,
+    WRITE_COUNTERS,
+};
 
 /// `stats sizes` rounds up to this.
 const SIZE_STEP: u64 = 32;
@@ -121,28 +124,54 @@ impl Correction {
     /// What memring's commands have added to the counters in `reply`.
     fn own_commands(&self, overhead: Option<&Overhead>, reply: &Reply) -> Counters {
         let figure = |name: &str| number_in(reply, name);
-        let Some(overhead) = overhead.filter(|overhead| overhead.is_valid(figure)) else {
-            return Counters::default();
+        let mut overhead = match overhead {
+            Some(overhead) if overhead.is_valid(figure) => overhead.clone(),
+            Some(_) => self.stand_in(true),
+            None => self.stand_in(false),
         };
-        if self.goes_by_keeper(overhead)
+        if self.goes_by_keeper(&overhead)
             && let Some(at_least) = overhead.at_least
         {
             return Counters::read(figure) - at_least - overhead.inherited;
         }
-        let mut overhead = overhead.clone().catch_up(&self.pinned_hits);
-        if let (Some(reads), &[hits, misses]) = (&mut overhead.reads, &self.read_counts[..]) {
-            reads.update([hits, misses]);
+        overhead = overhead.catch_up(&self.pinned_hits);
+        if let (Some(reads), Some(counts)) = (&mut overhead.reads, self.reported_reads()) {
+            reads.update(counts);
         }
-        if let Some(writes) = &mut overhead.writes
-            && self.write_counts.len() == WRITE_COUNTERS.len()
-        {
-            let mut counts = Counters::default();
-            for (counter, &count) in WRITE_COUNTERS.into_iter().zip(&self.write_counts) {
-                counts[counter] = count;
-            }
+        if let (Some(writes), Some(counts)) = (&mut overhead.writes, self.reported_writes()) {
             writes.update(counts);
         }
         overhead.own_part(figure) - overhead.inherited
+    }
+
+    /// Stands in for an overhead that is missing, or that a reset has made void. A replica's member
+    /// gets many of memring's own commands, and a sum that has once included them cannot fall.
+    fn stand_in(&self, was_reset: bool) -> Overhead {
+        let mut overhead = Overhead::default();
+        let (reads, writes) = (self.reported_reads(), self.reported_writes());
+        if was_reset {
+            overhead.reads = reads.map(ReportedReads::starting_at);
+            overhead.writes = writes.map(ReportedWrites::starting_at);
+        } else {
+            overhead.reads = reads.map(|_| ReportedReads::default());
+            overhead.writes = writes.map(|_| ReportedWrites::default());
+        }
+        overhead
+    }
+
+    fn reported_reads(&self) -> Option<ReadCountValues> {
+        self.read_counts[..].try_into().ok()
+    }
+
+    fn reported_writes(&self) -> Option<Counters> {
+        if self.write_counts.len() != WRITE_COUNTERS.len() {
+            return None;
+        }
+        let mut counts = Counters::default();
+        for (counter, &count) in WRITE_COUNTERS.into_iter().zip(&self.write_counts) {
+            counts[counter] = count;
+        }
+        Some(counts)
     }
 
     /// What the keeper's items add to the figure `name`.
