@@ -344,3 +344,8 @@
   values: {prometheusRule: {enabled: true, runbookUrl: "https://wiki.example.com/it's: {here}"}}
   renders:
     PrometheusRule/cache/spec/groups/memring/rules/0/annotations/runbook_url: "https://wiki.example.com/it's: {here}#requests-failing"
+
+- name: a sidecar can keep a slow log
+  values: {proxy: {settings: {slow-request: 100ms}}}
+  renders:
+    Pod/cache-check/spec/initContainers/memring/env/MEMRING_SLOW_REQUEST: {name: MEMRING_SLOW_REQUEST, value: 100ms}

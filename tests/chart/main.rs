@@ -186,6 +186,27 @@ fn every_proxy_setting_of_the_schema_is_a_flag() {
 }
 
 #[test]
+fn every_proxy_setting_that_the_manual_names_is_in_the_schema() {
+    let schema = fs::read_to_string("charts/memring/values.schema.json").unwrap();
+    let schema: Value = serde_json::from_str(&schema).unwrap();
+    let settings = &schema["definitions"]["settings"]["properties"];
+    let named = Regex::new(r"[pP]roxy\.settings\.([a-z-]+)").unwrap();
+
+    let mut count = 0;
+    for page in fs::read_dir("docs").unwrap() {
+        let path = page.unwrap().path();
+        if path.extension().is_none_or(|extension| extension != "md") {
+            continue;
+        }
+        for found in named.captures_iter(&fs::read_to_string(&path).unwrap()) {
+            assert!(settings[&found[1]].is_object(), "{path:?}: {}", &found[1]);
+            count += 1;
+        }
+    }
+    assert!(count > 0);
+}
+
+#[test]
 fn every_alert_names_a_section_of_the_runbooks() {
     let runbooks = fs::read_to_string("docs/runbooks.md").unwrap();
     let mut sections = Vec::new();
