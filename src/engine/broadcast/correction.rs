@@ -148,7 +148,8 @@ impl Correction {
     /// gets many of memring's own commands, and a sum that has once included them cannot fall.
     fn stand_in(&self, was_reset: bool) -> Overhead {
         let mut overhead = Overhead::default();
-        let (reads, writes) = (self.reported_reads(), self.reported_writes());
+        let reads = self.reported_reads();
+        let writes = self.reported_writes();
         if was_reset {
             overhead.reads = reads.map(ReportedReads::starting_at);
             overhead.writes = writes.map(ReportedWrites::starting_at);
