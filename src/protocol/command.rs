@@ -80,6 +80,14 @@ pub enum Shape {
     BinaryTooLarge(Echo),
 }
 
+impl Shape {
+    /// Whether the request is the deletion that stands in for an oversized store.
+    #[inline(always)]
+    pub fn is_too_large(self) -> bool {
+        matches!(self, Self::TooLarge { .. } | Self::BinaryTooLarge(_))
+    }
+}
+
 /// A command for every member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Broadcast {

@@ -78,7 +78,7 @@ impl Verb {
     pub fn of_request(query: &Query, shape: Shape, effect: Effect) -> Self {
         if effect == Effect::Read && query.expect != Expect::Debug {
             Self::Get
-        } else if matches!(shape, Shape::TooLarge { .. } | Shape::BinaryTooLarge(_)) {
+        } else if shape.is_too_large() {
             Self::Set
         } else {
             Self::of_query(query)

@@ -94,7 +94,7 @@ impl Observer {
             let error = error_reply(completion);
             ending.message = error.map(|error| error.text);
             ending.reason = Some(match (completion, error) {
-                _ if is_too_large(slot.shape) => ErrorReason::TooLarge,
+                _ if slot.shape.is_too_large() => ErrorReason::TooLarge,
                 (Completion::Failed(_, reason), _) => *reason,
                 (_, Some(error)) => error.kind.into(),
                 (_, None) => ErrorReason::MemberError,
@@ -118,7 +118,7 @@ impl Observer {
 #[inline(always)]
 fn outcome_of(verb: Verb, slot: &Slot, query: &Query, completion: &Completion) -> RequestOutcome {
     match completion {
-        _ if is_too_large(slot.shape) => RequestOutcome::Error,
+        _ if slot.shape.is_too_large() => RequestOutcome::Error,
         Completion::Outcome(Outcome::Reply { reply, .. })
             if slot.effect == Some(Effect::ReadAndTouch) && has_created_item(query, reply) =>
         {
@@ -140,12 +140,6 @@ fn outcome_of(verb: Verb, slot: &Slot, query: &Query, completion: &Completion) -
 fn has_created_item(query: &Query, reply: &Reply) -> bool {
     let is_empty = reply.value.is_none_or(<[u8]>::is_empty);
     query.creates_item() && reply.wins() && !reply.is_stale() && is_empty
-}
-
-/// Whether the request is the deletion that stands in for an oversized store.
-#[inline(always)]
-fn is_too_large(shape: Shape) -> bool {
-    matches!(shape, Shape::TooLarge { .. } | Shape::BinaryTooLarge(_))
 }
 
 fn error_reply<'a>(completion: &Completion<'a>) -> Option<ErrorReply<'a>> {
