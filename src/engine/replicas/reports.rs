@@ -11,11 +11,8 @@ use crate::time::Time;
 
 /// Reports to all members of the set that are up.
 pub fn report_all_reads(operation: &Operation, set: &ReplicaSet) {
-    for pool in set.pools() {
-        let members = operation.pools().get(pool).map(Pool::members_up);
-        for member in members.unwrap_or_default() {
-            report_reads(operation, member);
-        }
+    for member in members_up(operation, set) {
+        report_reads(operation, member);
     }
 }
 
@@ -32,11 +29,7 @@ pub fn report_reads(operation: &Operation, member: PoolMember) {
 
 /// Any member can take the writes, so the time picks one. While none is up, they are kept.
 pub fn report_writes(operation: &Operation, set: &ReplicaSet) {
-    let mut members = Vec::new();
-    for pool in set.pools() {
-        let up = operation.pools().get(pool).map(Pool::members_up);
-        members.extend(up.unwrap_or_default());
-    }
+    let members = members_up(operation, set);
     let micros = operation.now().micros_since(Time::START) as usize;
     let Some(index) = micros.checked_rem(members.len()) else {
         return;
@@ -50,6 +43,15 @@ pub fn report_writes(operation: &Operation, set: &ReplicaSet) {
             counts[counter] as u64,
         );
     }
+}
+
+fn members_up(operation: &Operation, set: &ReplicaSet) -> Vec<PoolMember> {
+    let mut members = Vec::new();
+    for pool in set.pools() {
+        let up = operation.pools().get(pool).map(Pool::members_up);
+        members.extend(up.unwrap_or_default());
+    }
+    members
 }
 
 fn add(operation: &Operation, member: PoolMember, key: &str, count: u64) {
