@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::scene::{FAILED_WRITE, Scene, hit, identity, keys_of};
 use crate::engine::Settings;
 use crate::engine::traffic::{
-    ErrorReason, LatencyClass, RequestOutcome, TraceFilter, TrafficCounts,
+    ErrorReason, LatencyClass, RequestOutcome, Subscription, TraceFilter, TrafficCounts,
 };
 use crate::protocol::Verb;
 
@@ -16,6 +16,11 @@ fn counts(scene: &Scene) -> TrafficCounts {
 fn errors(scene: &Scene) -> Vec<(&'static str, u64)> {
     let all = ErrorReason::ALL.map(|reason| (reason.name(), counts(scene).errors(reason)));
     all.into_iter().filter(|(_, count)| *count > 0).collect()
+}
+
+fn watch_all(scene: &Scene, capacity: usize) -> Subscription {
+    let traffic = &scene.harness.status.traffic;
+    traffic.watch(TraceFilter::default(), capacity)
 }
 
 #[test]
@@ -89,11 +94,7 @@ fn every_error_has_its_real_reason_even_if_the_client_is_not_told() {
 fn a_trace_tells_held_queued_and_at_the_member_apart() {
     let mut scene = Scene::plain(&Settings::default());
     let [a] = keys_of(0);
-    let watcher = scene
-        .harness
-        .status
-        .traffic
-        .watch(TraceFilter::default(), 8);
+    let watcher = watch_all(&scene, 8);
     scene.send(&format!("get {a}\r\ndelete {a}\r\n"));
     scene.wait(20);
 
@@ -166,11 +167,7 @@ fn a_flush_that_misses_a_member_counts_as_a_flush() {
 fn the_slowest_request_is_kept_even_if_the_watchers_queue_is_full() {
     let mut scene = Scene::plain(&Settings::default());
     let [a] = keys_of(0);
-    let watcher = scene
-        .harness
-        .status
-        .traffic
-        .watch(TraceFilter::default(), 1);
+    let watcher = watch_all(&scene, 1);
     for millis in [1, 2, 30, 3] {
         scene.send(&format!("get {a}\r\n"));
         scene.wait(millis);
