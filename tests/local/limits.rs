@@ -82,44 +82,6 @@ fn pipelines_large_gets_and_reads_nothing() {
 }
 
 #[test]
-fn large_multi_gets_between_small_reads_are_fetched_once() {
-    let mut cache = Cache::plain(3, 3);
-    let proxy = cache.proxy(&[]);
-    let mut client = proxy.connect();
-    let [large, small] = ["large", "small"].map(|kind| {
-        (0..100)
-            .map(|index| format!("{kind}:{index}"))
-            .collect::<Vec<_>>()
-    });
-    client.set_all(
-        large
-            .iter()
-            .map(|key| (key.clone(), key.repeat(25_000)[..170_000].into())),
-    );
-    client.store(&small, "v");
-    for _ in 0..10 {
-        let hits = client.get_all(&large);
-        assert_eq!(hits.len(), 100);
-        assert!(
-            hits.iter()
-                .zip(&large)
-                .all(|(hit, key)| hit.value.starts_with(key))
-        );
-        for _ in 0..3 {
-            assert_eq!(client.get_all(&small).len(), 100);
-        }
-    }
-    let reads: u64 = (0..3)
-        .map(|index| cache.memcached(index).connect().stat("cmd_get"))
-        .sum();
-    assert!(
-        reads - 3000 < 1100,
-        "{} reads of 1,000 large values",
-        reads - 3000
-    );
-}
-
-#[test]
 fn a_client_that_stops_reading_keeps_no_more_than_its_quota() {
     let scene = Scene::new();
     let mut greedy = scene.proxy.connect();

@@ -13,6 +13,7 @@ const TWELVE: [u16; 12] = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11];
 /// A lease lapses after a second. The polls of an idle proxy renew only two a second.
 const IDLE_MILLIS: u64 = 1500;
 const FOUR_HUNDRED_MEGABITS: usize = 50_000_000;
+const TEN_GIGABITS: usize = 1_250_000_000;
 const LARGE: usize = 900_000;
 
 /// Requests, and how many bytes their replies have if nothing fails.
@@ -317,12 +318,18 @@ fn deep_batches_leave_others_their_window_and_stay_under_the_cap() {
 fn with_large_values(count: usize, size: usize) -> (Network, Vec<u8>) {
     let mut network = Network::with_ring(&[0], true, 1).warmed();
     network.bytes_per_second = FOUR_HUNDRED_MEGABITS;
+    let request = large_values(&mut network, count, size);
+    (network, request)
+}
+
+/// Gives the members `count` values of this `size`, and returns a get of them all.
+fn large_values(network: &mut Network, count: usize, size: usize) -> Vec<u8> {
     let mut request = String::from("get");
     for index in 0..count {
         network.members.sizes.insert(format!("big{index}"), size);
         write!(request, " big{index}").unwrap();
     }
-    (network, (request + "\r\n").into())
+    (request + "\r\n").into()
 }
 
 #[test]
@@ -350,6 +357,25 @@ fn small_requests_do_not_wait_behind_other_clients_large_values() {
         assert!(received > count * size);
         assert!(network.members.bytes_sent < received + received / 4);
     }
+}
+
+#[test]
+fn on_a_fast_link_large_multi_gets_between_small_reads_are_fetched_once() {
+    let mut network = Network::with_ring(&TWELVE[..3], true, 1).warmed();
+    network.bytes_per_second = TEN_GIGABITS;
+    let large = large_values(&mut network, 100, 170_000);
+    let client = network.harness.open_session();
+    let sent_before = network.members.bytes_sent;
+    let mut received = 0;
+    for _ in 0..10 {
+        received += network.ask(client, &large).0.len();
+        for _ in 0..3 {
+            received += network.ask(client, &get(100).requests).0.len();
+        }
+    }
+    assert!(received > 1000 * 170_000);
+    // The members also send their records, but no large value twice.
+    assert!(network.members.bytes_sent - sent_before < received + 170_000);
 }
 
 #[test]
