@@ -108,6 +108,8 @@ fn a_member_that_was_frozen_never_serves_what_it_missed() {
     let keys = store_unread(&proxies[0]);
     for (zone, value) in [(2, "second"), (0, "third")] {
         zones.await_keys(keys.len());
+        let repairs = || zones.caches[zone].metric("memring_repairs_total");
+        let repairs_before = repairs();
         zones.caches[zone].memcached(0).process.freeze();
         let mut writer = proxies[1].connect();
         for key in &keys {
@@ -116,10 +118,11 @@ fn a_member_that_was_frozen_never_serves_what_it_missed() {
         zones.caches[zone].memcached(0).process.thaw();
         let mut reader = proxies[zone].connect();
         eventually("the zone is trusted again", || {
-            let is_trusted = trusted(&proxies[zone])[zone];
+            // An idle proxy reads the marks only every 2 s, so it may not have seen this one yet.
+            let is_repaired = repairs() > repairs_before;
             assert!(reader.count_with(&keys, value) >= keys.len() - 1);
             assert!(reader.get_all(&keys).iter().all(|hit| hit.value == value));
-            is_trusted
+            is_repaired && trusted(&proxies[zone])[zone]
         });
         assert!(zones.caches[zone].metric("memring_repair_keys_deleted_total") > 500.0);
     }
