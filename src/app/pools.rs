@@ -153,13 +153,14 @@ pub struct PlacementArgs {
     /// How keys map to members
     #[arg(long, value_name = "SCHEME", default_value = "memring")]
     placement: Scheme,
-    /// The hash of keys [default: xxh3; fnv1a_64 for twemproxy and modulo; md5 for libmemcached]
+    /// The hash of keys [default: the placement's own]
     #[arg(long)]
     hash: Option<Hash>,
     /// Virtual nodes per unit of weight, for the memring placement [default: 16384]
     #[arg(long, value_name = "N", value_parser = parsers::virtual_nodes)]
     virtual_nodes: Option<u32>,
-    /// Hash only the part of a key between these two characters, such as "{}"
+    /// Hash only the part of a key between these two characters, such as "{}", or with
+    /// "after:N" what follows its first N bytes
     #[arg(long, value_name = "CHARS")]
     hash_tag: Option<HashTag>,
 }
@@ -181,15 +182,7 @@ impl ValueEnum for Scheme {
     }
 
     fn to_possible_value(&self) -> Option<PossibleValue> {
-        let help = match self {
-            Self::Memring => "Virtual nodes, with even shares and constant-time lookup",
-            Self::Twemproxy => "twemproxy's `distribution: ketama`",
-            Self::Libmemcached => {
-                "libmemcached's weighted ketama; name each member HOST:PORT as the client did"
-            }
-            Self::Modulo => "twemproxy's `distribution: modula`",
-        };
-        Some(PossibleValue::new(self.name()).help(help))
+        Some(PossibleValue::new(self.name()).help(self.description()))
     }
 }
 

@@ -110,14 +110,14 @@ impl Builder {
         self
     }
 
-    /// Sets how keys map to members: `memring`, `twemproxy`, `libmemcached` or `modulo`. With
-    /// keepers, their placement is followed instead.
+    /// Sets how keys map to members: `memring`, or the name of another program's placement, such
+    /// as `twemproxy` or `pymemcache`. With keepers, their placement is followed instead.
     pub fn placement(mut self, scheme: impl Into<String>) -> Self {
         self.placement = Some(scheme.into());
         self
     }
 
-    /// Sets the hash of keys: `xxh3`, `fnv1a_64`, `md5`, `sha1` or `sha256`.
+    /// Sets the hash of keys: `xxh3`, `sha1`, `sha256`, or any of twemproxy's by its name.
     pub fn hash(mut self, hash: impl Into<String>) -> Self {
         self.hash = Some(hash.into());
         self

@@ -5,17 +5,18 @@ use std::sync::{Arc, OnceLock};
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::ketama;
+use super::hash::Hash;
 use super::owners::Owners;
-use super::placement::{Hash, Placement, Scheme};
+use super::placement::Placement;
 use super::roster::Roster;
-use super::slots;
+use super::scheme::{Method, Scheme};
+use super::{ketama, list, rendezvous, slots};
 use crate::membership::Identity;
 
 /// An immutable map from key to member.
 pub struct Ring {
     roster: Arc<Roster>,
-    /// The owner of each position. By scheme, that is a slot, a ketama point or a remainder.
+    /// The owner of each position. By method, that is a slot, a point, a place or a member.
     owners: Owners,
     /// The sorted points of a ketama ring. Empty in the other schemes.
     points: Vec<u32>,
@@ -27,11 +28,15 @@ impl Ring {
     /// Builds the ring of a `roster` that has passed [`Roster::check`].
     pub fn new(roster: Arc<Roster>) -> Self {
         let pack = |owners: Vec<u16>| Owners::new(roster.members.len(), owners.into_iter());
-        let (points, owners) = match roster.placement.scheme {
+        let (points, owners) = match roster.placement.scheme.method() {
             _ if roster.members.is_empty() => (Vec::new(), pack(Vec::new())),
-            Scheme::Memring => (Vec::new(), slots::build(&roster)),
-            Scheme::Modulo => (Vec::new(), pack(ketama::modulo(&roster))),
-            Scheme::Twemproxy | Scheme::Libmemcached => {
+            Method::Slots => (Vec::new(), slots::build(&roster)),
+            Method::List => (Vec::new(), pack(list::owners(&roster))),
+            Method::Rendezvous => {
+                let members = 0..roster.members.len() as u16;
+                (Vec::new(), pack(members.collect()))
+            }
+            Method::Ketama => {
                 let (points, owners) = ketama::points(&roster).into_iter().unzip();
                 (points, pack(owners))
             }
@@ -64,22 +69,18 @@ impl Ring {
 
     #[inline(never)]
     fn position_by_any_placement(&self, key: &[u8]) -> usize {
-        let Placement {
-            scheme,
-            hash,
-            hash_tag,
-            ..
-        } = &self.roster.placement;
-        let key = hash_tag.map_or(key, |tag| tag.select(key));
-        let unwrapped = match scheme {
-            Scheme::Memring => return slots::of(hash.wide(key)),
-            Scheme::Modulo => hash.narrow(key) as usize,
-            Scheme::Twemproxy | Scheme::Libmemcached => {
-                let hash = hash.narrow(key);
-                self.points.partition_point(|&point| point < hash)
+        let placement = &self.roster.placement;
+        let key = placement.hashed_part(key);
+        match placement.scheme.method() {
+            Method::Slots => slots::of(placement.hash.wide(key)),
+            Method::List => list::place(placement, key, self.owners.len()),
+            Method::Rendezvous => rendezvous::owner(&self.roster, key),
+            Method::Ketama => {
+                let hash = placement.hash.narrow(key);
+                let next = self.points.partition_point(|&point| point < hash);
+                next.checked_rem(self.points.len()).unwrap_or(0)
             }
-        };
-        unwrapped.checked_rem(self.owners.len()).unwrap_or(0)
+        }
     }
 
     /// The owner's index in the roster, or `None` on an empty ring.

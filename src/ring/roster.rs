@@ -3,12 +3,13 @@
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3Default;
 
-use super::placement::{Placement, Scheme};
+use super::placement::Placement;
+use super::scheme::{Method, Scheme};
 use crate::membership::{Identity, MAX_MEMBERS, Member};
 
 /// Bounds the time that a build takes to a few seconds.
 const MAX_POINTS: u64 = 1 << 28;
-const MAX_MODULO_WEIGHT: u64 = 1 << 22;
+const MAX_LIST_LENGTH: u64 = 1 << 22;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum RosterError {
@@ -46,10 +47,10 @@ impl Roster {
         }
 
         let total = self.total_weight();
-        let limit = match self.placement.scheme {
-            Scheme::Memring => MAX_POINTS / u64::from(self.placement.virtual_nodes.max(1)),
-            Scheme::Modulo => MAX_MODULO_WEIGHT,
-            Scheme::Twemproxy | Scheme::Libmemcached => u32::MAX.into(),
+        let limit = match self.placement.scheme.method() {
+            Method::Slots => MAX_POINTS / u64::from(self.placement.virtual_nodes.max(1)),
+            Method::List => MAX_LIST_LENGTH,
+            Method::Ketama | Method::Rendezvous => u32::MAX.into(),
         };
         if total > limit {
             return Err(RosterError::TooMuchWeight { total, limit });
