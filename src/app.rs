@@ -1,6 +1,7 @@
 //! The `memring` command: reads its settings, and wires the other modules together.
 
 mod addresses;
+mod adopt;
 mod check;
 mod config;
 mod credentials;
@@ -20,6 +21,7 @@ mod plan;
 mod pools;
 mod proxy;
 mod reload;
+mod source;
 mod startup;
 mod status;
 mod svg;
@@ -80,6 +82,8 @@ enum CliCommand {
     Explain(explain::ExplainArgs),
     /// Show what a change in the number of members would move
     Plan(Box<plan::PlanArgs>),
+    /// Find out how a running cache's keys are placed, and print the settings that match
+    Adopt(Box<adopt::AdoptArgs>),
     /// Round-trip a key to every member, through a proxy
     Check(check::CheckArgs),
     /// Print a completion script for a shell
@@ -131,6 +135,7 @@ async fn run(parsed: ParsedCommand) -> anyhow::Result<bool> {
         CliCommand::Locate(args) => return keys::locate(args).await,
         CliCommand::Status(args) => return status::run(args).await,
         CliCommand::Explain(args) => return explain::run(args).await,
+        CliCommand::Adopt(args) => return adopt::run(*args).await,
         CliCommand::Check(args) => return check::run(args).await,
 
         CliCommand::Proxy(args) => proxy::run(*args, parsed.lists, parsed.reloader).await?,

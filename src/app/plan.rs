@@ -3,25 +3,22 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, bail};
 use clap::{Args, value_parser};
 use serde::Serialize;
-use tokio::time::{Instant, sleep};
 
 use super::output::{UsageError, print, print_json, table};
 use super::pools::{PlacementArgs, SourceArgs};
+use super::source::ready_members;
 use super::svg;
-use crate::discovery::Source;
-use crate::membership::{Identity, MAX_MEMBERS, Member, Status, ordinal};
+use crate::membership::{Identity, MAX_MEMBERS, Member, ordinal};
 use crate::net::Connector;
 use crate::ring::{Hash, Placement, Ring, Roster, Scheme};
 
 /// This many keys give the moving part to within a quarter of a point.
 const SAMPLE_SIZE: u32 = 400_000;
 const BAR_LENGTH: f64 = 24.0;
-const DISCOVERY_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(Args)]
 pub struct PlanArgs {
@@ -173,28 +170,6 @@ fn scaled(mut members: Vec<Member>, count: u16, statefulset: &str) -> Vec<Member
     members
 }
 
-/// The members of `source` that are ready now.
-async fn discover(source: Source) -> anyhow::Result<Vec<Member>> {
-    let opened = source.open(&Connector::default()).await;
-    let (discovery, watch) = opened.map_err(UsageError::new)?;
-    tokio::spawn(watch);
-
-    let deadline = Instant::now() + DISCOVERY_TIMEOUT;
-    loop {
-        if let Some(listing) = discovery.listing() {
-            let ready: Vec<_> = listing.with(Status::Ready).cloned().collect();
-            ensure!(!ready.is_empty(), "the source has no ready members");
-            return Ok(ready);
-        }
-        if let Some(error) = discovery.health().error {
-            bail!(error);
-        }
-
-        ensure!(Instant::now() <= deadline, "the source did not answer");
-        sleep(Duration::from_millis(10)).await;
-    }
-}
-
 impl ScalingPlan {
     fn render(&self) -> String {
         let Self { before, after, .. } = self;
@@ -231,7 +206,7 @@ pub async fn run(args: PlanArgs) -> anyhow::Result<()> {
     let members_before = if let Some(count) = args.from {
         scaled(Vec::new(), count, &args.statefulset)
     } else if let Some(source) = source {
-        discover(source).await?
+        ready_members(source, &Connector::default()).await?
     } else {
         bail!(UsageError::new(
             "give --from N, or a source such as --service NAMESPACE/NAME"

@@ -108,7 +108,7 @@ pub struct SourceArgs {
     /// A YAML list of members, reloaded when it changes
     #[arg(long, value_name = "FILE")]
     members_file: Option<PathBuf>,
-    /// A member; repeat the flag or separate with commas
+    /// A member, with :WEIGHT after it if that is not 1; repeat the flag or separate with commas
     #[arg(long, value_name = "NAME=HOST:PORT", value_delimiter = ',')]
     member: Vec<Host>,
     /// SRV records, or with a port address records, refreshed in the background

@@ -140,8 +140,15 @@ impl FromStr for Host {
     type Err = SourceError;
 
     fn from_str(text: &str) -> Result<Self, SourceError> {
-        let (name, address) = text.rsplit_once('=').ok_or(SourceError::InvalidMember)?;
-        Self::new(name, address)
+        let (name, rest) = text.rsplit_once('=').ok_or(SourceError::InvalidMember)?;
+        if let Some((address, weight)) = rest.rsplit_once(':')
+            && port_of(address).is_some()
+            && let Ok(weight @ 1..) = weight.parse()
+        {
+            let host = Self::new(name, address)?;
+            return Ok(Self { weight, ..host });
+        }
+        Self::new(name, rest)
     }
 }
 

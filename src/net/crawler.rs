@@ -67,9 +67,14 @@ impl<'a> DumpEntry<'a> {
 /// The most complete walk that cannot stall the member, even if this process is paused meanwhile.
 pub async fn harmless_walk(connection: &mut Connection) -> io::Result<Walk> {
     let stats = connection.stats("stats").await?;
-    let holds_a_lock = stats
-        .get("version")
-        .is_some_and(|version| version.starts_with("1.6.18"));
+    let version = stats.get("version").map_or("", String::as_str);
+    let numbers = version.split(|c: char| !c.is_ascii_digit()).take(3);
+    let version: Vec<u32> = numbers.map_while(|number| number.parse().ok()).collect();
+    // Earlier versions may not know the walk of the hash table.
+    if version.len() == 3 && version[..] < [1, 6, 18][..] {
+        return Ok(Walk::Lru);
+    }
+    let holds_a_lock = version == [1, 6, 18];
     let items = stats
         .get("curr_items")
         .and_then(|items| items.parse::<u64>().ok());
@@ -170,7 +175,7 @@ impl Census {
 }
 
 /// Gives `each` the items of one dump. Waits up to `busy_timeout` for the crawler to be free.
-async fn dump(
+pub async fn dump(
     member: &Endpoint,
     walk: Walk,
     busy_timeout: Duration,

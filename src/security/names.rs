@@ -6,7 +6,7 @@ use std::sync::Mutex;
 
 use rustls::pki_types::ServerName;
 
-use crate::membership::MAX_MEMBERS;
+use crate::membership::{Identity, MAX_MEMBERS};
 use crate::sync::lock;
 
 /// The host name of each member's address. Discovery fills this in, since rings and records have
@@ -48,6 +48,19 @@ impl HostNames {
         match names.common.as_ref().or(names.by_address.get(&address)) {
             Some(name) => name.clone(),
             None => address.ip().into(),
+        }
+    }
+
+    /// The host name of `member`. In a source with a common name, that is what DNS calls the pod.
+    pub fn host_of(&self, member: &Identity) -> Option<String> {
+        let names = lock(&self.0);
+        if let Some(common) = &names.common {
+            let (pod, _port) = member.name.split_once(':').unwrap_or((&member.name, ""));
+            return Some(format!("{pod}.{}", common.to_str()));
+        }
+        match names.by_address.get(&member.address)? {
+            ServerName::DnsName(name) => Some(name.as_ref().into()),
+            _ => None,
         }
     }
 
