@@ -12,6 +12,8 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod placements;
+
 use std::fs;
 use std::net::ToSocketAddrs;
 use std::path::PathBuf;
@@ -55,10 +57,10 @@ fn php_sessions_driver() -> Command {
     ])
 }
 
-fn java_driver() -> Command {
+fn java(arguments: &[&str]) -> Command {
     let jar = std::env::var("SPYMEMCACHED_JAR");
     let jar = jar.as_deref().unwrap_or("/usr/share/java/spymemcached.jar");
-    program(&["java", "-cp", jar, "tests/clients/java/Driver.java"])
+    program(&[&["java", "-cp", jar], arguments].concat())
 }
 
 /// A cache behind a proxy on the default address, which one test has at a time.
@@ -164,7 +166,7 @@ drivers! {
     php_sessions: php_sessions_driver(),
     dalli: program(&["ruby", "tests/clients/ruby/driver.rb"]),
     gomemcache: Command::new(installed("gomemcache")),
-    spymemcached: java_driver(),
+    spymemcached: java(&["tests/clients/java/Driver.java"]),
     memjs: program(&["node", "tests/clients/node/driver.js"]),
 }
 

@@ -97,7 +97,8 @@ impl Memcached {
                 break;
             }
             if let Some(rest) = line.strip_prefix("key=") {
-                keys.push(rest.split(' ').next().unwrap().replace("%3A", ":"));
+                let key = percent_encoding::percent_decode_str(rest.split(' ').next().unwrap());
+                keys.push(key.decode_utf8_lossy().into());
             }
         }
         Some(keys)

@@ -7,6 +7,7 @@
 )]
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, missing_docs)]
 
+pub mod adoption;
 pub mod background;
 pub mod cache;
 pub mod chaos;
