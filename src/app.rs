@@ -14,6 +14,7 @@ mod keys;
 mod list;
 mod listeners;
 mod logging;
+mod memcached_address;
 mod output;
 mod overview;
 mod parsers;

@@ -7,18 +7,20 @@ mod error;
 mod file;
 mod hosts;
 mod kubernetes;
+mod moving;
 mod reporter;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use futures::FutureExt;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, join3};
 
 pub use self::endpoints::{Family, Selection};
 pub use self::error::SourceError;
 pub use self::hosts::{Host, HostAndPort};
 pub use self::kubernetes::Service;
+pub use self::moving::Follower;
 use self::reporter::Reporter;
 pub use self::reporter::{Discovery, Health};
 use crate::net::Connector;
@@ -34,6 +36,12 @@ pub enum Source {
         server: Option<SocketAddr>,
     },
     ConfigEndpoint(HostAndPort),
+    /// The members of a cache that is being replaced, and the source of those that replace them.
+    Moving {
+        old: Vec<Host>,
+        new: Box<Source>,
+        follower: Follower,
+    },
 }
 
 /// The sources that a user has named, of which there must be exactly one.
@@ -78,7 +86,11 @@ impl Sources {
 impl Source {
     /// Whether discovery asks a member, and so needs the members' TLS settings and password.
     pub fn uses_credentials(&self) -> bool {
-        matches!(self, Self::ConfigEndpoint(_))
+        match self {
+            Self::ConfigEndpoint(_) => true,
+            Self::Moving { new, .. } => new.uses_credentials(),
+            _ => false,
+        }
     }
 
     /// Starts to follow the source. Fails only where a retry could not help. The returned future
@@ -102,6 +114,12 @@ impl Source {
             }
             Self::Dns { name, server } => {
                 dns::watch(dns::DnsQuery::new(&name, server)?, reporter).boxed()
+            }
+            Self::Moving { old, new, follower } => {
+                let (old, old_task) = Box::pin(Self::Members(old).open(connector)).await?;
+                let (new, new_task) = Box::pin(new.open(connector)).await?;
+                let task = moving::watch(old, new, follower, reporter);
+                join3(old_task, new_task, task).map(drop).boxed()
             }
         };
         Ok((discovery, task))

@@ -163,7 +163,7 @@ pub use self::journal::{
 pub use self::journal_command::{JournalCommand, JournalState};
 pub use self::journal_reader::JournalReader;
 pub use self::journal_writer::{JournalWriter, Note};
-pub use self::machine::{Machine, Pace};
+pub use self::machine::{Machine, MoveIn, Pace};
 pub use self::observation::{OBSERVATION_TIMEOUT, Observation, Observed, Reading, SLOW_READING};
 pub use self::ownership::{Keep, Ownership};
 pub use self::patience::Patience;

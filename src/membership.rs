@@ -1,5 +1,6 @@
 //! Who the members of a cache are, as discovery lists them.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::net::SocketAddr;
 
@@ -42,6 +43,8 @@ pub enum Status {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Listing {
     pub members: Vec<(Member, Status)>,
+    /// While the keys are moved in from another cache: those of `members` that belong to it.
+    pub old: BTreeSet<Identity>,
 }
 
 impl Listing {
@@ -49,7 +52,10 @@ impl Listing {
         let mut members: Vec<_> = members.into_iter().collect();
         members.sort();
         members.dedup_by(|later, earlier| later.0.identity == earlier.0.identity);
-        Self { members }
+        Self {
+            members,
+            old: BTreeSet::new(),
+        }
     }
 
     /// The members that have `status`.

@@ -23,8 +23,8 @@ pub use self::error::ConfigError;
 use self::running::MemberAccess;
 pub use self::running::{OpenError, RunningPool};
 pub use self::spec::{
-    CredentialsSpec, DURATION_RANGE, NamedPoolSpec, PlacementSpec, PoolSpec, PoolsSpec,
-    ReplicaSpec, SourceSpec, key_pair,
+    CredentialsSpec, DURATION_RANGE, NamedPoolSpec, OldCacheSpec, PlacementSpec, PoolSpec,
+    PoolsSpec, ReplicaSpec, SourceSpec, key_pair,
 };
 use crate::engine::{PoolId, Prefixes, RouteTable};
 use crate::net::Proxy;

@@ -22,6 +22,4 @@ pub use self::hash::Hash;
 pub use self::lookup::Ring;
 pub use self::placement::{HashTag, Placement};
 pub use self::roster::{Roster, RosterError};
-#[cfg(feature = "cli")]
-pub use self::scheme::Method;
-pub use self::scheme::Scheme;
+pub use self::scheme::{Method, Scheme};

@@ -1,12 +1,12 @@
 //! `memring keeper`: its flags, and the wiring of its parts.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use clap::Args;
+use clap::{Args, value_parser};
 use futures::future::OptionFuture;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{sleep, timeout};
@@ -15,15 +15,17 @@ use tracing::{info, warn};
 use super::config::FileLists;
 use super::credentials::PortArgs;
 use super::logging::LogArgs;
+use super::memcached_address::MemcachedAddress;
 use super::output::UsageError;
 use super::parsers;
-use super::pools::{MembersArgs, PlacementArgs};
+use super::pools::{MembersArgs, OldCacheArgs, PlacementArgs};
 use super::startup;
 use crate::admin::KeeperAdmin;
-use crate::discovery::Source;
+use crate::discovery::{Follower, Source};
+use crate::handoff::MoveIn;
 use crate::keeper::{self, KeeperStatus, Repairs};
 use crate::net::{AddressError, TcpAddress};
-use crate::pools::{PoolConfig, PoolSpec, PoolsSpec};
+use crate::pools::{ConfigError, PoolConfig, PoolSpec, PoolsSpec};
 
 #[derive(Args)]
 pub struct KeeperArgs {
@@ -33,14 +35,15 @@ pub struct KeeperArgs {
     /// This member's name on the ring: in Kubernetes, the pod's
     #[arg(long)]
     name: String,
-    /// This member's memcached
+    /// This member's memcached. If that is on another host, give the address that the source has
+    /// for it
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:11211")]
-    #[arg(value_parser = parsers::socket_address)]
-    memcached: SocketAddr,
+    memcached: MemcachedAddress,
     /// Where /healthz, /readyz, /drained, /metrics and /ring are served
     #[arg(long, value_name = "ADDRESS", default_value = "localhost:11291")]
     admin: TcpAddress,
-    /// Where other keepers send keys [default: the member's own IP, and any free port]
+    /// Where other keepers send keys [default: the member's IP, or on another host this one's; any
+    /// free port]
     #[arg(long, value_name = "[IP:]PORT", value_parser = handoff_address)]
     handoff_listen: Option<HandoffAddress>,
     /// The most keys to copy per second; 0 for no limit
@@ -63,10 +66,15 @@ pub struct KeeperArgs {
     /// With --replicas: the one that this member belongs to
     #[arg(long)]
     zone: Option<String>,
+    /// With --old-member: leave the keys there until so many new members can take them
+    #[arg(long, value_name = "N", default_value = "1", value_parser = value_parser!(u16).range(1..))]
+    min_new_members: u16,
     #[command(flatten)]
     members: MembersArgs,
     #[command(flatten)]
     placement: PlacementArgs,
+    #[command(flatten)]
+    old: OldCacheArgs,
     #[command(flatten)]
     port: PortArgs,
     #[command(flatten)]
@@ -123,32 +131,61 @@ impl KeeperArgs {
             });
         }
 
+        let old = self.old.spec();
+        let old_placement = old
+            .placement()
+            .map_err(|error| self.name_file(error.into()))?;
+        let mut source = own.source.clone();
+        if old_placement.is_some() {
+            if !replicas.is_empty() {
+                return Err(self.name_file(ConfigError::OldMembersBesideReplicas.into()));
+            }
+            source = old.together_with(source, Follower::Keeper);
+        }
+
         let handoff = self.handoff_listen.unwrap_or_default();
         let settings = keeper::KeeperSettings {
             name: self.name.clone(),
-            memcached: port.connector.endpoint(self.memcached),
+            memcached: port.connector.endpoint(self.memcached.resolved),
             port,
             handoff_ip: handoff.ip,
             handoff_port: handoff.port,
             copy_rate: NonZeroU32::new(self.copy_rate),
             placement: own.placement,
+            move_in: old_placement.map(|old_placement| MoveIn {
+                old_placement,
+                min_new_members: self.min_new_members.into(),
+            }),
             replicas,
             stand_by: self.stand_by,
         };
-        Ok((settings, own.source.clone()))
+        Ok((settings, source))
     }
 
     fn timeouts(&self, source: &Source) -> keeper::Timeouts {
-        // In a pod, SIGTERM nearly always means that the member is leaving, and the API server may
-        // be slow to confirm that.
-        let notice = match source {
-            Source::Service(_) => Duration::from_secs(30),
-            _ => Duration::from_secs(5),
-        };
         keeper::Timeouts {
-            notice,
+            notice: self.notice(source),
             drain: self.drain_timeout,
             preemption: self.preemption_timeout,
+        }
+    }
+
+    /// How long to wait after SIGTERM for a sign that the member is leaving.
+    fn notice(&self, source: &Source) -> Duration {
+        match source {
+            Source::Moving { old, new, .. } => {
+                // The keeper of an old member is not stopped together with it.
+                let is_old = old.iter().any(|it| it.address() == self.memcached.given);
+                if is_old {
+                    Duration::ZERO
+                } else {
+                    self.notice(new)
+                }
+            }
+            // In a pod, SIGTERM nearly always means that the member is leaving, and the API server
+            // may be slow to confirm that.
+            Source::Service(_) => Duration::from_secs(30),
+            _ => Duration::from_secs(5),
         }
     }
 
@@ -195,6 +232,7 @@ pub async fn run(args: KeeperArgs, lists: FileLists) -> anyhow::Result<()> {
         Err(error) = keeper::run(settings, discovery, status.clone()) => Err(error),
         Some(never) = OptionFuture::from(repairs.map(Repairs::run)) => match never {},
         () = drained(&mut terminate, args.drain_timeout, &status) => Ok(()),
+        error = args.memcached.moved() => Err(error),
         _ = interrupt.recv() => Ok(()),
     }
 }

@@ -16,7 +16,7 @@ use super::output::UsageError;
 use super::parsers;
 use crate::discovery::{Family, Host, HostAndPort, Service};
 use crate::engine::Settings;
-use crate::pools::{PlacementSpec, PoolSpec, PoolsSpec, ReplicaSpec, SourceSpec};
+use crate::pools::{OldCacheSpec, PlacementSpec, PoolSpec, PoolsSpec, ReplicaSpec, SourceSpec};
 use crate::ring::{Hash, HashTag, Scheme};
 
 /// The ids of the flags that name the members. Only one of them may be given.
@@ -48,6 +48,8 @@ pub struct PoolsArgs {
     #[command(flatten)]
     placement: PlacementArgs,
     #[command(flatten)]
+    old: OldCacheArgs,
+    #[command(flatten)]
     credentials: CredentialsArgs,
 }
 
@@ -62,6 +64,7 @@ impl PoolsArgs {
             placement: self.placement.spec(),
             credentials: self.credentials.spec(),
             timeout: Some(self.timeout),
+            old: self.old.spec(),
             ..self.members.spec(file.replicas)?
         };
 
@@ -172,6 +175,38 @@ impl PlacementArgs {
             hash: self.hash,
             virtual_nodes: self.virtual_nodes,
             hash_tag: self.hash_tag,
+        }
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Moving in from another cache (the same on every proxy and keeper)")]
+pub struct OldCacheArgs {
+    /// A member of that cache, as for --member. The keepers move its keys to the members of the
+    /// source, and back if there are none
+    #[arg(long, value_name = "NAME=HOST:PORT", value_delimiter = ',')]
+    old_member: Vec<Host>,
+    /// That cache's --placement
+    #[arg(long, value_name = "SCHEME", hide_possible_values = true)]
+    old_placement: Option<Scheme>,
+    /// Its --hash
+    #[arg(long, value_name = "HASH", hide_possible_values = true)]
+    old_hash: Option<Hash>,
+    /// Its --hash-tag
+    #[arg(long, value_name = "CHARS")]
+    old_hash_tag: Option<HashTag>,
+}
+
+impl OldCacheArgs {
+    pub fn spec(&self) -> OldCacheSpec {
+        OldCacheSpec {
+            members: self.old_member.clone(),
+            placement: PlacementSpec {
+                scheme: self.old_placement,
+                hash: self.old_hash,
+                virtual_nodes: None,
+                hash_tag: self.old_hash_tag,
+            },
         }
     }
 }

@@ -320,6 +320,7 @@ impl Builder {
             },
             credentials: self.credentials.clone(),
             timeout: self.timeout,
+            ..PoolSpec::default()
         })
     }
 }

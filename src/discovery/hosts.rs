@@ -118,6 +118,11 @@ impl Host {
         })
     }
 
+    /// The `HOST:PORT` as the user has spelled it.
+    pub fn address(&self) -> &str {
+        &self.address
+    }
+
     /// The member's entry in a listing, once its host has resolved to `address`.
     fn listed_at(&self, address: SocketAddr) -> (Member, Status) {
         let member = Member {

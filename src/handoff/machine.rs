@@ -5,6 +5,7 @@
 //! new ring has released it, or has been seen to serve nothing for longer than any lease.
 //!
 //! - `cluster` holds what the keeper knows of its peers, and works out the roster that they want.
+//!   `move_in` picks one of two caches for that, while one replaces the other.
 //! - `proposal` decides which handoff the keeper takes part in.
 //! - `switch` takes that handoff through vote, seal, release and settle.
 //! - `unreleased` decides whether a peer must be waited for, and `fence` empties those that hold
@@ -13,6 +14,7 @@
 
 mod cluster;
 mod fence;
+mod move_in;
 mod pace;
 mod proposal;
 mod switch;
@@ -25,6 +27,7 @@ use std::sync::Arc;
 use tracing::debug;
 
 use self::cluster::KnownCluster;
+pub use self::move_in::MoveIn;
 pub use self::pace::Pace;
 use self::proposal::Proposer;
 use self::switch::HandoffAttempt;
@@ -95,6 +98,11 @@ impl Machine {
         self.resumes_after_restart = false;
     }
 
+    /// Makes the keeper choose between the old members of its listing and the others.
+    pub fn move_in(&mut self, settings: MoveIn) {
+        self.cluster.set_move_in(settings);
+    }
+
     /// Takes discovery's listing. `is_warming` is [`Pulse::warming`] of the keeper's own pulse.
     pub fn handle_listing(&mut self, listing: Option<Listing>, is_warming: bool) {
         self.cluster.handle_listing(listing, is_warming);
@@ -142,7 +150,8 @@ impl Machine {
         unix_seconds: u64,
     ) -> Vec<RecordWrite> {
         let has_seen_all = self.forget_unwatched_peers();
-        self.cluster.update_desired();
+        let ring = self.record.as_ref().and_then(Record::decided);
+        self.cluster.update_desired(ring);
         let context = StepContext {
             asked,
             now,
@@ -271,10 +280,11 @@ impl Machine {
             .collect()
     }
 
-    /// Whether there can be no first ring yet, because some member has no keeper.
+    /// Whether there can be no first ring yet because some member has no keeper, and proxies use
+    /// this member without one meanwhile.
     pub fn awaits_keepers(&self) -> bool {
         let lacks_ring = self.record.as_ref().is_some_and(|own| own.ring.is_none());
-        lacks_ring && self.cluster.lacks_keepers()
+        lacks_ring && self.cluster.lacks_keepers() && !self.cluster.is_moving_in()
     }
 
     /// Returns whether all members that are still watched have been observed.

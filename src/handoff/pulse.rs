@@ -2,6 +2,8 @@
 //!
 //! Two releases read each other's pulses, so fields are only ever added.
 
+use std::net::{IpAddr, SocketAddr};
+
 use serde::{Deserialize, Serialize};
 
 use super::summary::Summary;
@@ -25,6 +27,9 @@ pub struct Pulse {
     /// The port on which the keeper takes keys from others. It is zero until the keeper knows its
     /// member, and can take part.
     pub handoff_port: u16,
+    /// Where that port is, if the keeper runs on another host than its member.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub handoff_ip: Option<IpAddr>,
     pub keys_moved: u64,
     pub keys_left: u64,
     pub handoff_seconds: u64,
@@ -81,6 +86,11 @@ pub enum Seal {
 }
 
 impl Pulse {
+    /// Where the keeper of the member at `member` takes keys.
+    pub fn handoff_address(&self, member: SocketAddr) -> SocketAddr {
+        SocketAddr::new(self.handoff_ip.unwrap_or(member.ip()), self.handoff_port)
+    }
+
     /// Whether the keeper is of format 1.0.
     pub fn is_legacy(&self) -> bool {
         self.beat.is_none()

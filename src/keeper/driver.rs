@@ -84,7 +84,7 @@ impl Driver {
         let participant =
             Participant::begin(me, settings, self.memcached.clone(), self.status.clone()).await?;
         self.pulse.content.zones = settings.zones();
-        self.pulse.content.handoff_port = participant.handoff_port();
+        participant.announce_port(&mut self.pulse.content);
         self.participant = Some(participant);
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use super::link::port::Port;
-use crate::handoff::ZoneList;
+use crate::handoff::{MoveIn, ZoneList};
 use crate::net::Endpoint;
 use crate::pools::PoolConfig;
 use crate::ring::Placement;
@@ -17,12 +17,15 @@ pub struct KeeperSettings {
     /// The keeper's own memcached, usually on the loopback address.
     pub memcached: Endpoint,
     pub port: Arc<Port>,
-    /// Where to listen for other keepers. `None` stands for the member's own address.
+    /// Where to listen for other keepers. `None` stands for the member's own address, or on another
+    /// host for the one that leads to the member.
     pub handoff_ip: Option<IpAddr>,
     pub handoff_port: u16,
     /// The most keys to copy or repair in a second.
     pub copy_rate: Option<NonZeroU32>,
     pub placement: Placement,
+    /// Set while this cache replaces another.
+    pub move_in: Option<MoveIn>,
     /// The cache's replicas, this member's among them. The list is empty without replicas.
     pub replicas: Vec<PoolConfig>,
     /// Whether to keep running beside a memcached that cannot be kept.

@@ -51,6 +51,11 @@ pub enum ConfigError {
     )]
     SourceBesideReplicas,
 
+    #[error("moving in from another cache needs both --old-member and --old-placement")]
+    HalfOfOldCache,
+    #[error("--old-member cannot be used with replicas: move in first, and add zones afterwards")]
+    OldMembersBesideReplicas,
+
     #[error("the zone {0:?} must be 1 to 63 letters, digits, '-', '_' and '.'")]
     InvalidZone(String),
     #[error("two replicas are in the zone {0:?}")]

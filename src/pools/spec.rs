@@ -19,7 +19,7 @@ use super::config::{DEFAULT_POOL, PoolConfig, ReplicaConfig};
 use super::error::ConfigError;
 use super::names;
 use crate::discovery::{
-    Family, Host, HostAndPort, NotOneSource, Selection, Service, Source, Sources,
+    Family, Follower, Host, HostAndPort, NotOneSource, Selection, Service, Source, Sources,
 };
 use crate::engine::Settings;
 use crate::net::{Credentials, TlsSettings};
@@ -58,6 +58,14 @@ pub struct PoolSpec {
     pub placement: PlacementSpec,
     pub credentials: CredentialsSpec,
     pub timeout: Option<Duration>,
+    pub old: OldCacheSpec,
+}
+
+/// The cache whose keys are being moved into a pool. Without members there is none.
+#[derive(Debug, Default)]
+pub struct OldCacheSpec {
+    pub members: Vec<Host>,
+    pub placement: PlacementSpec,
 }
 
 /// A whole copy of a cache, in one zone.
@@ -181,9 +189,18 @@ impl PoolSpec {
             credentials: credentials.clone(),
         };
 
+        let old_placement = self.old.placement()?;
         let Some(replicas) = &self.replicas else {
-            return Ok(vec![config(None, self.source.required()?)]);
+            let mut config = config(None, self.source.required()?);
+            if let Some(placement) = old_placement {
+                config.source = self.old.together_with(config.source, Follower::Proxy);
+                config.placement = placement;
+            }
+            return Ok(vec![config]);
         };
+        if old_placement.is_some() {
+            return Err(ConfigError::OldMembersBesideReplicas);
+        }
         if self.source.optional()?.is_some() {
             return Err(ConfigError::SourceBesideReplicas);
         }
@@ -213,6 +230,32 @@ impl PoolSpec {
             return Err(ConfigError::OnlyStandbys);
         }
         Ok(configs)
+    }
+}
+
+impl OldCacheSpec {
+    /// `None` if there is no old cache.
+    pub fn placement(&self) -> Result<Option<Placement>, ConfigError> {
+        let PlacementSpec {
+            scheme,
+            hash,
+            hash_tag,
+            ..
+        } = self.placement;
+        match (self.members.is_empty(), scheme) {
+            (true, None) if hash.is_none() && hash_tag.is_none() => Ok(None),
+            (false, Some(_)) => self.placement.placement().map(Some),
+            _ => Err(ConfigError::HalfOfOldCache),
+        }
+    }
+
+    /// A source that has the old members beside those of `new`.
+    pub fn together_with(&self, new: Source, follower: Follower) -> Source {
+        Source::Moving {
+            old: self.members.clone(),
+            new: Box::new(new),
+            follower,
+        }
     }
 }
 

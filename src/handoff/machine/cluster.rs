@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
+use super::move_in::MoveIn;
 use crate::handoff::epoch::Epoch;
 use crate::handoff::observation::Observation;
 use crate::handoff::peer::Peer;
@@ -27,6 +28,7 @@ pub(super) struct KnownCluster {
     me: Identity,
     /// The placement that this keeper was started with.
     placement: Placement,
+    move_in: Option<MoveIn>,
     listing: Option<Listing>,
     /// This member's pod is not ready only because it waits for its keys.
     is_warming: bool,
@@ -42,6 +44,7 @@ impl KnownCluster {
         Self {
             me,
             placement,
+            move_in: None,
             listing: None,
             is_warming: true,
             departure: None,
@@ -103,6 +106,14 @@ impl KnownCluster {
         }
     }
 
+    pub fn is_moving_in(&self) -> bool {
+        self.move_in.is_some()
+    }
+
+    pub fn set_move_in(&mut self, move_in: MoveIn) {
+        self.move_in = Some(move_in);
+    }
+
     pub fn handle_listing(&mut self, listing: Option<Listing>, is_warming: bool) {
         self.listing = listing;
         self.is_warming = is_warming;
@@ -124,16 +135,25 @@ impl KnownCluster {
         self.peers.remove(identity);
     }
 
-    /// Works the desired roster out anew, from the listing and the pulses.
-    pub fn update_desired(&mut self) {
-        let is_unchanged = self
-            .desired_roster()
-            .is_some_and(|roster| self.wanted_members().eq(&roster.members));
+    /// Works the desired roster out anew, from the listing, the pulses and the keeper's `ring`.
+    pub fn update_desired(&mut self, ring: Option<&Epoch>) {
+        let mut placement = self.placement;
+        let mut wants_old = false;
+        if let Some((move_in, listing)) = self.move_in.zip(self.listing.as_ref())
+            && move_in.wants_old(ring, listing, self.wanted_members(false).count())
+        {
+            placement = move_in.old_placement;
+            wants_old = true;
+        }
+
+        let is_unchanged = self.desired_roster().is_some_and(|roster| {
+            roster.placement == placement && self.wanted_members(wants_old).eq(&roster.members)
+        });
         if is_unchanged {
             return;
         }
 
-        let roster = Roster::new(self.placement, self.wanted_members().cloned());
+        let roster = Roster::new(placement, self.wanted_members(wants_old).cloned());
         let is_usable = self.listing.is_some() && roster.check().is_ok();
         self.desired = is_usable.then(|| Desired {
             fingerprint: roster.members_fingerprint(),
@@ -141,11 +161,16 @@ impl KnownCluster {
         });
     }
 
-    fn wanted_members(&self) -> impl Iterator<Item = &Member> {
-        let listed = self.listing.iter().flat_map(|listing| &listing.members);
-        listed
-            .filter(|(member, status)| self.is_wanted(&member.identity, *status))
-            .map(|(member, _)| member)
+    /// The wanted members of the old cache, or else the others.
+    fn wanted_members(&self, of_old_cache: bool) -> impl Iterator<Item = &Member> {
+        self.listing.iter().flat_map(move |listing| {
+            let is_wanted = move |(member, status): &&(Member, Status)| {
+                listing.old.contains(&member.identity) == of_old_cache
+                    && self.is_wanted(&member.identity, *status)
+            };
+            let wanted = listing.members.iter().filter(is_wanted);
+            wanted.map(|(member, _)| member)
+        })
     }
 
     /// A member is wanted if it is ready or only waits for its keys, and has not asked to leave.
@@ -176,7 +201,11 @@ impl KnownCluster {
         }) = &self.desired
             && self.is_most_desired(*fingerprint)
         {
-            let placement = self.agreed_placement(current);
+            // Each of two caches has its own placement, so there is nothing to vote on.
+            let placement = match self.move_in {
+                Some(_) => roster.placement,
+                None => self.agreed_placement(current),
+            };
             let agreed = if placement == roster.placement {
                 roster.clone()
             } else {

@@ -265,7 +265,7 @@ mod tests {
                 cluster.handle_observation(&identity(port), observation(port));
             }
             cluster.handle_listing(Some(listing.clone()), false);
-            cluster.update_desired();
+            cluster.update_desired(None);
 
             let pace = Pace::new(Some(&record(me)), &cluster, &HandoffAttempt::default());
             let intervals = cluster.peers().keys().map(|peer| pace.interval(peer));

@@ -1,12 +1,11 @@
 //! The keeper's part in handoffs: the machine, and the tasks that inform it and obey it.
 
-use std::net::SocketAddr;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
-use tokio::net::TcpListener;
 use tokio::task::JoinSet;
+use tracing::field::display;
 use tracing::info;
 
 use super::blockers::Blockers;
@@ -15,6 +14,7 @@ use crate::clock;
 use crate::handoff::{Machine, Pulse, Reading, RecordWrite, Serial};
 use crate::keeper::context::JobContext;
 use crate::keeper::job::RunningJob;
+use crate::keeper::link::listener::HandoffListener;
 use crate::keeper::memcached::Memcached;
 use crate::keeper::settings::KeeperSettings;
 use crate::keeper::status::KeeperStatus;
@@ -33,6 +33,8 @@ pub struct Participant {
     /// The task that accepts other keepers' connections.
     listener: JoinSet<()>,
     handoff_port: u16,
+    /// Where that port is, if not at the member's address.
+    remote_ip: Option<IpAddr>,
     rest: Option<MachineRest>,
 }
 
@@ -52,13 +54,13 @@ impl Participant {
         memcached: Memcached,
         status: Arc<KeeperStatus>,
     ) -> anyhow::Result<Self> {
-        let ip = settings.handoff_ip.unwrap_or(me.address.ip());
-        let address = SocketAddr::new(ip, settings.handoff_port);
-        let socket = TcpListener::bind(address).await.with_context(|| {
-            format!("cannot listen for handoffs on {address}: set --handoff-listen")
-        })?;
-        let handoff_port = socket.local_addr()?.port();
-        info!(member = %me, handoff_port, "keeping");
+        let HandoffListener {
+            socket,
+            port: handoff_port,
+            remote_ip,
+        } = HandoffListener::bind(me.address, settings).await?;
+        let handoff_ip = remote_ip.map(display);
+        info!(member = %me, handoff_ip, handoff_port, "keeping");
 
         let port = settings.port.clone();
         let watchers = PeerWatchers::new(port.clone(), status.clone());
@@ -72,6 +74,9 @@ impl Participant {
         if settings.zones().is_some_and(|zones| zones.active.len() > 2) {
             machine.rejoin_after_restarts();
         }
+        if let Some(move_in) = settings.move_in {
+            machine.move_in(move_in);
+        }
         Ok(Self {
             machine,
             watchers,
@@ -81,6 +86,7 @@ impl Participant {
             job: None,
             listener,
             handoff_port,
+            remote_ip,
             rest: None,
         })
     }
@@ -96,8 +102,10 @@ impl Participant {
         &self.context.me
     }
 
-    pub fn handoff_port(&self) -> u16 {
-        self.handoff_port
+    /// Tells the other keepers where to send keys.
+    pub fn announce_port(&self, pulse: &mut Pulse) {
+        pulse.handoff_port = self.handoff_port;
+        pulse.handoff_ip = self.remote_ip;
     }
 
     /// Lets the machine rest, given the cas and the serial that it has just seen. There is no rest

@@ -123,14 +123,14 @@ impl Port {
         }
     }
 
-    /// Connects to the keeper of `member`, which listens on `port`.
+    /// Connects to the keeper of `member`, which listens at `keeper`.
     pub async fn connect(
         &self,
         member: SocketAddr,
-        port: u16,
+        keeper: SocketAddr,
         timeout: Duration,
     ) -> io::Result<Box<dyn Stream>> {
-        let stream = tcp::connect((member.ip(), port).into(), timeout).await?;
+        let stream = tcp::connect(keeper, timeout).await?;
         let mut stream = start_tls(stream, self.client.as_ref(), member, timeout).await?;
         if let Some(users) = self.connector.users() {
             login::log_in(&mut stream, &users, timeout).await?;

@@ -25,10 +25,8 @@ struct UnconfirmedWrite {
 /// A stream connects at its first send. Once it has failed, it only counts what it is given.
 #[derive(Default)]
 pub struct OwnerStream {
-    /// Where the new owner's keeper listens. `None` if it has no keeper.
-    port: Option<u16>,
-    /// Whether that keeper speaks format 1.0.
-    is_legacy: bool,
+    /// The pulse of the new owner's keeper. `None` if it has no keeper.
+    pulse: Option<Pulse>,
     socket: Option<Box<dyn Stream>>,
     /// The messages that have not been sent yet.
     queue: Vec<u8>,
@@ -44,8 +42,7 @@ impl OwnerStream {
     /// `pulse` is the pulse of the new owner's keeper.
     pub fn new(pulse: Option<&Pulse>) -> Self {
         Self {
-            port: pulse.map(|pulse| pulse.handoff_port),
-            is_legacy: pulse.is_none_or(Pulse::is_legacy),
+            pulse: pulse.cloned(),
             ..Self::default()
         }
     }
@@ -68,8 +65,9 @@ impl OwnerStream {
         };
     }
 
+    /// Whether the new owner's keeper speaks format 1.0.
     pub fn is_legacy(&self) -> bool {
-        self.is_legacy
+        self.pulse.as_ref().is_none_or(Pulse::is_legacy)
     }
 
     pub fn has_failed(&self) -> bool {
@@ -115,18 +113,19 @@ impl OwnerStream {
         if self.socket.is_some() {
             return Ok(());
         }
-        let Some(port) = self.port else {
+        let Some(pulse) = &self.pulse else {
             return Err(io::Error::other("it has no keeper"));
         };
+        let keeper = pulse.handoff_address(owner.address);
 
         self.retries.handle_opening();
-        let connected = own.connect(owner.address, port, CONNECT_TIMEOUT).await;
+        let connected = own.connect(owner.address, keeper, CONNECT_TIMEOUT).await;
         let mut socket = connected.map_err(|error| {
             io::Error::other(format!(
-                "cannot connect to its handoff port {port}: {error}"
+                "cannot connect to its handoff port at {keeper}: {error}"
             ))
         })?;
-        debug!(to = %owner, port, "sending keys");
+        debug!(to = %owner, %keeper, "sending keys");
         tcp::send(&mut socket, hello).await?;
         // The new owner purges first, which takes as long as it takes.
         read_ack(&mut socket).await?;

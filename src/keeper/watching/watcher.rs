@@ -36,7 +36,7 @@ pub struct PeerWatcher {
     peer: Identity,
     reader: RecordReader,
     /// Where the member's keeper listens, as of its last pulse.
-    keeper_port: Option<u16>,
+    keeper_address: Option<SocketAddr>,
     /// Whether the member held keys, as of its last record. A fence then loses those.
     was_holding: bool,
     /// How many quick readings have been taken since the record was last seen.
@@ -59,7 +59,7 @@ impl PeerWatcher {
         Self {
             reader: reader.of_peer(peer.clone(), epochs),
             peer,
-            keeper_port: None,
+            keeper_address: None,
             was_holding: true,
             fast_polls: 0,
             last_refusal: None,
@@ -125,7 +125,7 @@ impl PeerWatcher {
             self.observe_keeper(pulse, &mut observation).await;
         }
         if let Some(pulse) = &observation.pulse {
-            self.keeper_port = Some(pulse.handoff_port);
+            self.keeper_address = Some(pulse.handoff_address(self.peer.address));
         }
         observation
     }
@@ -152,13 +152,13 @@ impl PeerWatcher {
             return;
         }
 
-        let Some(port) = self.keeper_port else {
+        let Some(keeper) = self.keeper_address else {
             // The member's keeper may have been paused since before this keeper started.
             observation.keeper_listens = observation.has_serial();
             return;
         };
         // A flush or an eviction can take the pulse, so its absence says nothing of the keeper.
-        match ask_keeper(&self.port, self.peer.address, port).await {
+        match ask_keeper(&self.port, self.peer.address, keeper).await {
             Ok(pulse) => observation.pulse = Some(pulse),
             Err(error) => {
                 observation.keeper_listens = error.kind() != ErrorKind::ConnectionRefused;
@@ -204,10 +204,10 @@ impl PeerWatcher {
     }
 }
 
-/// Asks the keeper of `member`, which listens on `port`, for its pulse.
-async fn ask_keeper(own: &Port, member: SocketAddr, port: u16) -> io::Result<Pulse> {
+/// Asks the keeper of `member`, which listens at `keeper`, for its pulse.
+async fn ask_keeper(own: &Port, member: SocketAddr, keeper: SocketAddr) -> io::Result<Pulse> {
     let ask = async {
-        let mut stream = own.connect(member, port, KEEPER_TIMEOUT).await?;
+        let mut stream = own.connect(member, keeper, KEEPER_TIMEOUT).await?;
         tcp::send(&mut stream, &FirstLine::PulseQuery.encode()).await?;
         transfer::read_pulse(stream).await
     };
