@@ -7,6 +7,7 @@
 mod support;
 
 mod chaos;
+mod moving;
 
 use std::sync::mpsc;
 use std::thread::{self, sleep};

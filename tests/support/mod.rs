@@ -18,6 +18,7 @@ pub mod hosts;
 pub mod link;
 pub mod load;
 pub mod memcached;
+pub mod moving;
 pub mod nutcracker;
 pub mod process;
 pub mod proxy;

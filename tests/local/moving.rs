@@ -1,0 +1,89 @@
+//! The keys of a plain cache are moved into a new one, and back. `tests/partitions` has the keepers
+//! on another host than their members.
+
+use crate::support::load::Load;
+use crate::support::moving::OldCache;
+use crate::support::{Cache, eventually, memring, numbered, words};
+
+/// Four new pods, of which none is listed yet.
+fn new_cache(old: &OldCache, needed: usize) -> Cache {
+    Cache::new(4, 0, Some(&words(&old.keeper_flags(needed))))
+}
+
+#[test]
+fn keys_move_in_when_enough_pods_are_there_and_back_when_none_is() {
+    let mut old = OldCache::start(3);
+    let mut new = new_cache(&old, 3);
+    // The first proxy is never told of the new cache.
+    let proxies = [old.proxy(), new.proxy(&words(&old.flags()))];
+    let proxies = proxies.each_ref();
+    let load = Load::start(&proxies.map(|proxy| proxy.address), "key", 3000);
+
+    new.scale(2);
+    for index in 0..3 {
+        old.start_keeper(index, &mut new);
+    }
+    old.await_ring(proxies[0]);
+    load.await_many_rounds();
+    old.await_ring(proxies[1]);
+    assert_eq!(new.metric("memring_handoff_keys_received_total"), 0.0);
+
+    for count in [3, 4, 2] {
+        new.scale(count);
+        new.settle(&proxies);
+    }
+    assert_eq!(proxies[0].ring()["placement"]["scheme"], "memring");
+    eventually("the old members are empty", || old.count_keys() == 0);
+    // A proxy that starts now with the first settings finds the keys too.
+    new.settle(&[&old.proxy()]);
+
+    new.scale(0);
+    for proxy in proxies {
+        old.await_ring(proxy);
+    }
+    load.finish().assert_warm_and_fresh();
+    assert_eq!(new.metric("memring_keys_lost_total"), 0.0);
+    assert_eq!(proxies[1].problems(), [""; 0]);
+}
+
+#[test]
+fn new_pods_take_no_request_until_every_old_member_has_a_keeper() {
+    let mut old = OldCache::start(2);
+    let mut new = new_cache(&old, 2);
+    new.scale(2);
+    old.start_keeper(0, &mut new);
+    let proxies = [old.proxy(), new.proxy(&words(&old.flags()))];
+    let proxies = proxies.each_ref();
+    let keys = numbered("key", 500);
+    proxies[1].connect().store(&keys, "v");
+    let load = Load::start(&proxies.map(|proxy| proxy.address), "load", 500);
+    load.await_many_rounds();
+    assert_eq!(proxies[1].ring()["keepers"], false);
+    assert_eq!(proxies[0].connect().count_with(&keys, "v"), keys.len());
+
+    old.start_keeper(1, &mut new);
+    new.settle(&proxies);
+    load.finish().assert_warm_and_fresh();
+    assert_eq!(proxies[0].connect().count_with(&keys, "v"), keys.len());
+}
+
+#[test]
+fn half_of_the_settings_for_a_move_is_refused() {
+    let replicas = "--replicas=[{zone: a, member: 'a=127.0.0.1:1'}, {zone: b, dns: b}]";
+    let old = ["--old-member=a=127.0.0.1:1", "--old-placement=jump"];
+    for (flags, cause) in [
+        (&["--dns=a", old[0]][..], "needs both"),
+        (&["--dns=a", old[1]], "needs both"),
+        (
+            &[replicas, "--zone=a", old[0], old[1]],
+            "add zones afterwards",
+        ),
+    ] {
+        for command in [&["proxy"][..], &["keeper", "--name=a"]] {
+            let output = memring().args(command).args(flags).output().unwrap();
+            let message = String::from_utf8_lossy(&output.stderr);
+            assert_eq!(output.status.code(), Some(2), "{message}");
+            assert!(message.contains(cause), "{message}");
+        }
+    }
+}
