@@ -129,6 +129,16 @@ fn a_hash_tag_keeps_keys_together() {
     ] {
         assert_eq!(owner(&tagged, key), owner(&plain, hashed), "{key}");
     }
+
+    let after = HashTag::After(4);
+    let placement = Placement {
+        hash_tag: Some(after),
+        ..Placement::default()
+    };
+    assert_eq!(placement.hashed_part(b"app:u1"), b"u1");
+    assert_eq!(placement.hashed_part(b"app:"), b"app:");
+    // A release that knows only the other kind must fail to read this one.
+    assert!(serde_json::from_value::<(char, char)>(serde_json::json!(after)).is_err());
 }
 
 #[test]
@@ -146,6 +156,8 @@ fn placement_matches_the_committed_vectors() {
         placement: Placement,
         members: Vec<(String, u32)>,
         digest: String,
+        /// What the keys begin with, if not `key:`.
+        prefix: Option<String>,
         /// For the keys `key:0`, `key:1` and so on, an index into `members`.
         owners: Vec<usize>,
     }
@@ -153,18 +165,30 @@ fn placement_matches_the_committed_vectors() {
         .lines()
         .map(|line| serde_json::from_str::<Vector>(line).unwrap());
     let mut checked = 0;
+    let mut placements = Vec::new();
     for vector in vectors {
         let ring = ring(vector.placement, vector.members.clone());
         assert_eq!(format!("{:016x}", ring.roster().digest()), vector.digest);
+        let prefix = vector.prefix.as_deref().unwrap_or("key:");
         for (index, &expected) in vector.owners.iter().enumerate() {
             assert_eq!(
-                owner(&ring, &format!("key:{index}")),
+                owner(&ring, &format!("{prefix}{index}")),
                 vector.members[expected].0,
                 "{}",
                 vector.placement
             );
             checked += 1;
         }
+        placements.push(vector.placement);
     }
-    assert_eq!(checked, 11 * 200);
+    assert_eq!(checked, 42 * 200);
+    for scheme in Scheme::ALL {
+        assert!(
+            placements.iter().any(|it| it.scheme == scheme),
+            "{scheme:?}"
+        );
+    }
+    for hash in Hash::ALL {
+        assert!(placements.iter().any(|it| it.hash == hash), "{hash:?}");
+    }
 }
