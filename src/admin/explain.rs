@@ -193,7 +193,10 @@ async fn read_item(member: &Endpoint, key: &[u8]) -> io::Result<Option<HeldItem>
             checksum: None,
             placeholder: false,
         })),
-        code if code.is_error() => Err(refusal(reply.line)),
+        code if code.is_error() => {
+            let refusal = refusal(reply.line);
+            Err(io::Error::other(format!("{refusal} to the command `me`")))
+        }
         _ => Ok(None),
     }
 }

@@ -63,7 +63,12 @@ impl Control {
         let asked = self.operation.now();
         // Unlike a get, `me` leaves the member's hit rate alone.
         let line = MetaLine::debug(RECORD_KEY);
-        let item = self.send(line.query(), read_cas_and_size)?.await;
+        let (item, may_be_old) = self.send(line.query(), read_details)?.await;
+        if may_be_old {
+            // No request is sent before the first lease, and so none before this is known.
+            let line = MetaLine::get(RECORD_KEY);
+            self.send(line.query(), note_meta_commands)?.await;
+        }
         let cas = item.map(|(cas, _)| cas);
         let now = self.operation.now();
         let has_changed = self
@@ -186,9 +191,19 @@ impl Control {
     }
 }
 
-fn read_cas_and_size(response: Response) -> Option<(u64, u64)> {
-    let hit = response.hit()?;
-    Some((hit.cas(), hit.item_size()))
+/// Returns the record's cas and size, and whether the member must be asked for a meta command. A
+/// member that refuses `me` can have no keeper, and so has no record.
+fn read_details(response: Response) -> (Option<(u64, u64)>, bool) {
+    let is_refused = response.code() == Some(Code::ClientError);
+    let may_be_old = is_refused && response.stats.has_meta_commands.is_none();
+    let item = response.hit().map(|hit| (hit.cas(), hit.item_size()));
+    (item, may_be_old)
+}
+
+fn note_meta_commands(response: Response) {
+    if let Some(code) = response.code() {
+        response.stats.has_meta_commands = Some(code != Code::ClientError);
+    }
 }
 
 fn read_cas_and_flags(response: Response) -> Option<(u64, u64)> {

@@ -245,6 +245,10 @@ impl Pool {
                 return Submitted::Unavailable;
             }
         };
+        if self.cannot_take(grant.member, query) {
+            self.count_failure(Some(grant.member), access);
+            return Submitted::Unavailable;
+        }
         let lane = self.open_lane(&grant, lane, now);
         let mut record_cas = None;
         if grant.needs_record_guard {
@@ -272,6 +276,17 @@ impl Pool {
             journal::push_write(pipeline, &mut self.writes.journal, grant, query.key);
         }
         Submitted::Sent
+    }
+
+    /// A member without the meta commands would take the value of an `ms` for commands.
+    #[inline(always)]
+    fn cannot_take(&self, member: MemberId, query: &Query) -> bool {
+        matches!(query.expect, Expect::Meta(_)) && self.lacks_meta_commands(member)
+    }
+
+    pub fn lacks_meta_commands(&self, member: MemberId) -> bool {
+        let member = self.members.get(member);
+        member.is_some_and(|member| member.lacks_meta_commands())
     }
 
     /// The lane for a request that has asked for `wanted`. Its connection is opened if need be.
@@ -312,7 +327,7 @@ impl Pool {
     }
 
     /// Sends a request of the proxy's own, whatever the view says. Returns whether the member has a
-    /// connection.
+    /// connection, and knows the command.
     pub fn send_to(
         &mut self,
         member: MemberId,
@@ -320,6 +335,9 @@ impl Pool {
         query: &Query,
         body: Option<&[u8]>,
     ) -> bool {
+        if self.cannot_take(member, query) {
+            return false;
+        }
         let Some(pipeline) = self.members.pipeline(member) else {
             return false;
         };

@@ -102,6 +102,7 @@ impl Pools {
         match pool.owner(key) {
             None => ErrorReason::NoRing,
             Some(owner) if pool.view().is_down(owner) => ErrorReason::MemberDown,
+            Some(owner) if pool.lacks_meta_commands(owner) => ErrorReason::NoMetaCommands,
             Some(_) => ErrorReason::NotServing,
         }
     }

@@ -12,6 +12,8 @@ use tokio_rustls::TlsConnector;
 use super::connection::Connection;
 use super::connector::Endpoint;
 use super::tcp;
+use crate::handoff::PULSE_KEY;
+use crate::protocol::{Expect, MetaLine, MetaVerb};
 use crate::security::provider;
 
 const TIMEOUT: Duration = Duration::from_secs(1);
@@ -77,8 +79,24 @@ async fn shows_certificate(member: &Endpoint) -> io::Result<bool> {
 
 /// Whether connections to the member's address reach different memcached.
 pub async fn has_several_servers(member: &Endpoint) -> io::Result<bool> {
+    if is_serverless(member).await? {
+        return Ok(false);
+    }
     // A `stats reset` at the wrong moment looks the same, so the finding must repeat.
     Ok(reaches_another_server(member).await? && reaches_another_server(member).await?)
+}
+
+/// A serverless cache has many servers with the same keys. It knows the meta commands, except for
+/// `me`, which would show their state.
+async fn is_serverless(member: &Endpoint) -> io::Result<bool> {
+    let mut connection = member.connect(TIMEOUT).await?;
+    connection.push(MetaLine::debug(PULSE_KEY), None);
+    if !connection.reply(Expect::Debug).await?.is_error() {
+        return Ok(false);
+    }
+    connection.push(MetaLine::get(PULSE_KEY), None);
+    let reply = connection.reply(Expect::Meta(MetaVerb::Get)).await?;
+    Ok(!reply.is_error())
 }
 
 /// Asks one connection and new ones in turn. In containers all memcached may have the same pid, but

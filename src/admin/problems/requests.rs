@@ -54,6 +54,7 @@ fn borrows_out_of_memory(reason: ErrorReason) -> bool {
         ErrorReason::NoRing
             | ErrorReason::MemberDown
             | ErrorReason::NotServing
+            | ErrorReason::NoMetaCommands
             | ErrorReason::Replicas
             | ErrorReason::OutdatedSettings
             | ErrorReason::NoPool
@@ -76,6 +77,10 @@ fn cause_of(reason: ErrorReason) -> &'static str {
         ErrorReason::ProxyMemory => "Replies have found no room under this proxy's memory cap",
         ErrorReason::OutOfMemory => "memcached itself has found no memory for an item of this size",
         ErrorReason::MemberError => "memcached has answered with an error",
+        ErrorReason::NoMetaCommands => {
+            "A member answers ERROR to mg, as memcached 1.5 does. Clients of the binary and the \
+             meta protocol need the commands mg and ms, and so do the settings for hot keys"
+        }
         ErrorReason::BadRequest => {
             "An application sends commands that are unknown, malformed or unfit for their item"
         }
@@ -93,6 +98,9 @@ fn remedy_for(reason: ErrorReason) -> &'static str {
         ErrorReason::TooLarge => {
             "`memring watch --errors` shows the keys. Shrink their values, or raise memcached's \
              -I, and for values over 16 MiB also the proxy's --memory-limit"
+        }
+        ErrorReason::NoMetaCommands => {
+            "Upgrade the members to memcached 1.6, or set the client to the text protocol"
         }
         ErrorReason::ProxyMemory => "Raise --memory-limit",
         ErrorReason::OutOfMemory => "Give the members more memory",

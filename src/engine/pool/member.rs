@@ -92,11 +92,16 @@ impl TrackedMember {
         }
     }
 
+    pub fn lacks_meta_commands(&self) -> bool {
+        self.stats.has_meta_commands == Some(false)
+    }
+
     pub fn connect(&mut self, id: ConnectionId) {
         debug!(member = %self.identity, lane = ?id.lane, "connecting");
         if id.lane == Lane::Main {
             // A memcached that has restarted counts from one again.
             self.stats.highest_cas = 0;
+            self.stats.has_meta_commands = None;
             self.record_cas = None;
         }
         self.connections[id.lane as usize] = Some(OpenConnection::new(id));

@@ -25,6 +25,9 @@ pub struct MemberStats {
     pub highest_cas: u64,
     /// The member has said that it is near its connection limit, and nothing was done about it yet.
     pub is_crowded: bool,
+    /// Whether the member knows `mg` and `ms`. It is asked only if it has refused `me`, and anew on
+    /// each connection.
+    pub has_meta_commands: Option<bool>,
 }
 
 /// A keeper's account of memring's own commands, as it was last read from its member.

@@ -67,12 +67,14 @@ pub enum ErrorReason {
     /// The member itself has run out of memory.
     OutOfMemory,
     MemberError,
+    /// The member is too old for a request of the binary or the meta protocol.
+    NoMetaCommands,
     BadRequest,
     Forbidden,
 }
 
 impl ErrorReason {
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 14] = [
         Self::NoRing,
         Self::MemberDown,
         Self::NotServing,
@@ -84,6 +86,7 @@ impl ErrorReason {
         Self::ProxyMemory,
         Self::OutOfMemory,
         Self::MemberError,
+        Self::NoMetaCommands,
         Self::BadRequest,
         Self::Forbidden,
     ];
@@ -101,6 +104,7 @@ impl ErrorReason {
             Self::ProxyMemory => "proxy_memory",
             Self::OutOfMemory => "out_of_memory",
             Self::MemberError => "member_error",
+            Self::NoMetaCommands => "no_meta_commands",
             Self::BadRequest => "bad_request",
             Self::Forbidden => "forbidden",
         }
@@ -110,7 +114,11 @@ impl ErrorReason {
     pub fn is_of_member(self) -> bool {
         matches!(
             self,
-            Self::MemberDown | Self::NotServing | Self::OutOfMemory | Self::MemberError
+            Self::MemberDown
+                | Self::NotServing
+                | Self::OutOfMemory
+                | Self::MemberError
+                | Self::NoMetaCommands
         )
     }
 
