@@ -1,5 +1,8 @@
 //! Where a proxy's clients connect, and with what TLS.
 
+use std::fs::{self, Permissions};
+use std::net::Ipv4Addr;
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -7,6 +10,7 @@ use anyhow::Context;
 use clap::Args;
 
 use super::output::UsageError;
+use super::parsers;
 use crate::net::{Address, Listener};
 use crate::pools::key_pair;
 use crate::security::{ClientCheck, TlsServer, keep_fresh};
@@ -22,6 +26,9 @@ pub struct ListenArgs {
         default_value = "localhost:11211"
     )]
     listen: Vec<Address>,
+    /// The permissions of a Unix socket, in octal; 666 admits every user [default: by the umask]
+    #[arg(long, value_name = "MODE", value_parser = parsers::file_mode)]
+    socket_mode: Option<u32>,
     /// Where clients connect with TLS, besides --listen
     #[arg(long, value_name = "ADDRESS", value_delimiter = ',')]
     tls_listen: Vec<Address>,
@@ -81,7 +88,28 @@ impl ListenArgs {
         for listener in bind_all("--tls-listen", &self.tls_listen)? {
             listeners.push((listener, tls.clone()));
         }
+
+        for (listener, _) in &listeners {
+            if let (Listener::Unix(_, path), Some(mode)) = (listener, self.socket_mode) {
+                fs::set_permissions(path, Permissions::from_mode(mode))
+                    .with_context(|| format!("cannot set --socket-mode on {}", path.display()))?;
+            }
+        }
         Ok(listeners)
+    }
+
+    /// The ports of `--listen` that take connections to 127.0.0.1.
+    pub fn loopback_ports(&self) -> Vec<u16> {
+        let mut ports = Vec::new();
+        for address in &self.listen {
+            if let Address::Tcp(address) = address {
+                let address = address.first();
+                if address.ip() == Ipv4Addr::LOCALHOST || address.ip().is_unspecified() {
+                    ports.push(address.port());
+                }
+            }
+        }
+        ports
     }
 }
 

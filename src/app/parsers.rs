@@ -53,6 +53,14 @@ pub fn virtual_nodes(text: &str) -> anyhow::Result<u32> {
     Ok(count)
 }
 
+/// Parses the permissions of a file.
+pub fn file_mode(text: &str) -> Result<u32, ValueError> {
+    match u32::from_str_radix(text, 8) {
+        Ok(mode @ ..=0o777) => Ok(mode),
+        _ => Err(ValueError::Expected("three octal digits, such as 660")),
+    }
+}
+
 /// Checks a name that a certificate could have.
 pub fn server_name(text: &str) -> Result<String, ValueError> {
     if ServerName::try_from(text).is_err() {

@@ -158,7 +158,8 @@ pub async fn run(
     let mut interrupt = signal(SignalKind::interrupt())?;
     startup::prepare(&args.log);
 
-    let advertised = Advertised::new(args.advertise.map(Into::into));
+    let advertised = Advertised::new(args.advertise.map(Into::into))
+        .with_loopback_ports(args.listen.loopback_ports());
     let proxy = Proxy::start(settings, args.threads.into(), advertised)?;
     let mut pools = PoolSet::new();
     pools

@@ -22,7 +22,8 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use self::support::{
-    Cache, Memcached, Process, Proxy, Secrets, Zones, eventually, memring, numbered, run,
+    Cache, Connection, Memcached, Process, Proxy, Secrets, Zones, eventually, memring, numbered,
+    run,
 };
 
 /// Where `scripts/clients` installs what Debian lacks.
@@ -294,4 +295,15 @@ fn a_client_that_is_built_on_auto_discovery_finds_the_proxy() {
     let proxy = cache.proxy(&[]);
     run(&mut python(&["auto-discovery", &proxy.address.to_string()]));
     assert_eq!(proxy.connect().stat("curr_items"), 20);
+}
+
+#[test]
+fn over_localhost_the_node_has_an_ipv4_address_as_in_elasticache() {
+    with_default_proxy(|_, _| {
+        let localhost = ("localhost", 11211).to_socket_addrs().unwrap().next();
+        let mut client = Connection::new(localhost.unwrap());
+        let reply = client.send("config get cluster\r\nquit\r\n").rest();
+        let reply = String::from_utf8(reply).unwrap();
+        assert!(reply.contains("\n127.0.0.1|127.0.0.1|11211\n"), "{reply}");
+    });
 }

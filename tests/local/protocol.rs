@@ -294,7 +294,10 @@ fn a_unix_socket_and_several_threads_serve_too() {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("memring.sock");
     drop(std::os::unix::net::UnixListener::bind(&path).unwrap());
-    let proxy = cache.proxy(&["--threads", "2", "--listen", path.to_str().unwrap()]);
+    let listen = format!("--listen={}", path.display());
+    let proxy = cache.proxy(&["--threads=2", "--socket-mode=0666", &listen]);
+    let mode = std::os::unix::fs::MetadataExt::mode(&path.metadata().unwrap());
+    assert_eq!(mode & 0o777, 0o666);
     assert_eq!(proxy.connect().set("a", "1"), "STORED");
     for _ in 0..4 {
         let mut stream = std::os::unix::net::UnixStream::connect(&path).unwrap();
