@@ -108,6 +108,7 @@ pub async fn run(
     renewals.spawn(certificates::renew(
         settings.port.clone(),
         settings.memcached.clone(),
+        status.clone(),
     ));
 
     let unsupported = match MemcachedOptions::inspect(&settings.memcached).await {

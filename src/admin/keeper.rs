@@ -115,6 +115,12 @@ impl KeeperAdmin {
             "Whether memcached's settings rule a keeper out",
             state.standing_by.into(),
         )?;
+        page.one(
+            Gauge,
+            "memcached_certificate_outdated",
+            "Whether memcached shows an earlier certificate than its files have",
+            self.status.certificate_outdated.load(Relaxed).into(),
+        )?;
         memcached_metrics(page, state.figures.as_ref())?;
         if let Some(pools) = &self.replicas {
             repair_metrics(page, &self.status, pools)?;

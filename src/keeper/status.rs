@@ -136,6 +136,8 @@ pub struct KeeperStatus {
     pub keys_received: AtomicU64,
     /// Connections to the handoff port that lacked the right certificate or password.
     pub connections_refused: AtomicU64,
+    /// memcached has not taken up the certificate that is in its files now.
+    pub certificate_outdated: AtomicBool,
     pub keys_purged: AtomicU64,
     /// Keys that the running task has yet to copy.
     pub keys_left: AtomicU64,

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::pki_types::ServerName;
+use rustls::pki_types::{CertificateDer, ServerName};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
@@ -123,6 +123,21 @@ impl Endpoint {
     pub async fn reconnect(&self, connection: &mut Connection) -> io::Result<()> {
         connection.move_to(self.connect(connection.timeout()).await?);
         Ok(())
+    }
+
+    /// The certificate that the member shows, or `None` without TLS.
+    pub async fn certificate(
+        &self,
+        timeout: Duration,
+    ) -> io::Result<Option<CertificateDer<'static>>> {
+        let Some(tls) = self.connector.tls() else {
+            return Ok(None);
+        };
+        let stream = tcp::connect(self.connector.socket_address(self.address), timeout).await?;
+        let (config, name) = tls.for_member(self.address);
+        let stream = tcp::within(timeout, TlsConnector::from(config).connect(name, stream)).await?;
+        let (_, session) = stream.get_ref();
+        Ok(session.peer_certificates().and_then(<[_]>::first).cloned())
     }
 
     /// Opens a socket, with TLS if that is set, and gives no password on it.

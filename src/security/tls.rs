@@ -20,11 +20,21 @@ use super::file::{FileContent, FileError, WatchedFiles};
 use super::names::HostNames;
 use super::peer::PeerVerifier;
 
+const MAKE_ONE: &str = "make one as in docs/security.md#making-a-certificate";
+
 /// The files of a certificate and its private key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct KeyPair {
     pub certificate: PathBuf,
     pub key: PathBuf,
+}
+
+impl KeyPair {
+    /// Whether `certificate` is the first in the file as that is now, or `None` if it has none.
+    pub fn has_certificate(&self, certificate: &CertificateDer) -> Option<bool> {
+        let own = CertificateDer::from_pem_file(&self.certificate).ok()?;
+        Some(own == *certificate)
+    }
 }
 
 #[allow(
@@ -61,7 +71,9 @@ fn certified_key(
     match CertifiedKey::from_der(certificates(certificate)?, private, &provider()) {
         Ok(certified) => Ok(Arc::new(certified.into())),
         Err(Error::InconsistentKeys(_)) => Err(key.error("this is not the key of the certificate")),
-        Err(error @ Error::InvalidCertificate(_)) => Err(certificate.error(error)),
+        Err(Error::InvalidCertificate(problem)) => {
+            Err(certificate.error(explain_certificate(&problem)))
+        }
         Err(error) => Err(key.error(error)),
     }
 }
@@ -187,28 +199,10 @@ fn server_config(files: &[FileContent], check: &ClientCheck) -> Result<ServerCon
 /// Says what is wrong with the other side. The same fault always gets the same words, so that it is
 /// logged once.
 pub fn explain(error: &Error) -> io::Error {
-    use {AlertDescription as Alert, CertificateError as Certificate};
+    use AlertDescription as Alert;
 
     let cause = match error {
-        Error::InvalidCertificate(problem) => match problem {
-            Certificate::UnknownIssuer | Certificate::BadSignature => {
-                "its certificate is not from a trusted CA".into()
-            }
-            Certificate::Expired | Certificate::ExpiredContext { .. } => {
-                "its certificate has expired".into()
-            }
-            Certificate::NotValidYet | Certificate::NotValidYetContext { .. } => {
-                "its certificate is not valid yet".into()
-            }
-            Certificate::NotValidForName => "its certificate lacks the name of this cache".into(),
-            Certificate::NotValidForNameContext { expected, .. } => {
-                format!(
-                    "its certificate lacks the name {}: see member-tls-name",
-                    expected.to_str()
-                )
-            }
-            other => format!("its certificate cannot be used: {other}"),
-        },
+        Error::InvalidCertificate(problem) => explain_certificate(problem),
         Error::NoCertificatesPresented => "it has no client certificate".into(),
         Error::AlertReceived(Alert::CertificateRequired) => {
             "it wants a client certificate: set member-tls-cert".into()
@@ -228,6 +222,53 @@ pub fn explain(error: &Error) -> io::Error {
         io::ErrorKind::PermissionDenied,
         format!("TLS failed: {cause}"),
     )
+}
+
+fn explain_certificate(problem: &CertificateError) -> String {
+    use CertificateError as Certificate;
+
+    // rustls passes these two on from its verifier, whose types it does not export.
+    let other = match problem {
+        Certificate::Other(other) => format!("{other:?}"),
+        _ => String::new(),
+    };
+    match problem {
+        _ if other.contains("CaUsedAsEndEntity") => format!(
+            "its certificate is that of a CA, as `openssl req -x509` makes them: add \
+             `-addext basicConstraints=CA:FALSE`, or {MAKE_ONE}"
+        ),
+        _ if other.contains("UnsupportedCertVersion") => format!(
+            "its certificate has version 1, as `openssl x509 -req` makes them without extensions: \
+             add a subjectAltName with `-extfile`, or {MAKE_ONE}"
+        ),
+        Certificate::UnknownIssuer | Certificate::BadSignature => {
+            "its certificate is not from a trusted CA".into()
+        }
+        Certificate::Expired | Certificate::ExpiredContext { .. } => {
+            "its certificate has expired".into()
+        }
+        Certificate::NotValidYet | Certificate::NotValidYetContext { .. } => {
+            "its certificate is not valid yet".into()
+        }
+        Certificate::NotValidForName => "its certificate lacks the name of this cache".into(),
+        Certificate::NotValidForNameContext {
+            expected,
+            presented,
+        } => {
+            let advice = if presented.is_empty() {
+                format!("it has no subjectAltName, and a common name does not count; {MAKE_ONE}")
+            } else {
+                "see member-tls-name".into()
+            };
+            let name = expected.to_str();
+            format!("its certificate lacks the name {name}: {advice}")
+        }
+        Certificate::InvalidPurpose | Certificate::InvalidPurposeContext { .. } => format!(
+            "its certificate is not meant for this use: give it the extended key usages \
+             serverAuth and clientAuth, or {MAKE_ONE}"
+        ),
+        other => format!("its certificate cannot be used ({other}): {MAKE_ONE}"),
+    }
 }
 
 /// [Explains](explain) an error of an asynchronous stream, if it came from TLS.

@@ -156,6 +156,13 @@ groups:
         annotations:
           summary: A memcached setting rules out the keepers of {{ $labels.cache }}. Their logs name it.
           runbook_url: docs/runbooks.md#keeper-standing-by
+      - alert: MemringCertificateOutdated
+        expr: count by (cache) (memring_memcached_certificate_outdated{cache!=""} == 1)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Members of {{ $labels.cache }} still show their old certificate, and need a restart before it expires.
+          runbook_url: docs/runbooks.md#certificate-outdated
       - alert: MemringEvictingYoungItems
         expr: min by (cache) (memring_memcached_evicted_age_seconds{cache!=""}) < 300
         for: 15m

@@ -5,6 +5,7 @@
 use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::time::sleep;
@@ -13,8 +14,9 @@ use tracing::{debug, info, warn};
 use super::port::Port;
 use crate::clock;
 use crate::keeper::memcached::MAX_IDLE_TIME;
+use crate::keeper::status::KeeperStatus;
 use crate::net::{Connection, Endpoint};
-use crate::security::TlsServer;
+use crate::security::{KeyPair, TlsServer};
 use crate::time::Throttle;
 
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -23,10 +25,12 @@ const NO_OP: &str = "mn";
 const NO_OP_REPLY: &[u8] = b"MN";
 
 /// Keeps memcached on the latest certificate. Returns at once if the keeper has no certificate.
-pub async fn renew(port: Arc<Port>, memcached: Endpoint) {
-    let Some(server) = &port.server else { return };
+pub async fn renew(port: Arc<Port>, memcached: Endpoint, status: Arc<KeeperStatus>) {
+    let Some((server, own)) = port.server.as_ref().zip(port.own.as_ref()) else {
+        return;
+    };
     loop {
-        let Err(error) = follow(server, &memcached).await;
+        let Err(error) = follow(server, own, &memcached, &status).await;
         debug!(%error, "cannot tell memcached of new certificates");
         sleep(RETRY_DELAY).await;
     }
@@ -34,7 +38,12 @@ pub async fn renew(port: Arc<Port>, memcached: Endpoint) {
 
 /// Keeps one connection open. After a change of CA, no new one could be made until memcached has
 /// been told.
-async fn follow(server: &TlsServer, memcached: &Endpoint) -> io::Result<Infallible> {
+async fn follow(
+    server: &TlsServer,
+    own: &KeyPair,
+    memcached: &Endpoint,
+    status: &KeeperStatus,
+) -> io::Result<Infallible> {
     let mut connection = memcached.connect(TIMEOUT).await?;
     let mut warnings = Throttle::default();
     // The files may have changed while the keeper was away, so memcached is told at the start too.
@@ -50,12 +59,32 @@ async fn follow(server: &TlsServer, memcached: &Endpoint) -> io::Result<Infallib
             }
             skip_rest_of_error(&mut connection).await?;
         } else {
-            if told.is_some() {
+            let is_outdated = shows_another(memcached, own).await;
+            status.certificate_outdated.store(is_outdated, Relaxed);
+            if is_outdated {
+                warn!(
+                    "memcached still shows its old certificate, as it does when the new one has \
+                     another type of key: restart the cache before the old one expires"
+                );
+            } else if told.is_some() {
                 info!("memcached has read its new certificate");
             }
             told = Some(config);
         }
         sleep(MAX_IDLE_TIME).await;
+    }
+}
+
+/// Whether memcached shows another certificate than `own`. OpenSSL keeps one for each type of key,
+/// and prefers some types to others.
+async fn shows_another(memcached: &Endpoint, own: &KeyPair) -> bool {
+    match memcached.certificate(TIMEOUT).await {
+        Ok(shown) => shown.and_then(|shown| own.has_certificate(&shown)) == Some(false),
+        // Whoever needs a new connection meets the same fault, and reports it.
+        Err(error) => {
+            debug!(%error, "cannot see memcached's certificate");
+            false
+        }
     }
 }
 

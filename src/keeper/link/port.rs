@@ -59,6 +59,8 @@ pub struct Port {
     pub connector: Connector,
     /// What `connector` was opened with.
     pub credentials: Credentials,
+    /// The files of the member's certificate.
+    pub(super) own: Option<KeyPair>,
     pub(super) server: Option<TlsServer>,
     client: Option<TlsClient>,
     needs_tls: bool,
@@ -104,6 +106,7 @@ impl Port {
             connector: Connector::open(&credentials, names)?,
             credentials,
             needs_tls: server.is_some() && settings.tls_stage == TlsStage::Require,
+            own: settings.own,
             server,
             client,
             is_password_optional: settings.is_password_optional,
