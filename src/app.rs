@@ -28,6 +28,7 @@ mod status;
 mod svg;
 mod top;
 mod watch;
+mod webhook;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -63,6 +64,8 @@ enum CliCommand {
     Proxy(Box<proxy::ProxyArgs>),
     /// Hand a memcached's keys over when the ring changes
     Keeper(Box<keeper::KeeperArgs>),
+    /// Add the sidecar to new pods; the chart runs this on Kubernetes before 1.36
+    Webhook(webhook::WebhookArgs),
     /// Print a key's value, through a proxy
     Get(keys::GetArgs),
     /// Store a value, through a proxy
@@ -141,6 +144,7 @@ async fn run(parsed: ParsedCommand) -> anyhow::Result<bool> {
 
         CliCommand::Proxy(args) => proxy::run(*args, parsed.lists, parsed.reloader).await?,
         CliCommand::Keeper(args) => keeper::run(*args, parsed.lists).await?,
+        CliCommand::Webhook(args) => webhook::run(args).await?,
         CliCommand::Top(args) => top::run(args).await?,
         CliCommand::Watch(args) => watch::run(args).await?,
         CliCommand::Plan(args) => plan::run(*args).await?,

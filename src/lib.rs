@@ -42,6 +42,8 @@ mod simulation;
 mod stats;
 mod sync;
 mod time;
+#[cfg(feature = "cli")]
+mod webhook;
 mod yaml;
 
 #[cfg(any(feature = "bench", test))]

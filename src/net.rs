@@ -28,7 +28,7 @@ mod tls_records;
 mod transport;
 mod worker;
 
-pub use self::address::{AddressError, TcpAddress};
+pub use self::address::{AddressError, TcpAddress, listen_on};
 pub use self::advertise::Advertised;
 pub use self::calls::Calls;
 pub use self::connection::{Connection, Stream, refusal};

@@ -11,7 +11,7 @@ use syn::visit::{self, Visit};
 use syn::{Attribute, Item, ItemMod, UseTree};
 
 /// From the bottom up. A module imports only from those before it.
-const LAYERS: [&str; 24] = [
+const LAYERS: [&str; 25] = [
     "sync",
     "rules",
     "time",
@@ -33,6 +33,7 @@ const LAYERS: [&str; 24] = [
     "client",
     "keeper",
     "admin",
+    "webhook",
     "app",
     "fuzz",
     "bench",

@@ -75,17 +75,10 @@ impl TcpAddress {
     /// Opens non-blocking listeners, leaving out a family that the host lacks. `localhost` also
     /// leaves out what `others` name.
     pub fn bind(self, others: &[Self]) -> io::Result<Vec<TcpListener>> {
-        let address = match self {
-            Self::Socket(address) => address,
-            Self::Localhost(port) => return listen_on_loopbacks(port, others),
-        };
-        let listener = match listen(address) {
-            Err(error) if address.ip() == Ipv6Addr::UNSPECIFIED && lacks_family(&error) => {
-                listen((Ipv4Addr::UNSPECIFIED, address.port()).into())?
-            }
-            result => result?,
-        };
-        Ok(vec![listener])
+        match self {
+            Self::Socket(address) => Ok(vec![listen_on(address)?]),
+            Self::Localhost(port) => listen_on_loopbacks(port, others),
+        }
     }
 
     /// Connects to whatever listens here. A listener on every address is reached over loopback.
@@ -100,6 +93,16 @@ impl TcpAddress {
             Ok(stream) => Ok(stream),
             Err(error) => tcp::connect(second, timeout).await.map_err(|_| error),
         }
+    }
+}
+
+/// Opens a non-blocking listener. On a host without IPv6, `[::]` stands for every IPv4 address.
+pub fn listen_on(address: SocketAddr) -> io::Result<TcpListener> {
+    match listen(address) {
+        Err(error) if address.ip() == Ipv6Addr::UNSPECIFIED && lacks_family(&error) => {
+            listen((Ipv4Addr::UNSPECIFIED, address.port()).into())
+        }
+        result => result,
     }
 }
 
