@@ -1,12 +1,14 @@
 {{/*
-The one definition of the sidecar, used by the admission policy, the patch and the test.
+The one definition of the sidecar, used by the admission policy, the webhook, the patch and the test.
 In your own chart, with this one as a dependency, pass .Subcharts.memring to each of these three.
 */}}
 
 {{/* An item for initContainers. Put it first. */}}
 {{- define "memring.sidecar" -}}
 {{- $memory := int .Values.proxy.memoryLimitMiB -}}
-{{- $flags := dict "admin" "[::]:11290" "memory-limit" (printf "%dMiB" $memory) "port-name" .Values.existingService.portName -}}
+{{- $port := include "memring.adminPort" . -}}
+{{- include "memring.checkSettings" (list . "proxy" .Values.proxy.settings $memory) -}}
+{{- $flags := dict "admin" (printf "[::]:%s" $port) "memory-limit" (printf "%dMiB" $memory) "port-name" .Values.existingService.portName -}}
 - name: memring
   {{- include "memring.image" . | nindent 2 }}
   restartPolicy: Always
@@ -17,10 +19,10 @@ In your own chart, with this one as a dependency, pass .Subcharts.memring to eac
     {{- toYaml . | nindent 4 }}
     {{- end }}
   ports:
-    - {name: memring-admin, containerPort: 11290}
+    - {name: memring-admin, containerPort: {{ $port }}}
   {{- /* There is no readiness probe: it would make the application unready with the cache. */}}
   startupProbe:
-    httpGet: {path: /startupz, port: 11290}
+    httpGet: {path: /startupz, port: {{ $port }}}
     periodSeconds: 1
     failureThreshold: 60
   resources:
@@ -29,6 +31,10 @@ In your own chart, with this one as a dependency, pass .Subcharts.memring to eac
   {{- include "memring.securityContextWith" (list . 65532 .Values.proxy.securityContext) | nindent 2 }}
   volumeMounts:
     - {name: memring-api-access, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
+{{- end -}}
+
+{{- define "memring.adminPort" -}}
+{{- .Values.proxy.adminPort | default 11290 | int -}}
 {{- end -}}
 
 {{/* An item for volumes: a token for the sidecar alone, whatever automountServiceAccountToken says, and its Secrets. */}}
@@ -72,7 +78,6 @@ cache, and for each client that it may have 3 KiB, or 16 KiB with TLS.
 {{/* The memory that a proxy with these flags may take for its near cache, rounded up. */}}
 {{- define "memring.nearCacheMiB" -}}
 {{- $flags := . | default dict -}}
-{{- $size := get $flags "near-cache-size" | default "16MiB" | lower -}}
-{{- $kibibytes := mul (regexFind "[0-9]+" $size | atoi) (get (dict "k" 1 "m" 1024 "g" 1048576) (regexFind "[kmg]" $size)) -}}
-{{- if get $flags "near-cache" }}{{ div (add $kibibytes 1023) 1024 }}{{ else }}0{{ end -}}
+{{- $bytes := get $flags "near-cache-size" | default "16MiB" | include "memring.bytes" -}}
+{{- if get $flags "near-cache" }}{{ div (add $bytes 1048575) 1048576 }}{{ else }}0{{ end -}}
 {{- end -}}

@@ -1,5 +1,14 @@
-{{- if .Values.injection.enabled }}
+{{- /* src/webhook/patch.rs does the same as these expressions. A test on a real cluster compares the two. */}}
+{{- if eq (include "memring.injectionMethod" .) "policy" }}
 {{- $metadata := include "memring.metadataWith" (list . (dict "name" (include "memring.globalName" .) "namespace" "")) }}
+{{- $definition := include "memring.injection" . | fromJson }}
+{{- $variables := dict }}
+{{- $mayBeOff := list }}
+{{- range $name, $rule := $definition.rules }}
+{{- $key := printf "memring/%s" $name }}
+{{- with $rule.variable }}{{ $_ := set $variables $key . }}{{ end }}
+{{- if $rule.mayBeOff }}{{ $mayBeOff = append $mayBeOff $key }}{{ end }}
+{{- end }}
 apiVersion: admissionregistration.k8s.io/v1
 kind: MutatingAdmissionPolicy
 metadata:
@@ -8,26 +17,77 @@ spec:
   failurePolicy: Fail
   reinvocationPolicy: Never
   matchConstraints:
-    namespaceSelector:
-      matchExpressions:
-        - {key: kubernetes.io/metadata.name, operator: In, values: {{ include "memring.clientNamespaces" . }}}
-    objectSelector:
-      matchLabels:
-        memring/inject: {{ .Release.Name | quote }}
+    {{- include "memring.injectionSelectors" . | nindent 4 }}
     resourceRules:
-      - {apiGroups: [""], apiVersions: [v1], operations: [CREATE], resources: [pods]}
+      - {{ include "memring.podCreation" . }}
   matchConditions:
     - name: has-no-sidecar
       expression: '!has(object.spec.initContainers) || object.spec.initContainers.all(c, c.name != "memring")'
   variables:
-    - name: sidecar
-      expression: {{ include "memring.sidecar" . | fromYamlArray | first | include "memring.cel" | quote }}
-    - name: volume
-      expression: {{ include "memring.volume" . | fromYamlArray | first | include "memring.cel" | quote }}
+    {{- include "memring.annotationVariables" $definition | nindent 4 }}
+    {{- range list "sidecar" "volume" "socketVolume" }}
+    - name: {{ . }}
+      expression: {{ get $definition . | include "memring.cel" | quote }}
+    {{- end }}
+    - name: variableOf
+      expression: {{ toJson $variables | quote }}
+    - name: socketWish
+      expression: '"memring/socket" in variables.own ? string(variables.annotations["memring/socket"]) : "false"'
+    - name: hasSocket
+      expression: variables.socketWish != "false"
+    - name: socket
+      expression: 'variables.socketWish == "true" ? "/run/memring/memring.sock" : variables.socketWish'
+    - name: socketMount
+      expression: |
+        {
+          "name": dyn(variables.socketVolume.name),
+          "mountPath": dyn(variables.socket.substring(0, variables.socket.lastIndexOf("/"))),
+          "readOnly": dyn(true)
+        }
+    - name: turnedOff
+      expression: variables.own.filter(key, key in {{ toJson $mayBeOff }} && variables.annotations[key] == "off")
+    - name: ownEnv
+      expression: |
+        variables.own
+          .filter(key, key in variables.variableOf && !(key in variables.turnedOff))
+          .filter(key, key != "memring/listen" || !variables.hasSocket)
+          .map(key, {"name": variables.variableOf[key], "value": string(variables.annotations[key]).replace("$", "$$")})
+        + ("memring/admin-port" in variables.own
+          ? [{"name": "MEMRING_ADMIN", "value": "[::]:" + variables.setting["admin-port"]}]
+          : [])
+        + (variables.hasSocket
+          ? [
+              {
+                "name": "MEMRING_LISTEN",
+                "value": variables.setting["listen"].replace("$", "$$") + ",unix:/memring/socket"
+                  + variables.socket.substring(variables.socket.lastIndexOf("/"))
+              },
+              {"name": "MEMRING_SOCKET_MODE", "value": "666"}
+            ]
+          : [])
+    - name: chartEnv
+      expression: |
+        variables.sidecar.env.filter(variable,
+          !variables.ownEnv.exists(own, own.name == variable.name)
+          && !variables.turnedOff.exists(key, variable.name.startsWith(variables.variableOf[key])))
+    {{- /* As in the template memring.besideCapMiB. */}}
+    - name: memoryLimitMiB
+      expression: |
+        ({{ include "memring.celKibibytes" "memory-limit" }} + 1023) / 1024 + 32
+        + 16 * (int(variables.setting["threads"]) - 1)
+        + (variables.setting["near-cache"] == "off" ? 0 : ({{ include "memring.celKibibytes" "near-cache-size" }} + 1023) / 1024)
+        + (3 * int(variables.setting["max-connections"]) + 1023) / 1024
   mutations:
     - patchType: JSONPatch
       jsonPatch:
         expression: |
+          {{- range list "initContainers" "containers" }}
+          (variables.hasSocket && has(object.spec.{{ . }})
+            ? object.spec.{{ . }}.transformList(index, container, has(container.volumeMounts)
+              ? JSONPatch{op: "add", path: "/spec/{{ . }}/" + string(index) + "/volumeMounts/-", value: variables.socketMount}
+              : JSONPatch{op: "add", path: "/spec/{{ . }}/" + string(index) + "/volumeMounts", value: [variables.socketMount]})
+            : []) +
+          {{- end }}
           [
             has(object.spec.initContainers)
               ? JSONPatch{op: "add", path: "/spec/initContainers/0", value: variables.sidecar}
@@ -35,8 +95,27 @@ spec:
             has(object.spec.volumes)
               ? JSONPatch{op: "add", path: "/spec/volumes/-", value: variables.volume}
               : JSONPatch{op: "add", path: "/spec/volumes", value: [variables.volume]},
-            JSONPatch{op: "add", path: "/metadata/labels/memring~1cache", value: {{ include "memring.fullname" . | quote }}}
+            JSONPatch{op: "add", path: "/metadata/labels/memring~1cache", value: {{ include "memring.fullname" . | quote }}},
+            JSONPatch{op: "add", path: "/spec/initContainers/0/env", value: variables.chartEnv + variables.ownEnv},
+            {{- if $definition.derivesLimit }}
+            JSONPatch{op: "add", path: "/spec/initContainers/0/resources/limits/memory", value: string(variables.memoryLimitMiB) + "Mi"},
+            {{- end }}
+            JSONPatch{op: "add", path: "/spec/initContainers/0/ports/0/containerPort", value: int(variables.setting["admin-port"])},
+            JSONPatch{op: "add", path: "/spec/initContainers/0/startupProbe/httpGet/port", value: int(variables.setting["admin-port"])}
           ]
+          + variables.own.filter(key, key.contains(".")).map(key, JSONPatch{
+            op: "add",
+            path: "/spec/initContainers/0/resources/" + key.replace("memring/", "").replace(".", "/"),
+            value: variables.annotations[key]
+          })
+          + (variables.hasSocket
+            ? [
+                JSONPatch{op: "add", path: "/spec/volumes/-", value: variables.socketVolume},
+                JSONPatch{op: "add", path: "/spec/initContainers/0/volumeMounts/-", value: {
+                  "name": string(variables.socketVolume.name), "mountPath": "/memring/socket"
+                }}
+              ]
+            : [])
 ---
 apiVersion: admissionregistration.k8s.io/v1
 kind: MutatingAdmissionPolicyBinding

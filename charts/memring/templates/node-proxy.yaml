@@ -6,6 +6,9 @@
 {{- if and .Values.memcached.enabled (gt (mul .Values.memcached.maxItemSizeMiB 4) $memory) }}
 {{- fail "nodeProxy.memoryLimitMiB must be at least four times memcached.maxItemSizeMiB" }}
 {{- end }}
+{{- if ($proxy.settings).member }}
+{{- fail "nodeProxy.settings.member would make two caches of one: set proxy.settings.member" }}
+{{- end }}
 {{- $files := dict "tlsSecret" (dict "tls-cert" "tls.crt" "tls-key" "tls.key") "authSecret" (dict "auth-file" "users") }}
 {{- if $proxy.clientCertificates }}
 {{- $_ := set $files.tlsSecret "tls-client-ca" "ca.crt" }}
@@ -45,6 +48,7 @@ spec:
           command: [memring, proxy]
           env:
             {{- $flags := mergeOverwrite (.Values.proxy.settings | default dict | deepCopy) ($proxy.settings | default dict) }}
+            {{- include "memring.checkSettings" (list . "nodeProxy" $flags $memory) }}
             {{- $_ := mergeOverwrite $flags (dict "listen" "[::]:11211" "admin" "[::]:11290" "port-name" .Values.existingService.portName) }}
             {{- $_ := mergeOverwrite $flags (dict "memory-limit" (printf "%dMiB" $memory) "shutdown-delay" (printf "%ds" $delay)) }}
             {{- include "memring.env" (list . (merge (mergeOverwrite $flags $own.flags) $pools.flags)) | trim | nindent 12 }}
