@@ -220,7 +220,7 @@ spec:
               app.kubernetes.io/name: memring
       containers:
         - name: memcached
-          image: "memcached:1.6.45"
+          image: "docker.io/library/memcached:1.6.45"
           imagePullPolicy: IfNotPresent
           command: [memcached]
           args:
@@ -263,7 +263,9 @@ spec:
           command: [memring, keeper]
           env:
             - name: MEMRING_NAME
-              valueFrom: {fieldRef: {fieldPath: metadata.name}}
+              valueFrom:
+                fieldRef:
+                  fieldPath: metadata.name
             - name: MEMRING_ADMIN
               value: "[::]:11291"
             - name: MEMRING_DRAIN_TIMEOUT

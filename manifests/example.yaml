@@ -12,7 +12,7 @@ spec:
       automountServiceAccountToken: false
       containers:
         - name: example
-          image: busybox:1.37
+          image: docker.io/library/busybox:1.37
           command: [sh, -c]
           args:
             - |

@@ -32,7 +32,25 @@ imagePullSecrets: []
 clientNamespaces: []
 
 injection:
-  # Add the sidecar to pods labelled "memring/inject: <release name>". Needs Kubernetes 1.36.
+  # Add the sidecar to pods labelled "memring/inject: <release name>".
+  enabled: false
+  # policy, webhook, or auto: a policy from Kubernetes 1.36 on, which needs no pods, and a webhook before that.
+  method: auto
+  webhook:
+    replicas: 2
+    # The API server must reach this port. A private GKE cluster allows this one.
+    port: 10250
+    # For an API server that cannot reach pods, as on EKS with another network plugin. Then choose another port.
+    hostNetwork: false
+    # Replaces the default.
+    resources: {}
+    priorityClassName: ""
+    nodeSelector: {}
+    tolerations: []
+
+move:
+  # Move the keys of proxy.settings.member into the chart's pods. Every application must have the sidecar by then. See
+  # docs/moving.md.
   enabled: false
 
 # With memcached.enabled=false: the Service of the memcached pods that you already run.
@@ -54,7 +72,8 @@ replication:
   # For a cache that began without zones: the one that keeps its StatefulSet "<name>", and so its keys.
   originalZone: ""
 
-# How keys map to pods, for proxies and keepers alike. Empty values mean the scheme's usual ones.
+# How keys map to pods, for proxies and keepers alike. Empty values mean the scheme's usual ones. With move.enabled, this
+# is the placement of the old cache. See docs/placement.md.
 placement:
   scheme: memring
   hash: ""
@@ -71,6 +90,13 @@ tls:
   # In its place: an issuer that provides ca.crt, such as {name: internal, kind: ClusterIssuer}.
   certManager:
     issuerRef: {}
+    # Replaces the default, ECDSA with 256 bits. A default Vault role needs {algorithm: RSA, size: 2048}.
+    privateKey: {}
+  # The CAs to trust in place of ca.crt, from a ConfigMap or a Secret that is in this and in each client namespace.
+  trustBundle:
+    configMap: ""
+    secret: ""
+    key: ca.crt
   # Admit only proxies that have a certificate from the same CA.
   clientCertificates: false
   # A running cache goes through offer, use and require, with one upgrade for each.
@@ -93,6 +119,8 @@ proxy:
   memoryLimitMiB: 64
   # Further flags of "memring proxy", such as {timeout: 250ms, near-cache: 1s}.
   settings: {}
+  # For the sidecar's probe and metrics. A pod on the host's network takes this port on its node.
+  adminPort: 11290
   # Further caches, by key prefix, such as {name: sessions, prefixes: ["session:"], service: cache/sessions}. An item
   # takes any key of a pool, and also tlsSecret, clientCertificate and authSecret. See docs/pools.md.
   pools: []
@@ -148,6 +176,7 @@ keeper:
 memcached:
   enabled: true
   image:
+    # This name alone stands for docker.io/library/memcached, or with global.imageRegistry for REGISTRY/memcached.
     repository: memcached
     tag: 1.6.45
     digest: ""
@@ -219,6 +248,8 @@ networkPolicy:
   enabled: true
   # With podMonitor.enabled: the namespaces that may scrape the keepers and node proxies. Default: all.
   monitoringNamespaces: []
+  # Further rules for the cache pods and the node proxies, such as an ipBlock for pods on the host's network.
+  extraIngress: []
   # For namespaces that deny egress by default: lets the chart's pods, and the client namespaces' pods that have the
   # sidecar, reach the cache and the API server. Anywhere else it would cut those pods off from all the rest.
   egress:

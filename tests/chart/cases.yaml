@@ -349,3 +349,95 @@
   values: {proxy: {settings: {slow-request: 100ms}}}
   renders:
     Pod/cache-check/spec/initContainers/memring/env/MEMRING_SLOW_REQUEST: {name: MEMRING_SLOW_REQUEST, value: 100ms}
+
+- name: memcached's image has its registry, which CRI-O wants
+  values: {}
+  renders:
+    StatefulSet/cache/spec/template/spec/containers/memcached/image: docker.io/library/memcached:1.6.45
+    Service/cache/spec/ipFamilyPolicy: null
+
+- name: a private registry has memcached at its top
+  values: {global: {imageRegistry: mirror.example.com}}
+  renders:
+    StatefulSet/cache/spec/template/spec/containers/memcached/image: mirror.example.com/memcached:1.6.45
+
+- name: a family of addresses is chosen from a Service that has both
+  values: {proxy: {settings: {ip-family: ipv6}}, zones: [a, b]}
+  renders:
+    Service/cache-a/spec/ipFamilyPolicy: PreferDualStack
+    StatefulSet/cache-b/spec/template/spec/containers/keeper/env/MEMRING_IP_FAMILY/value: ipv6
+
+- name: applications on the host's network get another port, and a rule of their own
+  values:
+    proxy: {adminPort: 21290}
+    networkPolicy: {extraIngress: [&nodes {ports: [{port: 11211}], from: [{ipBlock: {cidr: 10.0.0.0/16}}]}]}
+  renders:
+    NetworkPolicy/cache/spec/ingress/2: *nodes
+    Pod/cache-check/spec/initContainers/memring/ports/memring-admin/containerPort: 21290
+    Pod/cache-check/spec/initContainers/memring/startupProbe/httpGet/port: 21290
+    Pod/cache-check/spec/initContainers/memring/env/MEMRING_ADMIN/value: "[::]:21290"
+
+- name: the webhook can be chosen, and placed
+  values:
+    injection:
+      enabled: true
+      method: webhook
+      webhook: {replicas: 3, port: 9443, hostNetwork: true, resources: &small {limits: {memory: 64Mi}}, priorityClassName: high, nodeSelector: {}, tolerations: [{operator: Exists}]}
+  renders:
+    Deployment/cache-webhook/spec/replicas: 3
+    Deployment/cache-webhook/spec/template/spec/hostNetwork: true
+    Deployment/cache-webhook/spec/template/spec/priorityClassName: high
+    Deployment/cache-webhook/spec/template/spec/tolerations: [{operator: Exists}]
+    Deployment/cache-webhook/spec/template/spec/containers/webhook/resources: *small
+    Deployment/cache-webhook/spec/template/spec/containers/webhook/ports/https/containerPort: 9443
+    NetworkPolicy/cache-webhook/spec/ingress: [{ports: [{port: 9443}]}]
+
+- name: sidecars use the members that adopt has found
+  values:
+    memcached: {enabled: false}
+    placement: &oldPlacement {scheme: pymemcache, hashTag: "after:5"}
+    proxy: &adopted {settings: {member: ["mc-0.mc:11211=mc-0.mc.old.svc:11211", "a=b=[fd00::1]:11212:3"]}}
+  renders:
+    Pod/cache-check/spec/initContainers/memring/env/MEMRING_MEMBER/value: &oldList "mc-0.mc:11211=mc-0.mc.old.svc:11211,a=b=[fd00::1]:11212:3"
+    Pod/cache-check/spec/initContainers/memring/env/MEMRING_PLACEMENT/value: pymemcache
+    Pod/cache-check/spec/initContainers/memring/env/MEMRING_SERVICE: null
+
+- name: in a move each of them has a keeper, and the chart's pods have memring's placement
+  values:
+    move: {enabled: true}
+    placement: *oldPlacement
+    proxy: *adopted
+    memcached: {initialReplicas: 5}
+    networkPolicy: {egress: {enabled: true}}
+  renders:
+    Pod/cache-check/spec/initContainers/memring/env/MEMRING_MEMBER: null
+    Pod/cache-check/spec/initContainers/memring/env/MEMRING_PLACEMENT: null
+    Pod/cache-check/spec/initContainers/memring/env/MEMRING_OLD_MEMBER/value: *oldList
+    Pod/cache-check/spec/initContainers/memring/env/MEMRING_OLD_HASH_TAG/value: "after:5"
+    StatefulSet/cache/spec/template/spec/containers/keeper/env/MEMRING_MIN_NEW_MEMBERS/value: "5"
+    StatefulSet/cache-old-keeper/spec/replicas: 2
+    StatefulSet/cache-old-keeper/spec/template/spec/containers/keeper/env/MEMRING_OLD_PLACEMENT/value: pymemcache
+    ConfigMap/cache-old-keeper/data/cache-old-keeper-0: '{"memcached":"mc-0.mc.old.svc:11211","name":"mc-0.mc:11211"}'
+    ConfigMap/cache-old-keeper/data/cache-old-keeper-1: '{"memcached":"[fd00::1]:11212","name":"a=b"}'
+    NetworkPolicy/cache/spec/ingress/1/from/1/podSelector/matchLabels/app.kubernetes.io~1component: old-keeper
+    NetworkPolicy/cache-egress/spec/egress/1/ports: [{port: 53}, {port: 53, protocol: UDP}, {port: 11211}, {port: 11212}]
+
+- name: a trust bundle takes the place of ca.crt, and a Vault role gets RSA and a common name
+  values:
+    clientNamespaces: [shop]
+    tls:
+      enabled: true
+      trustBundle: {configMap: roots, secret: "", key: all.pem}
+      certManager: {issuerRef: {name: vault}, privateKey: {algorithm: RSA, size: 2048}}
+  renders:
+    Certificate/cache-tls/spec/commonName: cache.cache.svc
+    Certificate/cache-tls/spec/privateKey: {algorithm: RSA, size: 2048, rotationPolicy: Always}
+    StatefulSet/cache/spec/template/spec/volumes/memring-tls/projected/sources/1/configMap: {name: roots, optional: true, items: [{key: all.pem, path: ca.crt}]}
+    Pod/cache-check/spec/volumes/memring-api-access/projected/sources/3/configMap/items: [{key: all.pem, path: pools/default/ca.crt}]
+    Pod/cache-check/spec/volumes/memring-api-access/projected/sources/4: null
+    Pod/cache-check/spec/initContainers/memring/env/MEMRING_MEMBER_TLS_CA/value: /var/run/secrets/kubernetes.io/serviceaccount/pools/default/ca.crt
+
+- name: with TLS, memcached's limit has room for all its connections
+  values: {tls: {enabled: true, existingSecret: own}, memcached: {maxConnections: 10240}}
+  renders:
+    StatefulSet/cache/spec/template/spec/containers/memcached/resources/limits/memory: 884Mi

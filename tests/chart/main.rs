@@ -5,6 +5,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod settings;
 mod values;
 
 use std::fs;
@@ -149,6 +150,21 @@ fn values_that_cannot_work_are_refused_by_name() {
             "fullnameOverride",
         ),
         ("mesh=consul", "mesh"),
+        ("podMonitor=null", "podMonitor"),
+        (
+            "nodeProxy.enabled=true,nodeProxy.settings.timeout=1",
+            "nodeProxy.settings.timeout",
+        ),
+        ("proxy.settings.member={a=b:1}", "move.enabled"),
+        (
+            "proxy.settings.member={b:1},memcached.enabled=false",
+            "NAME=HOST:PORT",
+        ),
+        ("move.enabled=true", "proxy.settings.member"),
+        (
+            "placement.scheme=jump,placement.virtualNodes=8",
+            "placement.virtualNodes",
+        ),
         ("autoscaling.targetCPU=half", "targetCPU"),
         (
             "networkPolicy.egress.apiServerCIDRs={10.0.0.1}",
@@ -165,24 +181,53 @@ fn values_that_cannot_work_are_refused_by_name() {
 }
 
 #[test]
-fn every_proxy_setting_of_the_schema_is_a_flag() {
-    let schema: Value =
-        serde_json::from_str(&fs::read_to_string("charts/memring/values.schema.json").unwrap())
-            .unwrap();
-    let help = run(support::memring().args(["proxy", "--help"]));
-    for flag in schema["definitions"]["settings"]["properties"]
-        .as_object()
-        .unwrap()
-        .keys()
-    {
-        assert!(
-            help.contains(&format!(
-                "MEMRING_{}]",
-                flag.to_uppercase().replace('-', "_")
-            )),
-            "{flag}"
+fn the_label_gets_a_policy_from_1_36_on_and_a_webhook_before() {
+    for (version, has_policy) in [
+        ("1.30.0", false),
+        ("1.35.9-gke.1", false),
+        ("1.36.0-eks", true),
+    ] {
+        let mut command = template("injection.enabled=true");
+        let objects = objects(command.args(["--kube-version", version]));
+        let has = |kind| objects.iter().any(|object| object["kind"] == kind);
+        assert_eq!(has("MutatingAdmissionPolicy"), has_policy, "{version}");
+        assert_eq!(
+            has("MutatingWebhookConfiguration"),
+            !has_policy,
+            "{version}"
         );
+        assert!(has("ValidatingAdmissionPolicy"), "{version}");
     }
+}
+
+#[test]
+fn the_manuals_recipe_for_argo_cd_covers_all_that_must_not_be_rendered_anew() {
+    let manual = fs::read_to_string("docs/clusters.md").unwrap();
+    let mut blocks = manual.split("```yaml\n");
+    let block = blocks.find(|it| it.contains("ignoreDifferences")).unwrap();
+    let recipe: Value = serde_yaml::from_str(block.split("```").next().unwrap()).unwrap();
+    let rules = recipe["spec"]["ignoreDifferences"].as_array().unwrap();
+
+    let values = "zones={a,b},injection.enabled=true,injection.method=webhook";
+    let [first, second] = [(); 2].map(|()| objects(&mut template(values)));
+    let mut covered = 0;
+    for (mut first, mut second) in first.into_iter().zip(second) {
+        let name = first["metadata"]["name"].clone();
+        if first["kind"] == "StatefulSet" {
+            second["spec"]["replicas"] = 6.into();
+        }
+        for rule in rules {
+            if rule["kind"] != first["kind"] || (rule["name"].is_string() && rule["name"] != name) {
+                continue;
+            }
+            let pointer = rule["jsonPointers"][0].as_str().unwrap();
+            first.pointer_mut(pointer).unwrap().take();
+            second.pointer_mut(pointer).unwrap().take();
+            covered += 1;
+        }
+        assert!(first == second, "{} {name}", first["kind"]);
+    }
+    assert_eq!(covered, 4);
 }
 
 #[test]

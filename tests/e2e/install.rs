@@ -217,8 +217,12 @@ fn the_plain_manifests_run_the_example() {
     let _namespaces = Namespaces::create();
     let overlay = tempfile::tempdir().unwrap();
     run(command("cp -r manifests").arg(overlay.path()));
-    let images =
-        ["memring", "memcached", "busybox"].map(|name| json!({"name": name, "newTag": "e2e"}));
+    let images = [
+        "memring",
+        "docker.io/library/memcached",
+        "docker.io/library/busybox",
+    ]
+    .map(|name| json!({"name": name, "newTag": "e2e"}));
     fs::write(
         overlay.path().join("kustomization.yaml"),
         json!({"resources": ["manifests"], "images": images}).to_string(),

@@ -9,6 +9,7 @@
 mod support;
 
 mod adopt;
+mod certificates;
 mod cli;
 mod crowds;
 mod departures;

@@ -66,13 +66,14 @@ annotations:
 {{- ternary "" .Values.existingService.namespace .Values.memcached.enabled | default .Release.Namespace -}}
 {{- end -}}
 
-{{/* NAMESPACE/NAME of the Service that proxies and keepers watch. With zones it only names the cache. */}}
+{{/* NAMESPACE/NAME of the Service that proxies and keepers watch. With zones or a list of members it only names the cache. */}}
 {{- define "memring.service" -}}
 {{- if and .Values.memcached.enabled .Values.existingService.name -}}
 {{- fail "existingService.name needs memcached.enabled=false" -}}
 {{- end -}}
-{{- $name := ternary (include "memring.fullname" .) .Values.existingService.name .Values.memcached.enabled -}}
-{{ include "memring.serviceNamespace" . }}/{{ required "memcached.enabled=false needs existingService.name" $name }}
+{{- $isOwn := or .Values.memcached.enabled (not (empty (.Values.proxy.settings).member)) -}}
+{{- $name := ternary (include "memring.fullname" .) .Values.existingService.name $isOwn -}}
+{{ include "memring.serviceNamespace" . }}/{{ required "memcached.enabled=false needs existingService.name or proxy.settings.member" $name }}
 {{- end -}}
 
 {{/* Takes (list $ IMAGE). As for container runtimes, a first part with a dot or a port is a registry. */}}
@@ -83,6 +84,8 @@ annotations:
 {{- with ($.Values.global).imageRegistry -}}
 {{- $name = printf "%s/%s" (trimSuffix "/" .) (regexReplaceAll "^(localhost|[^/]*[.:][^/]*)/" $name "") -}}
 {{- end -}}
+{{- /* CRI-O refuses a name that could be in several registries. */ -}}
+{{- if eq $name "memcached" }}{{ $name = "docker.io/library/memcached" }}{{ end -}}
 {{- $name = printf "%s:%s" $name ($image.tag | default $.Chart.AppVersion | include "memring.text") -}}
 image: {{ list $name $image.digest | compact | join "@" | quote }}
 imagePullPolicy: {{ $image.pullPolicy }}
@@ -122,13 +125,11 @@ enableServiceLinks: false
 {{/* Takes (list $ FLAGS). As variables, the flags also reach "memring status" under kubectl exec. */}}
 {{- define "memring.env" -}}
 {{- $ := index . 0 -}}
-{{- $flags := deepCopy (index . 1) -}}
-{{- $placement := $.Values.placement -}}
-{{- $shared := merge (dict "log-format" $.Values.logFormat "placement" $placement.scheme) (include "memring.sourceFlags" $ | fromJson) -}}
+{{- $flags := omit (deepCopy (index . 1)) "member" -}}
+{{- $shared := merge (dict "log-format" $.Values.logFormat) (include "memring.placementFlags" $ | fromJson) (include "memring.sourceFlags" $ | fromJson) -}}
 {{- if and $.Values.zones (get $flags "member-tls-ca") -}}
 {{- $_ := set $shared "member-tls-name" (printf "%s.%s.svc" (include "memring.fullname" $) $.Release.Namespace) -}}
 {{- end -}}
-{{- $_ := merge $shared (dict "hash" $placement.hash "virtual-nodes" $placement.virtualNodes "hash-tag" $placement.hashTag) -}}
 {{- range $flag, $value := merge $flags $shared }}
 {{- if $value }}
 - name: MEMRING_{{ $flag | upper | replace "-" "_" }}

@@ -21,6 +21,18 @@
 {{ include "memring.globalName" (first .) }}.{{ last . }}
 {{- end -}}
 
+{{/* Takes (list $ PATH). The CAs of tls.trustBundle as a source of a projected volume, in JSON, or nothing without one. */}}
+{{- define "memring.trustBundle" -}}
+{{- $bundle := ((first .).Values.tls).trustBundle | default dict -}}
+{{- $items := list (dict "key" ($bundle.key | default "ca.crt") "path" (last .)) -}}
+{{- if and $bundle.configMap $bundle.secret -}}
+{{- fail "tls.trustBundle takes either a configMap or a secret" -}}
+{{- else if or $bundle.configMap $bundle.secret -}}
+{{- $source := dict "name" (or $bundle.configMap $bundle.secret) "items" $items "optional" true -}}
+{{- dict (ternary "secret" "configMap" (empty $bundle.configMap)) $source | toJson -}}
+{{- end -}}
+{{- end -}}
+
 {{- define "memring.authSecret" -}}
 {{- required "auth.enabled needs auth.existingSecret" .Values.auth.existingSecret -}}
 {{- end -}}
@@ -39,6 +51,9 @@ so that a parent chart needs no further one.
 {{- $pool := first . -}}
 {{- $folder := last . -}}
 {{- $files := dict "tlsSecret" (dict "member-tls-ca" "ca.crt") "authSecret" (dict "member-auth-file" "users") -}}
+{{- if $pool.hasTrustBundle -}}
+{{- $_ := set $files "tlsSecret" dict -}}
+{{- end -}}
 {{- if $pool.clientCertificate -}}
 {{- $_ := merge $files.tlsSecret (dict "member-tls-cert" "tls.crt" "member-tls-key" "tls.key") -}}
 {{- end -}}
@@ -56,7 +71,7 @@ being renewed. A proxy still does not start without them.
 {{- $sources := list -}}
 {{- $flags := dict -}}
 {{- range $value, $keys := index . 1 -}}
-{{- with get $secrets $value -}}
+{{- with and $keys (get $secrets $value) -}}
 {{- $items := list -}}
 {{- range $flag, $key := $keys -}}
 {{- $items = append $items (dict "key" $key "path" (printf "%s/%s" $folder $key)) -}}
@@ -77,12 +92,18 @@ being renewed. A proxy still does not start without them.
 {{- if include "memring.authStage" . -}}
 {{- $_ := set $own "authSecret" (include "memring.proxySecret" (list . "auth")) -}}
 {{- end -}}
-{{- $all := include "memring.credentials" (list $own "pools/default") | fromJson -}}
+{{- $bundle := include "memring.trustBundle" (list . "pools/default/ca.crt") -}}
+{{- $all := include "memring.credentials" (list (set $own "hasTrustBundle" $bundle) "pools/default") | fromJson -}}
+{{- if and $own.tlsSecret $bundle -}}
+{{- $_ := set $all "sources" (append $all.sources (fromJson $bundle)) -}}
+{{- $_ := set $all.flags "member-tls-ca" "/var/run/secrets/kubernetes.io/serviceaccount/pools/default/ca.crt" -}}
+{{- end -}}
 {{- if and $own.tlsSecret .Values.memcached.enabled -}}
 {{- $_ := set $all.flags "member-tls-port" "11212" -}}
 {{- end -}}
 {{- $pools := list -}}
 {{- range .Values.proxy.pools -}}
+{{- include "memring.checkPool" (list $ .) -}}
 {{- $credentials := include "memring.credentials" (list . (printf "pools/%s" .name)) | fromJson -}}
 {{- $_ := set $all "sources" (concat $all.sources $credentials.sources) -}}
 {{- $pools = append $pools (merge (omit . "tlsSecret" "clientCertificate" "authSecret") $credentials.flags) -}}
@@ -98,7 +119,13 @@ being renewed. A proxy still does not start without them.
 {{- $args := list -}}
 {{- $flags := dict -}}
 {{- with include "memring.tlsStage" . -}}
-{{- $volumes = append $volumes (dict "name" "memring-tls" "secret" (dict "secretName" (include "memring.tlsSecret" $))) -}}
+{{- $volume := dict "name" "memring-tls" "secret" (dict "secretName" (include "memring.tlsSecret" $)) -}}
+{{- with include "memring.trustBundle" (list $ "ca.crt") -}}
+{{- $items := list (dict "key" "tls.crt" "path" "tls.crt") (dict "key" "tls.key" "path" "tls.key") -}}
+{{- $own := dict "secret" (dict "name" (include "memring.tlsSecret" $) "items" $items) -}}
+{{- $volume = dict "name" "memring-tls" "projected" (dict "sources" (list $own (fromJson .))) -}}
+{{- end -}}
+{{- $volumes = append $volumes $volume -}}
 {{- $mounts = append $mounts (dict "name" "memring-tls" "mountPath" "/memring/tls" "readOnly" true) -}}
 {{- /* 11212 speaks TLS in every stage. So a proxy that uses it need not know how far a rollout has got. */ -}}
 {{- $args = list "--enable-ssl" (printf "--listen=%s*:11211,*:11212" (ternary "" "notls:" (eq . "require"))) -}}

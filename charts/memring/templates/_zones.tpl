@@ -46,7 +46,16 @@ matchLabels:
 {{- $replicas = append $replicas (dict "zone" .zone "service" (printf "%s/%s" $.Release.Namespace .name) "standby" .standby) -}}
 {{- end -}}
 {{- $service := include "memring.service" . -}}
-{{- ternary (dict "replicas" (toJson $replicas)) (dict "service" $service) (not (empty $replicas)) | toJson -}}
+{{- $members := include "memring.oldMembers" . | fromJsonArray -}}
+{{- if include "memring.isMoving" . -}}
+{{- dict "service" $service "old-member" $members | toJson -}}
+{{- else if $members -}}
+{{- dict "member" $members | toJson -}}
+{{- else if $replicas -}}
+{{- dict "replicas" (toJson $replicas) | toJson -}}
+{{- else -}}
+{{- dict "service" $service | toJson -}}
+{{- end -}}
 {{- end -}}
 
 {{/*

@@ -6,17 +6,22 @@
 {{- end }}
 {{- if (.Values.tls).enabled }}
 {{- $secret := include "memring.tlsSecret" . }}
+{{- /* With a trust bundle, a proxy needs a Secret only for a client certificate. */}}
+{{- $needsSecrets := or .Values.tls.clientCertificates (not (include "memring.trustBundle" (list . "ca.crt"))) }}
 {{- with (.Values.tls.certManager).issuerRef }}
 {{- $issuer := . }}
-{{- if and (gt (len $namespaces) 1) (not (contains "Cluster" (.kind | default ""))) }}
+{{- if and $needsSecrets (gt (len $namespaces) 1) (not (contains "Cluster" (.kind | default ""))) }}
 {{- fail "with clientNamespaces, tls.certManager.issuerRef must be of kind ClusterIssuer" }}
 {{- end }}
 {{- $certificates := list }}
 {{- if $.Values.memcached.enabled }}
-{{- $spec := dict "dnsNames" (list (printf "%s.%s.svc" (include "memring.fullname" $) $.Release.Namespace)) "usages" (list "digital signature" "server auth" "client auth") }}
+{{- $host := printf "%s.%s.svc" (include "memring.fullname" $) $.Release.Namespace }}
+{{- $spec := dict "dnsNames" (list $host) "usages" (list "digital signature" "server auth" "client auth") }}
+{{- /* A Vault role wants a common name by default, and one can have at most 64 characters. */}}
+{{- if le (len $host) 64 }}{{ $_ := set $spec "commonName" $host }}{{ end }}
 {{- $certificates = list (dict "name" $secret "namespace" $.Release.Namespace "spec" $spec) }}
 {{- end }}
-{{- range $namespaces }}
+{{- range ternary $namespaces list $needsSecrets }}
 {{- $spec := dict "commonName" "memring-proxy" "usages" (list "digital signature" "client auth") }}
 {{- $certificates = append $certificates (dict "name" (include "memring.proxySecret" (list $ "tls")) "namespace" . "spec" $spec) }}
 {{- end }}
@@ -29,12 +34,13 @@ metadata:
 spec:
   secretName: {{ quote .name }}
   issuerRef: {{ toJson $issuer }}
-  privateKey: {algorithm: ECDSA, size: 256, rotationPolicy: Always}
+  {{- $key := $.Values.tls.certManager.privateKey | default (dict "algorithm" "ECDSA" "size" 256) }}
+  privateKey: {{ merge dict $key (dict "rotationPolicy" "Always") | toJson }}
   {{- toYaml .spec | nindent 2 }}
 {{- end }}
 {{- else }}
 {{- /* The members' key is never copied. With client certificates, each namespace needs one of its own. */}}
-{{- if not .Values.tls.clientCertificates }}
+{{- if and $needsSecrets (not .Values.tls.clientCertificates) }}
 {{- $_ := set $copies "tls" (list $secret "ca.crt") }}
 {{- end }}
 {{- end }}

@@ -20,7 +20,13 @@ spec:
     - ports: {{ include "memring.ports" .ports }}
       to:
         - {{ toJson $cache }}
-    {{- if not $.Values.memcached.enabled }}
+    {{- with include "memring.oldMembers" $ | fromJsonArray }}
+    {{- /* Those members may be anywhere, and may be named in DNS. */}}
+    {{- $ports := list (dict "port" 53) (dict "port" 53 "protocol" "UDP") }}
+    {{- range . }}{{ $ports = append $ports (dict "port" (regexReplaceAll "^.*=.+?:([0-9]+)(:[0-9]+)?$" . "${1}" | atoi)) }}{{ end }}
+    - ports: {{ uniq $ports | toJson }}
+    {{- end }}
+    {{- if $.Values.existingService.name }}
     {{- /* The labels and the port of somebody else's pods are not known. */}}
     - to:
         - {{ list (include "memring.serviceNamespace" $) | toJson | include "memring.namespacePeer" }}

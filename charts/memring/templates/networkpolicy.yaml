@@ -24,6 +24,30 @@ spec:
     - ports: {{ include "memring.ports" (append $ports 11292) }}
       from:
         - {podSelector: {{ include "memring.membersSelector" . | fromYaml | toJson }}}
+        {{- if include "memring.isMoving" . }}
+        - {{ include "memring.oldKeeperSelector" . | include "memring.podPeer" }}
+        {{- end }}
+    {{- include "memring.adminIngress" (list . 11291) | trim | nindent 4 }}
+    {{- with .Values.networkPolicy.extraIngress }}
+    {{- toYaml . | nindent 4 }}
+    {{- end }}
+{{- end }}
+{{- if include "memring.isMoving" . }}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  {{- include "memring.metadataWith" (list . (dict "name" (include "memring.oldKeepersName" .))) | nindent 2 }}
+spec:
+  podSelector:
+    matchLabels:
+      {{- include "memring.oldKeeperSelector" . | nindent 6 }}
+  policyTypes: [Ingress]
+  ingress:
+    - ports: {{ include "memring.ports" (list . 11292) }}
+      from:
+        - {podSelector: {{ include "memring.membersSelector" . | fromYaml | toJson }}}
+        - {{ include "memring.oldKeeperSelector" . | include "memring.podPeer" }}
     {{- include "memring.adminIngress" (list . 11291) | trim | nindent 4 }}
 {{- end }}
 {{- if $hasNodeProxy }}
@@ -42,5 +66,8 @@ spec:
       from:
         - {{ $clients }}
     {{- include "memring.adminIngress" (list . 11290) | trim | nindent 4 }}
+    {{- with .Values.networkPolicy.extraIngress }}
+    {{- toYaml . | nindent 4 }}
+    {{- end }}
 {{- end }}
 {{- end }}

@@ -4,6 +4,9 @@
 {{- if and .Values.memcached.enabled .Values.keeper.enabled }}
 {{- $_ := set $monitors "keepers" (dict "port" "keeper-admin" "selector" (include "memring.membersSelector" . | fromYaml) "namespaces" (list .Release.Namespace | toJson)) }}
 {{- end }}
+{{- if include "memring.isMoving" . }}
+{{- $_ := set $monitors "old-keepers" (dict "port" "keeper-admin" "selector" (dict "matchLabels" (include "memring.oldKeeperSelector" . | fromYaml)) "namespaces" (list .Release.Namespace | toJson)) }}
+{{- end }}
 {{- if (.Values.nodeProxy).enabled }}
 {{- $_ := set $monitors "node-proxies" (dict "port" "memring-admin" "selector" (dict "matchLabels" (include "memring.nodeProxySelector" . | fromYaml)) "namespaces" (list .Release.Namespace | toJson)) }}
 {{- end }}

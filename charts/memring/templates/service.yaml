@@ -7,6 +7,10 @@ metadata:
   {{- include "memring.metadataWith" (list $ (pick $pool "name")) | nindent 2 }}
 spec:
   clusterIP: None
+  {{- if get ($.Values.proxy.settings | default dict) "ip-family" }}
+  {{- /* A Service lists only the addresses of the cluster's first family, unless it asks for both. */}}
+  ipFamilyPolicy: PreferDualStack
+  {{- end }}
   {{- if eq ($.Values.mesh | default "") "istio" }}
   {{- /* Istio uses mTLS only towards the addresses that are published, and a pod takes its keys before it is ready. */}}
   publishNotReadyAddresses: true

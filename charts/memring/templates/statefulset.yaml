@@ -1,3 +1,4 @@
+{{- include "memring.checkMove" . }}
 {{- if .Values.memcached.enabled }}
 {{- include "memring.checkZones" . }}
 {{- $memcached := .Values.memcached }}
@@ -136,7 +137,10 @@ spec:
           resources:
             {{- /* -m covers items only. The hash table, connections and each slab class's first page come on top. */}}
             {{- $_ := set $requests "memory" (printf "%dMi" (add (div (mul $memcached.memoryMiB 6) 5) 100)) }}
-            {{- $limits := dict "memory" (printf "%dMi" (add (div (mul $memcached.memoryMiB 3) 2) 100)) }}
+            {{- /* Every sidecar connects to every member, so all members would reach a limit that left this out together. */}}
+            {{- $tlsConnectionKiB := 40 }}
+            {{- $tlsMiB := ternary 0 (div (mul $memcached.maxConnections $tlsConnectionKiB) 1024) (empty (include "memring.tlsStage" $)) }}
+            {{- $limits := dict "memory" (printf "%dMi" (add (div (mul $memcached.memoryMiB 3) 2) 100 $tlsMiB)) }}
             {{- merge (deepCopy $memcached.resources) (dict "requests" $requests "limits" $limits) | toYaml | nindent 12 }}
           {{- include "memring.securityContextWith" (list $ 11211 $memcached.securityContext) | nindent 10 }}
           {{- range $key, $value := dict "env" $memcached.extraEnv "volumeMounts" $mounts }}
@@ -145,46 +149,12 @@ spec:
           {{- end }}
           {{- end }}
         {{- if $.Values.keeper.enabled }}
-        - name: keeper
-          {{- include "memring.image" $ | nindent 10 }}
-          command: [memring, keeper]
-          env:
-            - name: MEMRING_NAME
-              valueFrom: {fieldRef: {fieldPath: metadata.name}}
-            {{- $flags := dict "admin" "[::]:11291" "handoff-listen" "11292" "stand-by" true "zone" $pool.zone "copy-rate" $.Values.keeper.copyRate }}
-            {{- $_ := set $flags "drain-timeout" (printf "%ds" (int $memcached.terminationGracePeriodSeconds)) }}
-            {{- $_ := set $flags "preemption-timeout" (printf "%ds" ($.Values.keeper.preemptionSeconds | default 15 | int)) }}
-            {{- include "memring.env" (list $ (merge $flags $security.flags (pick ($.Values.proxy.settings | default dict) "ip-family"))) | trim | nindent 12 }}
-            {{- with $.Values.keeper.extraEnv }}
-            {{- toYaml . | nindent 12 }}
-            {{- end }}
-          ports:
-            - {name: keeper-admin, containerPort: 11291}
-            - {name: handoff, containerPort: 11292}
-          {{- /* Ready means warm, which holds a rolling restart back. */}}
-          readinessProbe:
-            httpGet: {path: /readyz, port: 11291}
-            periodSeconds: 1
-            timeoutSeconds: 3
-            failureThreshold: 10
-          livenessProbe:
-            httpGet: {path: /healthz, port: 11291}
-            timeoutSeconds: 5
-            failureThreshold: 6
-          resources:
-            {{- /* A keeper holds up to three of the largest items as it takes keys, and two as it gives them. */}}
-            {{- $resources := deepCopy ($.Values.keeper.resources | default dict) }}
-            {{- if eq (toString ($resources.limits).memory) "128Mi" }}
-            {{- $_ := set $resources.limits "memory" (printf "%dMi" (max 128 (add 48 (mul 5 $memcached.maxItemSizeMiB)))) }}
-            {{- end }}
-            {{- toYaml $resources | nindent 12 }}
-          {{- include "memring.securityContextWith" (list $ 65532 $.Values.keeper.securityContext) | nindent 10 }}
-          volumeMounts:
-            - {name: memring-api-access, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
-            - {name: spool, mountPath: /tmp}
-            {{- with concat $security.mounts ($.Values.keeper.extraVolumeMounts | default list) }}
-            {{- toYaml . | nindent 12 }}
-            {{- end }}
+        {{- $flags := dict "zone" $pool.zone "drain-timeout" (printf "%ds" (int $memcached.terminationGracePeriodSeconds)) }}
+        {{- $_ := set $flags "preemption-timeout" (printf "%ds" ($.Values.keeper.preemptionSeconds | default 15 | int)) }}
+        {{- $name := dict "name" "MEMRING_NAME" "valueFrom" (dict "fieldRef" (dict "fieldPath" "metadata.name")) }}
+        {{- $keeperMounts := concat $security.mounts ($.Values.keeper.extraVolumeMounts | default list) }}
+        {{- /* Ready means warm, which holds a rolling restart back. */}}
+        {{- include "memring.keeper" (list $ (dict "env" (list $name) "flags" (merge $flags $security.flags) "mounts" $keeperMounts "ready" "/readyz")) | nindent 8 }}
         {{- end }}
         {{- with $memcached.extraContainers }}
         {{- toYaml . | nindent 8 }}
