@@ -7,7 +7,7 @@ released := 0def315 e965443
 cargo_test := scripts/repeat-failures cargo test --locked
 export PATH := $(cache)/bin:$(PATH)
 
-.PHONY: run test stress lint fleet chart incidents clients partitions e2e compat upgrade history soak fuzz bench bench-footprint bench-fleet bench-micro bench-watchers manifests helm setup
+.PHONY: run test stress lint fleet chart incidents clients partitions e2e e2e-older compat upgrade history soak fuzz bench bench-footprint bench-fleet bench-micro bench-watchers manifests helm setup
 .NOTPARALLEL:
 
 run:
@@ -66,6 +66,10 @@ e2e upgrade:
 	cargo test --locked --test $@ --no-run
 	$(if $(filter upgrade,$@),MEMRING_RELEASED=$(target)/released) scripts/with-cluster \
 		$(cargo_test) --offline --test $@ -- --test-threads 1 --show-output $(ONLY)
+
+# Below 1.36 the label needs the webhook.
+e2e-older:
+	MEMRING_TEST_KUBERNETES=1.34.3 $(MAKE) e2e ONLY=$(or $(ONLY),injection)
 
 compat:
 	@scripts/setup run

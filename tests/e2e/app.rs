@@ -15,7 +15,7 @@ mod load;
 #[path = "../support/zipf.rs"]
 mod zipf;
 
-use std::io::Read;
+use std::io::{Read, Write};
 use std::time::Duration;
 
 /// The pause between two connections.
@@ -63,6 +63,11 @@ fn main() {
                 "{}",
                 connection::Connection::new(local).get_all(&keys).len()
             );
+        }
+        ["socket", path] => {
+            let mut stream = std::os::unix::net::UnixStream::connect(path).unwrap();
+            stream.write_all(b"set k 0 0 1\r\nv\r\nquit\r\n").unwrap();
+            std::io::copy(&mut stream, &mut std::io::stdout()).unwrap();
         }
         ["idle"] => std::thread::sleep(Duration::MAX),
         [mode] => {

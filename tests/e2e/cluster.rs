@@ -110,15 +110,35 @@ pub fn install(helm: &str, values: &str) {
     ));
 }
 
-pub fn await_injection() {
-    apply(&workload("Deployment", "shop", "probe", 0, None));
-    let pod = "kubectl run probe -n shop --image e2e-app:e2e --labels memring/inject=cache \
-        --dry-run=server -o yaml --overrides";
-    let spec =
-        json!({"spec": get("-n shop deployment probe")["spec"]["template"]["spec"]}).to_string();
-    eventually("the policy is in force", || {
-        run(command(pod).arg(&spec)).contains("memring-api-access")
+/// What the API server makes of a new pod in `shop` that asks for the sidecar, or why it refuses it.
+pub fn admit(change: impl FnOnce(&mut Value)) -> Result<Value, String> {
+    let mut pod =
+        workload("Deployment", "shop", "probe", 1, Some("cache"))["spec"]["template"].take();
+    pod["apiVersion"] = "v1".into();
+    pod["kind"] = "Pod".into();
+    pod["metadata"]["name"] = "probe".into();
+    change(&mut pod);
+
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, pod.to_string()).unwrap();
+    let mut create = command("kubectl create -n shop --dry-run=server -o json -f");
+    let output = create.arg(file.path()).output().unwrap();
+    if !output.status.success() {
+        return Err(String::from_utf8_lossy(&output.stderr).into());
+    }
+    Ok(serde_json::from_slice(&output.stdout).unwrap())
+}
+
+/// Waits until new pods get a sidecar that has `text` in it.
+#[track_caller]
+pub fn await_sidecar_with(text: &str) {
+    eventually("new pods get that sidecar", || {
+        admit(|_| {}).is_ok_and(|pod| pod["spec"]["initContainers"].to_string().contains(text))
     });
+}
+
+pub fn await_injection() {
+    await_sidecar_with("memring-api-access");
 }
 
 /// A Deployment or a Job. Its pods have no token, and the label that asks for the sidecar of the
@@ -264,18 +284,15 @@ impl App {
 
     /// Runs `e2e-app` in the pod.
     pub fn start(&self, arguments: &str) -> Load {
-        let mut command = command(&format!(
-            "kubectl exec -i -n {} {} -c app -- e2e-app {arguments}",
-            self.namespace, self.name
-        ));
-        let mut child = command
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .spawn()
-            .unwrap();
-        let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
-        assert_eq!(lines.next().unwrap().unwrap(), "loading");
-        Load { child, lines }
+        Load::start(&mut self.exec(&format!("e2e-app {arguments}")))
+    }
+
+    /// A command that runs `line` in the pod.
+    pub fn exec(&self, line: &str) -> Command {
+        let Self { namespace, name } = self;
+        command(&format!(
+            "kubectl exec -i -n {namespace} {name} -c app -- {line}"
+        ))
     }
 }
 
@@ -285,6 +302,23 @@ pub struct Load {
 }
 
 impl Load {
+    pub fn start(command: &mut Command) -> Self {
+        let mut child = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
+        assert_eq!(lines.next().unwrap().unwrap(), "loading");
+        Self { child, lines }
+    }
+
+    /// Gives the load a line, and waits for its answer.
+    pub fn ask(&mut self, line: &str) -> String {
+        writeln!(self.child.stdin.as_ref().unwrap(), "{line}").unwrap();
+        self.lines.next().unwrap().unwrap()
+    }
+
     pub fn finish(self) -> Report {
         self.result()
     }
