@@ -44,6 +44,7 @@
 //! | [`link`] | The connection between two keepers, and what they say on it |
 //! | [`status`] | What the probes and the metrics show, and when a stopping member may go |
 //! | [`outdated_writers`] | Finds the clients that write to this replica alone |
+//! | [`stray_writes`] | Notices a client that has stayed with the old cache after a move |
 //! | [`overhead`] | Counts memring's own commands, so that `stats` can leave them out |
 //! | [`repair`] | Checks and refills a replica's member that has missed writes |
 //! | [`key_sets`] | Queues and sets of keys in bounded memory |
@@ -65,6 +66,7 @@ mod repair;
 mod sending;
 mod settings;
 mod status;
+mod stray_writes;
 mod watching;
 
 use std::convert::Infallible;
@@ -130,6 +132,9 @@ async fn keep(
     let mut tasks = JoinSet::new();
     let search = identity::find(settings.clone(), token, discovery.clone(), found);
     tasks.spawn(search);
+    if settings.move_in.is_some() {
+        tasks.spawn(stray_writes::watch(status.clone()));
+    }
 
     let is_replica = settings.zones().is_some();
     let mut memcached = Memcached::new(settings.memcached.clone(), options);

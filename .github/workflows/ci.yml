@@ -7,7 +7,7 @@ jobs:
   check:
     strategy:
       fail-fast: false
-      matrix: {target: [test, stress, chart, incidents, clients, partitions, e2e]}
+      matrix: {target: [test, stress, chart, incidents, clients, partitions, e2e, e2e-older]}
     runs-on: ubuntu-24.04
     timeout-minutes: 60
     steps:

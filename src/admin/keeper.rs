@@ -117,6 +117,12 @@ impl KeeperAdmin {
         )?;
         page.one(
             Gauge,
+            "keeper_stray_writes",
+            "Whether a client writes to the member although its keys have moved",
+            self.status.has_stray_writes.load(Relaxed).into(),
+        )?;
+        page.one(
+            Gauge,
             "memcached_certificate_outdated",
             "Whether memcached shows an earlier certificate than its files have",
             self.status.certificate_outdated.load(Relaxed).into(),

@@ -138,6 +138,8 @@ pub struct KeeperStatus {
     pub connections_refused: AtomicU64,
     /// memcached has not taken up the certificate that is in its files now.
     pub certificate_outdated: AtomicBool,
+    /// A client writes to the member although its keys have been moved to another cache.
+    pub has_stray_writes: AtomicBool,
     pub keys_purged: AtomicU64,
     /// Keys that the running task has yet to copy.
     pub keys_left: AtomicU64,

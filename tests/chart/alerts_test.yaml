@@ -12,6 +12,7 @@ tests:
       - {series: 'memring_discovery_up{cache="cache/cache", pod="a"}', values: 0x20}
       - {series: 'memring_keys_lost_total{cache="cache/cache", pod="cache-0", reason="refused"}', values: 0x12 40x8}
       - {series: 'memring_keeper_standing_by{cache="cache/cache", pod="cache-0"}', values: 1x20}
+      - {series: 'memring_keeper_stray_writes{cache="cache/cache", pod="cache-old-keeper-0"}', values: 1x20}
       - {series: 'memring_memcached_certificate_outdated{cache="cache/cache", pod="cache-0"}', values: 1x20}
       - {series: 'memring_memcached_evicted_age_seconds{cache="cache/cache", pod="cache-0"}', values: 40x20}
       - {series: 'memring_replica_trusted{cache="cache/cache", pod="a", zone="b"}', values: 0x20}
@@ -30,6 +31,7 @@ tests:
           - {labels: '{alertname="MemringDiscoveryStale"}', value: 1}
           - {labels: '{alertname="MemringKeysLost"}', value: 1}
           - {labels: '{alertname="MemringKeeperStandingBy"}', value: 1}
+          - {labels: '{alertname="MemringStrayWrites"}', value: 1}
           - {labels: '{alertname="MemringCertificateOutdated"}', value: 1}
           - {labels: '{alertname="MemringEvictingYoungItems"}', value: 1}
           - {labels: '{alertname="MemringReplicaNotTrusted"}', value: 1}

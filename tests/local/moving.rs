@@ -68,6 +68,28 @@ fn new_pods_take_no_request_until_every_old_member_has_a_keeper() {
 }
 
 #[test]
+fn a_client_that_has_stayed_with_an_old_member_is_reported() {
+    let mut old = OldCache::start(2);
+    let mut new = new_cache(&old, 1);
+    let proxy = old.proxy();
+    let load = Load::start(&[proxy.address], "key", 500);
+    new.scale(1);
+    for index in 0..2 {
+        old.start_keeper(index, &mut new);
+    }
+    new.settle(&[&proxy]);
+
+    let is_reported = |index: usize| old.keepers[index].log().contains("still writes");
+    let mut direct = old.members[0].connect();
+    eventually("its keeper has noticed", || {
+        direct.set(&format!("stray:{}", fastrand::u64(..)), "v");
+        is_reported(0)
+    });
+    load.finish().assert_warm_and_fresh();
+    assert!(!is_reported(1));
+}
+
+#[test]
 fn half_of_the_settings_for_a_move_is_refused() {
     let replicas = "--replicas=[{zone: a, member: 'a=127.0.0.1:1'}, {zone: b, dns: b}]";
     let old = ["--old-member=a=127.0.0.1:1", "--old-placement=jump"];

@@ -156,6 +156,12 @@ groups:
         annotations:
           summary: A memcached setting rules out the keepers of {{ $labels.cache }}. Their logs name it.
           runbook_url: docs/runbooks.md#keeper-standing-by
+      - alert: MemringStrayWrites
+        expr: count by (cache) (memring_keeper_stray_writes{cache!=""} == 1)
+        labels: {severity: critical}
+        annotations:
+          summary: A client still uses the old members of {{ $labels.cache }}, whose keys have moved, so applications read old values.
+          runbook_url: docs/runbooks.md#stray-writes
       - alert: MemringCertificateOutdated
         expr: count by (cache) (memring_memcached_certificate_outdated{cache!=""} == 1)
         for: 5m
