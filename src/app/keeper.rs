@@ -67,7 +67,8 @@ pub struct KeeperArgs {
     #[arg(long)]
     zone: Option<String>,
     /// With --old-member: leave the keys there until so many new members can take them
-    #[arg(long, value_name = "N", default_value = "1", value_parser = value_parser!(u16).range(1..))]
+    #[arg(long, value_name = "N", default_value = "1")]
+    #[arg(value_parser = value_parser!(u16).range(1..))]
     min_new_members: u16,
     #[command(flatten)]
     members: MembersArgs,

@@ -399,7 +399,7 @@ fn is_refusal(line: &[u8], expect: Expect) -> bool {
         Expect::Values { .. } => false,
         // After a classic store that it cannot parse, memcached may take the value for commands.
         Expect::Stored => line.starts_with(b"SERVER_ERROR "),
-        // Managed caches and old versions do not know all commands. These have no value behind them.
+        // Managed caches and old versions do not know all commands. No value follows these.
         Expect::Debug | Expect::Stats | Expect::Ok | Expect::Meta(MetaVerb::Get)
             if line == b"ERROR" =>
         {

@@ -1,4 +1,4 @@
-//! Helm and the rules for annotations take the settings that a real proxy starts with, and no others.
+//! Helm and the rules for annotations take only the settings that a real proxy starts with.
 
 use std::fs;
 

@@ -110,7 +110,7 @@ pub fn install(helm: &str, values: &str) {
     ));
 }
 
-/// What the API server makes of a new pod in `shop` that asks for the sidecar, or why it refuses it.
+/// What the API server makes of a new pod in `shop` that asks for the sidecar, or its refusal.
 pub fn admit(change: impl FnOnce(&mut Value)) -> Result<Value, String> {
     let mut pod =
         workload("Deployment", "shop", "probe", 1, Some("cache"))["spec"]["template"].take();

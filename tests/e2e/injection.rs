@@ -1,5 +1,5 @@
-//! The label and the annotations, under the policy and the webhook. `make e2e-older` runs these on a
-//! Kubernetes that has no such policy.
+//! The label and the annotations, under the policy and the webhook. `make e2e-older` runs these on
+//! a Kubernetes that has no such policy.
 
 use std::fs;
 use std::process::Command;

@@ -83,6 +83,7 @@ fn a_cache_that_a_client_has_filled_moves_in_warm_and_can_move_back() {
 
     let adopted = tempfile::NamedTempFile::new().unwrap();
     let values = adopt(&servers);
+    println!("{values}");
     assert!(values.contains("scheme: pymemcache"), "{values}");
     fs::write(&adopted, values).unwrap();
     let helm = |arguments: &str| {

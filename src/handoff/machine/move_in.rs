@@ -12,8 +12,8 @@ use crate::ring::Placement;
 pub struct MoveIn {
     /// The placement of the old cache.
     pub old_placement: Placement,
-    /// The keys leave the old members only when so many new ones can take them. The first new member
-    /// to start would otherwise be given all keys, and evict most.
+    /// The keys leave the old members only when so many new ones can take them. The first new
+    /// member to start would otherwise be given all keys, and evict most.
     pub min_new_members: usize,
 }
 
