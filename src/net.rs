@@ -15,6 +15,7 @@ mod diagnosis;
 pub mod figures;
 mod inspector;
 mod key_list;
+pub mod key_sample;
 mod listener;
 mod mailbox;
 mod member;

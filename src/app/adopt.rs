@@ -4,6 +4,7 @@
 //! - `naming` lists the ways in which a client may have spelled the members' names.
 //! - `ordering` works out the order of a client's list of members.
 //! - `search` tries the placements, and `fit` says how well one explains the sample.
+//! - `verdict` checks the best against the keys that are less recent.
 //! - `settings` prints the result.
 
 mod fit;
@@ -14,6 +15,7 @@ mod search;
 mod settings;
 #[cfg(test)]
 mod tests;
+mod verdict;
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -22,16 +24,18 @@ use clap::Args;
 
 use self::sample::Sample;
 use self::settings::AdoptedSettings;
+use self::verdict::Verdict;
 use super::credentials::CredentialsArgs;
 use super::output::{UsageError, print, print_json};
 use super::pools::SourceArgs;
 use super::source::ready_members;
-use crate::discovery::{Host, SourceError};
+use crate::discovery::{Host, HostAndPort, SourceError};
 use crate::net::Connector;
 
 #[derive(Args)]
 pub struct AdoptArgs {
-    /// Every server, spelled as in your client's settings; or give one of the sources below
+    /// Every server, spelled as in your client's settings and with any :WEIGHT; or give one of the
+    /// sources below
     #[arg(value_name = "HOST:PORT", value_delimiter = ',', value_parser = server)]
     servers: Vec<Host>,
     /// Print values for the Helm chart, in place of a file for --config
@@ -56,7 +60,12 @@ fn server(text: &str) -> Result<Host, SourceError> {
     } else {
         format!("{text}:11211")
     };
-    Host::new(&address, &address)
+    // Dalli and twemproxy put a weight after the port.
+    let name = match address.rsplit_once(':') {
+        Some((name, _weight)) if name.parse::<HostAndPort>().is_ok() => name,
+        _ => &address,
+    };
+    format!("{name}={address}").parse()
 }
 
 /// Returns whether some placement explains the keys.
@@ -78,17 +87,20 @@ pub async fn run(args: AdoptArgs) -> anyhow::Result<bool> {
         return Ok(false);
     }
 
-    let fit = search::best_fit(&sample);
-    let doubt = fit.doubt(&sample);
+    let Verdict {
+        fit,
+        doubt,
+        warning,
+    } = Verdict::of(&sample);
     let settings = AdoptedSettings::new(&fit, &sample);
     if args.json {
-        print_json(&settings.json(doubt.as_deref()))?;
+        print_json(&settings.json(doubt.as_deref(), warning.as_deref()))?;
     } else if let Some(doubt) = &doubt {
         write!(io::stderr(), "{}", settings.refusal(doubt))?;
     } else if args.helm {
-        print(settings.helm_values())?;
+        print(settings.comment(warning.as_deref()) + &settings.helm_values())?;
     } else {
-        print(settings.config_file(&credentials))?;
+        print(settings.comment(warning.as_deref()) + &settings.config_file(&credentials))?;
     }
     Ok(doubt.is_none())
 }

@@ -175,7 +175,7 @@ impl Census {
 }
 
 /// Gives `each` the items of one dump. Waits up to `busy_timeout` for the crawler to be free.
-pub async fn dump(
+pub(super) async fn dump(
     member: &Endpoint,
     walk: Walk,
     busy_timeout: Duration,
@@ -215,8 +215,14 @@ async fn is_about_to_grow(connection: &mut Connection) -> io::Result<bool> {
 /// Whether the crawler is serving another dump. memcached's own crawl for expired items is no
 /// obstacle: it answers `BUSY`, and then makes way.
 async fn is_dumping(connection: &mut Connection) -> io::Result<bool> {
-    if connection.counters(["lru_crawler_running"]).await? == [0] {
-        return Ok(false);
+    match connection.stats("stats").await?.get("lru_crawler_running") {
+        Some(running) if running == "0" => return Ok(false),
+        Some(_) => {}
+        None => {
+            return Err(io::Error::other(
+                "it has no crawler: remove -o no_lru_crawler",
+            ));
+        }
     }
     let mut has_reader = false;
     let look = |line: &[u8]| has_reader |= line.ends_with(b":state conn_watch");

@@ -89,7 +89,7 @@ fn twemproxys_ketama_is_found_with_its_hash_tag() {
 fn keys_that_an_earlier_placement_has_left_are_passed_over_and_nothing_is_written() {
     let members = start_members();
     let listed = members.each_ref().map(|member| member.address);
-    let earlier = Proxy::over(listed, &["--placement", "dalli"]);
+    let earlier = Proxy::over(listed[..2].to_vec(), &["--placement", "dalli"]);
     earlier.connect().store(&numbered("left", 600), "v");
     let present = Proxy::over(listed, &["--placement", "mcrouter"]);
     present.connect().store(&numbered("key", 1500), "v");
@@ -104,7 +104,60 @@ fn keys_that_an_earlier_placement_has_left_are_passed_over_and_nothing_is_writte
     let config = adopt(&addresses(&members)).config;
     assert!(config.contains("(100%)"), "{config}");
     assert!(config.contains("placement: mcrouter\n"), "{config}");
+    assert!(config.contains("# Warning: "), "{config}");
     assert_eq!(writes(), before);
+}
+
+/// Stores keys with each of two sets of flags in turn, so that all recent keys have the second.
+fn fill_in_turn(members: &[Memcached; 3], clients: [(&str, &[&str]); 2]) -> Vec<String> {
+    let mut keys = Vec::new();
+    for (pattern, flags) in clients {
+        let mut own = Vec::new();
+        let count = if keys.is_empty() { 2000 } else { 6000 };
+        for index in 0..count {
+            own.push(pattern.replace('N', &index.to_string()));
+        }
+        let proxy = Proxy::over(members.each_ref().map(|it| it.address), flags);
+        proxy.connect().store(&own, "v");
+        keys.extend(own);
+    }
+    keys
+}
+
+#[test]
+fn a_hash_tag_or_a_second_client_is_found_among_the_keys_that_are_less_recent() {
+    let members = start_members();
+    let tagged = ["--placement=modulo", "--hash=murmur", "--hash-tag={}"];
+    let keys = fill_in_turn(&members, [("cart:{N}:items", &tagged), ("user:N", &tagged)]);
+    let adopted = adopt(&addresses(&members));
+    assert_eq!(adopted.proxy.connect().get_all(&keys).len(), keys.len());
+    assert!(!adopted.config.contains("Warning"), "{}", adopted.config);
+
+    let members = start_members();
+    let clients = [
+        ("a:N", &["--placement=jump"][..]),
+        ("b:N", &["--placement=gomemcache"]),
+    ];
+    fill_in_turn(&members, clients);
+    let (code, message) = try_adopt(&addresses(&members));
+    assert_eq!(code, Some(1));
+    assert!(message.contains("Another client"), "{message}");
+    assert!(message.contains("Loki"), "{message}");
+}
+
+#[test]
+fn weights_may_follow_the_ports() {
+    let members = start_members();
+    let mut servers = Vec::new();
+    let mut named = Vec::new();
+    for (address, weight) in addresses(&members).iter().zip([100, 100, 130]) {
+        servers.push(format!("{address}:{weight}"));
+        named.push(format!("{address}={address}:{weight}"));
+    }
+    let keys = numbered("key", 5000);
+    let dalli = Proxy::start(&["--placement=dalli", "--member", &named.join(",")]);
+    dalli.connect().store(&keys, "v");
+    assert_eq!(adopt(&servers).proxy.connect().get_all(&keys).len(), 5000);
 }
 
 #[test]
@@ -125,7 +178,15 @@ fn a_cache_that_cannot_be_explained_gets_no_settings_and_is_told_why() {
     assert!(message.contains(closest), "{message}");
 
     let without_dumps = Memcached::start(&["-X"]);
+    let without_crawler = Memcached::start(&["-o", "no_lru_crawler"]);
+    let once_kept = Memcached::start(&[]);
+    assert_eq!(
+        once_kept.connect().ask("lru_crawler tocrawl 4000000000"),
+        "OK"
+    );
     for (address, cause) in [
+        (without_crawler.address, "no_lru_crawler"),
+        (once_kept.address, "has had a keeper"),
         (without_dumps.address, "metadump not allowed"),
         (free_address(), "refused"),
     ] {

@@ -1,43 +1,37 @@
-//! Reads the most recently used keys of each member.
-//!
-//! A cache also has keys that an earlier list of servers or a fail-over has left behind. Nobody
-//! reads those, so the recent keys show the placement that is in use.
+//! Reads some keys of each member.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
-use std::io;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::net::lookup_host;
 use tokio::time::timeout;
 
-use crate::handoff::is_application_key;
+use crate::handoff::{PULSE_KEY, Serial};
 use crate::membership::Member;
-use crate::net::crawler::{self, DumpEntry, Walk};
+use crate::net::key_sample::{KeySample, MIN_RECENT_KEYS};
 use crate::net::{Connector, Endpoint};
+use crate::protocol::{Code, Expect, MetaLine};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
-const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
 const MEMBERS_AT_A_TIME: usize = 8;
 /// The size of the whole sample, if the members have enough keys.
 const SAMPLE_SIZE: usize = 3000;
-/// A member gives this many keys if it has them, however old some are.
-const MIN_KEYS_EACH: usize = 50;
 /// With fewer keys, a wrong placement could explain them all by chance.
 const MIN_SAMPLE_SIZE: usize = 100;
-/// A walk of the hash table meets keys in random order, so its beginning is enough.
-const MAX_ENTRIES: usize = 200_000;
 
 /// A member with some of its keys.
+#[derive(Clone)]
 pub struct SampledMember {
     pub member: Member,
     /// What DNS may call it.
     pub host: Option<String>,
     /// Whether `host` leads to the member, from where this process runs.
     pub host_resolves: bool,
+    /// The keys that a placement is judged by. At first those are the recent ones.
     pub keys: Vec<Vec<u8>>,
+    /// A random choice of its keys that are in use, which may show what the recent ones do not.
+    pub keys_in_use: Vec<Vec<u8>>,
 }
 
 pub struct Sample {
@@ -68,14 +62,24 @@ impl Sample {
             );
             let mut earlier = members[..index].iter().map(|other| &other.identity);
             if let Some(twin) = earlier.find(|other| other.address == member.address) {
-                anyhow::bail!("{twin} and {member} are the same memcached");
+                bail!("{twin} and {member} are the same memcached");
             }
         }
 
-        let count = (SAMPLE_SIZE / members.len()).max(MIN_KEYS_EACH);
+        let count = (SAMPLE_SIZE / members.len()).max(MIN_RECENT_KEYS);
         let samples = stream::iter(members).map(|member| sample(member, count, connector));
         let members = samples.buffered(MEMBERS_AT_A_TIME).try_collect().await?;
         Ok(Self { members })
+    }
+
+    /// A sample of those keys in use that `is_wanted` picks, given the index of their member.
+    pub fn of_keys_in_use(&self, is_wanted: impl Fn(usize, &[u8]) -> bool) -> Self {
+        let mut members = self.members.clone();
+        for (index, member) in members.iter_mut().enumerate() {
+            member.keys = std::mem::take(&mut member.keys_in_use);
+            member.keys.retain(|key| is_wanted(index, key));
+        }
+        Self { members }
     }
 
     pub fn len(&self) -> usize {
@@ -111,10 +115,17 @@ async fn sample(
     connector: &Connector,
 ) -> anyhow::Result<SampledMember> {
     let identity = &member.identity;
-    let keys = recent_keys(&connector.endpoint(identity.address), count).await;
+    let endpoint = connector.endpoint(identity.address);
+    let keys = KeySample::take(&endpoint, count).await;
     let keys = keys.with_context(|| {
         format!("cannot list the keys of {identity} with `lru_crawler metadump`")
     })?;
+
+    ensure!(
+        !has_lost_its_keeper(&endpoint).await?,
+        "{identity} has had a keeper, and a proxy would wait for that to return. Make it a plain \
+         member first, as in docs/runbooks.md#no-keepers"
+    );
 
     let host = connector.names.host_of(identity);
     let mut host_resolves = false;
@@ -129,36 +140,17 @@ async fn sample(
         member,
         host,
         host_resolves,
-        keys,
+        keys: keys.recent,
+        keys_in_use: keys.in_use,
     })
 }
 
-/// Up to `count` keys from the more recently used half of those in `member`.
-async fn recent_keys(member: &Endpoint, count: usize) -> io::Result<Vec<Vec<u8>>> {
-    let walk = crawler::harmless_walk(&mut member.connect(TIMEOUT).await?).await?;
-    let mut newest = BinaryHeap::new();
-    let mut entries = 0;
-    let take = |entry: DumpEntry| {
-        if is_application_key(entry.key) {
-            // The time of the last use is in seconds. The cas orders the writes within one.
-            let recency = (entry.number(b"la="), entry.number(b"cas="));
-            newest.push(Reverse((recency, entry.key.to_vec())));
-            if newest.len() > count {
-                newest.pop();
-            }
-            entries += 1;
-        }
-        if walk == Walk::Hash && entries == MAX_ENTRIES {
-            return Err(io::ErrorKind::Interrupted.into());
-        }
-        Ok(())
-    };
-    match crawler::dump(member, walk, BUSY_TIMEOUT, take).await {
-        Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),
-        _ => {}
+async fn has_lost_its_keeper(member: &Endpoint) -> std::io::Result<bool> {
+    let mut connection = member.connect(TIMEOUT).await?;
+    connection.push(Serial::READ_COMMAND, None);
+    if Serial::find(connection.reply(Expect::Stats).await?.stats()).is_none() {
+        return Ok(false);
     }
-
-    let wanted = (entries / 2).max(MIN_KEYS_EACH);
-    let newest = newest.into_sorted_vec().into_iter().take(wanted);
-    Ok(newest.map(|Reverse((_, key))| key).collect())
+    connection.push(MetaLine::debug(PULSE_KEY), None);
+    Ok(connection.reply(Expect::Debug).await?.code() != Code::Debug)
 }

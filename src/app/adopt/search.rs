@@ -48,7 +48,9 @@ const CHOSEN_HASHES: [Hash; 12] = [
     Hash::Jenkins,
 ];
 const USUAL_TAGS: [&str; 6] = ["{}", "[]", "()", "<>", "::", "$$"];
-const MAX_PREFIXES: usize = 8;
+const MAX_PREFIXES: usize = 64;
+/// A tag that explains no more further keys than this may do so by chance.
+const MIN_TAGGED_KEYS: usize = 2;
 /// A list with unknown weights is tried with up to this many places more than it has members.
 const MAX_EXTRA_PLACES: usize = 24;
 /// A fit with this share has the right scheme and names, whatever it still lacks.
@@ -79,6 +81,27 @@ pub fn best_fit(sample: &Sample) -> Fit {
     search.best
 }
 
+/// `fit` with the hash tag that explains most of the keys `in_use`, unless that does worse on the
+/// `sample`.
+pub fn with_best_tag(fit: Fit, sample: &Sample, in_use: &Sample) -> Fit {
+    let mut most = fit.candidate.clone().try_on(in_use).explained + MIN_TAGGED_KEYS;
+    let mut best = fit;
+    for tag in tags(in_use) {
+        let mut candidate = best.candidate.clone();
+        if !may_have(candidate.placement.scheme, tag) {
+            continue;
+        }
+        candidate.placement.hash_tag = Some(tag);
+        let explained = candidate.clone().try_on(in_use).explained;
+        let tagged = candidate.try_on(sample);
+        if explained > most && tagged.explained >= best.explained {
+            most = explained;
+            best = tagged;
+        }
+    }
+    best
+}
+
 /// Every scheme with its own hash, and then those with a choice with the other hashes.
 fn placements() -> Vec<Placement> {
     let mut placements = SCHEMES.map(Placement::of).to_vec();
@@ -97,11 +120,12 @@ fn placements() -> Vec<Placement> {
 fn may_have(scheme: Scheme, tag: HashTag) -> bool {
     match scheme {
         Scheme::Memring | Scheme::Twemproxy | Scheme::Modulo => matches!(tag, HashTag::Between(..)),
-        Scheme::Libmemcached
-        | Scheme::LibmemcachedModula
-        | Scheme::LibmemcachedConsistent
-        | Scheme::Pymemcache
-        | Scheme::PymemcacheBytes => matches!(tag, HashTag::After(_)),
+        Scheme::LibmemcachedConsistent | Scheme::Pymemcache | Scheme::PymemcacheBytes => {
+            matches!(tag, HashTag::After(_))
+        }
+        // These four have the same owners as twemproxy with one of its hashes.
+        Scheme::Libmemcached | Scheme::LibmemcachedModula => true,
+        Scheme::PythonMemcached | Scheme::Gomemcache => matches!(tag, HashTag::Between(..)),
         _ => false,
     }
 }

@@ -58,15 +58,20 @@ impl<'a> AdoptedSettings<'a> {
         format!("{explained} of {sampled} sampled keys ({percent}%)")
     }
 
-    fn comment(&self) -> String {
+    /// The lines that go above the settings.
+    pub fn comment(&self, warning: Option<&str>) -> String {
         if self.members.len() == 1 {
             return "# There is only one member, so any placement finds its keys.\n".into();
         }
-        format!(
+        let mut text = format!(
             "# These settings explain {}.\n# The placement is that of {}.\n",
             self.explained(),
             self.placement.scheme.description()
-        )
+        );
+        if let Some(warning) = warning {
+            text += &format!("# Warning: {warning}.\n");
+        }
+        text
     }
 
     /// The lines for the hash and the tag, where those are not the scheme's usual ones.
@@ -96,7 +101,7 @@ impl<'a> AdoptedSettings<'a> {
     }
 
     pub fn config_file(&self, credentials: &CredentialsSpec) -> String {
-        let mut text = self.comment() + &self.proxy_keys();
+        let mut text = self.proxy_keys();
         let files = [
             ("member-tls-ca", &credentials.tls_ca),
             ("member-tls-cert", &credentials.tls_cert),
@@ -118,8 +123,7 @@ impl<'a> AdoptedSettings<'a> {
     }
 
     pub fn helm_values(&self) -> String {
-        let mut text = self.comment();
-        text += "memcached:\n  enabled: false\n";
+        let mut text = String::from("memcached:\n  enabled: false\n");
         text += &format!("placement:\n  scheme: {}\n", self.placement.scheme.name());
         text += &self.hash_lines("  ", "hashTag");
         text += "proxy:\n  settings:\n";
@@ -139,10 +143,11 @@ impl<'a> AdoptedSettings<'a> {
         text
     }
 
-    pub fn json(&self, doubt: Option<&str>) -> Value {
+    pub fn json(&self, doubt: Option<&str>, warning: Option<&str>) -> Value {
         json!({
             "fits": doubt.is_none(),
             "doubt": doubt,
+            "warning": warning,
             "sampled": self.fit.sampled,
             "explained": self.fit.explained,
             "placement": self.placement.scheme.name(),

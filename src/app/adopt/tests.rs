@@ -19,6 +19,7 @@ fn pods(count: u8) -> Sample {
         host: Some(format!("mc-{index}.mc.old.svc")),
         host_resolves: true,
         keys: Vec::new(),
+        keys_in_use: Vec::new(),
     };
     Sample {
         members: (0..count).map(pod).collect(),
@@ -100,6 +101,8 @@ fn weights_and_an_unhashed_prefix_are_found() {
     let mut sessions = client(Scheme::LibmemcachedConsistent, &names);
     sessions.placement.hash_tag = "after:14".parse().ok();
     assert_found(&sessions, "memc.sess.key.");
+    sessions.placement.hash_tag = "after:13".parse().ok();
+    assert_found(&sessions, "myapplication");
 }
 
 #[test]
