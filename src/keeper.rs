@@ -44,6 +44,7 @@
 //! | [`link`] | The connection between two keepers, and what they say on it |
 //! | [`status`] | What the probes and the metrics show, and when a stopping member may go |
 //! | [`outdated_writers`] | Finds the clients that write to this replica alone |
+//! | [`old_member`] | What the keeper of an old member does at its start and its end, in a move |
 //! | [`stray_writes`] | Notices a client that has stayed with the old cache after a move |
 //! | [`overhead`] | Counts memring's own commands, so that `stats` can leave them out |
 //! | [`repair`] | Checks and refills a replica's member that has missed writes |
@@ -58,6 +59,7 @@ mod journal;
 mod key_sets;
 mod link;
 mod memcached;
+pub mod old_member;
 mod outdated_writers;
 mod overhead;
 mod pending_flush;
@@ -127,12 +129,16 @@ async fn keep(
     discovery: Discovery,
     status: &Arc<KeeperStatus>,
 ) -> anyhow::Result<Unsupported> {
+    if let Some(move_in) = settings.move_in.filter(|_| settings.is_of_old_cache) {
+        old_member::check(settings, move_in.old_placement, discovery.clone()).await?;
+    }
+
     let token = fastrand::u64(..);
     let (found, mut identities) = watch::channel(None);
     let mut tasks = JoinSet::new();
     let search = identity::find(settings.clone(), token, discovery.clone(), found);
     tasks.spawn(search);
-    if settings.move_in.is_some() {
+    if settings.is_of_old_cache {
         tasks.spawn(stray_writes::watch(status.clone()));
     }
 

@@ -45,6 +45,8 @@ pub struct Listing {
     pub members: Vec<(Member, Status)>,
     /// While the keys are moved in from another cache: those of `members` that belong to it.
     pub old: BTreeSet<Identity>,
+    /// In such a move, the new cache's source has been removed.
+    pub is_new_cache_gone: bool,
 }
 
 impl Listing {
@@ -54,7 +56,7 @@ impl Listing {
         members.dedup_by(|later, earlier| later.0.identity == earlier.0.identity);
         Self {
             members,
-            old: BTreeSet::new(),
+            ..Self::default()
         }
     }
 

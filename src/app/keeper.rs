@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use clap::{Args, value_parser};
 use futures::future::OptionFuture;
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
@@ -23,7 +23,7 @@ use super::startup;
 use crate::admin::KeeperAdmin;
 use crate::discovery::{Follower, Source};
 use crate::handoff::MoveIn;
-use crate::keeper::{self, KeeperStatus, Repairs};
+use crate::keeper::{self, KeeperStatus, Repairs, old_member};
 use crate::net::{AddressError, TcpAddress};
 use crate::pools::{ConfigError, PoolConfig, PoolSpec, PoolsSpec};
 
@@ -157,6 +157,10 @@ impl KeeperArgs {
                 old_placement,
                 min_new_members: self.min_new_members.into(),
             }),
+            is_of_old_cache: old
+                .members
+                .iter()
+                .any(|it| it.address() == self.memcached.given),
             replicas,
             stand_by: self.stand_by,
         };
@@ -165,33 +169,25 @@ impl KeeperArgs {
 
     fn timeouts(&self, source: &Source) -> keeper::Timeouts {
         keeper::Timeouts {
-            notice: self.notice(source),
+            notice: notice(source),
             drain: self.drain_timeout,
             preemption: self.preemption_timeout,
         }
     }
 
-    /// How long to wait after SIGTERM for a sign that the member is leaving.
-    fn notice(&self, source: &Source) -> Duration {
-        match source {
-            Source::Moving { old, new, .. } => {
-                // The keeper of an old member is not stopped together with it.
-                let is_old = old.iter().any(|it| it.address() == self.memcached.given);
-                if is_old {
-                    Duration::ZERO
-                } else {
-                    self.notice(new)
-                }
-            }
-            // In a pod, SIGTERM nearly always means that the member is leaving, and the API server
-            // may be slow to confirm that.
-            Source::Service(_) => Duration::from_secs(30),
-            _ => Duration::from_secs(5),
-        }
-    }
-
     fn name_file(&self, error: UsageError) -> UsageError {
         error.with_config_file(self.config.as_deref())
+    }
+}
+
+/// How long to wait after SIGTERM for a sign that the member is leaving.
+fn notice(source: &Source) -> Duration {
+    match source {
+        Source::Moving { new, .. } => notice(new),
+        // In a pod, SIGTERM nearly always means that the member is leaving, and the API server may
+        // be slow to confirm that.
+        Source::Service(_) => Duration::from_secs(30),
+        _ => Duration::from_secs(5),
     }
 }
 
@@ -224,23 +220,36 @@ pub async fn run(args: KeeperArgs, lists: FileLists) -> anyhow::Result<()> {
         replicas: repairs.as_ref().map(Repairs::pools),
         status: status.clone(),
         discovery: discovery.clone(),
-        connector,
+        connector: connector.clone(),
         warm_timeout: args.warm_timeout,
     };
     tokio::spawn(admin.serve(admin_listeners));
 
-    tokio::select! {
-        Err(error) = keeper::run(settings, discovery, status.clone()) => Err(error),
+    let is_of_old_cache = settings.is_of_old_cache;
+    let stop = async {
+        terminate.recv().await;
+        if is_of_old_cache {
+            return old_member::until_needless(discovery.clone(), &status, args.drain_timeout)
+                .await;
+        }
+        drain(args.drain_timeout, &status).await;
+        false
+    };
+    let is_move_over = tokio::select! {
+        Err(error) = keeper::run(settings, discovery.clone(), status.clone()) => return Err(error),
         Some(never) = OptionFuture::from(repairs.map(Repairs::run)) => match never {},
-        () = drained(&mut terminate, args.drain_timeout, &status) => Ok(()),
-        error = args.memcached.moved() => Err(error),
-        _ = interrupt.recv() => Ok(()),
+        is_move_over = stop => is_move_over,
+        error = args.memcached.moved() => return Err(error),
+        _ = interrupt.recv() => false,
+    };
+    if is_move_over {
+        old_member::withdraw_records(&discovery, &connector).await;
     }
+    Ok(())
 }
 
-/// Waits for SIGTERM, and then until a leaving member has handed its keys over.
-async fn drained(terminate: &mut Signal, drain_timeout: Duration, status: &KeeperStatus) {
-    terminate.recv().await;
+/// Waits, after SIGTERM, until a leaving member has handed its keys over.
+async fn drain(drain_timeout: Duration, status: &KeeperStatus) {
     status.handle_signal();
     info!("stopping, after the handoff if this member is leaving");
 

@@ -44,9 +44,17 @@ pub(super) async fn watch(
     loop {
         let old_listing = old.listings.borrow_and_update().clone();
         let new_listing = new.listings.borrow_and_update().clone();
-        let problem = new.health().error.or(old.health().error);
+        let new_problem = new.health().error;
+        let has_new_problem = new_problem.is_some();
+        let problem = new_problem.or(old.health().error);
         if let Some((old_listing, new_listing)) = old_listing.zip(new_listing) {
-            reporter.publish(combine(old_listing, new_listing, follower));
+            // A Service that is deleted lists nobody, and says why. One without pods says nothing.
+            let is_leaving = |(_, status): &(_, Status)| *status == Status::Leaving;
+            let is_new_cache_gone = has_new_problem && new_listing.members.iter().all(is_leaving);
+            reporter.publish(Listing {
+                is_new_cache_gone,
+                ..combine(old_listing, new_listing, follower)
+            });
             reporter.report(problem);
         } else if let Some(problem) = problem {
             reporter.fail(problem);

@@ -265,7 +265,7 @@ impl Machine {
     }
 
     /// The members that a change of the ring is waiting for, because they do not answer and
-    /// discovery still asks for them.
+    /// discovery still asks for them. A move back also waits for an old member without a keeper.
     pub fn blockers(&self) -> Vec<&Identity> {
         let ring = self.record.as_ref().and_then(|own| own.ring.as_ref());
         let (Some(ring), Some(desired)) = (ring, self.cluster.desired_roster()) else {
@@ -274,10 +274,15 @@ impl Machine {
         if ring.roster.members == desired.members {
             return Vec::new();
         }
-        desired
-            .identities()
-            .filter(|identity| self.cluster.is_long_silent(identity))
-            .collect()
+        let is_blocking = |identity: &&Identity| {
+            let lacks_keeper = self
+                .cluster
+                .peer(identity)
+                .is_some_and(Peer::is_keeper_dead);
+            self.cluster.is_long_silent(identity)
+                || (self.cluster.desires_old_cache() && lacks_keeper)
+        };
+        desired.identities().filter(is_blocking).collect()
     }
 
     /// Whether there can be no first ring yet because some member has no keeper, and proxies use

@@ -26,6 +26,8 @@ pub struct KeeperSettings {
     pub placement: Placement,
     /// Set while this cache replaces another.
     pub move_in: Option<MoveIn>,
+    /// Whether this keeper's member belongs to that other cache.
+    pub is_of_old_cache: bool,
     /// The cache's replicas, this member's among them. The list is empty without replicas.
     pub replicas: Vec<PoolConfig>,
     /// Whether to keep running beside a memcached that cannot be kept.

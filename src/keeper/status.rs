@@ -27,7 +27,7 @@ use crate::time::Time;
 
 /// A member that has left stays up for this long, so that idle proxies learn the new ring before
 /// their connections close.
-const LINGER: Duration = Duration::from_millis(2500);
+pub(super) const LINGER: Duration = Duration::from_millis(2500);
 /// Within this time after a handoff, the task that cleans up has begun.
 const CLEANER_DELAY: Duration = Duration::from_millis(100);
 const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(50);

@@ -1,12 +1,16 @@
 //! From plain memcached pods to the chart's, and back, by the steps of `docs/moving.md`.
 
 use std::fs;
+use std::process::Command;
 
 use serde::Deserialize;
 use serde_json::{Value, json};
+use tempfile::NamedTempFile;
 
 use crate::cluster::*;
 use crate::support::{eventually, run};
+
+const MOVE: &str = "--set memcached.enabled=true,move.enabled=true";
 
 #[derive(Debug, Deserialize)]
 struct Counts {
@@ -51,7 +55,7 @@ fn deploy_python(name: &str) -> App {
     deploy("shop", name, 1, container).remove(0)
 }
 
-fn application(pod: &App, mode: &str, servers: &[String]) -> std::process::Command {
+fn application(pod: &App, mode: &str, servers: &[String]) -> Command {
     let mut command = pod.exec("python3 -c");
     command.arg(fs::read_to_string("tests/e2e/moving_app.py").unwrap());
     command.arg(mode).args(servers);
@@ -67,33 +71,36 @@ fn adopt(servers: &[String]) -> String {
     values
 }
 
-#[test]
-fn a_cache_that_a_client_has_filled_moves_in_warm_and_can_move_back() {
-    let _namespaces = Namespaces::create();
+/// Returns the servers of a cache that a client has filled, and `adopt`'s values for it.
+fn start_old_cache() -> (Vec<String>, NamedTempFile) {
     let memcached = json!({"image": "memcached:e2e", "args": []});
     deploy("other", "memcached", 3, memcached);
     let mut servers = Vec::new();
     for pod in get("-n other pods")["items"].as_array().unwrap() {
-        servers.push(format!(
-            "{}:11211",
-            pod["status"]["podIP"].as_str().unwrap()
-        ));
+        let ip = pod["status"]["podIP"].as_str().unwrap();
+        servers.push(format!("{ip}:11211"));
     }
     run(&mut application(&deploy_python("old"), "fill", &servers));
 
-    let adopted = tempfile::NamedTempFile::new().unwrap();
     let values = adopt(&servers);
     println!("{values}");
     assert!(values.contains("scheme: pymemcache"), "{values}");
+    let adopted = NamedTempFile::new().unwrap();
     fs::write(&adopted, values).unwrap();
-    let helm = |arguments: &str| {
-        let own = format!("{IMAGES},clientNamespaces={{shop}},injection.enabled=true");
-        let line = "helm upgrade --install cache charts/memring -n cache --wait";
-        command(format!("{line} --set {own} {arguments}").trim())
-    };
-    let with_old = format!("--values {}", adopted.path().display());
-    let moving = format!("{with_old} --set memcached.enabled=true,move.enabled=true");
+    (servers, adopted)
+}
 
+fn helm(arguments: &str) -> Command {
+    let own = format!("{IMAGES},clientNamespaces={{shop}},injection.enabled=true");
+    let line = "helm upgrade --install cache charts/memring -n cache --wait";
+    command(format!("{line} --set {own} {arguments}").trim())
+}
+
+#[test]
+fn a_cache_that_a_client_has_filled_moves_in_warm_and_can_move_back() {
+    let _namespaces = Namespaces::create();
+    let (servers, adopted) = start_old_cache();
+    let with_old = format!("--values {}", adopted.path().display());
     run(&mut helm(&with_old));
     await_injection();
     assert!(sh("helm test cache -n cache").contains("Succeeded"));
@@ -102,7 +109,7 @@ fn a_cache_that_a_client_has_filled_moves_in_warm_and_can_move_back() {
     go_on(&mut load, "direct sidecar", "side by side");
     go_on(&mut load, "sidecar", "on the sidecar");
 
-    run(&mut helm(&moving));
+    run(&mut helm(&format!("{with_old} {MOVE}")));
     canary.await_ring(3);
     await_sidecar_with("MEMRING_OLD_MEMBER");
     apply(&workload("Deployment", "shop", "later", 1, Some("cache")));
@@ -113,8 +120,6 @@ fn a_cache_that_a_client_has_filled_moves_in_warm_and_can_move_back() {
     assert_eq!(canary.status()["placement"]["scheme"], "memring");
     go_on(&mut load, "sidecar", "moved in and scaled out");
 
-    let refusal = helm(&with_old).output().unwrap();
-    assert!(String::from_utf8_lossy(&refusal.stderr).contains("scale it to 0"));
     sh("kubectl scale statefulset cache -n cache --replicas 0");
     eventually("the chart's pods are gone", || {
         names("-n cache pods -l app.kubernetes.io/component=cache").is_empty()
@@ -130,5 +135,28 @@ fn a_cache_that_a_client_has_filled_moves_in_warm_and_can_move_back() {
     sh("kubectl delete deployment memcached -n other --cascade=foreground");
     canary.await_ring(3);
     assert_eq!(names("-n cache statefulsets"), ["cache"]);
+    load.result::<Counts>().assert_warm_and_fresh("finished");
+}
+
+#[test]
+fn a_rollback_of_the_move_brings_the_keys_back_and_leaves_plain_members() {
+    let _namespaces = Namespaces::create();
+    let (servers, adopted) = start_old_cache();
+    let with_old = format!("--values {}", adopted.path().display());
+    run(&mut helm(&with_old));
+    await_injection();
+    let canary = deploy_python("canary");
+    run(&mut helm(&format!("{with_old} {MOVE}")));
+    canary.await_ring(3);
+
+    sh("helm rollback cache 1 -n cache --wait");
+    eventually("the chart's pods are gone", || {
+        names("-n cache pods").is_empty()
+    });
+    eventually("the sidecar does without keepers", || {
+        canary.status()["keepers"] == false
+    });
+    let mut load = Load::start(&mut application(&canary, "load", &servers));
+    go_on(&mut load, "direct sidecar", "rolled back");
     load.result::<Counts>().assert_warm_and_fresh("finished");
 }

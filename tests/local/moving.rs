@@ -1,9 +1,11 @@
 //! The keys of a plain cache are moved into a new one, and back. `tests/partitions` has the keepers
 //! on another host than their members.
 
+use rustix::process::Signal;
+
 use crate::support::load::Load;
 use crate::support::moving::OldCache;
-use crate::support::{Cache, eventually, memring, numbered, words};
+use crate::support::{Cache, Proxy, eventually, memring, numbered, words};
 
 /// Four new pods, of which none is listed yet.
 fn new_cache(old: &OldCache, needed: usize) -> Cache {
@@ -108,4 +110,94 @@ fn half_of_the_settings_for_a_move_is_refused() {
             assert!(message.contains(cause), "{message}");
         }
     }
+}
+
+/// Returns when the keys are on two new members.
+fn moved_in() -> (OldCache, Cache, Proxy) {
+    let mut old = OldCache::start(3);
+    let mut new = new_cache(&old, 2);
+    let proxy = old.proxy();
+    proxy.connect().store(&numbered("key", 1000), "v");
+    new.scale(2);
+    for index in 0..3 {
+        old.start_keeper(index, &mut new);
+    }
+    new.settle(&[&proxy]);
+    (old, new, proxy)
+}
+
+#[test]
+fn the_keys_go_back_to_all_old_members_or_to_none() {
+    let (mut old, mut new, proxy) = moved_in();
+    old.keepers[1].signal(Signal::KILL);
+    eventually("its pulse is gone", || {
+        old.members[1].connect().ask("me __memring:pulse") == "EN"
+    });
+    new.scale(0);
+    eventually("the keepers say what they wait for", || {
+        new.logged("has no keeper") >= 2
+    });
+    assert_eq!(proxy.members().len(), 2);
+    assert_eq!(proxy.ring()["placement"]["scheme"], "memring");
+
+    old.start_keeper(1, &mut new);
+    old.await_ring(&proxy);
+    assert_eq!(
+        proxy.connect().count_with(&numbered("key", 1000), "v"),
+        1000
+    );
+}
+
+#[test]
+fn old_keepers_that_are_removed_with_the_new_cache_take_the_keys_back_and_leave_nothing() {
+    let (mut old, mut new, proxy) = moved_in();
+    // The restart of one keeper is no removal.
+    old.keepers[0].signal(Signal::TERM);
+    old.keepers[0].wait();
+    assert!(!old.members[0].all_keys().is_empty());
+    old.start_keeper(0, &mut new);
+    eventually("it is back", || old.keepers[0].log().contains("keeping"));
+
+    new.scale(0);
+    eventually("the keys are on their way", || {
+        old.keepers.iter().all(|it| it.log().contains("members=3"))
+    });
+    std::fs::remove_file(new.detach("old-keepers")).unwrap();
+    for keeper in &old.keepers {
+        keeper.signal(Signal::TERM);
+    }
+    for keeper in &mut old.keepers {
+        keeper.wait();
+    }
+    drop(new);
+
+    for member in &old.members {
+        assert_eq!(member.all_keys().len(), member.keys().len());
+    }
+    let keys = numbered("key", 1000);
+    assert_eq!(old.proxy().connect().count_with(&keys, "v"), keys.len());
+    eventually("the running proxy does without keepers", || {
+        proxy.connect().count_with(&keys, "v") == keys.len()
+    });
+}
+
+#[test]
+fn a_keeper_refuses_settings_under_which_it_would_delete_the_old_keys() {
+    let mut old = OldCache::start(3);
+    old.proxy().connect().store(&numbered("key", 1000), "v");
+
+    let mut flags = old.keeper_flags(1);
+    flags[0] = "--old-placement=jump".into();
+    let mut with_wrong_placement = Cache::new(0, 0, Some(&words(&flags)));
+    old.start_keeper(0, &mut with_wrong_placement);
+    old.keepers[0].wait();
+    assert!(old.keepers[0].log().contains("from `memring adopt`"));
+
+    let mut in_use = Cache::kept(2, 2);
+    in_use.settle(&[]);
+    in_use.keeper_arguments = Some(old.keeper_flags(1));
+    old.start_keeper(0, &mut in_use);
+    old.keepers[0].wait();
+    assert!(old.keepers[0].log().contains("a ring of its own"));
+    assert_eq!(old.count_keys(), 1000);
 }

@@ -54,13 +54,10 @@ app.kubernetes.io/component: old-keeper
 {{/* Refuses an upgrade that would end a move before the chart's pods have the keys. */}}
 {{- define "memring.checkMove" -}}
 {{- $name := include "memring.fullname" . -}}
-{{- if and .Release.IsUpgrade (not (include "memring.isMoving" .)) -}}
+{{- if and .Release.IsUpgrade .Values.memcached.enabled (not (include "memring.isMoving" .)) -}}
 {{- if lookup "apps/v1" "StatefulSet" .Release.Namespace (include "memring.oldKeepersName" .) -}}
-{{- $status := (lookup "apps/v1" "StatefulSet" .Release.Namespace $name).status -}}
-{{- if and .Values.memcached.enabled (not ($status).readyReplicas) -}}
+{{- if not ((lookup "apps/v1" "StatefulSet" .Release.Namespace $name).status).readyReplicas -}}
 {{- fail (printf "no pod of %s has its keys yet, so the move cannot end: keep move.enabled until they are ready. See docs/moving.md" $name) -}}
-{{- else if and (not .Values.memcached.enabled) ($status).replicas -}}
-{{- fail (printf "the pods of %s have the keys: scale it to 0, which moves them back, before turning memcached.enabled off. See docs/moving.md" $name) -}}
 {{- end -}}
 {{- end -}}
 {{- end -}}

@@ -34,12 +34,16 @@ spec:
         {{- set (include "memring.meshAnnotations" . | fromYaml) "cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes" "spool" | toYaml | nindent 8 }}
     spec:
       {{- include "memring.podSpec" (list . (pick .Values.memcached "priorityClassName" "nodeSelector" "tolerations")) | nindent 6 }}
+      {{- /* When the move is undone, these keepers stay until the chart's pods have handed the keys back. */}}
+      {{- $grace := add .Values.memcached.terminationGracePeriodSeconds 20 }}
+      terminationGracePeriodSeconds: {{ add $grace 10 }}
       containers:
+        {{- $flags := set $security.flags "drain-timeout" (printf "%ds" $grace) }}
         {{- $pod := dict "name" "POD_NAME" "valueFrom" (dict "fieldRef" (dict "fieldPath" "metadata.name")) }}
         {{- $config := dict "name" "MEMRING_CONFIG" "value" "/memring/members/$(POD_NAME)" }}
         {{- $mounts := append $security.mounts (dict "name" "members" "mountPath" "/memring/members" "readOnly" true) }}
         {{- /* Its member has no keys once they have moved, so readiness cannot mean warm. */}}
-        {{- include "memring.keeper" (list . (dict "env" (list $pod $config) "flags" $security.flags "mounts" $mounts "ready" "/healthz")) | nindent 8 }}
+        {{- include "memring.keeper" (list . (dict "env" (list $pod $config) "flags" $flags "mounts" $mounts "ready" "/healthz")) | nindent 8 }}
       volumes:
         {{- include "memring.volumeWith" list | nindent 8 }}
         - {name: spool, emptyDir: {}}

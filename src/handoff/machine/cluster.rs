@@ -20,6 +20,8 @@ struct Desired {
     /// The fingerprint of the members, without the placement. Every turn needs it, and in a large
     /// ring it is costly to work out.
     fingerprint: u64,
+    /// The roster is that of the old cache, in a move.
+    is_old: bool,
 }
 
 /// The cache as one keeper sees it. The keeper's own member is not among the `peers`.
@@ -90,6 +92,10 @@ impl KnownCluster {
         self.desired.as_ref().map(|desired| &desired.roster)
     }
 
+    pub fn desires_old_cache(&self) -> bool {
+        self.desired.as_ref().is_some_and(|desired| desired.is_old)
+    }
+
     pub fn desired_fingerprint(&self) -> Option<u64> {
         self.desired.as_ref().map(|desired| desired.fingerprint)
     }
@@ -158,6 +164,7 @@ impl KnownCluster {
         self.desired = is_usable.then(|| Desired {
             fingerprint: roster.members_fingerprint(),
             roster: Arc::new(roster),
+            is_old: wants_old,
         });
     }
 
@@ -198,6 +205,7 @@ impl KnownCluster {
         if let Some(Desired {
             roster,
             fingerprint,
+            ..
         }) = &self.desired
             && self.is_most_desired(*fingerprint)
         {

@@ -154,6 +154,11 @@ impl Proposer {
             return None;
         }
         let target = without_joiners_if_stuck(target, own, cluster);
+        // Clients may use the old cache directly again. They know nothing of a ring that leaves a
+        // member out, and a later handoff would overwrite their writes.
+        if cluster.desires_old_cache() && target != *agreed {
+            return None;
+        }
         if !self.is_needed(own, agreed, &target, cluster, attempt, now) {
             return None;
         }

@@ -32,7 +32,7 @@ impl Blockers {
             if !self.members.contains(member) {
                 warn!(
                     %member,
-                    "scaling waits for a member that does not answer: \
+                    "scaling waits for a member that does not answer, or has no keeper: \
                      bring it back, or delete its pod"
                 );
             }
