@@ -215,6 +215,10 @@ pub fn explain(error: &Error) -> io::Error {
             | Alert::UnsupportedCertificate
             | Alert::DecryptError),
         ) => format!("it refused our certificate ({alert:?})"),
+        Error::AlertReceived(Alert::HandshakeFailure) => format!(
+            "it may want a client certificate, or its key may be of a type other than RSA, P-256, \
+             P-384 and Ed25519: set member-tls-cert, or {MAKE_ONE}"
+        ),
         Error::InvalidMessage(_) => "it does not speak TLS".into(),
         other => other.to_string(),
     };
@@ -266,6 +270,11 @@ fn explain_certificate(problem: &CertificateError) -> String {
         Certificate::InvalidPurpose | Certificate::InvalidPurposeContext { .. } => format!(
             "its certificate is not meant for this use: give it the extended key usages \
              serverAuth and clientAuth, or {MAKE_ONE}"
+        ),
+        Certificate::UnsupportedSignatureAlgorithmContext { .. }
+        | Certificate::UnsupportedSignatureAlgorithmForPublicKeyContext { .. } => format!(
+            "its certificate is signed in an unusual way: sign it with SHA-256 and a key of RSA or \
+             P-256, or {MAKE_ONE}"
         ),
         other => format!("its certificate cannot be used ({other}): {MAKE_ONE}"),
     }

@@ -43,6 +43,7 @@ fn a_certificate_that_cannot_work_is_named_with_the_way_to_one_that_does() {
         "{ca}; {NEW_KEY} -x509v1 -out tls.crt -CA ca.crt -CAkey ca.key -config /dev/null || \
          {NEW_KEY} | openssl x509 -req -CA ca.crt -CAkey ca.key -out tls.crt"
     );
+    let recipe = recipe_of_the_manual();
     for (script, cause) in [
         (version_1, Some("has version 1")),
         (
@@ -51,7 +52,15 @@ fn a_certificate_that_cannot_work_is_named_with_the_way_to_one_that_does() {
         ),
         (format!("{self_signed} {leaf}; cp tls.crt ca.crt"), None),
         (format!("{signed} {leaf}"), Some("has no subjectAltName")),
-        (recipe_of_the_manual(), None),
+        (
+            recipe.replace("-CA ca", "-sha512 -CA ca"),
+            Some("unusual way"),
+        ),
+        (
+            recipe.replace("P-256 -nodes -days 365 ", "P-521 -nodes -days 365 "),
+            Some("P-384"),
+        ),
+        (recipe, None),
     ] {
         assert_outcome(make(&script), cause);
     }

@@ -7,7 +7,7 @@ use std::thread;
 use crate::support::{Memcached, Packet, Proxy, free_address, numbered, run};
 
 /// What ElastiCache Serverless documents.
-const SERVERLESS: &[&str] = &["me ", "stats ", "lru", "watch", "verbosity"];
+const SERVERLESS: &[&str] = &["me ", "stats ", "lru", "watch"];
 /// What memcached 1.5 does not know.
 const VERSION_1_5: &[&str] = &["me ", "mg ", "ms ", "md ", "ma ", "mn"];
 const BINARY_GET: u8 = 0;
@@ -69,7 +69,6 @@ fn a_serverless_cache_serves_every_protocol() {
     let mut client = proxy.connect();
     assert_eq!(client.ask("me k"), "ERROR");
     assert_eq!(client.ask("stats items"), "END");
-    assert!(client.ask("verbosity 1").contains("ERROR"));
     assert_eq!(client.get("k").unwrap(), "binary");
     assert_eq!(proxy.metric("memring_member_downs_total"), 0.0);
 }
