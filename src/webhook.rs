@@ -7,6 +7,7 @@
 
 mod definition;
 mod patch;
+mod quantity;
 mod server;
 
 pub use self::server::serve;

@@ -7,6 +7,7 @@ use k8s_openapi::api::core::v1::{Container, Pod};
 use serde_json::{Map, Value, json};
 
 use super::definition::{Definition, Sidecar, Variable};
+use super::quantity::amount;
 
 const DEFAULT_SOCKET: &str = "/run/memring/memring.sock";
 /// Where the sidecar itself has the socket's folder.
@@ -70,6 +71,32 @@ impl<'a> PodSettings<'a> {
         self.mebibytes("memory-limit") + 32 + threads + near_cache + clients
     }
 
+    /// The request and the limit of a `resource`. If they contradict each other, the one that an
+    /// annotation has set wins. The pod would otherwise fail with an error that does not name it.
+    fn bounds(&self, resource: &str) -> [Option<Value>; 2] {
+        let own = |kind: &str| {
+            let annotated = self.own.get(format!("{kind}.{resource}").as_str());
+            annotated.map(|quantity| json!(quantity))
+        };
+        let of_chart = |kind: &str| {
+            let quantities = self.definition.sidecar.resources.get(kind)?;
+            quantities.get(resource).cloned()
+        };
+        let is_derived = resource == "memory" && self.definition.derives_limit;
+        let derived = is_derived.then(|| json!(format!("{}Mi", self.memory_limit_mib())));
+
+        let request = own("requests").or(of_chart("requests"));
+        let limit = own("limits").or(derived).or(of_chart("limits"));
+        let amounts = [&request, &limit].map(|bound| bound.as_ref().and_then(amount));
+        match amounts {
+            [Some(least), Some(most)] if least > most => {
+                let winner = own("limits").or(request);
+                [winner.clone(), winner]
+            }
+            _ => [request, limit],
+        }
+    }
+
     fn env(&self) -> Vec<Variable> {
         let mut env = self.definition.sidecar.env.clone();
         let mut values = BTreeMap::new();
@@ -113,20 +140,15 @@ impl<'a> PodSettings<'a> {
         sidecar.ports[0].insert("containerPort".into(), port.clone());
         sidecar.startup_probe.http_get.insert("port".into(), port);
 
-        let mut set_resource = |kind: &str, resource: &str, quantity: &str| {
-            let quantities = sidecar.resources.entry(kind.into()).or_default();
-            quantities.insert(resource.into(), quantity.into());
-        };
-        if self.definition.derives_limit {
-            set_resource(
-                "limits",
-                "memory",
-                &format!("{}Mi", self.memory_limit_mib()),
-            );
-        }
-        for (name, quantity) in &self.own {
-            if let Some((kind, resource)) = name.split_once('.') {
-                set_resource(kind, resource, quantity);
+        for resource in ["cpu", "memory"] {
+            for (kind, quantity) in ["requests", "limits"]
+                .into_iter()
+                .zip(self.bounds(resource))
+            {
+                if let Some(quantity) = quantity {
+                    let quantities = sidecar.resources.entry(kind.into()).or_default();
+                    quantities.insert(resource.into(), quantity);
+                }
             }
         }
 

@@ -102,6 +102,48 @@ fn resources_follow_the_memory_size_and_the_count_can_be_left_out() {
     );
 }
 
+#[track_caller]
+fn assert_refused(values: &str, name: &str) {
+    let output = template(values).output().unwrap();
+    assert!(!output.status.success(), "{values}: {output:?}");
+    assert!(
+        String::from_utf8_lossy(&output.stderr).contains(name),
+        "{values}: {output:?}"
+    );
+}
+
+#[test]
+fn settings_that_do_not_fit_together_are_refused_by_name() {
+    for (values, name) in [
+        ("podMonitor=null", "podMonitor"),
+        ("proxy.settings.listen=localhost:11290", "proxy.adminPort"),
+        (
+            "proxy.settings.listen=unix:/run/a.sock,injection.enabled=true",
+            "memring/socket",
+        ),
+        (
+            "proxy.settings.member={a=b:1,a=c:1},memcached.enabled=false",
+            "twice",
+        ),
+        (
+            "nodeProxy.enabled=true,nodeProxy.settings.timeout=1",
+            "nodeProxy.settings.timeout",
+        ),
+        ("proxy.settings.member={a=b:1}", "move.enabled"),
+        (
+            "proxy.settings.member={b:1},memcached.enabled=false",
+            "NAME=HOST:PORT",
+        ),
+        ("move.enabled=true", "proxy.settings.member"),
+        (
+            "placement.scheme=jump,placement.virtualNodes=8",
+            "placement.virtualNodes",
+        ),
+    ] {
+        assert_refused(values, name);
+    }
+}
+
 #[test]
 fn values_that_cannot_work_are_refused_by_name() {
     for (values, name) in [
@@ -150,33 +192,13 @@ fn values_that_cannot_work_are_refused_by_name() {
             "fullnameOverride",
         ),
         ("mesh=consul", "mesh"),
-        ("podMonitor=null", "podMonitor"),
-        (
-            "nodeProxy.enabled=true,nodeProxy.settings.timeout=1",
-            "nodeProxy.settings.timeout",
-        ),
-        ("proxy.settings.member={a=b:1}", "move.enabled"),
-        (
-            "proxy.settings.member={b:1},memcached.enabled=false",
-            "NAME=HOST:PORT",
-        ),
-        ("move.enabled=true", "proxy.settings.member"),
-        (
-            "placement.scheme=jump,placement.virtualNodes=8",
-            "placement.virtualNodes",
-        ),
         ("autoscaling.targetCPU=half", "targetCPU"),
         (
             "networkPolicy.egress.apiServerCIDRs={10.0.0.1}",
             "apiServerCIDRs",
         ),
     ] {
-        let output = template(values).output().unwrap();
-        assert!(!output.status.success(), "{values}: {output:?}");
-        assert!(
-            String::from_utf8_lossy(&output.stderr).contains(name),
-            "{values}: {output:?}"
-        );
+        assert_refused(values, name);
     }
 }
 

@@ -27,7 +27,9 @@ fn samples() -> Vec<Value> {
         "log-level": ["debug", "WARN", "verbose"],
         "ip-family": ["ipv6", "IPv6", 6],
         "socket-mode": ["660", "0666", "999", "rw"],
-        "advertise": ["a.example:11211", "[::1]:1", "a.example"],
+        "advertise": ["a.example:11211", "[::1]:1", "a.example", "a.example:0"],
+        "member-tls-name": ["a.example"],
+        "member-tls-port": [11212],
     });
     let mut samples = Vec::new();
     for (name, values) in values.as_object().unwrap() {

@@ -130,9 +130,24 @@ fn variable(spec: &Value, name: &str) -> Value {
     value.unwrap_or_default()
 }
 
-/// Returns the specs that the valid annotations give.
-fn check_annotations() -> [Value; 4] {
+fn check_refusals() {
     for (annotations, named) in [
+        (
+            json!({"socket": "/dev/shm/a.sock"}),
+            "memring/socket must be",
+        ),
+        (
+            json!({"limits.memory": "24Mi"}),
+            "memring/limits.memory must have",
+        ),
+        (
+            json!({"limits.cpu": "1", "requests.cpu": "1500m"}),
+            "memring/requests.cpu must not",
+        ),
+        (
+            json!({"memory-limit": "8192MiB", "max-value-size": "2048MiB"}),
+            "1024MiB",
+        ),
         (
             json!({"timeout": "250"}),
             "memring/timeout must be a duration",
@@ -149,7 +164,7 @@ fn check_annotations() -> [Value; 4] {
         (json!({"admin-port": "11211"}), "memring/admin-port"),
         (json!({"socket": "/tmp/a.sock"}), "memring/socket must be"),
         (
-            json!({"socket": "/var/run/a.sock"}),
+            json!({"socket": "/var/run/secrets/a.sock"}),
             "memring/socket must name",
         ),
         (json!({"max-value-size": "17MiB"}), "memring/max-value-size"),
@@ -161,21 +176,26 @@ fn check_annotations() -> [Value; 4] {
         let refusal = admit_annotated(&annotations).unwrap_err();
         assert!(refusal.contains(named), "{annotations}: {refusal}");
     }
+}
 
+/// Returns the specs that the valid annotations give.
+fn check_annotations() -> [Value; 5] {
+    check_refusals();
     let specs = [
         json!({}),
+        json!({"requests.memory": "1G"}),
         json!({
             "timeout": "1s", "threads": "2", "memory-limit": "100MiB", "max-connections": "1000",
             "near-cache-size": "1500KiB", "near-cache-prefix": "$(HOME):", "requests.cpu": "0.5",
         }),
-        json!({"near-cache": "off", "socket": "true", "limits.cpu": "2"}),
+        json!({"near-cache": "off", "socket": "true", "limits.cpu": "10m"}),
         json!({
             "socket": "/run/php/cache.sock", "listen": "localhost:21211", "admin-port": "21290",
             "limits.memory": "1Gi",
         }),
     ]
     .map(|annotations| admit_annotated(&annotations).unwrap());
-    let [plain, tuned, without_near_cache, moved] = &specs;
+    let [plain, large, tuned, without_near_cache, moved] = &specs;
     let limit = |spec: &Value| spec["initContainers"][0]["resources"]["limits"]["memory"].clone();
 
     // Without annotations the limit is the one that the chart itself works out.
@@ -184,6 +204,10 @@ fn check_annotations() -> [Value; 4] {
     assert_eq!(limit(plain), limit(&patch["spec"]["template"]["spec"]));
     assert_eq!(limit(plain), "152Mi");
     assert_eq!(variable(plain, "MEMRING_TIMEOUT"), "250ms");
+
+    assert_eq!(limit(large), "1G");
+    let requests = &without_near_cache["initContainers"][0]["resources"]["requests"];
+    assert_eq!(requests["cpu"], "10m");
 
     assert_eq!(limit(tuned), "153Mi");
     assert_eq!(variable(tuned, "MEMRING_TIMEOUT"), "1s");

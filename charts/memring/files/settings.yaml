@@ -27,8 +27,8 @@ types:
   cpu: {pattern: '[1-9][0-9]{0,5}m|[0-9]{1,3}(\.[0-9]{1,3})?', expected: a quantity such as 100m or 2}
   memory: {pattern: "[1-9][0-9]{0,8}(Ki|Mi|Gi|k|M|G)", expected: a quantity such as 128Mi}
   socket:
-    pattern: "true|false|(/[A-Za-z0-9_][-_.A-Za-z0-9]{0,29}){3,5}"
-    expected: "true, or the path of a socket in a folder of its own, such as /run/memring/memring.sock"
+    pattern: "true|false|/(run|var/run|tmp)(/[A-Za-z0-9_][-_.A-Za-z0-9]{0,39}){2}"
+    expected: "true, or a path such as /run/memring/memring.sock, in a folder of its own under /run, /var/run or /tmp"
 # PORT in a pattern stands for this.
 port: "(102[4-9]|10[3-9][0-9]|1[1-9][0-9]{2}|[2-9][0-9]{3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5])"
 

@@ -36,7 +36,7 @@
 {{- define "memring.isValid" -}}
 {{- $type := first . -}}
 {{- $text := last . -}}
-{{- $address := "([-_.A-Za-z0-9]+|\\[[0-9a-fA-F:.]+\\]):([0-9]{1,4}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5])" -}}
+{{- $address := "([-_.A-Za-z0-9]+|\\[[0-9a-fA-F:.]+\\]):([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5])" -}}
 {{- $lists := dict "listener" (printf "%s|(unix:|/)[^,]+" $address) "members" (printf "[^,\\s]{1,253}=%s(:[1-9][0-9]{0,8})?" $address) "prefixes" "[^,]*" -}}
 {{- $highest := dict "threads" 255 "connections" 16777216 "port" 65535 -}}
 {{- $isValid := false -}}
@@ -84,6 +84,26 @@
 {{- range $flag, $needed := $table.needs -}}
 {{- if and (hasKey $texts $flag) (ne (get $texts $flag) "false") (not (hasKey $texts $needed)) -}}
 {{- fail (printf "%s.settings.%s needs %s.settings.%s" $name $flag $name $needed) -}}
+{{- end -}}
+{{- end -}}
+{{- $values := (first .).Values -}}
+{{- $hasTls := or (has (include "memring.tlsStage" (first .)) (list "use" "require")) (contains "MEMRING_MEMBER_TLS_CA" (toJson $values.proxy.extraEnv)) -}}
+{{- range $flag, $_ := pick $texts "member-tls-name" "member-tls-port" -}}
+{{- if not $hasTls }}{{ fail (printf "%s.settings.%s needs tls.enabled, with tls.stage at use or require" $name $flag) }}{{ end -}}
+{{- end -}}
+{{- $names := list -}}
+{{- range get $texts "member" | splitList "," | compact -}}
+{{- $member := regexReplaceAll "=[^=]*$" . "" -}}
+{{- if has $member $names }}{{ fail (printf "%s.settings.member has the name %q twice" $name $member) }}{{ end -}}
+{{- $names = append $names $member -}}
+{{- end -}}
+{{- range ternary (get $texts "listen") "" (eq $name "proxy") | splitList "," | compact -}}
+{{- $path := trimPrefix "unix:" . -}}
+{{- $isReadOnly := dig "readOnlyRootFilesystem" true ($values.proxy.securityContext | default dict) -}}
+{{- if hasSuffix (printf ":%s" (include "memring.adminPort" (first $))) . -}}
+{{- fail "proxy.settings.listen has the port of proxy.adminPort" -}}
+{{- else if and $values.injection.enabled $isReadOnly (hasPrefix "/" $path) (not (hasPrefix "/dev/" $path)) -}}
+{{- fail "proxy.settings.listen has a socket in a folder that the sidecar cannot write to: use the annotation memring/socket" -}}
 {{- end -}}
 {{- end -}}
 {{- $threads := get $texts "threads" | default "1" | atoi -}}

@@ -39,11 +39,23 @@ spec:
       message: the annotation memring/memory-limit, or the chart's, must have at least 4MiB for each of memring/threads
     - expression: {{ printf "4 * %s <= %s" (include "memring.celKibibytes" "max-value-size") $share | quote }}
       message: the annotation memring/max-value-size, or the chart's, must not exceed a quarter of a thread's share of memring/memory-limit
+    - expression: {{ printf "%s <= 1048576" (include "memring.celKibibytes" "max-value-size") | quote }}
+      message: the annotation memring/max-value-size must not exceed 1024MiB
+    - expression: |
+        !("memring/limits.memory" in variables.own)
+        || !quantity(variables.annotations["memring/limits.memory"]).isLessThan(quantity(string(16 + 16 * {{ $threads }}) + "Mi"))
+      message: the annotation memring/limits.memory must have at least 16Mi, and 16Mi more for each of memring/threads
+    {{- range list "cpu" "memory" }}
+    - expression: |
+        !("memring/requests.{{ . }}" in variables.own && "memring/limits.{{ . }}" in variables.own)
+        || !quantity(variables.annotations["memring/requests.{{ . }}"]).isGreaterThan(quantity(variables.annotations["memring/limits.{{ . }}"]))
+      message: the annotation memring/requests.{{ . }} must not exceed memring/limits.{{ . }}
+    {{- end }}
     - expression: {{ printf "%s >= 64 * %s" (include "memring.celKibibytes" "near-cache-size") $threads | quote }}
       message: the annotation memring/near-cache-size, or the chart's, must have at least 64KiB for each of memring/threads
     - expression: '!(variables.setting["listen"] + ",").contains(":" + variables.setting["admin-port"] + ",")'
       message: the annotations memring/listen and memring/admin-port, or the chart's settings, have the same port
-    - expression: '!("memring/socket" in variables.own) || !variables.annotations["memring/socket"].matches("^/(var/run|usr/(local|lib|bin|share)|var/lib)/[^/]*$")'
+    - expression: '!("memring/socket" in variables.own) || !variables.annotations["memring/socket"].matches("^(/var)?/run/secrets/")'
       message: the annotation memring/socket must name a folder of its own, since a volume will hide what is in it
 ---
 apiVersion: admissionregistration.k8s.io/v1

@@ -77,6 +77,26 @@ spec:
         + 16 * (int(variables.setting["threads"]) - 1)
         + (variables.setting["near-cache"] == "off" ? 0 : ({{ include "memring.celKibibytes" "near-cache-size" }} + 1023) / 1024)
         + (3 * int(variables.setting["max-connections"]) + 1023) / 1024
+    {{- /* A request and a limit that contradict each other would fail the pod with an error that names no annotation. */}}
+    {{- range $resource := list "cpu" "memory" }}
+    {{- range $kind := list "requests" "limits" }}
+    {{- $key := printf "memring/%s.%s" $kind $resource | toJson }}
+    {{- $chart := dig $kind $resource "" $definition.sidecar.resources | toString | toJson }}
+    {{- if and $definition.derivesLimit (eq $kind "limits") (eq $resource "memory") }}
+    {{- $chart = `string(variables.memoryLimitMiB) + "Mi"` }}
+    {{- end }}
+    - name: {{ $resource }}_{{ $kind }}
+      expression: {{ printf "%s in variables.own ? string(variables.annotations[%s]) : %s" $key $key $chart | quote }}
+    {{- end }}
+    - name: {{ $resource }}
+      expression: |
+        variables.{{ $resource }}_requests == "" || variables.{{ $resource }}_limits == ""
+        || !quantity(variables.{{ $resource }}_requests).isGreaterThan(quantity(variables.{{ $resource }}_limits))
+          ? {"requests": variables.{{ $resource }}_requests, "limits": variables.{{ $resource }}_limits}
+          : "memring/limits.{{ $resource }}" in variables.own
+            ? {"requests": variables.{{ $resource }}_limits, "limits": variables.{{ $resource }}_limits}
+            : {"requests": variables.{{ $resource }}_requests, "limits": variables.{{ $resource }}_requests}
+    {{- end }}
   mutations:
     - patchType: JSONPatch
       jsonPatch:
@@ -97,17 +117,13 @@ spec:
               : JSONPatch{op: "add", path: "/spec/volumes", value: [variables.volume]},
             JSONPatch{op: "add", path: "/metadata/labels/memring~1cache", value: {{ include "memring.fullname" . | quote }}},
             JSONPatch{op: "add", path: "/spec/initContainers/0/env", value: variables.chartEnv + variables.ownEnv},
-            {{- if $definition.derivesLimit }}
-            JSONPatch{op: "add", path: "/spec/initContainers/0/resources/limits/memory", value: string(variables.memoryLimitMiB) + "Mi"},
-            {{- end }}
             JSONPatch{op: "add", path: "/spec/initContainers/0/ports/0/containerPort", value: int(variables.setting["admin-port"])},
             JSONPatch{op: "add", path: "/spec/initContainers/0/startupProbe/httpGet/port", value: int(variables.setting["admin-port"])}
           ]
-          + variables.own.filter(key, key.contains(".")).map(key, JSONPatch{
-            op: "add",
-            path: "/spec/initContainers/0/resources/" + key.replace("memring/", "").replace(".", "/"),
-            value: variables.annotations[key]
-          })
+          {{- range list "cpu" "memory" }}
+          + variables.{{ . }}.filter(kind, variables.{{ . }}[kind] != "").map(kind,
+            JSONPatch{op: "add", path: "/spec/initContainers/0/resources/" + kind + "/{{ . }}", value: variables.{{ . }}[kind]})
+          {{- end }}
           + (variables.hasSocket
             ? [
                 JSONPatch{op: "add", path: "/spec/volumes/-", value: variables.socketVolume},
