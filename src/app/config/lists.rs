@@ -29,6 +29,7 @@ const SOURCE_KEYS: &[&str] = &[
     "dns-server",
 ];
 const PLACEMENT_KEYS: &[&str] = &["placement", "hash", "virtual-nodes", "hash-tag"];
+const OLD_CACHE_KEYS: &[&str] = &["old-member", "old-placement", "old-hash", "old-hash-tag"];
 const CREDENTIALS_KEYS: &[&str] = &[
     "member-tls-ca",
     "member-tls-cert",
@@ -55,7 +56,15 @@ pub trait ListItem: Sized {
 fn pool_keys() -> Vec<&'static str> {
     let own: &[&str] = &["name", "prefixes", "timeout"];
     let replicas = &[ReplicaSpec::LIST];
-    [own, SOURCE_KEYS, replicas, PLACEMENT_KEYS, CREDENTIALS_KEYS].concat()
+    [
+        own,
+        SOURCE_KEYS,
+        replicas,
+        PLACEMENT_KEYS,
+        OLD_CACHE_KEYS,
+        CREDENTIALS_KEYS,
+    ]
+    .concat()
 }
 
 impl ListItem for NamedPoolSpec {
@@ -76,6 +85,11 @@ impl ListItem for NamedPoolSpec {
                 "replicas" => pool.replicas = Some(map.next_value_seed(ListReader::new())?),
                 _ if PLACEMENT_KEYS.contains(&key) => {
                     read_placement(&mut pool.placement, key, &mut map)?;
+                }
+                "old-member" => pool.old.members = map.next_value_seed(OneOrMany(hosts))?.concat(),
+                _ if OLD_CACHE_KEYS.contains(&key) => {
+                    let key = key.trim_start_matches("old-");
+                    read_placement(&mut pool.old.placement, key, &mut map)?;
                 }
                 _ if CREDENTIALS_KEYS.contains(&key) => {
                     read_credentials(&mut pool.credentials, key, &mut map)?;

@@ -41,6 +41,7 @@ fn each_flag_of_the_default_pool_is_a_key_of_the_others_with_the_same_meaning() 
         "member: 'a=h:1', virtual-nodes: 10",
         "dns: a, dns-server: '127.0.0.1:53'",
         "config-endpoint: 'h:1'",
+        "dns: a, old-member: 'a=h:1', old-placement: modulo, old-hash: md5, old-hash-tag: '{}'",
         &format!("replicas: {TWO_REPLICAS}"),
         tls,
     ];
