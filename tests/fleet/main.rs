@@ -8,8 +8,7 @@ mod support;
 
 use self::support::fleet::{Fleet, Report};
 
-fn through_the_changes(has_keepers: bool) -> Report {
-    let mut fleet = Fleet::start(has_keepers);
+fn through_the_changes(fleet: &mut Fleet) -> Report {
     fleet.change_the_ring();
     let report = fleet.take_report();
     println!("{}", report.summary());
@@ -20,13 +19,16 @@ fn through_the_changes(has_keepers: bool) -> Report {
 
 #[test]
 fn healthy_sidecars_see_no_miss_error_or_stale_read_while_one_is_always_sick() {
-    let report = through_the_changes(true);
-    assert!(report.rate.percent() >= 99.9);
+    // The fleet outlives the assertions, so that a failure prints its processes' logs.
+    let mut fleet = Fleet::start(true);
+    let report = through_the_changes(&mut fleet);
+    assert!(report.rate.percent() >= 99.9, "{}", report.missed_keys());
     assert_eq!(report.errors, 0);
     assert_eq!(report.stale, 0);
 }
 
 #[test]
 fn without_keepers_the_same_load_notices_lost_keys() {
-    assert!(through_the_changes(false).rate.percent() < 90.0);
+    let report = through_the_changes(&mut Fleet::start(false));
+    assert!(report.rate.percent() < 90.0);
 }

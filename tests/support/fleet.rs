@@ -1,12 +1,13 @@
 //! Twelve sidecars on full members, of which one is always paused, killed or being deployed.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 use std::{io, mem};
 
 use rustix::process::Signal;
@@ -31,9 +32,27 @@ pub struct Report {
     pub stale: u64,
     pub faults: u64,
     read_times: Vec<Duration>,
+    /// The index of each key that was missed, and when, to be set beside the keepers' logs.
+    misses: Vec<(usize, SystemTime)>,
 }
 
 impl Report {
+    /// One line for each key that was missed.
+    pub fn missed_keys(&self) -> String {
+        let mut times = BTreeMap::<usize, Vec<SystemTime>>::new();
+        for &(index, time) in &self.misses {
+            times.entry(index).or_default().push(time);
+        }
+        let mut lines = String::new();
+        for (index, times) in times {
+            let first = humantime::format_rfc3339_millis(times[0]);
+            let last = humantime::format_rfc3339_millis(times[times.len() - 1]);
+            let count = times.len();
+            lines += &format!("{} missed {count} times, {first} to {last}\n", key(index));
+        }
+        lines
+    }
+
     /// The time within which that `share` of the reads was answered.
     pub fn read_time(&self, share: f64) -> Duration {
         self.read_times[((self.read_times.len() - 1) as f64 * share) as usize]
@@ -65,12 +84,35 @@ struct Key {
     version: AtomicU64,
 }
 
+/// Deals the keys out to the readers, each key once in a round. Reads at random would leave a few
+/// keys unread for seconds. Those are as cold as the filler, so a full member rightly evicts them.
+struct ReadOrder {
+    indexes: Vec<usize>,
+    dealt: AtomicUsize,
+}
+
+impl ReadOrder {
+    fn new(keys: usize) -> Self {
+        let mut indexes: Vec<_> = (0..keys).collect();
+        fastrand::Rng::with_seed(1).shuffle(&mut indexes);
+        Self {
+            indexes,
+            dealt: AtomicUsize::new(0),
+        }
+    }
+
+    fn next_index(&self) -> usize {
+        self.indexes[self.dealt.fetch_add(1, SeqCst) % self.indexes.len()]
+    }
+}
+
 /// What the clients' threads and the thread of the faults have in common.
 struct Workload {
     addresses: Vec<SocketAddr>,
     /// For each sidecar, a count that is odd while it is sick.
     phases: Vec<AtomicU64>,
     keys: Vec<Key>,
+    read_order: ReadOrder,
     report: Mutex<Report>,
     stop: AtomicBool,
 }
@@ -99,15 +141,17 @@ impl Fleet {
         let sizes = MIXED_SIZES
             .into_iter()
             .flat_map(|(size, keys)| vec![size; keys]);
+        let keys: Vec<_> = sizes
+            .map(|size| Key {
+                size,
+                version: AtomicU64::new(0),
+            })
+            .collect();
         let workload = Arc::new(Workload {
             addresses: sidecars.iter().map(|sidecar| sidecar.address).collect(),
             phases: sidecars.iter().map(|_| AtomicU64::new(0)).collect(),
-            keys: sizes
-                .map(|size| Key {
-                    size,
-                    version: AtomicU64::new(0),
-                })
-                .collect(),
+            read_order: ReadOrder::new(keys.len()),
+            keys,
             report: Mutex::default(),
             stop: AtomicBool::new(false),
         });
@@ -148,7 +192,7 @@ impl Fleet {
         self.await_reads_of_each_key(2);
     }
 
-    /// Waits until healthy sidecars have read each key this many `times` more, on average.
+    /// Waits until healthy sidecars have read each key this many `times` more.
     fn await_reads_of_each_key(&self, times: usize) {
         let reads = || self.workload.report.lock().unwrap().rate.reads;
         let goal = reads() + (times * self.workload.keys.len()) as u64;
@@ -246,17 +290,13 @@ impl Workload {
                 report.writes += seen.writes;
                 report.errors += seen.errors;
                 report.read_times.extend(seen.read_times);
+                report.misses.extend(seen.misses);
             }
         }
     }
 
-    fn read(
-        &self,
-        _: usize,
-        client: &mut Connection,
-        random: &mut fastrand::Rng,
-    ) -> io::Result<Report> {
-        let indexes = [(); KEYS_PER_READ].map(|()| random.usize(..self.keys.len()));
+    fn read(&self, _: usize, client: &mut Connection, _: &mut fastrand::Rng) -> io::Result<Report> {
+        let indexes = [(); KEYS_PER_READ].map(|()| self.read_order.next_index());
         let floors = indexes.map(|index| (key(index), self.keys[index].version.load(SeqCst)));
         let began = Instant::now();
         let hits = client
@@ -270,6 +310,11 @@ impl Workload {
             hits: hits.len() as u64,
             reads: KEYS_PER_READ as u64,
         };
+        for index in indexes {
+            if !hits.iter().any(|hit| hit.key == key(index)) {
+                report.misses.push((index, SystemTime::now()));
+            }
+        }
         for hit in hits {
             let (_, floor) = floors.iter().find(|(key, _)| *key == hit.key).unwrap();
             let version: u64 = hit.value[hit.value.len() - 20..].parse().unwrap();
