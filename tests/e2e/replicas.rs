@@ -35,6 +35,7 @@ impl Drop for NodeZone {
 }
 
 /// Waits until the sidecar trusts three replicas of `members` each, on the pods that there are now.
+/// A new cache is trusted by format 1 first, and then not at all while it switches to format 2.
 #[track_caller]
 fn await_replicas(app: &App, members: usize) {
     eventually("every replica is whole and trusted", || {
@@ -47,6 +48,7 @@ fn await_replicas(app: &App, members: usize) {
         let is_whole = |pool: &&serde_json::Value| {
             let all = pool["members"].as_array().unwrap();
             pool["replica"]["trusted"] == true
+                && pool["replica"]["format"] == 2
                 && pool["handoff"].is_null()
                 && all.len() == members
                 && all.iter().all(is_current)
@@ -74,7 +76,8 @@ fn a_pod_and_then_a_whole_zone_are_deleted_by_force_and_the_hits_stay() {
     for app in &apps {
         await_replicas(app, 2);
     }
-    assert!(apps[0].memring("status").contains("zone b: trusted, local"));
+    let status = apps[0].memring("status");
+    assert!(status.contains("zone b: trusted, local"), "{status}");
     let unread = apps[1].start("store unread 5000");
 
     for (zone, pods) in [
