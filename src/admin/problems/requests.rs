@@ -103,7 +103,7 @@ fn remedy_for(reason: ErrorReason) -> &'static str {
             "Upgrade the members to memcached 1.6, or set the client to the text protocol"
         }
         ErrorReason::ProxyMemory => "Raise --memory-limit",
-        ErrorReason::OutOfMemory => "Give the members more memory",
+        ErrorReason::OutOfMemory => "Give that member more memory, and do not run it with -M",
         ErrorReason::MemberError => "Read that member's log",
         ErrorReason::ReservedKey | ErrorReason::BadRequest | ErrorReason::Forbidden => {
             "Correct the application. `memring watch --errors` shows each such request"
