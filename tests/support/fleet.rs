@@ -32,23 +32,23 @@ pub struct Report {
     pub stale: u64,
     pub faults: u64,
     read_times: Vec<Duration>,
-    /// The index of each key that was missed, and when, to be set beside the keepers' logs.
-    misses: Vec<(usize, SystemTime)>,
+    /// Each key that was missed, and when, to be set beside the keepers' logs.
+    misses: Vec<(String, SystemTime)>,
 }
 
 impl Report {
     /// One line for each key that was missed.
     pub fn missed_keys(&self) -> String {
-        let mut times = BTreeMap::<usize, Vec<SystemTime>>::new();
-        for &(index, time) in &self.misses {
-            times.entry(index).or_default().push(time);
+        let mut times = BTreeMap::<&str, Vec<SystemTime>>::new();
+        for (key, time) in &self.misses {
+            times.entry(key).or_default().push(*time);
         }
         let mut lines = String::new();
-        for (index, times) in times {
+        for (key, times) in times {
             let first = humantime::format_rfc3339_millis(times[0]);
             let last = humantime::format_rfc3339_millis(times[times.len() - 1]);
             let count = times.len();
-            lines += &format!("{} missed {count} times, {first} to {last}\n", key(index));
+            lines += &format!("{key} missed {count} times, {first} to {last}\n");
         }
         lines
     }
@@ -192,7 +192,7 @@ impl Fleet {
         self.await_reads_of_each_key(2);
     }
 
-    /// Waits until healthy sidecars have read each key this many `times` more.
+    /// Waits until healthy sidecars have read each key this many `times` more, on average.
     fn await_reads_of_each_key(&self, times: usize) {
         let reads = || self.workload.report.lock().unwrap().rate.reads;
         let goal = reads() + (times * self.workload.keys.len()) as u64;
@@ -310,9 +310,9 @@ impl Workload {
             hits: hits.len() as u64,
             reads: KEYS_PER_READ as u64,
         };
-        for index in indexes {
-            if !hits.iter().any(|hit| hit.key == key(index)) {
-                report.misses.push((index, SystemTime::now()));
+        for (key, _) in &floors {
+            if !hits.iter().any(|hit| hit.key == *key) {
+                report.misses.push((key.clone(), SystemTime::now()));
             }
         }
         for hit in hits {
